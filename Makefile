@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint benchmark study
+
+run: .venv/installed  ## Solve an example and confirm it with both solvers
+	$(BIN)/upsell-mdp solve --example dissimilar
+	$(BIN)/upsell-mdp check --example dissimilar
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest -q -n auto
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv/installed-dev  ## All of them, or some: make benchmark ONLY="medium large"
+	$(BIN)/python -m tests.benchmarks $(ONLY)
+
+study: .venv/installed  ## The paper's 24,300 instances
+	$(BIN)/upsell-mdp replicate
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ .venv/installed

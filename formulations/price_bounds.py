@@ -1,0 +1,25 @@
+from dataclasses import dataclass
+
+from upsell_mdp import Constraint, Limits
+
+
+@dataclass(frozen=True)
+class MinPrice(Constraint):
+    """No price offered, after any discount, is below this."""
+
+    price: float
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(min_price=self.price)
+
+
+@dataclass(frozen=True)
+class MaxPrice(Constraint):
+    """No price offered is above this."""
+
+    price: float
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(max_price=self.price)

@@ -1,0 +1,19 @@
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from upsell_mdp import Constraint, InputError, Limits
+
+
+@dataclass(frozen=True)
+class PriceLadder(Constraint):
+    """Announced and upsell prices both come from this list."""
+
+    prices: Sequence[float]
+
+    def __post_init__(self) -> None:
+        if not self.limits.ladder:
+            raise InputError("needs at least one price.")
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(ladder=self.prices)

@@ -1,0 +1,28 @@
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from upsell_mdp import Constraint, InputError, Offer, Outcome
+
+from ._counts import require_count
+
+
+@dataclass(frozen=True)
+class ReviewPeriods(Constraint):
+    """The announced price may change only in these periods, counted from 1.
+
+    The memory is the last announced price.
+    """
+
+    periods: Collection[int]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.periods, Collection):
+            raise InputError(f"needs a list of periods, such as [8, 15], not {self.periods!r}.")
+        for period in self.periods:
+            require_count(period, least=1)
+
+    def allows(self, memory: float | None, offer: Offer) -> bool:
+        return memory is None or offer.price == memory or offer.period in self.periods
+
+    def remember(self, memory: float | None, offer: Offer, outcome: Outcome) -> float:
+        return offer.price

@@ -1,0 +1,136 @@
+"""The options and the output that commands share."""
+
+import json
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from upsell_mdp.errors import InputError
+from upsell_mdp.files.atomic import require_writable
+
+if TYPE_CHECKING:
+    from upsell_mdp.model.formulation import Formulation
+
+Command = Callable[..., None]
+
+
+class OutputPath(click.ParamType):
+    """A file to write. It is checked before the work starts."""
+
+    name = "path"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
+        require_writable(value)
+        return Path(value)
+
+
+def named_formulation(name: str) -> "Formulation":
+    """An installed formulation, or `my_rules.py:Name`."""
+    from upsell_mdp.files.user_code import formulation_from_text
+
+    return formulation_from_text(name)
+
+
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
+)
+formulation_option = click.option(
+    "--formulation",
+    default="dpdd",
+    show_default=True,
+    metavar="NAME",
+    callback=lambda ctx, param, name: named_formulation(name),
+    help="dpdd, spdd, spsd, fs, another installed one, or my_rules.py:Name.",
+)
+solver_option = click.option(
+    "--solver",
+    type=click.Choice(["toolbox", "first-order"]),
+    default="toolbox",
+    show_default=True,
+    help="pymdptoolbox on a price grid, or continuous prices (much faster).",
+)
+price_step_option = click.option(
+    "--price-step",
+    type=float,
+    metavar="H",
+    help="Put the toolbox's prices on multiples of H. By default the grid adapts to the market.",
+)
+static_step_option = click.option(
+    "--static-price-step",
+    type=float,
+    metavar="H",
+    help="Keep static prices and discounts to multiples of H.",
+)
+blind_option = click.option(
+    "--ignore-purchase-info",
+    is_flag=True,
+    help="Optimise as if buyers were random shoppers, then value the policy in the true market.",
+)
+encoding_option = click.option(
+    "--encoding", metavar="NAME", help="The input's text encoding, if an error asks for it."
+)
+
+
+def problem_input(command: Command) -> Command:
+    """Give a command FILE, --example and --constraint, and pass it the resulting `problem`."""
+
+    @click.argument("file", required=False, type=click.Path(path_type=Path))
+    @click.option("--example", metavar="NAME", help="A bundled problem, in place of FILE.")
+    @click.option(
+        "--constraint",
+        "constraints",
+        multiple=True,
+        metavar="NAME[=VALUE]",
+        help="Add a constraint, such as max_discount=5 or my_rules.py:Name. May be repeated.",
+    )
+    @encoding_option
+    @wraps(command)
+    def load(
+        file: Path | None,
+        example: str | None,
+        constraints: Sequence[str],
+        encoding: str | None,
+        **options: Any,
+    ) -> None:
+        from upsell_mdp.files.problem_file import example_names, load_example, load_problem
+        from upsell_mdp.files.user_code import constraint_from_text
+
+        if (file is None) == (example is None):
+            raise click.UsageError(
+                f"Give either a problem FILE or --example with one of: {', '.join(example_names())}."
+            )
+        if file is not None:
+            require_distinct([file], [each for each in options.values() if isinstance(each, Path)])
+        problem = load_problem(file, encoding=encoding) if file else load_example(str(example))
+        added = [each for each in map(constraint_from_text, constraints) if each is not None]
+        command(problem=problem.constrained(*added), **options)
+
+    return load
+
+
+def require_distinct(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
+    """Refuse to write over a file that is being read, or twice to one file."""
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in taken:
+            raise InputError(f"{path}: this command already uses that file. Write to another.")
+        taken.add(path.resolve())
+
+
+def print_json(data: Any) -> None:
+    """Print strict JSON: a number that is not finite becomes null."""
+    click.echo(json.dumps(_strict(data), indent=2, allow_nan=False))
+
+
+def _strict(node: Any) -> Any:
+    if hasattr(node, "tolist"):
+        node = node.tolist()
+    if isinstance(node, dict):
+        return {key: _strict(value) for key, value in node.items()}
+    if isinstance(node, list | tuple):
+        return [_strict(each) for each in node]
+    return None if isinstance(node, float) and not math.isfinite(node) else node

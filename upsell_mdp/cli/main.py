@@ -1,0 +1,72 @@
+"""The command group, and the one place where errors become messages and exit codes."""
+
+import sys
+import traceback
+import warnings
+from importlib import import_module
+from typing import Any
+
+import click
+
+from upsell_mdp.errors import UpsellError, UpsellWarning
+
+_COMMANDS = (
+    "solve",
+    "check",
+    "compare",
+    "simulate",
+    "decide",
+    "report",
+    "fit",
+    "sweep",
+    "replicate",
+    "export",
+    "list",
+)
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+class _Commands(click.Group):
+    """Each command is the `command` of the module with its name."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return import_module(f"upsell_mdp.cli.{cmd_name}").command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        shown: set[str] = set()
+
+        def show(message: Warning | str, *details: Any, **more: Any) -> None:
+            if str(message) not in shown:
+                shown.add(str(message))
+                click.echo(f"Warning: {message}", err=True)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UpsellWarning)
+            warnings.showwarning = show
+            try:
+                return super().invoke(ctx)
+            except UpsellError as error:
+                click.echo(str(error), err=True)
+            except KeyboardInterrupt:
+                click.echo("Interrupted.", err=True)
+                sys.exit(_INTERRUPTED)
+            except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+                raise
+            except Exception:
+                # Most likely a fault in a user's own rule. Exit code 1 is kept for failed checks.
+                traceback.print_exc()
+            sys.exit(_BAD_INPUT)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="upsell-mdp")
+def main() -> None:
+    """Price limited stock that is also offered to people who just bought something else.
+
+    Start with: upsell-mdp solve --example dissimilar
+    """

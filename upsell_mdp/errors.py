@@ -1,0 +1,53 @@
+"""Every error and warning that the package raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class UpsellError(Exception):
+    """The base of all errors. The message names the cause and, where there is one, a next step."""
+
+
+class InputError(UpsellError, ValueError):
+    """A problem, file or argument is wrong. `faults` lists everything found."""
+
+    def __init__(self, *faults: str) -> None:
+        super().__init__(*faults)
+        self.faults = faults
+
+    def __str__(self) -> str:
+        return "\n".join(self.faults)
+
+    def within(self, source: object) -> "InputError":
+        """The same faults, each prefixed with the file or place it was found in."""
+        return InputError(*(f"{source}: {fault}" for fault in self.faults))
+
+
+class InfeasibleError(UpsellError):
+    """The constraints leave no allowed offer."""
+
+
+class TooLargeError(UpsellError):
+    """The work would take too much memory or time, and was not started."""
+
+
+class UnsupportedError(UpsellError):
+    """The chosen solver or encoding cannot handle this formulation or constraint."""
+
+
+class SolverError(UpsellError):
+    """A numerical solver failed."""
+
+
+class UpsellWarning(UserWarning):
+    """The answer stands, with a caveat."""
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """A sentence that points from an unknown `word` to the right one."""
+    choices = list(known)
+    if close := get_close_matches(str(word).lower(), choices, n=1):
+        return f'Did you mean "{close[0]}"?'
+    if not choices:
+        return "There is none to choose from."
+    return f"Choose from: {', '.join(choices[:12])}{', ...' if len(choices) > 12 else '.'}"

@@ -1,0 +1,1 @@
+"""From offer logs and surveys to a `Problem`."""

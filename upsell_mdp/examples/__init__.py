@@ -1,0 +1,1 @@
+"""Bundled problem files, for `load_example` and `--example`."""

@@ -1,0 +1,43 @@
+"""Writing files whole or not at all."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+from upsell_mdp.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def require_writable(path: PathLike) -> None:
+    """Refuse a destination that cannot be written, before any work is spent on it."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{path}: is a folder. Give a file name.")
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path}: is not an ordinary file. Give a file name.")
+    if not target.parent.is_dir():
+        raise InputError(f"{path}: the folder {target.parent} does not exist.")
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"{path}: the folder {target.parent} cannot be written to.")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch file that becomes `path` if the block ends well, and vanishes otherwise."""
+    require_writable(path)
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    try:
+        yield scratch
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}.") from None
+    finally:
+        scratch.unlink(missing_ok=True)

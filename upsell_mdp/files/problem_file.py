@@ -1,0 +1,112 @@
+"""Problem files: TOML whose keys are the fields of `Problem`. A file never runs code."""
+
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.files.atomic import PathLike, replacing
+from upsell_mdp.files.text import read_text
+from upsell_mdp.model import registry
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.schema import Part
+
+FORMAT_VERSION = 1
+MAX_BYTES = 20_000_000
+
+
+def load_problem(path: PathLike, *, encoding: str | None = None) -> Problem:
+    """Read and check a problem file. Give `encoding` only if an error asks for it."""
+    text = read_text(path, MAX_BYTES, encoding)
+    try:
+        data = _lower_keys(tomllib.loads(text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid TOML: {error}.") from None
+    except InputError as error:
+        raise error.within(path) from None
+    if (version := data.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version is {version!r}, and this release reads version "
+            f"{FORMAT_VERSION}. If the file comes from a newer release, upgrade upsell-mdp."
+        )
+    if "catalogue" in data:
+        _add_catalogue(data, Path(path), encoding)
+    try:
+        return Problem(**data)
+    except InputError as error:
+        raise error.within(path) from None
+
+
+def _add_catalogue(data: dict[str, Any], path: Path, encoding: str | None) -> None:
+    from upsell_mdp.files.catalogue import read_catalogue  # needs pandas
+
+    name, listed = data.pop("catalogue"), data.setdefault("regular", [])
+    if not isinstance(name, str):
+        raise InputError(f"{path}: catalogue must be a file name in quotes, not {name!r}.")
+    if isinstance(listed, list):
+        listed += read_catalogue(path.parent / name, encoding=encoding)
+
+
+def _lower_keys(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_lower_keys(each) for each in node]
+    if not isinstance(node, dict):
+        return node
+    lowered: dict[str, Any] = {}
+    for key, value in node.items():
+        if key.lower() in lowered:
+            raise InputError(f"{key.lower()} is given twice, in different letter case.")
+        lowered[key.lower()] = _lower_keys(value)
+    return lowered
+
+
+def example_names() -> list[str]:
+    """The names of the bundled examples."""
+    files = resources.files("upsell_mdp.examples").iterdir()
+    return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))
+
+
+def load_example(name: str) -> Problem:
+    """One of the bundled problems; `upsell-mdp list` shows them."""
+    if name not in (known := example_names()):
+        raise InputError(f'There is no example "{name}". {suggestion(name, known)}')
+    with resources.as_file(resources.files("upsell_mdp.examples") / f"{name}.toml") as path:
+        return load_problem(path)
+
+
+def to_table(node: Any) -> Any:
+    """A problem or a part of one as plain dicts and lists, without what is at its default.
+
+    Constraints and SciPy distributions stay the objects they are.
+    """
+    if isinstance(node, Part):
+        values = {key: getattr(node, key) for key in type(node).model_fields}
+        fields = type(node).model_fields
+        return {k: to_table(value) for k, value in values.items() if value != fields[k].default}
+    return [to_table(each) for each in node] if isinstance(node, tuple) else node
+
+
+def save_problem(problem: Problem, path: PathLike, *, comment: str = "") -> None:
+    """Write `problem` as a problem file, under an optional heading `comment`."""
+    table = {"format_version": FORMAT_VERSION, **to_table(problem)}
+    settings: dict[str, Any] = {}
+    for constraint in table.pop("constraints", []):
+        named = registry.constraint_setting(constraint)
+        if named is None or named[0] in settings:
+            raise InputError(
+                f"{path}: a problem file cannot hold the constraint {constraint.name}. It names "
+                "only constraints that are installed through an entry point, each at most once."
+            )
+        settings[named[0]] = named[1]
+    try:
+        body = tomli_w.dumps(table | ({"constraints": settings} if settings else {}))
+    except TypeError:
+        raise InputError(
+            f"{path}: a problem file holds only the named distributions and plain settings."
+        ) from None
+    heading = "".join(f"# {line}".rstrip() + "\n" for line in comment.splitlines())
+    with replacing(path) as scratch:
+        scratch.write_text(heading + body, encoding="utf-8")

@@ -1,0 +1,72 @@
+"""Formulations and constraints as named on the command line, a user's own Python file included."""
+
+import hashlib
+import importlib.util
+import sys
+import tomllib
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.model import registry
+from upsell_mdp.model.constraint import Constraint
+from upsell_mdp.model.formulation import Formulation
+
+
+def formulation_from_text(text: str) -> Formulation:
+    """The formulation for an installed name, or for `my_rules.py:Name`."""
+    return registry.find_formulation(_defined(text, Formulation) if ".py" in text else text)
+
+
+def constraint_from_text(text: str) -> Constraint | None:
+    """The constraint for `NAME` or `NAME=VALUE`, with the value written as in a problem file."""
+    name, _, value = (part.strip() for part in text.partition("="))
+    try:
+        setting = tomllib.loads(f"value = {value or 'true'}")["value"]
+    except tomllib.TOMLDecodeError:
+        raise InputError(
+            f'--constraint {name}: "{value}" is not a value as a problem file has them, such as '
+            "5, [29, 39] or {count = 2}."
+        ) from None
+    kind = _defined(name, Constraint) if ".py" in name else None
+    if isinstance(kind, Constraint):
+        if value:
+            raise InputError(f"--constraint {name} is a ready-made object, and takes no value.")
+        return kind
+    try:
+        return registry.make_constraint(kind or registry.find_constraint(name.lower()), setting)
+    except InputError as error:
+        raise InputError(*(f"--constraint {name} {fault}" for fault in error.faults)) from None
+
+
+def _defined(text: str, base: type) -> Any:
+    """The subclass or instance of `base` that `file.py:Name` stands for."""
+    file, _, name = text.rpartition(":")
+    if not file.endswith(".py"):
+        raise InputError(f"{text}: name what to take from the file, as in my_rules.py:Name.")
+    offered = {
+        key: value
+        for key, value in vars(_run(Path(file))).items()
+        if isinstance(value, base)
+        or (isinstance(value, type) and issubclass(value, base) and value is not base)
+    }
+    if name not in offered:
+        raise InputError(f'{file}: has no {base.__name__} "{name}". {suggestion(name, offered)}')
+    return offered[name]
+
+
+def _run(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    name = f"_upsell_rules_{hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:12]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

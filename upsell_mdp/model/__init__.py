@@ -1,0 +1,1 @@
+"""The market, and the interfaces that formulations, constraints and policies implement."""

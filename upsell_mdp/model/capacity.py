@@ -1,0 +1,40 @@
+"""The limits on size. They are checked before anything large is allocated."""
+
+import math
+import os
+
+from upsell_mdp.errors import InputError, TooLargeError
+
+MAX_PERIODS = 5_000_000
+MAX_STOCK = 1_000_000
+MAX_PRODUCTS = 5_000
+MAX_STATES = 20_000_000
+_MEMORY_VARIABLE = "UPSELL_MDP_MEMORY_GB"
+_DEFAULT_GIGABYTES = 4.0
+
+
+def memory_limit() -> float:
+    """The bytes that one computation may take."""
+    text = os.environ.get(_MEMORY_VARIABLE, _DEFAULT_GIGABYTES)
+    try:
+        gigabytes = float(text)
+    except ValueError:
+        gigabytes = math.nan
+    if not gigabytes > 0:
+        raise InputError(f'{_MEMORY_VARIABLE} is "{text}", not a positive number of gigabytes.')
+    return gigabytes * 1e9
+
+
+def require_memory(size: float, what: str, advice: str) -> None:
+    """Refuse `what` if its estimated `size` in bytes is over the limit."""
+    if size > (limit := memory_limit()):
+        raise TooLargeError(
+            f"{what} would take about {gigabytes(size)} of memory, and the limit is "
+            f"{gigabytes(limit)} (set {_MEMORY_VARIABLE} to change it).\n{advice}"
+        )
+
+
+def gigabytes(size: float) -> str:
+    """A size in bytes, for messages."""
+    amount = min(size, 1e300) / 1e9
+    return f"{amount:,.0f} GB" if 100 <= amount < 1e9 else f"{amount:.3g} GB"

@@ -1,0 +1,164 @@
+"""The interface for rules on which offers may be made."""
+
+import math
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from upsell_mdp.model import checks
+from upsell_mdp.model.distributions import Bools, Floats
+
+_SLACK = 1e-12  # relative; a price computed as a difference may miss a limit by this much
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The terms for one shopper, and the situation in which they are offered."""
+
+    price: float
+    """The announced price."""
+    discount: float
+    """The amount off the announced price; 0 unless this is an upsell offer."""
+    net_price: float
+    """What the shopper would pay."""
+    product: str | None
+    """The regular product just bought, or None for the announcement itself."""
+    period: int
+    """The period of the season, counted from 1."""
+    periods_left: int
+    """The periods left, this one included."""
+    day: int | None
+    """The day of the season, counted from 1, if the problem is stated in days."""
+    stock: int
+    """The promotional units on hand."""
+    regular_stock: Mapping[str, int]
+    """The units of each limited regular product at the start of the period."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What came of an offer."""
+
+    sold: bool
+    """Whether a promotional unit was sold."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Limits that hold all season. Solvers build their grids and searches around them."""
+
+    ladder: Sequence[float] | None = None
+    min_price: float = 0.0
+    max_price: float = math.inf
+    max_discount: float = math.inf
+    max_discount_fraction: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.ladder is not None and (not checks.is_list(self.ladder) or len(self.ladder)):
+            object.__setattr__(self, "ladder", tuple(sorted(set(checks.numbers(self.ladder, 0)))))
+        for amount in (self.min_price, self.max_price, self.max_discount):
+            if amount != math.inf:
+                checks.number(amount, 0)
+        checks.number(self.max_discount_fraction, 0, 1)
+
+    def __and__(self, other: "Limits") -> "Limits":
+        ladders = [set(each.ladder) for each in (self, other) if each.ladder is not None]
+        return Limits(
+            tuple(set.intersection(*ladders)) if ladders else None,
+            max(self.min_price, other.min_price),
+            min(self.max_price, other.max_price),
+            min(self.max_discount, other.max_discount),
+            min(self.max_discount_fraction, other.max_discount_fraction),
+        )
+
+    def deepest_discount(self, price: Any) -> Floats:
+        """The most that may be taken off `price`."""
+        cap = np.minimum(self.max_discount, self.max_discount_fraction * price)
+        return np.minimum(cap, price - self.min_price)
+
+    def admit(self, price: Any, net_price: Any) -> Bools:
+        """Whether each pair of announced price and net price is within the limits."""
+        slack = _SLACK * price
+        discount = price - net_price
+        within = (discount >= -slack) & (discount <= self.deepest_discount(price) + slack)
+        within = within & (price <= self.max_price + slack)
+        if self.ladder is None:
+            return within
+        rungs = np.array([*self.ladder, math.inf])
+        for amount in (price, net_price):
+            within = within & (rungs[np.searchsorted(rungs, amount - slack)] <= amount + slack)
+        return within
+
+
+class Constraint:
+    """A rule on offers. Override what you need: `allows`, `remember` or `limits`.
+
+    In each period, `allows` is asked about the announced price (`offer.product` is None) and about
+    the upsell offer for each regular product. Then `remember` is told of the one offer that was
+    made: the upsell offer if a regular product sold, and otherwise the announcement.
+
+    Both must depend on their arguments alone. The package watches which fields of `offer` they
+    read, and reuses each answer wherever those fields are the same.
+
+    >>> class NoLateDiscount(Constraint):
+    ...     def allows(self, memory, offer):
+    ...         return offer.discount == 0 or offer.periods_left > 3
+    """
+
+    initial_memory: ClassVar[Hashable] = None
+    """The memory at the start of the season."""
+
+    @property
+    def name(self) -> str:
+        """The name in messages and tables: by default the class's, in snake case."""
+        return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(self).__name__).lower()
+
+    @property
+    def limits(self) -> Limits:
+        """The limits that this constraint sets for the whole season."""
+        return NO_LIMITS
+
+    def allows(self, memory: Any, offer: Offer) -> bool:
+        """Whether `offer` may be made."""
+        return True
+
+    def remember(self, memory: Any, offer: Offer, outcome: Outcome) -> Hashable:
+        """The memory for the next period."""
+        return memory
+
+
+NO_LIMITS = Limits()
+
+
+def has_memory(constraint: Constraint) -> bool:
+    """Whether `constraint` overrides `remember`."""
+    return getattr(constraint.remember, "__func__", None) is not Constraint.remember
+
+
+def has_rule(constraint: Constraint) -> bool:
+    """Whether `constraint` says more than its `limits`."""
+    overrides_allows = getattr(constraint.allows, "__func__", None) is not Constraint.allows
+    return overrides_allows or has_memory(constraint)
+
+
+def combined_limits(constraints: Iterable[Constraint]) -> Limits:
+    """The limits of all `constraints` together."""
+    limits = NO_LIMITS
+    for constraint in constraints:
+        limits &= constraint.limits
+    return limits
+
+
+def by_name(constraints: Iterable[Constraint]) -> dict[str, Constraint]:
+    """`constraints` under distinct names: a second of one kind becomes `name_2`."""
+    named: dict[str, Constraint] = {}
+    for constraint in constraints:
+        name, copy = constraint.name, 1
+        while name in named:
+            copy += 1
+            name = f"{constraint.name}_{copy}"
+        named[name] = constraint
+    return named

@@ -1,0 +1,51 @@
+"""The interface for policy classes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from upsell_mdp.model.constraint import Constraint
+
+
+class Formulation:
+    """A class of policies: what is fixed before the season, and what is decided as it runs.
+
+    Subclass it and set the attributes. Solvers look at these alone, never at the name.
+
+    >>> class DynamicPriceOneCoupon(Formulation):
+    ...     discount_multiples = (0, 1)
+    """
+
+    static_price: bool = False
+    """Whether one announced price is chosen for the whole season."""
+
+    discount_multiples: Sequence[float] | None = None
+    """None if any discount may be offered. Otherwise one static discount is chosen for the whole
+    season, and each upsell offer carries one of these multiples of it."""
+
+    constraints: Sequence[Constraint] = ()
+    """Rules that are part of the formulation. They apply beside the problem's own."""
+
+    @property
+    def name(self) -> str:
+        """The name in messages and tables: by default the class's, in lower case."""
+        return type(self).__name__.lower()
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class Commitment(NamedTuple):
+    """What is fixed before the season. None stands for a dynamic decision."""
+
+    price: float | None = None
+    discount: float | None = None
+
+
+def deepest_multiple(formulation: Formulation) -> float:
+    """The largest multiple of the static discount on offer; 0 if there is no static discount."""
+    return float(max(formulation.discount_multiples or [0]))
+
+
+def is_static(formulation: Formulation) -> bool:
+    """Whether something is chosen before the season, so that an outer search is needed."""
+    return formulation.static_price or deepest_multiple(formulation) > 0

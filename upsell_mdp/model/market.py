@@ -1,0 +1,108 @@
+"""A problem reduced to the numbers that pricing depends on.
+
+An *audience* is a stream of people who are offered the promotional product: audience 0 is the
+direct shoppers, and audience k the buyers of regular product k.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.model.distributions import Distribution, Floats
+from upsell_mdp.model.problem import Problem, Promotional, Regular
+from upsell_mdp.model.season import by_time
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """Who is offered the promotional product, how often, and what they would pay."""
+
+    periods: int
+    stock: int
+    salvage: float
+    holding_cost: float
+    """Per unit and period."""
+    curves: tuple[Distribution, ...]
+    """The promotional segments' reservation prices."""
+    mix: Floats
+    """(audiences, segments): each audience's shares of the promotional segments."""
+    rates: Floats
+    """(spells, audiences): the chance of an offer per period, in spells of equal length."""
+    products: tuple[str, ...]
+    periods_per_day: int | None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Market":
+        """The market of `problem`, by Bayes' rule (the paper's equations 1 and 3)."""
+        periods, promotional = problem.periods, problem.promotional
+        per_day = periods // problem.days if problem.days else None
+        mix, reach = [direct_shares(problem)], [1.0]
+        for product in problem.regular:
+            buyers = shares(product) * [s.curve.survival(product.price) for s in product.segments]
+            reach.append(total := buyers.sum())
+            mix.append(buyers @ overlap(product) / total if total > 0 else mix[0])
+        return cls(
+            periods=periods,
+            stock=promotional.stock,
+            salvage=promotional.salvage,
+            holding_cost=promotional.holding_cost / (per_day or 1),
+            curves=tuple(segment.curve for segment in promotional.segments),
+            mix=np.array(mix),
+            rates=arrivals(problem) * reach,
+            products=tuple(product.name for product in problem.regular),
+            periods_per_day=per_day,
+        )
+
+    def without_purchase_info(self) -> "Market":
+        """The market as seen by someone who takes every buyer for a random shopper."""
+        return replace(self, mix=np.broadcast_to(self.mix[0], self.mix.shape))
+
+    def spell(self, periods_left: Any) -> Any:
+        """The row of `rates` in force with `periods_left`."""
+        return (self.periods - periods_left) // (self.periods // len(self.rates))
+
+    def acceptance(self, prices: Floats) -> Floats:
+        """The chance that each audience accepts its price; the last axis is the audience."""
+        chance = sum(self.mix[:, j] * c.survival(prices) for j, c in enumerate(self.curves))
+        return np.minimum(chance, 1.0)
+
+    @property
+    def expected_offers(self) -> Floats:
+        """Each audience's offers over the season, if nothing runs out."""
+        return self.rates.mean(axis=0) * self.periods
+
+
+def arrivals(problem: Problem) -> Floats:
+    """(spells, 1 + regular products): the chance per period of a shopper for each product."""
+    products: list[Promotional | Regular] = [problem.promotional, *problem.regular]
+    if problem.days is None:
+        chances = by_time([product.arrival for product in products])
+    else:
+        visits = by_time([product.visits_per_day for product in products])
+        chances = visits / (problem.periods // problem.days)
+    return chances / np.maximum(chances.sum(axis=1, keepdims=True), 1.0)
+
+
+def shares(product: Promotional | Regular) -> Floats:
+    """The shares that `product` states for its segments."""
+    stated = np.array([1.0 if each.share is None else each.share for each in product.segments])
+    return stated / stated.sum()
+
+
+def overlap(product: Regular) -> Floats:
+    """(regular segments, promotional segments): the paper's delta."""
+    rows = np.array(product.overlap or [[1.0]] * len(product.segments))
+    return rows / rows.sum(axis=1, keepdims=True)
+
+
+def implied_shares(product: Regular) -> Floats:
+    """The promotional segments' shares among the shoppers for `product` (equation 1)."""
+    return shares(product) @ overlap(product)
+
+
+def direct_shares(problem: Problem) -> Floats:
+    """The promotional segments' shares among direct shoppers."""
+    if problem.regular and problem.promotional.segments[0].share is None:
+        return implied_shares(problem.regular[0])
+    return shares(problem.promotional)

@@ -1,0 +1,85 @@
+"""Where in the range of prices anything happens. All of it scales with the currency."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import expit
+
+from upsell_mdp.errors import InputError
+from upsell_mdp.model.constraint import Limits
+from upsell_mdp.model.distributions import Distribution, Floats
+from upsell_mdp.model.market import Market
+
+# Chances of acceptance from 1 - 1e-10 down to 1e-16, closest together around one half.
+_SURVIVALS = expit(-4 * np.sinh(np.arange(-2.45, 2.93, 0.025)))
+_FAR_TAIL = np.exp(-40 * 1.25 ** np.arange(13))
+
+
+@lru_cache(maxsize=1024)
+def quantiles(curve: Distribution) -> Floats:
+    """Rising positive prices that trace the whole of one distribution, however narrow."""
+    with np.errstate(all="ignore"):
+        body, tail = curve.price_at(_SURVIVALS), curve.price_at(_FAR_TAIL)
+    body = body[(body > 0) & (body < 1e90)]
+    return np.unique(np.append(body, tail[(tail > 0) & (tail < 30 * body.max(initial=0))]))
+
+
+def kinks(curves: tuple[Distribution, ...]) -> list[float]:
+    """The positive prices at which some segment's support begins or ends."""
+    return sorted({end for curve in curves for end in curve.support if 0 < end < math.inf})
+
+
+def landmarks(curves: tuple[Distribution, ...], limits: Limits) -> Floats:
+    """Rising prices within the bounds, between which every segment's demand is nearly straight."""
+    low, high = limits.min_price, min(limits.max_price, max(limits.ladder or [math.inf]))
+    if high == math.inf:
+        _require_best_price(curves)
+    prices = np.concatenate([[low], kinks(curves), *map(quantiles, curves)])
+    return np.unique(np.clip(prices, min(low, high), high))
+
+
+def _require_best_price(curves: tuple[Distribution, ...]) -> None:
+    rare = np.array([1e-9, 1e-12])
+    for place, curve in enumerate(curves, 1):
+        with np.errstate(all="ignore"):
+            near, far = rare * curve.price_at(rare)
+        if near > 0 and not far < near * 0.999:
+            raise InputError(
+                f"promotional: segment {place} has no finite best price: its tail is so heavy "
+                "that revenue is still not falling where one shopper in a trillion would buy.\n"
+                "Set constraints.max_price to the highest price you would consider."
+            )
+
+
+def marginal_value_range(market: Market, prices: Floats) -> tuple[float, float]:
+    """Bounds on what one more unit can be worth, in any state. `prices` are the landmarks.
+
+    A unit is worth no more than a lone one, and for any m >= salvage a lone unit earns at most
+    m plus the expected sum of (price - m) over everyone who would accept a price above m.
+    """
+    floor = max(market.salvage, 0.0)
+    lowest = min(market.salvage, 0.0) - market.holding_cost * market.periods
+    reserves = np.append(floor, prices[prices > floor][::6])
+    margins = np.append(prices[1:], prices[-1]) - reserves[:, None]  # the top of each cell
+    bounds = reserves.copy()
+    for offers, curve in zip(market.expected_offers @ market.mix, market.curves, strict=True):
+        bounds += offers * (curve.survival(prices) * margins).max(axis=1, initial=0.0)
+    return lowest, float(bounds.min())
+
+
+def useful_range(market: Market, prices: Floats) -> tuple[float, float]:
+    """Prices outside this range are worse, for every segment and state, than its nearer end."""
+    if len(prices) == 1:
+        return prices[0], prices[0]
+    lowest, highest = marginal_value_range(market, prices)
+    survival = np.array([curve.survival(prices) for curve in market.curves])
+    # Neighbours that nearly coincide would compare rounding errors.
+    apart = np.diff(prices) > 1e-9 * prices[1:]
+    falls = (np.diff(survival * (prices - lowest)) < 0).any(axis=0) & apart
+    rises = (np.diff(survival * (prices - highest)) > 0).any(axis=0) & apart
+    last = len(prices) - 1
+    first_fall = int(falls.argmax()) if falls.any() else last
+    last_rise = int(np.flatnonzero(rises).max(initial=-1))
+    low, high = prices[max(first_fall - 2, 0)], prices[min(last_rise + 3, last)]
+    return min(low, high), high

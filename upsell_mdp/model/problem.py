@@ -1,0 +1,205 @@
+"""A pricing problem as its user states it. The fields are the keys of the problem file."""
+
+import dataclasses
+import math
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, PlainValidator, model_validator
+
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.model import checks, registry
+from upsell_mdp.model.capacity import MAX_PERIODS, MAX_STOCK
+from upsell_mdp.model.conflicts import problem_conflicts
+from upsell_mdp.model.constraint import Constraint
+from upsell_mdp.model.distributions import FAMILIES, Distribution, FromScipy
+from upsell_mdp.model.schema import Part
+from upsell_mdp.model.season import choose_periods_per_day
+
+_PARAMETERS = ("shape", "scale", "low", "high", "location")
+_KEYS = {name: [key.name for key in dataclasses.fields(kind)] for name, kind in FAMILIES.items()}
+
+
+def _checked(check: Callable[..., Any], **bounds: float) -> PlainValidator:
+    return PlainValidator(lambda value: check(value, **bounds))
+
+
+def _optional(check: Callable[..., Any], **bounds: float) -> PlainValidator:
+    return PlainValidator(lambda value: None if value is None else check(value, **bounds))
+
+
+def _rate(value: Any, high: float) -> float | tuple[float, ...]:
+    check = checks.numbers if checks.is_list(value) else checks.number
+    return check(value, 0, high)
+
+
+def _name(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"must be some text in quotes, not {checks.shown(value)}.")
+    return unicodedata.normalize("NFC", value.strip())
+
+
+def _distribution(value: Any) -> Any:
+    if isinstance(value, str):
+        if (name := value.strip().lower()) not in FAMILIES:
+            raise InputError(f'"{value}" is not known. {suggestion(name, FAMILIES)}')
+        return name
+    if not FromScipy.accepts(value):
+        raise InputError(
+            "must be a name or a continuous SciPy distribution with valid parameters, "
+            f"not {checks.shown(value)}."
+        )
+    return value
+
+
+def _overlap(rows: Any) -> tuple[tuple[float, ...], ...]:
+    if not checks.is_list(rows):
+        raise InputError(f"must be a list of rows, not {checks.shown(rows)}.")
+    checked, faults = [], []
+    for place, row in enumerate(rows, 1):
+        try:
+            checked.append(checks.numbers(row, 0, 1, f"row {place}"))
+        except InputError as error:
+            faults += error.faults
+            continue
+        if abs((total := math.fsum(checked[-1])) - 1) > checks.ROUNDING:
+            faults.append(
+                f"row {place} adds up to {total:.7g}, not 1.\nEach row gives one of this "
+                "product's segments' chances of being in each promotional segment."
+            )
+    if faults:
+        raise InputError(*faults)
+    return tuple(checked)
+
+
+def _constraints(given: Any) -> tuple[Constraint, ...]:
+    if not isinstance(given, Mapping):
+        if not checks.is_list(given) or not all(isinstance(each, Constraint) for each in given):
+            raise InputError(
+                f"must be a table, or a list of Constraint objects, not {checks.shown(given)}."
+            )
+        return tuple(given)
+    made, faults = [], []
+    for key, setting in given.items():
+        try:
+            made.append(registry.make_constraint(registry.find_constraint(key), setting))
+        except InputError as error:
+            faults += [f": {key} {fault}" for fault in error.faults]
+    if faults:
+        raise InputError(*faults)
+    return tuple(constraint for constraint in made if constraint is not None)
+
+
+def _some(segments: tuple["Segment", ...]) -> tuple["Segment", ...]:
+    if not segments:
+        raise InputError("is empty. Give at least one segment.")
+    return segments
+
+
+_Rate = float | tuple[float, ...] | None
+_Arrival = Annotated[_Rate, _optional(partial(_rate, high=1))]
+_Visits = Annotated[_Rate, _optional(partial(_rate, high=math.inf))]
+_Periods = Annotated[int | None, _optional(checks.whole, low=1, high=MAX_PERIODS)]
+
+
+class Segment(Part):
+    """A group of shoppers, and the distribution of what they would pay at most.
+
+    >>> Segment(share=0.3, distribution="weibull", shape=2, scale=100).curve
+    Weibull(shape=2.0, scale=100.0)
+
+    `distribution` may also be any continuous SciPy distribution, without further parameters.
+    """
+
+    share: Annotated[float | None, _optional(checks.number, low=0, high=1)] = None
+    distribution: Annotated[Any, PlainValidator(_distribution)]
+    shape: Annotated[float | None, _optional(checks.positive)] = None
+    location: Annotated[float | None, _optional(checks.number)] = None
+    scale: Annotated[float | None, _optional(checks.positive)] = None
+    low: Annotated[float | None, _optional(checks.number, low=0)] = None
+    high: Annotated[float | None, _optional(checks.positive)] = None
+
+    @model_validator(mode="after")
+    def _has_its_parameters(self) -> Self:
+        named = isinstance(self.distribution, str)
+        family, keys = (self.distribution, _KEYS[self.distribution]) if named else ("SciPy", [])
+        takes = f"A {family} distribution takes {' and '.join(keys) or 'no further keys'}."
+        faults = [
+            f": {key} {'is missing' if key in keys else 'does not belong here'}. {takes}"
+            for key in _PARAMETERS
+            if (getattr(self, key) is None) == (key in keys)
+        ]
+        if self.low is not None and self.high is not None and self.low >= self.high:
+            faults.append(f": low ({self.low:g}) must be below high ({self.high:g}).")
+        if faults:
+            raise InputError(*faults)
+        return self
+
+    @property
+    def curve(self) -> Distribution:
+        """The distribution as an object that can be evaluated and sampled."""
+        if not isinstance(self.distribution, str):
+            return FromScipy(self.distribution)
+        return FAMILIES[self.distribution](*[getattr(self, k) for k in _KEYS[self.distribution]])
+
+
+class Promotional(Part):
+    """The product to be priced: limited stock, sold directly and through upsell offers."""
+
+    name: Annotated[str, PlainValidator(_name)] = "promotional"
+    stock: Annotated[int, _checked(checks.whole, high=MAX_STOCK)]
+    arrival: _Arrival = None
+    visits_per_day: _Visits = None
+    salvage: Annotated[float, _checked(checks.number)] = 0.0
+    holding_cost: Annotated[float, _checked(checks.number, low=0)] = 0.0
+    segments: Annotated[tuple[Segment, ...], AfterValidator(_some)]
+
+
+class Regular(Part):
+    """A product at a fixed price, whose buyers are then offered the promotional product."""
+
+    name: Annotated[str, PlainValidator(_name)]
+    price: Annotated[float, _checked(checks.number, low=0)]
+    arrival: _Arrival = None
+    visits_per_day: _Visits = None
+    stock: Annotated[int | None, _optional(checks.whole)] = None
+    overlap: Annotated[tuple[tuple[float, ...], ...] | None, _optional(_overlap)] = None
+    segments: Annotated[tuple[Segment, ...], AfterValidator(_some)]
+
+
+class Problem(Part):
+    """A season, a promotional product, any number of regular products, and constraints.
+
+    Parts may be given as objects or as plain dicts, and `constraints` as a list of `Constraint`
+    objects or as the file format's table.
+
+    >>> Problem(horizon=10, promotional={"stock": 2, "arrival": 0.3, "segments": [
+    ...     {"distribution": "exponential", "scale": 40}]}).periods
+    10
+    """
+
+    horizon: _Periods = None
+    days: _Periods = None
+    periods_per_day: _Periods = None
+    promotional: Promotional
+    regular: tuple[Regular, ...] = ()
+    constraints: Annotated[tuple[Constraint, ...], PlainValidator(_constraints)] = ()
+
+    @classmethod
+    def _conflicts(cls, data: Mapping[str, Any]) -> Iterator[str]:
+        return problem_conflicts(data)
+
+    @property
+    def periods(self) -> int:
+        """The number of periods: `horizon`, or those chosen for a season in `days`."""
+        if self.days is None:
+            assert self.horizon is not None
+            return self.horizon
+        visits = [each.visits_per_day for each in (self.promotional, *self.regular)]
+        return self.days * (self.periods_per_day or choose_periods_per_day(self.days, visits))
+
+    def constrained(self, *constraints: Constraint) -> "Problem":
+        """A copy with further constraints."""
+        return self.replace(constraints=(*self.constraints, *constraints))

@@ -1,0 +1,100 @@
+"""Formulations and constraints by name. The package's own are entry points like anyone's."""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any
+
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.model import checks
+from upsell_mdp.model.constraint import Constraint
+from upsell_mdp.model.formulation import Formulation
+
+FORMULATIONS = "upsell_mdp.formulations"
+CONSTRAINTS = "upsell_mdp.constraints"
+
+
+@cache
+def installed(group: str) -> dict[str, EntryPoint]:
+    """The entry points of `group`, by name. Nothing is imported until one is loaded."""
+    return {point.name.lower(): point for point in entry_points(group=group)}
+
+
+def find_formulation(formulation: str | Formulation | type[Formulation]) -> Formulation:
+    """A checked formulation from its installed name, its class or itself."""
+    found: Any = formulation
+    if isinstance(formulation, str):
+        known = installed(FORMULATIONS)
+        if formulation.lower() not in known:
+            hint = suggestion(formulation, known)
+            raise InputError(f'There is no formulation "{formulation}". {hint}')
+        found = known[formulation.lower()].load()
+    if isinstance(found, type) and issubclass(found, Formulation):
+        found = found()
+    if not isinstance(found, Formulation):
+        raise InputError(f"{checks.shown(found)} is not a Formulation.")
+    if found.discount_multiples is not None:
+        checks.numbers(found.discount_multiples, 0, name=f"{found.name}: discount_multiples")
+    if not checks.is_list(found.constraints) or not all(
+        isinstance(each, Constraint) for each in found.constraints
+    ):
+        raise InputError(f"{found.name}: constraints must be a list of Constraint objects.")
+    return found
+
+
+def find_constraint(key: str) -> Any:
+    """The class installed under `key`."""
+    known = installed(CONSTRAINTS)
+    if key not in known:
+        raise InputError(f"is not a known constraint. {suggestion(key, known)}")
+    return known[key].load()
+
+
+def make_constraint(kind: Any, setting: Any) -> Constraint | None:
+    """A constraint from its class and its setting, as a problem file gives it.
+
+    `true` takes no argument, `false` is no constraint, a table gives arguments by name, and
+    anything else is the one argument.
+    """
+    if setting is False:
+        return None
+    named = dict(setting) if isinstance(setting, Mapping) else {}
+    if checks.is_list(setting):
+        setting = tuple(setting)
+    single = () if setting is True or isinstance(setting, Mapping) else (setting,)
+    signature = inspect.signature(kind)
+    try:
+        signature.bind(*single, **named)
+    except TypeError:
+        wanted = " and ".join(f"its {name}" for name in signature.parameters) or "true or false"
+        raise InputError(f"needs {wanted}, not {checks.shown(setting)}.") from None
+    constraint = kind(*single, **named)
+    if not isinstance(constraint, Constraint):
+        raise InputError(f"is not a Constraint, but {checks.shown(constraint)}.")
+    constraint.limits  # noqa: B018  (building the limits checks them)
+    return constraint
+
+
+def constraint_setting(constraint: Constraint) -> tuple[str, Any] | None:
+    """The key and setting that make `constraint` again, or None if a file cannot name it."""
+    kind = type(constraint)
+    for key, point in installed(CONSTRAINTS).items():
+        if point.attr != kind.__qualname__ or point.load() is not kind:
+            continue
+        if not dataclasses.is_dataclass(constraint):
+            return None if inspect.signature(kind).parameters else (key, True)
+        fields = [field.name for field in dataclasses.fields(constraint) if field.init]
+        arguments = {name: _plain(getattr(constraint, name)) for name in fields}
+        values = list(arguments.values())
+        if len(values) == 1 and not isinstance(values[0], bool | Mapping):
+            return key, values[0]
+        return key, arguments or True
+    return None
+
+
+def _plain(value: Any) -> Any:
+    if checks.is_list(value):
+        return [_plain(each) for each in value]
+    return value.item() if hasattr(value, "item") else value

@@ -1,0 +1,96 @@
+"""The base of the problem's parts: frozen pydantic models whose faults read as plain sentences."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.model.checks import shown
+
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
+
+
+class _PlainFaults(ModelMetaclass):
+    """Turns pydantic's errors into one `InputError`.
+
+    It is a metaclass because pydantic would call an overridden `__init__` for nested parts too,
+    and so lose track of where their faults are.
+    """
+
+    def __call__(cls: Any, /, **data: Any) -> Any:
+        faults: list[str] = []
+        try:
+            part = super().__call__(**data)
+        except ValidationError as error:
+            faults = [text for each in error.errors() for text in _sentences(cls, each, data)]
+        if faults := faults + list(cls._conflicts(data)):
+            raise InputError(*dict.fromkeys(faults))
+        return part
+
+
+class Part(BaseModel, metaclass=_PlainFaults):
+    """A checked, immutable piece of a problem."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed."""
+        fields = {name: getattr(self, name) for name in type(self).model_fields}
+        return type(self)(**(fields | changes))
+
+    @classmethod
+    def _conflicts(cls, data: Mapping[str, Any]) -> Iterator[str]:
+        """Faults between fields. `data` is unchecked, so that all faults are found at once."""
+        return iter(())
+
+
+def field(part: Any, key: str) -> Any:
+    """A field of a part, or of the table that is to become one; None if it has none."""
+    return part.get(key) if type(part) is dict else getattr(part, key, None)
+
+
+def product_label(product: Any, index: int) -> str:
+    """How messages refer to a regular product."""
+    name = field(product, "name")
+    return f'regular "{name}"' if isinstance(name, str) and name else f"regular {index + 1}"
+
+
+def _sentences(root: type[Part], error: Any, data: Mapping[str, Any]) -> Iterator[str]:
+    """The faults in one of pydantic's errors, each led by its place."""
+    places: list[str] = []
+    owner, node = root, data
+    for previous, step in zip((None, *error["loc"]), error["loc"], strict=False):
+        if isinstance(step, int):
+            node = node[step] if isinstance(node, list | tuple) else None  # type: ignore[assignment]
+            is_product = previous == "regular"
+            places[-1] = product_label(node, step) if is_product else f"segment {step + 1}"
+        else:
+            node = field(node, step)
+            places.append(step)
+        if previous in _PART_NAMES and len(places) > 0:
+            owner = next(p for p in Part.__subclasses__() if p.__name__ == _PART_NAMES[previous])
+    place = ": ".join(places)
+    match error["type"]:
+        case "value_error":
+            cause = error["ctx"]["error"]
+            causes = getattr(cause, "faults", [str(cause)])
+        case "extra_forbidden":
+            causes = [f"is not a known key. {suggestion(places[-1], owner.model_fields)}"]
+        case "missing":
+            causes = ["is missing."]
+        case "model_type":
+            causes = [f"must be a table of keys and values, not {shown(error['input'])}."]
+        case "tuple_type":
+            brackets = " Write [[regular]], with double brackets." if place == "regular" else ""
+            causes = [f"must be a list, not {shown(error['input'])}.{brackets}"]
+        case _:
+            causes = [f"is not valid: {error['msg']}."]
+    for text in causes:
+        yield f"{place}{'' if text[0] in '.:' else ' '}{text}".lstrip(".: ")
+
+
+_PART_NAMES = {"promotional": "Promotional", "regular": "Regular", "segments": "Segment"}

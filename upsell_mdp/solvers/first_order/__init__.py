@@ -1,0 +1,1 @@
+"""The first-order solver: backward induction on continuous prices."""
