@@ -34,6 +34,30 @@ class Formulation:
         return f"{type(self).__name__}()"
 
 
+class Structure(Formulation):
+    """A formulation's name and structure as plain data, without its constraints or its code."""
+
+    def __init__(
+        self, name: str, static_price: bool, discount_multiples: Sequence[float] | None
+    ) -> None:
+        self._name, self.static_price = name, bool(static_price)
+        self.discount_multiples = (
+            None if discount_multiples is None else tuple(map(float, discount_multiples))
+        )
+
+    @classmethod
+    def of(cls, formulation: Formulation) -> "Structure":
+        """The structure of `formulation`."""
+        return cls(formulation.name, formulation.static_price, formulation.discount_multiples)
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    def __repr__(self) -> str:
+        return f"<formulation {self._name}>"
+
+
 class Commitment(NamedTuple):
     """What is fixed before the season. None stands for a dynamic decision."""
 

@@ -62,9 +62,9 @@ class Market:
         """The row of `rates` in force with `periods_left`."""
         return (self.periods - periods_left) // (self.periods // len(self.rates))
 
-    def acceptance(self, prices: Floats) -> Floats:
-        """The chance that each audience accepts its price; the last axis is the audience."""
-        chance = sum(self.mix[:, j] * c.survival(prices) for j, c in enumerate(self.curves))
+    def acceptance(self, prices: Floats, audiences: Any = slice(None)) -> Floats:
+        """The chance that each of `audiences` accepts its price, along the last axis."""
+        chance = sum(self.mix[audiences, j] * c.survival(prices) for j, c in enumerate(self.curves))
         return np.minimum(chance, 1.0)
 
     @property

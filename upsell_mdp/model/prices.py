@@ -1,6 +1,7 @@
 """Where in the range of prices anything happens. All of it scales with the currency."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -30,13 +31,20 @@ def kinks(curves: tuple[Distribution, ...]) -> list[float]:
     return sorted({end for curve in curves for end in curve.support if 0 < end < math.inf})
 
 
-def landmarks(curves: tuple[Distribution, ...], limits: Limits) -> Floats:
-    """Rising prices within the bounds, between which every segment's demand is nearly straight."""
+def landmarks(curves: tuple[Distribution, ...], limits: Limits, every: int = 1) -> Floats:
+    """Rising prices within the bounds, between which every segment's demand is nearly straight.
+
+    They include the bounds and the kinks. `every` thins out the rest.
+    """
     low, high = limits.min_price, min(limits.max_price, max(limits.ladder or [math.inf]))
     if high == math.inf:
         _require_best_price(curves)
-    prices = np.concatenate([[low], kinks(curves), *map(quantiles, curves)])
-    return np.unique(np.clip(prices, min(low, high), high))
+    ends = np.array([low, *kinks(curves), *(quantiles(curve).max(initial=0) for curve in curves)])
+    ends = np.unique(np.clip(ends, min(low, high), high))
+    rest = np.unique(np.concatenate([quantiles(curve)[::every] for curve in curves]))
+    # Prices that nearly coincide would only compare rounding errors.
+    rest = rest[(rest > ends[0]) & (rest < ends[-1]) & (np.diff(rest, prepend=0) > 1e-9 * rest)]
+    return np.union1d(ends, rest[np.abs(rest[:, None] - ends).min(axis=1) > 1e-9 * rest])
 
 
 def _require_best_price(curves: tuple[Distribution, ...]) -> None:
@@ -52,34 +60,34 @@ def _require_best_price(curves: tuple[Distribution, ...]) -> None:
             )
 
 
-def marginal_value_range(market: Market, prices: Floats) -> tuple[float, float]:
-    """Bounds on what one more unit can be worth, in any state. `prices` are the landmarks.
+def marginal_value_range(markets: Sequence[Market], prices: Floats) -> tuple[float, float]:
+    """Bounds on what one more unit can be worth, in any state of any of `markets`.
 
-    A unit is worth no more than a lone one, and for any m >= salvage a lone unit earns at most
-    m plus the expected sum of (price - m) over everyone who would accept a price above m.
+    The markets share their distributions, and `prices` are the landmarks of those. A unit is worth
+    no more than a lone one, and for any m >= salvage a lone unit earns at most m plus the expected
+    sum of (price - m) over the offers that are accepted above m.
     """
-    floor = max(market.salvage, 0.0)
-    lowest = min(market.salvage, 0.0) - market.holding_cost * market.periods
+    floor = max(0.0, *(market.salvage for market in markets))
+    lowest = min(min(m.salvage, 0.0) - m.holding_cost * m.periods for m in markets)
+    offers = np.max([market.expected_offers @ market.mix for market in markets], axis=0)
     reserves = np.append(floor, prices[prices > floor][::6])
-    margins = np.append(prices[1:], prices[-1]) - reserves[:, None]  # the top of each cell
+    margins = np.append(prices[1:], prices[-1]) - reserves[:, None]  # at the top of each cell
     bounds = reserves.copy()
-    for offers, curve in zip(market.expected_offers @ market.mix, market.curves, strict=True):
-        bounds += offers * (curve.survival(prices) * margins).max(axis=1, initial=0.0)
+    for count, curve in zip(offers, markets[0].curves, strict=True):
+        bounds += count * (curve.survival(prices) * margins).max(axis=1, initial=0.0)
     return lowest, float(bounds.min())
 
 
-def useful_range(market: Market, prices: Floats) -> tuple[float, float]:
-    """Prices outside this range are worse, for every segment and state, than its nearer end."""
-    if len(prices) == 1:
-        return prices[0], prices[0]
-    lowest, highest = marginal_value_range(market, prices)
-    survival = np.array([curve.survival(prices) for curve in market.curves])
-    # Neighbours that nearly coincide would compare rounding errors.
-    apart = np.diff(prices) > 1e-9 * prices[1:]
-    falls = (np.diff(survival * (prices - lowest)) < 0).any(axis=0) & apart
-    rises = (np.diff(survival * (prices - highest)) > 0).any(axis=0) & apart
+def useful_range(
+    curves: tuple[Distribution, ...], prices: Floats, marginal_values: tuple[float, float]
+) -> tuple[float, float]:
+    """A price outside this range is worse, for every segment and state, than its nearer end."""
+    lowest, highest = marginal_values
+    survival = np.array([curve.survival(prices) for curve in curves])
+    falls = (np.diff(survival * (prices - lowest)) < 0).any(axis=0)
+    rises = (np.diff(survival * (prices - highest)) > 0).any(axis=0)
     last = len(prices) - 1
     first_fall = int(falls.argmax()) if falls.any() else last
     last_rise = int(np.flatnonzero(rises).max(initial=-1))
     low, high = prices[max(first_fall - 2, 0)], prices[min(last_rise + 3, last)]
-    return min(low, high), high
+    return float(min(low, high)), float(high)

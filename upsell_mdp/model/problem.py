@@ -203,3 +203,12 @@ class Problem(Part):
     def constrained(self, *constraints: Constraint) -> "Problem":
         """A copy with further constraints."""
         return self.replace(constraints=(*self.constraints, *constraints))
+
+
+def require_problem(value: Any) -> Problem:
+    """`value`, if it is a `Problem`."""
+    if not isinstance(value, Problem):
+        raise InputError(
+            f"Expected a Problem, not {checks.shown(value)}. `load_problem` reads one from a file."
+        )
+    return value

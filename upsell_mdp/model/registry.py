@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
@@ -42,6 +43,17 @@ def find_formulation(formulation: str | Formulation | type[Formulation]) -> Form
     ):
         raise InputError(f"{found.name}: constraints must be a list of Constraint objects.")
     return found
+
+
+def all_formulations() -> list[Formulation]:
+    """Every installed formulation, the most flexible first."""
+
+    def rigidity(formulation: Formulation) -> tuple[bool, float, int]:
+        multiples = formulation.discount_multiples
+        choices = math.inf if multiples is None else len(multiples)
+        return formulation.static_price, -choices, len(formulation.constraints)
+
+    return sorted(map(find_formulation, installed(FORMULATIONS)), key=rigidity)
 
 
 def find_constraint(key: str) -> Any:

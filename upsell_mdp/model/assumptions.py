@@ -1,0 +1,87 @@
+"""The paper's assumptions A1 to A3. The solvers need none of them; its theorems do."""
+
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from upsell_mdp.model.checks import ROUNDING
+from upsell_mdp.model.conflicts import listed
+from upsell_mdp.model.distributions import Distribution, Floats
+from upsell_mdp.model.market import direct_shares, implied_shares
+from upsell_mdp.model.prices import quantiles
+from upsell_mdp.model.problem import Problem
+
+_LOST = "Propositions 1, 2, 5 and 6, Theorems 1 to 3 and the ordering of section 5.3"
+_LOST_WITHOUT_REGULARITY = "Propositions 5 and 6 and Theorems 1 to 3"
+
+
+def _hazard(curve: Distribution, prices: Floats) -> Floats:
+    """The failure rate; NaN where the survival is too small to tell."""
+    survival, density, _ = curve.curves(prices)
+    return density / np.where(survival > 1e-12, survival, np.nan)
+
+
+@lru_cache(maxsize=4096)
+def _has_rising_generalized_failure_rate(curve: Distribution) -> bool:
+    prices = quantiles(curve)[::3]
+    rate = prices * _hazard(curve, prices)
+    rate = rate[np.isfinite(rate)]
+    return len(rate) > 1 and bool(
+        (np.diff(rate) > -1e-6 * rate[1:]).all() and rate[-1] > 1.001 * rate[0]
+    )
+
+
+@lru_cache(maxsize=4096)
+def _dominates(first: Distribution, second: Distribution) -> bool:
+    prices = np.append(quantiles(first)[::3], quantiles(second)[::3])
+    lower, upper = _hazard(first, prices), _hazard(second, prices)
+    beyond = np.isnan(lower) & (second.survival(prices) > 1e-10)
+    return not (lower > upper * (1 + 1e-9)).any() and not beyond.any() and first != second
+
+
+def broken_assumptions(problem: Problem) -> dict[str, str]:
+    """How each broken assumption is broken, by its name. Equation 1 counts as one."""
+    labelled = [
+        ("promotional", problem.promotional),
+        *((f'"{r.name}"', r) for r in problem.regular),
+    ]
+    curves = {label: [segment.curve for segment in each.segments] for label, each in labelled}
+    broken = {}
+    supports = {curve.support for each in curves.values() for curve in each}
+    if len(supports) > 1 or min(supports)[0] < 0:
+        broken["A1"] = "the reservation prices do not all have the same nonnegative support"
+    if labels := [
+        k for k, each in curves.items() if not all(map(_has_rising_generalized_failure_rate, each))
+    ]:
+        broken["A2"] = f"a generalized failure rate is not increasing ({_some(labels)})"
+    if labels := [
+        k for k, each in curves.items() if not all(_dominates(*pair) for pair in pairwise(each))
+    ]:
+        broken["A3"] = (
+            f"a segment's failure rate is not always below the next one's ({_some(labels)})"
+        )
+    shares = direct_shares(problem)
+    if off := [
+        r for r in problem.regular if np.abs(implied_shares(r) - shares).max() > 2 * ROUNDING
+    ]:
+        broken["Equation 1"] = (
+            f"direct shoppers have the promotional shares {listed(shares)}, but "
+            f'"{off[0].name}" implies {listed(implied_shares(off[0]))}'
+            + (f", and {len(off) - 1} more differ" if len(off) > 1 else "")
+        )
+    return broken
+
+
+def assumption_warnings(problem: Problem) -> list[str]:
+    """A warning for each broken assumption, with the results that it takes away."""
+    return [
+        f"{name if name.startswith('Eq') else f'Assumption {name}'} does not hold: {how}. "
+        f"{_LOST_WITHOUT_REGULARITY if name in ('A1', 'A2') else _LOST} no longer apply; "
+        "the solution is still optimal."
+        for name, how in broken_assumptions(problem).items()
+    ]
+
+
+def _some(labels: list[str]) -> str:
+    return ", ".join(labels[:3]) + (f" and {len(labels) - 3} more" if len(labels) > 3 else "")

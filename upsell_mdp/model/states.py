@@ -1,0 +1,110 @@
+"""The states of a problem: the constraints' memory, limited regular stock, promotional stock."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.errors import TooLargeError
+from upsell_mdp.model.capacity import MAX_STATES, gigabytes
+from upsell_mdp.model.distributions import Bools, Ints
+from upsell_mdp.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class States:
+    """States are numbered as the cells of an array of `shape`, promotional stock last."""
+
+    stock: int
+    regular_stock: Mapping[str, int]
+    """The opening stock of the regular products whose stock is tracked."""
+    memories: tuple[Mapping[str, Hashable], ...] = ({},)
+    """The reachable memories, each by constraint name. The first is the opening one."""
+
+    def __post_init__(self) -> None:
+        if self.size > MAX_STATES:
+            size = min(self.size, 10**300)
+            raise TooLargeError(
+                f"The problem has {size:.3g} states ({gigabytes(8 * size)} of values per period), "
+                f"and the limit is {MAX_STATES:,}.\nEach regular product with a stock multiplies "
+                "them: leave out the stock of products that are unlikely to run out."
+            )
+
+    @classmethod
+    def of(cls, problem: Problem, *, track_ample_stock: bool = False) -> "States":
+        """The states of `problem`, without memory. Stock that outlasts the season is left out."""
+        most = math.inf if track_ample_stock else problem.periods
+        limited = {
+            r.name: r.stock for r in problem.regular if r.stock is not None and r.stock <= most
+        }
+        return cls(problem.promotional.stock, limited)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """(memories, each tracked product's stock levels ..., promotional stock levels)."""
+        regular = (units + 1 for units in self.regular_stock.values())
+        return len(self.memories), *regular, self.stock + 1
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return math.prod(self.shape)
+
+    @property
+    def inventories(self) -> int:
+        """The number of states per memory."""
+        return self.size // len(self.memories)
+
+    @property
+    def start(self) -> int:
+        """The opening state."""
+        return self.inventories - 1
+
+    def stride(self, product: str) -> int:
+        """How far the state's number falls when a unit of `product` is sold; 0 if not tracked."""
+        if product not in self.regular_stock:
+            return 0
+        return math.prod(self.shape[2 + list(self.regular_stock).index(product) :])
+
+    def stock_in(self, state: Any) -> Ints:
+        """The promotional stock in each state."""
+        return state % (self.stock + 1)
+
+    def regular_stock_in(self, state: Any, product: str) -> Ints:
+        """The stock of a tracked product in each state."""
+        return state // self.stride(product) % (self.regular_stock[product] + 1)
+
+    def on_sale(self, state: Any, product: str) -> Any:
+        """Whether a regular product is in stock in each state."""
+        return product not in self.regular_stock or self.regular_stock_in(state, product) > 0
+
+    def after_regular_sale(self, state: Ints, products: Sequence[str]) -> tuple[Bools, Ints]:
+        """For a column of states and each audience: whether it can come, and the inventory then.
+
+        With no stock tracked, one column stands for all audiences.
+        """
+        if not self.regular_stock:
+            return np.ones(state.shape, dtype=bool), state % self.inventories
+        columns = [True, *(self.on_sale(state, product) for product in products)]
+        on_sale = np.hstack([np.broadcast_to(column, state.shape) for column in columns])
+        return on_sale, state % self.inventories - on_sale * [0, *map(self.stride, products)]
+
+    def describe(self, state: int, periods_left: int) -> str:
+        """A state in words, for messages."""
+        parts = [f"{periods_left} periods left", f"stock {self.stock_in(state)}"]
+        parts += [f'"{k}" stock {self.regular_stock_in(state, k)}' for k in self.regular_stock]
+        memory = self.memories[state // self.inventories]
+        return ", ".join(parts + [f"{name} memory {value!r}" for name, value in memory.items()])
+
+    def columns(self, state: Ints) -> dict[str, Any]:
+        """The labels of states, as the columns of a table."""
+        labels: dict[str, Any] = {"stock": self.stock_in(state)}
+        for product in self.regular_stock:
+            labels[f"stock_{product}"] = self.regular_stock_in(state, product)
+        for name in self.memories[0]:
+            texts = np.array([str(memory[name]) for memory in self.memories], dtype=object)
+            labels[f"memory_{name}"] = texts[state // self.inventories]
+        return labels

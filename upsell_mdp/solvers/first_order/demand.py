@@ -1,0 +1,129 @@
+"""Every local peak of one audience's gain, W(p) (p - marginal value).
+
+The gain is stationary where the virtual value p - W(p) / w(p) equals the marginal value, and has a
+peak where it crosses upward. Each rising branch of the virtual value therefore holds at most one
+peak. Bounds and kinks are jumps in the virtual value, so they are peaks like any other.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.model.constraint import Limits
+from upsell_mdp.model.distributions import Curves, Distribution, Floats, Ints
+from upsell_mdp.model.prices import kinks, landmarks
+from upsell_mdp.solvers.first_order.newton import climb
+
+_BESIDE = 1e-14  # a corner is bracketed by prices this close
+
+
+class Demand:
+    """Mixtures of the same segments. `mixes` is (segments, mixtures)."""
+
+    def __init__(
+        self, curves: tuple[Distribution, ...], mixes: Floats, limits: Limits, lowest: float
+    ) -> None:
+        """No marginal value will be below `lowest`."""
+        self.curves, self.mixes = curves, mixes
+        prices = landmarks(curves, limits)
+        self.low, self.high = prices[0], prices[-1]
+        self._scale = prices[len(prices) // 2] or 1.0
+        self._corners = np.array(
+            [self.low, *(k for k in kinks(curves) if self.low < k < self.high), self.high]
+        )
+        self.scan = self._with_corners(landmarks(curves, limits, every=3))
+        self._find_branches(self._with_corners(prices), lowest - 1e-6 * (self._scale - lowest))
+
+    def _with_corners(self, prices: Floats) -> Floats:
+        gap = _BESIDE * np.where(self._corners > 0, self._corners, self._scale)
+        beside = np.clip([self._corners - gap, self._corners + gap], self.low, self.high)
+        return np.union1d(prices, beside)
+
+    def _squash(self, value: Floats) -> Floats:
+        """An increasing map into (-1, 1), so that all branches fit on one axis."""
+        return value / (np.abs(value) + self._scale)
+
+    def _find_branches(self, prices: Floats, floor: float) -> None:
+        survival, density, _ = self.mixed(prices, self.mixes[..., None])
+        with np.errstate(all="ignore"):
+            virtual = np.where(survival > 1e-280, prices - survival / density, np.inf)
+        keys = np.empty((len(virtual), len(prices) + 2))
+        keys[:, 1:-1] = self._squash(np.clip(virtual, floor, 1e30 * self._scale))
+        keys[:, 0], keys[:, -1] = self._squash(np.array(floor)), 1.0
+        prices = np.concatenate([prices[:1], prices, prices[-1:]])
+
+        change = np.diff(keys)
+        mixture, cell = np.nonzero(change > 0)
+        falls = np.cumsum(change < -1e-15, axis=1)[mixture, cell]
+        starts = np.ones(len(cell), dtype=bool)
+        starts[1:] = (np.diff(mixture) != 0) | (np.diff(falls) != 0)
+        branch = np.cumsum(starts) - 1
+        self._cell_key = keys[mixture, cell] + 3 * branch
+        self._cell_rise = change[mixture, cell]
+        self._cell_low, self._cell_high = prices[cell], prices[cell + 1]
+
+        first, owner = np.flatnonzero(starts), mixture[starts]
+        last = np.append(first[1:], len(cell)) - 1
+        rank = np.arange(len(first)) - np.searchsorted(owner, owner)
+        shape = rank.max() + 1, len(keys)
+        self._from, self._to, self._offset = np.full(shape, 2.0), np.zeros(shape), np.zeros(shape)
+        self._from[rank, owner] = keys[owner, cell[first]]
+        self._to[rank, owner] = keys[owner, cell[last] + 1]
+        self._offset[rank, owner] = 3 * np.arange(len(first))
+
+    def mixed(self, price: Floats, shares: Floats) -> Curves:
+        """The survival, density and slope of mixtures whose `shares` have the segment first."""
+        total = [shares[0] * part for part in self.curves[0].curves(price)]
+        for share, curve in zip(shares[1:], self.curves[1:], strict=True):
+            for running, part in zip(total, curve.curves(price), strict=True):
+                running += share * part
+        return total[0], total[1], total[2]
+
+    def acceptance(self, price: Floats, mixture: Ints) -> Floats:
+        """The chance that each mixture accepts its price."""
+        parts = (self.mixes[j][mixture] * c.survival(price) for j, c in enumerate(self.curves))
+        return np.asarray(sum(parts))
+
+    def gain(self, price: Floats, shares: Floats, marginal: Floats) -> Curves:
+        """The gain at `price`, with its slope and curvature."""
+        survival, density, bend = self.mixed(price, shares)
+        margin = price - marginal
+        return survival * margin, survival - density * margin, -2 * density - bend * margin
+
+    def peaks(self, mixture: Ints, marginal: Floats, below: Any = None) -> tuple[Floats, Floats]:
+        """The price and gain of each peak, lowest price first, along a new first axis.
+
+        Absent peaks have gain -inf. Peaks well above the price `below` may be left out.
+        """
+        key = self._squash(marginal)
+        present = (self._from[:, mixture] < key) & (key <= self._to[:, mixture])
+
+        def at(array: Any) -> Any:
+            return np.broadcast_to(array, present.shape)[present]
+
+        place = np.flatnonzero(present)
+        target = at(key + self._offset[:, mixture])
+        cell = np.searchsorted(self._cell_key, target, side="right") - 1
+        marginal, mixture = at(marginal), at(mixture)
+        if below is not None:
+            wanted = np.flatnonzero(self._cell_low[cell] < at(below))
+            place, target, cell = place[wanted], target[wanted], cell[wanted]
+            marginal, mixture = marginal[wanted], mixture[wanted]
+
+        low, high = self._cell_low[cell], self._cell_high[cell]
+        part = np.minimum((target - self._cell_key[cell]) / self._cell_rise[cell], 1.0)
+        price, gain = np.zeros(present.shape), np.full(present.shape, -np.inf)
+        price.ravel()[place], gain.ravel()[place] = climb(
+            lambda p, which: self.gain(p, self.mixes.take(mixture[which], axis=1), marginal[which]),
+            low + part * (high - low),
+            low,
+            high,
+        )
+        return price, gain
+
+    def snapped(self, price: Floats) -> Floats:
+        """`price`, with what lies within rounding of a bound or kink put exactly on it."""
+        for corner in self._corners:
+            near = np.abs(price - corner) <= 1e-12 * (corner or self._scale)
+            price = np.where(near, corner, price)
+        return price

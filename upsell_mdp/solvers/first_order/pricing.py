@@ -1,0 +1,204 @@
+"""The best offers for one period, given the marginal value of a unit (the paper's 8 and 13).
+
+Arrays are (audiences, states, members); `rates` and `marginal` may have axes of length 1.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.model.distributions import Curves, Floats
+from upsell_mdp.solvers.first_order.batch import Batch
+from upsell_mdp.solvers.first_order.newton import climb
+
+_SAME_PRICE = 1e-8  # relative; the accuracy to which peaks are located
+
+
+class Pricing(ABC):
+    """One period's problem under one structure of decisions."""
+
+    cost = 100
+    """Rough nanoseconds per state and audience, for choosing between methods."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.demand, self.mixture = batch.demand, batch.mixture[:, None, :]
+
+    @abstractmethod
+    def best(self, rates: Floats, marginal: Floats) -> tuple[Floats, Floats]:
+        """The expected gain (states, members), and the price for each audience."""
+
+    def gain(self, rates: Floats, marginal: Floats) -> Floats:
+        """The gain alone."""
+        return self.best(rates, marginal)[0]
+
+
+def pricing_for(
+    batch: Batch, multiples: Sequence[float] | None, price: Any, discount: Any
+) -> Pricing:
+    """The pricing for each member's static price and discount; None where they are dynamic."""
+    if price is None:
+        return DynamicPrice(batch)
+    if multiples is None:
+        return StaticPrice(batch, price)
+    return Coupons(
+        batch, price, [m * (0.0 if discount is None else discount) for m in sorted(multiples)]
+    )
+
+
+def _best_up_to(
+    price: Floats, gain: Floats, peaks: Floats, heights: Floats
+) -> tuple[Floats, Floats]:
+    """The better of `price`, which gains `gain`, and each peak below it. Ties keep the higher."""
+    best = np.broadcast_to(price, gain.shape)
+    for peak, height in zip(peaks[::-1], heights[::-1], strict=True):
+        better = (height > gain) & (peak < price * (1 - _SAME_PRICE))
+        best, gain = np.where(better, peak, best), np.where(better, height, gain)
+    return best, gain
+
+
+def _highest(peaks: Floats, heights: Floats) -> tuple[Floats, Floats]:
+    """The highest of the peaks along the first axis. Ties keep the lower price."""
+    price, gain = peaks[0], heights[0]
+    for peak, height in zip(peaks[1:], heights[1:], strict=True):
+        price, gain = np.where(height > gain, peak, price), np.maximum(height, gain)
+    return price, gain
+
+
+class StaticPrice(Pricing):
+    """The announced price is given, and each audience gets its best price up to that."""
+
+    def __init__(self, batch: Batch, price: Floats) -> None:
+        super().__init__(batch)
+        self.price = price
+        self.chance = self.demand.acceptance(price, self.mixture)
+
+    def best(self, rates: Floats, marginal: Floats) -> tuple[Floats, Floats]:
+        gains = self.chance * (self.price - marginal)
+        prices = np.full(gains.shape, self.price)
+        upsell = marginal[1:] if len(marginal) > 1 else marginal
+        peaks = self.demand.peaks(self.mixture[1:], upsell, below=self.price)
+        prices[1:], gains[1:] = _best_up_to(self.price, gains[1:], *peaks)
+        return (rates * gains).sum(axis=0), np.where(rates > 0, prices, self.price)
+
+
+class Coupons(Pricing):
+    """The announced price is given, and each upsell offer takes one of a few discounts."""
+
+    cost = 4
+
+    def __init__(self, batch: Batch, price: Floats, discounts: Sequence[Any]) -> None:
+        super().__init__(batch)
+        self.price = price
+        self.direct = self.demand.acceptance(price, self.mixture[0])
+        self.net = np.array([np.maximum(price - each, self.demand.low) for each in discounts])
+        self.chance = self.demand.acceptance(self.net[:, None, None, :], self.mixture[1:])
+        self._lines: tuple[Any, ...] = (None,)
+
+    def _gains(self, rates: Floats, marginal: Floats) -> tuple[Floats, Floats]:
+        """The direct gain, and (discounts, products, states, members) of upsell gains."""
+        lines = self._lines
+        if lines[0] is not rates:  # each gain is a straight line in the marginal value
+            slope = rates[1:] * self.chance
+            lines = self._lines = (
+                rates,
+                rates[0] * self.direct,
+                slope,
+                slope * self.net[:, None, None, :],
+            )
+        _, direct, slope, intercept = lines
+        upsell = slope * (marginal[1:] if len(marginal) > 1 else marginal)
+        return direct * (self.price - marginal[0]), np.subtract(intercept, upsell, out=upsell)
+
+    def gain(self, rates: Floats, marginal: Floats) -> Floats:
+        total, upsell = self._gains(rates, marginal)
+        for other in upsell[1:]:
+            np.maximum(upsell[0], other, out=upsell[0])
+        for product in upsell[0]:
+            total += product
+        return total
+
+    def best(self, rates: Floats, marginal: Floats) -> tuple[Floats, Floats]:
+        direct, upsell = self._gains(rates, marginal)
+        net, gains = _highest(np.broadcast_to(self.net[:, None, None, :], upsell.shape), upsell)
+        announced = np.broadcast_to(self.price, direct.shape)
+        return direct + gains.sum(axis=0), np.concatenate([announced[None], net])
+
+
+class DynamicPrice(Pricing):
+    """Every price is free, except that no upsell price is above the announced one."""
+
+    def best(self, rates: Floats, marginal: Floats) -> tuple[Floats, Floats]:
+        peaks, heights = self.demand.peaks(self.mixture, marginal)
+        prices, gains = _highest(peaks, heights)
+        rates = np.broadcast_to(rates, prices.shape)
+        present = rates > 0
+        wanted = np.where(present, prices, self.demand.low).max(axis=0)
+        announced = np.where(present[0], prices[0], wanted)
+        total = (rates * gains).sum(axis=0)
+
+        # Where some buyers would pay more than direct shoppers, one price must serve both.
+        pooled = wanted > announced * (1 + _SAME_PRICE)
+        if pooled.any():
+            pool = _Pool(self, pooled, rates, marginal, peaks, heights)
+            prices[:, pooled], total[pooled] = pool.best(announced[pooled])
+            announced[pooled] = prices[0][pooled]
+        discounted = present & (prices < announced * (1 - _SAME_PRICE))
+        return total, np.where(discounted, prices, announced)
+
+
+class _Pool:
+    """The total gain as a function of the announced price, with every upsell price at its best."""
+
+    def __init__(
+        self,
+        pricing: Pricing,
+        where: Any,
+        rates: Floats,
+        marginal: Floats,
+        peaks: Floats,
+        heights: Floats,
+    ) -> None:
+        self.demand = pricing.demand
+        self.mixture = np.broadcast_to(pricing.mixture, rates.shape)[:, where]
+        self.rates, self.marginal = rates[:, where], marginal[:, where]
+        self.peaks, self.heights = peaks[..., where], heights[..., where]
+        self.last_peak = self.peaks.max(axis=(0, 1))
+        self.heights[:, 0] = -np.inf  # direct shoppers cannot be given a lower price
+
+    def _local(self, price: Floats, case: Any) -> tuple[Curves, Floats]:
+        shares = self.demand.mixes.take(self.mixture[:, case], axis=1)
+        gain, slope, curvature = self.demand.gain(price, shares, self.marginal[:, case])
+        prices, gain = _best_up_to(price, gain, self.peaks[..., case], self.heights[..., case])
+        rates = self.rates[:, case]
+        undiscounted = rates * (prices == price)
+        sums = (
+            (rates * gain).sum(0),
+            (undiscounted * slope).sum(0),
+            (undiscounted * curvature).sum(0),
+        )
+        return sums, prices
+
+    def best(self, start: Floats) -> tuple[Floats, Floats]:
+        """The prices and gain at the highest peak. It lies between `start` and the last peak."""
+        scan = self.demand.scan
+        first = np.searchsorted(scan, start, side="right")
+        inner = np.maximum(np.searchsorted(scan, self.last_peak) - first, 0)
+        ends = np.cumsum(inner + 2)
+        begins = ends - inner - 2
+        case = np.repeat(np.arange(len(start)), inner + 2)
+        points = scan.take(np.arange(len(case)) + (first - begins - 1)[case], mode="clip")
+        points[begins], points[ends - 1] = start, self.last_peak
+        rising = np.ones(len(case), dtype=bool)
+        rising[ends - 1] = False
+        between = rising.copy()
+        between[begins] = False
+        rising[between] = self._local(points[between], case[between])[0][1] > 0
+
+        bracket = np.flatnonzero(rising[:-1] & ~rising[1:])
+        low, high, case = points[bracket], points[bracket + 1], case[bracket]
+        price, gain = climb(lambda p, i: self._local(p, case[i])[0], (low + high) / 2, low, high)
+        order = np.lexsort((-gain, case))
+        winner = order[np.searchsorted(case[order], np.arange(len(start)))]
+        return self._local(price[winner], slice(None))[1], gain[winner]

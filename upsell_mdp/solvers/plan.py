@@ -1,0 +1,79 @@
+"""What every solver returns: a policy, and its values."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.policy import Policy
+from upsell_mdp.progress import progress
+
+Step: TypeAlias = Callable[[int, Floats], Floats]
+"""From the periods left, and the values with one period fewer, to the values now."""
+
+_KEPT_VALUES = 4_000_000
+
+
+class Values:
+    """The value of every state with any number of periods left.
+
+    A long season keeps only every `stride`-th period, and replays `step` for those between.
+    """
+
+    def __init__(
+        self, kept: Floats, periods: int, stride: int = 1, step: Step | None = None
+    ) -> None:
+        self.kept, self.periods, self.stride = kept, periods, stride
+        self._step = step
+        self._replayed: tuple[int, list[Floats]] = (-1, [])
+
+    @staticmethod
+    def stride_for(periods: int, states: int) -> int:
+        """The stride at which values of this size are kept."""
+        return min(math.ceil(periods * states / _KEPT_VALUES), math.isqrt(periods))
+
+    @classmethod
+    def by_induction(cls, step: Step, terminal: Floats, periods: int, description: str) -> "Values":
+        """Run `step` back from the end of the season."""
+        stride = cls.stride_for(periods, len(terminal))
+        kept = np.empty((periods // stride + 1, len(terminal)))
+        kept[0] = values = terminal
+        with progress(description, len(kept) - 1) as advance:
+            for row in range(1, len(kept)):
+                for periods_left in range((row - 1) * stride + 1, row * stride + 1):
+                    values = step(periods_left, values)
+                kept[row] = values
+                advance(1)
+        return cls(kept, periods, stride, step)
+
+    def at(self, periods_left: int) -> Floats:
+        """The values at the start of the period; with 0 left, the salvage values."""
+        row, offset = divmod(periods_left, self.stride)
+        if offset == 0:
+            return self.kept[row]
+        assert self._step is not None
+        replayed_row, block = self._replayed
+        block = list(block) if replayed_row == row else [self.kept[row]]
+        while len(block) <= offset:
+            block.append(self._step(row * self.stride + len(block), block[-1]))
+        self._replayed = row, block
+        return block[offset]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A solver's answer."""
+
+    policy: Policy
+    values: Values
+    commitment: Commitment
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def revenue(self) -> float:
+        """The value of the opening state."""
+        return float(self.values.at(self.values.periods)[self.policy.states.start])
