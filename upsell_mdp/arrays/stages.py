@@ -1,0 +1,114 @@
+"""The period in two steps: choose the price; then, if a regular product sold, the discount.
+
+The MDP's states are the problem's own, a waiting copy of each for periods that end after the
+first step, and upsell states. Those remember the inventory, the product just bought, and of the
+price and the constraints' memory just as much as the second step can tell apart.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.arrays.discrete import DiscreteProblem
+from upsell_mdp.arrays.encoding import Encoding, Phase, Rows
+from upsell_mdp.model.distributions import Ints
+
+
+class Stages(Encoding):
+    """Action a is price number a in the first step, and slot a in the second. Linear in n."""
+
+    name = "stages"
+    steps = 2
+
+    def __init__(self, problem: DiscreteProblem) -> None:
+        super().__init__(problem)
+        self._own, self._inventories = problem.states.size, problem.states.inventories
+        self._kind = problem.rules.upsell_kinds()
+        self._example = np.unique(self._kind, return_index=True)[1]
+        self._block = len(self._example) * self._inventories
+        products = len(problem.market.products)
+        self.states = 2 * self._own + products * self._block
+        self.actions = max(len(problem.menu.prices), problem.menu.slots)
+        self.entries = 1.6 + (products + 1) * self._own / self.states
+
+    def _upsell_state(self, state: Any, audience: Any, price: Any) -> Ints:
+        memory, inventory = np.divmod(state, self._inventories)
+        within = self._kind[memory, price] * self._inventories + inventory
+        return 2 * self._own + (audience - 1) * self._block + within
+
+    def _origins(self) -> tuple[Ints, Ints]:
+        """For the upsell states of any one product: a state and a price that lead there."""
+        memory, price = np.divmod(np.repeat(self._example, self._inventories), self._kind.shape[1])
+        return memory * self._inventories + np.arange(self._block) % self._inventories, price
+
+    def build(self, periods_left: int) -> Phase:
+        own, origins = np.arange(self._own), self._origins()
+        waiting = Rows(self._own + own, [], own, reward=0.0, allowed=True, live=True)
+        audiences = range(1, len(self.problem.market.products) + 1)
+
+        def rows(actions: Ints) -> list[Rows]:
+            column = actions[:, None]
+            upsells = (self._upsell_rows(periods_left, k, *origins, column) for k in audiences)
+            return [self._price_rows(periods_left, column), waiting, *upsells]
+
+        actions, prices = np.arange(int(self.actions)), self.problem.menu.prices
+        labels = {
+            "price": np.pad(prices, (0, len(actions) - len(prices)), constant_values=np.nan),
+            "steps_down": actions,
+        }
+        return Phase(*self._assemble(len(actions), rows), labels, actions)
+
+    def _price_rows(self, periods_left: int, action: Ints) -> Rows:
+        problem, state = self.problem, np.arange(self._own)
+        price = np.minimum(action, len(problem.menu.prices) - 1)
+        stock, rates = problem.states.stock_in(state), problem.rates(periods_left, state)
+        idle, sold = problem.next_states(periods_left, state, 0, price)
+        sale = rates[0] * problem.direct_chance[price]
+        upsells = [(self._upsell_state(state, k, price), rates[k]) for k in range(1, len(rates))]
+        reward = sale * problem.menu.prices[price] - problem.market.holding_cost * stock
+        allowed = (price == action) & problem.rules.allow(periods_left, state, 0, price)
+        return Rows(
+            state,
+            [(self._own + sold, sale), *upsells],
+            self._own + idle,
+            reward,
+            allowed,
+            stock > 0,
+        )
+
+    def _upsell_rows(
+        self, periods_left: int, audience: int, state: Ints, price: Ints, slot: Ints
+    ) -> Rows:
+        problem, menu = self.problem, self.problem.menu
+        exists = slot < menu.width[price]
+        slot = np.minimum(slot, menu.slots - 1)
+        level = menu.level(price, slot)
+        sale = problem.upsell_chance[level, audience - 1]
+        refused, accepted = problem.next_states(periods_left, state, audience, price, slot)
+        allowed = exists & problem.rules.allow(periods_left, state, audience, price, slot)
+        live = (problem.states.stock_in(state) > 0) & (
+            problem.rates(periods_left, state)[audience] > 0
+        )
+        numbers = self._upsell_state(state, audience, price)
+        return Rows(numbers, [(accepted, sale)], refused, sale * menu.levels[level], allowed, live)
+
+    def decode(self, phase: Phase, policy: Ints) -> tuple[Ints, Ints]:
+        price = policy[: self._own, ::2].T[..., None]
+        audience = np.arange(1, len(self.problem.market.products) + 1)
+        upsell = self._upsell_state(np.arange(self._own)[:, None], audience, price)
+        slots = policy[upsell, 2 * np.arange(len(price))[:, None, None] + 1]
+        actions = np.concatenate([price, slots], axis=-1).reshape(price.size, -1)
+        return actions, np.arange(price.size).reshape(price.shape[:2])
+
+    def state_labels(self) -> dict[str, Any]:
+        problem, own = self.problem, np.arange(self._own)
+        products, (state, price) = problem.market.products, self._origins()
+        counts = [self._own, self._own, *[self._block] * len(products)]
+        return {
+            "stage": np.repeat(["price", "waiting", *["upsell"] * len(products)], counts),
+            **problem.states.columns(np.concatenate([own, own, np.tile(state, len(products))])),
+            "price": np.append(
+                np.full(2 * self._own, np.nan), np.tile(problem.menu.prices[price], len(products))
+            ),
+            "after": np.repeat(["", "", *products], counts),
+        }

@@ -1,0 +1,106 @@
+"""The toolbox route's entry point."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.arrays.discrete import DiscreteProblem
+from upsell_mdp.arrays.encoding import Encoding
+from upsell_mdp.arrays.grid import Grid
+from upsell_mdp.arrays.mdp import Arrays, choose_encoding
+from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.model.constraint import Constraint, Offer, combined_limits, has_rule
+from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.formulation import Commitment, Formulation, is_static
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.offers import offer_fields
+from upsell_mdp.model.states import States
+from upsell_mdp.progress import progress
+from upsell_mdp.solvers.plan import Plan
+from upsell_mdp.solvers.toolbox.dead_ends import explain
+from upsell_mdp.solvers.toolbox.induction import induce, opening_value, require_room
+
+_TYPICAL_EVALUATIONS = 30
+
+
+class ToolboxSolver:
+    """One problem and formulation on one grid."""
+
+    def __init__(
+        self,
+        market: Market,
+        states: States,
+        formulation: Formulation,
+        constraints: Sequence[Constraint],
+        price_step: float | None = None,
+        encoding: str = "auto",
+    ) -> None:
+        self._market, self._states, self._formulation = market, states, formulation
+        self._constraints, self._encoding = constraints, encoding
+        self._limits = combined_limits(constraints)
+        self.grid = Grid.of(market, self._limits, price_step, wide=any(map(has_rule, constraints)))
+
+    def encode(self, commitment: Commitment) -> Encoding:
+        """The encoding of the problem under `commitment`."""
+        multiples = self._formulation.discount_multiples
+        problem = DiscreteProblem(
+            self._market, self._states, self._constraints, self.grid, multiples, commitment
+        )
+        return choose_encoding(problem, self._encoding)
+
+    def commit(self, static_price_step: float | None = None) -> tuple[Commitment, dict[str, Any]]:
+        """The best static price and discount, and the record of the search for them."""
+        if not is_static(self._formulation) or not len(self.grid.prices):
+            return Commitment(), {}
+        top = float(self.grid.prices[-1]) if self._formulation.static_price else None
+        trial = self.encode(Commitment(top, 0.0))
+        require_room(trial, Arrays(trial), _TYPICAL_EVALUATIONS)
+
+        from upsell_mdp.solvers.toolbox.search import StaticSearch  # imports cvxpy
+
+        def evaluate(commitment: Commitment) -> float:
+            advance(1)
+            try:
+                return opening_value(self.encode(commitment))
+            except InfeasibleError:
+                return -math.inf
+
+        with progress("Searching static prices", None) as advance:
+            search = StaticSearch(
+                self._market, self._states, self._limits, self.grid, self._formulation, evaluate
+            )
+            return search.run(static_price_step, self._openings())
+
+    def _openings(self) -> Floats:
+        """The prices that may be announced at the start; all of them if none may."""
+        market, states = self._market, self._states
+
+        def allowed(price: float) -> bool:
+            fields = offer_fields(
+                market, market.periods, max(states.stock, 1), states.regular_stock, 0, price, price
+            )
+            return all(
+                each.allows(each.initial_memory, Offer(**fields)) for each in self._constraints
+            )
+
+        prices = [price for price in self.grid.prices.tolist() if allowed(price)]
+        return np.array(prices) if prices else self.grid.prices
+
+    def solve(
+        self, static_price_step: float | None = None, fixed: Commitment | None = None
+    ) -> Plan:
+        """The optimal policy. A `fixed` commitment takes the place of the static search."""
+        commitment, details = (fixed, {}) if fixed else self.commit(static_price_step)
+        encoding = self.encode(commitment)
+        policy, values = induce(encoding)
+        details |= {
+            "encoding": encoding.name,
+            "states": encoding.states,
+            "grid_prices": len(self.grid.prices),
+        }
+        plan = Plan(policy, values, commitment, details)
+        if plan.revenue == -math.inf:
+            raise explain(encoding.problem, values)
+        return plan
