@@ -5,44 +5,77 @@
 197.4
 """
 
+# ruff: noqa: F401
+
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from upsell_mdp._public import *  # noqa: F403
+    from upsell_mdp.analysis.check import CrossCheck, cross_check
+    from upsell_mdp.analysis.comparison import Comparison, compare
+    from upsell_mdp.analysis.evaluation import evaluate
+    from upsell_mdp.analysis.simulation import Simulation, simulate
+    from upsell_mdp.analysis.solution import Solution
+    from upsell_mdp.analysis.solving import build_arrays, solve
+    from upsell_mdp.analysis.study import Replication, replicate
+    from upsell_mdp.analysis.sweeping import sweep
+    from upsell_mdp.arrays.mdp import Arrays
+    from upsell_mdp.errors import (
+        InfeasibleError,
+        InputError,
+        SolverError,
+        TooLargeError,
+        UnsupportedError,
+        UpsellError,
+        UpsellWarning,
+    )
+    from upsell_mdp.estimation.fitting import Fit, fit
+    from upsell_mdp.files.problem_file import load_example, load_problem, save_problem
+    from upsell_mdp.files.solution_file import load_solution
+    from upsell_mdp.model.constraint import Constraint, Limits, Offer, Outcome
+    from upsell_mdp.model.formulation import Formulation
+    from upsell_mdp.model.policy import Decision
+    from upsell_mdp.model.problem import Problem, Promotional, Regular, Segment
+    from upsell_mdp.report.page import write_report
 else:
     # Names load on first use, so that the command line starts without NumPy or pandas.
-    _HOMES = {
-        "analysis.check": ["cross_check", "CrossCheck"],
-        "analysis.comparison": ["compare"],
+    _NAMES = {
+        "analysis.check": ["CrossCheck", "cross_check"],
+        "analysis.comparison": ["Comparison", "compare"],
         "analysis.evaluation": ["evaluate"],
-        "analysis.simulation": ["simulate", "Simulation"],
+        "analysis.simulation": ["Simulation", "simulate"],
         "analysis.solution": ["Solution"],
-        "analysis.solving": ["solve", "build_arrays"],
+        "analysis.solving": ["build_arrays", "solve"],
+        "analysis.study": ["Replication", "replicate"],
+        "analysis.sweeping": ["sweep"],
         "arrays.mdp": ["Arrays"],
         "errors": [
-            "UpsellError",
-            "InputError",
             "InfeasibleError",
+            "InputError",
             "SolverError",
             "TooLargeError",
             "UnsupportedError",
+            "UpsellError",
             "UpsellWarning",
         ],
-        "files.problem_file": ["load_problem", "load_example", "save_problem"],
+        "estimation.fitting": ["Fit", "fit"],
+        "files.problem_file": ["load_example", "load_problem", "save_problem"],
         "files.solution_file": ["load_solution"],
         "model.constraint": ["Constraint", "Limits", "Offer", "Outcome"],
         "model.formulation": ["Formulation"],
         "model.policy": ["Decision"],
         "model.problem": ["Problem", "Promotional", "Regular", "Segment"],
+        "report.page": ["write_report"],
     }
-    _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
-    __all__ = sorted(_HOME_OF)
+    _HOMES = {name: home for home, names in _NAMES.items() for name in names}
+    __all__ = sorted(_HOMES)
 
     def __getattr__(name: str) -> Any:
-        if name not in _HOME_OF:
+        if name in ("plots", "testing"):
+            return import_module(f"{__name__}.{name}")
+        if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -75,6 +75,28 @@ encoding_option = click.option(
 )
 
 
+seed_option = click.option(
+    "--seed",
+    type=click.IntRange(0),
+    default=0,
+    show_default=True,
+    help="The seed for random draws.",
+)
+
+
+def policy_options(command: Command) -> Command:
+    """Give a command the options that are arguments of `solve`."""
+    for option in (
+        blind_option,
+        static_step_option,
+        price_step_option,
+        solver_option,
+        formulation_option,
+    ):
+        command = option(command)
+    return command
+
+
 def problem_input(command: Command) -> Command:
     """Give a command FILE, --example and --constraint, and pass it the resulting `problem`."""
 
@@ -96,15 +118,18 @@ def problem_input(command: Command) -> Command:
         encoding: str | None,
         **options: Any,
     ) -> None:
-        from upsell_mdp.files.problem_file import example_names, load_example, load_problem
+        from upsell_mdp.files.problem_file import example_summaries, load_example, load_problem
         from upsell_mdp.files.user_code import constraint_from_text
 
         if (file is None) == (example is None):
             raise click.UsageError(
-                f"Give either a problem FILE or --example with one of: {', '.join(example_names())}."
+                f"Give either a problem FILE or --example with one of: {', '.join(example_summaries())}."
             )
         if file is not None:
-            require_distinct([file], [each for each in options.values() if isinstance(each, Path)])
+            given = (v if isinstance(v, tuple) else (v,) for v in options.values())
+            require_distinct(
+                [file], [path for each in given for path in each if isinstance(path, Path)]
+            )
         problem = load_problem(file, encoding=encoding) if file else load_example(str(example))
         added = [each for each in map(constraint_from_text, constraints) if each is not None]
         command(problem=problem.constrained(*added), **options)
@@ -119,6 +144,16 @@ def require_distinct(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
         if path.resolve() in taken:
             raise InputError(f"{path}: this command already uses that file. Write to another.")
         taken.add(path.resolve())
+
+
+def show(result: Any, as_json: bool, written: Sequence[Path] = (), **more: Any) -> None:
+    """Print a result, for people or as JSON with `more` keys, and say which files were written."""
+    if as_json:
+        print_json(result.to_dict() | more)
+    else:
+        click.echo(str(result))
+    for path in written:
+        click.echo(f"Wrote {path}", err=True)
 
 
 def print_json(data: Any) -> None:

@@ -63,15 +63,19 @@ def _lower_keys(node: Any) -> Any:
     return lowered
 
 
-def example_names() -> list[str]:
-    """The names of the bundled examples."""
-    files = resources.files("upsell_mdp.examples").iterdir()
-    return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))
+def example_summaries() -> dict[str, str]:
+    """The bundled examples by name, each with the comment that heads its file."""
+    files = sorted(resources.files("upsell_mdp.examples").iterdir(), key=lambda file: file.name)
+    return {
+        file.name.removesuffix(".toml"): file.read_text("utf-8").partition("\n")[0].lstrip("# ")
+        for file in files
+        if file.name.endswith(".toml")
+    }
 
 
 def load_example(name: str) -> Problem:
     """One of the bundled problems; `upsell-mdp list` shows them."""
-    if name not in (known := example_names()):
+    if name not in (known := example_summaries()):
         raise InputError(f'There is no example "{name}". {suggestion(name, known)}')
     with resources.as_file(resources.files("upsell_mdp.examples") / f"{name}.toml") as path:
         return load_problem(path)

@@ -1,0 +1,89 @@
+"""Random shoppers: what they come for, their segments, and their reservation prices.
+
+This reads the problem as stated. It uses neither Bayes' rule nor any chance of a purchase, which
+is what makes simulation an independent check on the solvers.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from upsell_mdp.model.distributions import Bools, Distribution, Floats, Ints
+from upsell_mdp.model.market import arrivals, direct_shares, overlap, shares
+from upsell_mdp.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Visits:
+    """The shoppers of some periods and runs, ordered by `cell`: period times runs, plus run."""
+
+    cell: Ints
+    audience: Ints
+    """0 for the promotional product, k for regular product k."""
+    proceeds: Bools
+    """Whether the shopper came directly, or would buy the regular product at its price."""
+    reservation: Floats
+    """For the promotional product."""
+
+
+class Shoppers:
+    """A *kind* of shopper is a product to come for, with a segment for it and a promotional one."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._arrivals, self._periods = arrivals(problem), problem.periods
+        self._promotional = [segment.curve for segment in problem.promotional.segments]
+        regular: dict[Distribution, int] = {}
+        kinds = [(0, share, j, -1, 0.0) for j, share in enumerate(direct_shares(problem))]
+        for k, product in enumerate(problem.regular, 1):
+            for segment, share, row in zip(
+                product.segments, shares(product), overlap(product), strict=True
+            ):
+                curve = regular.setdefault(segment.curve, len(regular))
+                kinds += [
+                    (k, share * chance, j, curve, product.price) for j, chance in enumerate(row)
+                ]
+        self._regular = list(regular)
+        audience, self._share, segment, curve, self._price = map(np.array, zip(*kinds, strict=True))
+        self._audience, self._segment, self._curve = (
+            each.astype(np.int16) for each in (audience, segment, curve)
+        )
+
+    def spell_length(self) -> int:
+        """The number of periods for which arrivals stay the same."""
+        return self._periods // len(self._arrivals)
+
+    def draw(self, rng: np.random.Generator, elapsed: int, cells: int) -> Visits:
+        """The shoppers for `cells` periods times runs, all with the arrivals after `elapsed`."""
+        limits = np.cumsum(
+            self._arrivals[elapsed // self.spell_length()][self._audience] * self._share
+        )
+        luck = rng.random(cells)
+        cell = np.flatnonzero(luck < limits[-1])
+        kind = _bins(luck[cell], limits[:-1])
+        audience = self._audience[kind]
+        proceeds = (_sample(rng, self._regular, self._curve[kind]) >= self._price[kind]) | (
+            audience == 0
+        )
+        segment = np.where(proceeds, self._segment[kind], -1)
+        return Visits(cell, audience, proceeds, _sample(rng, self._promotional, segment))
+
+
+def _bins(values: Floats, limits: Floats) -> Ints:
+    """How many of the rising `limits` each value reaches."""
+    if len(limits) > 30:
+        return np.searchsorted(limits, values, side="right")
+    reached = np.zeros(len(values), dtype=np.int8)
+    for limit in limits:  # several times quicker than a binary search, for a few limits
+        reached += values >= limit
+    return reached.astype(np.intp)
+
+
+def _sample(rng: np.random.Generator, curves: list[Distribution], which: Ints) -> Floats:
+    """A draw from the curve that each entry numbers; 0 where it is -1."""
+    order = np.argsort(which, kind="stable")
+    starts = np.searchsorted(which[order], np.arange(len(curves) + 1, dtype=which.dtype))
+    drawn = np.zeros(len(which))
+    for curve, begin, end in zip(curves, starts, starts[1:], strict=False):
+        if end > begin:
+            drawn[order[begin:end]] = curve.sample(rng, int(end - begin))
+    return drawn

@@ -1,0 +1,26 @@
+import sys
+from typing import Any
+
+import click
+
+from upsell_mdp.cli import common
+
+
+@click.command("check")
+@common.problem_input
+@common.formulation_option
+@common.price_step_option
+@common.seed_option
+@common.json_option
+def command(problem: Any, as_json: bool, **options: Any) -> None:
+    """Confirm the answer with independent methods.
+
+    Compares the two solvers in every state, evaluates each policy exactly, simulates, and tests
+    the paper's structural results. Exits with 1 if anything fails.
+    """
+    from upsell_mdp.analysis.check import cross_check
+
+    result = cross_check(problem, **options)
+    common.show(result, as_json)
+    if not result.passed:
+        sys.exit(1)

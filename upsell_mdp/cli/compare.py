@@ -1,0 +1,31 @@
+from typing import Any
+
+import click
+
+from upsell_mdp.cli import common
+
+
+@click.command("compare")
+@common.problem_input
+@click.option(
+    "--formulation",
+    "extra",
+    multiple=True,
+    metavar="NAME",
+    help="Put this formulation first, such as my_rules.py:Name. Constraints are costed for the first. May be repeated.",
+)
+@common.solver_option
+@common.price_step_option
+@common.static_step_option
+@common.json_option
+def command(problem: Any, extra: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """See what flexibility and information are worth.
+
+    Solves every formulation with and without purchase information, and costs each constraint.
+    """
+    from upsell_mdp.analysis.comparison import compare
+    from upsell_mdp.model.registry import all_formulations
+
+    first = [common.named_formulation(name) for name in extra]
+    rest = [each for each in all_formulations() if type(each) not in map(type, first)]
+    common.show(compare(problem, first + rest, **options), as_json)

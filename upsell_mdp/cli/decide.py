@@ -1,0 +1,52 @@
+import ast
+from pathlib import Path
+from typing import Any
+
+import click
+
+from upsell_mdp.cli import common
+
+
+def _pairs(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+    pairs = {}
+    for text in texts:
+        name, equals, value = text.rpartition("=")
+        if not equals:
+            raise click.BadParameter(f'"{text}" is not of the form {param.metavar}.')
+        try:
+            pairs[name] = ast.literal_eval(value)
+        except (ValueError, SyntaxError):
+            pairs[name] = value
+    return pairs
+
+
+@click.command("decide")
+@click.argument("saved", type=click.Path(path_type=Path))
+@click.option("--stock", type=int, required=True, help="Promotional units on hand.")
+@click.option("--days-left", type=float, help="Days left, today included.")
+@click.option("--periods-left", type=int, help="Periods left, this one included.")
+@click.option(
+    "--regular-stock",
+    multiple=True,
+    metavar="PRODUCT=N",
+    callback=_pairs,
+    help="Units of a limited regular product.",
+)
+@click.option(
+    "--memory",
+    multiple=True,
+    metavar="CONSTRAINT=VALUE",
+    callback=_pairs,
+    help="A constraint's memory, such as markdown_only=69.",
+)
+@common.json_option
+def command(saved: Path, as_json: bool, **state: Any) -> None:
+    """Look up today's price and discounts.
+
+    SAVED comes from `solve --out FILE.npz`. Nothing is solved again. Without a time left, the
+    answer is for the start of the season.
+    """
+    from upsell_mdp.analysis.decision import Advice
+    from upsell_mdp.files.solution_file import load_solution
+
+    common.show(Advice(load_solution(saved), **state), as_json)

@@ -1,0 +1,43 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from upsell_mdp.cli import common
+from upsell_mdp.files.sheets import require_table_format, write_table
+
+
+@click.command("solve")
+@common.problem_input
+@common.policy_options
+@click.option(
+    "--out",
+    "outputs",
+    type=common.OutputPath(),
+    multiple=True,
+    help="Write the policy table (.csv, .tsv, .xlsx, .parquet), or save the solution for `decide` (.npz). May be repeated.",
+)
+@click.option(
+    "--price-sheet", is_flag=True, help="Make the table a compact sheet, by day and stock."
+)
+@common.json_option
+def command(
+    problem: Any, outputs: tuple[Path, ...], price_sheet: bool, as_json: bool, **options: Any
+) -> None:
+    """Find the optimal price and discounts."""
+    from upsell_mdp.analysis.solving import solve
+
+    tables = [path for path in outputs if path.suffix.lower() != ".npz"]
+    for path in tables:
+        require_table_format(path, also=" or .npz")
+    if price_sheet and not tables:
+        raise click.UsageError("--price-sheet needs a table to write, such as --out sheet.csv.")
+    solution = solve(problem, **options)
+    for path in outputs:
+        if path not in tables:
+            solution.save(path)
+    if tables:
+        table = solution.price_sheet() if price_sheet else solution.to_frame()
+        for path in tables:
+            write_table(table, path)
+    common.show(solution, as_json, written=outputs)

@@ -1,0 +1,112 @@
+"""A problem as JSON data, for saved solutions. It holds a little more than a problem file can."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from upsell_mdp.errors import InputError, UnsupportedError
+from upsell_mdp.files.problem_file import to_table
+from upsell_mdp.model import registry
+from upsell_mdp.model.constraint import Constraint, Limits, Offer, has_rule
+from upsell_mdp.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class _RecordedLimits(Constraint):
+    """A user's constraint that was only limits, which are data."""
+
+    label: str
+    recorded: Limits = field(default_factory=Limits)
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    @property
+    def limits(self) -> Limits:
+        return self.recorded
+
+
+class _RecordedRule(_RecordedLimits):
+    """Stands in for a user's rule, whose code is not saved. It cannot be solved with."""
+
+    def allows(self, memory: Any, offer: Offer) -> bool:
+        raise UnsupportedError(
+            f"The saved solution keeps the policy, but not the code of the constraint {self.label}. "
+            "To solve again, put the constraint itself in the problem's constraints."
+        )
+
+
+def problem_record(problem: Problem) -> dict[str, Any]:
+    """`problem` as plain data."""
+    record = to_table(problem)
+    record["constraints"] = [
+        {
+            "name": each.name,
+            "limits": asdict(each.limits),
+            "rule": has_rule(each),
+            "installed": _setting(each),
+        }
+        for each in problem.constraints
+    ]
+    for segment in _segments(record):
+        if not isinstance(segment["distribution"], str):
+            segment["distribution"] = _scipy_record(segment["distribution"])
+    return record
+
+
+def problem_from_record(record: Mapping[str, Any]) -> Problem:
+    """The inverse of `problem_record`."""
+    for segment in _segments(record):
+        if isinstance(segment["distribution"], dict):
+            segment["distribution"] = _scipy_distribution(**segment["distribution"])
+    return Problem(
+        **{**record, "constraints": [_constraint(**each) for each in record["constraints"]]}
+    )
+
+
+def _segments(record: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    for product in (record["promotional"], *record.get("regular", [])):
+        yield from product["segments"]
+
+
+def _setting(constraint: Constraint) -> tuple[str, Any] | None:
+    def is_plain(value: Any) -> bool:
+        if isinstance(value, list | dict):
+            return all(map(is_plain, value.values() if isinstance(value, dict) else value))
+        return value is None or isinstance(value, int | float | str)
+
+    named = registry.constraint_setting(constraint)
+    return named if named and is_plain(named[1]) else None
+
+
+def _constraint(
+    name: str, limits: dict[str, Any], rule: bool, installed: list[Any] | None
+) -> Constraint | None:
+    if installed and installed[0] in registry.installed(registry.CONSTRAINTS):
+        return registry.make_constraint(registry.find_constraint(installed[0]), installed[1])
+    return (_RecordedRule if rule else _RecordedLimits)(name, Limits(**limits))
+
+
+def _scipy_record(source: Any) -> dict[str, Any]:
+    from scipy import stats
+
+    family = getattr(source, "dist", source)
+    if type(getattr(stats, str(getattr(family, "name", "")), None)) is not type(family):
+        raise InputError(
+            "A solution can be saved only if its SciPy distributions are named ones, such as "
+            "scipy.stats.beta(2, 5, scale=100). `to_frame()` gives the policy of any solution."
+        )
+    return {
+        "name": family.name,
+        "args": getattr(source, "args", ()),
+        "kwds": getattr(source, "kwds", {}),
+    }
+
+
+def _scipy_distribution(name: str, args: list[float], kwds: dict[str, float]) -> Any:
+    from scipy import stats
+
+    if not isinstance(family := getattr(stats, name, None), stats.rv_continuous):
+        raise InputError(f'"{name}" is not a continuous SciPy distribution.')
+    return family(*args, **kwds)

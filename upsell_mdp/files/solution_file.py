@@ -1,0 +1,161 @@
+"""Saved solutions: an `.npz` of plain arrays with a JSON header. No pickle, and no code."""
+
+import ast
+import json
+import zipfile
+import zlib
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.analysis.evaluation import policy_step
+from upsell_mdp.analysis.solution import Solution
+from upsell_mdp.errors import InputError
+from upsell_mdp.files.atomic import PathLike, replacing
+from upsell_mdp.files.problem_record import problem_from_record, problem_record
+from upsell_mdp.model.capacity import require_memory
+from upsell_mdp.model.constraint import Limits
+from upsell_mdp.model.formulation import Commitment, Structure
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.policy import Policy, StoredPolicy
+from upsell_mdp.model.states import States
+from upsell_mdp.solvers.first_order.batch import Batch
+from upsell_mdp.solvers.first_order.solver import MarginalPolicy, season_for
+from upsell_mdp.solvers.plan import Plan, Step, Values
+
+FORMAT, FORMAT_VERSION = "upsell-mdp solution", 1
+
+
+def save_solution(solution: Solution, path: PathLike) -> None:
+    """Write `solution`, whole or not at all."""
+    plan, formulation = solution._plan, solution.formulation
+    policy, states = plan.policy, plan.policy.states
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "problem": problem_record(solution.problem),
+        "periods": plan.values.periods,
+        "formulation": [
+            formulation.name,
+            formulation.static_price,
+            Structure.of(formulation).discount_multiples,
+        ],
+        "solver": solution.solver,
+        "commitment": plan.commitment,
+        "warnings": solution.warnings,
+        "details": dict(solution.details),
+        "regular_stock": dict(states.regular_stock),
+        "memories": [
+            {name: repr(value) for name, value in each.items()} for each in states.memories
+        ],
+        "values_stride": plan.values.stride,
+    }
+    arrays: dict[str, Any] = {"values": plan.values.kept}
+    if solution.ignore_purchase_info:
+        arrays["true_values"], header["true_values_stride"] = (
+            solution._values.kept,
+            solution._values.stride,
+        )
+    if isinstance(policy, StoredPolicy):
+        arrays |= {"menu": policy.menu, "choice": policy.choice}
+        if policy.next_memory is not None:
+            arrays["next_memory"] = policy.next_memory
+    elif isinstance(policy, MarginalPolicy):
+        header["limits"] = asdict(policy.season.batch.limits)
+    text = json.dumps(header, default=lambda value: value.tolist())
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez_compressed(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+
+
+def load_solution(path: PathLike) -> Solution:
+    """Read a solution that `Solution.save` or `solve --out FILE.npz` wrote."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            require_memory(
+                sum(each.file_size for each in archive.infolist()), f"Opening {path}", ""
+            )
+        with np.load(path, allow_pickle=False) as arrays:
+            header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
+            if header.get("format") != FORMAT:
+                raise InputError("is not a saved solution. Make one with `solve --out FILE.npz`.")
+            if header["format_version"] != FORMAT_VERSION:
+                raise InputError(
+                    f"has format version {header['format_version']}, and this release reads "
+                    f"version {FORMAT_VERSION}. Upgrade upsell-mdp to open a newer solution."
+                )
+            return _restored(header, dict(arrays))
+    except InputError as error:
+        raise error.within(path) from None
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        NotImplementedError,
+        RuntimeError,
+    ) as error:
+        raise InputError(
+            f"{path}: is truncated, damaged, or not a saved solution ({error}). "
+            "Make one with `solve --out FILE.npz`."
+        ) from None
+
+
+def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Solution:
+    problem, periods = problem_from_record(header["problem"]), header["periods"]
+    if problem.days and problem.periods != periods:  # another release may choose other periods
+        problem = problem.replace(periods_per_day=periods // problem.days)
+    memories = tuple(
+        {name: _memory(text) for name, text in each.items()} for each in header["memories"]
+    )
+    states = States(problem.promotional.stock, header["regular_stock"], memories)
+    market, blind = Market.of(problem), "true_values" in arrays
+    formulation, commitment = Structure(*header["formulation"]), Commitment(*header["commitment"])
+
+    def values(key: str, step: Step | None) -> Values:
+        stride = header[f"{key}_stride"]
+        if periods != problem.periods or arrays[key].shape != (periods // stride + 1, states.size):
+            raise ValueError(f"{key} has the wrong shape")
+        return Values(arrays[key], periods, stride, step)
+
+    policy: Policy
+    if "menu" in arrays:
+        policy = StoredPolicy(states, arrays["menu"], arrays["choice"], arrays.get("next_memory"))
+        if policy.choice.shape != (periods, states.size) or policy.choice.max() >= len(policy.menu):
+            raise ValueError("choice does not fit the menu")
+        planned = values("values", None)
+    else:
+        batch = Batch.of(
+            [market.without_purchase_info() if blind else market],
+            states,
+            Limits(**header["limits"]),
+        )
+        season = season_for(batch, formulation, commitment)
+        planned = values("values", season.stepped)
+        policy = MarginalPolicy(states, season, planned)
+    true = values("true_values", policy_step(policy, market)) if blind else planned
+    return Solution(
+        problem,
+        formulation,
+        header["solver"],
+        blind,
+        tuple(header["warnings"]),
+        header["details"],
+        Plan(policy, planned, commitment),
+        true,
+    )
+
+
+def _memory(text: str) -> Hashable:
+    """A memory from its `repr`. One that is no literal stays text, and is matched as text."""
+    try:
+        return float(text) if text in ("inf", "-inf") else ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
