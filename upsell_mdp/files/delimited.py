@@ -1,0 +1,110 @@
+"""The cells of a text table. The separator and the header are found by the columns' names."""
+
+import csv
+import io
+import re
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from upsell_mdp.errors import InputError
+from upsell_mdp.files.atomic import PathLike
+from upsell_mdp.files.headers import SEARCHED_ROWS, Columns
+from upsell_mdp.files.numerals import read_numeral
+from upsell_mdp.files.raw_table import RawTable
+
+_SAMPLE = 1_000_000  # characters in which the header is looked for
+_LITERALLY = {  # pandas is to drop nothing and to guess at nothing
+    "header": None,
+    "keep_default_na": False,
+    "na_values": [""],
+    "skip_blank_lines": False,
+    "skipinitialspace": True,
+    "low_memory": False,
+}
+
+
+def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | None) -> RawTable:
+    """The table in `text`, from the header that best fits `columns`."""
+    if not text or text.isspace():
+        raise InputError(f"{path}: is empty.")
+    separator, place, top = _layout(text[:_SAMPLE], path, columns)
+    header, names = top[place], [columns.match(cell) for cell in top[place]]
+    numeric = [at for at, name in enumerate(names) if name in columns.numeric]
+    filled = (row[at] for row in top[place + 1 :] for at in numeric if at < len(row) and row[at])
+    numerals = list(map(read_numeral, filled))
+    marks = {numeral.mark for numeral in numerals} - {None}
+    proven, usual = marks.pop() if len(marks) == 1 else None, "." if separator == "," else None
+    mark = decimal or proven or usual
+
+    # Parsing numbers straight away is several times faster than going through their text.
+    is_plain = mark not in (None, separator) and all(numeral.values for numeral in numerals)
+    labels = {at: "category" for at, name in enumerate(names) if name}
+    types = [labels | dict.fromkeys(numeric, kind) for kind in ["float64"] * is_plain + ["object"]]
+    width = max(map(len, top[: place + 2])) + 1  # one more, for rows that end in a separator
+    layout = {
+        "sep": separator,
+        "decimal": mark or ".",
+        "skiprows": place + 1,
+        "names": range(width),
+    }
+    cells = _parse(text.encode(), path, types, layout)
+    cells.index += place + 2
+    _require_rows_intact(cells, path, separator, len(header), text.count("\n") - place - 1)
+    return RawTable(header, cells, proven, usual)
+
+
+def _layout(head: str, path: PathLike, columns: Columns) -> tuple[str, int, list[list[str]]]:
+    """The separator, the place of the header, and the first rows."""
+    options = []
+    for separator in ";,\t|":  # a lone column is split at semicolons, to keep its decimal commas
+        reader = csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True)
+        try:
+            rows = list(islice(reader, SEARCHED_ROWS))
+        except csv.Error:
+            continue
+        place = columns.header_place(rows)
+        options.append(((*columns.fitness(rows[place]), len(rows[place])), separator, place, rows))
+    if not options:
+        raise InputError(f"{path}: is not a table, or has a quote near the top that never closes.")
+    return max(options, key=lambda option: option[0])[1:]
+
+
+def _parse(
+    data: bytes, path: PathLike, types: list[dict[int, str]], layout: dict[str, Any]
+) -> pd.DataFrame:
+    """The rows, under the first of the column `types` that holds them."""
+    try:
+        cells = pd.read_csv(io.BytesIO(data), dtype=types[0], **layout, **_LITERALLY)
+    except pd.errors.ParserError as error:
+        if found := re.search(r"in line (\d+), saw", str(error)):
+            raise _too_many_cells(path, int(found[1]), layout["sep"]) from None
+        found = re.search(r"starting at row (\d+)", str(error))
+        cause = f"row {int(found[1]) + 1} has a quote that never closes" if found else error
+        raise InputError(f"{path}: {cause}.") from None
+    except ValueError:
+        if len(types) == 1:
+            raise
+        return _parse(data, path, types[1:], layout)
+    return cells.reset_index(drop=True)
+
+
+def _require_rows_intact(
+    cells: pd.DataFrame, path: PathLike, separator: str, width: int, lines: int
+) -> None:
+    """Refuse rows that spill past the header, and rows that a stray quote has swallowed."""
+    for _, column in cells.iloc[:, width:].items():
+        if column.notna().any():
+            raise _too_many_cells(path, column.first_valid_index(), separator)
+    if lines <= len(cells):
+        return
+    for _, column in cells.select_dtypes(exclude="number").items():
+        for row, cell in column.dropna().items():
+            if "\n" in str(cell) and cell.count(separator) >= max(width - 1, 1):
+                raise InputError(f"{path}: row {row} has a quote that runs on into later rows.")
+
+
+def _too_many_cells(path: PathLike, row: int, separator: str) -> InputError:
+    advice = " Put quotes around a cell that has a comma in it." if separator == "," else ""
+    return InputError(f"{path}: row {row} has more cells than the header.{advice}")

@@ -1,0 +1,259 @@
+"""The one reader of tables, for offer logs, surveys and catalogues.
+
+A cell is read as its writer meant it, or it is a fault that names its row and column. Each
+distinct cell is read once, so a long table costs little more than pandas takes to load it.
+"""
+
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from difflib import get_close_matches
+from functools import cached_property
+from numbers import Number
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from upsell_mdp.errors import InputError, UpsellWarning
+from upsell_mdp.files.atomic import PathLike
+from upsell_mdp.files.binary_tables import read_parquet, read_workbook
+from upsell_mdp.files.delimited import read_delimited
+from upsell_mdp.files.headers import Columns, cell_text, name_key
+from upsell_mdp.files.numerals import Numeral, read_numeral
+from upsell_mdp.files.raw_table import RawTable
+from upsell_mdp.files.text import decode, read_bytes
+from upsell_mdp.model.distributions import Bools, Floats
+
+Source: TypeAlias = "PathLike | pd.DataFrame"
+T = TypeVar("T")
+
+MAX_BYTES = 500_000_000
+MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-"})
+"""What stands for a blank where a number is expected."""
+
+_YES = ("yes", "y", "true", "t", "1", "1.0", "1,0", "ja", "wahr", "oui", "vrai", "si", "sí")
+_NO = ("no", "n", "false", "f", "0", "0.0", "0,0", "nein", "falsch", "non", "faux", "nee")
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|average|mean|median|gesamt):?")
+_MAX_FAULTS = 30
+
+
+def read_table(
+    source: Source,
+    columns: Columns,
+    *,
+    label: str = "table",
+    encoding: str | None = None,
+    decimal: str | None = None,
+    max_bytes: int = MAX_BYTES,
+) -> "Table":
+    """The table in a file, or in a DataFrame, which messages then call `label`."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
+    if isinstance(source, pd.DataFrame):
+        return Table(label, RawTable.of(source), columns, decimal)
+    if not isinstance(source, str) and not hasattr(source, "__fspath__"):
+        raise InputError(f"{label} must be a DataFrame or a path, not {type(source).__name__}.")
+    data = read_bytes(source, max_bytes)  # the content tells the format, whatever the name
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{source}: is an old or password-protected workbook. Save it as xlsx.")
+    if data.startswith(b"PK\x03\x04"):
+        raw = read_workbook(data, source, columns, max_bytes)
+    elif data.startswith(b"PAR1"):
+        raw = read_parquet(data, source)
+    else:
+        raw = read_delimited(decode(data, source, encoding), source, columns, decimal)
+    return Table(str(source), raw, columns, decimal)
+
+
+class Table:
+    """The filled rows below a header. Faults add up as columns are read, until `check`."""
+
+    def __init__(self, source: str, raw: RawTable, columns: Columns, decimal: str | None) -> None:
+        self.source = source
+        self._raw, self._columns, self._decimal = raw, columns, decimal
+        self._faults: list[tuple[int, str]] = []
+        self._places = self._find_columns()
+        self._cells = _filled_rows(raw.cells)
+        self._faulty = np.zeros(len(self._cells), dtype=bool)
+        if self._cells.empty:
+            raise InputError(f"{source}: has no rows below its header.")
+        self._refuse_totals()
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._places
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def row_number(self, place: int) -> int:
+        """The number by which the user knows a row."""
+        return int(self._cells.index[place])
+
+    def read(
+        self, name: str, meaning: Callable[[Any], T], faulty: T, advice: str = ""
+    ) -> np.ndarray:
+        """The `meaning` of each cell, which gets None for a blank.
+
+        Where it raises `InputError`, a fault is noted with the `advice`, and `faulty` stands in.
+        """
+        codes, distinct = _distinct(self._cells[self._places[name]])
+        meanings, causes = [], {}
+        for code, cell in enumerate(distinct):
+            try:
+                meanings.append(meaning(cell))
+            except InputError as error:
+                meanings.append(faulty)
+                causes[code] = f"{error} {advice}".strip()
+        if causes:
+            self.reject(np.isin(codes, list(causes)), name, lambda place: causes[codes[place]])
+        return np.array(meanings, dtype=object if isinstance(faulty, str) else None)[codes]
+
+    def flags(self, name: str) -> Bools:
+        """A column of yes and no, true and false, or 1 and 0."""
+        return self.read(name, _flag, False)
+
+    def numbers(self, name: str, *, blanks: bool = False, percent: bool = False) -> Floats:
+        """A column of finite numbers, with NaN for blanks and faults."""
+        column = self._cells[self._places[name]]
+        if column.dtype.kind in "iuf":
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+            self.reject(np.isnan(values) & (not blanks), name, lambda place: "is empty.")
+        else:
+            currency: list[str] = []
+            values = self.read(
+                name, lambda cell: self._number(cell, blanks, percent, currency), np.nan
+            )
+        huge = np.abs(values) > 1e30
+        self.reject(huge, name, lambda place: f"{values[place]:g} is too large.")
+        return np.where(huge, np.nan, values)
+
+    def reject(self, rows: Bools, name: str, cause: Callable[[int], str]) -> None:
+        """Note a fault in each of the `rows`. `cause` words it, given the row's place."""
+        places = np.flatnonzero(rows)
+        self._faulty[places] = True
+        for place in places[: _MAX_FAULTS + 1]:
+            self.fault(place, name, cause(place))
+
+    def fault(self, place: int, name: str | None, cause: str) -> None:
+        """Note a fault in a row, and in a column if it lies in one."""
+        column = f', column "{name}"' if name else ""
+        self._faulty[place] = True
+        self._faults.append((place, f"row {self.row_number(place)}{column}: {cause}"))
+
+    def has_fault(self, place: int) -> bool:
+        """Whether a fault has been noted in a row."""
+        return bool(self._faulty[place])
+
+    def check(self) -> None:
+        """Raise the faults so far, in the order of their rows."""
+        faults = [text for _, text in sorted(self._faults, key=lambda fault: fault[0])]
+        if len(faults) > _MAX_FAULTS:
+            faults[_MAX_FAULTS:] = [f"{self._faulty.sum():,} rows have faults in all."]
+        if faults:
+            raise InputError(*faults).within(self.source)
+
+    def _find_columns(self) -> dict[str, int]:
+        header, columns = self._raw.header, self._columns
+        names = [columns.match(cell) for cell in header]
+        places = {name: place for place, name in enumerate(names) if name}
+        faults = [f'has two columns named "{name}".' for name in places if names.count(name) > 1]
+        if absent := [f'"{name}"' for name in columns.required if name not in places]:
+            faults.append(f"has no column {' or '.join(absent)}. {self._header_shown()}")
+        elif not places:
+            wanted = ", ".join(f'"{name}"' for name in columns.numeric[:5])
+            faults.append(f"has none of the columns {wanted}. {self._header_shown()}")
+        if faults:
+            raise InputError(*faults).within(self.source)
+        unused = {name_key(n): n for n in (*columns.numeric, *columns.text) if n not in places}
+        for cell in (cell for cell, name in zip(header, names, strict=True) if name is None):
+            for close in get_close_matches(name_key(cell), unused, n=1, cutoff=0.85):
+                text = f'the column "{cell_text(cell)}" is ignored. Did you mean "{unused[close]}"?'
+                warnings.warn(f"{self.source}: {text}", UpsellWarning, stacklevel=2)
+        return places
+
+    def _header_shown(self) -> str:
+        cells = [f'"{text[:30]}"' for text in map(cell_text, self._raw.header) if text]
+        return f"Its header seems to be: {', '.join(cells[:12])}{', ...' * (len(cells) > 12)}."
+
+    def _refuse_totals(self) -> None:
+        """A row of totals would pass for data where its label is in an ignored column."""
+        ignored = self._cells.tail(3).drop(columns=list(self._places.values()))
+        for row, cells in ignored.iterrows():
+            for label in filter(_TOTAL.fullmatch, map(name_key, cells)):
+                raise InputError(f'{self.source}: row {row} is marked "{label}". Remove that row.')
+
+    def _number(self, cell: Any, blanks: bool, percent: bool, currency: list[str]) -> float:
+        """The number in a cell. `currency` holds the first one that the column has shown."""
+        if isinstance(cell, Number) and not isinstance(cell, bool | complex):
+            return float(cell)  # type: ignore[arg-type]
+        numeral = read_numeral(text := cell_text(cell))
+        if not numeral.values and blanks and text.casefold() in MISSING:
+            return math.nan
+        if not numeral.values or (numeral.unit == "%" and not percent):
+            raise InputError(f'"{text[:40]}" is not a number.' if text else "is empty.")
+        if numeral.unit == "%":
+            return self._value(text, numeral) / 100
+        if numeral.unit and not currency:
+            currency.append(numeral.unit)
+        if numeral.unit and numeral.unit != currency[0]:
+            raise InputError(f'"{text}" is not in {currency[0]}, as earlier rows are.')
+        return self._value(text, numeral)
+
+    def _value(self, text: str, numeral: Numeral) -> float:
+        if len(values := set(numeral.values.values())) == 1:
+            return values.pop()
+        if mark := self._decimal or self._proven_mark:
+            return numeral.values[mark]
+        if not self._marks and (mark := self._raw.usual_mark) and mark in text:
+            return numeral.values[mark]
+        raise InputError(
+            f'"{text}" could be {min(values):g} or {max(values):g}. Write it without a thousands '
+            "separator or with another number of decimals, or give fit the option --decimal."
+        )
+
+    @property
+    def _proven_mark(self) -> str | None:
+        return next(iter(self._marks)) if len(self._marks) == 1 else None
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that some number in the table proves."""
+        marks = {self._raw.proven_mark}
+        for name in self._places.keys() & set(self._columns.numeric):
+            _, cells = _distinct(self._cells[self._places[name]])
+            marks |= {read_numeral(cell).mark for cell in cells if isinstance(cell, str)}
+        return {mark for mark in marks if mark}
+
+
+def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """The distinct cells, with None last for blanks, and each row's place among them."""
+    try:
+        codes, cells = pd.factorize(column)
+    except TypeError:  # cells that are lists or the like
+        codes, cells = pd.factorize(column.map(str, na_action="ignore"))
+    return np.where(codes < 0, len(cells), codes), [*cells.tolist(), None]
+
+
+def _filled_rows(cells: pd.DataFrame) -> pd.DataFrame:
+    """The rows in which some cell is not blank."""
+    empty = np.arange(len(cells))
+    for name in sorted(cells, key=lambda name: cells[name].dtype.kind not in "iufb"):
+        column = cells[name].iloc[empty] if len(empty) < len(cells) else cells[name]
+        if column.dtype.kind in "iufb":
+            empty = empty[column.isna().to_numpy()]
+        else:
+            codes, distinct = _distinct(column)
+            empty = empty[np.array([not str(c).strip() or c is None for c in distinct])[codes]]
+    return cells.drop(index=cells.index[empty]) if len(empty) else cells
+
+
+def _flag(cell: Any) -> bool:
+    if (key := name_key(cell)) in _YES or key in _NO:
+        return key in _YES
+    shown = f'"{cell_text(cell)[:40]}" is not' if key else "is empty. It must be"
+    raise InputError(f"{shown} yes or no, true or false, or 1 or 0.")
