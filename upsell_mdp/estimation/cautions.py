@@ -1,0 +1,160 @@
+"""What the data cannot tell, and where the fit is at odds with them, in plain words."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from upsell_mdp.estimation.convex import Step
+from upsell_mdp.estimation.intervals import Estimate
+from upsell_mdp.estimation.observations import Audience, Observations, products
+from upsell_mdp.estimation.policy import Recommendation
+from upsell_mdp.estimation.posterior import Posterior
+from upsell_mdp.estimation.sampling import Draws
+from upsell_mdp.model.problem import Problem
+
+_ALIKE = 0.05  # a gap in acceptance that no ordinary log can resolve
+_VAGUE = 0.5  # the width of an interval on a chance
+_MISFIT_CHANCE, _MISFIT_GAP = 1e-4, 0.02
+_DISAGREEING = 1.1  # R-hat
+
+
+def about_gaps(problem: Problem, data: Observations) -> Iterator[str]:
+    """What the data leave out."""
+    regular = dict(enumerate((product.name for product in problem.regular), 1))
+    prices, promotional = np.unique(data.prices(0)), problem.promotional
+    if len(prices) == 0:
+        yield f'The data have nothing on "{promotional.name}", so its segments are a guess.'
+    if len(prices) == 1:
+        yield (
+            f'The data have only one price for "{promotional.name}" ({prices[0]:g}), so they '
+            "cannot identify how demand changes with price. That is assumed, not fitted."
+        )
+    if len(promotional.segments) == 1:
+        return
+    if len(prices) and Audience(0, 0) not in data.offers and 0 not in data.answers:
+        yield (
+            "The log has no direct shoppers (rows with an empty after), so it can hardly identify "
+            "the promotional shares or tell whether buyers differ from them."
+        )
+    if unlinked := [name for k, name in regular.items() if not data.links(k)]:
+        yield (
+            f"There are no upsell rows or joint survey answers for {_listed(unlinked)}, so the "
+            "data cannot identify the overlap. It comes from the prior."
+        )
+    several = {k: regular[k] for k in regular if len(problem.regular[k - 1].segments) > 1}
+    if held := [name for k, name in several.items() if not len(data.prices(k))]:
+        yield (
+            f"The shares of {_listed(held)} are kept from the template, and the intervals take "
+            "them as exact. Rows with that name in the product column would inform them."
+        )
+    only_logged = [k for k in several if data.links(k) and not data.surveyed_with(k)]
+    if many := [regular[k] for k in only_logged if len(problem.regular[k - 1].segments) > 2]:
+        yield (
+            f"With more than two segments for {_listed(many)}, a log identifies the buyers' mix, "
+            "which is what prices depend on, but not each row of the overlap."
+        )
+
+
+def about_segments(problem: Problem, data: Observations) -> Iterator[str]:
+    """Segments that behave alike at every price at which they were seen."""
+    alike: dict[tuple[int, int], list[str]] = {}
+    for number, product in enumerate(products(problem)):
+        prices = data.prices(number)
+        if number and Audience(0, number) in data.offers:
+            prices = np.append(prices, problem.regular[number - 1].price)
+        chances = enumerate((segment.curve.survival(prices) for segment in product.segments), 1)
+        for (i, one), (j, other) in combinations(chances, 2):
+            if len(prices) and np.abs(one - other).max() < _ALIKE:
+                alike.setdefault((i, j), []).append(product.name)
+    for (i, j), names in alike.items():
+        yield (
+            f"Segments {i} and {j} of {_listed(names)} look alike at the prices in the data, which "
+            "therefore cannot identify their shares or overlap. One segment may do for both."
+        )
+
+
+def about_distributions(problem: Problem, posterior: Posterior, step: Step) -> Iterator[str]:
+    """Distributions that could not be fitted, or only in part."""
+    kept, limited, few = [], [], []
+    for product, block in zip(products(problem), posterior.blocks, strict=True):
+        limits, x = block.segments.limits, step.point[block.segment_span]
+        if not len(limits):
+            kept.append(product.name)
+        elif ((np.abs(limits - x[:, None]) < 1e-3) & (limits != 0)).any():
+            limited.append(product.name)
+        if not block.segments.is_informed:
+            few.append(product.name)
+    if kept:
+        yield (
+            f"The distributions of {_listed(kept)} are kept from the template: fitting them needs "
+            "data at several prices, and distributions of the file format."
+        )
+    if few:
+        yield f"Too few distinct prices: the data cannot identify the curves of {_listed(few)}."
+    if limited:
+        yield (
+            f"A segment of {_listed(limited)} is as narrow, wide, cheap or dear as the fit allows, "
+            "so the data do not identify it. Try fewer segments or another distribution."
+        )
+
+
+def about_precision(estimates: Iterable[Estimate], draws: Draws, step: Step) -> Iterator[str]:
+    """Numbers that are vague, and computations that fell short."""
+    chances = (each for each in estimates if each.parameter in ("share", "overlap"))
+    if vague := list(dict.fromkeys(e.product for e in chances if e.high - e.low > _VAGUE)):
+        yield (
+            f"The data say little about the shares or overlap of {_listed(vague)}: an interval "
+            f"is more than {_VAGUE} wide."
+        )
+    if draws.r_hat > _DISAGREEING:
+        yield (
+            f"The posterior draws have not settled (R-hat {draws.r_hat:.2f}), so the intervals "
+            "are rough and may be too narrow. Usually the data cannot identify so many unknowns."
+        )
+    if step.status != "optimal":
+        yield f"The solver {step.solver} ended as {step.status}, so the mode may be slightly off."
+
+
+def about_misfit(tables: Sequence[pd.DataFrame]) -> Iterator[str]:
+    """The worst of the audiences in a log that fail Pearson's test by a margin that matters."""
+    misfits = []
+    for table in tables:
+        gap, count, fitted = table["observed"] - table["fitted"], table["count"], table["fitted"]
+        terms = count * gap**2 / (fitted * (1 - fitted) + 1 / count)
+        chance = special.chdtrc(len(table), terms.sum()) * len(tables)
+        if chance < _MISFIT_CHANCE and gap.abs().max() > _MISFIT_GAP:
+            misfits.append((terms.max(), table.loc[terms.idxmax()]))
+    if misfits:
+        row = max(misfits, key=lambda misfit: misfit[0])[1]
+        after = f' after "{row["after"]}"' if row["after"] else ""
+        yield (
+            f'The fit is at odds with the log: {row["observed"]:.0%} bought "{row["product"]}"'
+            f"{after} at about {row['price']:.4g}, and the fit says {row['fitted']:.0%}. Do not "
+            "trust the intervals. Check the template's shares, or try --fit-distributions."
+        )
+
+
+def about_extrapolation(recommendation: Recommendation, data: Observations) -> Iterator[str]:
+    """A recommended price that the data never tried."""
+    if not len(prices := data.prices(0)):
+        return
+    low, high, price = prices.min(), prices.max(), recommendation.price
+    upsell_price = price - max(recommendation.discounts.values(), default=0.0)
+    for kind, value in (("opening", price), ("upsell", upsell_price)):
+        if value < low * (1 - 1e-9) or value > high * (1 + 1e-9):
+            yield (
+                f"The recommended {kind} price, {value:,.2f}, lies outside the prices in the data "
+                f"({low:,.2f} to {high:,.2f}). It is extrapolated from the distributions' shape: "
+                "try such prices first, or bound them with min_price and max_price."
+            )
+            return
+
+
+def _listed(names: Sequence[str]) -> str:
+    quoted = [f'"{name}"' for name in names[:4]]
+    if len(names) > 4:
+        quoted.append(f"{len(names) - 4} more")
+    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))

@@ -1,0 +1,99 @@
+"""The convex step: the best joint shares for given distributions, found by cvxpy.
+
+    maximise    sum of weight * log(design @ theta)  +  sum of prior * log(theta)
+    subject to  each table's columns adding up to the promotional shares  (equation 1)
+
+A term of negative weight is convex, and is replaced by its tangent at the current point. That
+is a lower bound which touches there, so the step never goes downhill. Without such terms, one
+step finds the global mode.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from upsell_mdp.errors import SolverError
+from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior
+from upsell_mdp.model.distributions import Floats
+
+SOLVERS: dict[str, dict[str, float]] = {
+    "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
+    "SCS": {"eps": 1e-8, "max_iters": 50_000},
+}
+"""The solvers in the order they are tried, with their settings."""
+
+
+class Step(NamedTuple):
+    """The point that a convex step led to, and how the solver fared."""
+
+    point: Floats
+    solver: str
+    status: str
+
+
+def convex_step(posterior: Posterior, point: Floats) -> Step:
+    """The best shares for the distributions at `point`."""
+    blocks = posterior.blocks
+    theta = cp.Variable(sum(block.prior.size for block in blocks), nonneg=True)
+    sums, totals = _margins(posterior)
+    problem = cp.Problem(_objective(posterior, point, theta), [sums @ theta == totals])
+    values, solver, status = _solve(problem, theta)
+    cells = np.split(np.maximum(values, 0), np.cumsum([block.prior.size for block in blocks])[:-1])
+    tables = [each.reshape(block.prior.shape) for each, block in zip(cells, blocks, strict=True)]
+    return Step(posterior.with_tables(point, tables), solver, status)
+
+
+def _objective(posterior: Posterior, point: Floats, theta: cp.Variable) -> cp.Maximize:
+    rows, weights, slopes = [], [], []
+    for product, (table, _) in enumerate(posterior.tables(point[None])):
+        block = posterior.blocks[product]
+        design = np.fmax(posterior.design(point[None], product)[0].T, IMPOSSIBLE)
+        design /= design.max(axis=1, keepdims=True)  # a constant factor, for the solver's sake
+        weight, prior = block.terms.weight, block.prior.ravel()
+        concave, convex = design[weight > 0], design[weight < 0]
+        rows.append(np.vstack([concave, np.eye(len(prior))[prior > 0]]))
+        weights += [weight[weight > 0], prior[prior > 0]]
+        slope = weight[weight < 0] / (convex @ table.ravel()) @ convex
+        slopes.append(0 * slope if block.is_concave else slope)
+    logs = np.concatenate(weights) @ cp.log(sparse.block_diag(rows, format="csr") @ theta)
+    return cp.Maximize((logs + np.concatenate(slopes) @ theta) / np.sqrt(posterior.sample_size))
+
+
+def _margins(posterior: Posterior) -> tuple[sparse.csr_array, Floats]:
+    """The linear equations that the tables obey."""
+    promotional, *regular = posterior.blocks
+    count = promotional.prior.size
+    own, shared, totals = [np.ones((1, count))], [np.zeros((1, count))], [np.ones(1)]
+    for block in regular:
+        rows = len(block.prior)
+        held = np.empty(0) if block.shares.held is None else block.shares.held[:-1]
+        row_sums = np.kron(np.eye(len(held), rows), np.ones(count))
+        own.append(np.vstack([np.tile(np.eye(count), rows), row_sums]))
+        shared.append(np.eye(count + len(held), count))
+        totals += [np.zeros(count), held]
+    sums = sparse.csr_array(sparse.block_diag(own))
+    first_columns = sparse.eye_array(count, sums.shape[1])
+    return sums - sparse.csr_array(np.vstack(shared)) @ first_columns, np.concatenate(totals)
+
+
+def _solve(problem: cp.Problem, theta: cp.Variable) -> tuple[Floats, str, str]:
+    """The first accurate answer, or failing that the first inaccurate one."""
+    answers, failures = [], []
+    for solver, settings in SOLVERS.items():
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the status says the same
+                problem.solve(solver=solver, **settings)
+        except cp.SolverError:
+            failures.append(f"{solver} failed")
+            continue
+        if problem.status == cp.OPTIMAL:
+            return theta.value, solver, problem.status
+        if problem.status == cp.OPTIMAL_INACCURATE:
+            answers.append((theta.value, solver, problem.status))
+        failures.append(f"{solver} ended as {problem.status}")
+    if not answers:
+        raise SolverError(f"The segment shares could not be fitted: {', and '.join(failures)}.")
+    return answers[0]

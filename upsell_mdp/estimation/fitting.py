@@ -1,0 +1,203 @@
+"""Fitting a problem's segments to an offer log or a survey."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+
+from upsell_mdp.errors import InputError, UpsellWarning
+from upsell_mdp.estimation import cautions
+from upsell_mdp.estimation.acceptance import Acceptance
+from upsell_mdp.estimation.binning import condensed
+from upsell_mdp.estimation.intervals import estimates
+from upsell_mdp.estimation.markets import Markets, in_order, segment_orders
+from upsell_mdp.estimation.mode import Mode, find_mode
+from upsell_mdp.estimation.observations import Observations, products, read_observations
+from upsell_mdp.estimation.policy import recommend
+from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior, template_tables
+from upsell_mdp.estimation.result import Diagnostics, Fit
+from upsell_mdp.estimation.sampling import Draws, sample
+from upsell_mdp.estimation.terms import Seen, Terms, every_term
+from upsell_mdp.files.tables import Source
+from upsell_mdp.model import checks
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.problem import Problem
+
+__all__ = ["Fit", "fit"]
+
+_SAMPLING_BUDGET = 4e6  # terms times sweeps, in the longest round
+_BLOCK_COST = 150  # the overhead of a block, in terms
+_FITTED_COST = 4  # of a term when distributions vary
+
+
+def fit(
+    template: Problem,
+    *,
+    offers: "Source | None" = None,
+    survey: "Source | None" = None,
+    fit_distributions: bool = False,
+    columns: Mapping[str, str] | None = None,
+    prior_weight: float = 0.0,
+    level: float = 0.9,
+    policy_draws: int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    seed: int = 0,
+) -> Fit:
+    """Estimate the segment shares and overlaps of `template`, and say how sure they are.
+
+    >>> import upsell_mdp as um
+    >>> log = pd.DataFrame({"price": [60, 60], "bought": [True, False], "count": [520, 480]})
+    >>> fitted = fit(um.load_example("dissimilar"), offers=log).problem
+    >>> round(fitted.promotional.segments[0].share, 2)
+    0.7
+
+    Args:
+        template: The products, season, stock and distributions.
+        offers: A DataFrame or file with `price` and `bought`, and optionally `after`, `count` and
+            `product`.
+        survey: A DataFrame or file with a row a person and a column of prices a product.
+        fit_distributions: Fit the distributions' parameters too.
+        columns: Other names for columns, as in `{"price": "Unit price"}`.
+        prior_weight: How many shoppers' worth of belief to put in the template's numbers.
+        level: The chance that each interval holds.
+        policy_draws: How many drawn markets to solve, for the intervals on revenue and price. By
+            default 100, or fewer for a large problem.
+        encoding, decimal: A file's text encoding and decimal mark, if an error asks for them.
+        seed: Fixes the starts and the draws.
+    """
+    if not isinstance(template, Problem):
+        raise InputError(f"template must be a Problem, not {checks.shown(template)}.")
+    prior_weight = checks.number(prior_weight, 0, 1e12, "prior_weight")
+    level = checks.number(level, 0.5, 0.999, "level")
+    if policy_draws is not None:
+        policy_draws = checks.whole(policy_draws, name="policy_draws")
+    rng = np.random.default_rng(checks.whole(seed, name="seed"))
+    with _kept_warnings() as kept:
+        options = {"encoding": encoding, "decimal": decimal}
+        data = read_observations(template, offers, survey, columns or {}, **options)
+        result = _fit(template, data, fit_distributions, prior_weight, level, policy_draws, rng)
+    return dataclasses.replace(result, warnings=tuple(kept))
+
+
+def _fit(
+    template: Problem,
+    data: Observations,
+    fit_distributions: bool,
+    prior_weight: float,
+    level: float,
+    policy_draws: int | None,
+    rng: np.random.Generator,
+) -> Fit:
+    brief = condensed(data)
+    posterior = Posterior(template, brief, fit_distributions, prior_weight)
+    mode = find_mode(posterior, template_tables(template), rng)
+    step = mode.step
+    point = step.point if prior_weight else _without_unseen_links(posterior, step.point, data)
+    log_likelihood = _log_likelihood(template, posterior, point, data)
+    orders = segment_orders(posterior, point)
+    draws = _draw(posterior, mode, orders, rng)
+    best, drawn = (Markets(template, posterior, x, orders) for x in (point[None], draws.points))
+    problem, numbers = best.problem(0), tuple(estimates(best, drawn, level))
+    acceptance = Acceptance(problem)
+    logged = acceptance.of_offers(brief)
+    recommendation = recommend(problem, drawn, level, policy_draws)
+    for text in (
+        *cautions.about_gaps(problem, brief),
+        *cautions.about_segments(problem, brief),
+        *(cautions.about_distributions(problem, posterior, step) if fit_distributions else ()),
+        *cautions.about_precision(numbers, draws, step),
+        *cautions.about_misfit(logged),
+        *(cautions.about_extrapolation(recommendation, data) if recommendation else ()),
+    ):
+        warnings.warn(text, UpsellWarning, stacklevel=2)
+    return Fit(
+        problem,
+        log_likelihood,
+        {each.name: drawn.probability_dissimilar(k) for k, each in enumerate(problem.regular, 1)},
+        recommendation,
+        level,
+        Diagnostics(
+            step.solver, step.status, mode.is_global, drawn.count, draws.effective, draws.r_hat
+        ),
+        warnings=(),
+        _estimates=numbers,
+        _acceptance=pd.concat([*logged, *acceptance.of_survey(data)], ignore_index=True),
+    )
+
+
+def _without_unseen_links(posterior: Posterior, point: Floats, data: Observations) -> Floats:
+    """Make a product independent of the promotion where no data say otherwise.
+
+    The likelihood is the same for any overlap there, and this one suggests no discount.
+    """
+    tables = [table[0] for table, _ in posterior.tables(point[None])]
+    for product in range(1, len(tables)):
+        if not data.links(product):
+            tables[product] = np.outer(tables[product].sum(axis=1), tables[0])
+    return posterior.with_tables(point, tables)
+
+
+def _log_likelihood(
+    template: Problem, posterior: Posterior, point: Floats, data: Observations
+) -> float:
+    """Of every row as it was given. A row that the distributions rule out is an error."""
+    total = 0.0
+    for product, (table, _) in enumerate(posterior.tables(point[None])):
+        terms = every_term(template, data, product)
+        chances = posterior.chances(point[None], product, table, terms)[0]
+        if len(ruled_out := np.flatnonzero(chances <= IMPOSSIBLE)):
+            event = _event(template, product, terms, ruled_out[0])
+            raise InputError(
+                f"In the data {event}, and the distributions leave no chance of that.\nCheck the "
+                "prices and their units, use wider distributions (a logistic one allows anything), "
+                "or try --fit-distributions."
+            )
+        total += float(np.log(chances) @ terms.weight)
+    return total
+
+
+def _event(template: Problem, product: int, terms: Terms, place: int) -> str:
+    verbs = {Seen.ABOVE: "buys", Seen.BELOW: "refuses", Seen.EQUAL: "values"}
+    return "somebody " + " and ".join(
+        f'{verbs[each.seen[place]]} "{products(template)[number].name}" at {each.price[place]:g}'
+        for number, each in ((product, terms.own), (0, terms.promotional))
+        if each.seen[place] != Seen.NOTHING
+    )
+
+
+def _draw(
+    posterior: Posterior, mode: Mode, orders: Sequence[Ints], rng: np.random.Generator
+) -> Draws:
+    """Draws within the limits, in which fitted segments keep the mode's order."""
+    low, high = posterior.limits.T
+    spans = [block.span for block in posterior.blocks]
+
+    def log_density(x: Floats) -> Floats:
+        inside = np.clip(x, low, high)
+        allowed, outside = in_order(posterior, orders, inside), inside != x
+        for number in np.flatnonzero([outside[:, span].any() for span in spans]):
+            allowed[:, number] &= ~outside[:, spans[number]].any(axis=1)
+        return np.where(allowed, posterior.log_density(inside, of_coordinates=True), -np.inf)
+
+    peaks = np.clip(mode.peaks, low, high)
+    cost = sum(_BLOCK_COST + len(block.terms.weight) for block in posterior.blocks)
+    max_sweeps = _SAMPLING_BUDGET / (cost * (_FITTED_COST if posterior.fits_distributions else 1))
+    starts = peaks[in_order(posterior, orders, peaks).all(axis=1)]
+    return sample(log_density, spans, starts, posterior.sample_size**-0.5, int(max_sweeps), rng)
+
+
+@contextmanager
+def _kept_warnings() -> Iterator[list[str]]:
+    """Yield a list that has, after the block, the texts of the package's warnings in it."""
+    kept: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=UpsellWarning) as seen:
+            yield kept
+    finally:
+        kept += dict.fromkeys(str(w.message) for w in seen if w.category is UpsellWarning)
+        for each in seen:
+            warnings.warn(each.message, stacklevel=4)

@@ -1,0 +1,123 @@
+"""The posterior mode: one convex step where that suffices, and else a search around it.
+
+Repeating the convex step alone would creep, as EM does. So a quasi-Newton search moves what the
+step takes as fixed (distributions and tangent points) together with the shares, and the step then
+finds the best shares for where the search ended. The two alternate until the step gains nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from upsell_mdp.estimation.convex import Step, convex_step
+from upsell_mdp.estimation.posterior import Posterior
+from upsell_mdp.model.distributions import Floats, Uniform
+from upsell_mdp.progress import progress
+
+_STARTS = 12
+_ROUNDS = 5
+_NO_GAIN = 1e-3  # in log-density
+_RIVAL = 4.0  # another peak counts if its log-density is within this of the best
+_DIFFERENCE = 1e-5
+
+
+class Mode(NamedTuple):
+    """The highest peak found."""
+
+    step: Step
+    """The convex step that ended the search."""
+    is_global: bool
+    """Whether the problem was concave, so that no other peak can exist."""
+    peaks: Floats
+    """Where each start ended that did nearly as well."""
+
+
+def find_mode(posterior: Posterior, tables: list[Floats], rng: np.random.Generator) -> Mode:
+    """The mode, searched for from the template's `tables` and from seeded random starts."""
+    if not posterior.fits_distributions and all(block.is_concave for block in posterior.blocks):
+        step = convex_step(posterior, _start(posterior, tables, 0, rng))
+        return Mode(step, True, step.point[None])
+    starts, found = _STARTS if posterior.fits_distributions else 2, []
+    with progress("Searching for the mode", starts) as advance:
+        for attempt in range(starts):
+            found.append(_climb(posterior, _start(posterior, tables, attempt, rng)))
+            advance(1)
+    peaks = np.array(found)
+    heights = posterior.log_density(peaks).sum(axis=1)
+    best = peaks[np.argmax(heights > heights.max() - _NO_GAIN)]  # on a ridge, the earliest start
+    step = _alternate(posterior, _best_blocks(posterior, best, peaks))
+    rivals = peaks[heights > _height(posterior, step.point) - _RIVAL]
+    return Mode(step, False, np.vstack([step.point, rivals]))
+
+
+def _start(
+    posterior: Posterior, tables: list[Floats], attempt: int, rng: np.random.Generator
+) -> Floats:
+    point = np.zeros(len(posterior.limits))
+    if attempt == 0:  # away from the edges, where the slope in the coordinates vanishes
+        point = np.clip(posterior.with_tables(point, tables), -3, 3)
+    elif attempt > 1:
+        point = rng.normal(size=len(point))
+    for block in posterior.blocks:
+        point[block.segment_span] = block.segments.start(attempt, rng)
+    return point
+
+
+def _best_blocks(posterior: Posterior, best: Floats, peaks: Floats) -> Floats:
+    """`best`, with each regular product taken from the start that suits it most."""
+    shared, mixed = posterior.blocks[0].span, np.vstack([best, peaks])
+    mixed[:, shared] = best[shared]
+    winners = posterior.log_density(mixed).argmax(axis=0)
+    pairs = zip(winners, posterior.blocks, strict=True)
+    return np.concatenate([mixed[winner, block.span] for winner, block in pairs])
+
+
+def _alternate(posterior: Posterior, point: Floats) -> Step:
+    for _ in range(_ROUNDS):
+        point = _climb(posterior, point)
+        step = convex_step(posterior, point)
+        if _height(posterior, step.point) < _height(posterior, point) + _NO_GAIN:
+            break
+        point = step.point
+    return step
+
+
+def _height(posterior: Posterior, point: Floats) -> float:
+    return float(posterior.log_density(point[None]).sum())
+
+
+def _climb(posterior: Posterior, point: Floats) -> Floats:
+    """The nearest peak."""
+    if not len(point):
+        return point
+    moves, owners = _probes(posterior)
+
+    def descent(x: Floats) -> tuple[float, Floats]:
+        parts = posterior.log_density(x + np.vstack([0 * x, moves, -moves]))
+        parts /= -posterior.sample_size
+        changes = (parts[1 : 1 + len(moves)] - parts[1 + len(moves) :]) / (2 * _DIFFERENCE)
+        changes[:, 0] = changes.sum(axis=1)
+        return parts[0].sum(), changes[owners]
+
+    limits = optimize.Bounds(*posterior.limits.T)
+    precise = {"ftol": 1e-14, "gtol": 1e-9, "maxiter": 500, "maxcor": 30}
+    point = optimize.minimize(descent, point, jac=True, bounds=limits, options=precise).x
+    free = [block.segments for block in posterior.blocks if len(block.segments.limits)]
+    if any(isinstance(curve, Uniform) for segments in free for curve in segments.given):
+        # The ends of a uniform distribution are kinks and cliffs, at which slopes mislead.
+        point = optimize.minimize(
+            lambda x: -_height(posterior, x), point, method="Nelder-Mead", bounds=limits
+        ).x
+    return point
+
+
+def _probes(posterior: Posterior) -> tuple[Floats, tuple[np.ndarray, np.ndarray]]:
+    """Small moves for central differences, and the (move, block) that tells each slope.
+
+    One move serves a coordinate of every regular product, since their blocks are independent.
+    """
+    sizes = [len(block.limits) for block in posterior.blocks]
+    blocks = np.repeat(np.arange(len(sizes)), sizes)
+    rows = np.concatenate([np.arange(size) for size in sizes]) + sizes[0] * (blocks > 0)
+    return _DIFFERENCE * (np.arange(rows.max() + 1)[:, None] == rows), (rows, blocks)

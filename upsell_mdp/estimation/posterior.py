@@ -1,0 +1,156 @@
+"""The posterior density of a market, in one block for each product.
+
+Block 0 is the promotional product's. Given its coordinates, the other blocks are independent,
+which the search and the sampler use to move them all at once.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from upsell_mdp.estimation.observations import Observations, products
+from upsell_mdp.estimation.segments import FreeSegments, GivenSegments
+from upsell_mdp.estimation.shares import FreeShares, HeldShares
+from upsell_mdp.estimation.terms import Terms, merged_terms
+from upsell_mdp.model import market
+from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.problem import Problem
+
+IMPOSSIBLE = 1e-300
+"""Stands in for a chance of 0."""
+WEAK_PRIOR = 0.01
+"""The imagined shoppers in each cell of a table: its Dirichlet parameter, less 1."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """One product's unknowns, where they are among the coordinates, and its evidence."""
+
+    shares: FreeShares
+    segments: GivenSegments
+    terms: Terms
+    prior: Floats
+    """The imagined shoppers in each cell of the table."""
+    first: int
+
+    @cached_property
+    def limits(self) -> Floats:
+        return np.concatenate([self.shares.limits, self.segments.limits])
+
+    @cached_property
+    def span(self) -> slice:
+        return slice(self.first, self.first + len(self.limits))
+
+    @cached_property
+    def share_span(self) -> slice:
+        return slice(self.first, self.first + len(self.shares.limits))
+
+    @cached_property
+    def segment_span(self) -> slice:
+        return slice(self.share_span.stop, self.span.stop)
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether its terms are concave in the table. Held shares make conditioning a constant."""
+        return self.shares.held is not None or bool((self.terms.weight > 0).all())
+
+
+class Posterior:
+    """The unknowns of a template, and their density given the data."""
+
+    def __init__(
+        self, template: Problem, data: Observations, fit_distributions: bool, prior_weight: float
+    ) -> None:
+        self.blocks: list[Block] = []
+        for product, table in enumerate(template_tables(template)):
+            informed = product == 0 or len(data.prices(product)) > 0
+            rows, columns = table.shape
+            shares = FreeShares(rows, columns) if informed else HeldShares(table.sum(1), columns)
+            possible = informed | (table.sum(axis=1, keepdims=True) > 0)
+            self.blocks.append(
+                Block(
+                    shares,
+                    _segments(template, data, product, fit_distributions),
+                    merged_terms(template, data, product),
+                    WEAK_PRIOR * possible + prior_weight * table,
+                    first=self.blocks[-1].span.stop if self.blocks else 0,
+                )
+            )
+        self.limits = np.concatenate([block.limits for block in self.blocks])
+        self.sample_size = 1 + sum(np.abs(block.terms.weight).sum() for block in self.blocks)
+        self._fixed_designs: dict[int, Floats] = {}
+
+    @property
+    def fits_distributions(self) -> bool:
+        return any(len(block.segments.limits) for block in self.blocks)
+
+    def tables(self, x: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Each product's tables at the points `x`, with the log-density of a flat prior."""
+        promotional = np.ones((len(x), 1))
+        for block in self.blocks:
+            table, flat = block.shares.table(x[:, block.share_span], promotional)
+            if block is self.blocks[0]:
+                promotional = table[..., 0]
+            yield table, flat
+
+    def with_tables(self, point: Floats, tables: Sequence[Floats]) -> Floats:
+        """`point`, moved to other tables. Rounding errors in their sums are removed."""
+        point, promotional = point.copy(), np.ones(1)
+        for block, table in zip(self.blocks, tables, strict=True):
+            point[block.share_span] = block.shares.coordinates(table, promotional)
+            if block is self.blocks[0]:
+                promotional = next(self.tables(point[None]))[0][0, :, 0]
+        return point
+
+    def design(self, x: Floats, product: int, terms: Terms | None = None) -> Floats:
+        """(points or 1, cells, terms): each term's coefficient on each cell of the table."""
+        if terms is None and product in self._fixed_designs:
+            return self._fixed_designs[product]
+        block, promotional = self.blocks[product], self.blocks[0]
+        _, own, other = terms or block.terms
+        design = block.segments.chances(x[:, block.segment_span], own)
+        if product:
+            factor = promotional.segments.chances(x[:, promotional.segment_span], other)
+            design = design[:, :, None] * factor[:, None]
+            design = design.reshape(len(design), block.prior.size, -1 if design.size else 0)
+        if terms is None and not len(block.segments.limits) + len(promotional.segments.limits):
+            self._fixed_designs[product] = design
+        return design
+
+    def chances(self, x: Floats, product: int, table: Floats, terms: Terms | None = None) -> Floats:
+        """(points, terms): the chance or density of what each term saw."""
+        chances = table.reshape(len(x), 1, -1) @ self.design(x, product, terms)
+        return np.fmax(chances[:, 0], IMPOSSIBLE)
+
+    def log_density(self, x: Floats, of_coordinates: bool = False) -> Floats:
+        """(points, blocks): parts that add up to the log-density of the shares, or of `x`."""
+        parts = np.empty((len(x), len(self.blocks)))
+        for product, (table, flat) in enumerate(self.tables(x)):
+            block = self.blocks[product]
+            parts[:, product] = (
+                np.log(self.chances(x, product, table)) @ block.terms.weight
+                + np.log(table).reshape(len(x), -1) @ block.prior.ravel()
+                + (flat if of_coordinates else 0)
+            )
+        return parts
+
+
+def template_tables(template: Problem) -> list[Floats]:
+    """The joint shares that a problem states."""
+    regular = [market.shares(each)[:, None] * market.overlap(each) for each in template.regular]
+    return [market.direct_shares(template)[:, None], *regular]
+
+
+def _segments(template: Problem, data: Observations, product: int, free: bool) -> GivenSegments:
+    """Free segments if they are wanted, have parameters, and the data can tell something."""
+    segments = products(template)[product].segments
+    if not (free and all(isinstance(segment.distribution, str) for segment in segments)):
+        return GivenSegments(segments)
+    prices, weights = data.prices(product), data.weights(product)
+    if not len(prices):
+        return GivenSegments(segments)
+    fitted = FreeSegments(segments, prices, weights)
+    # A regular product is mostly sold at one price, which says nothing of a curve's shape.
+    return fitted if product == 0 or fitted.is_informed else GivenSegments(segments)

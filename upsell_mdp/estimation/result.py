@@ -1,0 +1,161 @@
+"""The result of a fit, and the ways to show it."""
+
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from upsell_mdp.estimation.intervals import Estimate, Interval
+from upsell_mdp.estimation.observations import products
+from upsell_mdp.estimation.policy import Recommendation
+from upsell_mdp.files.problem_file import to_table
+from upsell_mdp.model.market import overlap
+from upsell_mdp.model.problem import Problem
+
+_SHOWN = 60  # rows of the summary
+
+
+class Diagnostics(NamedTuple):
+    """How the computation went."""
+
+    solver: str
+    """The solver that cvxpy used for the last convex step."""
+    status: str
+    global_mode: bool
+    """Whether the problem was concave. If not, the mode is the best of several starts."""
+    draws: int
+    effective_draws: float
+    r_hat: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A problem fitted to data, and how sure that is."""
+
+    problem: Problem
+    """The template with the posterior mode in it, ready for `solve`."""
+    log_likelihood: float
+    """At the mode, of the data as given, without the prior."""
+    probability_dissimilar: dict[str, float]
+    """By regular product: the chance that those who value it more value the promotion less."""
+    recommendation: Recommendation | None
+    level: float
+    diagnostics: Diagnostics
+    warnings: tuple[str, ...]
+    _estimates: tuple[Estimate, ...] = field(kw_only=True)
+    _acceptance: pd.DataFrame = field(kw_only=True)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each fitted number, with the ends of its credible interval."""
+        frame = pd.DataFrame(self._estimates, columns=Estimate._fields)
+        return frame.astype({"promotional_segment": "Int64"})
+
+    def acceptance(self) -> pd.DataFrame:
+        """The observed and the fitted share who buy, by product, `after` and price."""
+        return self._acceptance.copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `upsell-mdp fit --json` prints."""
+        regular, advice = self.problem.regular, self.recommendation
+        return {
+            "overlap": {each.name: overlap(each).tolist() for each in regular},
+            "promotional_segments": to_table(self.problem.promotional.segments),
+            "regular_segments": {each.name: to_table(each.segments) for each in regular},
+            "log_likelihood": self.log_likelihood,
+            "probability_dissimilar": dict(self.probability_dissimilar),
+            "expected_revenue": advice and advice.expected_revenue,
+            "price": advice and advice.price,
+            "discounts": advice and dict(advice.discounts),
+            "intervals": self._intervals(),
+            "diagnostics": self.diagnostics._asdict()
+            | {"policy_draws": advice.draws if advice else 0},
+            "warnings": list(self.warnings),
+        }
+
+    def __str__(self) -> str:
+        rows = self._rows()
+        widths = [max(len(row[column]) for row in rows) for column in range(2)]
+        lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c}".rstrip() for a, b, c in rows]
+        return "\n".join([*lines, "", *self._notes()])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._rows()
+        table = pd.DataFrame(rows, columns=header).to_html(index=False, border=0)
+        notes = [*self._notes(), *(f"Warning: {text}" for text in self.warnings)]
+        return table + "".join(f"<p>{escape(note)}</p>" for note in notes)
+
+    def _intervals(self) -> dict[str, Any]:
+        """The intervals, laid out like the estimates."""
+        segments: dict[str, list[dict[str, Any]]] = {
+            each.name: [{} for _ in each.segments] for each in products(self.problem)
+        }
+        overlaps: dict[str, list[list[Any]]] = {
+            each.name: [[] for _ in each.segments] for each in self.problem.regular
+        }
+        for each in self._estimates:
+            if each.parameter == "overlap":
+                overlaps[each.product][each.segment - 1].append([each.low, each.high])
+            else:
+                segments[each.product][each.segment - 1][each.parameter] = [each.low, each.high]
+        advice = self.recommendation
+        return {
+            "level": self.level,
+            "overlap": overlaps,
+            "promotional_segments": segments.pop(self.problem.promotional.name),
+            "regular_segments": segments,
+            "expected_revenue": advice and advice.revenue_interval and [*advice.revenue_interval],
+            "price": advice and advice.price_interval and [*advice.price_interval],
+        }
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        rows = []
+        if advice := self.recommendation:
+            rows.append(_row("Expected revenue", advice.expected_revenue, advice.revenue_interval))
+            rows.append(_row("Opening price", advice.price, advice.price_interval))
+        for product in products(self.problem):
+            if len(rows) > _SHOWN:
+                rows.append(("... (the rest is in --json and to_frame())", "", ""))
+                break
+            rows += self._product_rows(product.name)
+        return [("", "Estimate", f"{self.level * 100:g}% interval"), *rows]
+
+    def _product_rows(self, name: str) -> list[tuple[str, str, str]]:
+        rows = []
+        if name in self.probability_dissimilar:
+            if self.recommendation and name in self.recommendation.discounts:
+                rows.append(_row(f"{name}: opening discount", self.recommendation.discounts[name]))
+            chance = self.probability_dissimilar[name]
+            rows.append(_row(f"{name}: chance that it is dissimilar", chance, decimals=3))
+        for each in (
+            each for each in self._estimates if each.product == name and each.low < each.high
+        ):
+            is_chance = each.parameter in ("share", "overlap")
+            label = f"segment {each.segment} {each.parameter}"
+            if each.promotional_segment:
+                label = f"overlap row {each.segment}, column {each.promotional_segment}"
+            interval = (each.low, each.high)
+            rows.append(_row(f"{name}: {label}", each.estimate, interval, 3 if is_chance else None))
+        return rows
+
+    def _notes(self) -> list[str]:
+        facts = self.diagnostics
+        mode = "the global mode" if facts.global_mode else "the best mode of several starts"
+        return [
+            f"Log-likelihood {self.log_likelihood:,.4f} at {mode} ({facts.solver} {facts.status}).",
+            f"{facts.draws:,} posterior draws, worth about {facts.effective_draws:,.0f} "
+            f"independent ones (R-hat {facts.r_hat:.2f}).",
+        ]
+
+
+def _row(
+    label: str, value: float, interval: Interval | None = None, decimals: int | None = None
+) -> tuple[str, str, str]:
+    def shown(number: float) -> str:
+        if decimals is None and (0 < abs(value) < 0.005 or abs(number) >= 1e12):
+            return f"{number:.3g}"
+        return f"{number:,.{decimals or 2}f}"
+
+    return label, shown(value), " to ".join(map(shown, interval or ()))
