@@ -103,7 +103,7 @@ def about_distributions(problem: Problem, posterior: Posterior, step: Step) -> I
 
 def about_precision(estimates: Iterable[Estimate], draws: Draws, step: Step) -> Iterator[str]:
     """Numbers that are vague, and computations that fell short."""
-    chances = (each for each in estimates if each.parameter in ("share", "overlap"))
+    chances = (each for each in estimates if each.is_chance)
     if vague := list(dict.fromkeys(e.product for e in chances if e.high - e.low > _VAGUE)):
         yield (
             f"The data say little about the shares or overlap of {_listed(vague)}: an interval "

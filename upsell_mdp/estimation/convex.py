@@ -20,7 +20,7 @@ from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior
 from upsell_mdp.model.distributions import Floats
 
 SOLVERS: dict[str, dict[str, float]] = {
-    "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
+    "CLARABEL": {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9},
     "SCS": {"eps": 1e-8, "max_iters": 50_000},
 }
 """The solvers in the order they are tried, with their settings."""

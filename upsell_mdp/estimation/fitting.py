@@ -24,7 +24,7 @@ from upsell_mdp.estimation.terms import Seen, Terms, every_term
 from upsell_mdp.files.tables import Source
 from upsell_mdp.model import checks
 from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.problem import Problem, require_problem
 
 __all__ = ["Fit", "fit"]
 
@@ -69,8 +69,7 @@ def fit(
         encoding, decimal: A file's text encoding and decimal mark, if an error asks for them.
         seed: Fixes the starts and the draws.
     """
-    if not isinstance(template, Problem):
-        raise InputError(f"template must be a Problem, not {checks.shown(template)}.")
+    require_problem(template)
     prior_weight = checks.number(prior_weight, 0, 1e12, "prior_weight")
     level = checks.number(level, 0.5, 0.999, "level")
     if policy_draws is not None:

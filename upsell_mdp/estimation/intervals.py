@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from upsell_mdp.estimation.markets import Markets
 from upsell_mdp.estimation.observations import products
@@ -25,6 +24,10 @@ class Estimate(NamedTuple):
     estimate: float
     low: float
     high: float
+
+    @property
+    def is_chance(self) -> bool:
+        return self.parameter in ("share", "overlap")
 
 
 def estimates(best: Markets, drawn: Markets, level: float) -> Iterator[Estimate]:
@@ -54,15 +57,10 @@ def _of_parameter(draws: Floats, mode: float, level: float) -> Interval:
 
 
 def _of_chance(draws: Floats, mode: float, level: float) -> Interval:
-    """An interval that can reach 0 and 1, which an equal-tailed one never does.
+    """The interval about the mode that holds `level` of the draws.
 
-    Where the mode is too close to an end to rule it out, the interval is one-sided.
+    It can reach 0 and 1. An equal-tailed interval never does, so it would always miss a true
+    value there.
     """
-    if np.ptp(draws) < 1e-12:
-        return float(mode), float(mode)
-    reach = special.ndtri(level) * np.sqrt(np.mean((draws - mode) ** 2))
-    near_zero, near_one = mode < reach, 1 - mode < reach
-    if not (near_zero or near_one):
-        return _of_parameter(draws, mode, level)
-    low, high = np.quantile(draws, [1 - level, level])
-    return 0.0 if near_zero else float(min(low, mode)), 1.0 if near_one else float(max(high, mode))
+    reach = round(float(np.quantile(np.abs(draws - mode), level)), 12)
+    return max(float(mode) - reach, 0.0), min(float(mode) + reach, 1.0)

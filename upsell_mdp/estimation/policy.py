@@ -2,24 +2,31 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-import upsell_mdp as um
+from upsell_mdp.analysis.evaluation import policy_step
+from upsell_mdp.analysis.solution import Solution
+from upsell_mdp.analysis.solving import solve
 from upsell_mdp.errors import UnsupportedError, UpsellError, UpsellWarning
 from upsell_mdp.estimation.intervals import Interval, equal_tailed
 from upsell_mdp.estimation.markets import Markets
+from upsell_mdp.model.constraint import combined_limits
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
+from upsell_mdp.solvers.first_order.batch import Batch
+from upsell_mdp.solvers.first_order.solver import solve_batch
 
-if TYPE_CHECKING:
-    from upsell_mdp.analysis.solution import Solution
-
-_DRAWS = 100
-_FEWEST = 20
-_BUDGET = 2e7  # decisions, over all draws
-_TOOLBOX_COST = 100  # of a decision, in those of the first-order solver
+_DRAWS, _FEWEST = 100, 20
+_BUDGET = 1.2e8  # offers to evaluate, over all draws
+_PERIOD_COST = 1000  # the overhead of a period, in offers
+_SLOW_SOLVE = 20  # how much more an offer costs to optimise on a grid, or with regular stock
 
 
 class Recommendation(NamedTuple):
@@ -41,38 +48,42 @@ def recommend(
 ) -> Recommendation | None:
     """Solve `problem`, and try the answer in some `drawn` markets. A failure is only a warning."""
     try:
-        solution, solver = _solve(problem)
+        solution = _solve(problem)
     except UpsellError as error:
         _warn(f"The fitted market cannot be solved, so no policy is recommended. {error}")
         return None
-    if solution.price is None or math.isnan(solution.price):
+    if math.isnan(solution.price):  # there is no stock
         return None
-    count = min(_affordable(problem, solver) if draws is None else draws, drawn.count)
-    outcomes = _outcomes(solution, solver, drawn, count)
+    count = min(_affordable(solution) if draws is None else draws, drawn.count)
+    problems = [drawn.problem(each) for each in np.linspace(0, drawn.count - 1, count, dtype=int)]
+    markets = list(map(Market.of, problems))
     revenue, price = (
-        equal_tailed(np.array(each), level) if len(each) > 1 else None for each in outcomes
+        equal_tailed(each, level) if len(each) > 1 else None
+        for each in (_revenues(solution, markets), _best_prices(solution, problems, markets))
     )
     return Recommendation(
         solution.expected_revenue, solution.price, dict(solution.discounts), revenue, price, count
     )
 
 
-def _solve(problem: Problem) -> tuple["Solution", str]:
+def _solve(problem: Problem) -> Solution:
     try:
-        return um.solve(problem, "dpdd", solver="first-order"), "first-order"
+        return solve(problem, solver="first-order")
     except UnsupportedError:
-        return um.solve(problem, "dpdd", solver="toolbox"), "toolbox"
+        return solve(problem, solver="toolbox")
 
 
-def _affordable(problem: Problem, solver: str) -> int:
+def _affordable(solution: Solution) -> int:
     """How many draws the budget allows. It counts work and not time, so that fits repeat."""
-    states = problem.periods * (problem.promotional.stock + 1)
-    states *= math.prod(each.stock + 1 for each in problem.regular if each.stock is not None)
-    work = states * (1 + len(problem.regular)) * (_TOOLBOX_COST if solver == "toolbox" else 1)
-    if (count := min(int(_BUDGET // work), _DRAWS)) < _FEWEST:
+    problem, states = solution.problem, solution._plan.policy.states
+    offers = states.size * (1 + len(problem.regular))
+    if solution.solver == "toolbox" or states.regular_stock:
+        offers *= _SLOW_SOLVE
+    count = min(int(_BUDGET / (problem.periods * (_PERIOD_COST + offers))), _DRAWS)
+    if count < _FEWEST:
         _warn(
             "The problem is too large to solve for many draws, so revenue and price have no "
-            f"intervals. To get them all the same, give --policy-draws {_FEWEST} or more."
+            f"intervals. To wait for them, give --policy-draws {_FEWEST} or more."
         )
         return 0
     if count < _DRAWS:
@@ -83,26 +94,57 @@ def _affordable(problem: Problem, solver: str) -> int:
     return count
 
 
-def _outcomes(
-    solution: "Solution", solver: str, drawn: Markets, count: int
-) -> tuple[list[float], list[float]]:
-    """In each of `count` markets, the revenue of `solution` and the best opening price."""
-    revenues, prices = [], []
-    with progress("Trying the policy", count) as advance, warnings.catch_warnings(action="ignore"):
-        for market in np.linspace(0, drawn.count - 1, count, dtype=int):
-            try:
-                problem = drawn.problem(market)
-                revenues.append(um.evaluate(solution, problem))
-                prices.append(um.solve(problem, "dpdd", solver=solver).price)
-            except UpsellError:
-                pass  # counted below
+class _Repeated(Policy):
+    """A policy that works out a period's offers once, for all the markets that ask in turn."""
+
+    def __init__(self, policy: Policy) -> None:
+        self.states, self._policy, self._latest = policy.states, policy, (0, np.empty(0))
+
+    def offers(self, periods_left: int, state: Ints) -> Floats:
+        if self._latest[0] != periods_left:
+            self._latest = periods_left, self._policy.offers(periods_left, state)
+        return self._latest[1]
+
+    def memory_after(self, periods_left: int, state: Ints) -> Ints | None:
+        return self._policy.memory_after(periods_left, state)
+
+
+def _revenues(solution: Solution, markets: Sequence[Market]) -> Floats:
+    """What `evaluate` would give for `solution` in each market."""
+    if not markets:
+        return np.empty(0)
+    policy, periods = _Repeated(solution._plan.policy), markets[0].periods
+    steps = [policy_step(policy, market) for market in markets]
+    stock = policy.states.stock_in(np.arange(policy.states.size))
+    values: list[Floats] = [market.salvage * stock for market in markets]
+    with progress("Trying the policy", periods) as advance:
+        for periods_left in range(1, periods + 1):
+            values = [step(periods_left, later) for step, later in zip(steps, values, strict=True)]
             advance(1)
-    if failed := count - len(prices):
+    return np.array([each[policy.states.start] for each in values])
+
+
+def _best_prices(
+    solution: Solution, problems: Sequence[Problem], markets: Sequence[Market]
+) -> Floats:
+    """The best opening price in each market that has one."""
+    if solution.solver == "first-order" and len({market.curves for market in markets}) == 1:
+        limits = combined_limits(solution.problem.constraints)
+        with suppress(UpsellError):  # then one by one, to find those that fail
+            batch = Batch.of(markets, solution._plan.policy.states, limits)
+            return solve_batch(batch, solution.formulation)[1][:, 0]
+    prices = []
+    with progress("Solving drawn markets", len(problems)) as advance:
+        for problem in problems:
+            with warnings.catch_warnings(action="ignore"), suppress(UpsellError):
+                prices.append(solve(problem, solver=solution.solver).price)
+            advance(1)
+    if failed := len(problems) - len(prices):
         _warn(
-            f"{failed} of {count} drawn markets cannot be solved, most likely for want of a finite "
-            "best price. The interval on the price leaves them out, so it is too narrow."
+            f"{failed} of {len(problems)} drawn markets cannot be solved, most likely for want of "
+            "a finite best price. The interval on the price leaves them out, so it is too narrow."
         )
-    return revenues, prices
+    return np.array(prices)
 
 
 def _warn(text: str) -> None:

@@ -1,11 +1,13 @@
 """The result of a fit, and the ways to show it."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from upsell_mdp.display import Listing, money
 from upsell_mdp.estimation.intervals import Estimate, Interval
 from upsell_mdp.estimation.observations import products
 from upsell_mdp.estimation.policy import Recommendation
@@ -14,6 +16,7 @@ from upsell_mdp.model.market import overlap
 from upsell_mdp.model.problem import Problem
 
 _SHOWN = 60  # rows of the summary
+_Row = tuple[str, str, str]
 
 
 class Diagnostics(NamedTuple):
@@ -30,7 +33,7 @@ class Diagnostics(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Listing):
     """A problem fitted to data, and how sure that is."""
 
     problem: Problem
@@ -74,18 +77,14 @@ class Fit:
         }
 
     def __str__(self) -> str:
-        rows = self._rows()
-        widths = [max(len(row[column]) for row in rows) for column in range(2)]
-        lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c}".rstrip() for a, b, c in rows]
-        return "\n".join([*lines, "", *self._notes()])
-
-    __repr__ = __str__
+        return "\n".join([super().__str__(), *self._notes()])
 
     def _repr_html_(self) -> str:
-        header, *rows = self._rows()
-        table = pd.DataFrame(rows, columns=header).to_html(index=False, border=0)
         notes = [*self._notes(), *(f"Warning: {text}" for text in self.warnings)]
-        return table + "".join(f"<p>{escape(note)}</p>" for note in notes)
+        return super()._repr_html_() + "".join(f"<p>{escape(note)}</p>" for note in notes)
+
+    def _title(self) -> str:
+        return f"Fitted market, with {self.level * 100:g}% credible intervals"
 
     def _intervals(self) -> dict[str, Any]:
         """The intervals, laid out like the estimates."""
@@ -110,7 +109,7 @@ class Fit:
             "price": advice and advice.price_interval and [*advice.price_interval],
         }
 
-    def _rows(self) -> list[tuple[str, str, str]]:
+    def _rows(self) -> list[_Row]:
         rows = []
         if advice := self.recommendation:
             rows.append(_row("Expected revenue", advice.expected_revenue, advice.revenue_interval))
@@ -120,25 +119,21 @@ class Fit:
                 rows.append(("... (the rest is in --json and to_frame())", "", ""))
                 break
             rows += self._product_rows(product.name)
-        return [("", "Estimate", f"{self.level * 100:g}% interval"), *rows]
-
-    def _product_rows(self, name: str) -> list[tuple[str, str, str]]:
-        rows = []
-        if name in self.probability_dissimilar:
-            if self.recommendation and name in self.recommendation.discounts:
-                rows.append(_row(f"{name}: opening discount", self.recommendation.discounts[name]))
-            chance = self.probability_dissimilar[name]
-            rows.append(_row(f"{name}: chance that it is dissimilar", chance, decimals=3))
-        for each in (
-            each for each in self._estimates if each.product == name and each.low < each.high
-        ):
-            is_chance = each.parameter in ("share", "overlap")
-            label = f"segment {each.segment} {each.parameter}"
-            if each.promotional_segment:
-                label = f"overlap row {each.segment}, column {each.promotional_segment}"
-            interval = (each.low, each.high)
-            rows.append(_row(f"{name}: {label}", each.estimate, interval, 3 if is_chance else None))
         return rows
+
+    def _product_rows(self, name: str) -> Iterator[_Row]:
+        if name in self.probability_dissimilar:
+            if self.recommendation:
+                yield _row(f"{name}: opening discount", self.recommendation.discounts[name])
+            chance = self.probability_dissimilar[name]
+            yield _row(f"{name}: chance that it is dissimilar", chance, shown=_chance)
+        for each in self._estimates:
+            if each.product == name and each.low < each.high:
+                label = f"segment {each.segment} {each.parameter}"
+                if each.promotional_segment:
+                    label = f"overlap row {each.segment}, column {each.promotional_segment}"
+                shown = _chance if each.is_chance else money
+                yield _row(f"{name}: {label}", each.estimate, (each.low, each.high), shown)
 
     def _notes(self) -> list[str]:
         facts = self.diagnostics
@@ -151,11 +146,13 @@ class Fit:
 
 
 def _row(
-    label: str, value: float, interval: Interval | None = None, decimals: int | None = None
-) -> tuple[str, str, str]:
-    def shown(number: float) -> str:
-        if decimals is None and (0 < abs(value) < 0.005 or abs(number) >= 1e12):
-            return f"{number:.3g}"
-        return f"{number:,.{decimals or 2}f}"
-
+    label: str,
+    value: float,
+    interval: Interval | None = None,
+    shown: Callable[[float], str] = money,
+) -> _Row:
     return label, shown(value), " to ".join(map(shown, interval or ()))
+
+
+def _chance(value: float) -> str:
+    return f"{value:.3f}"
