@@ -1,8 +1,7 @@
 """The fit: its speed on a long log, and how often its intervals hold the truth."""
 
-import subprocess
-import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +17,7 @@ _REPLICATIONS = 200
 
 
 def million_rows():
-    """Start-up is the same command on the log's first thousand rows."""
+    """From the file to all intervals. Start-up is the same fit of the first thousand rows."""
     prices = {
         "6 prices": shoppers.PRICES,
         "distinct prices": lambda rng, count: rng.uniform(10, 150, count).round(6),
@@ -36,24 +35,13 @@ def million_rows():
 
 
 def _speed(kind, template, long, short):
-    def command(log):
-        line = [sys.executable, "-m", "upsell_mdp", "fit", template, "--offers", log]
-        return best_time(lambda: subprocess.run(line, check=True, capture_output=True), 5)
-
-    reading = best_time(lambda: pd.read_csv(long), 5)
+    reading = best_time(lambda: pd.read_csv(long), 7)
+    whole, start_up = (best_time(partial(_fit, template, log), 7) for log in (long, short))
+    peak = in_fresh_process(_fit, template, long)[2]
     return [
-        Figure(
-            f"{kind}: fit, over read_csv", best_time(lambda: _fit(template, long)) / reading, "x"
-        ),
-        Figure(
-            f"{kind}: command less start-up, over read_csv",
-            (command(long) - command(short)) / reading,
-            "x",
-            at_most=5,
-        ),
-        Figure(
-            f"{kind}: peak memory", in_fresh_process(_fit, template, long)[2] / 1e9, "GB", at_most=1
-        ),
+        Figure(f"{kind}: whole fit, over read_csv", whole / reading, "x"),
+        Figure(f"{kind}: less start-up", (whole - start_up) / reading, "x", at_most=5),
+        Figure(f"{kind}: peak memory", peak / 1e9, "GB", at_most=1),
     ]
 
 

@@ -13,6 +13,7 @@ from upsell_mdp.estimation.observations import Observations, Offers
 from upsell_mdp.model.distributions import Floats, Ints
 
 _MIN_BINS = 64
+_DROPPED_BITS = 38  # of 52, so that prices within 0.006% of each other may count as one
 _EXACT_SURVEY = 1000  # people
 
 
@@ -27,8 +28,8 @@ def condensed(data: Observations) -> Observations:
 def _condensed(offers: Offers) -> Offers:
     # The dearest purchase and the cheapest refusal limit a distribution's support: keep them.
     extremes = [
-        offers.price.max(where=offers.bought, initial=0.0),
-        offers.price.min(where=~offers.bought, initial=np.inf),
+        (offers.price * offers.bought).max(),
+        np.where(offers.bought, np.inf, offers.price).min(),
     ]
     cells = 2 * _bins(offers.price, offers.people.sum(), extremes) + offers.bought
     count = np.bincount(cells, offers.people).astype(float)
@@ -49,14 +50,19 @@ def _rounded(answers: Floats) -> Floats:
 
 def _bins(prices: Floats, total: float, kept: Sequence[float]) -> Ints:
     """Bins that are narrow in price, in its logarithm and in rank. `kept` prices stand alone."""
-    edges = np.unique(prices)
-    if len(edges) > (most := max(_MIN_BINS, int(5 * total**0.25))):
-        some = edges[:: 1 + len(edges) // 20_000]
-        rulers = (some, np.log(np.maximum(some, some[1])), np.arange(len(some)))
-        position = sum((ruler - ruler[0]) / (np.ptp(ruler) or 1) for ruler in rulers) / len(rulers)
-        first = np.unique(np.floor(position * most), return_index=True)[1]
-        edges = np.union1d(some[first], [*kept, *np.nextafter(kept, np.inf)])
-    return np.searchsorted(edges, prices, side="right")
+    # The leading bits of a float are in the order of its value, which saves sorting the rows.
+    ticks = np.maximum(prices, 1e-12 * prices.max() + 1e-300).view(np.int64) >> _DROPPED_BITS
+    ticks -= (first := ticks.min())
+    used = np.flatnonzero(np.bincount(ticks))
+    place = np.arange(len(used))
+    if len(used) > (most := max(_MIN_BINS, int(5 * total**0.25))):
+        values = ((used + first) << _DROPPED_BITS).view(np.float64)
+        rulers = (values, np.log(np.maximum(values, values[1])), place)
+        position = sum((ruler - ruler[0]) / np.ptp(ruler) for ruler in rulers) / len(rulers)
+        place = np.floor(position * most).astype(int)
+    bin_of = np.zeros(used[-1] + 1, dtype=int)
+    bin_of[used] = place
+    return bin_of[ticks] + sum((prices >= each).astype(np.int8) + (prices > each) for each in kept)
 
 
 def _means(prices: Floats, weights: Floats, cells: Ints) -> Floats:

@@ -173,13 +173,13 @@ def _draw(
 ) -> Draws:
     """Draws within the limits, in which fitted segments keep the mode's order."""
     low, high = posterior.limits.T
-    spans = [block.span for block in posterior.blocks]
+    spans, owners = [block.span for block in posterior.blocks], posterior.owners
 
     def log_density(x: Floats) -> Floats:
-        inside = np.clip(x, low, high)
+        inside = x.clip(low, high)
         allowed, outside = in_order(posterior, orders, inside), inside != x
-        for number in np.flatnonzero([outside[:, span].any() for span in spans]):
-            allowed[:, number] &= ~outside[:, spans[number]].any(axis=1)
+        points, coordinates = np.nonzero(outside)
+        allowed[points, owners[coordinates]] = False
         return np.where(allowed, posterior.log_density(inside, of_coordinates=True), -np.inf)
 
     peaks = np.clip(mode.peaks, low, high)

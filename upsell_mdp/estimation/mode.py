@@ -118,6 +118,6 @@ def _probes(posterior: Posterior) -> tuple[Floats, tuple[np.ndarray, np.ndarray]
     One move serves a coordinate of every regular product, since their blocks are independent.
     """
     sizes = [len(block.limits) for block in posterior.blocks]
-    blocks = np.repeat(np.arange(len(sizes)), sizes)
+    blocks = posterior.owners
     rows = np.concatenate([np.arange(size) for size in sizes]) + sizes[0] * (blocks > 0)
     return _DIFFERENCE * (np.arange(rows.max() + 1)[:, None] == rows), (rows, blocks)

@@ -79,6 +79,8 @@ class Posterior:
                 )
             )
         self.limits = np.concatenate([block.limits for block in self.blocks])
+        sizes = [len(block.limits) for block in self.blocks]
+        self.owners = np.repeat(np.arange(len(sizes)), sizes)  # the block of each coordinate
         self.sample_size = 1 + sum(np.abs(block.terms.weight).sum() for block in self.blocks)
         self._fixed_designs: dict[int, Floats] = {}
 

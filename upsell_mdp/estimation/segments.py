@@ -52,15 +52,15 @@ class GivenSegments:
         """(points or 1, segments, terms): the chance, or density, of what each term saw."""
         seen, price, curves = sightings.seen, sightings.price, self.curves(x)
         chances = np.ones((len(x) if x.size else 1, len(curves), len(seen)))
-        exact = np.flatnonzero(seen == Seen.EQUAL)
-        bounded = np.flatnonzero((seen == Seen.ABOVE) | (seen == Seen.BELOW))
-        refused = seen[bounded] == Seen.BELOW
+        exact, refused = seen == Seen.EQUAL, seen == Seen.BELOW
+        bounded = refused | (seen == Seen.ABOVE)
+        answers, offers, refused = price[exact], price[bounded], refused[bounded]
         with np.errstate(all="ignore"):
             for place, curve in enumerate(curves):
-                if len(exact):
-                    chances[:, place, exact] = curve.curves(price[exact])[1]
-                if len(bounded):
-                    chances[:, place, bounded] = np.abs(refused - curve.survival(price[bounded]))
+                if len(answers):
+                    chances[:, place, exact] = curve.curves(answers)[1]
+                if len(offers):
+                    chances[:, place, bounded] = np.abs(refused - curve.survival(offers))
         return chances[..., sightings.index]
 
 

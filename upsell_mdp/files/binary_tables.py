@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Sequence
 from importlib import import_module
+from itertools import zip_longest
 from typing import Any
 
 import pandas as pd
@@ -49,8 +50,9 @@ def read_workbook(data: bytes, path: PathLike, columns: Columns, max_bytes: int)
     if rivals and known[name]:
         text = f'only the sheet "{name}" was read, though "{rivals[0]}" has such columns too.'
         warnings.warn(f"{path}: {text}", UpsellWarning, stacklevel=2)
-    cells = pd.DataFrame(sheets[name], index=range(1, len(sheets[name]) + 1), dtype=object)
-    return RawTable(sheets[name][places[name]], cells.iloc[places[name] + 1 :])
+    rows, place = sheets[name], places[name]
+    cells = pd.DataFrame(dict(enumerate(zip_longest(*rows))), range(1, len(rows) + 1), dtype=object)
+    return RawTable(rows[place], cells.iloc[place + 1 :])
 
 
 def _optional(module: str, kind: str, path: PathLike) -> Any:

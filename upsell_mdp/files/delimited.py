@@ -51,7 +51,9 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
     }
     cells = _parse(text.encode(), path, types, layout)
     cells.index += place + 2
-    _require_rows_intact(cells, path, separator, len(header), text.count("\n") - place - 1)
+    _refuse_spilled(cells.iloc[:, len(header) :], path, separator)
+    if '"' in text and text.count("\n") >= place + 1 + len(cells):
+        _refuse_swallowed(cells, path, separator, len(header))
     return RawTable(header, cells, proven, usual)
 
 
@@ -90,15 +92,14 @@ def _parse(
     return cells.reset_index(drop=True)
 
 
-def _require_rows_intact(
-    cells: pd.DataFrame, path: PathLike, separator: str, width: int, lines: int
-) -> None:
-    """Refuse rows that spill past the header, and rows that a stray quote has swallowed."""
-    for _, column in cells.iloc[:, width:].items():
+def _refuse_spilled(beyond_header: pd.DataFrame, path: PathLike, separator: str) -> None:
+    for _, column in beyond_header.items():
         if column.notna().any():
             raise _too_many_cells(path, column.first_valid_index(), separator)
-    if lines <= len(cells):
-        return
+
+
+def _refuse_swallowed(cells: pd.DataFrame, path: PathLike, separator: str, width: int) -> None:
+    """A cell may have line breaks, but not whole rows that a stray quote has taken in."""
     for _, column in cells.select_dtypes(exclude="number").items():
         for row, cell in column.dropna().items():
             if "\n" in str(cell) and cell.count(separator) >= max(width - 1, 1):

@@ -29,7 +29,7 @@ from upsell_mdp.model.distributions import Bools, Floats
 Source: TypeAlias = "PathLike | pd.DataFrame"
 T = TypeVar("T")
 
-MAX_BYTES = 500_000_000
+MAX_BYTES = 250_000_000
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-"})
 """What stands for a blank where a number is expected."""
 
@@ -110,7 +110,8 @@ class Table:
                 meanings.append(faulty)
                 causes[code] = f"{error} {advice}".strip()
         if causes:
-            self.reject(np.isin(codes, list(causes)), name, lambda place: causes[codes[place]])
+            rows = np.array([code in causes for code in range(len(distinct))])[codes]
+            self.reject(rows, name, lambda place: causes[int(codes[place]) % len(distinct)])
         return np.array(meanings, dtype=object if isinstance(faulty, str) else None)[codes]
 
     def flags(self, name: str) -> Bools:
@@ -182,9 +183,9 @@ class Table:
 
     def _refuse_totals(self) -> None:
         """A row of totals would pass for data where its label is in an ignored column."""
-        ignored = self._cells.tail(3).drop(columns=list(self._places.values()))
-        for row, cells in ignored.iterrows():
-            for label in filter(_TOTAL.fullmatch, map(name_key, cells)):
+        for row, cells in self._cells.tail(3).iterrows():
+            label = name_key(cells[first := cells.first_valid_index()])
+            if first not in self._places.values() and _TOTAL.fullmatch(label):
                 raise InputError(f'{self.source}: row {row} is marked "{label}". Remove that row.')
 
     def _number(self, cell: Any, blanks: bool, percent: bool, currency: list[str]) -> float:
@@ -231,12 +232,14 @@ class Table:
 
 
 def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """The distinct cells, with None last for blanks, and each row's place among them."""
+    """The distinct cells, and each row's place among them. A blank is None, at place -1."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.codes.to_numpy(), [*column.cat.categories.tolist(), None]
     try:
         codes, cells = pd.factorize(column)
     except TypeError:  # cells that are lists or the like
         codes, cells = pd.factorize(column.map(str, na_action="ignore"))
-    return np.where(codes < 0, len(cells), codes), [*cells.tolist(), None]
+    return codes, [*cells.tolist(), None]
 
 
 def _filled_rows(cells: pd.DataFrame) -> pd.DataFrame:
