@@ -1,0 +1,64 @@
+"""As much of the comparison of formulations as a report can afford."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from upsell_mdp.analysis.comparison import Comparison, compare
+from upsell_mdp.analysis.solving import Task
+from upsell_mdp.errors import UpsellError
+from upsell_mdp.model.formulation import Commitment, Formulation, Structure
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.registry import all_formulations
+from upsell_mdp.report import costs
+from upsell_mdp.solvers.first_order.solver import refusal
+
+_LEFT_OUT = "The comparison was left out."
+
+
+def compare_within(task: Task, budget: float) -> tuple[Comparison | None, str]:
+    """The fullest comparison that fits `budget`, and a note on what it lacks."""
+    steps = {"price_step": task.price_step, "static_price_step": task.static_price_step}
+    for problem, formulations, cuts in _scopes(task):
+        solvers = {task.solver: cuts}
+        if not any(refusal(f, (*problem.constraints, *f.constraints)) for f in formulations):
+            solvers.setdefault("first-order", [*cuts, "uses the first-order solver"])
+        for solver, said in solvers.items():
+            if (
+                costs.comparing(replace(task, problem=problem, solver=solver), formulations)
+                > budget
+            ):
+                continue
+            note = f"To save time, the comparison {' and '.join(said)}." if said else ""
+            try:
+                return compare(problem, formulations, solver=solver, **steps), note
+            except UpsellError as error:
+                return None, f"{_LEFT_OUT} {str(error).splitlines()[0]}"
+    return None, f"{_LEFT_OUT} {costs.TOO_LONG}"
+
+
+def _scopes(task: Task) -> Iterator[tuple[Problem, list[Formulation], list[str]]]:
+    """What to compare, from the most to the least, and what each leaves out."""
+    problem, own, installed = task.problem, task.formulation, all_formulations()
+    every = installed if type(own) in map(type, installed) else [own, *installed]
+    yield problem, every, []
+    bare, cuts = problem.replace(constraints=()), []
+    if problem.constraints:
+        cuts = ["does not cost the constraints"]
+        yield bare, [_bound(each, problem) for each in every], cuts
+    yield bare, [_bound(own, problem)], [f"covers {own.name.upper()} alone", *cuts]
+
+
+def _bound(formulation: Formulation, problem: Problem) -> Formulation:
+    """`formulation` with the problem's constraints as its own, which `compare` never drops."""
+    bound = Structure.of(formulation)
+    bound.constraints = (*problem.constraints, *formulation.constraints)
+    return bound
+
+
+def fixed_price_revenue(task: Task, price: float, budget: float) -> float | None:
+    """The revenue at `price` all season with no discount, if one quick solve gives it."""
+    plain = Task(task.problem, Structure("plain", False, None), "first-order")
+    if refusal(plain.formulation, task.constraints) or costs.solving(plain) > budget:
+        return None
+    fixed = replace(plain, formulation=Structure("fixed", True, (0,)))
+    return fixed.plan(Commitment(price, None)).revenue

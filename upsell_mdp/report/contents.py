@@ -1,0 +1,40 @@
+"""The results behind a report. Each is made in full, cut down or left out to fit a budget."""
+
+import math
+
+from upsell_mdp.analysis.simulation import Simulation, simulate
+from upsell_mdp.analysis.solution import Solution
+from upsell_mdp.analysis.solving import Task
+from upsell_mdp.report import costs
+from upsell_mdp.report.checking import simulation_agrees, solve_and_check
+from upsell_mdp.report.comparing import compare_within, fixed_price_revenue
+from upsell_mdp.report.result import Report
+
+SECONDS = 25.0
+"""The budget of each section."""
+_FEWEST_RUNS, _MOST_RUNS, _SIMULATED_PERIODS = 200, 10_000, 20_000_000
+
+
+def gather(task: Task, seed: int, budget: float) -> Report:
+    """Solve `task`, then check, simulate and compare as far as `budget` seconds each allow."""
+    solution, check, check_note = solve_and_check(task, seed, budget)
+    simulation, comparison, fixed, notes = None, None, None, {}
+    if task.problem.promotional.stock:
+        simulation, notes["simulate"] = _simulate(solution, seed, budget)
+        comparison, notes["compare"] = compare_within(task, budget)
+        fixed = None if comparison else fixed_price_revenue(task, solution.price, budget)
+    findings = (*check.checks, *check.theorems) if check else ()
+    if simulation and check_note:
+        findings = simulation_agrees(solution, simulation), *findings
+    omissions = {name: note for name, note in (notes | {"check": check_note}).items() if note}
+    return Report(solution, simulation, comparison, fixed, check, findings, omissions)
+
+
+def _simulate(solution: Solution, seed: int, budget: float) -> tuple[Simulation | None, str]:
+    problem = solution.problem
+    runs = _MOST_RUNS if math.isinf(budget) else _SIMULATED_PERIODS // problem.periods
+    runs = min(max(runs, _FEWEST_RUNS), _MOST_RUNS)
+    if costs.simulating(problem, runs) > budget:
+        return None, f"The simulation was left out. {costs.TOO_LONG}"
+    note = f"To save time, {runs:,} seasons were simulated in place of {_MOST_RUNS:,}."
+    return simulate(solution, runs=runs, seed=seed), note if runs < _MOST_RUNS else ""

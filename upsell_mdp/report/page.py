@@ -1,0 +1,107 @@
+"""The report: one HTML page that needs no network and runs no scripts."""
+
+import math
+import shlex
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from upsell_mdp.analysis.comparison import _percent
+from upsell_mdp.analysis.findings import FAILS, HOLDS, NOT_APPLICABLE
+from upsell_mdp.analysis.solving import AnyFormulation, Task
+from upsell_mdp.display import count, money
+from upsell_mdp.errors import InputError
+from upsell_mdp.files.atomic import PathLike, replacing, require_writable
+from upsell_mdp.model import checks
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.registry import all_formulations, find_formulation
+from upsell_mdp.report import contents, pictures, wording
+from upsell_mdp.report.result import Report
+from upsell_mdp.report.slices import FINE, Slice
+
+
+def write_report(
+    problem: Problem,
+    path: PathLike,
+    formulation: AnyFormulation = "dpdd",
+    *,
+    solver: str = "toolbox",
+    price_step: float | None = None,
+    static_price_step: float | None = None,
+    ignore_purchase_info: bool = False,
+    seed: int = 0,
+    full: bool = False,
+    source: Sequence[str] = ("FILE",),
+) -> Report:
+    """Solve `problem` as `solve` does, and write the recommendation and its evidence to `path`.
+
+    On a large problem the simulation, the comparison and the cross-check are cut down or left
+    out, unless `full` is set. The page then says so, and gives the command for each, with the
+    arguments `source` standing for the problem.
+    """
+    formulation, seed = find_formulation(formulation), checks.whole(seed, name="seed")
+    task = Task(problem, formulation, solver, price_step, static_price_step, ignore_purchase_info)
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
+    require_writable(path)
+    report = contents.gather(task, seed, math.inf if full else contents.SECONDS)
+    page = _render(report, _commands(task, source))
+    with replacing(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+    return report
+
+
+def _commands(task: Task, source: Sequence[str]) -> dict[str, list[str]]:
+    """The words of the command lines that the page suggests, by command."""
+    name, kind = task.formulation.name, type(task.formulation)
+    if kind not in map(type, all_formulations()):
+        name = f"RULES.py:{kind.__name__}"
+    formulation = ["--formulation", name] * (name != "dpdd")
+    solver = ["--solver", task.solver] * (task.solver != "toolbox")
+    step, static = (
+        [flag, f"{value:g}"] if value else []
+        for flag, value in (
+            ("--price-step", task.price_step),
+            ("--static-price-step", task.static_price_step),
+        )
+    )
+    policy = [*formulation, *solver, *step, *static]
+    policy += ["--ignore-purchase-info"] * task.ignore_purchase_info
+    options = {
+        "solve": [*policy, "--price-sheet", "--out", "sheet.csv"],
+        "simulate": policy,
+        "compare": [*solver, *step, *static],
+        "check": [*formulation, *step],
+    }
+    return {
+        key: [shlex.quote(word) for word in ("upsell-mdp", key, *source, *more)]
+        for key, more in options.items()
+    }
+
+
+def _render(report: Report, commands: dict[str, list[str]]) -> str:
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"money": money, "counted": count, "percent": _percent}
+    solution = report.solution
+    return environment.get_template("page.html").render(
+        report=report,
+        solution=solution,
+        problem=solution.problem,
+        commands=commands,
+        wording=wording,
+        pictures=pictures,
+        part=Slice.of(solution, most_levels=FINE),
+        findings={
+            status: [each for each in report.findings if each.status == status]
+            for status in (FAILS, HOLDS, NOT_APPLICABLE)
+        },
+        version=version("upsell-mdp"),
+    )

@@ -1,0 +1,92 @@
+"""Figures 2 to 4 of Aydin and Ziya (2008), solved afresh from the parameters in their captions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from upsell_mdp.analysis.solution import Solution
+from upsell_mdp.analysis.solving import solve
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.files.problem_file import load_example
+from upsell_mdp.model import checks
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.report import canvas as cv
+from upsell_mdp.report.policy_plots import discount_region, edges, shade
+from upsell_mdp.report.slices import Slice
+
+_LEVELS = 10
+_FIXED = 4  # Figure 2's caption does not give the stock or the time that is held fixed
+
+
+def figure_2(ax: Axes | None = None, *, against: str = "time") -> Axes:
+    """The discount rises and then falls, both `against` "time" and against "stock"."""
+    if against not in (choices := ("time", "stock")):
+        raise InputError(f'against cannot be "{against}". {suggestion(against, choices)}')
+    part = Slice.of(_dissimilar(_LEVELS, "dpdd"), most_levels=_LEVELS)
+    if against == "time":
+        x, y = part.periods_left, part.discounts[0, _FIXED - 1]
+        fixed, varied = "units in stock", "Periods left"
+    else:
+        x, y = part.stock, part.discounts[0, :, _FIXED - 1]
+        fixed, varied = "periods left", "Units in stock"
+    ax = cv.canvas(ax, f"Figure 2: discount by {against}", f"With {_FIXED} {fixed}")
+    ax.plot(x, y, "o-", color=cv.BLUE, linewidth=2, markersize=4)
+    cv.label(ax.xaxis, varied, whole=True)
+    cv.label(ax.yaxis, "Discount")
+    cv.rules(ax)
+    return ax
+
+
+def figure_3(ax: Axes | None = None, *, scales: Sequence[float] = (190, 150)) -> Axes:
+    """With limited regular stock and 20 periods left, the discount region is not monotone.
+
+    `scales` are those of the two promotional segments. The caption prints (90, 150), which breaks
+    assumption A3 and gives a discount everywhere. The default is that of the paper's section 4.2.
+    """
+    if len(scales := checks.numbers(scales, 0, name="scales")) != 2:
+        raise InputError(f"scales must be two numbers, not {len(scales)}.")
+    solution, levels = solve(_limited(scales), solver="first-order"), np.arange(1, _LEVELS + 1)
+    offered = [
+        Slice.of(solution, levels, {"regular": units}).discounted[0, :, -1]
+        for units in levels.tolist()
+    ]
+    note = f"20 periods left; promotional scales {scales[0]:g} and {scales[1]:g}"
+    ax = cv.canvas(ax, "Figure 3: when to discount", note)
+    shade(ax, edges(levels), edges(levels), np.array(offered, dtype=float).T, products=1)
+    ax.set(xticks=levels, yticks=levels, xlabel="Regular stock", ylabel="Promotional stock")
+    return ax
+
+
+def figure_4(ax: Axes | None = None, *, stock: int = 5) -> Axes:
+    """Under a static price, a discount is offered above a switching curve.
+
+    The caption gives neither the price nor the opening `stock`. This is the best price for it.
+    """
+    solution = _dissimilar(checks.whole(stock, 1, name="stock"), "spdd")
+    ax = discount_region(solution, ax)
+    ax.xaxis.set_inverted(False)  # as in the paper's text
+    return cv.canvas(ax, "Figure 4: when to discount", f"Static price {solution.price:.2f}")
+
+
+def _dissimilar(stock: int, formulation: str) -> Solution:
+    problem = load_example("dissimilar")
+    problem = problem.replace(promotional=problem.promotional.replace(stock=stock))
+    return solve(problem, formulation, solver="first-order")
+
+
+def _limited(scales: Sequence[float]) -> Problem:
+    def weibull(shape: float, scale: float, share: float | None = None) -> dict[str, Any]:
+        return {"distribution": "weibull", "shape": shape, "scale": scale, "share": share}
+
+    promotional = {"stock": _LEVELS, "arrival": 0.25, "segments": [weibull(3, s) for s in scales]}
+    regular = {
+        "name": "regular",
+        "price": 85,
+        "arrival": 0.5,
+        "stock": _LEVELS,
+        "overlap": [[0.3, 0.7], [0, 1]],
+        "segments": [weibull(2, 100, share=0.7), weibull(2, 50, share=0.3)],
+    }
+    return Problem(horizon=20, promotional=promotional, regular=[regular])

@@ -1,0 +1,145 @@
+"""Pictures of a solution, by time and stock.
+
+Each draws one slice of the states. `regular_stock` and `memory` choose it, as in
+`Solution.decide`, and a note under the title names it.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TypeAlias
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.patches import Patch
+
+from upsell_mdp.analysis.solution import Solution
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.report import canvas as cv
+from upsell_mdp.report.slices import FINE, Slice
+
+Levels: TypeAlias = Iterable[int] | int | None
+RegularStock: TypeAlias = Mapping[str, int] | None
+Memory: TypeAlias = Mapping[str, Hashable] | None
+
+_NO_STOCK, _NO_REGULAR = "There is no stock.", "There is no regular product, so nothing is upsold."
+_MARKED_TIMES = 30
+_SHADES = LinearSegmentedColormap.from_list("discounted", [cv.PALE_GREY, cv.PALE_BLUE, cv.BLUE])
+
+
+def price(
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    stock: Levels = None,
+    regular_stock: RegularStock = None,
+    memory: Memory = None,
+) -> Axes:
+    """The announced price through the season, a line for each level of `stock`."""
+    part = Slice.of(solution, stock, regular_stock, memory)
+    ax = cv.canvas(ax, "Price to announce", part.note)
+    return _lines(ax, solution, part, part.price, "Price")
+
+
+def discount(
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    product: str | None = None,
+    stock: Levels = None,
+    regular_stock: RegularStock = None,
+    memory: Memory = None,
+) -> Axes:
+    """The discount for the buyers of `product`: by default, those who get the most off."""
+    part = Slice.of(solution, stock, regular_stock, memory)
+    if product is None and not solution.problem.regular:
+        return cv.blank(cv.canvas(ax, "Discount"), _NO_REGULAR)
+    place = part.most_discounted if product is None else _place(solution, product)
+    name = cv.quoted(solution.problem.regular[place].name)
+    ax = cv.canvas(ax, f"Discount after buying {name}", part.note)
+    amounts = part.discounts[place] * part.discounted[place]
+    _lines(ax, solution, part, amounts, "Amount off the price")
+    top = float(np.nanmax(amounts, initial=0) or np.nanmax(part.price, initial=0) / 10 or 1)
+    ax.set_ylim(-0.03 * top, 1.06 * top)
+    return ax
+
+
+def marginal_value(
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    stock: Levels = None,
+    regular_stock: RegularStock = None,
+    memory: Memory = None,
+) -> Axes:
+    """What a sale gives up, V_{t-1}(y) - V_{t-1}(y-1), a line for each level of `stock`."""
+    part = Slice.of(solution, stock, regular_stock, memory)
+    ax = cv.canvas(ax, "What a unit is worth if kept", part.note)
+    return _lines(ax, solution, part, part.marginal_value, "Marginal value")
+
+
+def discount_region(
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    product: str | None = None,
+    regular_stock: RegularStock = None,
+    memory: Memory = None,
+) -> Axes:
+    """Where the buyers of `product` get a discount; without one, how many products' buyers do."""
+    part = Slice.of(solution, None, regular_stock, memory, most_levels=FINE)
+    offered = part.discounted if product is None else part.discounted[[_place(solution, product)]]
+    whose = "" if product is None else f" after buying {cv.quoted(product)}"
+    ax = cv.canvas(ax, f"When to discount{whose}", part.note)
+    if not offered.size:
+        return cv.blank(ax, _NO_STOCK if len(offered) else _NO_REGULAR)
+    times = cv.time_left(solution.problem, edges(part.periods_left))
+    counts = np.where(np.isnan(part.price), np.nan, offered.sum(axis=0))
+    shade(ax, times, edges(part.stock), counts, len(offered))
+    cv.time_axis(ax, solution.problem)
+    cv.label(ax.yaxis, "Units in stock", whole=True)
+    return ax
+
+
+def edges(centres: Ints) -> Floats:
+    """The bounds of cells around whole numbers, which together cover those from 1."""
+    return np.concatenate([[0.5], (centres[1:] + centres[:-1]) / 2, [centres[-1] + 0.5]])
+
+
+def shade(ax: Axes, x: Floats, y: Floats, counts: Floats, products: int) -> None:
+    """Colour cells by how many of `products` carry a discount, and add the key."""
+    mesh = ax.pcolormesh(x, y, counts, cmap=_SHADES, vmin=0, vmax=products, rasterized=True)
+    if products > 1:
+        bar = ax.figure.colorbar(mesh, ax=ax)
+        cv.label(bar.ax.yaxis, "Products with a discount", whole=True)
+        return
+    key = {"Discount": cv.BLUE, "No discount": cv.PALE_GREY}
+    if np.isnan(counts).any():
+        key["Ruled out"] = "none"
+    patches = [Patch(facecolor=each, edgecolor=cv.GREY, linewidth=0.5) for each in key.values()]
+    cv.legend(ax, patches, list(key), ncols=3)
+
+
+def _lines(ax: Axes, solution: Solution, part: Slice, values: Floats, quantity: str) -> Axes:
+    if not len(part.stock):
+        return cv.blank(ax, _NO_STOCK)
+    times = cv.time_left(solution.problem, part.periods_left)
+    marker = "o" if len(times) <= _MARKED_TIMES else ""
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(values))[::-1])
+    for level, row, colour in zip(part.stock, values, colours, strict=True):
+        ax.plot(times, row, color=colour, linewidth=2, marker=marker, markersize=3.5, label=level)
+    beside = {"loc": "center left", "bbox_to_anchor": (1.02, 0.5), "borderaxespad": 0}
+    labels = [f"{level:,}" for level in part.stock]
+    cv.legend(ax, ax.lines[-len(labels) :], labels, title="Units\nin stock", **beside)
+    cv.time_axis(ax, solution.problem)
+    cv.label(ax.yaxis, quantity)
+    cv.rules(ax)
+    return ax
+
+
+def _place(solution: Solution, product: str) -> int:
+    names = [each.name for each in solution.problem.regular]
+    if product not in names:
+        raise InputError(f'There is no regular product "{product}". {suggestion(product, names)}')
+    return names.index(product)

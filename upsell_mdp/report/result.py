@@ -1,0 +1,70 @@
+"""What a report found."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from upsell_mdp.analysis.check import CrossCheck
+from upsell_mdp.analysis.comparison import Comparison
+from upsell_mdp.analysis.findings import FAILS, Finding
+from upsell_mdp.analysis.simulation import Simulation
+from upsell_mdp.analysis.solution import Solution
+from upsell_mdp.display import Listing
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report(Listing):
+    """What `write_report` put on the page. A section that was left out is None."""
+
+    solution: Solution
+    simulation: Simulation | None
+    comparison: Comparison | None
+    fixed_price_revenue: float | None
+    """In place of the comparison: the revenue at the opening price all season, with no discount."""
+    cross_check: CrossCheck | None
+    findings: tuple[Finding, ...]
+    """Every check that was made: the cross-check's, and a simulation of what it did not cover."""
+    omissions: dict[str, str]
+    """What was left out or cut down and why, by command: simulate, compare or check."""
+
+    @property
+    def failures(self) -> list[Finding]:
+        """The checks that fail."""
+        return [each for each in self.findings if each.status == FAILS]
+
+    @property
+    def status(self) -> str:
+        """How the cross-check went: "passed", "failed", "partial" or "not made"."""
+        if self.failures:
+            return "failed"
+        if self.cross_check is None:
+            return "not made"
+        return "partial" if "check" in self.omissions else "passed"
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The solution's and the comparison's."""
+        more = self.comparison.warnings if self.comparison else ()
+        return tuple(dict.fromkeys((*self.solution.warnings, *more)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `report --json` prints."""
+        return self.solution.to_dict() | {
+            "check": self.status,
+            "findings": [asdict(each) for each in self.findings],
+            "comparison": self.comparison and self.comparison.to_dict(),
+            "fixed_price_revenue": self.fixed_price_revenue,
+            "simulation": self.simulation and self.simulation.to_dict(),
+            "omissions": self.omissions,
+            "warnings": list(self.warnings),
+        }
+
+    def _title(self) -> str:
+        return self.solution._title()
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [
+            *self.solution._rows(),
+            ("Cross-check", self.status.upper() if self.failures else self.status),
+            *(("", f"{each.name} FAILS: {each.detail}") for each in self.failures),
+            *((f"About {name}", text) for name, text in self.omissions.items()),
+        ]

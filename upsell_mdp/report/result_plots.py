@@ -1,0 +1,148 @@
+"""Pictures of a comparison, of convergence and of a fit."""
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
+
+from upsell_mdp.analysis.comparison import Comparison, _percent
+from upsell_mdp.analysis.solution import Solution
+from upsell_mdp.analysis.solving import Task
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.model import checks
+from upsell_mdp.model.constraint import combined_limits
+from upsell_mdp.report import canvas as cv
+from upsell_mdp.solvers.first_order.solver import refusal
+
+if TYPE_CHECKING:
+    from upsell_mdp.estimation.fitting import Fit
+
+_STEPS = 6
+_ACCEPTANCE_KEY = "Fitted lines; observed dots ± 2 standard errors."
+_ROUNDING = 1e-8  # of revenue: smaller losses are drawn on a linear scale, so that 0 has a place
+_AUDIENCE_COLOURS = (cv.BLUE, cv.ORANGE, "#2a8a57", "#8a4fa8")
+
+
+def comparison(comparison: Comparison, ax: Axes | None = None) -> Axes:
+    """Each formulation's gain over the baseline, with and without purchase information."""
+    table = cv.require(comparison, Comparison).formulations
+    ax = cv.canvas(ax, "What flexibility is worth", f"Gain over {comparison.baseline}")
+    if table["gain_percent"].isna().all():
+        return cv.blank(ax, "The baseline earns nothing, so there are no gains in percent.")
+    names, groups = table["formulation"][table["purchase_info"]].str.upper(), []
+    places = np.arange(len(names))
+    for informed, shift, colour in ((True, -0.2, cv.BLUE), (False, 0.2, cv.PALE_BLUE)):
+        gains = table["gain_percent"][table["purchase_info"] == informed]
+        groups.append(ax.barh(places + shift, gains.fillna(0), 0.38, color=colour))
+        texts = ["not solved" if math.isnan(g) else _percent(g) for g in gains]
+        ax.bar_label(groups[-1], texts, padding=3, fontsize=9)
+    low, high = min(table["gain_percent"].min(), 0), max(table["gain_percent"].max(), 0.01)
+    ax.set_xlim(low and low - 0.3 * (high - low), high + 0.25 * (high - low))
+    ax.set_yticks(places, names, parse_math=False)
+    ax.yaxis.set_inverted(True)
+    cv.legend(ax, groups, ["With purchase information", "Without"], ncols=2)
+    cv.label(ax.xaxis, "Gain in expected revenue (%)")
+    return ax
+
+
+def convergence(
+    solution: Solution, ax: Axes | None = None, *, price_steps: Iterable[float] | None = None
+) -> Axes:
+    """The revenue that the toolbox loses on each grid. This solves the problem for each step.
+
+    The loss is against continuous prices, or against the best of the grids where the first-order
+    solver cannot take the problem. Purchase information is always used.
+    """
+    problem, formulation = cv.require(solution, Solution).problem, solution.formulation
+    title, constraints = "Revenue lost to the price grid", Task(problem, formulation).constraints
+    if combined_limits(constraints).ladder is not None:
+        return cv.blank(cv.canvas(ax, title), "A price ladder takes the place of the grid.")
+    if not solution.price > 0:
+        return cv.blank(cv.canvas(ax, title), "There is nothing to price.")
+    steps = _steps(price_steps, solution.price)
+    revenues = np.array([Task(problem, formulation, price_step=h).plan().revenue for h in steps])
+    if refusal(formulation, constraints):
+        best, against = revenues.max(), "the best of these grids"
+    else:
+        best, against = (
+            Task(problem, formulation, "first-order").plan().revenue,
+            "continuous prices",
+        )
+    ax = cv.canvas(ax, title, f"{formulation.name.upper()}, against {against}")
+    ax.set_xscale("log")
+    losses = np.maximum(best - revenues, 0)
+    ax.set_yscale("symlog", linthresh=max(_ROUNDING * abs(best), losses.max() * 1e-5) or 1)
+    ax.plot(steps, losses, "o-", color=cv.BLUE, linewidth=2)
+    ax.set_xticks(steps, [cv.number(step) for step in steps])
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.set(xlabel="Price step", ylabel="Expected revenue lost")
+    cv.rules(ax)
+    return ax
+
+
+def _steps(given: Iterable[float] | None, price: float) -> list[float]:
+    """By default each is half the next, so that a finer grid holds all of a coarser one."""
+    if given is None:
+        coarsest = 2 * 10.0 ** round(math.log10(price / 10))
+        return [coarsest / 2**k for k in reversed(range(_STEPS))]
+    if not isinstance(given, Iterable) or not (listed := list(given)):
+        raise InputError(f"price_steps must be a list of steps, not {checks.shown(given)}.")
+    return sorted({checks.positive(step, "price_steps") for step in listed})
+
+
+def acceptance(
+    fit: "Fit",
+    ax: Axes | None = None,
+    *,
+    product: str | None = None,
+    after: Iterable[str] | None = None,
+) -> Axes:
+    """The fitted and the observed share who buy `product`, by default the promotional one.
+
+    `after` lists the audiences by the product they had bought, with "" for direct shoppers.
+    By default those with the most offers are drawn.
+    """
+    from upsell_mdp.estimation.fitting import Fit
+
+    table = cv.require(fit, Fit).acceptance()
+    product = table["product"].iloc[0] if product is None else product
+    table = _having(table, "product", [product])
+    sizes = table.groupby("after", sort=False)["count"].sum()
+    largest = sizes.nlargest(len(_AUDIENCE_COLOURS)).index
+    drawn = _having(table, "after", [after] if isinstance(after, str) else after or largest)
+    audiences = drawn.groupby("after", sort=False)
+    some = f" {len(audiences)} of {len(sizes)} audiences." if len(audiences) < len(sizes) else ""
+    ax = cv.canvas(ax, f"Who buys {cv.quoted(product)}", f"{_ACCEPTANCE_KEY}{some}")
+    key = {}
+    for place, (name, rows) in enumerate(audiences):
+        colour = _AUDIENCE_COLOURS[place % len(_AUDIENCE_COLOURS)]
+        key[name] = _audience(ax, rows, colour)
+    labels = [f"After {cv.quoted(name)}" if name else "Direct shoppers" for name in key]
+    cv.legend(ax, list(key.values()), labels, ncols=2 if max(map(len, labels)) < 22 else 1)
+    ax.set_ylim(0, min(ax.get_ylim()[1], 102))
+    cv.label(ax.xaxis, "Price offered")
+    cv.label(ax.yaxis, "Offers accepted (%)")
+    cv.rules(ax)
+    return ax
+
+
+def _having(table: pd.DataFrame, column: str, wanted: Iterable[str]) -> pd.DataFrame:
+    known, listed = table[column].unique().tolist(), list(wanted)
+    for name in listed:
+        if name not in known:
+            raise InputError(f'The data have no {column} "{name}". {suggestion(name, known)}')
+    return table[table[column].isin(listed)]
+
+
+def _audience(ax: Axes, rows: pd.DataFrame, colour: str) -> Line2D:
+    rows = rows.sort_values("price")
+    price, fitted, observed = rows["price"], rows["fitted"], rows["observed"]
+    error = 2 * np.sqrt(fitted * (1 - fitted) / rows["count"])
+    (line,) = ax.plot(price, 100 * fitted, color=colour, marker="_" * (len(rows) == 1), ms=14)
+    ax.errorbar(price, 100 * observed, 100 * error, fmt="o", color=colour, ms=4, elinewidth=1)
+    return line

@@ -1,0 +1,128 @@
+"""A report's results in plain words."""
+
+import math
+
+from upsell_mdp.analysis.comparison import Comparison
+from upsell_mdp.analysis.solution import Solution
+from upsell_mdp.display import count, money
+from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.registry import all_formulations
+from upsell_mdp.report.result import Report
+
+
+def season(solution: Solution) -> str:
+    """The problem's size, as in "5 units over 20 periods"."""
+    problem = solution.problem
+    length = count(problem.days, "day") if problem.days else count(problem.periods, "period")
+    return f"{count(problem.promotional.stock, 'unit')} over {length}"
+
+
+def headline(solution: Solution) -> str:
+    """The price to charge."""
+    if math.isnan(solution.price):
+        return "There is no stock to price."
+    if solution.formulation.static_price:
+        return f"Charge {money(solution.price)} all season."
+    return f"Open at {money(solution.price)}."
+
+
+def amount(solution: Solution, value: float) -> str:
+    """An amount of money, as precise as the opening price."""
+    return f"{value:,.{_decimals(solution.price)}f}"
+
+
+def _decimals(price: float) -> int:
+    return 3 - math.floor(math.log10(price)) if 0 < price < 1 else 2
+
+
+def discounts(solution: Solution) -> dict[str, float]:
+    """The opening discounts, the deepest first. One too small to print counts as none."""
+    opening = solution.decide()
+    ranked = sorted(opening.discounts.items(), key=lambda item: -item[1])
+    return {name: off if round(off, _decimals(opening.price)) else 0.0 for name, off in ranked}
+
+
+def advice(solution: Solution) -> list[str]:
+    """What to offer at the start, and what to revise later."""
+    if math.isnan(solution.price):
+        return []
+    return [text for text in (_opening_offer(solution), _later(solution)) if text]
+
+
+def _opening_offer(solution: Solution) -> str:
+    offered = {name: off for name, off in discounts(solution).items() if off}
+    if not (products := len(solution.problem.regular)):
+        return ""
+    if not offered:
+        return "Make upsell offers at this price, with no discount."
+    name, off = next(iter(offered.items()))
+    terms = f"{amount(solution, off)} off, so they pay {amount(solution, solution.price - off)}."
+    if products == 1:
+        return f"When someone buys “{name}”, offer them {terms}"
+    which = "all" if len(offered) == products else f"{len(offered):,} of the"
+    return (
+        f"Offer a discount to the buyers of {which} {products:,} regular products. "
+        f"People who buy “{name}” get the most: {terms}"
+    )
+
+
+def _later(solution: Solution) -> str:
+    formulation, problem = solution.formulation, solution.problem
+    if problem.periods == 1:
+        return ""
+    multiples = formulation.discount_multiples if problem.regular else (0,)
+    revised = [] if formulation.static_price else ["the price"]
+    if multiples is None:
+        revised.append("the discounts")
+    elif len(multiples) > 1 and solution.static_discount:
+        revised.append(f"who gets the coupon of {money(solution.static_discount)}")
+    if not revised:
+        return "Change nothing during the season."
+    return f"Review {' and '.join(revised)} as time passes and stock sells, as the pictures show."
+
+
+def outlook(report: Report) -> list[str]:
+    """What the season is expected to bring."""
+    solution, promotional = report.solution, report.solution.problem.promotional
+    if not promotional.stock:
+        return []
+    net = ", with salvage and holding costs" * bool(promotional.salvage or promotional.holding_cost)
+    texts = [f"Expect revenue of {money(solution.expected_revenue)} from this product{net}."]
+    if simulation := report.simulation:
+        low, high = (money(simulation.quantiles[level]) for level in (0.05, 0.95))
+        texts.append(
+            f"Nine in ten simulated seasons bring between {low} and {high}, and on average "
+            f"{simulation.sell_through:.0%} of the stock sells."
+        )
+    if report.comparison and (gain := _gain(report.comparison, solution)) >= 0.005:
+        baseline = _baseline(report.comparison, solution)
+        texts.insert(1, f"That is {gain:.2f}% more than {baseline}.")
+    return texts
+
+
+def _gain(comparison: Comparison, solution: Solution) -> float:
+    gains = comparison.formulations.set_index(["formulation", "purchase_info"])["gain_percent"]
+    return float(
+        gains.loc[[(solution.formulation.name, not solution.ignore_purchase_info)]].iloc[0]
+    )
+
+
+def _baseline(comparison: Comparison, solution: Solution) -> str:
+    table = comparison.formulations
+    row = table.loc[table["expected_revenue"].last_valid_index()]
+    blind = "" if row.purchase_info else ", set without regard to what shoppers bought"
+    return f"the baseline ({policy_kinds(solution)[row.formulation].lower()}{blind})"
+
+
+def policy_kinds(solution: Solution) -> dict[str, str]:
+    """What each formulation is, by its name."""
+    return {each.name: _kind(each) for each in (*all_formulations(), solution.formulation)}
+
+
+def _kind(formulation: Formulation) -> str:
+    price = "One price" if formulation.static_price else "Changing price"
+    if (multiples := formulation.discount_multiples) is None:
+        return f"{price}, changing discounts"
+    if not any(multiples):
+        return f"{price}, no discounts"
+    return f"{price}, one coupon {'when it pays' if len(multiples) > 1 else 'on every offer'}"
