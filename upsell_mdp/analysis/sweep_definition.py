@@ -1,0 +1,141 @@
+"""A checked sweep, and how it is cut into chunks.
+
+The cut depends on the definition alone. That is why results are the same to the last digit for
+any number of workers, and after an interruption.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.analysis.solving import AnyFormulation, Task
+from upsell_mdp.analysis.sweep_chunk import Chunk
+from upsell_mdp.analysis.sweep_grid import Grid, Vary
+from upsell_mdp.analysis.sweep_keys import Changes, changed, changes_for
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.model import checks
+from upsell_mdp.model.capacity import require_memory
+from upsell_mdp.model.distributions import Ints
+from upsell_mdp.model.problem import Problem, require_problem
+from upsell_mdp.model.registry import find_formulation
+from upsell_mdp.model.states import States
+from upsell_mdp.solvers.first_order.solver import accepted_limits
+
+_IGNORES_INFO = {"with": (False,), "without": (True,), "both": (False, True)}
+_MOST_INSTANCES, _MOST_SHAPES = 1350, 16  # in a chunk
+_CHUNK_WORK = 6e6  # states x periods x audiences x static variants: a second or two
+_PROBES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """What a sweep solves."""
+
+    variants: tuple[Task, ...]
+    """The base problem under each formulation, with or without purchase information."""
+    grid: Grid
+    changes: Changes
+    chosen: Ints | None
+    """The instances to solve, in rising order. None stands for all."""
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        vary: Vary,
+        formulations: AnyFormulation | Iterable[AnyFormulation],
+        purchase_info: str,
+        instances: Iterable[int] | None,
+        **options: Any,
+    ) -> "Definition":
+        """Check the arguments of `sweep`. What would fail for every instance is refused now."""
+        grid = Grid.of(require_problem(problem), vary)
+        variants = _variants(problem, formulations, purchase_info, options)
+        definition = cls(
+            variants, grid, changes_for(grid.keys, grid.places), _chosen(instances, grid.size)
+        )
+        if variants[0].solver == "first-order":
+            for task in variants:
+                varied = "constraints" in definition.changes
+                lasting = task.formulation.constraints if varied else task.constraints
+                accepted_limits(task.formulation, lasting)
+        rows, columns = definition.size * len(variants), len(grid.keys) + len(problem.regular) + 7
+        advice = "Split the sweep into several."
+        require_memory(8.0 * rows * columns, f"A table of {rows:,} rows", advice)
+        return definition
+
+    @property
+    def size(self) -> int:
+        """The number of instances to solve."""
+        return self.grid.size if self.chosen is None else len(self.chosen)
+
+    @property
+    def chunks(self) -> int:
+        """The number of chunks."""
+        return math.ceil(self.size / self.chunk_size)
+
+    @cached_property
+    def chunk_size(self) -> int:
+        """Enough instances to fill batches, yet few enough that an interruption loses little."""
+        if self.variants[0].solver != "first-order":
+            return 1
+        searches = sum(1 if task.formulation.static_price else 0.1 for task in self.variants)
+        affordable = int(_CHUNK_WORK / (searches * self._largest_work()))
+        return max(min(affordable, _MOST_SHAPES * self.grid.alike, _MOST_INSTANCES), 1)
+
+    def _largest_work(self) -> int:
+        size, work = self.grid.size, 1
+        probes = (size - 1 + np.arange(_PROBES) * int(0.618 * size + 1)) % size
+        for values in self.grid.values_of(np.unique(probes)):
+            with suppress(Exception):  # it is reported when the instance's turn comes
+                problem = changed(self.variants[0].problem, self.changes, values)
+                audiences = 1 + len(problem.regular)
+                # Even the shortest season needs each audience's demand, tabulated.
+                work = max(work, (States.of(problem).size * problem.periods + 30) * audiences)
+        return work
+
+    @cached_property
+    def _chosen_turns(self) -> Ints | None:
+        return None if self.chosen is None else np.sort(self.grid.turns_of(self.chosen))
+
+    def instances_in(self, chunk: int) -> Ints:
+        """The instances of one chunk."""
+        at = np.arange(chunk * self.chunk_size, min((chunk + 1) * self.chunk_size, self.size))
+        return self.grid.instances_at(at if self._chosen_turns is None else self._chosen_turns[at])
+
+    def chunk(self, number: int) -> Chunk:
+        """One chunk, ready to be sent to a worker."""
+        return Chunk(self.variants, self.changes, self.grid.values_of(self.instances_in(number)))
+
+
+def _variants(
+    problem: Problem, formulations: Any, purchase_info: str, options: dict[str, Any]
+) -> tuple[Task, ...]:
+    if not isinstance(purchase_info, str) or purchase_info not in _IGNORES_INFO:
+        hint = suggestion(purchase_info, _IGNORES_INFO)
+        raise InputError(f"purchase_info cannot be {checks.shown(purchase_info)}. {hint}")
+    listed = formulations if checks.is_list(formulations) else [formulations]
+    found = [find_formulation(each) for each in listed]
+    if not found:
+        raise InputError("There is no formulation to sweep.")
+    name, uses = Counter(each.name for each in found).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f'{uses} formulations are named "{name}", so their rows would look alike.')
+    return tuple(
+        Task(problem, each, ignore_purchase_info=blind, **options)
+        for each in found
+        for blind in _IGNORES_INFO[purchase_info]
+    )
+
+
+def _chosen(instances: Any, size: int) -> Ints | None:
+    if instances is None:
+        return None
+    numbers: Sequence[float] = checks.numbers(instances, 0, size - 1, "instances")
+    return np.unique([checks.whole(each, name="instances") for each in numbers])

@@ -1,0 +1,117 @@
+"""The dotted keys of a sweep: where each points in a problem, and the problem with new values."""
+
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.model import checks, registry
+from upsell_mdp.model.constraint import Constraint
+from upsell_mdp.model.problem import Problem, Regular
+from upsell_mdp.model.schema import Part
+
+Place: TypeAlias = tuple[str | int, ...]
+"""The field names and list positions that lead from a problem to one of its values."""
+Changes: TypeAlias = dict[str | int, Any]
+"""Places as a tree. Each leaf is the position of its value among an instance's values."""
+
+
+def find_place(problem: Problem, key: object) -> Place:
+    """The place of a key such as "regular.shirt.segments.1.scale". Positions count from 1."""
+    if not isinstance(key, str):
+        raise InputError(f'A key must be text such as "promotional.stock", not {key!r}.')
+    rest = unicodedata.normalize("NFC", key.strip()).casefold()
+    node: Any = problem
+    place: Place = ()
+    done = ""
+    while True:
+        steps = _steps(node, place)
+        # The longest match, because a product's name may have dots in it.
+        matches = [word for word in steps if f"{rest}.".startswith(f"{word}.")]
+        if not matches:
+            raise InputError(f'"{key}" is not a key of this problem. {_hint(done, rest, steps)}')
+        word = max(matches, key=len)
+        step, node = steps[word]
+        place += (step,)
+        if word == rest:
+            return place
+        done, rest = f"{done}{word}.", rest[len(word) + 1 :]
+
+
+def _steps(node: Any, place: Place) -> dict[str, tuple[str | int, Any]]:
+    """The words that may come next in a key, each with its step and what is found there."""
+    if place == ("constraints",):
+        return {name: (name, None) for name in registry.installed(registry.CONSTRAINTS)}
+    if isinstance(node, Part):
+        return {name: (name, getattr(node, name)) for name in type(node).model_fields}
+    items = list(enumerate(node)) if isinstance(node, tuple) else []
+    named = {each.name.casefold(): (k, each) for k, each in items if isinstance(each, Regular)}
+    return named | {str(k + 1): (k, each) for k, each in items if str(k + 1) not in named}
+
+
+def _hint(done: str, rest: str, steps: Mapping[str, Any]) -> str:
+    if not steps:
+        return f'There is nothing within "{done[:-1]}".'
+    hint = suggestion(rest.partition(".")[0], steps)
+    return f'After "{done}": {hint[0].lower()}{hint[1:]}' if done else hint
+
+
+def changes_for(keys: Sequence[str], places: Sequence[Place]) -> Changes:
+    """The tree of `places`, none of which may lie within another."""
+    tree: Changes = {}
+    for position, place in enumerate(places):
+        for key, other in zip(keys, places[:position], strict=False):
+            if all(a == b for a, b in zip(place, other, strict=False)):
+                raise InputError(f'"{key}" and "{keys[position]}" set the same value. Keep one.')
+        branch = tree
+        for step in place[:-1]:
+            branch = branch.setdefault(step, {})
+        branch[place[-1]] = position
+    return tree
+
+
+def changed(problem: Problem, changes: Changes, values: Sequence[Any]) -> Problem:
+    """`problem` with `values` in their places. Only the parts that change are checked again."""
+    return Problem(**_rebuilt(problem, changes, values))
+
+
+def _rebuilt(node: Any, changes: Changes, values: Sequence[Any]) -> Any:
+    copy: Any = dict(vars(node)) if isinstance(node, Part) else list(node)
+    for step, within in changes.items():
+        if isinstance(within, int):
+            copy[step] = values[within]
+        elif step == "constraints":
+            copy[step] = _with_settings(copy[step], {k: values[at] for k, at in within.items()})
+        else:
+            copy[step] = _rebuilt(copy[step], within, values)
+    return copy
+
+
+def _with_settings(given: Sequence[Constraint], settings: Mapping[str, Any]) -> list[Constraint]:
+    """Each setting takes the place of the constraint of its kind. None leaves that kind out."""
+    constraints = list(given)
+    for key, setting in settings.items():
+        kind = registry.find_constraint(key)
+        try:
+            made = registry.make_constraint(kind, False if setting is None else setting)
+        except InputError as error:
+            raise InputError(*(f"constraints: {key} {fault}" for fault in error.faults)) from None
+        constraints = [each for each in constraints if type(each) is not kind]
+        constraints += [] if made is None else [made]
+    return constraints
+
+
+def changes_shape(place: Place) -> bool:
+    """Whether problems that differ at `place` are unlikely to fit in one first-order batch."""
+    if place[0] == "regular":
+        return len(place) <= 2 or place[2] in ("name", "stock")
+    return place[-1] not in ("share", "salvage", "holding_cost") and "arrival" not in place
+
+
+def plain(value: Any) -> Any:
+    """`value` with NumPy's numbers and all kinds of lists as Python's own."""
+    if isinstance(value, Mapping):
+        return {key: plain(each) for key, each in value.items()}
+    if checks.is_list(value) and not isinstance(value, Part):
+        return [plain(each) for each in value]
+    return value.item() if hasattr(value, "item") else value

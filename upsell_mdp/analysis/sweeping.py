@@ -1,0 +1,93 @@
+"""`sweep`: solve a grid of variations on one problem."""
+
+from collections.abc import Iterable
+from contextlib import closing
+
+import pandas as pd
+
+from upsell_mdp.analysis.solving import AnyFormulation, warn
+from upsell_mdp.analysis.sweep_definition import Definition
+from upsell_mdp.analysis.sweep_fingerprint import fingerprint
+from upsell_mdp.analysis.sweep_grid import Vary
+from upsell_mdp.analysis.sweep_table import Table
+from upsell_mdp.analysis.sweep_workers import require_workers, solved
+from upsell_mdp.display import count
+from upsell_mdp.files.atomic import PathLike, require_writable
+from upsell_mdp.files.sheets import require_table_format, write_table
+from upsell_mdp.files.sweep_journal import Journal
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.progress import progress
+
+
+def sweep(
+    problem: Problem,
+    vary: Vary,
+    formulations: AnyFormulation | Iterable[AnyFormulation] = "dpdd",
+    *,
+    purchase_info: str = "with",
+    solver: str = "first-order",
+    price_step: float | None = None,
+    static_price_step: float | None = None,
+    instances: Iterable[int] | None = None,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> pd.DataFrame:
+    """Solve every combination of the values in `vary`, under each formulation.
+
+    `vary` maps keys of the problem file, such as "regular.shirt.price", to lists of values. A
+    tuple of keys moves together and takes a list of rows. `purchase_info` is "with", "without" or
+    "both". `instances` picks some combinations by their number in the table.
+
+    With `out`, the table is also written to that file, and an interrupted sweep resumes when it is
+    run again. The work goes to `workers` processes (by default one a core), or to the Dask
+    cluster at the address `scheduler`. An instance that fails has the reason in its `error` cell.
+
+    >>> from upsell_mdp import load_example
+    >>> table = sweep(load_example("dissimilar"), {"promotional.stock": [0, 5]}, ["dpdd", "fs"])
+    >>> table[["promotional.stock", "formulation", "expected_revenue"]].round(1)
+       promotional.stock formulation  expected_revenue
+    0                  0        dpdd               0.0
+    1                  0          fs               0.0
+    2                  5        dpdd             197.4
+    3                  5          fs             195.3
+    """
+    options = {"solver": solver, "price_step": price_step, "static_price_step": static_price_step}
+    definition = Definition.of(problem, vary, formulations, purchase_info, instances, **options)
+    require_workers(workers, scheduler)
+    journal = None if out is None else _journal(out, definition)
+    table, resumed = _run(definition, journal, workers, scheduler)
+    if journal and out is not None:
+        write_table(table, out)
+        journal.discard()
+    table.attrs["resumed"] = resumed
+    if len(errors := table["error"].dropna()):
+        failed = f"{len(errors):,} of {count(len(table), 'row')} could not be solved"
+        warn([f"{failed}; see the error column. The first: {errors.iloc[0]}"])
+    return table
+
+
+def _journal(out: PathLike, definition: Definition) -> Journal:
+    require_table_format(out)
+    require_writable(out)
+    cut = definition.chosen, definition.chunk_size
+    return Journal(out, fingerprint(definition.variants, definition.grid.axes, cut))
+
+
+def _run(
+    definition: Definition, journal: Journal | None, workers: int | None, scheduler: str | None
+) -> tuple[pd.DataFrame, int]:
+    """The table, and how many of its instances came from the journal."""
+    table = Table(definition)
+    done = {chunk: table.add(chunk, found) for chunk, found in journal.entries()} if journal else {}
+    waiting = [chunk for chunk in range(definition.chunks) if chunk not in done]
+    with (
+        progress(f"Solving {count(definition.size, 'instance')}", definition.size) as advance,
+        closing(solved(definition.chunk, waiting, workers, scheduler)) as results,
+    ):
+        advance(resumed := sum(done.values()))
+        for chunk, answers in results:
+            if journal:
+                journal.record(chunk, answers)
+            advance(table.add(chunk, answers))
+    return table.frame(), resumed
