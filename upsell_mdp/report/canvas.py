@@ -21,7 +21,7 @@ from upsell_mdp.model.problem import Problem
 BLUE, PALE_BLUE, ORANGE, GREY, PALE_GREY = "#1f5f9e", "#a9c6e4", "#c8550f", "#69727d", "#e6e9ed"
 
 _Kind = TypeVar("_Kind")
-_NAME_WIDTH, _TITLE_WIDTH, _NOTE_WIDTH = 22, 40, 50
+_NAME_WIDTH, _TITLE_WIDTH, _NOTE_WIDTH = 22, 34, 50
 _CJK_FONTS = (
     "Noto Sans CJK SC",
     "Noto Sans CJK JP",
@@ -46,8 +46,7 @@ def canvas(ax: Axes | None, title: str, note: str = "") -> Axes:
         ax = pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
     elif not isinstance(ax, Axes):
         raise InputError(f"ax must be one matplotlib Axes, not {checks.shown(ax)}.")
-    lines = textwrap.wrap(note, _NOTE_WIDTH)
-    heading = textwrap.fill(title, _TITLE_WIDTH)
+    heading, lines = "\n".join(_wrapped(title, _TITLE_WIDTH)), _wrapped(note, _NOTE_WIDTH)
     pad = 8 + 11 * len(lines)
     _literal(ax.set_title(heading, loc="left", pad=pad, fontsize=11, fontweight="bold"))
     if lines:
@@ -79,11 +78,19 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: A
 def quoted(name: str) -> str:
     """A product's name in quotes: printable, and short enough for a label."""
     text = "".join(each if each.isprintable() else " " for each in name)
-    ends = np.cumsum([1 + (unicodedata.east_asian_width(each) in "WF") for each in text])
+    ends = np.cumsum(_widths(text))
     if len(text) and ends[-1] > _NAME_WIDTH:  # like names often differ only at the end
         head, tail = np.searchsorted(ends, [_NAME_WIDTH - 7, ends[-1] - 6], side="right")
         text = f"{text[:head]}…{text[tail:]}"
     return f"“{text}”"
+
+
+def _widths(text: str) -> list[int]:
+    return [1 + (unicodedata.east_asian_width(each) in ("W", "F")) for each in text]
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    return textwrap.wrap(text, width * (len(text) + 1) // (sum(_widths(text)) + 1))
 
 
 def _literal(text: Text) -> None:

@@ -23,7 +23,7 @@ def gather(task: Task, seed: int, budget: float) -> Report:
         simulation, notes["simulate"] = _simulate(solution, seed, budget)
         comparison, notes["compare"] = compare_within(task, budget)
         fixed = None if comparison else fixed_price_revenue(task, solution.price, budget)
-    findings = (*check.checks, *check.theorems) if check else ()
+    findings = () if check is None else (*check.checks, *check.theorems)
     if simulation and check_note:
         findings = simulation_agrees(solution, simulation), *findings
     omissions = {name: note for name, note in (notes | {"check": check_note}).items() if note}

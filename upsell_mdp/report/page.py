@@ -56,7 +56,7 @@ def write_report(
 def _commands(task: Task, source: Sequence[str]) -> dict[str, list[str]]:
     """The words of the command lines that the page suggests, by command."""
     name, kind = task.formulation.name, type(task.formulation)
-    if kind not in map(type, all_formulations()):
+    if not (installed := kind in map(type, all_formulations())):
         name = f"RULES.py:{kind.__name__}"
     formulation = ["--formulation", name] * (name != "dpdd")
     solver = ["--solver", task.solver] * (task.solver != "toolbox")
@@ -72,7 +72,7 @@ def _commands(task: Task, source: Sequence[str]) -> dict[str, list[str]]:
     options = {
         "solve": [*policy, "--price-sheet", "--out", "sheet.csv"],
         "simulate": policy,
-        "compare": [*solver, *step, *static],
+        "compare": [*([] if installed else formulation), *solver, *step, *static],
         "check": [*formulation, *step],
     }
     return {

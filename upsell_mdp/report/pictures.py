@@ -37,14 +37,15 @@ class Picture(NamedTuple):
 
 def of_policy(solution: Solution, part: Slice) -> Iterator[Picture]:
     """The price, the discounts and the marginal value, as far as they vary."""
-    lines = Slice.of(solution)
+    lines, amounts = Slice.of(solution), part.discounts[part.discounted]
+    one_amount = len(amounts) > 0 and np.allclose(amounts, amounts[0], atol=0)
     if not solution.formulation.static_price:
         yield Picture(
             _url(policy_plots.price, solution),
             f"The price by time left and stock, {_span(lines.price)}.",
             "Find the time left, then the line nearest your stock.",
         )
-    if lines.discounted.any() and solution.static_discount is None:
+    if lines.discounted.any() and not (one_amount and part.share_discounted < 1):
         place, products = lines.most_discounted, len(part.discounts)
         among = f" Of the {products:,} products, this one's buyers get the most." * (products > 1)
         yield Picture(
@@ -54,10 +55,11 @@ def of_policy(solution: Solution, part: Slice) -> Iterator[Picture]:
             f"Take this off the price in the upsell offer.{among}",
         )
     if 0 < part.share_discounted < 1:
+        size = f" of {money(amounts[0])}" if one_amount else ""
         yield Picture(
             _url(policy_plots.discount_region, solution),
             f"A map by time left and stock: {part.share_discounted:.0%} of offers have a discount.",
-            "Blue marks where upsell offers carry a discount.",
+            f"Blue marks where upsell offers carry a discount{size}.",
         )
     yield Picture(
         _url(policy_plots.marginal_value, solution),

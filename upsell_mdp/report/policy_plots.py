@@ -131,6 +131,8 @@ def _lines(ax: Axes, solution: Solution, part: Slice, values: Floats, quantity: 
         ax.plot(times, row, color=colour, linewidth=2, marker=marker, markersize=3.5, label=level)
     beside = {"loc": "center left", "bbox_to_anchor": (1.02, 0.5), "borderaxespad": 0}
     labels = [f"{level:,}" for level in part.stock]
+    if len(labels) > 1 and np.allclose(values, values[0], rtol=1e-9, atol=0):
+        labels = [f"{labels[0]} to {labels[-1]}"]  # the top line hides the rest
     cv.legend(ax, ax.lines[-len(labels) :], labels, title="Units\nin stock", **beside)
     cv.time_axis(ax, solution.problem)
     cv.label(ax.yaxis, quantity)

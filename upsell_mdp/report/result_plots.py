@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from upsell_mdp.estimation.fitting import Fit
 
 _STEPS = 6
-_ACCEPTANCE_KEY = "Fitted lines; observed dots ± 2 standard errors."
+_ACCEPTANCE_KEY = "Fitted lines; observed dots ± 2 standard errors"
 _ROUNDING = 1e-8  # of revenue: smaller losses are drawn on a linear scale, so that 0 has a place
 _AUDIENCE_COLOURS = (cv.BLUE, cv.ORANGE, "#2a8a57", "#8a4fa8")
 
@@ -78,7 +78,8 @@ def convergence(
     losses = np.maximum(best - revenues, 0)
     ax.set_yscale("symlog", linthresh=max(_ROUNDING * abs(best), losses.max() * 1e-5) or 1)
     ax.plot(steps, losses, "o-", color=cv.BLUE, linewidth=2)
-    ax.set_xticks(steps, [cv.number(step) for step in steps])
+    labelled = steps[:: -1 - len(steps) // 5]
+    ax.set_xticks(labelled, [cv.number(step) for step in labelled])
     ax.xaxis.set_minor_locator(NullLocator())
     ax.set(xlabel="Price step", ylabel="Expected revenue lost")
     cv.rules(ax)
@@ -116,8 +117,8 @@ def acceptance(
     largest = sizes.nlargest(len(_AUDIENCE_COLOURS)).index
     drawn = _having(table, "after", [after] if isinstance(after, str) else after or largest)
     audiences = drawn.groupby("after", sort=False)
-    some = f" {len(audiences)} of {len(sizes)} audiences." if len(audiences) < len(sizes) else ""
-    ax = cv.canvas(ax, f"Who buys {cv.quoted(product)}", f"{_ACCEPTANCE_KEY}{some}")
+    some = f"{len(audiences)} of {len(sizes)} audiences. " if len(audiences) < len(sizes) else ""
+    ax = cv.canvas(ax, f"Who buys {cv.quoted(product)}", some + _ACCEPTANCE_KEY)
     key = {}
     for place, (name, rows) in enumerate(audiences):
         colour = _AUDIENCE_COLOURS[place % len(_AUDIENCE_COLOURS)]

@@ -54,7 +54,7 @@ def _opening_offer(solution: Solution) -> str:
     if not (products := len(solution.problem.regular)):
         return ""
     if not offered:
-        return "Make upsell offers at this price, with no discount."
+        return "Start with no discount on upsell offers."
     name, off = next(iter(offered.items()))
     terms = f"{amount(solution, off)} off, so they pay {amount(solution, solution.price - off)}."
     if products == 1:

@@ -1,0 +1,188 @@
+import re
+import shlex
+from dataclasses import replace
+from html import unescape
+
+import matplotlib
+import pytest
+
+import upsell_mdp as um
+from tests.markets import reference
+from tests.report.problems import DISSIMILAR, changed, in_days
+from upsell_mdp.analysis.solving import Task
+from upsell_mdp.model.registry import find_formulation
+from upsell_mdp.report import checking, contents, costs, pictures, wording
+
+QUICK = ["--example", "dissimilar", "--solver", "first-order", "--price-step", 2]
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Skips the drawing, where a test reads only the words."""
+    monkeypatch.setattr(pictures, "_url", lambda plot, result: "")
+
+
+def words(path):
+    body = path.read_text(encoding="utf-8").partition("<body>")[2]
+    return " ".join(unescape(re.sub("<[^>]*>", "", body)).split())
+
+
+def task(problem, formulation="dpdd", **options):
+    return Task(problem, find_formulation(formulation), **options)
+
+
+def test_the_page_opens_with_the_recommendation_and_has_every_section(cli, tmp_path):
+    settings = matplotlib.rcParams.copy()
+    result, solved = cli("report", *QUICK, "--json"), cli("solve", *QUICK, "--json")
+    assert result.items() >= solved.items()
+    assert (result["check"], result["omissions"]) == ("passed", {})
+    text, price, off = (
+        words(tmp_path / "report.html"),
+        solved["price"],
+        solved["discounts"]["shirt"],
+    )
+    assert text.startswith(
+        f"Pricing promotional: 5 units over 20 periods Open at {price:.2f}. When someone buys "
+        f"“shirt”, offer them {off:.2f} off, so they pay {price - off:.2f}."
+    )
+    rows = result["comparison"]["formulations"]
+    assert f"That is {rows[0]['gain_percent']:.2f}% more than the baseline" in text
+    assert all(f"{row['expected_revenue']:.2f}" in text for row in rows) and len(rows) == 8
+    assert all(each["name"] in text for each in result["findings"])
+    assert matplotlib.rcParams == settings
+
+
+def test_a_failed_check_comes_first_and_sets_the_exit_code(cli, tmp_path, monkeypatch, undrawn):
+    def with_a_failure(*arguments, **options):
+        check = um.cross_check(*arguments, **options)
+        return replace(check, checks=(replace(check.checks[2], status="fails"),))
+
+    monkeypatch.setattr(checking, "cross_check", with_a_failure)
+    assert "Prices agree FAILS" in cli("report", *QUICK, code=1).stdout
+    text = words(tmp_path / "report.html")
+    assert text.startswith("A check failed. Do not act on this recommendation yet. Failed: “Prices")
+    assert "passed" not in text
+
+
+def test_the_page_names_its_slice_and_claims_no_second_solver(tmp_path, undrawn, monkeypatch):
+    monkeypatch.setattr(contents, "SECONDS", 1)
+    um.write_report(reference("ladder-coupons"), tmp_path / "r.html")
+    text = words(tmp_path / "r.html")
+    assert "only with max_discounted_sales as at the start" in text
+    assert "carry a discount of 10.00." in text and "no second solver confirms" in text
+
+
+def test_warnings_are_on_the_page(tmp_path, undrawn):
+    with pytest.warns(um.UpsellWarning):
+        report = um.write_report(
+            changed(segments=DISSIMILAR.promotional.segments[::-1]),
+            tmp_path / "r.html",
+            solver="first-order",
+            price_step=5,
+        )
+    assert "A3" in report.warnings[0] and report.warnings[0] in words(tmp_path / "r.html")
+
+
+def test_what_is_left_out_is_said_with_commands_that_run(cli, tmp_path, monkeypatch, undrawn):
+    monkeypatch.setattr(contents, "SECONDS", 0)
+    um.save_problem(DISSIMILAR, "my shop.toml")
+    given = ["my shop.toml", "--constraint", "max_price=60", "--formulation", "spdd", *QUICK[2:]]
+    result = cli("report", *given, "--json")
+    assert (result["check"], result["findings"]) == ("not made", [])
+    text, page = words(tmp_path / "report.html"), (tmp_path / "report.html").read_text("utf-8")
+    assert all(result["omissions"][name] in text for name in ("simulate", "compare", "check"))
+    assert "passed" not in text and "holds" not in text
+
+    lines = [unescape(re.sub("<[^>]*>", "", x)) for x in re.findall("<pre>(.*?)</pre>", page)]
+    solved, simulated, compared, checked = (cli(*shlex.split(x)[1:], "--json") for x in lines)
+    for each in (solved, simulated, compared["formulations"][2], checked["first_order"]):
+        assert each["expected_revenue"] == result["expected_revenue"]
+    assert cli("report", *given, "--full", "--json")["omissions"] == {}
+
+
+def test_a_large_season_gets_a_fixed_price_in_place_of_the_comparison():
+    large = task(in_days(20, 100), solver="first-order")
+    report = contents.gather(large, 0, budget=costs.solving(large))
+    price = report.solution.price
+    assert report.comparison is None
+    assert report.fixed_price_revenue == pytest.approx(
+        um.evaluate(lambda periods_left, stock: price, large.problem)
+    )
+
+
+def test_a_real_season_is_simulated_but_neither_compared_nor_cross_checked():
+    season = in_days(stock=1000, visits=50)
+    shirt = season.regular[0].replace(visits_per_day=2.25)
+    regular = [shirt.replace(name=str(k), price=30 + k / 4) for k in range(200)]
+    real = task(season.replace(regular=regular), solver="first-order")
+    assert costs.solving(real) < costs.simulating(real.problem, 333) < contents.SECONDS
+    assert min(costs.checking(real), costs.comparing(real, [real.formulation])) > contents.SECONDS
+
+
+def test_a_check_on_a_coarse_grid_is_called_partial():
+    _, check, note = checking.solve_and_check(task(DISSIMILAR, solver="first-order"), 0, 0.1)
+    assert "partial" in note and "in steps of 2." in note
+    assert check.toolbox.price % 2 == 0
+
+
+def test_a_policy_that_the_check_cannot_take_is_simulated_instead():
+    blind = task(DISSIMILAR, solver="first-order", price_step=2, ignore_purchase_info=True)
+    report = contents.gather(blind, 0, contents.SECONDS)
+    assert report.status == "partial" and report.solution.ignore_purchase_info
+    assert report.findings[0] == checking.simulation_agrees(report.solution, report.simulation)
+    assert report.findings[0].status == "holds"
+    other = um.solve(changed(stock=4), solver="first-order")
+    assert checking.simulation_agrees(other, report.simulation).status == "fails"
+
+
+def test_the_checked_solution_is_the_one_reported():
+    solution, check, note = checking.solve_and_check(task(DISSIMILAR, price_step=2), 0, 25)
+    assert solution is check.toolbox and not note
+
+
+def test_a_comparison_that_does_not_cost_the_constraints_still_keeps_them():
+    report = contents.gather(task(reference("ladder-markdown")), 0, budget=3)
+    assert report.omissions == {
+        "compare": "To save time, the comparison does not cost the constraints."
+    }
+    revenues = report.comparison.formulations["expected_revenue"]
+    assert len(revenues) == 8 and revenues[0] == report.solution.expected_revenue
+
+
+@pytest.mark.parametrize(
+    ("problem", "formulation", "expected"),
+    [
+        (reference("similar"), "dpdd", "Start with no discount on upsell offers."),
+        (reference("three-products"), "dpdd", "the buyers of 2 of the 3 regular products"),
+        (reference("no-upsell"), "dpdd", "Review the price as time passes"),
+        (DISSIMILAR, "spsd", "Review who gets the coupon of 13.64"),
+        (DISSIMILAR, "fs", "Change nothing during the season."),
+    ],
+)
+def test_the_advice_fits_the_policy(problem, formulation, expected):
+    assert expected in " ".join(
+        wording.advice(um.solve(problem, formulation, solver="first-order"))
+    )
+
+
+def test_without_stock_there_is_nothing_to_recommend(tmp_path):
+    um.write_report(changed(stock=0), tmp_path / "r.html", price_step=5)
+    text = words(tmp_path / "r.html")
+    assert "There is no stock to price." in text and "nan" not in text
+
+
+@pytest.mark.parametrize(
+    ("out", "message"), [("r.pdf", "ends in .html"), ("none/r.html", "does not exist")]
+)
+def test_a_bad_destination_is_refused(cli, out, message):
+    assert message in cli("report", *QUICK, "--out", out, code=2).stderr
+
+
+def test_an_interrupted_report_leaves_the_old_page(cli, tmp_path, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    (old := tmp_path / "report.html").write_text("old")
+    monkeypatch.setattr(pictures, "_url", interrupt)
+    cli("report", *QUICK, code=130)
+    assert list(tmp_path.iterdir()) == [old] and old.read_text() == "old"
