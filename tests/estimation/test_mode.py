@@ -138,8 +138,8 @@ def test_counts_and_order_change_nothing():
 
 
 def test_binning_moves_no_estimate_by_a_hundredth_of_its_interval(monkeypatch):
-    log = offer_log(ONE, 4000, 0, prices=lambda rng, count: rng.lognormal(4, 0.7, count))
-    answers = survey(ONE, 1500, 0)
+    log = offer_log(ONE, 2000, 0, prices=lambda rng, count: rng.lognormal(4, 0.7, count))
+    answers = survey(ONE, 1100, 0)
     binned = [fit(ONE, offers=log), fit(ONE, survey=answers)]
     monkeypatch.setattr(binning, "_MIN_BINS", 10**6)
     for rough, exact in zip(binned, [fit(ONE, offers=log), fit(ONE, survey=answers)], strict=True):

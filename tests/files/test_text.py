@@ -32,28 +32,30 @@ def test_short_western_text_is_right_and_the_guess_is_announced(read, text):
 
 
 def test_another_code_page_is_detected(read):
-    text = "название,цена\nрубашка мужская,65\nремень кожаный,20\nкуртка зимняя,110\n"
+    text = "\n".join(["название,1", "рубашка мужская,65", "ремень кожаный,20", "куртка зимняя,110"])
     with pytest.warns(UpsellWarning, match="название"):
         assert read(text.encode("cp1251")) == text
 
 
-def test_a_stated_encoding_is_used_but_a_mark_overrules_it(read):
+def test_a_stated_encoding_is_used_unless_the_file_is_unicode(read):
     with warnings.catch_warnings(action="error"):
         assert read("Łódź".encode("cp1250"), "cp1250") == "Łódź"
         assert read("Łódź".encode("utf-16"), "cp1250") == "Łódź"
+        assert read("Łódź".encode(), "cp1250") == "Łódź"
 
 
 @pytest.mark.parametrize(
     ("data", "encoding", "message"),
     [
         ("café\n".encode() + b"caf\xe9\n", None, "line 2 is not valid UTF-8.*--encoding"),
-        (b"a\ncaf\xe9\n", "utf-8", "line 2 is not valid utf-8"),
+        (b"name\n" + "ремень".encode("cp1251"), None, "line 2 .*--encoding"),
+        (b"a\ncaf\xe9\n", "utf-8", "line 2 is not valid UTF-8"),
         (b"a", "klingon", '"klingon" is not known'),
         (bytes(range(256)) * 4, None, "is not a text file"),
         (b"price\n12\0\n", None, "line 2 has a NUL"),
         (b"a" * 10_001, None, "larger than the limit of 0.01 MB"),
     ],
-    ids=["mixed", "misnamed", "unknown", "binary", "nul", "large"],
+    ids=["mixed", "too short to tell", "misnamed", "unknown", "binary", "nul", "large"],
 )
 def test_what_cannot_be_read_names_its_cause(read, data, encoding, message):
     with pytest.raises(InputError, match=message):

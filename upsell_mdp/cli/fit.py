@@ -87,10 +87,11 @@ def command(template: Path, out: Path | None, as_json: bool, **options: Any) -> 
         heading = f"Fitted to {' and '.join(table.name for table in tables)}."
         notes = [heading, *(f"Warning: {text}" for text in result.warnings)]
         save_problem(result.problem, out, comment=_printable("\n".join(notes)))
+        click.echo(f"Wrote {out}", err=True)
     if as_json:
         print_json(result.to_dict())
     else:
-        click.echo(f"{result}\nWrote {out}." if out else str(result))
+        click.echo(str(result))
 
 
 def _printable(text: str) -> str:

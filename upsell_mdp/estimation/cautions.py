@@ -23,7 +23,8 @@ _DISAGREEING = 1.1  # R-hat
 
 def about_gaps(problem: Problem, data: Observations) -> Iterator[str]:
     """What the data leave out."""
-    regular = dict(enumerate((product.name for product in problem.regular), 1))
+    sizes = {k: len(product.segments) for k, product in enumerate(problem.regular, 1)}
+    regular = {k: problem.regular[k - 1].name for k in sizes if sizes[k] > 1}
     prices, promotional = np.unique(data.prices(0)), problem.promotional
     if len(prices) == 0:
         yield f'The data have nothing on "{promotional.name}", so its segments are a guess.'
@@ -44,14 +45,13 @@ def about_gaps(problem: Problem, data: Observations) -> Iterator[str]:
             f"There are no upsell rows or joint survey answers for {_listed(unlinked)}, so the "
             "data cannot identify the overlap. It comes from the prior."
         )
-    several = {k: regular[k] for k in regular if len(problem.regular[k - 1].segments) > 1}
-    if held := [name for k, name in several.items() if not len(data.prices(k))]:
+    if held := [name for k, name in regular.items() if not len(data.prices(k))]:
         yield (
             f"The shares of {_listed(held)} are kept from the template, and the intervals take "
             "them as exact. Rows with that name in the product column would inform them."
         )
-    only_logged = [k for k in several if data.links(k) and not data.surveyed_with(k)]
-    if many := [regular[k] for k in only_logged if len(problem.regular[k - 1].segments) > 2]:
+    only_logged = [k for k in regular if data.links(k) and not data.surveyed_with(k)]
+    if many := [regular[k] for k in only_logged if sizes[k] > 2]:
         yield (
             f"With more than two segments for {_listed(many)}, a log identifies the buyers' mix, "
             "which is what prices depend on, but not each row of the overlap."
@@ -112,7 +112,7 @@ def about_precision(estimates: Iterable[Estimate], draws: Draws, step: Step) -> 
     if draws.r_hat > _DISAGREEING:
         yield (
             f"The posterior draws have not settled (R-hat {draws.r_hat:.2f}), so the intervals "
-            "are rough and may be too narrow. Usually the data cannot identify so many unknowns."
+            "are rough and may be too narrow. The unknowns may be too many for the data."
         )
     if step.status != "optimal":
         yield f"The solver {step.solver} ended as {step.status}, so the mode may be slightly off."

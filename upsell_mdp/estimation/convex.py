@@ -20,8 +20,13 @@ from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior
 from upsell_mdp.model.distributions import Floats
 
 SOLVERS: dict[str, dict[str, float]] = {
-    "CLARABEL": {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9},
-    "SCS": {"eps": 1e-8, "max_iters": 50_000},
+    "CLARABEL": {
+        "tol_gap_abs": 1e-10,
+        "tol_gap_rel": 1e-10,
+        "tol_feas": 1e-10,
+        "max_step_fraction": 0.8,  # full steps stall on about one long log in ten
+    },
+    "SCS": {"eps": 1e-9, "max_iters": 50_000},
 }
 """The solvers in the order they are tried, with their settings."""
 
@@ -59,14 +64,15 @@ def _objective(posterior: Posterior, point: Floats, theta: cp.Variable) -> cp.Ma
         slope = weight[weight < 0] / (convex @ table.ravel()) @ convex
         slopes.append(0 * slope if block.is_concave else slope)
     logs = np.concatenate(weights) @ cp.log(sparse.block_diag(rows, format="csr") @ theta)
-    return cp.Maximize((logs + np.concatenate(slopes) @ theta) / np.sqrt(posterior.sample_size))
+    return cp.Maximize((logs + np.concatenate(slopes) @ theta) / posterior.sample_size)
 
 
 def _margins(posterior: Posterior) -> tuple[sparse.csr_array, Floats]:
     """The linear equations that the tables obey."""
     promotional, *regular = posterior.blocks
     count = promotional.prior.size
-    own, shared, totals = [np.ones((1, count))], [np.zeros((1, count))], [np.ones(1)]
+    own, shared = [np.ones((1, count))], [np.zeros((1, count))]
+    totals: list[Floats] = [np.ones(1)]
     for block in regular:
         rows = len(block.prior)
         held = np.empty(0) if block.shares.held is None else block.shares.held[:-1]

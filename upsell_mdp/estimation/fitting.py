@@ -2,35 +2,31 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 
-from upsell_mdp.errors import InputError, UpsellWarning
+from upsell_mdp.errors import UpsellWarning
 from upsell_mdp.estimation import cautions
 from upsell_mdp.estimation.acceptance import Acceptance
 from upsell_mdp.estimation.binning import condensed
+from upsell_mdp.estimation.draws import posterior_draws
 from upsell_mdp.estimation.intervals import estimates
-from upsell_mdp.estimation.markets import Markets, in_order, segment_orders
-from upsell_mdp.estimation.mode import Mode, find_mode
-from upsell_mdp.estimation.observations import Observations, products, read_observations
+from upsell_mdp.estimation.likelihood import exact_log_likelihood
+from upsell_mdp.estimation.markets import Markets, segment_orders
+from upsell_mdp.estimation.mode import find_mode
+from upsell_mdp.estimation.observations import Observations, read_observations
 from upsell_mdp.estimation.policy import recommend
-from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior, template_tables
+from upsell_mdp.estimation.posterior import Posterior, template_tables
 from upsell_mdp.estimation.result import Diagnostics, Fit
-from upsell_mdp.estimation.sampling import Draws, sample
-from upsell_mdp.estimation.terms import Seen, Terms, every_term
 from upsell_mdp.files.tables import Source
 from upsell_mdp.model import checks
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.problem import Problem, require_problem
 
 __all__ = ["Fit", "fit"]
-
-_SAMPLING_BUDGET = 4e6  # terms times sweeps, in the longest round
-_BLOCK_COST = 150  # the overhead of a block, in terms
-_FITTED_COST = 4  # of a term when distributions vary
 
 
 def fit(
@@ -96,9 +92,9 @@ def _fit(
     mode = find_mode(posterior, template_tables(template), rng)
     step = mode.step
     point = step.point if prior_weight else _without_unseen_links(posterior, step.point, data)
-    log_likelihood = _log_likelihood(template, posterior, point, data)
+    log_likelihood = exact_log_likelihood(template, posterior, point, data)
     orders = segment_orders(posterior, point)
-    draws = _draw(posterior, mode, orders, rng)
+    draws = posterior_draws(posterior, mode, orders, rng)
     best, drawn = (Markets(template, posterior, x, orders) for x in (point[None], draws.points))
     problem, numbers = best.problem(0), tuple(estimates(best, drawn, level))
     acceptance = Acceptance(problem)
@@ -138,55 +134,6 @@ def _without_unseen_links(posterior: Posterior, point: Floats, data: Observation
         if not data.links(product):
             tables[product] = np.outer(tables[product].sum(axis=1), tables[0])
     return posterior.with_tables(point, tables)
-
-
-def _log_likelihood(
-    template: Problem, posterior: Posterior, point: Floats, data: Observations
-) -> float:
-    """Of every row as it was given. A row that the distributions rule out is an error."""
-    total = 0.0
-    for product, (table, _) in enumerate(posterior.tables(point[None])):
-        terms = every_term(template, data, product)
-        chances = posterior.chances(point[None], product, table, terms)[0]
-        if len(ruled_out := np.flatnonzero(chances <= IMPOSSIBLE)):
-            event = _event(template, product, terms, ruled_out[0])
-            raise InputError(
-                f"In the data {event}, and the distributions leave no chance of that.\nCheck the "
-                "prices and their units, use wider distributions (a logistic one allows anything), "
-                "or try --fit-distributions."
-            )
-        total += float(np.log(chances) @ terms.weight)
-    return total
-
-
-def _event(template: Problem, product: int, terms: Terms, place: int) -> str:
-    verbs = {Seen.ABOVE: "buys", Seen.BELOW: "refuses", Seen.EQUAL: "values"}
-    return "somebody " + " and ".join(
-        f'{verbs[each.seen[place]]} "{products(template)[number].name}" at {each.price[place]:g}'
-        for number, each in ((product, terms.own), (0, terms.promotional))
-        if each.seen[place] != Seen.NOTHING
-    )
-
-
-def _draw(
-    posterior: Posterior, mode: Mode, orders: Sequence[Ints], rng: np.random.Generator
-) -> Draws:
-    """Draws within the limits, in which fitted segments keep the mode's order."""
-    low, high = posterior.limits.T
-    spans, owners = [block.span for block in posterior.blocks], posterior.owners
-
-    def log_density(x: Floats) -> Floats:
-        inside = x.clip(low, high)
-        allowed, outside = in_order(posterior, orders, inside), inside != x
-        points, coordinates = np.nonzero(outside)
-        allowed[points, owners[coordinates]] = False
-        return np.where(allowed, posterior.log_density(inside, of_coordinates=True), -np.inf)
-
-    peaks = np.clip(mode.peaks, low, high)
-    cost = sum(_BLOCK_COST + len(block.terms.weight) for block in posterior.blocks)
-    max_sweeps = _SAMPLING_BUDGET / (cost * (_FITTED_COST if posterior.fits_distributions else 1))
-    starts = peaks[in_order(posterior, orders, peaks).all(axis=1)]
-    return sample(log_density, spans, starts, posterior.sample_size**-0.5, int(max_sweeps), rng)
 
 
 @contextmanager

@@ -94,16 +94,6 @@ def segment_orders(posterior: Posterior, point: Floats) -> list[Ints]:
     ]
 
 
-def in_order(posterior: Posterior, orders: Sequence[Ints], x: Floats) -> np.ndarray:
-    """(points, blocks): whether fitted segments are in the given `orders`."""
-    kept = np.ones((len(x), len(orders)), dtype=bool)
-    for number, (block, order) in enumerate(zip(posterior.blocks, orders, strict=True)):
-        if len(block.segments.limits):
-            centres = block.segments.centres(x[:, block.segment_span])[:, order]
-            kept[:, number] = (centres[:, :-1] >= centres[:, 1:]).all(axis=1)
-    return kept
-
-
 def _untied(centres: Floats) -> Floats:
     """Centres from 0, where of two equal segments the first counts as the dearer."""
     return centres - centres[:, :1] - 1e-9 * np.arange(centres.shape[1])

@@ -98,7 +98,8 @@ class _Repeated(Policy):
     """A policy that works out a period's offers once, for all the markets that ask in turn."""
 
     def __init__(self, policy: Policy) -> None:
-        self.states, self._policy, self._latest = policy.states, policy, (0, np.empty(0))
+        self.states, self._policy = policy.states, policy
+        self._latest: tuple[int, Floats] = (0, np.empty(0))
 
     def offers(self, periods_left: int, state: Ints) -> Floats:
         if self._latest[0] != periods_left:

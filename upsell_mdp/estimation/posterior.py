@@ -90,7 +90,7 @@ class Posterior:
 
     def tables(self, x: Floats) -> Iterator[tuple[Floats, Floats]]:
         """Each product's tables at the points `x`, with the log-density of a flat prior."""
-        promotional = np.ones((len(x), 1))
+        promotional: Floats = np.ones((len(x), 1))
         for block in self.blocks:
             table, flat = block.shares.table(x[:, block.share_span], promotional)
             if block is self.blocks[0]:
@@ -99,7 +99,8 @@ class Posterior:
 
     def with_tables(self, point: Floats, tables: Sequence[Floats]) -> Floats:
         """`point`, moved to other tables. Rounding errors in their sums are removed."""
-        point, promotional = point.copy(), np.ones(1)
+        point = point.copy()
+        promotional: Floats = np.ones(1)
         for block, table in zip(self.blocks, tables, strict=True):
             point[block.share_span] = block.shares.coordinates(table, promotional)
             if block is self.blocks[0]:

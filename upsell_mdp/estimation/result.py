@@ -13,7 +13,7 @@ from upsell_mdp.estimation.observations import products
 from upsell_mdp.estimation.policy import Recommendation
 from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.model.market import overlap
-from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.problem import Problem, Promotional, Regular
 
 _SHOWN = 60  # rows of the summary
 _Row = tuple[str, str, str]
@@ -118,13 +118,14 @@ class Fit(Listing):
             if len(rows) > _SHOWN:
                 rows.append(("... (the rest is in --json and to_frame())", "", ""))
                 break
-            rows += self._product_rows(product.name)
+            rows += self._product_rows(product)
         return rows
 
-    def _product_rows(self, name: str) -> Iterator[_Row]:
-        if name in self.probability_dissimilar:
-            if self.recommendation:
-                yield _row(f"{name}: opening discount", self.recommendation.discounts[name])
+    def _product_rows(self, product: Promotional | Regular) -> Iterator[_Row]:
+        name, sizes = product.name, (len(product.segments), len(self.problem.promotional.segments))
+        if isinstance(product, Regular) and self.recommendation:
+            yield _row(f"{name}: opening discount", self.recommendation.discounts[name])
+        if isinstance(product, Regular) and min(sizes) > 1:
             chance = self.probability_dissimilar[name]
             yield _row(f"{name}: chance that it is dissimilar", chance, shown=_chance)
         for each in self._estimates:

@@ -48,7 +48,7 @@ def sample(
     x = starts[np.arange(CHAINS) % len(starts)]
     if not x.size:
         return Draws(x, 1.0, float(CHAINS))
-    history = x + first_step * rng.normal(size=(_KEPT, *x.shape))
+    history: Floats = x + first_step * rng.normal(size=(_KEPT, *x.shape))
     with progress("Drawing from the posterior", None) as advance:
         for sweeps in _WARM_UP:
             x = (history := _round(log_density, spans, x, history, sweeps, rng, advance))[-1]
@@ -149,5 +149,5 @@ def _roots(centred: Floats) -> tuple[Floats, Floats]:
     """The matrix that turns standard scores into rows like `centred`, and its inverse."""
     covariance = centred.T @ centred / len(centred)
     covariance += np.diag(1e-8 * np.diag(covariance) + 1e-20)
-    root = np.linalg.cholesky(covariance).T.astype(float)
+    root = np.linalg.cholesky(covariance).T
     return root, np.linalg.inv(root)

@@ -28,7 +28,7 @@ class GivenSegments:
 
     def __init__(self, segments: Sequence[Segment]) -> None:
         self.given = [segment.curve for segment in segments]
-        self.limits = np.empty((0, 2))
+        self.limits: Floats = np.empty((0, 2))
 
     def curves(self, x: Floats) -> list[Distribution]:
         """Each segment's distribution, with parameters of shape (points, 1) where they vary."""

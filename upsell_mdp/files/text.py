@@ -23,6 +23,7 @@ _WIDE = {  # how mostly ASCII text looks in these encodings when it has no mark
 }
 _CONTROLS = re.compile(rb"[\0-\x08\x0e-\x19]")
 _SAMPLE = 65_536
+_EVIDENCE = 40  # bytes beyond ASCII, without which a detector's guess is a toss of a coin
 _ADVICE = "Save it as UTF-8, or name its encoding with --encoding (such as cp1252 or shift_jis)."
 
 
@@ -52,29 +53,36 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
 def decode(data: bytes, source: object, encoding: str | None = None) -> str:
     """Text with plain line ends.
 
-    A byte-order mark decides the encoding, then `encoding`, then UTF-8. If none of them does, a
-    code page is guessed, with a warning.
+    `encoding` is for files that neither have a byte-order mark nor are UTF-8, so that one option
+    can serve all the files of a command. Without it, their code page is guessed, with a warning.
     """
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    stated = marked or encoding or _wide_encoding(data[:_SAMPLE])
-    if not stated and len(_CONTROLS.findall(data, 0, _SAMPLE)) > 2 + min(len(data), _SAMPLE) / 100:
-        raise InputError(f"{source}: is not a text file.")
     try:
-        text = data.decode(stated or "utf-8")
-    except UnicodeDecodeError as error:
-        if stated or not (text := _guess(data, source)):
-            line = data[: error.start].decode(stated or "utf-8", "replace").count("\n") + 1
-            raise InputError(
-                f"{source}: line {line} is not valid {stated or 'UTF-8'} text. {_ADVICE}"
-            ) from None
+        "".encode(encoding or "utf-8")
     except (LookupError, UnicodeError):
         raise InputError(f'--encoding "{encoding}" is not known. Try cp1252 or utf-16.') from None
+    text = _characters(data, source, encoding)
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     if (place := text.find("\0")) >= 0:
         line = text.count("\n", 0, place) + 1
         raise InputError(f"{source}: line {line} has a NUL character, so it is not plain text.")
     return text.lstrip("\ufeff")
+
+
+def _characters(data: bytes, source: object, encoding: str | None) -> str:
+    head = data[:_SAMPLE]
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    evident = marked or _wide_encoding(head)
+    if not (evident or encoding) and len(_CONTROLS.findall(head)) > 2 + len(head) / 100:
+        raise InputError(f"{source}: is not a text file.")
+    for name in [evident] if evident else ["utf-8", encoding or "utf-8"]:
+        try:
+            return data.decode(name)
+        except UnicodeDecodeError as error:
+            line = data[: error.start].decode(name, "replace").count("\n") + 1
+    if not (evident or encoding) and (text := _guess(data, source)):
+        return text
+    raise InputError(f"{source}: line {line} is not valid {name.upper()} text. {_ADVICE}")
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -87,35 +95,38 @@ def _wide_encoding(head: bytes) -> str | None:
 
 
 def _guess(data: bytes, source: object) -> str:
-    """The text in its likeliest code page, or nothing if there is none."""
-    start = data.rfind(b"\n", 0, len(data) - len(data.lstrip(bytes(range(128))))) + 1
-    lines = [line for line in data[start : start + 16 * _SAMPLE].splitlines() if not line.isascii()]
-    if any(not line.decode(errors="replace").count("\ufffd") for line in lines):
-        return ""  # partly UTF-8, so that any one encoding would garble some lines
-    sample = b"\n".join(lines[:-1] or lines)[:_SAMPLE]
-    encoding = "cp1252" if _looks_western(sample) else _detected(sample)
+    """The text in its likeliest code page, or nothing if the evidence is too thin."""
+    start = max(len(data) - len(data.lstrip(bytes(range(128)))) - 40, 0)
+    words = re.findall(rb"[A-Za-z]{0,40}[\x80-\xff][A-~\x80-\xff]*", data[start : start + _SAMPLE])
+    if not (encoding := _code_page(b" ".join(words))):
+        return ""
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding)
     except UnicodeDecodeError:
         return ""
-    word = re.findall(r"\w*[^\0-\x7f]\w*", lines[0].decode(encoding or "utf-8", "replace"))[:1]
+    example = words[0].decode(encoding, "replace")[:40]
     warnings.warn(
-        f'{source}: is not UTF-8, and was read as {encoding}, which gives "{"".join(word)}". '
-        f"If that is wrong: {_ADVICE}",
+        f'{source}: is not UTF-8, and was read as {encoding}, which gives "{example}". '
+        "If that is wrong, save it as UTF-8 or name its encoding with --encoding.",
         UpsellWarning,
         stacklevel=2,
     )
     return text
 
 
-def _looks_western(sample: bytes) -> bool:
-    """Whether accents and signs stand in ones and twos. Detectors misjudge such short evidence."""
-    text = sample.decode("cp1252", "replace")
-    return "\ufffd" not in text and not re.search(r"[\xc0-\xff]{4}|[^\0-\x7f\xa0]{4}", text)
+def _code_page(words: bytes) -> str | None:
+    """The encoding of some words that are not ASCII."""
+    strays = words.decode(errors="replace").count("\ufffd")
+    foreign = sum(byte > 127 for byte in words)
+    if 2 * strays < foreign or re.search(rb"[A-Za-z]\xc3[\x80-\xbf]", words):
+        return None  # partly UTF-8, so that any one encoding would garble some of it
+    western = words.decode("cp1252", "replace")
+    if "\ufffd" not in western and not re.search(r"[^\0-\x7f\xa0]{4}", western):
+        return "cp1252"  # accents and signs in ones and twos, which detectors misjudge
+    if foreign < _EVIDENCE:
+        return None
 
-
-def _detected(sample: bytes) -> str | None:
     from charset_normalizer import from_bytes
 
-    matches = (match.encoding for match in from_bytes(sample))
+    matches = (match.encoding for match in from_bytes(words))
     return next((name for name in matches if not name.startswith("utf")), None)

@@ -1,0 +1,38 @@
+"""The log-likelihood of the data as they were given, with no binning and no prior."""
+
+import numpy as np
+
+from upsell_mdp.errors import InputError
+from upsell_mdp.estimation.observations import Observations, products
+from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior
+from upsell_mdp.estimation.terms import Seen, Terms, every_term
+from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.problem import Problem
+
+
+def exact_log_likelihood(
+    template: Problem, posterior: Posterior, point: Floats, data: Observations
+) -> float:
+    """The log-likelihood at `point`. A row that the distributions rule out is an error."""
+    total = 0.0
+    for product, (table, _) in enumerate(posterior.tables(point[None])):
+        terms = every_term(template, data, product)
+        chances = posterior.chances(point[None], product, table, terms)[0]
+        if len(ruled_out := np.flatnonzero(chances <= IMPOSSIBLE)):
+            event = _event(template, product, terms, ruled_out[0])
+            raise InputError(
+                f"In the data {event}, and the distributions leave no chance of that.\nCheck the "
+                "prices and their units, use wider distributions (a logistic one allows anything), "
+                "or try --fit-distributions."
+            )
+        total += float(np.log(chances) @ terms.weight)
+    return total
+
+
+def _event(template: Problem, product: int, terms: Terms, place: int) -> str:
+    verbs = {Seen.ABOVE: "buys", Seen.BELOW: "refuses", Seen.EQUAL: "values"}
+    return "somebody " + " and ".join(
+        f'{verbs[each.seen[place]]} "{products(template)[number].name}" at {each.price[place]:g}'
+        for number, each in ((product, terms.own), (0, terms.promotional))
+        if each.seen[place] != Seen.NOTHING
+    )
