@@ -41,11 +41,12 @@ def audit(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> 
                 decisions += 1
                 for constraint, own, within in zip(constraints, memory, admitted, strict=True):
                     if not (within[row, audience] and constraint.allows(own, offer)):
+                        terms = f"{offer.price:g} less {offer.discount:g}"
                         where = states.describe(state, periods_left)
                         return finding(
                             _NAME,
                             False,
-                            f"{constraint.name} forbids {offer.price:g} less {offer.discount:g} with {where}",
+                            f"{constraint.name} forbids {terms} with {where}",
                         )
                 inventory = state % states.inventories - (
                     states.stride(offer.product) if offer.product else 0

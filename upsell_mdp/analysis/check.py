@@ -1,6 +1,6 @@
 """The cross-check: two solvers, exact evaluation, simulation, and the paper's results."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 from upsell_mdp.analysis.audit import audit
 from upsell_mdp.analysis.evaluation import policy_values
 from upsell_mdp.analysis.findings import FAILS, NOT_APPLICABLE, Finding, finding
-from upsell_mdp.analysis.simulation import simulate
+from upsell_mdp.analysis.simulation import Simulation, simulate
 from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.analysis.solving import AnyFormulation, Task, warn
 from upsell_mdp.analysis.theorems import structural_results
 from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.display import Listing, count, money
-from upsell_mdp.model.constraint import Constraint, Limits, combined_limits
+from upsell_mdp.model.constraint import FixedLimits, Limits, combined_limits
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import Structure, is_static
 from upsell_mdp.model.market import Market
@@ -32,7 +32,7 @@ _SIMULATED_PERIODS = 4_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossCheck(Listing):
-    """The findings, each with a `name`, a `status` and a `detail`, and the solutions behind them."""
+    """Findings, each with a `name`, a `status` and a `detail`, and the solutions behind them."""
 
     checks: tuple[Finding, ...]
     theorems: tuple[Finding, ...]
@@ -65,7 +65,11 @@ class CrossCheck(Listing):
             for s in (self.toolbox, self.first_order)
             if s
         )
-        return f"{self.toolbox.formulation.name.upper()} check {'passed' if self.passed else 'FAILED'}: {', '.join(answers)}"
+        verdict = "passed" if self.passed else "FAILED"
+        return f"{self.toolbox.formulation.name.upper()} check {verdict}: {', '.join(answers)}"
+
+    def _is_heading(self, row: Sequence[str]) -> bool:
+        return row[1] == FAILS.upper()
 
     def _rows(self) -> list[tuple[str, str, str]]:
         rows = [
@@ -107,7 +111,8 @@ def cross_check(
             )
         )
     checks += [_earns_its_claim(each, market) for each in (toolbox, first_order) if each]
-    checks.append(_simulation_agrees(toolbox, seed))
+    runs = min(max(_SIMULATED_PERIODS // problem.periods, 500), 50_000)
+    checks.append(simulation_agrees(toolbox, simulate(toolbox, runs=runs, seed=seed)))
     if task.constraints:
         audits = [
             audit(each._plan.policy, market, task.constraints)
@@ -185,7 +190,8 @@ def _prices_agree(market: Market, grid: Grid, coarse: Plan, exact: Plan, loss: F
             fine := (near & (gains[0] <= gains[1] + loss[0] * 10)) | (regret <= loss[periods_left])
         ).all():
             row = int(fine.argmin())
-            detail = f"{both[0, row].round(4)} against {both[1, row].round(4)} with {states.describe(state[row], periods_left)}"
+            where = states.describe(state[row], periods_left)
+            detail = f"{both[0, row].round(4)} against {both[1, row].round(4)} with {where}"
             return finding("Prices agree", False, detail)
         largest = max(largest, (np.abs(both[0] - both[1]) * (rates > 0))[near].max(initial=0))
         ties += int((~near).sum())
@@ -206,9 +212,9 @@ def _earns_its_claim(solution: Solution, market: Market) -> Finding:
     )
 
 
-def _simulation_agrees(solution: Solution, seed: int) -> Finding:
-    runs = min(max(_SIMULATED_PERIODS // solution.problem.periods, 500), 50_000)
-    result = simulate(solution, runs=runs, seed=seed)
+def simulation_agrees(solution: Solution, result: Simulation) -> Finding:
+    """Whether simulated seasons earn what `solution` claims, within their standard error."""
+    runs = len(result.revenue)
     # A sale so rare that no run has one is missing from the standard error as well.
     unseen = 10 * (np.nan_to_num(solution.price) + abs(solution.problem.promotional.salvage)) / runs
     allowed = _STANDARD_ERRORS * result.standard_error + unseen + _ROUNDING * abs(result.mean)
@@ -220,22 +226,12 @@ def _simulation_agrees(solution: Solution, seed: int) -> Finding:
     )
 
 
-class _Bounds(Constraint):
-    """The price bounds that some limits imply."""
-
-    def __init__(self, limits: Limits) -> None:
-        highest = min(limits.max_price, max(limits.ladder or [limits.max_price]))
-        self._limits = Limits(min_price=limits.min_price, max_price=highest)
-
-    @property
-    def limits(self) -> Limits:
-        return self._limits
-
-
 def _below_relaxation(task: Task, toolbox: Solution) -> Finding:
     formulation = task.formulation
     multiples = formulation.discount_multiples if formulation.static_price else None
-    relaxed = task.problem.replace(constraints=[_Bounds(combined_limits(task.constraints))])
+    limits = combined_limits(task.constraints)
+    bounds = Limits(min_price=limits.min_price, max_price=limits.highest_price)
+    relaxed = task.problem.replace(constraints=[FixedLimits("bounds", bounds)])
     bound = (
         Task(
             relaxed, Structure(formulation.name, formulation.static_price, multiples), "first-order"

@@ -1,7 +1,7 @@
 """What each kind of flexibility, purchase information and each constraint are worth."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.analysis.solving import AnyFormulation, Task, warn
-from upsell_mdp.display import Listing, money
+from upsell_mdp.display import Listing, money, percent
 from upsell_mdp.errors import InputError, UpsellError
 from upsell_mdp.model.constraint import by_name
 from upsell_mdp.model.problem import Problem
@@ -42,6 +42,9 @@ class Comparison(Listing):
     def _title(self) -> str:
         return f"Formulations compared. Gains are over {self.baseline}."
 
+    def _is_heading(self, row: Sequence[str]) -> bool:
+        return row[2] == "Revenue"
+
     def _rows(self) -> list[tuple[str, ...]]:
         rows: list[tuple[str, ...]] = [
             (
@@ -59,8 +62,8 @@ class Comparison(Listing):
                 r.formulation.upper(),
                 "yes" if r.purchase_info else "no",
                 money(r.expected_revenue),
-                _percent(r.gain_percent),
-                _percent(r.info_gain_percent),
+                percent(r.gain_percent),
+                percent(r.info_gain_percent),
                 money(r.price),
                 money(r.discount),
             )
@@ -76,7 +79,7 @@ class Comparison(Listing):
                     r.constraint,
                     "yes",
                     money(r.revenue_without),
-                    _percent(r.cost_percent),
+                    percent(r.cost_percent),
                     money(r.cost),
                     "",
                     "",
@@ -84,10 +87,6 @@ class Comparison(Listing):
                 for r in self.constraints.itertuples()
             ]
         return rows
-
-
-def _percent(value: float) -> str:
-    return f"{round(value, 2) + 0.0:+.2f}%" if math.isfinite(value) else "-"
 
 
 def _gain(value: Any, base: Any) -> Any:
@@ -158,7 +157,8 @@ def compare(
         "note": without["note"],
     }
     warn(unique := tuple(dict.fromkeys(notes)))
-    baseline = f"{base.formulation.upper()} {'with' if base.purchase_info else 'without'} purchase information"
+    informed = "with" if base.purchase_info else "without"
+    baseline = f"{base.formulation.upper()} {informed} purchase information"
     return Comparison(table, pd.DataFrame(costs), baseline, unique)
 
 

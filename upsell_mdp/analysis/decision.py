@@ -22,17 +22,13 @@ class Advice(Listing):
         self._value, self._marginal = solution.value(**state), solution.marginal_value(**state)
         if self._left < problem.periods:
             unsaid = [
-                f"--regular-stock {k}=..."
+                f"--regular-stock {k}"
                 for k in states.regular_stock
                 if k not in state["regular_stock"]
             ]
-            unsaid += [f"--memory {k}=..." for k in states.memories[0] if k not in state["memory"]]
+            unsaid += [f"--memory {k}" for k in states.memories[0] if k not in state["memory"]]
             if unsaid:
-                warn(
-                    [
-                        f"Without {' and '.join(unsaid)}, the answer takes these to be as at the start of the season."
-                    ]
-                )
+                warn([f"The answer takes {' and '.join(unsaid)} to be as at the season's start."])
 
     def to_dict(self) -> dict[str, Any]:
         """What `decide --json` prints."""

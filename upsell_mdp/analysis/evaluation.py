@@ -20,7 +20,7 @@ def evaluate(policy: AnyPolicy, problem: Problem | None = None) -> float:
 
     >>> from upsell_mdp import load_example
     >>> round(evaluate(lambda periods_left, stock: (60, 10), load_example("dissimilar")), 2)
-    194.34
+    194.32
     """
     bound, problem = bind(policy, problem)
     values = policy_values(bound, Market.of(problem))

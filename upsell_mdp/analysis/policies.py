@@ -53,9 +53,7 @@ class _Transplanted(Policy):
         if round(problem.periods * self._pace) > home.periods:
             faults.append("it covers a shorter season")
         if self._pace != 1 and len(own.memories) > 1:
-            faults.append(
-                f"its constraints' memory needs periods_per_day = {home.periods // (home.days or 1)}"
-            )
+            faults.append(f"its memory needs periods_per_day = {home.periods // (home.days or 1)}")
         if faults:
             raise InputError(f"The solution does not fit this problem: {'; '.join(faults)}.")
         needed = States.of(problem).regular_stock.keys() | own.regular_stock.keys()
@@ -113,7 +111,8 @@ class _FromFunction(Policy):
             "days_left" in parameters and "periods_left" not in parameters and not problem.days
         ):
             raise InputError(
-                "A policy function takes periods_left (or days_left, for a problem in days), stock and regular_stock."
+                "A policy function takes periods_left (or days_left, for a problem in days), "
+                "stock and regular_stock."
             )
         reads_regular = "regular_stock" in self._named or self._positional == 3
         self.states = States.of(problem, track_ample_stock=reads_regular)

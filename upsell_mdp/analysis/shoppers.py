@@ -43,10 +43,11 @@ class Shoppers:
                     (k, share * chance, j, curve, product.price) for j, chance in enumerate(row)
                 ]
         self._regular = list(regular)
-        audience, self._share, segment, curve, self._price = map(np.array, zip(*kinds, strict=True))
+        columns = [np.array(column) for column in zip(*kinds, strict=True)]
         self._audience, self._segment, self._curve = (
-            each.astype(np.int16) for each in (audience, segment, curve)
+            columns[i].astype(np.int16) for i in (0, 2, 3)
         )
+        self._share, self._price = columns[1], columns[4]
 
     def spell_length(self) -> int:
         """The number of periods for which arrivals stay the same."""

@@ -66,7 +66,7 @@ class Simulation(Listing):
 
     @property
     def stock_paths(self) -> "pd.DataFrame":
-        """The stock through the season: a row per `periods_left`, a column for each of some runs."""
+        """The stock over time: a row per `periods_left`, a column for each of some runs."""
         import pandas as pd
 
         return pd.DataFrame(
@@ -171,7 +171,10 @@ def simulate(
     revenue = (
         shop.takings.sum(axis=0) + promotional.salvage * shop.stock - holding * shop.unit_periods()
     )
-    return Simulation(problem, seed, revenue, *shop.sales, *shop.takings, paths, shop.log)
+    (direct, upsell), takings = shop.sales, shop.takings
+    return Simulation(
+        problem, seed, revenue, direct, upsell, takings[0], takings[1], paths, shop.log
+    )
 
 
 class _Shop:

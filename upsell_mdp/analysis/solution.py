@@ -152,7 +152,7 @@ class Solution(Listing):
         return policy_table(self, periods_left, stock)
 
     def price_sheet(self) -> "pd.DataFrame":
-        """A compact table to post in a shop: a row per day (or period), a column per stock level."""
+        """A compact table for the shop: a row per day (or period), a column per stock level."""
         from upsell_mdp.analysis.policy_tables import price_sheet
 
         return price_sheet(self)
@@ -216,7 +216,8 @@ class Solution(Listing):
         if self.problem.days:
             periods = f"{self.problem.periods // self.problem.days:,} a day"
             if (error := details.get("period_error")) is not None:
-                periods += f"; they {'over' if error >= 0 else 'under'}state revenue by about {money(abs(error))}"
+                verb = "overstate" if error >= 0 else "understate"
+                periods += f"; they {verb} revenue by about {money(abs(error))}"
             rows.append(("Periods", periods))
         return rows
 

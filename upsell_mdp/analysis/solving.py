@@ -10,7 +10,7 @@ from upsell_mdp.errors import InfeasibleError, InputError, TooLargeError, Upsell
 from upsell_mdp.model import checks
 from upsell_mdp.model.assumptions import assumption_warnings
 from upsell_mdp.model.constraint import Constraint, has_rule
-from upsell_mdp.model.formulation import Commitment, Formulation, Structure, is_static
+from upsell_mdp.model.formulation import Commitment, Formulation, Structure
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.model.registry import find_formulation
@@ -66,7 +66,7 @@ def solve(
     except TooLargeError as error:
         if solver == "toolbox" and not first_order.refusal(task.formulation, task.constraints):
             raise TooLargeError(
-                f'{error}\nOr use --solver first-order (solver="first-order"), which builds no arrays.'
+                f"{error}\nOr use --solver first-order, which builds no arrays."
             ) from None
         raise
     if problem.days:
@@ -198,19 +198,18 @@ def _period_error(task: Task, plan: Plan) -> float | None:
     The error is proportional to the length of a period, so halving or doubling that reveals it.
     Rules may count periods, so they are left out of the comparison. None if it cannot be made.
     """
-    problem = task.problem
+    problem = task.problem.replace(constraints=[c for c in task.constraints if not has_rule(c)])
+    formulation = Structure.of(task.formulation)
+    solver = task.solver if first_order.refusal(formulation, problem.constraints) else "first-order"
+    simple = replace(task, problem=problem, formulation=formulation, solver=solver)
+    same = solver == task.solver and simple.constraints == task.constraints
     per_day = problem.periods // (problem.days or 1)
     other = 2 * per_day if problem.periods_per_day else per_day // 2
-    fixed = plan.commitment if is_static(task.formulation) else None
     try:
-        own = plan.revenue
-        if any(map(has_rule, task.constraints)):
-            problem = problem.replace(
-                constraints=[c for c in problem.constraints if not has_rule(c)]
-            )
-            task = replace(task, problem=problem, formulation=Structure.of(task.formulation))
-            own = task.plan(fixed).revenue
-        changed = replace(task, problem=problem.replace(periods_per_day=other)).plan(fixed).revenue
+        own = plan if same else simple.plan(plan.commitment)
+        changed = replace(simple, problem=problem.replace(periods_per_day=other)).plan(
+            plan.commitment
+        )
     except (InputError, InfeasibleError, TooLargeError):
         return None
-    return (changed - own) / (per_day / other - 1)
+    return (changed.revenue - own.revenue) / (per_day / other - 1)

@@ -133,7 +133,7 @@ def _proposition_6(e: _Evidence) -> bool:
 
 def _theorem_3(e: _Evidence) -> bool:
     ordered = e.discounts[np.argsort(e.market.mix[1:, 0])]
-    return all(map(e.discounted, np.flatnonzero(e.tilt < 0))) and bool(
+    return all(map(e.discounted, np.flatnonzero(e.tilt < 0).tolist())) and bool(
         (np.diff(ordered, axis=0) <= _PRICE_ACCURACY).all()
     )
 
@@ -165,7 +165,7 @@ def _conditions(e: _Evidence) -> dict[str, tuple[Callable[[], object], str]]:
     steady = (
         (market.rates == market.rates[0]).all() and (market.rates > 0).all() and market.stock > 0
     )
-    pairs = all(len(each.segments) == 2 for each in (problem.promotional, *problem.regular))
+    pairs = all(len(each.segments) == 2 for each in problem.products)
     limited = bool(e.states.regular_stock)
 
     def assumed(*names: str) -> tuple[Callable[[], object], str]:

@@ -73,7 +73,7 @@ class _BestActions:
             slot = np.arange(menu.slots)
             self._level = menu.level(price[:, None], slot)
             self._barred = np.zeros((len(rates) - 1, *self._level.shape))
-            for k in np.flatnonzero(rates[1:]):
+            for k in np.flatnonzero(rates[1:]).tolist():
                 allowed = rules.allow(periods_left, 0, k + 1, price[:, None], slot) & (
                     slot < menu.width[:, None]
                 )

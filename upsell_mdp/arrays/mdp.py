@@ -45,7 +45,10 @@ def choose_encoding(problem: DiscreteProblem, name: str = "auto") -> Encoding:
 
 def described(encoding: Encoding) -> str:
     """An encoding's size, for messages."""
-    return f"The {encoding.name} encoding, with {encoding.states:,} states and about {encoding.actions:.3g} actions,"
+    return (
+        f"The {encoding.name} encoding, with {encoding.states:,} states and about "
+        f"{encoding.actions:.3g} actions,"
+    )
 
 
 class Arrays(Listing):
@@ -83,7 +86,8 @@ class Arrays(Listing):
     def _only_phase(self) -> Phase:
         if self.phases > 1:
             raise UnsupportedError(
-                f"These arrays change over time, in {self.phases} phases. Use phase(schedule[period])."
+                f"These arrays change over time, in {self.phases} phases. "
+                "Use phase(schedule[period])."
             )
         return self.phase(0)
 

@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ class _Offers:
     """All announcements or all upsell offers that differ in the axes read so far."""
 
     def __init__(self, market: Market, states: States, menu: Menu, upsell: bool) -> None:
-        self._market, self._states, self._menu, self._upsell = market, states, menu, upsell
+        self._market, self._states, self._menu, self.upsell = market, states, menu, upsell
         kinds = (len(market.products), menu.slots) if upsell else (1, 1)
         regular = states.inventories // (states.stock + 1)
         self._lengths = market.periods, max(states.stock, 1), regular, len(menu.prices), *kinds
@@ -116,10 +117,10 @@ class _Offers:
         if slot >= menu.width[price]:
             return None
         announced = float(menu.prices[price])
-        net = float(menu.levels[menu.top[price] - slot]) if self._upsell else announced
+        net = float(menu.levels[menu.top[price] - slot]) if self.upsell else announced
         state = regular * (states.stock + 1)
         others = {k: int(states.regular_stock_in(state, k)) for k in states.regular_stock}
-        left, audience = self._market.periods - period, product + self._upsell
+        left, audience = self._market.periods - period, product + self.upsell
         fields = offer_fields(self._market, left, stock + 1, others, audience, announced, net)
         offer = object.__new__(_Probe)
         vars(offer).update({name: fields[name] for name in known})
@@ -145,13 +146,10 @@ class _Prober:
         self._number(self._constraint.initial_memory, None)
         allowed, successors = [], []
         for row, _ in enumerate(self._memories):  # the list grows as it is walked
-            allowed.append(
-                masks := self._both(
-                    self._asked, lambda offers, kind, row=row: self._allows(row, offers)
-                )
-            )  # type: ignore[misc]
+            masks = self._both(self._asked, partial(self._allows, row))
+            allowed.append(masks)
             if has_memory(self._constraint):
-                successors.append(self._successors(row, masks))
+                successors.append(self._both(self._told, partial(self._remembers, row, masks)))
         return Probed(
             self._name,
             self._memories,
@@ -159,25 +157,18 @@ class _Prober:
             _stacked(successors) if successors else None,
         )
 
-    def _successors(self, row: int, masks: list[Any]) -> list[Any]:
-        either = masks[0] | masks[1].any(axis=(PRODUCT, SLOT), keepdims=True)
-        return self._both(
-            self._told,
-            lambda offers, kind: self._remembers(row, offers, masks[1] if kind else either),
-        )
-
-    def _both(self, offers: list[_Offers], ask: Callable[[_Offers, int], Any]) -> list[Any]:
+    def _both(self, offers: list[_Offers], ask: Callable[[_Offers], Any]) -> list[Any]:
         """The answers for announcements and for upsell offers."""
-        answers = self._complete(offers[0], ask, 0)
+        answers = self._complete(offers[0], ask)
         if not (self._has_products and offers[0].read & {PRODUCT, SLOT}):
             return [answers, answers]
-        return [answers, self._complete(offers[1], ask, 1)]
+        return [answers, self._complete(offers[1], ask)]
 
-    def _complete(self, offers: _Offers, ask: Callable[[_Offers, int], Any], kind: int) -> Any:
+    def _complete(self, offers: _Offers, ask: Callable[[_Offers], Any]) -> Any:
         while True:
             self._require_room(math.prod(offers.shape))
             try:
-                return ask(offers, kind)
+                return ask(offers)
             except _Unread as unread:
                 field = unread.args[0]
             offers.widen(field)
@@ -189,7 +180,8 @@ class _Prober:
             raise InputError(f"{self._name}: `allows` returned None. It must return True or False.")
         return np.array(answers, dtype=bool).reshape(offers.shape)
 
-    def _remembers(self, row: int, offers: _Offers, allowed: Bools) -> Ints:
+    def _remembers(self, row: int, masks: list[Any], offers: _Offers) -> Ints:
+        allowed = masks[offers.upsell]
         unread = tuple(axis for axis, length in enumerate(offers.shape) if length == 1)
         wanted = np.broadcast_to(allowed.any(axis=unread, keepdims=True), offers.shape).ravel()
         remember, memory = self._constraint.remember, self._memories[row]
@@ -211,7 +203,8 @@ class _Prober:
             pass
         except TypeError:
             raise InputError(
-                f"{self._name}: its memory must be hashable, such as a number or a tuple, and is {shown(memory)}."
+                f"{self._name}: its memory must be hashable, such as a number or a tuple, "
+                f"and is {shown(memory)}."
             ) from None
         depth = 0 if parent is None else self._depth[parent] + 1
         if parent is not None and depth == self._periods:
@@ -221,8 +214,10 @@ class _Prober:
         self._depth.append(depth)
         if len(self._memories) > MAX_MEMORIES:
             raise TooLargeError(
-                f"The memory of {self._name} grows past {MAX_MEMORIES:,} values, such as {shown(memory)}.\n"
-                "A memory must stay within a small set: remember less, cap what it counts, or use fewer prices."
+                f"The memory of {self._name} grows past {MAX_MEMORIES:,} values, "
+                f"such as {shown(memory)}.\n"
+                "A memory must stay within a small set: remember less, cap what it counts, "
+                "or use fewer prices."
             )
         return self._index[memory]
 
@@ -230,7 +225,8 @@ class _Prober:
         if cells * len(self._memories) > _MOST_CALLS:
             raise TooLargeError(
                 f"{self._name} would have to be asked about {cells:,} offers for each of at least "
-                f"{len(self._memories):,} values of its memory, and the limit is {_MOST_CALLS:,} in all.\n"
+                f"{len(self._memories):,} values of its memory, "
+                f"and the limit is {_MOST_CALLS:,} in all.\n"
                 "Use a price ladder or a larger --price-step, or have it remember less."
             )
 

@@ -123,7 +123,8 @@ def problem_input(command: Command) -> Command:
 
         if (file is None) == (example is None):
             raise click.UsageError(
-                f"Give either a problem FILE or --example with one of: {', '.join(example_summaries())}."
+                "Give either a problem FILE or --example with one of: "
+                f"{', '.join(example_summaries())}."
             )
         if file is not None:
             given = (v if isinstance(v, tuple) else (v,) for v in options.values())

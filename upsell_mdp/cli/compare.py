@@ -12,7 +12,8 @@ from upsell_mdp.cli import common
     "extra",
     multiple=True,
     metavar="NAME",
-    help="Put this formulation first, such as my_rules.py:Name. Constraints are costed for the first. May be repeated.",
+    help="Put this formulation first, such as my_rules.py:Name. "
+    "Constraints are costed for the first. May be repeated.",
 )
 @common.solver_option
 @common.price_step_option

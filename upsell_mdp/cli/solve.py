@@ -15,7 +15,8 @@ from upsell_mdp.files.sheets import require_table_format, write_table
     "outputs",
     type=common.OutputPath(),
     multiple=True,
-    help="Write the policy table (.csv, .tsv, .xlsx, .parquet), or save the solution for `decide` (.npz). May be repeated.",
+    help="Write the policy table (.csv, .tsv, .xlsx, .parquet), "
+    "or save the solution for `decide` (.npz). May be repeated.",
 )
 @click.option(
     "--price-sheet", is_flag=True, help="Make the table a compact sheet, by day and stock."

@@ -1,38 +1,22 @@
 """A problem as JSON data, for saved solutions. It holds a little more than a problem file can."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
 from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.model import registry
-from upsell_mdp.model.constraint import Constraint, Limits, Offer, has_rule
+from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, Offer, has_rule
 from upsell_mdp.model.problem import Problem
 
 
-@dataclass(frozen=True)
-class _RecordedLimits(Constraint):
-    """A user's constraint that was only limits, which are data."""
-
-    label: str
-    recorded: Limits = field(default_factory=Limits)
-
-    @property
-    def name(self) -> str:
-        return self.label
-
-    @property
-    def limits(self) -> Limits:
-        return self.recorded
-
-
-class _RecordedRule(_RecordedLimits):
+class _RecordedRule(FixedLimits):
     """Stands in for a user's rule, whose code is not saved. It cannot be solved with."""
 
     def allows(self, memory: Any, offer: Offer) -> bool:
         raise UnsupportedError(
-            f"The saved solution keeps the policy, but not the code of the constraint {self.label}. "
+            f"A saved solution keeps its policy, but not the code of the constraint {self.label}. "
             "To solve again, put the constraint itself in the problem's constraints."
         )
 
@@ -85,13 +69,13 @@ def _constraint(
 ) -> Constraint | None:
     if installed and installed[0] in registry.installed(registry.CONSTRAINTS):
         return registry.make_constraint(registry.find_constraint(installed[0]), installed[1])
-    return (_RecordedRule if rule else _RecordedLimits)(name, Limits(**limits))
+    return (_RecordedRule if rule else FixedLimits)(name, Limits(**limits))
 
 
 def _scipy_record(source: Any) -> dict[str, Any]:
     from scipy import stats
 
-    family = getattr(source, "dist", source)
+    family: Any = getattr(source, "dist", source)
     if type(getattr(stats, str(getattr(family, "name", "")), None)) is not type(family):
         raise InputError(
             "A solution can be saved only if its SciPy distributions are named ones, such as "

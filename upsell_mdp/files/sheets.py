@@ -58,7 +58,8 @@ def _write_xlsx(table: "pd.DataFrame", scratch: Path, path: PathLike) -> None:
 
     if any(size > most for size, most in zip(table.shape, _XLSX_SHAPE, strict=True)):
         raise TooLargeError(
-            f"{path}: {table.shape[0]:,} rows of {table.shape[1]:,} columns do not fit a worksheet. Use .csv or .parquet."
+            f"{path}: {table.shape[0]:,} rows of {table.shape[1]:,} columns do not fit "
+            "a worksheet. Use .csv or .parquet."
         )
     with pd.ExcelWriter(scratch, engine="openpyxl") as writer:
         try:

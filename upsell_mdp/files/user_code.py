@@ -59,7 +59,8 @@ def _defined(text: str, base: type) -> Any:
 def _run(path: Path) -> ModuleType:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file.")
-    name = f"_upsell_rules_{hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:12]}"
+    digest = hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()
+    name = f"_upsell_rules_{digest[:12]}"
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None and spec.loader is not None

@@ -42,11 +42,7 @@ def _dominates(first: Distribution, second: Distribution) -> bool:
 
 def broken_assumptions(problem: Problem) -> dict[str, str]:
     """How each broken assumption is broken, by its name. Equation 1 counts as one."""
-    labelled = [
-        ("promotional", problem.promotional),
-        *((f'"{r.name}"', r) for r in problem.regular),
-    ]
-    curves = {label: [segment.curve for segment in each.segments] for label, each in labelled}
+    curves = {f'"{each.name}"': [s.curve for s in each.segments] for each in problem.products}
     broken = {}
     supports = {curve.support for each in curves.values() for curve in each}
     if len(supports) > 1 or min(supports)[0] < 0:

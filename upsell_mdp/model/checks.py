@@ -54,7 +54,8 @@ def numbers(values: Any, low: float, high: float = math.inf, name: str = "") -> 
     """`values` as a non-empty tuple of finite floats within the bounds."""
     if not is_list(values):
         raise _fault(name, f"must be a list of numbers, not {shown(values)}.")
-    checked, faults = [], []
+    checked = []
+    faults: list[str] = []
     for place, value in enumerate(values, 1):
         try:
             checked.append(number(value, low, high, f"{name} entry {place}".lstrip()))

@@ -52,7 +52,7 @@ def _items(value: Any) -> list[Any]:
 
 
 def _finite(values: list[Any]) -> bool:
-    return all(isinstance(each, float | int | Real) and abs(each) < 1e30 for each in values)
+    return all(isinstance(each, float | int | Real) and -1e30 < each < 1e30 for each in values)
 
 
 def _timing(data: Mapping[str, Any], products: list[tuple[str, Any]]) -> Iterator[str]:
@@ -139,8 +139,8 @@ def _overlap_shape(label: str, product: Any, columns: int) -> Iterator[str]:
             yield f"{label}: overlap is missing."
     elif rows and columns and [len(_items(row)) for row in _items(overlap)] != [columns] * rows:
         yield (
-            f"{label}: overlap must have {rows} rows of {columns} entries: a row for each of this "
-            "product's segments, and a column for each promotional segment."
+            f"{label}: overlap must be {rows} by {columns}: a row for each of this product's "
+            "segments, and a column for each promotional segment."
         )
 
 

@@ -59,7 +59,8 @@ class Limits:
     def __post_init__(self) -> None:
         if self.ladder is not None and (not checks.is_list(self.ladder) or len(self.ladder)):
             object.__setattr__(self, "ladder", tuple(sorted(set(checks.numbers(self.ladder, 0)))))
-        for amount in (self.min_price, self.max_price, self.max_discount):
+        checks.number(self.min_price, 0)
+        for amount in (self.max_price, self.max_discount):
             if amount != math.inf:
                 checks.number(amount, 0)
         checks.number(self.max_discount_fraction, 0, 1)
@@ -73,6 +74,11 @@ class Limits:
             min(self.max_discount, other.max_discount),
             min(self.max_discount_fraction, other.max_discount_fraction),
         )
+
+    @property
+    def highest_price(self) -> float:
+        """The bound on prices that the ladder and `max_price` set together."""
+        return min(self.max_price, max(self.ladder or [math.inf]))
 
     def deepest_discount(self, price: Any) -> Floats:
         """The most that may be taken off `price`."""
@@ -131,6 +137,22 @@ class Constraint:
 
 
 NO_LIMITS = Limits()
+
+
+@dataclass(frozen=True)
+class FixedLimits(Constraint):
+    """Given limits under a given name."""
+
+    label: str
+    given: Limits
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    @property
+    def limits(self) -> Limits:
+        return self.given
 
 
 def has_memory(constraint: Constraint) -> bool:

@@ -75,11 +75,10 @@ class Market:
 
 def arrivals(problem: Problem) -> Floats:
     """(spells, 1 + regular products): the chance per period of a shopper for each product."""
-    products: list[Promotional | Regular] = [problem.promotional, *problem.regular]
     if problem.days is None:
-        chances = by_time([product.arrival for product in products])
+        chances = by_time([product.arrival for product in problem.products])
     else:
-        visits = by_time([product.visits_per_day for product in products])
+        visits = by_time([product.visits_per_day for product in problem.products])
         chances = visits / (problem.periods // problem.days)
     return chances / np.maximum(chances.sum(axis=1, keepdims=True), 1.0)
 

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.distributions import Distribution, Floats
+from upsell_mdp.model.distributions import Distribution, Floats, FromScipy
 from upsell_mdp.model.market import Market
 
 # Chances of acceptance from 1 - 1e-10 down to 1e-16, closest together around one half.
@@ -27,8 +27,26 @@ def quantiles(curve: Distribution) -> Floats:
 
 
 def kinks(curves: tuple[Distribution, ...]) -> list[float]:
-    """The positive prices at which some segment's support begins or ends."""
-    return sorted({end for curve in curves for end in curve.support if 0 < end < math.inf})
+    """The positive prices at which some segment's density may jump."""
+    return sorted({price for curve in curves for price in _jumps(curve) if 0 < price < math.inf})
+
+
+@lru_cache(maxsize=1024)
+def _jumps(curve: Distribution) -> tuple[float, ...]:
+    """The ends of the support and, for a SciPy distribution such as a histogram, jumps within."""
+    if not isinstance(curve, FromScipy) or len(body := quantiles(curve)) < 2:
+        return curve.support
+    edges = np.union1d(body, np.linspace(body[0], body[len(body) * 3 // 4], 2000))
+    low, high = edges[:-1], edges[1:]
+    left, right = curve.curves(low)[1], curve.curves(high)[1]
+    for _ in range(60):  # keep the half over which the density changes more
+        middle = (low + high) / 2
+        centre = curve.curves(middle)[1]
+        lower = np.abs(centre - left) > np.abs(right - centre)
+        low, left = np.where(lower, low, middle), np.where(lower, left, centre)
+        high, right = np.where(lower, middle, high), np.where(lower, centre, right)
+    jumps = (np.abs(right - left) > 1e-4 * (left + right)) & (curve.survival(high) > 1e-9)
+    return *curve.support, *high[jumps & (high > curve.support[0] * (1 + 1e-9))].tolist()
 
 
 def landmarks(curves: tuple[Distribution, ...], limits: Limits, every: int = 1) -> Floats:
@@ -36,7 +54,7 @@ def landmarks(curves: tuple[Distribution, ...], limits: Limits, every: int = 1) 
 
     They include the bounds and the kinks. `every` thins out the rest.
     """
-    low, high = limits.min_price, min(limits.max_price, max(limits.ladder or [math.inf]))
+    low, high = limits.min_price, limits.highest_price
     if high == math.inf:
         _require_best_price(curves)
     ends = np.array([low, *kinks(curves), *(quantiles(curve).max(initial=0) for curve in curves)])

@@ -57,7 +57,8 @@ def _distribution(value: Any) -> Any:
 def _overlap(rows: Any) -> tuple[tuple[float, ...], ...]:
     if not checks.is_list(rows):
         raise InputError(f"must be a list of rows, not {checks.shown(rows)}.")
-    checked, faults = [], []
+    checked = []
+    faults: list[str] = []
     for place, row in enumerate(rows, 1):
         try:
             checked.append(checks.numbers(row, 0, 1, f"row {place}"))
@@ -192,12 +193,17 @@ class Problem(Part):
         return problem_conflicts(data)
 
     @property
+    def products(self) -> tuple[Promotional | Regular, ...]:
+        """The promotional product, then the regular ones."""
+        return self.promotional, *self.regular
+
+    @property
     def periods(self) -> int:
         """The number of periods: `horizon`, or those chosen for a season in `days`."""
         if self.days is None:
             assert self.horizon is not None
             return self.horizon
-        visits = [each.visits_per_day for each in (self.promotional, *self.regular)]
+        visits = [each.visits_per_day for each in self.products]
         return self.days * (self.periods_per_day or choose_periods_per_day(self.days, visits))
 
     def constrained(self, *constraints: Constraint) -> "Problem":

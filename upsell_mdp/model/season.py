@@ -12,7 +12,7 @@ _MIN_PERIODS = 1000
 
 
 def by_time(rates: Sequence[Any]) -> Floats:
-    """Rates that are numbers or lists, as a table with a column each and one row or a row a step."""
+    """Rates, each a number or a list, as the columns of a table. All numbers give one row."""
     if not any(isinstance(rate, tuple) for rate in rates):
         return np.array([rates], dtype=float)
     return np.column_stack(np.broadcast_arrays(*rates))

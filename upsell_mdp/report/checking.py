@@ -3,16 +3,12 @@
 import math
 
 from upsell_mdp.analysis.check import CrossCheck, cross_check
-from upsell_mdp.analysis.findings import Finding, finding
-from upsell_mdp.analysis.simulation import Simulation
 from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.analysis.solving import Task, solve
-from upsell_mdp.display import money
 from upsell_mdp.errors import UpsellError
 from upsell_mdp.report import costs
 from upsell_mdp.solvers.first_order.solver import refusal
 
-_STANDARD_ERRORS = 5
 _TOO_LARGE = (
     "The problem is too large for the toolbox, one of the two solvers that it compares. "
     "Check a version with fewer days, units or products."
@@ -82,17 +78,3 @@ def _check_afterwards(
     if check is not None and changes:
         note = f"The cross-check is partial: it solved the problem {' and '.join(changes)}."
     return check, note
-
-
-def simulation_agrees(solution: Solution, simulation: Simulation) -> Finding:
-    """The one check that is left for a solution which the cross-check does not cover."""
-    runs, expected = len(simulation.revenue), solution.expected_revenue
-    sale = (solution.price if solution.price > 0 else 0) + abs(solution.problem.promotional.salvage)
-    unseen = 10 * sale / runs  # a sale that no run has is missing from the standard error too
-    allowed = _STANDARD_ERRORS * simulation.standard_error + unseen + 1e-8 * abs(expected)
-    detail = (
-        f"{money(simulation.mean)} against {money(expected)}, standard error "
-        f"{money(simulation.standard_error)}, in {runs:,} runs"
-    )
-    holds = abs(simulation.mean - expected) <= allowed
-    return finding("Simulating the recommended policy agrees", holds, detail)

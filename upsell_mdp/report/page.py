@@ -8,10 +8,9 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from upsell_mdp.analysis.comparison import _percent
 from upsell_mdp.analysis.findings import FAILS, HOLDS, NOT_APPLICABLE
 from upsell_mdp.analysis.solving import AnyFormulation, Task
-from upsell_mdp.display import count, money
+from upsell_mdp.display import count, money, percent
 from upsell_mdp.errors import InputError
 from upsell_mdp.files.atomic import PathLike, replacing, require_writable
 from upsell_mdp.model import checks
@@ -89,7 +88,7 @@ def _render(report: Report, commands: dict[str, list[str]]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"money": money, "counted": count, "percent": _percent}
+    environment.filters |= {"money": money, "counted": count, "percent": percent}
     solution = report.solution
     return environment.get_template("page.html").render(
         report=report,

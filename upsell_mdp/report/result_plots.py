@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
-from upsell_mdp.analysis.comparison import Comparison, _percent
+from upsell_mdp.analysis.comparison import Comparison
 from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.analysis.solving import Task
+from upsell_mdp.display import percent
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import combined_limits
@@ -39,7 +40,7 @@ def comparison(comparison: Comparison, ax: Axes | None = None) -> Axes:
     for informed, shift, colour in ((True, -0.2, cv.BLUE), (False, 0.2, cv.PALE_BLUE)):
         gains = table["gain_percent"][table["purchase_info"] == informed]
         groups.append(ax.barh(places + shift, gains.fillna(0), 0.38, color=colour))
-        texts = ["not solved" if math.isnan(g) else _percent(g) for g in gains]
+        texts = ["not solved" if math.isnan(g) else percent(g) for g in gains]
         ax.bar_label(groups[-1], texts, padding=3, fontsize=9)
     low, high = min(table["gain_percent"].min(), 0), max(table["gain_percent"].max(), 0.01)
     ax.set_xlim(low and low - 0.3 * (high - low), high + 0.25 * (high - low))

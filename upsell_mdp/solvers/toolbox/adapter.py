@@ -2,10 +2,13 @@
 
 from typing import Any, NoReturn
 
+import numpy as np
 from mdptoolbox.mdp import FiniteHorizon
 from scipy.sparse import csr_array
 
 from upsell_mdp.model.distributions import Floats, Ints
+
+_DENSE_STATES, _DENSE_ENTRIES = 90, 10_000_000
 
 
 class _StaysSparse(csr_array):
@@ -18,6 +21,18 @@ class _StaysSparse(csr_array):
         raise NotImplementedError
 
 
+def _for_toolbox(transitions: list[csr_array], rewards: Floats, terminal: Floats) -> list[Any]:
+    """Tiny matrices go in dense, where a product costs a fifth of SciPy's overhead per call.
+
+    Not with forbidden actions, since a stored 0 times -inf is NaN.
+    """
+    states = len(terminal)
+    tiny = states <= _DENSE_STATES and len(transitions) * states**2 <= _DENSE_ENTRIES
+    if tiny and np.isfinite(rewards).all() and np.isfinite(terminal).all():
+        return [each.toarray() for each in transitions]
+    return [_StaysSparse(each) for each in transitions]
+
+
 def finite_horizon(
     transitions: list[csr_array], rewards: Floats, steps: int, terminal: Floats
 ) -> tuple[Floats, Ints]:
@@ -25,7 +40,7 @@ def finite_horizon(
     # Given a discount of 1 the constructor prints a warning. Given None it leaves it to be set,
     # which is quiet without redirecting stdout, and so is safe in threads.
     solver = FiniteHorizon(
-        [_StaysSparse(each) for each in transitions], rewards, None, steps, terminal
+        _for_toolbox(transitions, rewards, terminal), rewards, None, steps, terminal
     )
     solver.discount = 1.0
     solver.run()

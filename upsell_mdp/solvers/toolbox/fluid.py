@@ -1,6 +1,7 @@
 """The fluid relaxation: sales happen at their expected rates, and stock binds only on average.
 
-    maximise    sum over blocks b, audiences a, prices p of  x[b,a,p] offers[b,a] W_a(p) (p + credit[b])
+    maximise    sum over blocks of time b, audiences a and prices p of
+                x[b,a,p] offers[b,a] W_a(p) (p + credit[b])
     subject to  sum over p of x[b,a,p] <= 1,   expected sales <= stock
 
 `credit` is the holding cost that a sale saves, less the salvage it gives up. For any shadow price
@@ -20,7 +21,7 @@ from upsell_mdp.model.states import States
 from upsell_mdp.solvers.toolbox.convex import ConvexSolves
 
 _BLOCKS = 6  # of time, if there is a holding cost
-_LP_PRICES = 120
+_LP_PRICES = 250
 _SHADOW_FACTORS = np.array([0, 0.25, 0.5, 0.75, 1, 1.25, 1.5])
 
 
@@ -40,7 +41,7 @@ class FluidBound:
 
         marks = landmarks(market.curves, limits)
         spread = np.interp(
-            np.linspace(0, len(marks) - 1, 4 * len(marks)), np.arange(len(marks)), marks
+            np.linspace(0, len(marks) - 1, 16 * len(marks)), np.arange(len(marks)), marks
         )
         self._edges = np.append(spread, marks[-1])
         self.shadow_price = self._solve_lp(

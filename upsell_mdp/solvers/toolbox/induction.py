@@ -1,6 +1,7 @@
 """From arrays to a plan. The toolbox's arrays are stationary, so runs are chained."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def _runs(encoding: Encoding, arrays: Arrays) -> Iterator[tuple[int, Phase, Floa
         1,
     )
     changes = [0, *(np.flatnonzero(np.diff(backward)) + 1), len(backward)]
-    for begin, end in zip(changes, changes[1:], strict=False):
+    for begin, end in pairwise(changes):
         for done in range(begin, end, longest):
             phase = arrays.phase(backward[done])
             steps = min(longest, end - done) * encoding.steps

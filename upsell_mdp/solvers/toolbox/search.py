@@ -1,6 +1,6 @@
 """The toolbox route's search for the static price and discount.
 
-1. The fluid LP gives a bound for each candidate. Those that cannot beat the best so far are skipped.
+1. The fluid LP bounds each candidate. Those that cannot beat the best so far are skipped.
 2. The MDP values the rest of a coarse scan, or of all candidates if there is a ladder.
 3. Trust-region steps climb the scan's best peaks. The discount is then scanned finely at the best
    price, since a coupon that is never used makes a flat edge that hides small gains.
@@ -30,6 +30,7 @@ from upsell_mdp.solvers.toolbox.trust_region import TrustRegion
 _SCAN_ACCURACY = 4e-3
 _MARGIN = 3 * _SCAN_ACCURACY  # a scanned point this far below the best may lead to a better one
 _MOST_PEAKS = 3
+_TIE = 1e-12
 _FINE_SCAN = np.concatenate([[0, 0.015, 0.04], np.linspace(0.08, 1, 13)])
 
 Point = tuple[float, float]
@@ -67,6 +68,8 @@ class StaticSearch:
         scan = self._scan(announced if self._formulation.static_price else prices[-1:], prices)
         if not finite and self._axes:
             self._climb_peaks(scan, prices)
+            if not self._market.rates[:, 0].any() and self._formulation.static_price:
+                self._lower_idle_price()
         best = self._on_lattice(step) if step else self._best(self._seen)
         details = {
             "upper_bound": self._fluid.overall,
@@ -100,7 +103,7 @@ class StaticSearch:
         """The best of `points`. Ties go to no discount, then to the lowest price."""
         values = {point: self._revenue(point) for point in list(points)}
         top = max(values.values())
-        tied = (point for point, value in values.items() if value >= top - 1e-12 * abs(top))
+        tied = (point for point, value in values.items() if value >= top - _TIE * abs(top))
         return min(tied, key=lambda point: (point[1] > 0, point))
 
     def _bound(self, point: Point) -> float:
@@ -165,6 +168,18 @@ class StaticSearch:
         for point in self._peaks(line, 1, 3e-4):
             if point[1] not in (0, amount):
                 region.climb(np.array(point), min(spacing(price) / 6, point[1] / 2))
+
+    def _lower_idle_price(self) -> None:
+        """Without direct shoppers a whole range of prices may tie. Bisect for the lowest."""
+        high, amount = best = self._best(self._seen)
+        low = self._limits.min_price + amount
+        least = self._seen[best] - _TIE * abs(self._seen[best]) / 2
+        self._revenue((low, amount))
+        for _ in range(24):
+            middle = (low + high) / 2
+            low, high = (
+                (low, middle) if self._revenue((middle, amount)) >= least else (middle, high)
+            )
 
     def _peaks(self, points: list[Point], axis: int, margin: float) -> list[Point]:
         """The best few local maxima along `axis`, each with its best other coordinate."""

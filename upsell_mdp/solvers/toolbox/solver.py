@@ -13,7 +13,7 @@ from upsell_mdp.arrays.mdp import Arrays, choose_encoding
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.constraint import Constraint, Offer, combined_limits, has_rule
 from upsell_mdp.model.distributions import Floats
-from upsell_mdp.model.formulation import Commitment, Formulation, is_static
+from upsell_mdp.model.formulation import Commitment, Formulation, deepest_multiple, is_static
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.offers import offer_fields
 from upsell_mdp.model.states import States
@@ -21,8 +21,6 @@ from upsell_mdp.progress import progress
 from upsell_mdp.solvers.plan import Plan
 from upsell_mdp.solvers.toolbox.dead_ends import explain
 from upsell_mdp.solvers.toolbox.induction import induce, opening_value, require_room
-
-_TYPICAL_EVALUATIONS = 30
 
 
 class ToolboxSolver:
@@ -54,9 +52,7 @@ class ToolboxSolver:
         """The best static price and discount, and the record of the search for them."""
         if not is_static(self._formulation) or not len(self.grid.prices):
             return Commitment(), {}
-        top = float(self.grid.prices[-1]) if self._formulation.static_price else None
-        trial = self.encode(Commitment(top, 0.0))
-        require_room(trial, Arrays(trial), _TYPICAL_EVALUATIONS)
+        self._require_room()
 
         from upsell_mdp.solvers.toolbox.search import StaticSearch  # imports cvxpy
 
@@ -72,6 +68,17 @@ class ToolboxSolver:
                 self._market, self._states, self._limits, self.grid, self._formulation, evaluate
             )
             return search.run(static_price_step, self._openings())
+
+    def _require_room(self) -> None:
+        """Refuse a search that is too large, going by the arrays for one typical commitment."""
+        top, deepest = float(self.grid.prices[-1]), deepest_multiple(self._formulation)
+        price = top if self._formulation.static_price else None
+        lower = self.grid.prices[self._limits.admit(top, self.grid.prices)][-2:]
+        try:
+            trial = self.encode(Commitment(price, (top - lower[0]) / (deepest or 1)))
+        except InfeasibleError:  # this discount says nothing about the others
+            trial = self.encode(Commitment(price, 0.0))
+        require_room(trial, Arrays(trial), solves=150 if deepest else 25)
 
     def _openings(self) -> Floats:
         """The prices that may be announced at the start; all of them if none may."""

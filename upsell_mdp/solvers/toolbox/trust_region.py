@@ -93,7 +93,7 @@ class TrustRegion:
     def _best_move(
         self, point: Floats, radius: float, samples: Floats, rises: Floats
     ) -> tuple[Floats, float]:
-        """Fit a concave quadratic to the samples and maximise it: the move, and the rise promised."""
+        """Maximise a concave quadratic fitted to the samples: the move, and its promised rise."""
         size = len(self._axes)
         moves = (samples - point)[:, self._axes] / radius
         squares = (moves[:, :, None] * moves[:, None, :]).reshape(len(moves), -1) / 2
