@@ -9,6 +9,7 @@ import pytest
 import upsell_mdp as um
 from tests.markets import reference
 from tests.report.problems import DISSIMILAR, changed, in_days
+from upsell_mdp.analysis.check import simulation_agrees
 from upsell_mdp.analysis.solving import Task
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.report import checking, contents, costs, pictures, wording
@@ -129,10 +130,10 @@ def test_a_policy_that_the_check_cannot_take_is_simulated_instead():
     blind = task(DISSIMILAR, solver="first-order", price_step=2, ignore_purchase_info=True)
     report = contents.gather(blind, 0, contents.SECONDS)
     assert report.status == "partial" and report.solution.ignore_purchase_info
-    assert report.findings[0] == checking.simulation_agrees(report.solution, report.simulation)
+    assert report.findings[0] == simulation_agrees(report.solution, report.simulation)
     assert report.findings[0].status == "holds"
     other = um.solve(changed(stock=4), solver="first-order")
-    assert checking.simulation_agrees(other, report.simulation).status == "fails"
+    assert simulation_agrees(other, report.simulation).status == "fails"
 
 
 def test_the_checked_solution_is_the_one_reported():

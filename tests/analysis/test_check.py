@@ -1,0 +1,146 @@
+"""The cross-check must fail when a solver is wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import upsell_mdp as um
+from tests.markets import EXPECTED, REFERENCE, reference, weibull
+from upsell_mdp.analysis import theorems
+from upsell_mdp.arrays.rules import Rules
+from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.market import Market
+from upsell_mdp.solvers.first_order import pricing, solver
+from upsell_mdp.solvers.toolbox import induction
+from upsell_mdp.solvers.toolbox.solver import ToolboxSolver
+
+
+def failures(name="dissimilar", formulation="dpdd"):
+    result = um.cross_check(reference(name), formulation)
+    failed = {each.name for each in result.checks if each.status == "fails"}
+    assert result.passed == (not failed)
+    return failed
+
+
+def corrupt(monkeypatch, owner, name, change):
+    original = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given, **more: change(original(*given, **more)))
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_the_references_pass(name):
+    assert failures(name) == set()
+
+
+@pytest.mark.parametrize(
+    ("factor", "caught_by"),
+    [(1.00002, "Grid is not above continuous"), (0.9995, "Grid is within its bound")],
+)
+def test_wrong_toolbox_values(monkeypatch, factor, caught_by):
+    corrupt(
+        monkeypatch, induction, "finite_horizon", lambda result: (result[0] * factor, result[1])
+    )
+    assert failures() >= {caught_by, "Toolbox policy earns its claim"}
+
+
+def test_a_wrong_toolbox_decision_in_one_state(monkeypatch):
+    def spoil(result):
+        result[1][1, 3] = 0
+        return result
+
+    corrupt(monkeypatch, induction, "finite_horizon", spoil)
+    assert failures() == {"Prices agree", "Toolbox policy earns its claim"}
+
+
+@pytest.mark.parametrize(
+    ("factor", "caught_by"),
+    [(1.001, "Grid is within its bound"), (0.9999, "Grid is not above continuous")],
+)
+def test_wrong_first_order_values(monkeypatch, factor, caught_by):
+    corrupt(monkeypatch, pricing.DynamicPrice, "gain", lambda gain: gain * factor)
+    assert failures() >= {caught_by, "First-order policy earns its claim"}
+
+
+def test_wrong_first_order_prices(monkeypatch):
+    corrupt(monkeypatch, solver.MarginalPolicy, "offers", lambda prices: prices * 1.05)
+    assert failures() == {"Prices agree", "First-order policy earns its claim"}
+
+
+def test_a_poor_toolbox_search(monkeypatch):
+    corrupt(
+        monkeypatch,
+        ToolboxSolver,
+        "commit",
+        lambda found: (Commitment(found[0].price, 0.0), found[1]),
+    )
+    assert failures(formulation="spsd") == {"Static searches agree"}
+
+
+def test_a_poor_first_order_search(monkeypatch):
+    corrupt(
+        monkeypatch,
+        solver,
+        "commitments",
+        lambda found: [Commitment(found[0].price + 1, found[0].discount)],
+    )
+    assert failures(formulation="fs") == {"Static searches agree"}
+
+
+def test_a_fault_in_the_shared_market_is_caught_by_simulation(monkeypatch):
+    corrupt(monkeypatch, Market, "of", Market.without_purchase_info)
+    assert failures() == {"Simulation agrees"}
+
+
+def test_an_ignored_constraint(monkeypatch):
+    monkeypatch.setattr(Rules, "allow", lambda *offer: np.True_)
+    assert failures("ladder-markdown") == {"Constraints are kept"}
+
+
+def test_a_failed_check_exits_with_1(monkeypatch, cli):
+    corrupt(monkeypatch, pricing.DynamicPrice, "gain", lambda gain: gain * 1.01)
+    assert cli("check", REFERENCE / "similar.toml", "--json", code=1)["passed"] is False
+
+
+def statuses(solution):
+    return {each.name: each.status for each in theorems.structural_results(solution)}
+
+
+def test_a_broken_assumption_makes_theorems_inapplicable_and_keeps_the_answer_right():
+    result = um.cross_check(reference("dissimilar", segments=[weibull(3, 90), weibull(3, 150)]))
+    assert result.passed
+    assert result.first_order.discounts == {"shirt": 0}
+    assert statuses(result.first_order)["Theorem 1"] == "does not apply"
+
+
+@pytest.mark.parametrize(
+    ("name", "formulation", "results"),
+    [
+        ("dissimilar", "dpdd", ["Proposition 3", "Proposition 4", "Theorem 1"]),
+        ("similar", "dpdd", ["Theorem 1"]),
+        ("limited-regular-static", "dpdd", ["Proposition 5", "Proposition 6", "Theorem 2"]),
+        ("three-products", "dpdd", ["Theorem 3"]),
+        ("three-products", "spdd", ["Proposition 7", "Section 5.3"]),
+    ],
+)
+def test_each_result_can_fail(monkeypatch, name, formulation, results):
+    solution = um.solve(reference(name), formulation, solver="first-order")
+    assert [statuses(solution)[each] for each in results] == ["holds"] * len(results)
+    rng = np.random.default_rng(0)
+
+    def scramble(prices):
+        prices = prices[:, :1] * rng.choice([0.8, 1.0], prices.shape)
+        return np.minimum(prices, prices[:, :1])
+
+    corrupt(monkeypatch, solver.MarginalPolicy, "exact_offers", scramble)
+    solution._values.kept[3] *= 2
+    assert [statuses(solution)[each] for each in results] == ["fails"] * len(results)
+
+
+def test_propositions_1_and_2_can_fail(monkeypatch):
+    swapped = reference("dissimilar", segments=reference("dissimilar").promotional.segments[::-1])
+    monkeypatch.setattr(theorems, "broken_assumptions", lambda problem: {})
+    solution = um.solve(swapped, solver="first-order")
+    assert statuses(solution)["Proposition 1"] == "fails"
+    corrupt(monkeypatch, Market, "of", lambda market: replace(market, mix=market.mix**0.1))
+    assert statuses(solution)["Proposition 2"] == "fails"

@@ -1,0 +1,41 @@
+"""Run the benchmarks: `python -m tests.benchmarks [NAME ...]`. A missed target exits with 1."""
+
+import sys
+import warnings
+from importlib import import_module
+
+HOMES = {
+    "medium": "solvers",
+    "memory": "solvers",
+    "markdown": "solvers",
+    "comparison": "solvers",
+    "large": "solvers",
+    "scaling": "solvers",
+    "simulator": "simulator",
+    "study": "study",
+    "million_rows": "fitting",
+    "coverage": "fitting",
+}
+
+
+def main(names):
+    if unknown := set(names) - set(HOMES):
+        sys.exit(f"No benchmark is named {', '.join(unknown)}. Choose from: {', '.join(HOMES)}.")
+    warnings.simplefilter("ignore")
+    missed = False
+    for name in names or HOMES:
+        print(name, flush=True)
+        for figure in getattr(import_module(f"tests.benchmarks.{HOMES[name]}"), name)():
+            bounds = (("at least", figure.at_least), ("at most", figure.at_most))
+            target = ", ".join(f"{word} {bound:g}" for word, bound in bounds if bound is not None)
+            verdict = "" if figure.met else "  MISSED"
+            print(
+                f"  {figure.name:<62}{figure.value:>10.3g} {figure.unit:<3} {target}{verdict}",
+                flush=True,
+            )
+            missed |= not figure.met
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

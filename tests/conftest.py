@@ -1,0 +1,24 @@
+import json
+import os
+
+# Tests run in parallel processes, and small arrays gain nothing from threads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+from click.testing import CliRunner
+
+from upsell_mdp.cli.main import main
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Runs a command in an empty folder and checks its exit code. `--json` output comes parsed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, code=0):
+        result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return json.loads(result.stdout) if "--json" in arguments and code < 2 else result
+
+    return run

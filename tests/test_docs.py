@@ -1,0 +1,81 @@
+"""The README and the docs run as written, each page in an empty folder outside the package.
+
+A `python` or `sh` block is run. A block with `title="name"` is written to that file. The lines of
+a `text output` block must appear in what the block before it printed.
+"""
+
+import ast
+import contextlib
+import io
+import os
+import re
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+import upsell_mdp as um
+from upsell_mdp.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)([^\n]*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+RUNNABLE = [
+    page
+    for page in PAGES
+    if {"python", "sh"} & {kind for kind, *_ in BLOCK.findall(page.read_text())}
+]
+
+
+@pytest.mark.filterwarnings(
+    "ignore:infinite horizon", "ignore::scipy.sparse.SparseEfficiencyWarning"
+)
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+def test_samples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setitem(sys.modules, "sample", script := types.ModuleType("sample"))
+    printed = ""
+    for kind, more, body in BLOCK.findall(page.read_text()):
+        if title := re.search('title="(.+)"', more):
+            Path(title[1]).write_text(body)
+        elif kind == "python":
+            with contextlib.redirect_stdout(io.StringIO()) as captured:
+                exec(compile(body, page.name, "exec"), vars(script))
+            printed = captured.getvalue()
+        elif kind == "sh":
+            run = subprocess.run(["bash", "-ec", body], capture_output=True, text=True)
+            assert run.returncode == 0, f"{body}\n{run.stdout}\n{run.stderr}"
+            printed = run.stdout
+        elif "output" in more:
+            assert not [line for line in body.splitlines() if line not in printed], printed
+
+
+def test_the_tutorials_rules_take_at_most_25_lines():
+    blocks = BLOCK.findall((ROOT / "docs" / "extending.md").read_text())
+    rules = [body for _, more, body in blocks if "title" in more and "class " in body]
+    assert len(rules) == 2 and all(len(body.splitlines()) <= 25 for body in rules)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+def test_the_reference_lists_every_public_name_and_command():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    names = [*um.__all__, *um.plots.__all__, *um.testing.__all__, *main.list_commands(None)]
+    assert not [name for name in names if not re.search(rf"`{name}\b", reference)]
+
+
+def test_type_checkers_see_the_names_that_load_lazily():
+    nodes = ast.walk(ast.parse(Path(um.__file__).read_text()))
+    imports = [
+        node for node in nodes if isinstance(node, ast.ImportFrom) and "upsell" in node.module
+    ]
+    declared = {alias.name: node.module for node in imports for alias in node.names}
+    assert declared == {name: getattr(um, name).__module__ for name in um.__all__}

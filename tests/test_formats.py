@@ -1,0 +1,65 @@
+"""Files of every released format version must keep opening. The fixtures are never regenerated."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import upsell_mdp as um
+from tests import brute_force
+from tests.markets import EXPECTED, reference
+from upsell_mdp.model.registry import constraint_setting
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def test_a_version_1_problem_file():
+    problem = um.load_problem(FIXTURES / "problem-v1.toml")
+    rules = dict(map(constraint_setting, problem.constraints))
+    assert len(rules) == 9
+    assert um.solve(problem).expected_revenue == pytest.approx(
+        brute_force.constrained(problem, "dpdd", rules), rel=1e-10
+    )
+
+
+@pytest.mark.parametrize("name", ["toolbox", "first-order"])
+def test_a_version_1_solution(name):
+    solution = um.load_solution(FIXTURES / f"solution-v1-{name}.npz")
+    recorded = pd.read_csv(FIXTURES / f"solution-v1-{name}.csv")
+    table = solution.to_frame(recorded["periods_left"].unique())
+    numbers = recorded.select_dtypes("number").columns.difference(
+        table.filter(like="memory").columns
+    )
+    pd.testing.assert_frame_equal(table[numbers], recorded[numbers], rtol=1e-7, check_dtype=False)
+    assert um.evaluate(solution) == pytest.approx(solution.expected_revenue, rel=1e-8)
+
+
+def test_a_saved_solution_keeps_its_problem():
+    assert um.load_solution(FIXTURES / "solution-v1-toolbox.npz").problem == um.load_problem(
+        FIXTURES / "problem-v1.toml"
+    )
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_problem_files_round_trip(name, tmp_path):
+    um.save_problem(reference(name), tmp_path / "copy.toml", comment="Two\nlines")
+    assert um.load_problem(tmp_path / "copy.toml") == reference(name)
+
+
+def test_keys_and_distributions_may_be_in_any_case(tmp_path):
+    text = (FIXTURES / "problem-v1.toml").read_text()
+    (tmp_path / "loud.toml").write_text(
+        text.replace("[promotional]", "[Promotional]")
+        .replace("stock", "STOCK")
+        .replace("gamma", "Gamma")
+    )
+    assert um.load_problem(tmp_path / "loud.toml") == um.load_problem(FIXTURES / "problem-v1.toml")
+
+
+def test_a_problem_file_cannot_hold_a_users_rule(tmp_path):
+    class Mine(um.Constraint):
+        pass
+
+    with pytest.raises(um.InputError, match="cannot hold the constraint mine"):
+        um.save_problem(reference("similar").constrained(Mine()), tmp_path / "copy.toml")
+    assert not list(tmp_path.iterdir())
