@@ -10,8 +10,8 @@ from upsell_mdp.cli.common import (
     OutputPath,
     encoding_option,
     json_option,
-    print_json,
     require_distinct,
+    show,
 )
 
 _FILE = click.Path(path_type=Path)
@@ -77,7 +77,7 @@ def command(template: Path, out: Path | None, as_json: bool, **options: Any) -> 
     """
     if not (tables := [options[key] for key in ("offers", "survey") if options[key]]):
         raise click.UsageError("Give --offers LOG, --survey TABLE, or both.")
-    require_distinct([template, *tables], [out] if out else [])
+    require_distinct([template, *tables], written := [out] if out else [])
 
     from upsell_mdp.estimation.fitting import fit
     from upsell_mdp.files.problem_file import load_problem, save_problem
@@ -87,11 +87,7 @@ def command(template: Path, out: Path | None, as_json: bool, **options: Any) -> 
         heading = f"Fitted to {' and '.join(table.name for table in tables)}."
         notes = [heading, *(f"Warning: {text}" for text in result.warnings)]
         save_problem(result.problem, out, comment=_printable("\n".join(notes)))
-        click.echo(f"Wrote {out}", err=True)
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        click.echo(str(result))
+    show(result, as_json, written)
 
 
 def _printable(text: str) -> str:

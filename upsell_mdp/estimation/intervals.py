@@ -46,9 +46,31 @@ def estimates(best: Markets, drawn: Markets, level: float) -> Iterator[Estimate]
 
 
 def equal_tailed(draws: Floats, level: float) -> Interval:
-    """The interval that a further draw falls in with chance `level`, even when draws are few."""
-    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], method="weibull")
-    return float(low), float(high)
+    """The interval that leaves out as many draws above as below."""
+    return _quantile(draws, (1 - level) / 2), _quantile(draws, (1 + level) / 2)
+
+
+def centred(draws: Floats, mode: float, level: float) -> Interval:
+    """The interval about the mode that holds `level` of the draws.
+
+    Where a chance is truly 0 or 1, all draws err to one side, and equal tails would miss it.
+    """
+    reach = round(_quantile(np.abs(draws - mode), level), 12)
+    return float(mode) - reach, float(mode) + reach
+
+
+def of_price(draws: Floats, mode: float, level: float) -> Interval:
+    """Centred on a log scale, and no wider than the prices that occurred."""
+    prices = np.append(draws, mode)
+    logs = np.log(np.maximum(prices, 1e-300))
+    ends = np.exp(np.clip(centred(logs[:-1], logs[-1], level), logs.min(), logs.max()))
+    low, high = (float(f"{end:.10g}") for end in ends)
+    return min(low, mode), max(high, mode)
+
+
+def _of_chance(draws: Floats, mode: float, level: float) -> Interval:
+    low, high = centred(draws, mode, level)
+    return max(low, 0.0), min(high, 1.0)
 
 
 def _of_parameter(draws: Floats, mode: float, level: float) -> Interval:
@@ -56,11 +78,6 @@ def _of_parameter(draws: Floats, mode: float, level: float) -> Interval:
     return min(low, float(mode)), max(high, float(mode))
 
 
-def _of_chance(draws: Floats, mode: float, level: float) -> Interval:
-    """The interval about the mode that holds `level` of the draws.
-
-    It can reach 0 and 1. An equal-tailed interval never does, so it would always miss a true
-    value there.
-    """
-    reach = round(float(np.quantile(np.abs(draws - mode), level)), 12)
-    return max(float(mode) - reach, 0.0), min(float(mode) + reach, 1.0)
+def _quantile(draws: Floats, chance: float) -> float:
+    """What a further draw falls below with this `chance`, even when draws are few."""
+    return float(np.quantile(draws, chance, method="weibull"))

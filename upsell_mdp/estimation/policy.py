@@ -12,7 +12,7 @@ from upsell_mdp.analysis.evaluation import policy_step
 from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.analysis.solving import solve
 from upsell_mdp.errors import UnsupportedError, UpsellError, UpsellWarning
-from upsell_mdp.estimation.intervals import Interval, equal_tailed
+from upsell_mdp.estimation.intervals import Interval, equal_tailed, of_price
 from upsell_mdp.estimation.markets import Markets
 from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.distributions import Floats, Ints
@@ -57,12 +57,14 @@ def recommend(
     count = min(_affordable(solution) if draws is None else draws, drawn.count)
     problems = [drawn.problem(each) for each in np.linspace(0, drawn.count - 1, count, dtype=int)]
     markets = list(map(Market.of, problems))
-    revenue, price = (
-        equal_tailed(each, level) if len(each) > 1 else None
-        for each in (_revenues(solution, markets), _best_prices(solution, problems, markets))
-    )
+    revenues, prices = _revenues(solution, markets), _best_prices(solution, problems, markets)
     return Recommendation(
-        solution.expected_revenue, solution.price, dict(solution.discounts), revenue, price, count
+        solution.expected_revenue,
+        solution.price,
+        dict(solution.discounts),
+        equal_tailed(revenues, level) if len(revenues) > 1 else None,
+        of_price(prices, solution.price, level) if len(prices) > 1 else None,
+        count,
     )
 
 
