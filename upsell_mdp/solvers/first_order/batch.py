@@ -11,6 +11,7 @@ from upsell_mdp.model.market import Market
 from upsell_mdp.model.prices import landmarks, marginal_value_range
 from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.demand import Demand
+from upsell_mdp.solvers.first_order.peak_table import PeakTable
 
 
 def shape_of(market: Market, states: States, limits: Limits) -> Hashable:
@@ -44,6 +45,8 @@ class Batch:
     """(spells, audiences, members)."""
     salvage: Floats
     holding_cost: Floats
+    peak_table: PeakTable | None = None
+    """If present, gains may be interpolated from it."""
 
     @classmethod
     def of(cls, markets: Sequence[Market], states: States, limits: Limits) -> "Batch":
@@ -66,6 +69,13 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.salvage)
+
+    def tabulated(self) -> "Batch":
+        """The same batch, made quicker to evaluate at many static prices."""
+        if len(self.mixture) == 1:
+            return self
+        table = PeakTable(self.demand, self.mixture[1:], *self.marginal_values)
+        return replace(self, peak_table=table)
 
     def take(self, members: Ints) -> "Batch":
         """The batch of these members, which may repeat."""

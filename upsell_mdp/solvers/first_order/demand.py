@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.distributions import Curves, Distribution, Floats, Ints
+from upsell_mdp.model.distributions import Bools, Curves, Distribution, Floats, Ints
 from upsell_mdp.model.prices import kinks, landmarks
 from upsell_mdp.solvers.first_order.newton import climb
 
@@ -90,19 +90,23 @@ class Demand:
         margin = price - marginal
         return survival * margin, survival - density * margin, -2 * density - bend * margin
 
+    def has_peak(self, mixture: Ints, least: Floats, most: Floats) -> Bools:
+        """Whether each branch, along a new first axis, has a peak in a range of marginal values."""
+        begun = self._from[:, mixture] < self._squash(most)
+        return begun & (self._squash(least) <= self._to[:, mixture])
+
     def peaks(self, mixture: Ints, marginal: Floats, below: Any = None) -> tuple[Floats, Floats]:
         """The price and gain of each peak, lowest price first, along a new first axis.
 
         Absent peaks have gain -inf. Peaks well above the price `below` may be left out.
         """
-        key = self._squash(marginal)
-        present = (self._from[:, mixture] < key) & (key <= self._to[:, mixture])
+        present = self.has_peak(mixture, marginal, marginal)
 
         def at(array: Any) -> Any:
             return np.broadcast_to(array, present.shape)[present]
 
         place = np.flatnonzero(present)
-        target = at(key + self._offset[:, mixture])
+        target = at(self._squash(marginal) + self._offset[:, mixture])
         cell = np.searchsorted(self._cell_key, target, side="right") - 1
         marginal, mixture = at(marginal), at(mixture)
         if below is not None:

@@ -1,34 +1,13 @@
 """Local ascent in the static price and discount, for many starting points at once."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.distributions import Floats
+from upsell_mdp.solvers.first_order.points import Evaluate, Points
 
 _MOST_ROUNDS = 200
-
-
-@dataclass(frozen=True)
-class Points:
-    """Candidates: the batch member, (price, amount off) as rows, and the revenue there."""
-
-    member: Ints
-    at: Floats
-    value: Floats
-
-    def __getitem__(self, which: Ints) -> "Points":
-        return Points(self.member[which], self.at[which], self.value[which])
-
-    def __add__(self, other: "Points") -> "Points":
-        pairs = (self.member, other.member), (self.at, other.at), (self.value, other.value)
-        return Points(*(np.concatenate(pair) for pair in pairs))
-
-
-Evaluate = Callable[[Ints, Floats], tuple[Floats, Floats]]
-"""From members (n,) and trial points (n, k, 2), to the nearest feasible points and their values."""
 
 
 def _stencil(axes: int) -> Floats:
@@ -37,11 +16,14 @@ def _stencil(axes: int) -> Floats:
     return np.array([move for move in moves if any(move)], dtype=float)
 
 
-def polish(evaluate: Evaluate, start: Points, radius: Floats, axes: int) -> Points:
+def polish(
+    evaluate: Evaluate, start: Points, radius: Floats, axes: int, rough: bool = False
+) -> Points:
     """Climb from each start by pattern search, sped up by a parabola through the pattern.
 
     The pattern alone copes with kinks and bounds. In two axes, a climb ends where the discount
-    reaches 0, since that edge is searched on its own.
+    reaches 0, since that edge is searched on its own. A `rough` climb ends as soon as the top is
+    within the pattern.
     """
     at, value, radius = start.at.copy(), start.value.copy(), radius.copy()
     stencil, live = _stencil(axes), np.arange(len(value))
@@ -69,7 +51,7 @@ def polish(evaluate: Evaluate, start: Points, radius: Floats, axes: int) -> Poin
         value[live] = np.hstack([value[live, None], height, heights])[row, best]
         radius[live] *= np.where(at_rim, 1.5, np.where(smooth, 1 / 12, 1 / 3))
 
-        settled = ~at_rim & (spread <= np.where(smooth, 1e8, 1e3) * noise)
+        settled = ~at_rim & (rough | (spread <= np.where(smooth, 1e8, 1e3) * noise))
         ended = settled | (radius[live] <= 1e-11 * at[live, 0]) | ((axes == 2) & (at[live, 1] == 0))
         live = live[~ended]
     return Points(start.member, at, value)
@@ -80,8 +62,8 @@ def _vertex(rises: Floats, stencil: Floats) -> tuple[Floats, Floats]:
     slope, bend = np.zeros((2, 2, len(rises)))
     for axis in range(stencil.shape[1]):
         along = (np.abs(stencil).sum(axis=1) == 1) * stencil[:, axis]
-        slope[axis], bend[axis] = rises @ along / 2, rises @ np.abs(along)
-    twist = rises @ stencil.prod(axis=1) / 4 if stencil.shape[1] == 2 else np.zeros(len(rises))
+        slope[axis], bend[axis] = (rises * along).sum(1) / 2, (rises * np.abs(along)).sum(1)
+    twist = (rises * stencil.prod(axis=1)).sum(1) / 4 * (stencil.shape[1] == 2)
     determinant = bend[0] * bend[1] - twist**2
     with np.errstate(all="ignore"):
         joint = (twist * slope[::-1] - bend[::-1] * slope) / determinant

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Curves, Floats
+from upsell_mdp.model.distributions import Curves, Floats, Ints
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.newton import climb
 
@@ -73,57 +73,81 @@ class StaticPrice(Pricing):
         super().__init__(batch)
         self.price = price
         self.chance = self.demand.acceptance(price, self.mixture)
+        self._table = batch.peak_table
+        self._rows: Any = self._table and self._table.rows(self.mixture[1:])
 
     def best(self, rates: Floats, marginal: Floats) -> tuple[Floats, Floats]:
         gains = self.chance * (self.price - marginal)
         prices = np.full(gains.shape, self.price)
-        upsell = marginal[1:] if len(marginal) > 1 else marginal
-        peaks = self.demand.peaks(self.mixture[1:], upsell, below=self.price)
+        peaks = self.demand.peaks(self.mixture[1:], _for_upsells(marginal), below=self.price)
         prices[1:], gains[1:] = _best_up_to(self.price, gains[1:], *peaks)
         return (rates * gains).sum(axis=0), np.where(rates > 0, prices, self.price)
 
+    def gain(self, rates: Floats, marginal: Floats) -> Floats:
+        if self._table is None:
+            return super().gain(rates, marginal)
+        gains = self.chance * (self.price - marginal)
+        upsell, marginal = gains[1:], _for_upsells(marginal)
+        self._table.raise_to_peaks(upsell, self._rows, marginal, self.price)
+        if (unknown := np.isnan(upsell)).any():
+            where = np.nonzero(unknown)
+            given: Any = self.mixture[1:], self.chance[1:], self.price, marginal
+            upsell[where] = self._solved(*(np.broadcast_to(x, upsell.shape)[where] for x in given))
+        gains *= rates
+        return gains.sum(axis=0)
+
+    def _solved(self, mixture: Ints, chance: Floats, price: Floats, marginal: Floats) -> Floats:
+        peaks = self.demand.peaks(mixture, marginal, below=price)
+        return _best_up_to(price, chance * (price - marginal), *peaks)[1]
+
+
+def _for_upsells(marginal: Floats) -> Floats:
+    return marginal[1:] if len(marginal) > 1 else marginal
+
 
 class Coupons(Pricing):
-    """The announced price is given, and each upsell offer takes one of a few discounts."""
+    """The announced price is given, and each upsell offer takes one of a few discounts.
+
+    Each gain is then a straight line in the marginal value. Arrays have the discount first.
+    """
 
     cost = 4
 
     def __init__(self, batch: Batch, price: Floats, discounts: Sequence[Any]) -> None:
         super().__init__(batch)
-        self.price = price
-        self.direct = self.demand.acceptance(price, self.mixture[0])
-        self.net = np.array([np.maximum(price - each, self.demand.low) for each in discounts])
-        self.chance = self.demand.acceptance(self.net[:, None, None, :], self.mixture[1:])
-        self._lines: tuple[Any, ...] = (None,)
+        self.net = np.empty((len(discounts), *self.mixture.shape))
+        self.net[:, 0] = price
+        for net, discount in zip(self.net, discounts, strict=True):
+            net[1:] = np.maximum(price - discount, self.demand.low)
+        self.chance = np.empty(self.net.shape)
+        self.chance[:, 0] = self.demand.acceptance(price, self.mixture[0])
+        self.chance[:, 1:] = self.demand.acceptance(self.net[:, 1:2], self.mixture[1:])
+        self._known: tuple[Any, ...] = (None,)
 
-    def _gains(self, rates: Floats, marginal: Floats) -> tuple[Floats, Floats]:
-        """The direct gain, and (discounts, products, states, members) of upsell gains."""
-        lines = self._lines
-        if lines[0] is not rates:  # each gain is a straight line in the marginal value
-            slope = rates[1:] * self.chance
-            lines = self._lines = (
-                rates,
-                rates[0] * self.direct,
-                slope,
-                slope * self.net[:, None, None, :],
-            )
-        _, direct, slope, intercept = lines
-        upsell = slope * (marginal[1:] if len(marginal) > 1 else marginal)
-        return direct * (self.price - marginal[0]), np.subtract(intercept, upsell, out=upsell)
+    def _lines(self, rates: Floats, one_marginal: bool) -> tuple[Floats, Floats]:
+        """The intercepts and slopes. Where it can, the direct line joins the first product's."""
+        if (known := self._known)[0] is not rates:
+            slope = rates * self.chance
+            lines = slope * self.net, slope
+            if one_marginal and len(rates) > 1:
+                for each in lines:
+                    each[:, 1] += each[:, 0]
+                lines = lines[0][:, 1:], lines[1][:, 1:]
+            known = self._known = rates, lines
+        return known[1]
 
     def gain(self, rates: Floats, marginal: Floats) -> Floats:
-        total, upsell = self._gains(rates, marginal)
-        for other in upsell[1:]:
-            np.maximum(upsell[0], other, out=upsell[0])
-        for product in upsell[0]:
-            total += product
-        return total
+        intercept, slope = self._lines(rates, len(marginal) == 1)
+        gains = slope * marginal
+        best, *others = np.subtract(intercept, gains, out=gains)
+        for other in others:
+            np.maximum(best, other, out=best)
+        return best[0] if len(best) == 1 else best.sum(axis=0)
 
     def best(self, rates: Floats, marginal: Floats) -> tuple[Floats, Floats]:
-        direct, upsell = self._gains(rates, marginal)
-        net, gains = _highest(np.broadcast_to(self.net[:, None, None, :], upsell.shape), upsell)
-        announced = np.broadcast_to(self.price, direct.shape)
-        return direct + gains.sum(axis=0), np.concatenate([announced[None], net])
+        options = rates * self.chance * (self.net - marginal)
+        prices, gains = _highest(np.broadcast_to(self.net, options.shape), options)
+        return gains.sum(axis=0), prices
 
 
 class DynamicPrice(Pricing):

@@ -1,0 +1,57 @@
+"""The batched static search on markets where a plainer search stops on the wrong peak."""
+
+import numpy as np
+import pytest
+
+import upsell_mdp as um
+from tests import brute_force
+from tests.markets import wild_market
+from upsell_mdp.model.constraint import Limits
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.states import States
+from upsell_mdp.solvers.first_order.batch import Batch
+from upsell_mdp.solvers.first_order.pricing import StaticPrice
+
+
+def market(seed):
+    rng = np.random.default_rng(seed + 10**6)
+    return wild_market(seed, products=int(rng.integers(1, 3)), horizon=int(rng.integers(3, 25)))
+
+
+@pytest.mark.parametrize(
+    ("seed", "formulation", "price", "discount"),
+    [
+        pytest.param(387, "fs", 73.757, 0.222, id="a very small discount"),
+        pytest.param(469, "fs", 166.007, 46.577, id="a peak just beyond a kink"),
+        pytest.param(127, "spsd", 120.612, 28.456, id="a neighbouring ripple"),
+        pytest.param(488, "spsd", 123.920, 24.238, id="a peak far along the ridge"),
+    ],
+)
+def test_no_pair_from_a_dense_scan_beats_the_search(seed, formulation, price, discount):
+    problem = market(seed)
+    witness = brute_force.scan(problem, formulation, np.array([price - discount, price]))
+    found = um.solve(problem, formulation, solver="first-order")
+    assert witness * (1 - 1e-8) <= found.expected_revenue <= witness * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("formulation", ["spsd", "fs"])
+@pytest.mark.parametrize(("seed", "step"), [(961, 20), (3, 5), (14, 10), (27, 30), (45, 7)])
+def test_the_search_finds_the_best_lattice_point(seed, step, formulation):
+    problem = market(seed)
+    found = um.solve(problem, formulation, solver="first-order", static_price_step=step)
+    best = brute_force.scan(problem, formulation, np.arange(0.0, 900, step))
+    assert found.expected_revenue == pytest.approx(best, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_tabulated_gains_equal_solved_ones(seed):
+    problem, rng = market(seed), np.random.default_rng(seed)
+    limits = Limits(min_price=30, max_price=150) if seed % 3 == 0 else Limits()
+    one = Batch.of([Market.of(problem)], States.of(problem), limits)
+    batch, (low, high) = one.take(np.zeros(40, dtype=int)), one.marginal_values
+    prices, marginal = rng.uniform(30, 150, 40), rng.uniform(low, high * 1.1, (1, 200, 40))
+    rates = batch.rates[0][:, None]
+    solved, tabulated = (
+        StaticPrice(each, prices).gain(rates, marginal) for each in (batch, batch.tabulated())
+    )
+    np.testing.assert_allclose(tabulated, solved, rtol=0, atol=1e-8 * np.abs(solved).max())
