@@ -6,7 +6,7 @@ any number of workers, and after an interruption.
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,6 +29,7 @@ from upsell_mdp.solvers.first_order.solver import accepted_limits
 
 _IGNORES_INFO = {"with": (False,), "without": (True,), "both": (False, True)}
 _MOST_INSTANCES, _MOST_SHAPES = 1350, 16  # in a chunk
+_MOST_DEMANDS = 6000  # audiences x segments in a chunk: this bounds its memory
 _CHUNK_WORK = 6e6  # states x periods x audiences x static variants: a second or two
 _PROBES = 16
 
@@ -86,19 +87,21 @@ class Definition:
         if self.variants[0].solver != "first-order":
             return 1
         searches = sum(1 if task.formulation.static_price else 0.1 for task in self.variants)
-        affordable = int(_CHUNK_WORK / (searches * self._largest_work()))
-        return max(min(affordable, _MOST_SHAPES * self.grid.alike, _MOST_INSTANCES), 1)
+        sizes = [_MOST_INSTANCES, _MOST_SHAPES * self.grid.alike]
+        for problem, states in self._probes():
+            audiences = 1 + len(problem.regular)
+            sizes.append(_MOST_DEMANDS // (audiences * len(problem.promotional.segments)))
+            sizes.append(int(_CHUNK_WORK / (searches * audiences * problem.periods * (states + 5))))
+        return max(min(sizes), 1)
 
-    def _largest_work(self) -> int:
-        size, work = self.grid.size, 1
+    def _probes(self) -> Iterator[tuple[Problem, int]]:
+        """The last instance and a few scattered others, each with its number of states."""
+        size = self.grid.size
         probes = (size - 1 + np.arange(_PROBES) * int(0.618 * size + 1)) % size
         for values in self.grid.values_of(np.unique(probes)):
             with suppress(Exception):  # it is reported when the instance's turn comes
                 problem = changed(self.variants[0].problem, self.changes, values)
-                audiences = 1 + len(problem.regular)
-                # Even the shortest season needs each audience's demand, tabulated.
-                work = max(work, (States.of(problem).size * problem.periods + 30) * audiences)
-        return work
+                yield problem, States.of(problem).size
 
     @cached_property
     def _chosen_turns(self) -> Ints | None:

@@ -3,6 +3,7 @@
 A pickle would not do: its bytes differ from one process to the next.
 """
 
+import dis
 import hashlib
 import site
 import sys
@@ -23,10 +24,7 @@ _SURVIVALS = np.linspace(0.01, 0.99, 15)
 
 def fingerprint(*things: Any) -> str:
     """Text that is the same in every run of this release, for as long as `things` are."""
-    digest = hashlib.sha256(version("upsell-mdp").encode())
-    for word in _words(things, ()):
-        digest.update(f"{word}\0".encode(errors="backslashreplace"))
-    return digest.hexdigest()
+    return _digest((version("upsell-mdp"), things), {})
 
 
 @cache
@@ -40,38 +38,36 @@ def is_users(module: str) -> bool:
     return module == "__main__" or not (file and any(map(Path(file).is_relative_to, homes)))
 
 
-def _words(thing: Any, within: tuple[int, ...]) -> Iterator[str]:
+def _digest(thing: Any, seen: dict[int, tuple[Any, str]]) -> str:
     if thing is None or isinstance(thing, str | bytes | int | float | complex | range):
-        yield repr(thing)
-    elif id(thing) not in within:  # a rule may refer to itself
-        within += (id(thing),)
-        yield "("
-        if isinstance(thing, set | frozenset):
-            yield from sorted("\0".join(_words(each, within)) for each in thing)
-        else:
-            for part in _parts(thing):
-                yield from _words(part, within)
-        yield ")"
+        return ascii(thing)
+    if id(thing) not in seen:
+        seen[id(thing)] = thing, "itself"  # a rule may refer to itself
+        parts = [_digest(part, seen) for part in _parts(thing)]
+        text = ",".join(sorted(parts) if isinstance(thing, set | frozenset) else parts)
+        seen[id(thing)] = thing, hashlib.sha256(text.encode()).hexdigest()
+    return seen[id(thing)][1]
 
 
 def _parts(thing: Any) -> Any:
     """What decides how `thing` behaves."""
     match thing:
-        case list() | tuple():
+        case list() | tuple() | set() | frozenset():
             return thing
         case Mapping():
             return list(thing.items())
         case np.ndarray() | np.generic():
             return [thing.tolist()]
         case ModuleType():
-            return [thing.__name__]
+            file = getattr(thing, "__file__", None) if is_users(thing.__name__) else None
+            return [thing.__name__, file and Path(file).read_bytes()]
         case type() | FunctionType() if not is_users(thing.__module__ or "builtins"):
             return [thing.__module__, thing.__qualname__]
         case type():
             own = {name: each for name, each in vars(thing).items() if _is_behaviour(name, each)}
             return [thing.__name__, thing.__bases__, own]
         case FunctionType():
-            used = {name: thing.__globals__.get(name) for name in _names(thing.__code__)}
+            used = {name: thing.__globals__.get(name) for name in _globals_read(thing.__code__)}
             cells = [cell.cell_contents for cell in thing.__closure__ or ()]
             return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, cells]
         case CodeType():
@@ -92,9 +88,11 @@ def _is_behaviour(name: str, member: Any) -> bool:
     return isinstance(member, FunctionType) or not (name.startswith("__") or name == "_abc_impl")
 
 
-def _names(code: CodeType) -> list[str]:
-    nested = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
-    return [*code.co_names, *(name for names in nested for name in names)]
+def _globals_read(code: CodeType) -> Iterator[str]:
+    yield from (each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL")
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _globals_read(constant)
 
 
 def _state(thing: Any) -> Any:

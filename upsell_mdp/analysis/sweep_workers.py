@@ -12,9 +12,10 @@ from concurrent import futures
 from contextlib import AbstractContextManager, contextmanager
 from io import BytesIO
 from itertools import islice
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import cloudpickle
+import cloudpickle  # type: ignore[import-untyped]
 
 from upsell_mdp.analysis.sweep_fingerprint import is_users
 from upsell_mdp.errors import InputError, SolverError, UpsellWarning
@@ -98,15 +99,18 @@ class _Pickler(cloudpickle.Pickler):
 
     def __init__(self, file: BytesIO) -> None:
         super().__init__(file)
-        self.registered: list[Any] = []
+        self.registered: list[ModuleType] = []
 
     def reducer_override(self, thing: Any) -> Any:
-        name = getattr(thing, "__module__", None)
-        is_new = isinstance(name, str) and name not in cloudpickle.list_registry_pickle_by_value()
-        if is_new and name in sys.modules and is_users(name):
-            cloudpickle.register_pickle_by_value(sys.modules[name])
-            self.registered.append(sys.modules[name])
+        name = getattr(thing, "__name__" if isinstance(thing, ModuleType) else "__module__", None)
+        if isinstance(name, str) and name in sys.modules and is_users(name):
+            self._by_value(sys.modules[name])
         return super().reducer_override(thing)
+
+    def _by_value(self, module: ModuleType) -> None:
+        if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(module)
+            self.registered.append(module)
 
 
 def _packed(chunk: "Chunk") -> bytes:
@@ -125,7 +129,8 @@ def _packed(chunk: "Chunk") -> bytes:
 
 
 def _cores() -> int:
-    from joblib import cpu_count  # it heeds a container's quota
+    """The cores that this process may use, a container's quota included."""
+    from joblib import cpu_count  # type: ignore[import-untyped]
 
     return cpu_count()
 
@@ -133,7 +138,7 @@ def _cores() -> int:
 @contextmanager
 def _processes(count: int) -> Iterator[_Pool]:
     """Unlike those of `multiprocessing`, loky's workers do not run the user's script again."""
-    from joblib.externals.loky import ProcessPoolExecutor
+    from joblib.externals.loky import ProcessPoolExecutor  # type: ignore[import-untyped]
 
     executor = ProcessPoolExecutor(
         count, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD

@@ -55,11 +55,12 @@ def sweep(
     options = {"solver": solver, "price_step": price_step, "static_price_step": static_price_step}
     definition = Definition.of(problem, vary, formulations, purchase_info, instances, **options)
     require_workers(workers, scheduler)
-    journal = None if out is None else _journal(out, definition)
-    table, resumed = _run(definition, journal, workers, scheduler)
-    if journal and out is not None:
-        write_table(table, out)
-        journal.discard()
+    if out is None:
+        table, resumed = _run(definition, None, workers, scheduler)
+    else:
+        with _journal(out, definition) as journal:
+            table, resumed = _run(definition, journal, workers, scheduler)
+            write_table(table, out)
     table.attrs["resumed"] = resumed
     if len(errors := table["error"].dropna()):
         failed = f"{len(errors):,} of {count(len(table), 'row')} could not be solved"

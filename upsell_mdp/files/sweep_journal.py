@@ -9,7 +9,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.files.atomic import PathLike, replacing
@@ -33,6 +33,14 @@ class Journal:
                     "upsell-mdp, or write to another file, or delete the journal to start again."
                 )
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        """The journal goes once the table is written, or if the sweep failed before any result."""
+        if error is None or (isinstance(error, Exception) and not any(self.entries())):
+            self.path.unlink(missing_ok=True)
+
     @contextmanager
     def _opened(self, mode: str) -> Iterator[Any]:
         try:
@@ -54,7 +62,3 @@ class Journal:
         line = json.dumps({"chunk": chunk, "answers": answers}, separators=(",", ":"))
         with self._opened("ab") as file:
             file.write(f"\n{line}".encode())
-
-    def discard(self) -> None:
-        """Remove the journal, once the table is safe."""
-        self.path.unlink(missing_ok=True)
