@@ -22,8 +22,8 @@ class Landscape:
     def __init__(
         self, batch: Batch, multiples: Sequence[float] | None, advance: Callable[[int], None]
     ) -> None:
-        self.batch = batch.tabulated() if multiples is None else batch
-        self._multiples, self._advance = multiples, advance
+        self.batch, self.multiples, self._advance = batch, multiples, advance
+        self._quick = batch.tabulated() if multiples is None else batch
         self.choices = sorted(set(multiples or ())) if len(batch.mixture) > 1 else []
         """The multiples of the static discount that buyers can be offered."""
         self.deepest = max(self.choices, default=0)
@@ -32,13 +32,14 @@ class Landscape:
         self.scan = _prices_to_scan(batch)
         self.evaluations = 0
 
-    def values(self, member: Ints, at: Floats) -> Floats:
-        """The revenue at points (n, ..., 2) for members (n,)."""
+    def values(self, member: Ints, at: Floats, exact: bool = False) -> Floats:
+        """The revenue at points (n, ..., 2) for members (n,); to about 1e-9 unless `exact`."""
+        batch = self.batch if exact else self._quick
         price, amount = at.reshape(-1, 2).T.copy()
         member = np.repeat(member, len(price) // max(len(member), 1))
         values, discount = np.empty(len(member)), amount / (self.deepest or 1)
-        for part, recursion in recursions(self.batch, self._multiples, member, price, discount):
-            values[part] = recursion.run(self.batch.layout.periods)[-1]
+        for part, recursion in recursions(batch, self.multiples, member, price, discount):
+            values[part] = recursion.run(batch.layout.periods)[-1]
             self._advance(len(recursion.batch))
         self.evaluations += len(member)
         return values.reshape(at.shape[:-1])

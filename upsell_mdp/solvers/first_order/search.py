@@ -58,8 +58,7 @@ class StaticSearch:
         found = self._climb(self._price_scan(promising, np.zeros((len(self._scan), 1))), axes=1)
         if deepest:
             found = self._with_hops(self._with_discounts(found, promising))
-        members = np.arange(len(promising))  # the lowest price wins where nothing matters
-        found += Points.of(members, *self._evaluate(members, np.zeros((len(members), 1, 2))))
+        found = self._with_lowest_ties(found)
         if self._step:
             found = Lattice(self._landscape, self._step).best_points(found.within(_SCAN_MARGIN))
         best = found.within(_TIE)
@@ -88,6 +87,28 @@ class StaticSearch:
             if not latest:
                 break
         return found
+
+    def _with_lowest_ties(self, found: Points) -> Points:
+        """Add the lowest price of a plateau, on which a climb may end anywhere.
+
+        Without any shoppers, all prices tie. Without direct shoppers but with free discounts,
+        revenue rises with the price until no buyer would be asked for more.
+        """
+        landscape, batch = self._landscape, self._landscape.batch
+        members = np.arange(len(batch))
+        found += Points.of(members, *self._evaluate(members, np.zeros((len(members), 1, 2))))
+        capped = members[~batch.rates[:, 0].any(axis=0) & (landscape.multiples is None)]
+        if not len(capped):
+            return found
+        low, high = (np.tile([p, 0], (len(capped), 1)) for p in (batch.demand.low, self._scan[-1]))
+        top = landscape.values(capped, high, exact=True)
+        enough = top - _TIE * np.abs(top)
+        high[landscape.values(capped, low, exact=True) >= enough] = low[0]
+        while (high - low > 1e-7 * high + _TIE * self._scan[-1]).any():
+            middle = (low + high) / 2
+            ties = landscape.values(capped, middle, exact=True) >= enough
+            low[~ties], high[ties] = middle[~ties], middle[ties]
+        return found[~np.isin(found.member, capped)] + Points(capped, high, top)
 
     def _promising(self) -> Bools:
         """(members, scanned prices): where the price could beat a first guess.
