@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from upsell_mdp.model.policy import Decision
     from upsell_mdp.model.problem import Problem, Promotional, Regular, Segment
     from upsell_mdp.report.page import write_report
+    from upsell_mdp.report.result import Report
 else:
     # Names load on first use, so that the command line starts without NumPy or pandas.
     _NAMES = {
@@ -65,6 +66,7 @@ else:
         "model.formulation": ["Formulation"],
         "model.policy": ["Decision"],
         "model.problem": ["Problem", "Promotional", "Regular", "Segment"],
+        "report.result": ["Report"],
         "report.page": ["write_report"],
     }
     _HOMES = {name: home for home, names in _NAMES.items() for name in names}

@@ -96,7 +96,7 @@ def _tiny_problems() -> list[Problem]:
             **more,
         }
 
-    markets = [
+    markets: list[tuple[dict[str, object], object]] = [
         ({"stock": 2, "arrival": 0.3}, [regular("shirt", 0.0, arrival=0.6)]),
         ({"stock": 1, "arrival": 0.5}, [regular("shirt", 0.9, arrival=0.4)]),
         (

@@ -7,11 +7,8 @@ them all. They need only be roughly the mean and the standard deviation.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy import special
-
 from upsell_mdp.model import distributions
-from upsell_mdp.model.distributions import Curves, Distribution, Floats
+from upsell_mdp.model.distributions import Distribution
 
 _WEIBULL, _LOGISTIC, _UNIFORM = 1.1, 1.8, 3.5
 
@@ -30,37 +27,16 @@ class Family(NamedTuple):
     """How many spreads the centre lies above the anchor."""
 
 
-# The model's versions of these three take only scalar parameters.
-
-
-class _Weibulls(distributions.Weibull):
-    def _cumulative_hazard(self, price: Any) -> Floats:
-        return np.minimum((price / self.scale) ** self.shape, 800)
-
-
-class _Gammas(distributions.Gamma):
-    def curves(self, price: Floats) -> Curves:
-        z = price / self.scale
-        density = np.exp(self.shape * np.log(z) - z - special.gammaln(self.shape)) / price
-        return self.survival(price), density, density * (self.shape - 1 - z) / price
-
-
-class _Normals(distributions.Normal):
-    @property
-    def _log_mass(self) -> Any:
-        return special.log_ndtr(self.location / self.scale)
-
-
 FITTED_FAMILIES = {
     "weibull": Family(
         lambda anchor, spread: {"shape": _WEIBULL * anchor / spread, "scale": anchor},
         lambda shape, scale: (scale, _WEIBULL * scale / shape),
-        _Weibulls,
+        distributions.Weibull,
     ),
     "gamma": Family(
         lambda anchor, spread: {"shape": (anchor / spread) ** 2, "scale": spread**2 / anchor},
         lambda shape, scale: (shape * scale, shape**0.5 * scale),
-        _Gammas,
+        distributions.Gamma,
     ),
     "lognormal": Family(
         lambda anchor, spread: {"shape": spread / anchor, "scale": anchor},
@@ -88,7 +64,7 @@ FITTED_FAMILIES = {
     "normal": Family(
         lambda anchor, spread: {"location": anchor, "scale": spread},
         lambda location, scale: (location, scale),
-        _Normals,
+        distributions.Normal,
         lowest_anchor=-30.0,
     ),
 }

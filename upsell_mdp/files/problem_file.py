@@ -1,5 +1,6 @@
 """Problem files: TOML whose keys are the fields of `Problem`. A file never runs code."""
 
+import re
 import tomllib
 from importlib import resources
 from pathlib import Path
@@ -111,6 +112,10 @@ def save_problem(problem: Problem, path: PathLike, *, comment: str = "") -> None
         raise InputError(
             f"{path}: a problem file holds only the named distributions and plain settings."
         ) from None
+    # The writer gives every number of a list its own line, which makes an overlap hard to read.
+    body = re.sub(
+        r"\[\n((?: +[-+.\de]+,\n)+) *\]", lambda m: f"[{' '.join(m[1].split())[:-1]}]", body
+    )
     heading = "".join(f"# {line}".rstrip() + "\n" for line in comment.splitlines())
     with replacing(path) as scratch:
         scratch.write_text(heading + body, encoding="utf-8")

@@ -76,13 +76,14 @@ def _scipy_record(source: Any) -> dict[str, Any]:
     from scipy import stats
 
     family: Any = getattr(source, "dist", source)
-    if type(getattr(stats, str(getattr(family, "name", "")), None)) is not type(family):
+    name = str(getattr(family, "name", ""))
+    if type(getattr(stats, name, None)) is not type(family):
         raise InputError(
             "A solution can be saved only if its SciPy distributions are named ones, such as "
             "scipy.stats.beta(2, 5, scale=100). `to_frame()` gives the policy of any solution."
         )
     return {
-        "name": family.name,
+        "name": name,
         "args": getattr(source, "args", ()),
         "kwds": getattr(source, "kwds", {}),
     }

@@ -15,6 +15,8 @@ from upsell_mdp.model.checks import ROUNDING, is_list
 from upsell_mdp.model.schema import Part, field, product_label
 from upsell_mdp.model.season import by_time, choose_periods_per_day
 
+_NUMBER: Any = float, int, Real  # the quick tests come first
+
 
 def problem_conflicts(data: Mapping[str, Any]) -> Iterator[str]:
     """Every fault between the fields in `data`."""
@@ -52,7 +54,7 @@ def _items(value: Any) -> list[Any]:
 
 
 def _finite(values: list[Any]) -> bool:
-    return all(isinstance(each, float | int | Real) and -1e30 < each < 1e30 for each in values)
+    return all(isinstance(each, _NUMBER) and abs(each) < 1e30 for each in values)
 
 
 def _timing(data: Mapping[str, Any], products: list[tuple[str, Any]]) -> Iterator[str]:

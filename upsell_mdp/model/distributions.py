@@ -2,6 +2,7 @@
 
 The named families are written out because a call to `scipy.stats` costs far more than the
 arithmetic on the small arrays that the solvers pass, and because they need the density's slope.
+Their parameters may be arrays that broadcast with the prices.
 """
 
 import math
@@ -53,7 +54,7 @@ class Weibull(Distribution):
     scale: float
 
     def _cumulative_hazard(self, price: Any) -> Floats:
-        ceiling = 800 ** min(1 / self.shape, 40)  # survival is 0 by here; stop short of overflow
+        ceiling = 800 ** np.minimum(1 / self.shape, 40)  # survival is 0 by here; do not overflow
         return np.minimum(price / self.scale, ceiling) ** self.shape
 
     def survival(self, price: Any) -> Floats:
@@ -103,7 +104,7 @@ class Gamma(Distribution):
     def curves(self, price: Floats) -> Curves:
         price = np.maximum(price, _TINY)
         z = price / self.scale
-        density = np.exp(self.shape * np.log(z) - z - math.lgamma(self.shape)) / price
+        density = np.exp(self.shape * np.log(z) - z - special.gammaln(self.shape)) / price
         return self.survival(price), density, density * (self.shape - 1 - z) / price
 
     def price_at(self, survival: Floats) -> Floats:
@@ -194,8 +195,8 @@ class Normal(Distribution):
     scale: float
 
     @property
-    def _log_mass(self) -> float:
-        return float(special.log_ndtr(self.location / self.scale))
+    def _log_mass(self) -> Any:
+        return special.log_ndtr(self.location / self.scale)
 
     def survival(self, price: Any) -> Floats:
         return np.exp(special.log_ndtr((self.location - price) / self.scale) - self._log_mass)
