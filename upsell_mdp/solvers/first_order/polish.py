@@ -27,6 +27,7 @@ def polish(
     """
     at, value, radius = start.at.copy(), start.value.copy(), radius.copy()
     stencil, live = _stencil(axes), np.arange(len(value))
+    flat = 1e8 if axes == 2 else 1e7  # in one axis a further round costs little
     for _ in range(_MOST_ROUNDS):
         if not len(live):
             break
@@ -51,7 +52,7 @@ def polish(
         value[live] = np.hstack([value[live, None], height, heights])[row, best]
         radius[live] *= np.where(at_rim, 1.5, np.where(smooth, 1 / 12, 1 / 3))
 
-        settled = ~at_rim & (rough | (spread <= np.where(smooth, 1e8, 1e3) * noise))
+        settled = ~at_rim & (rough | (spread <= np.where(smooth, flat, 1e3) * noise))
         ended = settled | (radius[live] <= 1e-11 * at[live, 0]) | ((axes == 2) & (at[live, 1] == 0))
         live = live[~ended]
     return Points(start.member, at, value)
