@@ -17,6 +17,9 @@ from upsell_mdp.analysis.sweep_keys import changed, changes_for
 
 STUDY = json.loads((REFERENCE / "study.json").read_text())
 PEER_SAMPLE = 200
+# Half a step from a best price p, a Weibull of shape 3 loses 1.5 (0.5 / p)^2 of its revenue. The
+# study's lowest best price is that for scale 50 alone.
+GRID_LOSS = 1.5 * (0.5 / (50 * 3 ** (-1 / 3))) ** 2
 WORKERS = 2  # on any machine, so that the figures compare
 
 
@@ -62,7 +65,7 @@ def _memory_beside_table(copies):
 
 
 def _peer(table):
-    """QuantEcon's seconds for all instances, from a sample, and its largest relative shortfall."""
+    """QuantEcon's seconds for all instances, from a sample, and its relative shortfalls."""
     base = base_problem()
     grid = Grid.of(base, value_lists())
     sample = np.random.default_rng(0).choice(grid.size, PEER_SAMPLE, replace=False)
@@ -73,7 +76,7 @@ def _peer(table):
     values = [quantecon_value(problem) for problem in problems]
     seconds = (time.perf_counter() - start) * grid.size / PEER_SAMPLE
     ours = table.query("formulation == 'dpdd' and purchase_info")["expected_revenue"].to_numpy()
-    return seconds, np.abs(1 - values / ours[sample]).max()
+    return seconds, 1 - values / ours[sample]
 
 
 def _distance(label, result, source, table, figure, at_most):
@@ -87,7 +90,7 @@ def _distance(label, result, source, table, figure, at_most):
 def study():
     """All 24,300 instances in all eight variants, in both price modes."""
     (continuous, peak), seconds, _ = in_fresh_process(_watched, _replicate, None)
-    peer_seconds, peer_gap = _peer(continuous.table)
+    peer_seconds, shortfall = _peer(continuous.table)
     whole, whole_seconds, _ = in_fresh_process(_replicate, 1)
     once, tenfold = _memory_beside_table(1), _memory_beside_table(10)
     revenue = continuous.table.query("purchase_info")["expected_revenue"].to_numpy().reshape(-1, 4)
@@ -98,7 +101,8 @@ def study():
         Figure("Whole-number study, two workers", whole_seconds, "s"),
         Figure("QuantEcon, DPDD alone, extrapolated", peer_seconds, "s"),
         Figure("QuantEcon's time over the study's", peer_seconds / seconds, "x", at_least=5),
-        Figure("Largest relative gap to QuantEcon", peer_gap, at_most=1e-4),
+        Figure("QuantEcon's smallest relative shortfall", shortfall.min(), at_least=0),
+        Figure("QuantEcon's largest relative shortfall", shortfall.max(), at_most=GRID_LOSS),
         Figure("Peak memory, workers included", peak / 1e6, "MB", at_most=1000),
         Figure("Memory beside the table, 24,300 instances", once / 1e6, "MB"),
         Figure("Memory beside the table, 243,000 instances", tenfold / 1e6, "MB"),

@@ -166,10 +166,11 @@ def _follow(parent: int) -> None:
 def _cluster(address: str) -> Iterator[_Pool]:
     """Dask itself hands the chunks of a lost worker to another."""
     try:
-        from distributed import Client
+        from distributed import Client, comm
     except ImportError:
         raise InputError('A scheduler needs Dask: pip install "dask[distributed]"') from None
     try:
+        comm.resolve_address(address)  # a client with a malformed address is slow to close
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f'No Dask scheduler answers at "{address}": {error}.') from None
