@@ -56,6 +56,16 @@ def test_keys_and_distributions_may_be_in_any_case(tmp_path):
     assert um.load_problem(tmp_path / "loud.toml") == um.load_problem(FIXTURES / "problem-v1.toml")
 
 
+@pytest.mark.parametrize(
+    ("line", "culprit"),
+    [("horizon =\xa020", "no-break space"), ("name = \u201cx\u201d", "left double quotation mark")],
+)
+def test_a_lookalike_character_is_named(tmp_path, line, culprit):
+    (tmp_path / "pasted.toml").write_text(f"# pasted\n{line}\n", encoding="utf-8")
+    with pytest.raises(um.InputError, match=f"line 2(?s:.*){line}\nIt has a {culprit}"):
+        um.load_problem(tmp_path / "pasted.toml")
+
+
 def test_a_problem_file_cannot_hold_a_users_rule(tmp_path):
     class Mine(um.Constraint):
         pass

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ def load_problem(path: PathLike, *, encoding: str | None = None) -> Problem:
     try:
         data = _lower_keys(tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid TOML: {error}.") from None
+        raise InputError(f"{path}: is not valid TOML: {error}.{_culprit(text, error)}") from None
     except InputError as error:
         raise error.within(path) from None
     if (version := data.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
@@ -39,6 +40,17 @@ def load_problem(path: PathLike, *, encoding: str | None = None) -> Problem:
         return Problem(**data)
     except InputError as error:
         raise error.within(path) from None
+
+
+def _culprit(text: str, error: Exception) -> str:
+    """The line that a TOML error points to, and the character there if it is a lookalike."""
+    if not (place := re.search(r"line (\d+), column (\d+)", str(error))):
+        return ""
+    line, column = text.split("\n")[int(place[1]) - 1], int(place[2]) - 1
+    found = line[column : column + 1]
+    name = "" if found.isascii() else unicodedata.name(found, "special character").lower()
+    hint = f"\nIt has a {name} there. Retype it as plain text." if name else ""
+    return f"\n  {line[max(column - 60, 0) : column + 40].strip()}{hint}"
 
 
 def _add_catalogue(data: dict[str, Any], path: Path, encoding: str | None) -> None:

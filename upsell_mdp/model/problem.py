@@ -38,7 +38,7 @@ def _rate(value: Any, high: float) -> float | tuple[float, ...]:
 def _name(value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"must be some text in quotes, not {checks.shown(value)}.")
-    return unicodedata.normalize("NFC", value.strip())
+    return unicodedata.normalize("NFC", value.replace("\xa0", " ").strip())
 
 
 def _distribution(value: Any) -> Any:
