@@ -50,7 +50,7 @@ def sweep(
     0                  0        dpdd               0.0
     1                  0          fs               0.0
     2                  5        dpdd             197.4
-    3                  5          fs             195.3
+    3                  5          fs             194.6
     """
     options = {"solver": solver, "price_step": price_step, "static_price_step": static_price_step}
     definition = Definition.of(problem, vary, formulations, purchase_info, instances, **options)
