@@ -25,6 +25,8 @@ class Lattice:
     def best_points(self, peaks: Points) -> Points:
         """As a rule they lie next to the highest continuous `peaks`."""
         sides = peaks.at[:, None] + np.array([[-self.step / 2, 0], [self.step / 2, 0]])
+        # A smaller multiple can take off the same amount, and does so in finer steps.
+        sides = np.hstack([sides * [1, stretch] for stretch in self.landscape.stretches or [1]])
         starts = Points.of(peaks.member, *self._evaluate(peaks.member, sides))
         if self.landscape.deepest:
             line = self._evaluate(starts.member, self.landscape.discount_line(starts))
