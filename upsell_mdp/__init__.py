@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from upsell_mdp.analysis.check import CrossCheck, cross_check
     from upsell_mdp.analysis.comparison import Comparison, compare
     from upsell_mdp.analysis.evaluation import evaluate
+    from upsell_mdp.analysis.replication.study import Replication, replicate
     from upsell_mdp.analysis.simulation import Simulation, simulate
     from upsell_mdp.analysis.solution import Solution
     from upsell_mdp.analysis.solving import build_arrays, solve
-    from upsell_mdp.analysis.study import Replication, replicate
-    from upsell_mdp.analysis.sweeping import sweep
+    from upsell_mdp.analysis.sweeps.sweeping import sweep
     from upsell_mdp.arrays.mdp import Arrays
     from upsell_mdp.errors import (
         InfeasibleError,
@@ -47,8 +47,8 @@ else:
         "analysis.simulation": ["Simulation", "simulate"],
         "analysis.solution": ["Solution"],
         "analysis.solving": ["build_arrays", "solve"],
-        "analysis.study": ["Replication", "replicate"],
-        "analysis.sweeping": ["sweep"],
+        "analysis.replication.study": ["Replication", "replicate"],
+        "analysis.sweeps.sweeping": ["sweep"],
         "arrays.mdp": ["Arrays"],
         "errors": [
             "InfeasibleError",

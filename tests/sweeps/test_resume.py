@@ -11,9 +11,9 @@ import pytest
 import upsell_mdp as um
 from tests.markets import reference
 from tests.sweeps.processes import PATIENCE, held_workers, start, wait_until, write_gate
-from upsell_mdp.analysis import sweep_definition
-from upsell_mdp.analysis.sweep_chunk import Chunk
-from upsell_mdp.analysis.sweep_fingerprint import fingerprint
+from upsell_mdp.analysis.sweeps import definition as sweep_definition
+from upsell_mdp.analysis.sweeps.chunk import Chunk
+from upsell_mdp.analysis.sweeps.fingerprint import fingerprint
 from upsell_mdp.files.user_code import constraint_from_text
 
 SHOP = reference("dissimilar", horizon=6)

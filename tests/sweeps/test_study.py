@@ -10,8 +10,8 @@ from click.testing import CliRunner
 import upsell_mdp as um
 from tests import brute_force
 from tests.markets import FORMULATIONS, REFERENCE, weibull
-from upsell_mdp.analysis import study
-from upsell_mdp.analysis.study_design import value_lists
+from upsell_mdp.analysis.replication import study
+from upsell_mdp.analysis.replication.design import value_lists
 from upsell_mdp.cli.main import main
 
 STUDY = json.loads((REFERENCE / "study.json").read_text())

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from upsell_mdp.analysis.sweep_keys import Place, changes_shape, find_place, plain
+from upsell_mdp.analysis.sweeps.keys import Place, changes_shape, find_place, plain
 from upsell_mdp.errors import InputError, TooLargeError
 from upsell_mdp.model import checks
 from upsell_mdp.model.distributions import Ints

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from upsell_mdp.analysis.solving import Task
-from upsell_mdp.analysis.sweep_keys import Changes, changed
+from upsell_mdp.analysis.sweeps.keys import Changes, changed
 from upsell_mdp.errors import UpsellError
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.market import Market

@@ -15,14 +15,14 @@ from itertools import islice
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import cloudpickle  # type: ignore[import-untyped]
+import cloudpickle
 
-from upsell_mdp.analysis.sweep_fingerprint import is_users
+from upsell_mdp.analysis.sweeps.fingerprint import is_users
 from upsell_mdp.errors import InputError, SolverError, UpsellWarning
 from upsell_mdp.model import checks
 
 if TYPE_CHECKING:
-    from upsell_mdp.analysis.sweep_chunk import Answers, Chunk
+    from upsell_mdp.analysis.sweeps.chunk import Answers, Chunk
 
 _Pool: TypeAlias = tuple[futures.Executor, Callable[[], int]]
 """An executor, and how many chunks it can work on at the moment."""
@@ -130,7 +130,7 @@ def _packed(chunk: "Chunk") -> bytes:
 
 def _cores() -> int:
     """The cores that this process may use, a container's quota included."""
-    from joblib import cpu_count  # type: ignore[import-untyped]
+    from joblib import cpu_count
 
     return cpu_count()
 
@@ -138,7 +138,7 @@ def _cores() -> int:
 @contextmanager
 def _processes(count: int) -> Iterator[_Pool]:
     """Unlike those of `multiprocessing`, loky's workers do not run the user's script again."""
-    from joblib.externals.loky import ProcessPoolExecutor  # type: ignore[import-untyped]
+    from joblib.externals.loky import ProcessPoolExecutor
 
     executor = ProcessPoolExecutor(
         count, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD

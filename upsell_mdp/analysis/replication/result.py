@@ -43,9 +43,7 @@ class Replication:
     @property
     def published(self) -> dict[str, Any]:
         """`table2` and `table3` as the paper prints them."""
-        return json.loads(
-            resources.files(__package__).joinpath("study_published.json").read_bytes()
-        )
+        return json.loads(resources.files(__package__).joinpath("published.json").read_bytes())
 
     def to_dict(self) -> dict[str, Any]:
         """What `replicate --json` prints."""

@@ -6,11 +6,11 @@ from contextlib import closing
 import pandas as pd
 
 from upsell_mdp.analysis.solving import AnyFormulation, warn
-from upsell_mdp.analysis.sweep_definition import Definition
-from upsell_mdp.analysis.sweep_fingerprint import fingerprint
-from upsell_mdp.analysis.sweep_grid import Vary
-from upsell_mdp.analysis.sweep_table import Table
-from upsell_mdp.analysis.sweep_workers import require_workers, solved
+from upsell_mdp.analysis.sweeps.definition import Definition
+from upsell_mdp.analysis.sweeps.fingerprint import fingerprint
+from upsell_mdp.analysis.sweeps.grid import Vary
+from upsell_mdp.analysis.sweeps.table import Table
+from upsell_mdp.analysis.sweeps.workers import require_workers, solved
 from upsell_mdp.display import count
 from upsell_mdp.files.atomic import PathLike, require_writable
 from upsell_mdp.files.sheets import require_table_format, write_table

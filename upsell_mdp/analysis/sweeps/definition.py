@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.analysis.solving import AnyFormulation, Task
-from upsell_mdp.analysis.sweep_chunk import Chunk
-from upsell_mdp.analysis.sweep_grid import Grid, Vary
-from upsell_mdp.analysis.sweep_keys import Changes, changed, changes_for
+from upsell_mdp.analysis.sweeps.chunk import Chunk
+from upsell_mdp.analysis.sweeps.grid import Grid, Vary
+from upsell_mdp.analysis.sweeps.keys import Changes, changed, changes_for
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.capacity import require_memory

@@ -1,0 +1,1 @@
+"""Grids of instances, solved in batches on all cores or on Dask."""
