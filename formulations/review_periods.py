@@ -10,6 +10,7 @@ from ._counts import require_count
 class ReviewPeriods(Constraint):
     """The announced price may change only in these periods, counted from 1.
 
+    In a season stated in days, they are days, and the review is at the start of each.
     The memory is the last announced price.
     """
 
@@ -22,7 +23,11 @@ class ReviewPeriods(Constraint):
             require_count(period, least=1)
 
     def allows(self, memory: float | None, offer: Offer) -> bool:
-        return memory is None or offer.price == memory or offer.period in self.periods
+        if memory is None or offer.price == memory:
+            return True
+        if offer.days_left is None:
+            return offer.period in self.periods
+        return offer.days_left % 1 == 0 and offer.day in self.periods
 
     def remember(self, memory: float | None, offer: Offer, outcome: Outcome) -> float:
         return offer.price

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from upsell_mdp.analysis.check import CrossCheck, cross_check
     from upsell_mdp.analysis.comparison import Comparison, compare
     from upsell_mdp.analysis.evaluation import evaluate
-    from upsell_mdp.analysis.replication.study import Replication, replicate
+    from upsell_mdp.analysis.replication.result import Replication
+    from upsell_mdp.analysis.replication.study import replicate
     from upsell_mdp.analysis.simulation import Simulation, simulate
     from upsell_mdp.analysis.solution import Solution
     from upsell_mdp.analysis.solving import build_arrays, solve
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
         UpsellError,
         UpsellWarning,
     )
-    from upsell_mdp.estimation.fitting import Fit, fit
+    from upsell_mdp.estimation.fitting import fit
+    from upsell_mdp.estimation.result import Fit
     from upsell_mdp.files.problem_file import load_example, load_problem, save_problem
     from upsell_mdp.files.solution_file import load_solution
     from upsell_mdp.model.constraint import Constraint, Limits, Offer, Outcome
@@ -47,7 +49,8 @@ else:
         "analysis.simulation": ["Simulation", "simulate"],
         "analysis.solution": ["Solution"],
         "analysis.solving": ["build_arrays", "solve"],
-        "analysis.replication.study": ["Replication", "replicate"],
+        "analysis.replication.result": ["Replication"],
+        "analysis.replication.study": ["replicate"],
         "analysis.sweeps.sweeping": ["sweep"],
         "arrays.mdp": ["Arrays"],
         "errors": [
@@ -59,7 +62,8 @@ else:
             "UpsellError",
             "UpsellWarning",
         ],
-        "estimation.fitting": ["Fit", "fit"],
+        "estimation.fitting": ["fit"],
+        "estimation.result": ["Fit"],
         "files.problem_file": ["load_example", "load_problem", "save_problem"],
         "files.solution_file": ["load_solution"],
         "model.constraint": ["Constraint", "Limits", "Offer", "Outcome"],

@@ -26,6 +26,9 @@ def test_a_fixed_price_earns_price_times_capped_binomial_sales():
     "policy",
     [
         lambda t, y: (50 + t / y, 10),
+        lambda t, y=1, base=50: (base + t / y, 10),
+        lambda t, stock, base=50: (base + t / stock, 10),
+        lambda *state: (50 + state[0] / state[1], 10),
         lambda stock, periods_left: um.Decision(50 + periods_left / stock, {"shirt": 10}),
         lambda **state: (50 + state["periods_left"] / state["stock"], {"shirt": 10}),
     ],
@@ -35,6 +38,21 @@ def test_a_function_may_take_and_return_what_is_natural(policy):
         lambda periods_left, stock: (50 + periods_left / stock, 10), reference("dissimilar")
     )
     assert um.evaluate(policy, reference("dissimilar")) == plain
+
+
+def test_known_parameter_names_keep_their_meaning_beside_others():
+    season = um.load_example("season")
+    season = season.replace(promotional=season.promotional.replace(stock=2))
+    named = um.evaluate(lambda days_left, stock: 40 + days_left / stock, season)
+    assert um.evaluate(lambda days_left, units: 40 + days_left / units, season) == named
+    assert um.evaluate(lambda t, y, days_left=None: 40 + days_left / y, season) == named
+    with pytest.raises(um.InputError, match='parameter "t"'):
+        um.evaluate(lambda stock, t: 50, season)
+
+
+def test_compare_warns_when_a_coarse_grid_inverts_the_order():
+    with pytest.warns(um.UpsellWarning, match="spsd earns more than dpdd only because the grid"):
+        um.compare(reference("dissimilar"), ["dpdd", "spsd"], price_step=20)
 
 
 def test_decide_is_a_policy_function():

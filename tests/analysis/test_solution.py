@@ -1,6 +1,7 @@
 """Reading a solution, and keeping it."""
 
 import json
+import pickle
 import zipfile
 
 import numpy as np
@@ -138,3 +139,9 @@ def test_an_interrupted_save_keeps_the_old_file(saved, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         solution.save(saved)
     assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_solution_can_be_sent_to_another_process(solver):
+    solution = um.solve(reference("dissimilar"), solver=solver, ignore_purchase_info=True)
+    assert pickle.loads(pickle.dumps(solution)).to_frame().equals(solution.to_frame())

@@ -92,6 +92,8 @@ def test_first_order_refuses_a_structure_by_name():
 def test_a_static_price_finds_the_few_prices_a_rule_allows():
     nines = reference("dissimilar").constrained(rule(lambda m, o: o.price % 10 == 9))
     assert um.solve(nines, "spdd", price_step=1).price == 59
+    fives = reference("dissimilar").constrained(rule(lambda m, o: o.price % 5 == 0))
+    assert um.solve(fives, "fs", price_step=5).price == 60
 
 
 def test_a_rule_can_push_prices_out_of_the_usual_range():
@@ -225,3 +227,29 @@ def test_rules_installed_through_entry_points(tmp_path):
 
     assert all(text in run("list") for text in ("Nothing sells below this.", "Never a discount."))
     assert '"price": 89.0' in run("solve", "shop.toml", "--formulation", "plain", "--json")
+
+
+def test_ample_regular_stock_is_tracked_only_for_a_rule_that_reads_it():
+    problem = reference("ladder", 4)
+    ample = problem.replace(regular=[problem.regular[0].replace(stock=6)])
+    assert "stock_shirt" not in um.solve(ample.constrained(uf.MarkdownOnly())).to_frame()
+    reading = rule(lambda m, o: o.discount == 0 or o.regular_stock["shirt"] > 5)
+    assert "stock_shirt" in um.solve(ample.constrained(reading)).to_frame()
+    assert_conforms(reading, problems=[ample])
+
+
+@pytest.mark.parametrize("formulation", ["dpdd", "spdd"])
+@pytest.mark.parametrize("allows", [lambda m, o: o.price % 5 == 0, lambda m, o: o.discount <= 4])
+def test_a_rule_that_the_default_grid_cannot_serve_is_flagged(allows, formulation):
+    problem = reference("dissimilar", 2).constrained(rule(allows))
+    assert "my_rule allows only some" in um.solve(problem, formulation).warnings[0]
+    assert not um.solve(problem, formulation, price_step=5).warnings
+
+
+def test_a_rules_file_can_import_the_module_beside_it(cli, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("rules").mkdir()
+    Path("rules/shared_rules.py").write_text(RULES_FILE)
+    Path("rules/mine.py").write_text("from shared_rules import Floor")
+    floor = "--constraint", "rules/mine.py:Floor=85"
+    assert cli("solve", REFERENCE / "ladder.toml", *floor, "--json")["price"] == 89

@@ -139,3 +139,15 @@ def test_a_ladder_outside_the_bounds_is_named_with_a_state():
 )
 def test_ready_made_rules_conform(rule):
     assert_conforms(rule)
+
+
+def test_reviews_count_days_in_a_season():
+    base = reference("no-upsell", stock=3)
+    ladder = {"price_ladder": LADDER}
+    promotional = base.promotional.replace(arrival=None, visits_per_day=3)
+    season = um.Problem(days=4, periods_per_day=5, promotional=promotional, constraints=ladder)
+    periods = reference("no-upsell", 20, stock=3, arrival=0.6).replace(constraints=ladder)
+    by_day = um.solve(season.constrained(uf.ReviewPeriods([3]))).expected_revenue
+    assert by_day == pytest.approx(
+        um.solve(periods.constrained(uf.ReviewPeriods([11]))).expected_revenue
+    )

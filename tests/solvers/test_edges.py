@@ -189,3 +189,26 @@ def test_the_fluid_lp_has_the_closed_form_bound_and_rules_prices_out():
     assert details["upper_bound"] == pytest.approx(5 * 40 * math.log(6), rel=0.01)
     assert details["shadow_price"] == pytest.approx(40 * math.log(6) - 40, rel=0.1)
     assert details["ruled_out"] > 0
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS[1:])
+def test_a_static_price_reaches_a_bound_that_is_off_the_grid(formulation):
+    problem = reference("dissimilar").replace(constraints={"max_price": 54.99})
+    assert um.solve(problem, formulation, price_step=5).price == 54.99
+
+
+def test_a_closed_first_period_is_flagged_and_checks_out():
+    with pytest.warns(um.UpsellWarning, match="nobody can arrive"):
+        assert um.cross_check(alone(weibull(2, 90), horizon=3, arrival=[0, 1e-6, 1e-6])).passed
+
+
+def test_a_best_price_far_in_the_tail():
+    solution = um.solve(alone(weibull(0.05, 10), horizon=1), solver="first-order")
+    assert solution.price == pytest.approx(10 * 20**20, rel=1e-7)
+
+
+def test_check_and_compare_refuse_what_is_too_large():
+    with pytest.raises(um.TooLargeError, match="The cross-check would take"):
+        um.cross_check(workloads.large(), price_step=50)
+    with pytest.raises(um.TooLargeError, match="--solver first-order"):
+        um.compare(workloads.season())

@@ -73,6 +73,31 @@ def test_no_point_of_a_dense_scan_beats_the_search(seed, formulation):
     assert at_most(scanned, um.solve(problem, formulation).expected_revenue, 1e-4)
 
 
+@pytest.mark.parametrize("salvage", [99.33, 99.342842, 99.345, 99.36])
+def test_two_nearly_equal_peaks_close_together(salvage):
+    # The price is 627 with 72% off for buyers, or 628 with no discount.
+    segments = [
+        {"distribution": "gamma", "shape": 7.37, "scale": 120, "share": 0.1759729},
+        {"distribution": "normal", "location": 185, "scale": 6.47, "share": 0.120802},
+        {"distribution": "exponential", "scale": 156, "share": 0.6794938},
+        {"distribution": "logistic", "location": 182, "scale": 42.2, "share": 0.0237313},
+    ]
+    shirt = {
+        "name": "shirt",
+        "price": 116,
+        "arrival": 0.489,
+        "segments": [weibull(2, 200, share=0.4), weibull(2, 100, share=0.6)],
+        "overlap": [
+            [0.0107378, 0.4829813, 0.4837547, 0.0225262],
+            [0.3117713, 0.3982058, 0.2900229, 0],
+        ],
+    }
+    promotional = {"stock": 1, "arrival": 0.417, "salvage": salvage, "segments": segments}
+    problem = um.Problem(horizon=1, promotional=promotional, regular=[shirt])
+    scanned = brute_force.scan(problem, "dpdd", np.linspace(150, 700, 200_000))
+    assert exact(problem).expected_revenue == pytest.approx(scanned, rel=1e-9)
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("formulation", ["spsd", "fs"])
 @pytest.mark.parametrize("name", ["dissimilar", "two-peaks", "limited-regular-static"])

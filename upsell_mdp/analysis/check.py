@@ -15,12 +15,14 @@ from upsell_mdp.analysis.solving import AnyFormulation, Task, warn
 from upsell_mdp.analysis.theorems import structural_results
 from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.display import Listing, count, money
+from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.constraint import FixedLimits, Limits, combined_limits
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import Structure, is_static
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import find_formulation
+from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.solver import refusal
 from upsell_mdp.solvers.plan import Plan, Values
 
@@ -92,7 +94,10 @@ def cross_check(
     exactly, simulated, audited, and held against the optimum without the constraints.
     """
     task = Task(problem, find_formulation(formulation), price_step=price_step)
-    market, toolbox, first_order = Market.of(problem), task.solution(), None
+    market = Market.of(problem)
+    _require_room(market, States.of(problem))
+    toolbox, first_order = task.solution(), None
+    _require_room(market, toolbox._plan.policy.states)
     if reason := refusal(task.formulation, task.constraints):
         checks = [
             Finding("Solvers agree", NOT_APPLICABLE, reason),
@@ -124,6 +129,12 @@ def cross_check(
     return CrossCheck(
         tuple(checks), tuple(structural_results(first_order or toolbox)), toolbox, first_order
     )
+
+
+def _require_room(market: Market, states: States) -> None:
+    copies = 12 + 5 * len(market.mix)  # of a number for every period and state
+    advice = "Check a version with fewer periods, units or products."
+    require_memory(8.0 * copies * market.periods * states.size, "The cross-check", advice)
 
 
 def _all(values: Values) -> Floats:
@@ -216,7 +227,10 @@ def simulation_agrees(solution: Solution, result: Simulation) -> Finding:
     """Whether simulated seasons earn what `solution` claims, within their standard error."""
     runs = len(result.revenue)
     # A sale so rare that no run has one is missing from the standard error as well.
-    unseen = 10 * (np.nan_to_num(solution.price) + abs(solution.problem.promotional.salvage)) / runs
+    market, policy = Market.of(solution.problem), solution._plan.policy
+    busiest = int(market.rates.sum(axis=1).argmax()) * (market.periods // len(market.rates))
+    price = policy.offers(market.periods - busiest, np.array([policy.states.start]))[0, 0]
+    unseen = 10 * (price + abs(market.salvage)) / runs
     allowed = _STANDARD_ERRORS * result.standard_error + unseen + _ROUNDING * abs(result.mean)
     detail = (
         f"{money(result.mean)}, standard error {money(result.standard_error)}, in {runs:,} runs"

@@ -1,5 +1,6 @@
 """What each kind of flexibility, purchase information and each constraint are worth."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -8,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from upsell_mdp.analysis.solution import Solution
-from upsell_mdp.analysis.solving import AnyFormulation, Task, warn
+from upsell_mdp.analysis.solving import AnyFormulation, Task, pointing_to_first_order, warn
 from upsell_mdp.display import Listing, money, percent
 from upsell_mdp.errors import InputError, UpsellError
 from upsell_mdp.model.constraint import by_name
+from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.progress import progress
@@ -125,7 +127,7 @@ def compare(
     ]
 
     rows, notes = [], []
-    with progress("Comparing", len(tasks)) as advance:
+    with pointing_to_first_order(tasks[0]), progress("Comparing", len(tasks)) as advance:
         for task in tasks:
             try:
                 solution = task.solution()
@@ -156,10 +158,25 @@ def compare(
         "cost_percent": _gain(freed, revenue[0]),
         "note": without["note"],
     }
+    notes += _grid_artefacts(chosen, revenue[::2].tolist())
     warn(unique := tuple(dict.fromkeys(notes)))
     informed = "with" if base.purchase_info else "without"
     baseline = f"{base.formulation.upper()} {informed} purchase information"
     return Comparison(table, pd.DataFrame(costs), baseline, unique)
+
+
+def _grid_artefacts(formulations: list[Formulation], revenues: list[float]) -> list[str]:
+    """A warning if a formulation earns less than one that it contains."""
+    rows = list(zip(formulations, revenues, strict=True))
+    return [
+        f"{rigid.name} earns more than {free.name} only because the grid is coarse: static prices "
+        "and discounts are not tied to it. Use a smaller --price-step."
+        for (free, less), (rigid, more) in itertools.permutations(rows, 2)
+        if free.discount_multiples is None
+        and not free.constraints
+        and rigid.static_price >= free.static_price
+        and more > less + 1e-4 * abs(less)
+    ][:1]
 
 
 def _row(task: Task, solution: Solution | None) -> dict[str, Any]:

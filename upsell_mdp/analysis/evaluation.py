@@ -7,7 +7,7 @@ from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.solvers.plan import Step, Values
+from upsell_mdp.solvers.plan import Values
 
 
 def evaluate(policy: AnyPolicy, problem: Problem | None = None) -> float:
@@ -30,30 +30,30 @@ def evaluate(policy: AnyPolicy, problem: Problem | None = None) -> float:
 def policy_values(policy: Policy, market: Market) -> Values:
     """The value of following `policy` from every state."""
     terminal = market.salvage * policy.states.stock_in(np.arange(policy.states.size))
-    return Values.by_induction(policy_step(policy, market), terminal, market.periods, "Evaluating")
+    return Values.by_induction(PolicyStep(policy, market), terminal, market.periods, "Evaluating")
 
 
-def policy_step(policy: Policy, market: Market) -> Step:
-    """One period of following `policy`."""
-    states = policy.states
-    state = np.flatnonzero(states.stock_in(np.arange(states.size)))
-    holding = market.holding_cost * states.stock_in(state)
-    on_sale, inventory = states.after_regular_sale(state[:, None], market.products)
+class PolicyStep:
+    """One period of following a policy."""
 
-    def step(periods_left: int, later: Floats) -> Floats:
+    def __init__(self, policy: Policy, market: Market) -> None:
+        self._policy, self._market, states = policy, market, policy.states
+        self._state = state = np.flatnonzero(states.stock_in(np.arange(states.size)))
+        self._holding = market.holding_cost * states.stock_in(state)
+        self._on_sale, self._inventory = states.after_regular_sale(state[:, None], market.products)
+
+    def __call__(self, periods_left: int, later: Floats) -> Floats:
+        policy, market, state = self._policy, self._market, self._state
         values = later.copy()
         if not len(state):
             return values
-        prices, memory = (
-            policy.offers(periods_left, state),
-            policy.memory_after(periods_left, state),
-        )
-        offset = np.zeros(2, dtype=int) if memory is None else memory * states.inventories
-        refused, accepted = later[inventory + offset[..., 0]], later[inventory + offset[..., 1] - 1]
+        prices = policy.offers(periods_left, state)
+        memory = policy.memory_after(periods_left, state)
+        offset = np.zeros(2, dtype=int) if memory is None else memory * policy.states.inventories
+        refused = later[self._inventory + offset[..., 0]]
+        accepted = later[self._inventory + offset[..., 1] - 1]
         offered = refused + market.acceptance(prices) * (prices + accepted - refused)
         idle = refused[:, :1]
-        change = (offered - idle) * on_sale
-        values[state] = idle[:, 0] + change @ market.rates[market.spell(periods_left)] - holding
+        change = ((offered - idle) * self._on_sale) @ market.rates[market.spell(periods_left)]
+        values[state] = idle[:, 0] + change - self._holding
         return values
-
-    return step

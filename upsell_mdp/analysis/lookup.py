@@ -22,14 +22,15 @@ def find_period(
             if periods_left is None
             else checks.whole(periods_left, least, periods, "periods_left")
         )
-    if periods_left is not None:
-        raise InputError("Give periods_left or days_left, not both.")
     if problem.days is None:
         raise InputError("This problem is stated in periods, not days. Give periods_left.")
     days = checks.number(days_left, 0, problem.days, "days_left")
     if least and not days:
         raise InputError("days_left must be above 0: today counts as a day left.")
-    return max(math.ceil(days * (periods // problem.days) - 1e-9), least)
+    period = max(math.ceil(days * (periods // problem.days) - 1e-6), least)
+    if periods_left not in (None, period):
+        raise InputError("periods_left and days_left disagree. Give only one of them.")
+    return period
 
 
 def find_state(
@@ -73,10 +74,12 @@ def _find_memory(states: States, given: Mapping[str, Hashable]) -> int:
         max(_distance(wanted[name], each[name]) for name in opening) for each in states.memories
     ]
     nearest = int(np.argmin(distances))
+    if distances[nearest] == math.inf:
+        raise InputError(f"The memory {wanted} is not of the form {dict(states.memories[-1])}.")
     if distances[nearest] > 5e-4:  # a price may be given as it was printed
         raise InputError(
             f"The memory {wanted} cannot arise in this solution. The nearest that can is "
-            f"{dict(states.memories[nearest if math.isfinite(distances[nearest]) else -1])}."
+            f"{dict(states.memories[nearest])}."
         )
     return nearest
 

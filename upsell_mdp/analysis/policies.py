@@ -82,6 +82,38 @@ class _Transplanted(Policy):
         return None if memory is None else memory[:, self._audiences]
 
 
+def _arguments(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
+    """What to pass by position, and what by name.
+
+    A parameter with a known name gets that. Any other is the periods left if it comes first, the
+    stock if second, and the regular stock if third.
+    """
+    parameters = list(inspect.signature(function).parameters.values())
+    known = [each.name for each in parameters if each.name in _STATE_ARGUMENTS]
+    positional: list[str] = []
+    for place, each in enumerate(parameters):
+        role = _STATE_ARGUMENTS[place] if place < 3 else None
+        if each.kind == each.VAR_KEYWORD:
+            known = list(_STATE_ARGUMENTS)
+        elif each.kind == each.VAR_POSITIONAL:
+            positional += [name for name in _STATE_ARGUMENTS[place:2] if name not in known]
+        elif each.name in _STATE_ARGUMENTS:
+            if each.kind != each.KEYWORD_ONLY and len(positional) == place:
+                positional.append(each.name)
+        elif each.default is not each.empty and (
+            known or place > 1 or each.kind == each.KEYWORD_ONLY
+        ):
+            continue  # a setting of the function's own
+        elif role and role not in known and each.kind != each.KEYWORD_ONLY:
+            positional.append(role)
+        else:
+            raise InputError(
+                f'It is unclear what the policy\'s parameter "{each.name}" stands for. Name its '
+                f"parameters from: {', '.join(_STATE_ARGUMENTS)}."
+            )
+    return positional, [name for name in known if name not in positional]
+
+
 class _FromFunction(Policy):
     """A user's function, called once for each state that is asked about."""
 
@@ -89,33 +121,13 @@ class _FromFunction(Policy):
         self._function = function
         self._products = [product.name for product in problem.regular]
         self._per_day = problem.periods // problem.days if problem.days else None
-        parameters = inspect.signature(function).parameters
-        self._named = [name for name in _STATE_ARGUMENTS if name in parameters]
-        if any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
-            self._named = list(_STATE_ARGUMENTS)
-        if (
-            "periods_left" in self._named
-            and "days_left" in self._named
-            and parameters.get("days_left", inspect.Parameter).default is None
-        ):
-            self._named.remove("days_left")
-        required = [
-            p
-            for p in parameters.values()
-            if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
-        ]
-        self._positional = 0
-        if any(each.name not in _STATE_ARGUMENTS for each in required):
-            self._named, self._positional = [], len(required)
-        if self._positional > 3 or (
-            "days_left" in parameters and "periods_left" not in parameters and not problem.days
-        ):
-            raise InputError(
-                "A policy function takes periods_left (or days_left, for a problem in days), "
-                "stock and regular_stock."
-            )
-        reads_regular = "regular_stock" in self._named or self._positional == 3
-        self.states = States.of(problem, track_ample_stock=reads_regular)
+        self._positional, self._named = _arguments(function)
+        wanted = {*self._positional, *self._named}
+        if "periods_left" not in wanted and "days_left" in wanted and not problem.days:
+            raise InputError("The policy takes days_left, but the problem is stated in periods.")
+        self.states = States.of(problem)
+        if "regular_stock" in wanted:
+            self.states = self.states.with_ample_stock()
 
     def offers(self, periods_left: int, state: Ints) -> Floats:
         offers = np.zeros((len(state), 1 + len(self._products)))
@@ -130,7 +142,7 @@ class _FromFunction(Policy):
         values = periods_left, states.stock_in(state), regular, days_left
         known = dict(zip(_STATE_ARGUMENTS, values, strict=True))
         answer = self._function(
-            *values[: self._positional], **{name: known[name] for name in self._named}
+            *map(known.get, self._positional), **{name: known[name] for name in self._named}
         )
         try:
             return self._prices(answer)

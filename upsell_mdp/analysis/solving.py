@@ -1,6 +1,8 @@
 """`solve` and `build_arrays`: from a problem, a formulation and a choice of solver to a result."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -11,7 +13,7 @@ from upsell_mdp.model import checks
 from upsell_mdp.model.assumptions import assumption_warnings
 from upsell_mdp.model.constraint import Constraint, has_rule
 from upsell_mdp.model.formulation import Commitment, Formulation, Structure
-from upsell_mdp.model.market import Market
+from upsell_mdp.model.market import Market, arrivals
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.model.states import States
@@ -24,6 +26,10 @@ if TYPE_CHECKING:
 
 AnyFormulation: TypeAlias = str | Formulation | type[Formulation]
 SOLVERS = ("toolbox", "first-order")
+_NOBODY = (
+    "At some times nobody can arrive. Every price ties then, and the lowest allowed one is shown: "
+    "it is not advice."
+)
 
 
 def solve(
@@ -61,14 +67,8 @@ def solve(
         ignore_purchase_info,
         encoding,
     )
-    try:
+    with pointing_to_first_order(task):
         solution = task.solution()
-    except TooLargeError as error:
-        if solver == "toolbox" and not first_order.refusal(task.formulation, task.constraints):
-            raise TooLargeError(
-                f"{error}\nOr use --solver first-order, which builds no arrays."
-            ) from None
-        raise
     if problem.days:
         solution = replace(
             solution,
@@ -142,9 +142,7 @@ class Task:
     def _market_and_states(self) -> tuple[Market, States]:
         market = Market.of(self.problem)
         believed = market.without_purchase_info() if self.ignore_purchase_info else market
-        return believed, States.of(
-            self.problem, track_ample_stock=any(map(has_rule, self.constraints))
-        )
+        return believed, States.of(self.problem)
 
     def toolbox(self) -> "ToolboxSolver":
         """The toolbox route for this task."""
@@ -180,6 +178,8 @@ class Task:
         )
         details = dict(plan.details)
         notes = *assumption_warnings(self.problem), *details.pop("warnings", ())
+        if not self.formulation.static_price and not arrivals(self.problem).any(axis=1).all():
+            notes += (_NOBODY,)
         return Solution(
             self.problem,
             self.formulation,
@@ -190,6 +190,18 @@ class Task:
             plan,
             values,
         )
+
+
+@contextmanager
+def pointing_to_first_order(task: Task) -> Iterator[None]:
+    """If the toolbox finds `task` too large and the other solver would take it, say so."""
+    try:
+        yield
+    except TooLargeError as error:
+        if task.solver != "toolbox" or first_order.refusal(task.formulation, task.constraints):
+            raise
+        advice = "Or use --solver first-order, which builds no arrays."
+        raise TooLargeError(f"{error}\n{advice}") from None
 
 
 def _period_error(task: Task, plan: Plan) -> float | None:

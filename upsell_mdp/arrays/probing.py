@@ -31,6 +31,7 @@ _AXES = {
     "period": {PERIOD},
     "periods_left": {PERIOD},
     "day": {PERIOD},
+    "days_left": {PERIOD},
     "stock": {STOCK},
     "regular_stock": {REGULAR},
     "price": {PRICE},
@@ -58,6 +59,10 @@ class Probed:
     memories: list[Hashable]
     allowed: Table
     successor: Table | None
+
+
+class ReadsAmpleStock(Exception):
+    """A rule read the regular stock, so the states must track even what cannot run out."""
 
 
 class _Unread(BaseException):
@@ -89,6 +94,8 @@ class _Offers:
         return tuple(n if axis in self.read else 1 for axis, n in enumerate(self._lengths))
 
     def widen(self, field: str) -> None:
+        if field == "regular_stock" and self._states.ample_stock:
+            raise ReadsAmpleStock
         self.read |= _AXES[field]
         self._cached = None
 

@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.arrays.menu import Menu
-from upsell_mdp.arrays.probing import MAX_MEMORIES, PERIOD, PRICE, STOCK, Probed, Table, probe
+from upsell_mdp.arrays.probing import (
+    MAX_MEMORIES,
+    PERIOD,
+    PRICE,
+    PRODUCT,
+    REGULAR,
+    STOCK,
+    Probed,
+    Table,
+    probe,
+)
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model.constraint import Constraint, by_name, has_rule
 from upsell_mdp.model.distributions import Ints
@@ -111,6 +121,16 @@ class Rules:
     def restrict_upsells(self) -> bool:
         """Whether an allowed price can have an upsell offer that is not allowed."""
         return any(each.allowed.upsell is not each.allowed.announcement for each in self.probed)
+
+    def choosy(self, menu: Menu) -> list[str]:
+        """The rules that, with their opening memory, allow some discounts but never others."""
+        exists = (np.arange(menu.slots) < menu.width[:, None])[:, 1:]
+        names = []
+        for each in self.probed:
+            ever = each.allowed.upsell[0].any(axis=(PERIOD, STOCK, REGULAR, PRODUCT))
+            if ever.shape[1] > 1 and len(set(ever[:, 1:][exists].tolist())) > 1:
+                names.append(each.name)
+        return names
 
     def period_kinds(self) -> list[Ints]:
         """Labels for the periods, first period first: equal labels get equal answers."""

@@ -5,6 +5,7 @@ first step, and upsell states. Those remember the inventory, the product just bo
 price and the constraints' memory just as much as the second step can tell apart.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,30 +26,42 @@ class Stages(Encoding):
         self._own, self._inventories = problem.states.size, problem.states.inventories
         self._kind = problem.rules.upsell_kinds()
         self._example = np.unique(self._kind, return_index=True)[1]
-        self._block = len(self._example) * self._inventories
-        products = len(problem.market.products)
-        self.states = 2 * self._own + products * self._block
+        products, inventory = problem.market.products, np.arange(self._inventories)
+        stocked = problem.states.stock_in(inventory) > 0
+        # (products, inventories): where an upsell offer can be made
+        self._open = np.reshape(
+            [stocked & problem.states.on_sale(inventory, k) for k in products], (-1, len(inventory))
+        ).astype(bool)
+        self._counts = self._open.sum(axis=1)
+        self.states = 2 * self._own + len(self._example) * int(self._counts.sum())
         self.actions = max(len(problem.menu.prices), problem.menu.slots)
-        self.entries = 1.6 + (products + 1) * self._own / self.states
+        self.entries = 1.6 + (len(products) + 1) * self._own / self.states
+
+    @cached_property
+    def _first(self) -> Ints:
+        """(products, inventories): the upsell state of the first kind, where there is one."""
+        before = np.cumsum(self._open).reshape(self._open.shape) - 1
+        return 2 * self._own + len(self._example) * before
 
     def _upsell_state(self, state: Any, audience: Any, price: Any) -> Ints:
         memory, inventory = np.divmod(state, self._inventories)
-        within = self._kind[memory, price] * self._inventories + inventory
-        return 2 * self._own + (audience - 1) * self._block + within
+        return self._first[audience - 1, inventory] + self._kind[memory, price]
 
-    def _origins(self) -> tuple[Ints, Ints]:
-        """For the upsell states of any one product: a state and a price that lead there."""
-        memory, price = np.divmod(np.repeat(self._example, self._inventories), self._kind.shape[1])
-        return memory * self._inventories + np.arange(self._block) % self._inventories, price
+    def _origins(self) -> list[tuple[Ints, Ints]]:
+        """For each product's upsell states: a state and a price that lead there."""
+        memory, price = np.divmod(self._example, self._kind.shape[1])
+        return [
+            ((memory * self._inventories + each[:, None]).ravel(), np.tile(price, len(each)))
+            for each in map(np.flatnonzero, self._open)
+        ]
 
     def build(self, periods_left: int) -> Phase:
-        own, origins = np.arange(self._own), self._origins()
+        own, origins = np.arange(self._own), list(enumerate(self._origins(), 1))
         waiting = Rows(self._own + own, [], own, reward=0.0, allowed=True, live=True)
-        audiences = range(1, len(self.problem.market.products) + 1)
 
         def rows(actions: Ints) -> list[Rows]:
             column = actions[:, None]
-            upsells = (self._upsell_rows(periods_left, k, *origins, column) for k in audiences)
+            upsells = (self._upsell_rows(periods_left, k, *each, column) for k, each in origins)
             return [self._price_rows(periods_left, column), waiting, *upsells]
 
         actions, prices = np.arange(int(self.actions)), self.problem.menu.prices
@@ -86,9 +99,7 @@ class Stages(Encoding):
         sale = problem.upsell_chance[level, audience - 1]
         refused, accepted = problem.next_states(periods_left, state, audience, price, slot)
         allowed = exists & problem.rules.allow(periods_left, state, audience, price, slot)
-        live = (problem.states.stock_in(state) > 0) & (
-            problem.rates(periods_left, state)[audience] > 0
-        )
+        live = problem.rates(periods_left, state)[audience] > 0
         numbers = self._upsell_state(state, audience, price)
         return Rows(numbers, [(accepted, sale)], refused, sale * menu.levels[level], allowed, live)
 
@@ -96,19 +107,19 @@ class Stages(Encoding):
         price = policy[: self._own, ::2].T[..., None]
         audience = np.arange(1, len(self.problem.market.products) + 1)
         upsell = self._upsell_state(np.arange(self._own)[:, None], audience, price)
-        slots = policy[upsell, 2 * np.arange(len(price))[:, None, None] + 1]
+        upsell = np.where(is_open := np.tile(self._open.T, (len(self._kind), 1)), upsell, 0)
+        slots = is_open * policy[upsell, 2 * np.arange(len(price))[:, None, None] + 1]
         actions = np.concatenate([price, slots], axis=-1).reshape(price.size, -1)
         return actions, np.arange(price.size).reshape(price.shape[:2])
 
     def state_labels(self) -> dict[str, Any]:
         problem, own = self.problem, np.arange(self._own)
-        products, (state, price) = problem.market.products, self._origins()
-        counts = [self._own, self._own, *[self._block] * len(products)]
+        products, origins = problem.market.products, self._origins()
+        counts = [self._own, self._own, *(len(state) for state, _ in origins)]
+        prices = [problem.menu.prices[price] for _, price in origins]
         return {
             "stage": np.repeat(["price", "waiting", *["upsell"] * len(products)], counts),
-            **problem.states.columns(np.concatenate([own, own, np.tile(state, len(products))])),
-            "price": np.append(
-                np.full(2 * self._own, np.nan), np.tile(problem.menu.prices[price], len(products))
-            ),
+            **problem.states.columns(np.concatenate([own, own, *(state for state, _ in origins)])),
+            "price": np.concatenate([np.full(2 * self._own, np.nan), *prices]),
             "after": np.repeat(["", "", *products], counts),
         }

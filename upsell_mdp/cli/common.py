@@ -57,7 +57,8 @@ price_step_option = click.option(
     "--price-step",
     type=float,
     metavar="H",
-    help="Put the toolbox's prices on multiples of H. By default the grid adapts to the market.",
+    help="Put the toolbox's dynamic prices on multiples of H. "
+    "By default the grid adapts to the market.",
 )
 static_step_option = click.option(
     "--static-price-step",

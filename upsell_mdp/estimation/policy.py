@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upsell_mdp.analysis.evaluation import policy_step
+from upsell_mdp.analysis.evaluation import PolicyStep
 from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.analysis.solving import solve
 from upsell_mdp.errors import UnsupportedError, UpsellError, UpsellWarning
@@ -117,7 +117,7 @@ def _revenues(solution: Solution, markets: Sequence[Market]) -> Floats:
     if not markets:
         return np.empty(0)
     policy, periods = _Repeated(solution._plan.policy), markets[0].periods
-    steps = [policy_step(policy, market) for market in markets]
+    steps = [PolicyStep(policy, market) for market in markets]
     stock = policy.states.stock_in(np.arange(policy.states.size))
     values: list[Floats] = [market.salvage * stock for market in markets]
     with progress("Trying the policy", periods) as advance:

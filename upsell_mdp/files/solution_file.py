@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.analysis.evaluation import policy_step
+from upsell_mdp.analysis.evaluation import PolicyStep
 from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.errors import InputError
 from upsell_mdp.files.atomic import PathLike, replacing
@@ -140,7 +140,7 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Solution:
         season = season_for(batch, formulation, commitment)
         planned = values("values", season.stepped)
         policy = MarginalPolicy(states, season, planned)
-    true = values("true_values", policy_step(policy, market)) if blind else planned
+    true = values("true_values", PolicyStep(policy, market)) if blind else planned
     return Solution(
         problem,
         formulation,

@@ -65,6 +65,8 @@ def _run(path: Path) -> ModuleType:
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None and spec.loader is not None
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        if (folder := str(path.resolve().parent)) not in sys.path:
+            sys.path.append(folder)  # for the modules beside it; last, so that it shadows nothing
         try:
             spec.loader.exec_module(module)
         except BaseException:

@@ -32,6 +32,8 @@ class Offer:
     """The periods left, this one included."""
     day: int | None
     """The day of the season, counted from 1, if the problem is stated in days."""
+    days_left: float | None
+    """The days left, a whole number in the first period of a day, if it is stated in days."""
     stock: int
     """The promotional units on hand."""
     regular_stock: Mapping[str, int]

@@ -17,7 +17,7 @@ def offer_fields(
     net_price: float,
 ) -> dict[str, Any]:
     """The fields of the `Offer` to one audience."""
-    elapsed = market.periods - periods_left
+    elapsed, per_day = market.periods - periods_left, market.periods_per_day
     # Rounded, so that 0.8 - 0.5 passes a rule that reads `discount <= 0.3`.
     digits = 13 - math.ceil(math.log10(price)) if price else 0
     return {
@@ -27,7 +27,8 @@ def offer_fields(
         "product": market.products[audience - 1] if audience else None,
         "period": elapsed + 1,
         "periods_left": periods_left,
-        "day": elapsed // market.periods_per_day + 1 if market.periods_per_day else None,
+        "day": elapsed // per_day + 1 if per_day else None,
+        "days_left": periods_left / per_day if per_day else None,
         "stock": stock,
         "regular_stock": regular_stock,
     }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,8 @@ class States:
     """The opening stock of the regular products whose stock is tracked."""
     memories: tuple[Mapping[str, Hashable], ...] = ({},)
     """The reachable memories, each by constraint name. The first is the opening one."""
+    ample_stock: Mapping[str, int] = field(default_factory=dict)
+    """The regular stock that is not tracked, because it cannot run out."""
 
     def __post_init__(self) -> None:
         if self.size > MAX_STATES:
@@ -34,13 +36,16 @@ class States:
             )
 
     @classmethod
-    def of(cls, problem: Problem, *, track_ample_stock: bool = False) -> "States":
+    def of(cls, problem: Problem) -> "States":
         """The states of `problem`, without memory. Stock that outlasts the season is left out."""
-        most = math.inf if track_ample_stock else problem.periods
-        limited = {
-            r.name: r.stock for r in problem.regular if r.stock is not None and r.stock <= most
-        }
-        return cls(problem.promotional.stock, limited)
+        stocks = {each.name: each.stock for each in problem.regular if each.stock is not None}
+        ample = {name: units for name, units in stocks.items() if units > problem.periods}
+        scarce = {name: units for name, units in stocks.items() if name not in ample}
+        return cls(problem.promotional.stock, scarce, ample_stock=ample)
+
+    def with_ample_stock(self) -> "States":
+        """These states with all regular stock tracked, for a rule or a policy that reads it."""
+        return States(self.stock, {**self.regular_stock, **self.ample_stock}, self.memories)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

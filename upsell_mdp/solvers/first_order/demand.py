@@ -41,20 +41,20 @@ class Demand:
 
     def _squash(self, value: Floats) -> Floats:
         """An increasing map into (-1, 1), so that all branches fit on one axis."""
-        return value / (np.abs(value) + self._scale)
+        return np.arcsinh(value / self._scale) / 256
 
     def _find_branches(self, prices: Floats, floor: float) -> None:
         survival, density, _ = self.mixed(prices, self.mixes[..., None])
         with np.errstate(all="ignore"):
             virtual = np.where(survival > 1e-280, prices - survival / density, np.inf)
         keys = np.empty((len(virtual), len(prices) + 2))
-        keys[:, 1:-1] = self._squash(np.clip(virtual, floor, 1e30 * self._scale))
+        keys[:, 1:-1] = self._squash(np.clip(virtual, floor, 1e100 * self._scale))
         keys[:, 0], keys[:, -1] = self._squash(np.array(floor)), 1.0
         prices = np.concatenate([prices[:1], prices, prices[-1:]])
 
         change = np.diff(keys)
         mixture, cell = np.nonzero(change > 0)
-        falls = np.cumsum(change < -1e-15, axis=1)[mixture, cell]
+        falls = np.cumsum(change < -1e-16, axis=1)[mixture, cell]
         starts = np.ones(len(cell), dtype=bool)
         starts[1:] = (np.diff(mixture) != 0) | (np.diff(falls) != 0)
         branch = np.cumsum(starts) - 1

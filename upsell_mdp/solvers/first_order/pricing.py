@@ -13,6 +13,7 @@ from upsell_mdp.model.distributions import Curves, Floats, Ints
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.newton import climb
 
+_SPLITS = 4  # rounds of quartering a cell
 _SAME_PRICE = 1e-8  # relative; the accuracy to which peaks are located
 
 
@@ -204,6 +205,31 @@ class _Pool:
         )
         return sums, prices
 
+    def _split_at_switches(self, points: Floats, case: Ints) -> tuple[Floats, Ints]:
+        """Add points where an upsell price leaves a lower peak, since the total dips there.
+
+        Such a dip can have a peak on either side within one cell of the scan.
+        """
+        several = (np.isfinite(self.heights).sum(axis=0) > 1).any(axis=0)
+        cell = np.flatnonzero((case[1:] == case[:-1]) & several[case[1:]])
+        highest = np.full(len(several), -np.inf)
+        for _ in range(_SPLITS if len(cell) else 0):
+            (left, before), (right, after) = (
+                self._local(points[end], case[cell]) for end in (cell, cell + 1)
+            )
+            gain = np.maximum(left[0], right[0])
+            np.maximum.at(highest, case[cell], gain)
+            switches = ((before < points[cell]) & (after != before)).any(axis=0)
+            cell = cell[switches & (gain >= highest[case[cell]] - 0.02 * np.abs(gain))]
+            inner = np.linspace(points[cell], points[cell + 1], 5, axis=1)[:, 1:-1]
+            place = np.repeat(cell + 1, 3)
+            points, case = (
+                np.insert(points, place, inner.ravel()),
+                np.insert(case, place, case[place]),
+            )
+            cell = ((cell + 3 * np.arange(len(cell)))[:, None] + np.arange(4)).ravel()
+        return points, case
+
     def best(self, start: Floats) -> tuple[Floats, Floats]:
         """The prices and gain at the highest peak. It lies between `start` and the last peak."""
         scan = self.demand.scan
@@ -211,13 +237,12 @@ class _Pool:
         inner = np.maximum(np.searchsorted(scan, self.last_peak) - first, 0)
         ends = np.cumsum(inner + 2)
         begins = ends - inner - 2
-        case = np.repeat(np.arange(len(start)), inner + 2)
+        case: Ints = np.repeat(np.arange(len(start)), inner + 2)
         points = scan.take(np.arange(len(case)) + (first - begins - 1)[case], mode="clip")
         points[begins], points[ends - 1] = start, self.last_peak
-        rising = np.ones(len(case), dtype=bool)
-        rising[ends - 1] = False
-        between = rising.copy()
-        between[begins] = False
+        points, case = self._split_at_switches(points, case)
+        rising = np.append(case[1:] == case[:-1], False)  # at the start it rises, at the end falls
+        between = rising & np.roll(rising, 1)
         rising[between] = self._local(points[between], case[between])[0][1] > 0
 
         bracket = np.flatnonzero(rising[:-1] & ~rising[1:])

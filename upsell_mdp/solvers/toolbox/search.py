@@ -57,14 +57,18 @@ class StaticSearch:
         self._seen: dict[Point, float] = {}
         self._ruled_out = 0
 
-    def run(self, step: float | None, openings: Floats) -> tuple[Commitment, dict[str, Any]]:
+    def run(
+        self, step: float | None, openings: Callable[[Floats], Floats]
+    ) -> tuple[Commitment, dict[str, Any]]:
         """The best commitment, and the search's record.
 
-        `openings` are the prices of the grid that the rules allow at the start.
+        `openings` picks the prices that the rules allow at the start. If they are choosy, all
+        that they allow of the grid are scanned.
         """
         finite = self._limits.ladder is not None
         prices = self._grid.prices if finite else self._scan_prices()
-        announced = prices if len(openings) == len(self._grid.prices) else openings
+        allowed = openings(known := np.union1d(prices, self._grid.prices))
+        announced = allowed if 0 < len(allowed) < len(known) else prices
         scan = self._scan(announced if self._formulation.static_price else prices[-1:], prices)
         if not finite and self._axes:
             self._climb_peaks(scan, prices)
@@ -84,6 +88,8 @@ class StaticSearch:
 
     def _scan_prices(self) -> Floats:
         prices = adapted_prices(self._market, self._limits, self._grid.useful, _SCAN_ACCURACY)
+        if self._formulation.static_price:  # a static price is not tied to the grid
+            return prices
         return np.unique(np.minimum(prices, self._grid.prices[-1]))
 
     def _commitment(self, point: Point) -> Commitment:

@@ -10,6 +10,7 @@ from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding
 from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.mdp import Arrays, choose_encoding
+from upsell_mdp.arrays.probing import ReadsAmpleStock
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.constraint import Constraint, Offer, combined_limits, has_rule
 from upsell_mdp.model.distributions import Floats
@@ -43,9 +44,12 @@ class ToolboxSolver:
     def encode(self, commitment: Commitment) -> Encoding:
         """The encoding of the problem under `commitment`."""
         multiples = self._formulation.discount_multiples
-        problem = DiscreteProblem(
-            self._market, self._states, self._constraints, self.grid, multiples, commitment
-        )
+        rest = self._constraints, self.grid, multiples, commitment
+        try:
+            problem = DiscreteProblem(self._market, self._states, *rest)
+        except ReadsAmpleStock:
+            self._states = self._states.with_ample_stock()
+            problem = DiscreteProblem(self._market, self._states, *rest)
         return choose_encoding(problem, self._encoding)
 
     def commit(self, static_price_step: float | None = None) -> tuple[Commitment, dict[str, Any]]:
@@ -67,7 +71,7 @@ class ToolboxSolver:
             search = StaticSearch(
                 self._market, self._states, self._limits, self.grid, self._formulation, evaluate
             )
-            return search.run(static_price_step, self._openings())
+            return search.run(static_price_step, self._openings)
 
     def _require_room(self) -> None:
         """Refuse a search that is too large, going by the arrays for one typical commitment."""
@@ -80,20 +84,31 @@ class ToolboxSolver:
             trial = self.encode(Commitment(price, 0.0))
         require_room(trial, Arrays(trial), solves=150 if deepest else 25)
 
-    def _openings(self) -> Floats:
-        """The prices that may be announced at the start; all of them if none may."""
+    def _openings(self, prices: Floats) -> Floats:
+        """Those of `prices` that may be announced at the start."""
+        for constraint in self._constraints:
+            prices = prices[self._allows_opening(constraint, prices)]
+        return prices
+
+    def _allows_opening(self, constraint: Constraint, prices: Floats) -> list[bool]:
         market, states = self._market, self._states
+        stocks = max(states.stock, 1), {**states.regular_stock, **states.ample_stock}
+        fields = (offer_fields(market, market.periods, *stocks, 0, p, p) for p in prices.tolist())
+        return [bool(constraint.allows(constraint.initial_memory, Offer(**f))) for f in fields]
 
-        def allowed(price: float) -> bool:
-            fields = offer_fields(
-                market, market.periods, max(states.stock, 1), states.regular_stock, 0, price, price
-            )
-            return all(
-                each.allows(each.initial_memory, Offer(**fields)) for each in self._constraints
-            )
-
-        prices = [price for price in self.grid.prices.tolist() if allowed(price)]
-        return np.array(prices) if prices else self.grid.prices
+    def _grid_warnings(self, encoding: Encoding) -> list[str]:
+        """The default grid knows nothing of the prices or discounts that a rule singles out."""
+        if not self.grid.adaptive:
+            return []
+        names = encoding.problem.rules.choosy(encoding.problem.menu)
+        names += [
+            c.name for c in self._constraints if not all(self._allows_opening(c, self.grid.prices))
+        ]
+        return [
+            f"{name} allows only some prices or discounts, and the default grid may lack the best "
+            "of those. Give a --price-step that has them, or declare them as the rule's `limits`."
+            for name in dict.fromkeys(names)
+        ]
 
     def solve(
         self, static_price_step: float | None = None, fixed: Commitment | None = None
@@ -103,6 +118,7 @@ class ToolboxSolver:
         encoding = self.encode(commitment)
         policy, values = induce(encoding)
         details |= {
+            "warnings": [*details.get("warnings", []), *self._grid_warnings(encoding)],
             "encoding": encoding.name,
             "states": encoding.states,
             "grid_prices": len(self.grid.prices),

@@ -55,8 +55,10 @@ class TrustRegion:
 
     def within_limits(self, point: Floats) -> Floats:
         """`point`, with first its price and then its amount off moved within the limits."""
-        price = min(max(point[0], self._limits.min_price), self._top)
-        return np.array([price, min(max(point[1], 0.0), self._limits.deepest_discount(price))])
+        price = _clipped(point[0], self._limits.min_price, self._top)
+        return np.array(
+            [price, _clipped(point[1], 0.0, float(self._limits.deepest_discount(price)))]
+        )
 
     def climb(self, point: Floats, radius: float) -> None:
         """Climb from `point`. The caller's `revenue` sees every point tried."""
@@ -106,3 +108,9 @@ class TrustRegion:
         move = np.zeros(2)
         move[self._axes] = self._move.value
         return move, float(self._subproblem.value)
+
+
+def _clipped(value: float, low: float, high: float) -> float:
+    """An interior-point solver stops just short of a limit, so what is that near goes onto it."""
+    near = 1e-8 * abs(value)
+    return low if value <= low + near else high if value >= high - near else value
