@@ -187,3 +187,18 @@ def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch, start, modu
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=f"pip install {module.partition('.')[0]}$"):
         contents(path)
+
+
+@pytest.mark.parametrize("row", [0, 131_072, 262_144, 399_999])
+def test_a_long_log_loses_no_row_and_hides_no_fault(tmp_path, row):
+    lines = ["12.50,yes,,1"] * 300_000 + ["7.25,no,shirt,note"] * 100_000
+    columns = Columns(["price"], ["bought", "after"], ["price"])
+    (path := tmp_path / "long.csv").write_text("\n".join(["price,bought,after,x", *lines]))
+    table = read_table(path, columns)
+    assert table.numbers("price").sum() == 12.5 * 300_000 + 7.25 * 100_000
+    assert table.read("after", bool, False).sum() == 100_000
+
+    lines[row] = "12,50,yes,,1,2"
+    path.write_text("\n".join(["price,bought,after,x", *lines]))
+    with pytest.raises(InputError, match=f"row {row + 2} has more cells"):
+        read_table(path, columns)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from upsell_mdp.estimation.observations import Audience, Observations, Offers, products
+from upsell_mdp.estimation.observations import Audience, Observations, Offers
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market, shares
 from upsell_mdp.model.problem import Problem
@@ -54,11 +54,11 @@ class Acceptance:
         return self._table(audience, prices, len(answers), observed, self._fitted(audience, prices))
 
     def _fitted(self, audience: Audience, prices: Floats) -> Floats:
-        product = products(self.problem)[audience.product]
+        product = self.problem.products[audience.product]
         mix = shares(product) if audience.product else self.market.mix[audience.after]
         return mix @ [segment.curve.survival(prices) for segment in product.segments]
 
     def _table(self, audience: Audience, *columns: object) -> pd.DataFrame:
-        stated = products(self.problem)
+        stated = self.problem.products
         names = stated[audience.product].name, stated[audience.after].name if audience.after else ""
         return pd.DataFrame(dict(zip(_COLUMNS, (*names, *columns), strict=True)))

@@ -9,7 +9,7 @@ from scipy import special
 
 from upsell_mdp.estimation.convex import Step
 from upsell_mdp.estimation.intervals import Estimate
-from upsell_mdp.estimation.observations import Audience, Observations, products
+from upsell_mdp.estimation.observations import Audience, Observations
 from upsell_mdp.estimation.policy import Recommendation
 from upsell_mdp.estimation.posterior import Posterior
 from upsell_mdp.estimation.sampling import Draws
@@ -61,7 +61,7 @@ def about_gaps(problem: Problem, data: Observations) -> Iterator[str]:
 def about_segments(problem: Problem, data: Observations) -> Iterator[str]:
     """Segments that behave alike at every price at which they were seen."""
     alike: dict[tuple[int, int], list[str]] = {}
-    for number, product in enumerate(products(problem)):
+    for number, product in enumerate(problem.products):
         prices = data.prices(number)
         if number and Audience(0, number) in data.offers:
             prices = np.append(prices, problem.regular[number - 1].price)
@@ -79,7 +79,7 @@ def about_segments(problem: Problem, data: Observations) -> Iterator[str]:
 def about_distributions(problem: Problem, posterior: Posterior, step: Step) -> Iterator[str]:
     """Distributions that could not be fitted, or only in part."""
     kept, limited, few = [], [], []
-    for product, block in zip(products(problem), posterior.blocks, strict=True):
+    for product, block in zip(problem.products, posterior.blocks, strict=True):
         limits, x = block.segments.limits, step.point[block.segment_span]
         if not len(limits):
             kept.append(product.name)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from upsell_mdp.estimation.markets import Markets
-from upsell_mdp.estimation.observations import products
 from upsell_mdp.model.distributions import Floats
 
 Interval = tuple[float, float]
@@ -32,7 +31,7 @@ class Estimate(NamedTuple):
 
 def estimates(best: Markets, drawn: Markets, level: float) -> Iterator[Estimate]:
     """Every number that was fitted, with its interval."""
-    names = [product.name for product in products(best.template)]
+    names = [product.name for product in best.template.products]
     for name, mode, draws in zip(names, best.products, drawn.products, strict=True):
         for i, segment in enumerate(mode.segments):
             for key, (value,) in segment.items():

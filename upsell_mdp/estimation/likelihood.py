@@ -3,7 +3,7 @@
 import numpy as np
 
 from upsell_mdp.errors import InputError
-from upsell_mdp.estimation.observations import Observations, products
+from upsell_mdp.estimation.observations import Observations
 from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior
 from upsell_mdp.estimation.terms import Seen, Terms, every_term
 from upsell_mdp.model.distributions import Floats
@@ -32,7 +32,7 @@ def exact_log_likelihood(
 def _event(template: Problem, product: int, terms: Terms, place: int) -> str:
     verbs = {Seen.ABOVE: "buys", Seen.BELOW: "refuses", Seen.EQUAL: "values"}
     return "somebody " + " and ".join(
-        f'{verbs[each.seen[place]]} "{products(template)[number].name}" at {each.price[place]:g}'
+        f'{verbs[each.seen[place]]} "{template.products[number].name}" at {each.price[place]:g}'
         for number, each in ((product, terms.own), (0, terms.promotional))
         if each.seen[place] != Seen.NOTHING
     )

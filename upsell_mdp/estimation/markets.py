@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.estimation.observations import products
 from upsell_mdp.estimation.posterior import Posterior
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.problem import Problem, Segment
@@ -41,7 +40,7 @@ class Markets:
         self, template: Problem, posterior: Posterior, points: Floats, orders: Sequence[Ints]
     ) -> None:
         self.template, self.count, self.products = template, len(points), list[Product]()
-        stated = products(template)
+        stated = template.products
         for number, (table, _) in enumerate(posterior.tables(points)):
             block, order = posterior.blocks[number], orders[number]
             x = points[:, block.segment_span]

@@ -14,7 +14,7 @@ from upsell_mdp.errors import InputError, UpsellWarning, suggestion
 from upsell_mdp.files.headers import Columns, cell_text, name_key
 from upsell_mdp.files.tables import MISSING, Source, Table, read_table
 from upsell_mdp.model.distributions import Bools, Floats, Ints
-from upsell_mdp.model.problem import Problem, Promotional, Regular
+from upsell_mdp.model.problem import Problem
 
 LOG_COLUMNS = ("price", "bought", "after", "count", "product")
 
@@ -67,11 +67,6 @@ class Observations:
         return Audience(0, product) in self.offers or self.surveyed_with(product)
 
 
-def products(problem: Problem) -> list[Promotional | Regular]:
-    """The products, in the order of their numbers."""
-    return [problem.promotional, *problem.regular]
-
-
 def read_observations(
     template: Problem,
     offers: "Source | None",
@@ -82,7 +77,7 @@ def read_observations(
     """Read a log, a survey or both. `columns` gives the tables' own names for their columns."""
     if offers is None and survey is None:
         raise InputError("There is nothing to fit to. Give an offer log, a survey, or both.")
-    names = [product.name for product in products(template)]
+    names = [product.name for product in template.products]
     known = [*(LOG_COLUMNS if offers is not None else ()), *(names if survey is not None else ())]
     keys = {name_key(name) for name in known}
     if unknown := [name for name in columns if name_key(name) not in keys]:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from upsell_mdp.estimation.observations import Observations, products
+from upsell_mdp.estimation.observations import Observations
 from upsell_mdp.estimation.segments import FreeSegments, GivenSegments
 from upsell_mdp.estimation.shares import FreeShares, HeldShares
 from upsell_mdp.estimation.terms import Terms, merged_terms
@@ -148,7 +148,7 @@ def template_tables(template: Problem) -> list[Floats]:
 
 def _segments(template: Problem, data: Observations, product: int, free: bool) -> GivenSegments:
     """Free segments if they are wanted, have parameters, and the data can tell something."""
-    segments = products(template)[product].segments
+    segments = template.products[product].segments
     if not (free and all(isinstance(segment.distribution, str) for segment in segments)):
         return GivenSegments(segments)
     prices, weights = data.prices(product), data.weights(product)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from upsell_mdp.display import Listing, money
 from upsell_mdp.estimation.intervals import Estimate, Interval
-from upsell_mdp.estimation.observations import products
 from upsell_mdp.estimation.policy import Recommendation
 from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.model.market import overlap
@@ -89,7 +88,7 @@ class Fit(Listing):
     def _intervals(self) -> dict[str, Any]:
         """The intervals, laid out like the estimates."""
         segments: dict[str, list[dict[str, Any]]] = {
-            each.name: [{} for _ in each.segments] for each in products(self.problem)
+            each.name: [{} for _ in each.segments] for each in self.problem.products
         }
         overlaps: dict[str, list[list[Any]]] = {
             each.name: [[] for _ in each.segments] for each in self.problem.regular
@@ -114,7 +113,7 @@ class Fit(Listing):
         if advice := self.recommendation:
             rows.append(_row("Expected revenue", advice.expected_revenue, advice.revenue_interval))
             rows.append(_row("Opening price", advice.price, advice.price_interval))
-        for product in products(self.problem):
+        for product in self.problem.products:
             if len(rows) > _SHOWN:
                 rows.append(("... (the rest is in --json and to_frame())", "", ""))
                 break

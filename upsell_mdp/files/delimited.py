@@ -3,7 +3,12 @@
 import csv
 import io
 import re
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -15,13 +20,13 @@ from upsell_mdp.files.numerals import read_numeral
 from upsell_mdp.files.raw_table import RawTable
 
 _SAMPLE = 1_000_000  # characters in which the header is looked for
+_LONG = 2_000_000
 _LITERALLY = {  # pandas is to drop nothing and to guess at nothing
     "header": None,
     "keep_default_na": False,
     "na_values": [""],
     "skip_blank_lines": False,
     "skipinitialspace": True,
-    "low_memory": False,
 }
 
 
@@ -49,7 +54,8 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
         "skiprows": place + 1,
         "names": range(width),
     }
-    cells = _parse(text.encode(), path, types, layout)
+    with _readable(text) as source:
+        cells = _parse(source, path, types, layout)
     cells.index += place + 2
     _refuse_spilled(cells.iloc[:, len(header) :], path, separator)
     if '"' in text and text.count("\n") >= place + 1 + len(cells):
@@ -73,12 +79,29 @@ def _layout(head: str, path: PathLike, columns: Columns) -> tuple[str, int, list
     return max(options, key=lambda option: option[0])[1:]
 
 
+@contextmanager
+def _readable(text: str) -> Iterator[Callable[[], Any]]:
+    """A maker of inputs for pandas. A long text goes through a file, which it can read faster."""
+    if len(text) < _LONG:
+        yield lambda: io.StringIO(text)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        with (copy := Path(folder, "table.csv")).open("wb") as file:
+            file.writelines(text[at : at + _LONG].encode() for at in range(0, len(text), _LONG))
+        yield lambda: copy
+
+
 def _parse(
-    data: bytes, path: PathLike, types: list[dict[int, str]], layout: dict[str, Any]
+    source: Callable[[], Any], path: PathLike, types: list[dict[int, str]], layout: dict[str, Any]
 ) -> pd.DataFrame:
     """The rows, under the first of the column `types` that holds them."""
     try:
-        cells = pd.read_csv(io.BytesIO(data), dtype=types[0], **layout, **_LITERALLY)
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            cells = pd.read_csv(source(), dtype=types[0], **layout, **_LITERALLY)
+    except TypeError:  # pandas 2 cannot join a stretch of blanks to a stretch of labels
+        if "low_memory" in layout:
+            raise
+        return _parse(source, path, types, layout | {"low_memory": False})
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw", str(error)):
             raise _too_many_cells(path, int(found[1]), layout["sep"]) from None
@@ -88,7 +111,7 @@ def _parse(
     except ValueError:
         if len(types) == 1:
             raise
-        return _parse(data, path, types[1:], layout)
+        return _parse(source, path, types[1:], layout)
     return cells.reset_index(drop=True)
 
 
