@@ -21,15 +21,16 @@ class Efficient(Joint):
     """With G prices and n products there are at most about (n + 1) G actions."""
 
     name = "efficient"
+    overhead = 250  # with no forbidden actions, small matrices can be passed dense
 
     def __init__(self, problem: DiscreteProblem) -> None:
         super().__init__(problem)
         menu, (low, high) = problem.menu, problem.grid.useful
-        prices = ((menu.prices >= low) & (menu.prices <= high)).sum() + 2
-        slots = min(menu.slots, prices) if len(menu.prices) > 1 else menu.slots
-        self.actions = min(
-            self.actions, float(prices + len(problem.market.products) * max(slots, prices))
+        prices, levels = (
+            int(((each >= low) & (each <= high)).sum()) + 1 for each in (menu.prices, menu.levels)
         )
+        levels = min(levels, max(prices, menu.slots))
+        self.actions = min(self.actions, prices + len(problem.market.products) * levels)
 
     @staticmethod
     def objection(problem: DiscreteProblem) -> str | None:

@@ -48,6 +48,8 @@ class Encoding(ABC):
     name: ClassVar[str]
     steps: ClassVar[int] = 1
     """Steps of the MDP per period."""
+    overhead: ClassVar[int] = 1000
+    """What handling one matrix costs, in states."""
     states: int
     actions: float
     """An estimate, available before anything is built."""
@@ -82,8 +84,8 @@ class Encoding(ABC):
 
     @property
     def size(self) -> float:
-        """State-action pairs per period, counting each matrix's overhead as 1,000 states."""
-        return self.steps * self.actions * (self.states + 1000)
+        """State-action pairs per period, with each matrix's overhead."""
+        return self.steps * self.actions * (self.states + self.overhead)
 
     def _assemble(
         self, count: int, rows_for: Callable[[Ints], list[Rows]]
