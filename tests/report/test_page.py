@@ -121,7 +121,8 @@ def test_a_real_season_is_simulated_but_neither_compared_nor_cross_checked():
 
 
 def test_a_check_on_a_coarse_grid_is_called_partial():
-    _, check, note = checking.solve_and_check(task(DISSIMILAR, solver="first-order"), 0, 0.1)
+    wanted = task(DISSIMILAR, solver="first-order")
+    _, check, note = checking.solve_and_check(wanted, 0, 0.99 * checking._check_cost(wanted, None))
     assert "partial" in note and "in steps of 2." in note
     assert check.toolbox.price % 2 == 0
 

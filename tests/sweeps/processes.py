@@ -1,5 +1,6 @@
 """Real processes for the sweep tests: the command, and a rule that can hold a sweep midway."""
 
+import signal
 import subprocess
 import sys
 import time
@@ -42,6 +43,8 @@ def start(folder, *arguments):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
+        # A test run in the background ignores Ctrl-C, and would pass that on.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 
