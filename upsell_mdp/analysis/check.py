@@ -24,7 +24,7 @@ from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.solver import refusal
-from upsell_mdp.solvers.plan import Plan, Values
+from upsell_mdp.solvers.plan import Plan
 
 _ROUNDING = 1e-8  # relative to the largest value: the first-order solver's stated accuracy
 _FIRST_ORDER_SEARCH, _TOOLBOX_SEARCH = 1e-6, 2e-5  # the static searches' stated accuracies
@@ -137,10 +137,6 @@ def _require_room(market: Market, states: States) -> None:
     require_memory(8.0 * copies * market.periods * states.size, "The cross-check", advice)
 
 
-def _all(values: Values) -> Floats:
-    return np.array([values.at(t) for t in range(values.periods + 1)])
-
-
 def _agreement(
     task: Task, market: Market, toolbox: Solution, first_order: Solution
 ) -> Iterator[Finding]:
@@ -159,8 +155,8 @@ def _agreement(
         yield finding("Static searches agree", -_FIRST_ORDER_SEARCH * size <= gap <= bound, detail)
         exact = replace(task, solver="first-order").plan(coarse.commitment)
 
-    loss, continuous = grid_loss(coarse), _all(exact.values)
-    gaps, rounding = continuous - _all(coarse.values), _ROUNDING * np.abs(continuous).max()
+    loss, continuous = grid_loss(coarse), exact.values.table()
+    gaps, rounding = continuous - coarse.values.table(), _ROUNDING * np.abs(continuous).max()
     where = count(gaps[1:].size, "state")
     yield finding(
         "Grid is not above continuous",
@@ -214,7 +210,7 @@ def _prices_agree(market: Market, grid: Grid, coarse: Plan, exact: Plan, loss: F
 
 
 def _earns_its_claim(solution: Solution, market: Market) -> Finding:
-    claimed, earned = _all(solution._values), _all(policy_values(solution._plan.policy, market))
+    claimed, earned = solution._values.table(), policy_values(solution._plan.policy, market).table()
     feasible = claimed != -np.inf
     error = np.abs(claimed[feasible] - earned[feasible]).max()
     name = f"{solution.solver.capitalize()} policy earns its claim"
@@ -228,7 +224,7 @@ def simulation_agrees(solution: Solution, result: Simulation) -> Finding:
     runs = len(result.revenue)
     # A sale so rare that no run has one is missing from the standard error as well.
     market, policy = Market.of(solution.problem), solution._plan.policy
-    busiest = int(market.rates.sum(axis=1).argmax()) * (market.periods // len(market.rates))
+    busiest = int(market.rates.sum(axis=1).argmax()) * market.spell_length
     price = policy.offers(market.periods - busiest, np.array([policy.states.start]))[0, 0]
     unseen = 10 * (price + abs(market.salvage)) / runs
     allowed = _STANDARD_ERRORS * result.standard_error + unseen + _ROUNDING * abs(result.mean)

@@ -29,7 +29,7 @@ def evaluate(policy: AnyPolicy, problem: Problem | None = None) -> float:
 
 def policy_values(policy: Policy, market: Market) -> Values:
     """The value of following `policy` from every state."""
-    terminal = market.salvage * policy.states.stock_in(np.arange(policy.states.size))
+    terminal = policy.states.terminal(market.salvage)
     return Values.by_induction(PolicyStep(policy, market), terminal, market.periods, "Evaluating")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model import checks
-from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.problem import Problem, day_length
 from upsell_mdp.model.states import States
 
 
@@ -22,12 +22,12 @@ def find_period(
             if periods_left is None
             else checks.whole(periods_left, least, periods, "periods_left")
         )
-    if problem.days is None:
+    if not (problem.days and (per_day := day_length(problem))):
         raise InputError("This problem is stated in periods, not days. Give periods_left.")
     days = checks.number(days_left, 0, problem.days, "days_left")
     if least and not days:
         raise InputError("days_left must be above 0: today counts as a day left.")
-    period = max(math.ceil(days * (periods // problem.days) - 1e-6), least)
+    period = max(math.ceil(days * per_day - 1e-6), least)
     if periods_left not in (None, period):
         raise InputError("periods_left and days_left disagree. Give only one of them.")
     return period

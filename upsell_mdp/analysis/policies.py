@@ -12,7 +12,7 @@ from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.policy import Policy
-from upsell_mdp.model.problem import Problem, require_problem
+from upsell_mdp.model.problem import Problem, day_length, require_problem
 from upsell_mdp.model.states import States
 
 AnyPolicy: TypeAlias = Solution | Callable[..., Any]
@@ -53,7 +53,7 @@ class _Transplanted(Policy):
         if round(problem.periods * self._pace) > home.periods:
             faults.append("it covers a shorter season")
         if self._pace != 1 and len(own.memories) > 1:
-            faults.append(f"its memory needs periods_per_day = {home.periods // (home.days or 1)}")
+            faults.append(f"its memory needs periods_per_day = {day_length(home)}")
         if faults:
             raise InputError(f"The solution does not fit this problem: {'; '.join(faults)}.")
         needed = States.of(problem).regular_stock.keys() | own.regular_stock.keys()
@@ -120,7 +120,7 @@ class _FromFunction(Policy):
     def __init__(self, function: Callable[..., Any], problem: Problem) -> None:
         self._function = function
         self._products = [product.name for product in problem.regular]
-        self._per_day = problem.periods // problem.days if problem.days else None
+        self._per_day = day_length(problem)
         self._positional, self._named = _arguments(function)
         wanted = {*self._positional, *self._named}
         if "periods_left" not in wanted and "days_left" in wanted and not problem.days:

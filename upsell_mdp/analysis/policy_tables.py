@@ -8,6 +8,7 @@ import pandas as pd
 from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.model import checks
 from upsell_mdp.model.capacity import require_memory
+from upsell_mdp.model.problem import day_length
 from upsell_mdp.progress import progress
 
 _SHEET_COLUMNS, _SHEET_ROWS = 50, 366
@@ -51,7 +52,7 @@ def policy_table(
             numbers[row, :, -1] = solution._marginal_values(period, state)
             advance(1)
     left = np.repeat(np.array(periods, dtype=int), len(state))
-    days = {"days_left": left / (horizon // problem.days)} if problem.days else {}
+    days = {"days_left": left / per_day} if (per_day := day_length(problem)) else {}
     labels = pd.DataFrame(
         {"periods_left": left, **days, **states.columns(np.tile(state, len(periods)))}
     )
@@ -65,7 +66,7 @@ def price_sheet(solution: Solution) -> pd.DataFrame:
     """The price at the start of each day, then each discount that is ever offered, by stock."""
     problem = solution.problem
     stock, periods = problem.promotional.stock, problem.periods
-    stride = periods // problem.days if problem.days else -(-periods // _SHEET_ROWS)
+    stride = day_length(problem) or -(-periods // _SHEET_ROWS)
     step = -(-stock // _SHEET_COLUMNS) or 1
     levels = sorted({*range(1, min(stock, 10) + 1), *range(step, stock, step), stock} - {0})
     table = policy_table(solution, range(periods, 0, -stride), levels)

@@ -13,7 +13,7 @@ from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.policy import Decision
-from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.problem import Problem, day_length
 from upsell_mdp.solvers.plan import Plan, Values
 
 if TYPE_CHECKING:
@@ -213,8 +213,8 @@ class Solution(Listing):
                     f"{count(details['grid_prices'], 'price')}; {details['encoding']} encoding",
                 )
             )
-        if self.problem.days:
-            periods = f"{self.problem.periods // self.problem.days:,} a day"
+        if per_day := day_length(self.problem):
+            periods = f"{per_day:,} a day"
             if (error := details.get("period_error")) is not None:
                 verb = "overstate" if error >= 0 else "understate"
                 periods += f"; they {verb} revenue by about {money(abs(error))}"

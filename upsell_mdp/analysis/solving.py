@@ -14,7 +14,7 @@ from upsell_mdp.model.assumptions import assumption_warnings
 from upsell_mdp.model.constraint import Constraint, has_rule
 from upsell_mdp.model.formulation import Commitment, Formulation, Structure
 from upsell_mdp.model.market import Market, arrivals
-from upsell_mdp.model.problem import Problem, require_problem
+from upsell_mdp.model.problem import Problem, day_length, require_problem
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order import solver as first_order
@@ -69,10 +69,13 @@ def solve(
     )
     with pointing_to_first_order(task):
         solution = task.solution()
-    if problem.days:
+    if per_day := day_length(problem):
         solution = replace(
             solution,
-            details={**solution.details, "period_error": _period_error(task, solution._plan)},
+            details={
+                **solution.details,
+                "period_error": _period_error(task, solution._plan, per_day),
+            },
         )
     warn(solution.warnings)
     return solution
@@ -168,9 +171,9 @@ class Task:
             commitment,
         )
 
-    def solution(self, commitment: Commitment | None = None) -> Solution:
+    def solution(self) -> Solution:
         """The plan, valued in the true market. Its warnings are recorded but not issued."""
-        plan = self.plan(commitment)
+        plan = self.plan()
         values = (
             policy_values(plan.policy, Market.of(self.problem))
             if self.ignore_purchase_info
@@ -204,7 +207,7 @@ def pointing_to_first_order(task: Task) -> Iterator[None]:
         raise TooLargeError(f"{error}\n{advice}") from None
 
 
-def _period_error(task: Task, plan: Plan) -> float | None:
+def _period_error(task: Task, plan: Plan, per_day: int) -> float | None:
     """By how much the periods overstate revenue, against visits that are a Poisson stream.
 
     The error is proportional to the length of a period, so halving or doubling that reveals it.
@@ -215,7 +218,6 @@ def _period_error(task: Task, plan: Plan) -> float | None:
     solver = task.solver if first_order.refusal(formulation, problem.constraints) else "first-order"
     simple = replace(task, problem=problem, formulation=formulation, solver=solver)
     same = solver == task.solver and simple.constraints == task.constraints
-    per_day = problem.periods // (problem.days or 1)
     other = 2 * per_day if problem.periods_per_day else per_day // 2
     try:
         own = plan if same else simple.plan(plan.commitment)

@@ -30,8 +30,7 @@ class _Evidence:
     @cached_property
     def values(self) -> Floats:
         """From 0 periods left, and 0 stock."""
-        rows = [self.solution._values.at(t) for t in range(self.market.periods + 1)]
-        return np.reshape(rows, (-1, *self.states.shape[1:]))
+        return self.solution._values.table().reshape(-1, *self.states.shape[1:])
 
     @cached_property
     def marginal(self) -> Floats:

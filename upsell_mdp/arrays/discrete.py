@@ -73,7 +73,7 @@ class DiscreteProblem:
 
     def terminal(self) -> Floats:
         """The value of each state when the season is over."""
-        return self.market.salvage * self.states.stock_in(np.arange(self.states.size))
+        return self.states.terminal(self.market.salvage)
 
     def schedule(self) -> Ints:
         """Each period's phase, first period first. The periods of a phase share their arrays."""
@@ -83,7 +83,7 @@ class DiscreteProblem:
             if len(market.rates) > 1
             else np.zeros(1, dtype=int)
         )
-        kinds = np.repeat(spells, market.periods // len(spells))
+        kinds = np.repeat(spells, market.spell_length)
         for labels in self.rules.period_kinds():
             kinds = np.unique(kinds * (labels.max() + 1) + labels, return_inverse=True)[1]
         _, first, kinds = np.unique(kinds, return_index=True, return_inverse=True)

@@ -120,7 +120,7 @@ def adapted_prices(
     offers = max(float(market.expected_offers.sum()), 1.0)
     # Far in a segment's tail, errors count against what a single unit would earn from it.
     floors = [0.3 * (marks * curve.survival(marks)).max() / offers for curve in curves]
-    lowest = min(market.salvage, 0.0) - market.holding_cost * market.periods
+    lowest = market.lowest_marginal_value
     for _ in range(6):
         excess = np.max(
             [_relative_gap(c, prices, lowest, f) for c, f in zip(curves, floors, strict=True)],

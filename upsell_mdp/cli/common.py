@@ -76,6 +76,12 @@ encoding_option = click.option(
 )
 
 
+workers_option = click.option(
+    "--workers", type=click.IntRange(1), metavar="N", help="Processes to use. [default: one a core]"
+)
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
+)
 seed_option = click.option(
     "--seed",
     type=click.IntRange(0),

@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from upsell_mdp.cli import common
-from upsell_mdp.cli.sweep import scheduler_option, workers_option
 
 
 @click.command("replicate")
@@ -27,8 +26,8 @@ from upsell_mdp.cli.sweep import scheduler_option, workers_option
     type=common.OutputPath(),
     help="Write every instance's results (.csv, .tsv, .xlsx, .parquet). Run again to resume.",
 )
-@workers_option
-@scheduler_option
+@common.workers_option
+@common.scheduler_option
 @common.json_option
 def command(out: Path | None, as_json: bool, **options: Any) -> None:
     """Rerun the paper's study of 24,300 instances.

@@ -14,13 +14,6 @@ _SHOWN_ROWS = 60
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|(?<![\w.+-])([A-Za-z]\w*)\b(?!\s*=)""")
 _NONE = "none"
 
-workers_option = click.option(
-    "--workers", type=click.IntRange(1), metavar="N", help="Processes to use. [default: one a core]"
-)
-scheduler_option = click.option(
-    "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
-)
-
 
 @click.command("sweep")
 @common.problem_input
@@ -62,8 +55,8 @@ scheduler_option = click.option(
     type=common.OutputPath(),
     help="Write the table (.csv, .tsv, .xlsx, .parquet). Run the command again to resume.",
 )
-@workers_option
-@scheduler_option
+@common.workers_option
+@common.scheduler_option
 @common.json_option
 def command(
     problem: Any,

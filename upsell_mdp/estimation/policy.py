@@ -118,8 +118,7 @@ def _revenues(solution: Solution, markets: Sequence[Market]) -> Floats:
         return np.empty(0)
     policy, periods = _Repeated(solution._plan.policy), markets[0].periods
     steps = [PolicyStep(policy, market) for market in markets]
-    stock = policy.states.stock_in(np.arange(policy.states.size))
-    values: list[Floats] = [market.salvage * stock for market in markets]
+    values = [policy.states.terminal(market.salvage) for market in markets]
     with progress("Trying the policy", periods) as advance:
         for periods_left in range(1, periods + 1):
             values = [step(periods_left, later) for step, later in zip(steps, values, strict=True)]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.model.distributions import Distribution, Floats
-from upsell_mdp.model.problem import Problem, Promotional, Regular
+from upsell_mdp.model.problem import Problem, Promotional, Regular, day_length
 from upsell_mdp.model.season import by_time
 
 
@@ -36,7 +36,7 @@ class Market:
     def of(cls, problem: Problem) -> "Market":
         """The market of `problem`, by Bayes' rule (the paper's equations 1 and 3)."""
         periods, promotional = problem.periods, problem.promotional
-        per_day = periods // problem.days if problem.days else None
+        per_day = day_length(problem)
         mix, reach = [direct_shares(problem)], [1.0]
         for product in problem.regular:
             buyers = shares(product) * [s.curve.survival(product.price) for s in product.segments]
@@ -58,9 +58,19 @@ class Market:
         """The market as seen by someone who takes every buyer for a random shopper."""
         return replace(self, mix=np.broadcast_to(self.mix[0], self.mix.shape))
 
+    @property
+    def spell_length(self) -> int:
+        """The periods for which each row of `rates` is in force."""
+        return self.periods // len(self.rates)
+
+    @property
+    def lowest_marginal_value(self) -> float:
+        """No unit is worth less than being held all season and then given away or disposed of."""
+        return min(self.salvage, 0.0) - self.holding_cost * self.periods
+
     def spell(self, periods_left: Any) -> Any:
         """The row of `rates` in force with `periods_left`."""
-        return (self.periods - periods_left) // (self.periods // len(self.rates))
+        return (self.periods - periods_left) // self.spell_length
 
     def acceptance(self, prices: Floats, audiences: Any = slice(None)) -> Floats:
         """The chance that each of `audiences` accepts its price, along the last axis."""
@@ -75,11 +85,11 @@ class Market:
 
 def arrivals(problem: Problem) -> Floats:
     """(spells, 1 + regular products): the chance per period of a shopper for each product."""
-    if problem.days is None:
+    if (per_day := day_length(problem)) is None:
         chances = by_time([product.arrival for product in problem.products])
     else:
         visits = by_time([product.visits_per_day for product in problem.products])
-        chances = visits / (problem.periods // problem.days)
+        chances = visits / per_day
     return chances / np.maximum(chances.sum(axis=1, keepdims=True), 1.0)
 
 

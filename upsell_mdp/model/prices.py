@@ -86,7 +86,7 @@ def marginal_value_range(markets: Sequence[Market], prices: Floats) -> tuple[flo
     sum of (price - m) over the offers that are accepted above m.
     """
     floor = max(0.0, *(market.salvage for market in markets))
-    lowest = min(min(m.salvage, 0.0) - m.holding_cost * m.periods for m in markets)
+    lowest = min(market.lowest_marginal_value for market in markets)
     offers = np.max([market.expected_offers @ market.mix for market in markets], axis=0)
     reserves = np.append(floor, prices[prices > floor][::6])
     margins = np.append(prices[1:], prices[-1]) - reserves[:, None]  # at the top of each cell

@@ -10,7 +10,7 @@ import numpy as np
 
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model.capacity import MAX_STATES, gigabytes
-from upsell_mdp.model.distributions import Bools, Ints
+from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.problem import Problem
 
 
@@ -77,6 +77,10 @@ class States:
     def stock_in(self, state: Any) -> Ints:
         """The promotional stock in each state."""
         return state % (self.stock + 1)
+
+    def terminal(self, salvage: float) -> Floats:
+        """The value of each state when the season is over."""
+        return salvage * self.stock_in(np.arange(self.size))
 
     def regular_stock_in(self, state: Any, product: str) -> Ints:
         """The stock of a tracked product in each state."""

@@ -63,6 +63,10 @@ class Values:
         self._replayed = row, block
         return block[offset]
 
+    def table(self) -> Floats:
+        """(periods + 1, states): the values with every number of periods left."""
+        return np.array([self.at(periods_left) for periods_left in range(self.periods + 1)])
+
 
 @dataclass(frozen=True)
 class Plan:

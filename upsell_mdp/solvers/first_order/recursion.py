@@ -24,8 +24,7 @@ class Recursion:
     def __init__(self, batch: Batch, pricing: Pricing) -> None:
         self.batch, self.pricing = batch, pricing
         states = batch.states
-        self._all = np.arange(states.size)
-        self._stock = states.stock_in(self._all)[:, None]
+        self._stock = states.stock_in(np.arange(states.size))[:, None]
         self._holding = batch.holding_cost * self._stock if batch.holding_cost.any() else None
         self._stocked: Any = np.flatnonzero(self._stock) if states.regular_stock else slice(1, None)
         self._rates: tuple[int, Floats] = (-1, batch.rates)
@@ -115,14 +114,15 @@ class Season(Recursion):
             return_inverse=True,
             return_counts=True,
         )
-        self._spell_length = batch.layout.periods // len(rates)
-        pays = (spells * self._spell_length > _WORTH_A_TABLE) & (not batch.states.regular_stock)
+        pays = (spells * batch.layout.spell_length > _WORTH_A_TABLE) & (
+            not batch.states.regular_stock
+        )
         self._model = np.where(pays, first, -1)[kind.ravel()].tolist()
         self._tables: dict[int, GainTable] = {}
 
     def _table(self, periods_left: int) -> tuple[GainTable | None, float]:
         """The period's table, if it has one, and the factor on its gains."""
-        spell = (self.batch.layout.periods - periods_left) // self._spell_length
+        spell = self.batch.layout.spell(periods_left)
         if (model := self._model[spell]) < 0:
             return None, 1.0
         if model not in self._tables:

@@ -9,7 +9,7 @@ from upsell_mdp.errors import InfeasibleError, TooLargeError, UnsupportedError
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.constraint import Constraint, Limits, combined_limits, has_rule
 from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.formulation import Commitment, Formulation
+from upsell_mdp.model.formulation import Commitment, Formulation, deepest_multiple
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.states import States
@@ -107,7 +107,7 @@ def solve(
 
 def commitments(formulation: Formulation, price: Floats, discount: Floats) -> list[Commitment]:
     """The search's answers, with no discount where the formulation has no static one."""
-    has_discount = any(formulation.discount_multiples or ())
+    has_discount = deepest_multiple(formulation) > 0
     pairs = zip(price.tolist(), discount.tolist(), strict=True)
     return [Commitment(p, d if has_discount else None) for p, d in pairs]
 

@@ -195,7 +195,7 @@ class StaticSearch:
         ridge = [self._best(group) for _, group in groups]
         values = [-math.inf, *map(self._revenue, ridge), -math.inf]
         best = max(self._seen.values())
-        noise, least = 1e-12 * abs(best), best - margin * abs(best)
+        noise, least = _TIE * abs(best), best - margin * abs(best)
         peaks = [
             point
             for point, left, value, right in zip(

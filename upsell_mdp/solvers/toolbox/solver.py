@@ -37,7 +37,8 @@ class ToolboxSolver:
         self._market, self._states, self._formulation = market, states, formulation
         self._constraints, self._encoding = constraints, encoding
         self._limits = combined_limits(constraints)
-        self.grid = Grid.of(market, self._limits, price_step, wide=any(map(has_rule, constraints)))
+        self._rules = [each for each in constraints if has_rule(each)]
+        self.grid = Grid.of(market, self._limits, price_step, wide=bool(self._rules))
 
     def encode(self, commitment: Commitment) -> Encoding:
         """The encoding of the problem under `commitment`."""
@@ -84,7 +85,7 @@ class ToolboxSolver:
 
     def _openings(self, prices: Floats) -> Floats:
         """Those of `prices` that may be announced at the start."""
-        for constraint in self._constraints:
+        for constraint in self._rules:
             prices = prices[self._allows_opening(constraint, prices)]
         return prices
 
@@ -99,9 +100,7 @@ class ToolboxSolver:
         if not self.grid.adaptive:
             return []
         names = encoding.problem.rules.choosy(encoding.problem.menu)
-        names += [
-            c.name for c in self._constraints if not all(self._allows_opening(c, self.grid.prices))
-        ]
+        names += [c.name for c in self._rules if not all(self._allows_opening(c, self.grid.prices))]
         return [
             f"{name} allows only some prices or discounts, and the default grid may lack the best "
             "of those. Give a --price-step that has them, or declare them as the rule's `limits`."
