@@ -11,16 +11,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from upsell_mdp.analysis.check import CrossCheck, cross_check
     from upsell_mdp.analysis.comparison import Comparison, compare
-    from upsell_mdp.analysis.evaluation import evaluate
-    from upsell_mdp.analysis.replication.result import Replication
-    from upsell_mdp.analysis.replication.study import replicate
     from upsell_mdp.analysis.simulation import Simulation, simulate
-    from upsell_mdp.analysis.solution import Solution
-    from upsell_mdp.analysis.solving import build_arrays, solve
-    from upsell_mdp.analysis.sweeps.sweeping import sweep
     from upsell_mdp.arrays.mdp import Arrays
+    from upsell_mdp.checking.check import CrossCheck, cross_check
     from upsell_mdp.errors import (
         InfeasibleError,
         InputError,
@@ -32,26 +26,32 @@ if TYPE_CHECKING:
     )
     from upsell_mdp.estimation.fitting import fit
     from upsell_mdp.estimation.result import Fit
+    from upsell_mdp.experiments.replication.result import Replication
+    from upsell_mdp.experiments.replication.study import replicate
+    from upsell_mdp.experiments.sweeps.sweeping import sweep
     from upsell_mdp.files.problem_file import load_example, load_problem, save_problem
-    from upsell_mdp.files.solution_file import load_solution
     from upsell_mdp.model.constraint import Constraint, Limits, Offer, Outcome
     from upsell_mdp.model.formulation import Formulation
     from upsell_mdp.model.policy import Decision
     from upsell_mdp.model.problem import Problem, Promotional, Regular, Segment
     from upsell_mdp.report.page import write_report
     from upsell_mdp.report.result import Report
+    from upsell_mdp.solution.evaluation import evaluate
+    from upsell_mdp.solution.saving import load_solution
+    from upsell_mdp.solution.solution import Solution
+    from upsell_mdp.solving import build_arrays, solve
 else:
     # Names load on first use, so that the command line starts without NumPy or pandas.
     _NAMES = {
-        "analysis.check": ["CrossCheck", "cross_check"],
+        "checking.check": ["CrossCheck", "cross_check"],
         "analysis.comparison": ["Comparison", "compare"],
-        "analysis.evaluation": ["evaluate"],
+        "solution.evaluation": ["evaluate"],
         "analysis.simulation": ["Simulation", "simulate"],
-        "analysis.solution": ["Solution"],
-        "analysis.solving": ["build_arrays", "solve"],
-        "analysis.replication.result": ["Replication"],
-        "analysis.replication.study": ["replicate"],
-        "analysis.sweeps.sweeping": ["sweep"],
+        "solution.solution": ["Solution"],
+        "solving": ["build_arrays", "solve"],
+        "experiments.replication.result": ["Replication"],
+        "experiments.replication.study": ["replicate"],
+        "experiments.sweeps.sweeping": ["sweep"],
         "arrays.mdp": ["Arrays"],
         "errors": [
             "InfeasibleError",
@@ -65,7 +65,7 @@ else:
         "estimation.fitting": ["fit"],
         "estimation.result": ["Fit"],
         "files.problem_file": ["load_example", "load_problem", "save_problem"],
-        "files.solution_file": ["load_solution"],
+        "solution.saving": ["load_solution"],
         "model.constraint": ["Constraint", "Limits", "Offer", "Outcome"],
         "model.formulation": ["Formulation"],
         "model.policy": ["Decision"],

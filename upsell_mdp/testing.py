@@ -4,17 +4,17 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from upsell_mdp.analysis.audit import audit
-from upsell_mdp.analysis.enumeration import enumerated_optimum
-from upsell_mdp.analysis.evaluation import evaluate
-from upsell_mdp.analysis.findings import FAILS
-from upsell_mdp.analysis.solving import Task
+from upsell_mdp.checking.audit import audit
+from upsell_mdp.checking.enumeration import enumerated_optimum
+from upsell_mdp.checking.findings import FAILS
 from upsell_mdp.errors import InfeasibleError, UnsupportedError
 from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, combined_limits
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
+from upsell_mdp.solution.evaluation import evaluate
+from upsell_mdp.solving import Task
 
 __all__ = ["assert_conforms"]
 
@@ -76,7 +76,7 @@ def _fault(task: Task, best: float) -> str | None:
     for source, revenue in (("enumeration", best), ("its policy", evaluate(solution))):
         if not math.isclose(solution.expected_revenue, revenue, rel_tol=1e-9, abs_tol=1e-12):
             return f"the solver claims {solution.expected_revenue}, and {source} earns {revenue}"
-    kept = audit(solution._plan.policy, Market.of(task.problem), task.constraints)
+    kept = audit(solution.plan.policy, Market.of(task.problem), task.constraints)
     return kept.detail if kept.status == FAILS else None
 
 

@@ -7,13 +7,13 @@ import pytest
 
 import upsell_mdp as um
 from tests.markets import EXPECTED, REFERENCE, reference, weibull
-from upsell_mdp.analysis import theorems
 from upsell_mdp.arrays.rules import Rules
+from upsell_mdp.checking import theorems
 from upsell_mdp.model.formulation import Commitment
 from upsell_mdp.model.market import Market
+from upsell_mdp.solvers import induction
+from upsell_mdp.solvers.array_solver import ToolboxSolver
 from upsell_mdp.solvers.first_order import pricing, solver
-from upsell_mdp.solvers.toolbox import induction
-from upsell_mdp.solvers.toolbox.solver import ToolboxSolver
 
 
 def failures(name="dissimilar", formulation="dpdd"):
@@ -133,7 +133,7 @@ def test_each_result_can_fail(monkeypatch, name, formulation, results):
         return np.minimum(prices, prices[:, :1])
 
     corrupt(monkeypatch, solver.MarginalPolicy, "exact_offers", scramble)
-    solution._values.kept[3] *= 2
+    solution.values.kept[3] *= 2
     assert [statuses(solution)[each] for each in results] == ["fails"] * len(results)
 
 
@@ -142,5 +142,10 @@ def test_propositions_1_and_2_can_fail(monkeypatch):
     monkeypatch.setattr(theorems, "broken_assumptions", lambda problem: {})
     solution = um.solve(swapped, solver="first-order")
     assert statuses(solution)["Proposition 1"] == "fails"
-    corrupt(monkeypatch, Market, "of", lambda market: replace(market, mix=market.mix**0.1))
+    corrupt(
+        monkeypatch,
+        Market,
+        "of",
+        lambda market: replace(market, segment_probabilities=market.segment_probabilities**0.1),
+    )
     assert statuses(solution)["Proposition 2"] == "fails"

@@ -95,7 +95,9 @@ def test_all_faults_come_at_once():
 def test_bayes_update_is_equation_3():
     buyers = 0.3 * math.exp(-(0.65**2)), 0.7 * math.exp(-(1.3**2))
     market = Market.of(reference("dissimilar"))
-    assert market.mix == pytest.approx(np.array([[0.7, 0.3], np.array(buyers[::-1]) / sum(buyers)]))
+    assert market.segment_probabilities == pytest.approx(
+        np.array([[0.7, 0.3], np.array(buyers[::-1]) / sum(buyers)])
+    )
     assert market.rates[0] == pytest.approx([0.2, 0.5 * sum(buyers)])
 
 

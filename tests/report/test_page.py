@@ -9,10 +9,10 @@ import pytest
 import upsell_mdp as um
 from tests.markets import reference
 from tests.report.problems import DISSIMILAR, changed, in_days
-from upsell_mdp.analysis.check import simulation_agrees
-from upsell_mdp.analysis.solving import Task
+from upsell_mdp.checking.check import simulation_agrees
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.report import checking, contents, costs, pictures, wording
+from upsell_mdp.solving import Task
 
 QUICK = ["--example", "dissimilar", "--solver", "first-order", "--price-step", 2]
 

@@ -11,10 +11,10 @@ import pytest
 import upsell_mdp as um
 from tests.markets import reference
 from tests.sweeps.processes import PATIENCE, held_workers, start, wait_until, write_gate
-from upsell_mdp.analysis.sweeps import definition as sweep_definition
-from upsell_mdp.analysis.sweeps.chunk import Chunk
-from upsell_mdp.analysis.sweeps.fingerprint import fingerprint
-from upsell_mdp.files.user_code import constraint_from_text
+from upsell_mdp.cli.user_code import constraint_from_text
+from upsell_mdp.experiments.sweeps import definition as sweep_definition
+from upsell_mdp.experiments.sweeps.chunk import Chunk
+from upsell_mdp.experiments.sweeps.fingerprint import fingerprint
 
 SHOP = reference("dissimilar", horizon=6)
 VARY = {"regular.shirt.price": range(40, 80, 5), "promotional.stock": [1, -1, 3]}

@@ -9,9 +9,9 @@ from scipy import stats
 
 import upsell_mdp as um
 from tests.markets import FORMULATIONS, alone, reference, weibull, wild_market
-from upsell_mdp.analysis.sweeps import chunk as sweep_chunk
-from upsell_mdp.analysis.sweeps.definition import Definition
-from upsell_mdp.analysis.sweeps.keys import changed, changes_for, find_place
+from upsell_mdp.experiments.sweeps import chunk as sweep_chunk
+from upsell_mdp.experiments.sweeps.definition import Definition
+from upsell_mdp.experiments.sweeps.keys import changed, changes_for, find_place
 from upsell_mdp.files.problem_file import to_table
 
 SHOP = reference("dissimilar", horizon=8)

@@ -1,1 +1,1 @@
-"""Solving, exact evaluation, simulation, cross-checks, comparisons and sweeps."""
+"""Simulation, comparison and heuristics."""

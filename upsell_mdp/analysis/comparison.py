@@ -8,8 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from upsell_mdp.analysis.solution import Solution
-from upsell_mdp.analysis.solving import AnyFormulation, Task, pointing_to_first_order, warn
 from upsell_mdp.display import Listing, money, percent
 from upsell_mdp.errors import InputError, UpsellError
 from upsell_mdp.model.constraint import by_name
@@ -17,6 +15,8 @@ from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.progress import progress
+from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solving import AnyFormulation, Task, pointing_to_first_order, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)

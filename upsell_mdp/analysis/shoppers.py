@@ -49,14 +49,14 @@ class Shoppers:
         )
         self._share, self._price = columns[1], columns[4]
 
-    def spell_length(self) -> int:
+    def interval_length(self) -> int:
         """The number of periods for which arrivals stay the same."""
         return self._periods // len(self._arrivals)
 
     def draw(self, rng: np.random.Generator, elapsed: int, cells: int) -> Visits:
         """The shoppers for `cells` periods times runs, all with the arrivals after `elapsed`."""
         limits = np.cumsum(
-            self._arrivals[elapsed // self.spell_length()][self._audience] * self._share
+            self._arrivals[elapsed // self.interval_length()][self._audience] * self._share
         )
         luck = rng.random(cells)
         cell = np.flatnonzero(luck < limits[-1])

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from upsell_mdp.analysis.policies import AnyPolicy, bind
 from upsell_mdp.analysis.shoppers import Shoppers, Visits
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.errors import InputError
@@ -17,6 +16,7 @@ from upsell_mdp.model.market import arrivals
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
+from upsell_mdp.solution.policies import AnyPolicy, bind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -151,10 +151,10 @@ def simulate(
 
     rng, shoppers = np.random.default_rng(seed), Shoppers(problem)
     shop = _Shop(bound, problem, runs, [] if log else None, log_regular)
-    paths, elapsed, spell = {}, 0, shoppers.spell_length()
+    paths, elapsed, interval = {}, 0, shoppers.interval_length()
     with progress("Simulating", periods) as advance:
         while elapsed < periods:
-            block = min(max(_CELLS // runs, 1), spell - elapsed % spell)
+            block = min(max(_CELLS // runs, 1), interval - elapsed % interval)
             visits = shoppers.draw(rng, elapsed, block * runs)
             ends = np.searchsorted(visits.cell, runs * np.arange(block + 1))
             for offset in range(block):

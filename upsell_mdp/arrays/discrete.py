@@ -54,7 +54,7 @@ class DiscreteProblem:
 
     def rates(self, periods_left: int, state: Any) -> list[Any]:
         """Each audience's chance of getting an offer in each state."""
-        direct, *upsell = self.market.rates[self.market.spell(periods_left)]
+        direct, *upsell = self.market.rates[self.market.interval(periods_left)]
         pairs = zip(upsell, self.market.products, strict=True)
         return [direct, *(rate * self.states.on_sale(state, product) for rate, product in pairs)]
 
@@ -78,12 +78,12 @@ class DiscreteProblem:
     def schedule(self) -> Ints:
         """Each period's phase, first period first. The periods of a phase share their arrays."""
         market = self.market
-        spells = (
+        intervals = (
             np.unique(market.rates, axis=0, return_inverse=True)[1].ravel()
             if len(market.rates) > 1
             else np.zeros(1, dtype=int)
         )
-        kinds = np.repeat(spells, market.spell_length)
+        kinds = np.repeat(intervals, market.interval_length)
         for labels in self.rules.period_kinds():
             kinds = np.unique(kinds * (labels.max() + 1) + labels, return_inverse=True)[1]
         _, first, kinds = np.unique(kinds, return_index=True, return_inverse=True)

@@ -40,9 +40,9 @@ class Grid:
 
         `wide` reaches beyond the useful range, for rules that may rule out all prices within it.
         """
-        marks = landmarks(market.curves, limits)
+        marks = landmarks(market.reservation_prices, limits)
         marginal_values = marginal_value_range([market], marks)
-        low, high = useful = useful_range(market.curves, marks, marginal_values)
+        low, high = useful = useful_range(market.reservation_prices, marks, marginal_values)
         beyond = high * np.array([3.0, 5.0, 10.0] if wide else [])
         if limits.ladder is not None:
             prices = np.array(limits.ladder)
@@ -71,22 +71,30 @@ class Grid:
         return cls(prices, useful, marginal_values, limits.ladder is None and step is None)
 
     def loss_per_period(self, market: Market, static_price: float | None = None) -> Floats:
-        """(spells,): the most that one period on this grid can lose against continuous prices."""
+        """(intervals,): the most that one period on this grid can lose against continuous prices."""
         prices = self.prices if static_price is None else np.union1d(self.prices, [static_price])
         low, high = self.useful
         within = (prices[:-1, None] + np.diff(prices)[:, None] * _WITHIN_CELL).ravel()
         marks = np.concatenate(
-            [within, [low, high], kinks(market.curves), *map(quantiles, market.curves)]
+            [
+                within,
+                [low, high],
+                kinks(market.reservation_prices),
+                *map(quantiles, market.reservation_prices),
+            ]
         )
         marks = marks[(marks >= low) & (marks <= high)]
         at_marks, at_prices = (
-            np.array([c.survival(x) for c in market.curves]) for x in (marks, prices)
+            np.array([c.survival(x) for c in market.reservation_prices]) for x in (marks, prices)
         )
-        gaps = np.zeros(len(market.mix))
+        gaps = np.zeros(len(market.segment_probabilities))
         for marginal in self.marginal_values:  # the gap is linear in it, so largest at an end
             chords = [np.interp(marks, prices, gain) for gain in at_prices * (prices - marginal)]
             gaps = np.maximum(
-                gaps, (market.mix @ (at_marks * (marks - marginal) - chords)).max(axis=1)
+                gaps,
+                (market.segment_probabilities @ (at_marks * (marks - marginal) - chords)).max(
+                    axis=1
+                ),
             )
         return 1.05 * market.rates @ gaps  # the margin covers peaks between the sampled points
 
@@ -111,7 +119,7 @@ def adapted_prices(
 
     The cells come from the distributions alone, so limits that do not bind change none of them.
     """
-    curves = market.curves
+    curves = market.reservation_prices
     prices = np.unique(
         np.concatenate([[0.0], kinks(curves), *(quantiles(c)[::10] for c in curves)])
     )

@@ -30,7 +30,7 @@ class OutputPath(click.ParamType):
 
 def named_formulation(name: str) -> "Formulation":
     """An installed formulation, or `my_rules.py:Name`."""
-    from upsell_mdp.files.user_code import formulation_from_text
+    from upsell_mdp.cli.user_code import formulation_from_text
 
     return formulation_from_text(name)
 
@@ -125,8 +125,8 @@ def problem_input(command: Command) -> Command:
         encoding: str | None,
         **options: Any,
     ) -> None:
+        from upsell_mdp.cli.user_code import constraint_from_text
         from upsell_mdp.files.problem_file import example_summaries, load_example, load_problem
-        from upsell_mdp.files.user_code import constraint_from_text
 
         if (file is None) == (example is None):
             raise click.UsageError(

@@ -46,7 +46,7 @@ def command(saved: Path, as_json: bool, **state: Any) -> None:
     SAVED comes from `solve --out FILE.npz`. Nothing is solved again. Without a time left, the
     answer is for the start of the season.
     """
-    from upsell_mdp.analysis.decision import Advice
-    from upsell_mdp.files.solution_file import load_solution
+    from upsell_mdp.solution.advice import Advice
+    from upsell_mdp.solution.saving import load_solution
 
     common.show(Advice(load_solution(saved), **state), as_json)

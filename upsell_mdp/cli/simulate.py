@@ -34,8 +34,8 @@ def command(
 ) -> None:
     """Play out seasons under the optimal policy."""
     from upsell_mdp.analysis.simulation import simulate
-    from upsell_mdp.analysis.solving import solve
     from upsell_mdp.display import money
+    from upsell_mdp.solving import solve
 
     if log:
         require_table_format(log)

@@ -26,7 +26,7 @@ def command(
     problem: Any, outputs: tuple[Path, ...], price_sheet: bool, as_json: bool, **options: Any
 ) -> None:
     """Find the optimal price and discounts."""
-    from upsell_mdp.analysis.solving import solve
+    from upsell_mdp.solving import solve
 
     tables = [path for path in outputs if path.suffix.lower() != ".npz"]
     for path in tables:

@@ -55,7 +55,11 @@ class Acceptance:
 
     def _fitted(self, audience: Audience, prices: Floats) -> Floats:
         product = self.problem.products[audience.product]
-        mix = shares(product) if audience.product else self.market.mix[audience.after]
+        mix = (
+            shares(product)
+            if audience.product
+            else self.market.segment_probabilities[audience.after]
+        )
         return mix @ [segment.curve.survival(prices) for segment in product.segments]
 
     def _table(self, audience: Audience, *columns: object) -> pd.DataFrame:

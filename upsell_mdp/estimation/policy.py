@@ -8,9 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upsell_mdp.analysis.evaluation import PolicyStep
-from upsell_mdp.analysis.solution import Solution
-from upsell_mdp.analysis.solving import solve
 from upsell_mdp.errors import UnsupportedError, UpsellError, UpsellWarning
 from upsell_mdp.estimation.intervals import Interval, equal_tailed, of_price
 from upsell_mdp.estimation.markets import Markets
@@ -20,8 +17,11 @@ from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
+from upsell_mdp.solution.evaluation import PolicyStep
+from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.solver import solve_batch
+from upsell_mdp.solving import solve
 
 _DRAWS, _FEWEST = 100, 20
 _BUDGET = 1.2e8  # offers to evaluate, over all draws
@@ -77,7 +77,7 @@ def _solve(problem: Problem) -> Solution:
 
 def _affordable(solution: Solution) -> int:
     """How many draws the budget allows. It counts work and not time, so that fits repeat."""
-    problem, states = solution.problem, solution._plan.policy.states
+    problem, states = solution.problem, solution.plan.policy.states
     offers = states.size * (1 + len(problem.regular))
     if solution.solver == "toolbox" or states.regular_stock:
         offers *= _SLOW_SOLVE
@@ -116,7 +116,7 @@ def _revenues(solution: Solution, markets: Sequence[Market]) -> Floats:
     """What `evaluate` would give for `solution` in each market."""
     if not markets:
         return np.empty(0)
-    policy, periods = _Repeated(solution._plan.policy), markets[0].periods
+    policy, periods = _Repeated(solution.plan.policy), markets[0].periods
     steps = [PolicyStep(policy, market) for market in markets]
     values = [policy.states.terminal(market.salvage) for market in markets]
     with progress("Trying the policy", periods) as advance:
@@ -130,10 +130,13 @@ def _best_prices(
     solution: Solution, problems: Sequence[Problem], markets: Sequence[Market]
 ) -> Floats:
     """The best opening price in each market that has one."""
-    if solution.solver == "first-order" and len({market.curves for market in markets}) == 1:
+    if (
+        solution.solver == "first-order"
+        and len({market.reservation_prices for market in markets}) == 1
+    ):
         limits = combined_limits(solution.problem.constraints)
         with suppress(UpsellError):  # then one by one, to find those that fail
-            batch = Batch.of(markets, solution._plan.policy.states, limits)
+            batch = Batch.of(markets, solution.plan.policy.states, limits)
             return solve_batch(batch, solution.formulation)[1][:, 0]
     prices = []
     with progress("Solving drawn markets", len(problems)) as advance:

@@ -23,12 +23,12 @@ class Market:
     salvage: float
     holding_cost: float
     """Per unit and period."""
-    curves: tuple[Distribution, ...]
+    reservation_prices: tuple[Distribution, ...]
     """The promotional segments' reservation prices."""
-    mix: Floats
+    segment_probabilities: Floats
     """(audiences, segments): each audience's shares of the promotional segments."""
     rates: Floats
-    """(spells, audiences): the chance of an offer per period, in spells of equal length."""
+    """(intervals, audiences): the chance of an offer per period, in intervals of equal length."""
     products: tuple[str, ...]
     periods_per_day: int | None
 
@@ -47,8 +47,8 @@ class Market:
             stock=promotional.stock,
             salvage=promotional.salvage,
             holding_cost=promotional.holding_cost / (per_day or 1),
-            curves=tuple(segment.curve for segment in promotional.segments),
-            mix=np.array(mix),
+            reservation_prices=tuple(segment.curve for segment in promotional.segments),
+            segment_probabilities=np.array(mix),
             rates=arrivals(problem) * reach,
             products=tuple(product.name for product in problem.regular),
             periods_per_day=per_day,
@@ -56,10 +56,15 @@ class Market:
 
     def without_purchase_info(self) -> "Market":
         """The market as seen by someone who takes every buyer for a random shopper."""
-        return replace(self, mix=np.broadcast_to(self.mix[0], self.mix.shape))
+        return replace(
+            self,
+            segment_probabilities=np.broadcast_to(
+                self.segment_probabilities[0], self.segment_probabilities.shape
+            ),
+        )
 
     @property
-    def spell_length(self) -> int:
+    def interval_length(self) -> int:
         """The periods for which each row of `rates` is in force."""
         return self.periods // len(self.rates)
 
@@ -68,13 +73,16 @@ class Market:
         """No unit is worth less than being held all season and then given away or disposed of."""
         return min(self.salvage, 0.0) - self.holding_cost * self.periods
 
-    def spell(self, periods_left: Any) -> Any:
+    def interval(self, periods_left: Any) -> Any:
         """The row of `rates` in force with `periods_left`."""
-        return (self.periods - periods_left) // self.spell_length
+        return (self.periods - periods_left) // self.interval_length
 
     def acceptance(self, prices: Floats, audiences: Any = slice(None)) -> Floats:
         """The chance that each of `audiences` accepts its price, along the last axis."""
-        chance = sum(self.mix[audiences, j] * c.survival(prices) for j, c in enumerate(self.curves))
+        chance = sum(
+            self.segment_probabilities[audiences, j] * c.survival(prices)
+            for j, c in enumerate(self.reservation_prices)
+        )
         return np.minimum(chance, 1.0)
 
     @property
@@ -84,7 +92,7 @@ class Market:
 
 
 def arrivals(problem: Problem) -> Floats:
-    """(spells, 1 + regular products): the chance per period of a shopper for each product."""
+    """(intervals, 1 + regular products): the chance per period of a shopper for each product."""
     if (per_day := day_length(problem)) is None:
         chances = by_time([product.arrival for product in problem.products])
     else:

@@ -87,11 +87,13 @@ def marginal_value_range(markets: Sequence[Market], prices: Floats) -> tuple[flo
     """
     floor = max(0.0, *(market.salvage for market in markets))
     lowest = min(market.lowest_marginal_value for market in markets)
-    offers = np.max([market.expected_offers @ market.mix for market in markets], axis=0)
+    offers = np.max(
+        [market.expected_offers @ market.segment_probabilities for market in markets], axis=0
+    )
     reserves = np.append(floor, prices[prices > floor][::6])
     margins = np.append(prices[1:], prices[-1]) - reserves[:, None]  # at the top of each cell
     bounds = reserves.copy()
-    for count, curve in zip(offers, markets[0].curves, strict=True):
+    for count, curve in zip(offers, markets[0].reservation_prices, strict=True):
         bounds += count * (curve.survival(prices) * margins).max(axis=1, initial=0.0)
     return lowest, float(bounds.min())
 

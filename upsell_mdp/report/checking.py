@@ -2,12 +2,12 @@
 
 import math
 
-from upsell_mdp.analysis.check import CrossCheck, cross_check
-from upsell_mdp.analysis.solution import Solution
-from upsell_mdp.analysis.solving import Task, solve
+from upsell_mdp.checking.check import CrossCheck, cross_check
 from upsell_mdp.errors import UpsellError
 from upsell_mdp.report import costs
+from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.first_order.solver import refusal
+from upsell_mdp.solving import Task, solve
 
 _TOO_LARGE = (
     "The problem is too large for the toolbox, one of the two solvers that it compares. "

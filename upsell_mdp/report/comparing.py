@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from upsell_mdp.analysis.comparison import Comparison, compare
-from upsell_mdp.analysis.solving import Task
 from upsell_mdp.errors import UpsellError
 from upsell_mdp.model.formulation import Commitment, Formulation, Structure
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.report import costs
 from upsell_mdp.solvers.first_order.solver import refusal
+from upsell_mdp.solving import Task
 
 _LEFT_OUT = "The comparison was left out."
 

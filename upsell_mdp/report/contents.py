@@ -2,14 +2,14 @@
 
 import math
 
-from upsell_mdp.analysis.check import simulation_agrees
 from upsell_mdp.analysis.simulation import Simulation, simulate
-from upsell_mdp.analysis.solution import Solution
-from upsell_mdp.analysis.solving import Task
+from upsell_mdp.checking.check import simulation_agrees
 from upsell_mdp.report import costs
 from upsell_mdp.report.checking import solve_and_check
 from upsell_mdp.report.comparing import compare_within, fixed_price_revenue
 from upsell_mdp.report.result import Report
+from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solving import Task
 
 SECONDS = 25.0
 """The budget of each section."""

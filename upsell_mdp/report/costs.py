@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from upsell_mdp.analysis.solving import Task
 from upsell_mdp.arrays.mdp import Arrays
 from upsell_mdp.errors import TooLargeError, UpsellError
 from upsell_mdp.model.formulation import Commitment, Formulation, is_static
@@ -18,7 +17,8 @@ from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.solver import refusal
-from upsell_mdp.solvers.toolbox.induction import require_room
+from upsell_mdp.solvers.induction import require_room
+from upsell_mdp.solving import Task
 
 TOO_LONG = "It would take too long on a problem of this size."
 

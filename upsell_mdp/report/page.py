@@ -8,8 +8,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from upsell_mdp.analysis.findings import FAILS, HOLDS, NOT_APPLICABLE
-from upsell_mdp.analysis.solving import AnyFormulation, Task
+from upsell_mdp.checking.findings import FAILS, HOLDS, NOT_APPLICABLE
 from upsell_mdp.display import count, money, percent
 from upsell_mdp.errors import InputError
 from upsell_mdp.files.atomic import PathLike, replacing, require_writable
@@ -19,6 +18,7 @@ from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.report import contents, pictures, wording
 from upsell_mdp.report.result import Report
 from upsell_mdp.report.slices import FINE, Slice
+from upsell_mdp.solving import AnyFormulation, Task
 
 
 def write_report(

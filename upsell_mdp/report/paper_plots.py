@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from upsell_mdp.analysis.solution import Solution
-from upsell_mdp.analysis.solving import solve
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.files.problem_file import load_example
 from upsell_mdp.model import checks
@@ -15,6 +13,8 @@ from upsell_mdp.model.problem import Problem
 from upsell_mdp.report import canvas as cv
 from upsell_mdp.report.policy_plots import discount_region, edges, shade
 from upsell_mdp.report.slices import Slice
+from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solving import solve
 
 _LEVELS = 10
 _FIXED = 4  # Figure 2's caption does not give the stock or the time that is held fixed

@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 from upsell_mdp.analysis.comparison import Comparison
 from upsell_mdp.analysis.simulation import Simulation
-from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.display import count, money
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.report import policy_plots, result_plots, simulation_plots
 from upsell_mdp.report.slices import Slice
+from upsell_mdp.solution.solution import Solution
 
 _INCHES = (4.3, 3.5)  # small, so that the text is legible on a phone
 _STYLE = {

@@ -13,11 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import Patch
 
-from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.report import canvas as cv
 from upsell_mdp.report.slices import FINE, Slice
+from upsell_mdp.solution.solution import Solution
 
 Levels: TypeAlias = Iterable[int] | int | None
 RegularStock: TypeAlias = Mapping[str, int] | None

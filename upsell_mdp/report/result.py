@@ -3,12 +3,12 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from upsell_mdp.analysis.check import CrossCheck
 from upsell_mdp.analysis.comparison import Comparison
-from upsell_mdp.analysis.findings import FAILS, Finding
 from upsell_mdp.analysis.simulation import Simulation
-from upsell_mdp.analysis.solution import Solution
+from upsell_mdp.checking.check import CrossCheck
+from upsell_mdp.checking.findings import FAILS, Finding
 from upsell_mdp.display import Listing
+from upsell_mdp.solution.solution import Solution
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,14 +11,14 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
 from upsell_mdp.analysis.comparison import Comparison
-from upsell_mdp.analysis.solution import Solution
-from upsell_mdp.analysis.solving import Task
 from upsell_mdp.display import percent
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.report import canvas as cv
+from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.first_order.solver import refusal
+from upsell_mdp.solving import Task
 
 if TYPE_CHECKING:
     from upsell_mdp.estimation.fitting import Fit

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from upsell_mdp.analysis.lookup import find_state
-from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.errors import InputError
 from upsell_mdp.model import checks
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.report.canvas import quoted, require
+from upsell_mdp.solution.lookup import find_state
+from upsell_mdp.solution.solution import Solution
 
 FINE = 61
 """The stock levels in a map."""
@@ -42,7 +42,7 @@ class Slice:
         most_levels: int = 6,
     ) -> "Slice":
         """The given stock levels, or an even spread. A long season is sampled."""
-        problem, plan = require(solution, Solution).problem, solution._plan
+        problem, plan = require(solution, Solution).problem, solution.plan
         levels, times = _levels(stock, problem.promotional.stock, most_levels), _times(solution)
         empty = find_state(problem, plan.policy.states, problem.periods, 0, regular_stock, memory)
         state = empty + levels
@@ -96,7 +96,7 @@ def _levels(given: Iterable[int] | int | None, stock: int, most: int) -> Ints:
 
 
 def _held_fixed(solution: Solution, state: int, memory: Mapping[str, Hashable]) -> str:
-    states = solution._plan.policy.states
+    states = solution.plan.policy.states
     parts = [
         f"{quoted(name)} stock at {states.regular_stock_in(state, name):,}"
         for name in states.regular_stock

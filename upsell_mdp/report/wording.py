@@ -3,11 +3,11 @@
 import math
 
 from upsell_mdp.analysis.comparison import Comparison
-from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.display import count, money
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.report.result import Report
+from upsell_mdp.solution.solution import Solution
 
 
 def season(solution: Solution) -> str:

@@ -20,7 +20,7 @@ def shape_of(market: Market, states: States, limits: Limits) -> Hashable:
     return (
         market.periods,
         market.stock,
-        market.curves,
+        market.reservation_prices,
         market.products,
         len(market.rates),
         stocks,
@@ -42,7 +42,7 @@ class Batch:
     mixture: Ints
     """(audiences, members): the audience's mixture in `demand`."""
     rates: Floats
-    """(spells, audiences, members)."""
+    """(intervals, audiences, members)."""
     salvage: Floats
     holding_cost: Floats
     peak_table: PeakTable | None = None
@@ -51,8 +51,8 @@ class Batch:
     @classmethod
     def of(cls, markets: Sequence[Market], states: States, limits: Limits) -> "Batch":
         """Stack markets of one shape."""
-        curves = markets[0].curves
-        mixes = np.stack([market.mix for market in markets], axis=1)
+        curves = markets[0].reservation_prices
+        mixes = np.stack([market.segment_probabilities for market in markets], axis=1)
         distinct, mixture = np.unique(mixes.reshape(-1, len(curves)), axis=0, return_inverse=True)
         marginal_values = marginal_value_range(markets, landmarks(curves, limits))
         return cls(

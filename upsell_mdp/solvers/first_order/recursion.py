@@ -37,9 +37,9 @@ class Recursion:
         self, periods_left: int, values: Floats, state: Any
     ) -> tuple[Floats, Floats, Any]:
         """In states with stock: the rates, the marginal values, and the drift of regular stock."""
-        spell = self.batch.layout.spell(periods_left)
-        if (known := self._rates)[0] != spell:
-            known = self._rates = spell, self.batch.rates[spell][:, None, :]
+        interval = self.batch.layout.interval(periods_left)
+        if (known := self._rates)[0] != interval:
+            known = self._rates = interval, self.batch.rates[interval][:, None, :]
         rates, states = known[1], self.batch.states
         if not states.regular_stock:
             fewer = values[:-1] if isinstance(state, slice) else values[state - 1]
@@ -107,14 +107,14 @@ class Season(Recursion):
         rates = batch.rates[..., 0]
         self._totals = rates.sum(axis=1)
         proportions = rates / np.where(self._totals > 0, self._totals, 1.0)[:, None]
-        _, first, kind, spells = np.unique(
+        _, first, kind, intervals = np.unique(
             proportions.round(14),
             axis=0,
             return_index=True,
             return_inverse=True,
             return_counts=True,
         )
-        pays = (spells * batch.layout.spell_length > _WORTH_A_TABLE) & (
+        pays = (intervals * batch.layout.interval_length > _WORTH_A_TABLE) & (
             not batch.states.regular_stock
         )
         self._model = np.where(pays, first, -1)[kind.ravel()].tolist()
@@ -122,14 +122,14 @@ class Season(Recursion):
 
     def _table(self, periods_left: int) -> tuple[GainTable | None, float]:
         """The period's table, if it has one, and the factor on its gains."""
-        spell = self.batch.layout.spell(periods_left)
-        if (model := self._model[spell]) < 0:
+        interval = self.batch.layout.interval(periods_left)
+        if (model := self._model[interval]) < 0:
             return None, 1.0
         if model not in self._tables:
             rates = self.batch.rates[model, :, 0]
             self._tables[model] = GainTable(self.pricing, rates, *self.batch.marginal_values)
-        same = model == spell or not self._totals[model]
-        return self._tables[model], 1.0 if same else self._totals[spell] / self._totals[model]
+        same = model == interval or not self._totals[model]
+        return self._tables[model], 1.0 if same else self._totals[interval] / self._totals[model]
 
     def stepped(self, periods_left: int, values: Floats) -> Floats:
         """`values`, (inventories,), with one more period left."""

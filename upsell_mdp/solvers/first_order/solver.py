@@ -113,7 +113,7 @@ def commitments(formulation: Formulation, price: Floats, discount: Floats) -> li
 
 
 def _require_room(market: Market, states: States) -> None:
-    audiences = len(market.mix)
+    audiences = len(market.segment_probabilities)
     stride = Values.stride_for(market.periods, states.size)
     rows = market.periods // stride + stride + 60 * audiences
     advice = "Lower the stock or the horizon, or leave out the stock of some regular products."

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from upsell_mdp.analysis.sweeps.keys import Place, changes_shape, find_place, plain
 from upsell_mdp.errors import InputError, TooLargeError
+from upsell_mdp.experiments.sweeps.keys import Place, changes_shape, find_place, plain
 from upsell_mdp.model import checks
 from upsell_mdp.model.distributions import Ints
 from upsell_mdp.model.problem import Problem

@@ -17,9 +17,9 @@ from upsell_mdp.model.market import Market
 from upsell_mdp.model.offers import offer_fields
 from upsell_mdp.model.states import States
 from upsell_mdp.progress import progress
+from upsell_mdp.solvers.dead_ends import explain
+from upsell_mdp.solvers.induction import induce, opening_value, require_room
 from upsell_mdp.solvers.plan import Plan
-from upsell_mdp.solvers.toolbox.dead_ends import explain
-from upsell_mdp.solvers.toolbox.induction import induce, opening_value, require_room
 
 
 class ToolboxSolver:
@@ -57,7 +57,7 @@ class ToolboxSolver:
             return Commitment(), {}
         self._require_room()
 
-        from upsell_mdp.solvers.toolbox.search import StaticSearch  # imports cvxpy
+        from upsell_mdp.solvers.static.search import StaticSearch  # imports cvxpy
 
         def evaluate(commitment: Commitment) -> float:
             advance(1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from upsell_mdp.analysis.findings import FAILS, Finding
+from upsell_mdp.checking.findings import FAILS, Finding
 from upsell_mdp.display import count
 
 BINS = 10

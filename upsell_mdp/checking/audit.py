@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from upsell_mdp.analysis.findings import Finding, finding
+from upsell_mdp.checking.findings import Finding, finding
 from upsell_mdp.display import count
 from upsell_mdp.model.constraint import Constraint, Offer, Outcome
 from upsell_mdp.model.market import Market
@@ -69,7 +69,7 @@ def _offers(
     policy: Policy, market: Market, periods_left: int, state: int, prices: list[float]
 ) -> Iterator[tuple[int, Offer]]:
     """The announcement, and each upsell offer that can be made."""
-    states, rates = policy.states, market.rates[market.spell(periods_left)]
+    states, rates = policy.states, market.rates[market.interval(periods_left)]
     regular = {name: int(states.regular_stock_in(state, name)) for name in states.regular_stock}
     for audience, net in enumerate(prices):
         if not audience or (
@@ -83,7 +83,7 @@ def _offers(
 
 def _outcomes(market: Market, periods_left: int, audience: int, chance: float) -> list[bool]:
     """Whether a unit may stay unsold, and whether it may sell."""
-    rates = market.rates[market.spell(periods_left)]
+    rates = market.rates[market.interval(periods_left)]
     unsold = rates[audience] * (1 - chance) + (0 if audience else 1 - rates.sum())
     return [
         sold

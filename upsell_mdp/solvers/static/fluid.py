@@ -13,12 +13,12 @@ import cvxpy as cp
 import numpy as np
 
 from upsell_mdp.arrays.grid import Grid
+from upsell_mdp.convex import ConvexSolves
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.prices import landmarks
 from upsell_mdp.model.states import States
-from upsell_mdp.solvers.toolbox.convex import ConvexSolves
 
 _BLOCKS = 6  # of time, if there is a holding cost
 _LP_PRICES = 250
@@ -39,7 +39,7 @@ class FluidBound:
         self._credit = market.holding_cost * (market.periods - 1 - starts[:-1]) - market.salvage
         self._unsold = market.stock * (market.salvage - market.holding_cost * market.periods)
 
-        marks = landmarks(market.curves, limits)
+        marks = landmarks(market.reservation_prices, limits)
         spread = np.interp(
             np.linspace(0, len(marks) - 1, 16 * len(marks)), np.arange(len(marks)), marks
         )

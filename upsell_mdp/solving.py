@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from upsell_mdp.analysis.evaluation import policy_values
-from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.errors import InfeasibleError, InputError, TooLargeError, UpsellWarning, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.assumptions import assumption_warnings
@@ -17,12 +15,14 @@ from upsell_mdp.model.market import Market, arrivals
 from upsell_mdp.model.problem import Problem, day_length, require_problem
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.model.states import States
+from upsell_mdp.solution.evaluation import policy_values
+from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.first_order import solver as first_order
 from upsell_mdp.solvers.plan import Plan
 
 if TYPE_CHECKING:
     from upsell_mdp.arrays.mdp import Arrays
-    from upsell_mdp.solvers.toolbox.solver import ToolboxSolver
+    from upsell_mdp.solvers.array_solver import ToolboxSolver
 
 AnyFormulation: TypeAlias = str | Formulation | type[Formulation]
 SOLVERS = ("toolbox", "first-order")
@@ -74,7 +74,7 @@ def solve(
             solution,
             details={
                 **solution.details,
-                "period_error": _period_error(task, solution._plan, per_day),
+                "period_error": _period_error(task, solution.plan, per_day),
             },
         )
     warn(solution.warnings)
@@ -149,7 +149,7 @@ class Task:
 
     def toolbox(self) -> "ToolboxSolver":
         """The toolbox route for this task."""
-        from upsell_mdp.solvers.toolbox.solver import ToolboxSolver
+        from upsell_mdp.solvers.array_solver import ToolboxSolver
 
         return ToolboxSolver(
             *self._market_and_states(),

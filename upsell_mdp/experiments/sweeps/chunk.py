@@ -8,9 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from upsell_mdp.analysis.solving import Task
-from upsell_mdp.analysis.sweeps.keys import Changes, changed
 from upsell_mdp.errors import UpsellError
+from upsell_mdp.experiments.sweeps.keys import Changes, changed
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
@@ -18,6 +17,7 @@ from upsell_mdp.model.states import States
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.first_order.batch import Batch, shape_of
 from upsell_mdp.solvers.first_order.solver import accepted_limits, solve_batch
+from upsell_mdp.solving import Task
 
 Answers: TypeAlias = dict[str, list[Any]]
 """Columns, with a row for each variant of each instance. None is an empty cell."""

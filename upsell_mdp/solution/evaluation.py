@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from upsell_mdp.analysis.policies import AnyPolicy, bind
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.solution.policies import AnyPolicy, bind
 from upsell_mdp.solvers.plan import Values
 
 
@@ -54,6 +54,6 @@ class PolicyStep:
         accepted = later[self._inventory + offset[..., 1] - 1]
         offered = refused + market.acceptance(prices) * (prices + accepted - refused)
         idle = refused[:, :1]
-        change = ((offered - idle) * self._on_sale) @ market.rates[market.spell(periods_left)]
+        change = ((offered - idle) * self._on_sale) @ market.rates[market.interval(periods_left)]
         values[state] = idle[:, 0] + change - self._holding
         return values

@@ -81,7 +81,7 @@ class _Recursion:
     ) -> Iterator[float]:
         """Each audience's part of the value of announcing `price`, at its best upsell price."""
         market = self._market
-        rates = market.rates[market.spell(left)].tolist()
+        rates = market.rates[market.interval(left)].tolist()
         rates[1:] = [
             rate * (dict(regular).get(k) != 0)
             for rate, k in zip(rates[1:], market.products, strict=True)

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-from upsell_mdp.analysis.lookup import find_period
-from upsell_mdp.analysis.solution import Solution, decision_rows
-from upsell_mdp.analysis.solving import warn
 from upsell_mdp.display import Listing, count, money
+from upsell_mdp.solution.lookup import find_period
+from upsell_mdp.solution.solution import Solution, decision_rows
+from upsell_mdp.solving import warn
 
 
 class Advice(Listing):
     """Takes the arguments of `Solution.decide`. It warns of state that is left unsaid."""
 
     def __init__(self, solution: Solution, **state: Any) -> None:
-        problem, states = solution.problem, solution._plan.policy.states
+        problem, states = solution.problem, solution.plan.policy.states
         self._left = find_period(
             problem, problem.periods, state["periods_left"], state["days_left"], 1
         )

@@ -14,11 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.analysis.solving import AnyFormulation, Task
-from upsell_mdp.analysis.sweeps.chunk import Chunk
-from upsell_mdp.analysis.sweeps.grid import Grid, Vary
-from upsell_mdp.analysis.sweeps.keys import Changes, changed, changes_for
 from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.experiments.sweeps.chunk import Chunk
+from upsell_mdp.experiments.sweeps.grid import Grid, Vary
+from upsell_mdp.experiments.sweeps.keys import Changes, changed, changes_for
 from upsell_mdp.model import checks
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.distributions import Ints
@@ -26,6 +25,7 @@ from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.solver import accepted_limits
+from upsell_mdp.solving import AnyFormulation, Task
 
 _IGNORES_INFO = {"with": (False,), "without": (True,), "both": (False, True)}
 _MOST_INSTANCES, _MOST_SHAPES = 1350, 16  # in a chunk

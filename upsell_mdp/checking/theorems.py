@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from upsell_mdp.analysis.findings import NOT_APPLICABLE, Finding, finding
-from upsell_mdp.analysis.solution import Solution
+from upsell_mdp.checking.findings import NOT_APPLICABLE, Finding, finding
 from upsell_mdp.model.assumptions import broken_assumptions
 from upsell_mdp.model.distributions import Bools, Distribution, Floats
 from upsell_mdp.model.market import Market, overlap, shares
+from upsell_mdp.solution.solution import Solution
 
 _PRICE_ACCURACY, _VALUE_ACCURACY = 1e-6, 1e-7
 _TIME, _REGULAR, _STOCK = 0, 1, -1
@@ -24,13 +24,13 @@ class _Evidence:
 
     def __init__(self, solution: Solution) -> None:
         self.solution, self.problem = solution, solution.problem
-        self.market, self.states = Market.of(solution.problem), solution._plan.policy.states
+        self.market, self.states = Market.of(solution.problem), solution.plan.policy.states
         self.broken = broken_assumptions(self.problem)
 
     @cached_property
     def values(self) -> Floats:
         """From 0 periods left, and 0 stock."""
-        return self.solution._values.table().reshape(-1, *self.states.shape[1:])
+        return self.solution.values.table().reshape(-1, *self.states.shape[1:])
 
     @cached_property
     def marginal(self) -> Floats:
@@ -39,7 +39,7 @@ class _Evidence:
     @cached_property
     def prices(self) -> Floats:
         """With the audience as a first axis."""
-        policy, state = self.solution._plan.policy, np.arange(self.states.size)
+        policy, state = self.solution.plan.policy, np.arange(self.states.size)
         rows = np.array(
             [policy.exact_offers(t, state).T for t in range(1, self.market.periods + 1)]
         )
@@ -63,8 +63,10 @@ class _Evidence:
         limited = bool(self.states.regular_stock)
         price = self.prices[0][:, 1:] if limited else self.prices[0]
         marginal = self.marginal[:, :-1] if limited else self.marginal
-        curves = [curve.curves(price) for curve in self.market.curves]
-        survival, density, _ = np.tensordot(self.market.mix[product + 1], curves, axes=1)
+        curves = [curve.curves(price) for curve in self.market.reservation_prices]
+        survival, density, _ = np.tensordot(
+            self.market.segment_probabilities[product + 1], curves, axes=1
+        )
         level = np.abs(survival - density * (price - marginal)) <= 1e-4 * survival
         return bool(((self.discounts[product] > 0) | level).all())
 
@@ -92,7 +94,7 @@ def _same_sign(effects: Floats, tilt: Floats) -> bool:
 
 
 def _proposition_1(e: _Evidence) -> bool:
-    promotional, covariances = np.array([_mean(curve) for curve in e.market.curves]), []
+    promotional, covariances = np.array([_mean(curve) for curve in e.market.reservation_prices]), []
     for product in e.problem.regular:
         regular = np.array([_mean(segment.curve) for segment in product.segments])
         weight, given = shares(product), overlap(product) @ promotional
@@ -102,7 +104,7 @@ def _proposition_1(e: _Evidence) -> bool:
 
 def _proposition_2(e: _Evidence) -> bool:
     before = [shares(product) @ overlap(product)[:, 0] for product in e.problem.regular]
-    return _same_sign(e.market.mix[1:, 0] - before, e.tilt)
+    return _same_sign(e.market.segment_probabilities[1:, 0] - before, e.tilt)
 
 
 def _theorem_1(e: _Evidence) -> bool:
@@ -131,7 +133,7 @@ def _proposition_6(e: _Evidence) -> bool:
 
 
 def _theorem_3(e: _Evidence) -> bool:
-    ordered = e.discounts[np.argsort(e.market.mix[1:, 0])]
+    ordered = e.discounts[np.argsort(e.market.segment_probabilities[1:, 0])]
     return all(map(e.discounted, np.flatnonzero(e.tilt < 0).tolist())) and bool(
         (np.diff(ordered, axis=0) <= _PRICE_ACCURACY).all()
     )
@@ -151,7 +153,7 @@ def _proposition_7(e: _Evidence) -> bool:
 
 
 def _section_5_3(e: _Evidence) -> bool:
-    return _spreads(e.discounts[np.argsort(-e.market.mix[1:, 0])], 0)
+    return _spreads(e.discounts[np.argsort(-e.market.segment_probabilities[1:, 0])], 0)
 
 
 def _conditions(e: _Evidence) -> dict[str, tuple[Callable[[], object], str]]:

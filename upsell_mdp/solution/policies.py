@@ -7,13 +7,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem, day_length, require_problem
 from upsell_mdp.model.states import States
+from upsell_mdp.solution.solution import Solution
 
 AnyPolicy: TypeAlias = Solution | Callable[..., Any]
 _STATE_ARGUMENTS = ("periods_left", "stock", "regular_stock", "days_left")
@@ -23,7 +23,7 @@ def bind(policy: AnyPolicy, problem: Problem | None) -> tuple[Policy, Problem]:
     """`policy` on the states of `problem`, which for a solution defaults to its own."""
     if isinstance(policy, Solution):
         if problem is None or problem is policy.problem:
-            return policy._plan.policy, policy.problem
+            return policy.plan.policy, policy.problem
         return _Transplanted(policy, require_problem(problem)), problem
     if not callable(policy):
         raise InputError(f"A policy is a Solution or a function, not {checks.shown(policy)}.")
@@ -34,7 +34,7 @@ class _Transplanted(Policy):
     """A solution's policy in another market."""
 
     def __init__(self, solution: Solution, problem: Problem) -> None:
-        self._policy, home = solution._plan.policy, solution.problem
+        self._policy, home = solution.plan.policy, solution.problem
         own = self._policy.states
         known = {product.name: k for k, product in enumerate(home.regular, 1)}
         faults = [

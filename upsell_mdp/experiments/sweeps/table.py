@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from upsell_mdp.analysis.sweeps.chunk import Answers
-from upsell_mdp.analysis.sweeps.definition import Definition
+from upsell_mdp.experiments.sweeps.chunk import Answers
+from upsell_mdp.experiments.sweeps.definition import Definition
 from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.schema import Part

@@ -17,15 +17,15 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.arrays.grid import Grid, adapted_prices
+from upsell_mdp.convex import ConvexSolves
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import Commitment, Formulation, deepest_multiple
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.states import States
-from upsell_mdp.solvers.toolbox.convex import ConvexSolves
-from upsell_mdp.solvers.toolbox.fluid import FluidBound
-from upsell_mdp.solvers.toolbox.trust_region import TrustRegion
+from upsell_mdp.solvers.static.fluid import FluidBound
+from upsell_mdp.solvers.static.trust_region import TrustRegion
 
 _SCAN_ACCURACY = 4e-3
 _MARGIN = 3 * _SCAN_ACCURACY  # a scanned point this far below the best may lead to a better one

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.model import checks
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.problem import day_length
 from upsell_mdp.progress import progress
+from upsell_mdp.solution.solution import Solution
 
 _SHEET_COLUMNS, _SHEET_ROWS = 50, 366
 
@@ -18,7 +18,7 @@ def policy_table(
     solution: Solution, periods_left: Iterable[int] | None, stock: Iterable[int] | None
 ) -> pd.DataFrame:
     """The decisions and values in the given periods and stock levels; by default in all."""
-    problem, plan = solution.problem, solution._plan
+    problem, plan = solution.problem, solution.plan
     states, horizon = plan.policy.states, plan.values.periods
     periods = (
         range(horizon, 0, -1)
@@ -45,7 +45,7 @@ def policy_table(
     with progress("Tabulating", len(periods)) as advance:
         for row, period in enumerate(periods if len(state) else []):
             numbers[row, :, -2], feasible[row] = (
-                solution._values.at(period)[state],
+                solution.values.at(period)[state],
                 plan.values.at(period)[state] > -np.inf,
             )
             numbers[row, :, :-2] = solution._decisions(period, state)

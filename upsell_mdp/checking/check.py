@@ -6,14 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.analysis.audit import audit
-from upsell_mdp.analysis.evaluation import policy_values
-from upsell_mdp.analysis.findings import FAILS, NOT_APPLICABLE, Finding, finding
 from upsell_mdp.analysis.simulation import Simulation, simulate
-from upsell_mdp.analysis.solution import Solution
-from upsell_mdp.analysis.solving import AnyFormulation, Task, warn
-from upsell_mdp.analysis.theorems import structural_results
 from upsell_mdp.arrays.grid import Grid
+from upsell_mdp.checking.audit import audit
+from upsell_mdp.checking.findings import FAILS, NOT_APPLICABLE, Finding, finding
+from upsell_mdp.checking.theorems import structural_results
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.constraint import FixedLimits, Limits, combined_limits
@@ -23,8 +20,11 @@ from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.model.states import States
+from upsell_mdp.solution.evaluation import policy_values
+from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.first_order.solver import refusal
 from upsell_mdp.solvers.plan import Plan
+from upsell_mdp.solving import AnyFormulation, Task, warn
 
 _ROUNDING = 1e-8  # relative to the largest value: the first-order solver's stated accuracy
 _FIRST_ORDER_SEARCH, _TOOLBOX_SEARCH = 1e-6, 2e-5  # the static searches' stated accuracies
@@ -97,7 +97,7 @@ def cross_check(
     market = Market.of(problem)
     _require_room(market, States.of(problem))
     toolbox, first_order = task.solution(), None
-    _require_room(market, toolbox._plan.policy.states)
+    _require_room(market, toolbox.plan.policy.states)
     if reason := refusal(task.formulation, task.constraints):
         checks = [
             Finding("Solvers agree", NOT_APPLICABLE, reason),
@@ -120,7 +120,7 @@ def cross_check(
     checks.append(simulation_agrees(toolbox, simulate(toolbox, runs=runs, seed=seed)))
     if task.constraints:
         audits = [
-            audit(each._plan.policy, market, task.constraints)
+            audit(each.plan.policy, market, task.constraints)
             for each in (toolbox, first_order)
             if each
         ]
@@ -132,7 +132,7 @@ def cross_check(
 
 
 def _require_room(market: Market, states: States) -> None:
-    copies = 12 + 5 * len(market.mix)  # of a number for every period and state
+    copies = 12 + 5 * len(market.segment_probabilities)  # of a number for every period and state
     advice = "Check a version with fewer periods, units or products."
     require_memory(8.0 * copies * market.periods * states.size, "The cross-check", advice)
 
@@ -140,12 +140,12 @@ def _require_room(market: Market, states: States) -> None:
 def _agreement(
     task: Task, market: Market, toolbox: Solution, first_order: Solution
 ) -> Iterator[Finding]:
-    grid, coarse, exact = task.toolbox().grid, toolbox._plan, first_order._plan
-    spells = market.spell(np.arange(1, market.periods + 1))
+    grid, coarse, exact = task.toolbox().grid, toolbox.plan, first_order.plan
+    intervals = market.interval(np.arange(1, market.periods + 1))
 
     def grid_loss(plan: Plan) -> Floats:
         """The bound for each number of periods left. Static discounts are not on the grid."""
-        per_period = grid.loss_per_period(market, plan.commitment.price)[spells]
+        per_period = grid.loss_per_period(market, plan.commitment.price)[intervals]
         return np.append(0, np.cumsum(per_period)) * (task.formulation.discount_multiples is None)
 
     if is_static(task.formulation):
@@ -184,7 +184,7 @@ def _prices_agree(market: Market, grid: Grid, coarse: Plan, exact: Plan, loss: F
     for periods_left in range(1, market.periods + 1 if len(state) else 0):
         both = np.array([plan.policy.offers(periods_left, state) for plan in (coarse, exact)])
         rates, later = (
-            market.rates[market.spell(periods_left)] * on_sale,
+            market.rates[market.interval(periods_left)] * on_sale,
             exact.values.at(periods_left - 1),
         )
         gains = (
@@ -210,7 +210,7 @@ def _prices_agree(market: Market, grid: Grid, coarse: Plan, exact: Plan, loss: F
 
 
 def _earns_its_claim(solution: Solution, market: Market) -> Finding:
-    claimed, earned = solution._values.table(), policy_values(solution._plan.policy, market).table()
+    claimed, earned = solution.values.table(), policy_values(solution.plan.policy, market).table()
     feasible = claimed != -np.inf
     error = np.abs(claimed[feasible] - earned[feasible]).max()
     name = f"{solution.solver.capitalize()} policy earns its claim"
@@ -223,8 +223,8 @@ def simulation_agrees(solution: Solution, result: Simulation) -> Finding:
     """Whether simulated seasons earn what `solution` claims, within their standard error."""
     runs = len(result.revenue)
     # A sale so rare that no run has one is missing from the standard error as well.
-    market, policy = Market.of(solution.problem), solution._plan.policy
-    busiest = int(market.rates.sum(axis=1).argmax()) * market.spell_length
+    market, policy = Market.of(solution.problem), solution.plan.policy
+    busiest = int(market.rates.sum(axis=1).argmax()) * market.interval_length
     price = policy.offers(market.periods - busiest, np.array([policy.states.start]))[0, 0]
     unseen = 10 * (price + abs(market.salvage)) / runs
     allowed = _STANDARD_ERRORS * result.standard_error + unseen + _ROUNDING * abs(result.mean)

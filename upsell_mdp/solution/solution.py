@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from upsell_mdp.analysis.lookup import find_period, find_state
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.policy import Decision
 from upsell_mdp.model.problem import Problem, day_length
+from upsell_mdp.solution.lookup import find_period, find_state
 from upsell_mdp.solvers.plan import Plan, Values
 
 if TYPE_CHECKING:
@@ -40,8 +40,8 @@ class Solution(Listing):
     warnings: tuple[str, ...]
     details: Mapping[str, Any]
     """What the solver reports: its grid, its search, the error of a season's periods."""
-    _plan: Plan
-    _values: Values
+    plan: Plan
+    values: Values
     """In the true market. They differ from the plan's when purchase information is ignored."""
 
     @property
@@ -62,7 +62,7 @@ class Solution(Listing):
     @property
     def static_discount(self) -> float | None:
         """The discount chosen for the whole season, if the formulation has one."""
-        return self._plan.commitment.discount
+        return self.plan.commitment.discount
 
     def decide(
         self,
@@ -75,8 +75,8 @@ class Solution(Listing):
     ) -> Decision:
         """The price to announce and the discounts to offer."""
         period, state = self._find(periods_left, days_left, stock, regular_stock, memory, least=1)
-        states = self._plan.policy.states
-        if self._plan.values.at(period)[state] == -math.inf:
+        states = self.plan.policy.states
+        if self.plan.values.at(period)[state] == -math.inf:
             raise InfeasibleError(
                 f"The constraints cannot be kept from {states.describe(state, period)}. "
                 "The policy never gets there."
@@ -97,7 +97,7 @@ class Solution(Listing):
     ) -> float:
         """The expected revenue from here to the end of the season: the paper's V_t(y)."""
         period, state = self._find(periods_left, days_left, stock, regular_stock, memory, least=0)
-        return float(self._values.at(period)[state]) + 0.0
+        return float(self.values.at(period)[state]) + 0.0
 
     def marginal_value(
         self,
@@ -121,14 +121,14 @@ class Solution(Listing):
         memory: Any,
         least: int,
     ) -> tuple[int, int]:
-        period = find_period(self.problem, self._values.periods, periods_left, days_left, least)
+        period = find_period(self.problem, self.values.periods, periods_left, days_left, least)
         return period, find_state(
-            self.problem, self._plan.policy.states, period, stock, regular_stock, memory
+            self.problem, self.plan.policy.states, period, stock, regular_stock, memory
         )
 
     def _decisions(self, period: int, state: Ints) -> Floats:
         """(states, audiences): the price, then the discounts."""
-        policy = self._plan.policy
+        policy = self.plan.policy
         offers = policy.exact_offers(period, state)
         decisions = offers[:, :1] - offers
         for k, product in enumerate(self.problem.regular, 1):
@@ -138,22 +138,22 @@ class Solution(Listing):
         return decisions
 
     def _marginal_values(self, period: int, state: Ints) -> Floats:
-        later = self._values.at(period - 1)
+        later = self.values.at(period - 1)
         with np.errstate(invalid="ignore"):  # both are -inf where constraints cannot be kept
             difference = later[state] - later[state - 1]
-        return np.where(self._plan.policy.states.stock_in(state) > 0, difference, np.nan)
+        return np.where(self.plan.policy.states.stock_in(state) > 0, difference, np.nan)
 
     def to_frame(
         self, periods_left: Iterable[int] | None = None, stock: Iterable[int] | None = None
     ) -> "pd.DataFrame":
         """The policy table: a row for each period and state with stock, or for the given ones."""
-        from upsell_mdp.analysis.policy_tables import policy_table
+        from upsell_mdp.solution.tables import policy_table
 
         return policy_table(self, periods_left, stock)
 
     def price_sheet(self) -> "pd.DataFrame":
         """A compact table for the shop: a row per day (or period), a column per stock level."""
-        from upsell_mdp.analysis.policy_tables import price_sheet
+        from upsell_mdp.solution.tables import price_sheet
 
         return price_sheet(self)
 
@@ -169,14 +169,14 @@ class Solution(Listing):
             "formulation": self.formulation.name,
             "solver": self.solver,
             "ignore_purchase_info": self.ignore_purchase_info,
-            "periods": self._values.periods,
+            "periods": self.values.periods,
             **self.details,
             "warnings": list(self.warnings),
         }
 
     def save(self, path: "PathLike") -> None:
         """Write the solution as an `.npz` file for `load_solution`."""
-        from upsell_mdp.files.solution_file import save_solution
+        from upsell_mdp.solution.saving import save_solution
 
         save_solution(self, path)
 

@@ -5,18 +5,18 @@ from contextlib import closing
 
 import pandas as pd
 
-from upsell_mdp.analysis.solving import AnyFormulation, warn
-from upsell_mdp.analysis.sweeps.definition import Definition
-from upsell_mdp.analysis.sweeps.fingerprint import fingerprint
-from upsell_mdp.analysis.sweeps.grid import Vary
-from upsell_mdp.analysis.sweeps.table import Table
-from upsell_mdp.analysis.sweeps.workers import require_workers, solved
 from upsell_mdp.display import count
+from upsell_mdp.experiments.sweeps.definition import Definition
+from upsell_mdp.experiments.sweeps.fingerprint import fingerprint
+from upsell_mdp.experiments.sweeps.grid import Vary
+from upsell_mdp.experiments.sweeps.table import Table
+from upsell_mdp.experiments.sweeps.workers import require_workers, solved
 from upsell_mdp.files.atomic import PathLike, require_writable
 from upsell_mdp.files.sheets import require_table_format, write_table
 from upsell_mdp.files.sweep_journal import Journal
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
+from upsell_mdp.solving import AnyFormulation, warn
 
 
 def sweep(

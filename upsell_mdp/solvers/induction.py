@@ -14,7 +14,7 @@ from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.policy import StoredPolicy
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.plan import Values
-from upsell_mdp.solvers.toolbox.adapter import finite_horizon
+from upsell_mdp.solvers.toolbox import finite_horizon
 
 MOST_WORK = 1e11  # state-action pairs visited; some minutes
 _STEPS_PER_BUILD = 30  # what building and checking a phase costs
@@ -25,7 +25,7 @@ _RUN_WORK = 5e8
 def require_room(encoding: Encoding, arrays: Arrays, solves: int = 1) -> None:
     """Refuse arrays whose solution would take too much memory or time."""
     problem = encoding.problem
-    audiences, periods = len(problem.market.mix), problem.market.periods
+    audiences, periods = len(problem.market.segment_probabilities), problem.market.periods
     per_cell = 12 + 16 * audiences * (encoding.steps > 1) + 8 * audiences * problem.rules.has_memory
     table = float(per_cell) * periods * problem.states.size
     require_memory(

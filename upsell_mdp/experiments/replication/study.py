@@ -7,12 +7,12 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from upsell_mdp.analysis.findings import Finding, finding
-from upsell_mdp.analysis.replication.design import base_problem, value_lists
-from upsell_mdp.analysis.replication.result import BINS, Replication
-from upsell_mdp.analysis.sweeps.sweeping import sweep
+from upsell_mdp.checking.findings import Finding, finding
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError, SolverError
+from upsell_mdp.experiments.replication.design import base_problem, value_lists
+from upsell_mdp.experiments.replication.result import BINS, Replication
+from upsell_mdp.experiments.sweeps.sweeping import sweep
 from upsell_mdp.files.atomic import PathLike
 from upsell_mdp.model import checks
 

@@ -17,12 +17,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import cloudpickle
 
-from upsell_mdp.analysis.sweeps.fingerprint import is_users
 from upsell_mdp.errors import InputError, SolverError, UpsellWarning
+from upsell_mdp.experiments.sweeps.fingerprint import is_users
 from upsell_mdp.model import checks
 
 if TYPE_CHECKING:
-    from upsell_mdp.analysis.sweeps.chunk import Answers, Chunk
+    from upsell_mdp.experiments.sweeps.chunk import Answers, Chunk
 
 _Pool: TypeAlias = tuple[futures.Executor, Callable[[], int]]
 """An executor, and how many chunks it can work on at the moment."""

@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.analysis.evaluation import PolicyStep
-from upsell_mdp.analysis.solution import Solution
 from upsell_mdp.errors import InputError
 from upsell_mdp.files.atomic import PathLike, replacing
 from upsell_mdp.files.problem_record import problem_from_record, problem_record
@@ -21,6 +19,8 @@ from upsell_mdp.model.formulation import Commitment, Structure
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy, StoredPolicy
 from upsell_mdp.model.states import States
+from upsell_mdp.solution.evaluation import PolicyStep
+from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.solver import MarginalPolicy, season_for
 from upsell_mdp.solvers.plan import Plan, Step, Values
@@ -30,7 +30,7 @@ FORMAT, FORMAT_VERSION = "upsell-mdp solution", 1
 
 def save_solution(solution: Solution, path: PathLike) -> None:
     """Write `solution`, whole or not at all."""
-    plan, formulation = solution._plan, solution.formulation
+    plan, formulation = solution.plan, solution.formulation
     policy, states = plan.policy, plan.policy.states
     header = {
         "format": FORMAT,
@@ -55,8 +55,8 @@ def save_solution(solution: Solution, path: PathLike) -> None:
     arrays: dict[str, Any] = {"values": plan.values.kept}
     if solution.ignore_purchase_info:
         arrays["true_values"], header["true_values_stride"] = (
-            solution._values.kept,
-            solution._values.stride,
+            solution.values.kept,
+            solution.values.stride,
         )
     if isinstance(policy, StoredPolicy):
         arrays |= {"menu": policy.menu, "choice": policy.choice}

@@ -1,0 +1,1 @@
+"""`Solution`: look-up, tables, price sheets, exact evaluation, saving and loading."""

@@ -1,0 +1,1 @@
+"""The search over arrays for a static price and discount."""
