@@ -1,4 +1,4 @@
-"""What a program can rely on, as data. `python -m tests.released.surface` prints it at a release."""
+"""What a program can rely on, as data. At a release, run this module and keep its output."""
 
 import inspect
 import json

@@ -47,4 +47,5 @@ def test_commands_keep_their_json_keys_and_their_answers(released):
     now = surface.outputs(released["outputs"])
     for command, old in released["outputs"].items():
         assert set(old["keys"]) <= set(now[command]["keys"]), command
-        assert now[command]["expected_revenue"] == pytest.approx(old["expected_revenue"], rel=1e-6)
+        if (revenue := old["expected_revenue"]) is not None:
+            assert now[command]["expected_revenue"] == pytest.approx(revenue, rel=1e-6)

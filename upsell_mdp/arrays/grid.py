@@ -71,7 +71,7 @@ class Grid:
         return cls(prices, useful, marginal_values, limits.ladder is None and step is None)
 
     def loss_per_period(self, market: Market, static_price: float | None = None) -> Floats:
-        """(intervals,): the most that one period on this grid can lose against continuous prices."""
+        """(intervals,): the most that a period on this grid loses against continuous prices."""
         prices = self.prices if static_price is None else np.union1d(self.prices, [static_price])
         low, high = self.useful
         within = (prices[:-1, None] + np.diff(prices)[:, None] * _WITHIN_CELL).ravel()
