@@ -31,8 +31,9 @@ if TYPE_CHECKING:
     from upsell_mdp.experiments.sweeps.sweeping import sweep
     from upsell_mdp.files.problem_file import load_example, load_problem, save_problem
     from upsell_mdp.model.constraint import Constraint, Limits, Offer, Outcome
+    from upsell_mdp.model.decision import Decision
     from upsell_mdp.model.formulation import Formulation
-    from upsell_mdp.model.policy import Decision
+    from upsell_mdp.model.market import Market
     from upsell_mdp.model.problem import Problem, Promotional, Regular, Segment
     from upsell_mdp.report.page import write_report
     from upsell_mdp.report.result import Report
@@ -68,7 +69,8 @@ else:
         "solution.saving": ["load_solution"],
         "model.constraint": ["Constraint", "Limits", "Offer", "Outcome"],
         "model.formulation": ["Formulation"],
-        "model.policy": ["Decision"],
+        "model.decision": ["Decision"],
+        "model.market": ["Market"],
         "model.problem": ["Problem", "Promotional", "Regular", "Segment"],
         "report.result": ["Report"],
         "report.page": ["write_report"],

@@ -1,49 +1,53 @@
 """Calling cvxpy so that an inaccurate or failed solve is always reported."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 
 from upsell_mdp.errors import SolverError
 
+SOLVERS: Mapping[str, Mapping[str, Any]] = {"CLARABEL": {}, "SCS": {}}
 
-class ConvexSolves:
-    """Solves problems, falls back on a second solver, and keeps the record."""
 
-    def __init__(self) -> None:
-        self.count = 0
-        self.troubles: list[str] = []
-        self.status: str = cp.OPTIMAL
+class Outcome(NamedTuple):
+    """Which solver's answer stands, its status, and how each attempt fell short."""
 
-    def solve(
-        self, problem: cp.Problem, purpose: str, solvers: Sequence[str] = (cp.CLARABEL, cp.SCS)
-    ) -> None:
-        """Leave `problem` solved, or raise."""
-        self.count += 1
-        for solver in solvers:
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", UserWarning)  # the status says the same
-                    problem.solve(solver=solver)
-                status = problem.status
-            except cp.SolverError:
-                status = "an error"
-            if status == cp.OPTIMAL:
-                return
-            self.troubles.append(f"{solver} ended {purpose} with {status}")
-        if status != cp.OPTIMAL_INACCURATE:
-            raise SolverError(f"cvxpy failed: {'; '.join(self.troubles[-len(solvers) :])}.")
-        self.status = status
+    solver: str
+    status: str
+    troubles: list[str]
 
-    @property
-    def warnings(self) -> list[str]:
-        """What users must be told."""
-        if not self.troubles:
-            return []
-        outcome = (
-            "A second solver succeeded."
-            if self.status == cp.OPTIMAL
-            else "The static price may be slightly off; its revenue is still exact."
-        )
-        return [f"In the static search, {'; '.join(dict.fromkeys(self.troubles))}. {outcome}"]
+
+def solve(
+    problem: cp.Problem, purpose: str, solvers: Mapping[str, Mapping[str, Any]] = SOLVERS
+) -> Outcome:
+    """Leave in `problem` the first accurate answer or, failing that, the first inaccurate one.
+
+    Args:
+        problem: The problem to solve.
+        purpose: What it is, for messages, as in "the fluid LP".
+        solvers: The solvers in the order to try them, each with its settings.
+
+    Raises:
+        SolverError: If no solver gives an answer.
+    """
+    troubles: list[str] = []
+    inaccurate = []
+    for solver, settings in solvers.items():
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the status says the same
+                problem.solve(solver=solver, **settings)
+            status = problem.status
+        except cp.SolverError:
+            status = "an error"
+        if status == cp.OPTIMAL:
+            return Outcome(solver, status, troubles)
+        if status == cp.OPTIMAL_INACCURATE:
+            inaccurate.append((solver, problem.solution))
+        troubles.append(f"{solver} ended {purpose} with {status}")
+    if not inaccurate:
+        raise SolverError(f"cvxpy failed: {'; '.join(troubles)}.")
+    solver, answer = inaccurate[0]
+    problem.unpack(answer)
+    return Outcome(solver, cp.OPTIMAL_INACCURATE, troubles)

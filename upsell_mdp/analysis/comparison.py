@@ -181,7 +181,7 @@ def _grid_artefacts(formulations: list[Formulation], revenues: list[float]) -> l
 
 def _row(task: Task, solution: Solution | None) -> dict[str, Any]:
     revenue = price = discount = math.nan
-    discounts: dict[str, float] = {}
+    discounts: dict[str, float | None] = {}
     if solution is not None:
         revenue, price, discounts = (
             solution.expected_revenue,
@@ -189,7 +189,7 @@ def _row(task: Task, solution: Solution | None) -> dict[str, Any]:
             dict(solution.discounts),
         )
         discount = (
-            max(discounts.values(), default=0.0)
+            max((each or 0.0 for each in discounts.values()), default=0.0)
             if solution.static_discount is None
             else solution.static_discount
         )

@@ -14,7 +14,13 @@ from upsell_mdp.errors import InputError, TooLargeError
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Distribution, Floats
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.prices import kinks, landmarks, marginal_value_range, quantiles, useful_range
+from upsell_mdp.model.prices import (
+    kinks,
+    landmarks,
+    opportunity_cost_range,
+    quantiles,
+    useful_range,
+)
 
 ACCURACY = 4e-5
 """The default grid's largest chord gap, as a share of the revenue per offer at that price."""
@@ -41,7 +47,7 @@ class Grid:
         `wide` reaches beyond the useful range, for rules that may rule out all prices within it.
         """
         marks = landmarks(market.reservation_prices, limits)
-        marginal_values = marginal_value_range([market], marks)
+        marginal_values = opportunity_cost_range([market], marks)
         low, high = useful = useful_range(market.reservation_prices, marks, marginal_values)
         beyond = high * np.array([3.0, 5.0, 10.0] if wide else [])
         if limits.ladder is not None:
@@ -128,7 +134,7 @@ def adapted_prices(
     offers = max(float(market.expected_offers.sum()), 1.0)
     # Far in a segment's tail, errors count against what a single unit would earn from it.
     floors = [0.3 * (marks * curve.survival(marks)).max() / offers for curve in curves]
-    lowest = market.lowest_marginal_value
+    lowest = market.lowest_opportunity_cost
     for _ in range(6):
         excess = np.max(
             [_relative_gap(c, prices, lowest, f) for c, f in zip(curves, floors, strict=True)],

@@ -8,14 +8,13 @@ is a lower bound which touches there, so the step never goes downhill. Without s
 step finds the global mode.
 """
 
-import warnings
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from upsell_mdp.errors import SolverError
+from upsell_mdp import convex
 from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior
 from upsell_mdp.model.distributions import Floats
 
@@ -45,7 +44,8 @@ def convex_step(posterior: Posterior, point: Floats) -> Step:
     theta = cp.Variable(sum(block.prior.size for block in blocks), nonneg=True)
     sums, totals = _margins(posterior)
     problem = cp.Problem(_objective(posterior, point, theta), [sums @ theta == totals])
-    values, solver, status = _solve(problem, theta)
+    solver, status, _ = convex.solve(problem, "the fit of the segment shares", SOLVERS)
+    values = theta.value
     cells = np.split(np.maximum(values, 0), np.cumsum([block.prior.size for block in blocks])[:-1])
     tables = [each.reshape(block.prior.shape) for each, block in zip(cells, blocks, strict=True)]
     return Step(posterior.with_tables(point, tables), solver, status)
@@ -58,10 +58,10 @@ def _objective(posterior: Posterior, point: Floats, theta: cp.Variable) -> cp.Ma
         design = np.fmax(posterior.design(point[None], product)[0].T, IMPOSSIBLE)
         design /= design.max(axis=1, keepdims=True)  # a constant factor, for the solver's sake
         weight, prior = block.terms.weight, block.prior.ravel()
-        concave, convex = design[weight > 0], design[weight < 0]
+        concave, negative = design[weight > 0], design[weight < 0]
         rows.append(np.vstack([concave, np.eye(len(prior))[prior > 0]]))
         weights += [weight[weight > 0], prior[prior > 0]]
-        slope = weight[weight < 0] / (convex @ table.ravel()) @ convex
+        slope = weight[weight < 0] / (negative @ table.ravel()) @ negative
         slopes.append(0 * slope if block.is_concave else slope)
     logs = np.concatenate(weights) @ cp.log(sparse.block_diag(rows, format="csr") @ theta)
     return cp.Maximize((logs + np.concatenate(slopes) @ theta) / posterior.sample_size)
@@ -83,23 +83,3 @@ def _margins(posterior: Posterior) -> tuple[sparse.csr_array, Floats]:
     sums = sparse.csr_array(sparse.block_diag(own))
     first_columns = sparse.eye_array(count, sums.shape[1])
     return sums - sparse.csr_array(np.vstack(shared)) @ first_columns, np.concatenate(totals)
-
-
-def _solve(problem: cp.Problem, theta: cp.Variable) -> tuple[Floats, str, str]:
-    """The first accurate answer, or failing that the first inaccurate one."""
-    answers, failures = [], []
-    for solver, settings in SOLVERS.items():
-        try:
-            with warnings.catch_warnings(action="ignore"):  # the status says the same
-                problem.solve(solver=solver, **settings)
-        except cp.SolverError:
-            failures.append(f"{solver} failed")
-            continue
-        if problem.status == cp.OPTIMAL:
-            return theta.value, solver, problem.status
-        if problem.status == cp.OPTIMAL_INACCURATE:
-            answers.append((theta.value, solver, problem.status))
-        failures.append(f"{solver} ended as {problem.status}")
-    if not answers:
-        raise SolverError(f"The segment shares could not be fitted: {', and '.join(failures)}.")
-    return answers[0]

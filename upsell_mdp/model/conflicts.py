@@ -86,7 +86,15 @@ def _timing(data: Mapping[str, Any], products: list[tuple[str, Any]]) -> Iterato
                 yield f"{label}: {key} has {len(entries)} entries, but {length_key} is {length}."
             elif _finite(entries):
                 rates.append(tuple(entries))  # type: ignore[arg-type]
-    if rates and in_days and length:
+    factors = _items(field(data.get("promotional"), "valuation_factor"))
+    if length and factors and len(factors) != length:
+        yield (
+            f"promotional: valuation_factor has {len(factors)} entries, "
+            f"but {length_key} is {length}."
+        )
+    if data.get("review_days") is not None:
+        yield from _reviews(data, length)
+    elif rates and in_days and length:
         yield from _season_size(int(length), rates, data.get("periods_per_day"))
     elif rates and not in_days:
         totals = by_time(rates).sum(axis=1)
@@ -96,6 +104,19 @@ def _timing(data: Mapping[str, Any], products: list[tuple[str, Any]]) -> Iterato
                 f"arrival adds up to {busiest:.7g} over all products{when}, more than 1.\n"
                 "At most one shopper arrives in a period: use more, shorter periods."
             )
+
+
+def _reviews(data: Mapping[str, Any], days: int | None) -> Iterator[str]:
+    listed = _items(data["review_days"])
+    if data.get("days") is None:
+        yield (
+            "review_days goes with days, not with horizon. State the season in days and "
+            "visits_per_day, or hold the price alone with constraints.review_periods."
+        )
+    elif data.get("periods_per_day") is not None:
+        yield "periods_per_day does not go with review_days: between reviews there are no periods."
+    elif days and listed and _finite(listed) and max(listed) > days:
+        yield f"review_days has day {max(listed)}, but the season has only {days} days."
 
 
 def _season_size(days: int, visits: list[Any], per_day: Any) -> Iterator[str]:

@@ -47,6 +47,11 @@ class Distribution(ABC):
         """The lowest and highest reservation price."""
         return 0.0, math.inf
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is known to have neither kinks nor jumps at positive prices."""
+        return self.support[0] <= 0 and self.support[1] == math.inf
+
 
 @dataclass(frozen=True)
 class Weibull(Distribution):
@@ -257,6 +262,32 @@ class FromScipy(Distribution):
     def support(self) -> tuple[float, float]:
         low, high = self.source.support()
         return float(low), float(high)
+
+
+@dataclass(frozen=True)
+class Scaled(Distribution):
+    """Every reservation price of `base`, multiplied by `factor`."""
+
+    base: Distribution
+    factor: float
+
+    def survival(self, price: Any) -> Floats:
+        return self.base.survival(price / self.factor)
+
+    def curves(self, price: Floats) -> Curves:
+        survival, density, slope = self.base.curves(price / self.factor)
+        return survival, density / self.factor, slope / self.factor**2
+
+    def price_at(self, survival: Floats) -> Floats:
+        return self.factor * self.base.price_at(survival)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Floats:
+        return self.factor * self.base.sample(rng, size)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        low, high = self.base.support
+        return self.factor * low, self.factor * high
 
 
 FAMILIES: dict[str, Any] = {

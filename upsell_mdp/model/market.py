@@ -1,103 +1,188 @@
-"""A problem reduced to the numbers that pricing depends on.
-
-An *audience* is a stream of people who are offered the promotional product: audience 0 is the
-direct shoppers, and audience k the buyers of regular product k.
-"""
+"""A problem reduced to the numbers that pricing depends on."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Distribution, Floats
-from upsell_mdp.model.problem import Problem, Promotional, Regular, day_length
-from upsell_mdp.model.season import by_time
+from upsell_mdp.model.distributions import Distribution, Floats, Scaled
+from upsell_mdp.model.problem import Problem, Promotional, Regular, require_problem
+from upsell_mdp.model.season import Season, by_time
+
+_TRACED_FACTORS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    """Who is offered the promotional product, how often, and what they would pay."""
+    """Who is offered the promotional product, how often, and what they would pay. Read-only.
 
-    periods: int
+    An *audience* is a stream of people who get an offer: audience 0 is the direct shoppers, and
+    audience k the buyers of regular product k. An *interval* is a stretch of time with constant
+    rates: the whole season or, if anything varies, each of the problem's periods or days.
+
+    Attributes:
+        season: How periods, days and reviews relate.
+        stock: The opening units of the promotional product.
+        products: The regular products' names.
+        reservation_prices: Each promotional segment's distribution, at a valuation factor of 1.
+        segment_probabilities: (audiences, segments). Row k is the segment mix after buying product
+            k, by Bayes' rule (the paper's equation 3).
+        rates: (intervals, audiences): the probability of an offer in a period or, where terms are
+            held between reviews, the expected offers in a day.
+        valuation_factors: (intervals,): what every reservation price is multiplied by.
+        salvage: Money for each unit left at the end.
+        holding_cost: Money per unit on hand, for the same length of time as `rates`.
+        unit_cost: Money paid on each sale.
+        offer_costs: (audiences,): money paid for each offer made; 0 for direct shoppers.
+        discount_factor: What money counts for one day, or period, later.
+
+    Example:
+        >>> from upsell_mdp import load_example
+        >>> market = Market.of(load_example("dissimilar"))
+        >>> market.offer_rates().round(3), market.acceptance(60).round(3)
+        (array([0.2  , 0.163]), array([0.52 , 0.397]))
+    """
+
+    season: Season
     stock: int
+    products: tuple[str, ...]
+    reservation_prices: tuple[Distribution, ...]
+    segment_probabilities: Floats
+    rates: Floats
+    valuation_factors: Floats
     salvage: float
     holding_cost: float
-    """Per unit and period."""
-    reservation_prices: tuple[Distribution, ...]
-    """The promotional segments' reservation prices."""
-    segment_probabilities: Floats
-    """(audiences, segments): each audience's shares of the promotional segments."""
-    rates: Floats
-    """(intervals, audiences): the chance of an offer per period, in intervals of equal length."""
-    products: tuple[str, ...]
-    periods_per_day: int | None
+    unit_cost: float
+    offer_costs: Floats
+    discount_factor: float
+
+    def __post_init__(self) -> None:
+        for each in self.segment_probabilities, self.rates, self.valuation_factors:
+            each.flags.writeable = False
+        self.offer_costs.flags.writeable = False
 
     @classmethod
     def of(cls, problem: Problem) -> "Market":
-        """The market of `problem`, by Bayes' rule (the paper's equations 1 and 3)."""
-        periods, promotional = problem.periods, problem.promotional
-        per_day = day_length(problem)
+        """The market of a problem (the paper's equations 1 and 3).
+
+        Args:
+            problem: The problem as its user states it.
+
+        Returns:
+            Its market, with purchase information.
+
+        Raises:
+            InputError: If `problem` is not a `Problem`.
+        """
+        season, promotional = require_problem(problem).season, problem.promotional
         mix, reach = [direct_shares(problem)], [1.0]
         for product in problem.regular:
             buyers = shares(product) * [s.curve.survival(product.price) for s in product.segments]
             reach.append(total := buyers.sum())
             mix.append(buyers @ overlap(product) / total if total > 0 else mix[0])
+        rates = arrivals(problem) * reach
+        factors = np.array(promotional.valuation_factor, ndmin=1)
+        intervals = max(len(rates), len(factors))
         return cls(
-            periods=periods,
+            season=season,
             stock=promotional.stock,
-            salvage=promotional.salvage,
-            holding_cost=promotional.holding_cost / (per_day or 1),
+            products=tuple(product.name for product in problem.regular),
             reservation_prices=tuple(segment.curve for segment in promotional.segments),
             segment_probabilities=np.array(mix),
-            rates=arrivals(problem) * reach,
-            products=tuple(product.name for product in problem.regular),
-            periods_per_day=per_day,
+            rates=rates.repeat(intervals // len(rates), axis=0),
+            valuation_factors=factors.repeat(intervals // len(factors)),
+            salvage=promotional.salvage,
+            holding_cost=promotional.holding_cost / (season.periods_per_day or 1),
+            unit_cost=promotional.unit_cost,
+            offer_costs=np.array([0.0, *(product.offer_cost for product in problem.regular)]),
+            discount_factor=problem.discount_factor,
         )
 
     def without_purchase_info(self) -> "Market":
         """The market as seen by someone who takes every buyer for a random shopper."""
-        return replace(
-            self,
-            segment_probabilities=np.broadcast_to(
-                self.segment_probabilities[0], self.segment_probabilities.shape
-            ),
-        )
+        known = self.segment_probabilities
+        return replace(self, segment_probabilities=np.broadcast_to(known[0], known.shape))
+
+    @property
+    def periods(self) -> int:
+        """The number of decisions in the season."""
+        return self.season.periods
+
+    @property
+    def duration(self) -> int:
+        """The season's length in the unit of `rates`: periods, or days between reviews."""
+        return self.season.length if self.season.reviews else self.season.periods
 
     @property
     def interval_length(self) -> int:
-        """The periods for which each row of `rates` is in force."""
-        return self.periods // len(self.rates)
-
-    @property
-    def lowest_marginal_value(self) -> float:
-        """No unit is worth less than being held all season and then given away or disposed of."""
-        return min(self.salvage, 0.0) - self.holding_cost * self.periods
+        """How long each row of `rates` is in force, in the unit of `rates`."""
+        return self.duration // len(self.rates)
 
     def interval(self, periods_left: Any) -> Any:
-        """The row of `rates` in force with `periods_left`."""
-        return (self.periods - periods_left) // self.interval_length
+        """The row of `rates` in force at the start of the period with `periods_left`."""
+        return self.season.elapsed(periods_left) % len(self.rates)
 
-    def acceptance(self, prices: Floats, audiences: Any = slice(None)) -> Floats:
-        """The chance that each of `audiences` accepts its price, along the last axis."""
-        chance = sum(
-            self.segment_probabilities[audiences, j] * c.survival(prices)
-            for j, c in enumerate(self.reservation_prices)
-        )
-        return np.minimum(chance, 1.0)
+    def offer_rates(self, periods_left: int | None = None) -> Floats:
+        """Each audience's expected offers in one period, if nothing runs out.
+
+        Args:
+            periods_left: The period, this one included. By default the first.
+
+        Returns:
+            An array (audiences,).
+        """
+        span = self.season.span(self.periods if periods_left is None else periods_left)
+        return self.rates[np.array(span) % len(self.rates)].sum(axis=0)
 
     @property
     def expected_offers(self) -> Floats:
-        """Each audience's offers over the season, if nothing runs out."""
-        return self.rates.mean(axis=0) * self.periods
+        """(audiences,): the offers over the whole season, if nothing runs out."""
+        return self.rates.mean(axis=0) * self.duration
+
+    def acceptance(self, prices: Any, audiences: Any = slice(None), interval: Any = 0) -> Floats:
+        """The probability that an offer is accepted: the paper's beta_P(p) and alpha_k(p).
+
+        Args:
+            prices: A net price, or an array of them whose last axis goes with `audiences`.
+            audiences: A number, slice or array that picks audiences. By default all.
+            interval: The time, as `interval` gives it. It matters only if valuations vary.
+
+        Returns:
+            The probabilities, broadcast over `prices` and `audiences`.
+        """
+        prices = np.asarray(prices, dtype=float) / self.valuation_factors[interval]
+        mix = self.segment_probabilities[audiences]
+        parts = (mix[..., j] * c.survival(prices) for j, c in enumerate(self.reservation_prices))
+        return np.minimum(sum(parts), 1.0)
+
+    @property
+    def lowest_opportunity_cost(self) -> float:
+        """A sale gives up at least the unit cost, less holding and disposing of the unit."""
+        return self.unit_cost + min(self.salvage, 0.0) - self.holding_cost * self.duration
+
+    @cached_property
+    def faded_reservation_prices(self) -> tuple[Distribution, ...]:
+        """Distributions that between them trace every segment at every time of the season.
+
+        A smooth one stands at a few of the valuation factors, and one with kinks at all of them.
+        """
+        factors = np.unique(self.valuation_factors)
+        few = factors[np.unique(np.linspace(0, len(factors) - 1, _TRACED_FACTORS).astype(int))]
+        return tuple(
+            curve if factor == 1 else Scaled(curve, factor)
+            for curve in self.reservation_prices
+            for factor in (few if curve.is_smooth else factors).tolist()
+        )
 
 
 def arrivals(problem: Problem) -> Floats:
-    """(intervals, 1 + regular products): the chance per period of a shopper for each product."""
-    if (per_day := day_length(problem)) is None:
-        chances = by_time([product.arrival for product in problem.products])
-    else:
-        visits = by_time([product.visits_per_day for product in problem.products])
-        chances = visits / per_day
+    """(intervals, 1 + regular products): the shoppers for each product, as in `Market.rates`."""
+    key = "visits_per_day" if problem.days else "arrival"
+    shoppers = by_time([getattr(product, key) for product in problem.products])
+    if problem.season.reviews:
+        return shoppers
+    chances = shoppers / (problem.season.periods_per_day or 1)
     return chances / np.maximum(chances.sum(axis=1, keepdims=True), 1.0)
 
 

@@ -17,7 +17,7 @@ def offer_fields(
     net_price: float,
 ) -> dict[str, Any]:
     """The fields of the `Offer` to one audience."""
-    elapsed, per_day = market.periods - periods_left, market.periods_per_day
+    elapsed, per_day = market.periods - periods_left, market.season.periods_per_day
     # Rounded, so that 0.8 - 0.5 passes a rule that reads `discount <= 0.3`.
     digits = 13 - math.ceil(math.log10(price)) if price else 0
     return {

@@ -1,22 +1,10 @@
 """Policies: what to offer in every state. Solvers, heuristics and the simulator share the type."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.states import States
-
-
-@dataclass(frozen=True)
-class Decision:
-    """The announced price, and the amount off it for the buyers of each regular product.
-
-    With no stock there is nothing to offer, and the price is NaN.
-    """
-
-    price: float
-    discounts: Mapping[str, float] = field(default_factory=dict)
 
 
 class Policy(ABC):

@@ -78,15 +78,16 @@ def _require_best_price(curves: tuple[Distribution, ...]) -> None:
             )
 
 
-def marginal_value_range(markets: Sequence[Market], prices: Floats) -> tuple[float, float]:
-    """Bounds on what one more unit can be worth, in any state of any of `markets`.
+def opportunity_cost_range(markets: Sequence[Market], prices: Floats) -> tuple[float, float]:
+    """Bounds on what a sale gives up, unit cost included, in any state of any of `markets`.
 
     The markets share their distributions, and `prices` are the landmarks of those. A unit is worth
     no more than a lone one, and for any m >= salvage a lone unit earns at most m plus the expected
     sum of (price - m) over the offers that are accepted above m.
     """
-    floor = max(0.0, *(market.salvage for market in markets))
-    lowest = min(market.lowest_marginal_value for market in markets)
+    floor = max(max(market.salvage, 0.0) + market.unit_cost for market in markets)
+    factor = max(market.valuation_factors.max() for market in markets)
+    lowest = min(market.lowest_opportunity_cost for market in markets)
     offers = np.max(
         [market.expected_offers @ market.segment_probabilities for market in markets], axis=0
     )
@@ -94,7 +95,7 @@ def marginal_value_range(markets: Sequence[Market], prices: Floats) -> tuple[flo
     margins = np.append(prices[1:], prices[-1]) - reserves[:, None]  # at the top of each cell
     bounds = reserves.copy()
     for count, curve in zip(offers, markets[0].reservation_prices, strict=True):
-        bounds += count * (curve.survival(prices) * margins).max(axis=1, initial=0.0)
+        bounds += count * (curve.survival(prices / factor) * margins).max(axis=1, initial=0.0)
     return lowest, float(bounds.min())
 
 

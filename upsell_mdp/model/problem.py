@@ -5,6 +5,7 @@ import math
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import pairwise
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, PlainValidator, model_validator
@@ -16,7 +17,7 @@ from upsell_mdp.model.conflicts import problem_conflicts
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.distributions import FAMILIES, Distribution, FromScipy
 from upsell_mdp.model.schema import Part
-from upsell_mdp.model.season import choose_periods_per_day
+from upsell_mdp.model.season import Season, choose_periods_per_day
 
 _PARAMETERS = ("shape", "scale", "low", "high", "location")
 _KEYS = {name: [key.name for key in dataclasses.fields(kind)] for name, kind in FAMILIES.items()}
@@ -33,6 +34,29 @@ def _optional(check: Callable[..., Any], **bounds: float) -> PlainValidator:
 def _rate(value: Any, high: float) -> float | tuple[float, ...]:
     check = checks.numbers if checks.is_list(value) else checks.number
     return check(value, 0, high)
+
+
+def _factor(value: Any) -> float | tuple[float, ...]:
+    if not checks.is_list(value):
+        return checks.positive(value)
+    factors = checks.numbers(value, -math.inf)
+    return tuple(checks.positive(each, f"entry {place}") for place, each in enumerate(factors, 1))
+
+
+def _discount_factor(value: Any) -> float:
+    return checks.number(checks.positive(value), high=1)
+
+
+def _review_days(value: Any) -> int | tuple[int, ...]:
+    if not checks.is_list(value):
+        return checks.whole(value, 1)
+    days = tuple(map(checks.whole, checks.numbers(value, 1)))
+    for earlier, later in pairwise(days):
+        if later <= earlier:
+            raise InputError(f"must be in rising order, and has day {later} after day {earlier}.")
+    if days[0] != 1:
+        raise InputError(f"must start with day 1, when the opening terms are set, not {days[0]}.")
+    return days
 
 
 def _name(value: Any) -> str:
@@ -155,6 +179,8 @@ class Promotional(Part):
     visits_per_day: _Visits = None
     salvage: Annotated[float, _checked(checks.number)] = 0.0
     holding_cost: Annotated[float, _checked(checks.number, low=0)] = 0.0
+    unit_cost: Annotated[float, _checked(checks.number, low=0)] = 0.0
+    valuation_factor: Annotated[float | tuple[float, ...], _checked(_factor)] = 1.0
     segments: Annotated[tuple[Segment, ...], AfterValidator(_some)]
 
 
@@ -166,6 +192,7 @@ class Regular(Part):
     arrival: _Arrival = None
     visits_per_day: _Visits = None
     stock: Annotated[int | None, _optional(checks.whole)] = None
+    offer_cost: Annotated[float, _checked(checks.number, low=0)] = 0.0
     overlap: Annotated[tuple[tuple[float, ...], ...] | None, _optional(_overlap)] = None
     segments: Annotated[tuple[Segment, ...], AfterValidator(_some)]
 
@@ -184,6 +211,8 @@ class Problem(Part):
     horizon: _Periods = None
     days: _Periods = None
     periods_per_day: _Periods = None
+    review_days: Annotated[int | tuple[int, ...] | None, _optional(_review_days)] = None
+    discount_factor: Annotated[float, _checked(_discount_factor)] = 1.0
     promotional: Promotional
     regular: tuple[Regular, ...] = ()
     constraints: Annotated[tuple[Constraint, ...], PlainValidator(_constraints)] = ()
@@ -199,12 +228,21 @@ class Problem(Part):
 
     @property
     def periods(self) -> int:
-        """The number of periods: `horizon`, or those chosen for a season in `days`."""
-        if self.days is None:
+        """The number of decisions: `horizon`, the reviews, or the periods chosen for `days`."""
+        return self.season.periods
+
+    @property
+    def season(self) -> Season:
+        """How the periods, days and reviews relate."""
+        days, reviews = self.days, self.review_days
+        if days is None:
             assert self.horizon is not None
-            return self.horizon
+            return Season(self.horizon)
+        if reviews is not None:
+            listed = tuple(range(1, days + 1, reviews)) if isinstance(reviews, int) else reviews
+            return Season(len(listed), days, listed)
         visits = [each.visits_per_day for each in self.products]
-        return self.days * (self.periods_per_day or choose_periods_per_day(self.days, visits))
+        return Season(days * (self.periods_per_day or choose_periods_per_day(days, visits)), days)
 
     def constrained(self, *constraints: Constraint) -> "Problem":
         """A copy with further constraints."""
@@ -213,7 +251,7 @@ class Problem(Part):
 
 def day_length(problem: Problem) -> int | None:
     """The periods in a day; None unless the season is stated in days."""
-    return problem.periods // problem.days if problem.days else None
+    return problem.season.periods_per_day
 
 
 def require_problem(value: Any) -> Problem:

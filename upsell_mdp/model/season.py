@@ -1,7 +1,9 @@
-"""From days and visits to periods and arrival chances."""
+"""The calendar: how a season's periods, days and reviews relate."""
 
+import bisect
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,53 @@ import numpy as np
 from upsell_mdp.model.distributions import Floats
 
 _MIN_PERIODS = 1000
+
+
+@dataclass(frozen=True)
+class Season:
+    """A *period* is the time for which one decision stands.
+
+    It brings at most one shopper, unless terms are held between reviews: it then runs from one
+    review to the next. Lookups take `periods_left` as a number or an array.
+    """
+
+    periods: int
+    days: int | None = None
+    reviews: tuple[int, ...] | None = None
+    """The day on which each period starts, counted from 1, if terms are held between reviews."""
+
+    @property
+    def length(self) -> int:
+        """The season's length in the unit that the problem is stated in: days, or periods."""
+        return self.days or self.periods
+
+    @property
+    def periods_per_day(self) -> int | None:
+        """None unless the season is in days that are cut into periods."""
+        return self.periods // self.days if self.days and not self.reviews else None
+
+    def elapsed(self, periods_left: Any) -> Any:
+        """The whole days, or periods, that have passed when the period starts."""
+        if self.reviews:
+            return np.array([*self.reviews, self.length + 1])[self.periods - periods_left] - 1
+        return (self.periods - periods_left) // (self.periods // self.length)
+
+    def time_left(self, periods_left: Any) -> Any:
+        """The days, or periods, left when the period starts. Part of a day counts as a fraction."""
+        if self.reviews:
+            return 1.0 * (self.length - self.elapsed(periods_left))
+        return periods_left / (self.periods // self.length)
+
+    def period_at(self, time_left: float) -> int:
+        """The periods left at a moment of the season, the one under way included."""
+        if self.reviews and time_left:
+            return self.periods + 1 - bisect.bisect_right(self.reviews, self.length + 1 - time_left)
+        return math.ceil(time_left * (self.periods // self.length) - 1e-6)
+
+    def span(self, periods_left: int) -> range:
+        """The days, or periods, that the period touches, counted from 0."""
+        first = int(self.elapsed(periods_left))
+        return range(first, max(int(self.elapsed(periods_left - 1)), first + 1))
 
 
 def by_time(rates: Sequence[Any]) -> Floats:

@@ -38,7 +38,9 @@ def _decimals(price: float) -> int:
 def discounts(solution: Solution) -> dict[str, float]:
     """The opening discounts, the deepest first. One too small to print counts as none."""
     opening = solution.decide()
-    ranked = sorted(opening.discounts.items(), key=lambda item: -item[1])
+    ranked = sorted(
+        ((k, off or 0.0) for k, off in opening.discounts.items()), key=lambda item: -item[1]
+    )
     return {name: off if round(off, _decimals(opening.price)) else 0.0 for name, off in ranked}
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.model.decision import Decision
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import Formulation
-from upsell_mdp.model.policy import Decision
 from upsell_mdp.model.problem import Problem, day_length
 from upsell_mdp.solution.lookup import find_period, find_state
 from upsell_mdp.solvers.plan import Plan, Values
@@ -55,7 +55,7 @@ class Solution(Listing):
         return self.decide().price
 
     @property
-    def discounts(self) -> Mapping[str, float]:
+    def discounts(self) -> Mapping[str, float | None]:
         """The opening discounts, by product."""
         return self.decide().discounts
 
@@ -231,7 +231,7 @@ def decision_rows(
     discounts = list(decision.discounts.items())
     hidden = 0 if most is None else len(discounts) - most
     if hidden > 0:
-        discounts = sorted(discounts, key=lambda item: -item[1])[:most]
+        discounts = sorted(discounts, key=lambda item: -(item[1] or 0))[:most]
     rows = [(label, money(decision.price))]
     for name, amount in discounts:
         terms = (

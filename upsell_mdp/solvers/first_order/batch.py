@@ -8,7 +8,7 @@ import numpy as np
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.prices import landmarks, marginal_value_range
+from upsell_mdp.model.prices import landmarks, opportunity_cost_range
 from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.demand import Demand
 from upsell_mdp.solvers.first_order.peak_table import PeakTable
@@ -54,7 +54,7 @@ class Batch:
         curves = markets[0].reservation_prices
         mixes = np.stack([market.segment_probabilities for market in markets], axis=1)
         distinct, mixture = np.unique(mixes.reshape(-1, len(curves)), axis=0, return_inverse=True)
-        marginal_values = marginal_value_range(markets, landmarks(curves, limits))
+        marginal_values = opportunity_cost_range(markets, landmarks(curves, limits))
         return cls(
             layout=markets[0],
             states=states,

@@ -13,12 +13,12 @@ import cvxpy as cp
 import numpy as np
 
 from upsell_mdp.arrays.grid import Grid
-from upsell_mdp.convex import ConvexSolves
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.prices import landmarks
 from upsell_mdp.model.states import States
+from upsell_mdp.solvers.static.record import ConvexSolves
 
 _BLOCKS = 6  # of time, if there is a holding cost
 _LP_PRICES = 250

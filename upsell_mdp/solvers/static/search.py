@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.arrays.grid import Grid, adapted_prices
-from upsell_mdp.convex import ConvexSolves
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Floats
@@ -25,6 +24,7 @@ from upsell_mdp.model.formulation import Commitment, Formulation, deepest_multip
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.states import States
 from upsell_mdp.solvers.static.fluid import FluidBound
+from upsell_mdp.solvers.static.record import ConvexSolves
 from upsell_mdp.solvers.static.trust_region import TrustRegion
 
 _SCAN_ACCURACY = 4e-3
@@ -80,9 +80,7 @@ class StaticSearch:
             "shadow_price": self._fluid.shadow_price,
             "evaluations": len(self._seen),
             "ruled_out": self._ruled_out,
-            "cvxpy_solves": self._solves.count,
-            "cvxpy_status": self._solves.status,
-            "warnings": self._solves.warnings,
+            **self._solves.details(),
         }
         return self._commitment(best), details
 

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
-from upsell_mdp.convex import ConvexSolves
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Floats
+from upsell_mdp.solvers.static.record import ConvexSolves
 
 _MOST_STEPS = 60
 _SMOOTH_ENOUGH, _FLAT_ENOUGH = 3e-6, 2e-7  # relative spread of revenue across the region

@@ -1,0 +1,55 @@
+"""What a season pays. The arrays, the fluid bound and exact evaluation all take it from here.
+
+    V_t(s) = what rules pay + holding + sum over audiences of rate * offer + carry * E V_{t-1}(s')
+    V_0(s) = salvage
+
+Values are in the money of their own period. The first-order solver, the simulator and the
+enumeration do this arithmetic again on purpose: they are the checks.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.model.decision import NO_OFFER
+from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.market import Market
+
+
+def offer_items(
+    market: Market, net_price: Any, chance: Any, audiences: Any = slice(None)
+) -> dict[str, Floats]:
+    """The expected revenue and costs of an offer that is accepted with probability `chance`."""
+    made = net_price != NO_OFFER
+    return {
+        "revenue": chance * np.where(made, net_price, 0.0),
+        "unit_cost": chance * -market.unit_cost,
+        "offer_cost": made * -market.offer_costs[audiences],
+    }
+
+
+def offer(market: Market, net_price: Any, chance: Any, audiences: Any = slice(None)) -> Floats:
+    """The expected payoff of an offer: the sum of `offer_items`."""
+    first, *others = offer_items(market, net_price, chance, audiences).values()
+    return sum((each for each in others if each.any()), first)
+
+
+def holding(market: Market, stock: Any) -> Floats:
+    """The payoff of keeping `stock` for a period or, between reviews, for a day."""
+    return -market.holding_cost * stock
+
+
+def salvage(market: Market, stock: Any) -> Floats:
+    """The payoff of ending the season with `stock`."""
+    return market.salvage * stock
+
+
+def present_value(market: Market, periods_left: Any) -> Any:
+    """What money at the start of a period counts for at the start of the season."""
+    return market.discount_factor ** market.season.elapsed(periods_left)
+
+
+def carry(market: Market, periods_left: Any) -> Any:
+    """What money at the start of the next period counts for in this one."""
+    elapsed = market.season.elapsed
+    return market.discount_factor ** (elapsed(periods_left - 1) - elapsed(periods_left))
