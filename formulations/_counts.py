@@ -1,9 +1,13 @@
-from numbers import Real
+from contextlib import suppress
+from typing import Any
 
 from upsell_mdp import InputError
 
 
-def require_count(value: object, least: int = 0) -> None:
-    """Refuse a setting that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0 or value < least:
-        raise InputError(f"needs a whole number of at least {least}, not {value!r}.")
+def require_count(value: Any, least: int = 0) -> int:
+    """A setting of any numeric type as an int. It must be a whole number of at least `least`."""
+    number = value.item() if getattr(value, "ndim", None) == 0 else value
+    with suppress(TypeError, ValueError, ArithmeticError):
+        if not isinstance(number, bool) and int(number) == number >= least:
+            return int(number)
+    raise InputError(f"needs a whole number of at least {least}, not {value!r}.")

@@ -16,7 +16,7 @@ class MaxDiscountedSales(Constraint):
     initial_memory = 0
 
     def __post_init__(self) -> None:
-        require_count(self.count)
+        object.__setattr__(self, "count", require_count(self.count))
 
     def allows(self, memory: int, offer: Offer) -> bool:
         return memory < self.count or offer.discount == 0

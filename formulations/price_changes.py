@@ -17,7 +17,7 @@ class MaxPriceChanges(Constraint):
     count: int
 
     def __post_init__(self) -> None:
-        require_count(self.count)
+        object.__setattr__(self, "count", require_count(self.count))
 
     def allows(self, memory: Memory, offer: Offer) -> bool:
         return memory is None or memory[1] < self.count or offer.price == memory[0]

@@ -11,8 +11,9 @@ class PriceLadder(Constraint):
     prices: Sequence[float]
 
     def __post_init__(self) -> None:
-        if not self.limits.ladder:
+        if not (ladder := self.limits.ladder):
             raise InputError("needs at least one price.")
+        object.__setattr__(self, "prices", ladder)
 
     @property
     def limits(self) -> Limits:

@@ -1,4 +1,4 @@
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from upsell_mdp import Constraint, InputError, Offer, Outcome
@@ -17,10 +17,10 @@ class ReviewPeriods(Constraint):
     periods: Collection[int]
 
     def __post_init__(self) -> None:
-        if not isinstance(self.periods, Collection):
+        if not isinstance(self.periods, Iterable) or getattr(self.periods, "ndim", 1) != 1:
             raise InputError(f"needs a list of periods, such as [8, 15], not {self.periods!r}.")
-        for period in self.periods:
-            require_count(period, least=1)
+        periods = tuple(require_count(period, least=1) for period in self.periods)
+        object.__setattr__(self, "periods", periods)
 
     def allows(self, memory: float | None, offer: Offer) -> bool:
         if memory is None or offer.price == memory:

@@ -11,11 +11,13 @@ import click
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.files.atomic import require_writable
+from upsell_mdp.files.reading import Reading
 
 if TYPE_CHECKING:
     from upsell_mdp.model.formulation import Formulation
 
 Command = Callable[..., None]
+_READ = "upsell_mdp.read"
 
 
 class OutputPath(click.ParamType):
@@ -164,8 +166,16 @@ def show(result: Any, as_json: bool, written: Sequence[Path] = (), **more: Any) 
         click.echo(f"Wrote {path}", err=True)
 
 
+def report_reading(reading: Reading) -> None:
+    """Say what was read from a table, and keep it for the `read` key of the command's JSON."""
+    click.echo(str(reading), err=True)
+    click.get_current_context().meta.setdefault(_READ, []).append(reading.to_dict())
+
+
 def print_json(data: Any) -> None:
     """Print strict JSON: a number that is not finite becomes null."""
+    if readings := click.get_current_context().meta.get(_READ):
+        data = data | {"read": readings}
     click.echo(json.dumps(_strict(data), indent=2, allow_nan=False))
 
 

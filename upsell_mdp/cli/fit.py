@@ -1,6 +1,7 @@
 """`upsell-mdp fit`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,8 @@ _FILE = click.Path(path_type=Path)
 def _columns(ctx: click.Context, param: click.Parameter, pairs: Sequence[str]) -> dict[str, str]:
     columns = {}
     for pair in pairs:
-        name, _, heading = (part.strip() for part in pair.partition("="))
-        if not (name and heading):
+        name, sign, heading = (part.strip() for part in pair.partition("="))
+        if not (name and sign):
             raise click.BadParameter(f'"{pair}" is not NAME=HEADING, as in price="Unit price".')
         columns[name] = heading
     return columns
@@ -39,8 +40,8 @@ def _columns(ctx: click.Context, param: click.Parameter, pairs: Sequence[str]) -
     multiple=True,
     metavar="NAME=HEADING",
     callback=_columns,
-    help="Read price, bought, after, count, product, or a surveyed product from a column with "
-    "another heading. May be repeated.",
+    help="Read price, bought, after, count, offers, discount, product, or a surveyed product from "
+    "the column with this heading. NAME= reads it from none. May be repeated.",
 )
 @click.option(
     "--prior-weight",
@@ -73,7 +74,7 @@ def command(template: Path, out: Path | None, as_json: bool, **options: Any) -> 
     """Fit a problem's segments to an offer log or a survey.
 
     TEMPLATE is a problem file with the products, season, stock and distributions. Tables may be
-    CSV, TSV, xlsx or Parquet files.
+    CSV or TSV files, workbooks or Parquet files, and may be compressed.
     """
     if not (tables := [options[key] for key in ("offers", "survey") if options[key]]):
         raise click.UsageError("Give --offers LOG, --survey TABLE, or both.")
@@ -85,9 +86,8 @@ def command(template: Path, out: Path | None, as_json: bool, **options: Any) -> 
     result = fit(load_problem(template, encoding=options["encoding"]), **options)
     if out:
         heading = f"Fitted to {' and '.join(table.name for table in tables)}."
-        notes = [heading, *(f"Warning: {text}" for text in result.warnings)]
-        save_problem(result.problem, out, comment=_printable("\n".join(notes)))
-    show(result, as_json, written)
+        save_problem(result.problem, out, comment=_printable(heading))
+    show(replace(result, readings=()), as_json, written)  # they were printed as they were read
 
 
 def _printable(text: str) -> str:

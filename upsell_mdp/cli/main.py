@@ -8,7 +8,9 @@ from typing import Any
 
 import click
 
+from upsell_mdp.cli.common import report_reading
 from upsell_mdp.errors import UpsellError, UpsellWarning
+from upsell_mdp.files.reading import listening
 
 _COMMANDS = (
     "solve",
@@ -45,7 +47,7 @@ class _Commands(click.Group):
                 shown.add(str(message))
                 click.echo(f"Warning: {message}", err=True)
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), listening(report_reading):
             warnings.simplefilter("always", UpsellWarning)
             warnings.showwarning = show
             try:

@@ -10,7 +10,6 @@ from scipy import special
 from upsell_mdp.estimation.convex import Step
 from upsell_mdp.estimation.intervals import Estimate
 from upsell_mdp.estimation.observations import Audience, Observations
-from upsell_mdp.estimation.policy import Recommendation
 from upsell_mdp.estimation.posterior import Posterior
 from upsell_mdp.estimation.sampling import Draws
 from upsell_mdp.model.problem import Problem
@@ -19,6 +18,20 @@ _ALIKE = 0.05  # a gap in acceptance that no ordinary log can resolve
 _VAGUE = 0.5  # the width of an interval on a chance
 _MISFIT_CHANCE, _MISFIT_GAP = 1e-4, 0.02
 _DISAGREEING = 1.1  # R-hat
+
+
+def remedy(fitted_distributions: bool) -> str:
+    """What to try when the distributions do not suit the data."""
+    if fitted_distributions:
+        return "Try more segments or another distribution, and check the data at that price."
+    return "Check the template's distributions, or try --fit-distributions."
+
+
+def about_unknowns(posterior: Posterior, fit_distributions: bool) -> Iterator[str]:
+    """A template that leaves the fit no number to change."""
+    if not len(posterior.limits):
+        advice = "" if fit_distributions else " Give --fit-distributions, or add a segment."
+        yield f"The template has nothing to fit, so its numbers are returned unchanged.{advice}"
 
 
 def about_gaps(problem: Problem, data: Observations) -> Iterator[str]:
@@ -118,7 +131,7 @@ def about_precision(estimates: Iterable[Estimate], draws: Draws, step: Step) -> 
         yield f"The solver {step.solver} ended as {step.status}, so the mode may be slightly off."
 
 
-def about_misfit(tables: Sequence[pd.DataFrame]) -> Iterator[str]:
+def about_misfit(tables: Sequence[pd.DataFrame], fitted_distributions: bool) -> Iterator[str]:
     """The worst of the audiences in a log that fail Pearson's test by a margin that matters."""
     misfits = []
     for table in tables:
@@ -133,24 +146,8 @@ def about_misfit(tables: Sequence[pd.DataFrame]) -> Iterator[str]:
         yield (
             f'The fit is at odds with the log: {row["observed"]:.0%} bought "{row["product"]}"'
             f"{after} at about {row['price']:.4g}, and the fit says {row['fitted']:.0%}. Do not "
-            "trust the intervals. Check the template's shares, or try --fit-distributions."
+            f"trust the intervals. {remedy(fitted_distributions)}"
         )
-
-
-def about_extrapolation(recommendation: Recommendation, data: Observations) -> Iterator[str]:
-    """A recommended price that the data never tried."""
-    if not len(prices := data.prices(0)):
-        return
-    low, high, price = prices.min(), prices.max(), recommendation.price
-    upsell_price = price - max(recommendation.discounts.values(), default=0.0)
-    for kind, value in (("opening", price), ("upsell", upsell_price)):
-        if value < low * (1 - 1e-9) or value > high * (1 + 1e-9):
-            yield (
-                f"The recommended {kind} price, {value:,.2f}, lies outside the prices in the data "
-                f"({low:,.2f} to {high:,.2f}). It is extrapolated from the distributions' shape: "
-                "try such prices first, or bound them with min_price and max_price."
-            )
-            return
 
 
 def _listed(names: Sequence[str]) -> str:

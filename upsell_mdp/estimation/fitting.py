@@ -17,13 +17,16 @@ from upsell_mdp.estimation.intervals import estimates
 from upsell_mdp.estimation.likelihood import exact_log_likelihood
 from upsell_mdp.estimation.markets import Markets, segment_orders
 from upsell_mdp.estimation.mode import find_mode
-from upsell_mdp.estimation.observations import Observations, read_observations
+from upsell_mdp.estimation.observations import Observations
 from upsell_mdp.estimation.policy import recommend
 from upsell_mdp.estimation.posterior import Posterior, template_tables
 from upsell_mdp.estimation.result import Diagnostics, Fit
+from upsell_mdp.estimation.sources import read_observations
 from upsell_mdp.files.tables import Source
 from upsell_mdp.model import checks
+from upsell_mdp.model.caveats import extrapolation_warnings
 from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.fitted import Fitted
 from upsell_mdp.model.problem import Problem, require_problem
 
 __all__ = ["Fit", "fit"]
@@ -35,13 +38,13 @@ def fit(
     offers: "Source | None" = None,
     survey: "Source | None" = None,
     fit_distributions: bool = False,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | None] | None = None,
     prior_weight: float = 0.0,
     level: float = 0.9,
     policy_draws: int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    seed: int = 0,
+    seed: int | np.random.Generator = 0,
 ) -> Fit:
     """Estimate the segment shares and overlaps of `template`, and say how sure they are.
 
@@ -57,7 +60,7 @@ def fit(
             `product`.
         survey: A DataFrame or file with a row a person and a column of prices a product.
         fit_distributions: Fit the distributions' parameters too.
-        columns: Other names for columns, as in `{"price": "Unit price"}`.
+        columns: Other names for columns, as in `{"price": "Paid"}`. None leaves one unread.
         prior_weight: How many shoppers' worth of belief to put in the template's numbers.
         level: The chance that each interval holds.
         policy_draws: How many drawn markets to solve, for the intervals on revenue and price. By
@@ -70,12 +73,25 @@ def fit(
     level = checks.number(level, 0.5, 0.999, "level")
     if policy_draws is not None:
         policy_draws = checks.whole(policy_draws, name="policy_draws")
-    rng = np.random.default_rng(checks.whole(seed, name="seed"))
+    rng = np.random.default_rng(checks.seed(seed))
+    fit_distributions = checks.flag(fit_distributions, "fit_distributions")
+    template = template.replace(fitted=None)
     with _kept_warnings() as kept:
-        options = {"encoding": encoding, "decimal": decimal}
-        data = read_observations(template, offers, survey, columns or {}, **options)
+        with _kept_warnings() as about_tables:
+            options = {"encoding": encoding, "decimal": decimal}
+            data, readings = read_observations(template, offers, survey, columns or {}, **options)
         result = _fit(template, data, fit_distributions, prior_weight, level, policy_draws, rng)
-    return dataclasses.replace(result, warnings=tuple(kept))
+        prices = data.prices(0)
+        fitted = Fitted(
+            prices=(prices.min(), prices.max()) if len(prices) else None,
+            cautions=(*about_tables, *result.warnings),
+        )
+        problem = result.problem.replace(fitted=fitted)
+        if advice := result.recommendation:
+            net = [advice.price - each for each in advice.discounts.values() if each is not None]
+            for text in extrapolation_warnings(problem, advice.price, net):
+                warnings.warn(text, UpsellWarning, stacklevel=2)
+    return dataclasses.replace(result, problem=problem, warnings=tuple(kept), readings=readings)
 
 
 def _fit(
@@ -87,6 +103,7 @@ def _fit(
     policy_draws: int | None,
     rng: np.random.Generator,
 ) -> Fit:
+    """The fit, whose `warnings` are the cautions that hold whatever season is solved."""
     brief = condensed(data)
     posterior = Posterior(template, brief, fit_distributions, prior_weight)
     mode = find_mode(posterior, template_tables(template), rng)
@@ -100,14 +117,15 @@ def _fit(
     acceptance = Acceptance(problem)
     logged = acceptance.of_offers(brief)
     recommendation = recommend(problem, drawn, level, policy_draws)
-    for text in (
+    lasting = (
+        *cautions.about_unknowns(posterior, fit_distributions),
         *cautions.about_gaps(problem, brief),
         *cautions.about_segments(problem, brief),
         *(cautions.about_distributions(problem, posterior, step) if fit_distributions else ()),
         *cautions.about_precision(numbers, draws, step),
-        *cautions.about_misfit(logged),
-        *(cautions.about_extrapolation(recommendation, data) if recommendation else ()),
-    ):
+        *cautions.about_misfit(logged, fit_distributions),
+    )
+    for text in lasting:
         warnings.warn(text, UpsellWarning, stacklevel=2)
     return Fit(
         problem,
@@ -118,7 +136,7 @@ def _fit(
         Diagnostics(
             step.solver, step.status, mode.is_global, drawn.count, draws.effective, draws.r_hat
         ),
-        warnings=(),
+        warnings=lasting,
         _estimates=numbers,
         _acceptance=pd.concat([*logged, *acceptance.of_survey(data)], ignore_index=True),
     )

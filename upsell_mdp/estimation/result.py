@@ -11,6 +11,7 @@ from upsell_mdp.display import Listing, money
 from upsell_mdp.estimation.intervals import Estimate, Interval
 from upsell_mdp.estimation.policy import Recommendation
 from upsell_mdp.files.problem_file import to_table
+from upsell_mdp.files.reading import Reading
 from upsell_mdp.model.market import overlap
 from upsell_mdp.model.problem import Problem, Promotional, Regular
 
@@ -45,6 +46,8 @@ class Fit(Listing):
     level: float
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
+    readings: tuple[Reading, ...] = ()
+    """What was read from each table."""
     _estimates: tuple[Estimate, ...] = field(kw_only=True)
     _acceptance: pd.DataFrame = field(kw_only=True)
 
@@ -83,6 +86,8 @@ class Fit(Listing):
         return super()._repr_html_() + "".join(f"<p>{escape(note)}</p>" for note in notes)
 
     def _title(self) -> str:
+        if all(each.low == each.high for each in self._estimates):
+            return "The template's market, unchanged"
         return f"Fitted market, with {self.level * 100:g}% credible intervals"
 
     def _intervals(self) -> dict[str, Any]:
@@ -142,6 +147,7 @@ class Fit(Listing):
             f"Log-likelihood {self.log_likelihood:,.4f} at {mode} ({facts.solver} {facts.status}).",
             f"{facts.draws:,} posterior draws, worth about {facts.effective_draws:,.0f} "
             f"independent ones (R-hat {facts.r_hat:.2f}).",
+            *map(str, self.readings),
         ]
 
 

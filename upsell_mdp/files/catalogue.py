@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.errors import InputError
+from upsell_mdp.files import vocabulary
 from upsell_mdp.files.atomic import PathLike
 from upsell_mdp.files.headers import Columns, cell_text
 from upsell_mdp.files.tables import Table, read_table
@@ -31,6 +32,18 @@ _COLUMNS = Columns(
     ],
     text=["name", *(f"distribution{end}" for end in _SUFFIXES)],
     required=["name", "price"],
+    synonyms={
+        "name": ["product", "product name", "item", "item name", "sku"],
+        "price": [*vocabulary.PRICE, "list price", "retail price", "regular price"],
+        "stock": vocabulary.STOCK,
+        "arrival": ["arrivals", "arrival rate", "arrival probability"],
+        "visits_per_day": ["daily visits", "visitors per day", "daily visitors"],
+    },
+    doubtful={
+        "name": [*vocabulary.PRODUCT, "title", "description"],
+        "stock": [*vocabulary.QUANTITY, "count", "available", "remaining", "capacity", "supply"],
+        "visits_per_day": ["visits", "visitors", "traffic", "footfall"],
+    },
 )
 
 
@@ -49,7 +62,7 @@ def read_catalogue(path: PathLike, encoding: str | None = None) -> list[dict[str
         if not table.has_fault(place):
             for name, cause in _faults(product, table):
                 table.fault(place, name, cause)
-    table.check()
+    table.finish()
     return products
 
 

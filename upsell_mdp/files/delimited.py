@@ -35,8 +35,9 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
     if not text or text.isspace():
         raise InputError(f"{path}: is empty.")
     separator, place, top = _layout(text[:_SAMPLE], path, columns)
-    header, names = top[place], [columns.match(cell) for cell in top[place]]
-    numeric = [at for at, name in enumerate(names) if name in columns.numeric]
+    header = top[place]
+    names = {places[0]: name for name, places in columns.candidates(header).items()}
+    numeric = [at for at, name in names.items() if name in columns.numeric]
     filled = (row[at] for row in top[place + 1 :] for at in numeric if at < len(row) and row[at])
     numerals = list(map(read_numeral, filled))
     marks = {numeral.mark for numeral in numerals} - {None}
@@ -45,7 +46,7 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
 
     # Parsing numbers straight away is several times faster than going through their text.
     is_plain = mark not in (None, separator) and all(numeral.values for numeral in numerals)
-    labels = {at: "category" for at, name in enumerate(names) if name}
+    labels = dict.fromkeys(names, "category")
     types = [labels | dict.fromkeys(numeric, kind) for kind in ["float64"] * is_plain + ["object"]]
     width = max(map(len, top[: place + 2])) + 1  # one more, for rows that end in a separator
     layout = {

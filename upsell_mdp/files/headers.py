@@ -2,10 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
+
+from upsell_mdp.errors import InputError, suggestion
 
 SEARCHED_ROWS = 100
 """The header must be among this many rows."""
@@ -13,22 +16,34 @@ SEARCHED_ROWS = 100
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns that a reader knows. Other columns are ignored."""
+    """The columns that a reader knows, and the headings under which they may stand.
+
+    A column is taken from the heading that the user chose, else from its own name, else from its
+    one synonym. Case, spaces, underscores and a unit in brackets do not matter.
+
+    Attributes:
+        numeric: The names of the columns of numbers.
+        text: The names of the other columns.
+        required: The names without which the table is refused.
+        synonyms: By name, the headings that mean the same. Two of them in a header are an error.
+        doubtful: By name, the headings that may mean the same. They are not read, and the user is
+            asked about them if nothing else gives the column.
+        chosen: By name, the heading that the user gave, or None for a column not to be read. It is
+            None itself where users have no `--column`, and are told to rename a heading.
+        advice: By name, a further sentence for a table that lacks the column.
+    """
 
     numeric: Sequence[str]
     text: Sequence[str] = ()
     required: Sequence[str] = ()
-
-    @cached_property
-    def _by_key(self) -> dict[str, str]:
-        return {name_key(name): name for name in (*self.numeric, *self.text)}
+    synonyms: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    doubtful: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    chosen: Mapping[str, str | None] | None = None
+    advice: Mapping[str, str] = field(default_factory=dict)
 
     def match(self, cell: Any) -> str | None:
         """The column that a header cell names. "Unit price (€)" also names unit_price."""
-        key = name_key(cell)
-        bare = re.sub(r" ?[(\[].*[)\]]$", "", key)
-        spellings = (key, bare, re.sub("[ -]", "_", bare))
-        return next((self._by_key[each] for each in spellings if each in self._by_key), None)
+        return _lookup(self._named, cell) or _lookup(self._synonymous, cell)
 
     def fitness(self, row: Sequence[Any]) -> tuple[int, int]:
         """How much `row` looks like the header: its known names, then its filled cells."""
@@ -39,6 +54,148 @@ class Columns:
         """The place of the first row that looks most like the header."""
         scores = [self.fitness(row) for row in rows]
         return scores.index(max(scores))
+
+    def candidates(self, header: Sequence[Any]) -> dict[str, list[int]]:
+        """By name, the places in `header` with the best claim to it. Several are an ambiguity."""
+        named: dict[str, list[int]] = {}
+        synonymous: dict[str, list[int]] = {}
+        for place, cell in enumerate(header):
+            if name := _lookup(self._named, cell):
+                named.setdefault(name, []).append(place)
+            elif name := _lookup(self._synonymous, cell):
+                synonymous.setdefault(name, []).append(place)
+        return dict(sorted((synonymous | named).items(), key=lambda item: item[1]))
+
+    def faults(self, header: Sequence[Any]) -> Iterator[str]:
+        """Why `header` cannot be read: columns that are absent, or ambiguous."""
+        found, chosen = self.candidates(header), self.chosen or {}
+        for name, (first, *others) in found.items():
+            rivals = [cell_text(header[place]) for place in (first, *others)]
+            if len(set(map(name_key, rivals))) > 1:
+                yield (
+                    f'has two columns that could be "{name}": "{rivals[0]}" and "{rivals[-1]}". '
+                    f"If it is the first, {self.cure(name, rivals[0])}."
+                )
+            elif others:
+                yield f'has two columns named "{chosen.get(name) or name}".'
+        wanted = dict.fromkeys([*self.required, *(name for name in chosen if chosen[name])])
+        if absent := [name for name in wanted if name not in found]:
+            listed = " or ".join(f'"{chosen.get(name) or name}"' for name in absent)
+            doubtful = _index([(each, each) for each in self.doubtful.get(absent[0], ())])
+            hunches = (cell_text(cell) for cell in header if _lookup(doubtful, cell))
+            guess = self._guesses(header).get(absent[0]) or next(hunches, None)
+            subject = f'"{guess}" is that column' if guess else "it has another heading"
+            cure = self.cure(absent[0], guess or "HEADING")
+            text = f"has no column {listed}. {_shown(header)} If {subject}, {cure}."
+            yield f"{text} {self.advice.get(absent[0], '')}".rstrip()
+        elif not found:
+            listed = ", ".join(f'"{name}"' for name in self.numeric[:5])
+            cure = self.cure(self.numeric[0], "HEADING")
+            yield f"has none of the columns {listed}. {_shown(header)} For another heading, {cure}."
+
+    def doubts(self, header: Sequence[Any]) -> Iterator[str]:
+        """Questions about the ignored headings that may have been meant as known columns."""
+        found = self.candidates(header)
+        for name, heading in self._guesses(header).items():
+            cure = self.cure(name, heading)
+            yield f'the column "{heading}" is ignored. Did you mean "{name}"? Then {cure}.'
+        for place, cell in enumerate(header):
+            if (name := self.match(cell) or "") and place not in found[name]:
+                yield (
+                    f'the column "{cell_text(cell)}" is ignored in favour of '
+                    f'"{cell_text(header[found[name][0]])}". To read it instead, '
+                    f"{self.cure(name, cell_text(cell))}."
+                )
+
+    def cure(self, name: str, heading: str) -> str:
+        """How a user has `heading` read as the column `name`, as the end of a sentence."""
+        if self.chosen is None:
+            return f'let it alone have the heading "{name}"'
+        pair = f"{name}={heading}"
+        return "give --column " + (pair if re.fullmatch(r"[\w=]+", pair) else f'"{pair}"')
+
+    def is_synonym(self, cell: Any) -> bool:
+        """Whether a heading is read on the strength of a synonym alone."""
+        return not _lookup(self._named, cell) and bool(self.match(cell))
+
+    @cached_property
+    def _open(self) -> list[str]:
+        """The names that the user has said nothing about."""
+        return [name for name in (*self.numeric, *self.text) if name not in (self.chosen or {})]
+
+    @cached_property
+    def _named(self) -> dict[str, str]:
+        chosen = [(heading, name) for name, heading in (self.chosen or {}).items() if heading]
+        return _index([*((name, name) for name in self._open), *chosen])
+
+    @cached_property
+    def _synonymous(self) -> dict[str, str]:
+        return _index([(each, name) for name in self._open for each in self.synonyms.get(name, ())])
+
+    def _guesses(self, header: Sequence[Any]) -> dict[str, str]:
+        """For absent columns, an unknown heading that is doubtful or looks like a misspelling."""
+        found = self.candidates(header)
+        absent = [name for name in self._open if name not in found]
+        doubtful = _index([(each, name) for name in absent for each in self.doubtful.get(name, ())])
+        spelt = {name_key(h): name for name in absent for h in (*self.synonyms.get(name, ()), name)}
+        guesses: dict[str, str] = {}
+        for cell in (cell for cell in header if not self.match(cell)):
+            close = get_close_matches(name_key(cell), spelt, n=1, cutoff=0.8)
+            if name := _lookup(doubtful, cell) or (close and spelt[close[0]]):
+                guesses.setdefault(name, cell_text(cell))
+        return guesses
+
+
+def choices(given: Mapping[str, Any], *tables: Sequence[str]) -> list[dict[str, str | None]]:
+    """A user's `--column` pairs, shared out among tables as their `Columns.chosen`.
+
+    Args:
+        given: By column, its heading. An empty heading or None means that it is not to be read.
+        tables: For each table, the names of its columns.
+
+    Raises:
+        InputError: If no table has such a column, or one heading is given to two columns.
+    """
+    if not isinstance(given, Mapping):
+        raise InputError('columns must be a dict, such as {"price": "Unit price"}.')
+    known = [name for names in tables for name in names]
+    if unknown := [name for name in given if name_key(name) not in map(name_key, known)]:
+        raise InputError(*(f'No column "{n}" is read. {suggestion(n, known)}' for n in unknown))
+    headings = {name_key(name): cell_text(heading) or None for name, heading in given.items()}
+    shared = [
+        {n: headings[name_key(n)] for n in each if name_key(n) in headings} for each in tables
+    ]
+    for chosen in shared:
+        keys = list(map(name_key, chosen.values()))
+        for name, heading in chosen.items():
+            if heading and keys.count(name_key(heading)) > 1:
+                raise InputError(
+                    f'The column "{heading}" cannot stand for "{name}" and another too.'
+                )
+    return shared
+
+
+def _index(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
+    """Names by the spellings of their headings. An exact spelling beats a run-together one."""
+    exact = {name_key(heading): name for heading, name in pairs}
+    return {_run_together(key): name for key, name in exact.items()} | exact
+
+
+def _lookup(index: Mapping[str, str], cell: Any) -> str | None:
+    key = name_key(cell)
+    bare = re.sub(r" ?[(\[].*[)\]]$", "", key)
+    spellings = (key, _run_together(key), bare, _run_together(bare))
+    return next((index[each] for each in spellings if each and each in index), None)
+
+
+def _run_together(key: str) -> str:
+    """Without the marks between words, but with one between numbers: overlap1_2."""
+    return re.sub(r"(?<!\d)_|_(?!\d)", "", re.sub(r"[-\s_.:?*]+", "_", key))
+
+
+def _shown(header: Sequence[Any]) -> str:
+    cells = [f'"{text[:30]}"' for text in map(cell_text, header) if text]
+    return f"Its header seems to be: {', '.join(cells[:12])}{', ...' * (len(cells) > 12)}."
 
 
 def cell_text(cell: Any) -> str:

@@ -16,6 +16,8 @@ class RawTable(NamedTuple):
     """The decimal mark of the cells that are numbers already."""
     usual_mark: str | None = "."
     """The decimal mark to take for granted in this kind of file."""
+    notes: Sequence[str] = ()
+    """What the user should know of how the cells were found."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "RawTable":

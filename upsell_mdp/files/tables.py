@@ -8,7 +8,6 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from difflib import get_close_matches
 from functools import cached_property
 from numbers import Number
 from typing import Any, TypeAlias, TypeVar
@@ -16,6 +15,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
+from upsell_mdp.display import count
 from upsell_mdp.errors import InputError, UpsellWarning
 from upsell_mdp.files.atomic import PathLike
 from upsell_mdp.files.binary_tables import read_parquet, read_workbook
@@ -23,7 +23,9 @@ from upsell_mdp.files.delimited import read_delimited
 from upsell_mdp.files.headers import Columns, cell_text, name_key
 from upsell_mdp.files.numerals import Numeral, read_numeral
 from upsell_mdp.files.raw_table import RawTable
+from upsell_mdp.files.reading import Reading, announce
 from upsell_mdp.files.text import decode, read_bytes
+from upsell_mdp.files.vocabulary import yes_or_no
 from upsell_mdp.model.distributions import Bools, Floats
 
 Source: TypeAlias = "PathLike | pd.DataFrame"
@@ -33,8 +35,6 @@ MAX_BYTES = 250_000_000
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-"})
 """What stands for a blank where a number is expected."""
 
-_YES = ("yes", "y", "true", "t", "1", "1.0", "1,0", "ja", "wahr", "oui", "vrai", "si", "sí")
-_NO = ("no", "n", "false", "f", "0", "0.0", "0,0", "nein", "falsch", "non", "faux", "nee")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|average|mean|median|gesamt):?")
 _MAX_FAULTS = 30
 
@@ -68,18 +68,27 @@ def read_table(
 
 
 class Table:
-    """The filled rows below a header. Faults add up as columns are read, until `check`."""
+    """The filled rows below a header. Faults add up as columns are read, until `finish`."""
 
     def __init__(self, source: str, raw: RawTable, columns: Columns, decimal: str | None) -> None:
         self.source = source
         self._raw, self._columns, self._decimal = raw, columns, decimal
         self._faults: list[tuple[int, str]] = []
+        self._notes = list(raw.notes)
         self._places = self._find_columns()
         self._cells = _filled_rows(raw.cells)
         self._faulty = np.zeros(len(self._cells), dtype=bool)
         if self._cells.empty:
             raise InputError(f"{source}: has no rows below its header.")
+        self._rows = len(self._cells)
         self._refuse_totals()
+        for name in columns.numeric:
+            if (
+                name not in columns.required
+                and self.is_guessed(name)
+                and not self._has_number(name)
+            ):
+                self.ignore(name, "it has no numbers.")
 
     def __len__(self) -> int:
         return len(self._cells)
@@ -114,9 +123,9 @@ class Table:
             self.reject(rows, name, lambda place: causes[int(codes[place]) % len(distinct)])
         return np.array(meanings, dtype=object if isinstance(faulty, str) else None)[codes]
 
-    def flags(self, name: str) -> Bools:
-        """A column of yes and no, true and false, or 1 and 0."""
-        return self.read(name, _flag, False)
+    def flags(self, name: str, advice: str = "") -> Bools:
+        """A column of yes and no, in any of the words of `vocabulary`. `advice` follows a fault."""
+        return self.read(name, _flag, False, advice)
 
     def numbers(self, name: str, *, blanks: bool = False, percent: bool = False) -> Floats:
         """A column of finite numbers, with NaN for blanks and faults."""
@@ -133,6 +142,19 @@ class Table:
         self.reject(huge, name, lambda place: f"{values[place]:g} is too large.")
         return np.where(huge, np.nan, values)
 
+    def prices(self, name: str, *, blanks: bool = False) -> Floats:
+        """A column of numbers that are not negative."""
+        values = self.numbers(name, blanks=blanks)
+        self.reject(values < 0, name, lambda at: f"cannot be negative, and is {values[at]:g}.")
+        return values
+
+    def counts(self, name: str) -> Floats:
+        """A column of whole numbers that are not negative."""
+        values = self.numbers(name)
+        wrong = (values < 0) | (values > np.floor(values))
+        self.reject(wrong, name, lambda at: f"must be 0, 1, 2, ..., and is {values[at]:g}.")
+        return values
+
     def reject(self, rows: Bools, name: str, cause: Callable[[int], str]) -> None:
         """Note a fault in each of the `rows`. `cause` words it, given the row's place."""
         places = np.flatnonzero(rows)
@@ -142,6 +164,8 @@ class Table:
 
     def fault(self, place: int, name: str | None, cause: str) -> None:
         """Note a fault in a row, and in a column if it lies in one."""
+        if name is not None and name in self and name_key(self.heading(name)) != name_key(name):
+            name = self.heading(name)
         column = f', column "{name}"' if name else ""
         self._faulty[place] = True
         self._faults.append((place, f"row {self.row_number(place)}{column}: {cause}"))
@@ -158,28 +182,65 @@ class Table:
         if faults:
             raise InputError(*faults).within(self.source)
 
+    def heading(self, name: str) -> str:
+        """The heading under which a column stands."""
+        return cell_text(self._raw.header[self._places[name]])
+
+    def is_guessed(self, name: str) -> bool:
+        """Whether a column was found by a synonym, so that its cells should bear the guess out."""
+        return name in self and self._columns.is_synonym(self.heading(name))
+
+    def distinct(self, name: str) -> list[Any]:
+        """The different cells of a column, without blanks. Looking at them notes no fault."""
+        codes, cells = _distinct(self._cells[self._places[name]])
+        present = np.flatnonzero(np.bincount(codes[codes >= 0]))
+        return [cells[code] for code in present if cell_text(cells[code])]
+
+    def ignore(self, name: str, because: str = "") -> None:
+        """Count a column among the ignored ones from now on, with a warning if given a reason."""
+        if because:
+            self.warn(f'the column "{self.heading(name)}" is ignored, because {because}')
+        del self._places[name]
+
+    def leave_out(self, rows: Bools, because: str) -> None:
+        """Drop `rows`, and say so in the account. Places in the table change, so do it first."""
+        self.check()
+        if rows.any():
+            self.note(f"{count(int(rows.sum()), 'row')} left out: {because}")
+            self._cells, self._faulty = self._cells[~rows], self._faulty[~rows]
+
+    def note(self, text: str) -> None:
+        """Add a sentence to the account of what was read."""
+        self._notes.append(text)
+
+    def warn(self, text: str) -> None:
+        """Warn about the table. `text` follows its name."""
+        warnings.warn(f"{self.source}: {text}", UpsellWarning, stacklevel=3)
+
+    def finish(self) -> Reading:
+        """Raise any faults, and else give the account of what was read, which commands print."""
+        self.check()
+        header, used = self._raw.header, set(self._places.values())
+        ignored = [
+            text or f"column {place + 1}"
+            for place, text in enumerate(map(cell_text, header))
+            if place not in used and (text or _is_filled(self._cells.get(place)))
+        ]
+        names = {self.heading(name): name for name in self}
+        reading = Reading(self.source, self._rows, names, tuple(ignored), tuple(self._notes))
+        announce(reading)
+        return reading
+
     def _find_columns(self) -> dict[str, int]:
         header, columns = self._raw.header, self._columns
-        names = [columns.match(cell) for cell in header]
-        places = {name: place for place, name in enumerate(names) if name}
-        faults = [f'has two columns named "{name}".' for name in places if names.count(name) > 1]
-        if absent := [f'"{name}"' for name in columns.required if name not in places]:
-            faults.append(f"has no column {' or '.join(absent)}. {self._header_shown()}")
-        elif not places:
-            wanted = ", ".join(f'"{name}"' for name in columns.numeric[:5])
-            faults.append(f"has none of the columns {wanted}. {self._header_shown()}")
-        if faults:
+        if faults := list(columns.faults(header)):
             raise InputError(*faults).within(self.source)
-        unused = {name_key(n): n for n in (*columns.numeric, *columns.text) if n not in places}
-        for cell in (cell for cell, name in zip(header, names, strict=True) if name is None):
-            for close in get_close_matches(name_key(cell), unused, n=1, cutoff=0.85):
-                text = f'the column "{cell_text(cell)}" is ignored. Did you mean "{unused[close]}"?'
-                warnings.warn(f"{self.source}: {text}", UpsellWarning, stacklevel=2)
-        return places
+        for doubt in columns.doubts(header):
+            self.warn(doubt)
+        return {name: place for name, (place,) in columns.candidates(header).items()}
 
-    def _header_shown(self) -> str:
-        cells = [f'"{text[:30]}"' for text in map(cell_text, self._raw.header) if text]
-        return f"Its header seems to be: {', '.join(cells[:12])}{', ...' * (len(cells) > 12)}."
+    def _has_number(self, name: str) -> bool:
+        return any(read_numeral(cell_text(cell)).values for cell in self.distinct(name))
 
     def _refuse_totals(self) -> None:
         """A row of totals would pass for data where its label is in an ignored column."""
@@ -255,8 +316,12 @@ def _filled_rows(cells: pd.DataFrame) -> pd.DataFrame:
     return cells.drop(index=cells.index[empty]) if len(empty) else cells
 
 
+def _is_filled(column: pd.Series | None) -> bool:
+    return column is not None and any(map(cell_text, _distinct(column)[1]))
+
+
 def _flag(cell: Any) -> bool:
-    if (key := name_key(cell)) in _YES or key in _NO:
-        return key in _YES
-    shown = f'"{cell_text(cell)[:40]}" is not' if key else "is empty. It must be"
+    if (meaning := yes_or_no(cell)) is not None:
+        return meaning
+    shown = f'"{cell_text(cell)[:40]}" is not' if cell_text(cell) else "is empty. It must be"
     raise InputError(f"{shown} yes or no, true or false, or 1 or 0.")

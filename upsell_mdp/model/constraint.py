@@ -59,13 +59,15 @@ class Limits:
     max_discount_fraction: float = 1.0
 
     def __post_init__(self) -> None:
-        if self.ladder is not None and (not checks.is_list(self.ladder) or len(self.ladder)):
-            object.__setattr__(self, "ladder", tuple(sorted(set(checks.numbers(self.ladder, 0)))))
-        checks.number(self.min_price, 0)
-        for amount in (self.max_price, self.max_discount):
-            if amount != math.inf:
-                checks.number(amount, 0)
-        checks.number(self.max_discount_fraction, 0, 1)
+        if (ladder := checks.plain(self.ladder)) is not None:
+            rungs = checks.numbers(ladder, 0) if ladder != [] else ()
+            object.__setattr__(self, "ladder", tuple(sorted(set(rungs))))
+        for name in ("min_price", "max_price", "max_discount", "max_discount_fraction"):
+            amount = checks.scalar(getattr(self, name))
+            is_endless = isinstance(amount, float) and amount == math.inf
+            if not (is_endless and name in ("max_price", "max_discount")):
+                checks.number(amount, 0, 1 if name == "max_discount_fraction" else math.inf)
+            object.__setattr__(self, name, amount)
 
     def __and__(self, other: "Limits") -> "Limits":
         ladders = [set(each.ladder) for each in (self, other) if each.ladder is not None]

@@ -16,6 +16,7 @@ from upsell_mdp.model.capacity import MAX_PERIODS, MAX_STOCK
 from upsell_mdp.model.conflicts import problem_conflicts
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.distributions import FAMILIES, Distribution, FromScipy
+from upsell_mdp.model.fitted import Fitted
 from upsell_mdp.model.schema import Part
 from upsell_mdp.model.season import Season, choose_periods_per_day
 
@@ -216,6 +217,7 @@ class Problem(Part):
     promotional: Promotional
     regular: tuple[Regular, ...] = ()
     constraints: Annotated[tuple[Constraint, ...], PlainValidator(_constraints)] = ()
+    fitted: Fitted | None = None
 
     @classmethod
     def _conflicts(cls, data: Mapping[str, Any]) -> Iterator[str]:

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
@@ -36,6 +36,9 @@ def find_formulation(formulation: str | Formulation | type[Formulation]) -> Form
         found = found()
     if not isinstance(found, Formulation):
         raise InputError(f"{checks.shown(found)} is not a Formulation.")
+    _settle(found, "static_price", lambda v: checks.flag(v, f"{found.name}: static_price"))
+    _settle(found, "discount_multiples", _as_tuple)
+    _settle(found, "constraints", _as_tuple)
     if found.discount_multiples is not None:
         checks.numbers(found.discount_multiples, 0, name=f"{found.name}: discount_multiples")
     if not checks.is_list(found.constraints) or not all(
@@ -43,6 +46,22 @@ def find_formulation(formulation: str | Formulation | type[Formulation]) -> Form
     ):
         raise InputError(f"{found.name}: constraints must be a list of Constraint objects.")
     return found
+
+
+def _as_tuple(value: Any) -> Any:
+    return tuple(checks.plain(value)) if checks.is_list(value) else value
+
+
+def _settle(formulation: Formulation, name: str, convert: Callable[[Any], Any]) -> None:
+    """Store an attribute in Python's own types where it is kept, so that an iterator lasts."""
+    kept = inspect.getattr_static(formulation, name)
+    if hasattr(kept, "__get__"):  # a property, which gives a fresh value each time
+        convert(getattr(formulation, name))
+    elif name in getattr(formulation, "__dict__", ()):
+        vars(formulation)[name] = convert(kept)
+    else:
+        owner = next(each for each in type(formulation).__mro__ if name in vars(each))
+        setattr(owner, name, convert(kept))
 
 
 def all_formulations() -> list[Formulation]:
@@ -70,7 +89,7 @@ def make_constraint(kind: Any, setting: Any) -> Constraint | None:
     `true` takes no argument, `false` is no constraint, a table gives arguments by name, and
     anything else is the one argument.
     """
-    if setting is False:
+    if (setting := checks.plain(setting)) is False:
         return None
     named = dict(setting) if isinstance(setting, Mapping) else {}
     if checks.is_list(setting):
@@ -98,15 +117,9 @@ def constraint_setting(constraint: Constraint) -> tuple[str, Any] | None:
         if not dataclasses.is_dataclass(constraint):
             return None if inspect.signature(kind).parameters else (key, True)
         fields = [field.name for field in dataclasses.fields(constraint) if field.init]
-        arguments = {name: _plain(getattr(constraint, name)) for name in fields}
+        arguments = {name: checks.plain(getattr(constraint, name)) for name in fields}
         values = list(arguments.values())
         if len(values) == 1 and not isinstance(values[0], bool | Mapping):
             return key, values[0]
         return key, arguments or True
     return None
-
-
-def _plain(value: Any) -> Any:
-    if checks.is_list(value):
-        return [_plain(each) for each in value]
-    return value.item() if hasattr(value, "item") else value

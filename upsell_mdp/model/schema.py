@@ -1,17 +1,21 @@
 """The base of the problem's parts: frozen pydantic models whose faults read as plain sentences."""
 
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from upsell_mdp.errors import InputError, suggestion
-from upsell_mdp.model.checks import shown
+from upsell_mdp.model.checks import plain, shown
 
 if TYPE_CHECKING:
     from pydantic._internal._model_construction import ModelMetaclass
 else:
     ModelMetaclass = type(BaseModel)
+
+_constructing = ContextVar("constructing", default=False)
 
 
 class _PlainFaults(ModelMetaclass):
@@ -23,17 +27,20 @@ class _PlainFaults(ModelMetaclass):
 
     def __call__(cls: Any, /, **data: Any) -> Any:
         faults: list[str] = []
+        data, token = plain(data), _constructing.set(True)
         try:
             part = super().__call__(**data)
         except ValidationError as error:
             faults = [text for each in error.errors() for text in _sentences(cls, each, data)]
+        finally:
+            _constructing.reset(token)
         if faults := faults + list(cls._conflicts(data)):
             raise InputError(*dict.fromkeys(faults))
         return part
 
 
 class Part(BaseModel, metaclass=_PlainFaults):
-    """A checked, immutable piece of a problem."""
+    """A checked, immutable piece of a problem. Every way to make one ends in its constructor."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
 
@@ -41,6 +48,37 @@ class Part(BaseModel, metaclass=_PlainFaults):
         """A checked copy with some fields changed."""
         fields = {name: getattr(self, name) for name in type(self).model_fields}
         return type(self)(**(fields | changes))
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """As in pydantic, but `update` is checked."""
+        return super().model_copy(deep=deep).replace(**update or {})
+
+    def copy(self, **options: Any) -> Self:
+        """The name of `model_copy` in pydantic 1."""
+        return self.model_copy(**options)
+
+    @classmethod
+    def model_construct(cls, _fields_set: set[str] | None = None, **values: Any) -> Self:
+        """The constructor. Unlike pydantic's own, it skips no check."""
+        return cls(**values)
+
+    @classmethod
+    def model_validate(cls, obj: Any, **options: Any) -> Self:
+        """The part with the fields in the mapping `obj`, or the constructor's `InputError`."""
+        return cls(**obj) if isinstance(obj, Mapping) else super().model_validate(obj, **options)
+
+    @classmethod
+    def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:
+        """`model_validate` of a JSON object."""
+        return cls.model_validate(json.loads(json_data), **options)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _by_the_constructor(cls, data: Any, validate: Callable[[Any], Self]) -> Self:
+        """For pydantic's other ways in, such as a `TypeAdapter` or a field of a user's model."""
+        if _constructing.get() or isinstance(data, cls):
+            return validate(data)
+        return cls(**data) if isinstance(data, Mapping) else validate(data).replace()
 
     @classmethod
     def _conflicts(cls, data: Mapping[str, Any]) -> Iterator[str]:
@@ -93,4 +131,9 @@ def _sentences(root: type[Part], error: Any, data: Mapping[str, Any]) -> Iterato
         yield f"{place}{'' if text[0] in '.:' else ' '}{text}".lstrip(".: ")
 
 
-_PART_NAMES = {"promotional": "Promotional", "regular": "Regular", "segments": "Segment"}
+_PART_NAMES = {
+    "promotional": "Promotional",
+    "regular": "Regular",
+    "segments": "Segment",
+    "fitted": "Fitted",
+}

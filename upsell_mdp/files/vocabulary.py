@@ -1,0 +1,58 @@
+"""The words that shops' exports use, for headings and for yes and no."""
+
+import re
+from typing import Any
+
+from upsell_mdp.files.headers import name_key
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(word.strip() for word in text.split(","))
+
+
+PRICE = _words(
+    """unit price, price per unit, price each, item price, selling price, sale price,
+    sales price, net price, price paid, paid price, final price, offer price, offered price,
+    price offered, preis, prix, precio, prezzo, prijs, cena"""
+)
+QUANTITY = _words("qty, quantity, units, unit count, pieces, pcs, anzahl, menge, cantidad")
+PRODUCT = _words(
+    """product, product name, product id, product code, sku, item, item name, item id,
+    item code, article, stock code, artikel, produkt, produit, producto"""
+)
+STOCK = _words(
+    """inventory, on hand, in stock, stock on hand, qty on hand, quantity on hand,
+    units on hand, on hand qty, on hand quantity, units in stock, qty in stock,
+    quantity in stock, stock level, stock qty, stock quantity, inventory level,
+    inventory qty, inventory quantity, current stock, available stock, opening stock,
+    initial stock, bestand, lagerbestand"""
+)
+BOUGHT = _words(
+    """purchased, purchase, purchases, accepted, accept, sold, sale, sales, buy, buys,
+    buyers, converted, conversion, conversions, taken, did buy, is purchased, is sold,
+    units sold, qty sold, quantity sold, gekauft"""
+)
+
+_YES = frozenset(
+    _words(
+        """yes, y, true, t, 1, bought, buy, purchased, purchase, accepted, accept, sold,
+        sale, converted, taken, won, success, ✓, ✔, ✅, ja, j, wahr, waar, oui, vrai, si, sí,
+        sì, sim, verdadero, verdadeiro, vero, tak, prawda, ano, igen, kyllä, sant, да,
+        истина, はい, 是"""
+    )
+)
+_NO = frozenset(
+    _words(
+        """no, n, false, f, 0, declined, decline, refused, refuse, rejected, reject, unsold,
+        lost, failure, abandoned, no sale, no purchase, not bought, not purchased,
+        not accepted, not sold, not converted, not taken, did not buy, ✗, ✘, ❌, nein,
+        falsch, nee, onwaar, non, faux, falso, não, nao, nie, fałsz, ne, nej, nei, nem, ei,
+        falskt, нет, ложь, いいえ, 否"""
+    )
+)
+
+
+def yes_or_no(cell: Any) -> bool | None:
+    """True for a word that means yes, False for one that means no, and None for anything else."""
+    key = re.sub(r"[.,]0+$|\ufe0f", "", re.sub("(?<=[a-z])[-_]", " ", name_key(cell)))
+    return key in _YES if key in _YES or key in _NO else None
