@@ -55,9 +55,11 @@ def test_awkward_scipy_distributions_pass_the_cross_check(source):
     )
 
 
-@pytest.mark.parametrize("source", [stats.poisson(3), stats.gamma, stats.gamma(-1), 5])
-def test_what_is_not_a_continuous_distribution_is_refused(source):
-    with pytest.raises(um.InputError, match="continuous SciPy distribution"):
+@pytest.mark.parametrize(
+    "source", [stats.poisson, stats.poisson(-1), stats.gamma, stats.gamma(-1), 5]
+)
+def test_what_is_not_a_distribution_is_refused(source):
+    with pytest.raises(um.InputError, match="SciPy distribution with"):
         um.Segment(distribution=source)
 
 

@@ -4,10 +4,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.model import registry
 from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, Offer, has_rule
+from upsell_mdp.model.discrete import scipy_table
+from upsell_mdp.model.distributions import is_scipy_discrete
 from upsell_mdp.model.problem import Problem
 
 
@@ -34,7 +38,9 @@ def problem_record(problem: Problem) -> dict[str, Any]:
         for each in problem.constraints
     ]
     for segment in _segments(record):
-        if not isinstance(segment["distribution"], str):
+        if is_scipy_discrete(segment["distribution"]):
+            segment.update(asdict(scipy_table(segment["distribution"])), distribution="table")
+        elif not isinstance(segment["distribution"], str):
             segment["distribution"] = _scipy_record(segment["distribution"])
     return record
 
@@ -77,21 +83,27 @@ def _scipy_record(source: Any) -> dict[str, Any]:
 
     family: Any = getattr(source, "dist", source)
     name = str(getattr(family, "name", ""))
+    given = {"args": getattr(source, "args", ()), "kwds": getattr(source, "kwds", {})}
+    if type(family) is stats.rv_histogram:
+        edges = np.asarray(family._histogram[1], dtype=float)  # SciPy has no public name for it
+        bins = np.diff(family.cdf(edges)).tolist(), edges.tolist()
+        return {"name": "rv_histogram", "bins": bins, **given}
     if type(getattr(stats, name, None)) is not type(family):
         raise InputError(
-            "A solution can be saved only if its SciPy distributions are named ones, such as "
-            "scipy.stats.beta(2, 5, scale=100). `to_frame()` gives the policy of any solution."
+            "A solution can be saved only if its SciPy distributions are discrete ones, "
+            "histograms, or named ones, such as scipy.stats.beta(2, 5, scale=100). "
+            "`to_frame()` gives the policy of any solution."
         )
-    return {
-        "name": name,
-        "args": getattr(source, "args", ()),
-        "kwds": getattr(source, "kwds", {}),
-    }
+    return {"name": name, **given}
 
 
-def _scipy_distribution(name: str, args: list[float], kwds: dict[str, float]) -> Any:
+def _scipy_distribution(
+    name: str, args: list[float], kwds: dict[str, float], bins: Any = None
+) -> Any:
     from scipy import stats
 
+    if bins is not None:
+        return stats.rv_histogram(bins, density=False)(*args, **kwds)
     if not isinstance(family := getattr(stats, name, None), stats.rv_continuous):
         raise InputError(f'"{name}" is not a continuous SciPy distribution.')
     return family(*args, **kwds)

@@ -24,6 +24,8 @@ def _hazard(curve: Distribution, prices: Floats) -> Floats:
 
 @lru_cache(maxsize=4096)
 def _has_rising_generalized_failure_rate(curve: Distribution) -> bool:
+    if curve.atoms:  # it is infinite on each atom and 0 between them
+        return False
     prices = quantiles(curve)[::3]
     rate = prices * _hazard(curve, prices)
     rate = rate[np.isfinite(rate)]
@@ -34,6 +36,8 @@ def _has_rising_generalized_failure_rate(curve: Distribution) -> bool:
 
 @lru_cache(maxsize=4096)
 def _dominates(first: Distribution, second: Distribution) -> bool:
+    if first.atoms or second.atoms:
+        return False
     prices = np.append(quantiles(first)[::3], quantiles(second)[::3])
     lower, upper = _hazard(first, prices), _hazard(second, prices)
     beyond = np.isnan(lower) & (second.survival(prices) > 1e-10)

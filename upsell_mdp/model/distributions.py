@@ -48,6 +48,11 @@ class Distribution(ABC):
         return 0.0, math.inf
 
     @property
+    def atoms(self) -> tuple[float, ...]:
+        """The reservation prices, rising, if they are discrete; empty if they are continuous."""
+        return ()
+
+    @property
     def is_smooth(self) -> bool:
         """Whether it is known to have neither kinks nor jumps at positive prices."""
         return self.support[0] <= 0 and self.support[1] == math.inf
@@ -218,6 +223,12 @@ class Normal(Distribution):
         return self.price_at(1 - rng.random(size))
 
 
+def is_scipy_discrete(source: object) -> bool:
+    """Whether `source` is a discrete distribution of `scipy.stats`, in its old or new style."""
+    kinds = {kind.__name__ for kind in type(getattr(source, "dist", source)).__mro__}
+    return bool(kinds & {"rv_discrete", "DiscreteDistribution"})
+
+
 @dataclass(frozen=True)
 class FromScipy(Distribution):
     """A frozen continuous distribution of `scipy.stats`, or one of its newer random variables."""
@@ -227,6 +238,8 @@ class FromScipy(Distribution):
     @staticmethod
     def accepts(source: object) -> bool:
         """Whether `source` is a continuous SciPy distribution with all its parameters set."""
+        if is_scipy_discrete(source):  # the newer ones have a `pdf` too
+            return False
         methods = ["pdf", "support", "sf" if hasattr(source, "sf") else "ccdf"]
         if not all(hasattr(source, name) for name in methods):
             return False
@@ -289,6 +302,10 @@ class Scaled(Distribution):
         low, high = self.base.support
         return self.factor * low, self.factor * high
 
+    @property
+    def atoms(self) -> tuple[float, ...]:
+        return tuple(self.factor * atom for atom in self.base.atoms)
+
 
 FAMILIES: dict[str, Any] = {
     "weibull": Weibull,
@@ -299,4 +316,4 @@ FAMILIES: dict[str, Any] = {
     "logistic": Logistic,
     "normal": Normal,
 }
-"""The distributions of the file format. A family's dataclass fields are its keys."""
+"""The file format's continuous distributions. A family's dataclass fields are its keys."""

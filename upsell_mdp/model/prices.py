@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.distributions import Distribution, Floats, FromScipy
+from upsell_mdp.model.distributions import Distribution, Floats, FromScipy, Scaled
 from upsell_mdp.model.market import Market
 
 # Chances of acceptance from 1 - 1e-10 down to 1e-16, closest together around one half.
@@ -19,7 +19,12 @@ _FAR_TAIL = np.exp(-40 * 1.25 ** np.arange(13))
 
 @lru_cache(maxsize=1024)
 def quantiles(curve: Distribution) -> Floats:
-    """Rising positive prices that trace the whole of one distribution, however narrow."""
+    """Rising positive prices that trace the whole of one distribution, however narrow.
+
+    For a discrete one they are its atoms, and a last price that nobody accepts.
+    """
+    if atoms := curve.atoms:
+        return np.array([*(atom for atom in atoms if atom > 0), 1.05 * atoms[-1] or 1.0])
     with np.errstate(all="ignore"):
         body, tail = curve.price_at(_SURVIVALS), curve.price_at(_FAR_TAIL)
     body = body[(body > 0) & (body < 1e90)]
@@ -27,15 +32,17 @@ def quantiles(curve: Distribution) -> Floats:
 
 
 def kinks(curves: tuple[Distribution, ...]) -> list[float]:
-    """The positive prices at which some segment's density may jump."""
+    """The positive prices at which some segment has an atom, or its density may jump."""
     return sorted({price for curve in curves for price in _jumps(curve) if 0 < price < math.inf})
 
 
 @lru_cache(maxsize=1024)
 def _jumps(curve: Distribution) -> tuple[float, ...]:
-    """The ends of the support and, for a SciPy distribution such as a histogram, jumps within."""
+    """Atoms, or the ends of the support and, for a histogram or the like, jumps within."""
+    if isinstance(curve, Scaled):
+        return tuple(curve.factor * price for price in _jumps(curve.base))
     if not isinstance(curve, FromScipy) or len(body := quantiles(curve)) < 2:
-        return curve.support
+        return curve.atoms or curve.support
     edges = np.union1d(body, np.linspace(body[0], body[len(body) * 3 // 4], 2000))
     low, high = edges[:-1], edges[1:]
     left, right = curve.curves(low)[1], curve.curves(high)[1]
@@ -62,7 +69,8 @@ def landmarks(curves: tuple[Distribution, ...], limits: Limits, every: int = 1) 
     rest = np.unique(np.concatenate([quantiles(curve)[::every] for curve in curves]))
     # Prices that nearly coincide would only compare rounding errors.
     rest = rest[(rest > ends[0]) & (rest < ends[-1]) & (np.diff(rest, prepend=0) > 1e-9 * rest)]
-    return np.union1d(ends, rest[np.abs(rest[:, None] - ends).min(axis=1) > 1e-9 * rest])
+    apart = np.searchsorted(ends, rest * (1 - 1e-9)) == np.searchsorted(ends, rest * (1 + 1e-9))
+    return np.union1d(ends, rest[apart])
 
 
 def _require_best_price(curves: tuple[Distribution, ...]) -> None:
@@ -91,7 +99,7 @@ def opportunity_cost_range(markets: Sequence[Market], prices: Floats) -> tuple[f
     offers = np.max(
         [market.expected_offers @ market.segment_probabilities for market in markets], axis=0
     )
-    reserves = np.append(floor, prices[prices > floor][::6])
+    reserves = np.append(floor, prices[prices > floor][:: max(6, len(prices) // 200)])
     margins = np.append(prices[1:], prices[-1]) - reserves[:, None]  # at the top of each cell
     bounds = reserves.copy()
     for count, curve in zip(offers, markets[0].reservation_prices, strict=True):

@@ -15,13 +15,16 @@ from upsell_mdp.model import checks, registry
 from upsell_mdp.model.capacity import MAX_PERIODS, MAX_STOCK
 from upsell_mdp.model.conflicts import problem_conflicts
 from upsell_mdp.model.constraint import Constraint
-from upsell_mdp.model.distributions import FAMILIES, Distribution, FromScipy
+from upsell_mdp.model.discrete import Table, sample_table, scipy_table
+from upsell_mdp.model.distributions import FAMILIES, Distribution, FromScipy, is_scipy_discrete
 from upsell_mdp.model.fitted import Fitted
 from upsell_mdp.model.schema import Part
 from upsell_mdp.model.season import Season, choose_periods_per_day
 
-_PARAMETERS = ("shape", "scale", "low", "high", "location")
+_PARAMETERS = ("shape", "scale", "low", "high", "location", "prices", "accept")
 _KEYS = {name: [key.name for key in dataclasses.fields(kind)] for name, kind in FAMILIES.items()}
+_KEYS |= {"table": ["prices", "accept"], "sample": ["prices"]}
+_CURVES: dict[str, Any] = FAMILIES | {"table": Table, "sample": sample_table}
 
 
 def _checked(check: Callable[..., Any], **bounds: float) -> PlainValidator:
@@ -68,12 +71,16 @@ def _name(value: Any) -> str:
 
 def _distribution(value: Any) -> Any:
     if isinstance(value, str):
-        if (name := value.strip().lower()) not in FAMILIES:
-            raise InputError(f'"{value}" is not known. {suggestion(name, FAMILIES)}')
+        if (name := value.strip().lower()) not in _KEYS:
+            raise InputError(f'"{value}" is not known. {suggestion(name, _KEYS)}')
         return name
-    if not FromScipy.accepts(value):
+    if checks.is_list(value):
+        raise InputError('is a list. For stated prices, give "sample" here and list the prices.')
+    if is_scipy_discrete(value):
+        scipy_table(value)
+    elif not FromScipy.accepts(value):
         raise InputError(
-            "must be a name or a continuous SciPy distribution with valid parameters, "
+            "must be a name or a SciPy distribution with valid parameters, "
             f"not {checks.shown(value)}."
         )
     return value
@@ -136,7 +143,8 @@ class Segment(Part):
     >>> Segment(share=0.3, distribution="weibull", shape=2, scale=100).curve
     Weibull(shape=2.0, scale=100.0)
 
-    `distribution` may also be any continuous SciPy distribution, without further parameters.
+    `distribution` may also be any SciPy distribution, without further parameters. A "table" takes
+    `prices` and `accept`, P(reservation price >= price), and a "sample" takes stated `prices`.
     """
 
     share: Annotated[float | None, _optional(checks.number, low=0, high=1)] = None
@@ -146,6 +154,8 @@ class Segment(Part):
     scale: Annotated[float | None, _optional(checks.positive)] = None
     low: Annotated[float | None, _optional(checks.number, low=0)] = None
     high: Annotated[float | None, _optional(checks.positive)] = None
+    prices: Annotated[tuple[float, ...] | None, _optional(checks.numbers, low=0)] = None
+    accept: Annotated[tuple[float, ...] | None, _optional(checks.numbers, low=0, high=1)] = None
 
     @model_validator(mode="after")
     def _has_its_parameters(self) -> Self:
@@ -161,14 +171,16 @@ class Segment(Part):
             faults.append(f": low ({self.low:g}) must be below high ({self.high:g}).")
         if faults:
             raise InputError(*faults)
+        if self.prices and self.accept:
+            Table(self.prices, self.accept)  # checks its rows
         return self
 
     @property
     def curve(self) -> Distribution:
         """The distribution as an object that can be evaluated and sampled."""
-        if not isinstance(self.distribution, str):
-            return FromScipy(self.distribution)
-        return FAMILIES[self.distribution](*[getattr(self, k) for k in _KEYS[self.distribution]])
+        if not isinstance(source := self.distribution, str):
+            return scipy_table(source) if is_scipy_discrete(source) else FromScipy(source)
+        return _CURVES[source](*[getattr(self, key) for key in _KEYS[source]])
 
 
 class Promotional(Part):
