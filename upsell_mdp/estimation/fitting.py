@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from upsell_mdp.errors import UpsellWarning
+from upsell_mdp.errors import InputError, UpsellWarning
 from upsell_mdp.estimation import cautions
 from upsell_mdp.estimation.acceptance import Acceptance
 from upsell_mdp.estimation.binning import condensed
@@ -79,7 +79,12 @@ def fit(
     with _kept_warnings() as kept:
         with _kept_warnings() as about_tables:
             options = {"encoding": encoding, "decimal": decimal}
-            data, readings = read_observations(template, offers, survey, columns or {}, **options)
+            if offers is None and survey is None:
+                raise InputError(
+                    "There is nothing to fit to. Give an offer log, a survey, or both."
+                )
+            names = [product.name for product in template.products]
+            data, readings = read_observations(names, offers, survey, columns or {}, **options)
         result = _fit(template, data, fit_distributions, prior_weight, level, policy_draws, rng)
         prices = data.prices(0)
         fitted = Fitted(

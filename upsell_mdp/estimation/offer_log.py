@@ -56,9 +56,31 @@ def read_offers(
     Raises:
         InputError: If the table has faults, is ambiguous, or has no refusals.
     """
+    table = read_table(source, log_columns(chosen), label="offers", **options)
+    _, keys, prices, flags, counts = log_rows(table, names, chosen)
+    order = np.argsort(keys, kind="stable")
+    order = order[counts[order] > 0]
+    offers = {
+        Audience(max(-key, 0), max(key, 0)): Offers(prices[at], flags[at], counts[at])
+        for at in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+        for key in [int(keys[at[0]])]
+    }
+    return offers, table.finish()
+
+
+def log_columns(chosen: Mapping[str, str | None]) -> Columns:
+    """The columns of a log, given the user's own headings."""
     advice = {"bought": _SALES_ALONE}
-    columns = Columns(_NUMERIC, _TEXT, ["price", "bought"], _SYNONYMS, _DOUBTFUL, chosen, advice)
-    table = read_table(source, columns, label="offers", **options)
+    return Columns(_NUMERIC, _TEXT, ["price", "bought"], _SYNONYMS, _DOUBTFUL, chosen, advice)
+
+
+def log_rows(
+    table: Table, names: Sequence[str], chosen: Mapping[str, str | None]
+) -> tuple[Ints | slice, Ints, Floats, Bools, Floats]:
+    """For each group of people with one outcome: its row, audience, price, outcome and size.
+
+    Audience k is the buyers of regular product k, and -k the shoppers for that product itself.
+    """
     _leave_out_other_products(table, names)
     prices = _net_prices(table, "discount" in chosen)
     rows, flags, counts = _outcomes(table, "offers" in chosen)
@@ -77,14 +99,7 @@ def read_offers(
             f'{table.source}: the log has no refusals of "{names[0]}", so it cannot tell how '
             f"many shoppers buy. Add the offers that were not taken. {_SALES_ALONE}"
         )
-    order = np.argsort(keys, kind="stable")
-    order = order[counts[order] > 0]
-    offers = {
-        Audience(max(-key, 0), max(key, 0)): Offers(prices[at], flags[at], counts[at])
-        for at in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
-        for key in [int(keys[at[0]])]
-    }
-    return offers, table.finish()
+    return rows, keys, prices, flags, counts
 
 
 def _leave_out_other_products(table: Table, names: Sequence[str]) -> None:

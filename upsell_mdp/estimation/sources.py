@@ -1,20 +1,18 @@
 """Reading the tables that a fit of offers and answers learns from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.observations import Observations
 from upsell_mdp.estimation.offer_log import LOG_COLUMNS, read_offers
 from upsell_mdp.estimation.survey import read_survey
 from upsell_mdp.files.headers import choices
 from upsell_mdp.files.reading import Reading
 from upsell_mdp.files.tables import Source
-from upsell_mdp.model.problem import Problem
 
 
 def read_observations(
-    template: Problem,
+    names: Sequence[str],
     offers: "Source | None",
     survey: "Source | None",
     columns: Mapping[str, str | None],
@@ -23,7 +21,7 @@ def read_observations(
     """Read a log, a survey or both.
 
     Args:
-        template: The products that the tables speak of.
+        names: The products that the tables speak of, the promotional one first.
         offers, survey: Files or DataFrames.
         columns: By column, the table's own heading, or None for a column not to be read.
         options: As for `read_table`.
@@ -32,11 +30,8 @@ def read_observations(
         The data, and the account of each table.
 
     Raises:
-        InputError: If there is no table, or one has faults.
+        InputError: If a table has faults.
     """
-    if offers is None and survey is None:
-        raise InputError("There is nothing to fit to. Give an offer log, a survey, or both.")
-    names = [product.name for product in template.products]
     in_log, in_survey = choices(
         columns, LOG_COLUMNS if offers is not None else (), names if survey is not None else ()
     )

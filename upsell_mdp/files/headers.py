@@ -88,7 +88,7 @@ class Columns:
             cure = self.cure(absent[0], guess or "HEADING")
             text = f"has no column {listed}. {_shown(header)} If {subject}, {cure}."
             yield f"{text} {self.advice.get(absent[0], '')}".rstrip()
-        elif not found:
+        elif not found and self.numeric:
             listed = ", ".join(f'"{name}"' for name in self.numeric[:5])
             cure = self.cure(self.numeric[0], "HEADING")
             yield f"has none of the columns {listed}. {_shown(header)} For another heading, {cure}."

@@ -22,6 +22,15 @@ MAX_BYTES = 20_000_000
 
 def load_problem(path: PathLike, *, encoding: str | None = None) -> Problem:
     """Read and check a problem file. Give `encoding` only if an error asks for it."""
+    data = read_keys(path, encoding)
+    try:
+        return Problem(**data)
+    except InputError as error:
+        raise error.within(path) from None
+
+
+def read_keys(path: PathLike, encoding: str | None = None) -> dict[str, Any]:
+    """What a problem file states, with its catalogue, before it is checked as a `Problem`."""
     text = read_text(path, MAX_BYTES, encoding)
     try:
         data = _lower_keys(tomllib.loads(text))
@@ -36,10 +45,7 @@ def load_problem(path: PathLike, *, encoding: str | None = None) -> Problem:
         )
     if "catalogue" in data:
         _add_catalogue(data, Path(path), encoding)
-    try:
-        return Problem(**data)
-    except InputError as error:
-        raise error.within(path) from None
+    return data
 
 
 def _culprit(text: str, error: Exception) -> str:

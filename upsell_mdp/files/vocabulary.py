@@ -32,6 +32,17 @@ BOUGHT = _words(
     buyers, converted, conversion, conversions, taken, did buy, is purchased, is sold,
     units sold, qty sold, quantity sold, gekauft"""
 )
+DATE = _words(
+    """order date, invoice date, transaction date, sale date, sales date, purchase date, date time,
+    timestamp, transaction timestamp, order timestamp, created at, created, date created,
+    ordered at, order time, sold at, week start, week starting, week commencing, week of,
+    week ending, datum, bestelldatum, fecha, data"""
+)
+ORDER = _words(
+    """order id, order no, order number, order #, order ref, invoice, invoice id, invoice no,
+    invoice number, basket, basket id, receipt, receipt id, receipt no, receipt number,
+    transaction, transaction id, transaction no, ticket, cart id, bestellung, bestellnummer"""
+)
 
 _YES = frozenset(
     _words(
