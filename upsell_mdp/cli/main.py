@@ -1,5 +1,6 @@
 """The command group, and the one place where errors become messages and exit codes."""
 
+import io
 import sys
 import traceback
 import warnings
@@ -30,6 +31,13 @@ _BAD_INPUT, _INTERRUPTED = 2, 130
 
 class _Commands(click.Group):
     """Each command is the `command` of the module with its name."""
+
+    def main(self, *args: Any, **options: Any) -> Any:
+        """A letter that the console's encoding lacks is printed as its escape, such as \\u0142."""
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
+        return super().main(*args, **options)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)

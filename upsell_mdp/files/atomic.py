@@ -20,6 +20,8 @@ def require_writable(path: PathLike) -> None:
         raise InputError(f"{path}: is a folder. Give a file name.")
     if target.exists() and not target.is_file():
         raise InputError(f"{path}: is not an ordinary file. Give a file name.")
+    if target.exists() and not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise InputError(f"{path}: is read-only. Write to another file, or make it writable.")
     if not target.parent.is_dir():
         raise InputError(f"{path}: the folder {target.parent} does not exist.")
     if not os.access(target.parent, os.W_OK):

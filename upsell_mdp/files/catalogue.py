@@ -48,10 +48,15 @@ _COLUMNS = Columns(
 
 
 def read_catalogue(path: PathLike, encoding: str | None = None) -> list[dict[str, Any]]:
-    """The products in a CSV, xlsx or Parquet file, each with the keys of a `[[regular]]` table."""
+    """The products in the table at `path`, each with the keys of a `[[regular]]` table.
+
+    Raises:
+        InputError: With every fault, by row and column.
+    """
     table = read_table(path, _COLUMNS, encoding=encoding, max_bytes=MAX_BYTES)
     _check_header(table)
     columns = {name: _cells(table, name) for name in table}
+    _refuse_unnamed_totals(table, columns)
     products, first_places = [], dict[str, int]()
     for place in range(len(table)):
         row = {name: cells[place] for name, cells in columns.items() if cells[place] is not None}
@@ -80,6 +85,17 @@ def _check_header(table: Table) -> None:
         faults.append(f"has {len(table):,} products, and the limit is {MAX_PRODUCTS:,}.")
     if faults:
         raise InputError(*faults).within(table.source)
+
+
+def _refuse_unnamed_totals(table: Table, columns: dict[str, list[Any]]) -> None:
+    if len(table) < 2 or columns["name"][-1] is not None:
+        return
+    for *above, last in (columns[name] for name in _OWN if name in columns):
+        if last and math.isclose(last, sum(filter(None, above)), rel_tol=1e-4):
+            table.fault(
+                len(above), None, "has no name, and seems to be a row of totals. Remove it."
+            )
+            table.check()
 
 
 def _cells(table: Table, name: str) -> list[Any]:

@@ -11,6 +11,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from upsell_mdp.errors import InputError
@@ -21,6 +22,7 @@ from upsell_mdp.files.raw_table import RawTable
 
 _SAMPLE = 1_000_000  # characters in which the header is looked for
 _LONG = 2_000_000
+_BLOCK = 64  # rows; pandas reads a larger power of two at a time
 _LITERALLY = {  # pandas is to drop nothing and to guess at nothing
     "header": None,
     "keep_default_na": False,
@@ -34,6 +36,8 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
     """The table in `text`, from the header that best fits `columns`."""
     if not text or text.isspace():
         raise InputError(f"{path}: is empty.")
+    if re.match(r"\s*<(\?xml|!doctype|html|table|meta)\b", text[:1000], re.IGNORECASE):
+        raise InputError(f"{path}: is HTML or XML. Open it in a spreadsheet, and save it as CSV.")
     separator, place, top = _layout(text[:_SAMPLE], path, columns)
     header = top[place]
     names = {places[0]: name for name, places in columns.candidates(header).items()}
@@ -55,11 +59,16 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
         "skiprows": place + 1,
         "names": range(width),
     }
-    with _readable(text) as source:
+    # pandas skips rows without regard to their quotes, so the title and header go as empty ones.
+    start = _end_of_row(text[:_SAMPLE], separator, place)
+    with _readable("\n" * (place + 1), text, start) as source:
         cells = _parse(source, path, types, layout)
+        if suspects := _perhaps_words(cells[numeric].select_dtypes("float"), text):
+            as_text = dict.fromkeys(suspects, "category")
+            cells = _parse(source, path, [each | as_text for each in types], layout)
     cells.index += place + 2
     _refuse_spilled(cells.iloc[:, len(header) :], path, separator)
-    if '"' in text and text.count("\n") >= place + 1 + len(cells):
+    if '"' in text and text.count("\n", start) >= len(cells):
         _refuse_swallowed(cells, path, separator, len(header))
     return RawTable(header, cells, proven, usual)
 
@@ -80,16 +89,41 @@ def _layout(head: str, path: PathLike, columns: Columns) -> tuple[str, int, list
     return max(options, key=lambda option: option[0])[1:]
 
 
+def _end_of_row(head: str, separator: str, place: int) -> int:
+    """Where in the text the row after the one at `place` begins."""
+    stream = io.StringIO(head)
+    rows = csv.reader(iter(stream.readline, ""), delimiter=separator, skipinitialspace=True)
+    next(islice(rows, place, None))
+    return stream.tell()
+
+
 @contextmanager
-def _readable(text: str) -> Iterator[Callable[[], Any]]:
-    """A maker of inputs for pandas. A long text goes through a file, which it can read faster."""
+def _readable(lead: str, text: str, start: int) -> Iterator[Callable[[], Any]]:
+    """A maker of inputs for pandas: `lead`, then `text` from `start`. A file is read faster."""
     if len(text) < _LONG:
-        yield lambda: io.StringIO(text)
+        yield lambda: io.StringIO(lead + text[start:])
         return
     with tempfile.TemporaryDirectory() as folder:
         with (copy := Path(folder, "table.csv")).open("wb") as file:
-            file.writelines(text[at : at + _LONG].encode() for at in range(0, len(text), _LONG))
+            file.write(lead.encode())
+            file.writelines(text[at : at + _LONG].encode() for at in range(start, len(text), _LONG))
         yield lambda: copy
+
+
+def _perhaps_words(numbers: pd.DataFrame, text: str) -> list[int]:
+    """The columns in which pandas may have made 1 and 0 of TRUE and FALSE.
+
+    It does so where one of its blocks of rows has nothing else in a column.
+    """
+    suspects, starts = [], np.arange(0, len(numbers), _BLOCK)
+    for place in numbers if len(starts) else ():
+        values = numbers[place].to_numpy()
+        is_bit = (values == 0) | (values == 1)
+        has_more = np.logical_or.reduceat(~is_bit & ~np.isnan(values), starts)
+        if (np.logical_or.reduceat(is_bit, starts) & ~has_more).any():
+            suspects.append(place)
+    lowered = (text[at : at + _LONG + 5].lower() for at in range(0, len(text), _LONG))
+    return suspects if suspects and any("true" in s or "false" in s for s in lowered) else []
 
 
 def _parse(

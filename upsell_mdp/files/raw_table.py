@@ -21,6 +21,15 @@ class RawTable(NamedTuple):
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "RawTable":
-        """The cells of `frame`, with rows counted from 1."""
-        cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1))
-        return cls(list(frame.columns), cells)
+        """The cells of `frame`, with rows counted from 1. Its index counts among the columns."""
+        header, rows = list(frame.columns), range(1, len(frame) + 1)
+        cells = frame.set_axis(range(len(header)), axis=1).set_axis(rows)
+        for level, name in enumerate(frame.index.names):
+            labels = frame.index.get_level_values(level)
+            if name is None and labels.dtype.kind in "iu":
+                continue
+            is_copy = (labels.equals(pd.Index(cells[k])) for k, h in enumerate(header) if h == name)
+            if not any(is_copy):
+                cells[len(header)] = pd.Series(labels, index=rows)
+                header.append("(index)" if name is None else name)
+        return cls(header, cells)

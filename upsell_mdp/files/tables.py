@@ -5,7 +5,6 @@ distinct cell is read once, so a long table costs little more than pandas takes 
 """
 
 import math
-import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -18,14 +17,18 @@ import pandas as pd
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError, UpsellWarning
 from upsell_mdp.files.atomic import PathLike
-from upsell_mdp.files.binary_tables import read_parquet, read_workbook
+from upsell_mdp.files.cells import distinct_cells, filled_rows, first_marked_total, total_label
+from upsell_mdp.files.compression import ZIP, unpacked
 from upsell_mdp.files.delimited import read_delimited
 from upsell_mdp.files.headers import Columns, cell_text, name_key
 from upsell_mdp.files.numerals import Numeral, read_numeral
+from upsell_mdp.files.parquet import read_parquet
 from upsell_mdp.files.raw_table import RawTable
 from upsell_mdp.files.reading import Reading, announce
 from upsell_mdp.files.text import decode, read_bytes
 from upsell_mdp.files.vocabulary import yes_or_no
+from upsell_mdp.files.workbooks import OLD_OFFICE, read_sheets
+from upsell_mdp.files.worksheet import table_in
 from upsell_mdp.model.distributions import Bools, Floats
 
 Source: TypeAlias = "PathLike | pd.DataFrame"
@@ -35,7 +38,6 @@ MAX_BYTES = 250_000_000
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-"})
 """What stands for a blank where a number is expected."""
 
-_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|average|mean|median|gesamt):?")
 _MAX_FAULTS = 30
 
 
@@ -48,22 +50,36 @@ def read_table(
     decimal: str | None = None,
     max_bytes: int = MAX_BYTES,
 ) -> "Table":
-    """The table in a file, or in a DataFrame, which messages then call `label`."""
+    """The table in a file or a DataFrame.
+
+    Args:
+        source: A DataFrame, or the path of a text table, workbook or Parquet file, which may be
+            compressed.
+        columns: What to look for.
+        label: What messages call a DataFrame.
+        encoding, decimal: The text encoding and decimal mark, where the file leaves them in doubt.
+        max_bytes: The largest file to read, before and after unpacking.
+
+    Returns:
+        The table. Read its columns, and end with `finish`.
+
+    Raises:
+        InputError: If the file cannot be read, or its header lacks a column or is ambiguous.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
     if isinstance(source, pd.DataFrame):
         return Table(label, RawTable.of(source), columns, decimal)
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         raise InputError(f"{label} must be a DataFrame or a path, not {type(source).__name__}.")
-    data = read_bytes(source, max_bytes)  # the content tells the format, whatever the name
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{source}: is an old or password-protected workbook. Save it as xlsx.")
-    if data.startswith(b"PK\x03\x04"):
-        raw = read_workbook(data, source, columns, max_bytes)
+    data, notes = unpacked(read_bytes(source, max_bytes), source, max_bytes)
+    if data.startswith((ZIP, OLD_OFFICE)):  # the content tells the format, whatever the name
+        raw = table_in(read_sheets(data, source, max_bytes), source, columns)
     elif data.startswith(b"PAR1"):
         raw = read_parquet(data, source)
     else:
         raw = read_delimited(decode(data, source, encoding), source, columns, decimal)
+    raw = raw._replace(notes=[*notes, *raw.notes])
     return Table(str(source), raw, columns, decimal)
 
 
@@ -76,7 +92,7 @@ class Table:
         self._faults: list[tuple[int, str]] = []
         self._notes = list(raw.notes)
         self._places = self._find_columns()
-        self._cells = _filled_rows(raw.cells)
+        self._cells = filled_rows(raw.cells)
         self._faulty = np.zeros(len(self._cells), dtype=bool)
         if self._cells.empty:
             raise InputError(f"{source}: has no rows below its header.")
@@ -110,7 +126,7 @@ class Table:
 
         Where it raises `InputError`, a fault is noted with the `advice`, and `faulty` stands in.
         """
-        codes, distinct = _distinct(self._cells[self._places[name]])
+        codes, distinct = distinct_cells(self._cells[self._places[name]])
         meanings, causes = [], {}
         for code, cell in enumerate(distinct):
             try:
@@ -176,7 +192,11 @@ class Table:
 
     def check(self) -> None:
         """Raise the faults so far, in the order of their rows."""
-        faults = [text for _, text in sorted(self._faults, key=lambda fault: fault[0])]
+        faults = []
+        for place, text in sorted(self._faults, key=lambda fault: fault[0])[: 10 * _MAX_FAULTS]:
+            label = total_label(self._cells.iloc[place], loosely=True)
+            faults.append(_about_total(self.row_number(place), label) if label else text)
+        faults = list(dict.fromkeys(faults))
         if len(faults) > _MAX_FAULTS:
             faults[_MAX_FAULTS:] = [f"{self._faulty.sum():,} rows have faults in all."]
         if faults:
@@ -192,7 +212,7 @@ class Table:
 
     def distinct(self, name: str) -> list[Any]:
         """The different cells of a column, without blanks. Looking at them notes no fault."""
-        codes, cells = _distinct(self._cells[self._places[name]])
+        codes, cells = distinct_cells(self._cells[self._places[name]])
         present = np.flatnonzero(np.bincount(codes[codes >= 0]))
         return [cells[code] for code in present if cell_text(cells[code])]
 
@@ -254,10 +274,8 @@ class Table:
 
     def _refuse_totals(self) -> None:
         """A row of totals would pass for data where its label is in an ignored column."""
-        for row, cells in self._cells.tail(3).iterrows():
-            label = name_key(cells[first := cells.first_valid_index()])
-            if first not in self._places.values() and _TOTAL.fullmatch(label):
-                raise InputError(f'{self.source}: row {row} is marked "{label}". Remove that row.')
+        if found := first_marked_total(self._cells, self._places.values()):
+            raise InputError(f"{self.source}: {_about_total(*found)}")
 
     def _number(self, cell: Any, blanks: bool, percent: bool, currency: list[str]) -> float:
         """The number in a cell. `currency` holds the first one that the column has shown."""
@@ -297,37 +315,17 @@ class Table:
         """The decimal marks that some number in the table proves."""
         marks = {self._raw.proven_mark}
         for name in self._places.keys() & set(self._columns.numeric):
-            _, cells = _distinct(self._cells[self._places[name]])
+            _, cells = distinct_cells(self._cells[self._places[name]])
             marks |= {read_numeral(cell).mark for cell in cells if isinstance(cell, str)}
         return {mark for mark in marks if mark}
 
 
-def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """The distinct cells, and each row's place among them. A blank is None, at place -1."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.codes.to_numpy(), [*column.cat.categories.tolist(), None]
-    try:
-        codes, cells = pd.factorize(column)
-    except TypeError:  # cells that are lists or the like
-        codes, cells = pd.factorize(column.map(str, na_action="ignore"))
-    return codes, [*cells.tolist(), None]
-
-
-def _filled_rows(cells: pd.DataFrame) -> pd.DataFrame:
-    """The rows in which some cell is not blank."""
-    empty = np.arange(len(cells))
-    for name in sorted(cells, key=lambda name: cells[name].dtype.kind not in "iufb"):
-        column = cells[name].iloc[empty] if len(empty) < len(cells) else cells[name]
-        if column.dtype.kind in "iufb":
-            empty = empty[column.isna().to_numpy()]
-        else:
-            codes, distinct = _distinct(column)
-            empty = empty[np.array([not str(c).strip() or c is None for c in distinct])[codes]]
-    return cells.drop(index=cells.index[empty]) if len(empty) else cells
+def _about_total(row: int, label: str) -> str:
+    return f'row {row} is marked "{label}", so it seems to be a row of totals. Remove that row.'
 
 
 def _is_filled(column: pd.Series | None) -> bool:
-    return column is not None and any(map(cell_text, _distinct(column)[1]))
+    return column is not None and any(map(cell_text, distinct_cells(column)[1]))
 
 
 def _flag(cell: Any) -> bool:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from upsell_mdp.errors import InputError, UpsellWarning
 from upsell_mdp.files.atomic import PathLike
+from upsell_mdp.files.compression import unpacked
 
 _MARKS = {  # UTF-32 comes first, because its mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,8 +29,8 @@ _ADVICE = "Save it as UTF-8, or name its encoding with --encoding (such as cp125
 
 
 def read_text(path: PathLike, max_bytes: int, encoding: str | None = None) -> str:
-    """The text of a file, with plain line ends. See `decode`."""
-    return decode(read_bytes(path, max_bytes), path, encoding)
+    """The text of a file, which may be compressed, with plain line ends. See `decode`."""
+    return decode(unpacked(read_bytes(path, max_bytes), path, max_bytes)[0], path, encoding)
 
 
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
