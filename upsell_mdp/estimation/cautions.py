@@ -10,6 +10,7 @@ from scipy import special
 from upsell_mdp.estimation.convex import Step
 from upsell_mdp.estimation.intervals import Estimate
 from upsell_mdp.estimation.observations import Audience, Observations
+from upsell_mdp.estimation.offer_log import SALES_ALONE
 from upsell_mdp.estimation.posterior import Posterior
 from upsell_mdp.estimation.sampling import Draws
 from upsell_mdp.model.problem import Problem
@@ -17,14 +18,8 @@ from upsell_mdp.model.problem import Problem
 _ALIKE = 0.05  # a gap in acceptance that no ordinary log can resolve
 _VAGUE = 0.5  # the width of an interval on a chance
 _MISFIT_CHANCE, _MISFIT_GAP = 1e-4, 0.02
+_OUTLYING = 1e-6  # the chance that anybody in the data would be so far out
 _DISAGREEING = 1.1  # R-hat
-
-
-def remedy(fitted_distributions: bool) -> str:
-    """What to try when the distributions do not suit the data."""
-    if fitted_distributions:
-        return "Try more segments or another distribution, and check the data at that price."
-    return "Check the template's distributions, or try --fit-distributions."
 
 
 def about_unknowns(posterior: Posterior, fit_distributions: bool) -> Iterator[str]:
@@ -46,6 +41,14 @@ def about_gaps(problem: Problem, data: Observations) -> Iterator[str]:
             f'The data have only one price for "{promotional.name}" ({prices[0]:g}), so they '
             "cannot identify how demand changes with price. That is assumed, not fitted."
         )
+    for outcome, lacking in ((True, "refusals"), (False, "purchases")):
+        if names := [
+            p.name for k, p in enumerate(problem.products) if data.outcomes(k) == {outcome}
+        ]:
+            yield (
+                f"The log has no {lacking} of {_listed(names)}. Unless there truly were none, the "
+                f"fit is misled: a log needs every offer, taken or not. {SALES_ALONE * outcome}"
+            ).rstrip()
     if len(promotional.segments) == 1:
         return
     if len(prices) and Audience(0, 0) not in data.offers and 0 not in data.answers:
@@ -72,7 +75,8 @@ def about_gaps(problem: Problem, data: Observations) -> Iterator[str]:
 
 
 def about_segments(problem: Problem, data: Observations) -> Iterator[str]:
-    """Segments that behave alike at every price at which they were seen."""
+    """Segments that behave alike at every price at which they were seen, and outliers."""
+    yield from _about_outliers(problem, data)
     alike: dict[tuple[int, int], list[str]] = {}
     for number, product in enumerate(problem.products):
         prices = data.prices(number)
@@ -87,6 +91,27 @@ def about_segments(problem: Problem, data: Observations) -> Iterator[str]:
             f"Segments {i} and {j} of {_listed(names)} look alike at the prices in the data, which "
             "therefore cannot identify their shares or overlap. One segment may do for both."
         )
+
+
+def _about_outliers(problem: Problem, data: Observations) -> Iterator[str]:
+    """Answers and outcomes that no segment would give, even among so many people."""
+    for number, product in enumerate(problem.products):
+        answers = data.answers.get(number, np.empty(0))
+        seen = [("values", answers[answers > 0], side) for side in (True, False)]
+        for audience, offers in data.offers.items():
+            if audience.product == number:
+                seen.append(("buys", offers.price[offers.bought], True))
+                seen.append(("refuses", offers.price[~offers.bought], False))
+        rarest = _OUTLYING / max(data.weights(number).sum(), 1)
+        for verb, prices, is_high in (each for each in seen if len(each[1])):
+            price = prices.max() if is_high else prices.min()
+            accepting = np.array([each.curve.survival(price) for each in product.segments])
+            if (accepting if is_high else 1 - accepting).max() < rarest:
+                yield (
+                    f'Somebody {verb} "{product.name}" at {price:g}, an outlier for every segment. '
+                    "It counts in the fit, and may sway it: check that row and its units."
+                )
+                break
 
 
 def about_distributions(problem: Problem, posterior: Posterior, step: Step) -> Iterator[str]:
@@ -146,8 +171,14 @@ def about_misfit(tables: Sequence[pd.DataFrame], fitted_distributions: bool) -> 
         yield (
             f'The fit is at odds with the log: {row["observed"]:.0%} bought "{row["product"]}"'
             f"{after} at about {row['price']:.4g}, and the fit says {row['fitted']:.0%}. Do not "
-            f"trust the intervals. {remedy(fitted_distributions)}"
+            f"trust the intervals. {_remedy(fitted_distributions)}"
         )
+
+
+def _remedy(fitted_distributions: bool) -> str:
+    if fitted_distributions:
+        return "Try more segments or another distribution, and check the data at that price."
+    return "Check the template's distributions, or try --fit-distributions."
 
 
 def _listed(names: Sequence[str]) -> str:

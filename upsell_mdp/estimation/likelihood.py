@@ -4,7 +4,7 @@ import numpy as np
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.observations import Observations
-from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior
+from upsell_mdp.estimation.posterior import Posterior
 from upsell_mdp.estimation.terms import Seen, Terms, every_term
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.problem import Problem
@@ -17,16 +17,22 @@ def exact_log_likelihood(
     total = 0.0
     for product, (table, _) in enumerate(posterior.tables(point[None])):
         terms = every_term(template, data, product)
-        chances = posterior.chances(point[None], product, table, terms)[0]
-        if len(ruled_out := np.flatnonzero(chances <= IMPOSSIBLE)):
+        logs = posterior.log_chances(point[None], product, table, terms)[0]
+        if len(ruled_out := np.flatnonzero(np.isneginf(logs))):
             event = _event(template, product, terms, ruled_out[0])
+            remedy = "use wider distributions (a logistic one allows anything)"
+            if not posterior.fits_distributions and _has_named_distributions(template):
+                remedy += ", or try --fit-distributions"
             raise InputError(
                 f"In the data {event}, and the distributions leave no chance of that.\nCheck the "
-                "prices and their units, use wider distributions (a logistic one allows anything), "
-                "or try --fit-distributions."
+                f"prices and their units, or {remedy}."
             )
-        total += float(np.log(chances) @ terms.weight)
+        total += float(logs @ terms.weight)
     return total
+
+
+def _has_named_distributions(template: Problem) -> bool:
+    return any(isinstance(s.distribution, str) for each in template.products for s in each.segments)
 
 
 def _event(template: Problem, product: int, terms: Terms, place: int) -> str:

@@ -48,6 +48,11 @@ class Observations:
         answers = self.answers.get(product, np.empty(0))
         return np.concatenate([*offered, np.ones(np.isfinite(answers).sum())])
 
+    def outcomes(self, product: int) -> set[bool]:
+        """Which of purchases (True) and refusals (False) the log has for `product`."""
+        logged = (each.bought for key, each in self.offers.items() if key.product == product)
+        return {bool(outcome) for bought in logged for outcome in (bought.any(), bought.all())}
+
     def surveyed_with(self, product: int) -> bool:
         """Whether somebody valued both `product` and the promotional product."""
         if not {0, product} <= self.answers.keys():

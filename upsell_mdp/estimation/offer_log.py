@@ -38,7 +38,7 @@ _DOUBTFUL = {
     "after": ["previous purchase", "previous product", "trigger", "upsell from", "main product"],
     "count": ["n", "number", "weight", "people", "shoppers", "customers", "total"],
 }
-_SALES_ALONE = "A table of sales alone goes with --sales, and order lines with --orders."
+SALES_ALONE = "A table of sales alone goes with --sales, and order lines with --orders."
 _TOTALS = "If it counts purchases, name the column of offers made: --column offers=HEADING."
 
 
@@ -54,7 +54,7 @@ def read_offers(
         options: As for `read_table`.
 
     Raises:
-        InputError: If the table has faults, is ambiguous, or has no refusals.
+        InputError: If the table has faults or is ambiguous.
     """
     table = read_table(source, log_columns(chosen), label="offers", **options)
     _, keys, prices, flags, counts = log_rows(table, names, chosen)
@@ -70,7 +70,7 @@ def read_offers(
 
 def log_columns(chosen: Mapping[str, str | None]) -> Columns:
     """The columns of a log, given the user's own headings."""
-    advice = {"bought": _SALES_ALONE}
+    advice = {"bought": SALES_ALONE}
     return Columns(_NUMERIC, _TEXT, ["price", "bought"], _SYNONYMS, _DOUBTFUL, chosen, advice)
 
 
@@ -94,11 +94,6 @@ def log_rows(
     if not counts.any():
         raise InputError(f"{table.source}: every count is 0.")
     prices, keys = prices[rows], np.where(offered > 0, -offered, before).astype(np.int16)[rows]
-    if len(promoted := flags[(keys >= 0) & (counts > 0)]) and promoted.all():
-        raise InputError(
-            f'{table.source}: the log has no refusals of "{names[0]}", so it cannot tell how '
-            f"many shoppers buy. Add the offers that were not taken. {_SALES_ALONE}"
-        )
     return rows, keys, prices, flags, counts
 
 
@@ -152,6 +147,10 @@ def _net_prices(table: Table, subtract: bool) -> Floats:
     is_share = table.read("discount", lambda cell: "%" in cell_text(cell), False)
     if any(sign in heading.casefold() for sign in ("%", "pct", "percent")):
         discounts, is_share = np.where(is_share, discounts, discounts / 100), is_share | True
+    if 0 < (discounts * np.where(is_share, 100, 1)).max() < 1:
+        table.warn(
+            f'"{heading}" is always below 1. If 0.1 means a tenth off, write it as text: 10%.'
+        )
     net = np.round(prices - discounts * np.where(is_share, prices, 1), 12)
     table.reject((net < 0) | (net > prices + 1e-9), "discount", lambda _: "is not 0 to the price.")
     table.note(

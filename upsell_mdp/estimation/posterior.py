@@ -7,10 +7,13 @@ which the search and the sampler use to move them all at once.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.observations import Observations
+from upsell_mdp.estimation.offer_log import SALES_ALONE
 from upsell_mdp.estimation.segments import FreeSegments, GivenSegments
 from upsell_mdp.estimation.shares import FreeShares, HeldShares
 from upsell_mdp.estimation.terms import Terms, merged_terms
@@ -22,6 +25,7 @@ IMPOSSIBLE = 1e-300
 """Stands in for a chance of 0."""
 WEAK_PRIOR = 0.01
 """The imagined shoppers in each cell of a table: its Dirichlet parameter, less 1."""
+_WILD = -1e5  # a log-chance that no sensible fit leaves to any observation
 
 
 @dataclass(frozen=True)
@@ -107,25 +111,38 @@ class Posterior:
                 promotional = next(self.tables(point[None]))[0][0, :, 0]
         return point
 
-    def design(self, x: Floats, product: int, terms: Terms | None = None) -> Floats:
-        """(points or 1, cells, terms): each term's coefficient on each cell of the table."""
+    def design(self, x: Floats, product: int) -> Floats:
+        """(points or 1, cells, terms): each term's coefficient on each cell, up to its factor."""
+        return self._scaled_design(x, product, None)[0]
+
+    def log_chances(
+        self, x: Floats, product: int, table: Floats, terms: Terms | None = None
+    ) -> Floats:
+        """(points, terms): the log of the chance or density of what each term saw.
+
+        For `terms` that are given it is exact, and minus infinity for what cannot happen. For the
+        block's own it is finite, and lacks the factors that no coordinate changes.
+        """
+        design, log_factor = self._scaled_design(x, product, terms)
+        chances = (table.reshape(len(x), 1, -1) @ design)[:, 0]
+        logs = np.log(np.fmax(chances, IMPOSSIBLE))
+        if terms is not None:
+            return np.where(chances > 0, logs + log_factor, -np.inf)
+        return logs + _tamed(log_factor) if np.ndim(log_factor) else logs
+
+    def _scaled_design(self, x: Floats, product: int, terms: Terms | None) -> tuple[Floats, Any]:
         if terms is None and product in self._fixed_designs:
-            return self._fixed_designs[product]
+            return self._fixed_designs[product], 0.0
         block, promotional = self.blocks[product], self.blocks[0]
         _, own, other = terms or block.terms
-        design = block.segments.chances(x[:, block.segment_span], own)
+        design, log_factor = block.segments.chances(x[:, block.segment_span], own)
         if product:
-            factor = promotional.segments.chances(x[:, promotional.segment_span], other)
-            design = design[:, :, None] * factor[:, None]
+            second, more = promotional.segments.chances(x[:, promotional.segment_span], other)
+            design, log_factor = design[:, :, None] * second[:, None], log_factor + more
             design = design.reshape(len(design), block.prior.size, -1 if design.size else 0)
         if terms is None and not len(block.segments.limits) + len(promotional.segments.limits):
-            self._fixed_designs[product] = design
-        return design
-
-    def chances(self, x: Floats, product: int, table: Floats, terms: Terms | None = None) -> Floats:
-        """(points, terms): the chance or density of what each term saw."""
-        chances = table.reshape(len(x), 1, -1) @ self.design(x, product, terms)
-        return np.fmax(chances[:, 0], IMPOSSIBLE)
+            self._fixed_designs[product], log_factor = design, 0.0
+        return design, log_factor
 
     def log_density(self, x: Floats, of_coordinates: bool = False) -> Floats:
         """(points, blocks): parts that add up to the log-density of the shares, or of `x`."""
@@ -133,11 +150,16 @@ class Posterior:
         for product, (table, flat) in enumerate(self.tables(x)):
             block = self.blocks[product]
             parts[:, product] = (
-                np.log(self.chances(x, product, table)) @ block.terms.weight
+                self.log_chances(x, product, table) @ block.terms.weight
                 + np.log(table).reshape(len(x), -1) @ block.prior.ravel()
                 + (flat if of_coordinates else 0)
             )
         return parts
+
+
+def _tamed(logs: Floats) -> Floats:
+    """`logs`, falling only logarithmically below `_WILD`, so that a search from far off is calm."""
+    return np.maximum(logs, _WILD) + _WILD * np.log(np.maximum(logs / _WILD, 1))
 
 
 def template_tables(template: Problem) -> list[Floats]:
@@ -154,6 +176,11 @@ def _segments(template: Problem, data: Observations, product: int, free: bool) -
     prices, weights = data.prices(product), data.weights(product)
     if not len(prices):
         return GivenSegments(segments)
+    if product == 0 and data.outcomes(0) == {True} and 0 not in data.answers:
+        raise InputError(
+            f'The log has no refusals of "{template.promotional.name}", so no distribution can be '
+            f"fitted to it. Add the offers that were not taken. {SALES_ALONE}"
+        )
     fitted = FreeSegments(segments, prices, weights)
     # A regular product is mostly sold at one price, which says nothing of a curve's shape.
     return fitted if product == 0 or fitted.is_informed else GivenSegments(segments)

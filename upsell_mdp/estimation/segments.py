@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.estimation.families import FITTED_FAMILIES, Family
+from upsell_mdp.estimation.tails import log_chances
 from upsell_mdp.estimation.terms import Seen, Sightings
 from upsell_mdp.model.distributions import Distribution, Floats
 from upsell_mdp.model.problem import Segment
 
+_FAINT = 1e-100  # a chance whose product with another may underflow
+_CANCELLED = 1e-8  # a chance of refusal that has lost half its digits, as 1 less the survival
 _FARTHEST = 100.0  # anchors and spreads, in typical prices
 _NARROWEST = 0.05  # spreads, in that of the prices in the data
 _STEEPEST = 0.1  # spreads over anchors, in that ratio of the prices in the data
@@ -48,8 +51,13 @@ class GivenSegments:
         """Coordinates to search from. Attempt 0 is the template."""
         return np.empty(0)
 
-    def chances(self, x: Floats, sightings: Sightings) -> Floats:
-        """(points or 1, segments, terms): the chance, or density, of what each term saw."""
+    def chances(self, x: Floats, sightings: Sightings) -> tuple[Floats, Any]:
+        """The chance, or density, of what each term saw, in a form that does not underflow.
+
+        Returns:
+            (points or 1, segments, terms): the chances, each term's divided by a factor.
+            (points or 1, terms): the logs of those factors, or 0.0 if they are all 1.
+        """
         seen, price, curves = sightings.seen, sightings.price, self.curves(x)
         chances = np.ones((len(x) if x.size else 1, len(curves), len(seen)))
         exact, refused = seen == Seen.EQUAL, seen == Seen.BELOW
@@ -61,7 +69,16 @@ class GivenSegments:
                     chances[:, place, exact] = curve.curves(answers)[1]
                 if len(offers):
                     chances[:, place, bounded] = np.abs(refused - curve.survival(offers))
-        return chances[..., sightings.index]
+            lost = ~(chances.max(axis=1) > np.where(seen == Seen.BELOW, _CANCELLED, _FAINT))
+            if not len(far := np.flatnonzero(lost.any(axis=0))):
+                return chances[..., sightings.index], 0.0
+            logs = np.empty((len(chances), len(curves), len(far)))
+            for place, curve in enumerate(curves):
+                logs[:, place] = log_chances(curve, seen[far], price[far])
+            log_factor = np.zeros(lost.shape)
+            log_factor[:, far] = np.nan_to_num(logs.max(axis=1), neginf=0.0)
+            chances[..., far] = np.exp(logs - log_factor[:, None, far])
+        return chances[..., sightings.index], log_factor[:, sightings.index]
 
 
 class FreeSegments(GivenSegments):

@@ -7,19 +7,25 @@ import numpy as np
 
 from upsell_mdp.model.checks import ROUNDING
 from upsell_mdp.model.conflicts import listed
-from upsell_mdp.model.distributions import Distribution, Floats
+from upsell_mdp.model.distributions import Distribution, Floats, FromScipy
 from upsell_mdp.model.market import direct_shares, implied_shares
 from upsell_mdp.model.prices import quantiles
 from upsell_mdp.model.problem import Problem
 
+_SCIPY_NOISE = 1e-13  # the error in a survival
 _LOST = "Propositions 1, 2, 5 and 6, Theorems 1 to 3 and the ordering of section 5.3"
 _LOST_WITHOUT_REGULARITY = "Propositions 5 and 6 and Theorems 1 to 3"
 
 
-def _hazard(curve: Distribution, prices: Floats) -> Floats:
-    """The failure rate; NaN where the survival is too small to tell."""
+def _hazard(curve: Distribution, prices: Floats) -> tuple[Floats, Floats]:
+    """The failure rate, NaN where the survival is too small to tell, and its relative error.
+
+    Many of SciPy's survivals are 1 less the distribution function, so they lose digits as they
+    fall. Some are also integrated numerically.
+    """
     survival, density, _ = curve.curves(prices)
-    return density / np.where(survival > 1e-12, survival, np.nan)
+    survival = np.where(survival > 1e-12, survival, np.nan)
+    return density / survival, (_SCIPY_NOISE if isinstance(curve, FromScipy) else 0) / survival
 
 
 @lru_cache(maxsize=4096)
@@ -27,10 +33,11 @@ def _has_rising_generalized_failure_rate(curve: Distribution) -> bool:
     if curve.atoms:  # it is infinite on each atom and 0 between them
         return False
     prices = quantiles(curve)[::3]
-    rate = prices * _hazard(curve, prices)
-    rate = rate[np.isfinite(rate)]
+    hazard, error = _hazard(curve, prices)
+    known = np.isfinite(hazard) & (error < 0.01)
+    rate, error = (prices * hazard)[known], error[known]
     return len(rate) > 1 and bool(
-        (np.diff(rate) > -1e-6 * rate[1:]).all() and rate[-1] > 1.001 * rate[0]
+        (np.diff(rate) >= -(1e-6 + 2 * error[1:]) * rate[1:]).all() and rate[-1] > 1.001 * rate[0]
     )
 
 
@@ -39,9 +46,13 @@ def _dominates(first: Distribution, second: Distribution) -> bool:
     if first.atoms or second.atoms:
         return False
     prices = np.append(quantiles(first)[::3], quantiles(second)[::3])
-    lower, upper = _hazard(first, prices), _hazard(second, prices)
+    (lower, error), (upper, more) = _hazard(first, prices), _hazard(second, prices)
     beyond = np.isnan(lower) & (second.survival(prices) > 1e-10)
-    return not (lower > upper * (1 + 1e-9)).any() and not beyond.any() and first != second
+    return (
+        not (lower > upper * (1 + 1e-9 + error + more)).any()
+        and not beyond.any()
+        and first != second
+    )
 
 
 def broken_assumptions(problem: Problem) -> dict[str, str]:
