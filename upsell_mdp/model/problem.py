@@ -15,6 +15,7 @@ from upsell_mdp.model import checks, registry
 from upsell_mdp.model.capacity import MAX_PERIODS, MAX_STOCK
 from upsell_mdp.model.conflicts import problem_conflicts
 from upsell_mdp.model.constraint import Constraint
+from upsell_mdp.model.copying import keep_scipy_parameters
 from upsell_mdp.model.discrete import Table, sample_table, scipy_table
 from upsell_mdp.model.distributions import FAMILIES, Distribution, FromScipy, is_scipy_discrete
 from upsell_mdp.model.fitted import Fitted
@@ -83,6 +84,7 @@ def _distribution(value: Any) -> Any:
             "must be a name or a SciPy distribution with valid parameters, "
             f"not {checks.shown(value)}."
         )
+    keep_scipy_parameters()
     return value
 
 

@@ -5,11 +5,8 @@ A pickle would not do: its bytes differ from one process to the next.
 
 import dis
 import hashlib
-import site
-import sys
-import sysconfig
 from collections.abc import Iterator, Mapping
-from functools import cache, partial
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -17,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.experiments.sweeps.origin import is_users
 from upsell_mdp.model.distributions import FromScipy
 
 _SURVIVALS = np.linspace(0.01, 0.99, 15)
@@ -25,17 +23,6 @@ _SURVIVALS = np.linspace(0.01, 0.99, 15)
 def fingerprint(*things: Any) -> str:
     """Text that is the same in every run of this release, for as long as `things` are."""
     return _digest((version("upsell-mdp"), things), {})
-
-
-@cache
-def is_users(module: str) -> bool:
-    """Whether a module is a user's own: a script, a notebook or a loose file, and not installed."""
-    package = module.partition(".")[0]
-    if package in sys.stdlib_module_names | {"upsell_mdp", "upsell_formulations"}:
-        return False
-    file = getattr(sys.modules.get(module), "__file__", None)
-    homes = sysconfig.get_path("purelib"), site.getusersitepackages(), *site.getsitepackages()
-    return module == "__main__" or not (file and any(map(Path(file).is_relative_to, homes)))
 
 
 def _digest(thing: Any, seen: dict[int, tuple[Any, str]]) -> str:

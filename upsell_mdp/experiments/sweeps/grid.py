@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from upsell_mdp.errors import InputError, TooLargeError
-from upsell_mdp.experiments.sweeps.keys import Place, changes_shape, find_place, plain
+from upsell_mdp.experiments.sweeps.keys import Place, changes_shape, find_place
 from upsell_mdp.model import checks
 from upsell_mdp.model.distributions import Ints
 from upsell_mdp.model.problem import Problem
@@ -37,7 +37,7 @@ class Axis:
         label = ", ".join(keys)
         if not checks.is_list(values) or isinstance(values, set | frozenset):
             raise InputError(f"{label}: give a list of values, not {checks.shown(values)}.")
-        rows = [each if linked else [each] for each in plain(values)]
+        rows = [each if linked else [each] for each in checks.plain(values)]
         if not rows:
             raise InputError(f"{label}: the list of values is empty.")
         for row in rows:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from upsell_mdp.errors import InputError, suggestion
-from upsell_mdp.model import checks, registry
+from upsell_mdp.model import registry
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.problem import Problem, Regular
 from upsell_mdp.model.schema import Part
@@ -106,12 +106,3 @@ def changes_shape(place: Place) -> bool:
     if place[0] == "regular":
         return len(place) <= 2 or place[2] in ("name", "stock")
     return place[-1] not in ("share", "salvage", "holding_cost") and "arrival" not in place
-
-
-def plain(value: Any) -> Any:
-    """`value` with NumPy's numbers and all kinds of lists as Python's own."""
-    if isinstance(value, Mapping):
-        return {key: plain(each) for key, each in value.items()}
-    if checks.is_list(value) and not isinstance(value, Part):
-        return [plain(each) for each in value]
-    return value.item() if hasattr(value, "item") else value

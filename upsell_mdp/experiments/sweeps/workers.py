@@ -1,24 +1,18 @@
 """Where a sweep's chunks are solved: in this process, on this machine's cores, or on Dask."""
 
 import os
-import pickle
 import signal
-import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from contextlib import AbstractContextManager, contextmanager
-from io import BytesIO
 from itertools import islice
-from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import cloudpickle
-
-from upsell_mdp.errors import InputError, SolverError, UpsellWarning
-from upsell_mdp.experiments.sweeps.fingerprint import is_users
+from upsell_mdp.errors import InputError, SolverError, UpsellError, UpsellWarning
+from upsell_mdp.experiments.sweeps.parcel import pack, unpack
 from upsell_mdp.model import checks
 
 if TYPE_CHECKING:
@@ -71,7 +65,7 @@ def _solved_by(
     with pool as (executor, capacity):
         while True:
             for number in islice(waiting, max(2 * capacity() + 1 - len(running), 0)):
-                running[executor.submit(_solve, _packed(chunk(number)))] = number
+                running[executor.submit(_solve, pack(chunk(number)))] = number
             if not running:
                 return
             for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
@@ -79,53 +73,21 @@ def _solved_by(
 
 
 def _solve(packed: bytes) -> "Answers":
-    return pickle.loads(packed).solve()
+    return unpack(packed).solve()
 
 
 def _answers(future: futures.Future[Any]) -> "Answers":
     """A chunk catches its instances' errors, so any error here is the workers' own."""
     try:
         return future.result()
+    except UpsellError:
+        raise
     except Exception as error:
         cause = str(error).strip().partition("\n")[0] or "the connection was lost"
         raise SolverError(
             f"The sweep's workers failed ({type(error).__name__}: {cause}).\n"
             "A sweep that writes to a file resumes when it is run again."
         ) from error
-
-
-class _Pickler(cloudpickle.Pickler):
-    """Sends the code of a user's own modules along, since a worker may not have their files."""
-
-    def __init__(self, file: BytesIO) -> None:
-        super().__init__(file)
-        self.registered: list[ModuleType] = []
-
-    def reducer_override(self, thing: Any) -> Any:
-        name = getattr(thing, "__name__" if isinstance(thing, ModuleType) else "__module__", None)
-        if isinstance(name, str) and name in sys.modules and is_users(name):
-            self._by_value(sys.modules[name])
-        return super().reducer_override(thing)
-
-    def _by_value(self, module: ModuleType) -> None:
-        if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
-            cloudpickle.register_pickle_by_value(module)
-            self.registered.append(module)
-
-
-def _packed(chunk: "Chunk") -> bytes:
-    pickler = _Pickler(packed := BytesIO())
-    try:
-        pickler.dump(chunk)
-    except (TypeError, pickle.PicklingError) as error:
-        raise InputError(
-            f"A rule or a value of the sweep cannot be sent to other processes: {error}.\n"
-            "Use one worker (--workers 1), which needs no other process."
-        ) from None
-    finally:
-        for module in pickler.registered:
-            cloudpickle.unregister_pickle_by_value(module)
-    return packed.getvalue()
 
 
 def _cores() -> int:
