@@ -128,7 +128,7 @@ def about_distributions(problem: Problem, posterior: Posterior, step: Step) -> I
     if kept:
         yield (
             f"The distributions of {_listed(kept)} are kept from the template: fitting them needs "
-            "data at several prices, and distributions of the file format."
+            "data at several prices, and continuous distributions of the file format."
         )
     if few:
         yield f"Too few distinct prices: the data cannot identify the curves of {_listed(few)}."

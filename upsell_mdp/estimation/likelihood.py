@@ -5,6 +5,7 @@ import numpy as np
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.observations import Observations
 from upsell_mdp.estimation.posterior import Posterior
+from upsell_mdp.estimation.segments import can_be_fitted
 from upsell_mdp.estimation.terms import Seen, Terms, every_term
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.problem import Problem
@@ -21,7 +22,7 @@ def exact_log_likelihood(
         if len(ruled_out := np.flatnonzero(np.isneginf(logs))):
             event = _event(template, product, terms, ruled_out[0])
             remedy = "use wider distributions (a logistic one allows anything)"
-            if not posterior.fits_distributions and _has_named_distributions(template):
+            if not posterior.fits_distributions and can_be_fitted(template.promotional.segments):
                 remedy += ", or try --fit-distributions"
             raise InputError(
                 f"In the data {event}, and the distributions leave no chance of that.\nCheck the "
@@ -29,10 +30,6 @@ def exact_log_likelihood(
             )
         total += float(logs @ terms.weight)
     return total
-
-
-def _has_named_distributions(template: Problem) -> bool:
-    return any(isinstance(s.distribution, str) for each in template.products for s in each.segments)
 
 
 def _event(template: Problem, product: int, terms: Terms, place: int) -> str:

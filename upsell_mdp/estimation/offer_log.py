@@ -57,7 +57,7 @@ def read_offers(
         InputError: If the table has faults or is ambiguous.
     """
     table = read_table(source, log_columns(chosen), label="offers", **options)
-    _, keys, prices, flags, counts = log_rows(table, names, chosen)
+    _, keys, prices, flags, counts = log_rows(table, names, chosen, needs_refusals=False)
     order = np.argsort(keys, kind="stable")
     order = order[counts[order] > 0]
     offers = {
@@ -75,11 +75,15 @@ def log_columns(chosen: Mapping[str, str | None]) -> Columns:
 
 
 def log_rows(
-    table: Table, names: Sequence[str], chosen: Mapping[str, str | None]
+    table: Table,
+    names: Sequence[str],
+    chosen: Mapping[str, str | None],
+    needs_refusals: bool = True,
 ) -> tuple[Ints | slice, Ints, Floats, Bools, Floats]:
     """For each group of people with one outcome: its row, audience, price, outcome and size.
 
     Audience k is the buyers of regular product k, and -k the shoppers for that product itself.
+    A curve cannot be fitted to purchases alone, so they are an error if it `needs_refusals`.
     """
     _leave_out_other_products(table, names)
     prices = _net_prices(table, "discount" in chosen)
@@ -94,7 +98,17 @@ def log_rows(
     if not counts.any():
         raise InputError(f"{table.source}: every count is 0.")
     prices, keys = prices[rows], np.where(offered > 0, -offered, before).astype(np.int16)[rows]
+    if needs_refusals and len(promoted := flags[(keys >= 0) & (counts > 0)]) and promoted.all():
+        raise InputError(f"{table.source}: {no_refusals(names[0])}")
     return rows, keys, prices, flags, counts
+
+
+def no_refusals(product: str) -> str:
+    """Why no curve can be fitted to a log in which every offer of `product` was taken."""
+    return (
+        f'the log has no refusals of "{product}", so it cannot tell how many shoppers buy. '
+        f"Add the offers that were not taken. {SALES_ALONE}"
+    )
 
 
 def _leave_out_other_products(table: Table, names: Sequence[str]) -> None:

@@ -13,8 +13,8 @@ import numpy as np
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.observations import Observations
-from upsell_mdp.estimation.offer_log import SALES_ALONE
-from upsell_mdp.estimation.segments import FreeSegments, GivenSegments
+from upsell_mdp.estimation.offer_log import no_refusals
+from upsell_mdp.estimation.segments import FreeSegments, GivenSegments, can_be_fitted
 from upsell_mdp.estimation.shares import FreeShares, HeldShares
 from upsell_mdp.estimation.terms import Terms, merged_terms
 from upsell_mdp.model import market
@@ -171,16 +171,13 @@ def template_tables(template: Problem) -> list[Floats]:
 def _segments(template: Problem, data: Observations, product: int, free: bool) -> GivenSegments:
     """Free segments if they are wanted, have parameters, and the data can tell something."""
     segments = template.products[product].segments
-    if not (free and all(isinstance(segment.distribution, str) for segment in segments)):
+    if not (free and can_be_fitted(segments)):
         return GivenSegments(segments)
     prices, weights = data.prices(product), data.weights(product)
     if not len(prices):
         return GivenSegments(segments)
     if product == 0 and data.outcomes(0) == {True} and 0 not in data.answers:
-        raise InputError(
-            f'The log has no refusals of "{template.promotional.name}", so no distribution can be '
-            f"fitted to it. Add the offers that were not taken. {SALES_ALONE}"
-        )
+        raise InputError(f"No distribution can be fitted: {no_refusals(template.promotional.name)}")
     fitted = FreeSegments(segments, prices, weights)
     # A regular product is mostly sold at one price, which says nothing of a curve's shape.
     return fitted if product == 0 or fitted.is_informed else GivenSegments(segments)

@@ -153,6 +153,13 @@ class FreeSegments(GivenSegments):
         return np.concatenate([pair[:size] for pair, size in zip(pairs, sizes, strict=True)])
 
 
+def can_be_fitted(segments: Sequence[Segment]) -> bool:
+    """Whether all of a product's distributions are of families whose parameters can be fitted."""
+    return all(
+        isinstance(s.distribution, str) and s.distribution in FITTED_FAMILIES for s in segments
+    )
+
+
 def _coordinates(family: Family, summary: Floats) -> Floats:
     anchor, spread = summary[0], summary[-1]
     if family.lowest_anchor is not None:

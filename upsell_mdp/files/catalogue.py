@@ -22,7 +22,8 @@ MAX_SEGMENTS = 20
 _NUMBERS = range(1, MAX_SEGMENTS + 1)
 _RATES = ("arrival", "visits_per_day")
 _OWN = ("price", *_RATES, "stock")
-_SEGMENT_KEYS = tuple(Segment.model_fields)
+_LISTS = ("prices", "accept")  # a cell cannot hold them
+_SEGMENT_KEYS = tuple(key for key in Segment.model_fields if key not in _LISTS)
 _SUFFIXES = ("", *(f"_{number}" for number in _NUMBERS))  # no number means segment 1
 _COLUMNS = Columns(
     numeric=[
@@ -154,6 +155,8 @@ def _by_column(fault: str, table: Table) -> tuple[str | None, str]:
     fault = re.sub(r"is missing|must be a number, not None", "is empty", fault)
     if found := re.fullmatch(r"segment (\d+): (\w+) (.*)", fault, re.DOTALL):
         number, key, cause = found.groups()
+        if key in _LISTS:
+            return None, "a distribution with a list of prices needs a [[regular]] table."
         return key if number == "1" and key in table else f"{key}_{number}", cause
     if found := re.fullmatch(r"overlap row (\d+) entry (\d+) (.*)", fault):
         return f"overlap_{found[1]}_{found[2]}", found[3]

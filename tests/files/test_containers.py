@@ -1,0 +1,161 @@
+"""Workbooks, compressed files and indexes give the table that a person sees."""
+
+import bz2
+import gzip
+import io
+import lzma
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tests.files.test_tables import CLEAN, COLUMNS, SAVED, contents
+from upsell_mdp.errors import InputError, UpsellWarning
+from upsell_mdp.files.tables import read_table
+
+SAMPLES = Path(__file__).parent / "samples"
+TEXT = SAVED["plain"].encode()
+
+
+def zipped(members):
+    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+    return packed.getvalue()
+
+
+def tarred(data):
+    with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w:gz") as archive:
+        (member := tarfile.TarInfo("may/log.csv")).size = len(data)
+        archive.addfile(member, io.BytesIO(data))
+    return packed.getvalue()
+
+
+PACKERS = {
+    "gzip": gzip.compress,
+    "bzip2": bz2.compress,
+    "xz": lzma.compress,
+    "tar": tarred,
+    "zip": lambda data: zipped({"log": data, "__MACOSX/._log": "x", ".DS_Store": "x"}),
+    "zip with notes": lambda data: zipped({"README.txt": "Offers", "may/log.csv": data}),
+}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def saved(data):
+        (path := tmp_path / "log").write_bytes(data)
+        return path
+
+    return saved
+
+
+@pytest.fixture
+def workbook(tmp_path):
+    openpyxl = pytest.importorskip("openpyxl")
+
+    def workbook(rows, *merges, change=lambda sheet: None):
+        sheet = (book := openpyxl.Workbook()).active
+        for row in rows:
+            sheet.append(row)
+        for merge in merges:
+            sheet.merge_cells(merge)
+        change(sheet)
+        book.save(path := tmp_path / "log.xlsx")
+        return path
+
+    return workbook
+
+
+@pytest.mark.parametrize("kind", PACKERS)
+def test_compressed_files(saved, kind):
+    packed = PACKERS[kind](TEXT)
+    assert contents(saved(packed)) == CLEAN
+    with pytest.raises(InputError, match=r"cannot be unpacked|zip archive"):
+        contents(saved(packed[: len(packed) // 2]))
+    with pytest.raises(InputError, match="unpacked, it is larger than the limit"):
+        contents(saved(PACKERS[kind](TEXT * 1000)), max_bytes=20_000)
+
+
+def test_an_archive_with_two_tables_is_not_guessed_at(saved):
+    with pytest.raises(InputError, match=r'2 files, such as "a\.csv" and "b\.csv"'):
+        contents(saved(zipped({"a.csv": TEXT, "b.csv": TEXT})))
+
+
+def test_a_workbook_in_an_archive(saved, workbook):
+    data = workbook([["price"], [5]]).read_bytes()
+    assert contents(saved(zipped({"log.xlsx": data}))) == {"price": [5]}
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
+def test_merged_cells_count_in_every_row(kind, monkeypatch):
+    pytest.importorskip(reader := "openpyxl" if kind == "xlsx" else "python_calamine")
+    found = contents(path := SAMPLES / f"log-merged-cells.{kind}")
+    assert found["after"] == ["shirt", "shirt", "shirt", ""]
+    assert found["bought"] == [True, False, True, False]
+    assert found["price"] == [40, 45, 50 if kind == "xlsx" else 50.5, 60]
+    monkeypatch.setitem(sys.modules, reader, None)
+    with pytest.raises(InputError, match=f"pip install {reader.replace('_', '-')}$"):
+        contents(path)
+
+
+def test_a_header_of_two_rows(workbook):
+    rows = [["after", "Offer", None], [None, "price", "bought"], ["shirt", 5, "yes"]]
+    expected = {"price": [5], "bought": [True], "after": ["shirt"]}
+    assert contents(workbook(rows, "A1:A2", "B1:C1")) == expected
+    rows[:2] = ["after", "price", "bought"], []
+    assert contents(workbook(rows, "A1:A2", "B1:B2", "C1:C2")) == expected
+
+
+def test_a_hidden_sheet_is_named_and_not_read():
+    pytest.importorskip("openpyxl")
+    table = read_table(SAMPLES / "log-hidden-sheet.xlsx", COLUMNS)
+    assert table.numbers("price").tolist() == [99]
+    assert table.finish().notes == ('Sheet: "new", and not "Sheet" (hidden).',)
+
+
+def test_hidden_rows_are_read_with_a_warning(workbook):
+    path = workbook([["price"], [5], [6]], change=lambda s: s.row_dimensions.group(2, hidden=True))
+    with pytest.warns(UpsellWarning, match="1 hidden row"):
+        assert contents(path) == {"price": [5, 6]}
+
+
+def test_a_formula_is_empty_only_if_its_saved_value_is(workbook):
+    assert contents(SAMPLES / "log-empty-formula.xlsx")["after"] == ["", "shirt"]
+    with pytest.raises(InputError, match=r'row 2, column "price": "=2\+3" is not a number'):
+        contents(workbook([["price"], ["=2+3"]]))
+
+
+@pytest.mark.parametrize("drop", [True, False])
+@pytest.mark.parametrize("keys", [["after"], ["price", "after"], ["id"]])
+def test_an_index_counts_among_the_columns(tmp_path, keys, drop):
+    frame = pd.DataFrame(CLEAN).assign(id=[4, 9]).set_index(keys, drop=drop)
+    assert contents(frame) == CLEAN
+    assert read_table(frame, COLUMNS).finish().ignored == ("id",)
+    pytest.importorskip("pyarrow")
+    frame.to_parquet(path := tmp_path / "log.parquet")
+    assert contents(path) == CLEAN
+
+
+def test_an_index_of_labels_without_a_name_is_named_as_ignored():
+    frame = pd.DataFrame(CLEAN, index=["shirt", "hat"])
+    assert read_table(frame, COLUMNS).finish().ignored == ("(index)",)
+
+
+@pytest.mark.parametrize("before", [[1, 0], [2.5] * 3, [None] * 150, [3] * 262_144], ids=len)
+def test_true_is_never_a_price(saved, before):
+    frame = pd.DataFrame({"note": "x", "price": pd.Series([*before, True, False], dtype=object)})
+    for source, row in ((frame, 1), (saved(frame.to_csv(index=False).encode()), 2)):
+        table = read_table(source, COLUMNS)
+        table.numbers("price", blanks=True)
+        with pytest.raises(InputError, match=f'row {len(before) + row}, column "price": "True"'):
+            table.check()
+
+
+def test_a_title_with_a_line_break_moves_no_row(saved):
+    assert contents(SAMPLES / "log-two-line-title.csv")["price"] == [40, 45]
+    with pytest.raises(InputError, match='row 3, column "price"'):
+        contents(saved(b',"a\nb\nc",\nprice,"Note\n(free)"\nx,\n'))

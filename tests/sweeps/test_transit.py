@@ -1,0 +1,73 @@
+"""What a worker receives is what was sent."""
+
+import importlib
+import sys
+from importlib.metadata import version
+
+import pandas as pd
+import pytest
+from scipy import stats
+
+import upsell_mdp as um
+from tests.markets import alone
+from upsell_mdp.experiments.sweeps import parcel
+from upsell_mdp.experiments.sweeps.origin import is_users
+
+
+class Forgetful(um.Constraint):
+    def __init__(self, cap=1000):
+        self.cap = cap
+
+    def allows(self, memory, offer):
+        return offer.price <= self.cap
+
+    def __reduce__(self):
+        return Forgetful, ()
+
+
+class Rescaled(stats.rv_histogram):
+    def __reduce_ex__(self, protocol):
+        return Rescaled, (([1, 1], [0, 1, 2]),)
+
+
+def test_scipy_distributions_earn_the_same_in_workers():
+    normal = stats.Normal(mu=50, sigma=10)
+    others = [2 * normal - 40, stats.beta(2, 5, scale=100), stats.binom(60, 0.5)]
+    problem = alone({"distribution": normal}, horizon=3, constraints={"price_ladder": [25, 45]})
+    vary = {"promotional.segments.1.distribution": [normal, *others]}
+    one, two = (um.sweep(problem, vary, solver="toolbox", workers=count) for count in (1, 2))
+    assert (one["expected_revenue"] > 10).all()
+    pd.testing.assert_frame_equal(one, two)
+
+
+def test_a_rule_that_changes_on_the_way_stops_the_sweep():
+    problem = alone({"distribution": "exponential", "scale": 40}, constraints=[Forgetful(20)])
+    with pytest.raises(um.SolverError, match=r"Forgetful changed.*its cap was 20, and is 1000"):
+        um.sweep(problem, {"promotional.stock": [1, 2]}, solver="toolbox", workers=2)
+
+
+def test_a_distribution_that_changes_on_the_way_is_an_error():
+    with pytest.raises(um.SolverError, match="other quantiles"):
+        parcel.unpack(parcel.pack([Rescaled(([1, 1], [0, 50, 100]))]))
+
+
+def test_another_release_is_an_error(monkeypatch):
+    packed = parcel.pack([])
+    monkeypatch.setattr(parcel, "_release", lambda: "0.1")
+    with pytest.raises(um.SolverError, match=f"0.1, and the sweep {version('upsell-mdp')}"):
+        parcel.unpack(packed)
+
+
+def test_a_library_on_the_path_is_told_from_a_loose_file_beside_it(tmp_path, monkeypatch):
+    record = "shelved-1.dist-info/RECORD"
+    for name in ("shelved/__init__.py", "shelved/part.py", "loose.py", record):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    (tmp_path / record).write_text("shelved/__init__.py,,\nshelved/part.py,,")
+    monkeypatch.syspath_prepend(tmp_path)
+    expected = {"shelved": False, "shelved.part": False, "loose": True}
+    modules = list(map(importlib.import_module, expected))
+    found = {module.__name__: is_users(module.__name__) for module in modules}
+    for name in expected:
+        del sys.modules[name]
+    assert found == expected
