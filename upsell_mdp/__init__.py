@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     )
     from upsell_mdp.estimation.fitting import fit
     from upsell_mdp.estimation.result import Fit
+    from upsell_mdp.estimation.updating import Update, update
     from upsell_mdp.experiments.replication.result import Replication
     from upsell_mdp.experiments.replication.study import replicate
     from upsell_mdp.experiments.sweeps.sweeping import sweep
@@ -65,6 +66,7 @@ else:
         ],
         "estimation.fitting": ["fit"],
         "estimation.result": ["Fit"],
+        "estimation.updating": ["Update", "update"],
         "files.problem_file": ["load_example", "load_problem", "save_problem"],
         "solution.saving": ["load_solution"],
         "model.constraint": ["Constraint", "Limits", "Offer", "Outcome"],

@@ -1,19 +1,22 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+from upsell_mdp.report.fit_plots import acceptance, demand, history
 from upsell_mdp.report.paper_plots import figure_2, figure_3, figure_4
 from upsell_mdp.report.policy_plots import discount, discount_region, marginal_value, price
-from upsell_mdp.report.result_plots import acceptance, comparison, convergence
+from upsell_mdp.report.result_plots import comparison, convergence
 from upsell_mdp.report.simulation_plots import revenue, stock_paths
 
 __all__ = [
     "acceptance",
     "comparison",
     "convergence",
+    "demand",
     "discount",
     "discount_region",
     "figure_2",
     "figure_3",
     "figure_4",
+    "history",
     "marginal_value",
     "price",
     "revenue",

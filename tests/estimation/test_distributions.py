@@ -1,7 +1,5 @@
 """Fitting the distributions too, on simulated data and on the public data."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,11 +7,9 @@ from scipy import stats
 
 import upsell_mdp as um
 from tests.estimation.shoppers import DISSIMILAR, EVEN, shop, survey, weibulls
+from tests.outside import DATA, needs_data
 from upsell_mdp.estimation.families import FITTED_FAMILIES
 from upsell_mdp.model.distributions import FAMILIES
-
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data are not here")
 
 SEGMENTS = {
     "weibull": {"shape": 3, "scale": 70},

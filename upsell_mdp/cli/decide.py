@@ -20,25 +20,23 @@ def _pairs(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -
     return pairs
 
 
+def state_options(command: common.Command) -> common.Command:
+    """Give a command --regular-stock and --memory."""
+    for flag, form, text in (
+        ("--memory", "CONSTRAINT=VALUE", "A constraint's memory, such as markdown_only=69."),
+        ("--regular-stock", "PRODUCT=N", "Units of a limited regular product."),
+    ):
+        option = click.option(flag, multiple=True, metavar=form, callback=_pairs, help=text)
+        command = option(command)
+    return command
+
+
 @click.command("decide")
 @click.argument("saved", type=click.Path(path_type=Path))
 @click.option("--stock", type=int, required=True, help="Promotional units on hand.")
 @click.option("--days-left", type=float, help="Days left, today included.")
 @click.option("--periods-left", type=int, help="Periods left, this one included.")
-@click.option(
-    "--regular-stock",
-    multiple=True,
-    metavar="PRODUCT=N",
-    callback=_pairs,
-    help="Units of a limited regular product.",
-)
-@click.option(
-    "--memory",
-    multiple=True,
-    metavar="CONSTRAINT=VALUE",
-    callback=_pairs,
-    help="A constraint's memory, such as markdown_only=69.",
-)
+@state_options
 @common.json_option
 def command(saved: Path, as_json: bool, **state: Any) -> None:
     """Look up today's price and discounts.

@@ -1,5 +1,6 @@
 """`upsell-mdp fit`."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import click
 
 from upsell_mdp.cli.common import (
+    Command,
     OutputPath,
     encoding_option,
     json_option,
@@ -28,21 +30,54 @@ def _columns(ctx: click.Context, param: click.Parameter, pairs: Sequence[str]) -
     return columns
 
 
+def sales_options(command: Command) -> Command:
+    """Give a command --sales and --orders."""
+    for flag, columns in (
+        ("--orders", "Order lines: order, date, product, price, and optionally quantity."),
+        ("--sales", "Date (or day, or week), price, units; optionally visits, stock, product."),
+    ):
+        command = click.option(flag, type=_FILE, metavar="TABLE", help=columns)(command)
+    return command
+
+
+def table_options(command: Command) -> Command:
+    """Give a command the options that settle how a table is read."""
+    for option in (
+        click.option(
+            "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt."
+        ),
+        click.option(
+            "--date-order",
+            type=click.Choice(["dmy", "mdy", "ymd"]),
+            help="The order of day, month and year, if in doubt.",
+        ),
+        click.option(
+            "--column",
+            "columns",
+            multiple=True,
+            metavar="NAME=HEADING",
+            callback=_columns,
+            help="Read the column NAME, such as price, from the one with this heading. NAME= reads "
+            "it from none. May be repeated.",
+        ),
+    ):
+        command = option(command)
+    return command
+
+
 @click.command("fit")
-@click.argument("template", type=_FILE)
+@click.argument("template", type=_FILE, required=False)
+@sales_options
 @click.option("--offers", type=_FILE, metavar="LOG", help="A table of offers: price, bought, ...")
 @click.option("--survey", type=_FILE, metavar="TABLE", help="Reservation prices, by product.")
-@click.option("--fit-distributions", is_flag=True, help="Fit the distributions' parameters too.")
+@click.option("--promotional", metavar="NAME", help="The product to price, if there are several.")
+@click.option("--stock", type=click.IntRange(0), metavar="N", help="Units to sell in the season.")
+@click.option("--days", type=click.IntRange(1), metavar="N", help="The length of the season.")
+@click.option("--start", metavar="DATE", help="Its first day. [default: the day after the data]")
+@click.option("--visits", type=float, metavar="N", help="Direct shoppers a day, if data lack them.")
 @click.option("--out", type=OutputPath(), help="Write the fitted problem file.")
-@click.option(
-    "--column",
-    "columns",
-    multiple=True,
-    metavar="NAME=HEADING",
-    callback=_columns,
-    help="Read price, bought, after, count, offers, discount, product, or a surveyed product from "
-    "the column with this heading. NAME= reads it from none. May be repeated.",
-)
+@click.option("--report", type=OutputPath(), help="Write the fit and its pictures as an HTML page.")
+@click.option("--fit-distributions", is_flag=True, help="Fit the template's distributions too.")
 @click.option(
     "--prior-weight",
     type=click.FloatRange(0),
@@ -67,29 +102,47 @@ def _columns(ctx: click.Context, param: click.Parameter, pairs: Sequence[str]) -
 @click.option(
     "--seed", type=click.IntRange(0), default=0, metavar="S", help="Fixes the starts and draws."
 )
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt.")
+@table_options
 @encoding_option
 @json_option
-def command(template: Path, out: Path | None, as_json: bool, **options: Any) -> None:
-    """Fit a problem's segments to an offer log or a survey.
+def command(
+    template: Path | None, out: Path | None, report: Path | None, as_json: bool, **options: Any
+) -> None:
+    """Fit a problem to sales, order lines, an offer log or a survey.
 
-    TEMPLATE is a problem file with the products, season, stock and distributions. Tables may be
-    CSV or TSV files, workbooks or Parquet files, and may be compressed.
+    \b
+    upsell-mdp fit --orders orders.csv --promotional mug --stock 300 --days 28 --out shop.toml
+
+    TEMPLATE is an optional problem file, whole or in part, and what it states is kept. Tables may
+    be CSV or TSV files, workbooks or Parquet files, and may be compressed.
     """
-    if not (tables := [options[key] for key in ("offers", "survey") if options[key]]):
-        raise click.UsageError("Give --offers LOG, --survey TABLE, or both.")
-    require_distinct([template, *tables], written := [out] if out else [])
+    tables = [options[key] for key in ("sales", "orders", "offers", "survey") if options[key]]
+    if not tables:
+        raise click.UsageError(
+            "Give --sales TABLE, --orders TABLE, --offers LOG or --survey TABLE."
+        )
+    written = [path for path in (out, report) if path]
+    require_distinct(filter(None, [template, *tables]), written)
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise click.UsageError(f"{report}: a report is a web page. End its name in .html.")
 
     from upsell_mdp.estimation.fitting import fit
-    from upsell_mdp.files.problem_file import load_problem, save_problem
+    from upsell_mdp.estimation.result import summary
+    from upsell_mdp.files.problem_file import save_problem
 
-    result = fit(load_problem(template, encoding=options["encoding"]), **options)
+    result = fit(template, **options)
     if out:
         heading = f"Fitted to {' and '.join(table.name for table in tables)}."
-        save_problem(result.problem, out, comment=_printable(heading))
+        notes = [heading, *summary(result).notes]
+        comment = "\n".join(textwrap.fill(_printable(note), 96) for note in notes)
+        save_problem(result.problem, out, comment=comment)
+    if report:
+        from upsell_mdp.report.fit_page import write_fit_report
+
+        write_fit_report(result, report)
     show(replace(result, readings=()), as_json, written)  # they were printed as they were read
 
 
 def _printable(text: str) -> str:
     """Names may hold control characters, which a TOML comment may not."""
-    return "".join(each if each.isprintable() or each == "\n" else " " for each in text)
+    return "".join(each if each.isprintable() else " " for each in text)

@@ -21,6 +21,7 @@ _COMMANDS = (
     "decide",
     "report",
     "fit",
+    "update",
     "sweep",
     "replicate",
     "export",

@@ -15,9 +15,9 @@ class Estimate(NamedTuple):
     """One fitted number. Segments count from 1."""
 
     product: str
-    segment: int
+    segment: int | None
     parameter: str
-    """A key of the segment, or "overlap"."""
+    """A key of the segment, "overlap", or "attach_rate", which is of no segment."""
     promotional_segment: int | None
     """For an overlap, its column."""
     estimate: float

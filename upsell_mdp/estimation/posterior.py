@@ -4,7 +4,7 @@ Block 0 is the promotional product's. Given its coordinates, the other blocks ar
 which the search and the sampler use to move them all at once.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -62,10 +62,13 @@ class Block:
 
 
 class Posterior:
-    """The unknowns of a template, and their density given the data."""
+    """The unknowns of a template, and their density given the data.
+
+    `free` has the numbers of the products whose distributions are among the unknowns.
+    """
 
     def __init__(
-        self, template: Problem, data: Observations, fit_distributions: bool, prior_weight: float
+        self, template: Problem, data: Observations, free: Collection[int], prior_weight: float
     ) -> None:
         self.blocks: list[Block] = []
         for product, table in enumerate(template_tables(template)):
@@ -76,7 +79,7 @@ class Posterior:
             self.blocks.append(
                 Block(
                     shares,
-                    _segments(template, data, product, fit_distributions),
+                    _segments(template, data, product, product in free),
                     merged_terms(template, data, product),
                     WEAK_PRIOR * possible + prior_weight * table,
                     first=self.blocks[-1].span.stop if self.blocks else 0,

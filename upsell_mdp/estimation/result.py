@@ -1,22 +1,30 @@
 """The result of a fit, and the ways to show it."""
 
+import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from upsell_mdp.display import Listing, money
+from upsell_mdp.errors import UpsellWarning
+from upsell_mdp.estimation.demand_curve import DemandCurve
 from upsell_mdp.estimation.intervals import Estimate, Interval
 from upsell_mdp.estimation.policy import Recommendation
 from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.files.reading import Reading
+from upsell_mdp.model import checks
+from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.market import overlap
 from upsell_mdp.model.problem import Problem, Promotional, Regular
 
 _SHOWN = 60  # rows of the summary
-_Row = tuple[str, str, str]
+_SHOWN_PRICES = 5
+Row = tuple[str, str, str]
 
 
 class Diagnostics(NamedTuple):
@@ -50,6 +58,43 @@ class Fit(Listing):
     """What was read from each table."""
     _estimates: tuple[Estimate, ...] = field(kw_only=True)
     _acceptance: pd.DataFrame = field(kw_only=True)
+    _demand: DemandCurve = field(kw_only=True)
+
+    def demand(self, prices: Any = None) -> pd.DataFrame:
+        """The units sold on an average day at each price, with ample stock and no upsell discount.
+
+        For a season in periods, read "period" for "day".
+
+        Args:
+            prices: A price or a list of them. By default, some across those in the data.
+
+        Returns:
+            The columns `price`, `units_per_day`, `low` and `high`. The interval holds the mean
+            with the chance `level`. A single day's sales vary more.
+
+        Raises:
+            InputError: If a price is negative or not a number.
+        """
+        low, high = (self.problem.fitted and self.problem.fitted.prices) or (0, math.inf)
+        if prices is None and high < math.inf:
+            prices = np.unique(np.linspace(low, high, _SHOWN_PRICES))
+        listed = checks.numbers(prices if checks.is_list(prices) else [prices], 0, name="prices")
+        if outside := [each for each in listed if not low * 0.999 <= each <= high * 1.001]:
+            warnings.warn(
+                f"The price {money(outside[0])} lies outside those in the data ({money(low)} to "
+                f"{money(high)}), so its demand and interval rest on the curve's shape alone.",
+                UpsellWarning,
+                stacklevel=2,
+            )
+        return self._demand.table(np.array(listed), self.level)
+
+    def sales(self) -> pd.DataFrame:
+        """The data behind `demand`: `day`, `price`, `units_per_day`, `fitted` and `sold_out`.
+
+        A row is a day or a week, and its units are scaled to a day of average traffic. There are
+        no rows unless the fit was to sales, orders or a dated log.
+        """
+        return self._demand.sales.copy()
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each fitted number, with the ends of its credible interval."""
@@ -60,6 +105,16 @@ class Fit(Listing):
         """The observed and the fitted share who buy, by product, `after` and price."""
         return self._acceptance.copy()
 
+    def _file_notes(self) -> list[str]:
+        limits, fitted = combined_limits(self.problem.constraints), self.problem.fitted
+        if not fitted or (limits.min_price, limits.max_price) != fitted.prices:
+            return []
+        return [
+            f"Prices are kept to those in the data, {money(limits.min_price)} to "
+            f"{money(limits.max_price)}. To allow others, edit the lines min_price and max_price "
+            "under [constraints]."
+        ]
+
     def to_dict(self) -> dict[str, Any]:
         """What `upsell-mdp fit --json` prints."""
         regular, advice = self.problem.regular, self.recommendation
@@ -67,6 +122,7 @@ class Fit(Listing):
             "overlap": {each.name: overlap(each).tolist() for each in regular},
             "promotional_segments": to_table(self.problem.promotional.segments),
             "regular_segments": {each.name: to_table(each.segments) for each in regular},
+            "demand": self.demand().to_dict("records") if self._has_prices else [],
             "log_likelihood": self.log_likelihood,
             "probability_dissimilar": dict(self.probability_dissimilar),
             "expected_revenue": advice and advice.expected_revenue,
@@ -85,6 +141,10 @@ class Fit(Listing):
         notes = [*self._notes(), *(f"Warning: {text}" for text in self.warnings)]
         return super()._repr_html_() + "".join(f"<p>{escape(note)}</p>" for note in notes)
 
+    @property
+    def _has_prices(self) -> bool:
+        return bool(self.problem.fitted and self.problem.fitted.prices)
+
     def _title(self) -> str:
         if all(each.low == each.high for each in self._estimates):
             return "The template's market, unchanged"
@@ -99,25 +159,27 @@ class Fit(Listing):
             each.name: [[] for _ in each.segments] for each in self.problem.regular
         }
         for each in self._estimates:
+            assert each.segment is not None
             if each.parameter == "overlap":
                 overlaps[each.product][each.segment - 1].append([each.low, each.high])
             else:
                 segments[each.product][each.segment - 1][each.parameter] = [each.low, each.high]
-        advice = self.recommendation
-        return {
-            "level": self.level,
+        return self._season_intervals() | {
             "overlap": overlaps,
             "promotional_segments": segments.pop(self.problem.promotional.name),
             "regular_segments": segments,
+        }
+
+    def _season_intervals(self) -> dict[str, Any]:
+        advice = self.recommendation
+        return {
+            "level": self.level,
             "expected_revenue": advice and advice.revenue_interval and [*advice.revenue_interval],
             "price": advice and advice.price_interval and [*advice.price_interval],
         }
 
-    def _rows(self) -> list[_Row]:
-        rows = []
-        if advice := self.recommendation:
-            rows.append(_row("Expected revenue", advice.expected_revenue, advice.revenue_interval))
-            rows.append(_row("Opening price", advice.price, advice.price_interval))
+    def _rows(self) -> list[Row]:
+        rows = list(self._season_rows())
         for product in self.problem.products:
             if len(rows) > _SHOWN:
                 rows.append(("... (the rest is in --json and to_frame())", "", ""))
@@ -125,20 +187,25 @@ class Fit(Listing):
             rows += self._product_rows(product)
         return rows
 
-    def _product_rows(self, product: Promotional | Regular) -> Iterator[_Row]:
+    def _season_rows(self) -> Iterator[Row]:
+        if advice := self.recommendation:
+            yield row("Expected revenue", advice.expected_revenue, advice.revenue_interval)
+            yield row("Opening price", advice.price, advice.price_interval)
+
+    def _product_rows(self, product: Promotional | Regular) -> Iterator[Row]:
         name, sizes = product.name, (len(product.segments), len(self.problem.promotional.segments))
         if isinstance(product, Regular) and self.recommendation:
-            yield _row(f"{name}: opening discount", self.recommendation.discounts[name])
+            yield row(f"{name}: opening discount", self.recommendation.discounts[name])
         if isinstance(product, Regular) and min(sizes) > 1:
             chance = self.probability_dissimilar[name]
-            yield _row(f"{name}: chance that it is dissimilar", chance, shown=_chance)
+            yield row(f"{name}: chance that it is dissimilar", chance, shown=chance_text)
         for each in self._estimates:
             if each.product == name and each.low < each.high:
                 label = f"segment {each.segment} {each.parameter}"
                 if each.promotional_segment:
                     label = f"overlap row {each.segment}, column {each.promotional_segment}"
-                shown = _chance if each.is_chance else money
-                yield _row(f"{name}: {label}", each.estimate, (each.low, each.high), shown)
+                shown = chance_text if each.is_chance else money
+                yield row(f"{name}: {label}", each.estimate, (each.low, each.high), shown)
 
     def _notes(self) -> list[str]:
         facts = self.diagnostics
@@ -147,18 +214,33 @@ class Fit(Listing):
             f"Log-likelihood {self.log_likelihood:,.4f} at {mode} ({facts.solver} {facts.status}).",
             f"{facts.draws:,} posterior draws, worth about {facts.effective_draws:,.0f} "
             f"independent ones (R-hat {facts.r_hat:.2f}).",
+            *self._file_notes(),
             *map(str, self.readings),
         ]
 
 
-def _row(
+class Summary(NamedTuple):
+    """A fit for a page: its `rows` of estimates, and `notes` for whoever edits its problem file."""
+
+    rows: list[Row]
+    notes: list[str]
+
+
+def summary(fit: Fit) -> Summary:
+    """What `fit` prints, in parts."""
+    return Summary(fit._rows(), fit._file_notes())
+
+
+def row(
     label: str,
     value: float,
     interval: Interval | None = None,
     shown: Callable[[float], str] = money,
-) -> _Row:
+) -> Row:
+    """A line of the summary: a label, an estimate and its interval."""
     return label, shown(value), " to ".join(map(shown, interval or ()))
 
 
-def _chance(value: float) -> str:
+def chance_text(value: float) -> str:
+    """A probability in the summary."""
     return f"{value:.3f}"

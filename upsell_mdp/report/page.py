@@ -80,7 +80,8 @@ def _commands(task: Task, source: Sequence[str]) -> dict[str, list[str]]:
     }
 
 
-def _render(report: Report, commands: dict[str, list[str]]) -> str:
+def render(template: str, **values: object) -> str:
+    """The page that a template of this package makes of `values`, whose text is escaped."""
     environment = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -89,8 +90,13 @@ def _render(report: Report, commands: dict[str, list[str]]) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"money": money, "counted": count, "percent": percent}
+    return environment.get_template(template).render(version=version("upsell-mdp"), **values)
+
+
+def _render(report: Report, commands: dict[str, list[str]]) -> str:
     solution = report.solution
-    return environment.get_template("page.html").render(
+    return render(
+        "page.html",
         report=report,
         solution=solution,
         problem=solution.problem,
@@ -102,5 +108,4 @@ def _render(report: Report, commands: dict[str, list[str]]) -> str:
             status: [each for each in report.findings if each.status == status]
             for status in (FAILS, HOLDS, NOT_APPLICABLE)
         },
-        version=version("upsell-mdp"),
     )

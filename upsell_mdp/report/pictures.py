@@ -41,7 +41,7 @@ def of_policy(solution: Solution, part: Slice) -> Iterator[Picture]:
     one_amount = len(amounts) > 0 and np.allclose(amounts, amounts[0], atol=0)
     if not solution.formulation.static_price:
         yield Picture(
-            _url(policy_plots.price, solution),
+            svg_url(policy_plots.price, solution),
             f"The price by time left and stock, {_span(lines.price)}.",
             "Find the time left, then the line nearest your stock.",
         )
@@ -49,7 +49,7 @@ def of_policy(solution: Solution, part: Slice) -> Iterator[Picture]:
         place, products = lines.most_discounted, len(part.discounts)
         among = f" Of the {products:,} products, this one's buyers get the most." * (products > 1)
         yield Picture(
-            _url(policy_plots.discount, solution),
+            svg_url(policy_plots.discount, solution),
             f"The discount after buying {solution.problem.regular[place].name}, by time left and "
             f"stock, {_span(lines.discounts[place])}.",
             f"Take this off the price in the upsell offer.{among}",
@@ -57,12 +57,12 @@ def of_policy(solution: Solution, part: Slice) -> Iterator[Picture]:
     if 0 < part.share_discounted < 1:
         size = f" of {money(amounts[0])}" if one_amount else ""
         yield Picture(
-            _url(policy_plots.discount_region, solution),
+            svg_url(policy_plots.discount_region, solution),
             f"A map by time left and stock: {part.share_discounted:.0%} of offers have a discount.",
             f"Blue marks where upsell offers carry a discount{size}.",
         )
     yield Picture(
-        _url(policy_plots.marginal_value, solution),
+        svg_url(policy_plots.marginal_value, solution),
         f"The value of keeping a unit, by time left and stock, {_span(lines.marginal_value)}.",
         "A sale at less than this loses money over the season.",
     )
@@ -72,12 +72,12 @@ def of_simulation(simulation: Simulation) -> list[Picture]:
     """The revenue and the stock in simulated seasons."""
     stock = simulation.problem.promotional.stock
     revenue = Picture(
-        _url(simulation_plots.revenue, simulation),
+        svg_url(simulation_plots.revenue, simulation),
         f"A histogram of simulated revenue, {_span(simulation.revenue)}.",
         "Chance alone makes one season differ from the next.",
     )
     paths = Picture(
-        _url(simulation_plots.stock_paths, simulation),
+        svg_url(simulation_plots.stock_paths, simulation),
         f"Simulated stock over time: {simulation.sell_through:.0%} of {count(stock, 'unit')} sell.",
         "Stock well outside the grey band suggests that demand is not as assumed.",
     )
@@ -87,7 +87,7 @@ def of_simulation(simulation: Simulation) -> list[Picture]:
 def of_comparison(comparison: Comparison) -> Picture:
     """The gains over the baseline."""
     return Picture(
-        _url(result_plots.comparison, comparison),
+        svg_url(result_plots.comparison, comparison),
         "A bar chart of each policy's gain over the baseline. The table has their revenues.",
         "Dark bars use what a shopper has just bought to judge what they would pay.",
     )
@@ -97,7 +97,8 @@ def _span(values: Floats) -> str:
     return f"from {money(float(np.nanmin(values)))} to {money(float(np.nanmax(values)))}"
 
 
-def _url(plot: Callable[[Any, Axes], Axes], result: object) -> str:
+def svg_url(plot: Callable[[Any, Axes], Axes], result: object) -> str:
+    """The `plot` of `result`, as a data URL."""
     svg = io.BytesIO()
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

@@ -1,18 +1,15 @@
-"""Pictures of a comparison, of convergence and of a fit."""
+"""Pictures of a comparison and of convergence."""
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
 from upsell_mdp.analysis.comparison import Comparison
 from upsell_mdp.display import percent
-from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.errors import InputError
 from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.report import canvas as cv
@@ -20,13 +17,8 @@ from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.first_order.solver import refusal
 from upsell_mdp.solving import Task
 
-if TYPE_CHECKING:
-    from upsell_mdp.estimation.fitting import Fit
-
 _STEPS = 6
-_ACCEPTANCE_KEY = "Fitted lines; observed dots ± 2 standard errors"
 _ROUNDING = 1e-8  # of revenue: smaller losses are drawn on a linear scale, so that 0 has a place
-_AUDIENCE_COLOURS = (cv.BLUE, cv.ORANGE, "#2a8a57", "#8a4fa8")
 
 
 def comparison(comparison: Comparison, ax: Axes | None = None) -> Axes:
@@ -95,56 +87,3 @@ def _steps(given: Iterable[float] | None, price: float) -> list[float]:
     if not isinstance(given, Iterable) or not (listed := list(given)):
         raise InputError(f"price_steps must be a list of steps, not {checks.shown(given)}.")
     return sorted({checks.positive(step, "price_steps") for step in listed})
-
-
-def acceptance(
-    fit: "Fit",
-    ax: Axes | None = None,
-    *,
-    product: str | None = None,
-    after: Iterable[str] | None = None,
-) -> Axes:
-    """The fitted and the observed share who buy `product`, by default the promotional one.
-
-    `after` lists the audiences by the product they had bought, with "" for direct shoppers.
-    By default those with the most offers are drawn.
-    """
-    from upsell_mdp.estimation.fitting import Fit
-
-    table = cv.require(fit, Fit).acceptance()
-    product = table["product"].iloc[0] if product is None else product
-    table = _having(table, "product", [product])
-    sizes = table.groupby("after", sort=False)["count"].sum()
-    largest = sizes.nlargest(len(_AUDIENCE_COLOURS)).index
-    drawn = _having(table, "after", [after] if isinstance(after, str) else after or largest)
-    audiences = drawn.groupby("after", sort=False)
-    some = f"{len(audiences)} of {len(sizes)} audiences. " if len(audiences) < len(sizes) else ""
-    ax = cv.canvas(ax, f"Who buys {cv.quoted(product)}", some + _ACCEPTANCE_KEY)
-    key = {}
-    for place, (name, rows) in enumerate(audiences):
-        colour = _AUDIENCE_COLOURS[place % len(_AUDIENCE_COLOURS)]
-        key[name] = _audience(ax, rows, colour)
-    labels = [f"After {cv.quoted(name)}" if name else "Direct shoppers" for name in key]
-    cv.legend(ax, list(key.values()), labels, ncols=2 if max(map(len, labels)) < 22 else 1)
-    ax.set_ylim(0, min(ax.get_ylim()[1], 102))
-    cv.label(ax.xaxis, "Price offered")
-    cv.label(ax.yaxis, "Offers accepted (%)")
-    cv.rules(ax)
-    return ax
-
-
-def _having(table: pd.DataFrame, column: str, wanted: Iterable[str]) -> pd.DataFrame:
-    known, listed = table[column].unique().tolist(), list(wanted)
-    for name in listed:
-        if name not in known:
-            raise InputError(f'The data have no {column} "{name}". {suggestion(name, known)}')
-    return table[table[column].isin(listed)]
-
-
-def _audience(ax: Axes, rows: pd.DataFrame, colour: str) -> Line2D:
-    rows = rows.sort_values("price")
-    price, fitted, observed = rows["price"], rows["fitted"], rows["observed"]
-    error = 2 * np.sqrt(fitted * (1 - fitted) / rows["count"])
-    (line,) = ax.plot(price, 100 * fitted, color=colour, marker="_" * (len(rows) == 1), ms=14)
-    ax.errorbar(price, 100 * observed, 100 * error, fmt="o", color=colour, ms=4, elinewidth=1)
-    return line

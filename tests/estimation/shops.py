@@ -1,0 +1,137 @@
+"""Simulated shops whose demand is known, from families that the fit is not told."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+import upsell_mdp as um
+from upsell_mdp.model.market import Market
+
+WEEK = np.array([0.8, 0.8, 0.85, 0.9, 1.1, 1.45, 1.1])
+MONDAY = pd.Timestamp("2025-01-06")
+SHOCKS = ("none", "daily", "weekly", "drifting")
+
+
+def segment(family, middle, spread):
+    """A segment with about this mean and coefficient of variation."""
+    return {"distribution": family} | {
+        "weibull": {"shape": 1.1 / spread, "scale": 1.1 * middle},
+        "gamma": {"shape": spread**-2, "scale": middle * spread**2},
+        "lognormal": {"shape": spread, "scale": middle},
+        "logistic": {"location": middle, "scale": middle * spread / 1.8},
+        "normal": {"location": middle, "scale": middle * spread},
+        "uniform": {"low": middle * max(1 - 1.7 * spread, 0), "high": middle * (1 + 1.7 * spread)},
+    }[family]
+
+
+@dataclass
+class Shop:
+    """A true market on a mean day, the prices that it tries, and its weekly pattern."""
+
+    problem: um.Problem
+    prices: np.ndarray
+    week: np.ndarray
+
+    @classmethod
+    def random(cls, seed, families=("gamma", "lognormal", "logistic"), products=2, visits=100):
+        """Two segments of one family, and buyers of each product of whom many never buy."""
+        rng = np.random.default_rng([seed, 1])
+        family, middle = rng.choice(families), rng.uniform(10, 60)
+        segments = [
+            segment(family, middle * ratio, rng.uniform(0.2, 0.45))
+            for ratio in (rng.uniform(1.1, 1.5), rng.uniform(0.55, 0.9))
+        ] + [{"distribution": "uniform", "low": 0, "high": 1e-3}]
+
+        def shares(buying):
+            dear = rng.uniform(0.1, 0.9)
+            return [buying * dear, buying * (1 - dear), 1 - buying]
+
+        direct = rng.uniform(0.3, 0.6) if products else 1.0
+        regular = [
+            {
+                "name": f"item {k}",
+                "price": 5 + k,
+                "visits_per_day": visits * (1 - direct) / products,
+                "overlap": [shares(rng.uniform(0.2, 0.9))],
+                "segments": [{"distribution": "uniform", "low": 1e3, "high": 2e3}],
+            }
+            for k in range(products)
+        ]
+        mix = shares(rng.uniform(0.5, 1))
+        promotional = {
+            "name": "mug",
+            "stock": 1,
+            "visits_per_day": visits * direct,
+            "segments": [each | {"share": w} for each, w in zip(segments, mix, strict=True)],
+        }
+        problem = um.Problem(days=28, promotional=promotional, regular=regular)
+        week = WEEK if rng.random() < 0.5 else np.ones(7)
+        shop = cls(problem, np.round(middle * np.linspace(0.55, 1.45, 7), 2), week)
+        stock = 28 * shop.demand(middle * rng.uniform(0.7, 1.25))
+        shop.problem = problem.replace(promotional=promotional | {"stock": int(stock) + 1})
+        return shop
+
+    @property
+    def visits(self):
+        return np.array([each.visits_per_day for each in self.problem.products])
+
+    def acceptance(self, prices):
+        """(prices, audiences)."""
+        return Market.of(self.problem).acceptance(np.asarray(prices, float)[..., None])
+
+    def demand(self, prices):
+        """True units on a mean day."""
+        return self.acceptance(prices) @ self.visits
+
+    def season(self, first_day=0, traffic=1.0, **changes):
+        """The true problem, from so many days after `MONDAY`, within the prices tried."""
+        week = traffic * self.week[(first_day + np.arange(self.problem.days)) % 7]
+        mug, *regular = (
+            each.replace(visits_per_day=list(each.visits_per_day * week))
+            for each in self.problem.products
+        )
+        limits = {"min_price": self.prices.min(), "max_price": self.prices.max()}
+        return self.problem.replace(promotional=mug, regular=regular, constraints=limits, **changes)
+
+    def days(self, seed, count=200, shocks="none", hold=1):
+        """Each day's price, and (days, audiences) its visits and purchases."""
+        rng = np.random.default_rng([seed, 2])
+        spells = -(-count // hold)
+        prices = np.repeat(rng.permutation(np.resize(self.prices, spells)), hold)[:count]
+        z = rng.normal(size=count)
+        if shocks == "weekly":
+            z = 0.6 * z + 0.8 * np.repeat(rng.normal(size=count), 7)[:count]
+        if shocks == "drifting":
+            for day in range(1, count):
+                z[day] = 0.8 * z[day - 1] + 0.6 * z[day]
+        size = 0.0 if shocks == "none" else 0.3
+        traffic = self.week[np.arange(count) % 7] * np.exp(size * z - size**2 / 2)
+        visits = rng.poisson(np.outer(traffic, self.visits))
+        return prices, visits, rng.binomial(visits, self.acceptance(prices))
+
+    def sales(self, seed, count=200, **options):
+        """A table of date, price, units and visits."""
+        prices, visits, bought = self.days(seed, count, **options)
+        table = {"price": prices, "units": bought.sum(axis=1), "visits": visits.sum(axis=1)}
+        return pd.DataFrame({"date": pd.date_range(MONDAY, periods=count), **table})
+
+    def orders(self, seed, count=200, **options):
+        """A table of order, date, product and price."""
+        prices, visits, bought = self.days(seed, count, **options)
+        visits[:, 0] = bought[:, 0]
+        cell = np.repeat(np.arange(visits.size), visits.ravel())
+        order = np.arange(len(cell))
+        takes = order - (visits.cumsum() - visits.ravel())[cell] < bought.ravel()[cell]
+        day, audience = np.divmod(cell, visits.shape[1])
+        order = np.sort(np.append(2 * order[audience > 0], 2 * order[takes] + 1))
+        order, product = order // 2, np.where(order % 2, 0, audience[order // 2])
+        usual = np.array([0, *(each.price for each in self.problem.regular)])
+        return pd.DataFrame(
+            {
+                "order": order + 1000,
+                "date": MONDAY + pd.to_timedelta(day[order], "D"),
+                "product": np.array([each.name for each in self.problem.products])[product],
+                "price": np.where(product == 0, prices[day[order]], usual[product]),
+            }
+        )

@@ -1,0 +1,94 @@
+"""What a history cannot tell, in plain words. Too little is an error, and the rest are warnings."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from upsell_mdp.display import count, money
+from upsell_mdp.errors import InputError
+from upsell_mdp.estimation.shop.history import History
+from upsell_mdp.model.distributions import Floats
+
+_FEWEST_UNITS = 20
+_FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
+_TRENDING, _MOSTLY = 0.5, 0.8
+_STRAY = 5.0  # times the usual price, or a part of it
+_VAGUE = 2.0  # the ratio of an interval's ends
+
+
+def require_enough(history: History, source: str) -> None:
+    """Raise `InputError`, with all that is missing, if the history is too short for a fit."""
+    noun, fewest = "week" if history.span == 7 else "day", _FEWEST_PERIODS[history.span]
+    lacking = []
+    if len(history.days) < fewest:
+        lacking.append(f"{count(len(history.days), noun)}, and at least {fewest} are needed")
+    if (units := history.units.sum()) < _FEWEST_UNITS:
+        lacking.append(f"{count(int(units), 'unit')} sold, and at least {_FEWEST_UNITS} are needed")
+    if history.sold_out.any() and (stocked := int(np.sum(~history.sold_out))) < 4:
+        lacking.append(f"{count(stocked, noun)} that did not sell out, and at least 4 are needed")
+    if not history.price.any():
+        lacking.append("no price above 0")
+    if lacking:
+        start = f'{source}: too little data for "{history.names[0]}": it has'
+        raise InputError(*(f"{start} {text}." for text in lacking))
+
+
+def about_history(history: History) -> Iterator[str]:
+    """The ways in which the prices were not an experiment."""
+    levels, usual = history.levels, float(np.median(history.price))
+    daily = pd.Series(history.price).groupby(history.period).max()
+    if len(levels) == 1:
+        yield (
+            f"The price never moved from {money(usual)}, so the data cannot tell how demand "
+            "changes with price. The curve is assumed, not fitted. Try other prices first."
+        )
+    elif levels[-1] < 1.05 * levels[0]:
+        yield "The price hardly moved, by less than 5%, so its effect on demand is a guess."
+    elif len(levels) == 2:
+        yield "The data have only two prices, so the shape of the curve between them is assumed."
+    if daily.nunique() > 1 and history.span:
+        yield from _about_timing(history, daily)
+    if stray := [p for p in levels[[0, -1]] if not usual / _STRAY < p < usual * _STRAY]:
+        yield (
+            f"A price of {money(stray[-1])} is far from the usual {money(usual)}. If it is a slip, "
+            "correct it: it bends the curve and widens the bounds on prices."
+        )
+    if out := [
+        p for k, p in enumerate(levels) if history.sold_out[history.level == k].mean() > 0.5
+    ]:
+        yield (
+            f"At a price of {money(out[0])} the stock ran out more often than not, so demand there "
+            "is partly a guess, and may be much higher."
+        )
+    if history.from_baskets and len(history.names) > 1:
+        yield (
+            "Baskets show association, not the effect of an offer: what sells together, and how "
+            "that moves with the price. Making an offer may do more or less. Try it on some orders."
+        )
+
+
+def _about_timing(history: History, daily: pd.Series) -> Iterator[str]:
+    together = np.corrcoef(daily.rank(), history.days)[0, 1]
+    changes = np.diff(daily)[np.diff(daily) != 0]
+    marked_down = 3 <= len(changes) <= len(daily) / 2 and np.mean(changes < 0) >= _MOSTLY - 0.05
+    if abs(together) > _TRENDING or marked_down:
+        how = "most changes were markdowns" if marked_down else f"correlation {together:+.2f}"
+        yield (
+            f"The price moved with time ({how}), so a trend in demand, such as fading interest, "
+            "cannot be told from the effect of price. The curve and its intervals may both be "
+            "wrong. Prices that go up as well as down would settle it."
+        )
+    by_weekday = daily.groupby(history.days % 7).transform("mean")
+    if history.span == 1 and len(daily) >= 21 and by_weekday.var() > _MOSTLY * daily.var():
+        yield "The price follows the weekday, so a busy day may pass for the effect of its price."
+
+
+def about_precision(prices: Floats, low: Floats, high: Floats) -> Iterator[str]:
+    """Demand that is vague at every price in the data."""
+    if (high > _VAGUE * low).all():
+        middle = len(prices) // 2
+        yield (
+            f"The data say little about demand: at {money(prices[middle])} it may be anywhere from "
+            f"{low[middle]:,.3g} to {high[middle]:,.3g} units a day."
+        )

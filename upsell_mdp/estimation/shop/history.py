@@ -1,0 +1,103 @@
+"""What a shop sold to whom, when and at what price: the one form that all its tables take."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+import numpy as np
+
+from upsell_mdp.model.distributions import Bools, Floats, Ints
+
+POOL = "other products"
+"""The name under which regular products with few orders count as one."""
+_LEVELS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Sales of the promotional product, with a row for each period, audience and price.
+
+    Audience 0 is the direct shoppers, and audience k the buyers of regular product k.
+
+    Attributes:
+        day: The first day of each row's period: a date's ordinal, or the table's own number.
+        audience: Each row's audience.
+        price: The price that it was offered.
+        units: The units that it bought.
+        offers: How many were offered the product, in units if each had bought. It is NaN for
+            direct shoppers whom nobody counted.
+        sold_out: Whether stock ran out, so that demand was at least `units`.
+        names: The promotional product's name, then the regular products'.
+        regular_prices: The regular products' usual prices.
+        span: The days in a period, or 0 if the table does not say when anything happened.
+        is_dated: Whether `day` counts in the calendar.
+        from_baskets: Whether the offers to buyers were inferred from their orders.
+        visits: The direct shoppers on a mean day, if the user states them.
+    """
+
+    day: Ints
+    audience: Ints
+    price: Floats
+    units: Floats
+    offers: Floats
+    sold_out: Bools
+    names: tuple[str, ...]
+    regular_prices: tuple[float, ...] = ()
+    span: int = 1
+    _: KW_ONLY
+    is_dated: bool = False
+    from_baskets: bool = False
+    visits: float | None = None
+
+    @cached_property
+    def days(self) -> Ints:
+        """The first days of the periods, in order."""
+        return np.unique(self.day)
+
+    @cached_property
+    def period(self) -> Ints:
+        """Each row's place among `days`."""
+        return np.searchsorted(self.days, self.day)
+
+    @cached_property
+    def is_counted(self) -> Bools:
+        """For each audience, whether its offers were counted."""
+        return self.by_audience(np.isnan(self.offers)) == 0
+
+    @cached_property
+    def has_shares(self) -> Bools:
+        """For each audience, whether its size is known, and so the share of it that buys."""
+        return np.append(self.is_counted[0] or bool(self.visits), self.is_counted[1:])
+
+    @cached_property
+    def level(self) -> Ints:
+        """Each row's place among `levels`. Where prices are many, close ones share a level."""
+        prices, level = np.unique(self.price, return_inverse=True)
+        if len(prices) <= _LEVELS:
+            return level
+        logs = np.log(prices + 1e-3 * prices[-1])
+        bins = np.round((logs - logs[0]) / np.ptp(logs) * (_LEVELS - 1))
+        return np.unique(bins, return_inverse=True)[1][level]
+
+    @cached_property
+    def levels(self) -> Floats:
+        """The mean price of each level, in rising order."""
+        return sums(self.level, self.price) / np.bincount(self.level)
+
+    def by_audience(self, values: Floats | Bools) -> Floats:
+        """The sums of the rows' `values`, by audience."""
+        return sums(self.audience, values, len(self.names))
+
+    def by_period(self, values: Floats | Bools) -> Floats:
+        """The sums of the rows' `values`, by period."""
+        return sums(self.period, values)
+
+    def by_cell(self, values: Floats | Bools) -> Floats:
+        """(audiences, levels): the sums of the rows' `values`."""
+        shape = len(self.names), len(self.levels)
+        cell = self.audience * shape[1] + self.level
+        return sums(cell, values, shape[0] * shape[1]).reshape(shape)
+
+
+def sums(groups: Ints, values: Floats | Bools, count: int = 0) -> Floats:
+    """The sums of `values` in each of at least `count` numbered `groups`."""
+    return np.bincount(groups, values, count).astype(float)

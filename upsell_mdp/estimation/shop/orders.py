@@ -1,0 +1,194 @@
+"""Reading order lines. An order with a regular product is a chance to upsell."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from upsell_mdp.display import count
+from upsell_mdp.errors import InputError
+from upsell_mdp.estimation.shop import tables
+from upsell_mdp.estimation.shop.gaps import priced_days
+from upsell_mdp.estimation.shop.history import POOL, History
+from upsell_mdp.files import vocabulary
+from upsell_mdp.files.headers import Columns, name_key
+from upsell_mdp.files.reading import Reading
+from upsell_mdp.files.tables import Source, Table
+from upsell_mdp.model.distributions import Floats, Ints
+
+_COLUMNS = Columns(
+    ["price", "quantity", "amount"],
+    ["order", *tables.TIMES, "product"],
+    ["order", "product"],
+    tables.SYNONYMS
+    | {"order": vocabulary.ORDER, "quantity": [*vocabulary.QUANTITY, "lineitem quantity"]},
+    {"order": ["name", "id"], "product": ["description", "title"]},
+    advice={"order": "A table of units by day or week goes with --sales."},
+)
+_ENOUGH_ORDERS, _MOST_PRODUCTS = 50, 200
+_BUSY = 10  # orders a day, at which a day without any is no chance
+_ENOUGH_LINES = 10  # to show a habit in prices
+
+
+def read_orders(source: Source, request: tables.Request) -> tuple[History, Reading]:
+    """The history in a table of order lines, and the account of it.
+
+    Raises:
+        InputError: If the table has faults, or no sale of the promotional product.
+    """
+    table = request.table(source, _COLUMNS, "orders")
+    (day, is_dated), span = tables.read_days(table, request.date_order)
+    product, names = tables.read_products(table)
+    promotional = tables.find_product(table, names, request.promotional)
+    lines = _lines(table, day, product, promotional)
+    if not lines["promoted"].any():
+        raise InputError(f'{table.source}: has no paid sale of "{names[promotional]}".')
+    _check_unit_prices(table, lines[lines["promoted"]])
+    if not request.under_way:
+        first, last = lines["day"][lines["promoted"]].agg(["min", "max"])
+        because = f'from before the first sale of "{names[promotional]}", or after the last'
+        outside = ~lines["day"].between(first, last).to_numpy()
+        lines = lines[tables.leave_out(table, outside | True, outside, because, usual=True)]
+
+    orders = lines.groupby("order")[["day"]].first()
+    audience, regular = _audiences(table, lines[~lines["promoted"]], names, request)
+    orders["audience"] = audience.reindex(orders.index, fill_value=0)
+    sales = lines[lines["promoted"]].join(orders["audience"], on="order")
+    offers = orders.groupby(["day", "audience"]).size()
+    days = np.arange(orders["day"].min(), orders["day"].max() + 1, span)
+    if len(orders) > _BUSY * len(days) and (shut := len(days) - orders["day"].nunique()):
+        table.note(f"{count(shut, 'day')} without any order left out: the shop seems shut.")
+        days = np.unique(orders["day"])
+    price = _prices(table, sales, days, [names[promotional], *regular])
+    cells = pd.MultiIndex.from_product([price.index, price.columns])
+    units = sales.groupby(["day", "audience"])["quantity"].sum().reindex(cells, fill_value=0)
+    size = sales["quantity"].sum() / sales["order"].nunique()
+    if size != 1:
+        several = int((sales.groupby("order")["quantity"].sum() != 1).sum())
+        table.note(
+            f"{count(several, 'order')} took other than one unit. All units count, so an order "
+            f"counts as {size:.3g} shoppers for one unit each."
+        )
+    day, number = (cells.get_level_values(level).to_numpy(dtype=int) for level in (0, 1))
+    history = History(
+        day,
+        number,
+        price.to_numpy().ravel(),
+        units.to_numpy(dtype=float),
+        np.where(number > 0, size * offers.reindex(cells, fill_value=0), np.nan),
+        np.zeros(len(cells), dtype=bool),
+        (names[promotional], *regular),
+        tuple(regular.values()),
+        span,
+        is_dated=is_dated,
+        from_baskets=True,
+    )
+    return history, table.finish()
+
+
+def _lines(table: Table, day: Floats, product: Ints, promotional: int) -> pd.DataFrame:
+    """The paid lines. An order is a label on one day, since tills may start again each morning."""
+    codes, cells = table.codes("order")
+    labels = cells.astype(str).str.strip()
+    order = np.append(np.where(labels == "", -1, pd.factorize(labels)[0]), -1)[codes]
+    if np.isnan(day).any():  # some exports date only an order's first line
+        day = pd.Series(day).groupby(order).ffill().to_numpy()
+    quantity = table.numbers("quantity", blanks=True) if "quantity" in table else np.ones(len(day))
+    price = tables.read_prices(table, quantity)
+    table.check()
+    promoted, kept = product == promotional, np.ones(len(day), dtype=bool)
+    unpaid = promoted & (quantity > 0) & ~(np.abs(price) > 0)
+    key = order * 1e6 + day
+    for rows, because in (
+        ((order < 0) | (product < 0) | np.isnan(day), "no order, product or date is given"),
+        ((quantity < 0) | (price < 0), "returns, with a negative quantity or price"),
+        (~(quantity > 0), "the quantity is 0 or blank"),
+        (price == 0, "free items"),
+        (np.isnan(price), "no price is given"),
+        (np.isin(key, key[unpaid]), "in orders that got the promotional product without a price"),
+    ):
+        kept = tables.leave_out(table, kept, rows, because)
+    columns = {"day": day, "product": product, "price": price, "quantity": quantity}
+    return pd.DataFrame({"order": pd.factorize(key)[0], **columns, "promoted": promoted})[kept]
+
+
+def _check_unit_prices(table: Table, sales: pd.DataFrame) -> None:
+    """Refuse a price column that holds the total of its line."""
+    single = sales[sales["quantity"] == 1].groupby("day")["price"].median()
+    several = sales[(sales["quantity"] >= 2) & sales["day"].isin(single.index)]
+    ratio = several["price"] / several["day"].map(single)
+    if "price" in table and len(ratio) > 4 and (ratio > several["quantity"] ** 0.5).mean() > 0.7:
+        heading = table.heading("price")
+        raise InputError(
+            f'{table.source}: "{heading}" grows with the quantity, so it seems to be the total of '
+            f'a line. Give --column "amount={heading}" in place of the price.'
+        )
+
+
+def _audiences(
+    table: Table, lines: pd.DataFrame, names: Sequence[str], request: tables.Request
+) -> tuple[pd.Series, dict[str, float]]:
+    """The audience of each order with a regular product, and those products' usual prices.
+
+    An order counts once, for the dearest of its products that has enough orders.
+    """
+    prices = lines.groupby("product")["price"].median()
+    pairs = lines[["order", "product"]].drop_duplicates()
+    ranks = pd.DataFrame({"price": -prices, "name": [names[k] for k in prices.index]})
+    ranked = ranks.sort_values(["price", "name"]).index
+    wanted = {name_key(name) for name in request.regular}
+    named = [number for number in ranked if name_key(names[number]) in wanted]
+    sizes = pairs["product"].value_counts().reindex(ranked)
+    for _ in range(2):  # a product may lose so many orders to dearer ones that too few are left
+        common = sizes[sizes >= _ENOUGH_ORDERS].nlargest(_MOST_PRODUCTS * (not request.under_way))
+        kept = ranked[ranked.isin([*common.index, *named])]
+        rank = pairs["product"].map(pd.Series(range(len(kept)), kept)).fillna(len(kept))
+        audience = 1 + rank.groupby(pairs["order"]).min().astype(int)
+        sizes = pd.Series(np.bincount(audience, minlength=len(kept) + 2)[1:-1], kept)
+    regular = {names[number]: float(prices[number]) for number in kept}
+    if several := int((pairs["order"].value_counts() > 1).sum()):
+        table.note(
+            f"{count(several, 'order')} had several regular products. Each is one chance to "
+            "upsell, after the dearest product that is not pooled."
+        )
+    if pooled := int((audience > len(kept)).sum()):
+        name = POOL + "*" * (POOL in map(name_key, regular))
+        regular[name] = float(prices.drop(kept).median())
+        table.note(
+            f"{count(len(prices) - len(kept), 'product')} with few orders of their own are pooled "
+            f'as "{name}", which has {count(pooled, "order")}.'
+        )
+    return audience, regular
+
+
+def _prices(table: Table, sales: pd.DataFrame, days: Ints, names: Sequence[str]) -> pd.DataFrame:
+    """(days, audiences): the price that each was offered, on the days when it was on sale.
+
+    A day's price is the median of its lines. Buyers of a product who often paid less than direct
+    shoppers on the same day, and hardly ever more, had a discount, and their prices are their own.
+    """
+
+    def medians(rows: pd.DataFrame, *keys: str) -> pd.Series:
+        return rows.groupby(list(keys))["price"].quantile(0.5, interpolation="higher")
+
+    ratio = sales["price"] / sales["day"].map(medians(sales[sales["audience"] == 0], "day"))
+    less, more = ((sign * (ratio - 1) > 1e-6).groupby(sales["audience"]).sum() for sign in (-1, 1))
+    favoured = less.index[(less >= _ENOUGH_LINES) & (more <= less / 20) & (less.index > 0)]
+    ratios = ratio.groupby(sales["audience"]).median()[favoured]
+    discounted = sales["audience"].isin(favoured)
+    undone = sales.assign(price=sales["price"] / sales["audience"].map(ratios))[discounted]
+    announced = medians(sales[~discounted], "day").combine_first(medians(undone, "day"))
+    known = pd.DataFrame({"price": announced, "units": sales.groupby("day")["order"].nunique()})
+    daily = priced_days(table, known, days)
+    if odd := int((sales["price"] != sales["day"].map(daily))[~discounted].sum()):
+        table.note(f"{count(odd, 'line')} at another price count at their day's median price.")
+    prices = pd.DataFrame(dict.fromkeys(range(len(names)), daily))
+    for audience, usual in ratios.items():
+        paid = medians(sales[sales["audience"] == audience], "day")
+        prices[audience] = paid.reindex(daily.index).fillna((daily * usual).round(6))
+    if len(favoured):
+        table.note(
+            f'Buyers of {count(len(favoured), "product")}, such as "{names[favoured[0]]}", '
+            "paid less than direct shoppers, and count as offered the prices that they paid."
+        )
+    return prices

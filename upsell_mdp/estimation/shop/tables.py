@@ -1,0 +1,124 @@
+"""What the readers of sales and of orders share: columns, dates, prices and products."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from upsell_mdp.display import count
+from upsell_mdp.errors import InputError
+from upsell_mdp.files import vocabulary
+from upsell_mdp.files.dates import Dates, read_dates
+from upsell_mdp.files.headers import Columns, cell_text, choices, name_key
+from upsell_mdp.files.tables import Source, Table, read_table
+from upsell_mdp.model.distributions import Bools, Floats, Ints
+
+SYNONYMS = {
+    "date": vocabulary.DATE,
+    "product": [*vocabulary.PRODUCT, "lineitem name", "product title"],
+    "price": [*vocabulary.PRICE, "lineitem price", "average price", "avg price"],
+    "amount": ["sales value", "line total", "line amount", "revenue"],
+}
+TIMES = ("date", "day", "week")
+_NOTABLE = 0.1  # of the rows: beyond this, a rule that touches them gets a warning
+
+
+@dataclass(frozen=True)
+class Request:
+    """How a user wants a table read.
+
+    Attributes:
+        promotional: The promotional product's name, if it was given.
+        regular: The regular products that must stay apart.
+        columns: The user's own headings, by column.
+        date_order: As for `read_dates`.
+        options: As for `read_table`.
+        under_way: The table is of a season that has begun. The product is then on sale from the
+            first row to the last, and no products but `regular` stay apart.
+    """
+
+    promotional: str | None = None
+    regular: Sequence[str] = ()
+    columns: Mapping[str, str | None] = field(default_factory=dict)
+    date_order: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    under_way: bool = False
+
+    def table(self, source: Source, columns: Columns, label: str) -> Table:
+        """The table in `source`, under the user's headings."""
+        (chosen,) = choices(self.columns, [*columns.numeric, *columns.text])
+        return read_table(source, replace(columns, chosen=chosen), label=label, **self.options)
+
+
+def first_of(table: Table, names: Sequence[str]) -> str:
+    """The first of some columns that the table has. The others are ignored."""
+    if not (present := [name for name in names if name in table]):
+        raise InputError(
+            f'{table.source}: has no column "{names[0]}" (or "{names[-1]}"). If it has another '
+            f"heading, give --column {names[0]}=HEADING."
+        )
+    for name in present[1:]:
+        table.ignore(name)
+    return present[0]
+
+
+def read_days(table: Table, order: str | None) -> tuple[Dates, int]:
+    """Each row's day, and the days that a row stands for: 1, or 7 if they are all weeks apart."""
+    name = first_of(table, TIMES)
+    days, is_dated = read_dates(table, name, order)
+    table.check()
+    if name == "week" and not is_dated:
+        days = 7 * days - 6
+    steps = np.diff(np.unique(days[~np.isnan(days)]))
+    weekly = not (steps % 7).any() and (name == "week" or len(steps) > 2)
+    if not weekly and len(steps) > 2 and 28 <= np.median(steps) <= 31:
+        raise InputError(f"{table.source}: its dates are a month apart. Export days or weeks.")
+    return Dates(days, is_dated), 7 if weekly else 1
+
+
+def read_prices(table: Table, quantity: Floats) -> Floats:
+    """Each row's price for one unit, from the price or else from the row's amount, or NaN."""
+    name = first_of(table, ["price", "amount"])
+    values = table.numbers(name, blanks=True)
+    if name == "price":
+        return values
+    table.note(f'The price is "{table.heading(name)}" divided by the quantity.')
+    return np.round(values / np.where(quantity == 0, np.nan, np.abs(quantity)), 6)
+
+
+def read_products(table: Table, name: str = "product") -> tuple[Ints, list[str]]:
+    """Each row's product number, or -1 for a blank, and the names. Case does not matter."""
+    codes, cells = table.codes(name)
+    names = pd.Series([cell_text(cell) or None for cell in cells], dtype=object)
+    numbers = pd.factorize(names.map(name_key, "ignore"))[0]
+    sizes = np.bincount(codes + 1, minlength=len(names) + 1)[1:]
+    usual = names.iloc[np.argsort(-sizes, kind="stable")].dropna()
+    return np.append(numbers, -1)[codes], usual.groupby(numbers[usual.index]).first().tolist()
+
+
+def find_product(table: Table, names: Sequence[str], wanted: str | None) -> int:
+    """The number of the product `wanted`, which may be left unnamed if it is the only one."""
+    keys = {name_key(name): number for number, name in enumerate(names)}
+    if (key := name_key(wanted)) in keys or (wanted is None and len(names) == 1):
+        return keys.get(key, 0)
+    close = [*get_close_matches(key, keys, 3), *(each for each in keys if key and key in each)]
+    shown = [names[keys[each]] for each in dict.fromkeys(close)] or names
+    listed = ", ".join(f'"{name}"' for name in shown[:6]) + ", ..." * (len(shown) > 6)
+    if wanted is None:
+        raise InputError(f"{table.source}: name the product to price with --promotional: {listed}")
+    elsewhere = "If the name is in another column, give --column product=HEADING."
+    hint = f"Did you mean {listed}?" if close else f"It has {listed}. {elsewhere}"
+    raise InputError(f'{table.source}: has no product "{wanted}". {hint}')
+
+
+def leave_out(table: Table, kept: Bools, rows: Bools, because: str, usual: bool = False) -> Bools:
+    """`kept` without `rows`. The account counts them, and a warning too if they are many."""
+    if number := int(np.sum(kept & rows)):
+        text = f"{count(number, 'row')} left out: {because}."
+        table.note(text)
+        if not usual and number > _NOTABLE * kept.sum():
+            table.warn(text)
+    return kept & ~rows

@@ -1,0 +1,45 @@
+"""A fit as one HTML page that needs no network and runs no scripts."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from upsell_mdp.estimation.result import Fit, summary
+from upsell_mdp.files.atomic import PathLike, replacing
+from upsell_mdp.report import fit_plots
+from upsell_mdp.report.page import render
+from upsell_mdp.report.pictures import Picture, svg_url
+
+
+def write_fit_report(fit: Fit, path: PathLike) -> None:
+    """Write the estimates of `fit`, its cautions, pictures and what it read to `path`."""
+    prices = fit.problem.fitted and fit.problem.fitted.prices
+    page = render(
+        "fit.html",
+        fit=fit,
+        summary=summary(fit),
+        ends=fit.demand(sorted(set(prices))).to_dict("records") if prices else [],
+        pictures=list(_pictures(fit)),
+        readings=[(replace(each, notes=()), each.notes) for each in fit.readings],
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _pictures(fit: Fit) -> Iterator[Picture]:
+    yield Picture(
+        svg_url(fit_plots.demand, fit),
+        "The fitted units by price, with their interval and the sales. The table has some values.",
+        "The band is for average demand. Single days scatter more widely.",
+    )
+    if len(fit.sales()):
+        yield Picture(
+            svg_url(fit_plots.history, fit),
+            "The price over time, and how far sales were above or below the fit.",
+            "Sales that stay on one side of 0 show a trend or season that the fit ignores.",
+        )
+    if fit.problem.regular or fit.sales().empty:
+        yield Picture(
+            svg_url(fit_plots.acceptance, fit),
+            "The fitted and the observed share of offers accepted, by price and audience.",
+            "An audience whose line falls faster is the one to gain from a discount.",
+        )
