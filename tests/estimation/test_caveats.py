@@ -26,7 +26,7 @@ def test_an_outlier_counts_and_is_named():
 
 
 def test_late_booleans_in_a_survey_are_no_prices():
-    with pytest.raises(um.InputError, match='(?i)row 152, column "shirt": "TRUE" is not a number'):
+    with pytest.raises(um.InputError, match=r'(?i)row 152, column "shirt": "TRUE" is not a number'):
         fit(um.load_example("dissimilar"), survey=SAMPLES / "survey-late-booleans.csv")
 
 

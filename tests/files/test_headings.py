@@ -155,6 +155,11 @@ def test_a_console_that_lacks_a_letter_still_prints(catalogue):
     assert "\\u017có\\u0142w" in done.stdout.decode("cp1252")
 
 
+def test_the_catalogue_is_not_written_over(cli, catalogue):
+    said = cli("solve", catalogue(), "--out", "catalogue-inventory.csv", code=2).stderr
+    assert "already uses that file" in said
+
+
 def test_a_read_only_output_is_left_alone(cli, tmp_path):
     (path := tmp_path / "policy.csv").write_text("mine")
     path.chmod(0o444)

@@ -47,6 +47,7 @@ SAVED = {
     "trailing separators": "price,bought,after\n1249.5,yes,café,\n20,no,,\n",
     "short row": "price,bought,after\n1249.5,yes,café\n20,no\n",
     "line break": 'price,note,bought,after\n1249.5,"one\ntwo",yes,café\n20,,no,\n',
+    "code fence": "```csv\nprice,bought,after\n1249.5,yes,café\n20,no,\n```\n",
     "pandas index": ",price,bought,after\n0,1249.5,True,café\n1,20.0,False,\n",
 }
 

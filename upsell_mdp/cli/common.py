@@ -135,12 +135,12 @@ def problem_input(command: Command) -> Command:
                 "Give either a problem FILE or --example with one of: "
                 f"{', '.join(example_summaries())}."
             )
-        if file is not None:
-            given = (v if isinstance(v, tuple) else (v,) for v in options.values())
-            require_distinct(
-                [file], [path for each in given for path in each if isinstance(path, Path)]
-            )
         problem = load_problem(file, encoding=encoding) if file else load_example(str(example))
+        if file is not None:
+            tables = [Path(each["source"]) for each in click.get_current_context().meta.get(_READ, ())]
+            given = (v if isinstance(v, tuple) else (v,) for v in options.values())
+            paths = [path for each in given for path in each if isinstance(path, Path)]
+            require_distinct([file, *tables], paths)
         added = [each for each in map(constraint_from_text, constraints) if each is not None]
         command(problem=problem.constrained(*added), **options)
 

@@ -120,14 +120,14 @@ def _leave_out_other_products(table: Table, names: Sequence[str]) -> None:
     others = {key: text for key, text in found.items() if key not in keys and key not in MISSING}
     if not others:
         return
-    if found.keys() & keys:
+    if keys[0] in found:
         others = {k: t for k, t in others.items() if not get_close_matches(k, keys, cutoff=0.8)}
         rows = table.read("product", lambda cell: name_key(cell) in others, False)
         listed = _some(list(others.values()))
         if rows.any():
             table.warn(f"the rows of {listed} are left out: the template has no such product.")
         table.leave_out(rows, f'"{table.heading("product")}" is {listed}.')
-    elif table.is_guessed("product"):
+    elif table.is_guessed("product") and found.keys().isdisjoint(keys):
         reason = (
             f"none of its names ({_some(list(others.values()))}) is in the template. Every row "
             f'counts as an offer of "{names[0]}". If only some are, put their name in the template.'
@@ -197,6 +197,7 @@ def _outcomes(table: Table, totals: bool) -> tuple[Ints | slice, Bools, Floats]:
     flags = table.flags("bought", "" if words else _TOTALS)
     if "offers" not in table:
         return slice(None), flags, _counts(table, flags)
+    table.check()
     if (counts := table.counts("offers")).max() > 1 and not has_words:
         heading = table.heading("offers")
         raise InputError(

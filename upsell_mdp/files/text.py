@@ -67,7 +67,15 @@ def decode(data: bytes, source: object, encoding: str | None = None) -> str:
     if (place := text.find("\0")) >= 0:
         line = text.count("\n", 0, place) + 1
         raise InputError(f"{source}: line {line} has a NUL character, so it is not plain text.")
-    return text.lstrip("\ufeff")
+    return _unfenced(text.lstrip("\ufeff"))
+
+
+def _unfenced(text: str) -> str:
+    """Without the lines of a Markdown code fence around it, which stay as empty ones."""
+    opening = re.match(r"\s*```.*", text)
+    if opening and (body := text[opening.end() :].rstrip()).endswith("\n```"):
+        return "\n" * opening[0].count("\n") + body.removesuffix("```")
+    return text
 
 
 def _characters(data: bytes, source: object, encoding: str | None) -> str:

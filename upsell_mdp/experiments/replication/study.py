@@ -29,7 +29,7 @@ def replicate(
     static_price_step: float | None = None,
     sample: int | None = None,
     cross_check: int = 4,
-    seed: int = 0,
+    seed: int | np.random.Generator = 0,
     out: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -45,7 +45,7 @@ def replicate(
     size = math.prod(map(len, vary.values()))
     solved = size if sample is None else checks.whole(sample, 1, size, "sample")
     checked = checks.whole(cross_check, name="cross_check")
-    order = np.random.default_rng(checks.whole(seed, name="seed")).permutation(size)
+    order = np.random.default_rng(checks.seed(seed)).permutation(size)
     run = partial(
         sweep,
         base_problem(),
