@@ -137,7 +137,9 @@ def problem_input(command: Command) -> Command:
             )
         problem = load_problem(file, encoding=encoding) if file else load_example(str(example))
         if file is not None:
-            tables = [Path(each["source"]) for each in click.get_current_context().meta.get(_READ, ())]
+            tables = [
+                Path(each["source"]) for each in click.get_current_context().meta.get(_READ, ())
+            ]
             given = (v if isinstance(v, tuple) else (v,) for v in options.values())
             paths = [path for each in given for path in each if isinstance(path, Path)]
             require_distinct([file, *tables], paths)

@@ -52,7 +52,9 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
     is_plain = mark not in (None, separator) and all(numeral.values for numeral in numerals)
     labels = dict.fromkeys(names, "category")
     # A column that opens with 0s and 1s alone would be parsed again below, so it goes as labels.
-    varied = [at for at in numeric if any(c not in "01" for r in top[place + 1 :] for c in r[at : at + 1])]
+    varied = [
+        at for at in numeric if any(c not in "01" for r in top[place + 1 :] for c in r[at : at + 1])
+    ]
     types = [labels | dict.fromkeys(varied, kind) for kind in ["float64"] * is_plain + ["object"]]
     width = max(map(len, top[: place + 2])) + 1  # one more, for rows that end in a separator
     layout = {
