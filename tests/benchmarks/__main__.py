@@ -15,6 +15,10 @@ HOMES = {
     "study": "study",
     "million_rows": "fitting",
     "coverage": "fitting",
+    "million_lines": "shop",
+    "shop_policy": "shop",
+    "shop_coverage": "shop",
+    "shop_update": "shop",
 }
 
 

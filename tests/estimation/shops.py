@@ -10,7 +10,6 @@ from upsell_mdp.model.market import Market
 
 WEEK = np.array([0.8, 0.8, 0.85, 0.9, 1.1, 1.45, 1.1])
 MONDAY = pd.Timestamp("2025-01-06")
-SHOCKS = ("none", "daily", "weekly", "drifting")
 
 
 def segment(family, middle, spread):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _ACCEPTANCE_KEY = "Fitted lines; observed dots ± 2 standard errors"
 _AUDIENCE_COLOURS = (cv.BLUE, cv.ORANGE, "#2a8a57", "#8a4fa8")
-_POINTS, _GROUPS = 80, 10
+_POINTS, _GROUPS = 80, 16
 
 
 def demand(fit: "Fit", ax: Axes | None = None) -> Axes:
@@ -74,7 +74,7 @@ def history(fit: "Fit", ax: Axes | None = None) -> Axes:
     sales, title = _checked(fit).sales(), "Price and sales over time"
     if sales.empty:
         return cv.blank(cv.canvas(ax, title), "The data have no dates.")
-    ax = cv.canvas(ax, title, "The price against its mean, and sales against the fit")
+    ax = cv.canvas(ax, title, "Price against its mean; sales against the fit")
     window = max(len(sales) // 12, 1)
     sums = sales[["units_per_day", "fitted"]].rolling(window, center=True, min_periods=1).sum()
     price, gap = sales["price"] / sales["price"].mean(), sums["units_per_day"] / sums["fitted"]

@@ -7,13 +7,15 @@ import pandas as pd
 
 from upsell_mdp.display import count, money
 from upsell_mdp.errors import InputError
-from upsell_mdp.estimation.shop.history import History
+from upsell_mdp.estimation.shop.demand import Demand
+from upsell_mdp.estimation.shop.history import History, sums
 from upsell_mdp.model.distributions import Floats
 
 _FEWEST_UNITS = 20
 _FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
-_TRENDING, _MOSTLY = 0.5, 0.8
+_TRENDING, _MOSTLY = 0.5, 0.75
 _STRAY = 5.0  # times the usual price, or a part of it
+_DRIFT = 0.2
 _VAGUE = 2.0  # the ratio of an interval's ends
 
 
@@ -71,7 +73,7 @@ def about_history(history: History) -> Iterator[str]:
 def _about_timing(history: History, daily: pd.Series) -> Iterator[str]:
     together = np.corrcoef(daily.rank(), history.days)[0, 1]
     changes = np.diff(daily)[np.diff(daily) != 0]
-    marked_down = 3 <= len(changes) <= len(daily) / 2 and np.mean(changes < 0) >= _MOSTLY - 0.05
+    marked_down = 3 <= len(changes) <= len(daily) / 2 and np.mean(changes < 0) >= _MOSTLY
     if abs(together) > _TRENDING or marked_down:
         how = "most changes were markdowns" if marked_down else f"correlation {together:+.2f}"
         yield (
@@ -82,6 +84,23 @@ def _about_timing(history: History, daily: pd.Series) -> Iterator[str]:
     by_weekday = daily.groupby(history.days % 7).transform("mean")
     if history.span == 1 and len(daily) >= 21 and by_weekday.var() > _MOSTLY * daily.var():
         yield "The price follows the weekday, so a busy day may pass for the effect of its price."
+
+
+def about_drift(demand: Demand) -> Iterator[str]:
+    """Demand that rose or fell over the history, by more than chance and price explain."""
+    units, means = map(demand.history.by_period, (demand.units, demand.means))
+    if len(units) < 12:
+        return
+    parts = np.arange(len(units)) * 4 // len(units)
+    sizes = np.maximum(sums(parts, means), 1e-9)
+    ratios = sums(parts, units) / sizes
+    errors = np.sqrt(sums(parts, (units - ratios[parts] * means) ** 2) + sizes) / sizes
+    if (np.abs(ratios - 1) > np.maximum(_DRIFT, 4 * errors)).any():
+        listed = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+        yield (
+            f"Demand drifted: at like prices, the four quarters of the data sold {listed} times "
+            "the average, which the fit assumes. During the season, upsell-mdp update corrects it."
+        )
 
 
 def about_precision(prices: Floats, low: Floats, high: Floats) -> Iterator[str]:

@@ -41,6 +41,7 @@ class Cells(NamedTuple):
         exposure: (audiences, levels): the offers or, where nobody counted them, the days.
         capped: (audiences,): whether the weights are shares, and so add up to at most 1.
         dispersion: (audiences,): the variance of the units over their mean.
+        own_share: The part of that which is an audience's own, and not from shocks to them all.
     """
 
     prices: Floats
@@ -48,6 +49,12 @@ class Cells(NamedTuple):
     exposure: Floats
     capped: Bools
     dispersion: Floats
+    own_share: float = 1.0
+
+    @property
+    def independent(self) -> float:
+        """How many audiences with errors of their own these are worth."""
+        return 1 + (len(self.units) - 1) * self.own_share
 
 
 def survivals(curves: Sequence[Distribution], prices: Floats) -> Floats:
@@ -79,7 +86,8 @@ def choose_segments(cells: Cells) -> list[Distribution]:
     cells, scored = _largest(cells), []
     for curves in dictionaries(cells.prices):
         misfit, weights = quick_fit(cells, survivals(curves, cells.prices))
-        score = misfit + len(weights) * sharpness(curves) + 2 * np.count_nonzero(weights[1:])
+        score = misfit + cells.independent**0.5 * sharpness(curves)
+        score += 2 * cells.own_share * np.count_nonzero(weights[1:])
         scored.append((score, [c for c, w in zip(curves, weights.T, strict=True) if w.any()]))
     return _pruned(cells, min(scored, key=lambda each: each[0])[1])
 
@@ -219,7 +227,8 @@ def _largest(cells: Cells) -> Cells:
         np.add.reduceat(each[order], np.arange(_COMPARED)) for each in (cells.units, cells.exposure)
     )
     kept = order[:_COMPARED]
-    return Cells(cells.prices, units, exposure, cells.capped[kept], cells.dispersion[kept])
+    capped, dispersion = cells.capped[kept], cells.dispersion[kept]
+    return Cells(cells.prices, units, exposure, capped, dispersion, cells.own_share)
 
 
 def _pruned(cells: Cells, curves: list[Distribution]) -> list[Distribution]:
@@ -228,7 +237,7 @@ def _pruned(cells: Cells, curves: list[Distribution]) -> list[Distribution]:
     while len(curves) > 1:
         fewer = [curves[:j] + curves[j + 1 :] for j in range(len(curves))]
         misfits = [quick_fit(cells, survivals(each, cells.prices))[0] for each in fewer]
-        if min(misfits) > misfit + _KEEP * len(cells.units):
+        if min(misfits) > misfit + _KEEP * cells.independent:
             break
         curves, misfit = fewer[np.argmin(misfits)], min(misfits)
     return curves

@@ -118,7 +118,8 @@ def final_fit(
     """
     own = pilot.dispersion(pilot.means)
     sales = pilot.history.by_audience(pilot.units)
-    cells = pilot.cells(own * np.maximum(dispersion / np.average(own, weights=sales), 1))
+    own_share = min(float(np.average(own, weights=sales)) / dispersion, 1.0)
+    cells = pilot.cells(own / own_share)._replace(own_share=own_share)
     curves = choose(cells)
     steadied = dictionary.shrunk(cells, curves)
     weights, outcome = dictionary.best_weights(steadied, curves)

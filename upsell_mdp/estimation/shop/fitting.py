@@ -74,6 +74,7 @@ def fit_history(keys: Keys, history: History, settings: Settings) -> Fit:
     lasting = [
         *assumed,
         *cautions.about_history(history),
+        *cautions.about_drift(demand),
         *cautions.about_precision(*table[["price", "low", "high"]].to_numpy().T),
     ]
     if outcome.status != "optimal":

@@ -26,6 +26,7 @@ _COLUMNS = Columns(
     advice={"order": "A table of units by day or week goes with --sales."},
 )
 _ENOUGH_ORDERS, _MOST_PRODUCTS = 50, 200
+_FEW_PRODUCTS, _ENOUGH_SALES = 10, 15  # beyond the first few, orders must promise so many sales
 _BUSY = 10  # orders a day, at which a day without any is no chance
 _ENOUGH_LINES = 10  # to show a habit in prices
 
@@ -51,7 +52,7 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
         lines = lines[tables.leave_out(table, outside | True, outside, because, usual=True)]
 
     orders = lines.groupby("order")[["day"]].first()
-    audience, regular = _audiences(table, lines[~lines["promoted"]], names, request)
+    audience, regular = _audiences(table, lines, names, request)
     orders["audience"] = audience.reindex(orders.index, fill_value=0)
     sales = lines[lines["promoted"]].join(orders["audience"], on="order")
     offers = orders.groupby(["day", "audience"]).size()
@@ -132,6 +133,8 @@ def _audiences(
 
     An order counts once, for the dearest of its products that has enough orders.
     """
+    promoted, lines = lines["order"][lines["promoted"]], lines[~lines["promoted"]]
+    enough = _ENOUGH_SALES * lines["order"].nunique() / max(promoted.isin(lines["order"]).sum(), 1)
     prices = lines.groupby("product")["price"].median()
     pairs = lines[["order", "product"]].drop_duplicates()
     ranks = pd.DataFrame({"price": -prices, "name": [names[k] for k in prices.index]})
@@ -141,6 +144,7 @@ def _audiences(
     sizes = pairs["product"].value_counts().reindex(ranked)
     for _ in range(2):  # a product may lose so many orders to dearer ones that too few are left
         common = sizes[sizes >= _ENOUGH_ORDERS].nlargest(_MOST_PRODUCTS * (not request.under_way))
+        common = common[(common >= enough) | (np.arange(len(common)) < _FEW_PRODUCTS)]
         kept = ranked[ranked.isin([*common.index, *named])]
         rank = pairs["product"].map(pd.Series(range(len(kept)), kept)).fillna(len(kept))
         audience = 1 + rank.groupby(pairs["order"]).min().astype(int)

@@ -53,7 +53,7 @@ class ShopFit(Fit):
         for price, units, low, high in self.demand().to_numpy():
             rows.append(row(f"Units a day at {money(price)}", units, (low, high)))
         for each in self._estimates[:_SHOWN]:
-            label = f"Buyers of {each.product} who took it"
+            label = f"Taken with {each.product}"
             rows.append(row(label, each.estimate, (each.low, each.high), "{:.1%}".format))
         if (more := len(self._estimates) - _SHOWN) > 0:
             rows.append((f"... ({count(more, 'more product')} in --json and to_frame())", "", ""))

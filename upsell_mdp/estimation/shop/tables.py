@@ -110,7 +110,7 @@ def find_product(table: Table, names: Sequence[str], wanted: str | None) -> int:
     if wanted is None:
         raise InputError(f"{table.source}: name the product to price with --promotional: {listed}")
     elsewhere = "If the name is in another column, give --column product=HEADING."
-    hint = f"Did you mean {listed}?" if close else f"It has {listed}. {elsewhere}"
+    hint = f"Did you mean {listed}?" if close else f"It has {listed}\n{elsewhere}"
     raise InputError(f'{table.source}: has no product "{wanted}". {hint}')
 
 

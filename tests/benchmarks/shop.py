@@ -1,0 +1,152 @@
+"""Fits to a shop's data: what their policies earn, their coverage, their speed, and the update.
+
+The fit was tuned on gamma, lognormal and logistic markets with seeds below 10,000. Those here have
+other seeds and other families.
+"""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import upsell_mdp as um
+from tests.benchmarks.measure import Figure, best_time, in_fresh_process
+from tests.estimation.shops import MONDAY, Shop
+from upsell_mdp.model.market import Market
+
+_FAMILIES = ("normal", "uniform", "weibull")
+_HISTORIES = {  # a name, and how the days are simulated
+    "Poisson, daily prices": {},
+    "daily shocks, daily prices": {"shocks": "daily"},
+    "weekly shocks, weekly prices": {"shocks": "weekly", "hold": 7},
+    "drifting traffic, weekly prices": {"shocks": "drifting", "hold": 7},
+}
+
+
+def _shops(count, first, **options):
+    return ((seed, Shop.random(seed, _FAMILIES, **options)) for seed in range(first, first + count))
+
+
+def _fit(shop=None, **data):
+    stock = shop.problem.promotional.stock if shop else 1000
+    return um.fit(**data, promotional="mug", stock=stock, days=28, start=MONDAY, policy_draws=0)
+
+
+def shop_policy():
+    """From 200 days of order lines, with 100 visits a day and 7 prices, to daily terms."""
+    figures = []
+    for number, (label, options) in enumerate(_HISTORIES.items()):
+        shares = []
+        for seed, shop in _shops(25, 10_000 + 100 * number):
+            fitted = _fit(shop, orders=shop.orders(seed, **options)).problem
+            truth = shop.season(review_days=1)
+            earned = um.evaluate(um.solve(fitted.replace(review_days=1)), truth)
+            shares.append(100 * earned / um.solve(truth).expected_revenue)
+        figures.append(
+            Figure(f"{label}: mean share of the optimum", np.mean(shares), "%", at_least=99)
+        )
+        figures.append(Figure(f"{label}: worst", min(shares), "%"))
+    return figures
+
+
+def shop_coverage():
+    """The share of 90% intervals on demand that hold the truth, at and between the prices tried."""
+    cases = [(kind, *each) for kind in ("orders", "sales") for each in _HISTORIES.items()]
+    cases.append(("sales", "daily shocks, days that sell out", {"shocks": "daily"}))
+    figures = []
+    for number, (kind, label, options) in enumerate(cases):
+        held = []
+        for seed, shop in _shops(100, 20_000 + 100 * number):
+            table = getattr(shop, kind)(seed, **options).drop(columns="visits", errors="ignore")
+            if "sell out" in label:
+                stock = np.ceil(1.1 * shop.demand(shop.prices[0]))
+                table = table.assign(stock=stock, units=table["units"].clip(upper=stock))
+            prices = np.linspace(*shop.prices[[0, -1]], 13)
+            curve, truth = _fit(**{kind: table}).demand(prices), shop.demand(prices)
+            held += list(((curve["low"] <= truth) & (truth <= curve["high"]))[truth > 0.05])
+        figures.append(Figure(f"{kind}: {label}", 100 * np.mean(held), "%", 85, 95))
+    return figures
+
+
+def shop_update():
+    """The share that `update` recovers of what a wrong forecast of traffic loses."""
+    figures = []
+    for traffic in (0.5, 2.0):
+        losses = []
+        for seed, shop in _shops(8, 30_000, visits=40):
+            forecast, truth = (shop.season(traffic=t, review_days=1) for t in (1, traffic))
+            best = um.solve(truth)
+            unchanged = best.expected_revenue - um.evaluate(um.solve(forecast), truth)
+            updated = _loss_with_updates(forecast, best, np.random.default_rng(seed))
+            losses.append(np.array([unchanged, updated]) / best.expected_revenue)
+        unchanged, updated = 100 * np.mean(losses, axis=0)
+        figures += [
+            Figure(f"traffic x{traffic:g}: loss without updates", unchanged, "%"),
+            Figure(f"traffic x{traffic:g}: recovered", 100 * (1 - updated / unchanged), "%", 50),
+        ]
+    return figures
+
+
+def _loss_with_updates(forecast, best, rng):
+    """One season's sum of each day's expected regret, which varies far less than its revenue."""
+    market, rows, loss = Market.of(best.problem), [], 0.0
+    stock = forecast.promotional.stock
+    for day in range(forecast.days):
+        sales = pd.DataFrame(rows, columns=["day", "price", "units"]) if rows else None
+        terms, left = um.update(forecast, sales=sales).decision, forecast.days - day
+        prices = terms.price - np.array([0, *(terms.discounts[name] for name in market.products)])
+        rates = market.rates[day] * market.acceptance(prices)
+        sold = np.arange(stock + 1)
+        chances = np.append(
+            stats.poisson.pmf(sold[:-1], rates.sum()), stats.poisson.sf(stock - 1, rates.sum())
+        )
+        sold, chances = sold[chances > 1e-12], chances[chances > 1e-12]
+        later = [best.value(days_left=left - 1, stock=stock - each) for each in sold]
+        earned = chances @ (sold * (rates @ prices) / max(rates.sum(), 1e-12) + later)
+        loss += best.value(days_left=left, stock=stock) - earned
+        rows.append((day + 1, terms.price, min(rng.poisson(rates.sum()), stock)))
+        if not (stock := stock - rows[-1][2]):
+            break
+    return loss
+
+
+def million_lines():
+    """A million order lines with 200 regular products. Start-up is the fit of 20 small days."""
+    shop = Shop.random(40_000, _FAMILIES, products=200, visits=4500)
+    orders = shop.orders(0, 365).head(1_000_000)
+    assert len(orders) == 1_000_000
+    seconds = pd.to_timedelta(orders["order"] * 7919 % 86_400, "s")
+    tables = {
+        "dates": orders,
+        "times and lettered orders": orders.assign(
+            date=orders["date"] + seconds, order="A-" + orders["order"].astype(str)
+        ),
+    }
+    figures = []
+    with tempfile.TemporaryDirectory() as folder:
+        long, short = Path(folder, "long.csv"), Path(folder, "short.csv")
+        Shop.random(40_000).orders(0, 20).to_csv(short, index=False)
+        start_up = best_time(lambda: _fit_file(short))
+        for kind, table in tables.items():
+            table.to_csv(long, index=False)
+            reading, whole = (
+                best_time(lambda: pd.read_csv(long)),
+                best_time(lambda: _fit_file(long)),
+            )
+            peak = in_fresh_process(_fit_file, long)[2]
+            figures += [
+                Figure(
+                    f"{kind}: fit less start-up, over read_csv",
+                    (whole - start_up) / reading,
+                    "x",
+                    at_most=15,
+                ),
+                Figure(f"{kind}: peak memory", peak / 1e9, "GB", at_most=1.5),
+            ]
+    return figures
+
+
+def _fit_file(path):
+    um.fit(orders=path, promotional="mug", stock=1000, days=28)
