@@ -4,14 +4,17 @@ They use the public interface of `upsell_mdp` alone, and it finds them through e
 """
 
 from .discount_caps import MaxDiscount, MaxDiscountFraction
+from .discounted_products import MaxDiscountedProducts
 from .discounted_sales import MaxDiscountedSales
 from .dpdd import DPDD
 from .fs import FS
 from .markdown_only import MarkdownOnly
 from .price_bounds import MaxPrice, MinPrice
+from .price_change_cost import PriceChangeCost
 from .price_changes import MaxPriceChanges
 from .price_ladder import PriceLadder
 from .review_periods import ReviewPeriods
+from .sell_through import MinSellThrough
 from .spdd import SPDD
 from .spsd import SPSD
 
@@ -23,10 +26,13 @@ __all__ = [
     "MarkdownOnly",
     "MaxDiscount",
     "MaxDiscountFraction",
+    "MaxDiscountedProducts",
     "MaxDiscountedSales",
     "MaxPrice",
     "MaxPriceChanges",
     "MinPrice",
+    "MinSellThrough",
+    "PriceChangeCost",
     "PriceLadder",
     "ReviewPeriods",
 ]

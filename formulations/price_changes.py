@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from upsell_mdp import Constraint, Offer, Outcome
 
-from ._counts import require_count
+from ._settings import require_count
 
 Memory = tuple[float, int] | None
 

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 
 from upsell_mdp import Constraint, InputError, Offer, Outcome
 
-from ._counts import require_count
+from ._settings import require_count
 
 
 @dataclass(frozen=True)

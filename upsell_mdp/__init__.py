@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from upsell_mdp.analysis.comparison import Comparison, compare
     from upsell_mdp.analysis.simulation import Simulation, simulate
     from upsell_mdp.arrays.mdp import Arrays
-    from upsell_mdp.checking.check import CrossCheck, cross_check
+    from upsell_mdp.checking.check import cross_check
+    from upsell_mdp.checking.result import CrossCheck
     from upsell_mdp.errors import (
         InfeasibleError,
         InputError,
@@ -31,25 +32,41 @@ if TYPE_CHECKING:
     from upsell_mdp.experiments.replication.study import replicate
     from upsell_mdp.experiments.sweeps.sweeping import sweep
     from upsell_mdp.files.problem_file import load_example, load_problem, save_problem
-    from upsell_mdp.model.constraint import Constraint, Limits, Offer, Outcome
+    from upsell_mdp.model.capacity import Cost
+    from upsell_mdp.model.constraint import (
+        Constraint,
+        ExpectationConstraint,
+        Limits,
+        Offer,
+        Outcome,
+    )
     from upsell_mdp.model.decision import Decision
     from upsell_mdp.model.formulation import Formulation
     from upsell_mdp.model.market import Market
     from upsell_mdp.model.problem import Problem, Promotional, Regular, Segment
     from upsell_mdp.report.page import write_report
     from upsell_mdp.report.result import Report
+    from upsell_mdp.solution.breakdown import Breakdown
     from upsell_mdp.solution.evaluation import evaluate
-    from upsell_mdp.solution.saving import load_solution
-    from upsell_mdp.solution.solution import Solution
+    from upsell_mdp.solution.solution import Solution, load_solution
+    from upsell_mdp.solvers.array_solver import ArraySolver
+    from upsell_mdp.solvers.solver import Solver
+    from upsell_mdp.solvers.task import Task
     from upsell_mdp.solving import build_arrays, solve
 else:
     # Names load on first use, so that the command line starts without NumPy or pandas.
     _NAMES = {
-        "checking.check": ["CrossCheck", "cross_check"],
+        "checking.check": ["cross_check"],
+        "checking.result": ["CrossCheck"],
         "analysis.comparison": ["Comparison", "compare"],
         "solution.evaluation": ["evaluate"],
         "analysis.simulation": ["Simulation", "simulate"],
-        "solution.solution": ["Solution"],
+        "solution.solution": ["Solution", "load_solution"],
+        "solution.breakdown": ["Breakdown"],
+        "solvers.array_solver": ["ArraySolver"],
+        "solvers.solver": ["Solver"],
+        "solvers.task": ["Task"],
+        "model.capacity": ["Cost"],
         "solving": ["build_arrays", "solve"],
         "experiments.replication.result": ["Replication"],
         "experiments.replication.study": ["replicate"],
@@ -68,8 +85,7 @@ else:
         "estimation.result": ["Fit"],
         "estimation.updating": ["Update", "update"],
         "files.problem_file": ["load_example", "load_problem", "save_problem"],
-        "solution.saving": ["load_solution"],
-        "model.constraint": ["Constraint", "Limits", "Offer", "Outcome"],
+        "model.constraint": ["Constraint", "ExpectationConstraint", "Limits", "Offer", "Outcome"],
         "model.formulation": ["Formulation"],
         "model.decision": ["Decision"],
         "model.market": ["Market"],

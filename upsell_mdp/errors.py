@@ -1,5 +1,6 @@
 """Every error and warning that the package raises on purpose."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -41,6 +42,12 @@ class SolverError(UpsellError):
 
 class UpsellWarning(UserWarning):
     """The answer stands, with a caveat."""
+
+
+def warn(messages: Iterable[str], depth: int = 0) -> None:
+    """Issue each message at the line that called the public function, `depth` calls further up."""
+    for message in messages:
+        warnings.warn(message, UpsellWarning, stacklevel=3 + depth)
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:

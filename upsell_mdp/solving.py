@@ -1,31 +1,46 @@
-"""`solve` and `build_arrays`: from a problem, a formulation and a choice of solver to a result."""
+"""`solve` and `build_arrays`: from a problem, a formulation and a solver to a result."""
 
-import warnings
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeAlias
 
-from upsell_mdp.errors import InfeasibleError, InputError, TooLargeError, UpsellWarning, suggestion
+import numpy as np
+
+from upsell_mdp.errors import (
+    InfeasibleError,
+    InputError,
+    SolverError,
+    TooLargeError,
+    UpsellError,
+    warn,
+)
 from upsell_mdp.model import checks
 from upsell_mdp.model.assumptions import assumption_warnings
+from upsell_mdp.model.caveats import fit_warnings
 from upsell_mdp.model.constraint import Constraint, has_rule
-from upsell_mdp.model.formulation import Commitment, Formulation, Structure
-from upsell_mdp.model.market import Market, arrivals
-from upsell_mdp.model.problem import Problem, day_length, require_problem
+from upsell_mdp.model.formulation import Formulation, Structure
+from upsell_mdp.model.market import arrivals
+from upsell_mdp.model.misspelling import misspellings
+from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import find_formulation
-from upsell_mdp.model.states import States
-from upsell_mdp.solution.evaluation import policy_values
+from upsell_mdp.solution.audit import breaches
+from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solvers.first_order import solver as first_order
+from upsell_mdp.solution.tabulation import plan_of
+from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.plan import Plan
+from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
+from upsell_mdp.solvers.solver import Solver
+from upsell_mdp.solvers.task import Task
 
 if TYPE_CHECKING:
     from upsell_mdp.arrays.mdp import Arrays
-    from upsell_mdp.solvers.array_solver import ToolboxSolver
 
 AnyFormulation: TypeAlias = str | Formulation | type[Formulation]
-SOLVERS = ("toolbox", "first-order")
+_PATIENCE = 120.0  # seconds, by estimate, that the default solver may take before another stands in
 _NOBODY = (
     "At some times nobody can arrive. Every price ties then, and the lowest allowed one is shown: "
     "it is not advice."
@@ -36,47 +51,49 @@ def solve(
     problem: Problem,
     formulation: AnyFormulation = "dpdd",
     *,
-    solver: str = "toolbox",
+    solver: AnySolver | None = None,
     price_step: float | None = None,
     static_price_step: float | None = None,
     ignore_purchase_info: bool = False,
     encoding: str = "auto",
 ) -> Solution:
-    """The optimal policy of a formulation.
+    """The optimal policy of a formulation, by backward induction on the Bellman equation:
 
         V_t(y) = V_{t-1}(y) + max over offers of sum over audiences of
                  rate * P(accept) * (net price - (V_{t-1}(y) - V_{t-1}(y-1)))
 
-    `solver` is "toolbox" (explicit arrays on a price grid) or "first-order" (continuous prices).
-    `price_step` and `encoding` shape the toolbox's arrays; the first-order solver has none.
-    `static_price_step` keeps static prices and discounts to its multiples.
-    `ignore_purchase_info` optimises as if buyers were random shoppers, and values the result in
-    the true market.
+    Args:
+        problem: The market, the season and the constraints.
+        formulation: "dpdd", "spdd", "spsd", "fs", another installed name, or a `Formulation`.
+        solver: "toolbox", "first-order", "quantecon", "lp", another installed name, or a `Solver`.
+            By default the toolbox; if that cannot hold the problem and the first-order solver
+            can, then that one, with a warning.
+        price_step: Puts an array solver's dynamic prices on its multiples. By default the grid
+            adapts to the market, and loses less than 1e-4 of the revenue.
+        static_price_step: Keeps static prices and discounts to its multiples.
+        ignore_purchase_info: Whether to optimise as if buyers were random shoppers. The result is
+            valued in the true market.
+        encoding: An array solver's encoding, as in `build_arrays`.
 
-    >>> from upsell_mdp import load_example
-    >>> solution = solve(load_example("dissimilar"), "spsd", solver="first-order")
-    >>> round(solution.price, 2), round(solution.static_discount, 2)
-    (62.08, 13.64)
+    Returns:
+        The policy, with its value function.
+
+    Raises:
+        InputError: If an argument is wrong, or the market has no best price.
+        InfeasibleError: If no policy keeps the constraints.
+        UnsupportedError: If the solver or the encoding cannot take the problem.
+        TooLargeError: If the work would be past the limits. It is not started.
+        SolverError: If the solver fails, or returns something that cannot be right.
+
+    Example:
+        >>> from upsell_mdp import load_example
+        >>> solution = solve(load_example("dissimilar"), "spsd", solver="first-order")
+        >>> round(solution.price, 2), round(solution.static_discount, 2)
+        (62.08, 13.64)
     """
-    task = Task(
-        problem,
-        find_formulation(formulation),
-        solver,
-        price_step,
-        static_price_step,
-        ignore_purchase_info,
-        encoding,
-    )
-    with pointing_to_first_order(task):
-        solution = task.solution()
-    if per_day := day_length(problem):
-        solution = replace(
-            solution,
-            details={
-                **solution.details,
-                "period_error": _period_error(task, solution.plan, per_day),
-            },
-        )
+    steps = price_step, static_price_step
+    task = Task(problem, find_formulation(formulation), *steps, ignore_purchase_info, encoding)
+    solution = advice(task, *choose_solver(task, solver))
     warn(solution.warnings)
     return solution
 
@@ -89,141 +106,164 @@ def build_arrays(
     static_price_step: float | None = None,
     encoding: str = "auto",
 ) -> "Arrays":
-    """The MDP that the toolbox solves. For a static formulation, the one at its best prices.
+    """The MDP that the array solvers solve. For a static formulation, the one at its best prices.
 
-    `encoding` is "joint", "efficient", "stages", or "auto" for the smallest exact one.
+    Args:
+        problem: As in `solve`.
+        formulation: As in `solve`.
+        price_step: As in `solve`.
+        static_price_step: As in `solve`.
+        encoding: "joint", "efficient", "stages", "reviews", or "auto" for the smallest exact one.
+            `Arrays` says which changes of your own each of them survives.
+
+    Returns:
+        The transitions and rewards, with labelled states and actions.
+
+    Raises:
+        UnsupportedError: If the encoding would not be exact for the problem.
+        TooLargeError: If the arrays would not fit in memory.
     """
-    from upsell_mdp.arrays.mdp import Arrays
+    from upsell_mdp.solvers.array_solver import ArraySolver
 
-    task = Task(
-        problem,
-        find_formulation(formulation),
-        "toolbox",
-        price_step,
-        static_price_step,
-        encoding=encoding,
-    )
-    toolbox = task.toolbox()
-    commitment, details = toolbox.commit(static_price_step)
-    warn(details.get("warnings", ()))
-    return Arrays(toolbox.encode(commitment))
+    steps, solver = (price_step, static_price_step), find_solver(registry.DEFAULT)
+    task = Task(problem, find_formulation(formulation), *steps, encoding=encoding)
+    assert isinstance(solver, ArraySolver)
+    require_accepted(solver, task)
+    arrays, notes = solver.arrays(task)
+    warn([*_misspelt(task), *notes])
+    return arrays
 
 
-def warn(messages: Any) -> None:
-    """Issue each message as a warning at the line that called the public function."""
-    for message in messages:
-        warnings.warn(message, UpsellWarning, stacklevel=3)
+def choose_solver(task: Task, named: AnySolver | None) -> tuple[Solver, list[str]]:
+    """The solver that was named, or else the default or its stand-in, and a note on the latter."""
+    if named is not None:
+        return find_solver(named), []
+    default, other = find_solver(registry.DEFAULT), find_solver(registry.CONTINUOUS)
+    if other.refusal(task) or unused_options(task, other):
+        return default, []
+    if (own := seconds(task, default)) <= _PATIENCE or seconds(task, other) >= own:
+        return default, []
+    why = "is too large for" if math.isinf(own) else "would take minutes on"
+    return other, [
+        f"The problem {why} the {default.name} solver, so the {other.name} one was used."
+    ]
 
 
-@dataclass(frozen=True)
-class Task:
-    """The checked arguments of `solve`."""
+def seconds(task: Task, solver: Solver) -> float:
+    """The rough time that `solver` needs; infinite if it refuses the task or its size."""
+    try:
+        return math.inf if solver.refusal(task) else solver.cost(task).seconds
+    except TooLargeError:
+        return math.inf
+    except UpsellError:
+        return 0.0  # it is as quick to find that fault again
 
-    problem: Problem
-    formulation: Formulation
-    solver: str = "toolbox"
-    price_step: float | None = None
-    static_price_step: float | None = None
-    ignore_purchase_info: bool = False
-    encoding: str = "auto"
 
-    def __post_init__(self) -> None:
-        require_problem(self.problem)
-        if self.solver not in SOLVERS:
-            raise InputError(
-                f'There is no solver "{self.solver}". {suggestion(self.solver, SOLVERS)}'
-            )
-        for name in ("price_step", "static_price_step"):
-            if (step := getattr(self, name)) is not None:
-                checks.positive(step, name)
-
-    @property
-    def constraints(self) -> tuple[Constraint, ...]:
-        """The problem's constraints and the formulation's."""
-        return *self.problem.constraints, *self.formulation.constraints
-
-    def _market_and_states(self) -> tuple[Market, States]:
-        market = Market.of(self.problem)
-        believed = market.without_purchase_info() if self.ignore_purchase_info else market
-        return believed, States.of(self.problem)
-
-    def toolbox(self) -> "ToolboxSolver":
-        """The toolbox route for this task."""
-        from upsell_mdp.solvers.array_solver import ToolboxSolver
-
-        return ToolboxSolver(
-            *self._market_and_states(),
-            self.formulation,
-            self.constraints,
-            self.price_step,
-            self.encoding,
+def plan(task: Task, solver: Solver) -> Plan:
+    """The solver's answer as tables, whatever form it gives it in."""
+    require_accepted(solver, task)
+    answer = solver.solve(task)
+    if isinstance(answer, Plan):
+        return answer
+    if not callable(answer):
+        raise SolverError(
+            f"The solver {solver.name} returned {checks.shown(answer)}, not a policy function."
         )
+    try:
+        found = plan_of(FromFunction(answer, task.problem), task.market, task.constraints)
+    except InputError as error:
+        raise SolverError(f"The solver {solver.name} returned a faulty policy. {error}") from None
+    notes = breaches(found.policy, task.market, task.constraints)
+    return replace(found, details={"warnings": notes})
 
-    def plan(self, commitment: Commitment | None = None) -> Plan:
-        """The solver's answer. A `commitment` takes the place of the static search."""
-        if self.solver == "toolbox":
-            return self.toolbox().solve(self.static_price_step, commitment)
-        return first_order.solve(
-            *self._market_and_states(),
-            self.formulation,
-            self.constraints,
-            self.static_price_step,
-            commitment,
-        )
 
-    def solution(self) -> Solution:
-        """The plan, valued in the true market. Its warnings are recorded but not issued."""
-        plan = self.plan()
-        values = (
-            policy_values(plan.policy, Market.of(self.problem))
-            if self.ignore_purchase_info
-            else plan.values
-        )
-        details = dict(plan.details)
-        notes = *assumption_warnings(self.problem), *details.pop("warnings", ())
-        if not self.formulation.static_price and not arrivals(self.problem).any(axis=1).all():
-            notes += (_NOBODY,)
-        return Solution(
-            self.problem,
-            self.formulation,
-            self.solver,
-            self.ignore_purchase_info,
-            notes,
-            details,
-            plan,
-            values,
-        )
+def solution_of(task: Task, solver: Solver) -> Solution:
+    """The plan, valued in the true market. Its warnings are recorded but not issued."""
+    found, problem = plan(task, solver), task.problem
+    values = found.values
+    if task.ignore_purchase_info:
+        values = found.true_values or policy_values(found.policy, task.true_market)
+    details = dict(found.details)
+    notes = [*_misspelt(task), *unused_options(task, solver), *details.pop("warnings", ())]
+    if not problem.fitted:  # a fit's segments are not meant to meet the paper's assumptions
+        notes = assumption_warnings(problem) + notes
+    if not task.formulation.static_price and _idle(task):
+        notes.append(_NOBODY)
+    blind = task.ignore_purchase_info
+    solution = Solution(problem, task.formulation, solver.name, blind, (), details, found, values)
+    if problem.fitted:
+        notes += fit_warnings(problem, solution.price, solution.opening.net_prices)
+    return replace(solution, warnings=tuple(notes))
+
+
+def advice(task: Task, solver: Solver, notes: list[str]) -> Solution:
+    """The solution as `solve` gives it: with further `notes`, and the error of a day's periods."""
+    with pointing_elsewhere(task, solver):
+        solution = solution_of(task, solver)
+    details = dict(solution.details)
+    if per_day := task.problem.season.periods_per_day:
+        details["period_error"] = _period_error(task, solver, solution.plan, per_day)
+    return replace(solution, warnings=(*notes, *solution.warnings), details=details)
+
+
+def _idle(task: Task) -> bool:
+    """Whether some period has no shopper for any product."""
+    busy, reviews = arrivals(task.problem).sum(axis=1), task.problem.season.reviews
+    if reviews and len(busy) > 1:
+        busy = np.add.reduceat(busy, np.array(reviews) - 1)
+    return not busy.all()
+
+
+def _misspelt(task: Task) -> list[str]:
+    notes = [text for each in task.constraints for text in misspellings(each, Constraint)]
+    return notes + misspellings(task.formulation, Formulation)
+
+
+def unused_options(task: Task, solver: Solver) -> list[str]:
+    """A warning for each option that was given, and that the solver does not heed."""
+    given = {
+        "price_step": task.price_step,
+        "static_price_step": task.static_price_step,
+        "encoding": task.encoding != "auto",
+    }
+    return [
+        f"{name} is not used: the {solver.name} solver has no such option."
+        for name, value in given.items()
+        if value and name not in solver.options
+    ]
 
 
 @contextmanager
-def pointing_to_first_order(task: Task) -> Iterator[None]:
-    """If the toolbox finds `task` too large and the other solver would take it, say so."""
+def pointing_elsewhere(task: Task, solver: Solver) -> Iterator[None]:
+    """If `solver` finds the task too large, and one without arrays would take it, say so."""
     try:
         yield
     except TooLargeError as error:
-        if task.solver != "toolbox" or first_order.refusal(task.formulation, task.constraints):
+        other = find_solver(registry.CONTINUOUS)
+        if other.name == solver.name or other.refusal(task):
             raise
-        advice = "Or use --solver first-order, which builds no arrays."
+        advice = f"Or use --solver {other.name}, which builds no arrays."
         raise TooLargeError(f"{error}\n{advice}") from None
 
 
-def _period_error(task: Task, plan: Plan, per_day: int) -> float | None:
+def _period_error(task: Task, solver: Solver, found: Plan, per_day: int) -> float | None:
     """By how much the periods overstate revenue, against visits that are a Poisson stream.
 
     The error is proportional to the length of a period, so halving or doubling that reveals it.
     Rules may count periods, so they are left out of the comparison. None if it cannot be made.
     """
     problem = task.problem.replace(constraints=[c for c in task.constraints if not has_rule(c)])
-    formulation = Structure.of(task.formulation)
-    solver = task.solver if first_order.refusal(formulation, problem.constraints) else "first-order"
-    simple = replace(task, problem=problem, formulation=formulation, solver=solver)
-    same = solver == task.solver and simple.constraints == task.constraints
+    commitment = found.commitment if "commitment" in solver.options else None
+    simple = replace(
+        task, problem=problem, formulation=Structure.of(task.formulation), commitment=commitment
+    )
+    quick = find_solver(registry.CONTINUOUS)
+    quick = solver if quick.refusal(simple) else quick
+    same = quick.name == solver.name and not task.rules
     other = 2 * per_day if problem.periods_per_day else per_day // 2
     try:
-        own = plan if same else simple.plan(plan.commitment)
-        changed = replace(simple, problem=problem.replace(periods_per_day=other)).plan(
-            plan.commitment
-        )
+        own = found if same else plan(simple, quick)
+        changed = plan(replace(simple, problem=problem.replace(periods_per_day=other)), quick)
     except (InputError, InfeasibleError, TooLargeError):
         return None
     return (changed.revenue - own.revenue) / (per_day / other - 1)

@@ -4,17 +4,17 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from upsell_mdp.checking.audit import audit
 from upsell_mdp.checking.enumeration import enumerated_optimum
-from upsell_mdp.checking.findings import FAILS
 from upsell_mdp.errors import InfeasibleError, UnsupportedError
+from upsell_mdp.findings import FAILS
 from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, combined_limits
 from upsell_mdp.model.formulation import Formulation
-from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.solution.evaluation import evaluate
-from upsell_mdp.solving import Task
+from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.task import Task
+from upsell_mdp.solving import solution_of
 
 __all__ = ["assert_conforms"]
 
@@ -64,7 +64,7 @@ def assert_conforms(
 
 def _fault(task: Task, best: float) -> str | None:
     try:
-        solution = task.solution()
+        solution = solution_of(task, registry.find_solver(registry.DEFAULT))
     except UnsupportedError:  # this encoding would not be exact, and says so
         return None
     except InfeasibleError:
@@ -76,7 +76,7 @@ def _fault(task: Task, best: float) -> str | None:
     for source, revenue in (("enumeration", best), ("its policy", evaluate(solution))):
         if not math.isclose(solution.expected_revenue, revenue, rel_tol=1e-9, abs_tol=1e-12):
             return f"the solver claims {solution.expected_revenue}, and {source} earns {revenue}"
-    kept = audit(solution.plan.policy, Market.of(task.problem), task.constraints)
+    kept = solution.audit()
     return kept.detail if kept.status == FAILS else None
 
 

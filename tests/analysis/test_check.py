@@ -7,13 +7,13 @@ import pytest
 
 import upsell_mdp as um
 from tests.markets import EXPECTED, REFERENCE, reference, weibull
-from upsell_mdp.arrays.rules import Rules
+from upsell_mdp.arrays import probing
 from upsell_mdp.checking import theorems
 from upsell_mdp.model.formulation import Commitment
 from upsell_mdp.model.market import Market
-from upsell_mdp.solvers import induction
-from upsell_mdp.solvers.array_solver import ToolboxSolver
-from upsell_mdp.solvers.first_order import pricing, solver
+from upsell_mdp.solvers.array_solver import ArraySolver
+from upsell_mdp.solvers.first_order import planning, pricing
+from upsell_mdp.solvers.toolbox import Toolbox
 
 
 def failures(name="dissimilar", formulation="dpdd"):
@@ -39,7 +39,7 @@ def test_the_references_pass(name):
 )
 def test_wrong_toolbox_values(monkeypatch, factor, caught_by):
     corrupt(
-        monkeypatch, induction, "finite_horizon", lambda result: (result[0] * factor, result[1])
+        monkeypatch, Toolbox, "backward_induction", lambda result: (result[0] * factor, result[1])
     )
     assert failures() >= {caught_by, "Toolbox policy earns its claim"}
 
@@ -49,7 +49,7 @@ def test_a_wrong_toolbox_decision_in_one_state(monkeypatch):
         result[1][1, 3] = 0
         return result
 
-    corrupt(monkeypatch, induction, "finite_horizon", spoil)
+    corrupt(monkeypatch, Toolbox, "backward_induction", spoil)
     assert failures() == {"Prices agree", "Toolbox policy earns its claim"}
 
 
@@ -63,15 +63,15 @@ def test_wrong_first_order_values(monkeypatch, factor, caught_by):
 
 
 def test_wrong_first_order_prices(monkeypatch):
-    corrupt(monkeypatch, solver.MarginalPolicy, "offers", lambda prices: prices * 1.05)
+    corrupt(monkeypatch, planning.MarginalPolicy, "offers", lambda prices: prices * 1.05)
     assert failures() == {"Prices agree", "First-order policy earns its claim"}
 
 
 def test_a_poor_toolbox_search(monkeypatch):
     corrupt(
         monkeypatch,
-        ToolboxSolver,
-        "commit",
+        ArraySolver,
+        "_commit",
         lambda found: (Commitment(found[0].price, 0.0), found[1]),
     )
     assert failures(formulation="spsd") == {"Static searches agree"}
@@ -80,7 +80,7 @@ def test_a_poor_toolbox_search(monkeypatch):
 def test_a_poor_first_order_search(monkeypatch):
     corrupt(
         monkeypatch,
-        solver,
+        planning,
         "commitments",
         lambda found: [Commitment(found[0].price + 1, found[0].discount)],
     )
@@ -93,7 +93,7 @@ def test_a_fault_in_the_shared_market_is_caught_by_simulation(monkeypatch):
 
 
 def test_an_ignored_constraint(monkeypatch):
-    monkeypatch.setattr(Rules, "allow", lambda *offer: np.True_)
+    monkeypatch.setattr(probing, "verdict", lambda *answer: True)
     assert failures("ladder-markdown") == {"Constraints are kept"}
 
 
@@ -132,7 +132,7 @@ def test_each_result_can_fail(monkeypatch, name, formulation, results):
         prices = prices[:, :1] * rng.choice([0.8, 1.0], prices.shape)
         return np.minimum(prices, prices[:, :1])
 
-    corrupt(monkeypatch, solver.MarginalPolicy, "exact_offers", scramble)
+    corrupt(monkeypatch, planning.MarginalPolicy, "exact_offers", scramble)
     solution.values.kept[3] *= 2
     assert [statuses(solution)[each] for each in results] == ["fails"] * len(results)
 

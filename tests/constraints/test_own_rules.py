@@ -108,7 +108,7 @@ def test_conformance_catches_hidden_state():
 
 
 def test_conformance_catches_a_suboptimal_solver(monkeypatch):
-    monkeypatch.setattr("upsell_mdp.arrays.rules.Rules.read_stock", False)
+    monkeypatch.setattr("upsell_mdp.arrays.probing.Probed.reads", lambda *axis: False)
     with pytest.raises(AssertionError, match="efficient encoding: the solver claims"):
         assert_conforms(RULES["by stock"])
 

@@ -52,7 +52,13 @@ def test_slack_changes_nothing_and_tighter_never_earns_more(key, formulation):
     ]
     assert earned[0] == pytest.approx(free, rel=1e-12)
     assert (np.diff(earned) <= 1e-12 * free).all()
-    assert earned[-1] < free - 1e-3 or formulation == "spsd"
+    # A static price keeps every rule on how the price moves, and gives up something to the rest.
+    static = formulation == "spsd" and key in (
+        "markdown_only",
+        "max_price_changes",
+        "review_periods",
+    )
+    assert earned[-1] == pytest.approx(free, rel=1e-12) if static else earned[-1] < free - 1e-3
 
 
 @pytest.mark.parametrize("key", ["min_price", "max_price", "max_discount", "max_discounted_sales"])
@@ -101,13 +107,13 @@ def test_decide_takes_the_memory():
 
 
 @pytest.mark.parametrize("key", [key for key in SERIES if not key.endswith("_price")])
-def test_first_order_refuses_by_name_and_check_falls_back(key):
+def test_first_order_refuses_by_name_and_check_finds_another_solver(key):
     problem = reference("dissimilar", 5).replace(constraints={key: SERIES[key][1], "min_price": 5})
     with pytest.raises(um.UnsupportedError, match=f"cannot handle {key}:"):
         um.solve(problem, solver="first-order")
     findings = {each.name: each for each in um.cross_check(problem, price_step=10).checks}
-    assert key in findings.pop("Solvers agree").detail
-    assert [each.status for each in findings.values()] == ["holds"] * 4
+    assert {"Solvers agree", "Lp policy earns its claim"} <= findings.keys()
+    assert [each.status for each in findings.values()] == ["holds"] * 6
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -168,7 +168,7 @@ def test_the_second_solver_takes_over(monkeypatch):
     assert (first.diagnostics.solver, second.diagnostics.solver) == ("CLARABEL", "SCS")
     assert second.log_likelihood == pytest.approx(first.log_likelihood, abs=1e-3)
     monkeypatch.delitem(convex.SOLVERS, "SCS")
-    with pytest.raises(um.SolverError, match="CLARABEL ended the fit .* with an error"):
+    with pytest.raises(um.SolverError, match=r"CLARABEL ended the fit .* with an error"):
         fit(ONE, offers=log)
 
 

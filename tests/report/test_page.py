@@ -9,10 +9,12 @@ import pytest
 import upsell_mdp as um
 from tests.markets import reference
 from tests.report.problems import DISSIMILAR, changed, in_days
-from upsell_mdp.checking.check import simulation_agrees
+from upsell_mdp.checking.check import checked, simulation_agrees
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.report import checking, contents, costs, pictures, wording
-from upsell_mdp.solving import Task
+from upsell_mdp.solvers.registry import find_solver
+from upsell_mdp.solvers.task import Task
+from upsell_mdp.solving import seconds, solution_of
 
 QUICK = ["--example", "dissimilar", "--solver", "first-order", "--price-step", 2]
 
@@ -28,8 +30,13 @@ def words(path):
     return " ".join(unescape(re.sub("<[^>]*>", "", body)).split())
 
 
-def task(problem, formulation="dpdd", **options):
-    return Task(problem, find_formulation(formulation), **options)
+def task(problem, solver="toolbox", **options):
+    return Task(problem, find_formulation("dpdd"), **options), find_solver(solver)
+
+
+def solved(*given, **options):
+    wanted = task(*given, **options)
+    return *wanted, solution_of(*wanted)
 
 
 def test_the_page_opens_with_the_recommendation_and_has_every_section(cli, tmp_path):
@@ -55,10 +62,10 @@ def test_the_page_opens_with_the_recommendation_and_has_every_section(cli, tmp_p
 
 def test_a_failed_check_comes_first_and_sets_the_exit_code(cli, tmp_path, monkeypatch, undrawn):
     def with_a_failure(*arguments, **options):
-        check = um.cross_check(*arguments, **options)
+        check = checked(*arguments, **options)
         return replace(check, checks=(replace(check.checks[2], status="fails"),))
 
-    monkeypatch.setattr(checking, "cross_check", with_a_failure)
+    monkeypatch.setattr(checking, "checked", with_a_failure)
     assert "Prices agree FAILS" in cli("report", *QUICK, code=1).stdout
     text = words(tmp_path / "report.html")
     assert text.startswith("A check failed. Do not act on this recommendation yet. Failed: “Prices")
@@ -102,34 +109,34 @@ def test_what_is_left_out_is_said_with_commands_that_run(cli, tmp_path, monkeypa
 
 
 def test_a_large_season_gets_a_fixed_price_in_place_of_the_comparison():
-    large = task(in_days(20, 100), solver="first-order")
-    report = contents.gather(large, 0, budget=costs.solving(large))
+    large = solved(in_days(20, 100), solver="first-order")
+    report = contents.gather(*large, 0, budget=seconds(*large[:2]))
     price = report.solution.price
     assert report.comparison is None
     assert report.fixed_price_revenue == pytest.approx(
-        um.evaluate(lambda periods_left, stock: price, large.problem)
+        um.evaluate(lambda periods_left, stock: price, large[0].problem)
     )
 
 
-def test_a_real_season_is_simulated_but_neither_compared_nor_cross_checked():
+def test_a_real_season_is_simulated_but_not_cross_checked():
     season = in_days(stock=1000, visits=50)
     shirt = season.regular[0].replace(visits_per_day=2.25)
     regular = [shirt.replace(name=str(k), price=30 + k / 4) for k in range(200)]
-    real = task(season.replace(regular=regular), solver="first-order")
-    assert costs.solving(real) < costs.simulating(real.problem, 333) < contents.SECONDS
-    assert min(costs.checking(real), costs.comparing(real, [real.formulation])) > contents.SECONDS
+    real, solver = task(season.replace(regular=regular), solver="first-order")
+    assert seconds(real, solver) < costs.simulating(real.problem, 333) < contents.SECONDS
+    assert costs.checking(real, [solver]) > contents.SECONDS
 
 
 def test_a_check_on_a_coarse_grid_is_called_partial():
-    wanted = task(DISSIMILAR, solver="first-order")
-    _, check, note = checking.solve_and_check(wanted, 0, 0.99 * checking._check_cost(wanted, None))
+    wanted = solved(DISSIMILAR, solver="first-order")
+    check, note = checking.check_within(*wanted, 0, 0.99 * checking._planned(*wanted[:2])[1])
     assert "partial" in note and "in steps of 2." in note
     assert check.toolbox.price % 2 == 0
 
 
 def test_a_policy_that_the_check_cannot_take_is_simulated_instead():
-    blind = task(DISSIMILAR, solver="first-order", price_step=2, ignore_purchase_info=True)
-    report = contents.gather(blind, 0, contents.SECONDS)
+    blind = solved(DISSIMILAR, solver="first-order", price_step=2, ignore_purchase_info=True)
+    report = contents.gather(*blind, 0, contents.SECONDS)
     assert report.status == "partial" and report.solution.ignore_purchase_info
     assert report.findings[0] == simulation_agrees(report.solution, report.simulation)
     assert report.findings[0].status == "holds"
@@ -138,12 +145,13 @@ def test_a_policy_that_the_check_cannot_take_is_simulated_instead():
 
 
 def test_the_checked_solution_is_the_one_reported():
-    solution, check, note = checking.solve_and_check(task(DISSIMILAR, price_step=2), 0, 25)
-    assert solution is check.toolbox and not note
+    wanted = solved(DISSIMILAR, price_step=2)
+    check, note = checking.check_within(*wanted, 0, 25)
+    assert wanted[2] is check.toolbox and not note
 
 
 def test_a_comparison_that_does_not_cost_the_constraints_still_keeps_them():
-    report = contents.gather(task(reference("ladder-markdown")), 0, budget=3)
+    report = contents.gather(*solved(reference("ladder-markdown")), 0, budget=3)
     assert report.omissions == {
         "compare": "To save time, the comparison does not cost the constraints."
     }

@@ -116,12 +116,12 @@ def all_limited(products):
     ("problem", "options", "message"),
     [
         (workloads.sized(10**6, 10**5), {}, r"GB of memory(?s:.*)--solver first-order"),
-        (workloads.season(), {}, "--solver first-order"),
-        (workloads.season(), {"formulation": "spsd"}, "--solver first-order"),
+        (workloads.sized(500_000, 1_000), {"solver": "toolbox"}, "--solver first-order"),
+        (workloads.season(), {"formulation": "spsd", "solver": "toolbox"}, "--solver first-order"),
         (workloads.sized(5 * 10**6, 10**6), {"solver": "first-order"}, "Lower the stock"),
         (workloads.sized(20, 5, 5), {"encoding": "joint"}, "GB of memory"),
         (workloads.sized(20, 5), {"price_step": 1e-9}, "larger --price-step"),
-        (all_limited(3), {}, "GB of memory"),
+        (all_limited(3), {"solver": "toolbox"}, "GB of memory"),
         (all_limited(300), {}, "leave out the stock"),
     ],
 )
@@ -138,7 +138,7 @@ def test_oversized_problems_are_refused_before_allocation(problem, options, mess
 def test_the_memory_limit_can_be_set(monkeypatch):
     monkeypatch.setenv("UPSELL_MDP_MEMORY_GB", "0.0001")
     with pytest.raises(um.TooLargeError, match=r"the limit is 0\.0001 GB"):
-        um.solve(reference("dissimilar"))
+        um.solve(reference("dissimilar"), solver="toolbox")
 
 
 def test_the_toolbox_prints_nothing_and_silences_no_other_thread(capsys):
@@ -211,4 +211,4 @@ def test_check_and_compare_refuse_what_is_too_large():
     with pytest.raises(um.TooLargeError, match="The cross-check would take"):
         um.cross_check(workloads.large(), price_step=50)
     with pytest.raises(um.TooLargeError, match="--solver first-order"):
-        um.compare(workloads.season())
+        um.compare(workloads.sized(500_000, 1_000), solver="toolbox")

@@ -12,9 +12,9 @@ import upsell_mdp as um
 from tests.markets import reference
 from tests.sweeps.processes import PATIENCE, held_workers, start, wait_until, write_gate
 from upsell_mdp.cli.user_code import constraint_from_text
-from upsell_mdp.experiments.sweeps import definition as sweep_definition
 from upsell_mdp.experiments.sweeps.chunk import Chunk
 from upsell_mdp.experiments.sweeps.fingerprint import fingerprint
+from upsell_mdp.solvers.first_order import batches
 
 SHOP = reference("dissimilar", horizon=6)
 VARY = {"regular.shirt.price": range(40, 80, 5), "promotional.stock": [1, -1, 3]}
@@ -22,7 +22,7 @@ VARY = {"regular.shirt.price": range(40, 80, 5), "promotional.stock": [1, -1, 3]
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(sweep_definition, "_MOST_INSTANCES", 5)
+    monkeypatch.setattr(batches, "_MOST_PROBLEMS", 5)
 
 
 def interrupt(monkeypatch, out, after):

@@ -9,10 +9,10 @@ from scipy import stats
 
 import upsell_mdp as um
 from tests.markets import FORMULATIONS, alone, reference, weibull, wild_market
-from upsell_mdp.experiments.sweeps import chunk as sweep_chunk
 from upsell_mdp.experiments.sweeps.definition import Definition
 from upsell_mdp.experiments.sweeps.keys import changed, changes_for, find_place
 from upsell_mdp.files.problem_file import to_table
+from upsell_mdp.solvers.first_order import batches
 
 SHOP = reference("dissimilar", horizon=8)
 
@@ -83,7 +83,8 @@ def test_whole_number_static_prices_equal_single_solves():
 def test_the_toolbox_takes_what_the_first_order_solver_refuses():
     ladder, vary = reference("ladder-markdown", 5), {"promotional.stock": [1, 3]}
     with pytest.raises(um.UnsupportedError, match="--solver toolbox"):
-        um.sweep(ladder, vary)
+        um.sweep(ladder, vary, solver="first-order")
+    assert um.sweep(ladder, vary).equals(um.sweep(ladder, vary, solver="toolbox"))
     assert_equals_single_solves(ladder, vary, ["dpdd"], solver="toolbox")
 
 
@@ -193,18 +194,18 @@ def test_invalid_instances_become_rows():
         assert cause in table["error"][row]
 
 
-def test_a_member_that_fails_does_not_spoil_its_batch(monkeypatch):
+def test_a_member_that_fails_in_a_batch_is_solved_alone(monkeypatch):
     vary = {"promotional.salvage": range(7)}
-    clean, solve_batch = um.sweep(SHOP, vary), sweep_chunk.solve_batch
+    clean, solve_batch = um.sweep(SHOP, vary), batches.solve_batch
 
     def fragile(batch, *arguments, **options):
         if 4 in batch.salvage:
             raise FloatingPointError("no luck")
         return solve_batch(batch, *arguments, **options)
 
-    monkeypatch.setattr(sweep_chunk, "solve_batch", fragile)
+    monkeypatch.setattr(batches, "solve_batch", fragile)
     table = um.sweep(SHOP, vary)
-    assert table["error"].dropna().to_dict() == {4: "FloatingPointError: no luck"}
+    assert table["expected_revenue"][4] == pytest.approx(clean["expected_revenue"][4], rel=1e-8)
     pd.testing.assert_frame_equal(table.drop(4), clean.drop(4))
 
 

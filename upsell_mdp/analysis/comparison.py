@@ -9,14 +9,16 @@ from typing import Any
 import pandas as pd
 
 from upsell_mdp.display import Listing, money, percent
-from upsell_mdp.errors import InputError, UpsellError
+from upsell_mdp.errors import InputError, UpsellError, warn
 from upsell_mdp.model.constraint import by_name
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.progress import progress
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solving import AnyFormulation, Task, pointing_to_first_order, warn
+from upsell_mdp.solvers.registry import AnySolver
+from upsell_mdp.solvers.task import Task
+from upsell_mdp.solving import AnyFormulation, choose_solver, pointing_elsewhere, solution_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,7 +102,7 @@ def compare(
     problem: Problem,
     formulations: Iterable[AnyFormulation] | None = None,
     *,
-    solver: str = "toolbox",
+    solver: AnySolver | None = None,
     price_step: float | None = None,
     static_price_step: float | None = None,
 ) -> Comparison:
@@ -114,7 +116,7 @@ def compare(
     if not chosen:
         raise InputError("There is no formulation to compare.")
     tasks = [
-        Task(problem, each, solver, price_step, static_price_step, blind)
+        Task(problem, each, price_step, static_price_step, blind)
         for each in chosen
         for blind in (False, True)
     ]
@@ -126,11 +128,11 @@ def compare(
         replace(tasks[0], problem=problem.replace(constraints=kept)) for kept in relaxed.values()
     ]
 
-    rows, notes = [], []
-    with pointing_to_first_order(tasks[0]), progress("Comparing", len(tasks)) as advance:
+    rows, (method, notes) = [], choose_solver(tasks[0], solver)
+    with pointing_elsewhere(tasks[0], method), progress("Comparing", len(tasks)) as advance:
         for task in tasks:
             try:
-                solution = task.solution()
+                solution = solution_of(task, method)
             except UpsellError as error:
                 if task is tasks[0]:
                     raise

@@ -16,7 +16,7 @@ from upsell_mdp.model.market import arrivals
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
-from upsell_mdp.solution.policies import AnyPolicy, bind
+from upsell_mdp.solution.evaluation import AnyPolicy, bind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -140,7 +140,7 @@ def simulate(
     products as well. The same seed and number of runs bring the same shoppers to every policy.
     """
     bound, problem = bind(policy, problem)
-    runs, seed = checks.whole(runs, 1, name="runs"), checks.whole(seed, name="seed")
+    runs, seed = checks.whole(runs, 1, name="runs"), checks.seed(seed)
     periods, log = problem.periods, log or log_regular
     rows = log * periods * arrivals(problem).sum(axis=1).mean()
     require_memory(
@@ -261,7 +261,7 @@ class _Shop:
         after = self._policy.memory_after(periods_left, self._state)
         assert after is not None
         memory = after[:, 0, 0].astype(int)
-        memory[run] = after[run, audience, bought.astype(int)]
+        memory[run] = after[run, audience % after.shape[1], bought.astype(int)]
         self._state = memory * self._states.inventories + self._state % self._states.inventories
 
     def _record(

@@ -6,10 +6,11 @@ chord across the cell. So a grid loses, per offer, at most the gap between gain 
 """
 
 import math
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from upsell_mdp.arrays.tolerance import Tolerance
 from upsell_mdp.errors import InputError, TooLargeError
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Distribution, Floats
@@ -25,84 +26,166 @@ from upsell_mdp.model.prices import (
 ACCURACY = 4e-5
 """The default grid's largest chord gap, as a share of the revenue per offer at that price."""
 MAX_PRICES = 200_000
+_BEND = 1e-4  # of the season's revenue; the bend is near its bound only as stock runs out
 _WITHIN_CELL = np.linspace(0, 1, 9)
 
 
-@dataclass(frozen=True, eq=False)
 class Grid:
-    """The prices that the toolbox route chooses from."""
+    """The prices that the arrays choose from: a ladder, a step's multiples, or adapted ones.
 
-    prices: Floats
-    useful: tuple[float, float]
-    """Without a rule that forces it, no price outside this range is needed."""
-    marginal_values: tuple[float, float]
-    """Bounds on the marginal value of a unit."""
-    adaptive: bool
-    """Whether the package chose the prices, and so may add some."""
+    Attributes:
+        prices: Rising.
+        useful: Without a rule that forces it, no price outside this range is needed.
+        opportunity_costs: Bounds on what a sale gives up, where no rule pays.
+        adaptive: Whether the package chose the prices, and so may add some.
+    """
 
-    @classmethod
-    def of(cls, market: Market, limits: Limits, step: float | None, wide: bool) -> "Grid":
-        """A ladder's rungs, the multiples of `step`, or a grid adapted to the market.
-
-        `wide` reaches beyond the useful range, for rules that may rule out all prices within it.
-        """
-        marks = landmarks(market.reservation_prices, limits)
-        marginal_values = opportunity_cost_range([market], marks)
-        low, high = useful = useful_range(market.reservation_prices, marks, marginal_values)
+    def __init__(
+        self, market: Market, limits: Limits, step: float | None, wide: bool, paid: bool = False
+    ) -> None:
+        """`wide` is for rules, which may rule out all useful prices, and `paid` for their money."""
+        self._market, self.limits, curves = market, limits, market.faded_reservation_prices
+        self.adaptive = limits.ladder is None and step is None
+        self._marks = landmarks(curves, limits)
+        self.opportunity_costs = opportunity_cost_range([market], self._marks)
+        self.useful = useful_range(curves, self._marks, self.opportunity_costs)
+        if paid:
+            self.useful = limits.min_price, min(2 * self.useful[1], self._marks[-1])
+        low, high = self.useful
         beyond = high * np.array([3.0, 5.0, 10.0] if wide else [])
         if limits.ladder is not None:
             prices = np.array(limits.ladder)
         elif step is not None:
             prices = _multiples(step, limits, high * (2 if wide else 1), beyond)
         else:
-            prices = adapted_prices(market, limits, useful, ACCURACY)
+            prices = self._close_enough_to_hold(self.adapted(ACCURACY))
             if wide:
                 beyond = np.concatenate(
                     [np.linspace(0, low, 20), np.geomspace(1, 2, 20) * high, beyond]
                 )
-            prices = np.union1d(
-                prices, [limits.min_price, *beyond[(beyond < low) | (beyond > high)]]
-            )
-        prices = prices[limits.admit(prices, prices)]
-        if (
-            step is not None
-            and limits.ladder is None
-            and limits.min_price <= limits.max_price
-            and not len(prices)
-        ):
+            outside = beyond[(beyond < low) | (beyond > high)]
+            prices = np.union1d(prices, [limits.min_price, *outside, *self._capped_to_atoms()])
+        self.prices: Floats = prices[limits.admit(prices, prices)]
+        stepped = step is not None and limits.ladder is None
+        if stepped and limits.min_price <= limits.max_price and not len(self.prices):
             raise InputError(
                 f"No multiple of the price step {step:g} lies between min_price and max_price. "
                 "Use a smaller step, or leave it out."
             )
-        return cls(prices, useful, marginal_values, limits.ladder is None and step is None)
 
-    def loss_per_period(self, market: Market, static_price: float | None = None) -> Floats:
-        """(intervals,): the most that a period on this grid loses against continuous prices."""
-        prices = self.prices if static_price is None else np.union1d(self.prices, [static_price])
-        low, high = self.useful
-        within = (prices[:-1, None] + np.diff(prices)[:, None] * _WITHIN_CELL).ravel()
-        marks = np.concatenate(
-            [
-                within,
-                [low, high],
-                kinks(market.reservation_prices),
-                *map(quantiles, market.reservation_prices),
-            ]
-        )
-        marks = marks[(marks >= low) & (marks <= high)]
-        at_marks, at_prices = (
-            np.array([c.survival(x) for c in market.reservation_prices]) for x in (marks, prices)
-        )
-        gaps = np.zeros(len(market.segment_probabilities))
-        for marginal in self.marginal_values:  # the gap is linear in it, so largest at an end
-            chords = [np.interp(marks, prices, gain) for gain in at_prices * (prices - marginal)]
-            gaps = np.maximum(
-                gaps,
-                (market.segment_probabilities @ (at_marks * (marks - marginal) - chords)).max(
-                    axis=1
-                ),
+    def adapted(self, accuracy: float) -> Floats:
+        """Prices across the useful range whose chord gaps are within `accuracy` for every segment.
+
+        The cells come from the distributions alone, so limits that do not bind change none of them.
+        """
+        market, span, marks = self._market, self.useful, self._marks
+        curves = market.faded_reservation_prices
+        # A smooth segment's other valuation factors need no cells of their own.
+        seeds = [
+            quantiles(c)[::10] for c in curves[:: len(curves) // len(market.reservation_prices)]
+        ]
+        prices = np.unique(np.concatenate([[0.0], kinks(curves), *seeds]))
+        top = max(2 * span[1], prices[-1] * 2)
+        prices = _spanning(np.append(prices, top), span)
+        offers = max(float(market.expected_offers.sum()), 1.0)
+        # Far in a segment's tail, errors count against what a single unit would earn from it.
+        floors = {
+            c: 0.3 * (marks * c.survival(marks)).max() / offers for c in curves if not c.atoms
+        }
+        lowest = market.lowest_opportunity_cost
+        for _ in range(6 if floors else 0):
+            excess = np.max([_relative_gap(c, prices, lowest, f) for c, f in floors.items()], 0)
+            parts = np.clip(np.ceil(np.sqrt(excess / accuracy) - 1e-6), 1, 40).astype(int)
+            if (parts == 1).all():
+                break
+            prices = _spanning(_split(prices, parts), span)
+        return np.unique(np.clip(prices, self.limits.min_price, self.limits.max_price))
+
+    def _capped_to_atoms(self) -> Floats:
+        """The prices from which the deepest discount just reaches an atom."""
+        limits, curves = self.limits, self._market.faded_reservation_prices
+        atoms = np.array([atom for curve in curves for atom in curve.atoms])
+        with np.errstate(all="ignore"):
+            prices = np.minimum(
+                atoms + limits.max_discount, atoms / (1 - limits.max_discount_fraction)
             )
-        return 1.05 * market.rates @ gaps  # the margin covers peaks between the sampled points
+        return prices[prices < self.useful[1]]
+
+    def _close_enough_to_hold(self, prices: Floats) -> Floats:
+        """A price that is held for days sets the whole of their sales, so it needs finer steps."""
+        if not self._market.season.reviews or self._discrete or len(prices) < 2:
+            return prices
+        sales = self.review_sales(prices)
+        bends = self.tolerance.curvature(sales[1:]) * np.diff(sales) ** 2 / 8
+        return _split(prices, np.clip(np.ceil(np.sqrt(bends / self.tolerance.bend)), 1, 40))
+
+    @property
+    def _discrete(self) -> bool:
+        return all(curve.atoms for curve in self._market.reservation_prices)
+
+    def review_sales(self, prices: Floats) -> Floats:
+        """The demand at each price in the busiest period, when valuations are highest."""
+        market = self._market
+        offers = max(map(market.offer_rates, range(1, market.periods + 1)), key=np.sum)
+        best = market.valuation_factors.argmax()
+        return market.acceptance(prices[:, None], interval=best) @ offers
+
+    @cached_property
+    def _season_sales(self) -> Floats:
+        """The season's demand at each landmark, at the middle valuation."""
+        market = self._market
+        middle = np.argsort(market.valuation_factors)[len(market.valuation_factors) // 2]
+        return market.acceptance(self._marks[:, None], interval=middle) @ market.expected_offers
+
+    @cached_property
+    def revenue(self) -> float:
+        """The size of the season's revenue: that of the best one price, without chance."""
+        margins = np.maximum(self._marks - self._market.unit_cost, self._marks / 4)
+        return float((margins * np.minimum(self._season_sales, self._market.stock)).max())
+
+    @cached_property
+    def lone_unit(self) -> float:
+        """The size of what a single unit earns."""
+        return float((self._marks * np.minimum(self._season_sales, 1)).max())
+
+    @cached_property
+    def tolerance(self) -> Tolerance:
+        """For the actions of a review period."""
+        (low, high), market = self.opportunity_costs, self._market
+        spread = max(high, self.useful[1]) - min(low, 0) + market.holding_cost * market.duration
+        return Tolerance(market.stock, spread, _BEND * self.revenue + 1e-100)
+
+    def loss_per_period(self, static_price: float | None = None) -> Floats:
+        """The most that each period, the first one first, loses against continuous prices."""
+        market = self._market
+        if self.limits.ladder is not None or (self.adaptive and self._discrete):
+            return np.zeros(market.periods)
+        prices = self.prices if static_price is None else np.union1d(self.prices, [static_price])
+        (low, high), curves = self.useful, market.faded_reservation_prices
+        within = (prices[:-1, None] + np.diff(prices)[:, None] * _WITHIN_CELL).ravel()
+        marks = np.concatenate([within, [low, high], kinks(curves), *map(quantiles, curves)])
+        marks = marks[(marks >= low) & (marks <= high)]
+        factors, factor = np.unique(market.valuation_factors, return_inverse=True)
+        gaps = np.array([self._chord_gaps(prices, marks, each) for each in factors])
+        # The margin covers peaks between the sampled points.
+        losses = np.repeat(1.05 * (market.rates * gaps[factor]).sum(axis=1), market.interval_length)
+        if not market.season.reviews:
+            return losses
+        sales = self.review_sales(prices)
+        bend = (self.tolerance.curvature(sales[1:]) * np.diff(sales) ** 2 / 8).max(initial=0)
+        return np.add.reduceat(losses, np.array(market.season.reviews) - 1) + bend
+
+    def _chord_gaps(self, prices: Floats, marks: Floats, factor: float) -> Floats:
+        """(audiences,): the largest gap between an offer's gain and its chord."""
+        curves, mix = self._market.reservation_prices, self._market.segment_probabilities
+        at_marks, at_prices = (
+            np.array([curve.survival(x / factor) for curve in curves]) for x in (marks, prices)
+        )
+        gaps = np.zeros(len(mix))
+        for cost in self.opportunity_costs:  # the gap is linear in it, so largest at an end
+            chords = [np.interp(marks, prices, gain) for gain in at_prices * (prices - cost)]
+            gaps = np.maximum(gaps, (mix @ (at_marks * (marks - cost) - chords)).max(axis=1))
+        return gaps
 
 
 def _multiples(step: float, limits: Limits, top: float, beyond: Floats) -> Floats:
@@ -118,37 +201,12 @@ def _multiples(step: float, limits: Limits, top: float, beyond: Floats) -> Float
     )  # 0.3, not 0.30000000000000004
 
 
-def adapted_prices(
-    market: Market, limits: Limits, span: tuple[float, float], accuracy: float
-) -> Floats:
-    """Prices across `span` whose chord gaps are within `accuracy` for every segment.
-
-    The cells come from the distributions alone, so limits that do not bind change none of them.
-    """
-    curves = market.reservation_prices
-    prices = np.unique(
-        np.concatenate([[0.0], kinks(curves), *(quantiles(c)[::10] for c in curves)])
-    )
-    prices = _spanning(np.append(prices, max(2 * span[1], prices[-1] * 2)), span)
-    marks = landmarks(curves, limits)
-    offers = max(float(market.expected_offers.sum()), 1.0)
-    # Far in a segment's tail, errors count against what a single unit would earn from it.
-    floors = [0.3 * (marks * curve.survival(marks)).max() / offers for curve in curves]
-    lowest = market.lowest_opportunity_cost
-    for _ in range(6):
-        excess = np.max(
-            [_relative_gap(c, prices, lowest, f) for c, f in zip(curves, floors, strict=True)],
-            axis=0,
-        )
-        parts = np.clip(np.ceil(np.sqrt(excess / accuracy) - 1e-6), 1, 40).astype(int)
-        if (parts == 1).all():
-            break
-        cell = np.repeat(np.arange(len(parts)), parts)
-        position = (np.arange(len(cell)) - (np.cumsum(parts) - parts)[cell]) / parts[cell]
-        prices = _spanning(
-            np.append(prices[cell] + np.diff(prices)[cell] * position, prices[-1]), span
-        )
-    return np.unique(np.clip(prices, limits.min_price, limits.max_price))
+def _split(prices: Floats, parts: Floats) -> Floats:
+    """`prices`, with each cell cut into equal `parts`."""
+    counts = parts.astype(int)
+    cell = np.repeat(np.arange(len(counts)), counts)
+    position = (np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]) / counts[cell]
+    return np.append(prices[cell] + np.diff(prices)[cell] * position, prices[-1])
 
 
 def _spanning(prices: Floats, span: tuple[float, float]) -> Floats:

@@ -4,6 +4,7 @@ import numpy as np
 
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding, Phase, Rows
+from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Ints
 
 
@@ -16,55 +17,51 @@ class Joint(Encoding):
         super().__init__(problem)
         products = len(problem.market.products)
         self.states = problem.states.size
-        with np.errstate(over="ignore"):
-            self.actions = min(float((problem.menu.width.astype(float) ** products).sum()), 1e200)
+        self.actions = float(problem.menu.combinations.sum())
         self.entries = 2 + 2 * (
             products if problem.rules.has_memory else len(problem.states.regular_stock)
         )
 
-    def _actions(self, periods_left: int) -> Ints:
-        products = len(self.problem.market.products)
-        counts = self.problem.menu.width**products
-        price = np.repeat(np.arange(len(counts)), counts)
-        rank = np.arange(len(price)) - (np.cumsum(counts) - counts)[price]
-        width = self.problem.menu.width[price, None]
-        return np.column_stack([price, rank[:, None] // width ** np.arange(products)[::-1] % width])
+    def _actions(self, periods_left: int) -> tuple[Ints, float]:
+        """The actions, and the most that a period loses for want of the others."""
+        return self.problem.menu.actions(), 0.0
 
     def build(self, periods_left: int) -> Phase:
-        actions = self._actions(periods_left)
+        actions, loss = self._actions(periods_left)
         arrays = self._assemble(
-            len(actions), lambda some: [self._rows(periods_left, actions[some])]
+            len(actions), lambda some: [self._rows(periods_left, actions[some], some[:, None])]
         )
-        price, *net = self.problem.menu.offers(actions).T
-        discounts = {
-            f"discount_{k}": price - each
-            for k, each in zip(self.problem.market.products, net, strict=True)
-        }
-        return Phase(*arrays, {"price": price, **discounts}, actions)
+        labels = self.problem.menu.labels(actions, self.problem.market.products)
+        return Phase(*arrays, labels, actions, loss)
 
-    def _rows(self, periods_left: int, actions: Ints) -> Rows:
+    def _rows(self, periods_left: int, actions: Ints, number: Ints) -> Rows:
         problem = self.problem
-        market, menu, rules = problem.market, problem.menu, problem.rules
+        market, rules = problem.market, problem.rules
         state, price = np.arange(self.states), actions[:, :1]
-        stock, rates = problem.states.stock_in(state), problem.rates(periods_left, state)
+        stock, rates = problem.states.stocks, problem.rates(periods_left, state)
 
         idle, sold = problem.next_states(periods_left, state, 0, price)
-        plain_sale = rates[0] * problem.direct_chance[price]
-        revenue = plain_sale * menu.prices[price]
+        plain_sale, reward = (rates[0] * x for x in problem.offer(periods_left, state, 0, price))
         allowed, moves = rules.allow(periods_left, state, 0, price), []
         for k, product in enumerate(market.products, 1):
-            slot = actions[:, k : k + 1]
-            level = menu.level(price, slot)
-            sale = rates[k] * problem.upsell_chance[level, k - 1]
-            revenue = revenue + sale * menu.levels[level]
-            allowed = allowed & (rules.allow(periods_left, state, k, price, slot) | (rates[k] == 0))
+            offer = periods_left, state, k, price, actions[:, k : k + 1]
+            sale, gain = (rates[k] * each for each in problem.offer(*offer))
+            reward = reward + gain
+            if rules.tell_upsells_apart:
+                allowed = allowed & (rules.allow(*offer) | (rates[k] == 0))
             if rules.has_memory or product in problem.states.regular_stock:
-                refused, accepted = problem.next_states(periods_left, state, k, price, slot)
+                refused, accepted = problem.next_states(*offer)
                 moves += [(refused, rates[k] - sale), (accepted, sale)]
             else:
                 plain_sale = plain_sale + sale
-        reward = revenue - market.holding_cost * stock
-        return Rows(state, [(sold, plain_sale), *moves], idle, reward, allowed, live=stock > 0)
-
-    def decode(self, phase: Phase, policy: Ints) -> tuple[Ints, Ints]:
-        return phase.indices, policy.T
+        return Rows(
+            state,
+            [(sold, plain_sale), *moves],
+            idle,
+            reward
+            + problem.announcement(periods_left, state, price)
+            + payoff.holding(market, stock),
+            allowed & rules.allow_decisions(periods_left, state, number),
+            live=stock > 0,
+            carry=payoff.carry(market, periods_left),
+        )

@@ -1,5 +1,6 @@
 """A problem as explicit arrays, in the smallest exact encoding."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,78 +10,123 @@ from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.efficient import Efficient
 from upsell_mdp.arrays.encoding import Encoding, Phase
 from upsell_mdp.arrays.joint import Joint
+from upsell_mdp.arrays.reviews import Reviews
 from upsell_mdp.arrays.stages import Stages
 from upsell_mdp.display import Listing
 from upsell_mdp.errors import InputError, UnsupportedError, suggestion
+from upsell_mdp.model import payoff
 from upsell_mdp.model.capacity import memory_limit, require_memory
 from upsell_mdp.model.distributions import Floats, Ints
 
 if TYPE_CHECKING:
     import pandas as pd
 
-ENCODINGS: dict[str, type[Encoding]] = {each.name: each for each in (Efficient, Joint, Stages)}
-SMALLER = (
-    "Use a larger --price-step or a price ladder, fewer units or periods, or leave out the stock "
-    "of regular products that are unlikely to run out."
-)
-_KEPT_BYTES = 3e8
+ENCODINGS: dict[str, type[Encoding]] = {
+    each.name: each for each in (Efficient, Joint, Stages, Reviews)
+}
+_KEPT_BYTES = 1e9  # of phases that will come back
 
 
-def choose_encoding(problem: DiscreteProblem, name: str = "auto") -> Encoding:
-    """The named encoding, or the smallest exact one that fits in memory."""
-    if name == "auto":
-        exact = [kind(problem) for kind in ENCODINGS.values() if not kind.objection(problem)]
-        fitting = [each for each in exact if each.memory <= memory_limit()]
-        return (
-            min(fitting, key=lambda each: each.size)
-            if fitting
-            else min(exact, key=lambda each: each.memory)
-        )
-    if name not in ENCODINGS:
+def choose_encoding(
+    problem: DiscreteProblem, name: str = "auto", exhaustive: bool = False
+) -> Encoding:
+    """The named encoding, or the smallest exact one that fits; `exhaustive` if asked."""
+    if name != "auto" and name not in ENCODINGS:
         raise InputError(f'There is no encoding "{name}". {suggestion(name, ["auto", *ENCODINGS])}')
-    if objection := ENCODINGS[name].objection(problem):
-        raise UnsupportedError(f'The {name} encoding would not be exact: {objection}. Use "auto".')
-    return ENCODINGS[name](problem)
+    exact = [kind for kind in ENCODINGS.values() if not kind.objection(problem)]
+    if not exact:
+        reason = str(Reviews.objection(problem))
+        raise UnsupportedError(f"{reason[0].upper()}{reason[1:]}.")
+    if name != "auto":
+        if objection := ENCODINGS[name].objection(problem):
+            raise UnsupportedError(
+                f'The {name} encoding would not be exact: {objection}. Use "auto".'
+            )
+        exact = [ENCODINGS[name]]
 
+    def rank(each: Encoding) -> tuple[bool, bool, float]:
+        too_large = each.memory > memory_limit()
+        return (
+            exhaustive and not each.exhaustive,
+            too_large,
+            each.memory if too_large else each.size,
+        )
 
-def described(encoding: Encoding) -> str:
-    """An encoding's size, for messages."""
-    return (
-        f"The {encoding.name} encoding, with {encoding.states:,} states and about "
-        f"{encoding.actions:.3g} actions,"
-    )
+    return min((kind(problem) for kind in exact), key=rank)
 
 
 class Arrays(Listing):
     """Transition and reward arrays in pymdptoolbox's layout, with labelled states and actions.
 
-    The value of the problem is that of state `start` after `steps` steps of backward induction
-    from `terminal`. Where arrivals or rules change over time there are several phases: period i,
-    first period first, takes `steps_per_period` steps of `phase(schedule[i])`.
+    The value of the problem is that of state `start` after `steps` steps of undiscounted backward
+    induction from `terminal`; the problem's own `discount_factor` is in the arrays already. Where
+    arrivals or rules change over time there are several phases: period i, first period first, takes
+    `steps_per_period` steps of `phase(schedule[i])`.
+
+    Not every change to the arrays gives the optimum of the changed problem:
+
+    - "joint" has every action, so any may be masked or have its reward changed.
+    - "efficient" has dropped the actions that cannot be best as the problem stands. After masking,
+      or changing rewards by action, those may be the best. Build it with "joint" instead.
+    - "stages" takes two steps a period, so a discount on each step would count twice, and would
+      fall between the price and the upsell. Set the problem's `discount_factor` instead.
+    - "reviews" may have dropped actions, and has periods of many days, in one step or two.
+
+    Attributes:
+        encoding: "joint", "efficient", "stages" or "reviews".
+        start: The opening state.
+        terminal: (states,): the values when the season is over.
+        steps: The steps of the whole season.
+        steps_per_period: 1 or 2.
+        schedule: (periods,): each period's phase.
+        phases: The number of phases.
     """
 
     def __init__(self, encoding: Encoding) -> None:
-        require_memory(encoding.memory, described(encoding), SMALLER)
-        self._encoding, problem = encoding, encoding.problem
+        require_memory(encoding.memory, encoding.description, encoding.advice)
+        self.source, problem = encoding, encoding.problem
         self.encoding: str = encoding.name
         self.steps_per_period: int = encoding.steps
         self.schedule: Ints = problem.schedule()
         self.steps: int = encoding.steps * len(self.schedule)
         self.start: int = problem.states.start
         self.terminal: Floats = np.zeros(encoding.states)
-        self.terminal[: problem.states.size] = problem.terminal()
+        self.terminal[: problem.states.size] = payoff.salvage(problem.market, problem.states.stocks)
         self.phases: int = int(self.schedule.max()) + 1
         self._built: dict[int, Phase] = {}
 
+    @cached_property
+    def runs(self) -> int:
+        """The number of stretches of periods with one phase."""
+        return int(np.count_nonzero(np.diff(self.schedule))) + 1
+
+    @property
+    def builds(self) -> int:
+        """How many phases a backward induction will build."""
+        return self.phases if self.source.memory * self.phases <= _KEPT_BYTES else self.runs
+
     def phase(self, number: int) -> Phase:
-        """The `transitions`, `rewards` and `action_labels` of one phase, built on demand."""
+        """The arrays of one phase, built on demand.
+
+        Args:
+            number: From 0 to `phases` - 1.
+
+        Returns:
+            An object with the phase's `transitions`, `rewards` and `action_labels`.
+
+        Raises:
+            InputError: If there is no such phase.
+        """
         if not 0 <= number < self.phases:
             raise InputError(f"There is no phase {number}: they run from 0 to {self.phases - 1}.")
         if number not in self._built:
-            if self._encoding.memory * (len(self._built) + 1) > _KEPT_BYTES:
+            if (
+                self.source.memory * (len(self._built) + 1) > _KEPT_BYTES
+                or self.runs == self.phases
+            ):
                 self._built.clear()
             first = int((self.schedule == number).argmax())
-            self._built[number] = self._encoding.build(len(self.schedule) - first)
+            self._built[number] = self.source.build(len(self.schedule) - first)
         return self._built[number]
 
     def _only_phase(self) -> Phase:
@@ -103,10 +149,19 @@ class Arrays(Listing):
 
     @property
     def states(self) -> "pd.DataFrame":
-        """A row of labels for each state."""
+        """A row of labels for each state. Memories are text here, and values in `memories`."""
         import pandas as pd
 
-        return pd.DataFrame(self._encoding.state_labels())
+        return pd.DataFrame(self.source.state_labels())
+
+    @property
+    def memories(self) -> "pd.DataFrame":
+        """A row for each state, with the value of each constraint's memory as the rule made it."""
+        import pandas as pd
+
+        states = self.source.problem.states
+        table = pd.DataFrame(list(states.memories), index=range(len(states.memories)), dtype=object)
+        return table.iloc[self.source.origins() // states.inventories].reset_index(drop=True)
 
     @property
     def actions(self) -> "pd.DataFrame":

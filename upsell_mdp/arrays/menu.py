@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.decision import NO_OFFER
+from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.formulation import Commitment
 
 
@@ -19,19 +21,27 @@ class Menu:
 
     An *action* is a row of indices: a price, then a slot for each regular product. Both orders
     make the first of equally good actions the one with the lowest price and the least discount.
+    Where an offer may be withheld, that is the slot after the price's last.
     """
 
     prices: Floats
     levels: Floats
-    """Upsell prices. Each announced price has a rising run of them."""
+    """Upsell prices. Each announced price has a rising run of them. The last is `NO_OFFER`."""
     top: Ints
     """Where each price's run ends."""
     width: Ints
     """The length of each price's run."""
+    optional: Bools
+    """For each product, whether its offer may be withheld."""
 
     @classmethod
     def of(
-        cls, grid: Grid, limits: Limits, multiples: Sequence[float] | None, commitment: Commitment
+        cls,
+        grid: Grid,
+        limits: Limits,
+        multiples: Sequence[float] | None,
+        commitment: Commitment,
+        optional: Bools,
     ) -> "Menu":
         """The menu under a commitment. Prices without an upsell price are left out."""
         prices = grid.prices if commitment.price is None else np.array([commitment.price])
@@ -39,11 +49,11 @@ class Menu:
         deepest = limits.deepest_discount(prices)
         if multiples is not None:
             discounts = np.unique(np.multiply(multiples, commitment.discount or 0.0))
-            return cls._listed(prices, prices[:, None] - discounts[::-1], limits)
+            return cls._listed(prices, prices[:, None] - discounts[::-1], limits, optional)
         levels = np.union1d(grid.prices, prices)
         if (deepest >= prices - levels[:1]).all():
             top = np.searchsorted(levels, prices)
-            return cls(prices, levels, top, top + 1)
+            return cls(prices, np.append(levels, NO_OFFER), top, top + 1, optional)
         require_memory(
             40.0 * len(prices) * len(levels),
             "A grid this fine with a discount cap",
@@ -53,22 +63,28 @@ class Menu:
         if grid.adaptive:  # a cap that binds is met exactly
             net = np.sort(np.column_stack([net, prices - deepest]), axis=1)
             net[:, 1:][np.diff(net) == 0] = -1.0
-        return cls._listed(prices, net, limits)
+        return cls._listed(prices, net, limits, optional)
 
     @classmethod
-    def _listed(cls, prices: Floats, net: Floats, limits: Limits) -> "Menu":
+    def _listed(cls, prices: Floats, net: Floats, limits: Limits, optional: Bools) -> "Menu":
         admitted = limits.admit(prices[:, None], net)
         width = admitted.sum(axis=1)
         levels, kept = np.maximum(net[admitted], limits.min_price), width > 0
         if limits.ladder:  # a price less a discount may miss its rung by rounding
             rungs = np.array(limits.ladder)
             levels = rungs[np.abs(levels[:, None] - rungs).argmin(axis=1)]
-        return cls(prices[kept], levels, np.cumsum(width[kept]) - 1, width[kept])
+        top = np.cumsum(width[kept]) - 1
+        return cls(prices[kept], np.append(levels, NO_OFFER), top, width[kept], optional)
+
+    @property
+    def depth(self) -> int:
+        """The most upsell prices that any price has."""
+        return int(self.width.max(initial=1))
 
     @property
     def slots(self) -> int:
         """The most slots that any price has."""
-        return int(self.width.max(initial=1))
+        return self.depth + bool(self.optional.any())
 
     @property
     def nested(self) -> bool:
@@ -76,8 +92,32 @@ class Menu:
         return bool((self.top + 1 == self.width).all())
 
     def level(self, price: Any, slot: Any) -> Ints:
-        """The level in a slot. A slot that the price lacks gives its last."""
-        return self.top[price] - np.minimum(slot, self.width[price] - 1)
+        """The level in a slot. Past the price's run it is that of `NO_OFFER`."""
+        return np.where(slot < self.width[price], self.top[price] - slot, len(self.levels) - 1)
+
+    def has(self, audience: Any, price: Any, slot: Any) -> Bools:
+        """Whether the buyers of a product have this slot."""
+        return slot < self.width[price] + self.optional[audience - 1]
+
+    @cached_property
+    def combinations(self) -> Floats:
+        """How many actions each price has."""
+        optional = int(self.optional.sum())
+        with np.errstate(over="ignore"):
+            counts = (self.width + 1.0) ** optional
+            counts *= self.width.astype(float) ** (len(self.optional) - optional)
+        return np.minimum(counts, 1e200)
+
+    def actions(self, prices: Any = slice(None)) -> Ints:
+        """Every action with one of `prices`, in the order of ties."""
+        counts = self.combinations[prices].astype(int)
+        price = np.repeat(np.arange(len(self.prices))[prices], counts)
+        rank = np.arange(len(price)) - np.repeat(np.cumsum(counts) - counts, counts)
+        slots = []
+        for optional in self.optional[::-1]:
+            rank, slot = np.divmod(rank, self.width[price] + optional)
+            slots.append(slot)
+        return np.column_stack([price, *slots[::-1]])
 
     def offers(self, actions: Ints) -> Floats:
         """The announced and upsell prices of `actions`."""
@@ -85,3 +125,10 @@ class Menu:
         return np.concatenate(
             [self.prices[price], self.levels[self.level(price, actions[..., 1:])]], axis=-1
         )
+
+    def labels(self, actions: Ints, products: Sequence[str]) -> dict[str, Floats]:
+        """The price and discounts of `actions`, as columns. A withheld offer's is NaN."""
+        offers = self.offers(actions).T
+        amounts = np.where(offers == NO_OFFER, np.nan, offers[0] - offers)[1:]
+        names = (f"discount_{name}" for name in products)
+        return {"price": offers[0], **dict(zip(names, amounts, strict=True))}

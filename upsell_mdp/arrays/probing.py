@@ -1,30 +1,39 @@
 """Turning one constraint's Python methods into tables, with as few calls as possible.
 
-A rule is shown offers that note which of their fields it reads. A table only gets the axes that
-the rule read; its other axes have length 1. This is exact: had an unread field been different,
-the rule would have taken the same path to the same answer.
+A rule is shown watched offers, so a table gets only the axes that the rule read. Its other axes
+have length 1.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from upsell_mdp.arrays.menu import Menu
-from upsell_mdp.errors import InputError, TooLargeError
+from upsell_mdp.errors import TooLargeError
+from upsell_mdp.model.capacity import MAX_MEMORIES, require_memory
 from upsell_mdp.model.checks import shown
-from upsell_mdp.model.constraint import Constraint, Offer, Outcome, has_memory
-from upsell_mdp.model.distributions import Bools, Ints
+from upsell_mdp.model.constraint import Constraint, Offer, Outcome, overrides
+from upsell_mdp.model.decision import Decision, decision_of
+from upsell_mdp.model.distributions import Bools
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.offers import offer_fields
+from upsell_mdp.model.offers import (
+    OUTCOMES,
+    Unread,
+    amounts,
+    hashable,
+    offer_fields,
+    verdict,
+    watched,
+)
 from upsell_mdp.model.states import States
 
-MAX_MEMORIES = 20_000
 _MOST_CALLS = 20_000_000
+_MOST_DECISIONS = 200_000
 _MOST_CACHED = 300_000
 PERIOD, STOCK, REGULAR, PRICE, PRODUCT, SLOT = range(6)
 _AXES = {
@@ -39,7 +48,6 @@ _AXES = {
     "discount": {PRICE, SLOT},
     "net_price": {PRICE, SLOT},
 }
-_OUTCOMES = Outcome(sold=False), Outcome(sold=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,32 +58,49 @@ class Table:
     upsell: Any
     """The same array as `announcement` if the rule cannot tell the two apart."""
 
+    @property
+    def tells_apart(self) -> bool:
+        """Whether an upsell offer can get another answer than its announcement."""
+        return self.upsell is not self.announcement
+
 
 @dataclass(frozen=True, eq=False)
 class Probed:
-    """One constraint as tables. `successor` is None without memory."""
+    """One constraint as tables. Those for hooks that it lacks are None."""
 
     name: str
     memories: list[Hashable]
     allowed: Table
     successor: Table | None
+    amounts: dict[str, Table]
+    """Its "reward" and its "measure"."""
+    decisions: Table | None
+    """Its price axis runs over all the menu's actions."""
+
+    @property
+    def sequels(self) -> list[Table]:
+        """The tables of what follows from an offer."""
+        return [each for each in (self.successor, *self.amounts.values()) if each]
+
+    @property
+    def tables(self) -> list[Table]:
+        """All that it has."""
+        return [each for each in (self.allowed, self.decisions, *self.sequels) if each]
+
+    def reads(self, axis: int, upsells_only: bool = False) -> bool:
+        """Whether some answer, or some answer of its own to an upsell offer, depends on `axis`."""
+        arrays = [each.upsell for each in self.tables if each.tells_apart]
+        arrays += [] if upsells_only else [each.announcement for each in self.tables]
+        return any(array.shape[1 + axis] > 1 for array in arrays)
+
+    @property
+    def reads_price(self) -> bool:
+        """Whether it can tell announced prices apart."""
+        return self.reads(PRICE)
 
 
 class ReadsAmpleStock(Exception):
     """A rule read the regular stock, so the states must track even what cannot run out."""
-
-
-class _Unread(BaseException):
-    """A rule read a field whose axis the table lacks. Not an `Exception`, so rules let it pass."""
-
-
-class _Probe(Offer):
-    """An offer with only some of its fields."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name in _AXES:
-            raise _Unread(name)
-        raise AttributeError(f"An offer has no {name!r}. Its fields are: {', '.join(_AXES)}.")
 
 
 class _Offers:
@@ -83,7 +108,7 @@ class _Offers:
 
     def __init__(self, market: Market, states: States, menu: Menu, upsell: bool) -> None:
         self._market, self._states, self._menu, self.upsell = market, states, menu, upsell
-        kinds = (len(market.products), menu.slots) if upsell else (1, 1)
+        kinds = (len(market.products), menu.depth) if upsell else (1, 1)
         regular = states.inventories // (states.stock + 1)
         self._lengths = market.periods, max(states.stock, 1), regular, len(menu.prices), *kinds
         self.read: set[int] = set()
@@ -129,9 +154,7 @@ class _Offers:
         others = {k: int(states.regular_stock_in(state, k)) for k in states.regular_stock}
         left, audience = self._market.periods - period, product + self.upsell
         fields = offer_fields(self._market, left, stock + 1, others, audience, announced, net)
-        offer = object.__new__(_Probe)
-        vars(offer).update({name: fields[name] for name in known})
-        return offer
+        return watched(fields, known)
 
 
 class _Prober:
@@ -140,81 +163,96 @@ class _Prober:
     def __init__(
         self, name: str, constraint: Constraint, market: Market, states: States, menu: Menu
     ) -> None:
-        self._name, self._constraint, self._periods = name, constraint, market.periods
-        self._has_products = bool(market.products)
-        self._asked, self._told = (
-            [_Offers(market, states, menu, upsell) for upsell in (False, True)] for _ in range(2)
-        )
+        self._name, self._constraint = name, constraint
+        self._market, self._states, self._menu = market, states, menu
+        self._offers = {
+            hook: [_Offers(market, states, menu, upsell) for upsell in (False, True)]
+            for hook in ("allows", "remember", "reward", "measure", "allows_decision")
+        }
         self._memories: list[Hashable] = []
         self._index: dict[Hashable, int] = {}
         self._depth: list[int] = []
 
     def run(self) -> Probed:
         self._number(self._constraint.initial_memory, None)
-        allowed, successors = [], []
-        for row, _ in enumerate(self._memories):  # the list grows as it is walked
-            masks = self._both(self._asked, partial(self._allows, row))
-            allowed.append(masks)
-            if has_memory(self._constraint):
-                successors.append(self._both(self._told, partial(self._remembers, row, masks)))
-        return Probed(
-            self._name,
-            self._memories,
-            _stacked(allowed),
-            _stacked(successors) if successors else None,
-        )
+        rows = [self._answers(row) for row, _ in enumerate(self._memories)]  # the list grows
+        tables = {hook: _stacked([row[hook] for row in rows]) for hook in rows[0]}
+        allowed, successor = tables.pop("allows"), tables.pop("remember", None)
+        decisions = tables.pop("allows_decision", None)
+        return Probed(self._name, self._memories, allowed, successor, tables, decisions)
 
-    def _both(self, offers: list[_Offers], ask: Callable[[_Offers], Any]) -> list[Any]:
-        """The answers for announcements and for upsell offers."""
-        answers = self._complete(offers[0], ask)
-        if not (self._has_products and offers[0].read & {PRODUCT, SLOT}):
+    def _answers(self, row: int) -> dict[str, list[Any]]:
+        """Each hook's answers for one memory: to announcements, and to upsell offers."""
+        rule, memory = self._constraint, self._memories[row]
+        masks = self._both("allows", partial(self._allows, memory))
+        told: dict[str, Callable[..., Any]] = dict(amounts(self._name, rule))
+        if overrides(rule, "remember"):
+            told["remember"] = lambda *made: self._number(rule.remember(*made), row)
+        answers = {"allows": masks}
+        for hook, answer in told.items():
+            kind = np.int32 if hook == "remember" else float
+            answers[hook] = self._both(hook, partial(_told, partial(answer, memory), kind, masks))
+        if overrides(rule, "allows_decision"):
+            if PRICE not in (offers := self._offers["allows_decision"][0]).read:
+                offers.widen("net_price")
+            answers["allows_decision"] = [self._complete(offers, partial(self._whole, memory))] * 2
+        return answers
+
+    def _both(self, hook: str, ask: Callable[[_Offers], Any]) -> list[Any]:
+        announcements, upsells = self._offers[hook]
+        answers = self._complete(announcements, ask)
+        if not (self._market.products and announcements.read & {PRODUCT, SLOT}):
             return [answers, answers]
-        return [answers, self._complete(offers[1], ask)]
+        return [answers, self._complete(upsells, ask)]
 
     def _complete(self, offers: _Offers, ask: Callable[[_Offers], Any]) -> Any:
         while True:
             self._require_room(math.prod(offers.shape))
             try:
                 return ask(offers)
-            except _Unread as unread:
+            except Unread as unread:
                 field = unread.args[0]
             offers.widen(field)
 
-    def _allows(self, row: int, offers: _Offers) -> Bools:
-        allows, memory = self._constraint.allows, self._memories[row]
-        answers = [offer is not None and allows(memory, offer) for offer in offers.each()]
-        if any(answer is None for answer in answers):
-            raise InputError(f"{self._name}: `allows` returned None. It must return True or False.")
+    def _allows(self, memory: Hashable, offers: _Offers) -> Bools:
+        allows = self._constraint.allows
+        answers = [
+            offer is not None and verdict(self._name, "allows", allows(memory, offer))
+            for offer in offers.each()
+        ]
         return np.array(answers, dtype=bool).reshape(offers.shape)
 
-    def _remembers(self, row: int, masks: list[Any], offers: _Offers) -> Ints:
-        allowed = masks[offers.upsell]
-        unread = tuple(axis for axis, length in enumerate(offers.shape) if length == 1)
-        wanted = np.broadcast_to(allowed.any(axis=unread, keepdims=True), offers.shape).ravel()
-        remember, memory = self._constraint.remember, self._memories[row]
-        successors = np.zeros((len(wanted), 2), dtype=np.int32)
-        successors[wanted] = np.reshape(
-            [
-                0 if offer is None else self._number(remember(memory, offer, outcome), row)
-                for offer in itertools.compress(offers.each(), wanted.tolist())
-                for outcome in _OUTCOMES
-            ],
-            (-1, 2),
-        )
-        return successors.reshape(*offers.shape, 2)
+    @cached_property
+    def _decisions(self) -> list[list[Decision]]:
+        """Every action on the menu, by price."""
+        menu, products = self._menu, self._market.products
+        if (count := menu.combinations.sum()) > _MOST_DECISIONS:
+            raise TooLargeError(
+                f"{self._name} sees the price with all its discounts, and there are {count:.3g} "
+                f"such decisions. The limit is {_MOST_DECISIONS:,}.\n"
+                "Use a short price ladder or a cap on discounts, or fewer regular products."
+            )
+        return [
+            [decision_of(row, products) for row in menu.offers(menu.actions([price])).tolist()]
+            for price in range(len(menu.prices))
+        ]
+
+    def _whole(self, memory: Hashable, offers: _Offers) -> Bools:
+        allows, situations = self._constraint.allows_decision, offers.shape[:PRICE]
+        self._require_room(math.prod(situations) * sum(map(len, self._decisions)))
+        answers = [
+            offer is not None
+            and verdict(self._name, "allows_decision", allows(memory, offer, each))
+            for offer, decisions in zip(offers.each(), itertools.cycle(self._decisions))
+            for each in decisions
+        ]
+        return np.array(answers, dtype=bool).reshape(*situations, -1, 1, 1)
 
     def _number(self, memory: Hashable, parent: int | None) -> int:
-        try:
+        if hashable(self._name, memory) in self._index:
             return self._index[memory]
-        except KeyError:
-            pass
-        except TypeError:
-            raise InputError(
-                f"{self._name}: its memory must be hashable, such as a number or a tuple, "
-                f"and is {shown(memory)}."
-            ) from None
         depth = 0 if parent is None else self._depth[parent] + 1
-        if parent is not None and depth == self._periods:
+        if parent is not None and depth == self._market.periods:
             return parent  # first reached when the season is over, where memory no longer matters
         self._index[memory] = len(self._memories)
         self._memories.append(memory)
@@ -229,13 +267,38 @@ class _Prober:
         return self._index[memory]
 
     def _require_room(self, cells: int) -> None:
-        if cells * len(self._memories) > _MOST_CALLS:
+        memories, periods = len(self._memories), self._market.periods
+        reviews = " Or hold the terms between reviews, with --review-days." * bool(
+            self._market.season.periods_per_day
+        )
+        advice = f"Use a price ladder or a larger --price-step, or have it remember less.{reviews}"
+        if cells * memories > _MOST_CALLS:
             raise TooLargeError(
                 f"{self._name} would have to be asked about {cells:,} offers for each of at least "
-                f"{len(self._memories):,} values of its memory, "
-                f"and the limit is {_MOST_CALLS:,} in all.\n"
-                "Use a price ladder or a larger --price-step, or have it remember less."
+                f"{memories:,} values of its memory, and the limit is {_MOST_CALLS:,} in all.\n"
+                + advice
             )
+        what = f"A policy for {periods:,} periods and {memories:,} values of {self._name}'s memory"
+        require_memory(20.0 * periods * self._states.size * memories, what, advice)
+
+
+def _told(
+    answer: Callable[[Offer, Outcome], Any], kind: Any, masks: list[Any], offers: _Offers
+) -> Any:
+    """The answers for each outcome of the allowed offers, and 0 for the others."""
+    unread = tuple(axis for axis, length in enumerate(offers.shape) if length == 1)
+    allowed = masks[offers.upsell].any(axis=unread, keepdims=True)
+    wanted = np.broadcast_to(allowed, offers.shape).ravel()
+    table = np.zeros((len(wanted), 2), dtype=kind)
+    table[wanted] = np.reshape(
+        [
+            0 if offer is None else answer(offer, outcome)
+            for offer in itertools.compress(offers.each(), wanted.tolist())
+            for outcome in OUTCOMES
+        ],
+        (-1, 2),
+    )
+    return table.reshape(*offers.shape, 2)
 
 
 def _stacked(rows: list[list[Any]]) -> Table:

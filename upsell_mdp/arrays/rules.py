@@ -1,130 +1,72 @@
-"""All constraints together: their joint memory, and their answers for arrays of offers."""
+"""All constraints together: their answers for arrays of offers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from upsell_mdp.arrays.memories import JointMemories
 from upsell_mdp.arrays.menu import Menu
 from upsell_mdp.arrays.probing import (
-    MAX_MEMORIES,
     PERIOD,
     PRICE,
     PRODUCT,
     REGULAR,
+    SLOT,
     STOCK,
     Probed,
     Table,
     probe,
 )
-from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model.constraint import Constraint, by_name, has_rule
 from upsell_mdp.model.distributions import Ints
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.policy import Amounts
 from upsell_mdp.model.states import States
 
 
 class Rules:
-    """Lookups take a `state`, a `price` and a `slot` as index arrays that broadcast together."""
+    """Lookups take a `state`, an `audience`, a `price` and a `slot` as indices that broadcast.
+
+    `audience` is either 0, for the announcement, or above 0 throughout. What follows from an offer
+    has a last axis for a refusal and a sale.
+    """
 
     def __init__(
         self, constraints: Sequence[Constraint], market: Market, states: States, menu: Menu
     ) -> None:
-        self._periods = market.periods
-        self._price_count = len(menu.prices)
+        self._periods, self._menu = market.periods, menu
         named = by_name(constraints).items()
         self.probed = [
             probe(name, each, market, states, menu) for name, each in named if has_rule(each)
         ]
-        self._remembering = [each for each in self.probed if len(each.memories) > 1]
-        self._radix = [len(each.memories) for each in self._remembering]
-        self._joint = self._reachable_memories()
-        codes = self._code(self._joint.T)
-        self._by_code = np.argsort(codes)
-        self._codes = codes[self._by_code]
-        memories = tuple(
-            {
-                each.name: each.memories[own]
-                for each, own in zip(self._remembering, row, strict=True)
-            }
-            for row in self._joint.tolist()
-        )
-        self.states = replace(states, memories=memories)
+        self._memories = JointMemories(self.probed, market.periods)
+        self.states = replace(states, memories=self._memories.by_name())
 
-    def _code(self, own: Any) -> Ints:
-        """One number for each combination of the constraints' own memories."""
-        code = np.zeros(np.shape(own)[1:] if isinstance(own, np.ndarray) else (), dtype=np.int64)
-        for memory, radix in zip(own, self._radix, strict=True):
-            code = code * radix + memory
-        return code
-
-    def _reachable_memories(self) -> Ints:
-        """(joint memories, remembering constraints), breadth first from the opening one."""
-        if len(self._radix) < 2:
-            return np.arange(math.prod(self._radix))[:, None][:, : len(self._radix)]
-        names = " and ".join(each.name for each in self._remembering)
-        if math.prod(self._radix) > 2**62:
-            raise TooLargeError(
-                f"The memories of {names} are too many to combine. Drop one of them."
-            )
-        found, frontier = {0: None}, [0]
-        for _ in range(self._periods - 1):
-            fresh = []
-            for code in frontier:
-                new = sorted(self._next_codes(code).difference(found))
-                found.update(dict.fromkeys(new))
-                fresh += new
-                if len(found) > 5 * MAX_MEMORIES:
-                    raise TooLargeError(
-                        f"The joint memory of {names} grows past {5 * MAX_MEMORIES:,} values.\n"
-                        "Use a price ladder or a larger --price-step, or drop one of them."
-                    )
-            if not (frontier := fresh):
-                break
-        return np.column_stack(np.unravel_index(list(found), self._radix))
-
-    def _next_codes(self, code: int) -> set[int]:
-        pairs = list(zip(self._remembering, np.unravel_index(code, self._radix), strict=True))
-        reached: set[int] = set()
-        allowed: Any = True
-        for kind in ("announcement", "upsell"):
-            for each, own in pairs:
-                allowed = allowed & getattr(each.allowed, kind)[own][..., None]
-            codes = self._code([getattr(each.successor, kind)[own] for each, own in pairs])
-            unread = tuple(axis for axis, length in enumerate(codes.shape) if length == 1)
-            reached.update(
-                codes[
-                    np.broadcast_to(allowed.any(axis=unread, keepdims=True), codes.shape)
-                ].tolist()
-            )
-        return reached
+    def those(self, test: Callable[[Probed], object]) -> str:
+        """The names of the rules that pass `test`, for a message; empty if none does."""
+        return " and ".join(each.name for each in self.probed if test(each))
 
     @property
     def has_memory(self) -> bool:
         """Whether the future can depend on past offers."""
-        return bool(self._remembering)
-
-    def _arrays(self) -> list[Any]:
-        tables = [
-            table for each in self.probed for table in (each.allowed, each.successor) if table
-        ]
-        return [array for table in tables for array in (table.announcement, table.upsell)]
+        return bool(self._memories.rules)
 
     @property
-    def read_stock(self) -> bool:
-        """Whether some answer depends on the promotional stock."""
-        return any(array.shape[1 + STOCK] > 1 for array in self._arrays())
+    def pay(self) -> bool:
+        """Whether some rule pays or measures anything."""
+        return any(each.amounts for each in self.probed)
 
     @property
-    def restrict_upsells(self) -> bool:
-        """Whether an allowed price can have an upsell offer that is not allowed."""
-        return any(each.allowed.upsell is not each.allowed.announcement for each in self.probed)
+    def tell_upsells_apart(self) -> bool:
+        """Whether an upsell offer can get another answer than its announcement."""
+        return any(table.tells_apart for each in self.probed for table in each.tables)
 
-    def choosy(self, menu: Menu) -> list[str]:
+    def restricting_discounts(self) -> list[str]:
         """The rules that, with their opening memory, allow some discounts but never others."""
-        exists = (np.arange(menu.slots) < menu.width[:, None])[:, 1:]
+        exists = (np.arange(self._menu.depth) < self._menu.width[:, None])[:, 1:]
         names = []
         for each in self.probed:
             ever = each.allowed.upsell[0].any(axis=(PERIOD, STOCK, REGULAR, PRODUCT))
@@ -134,24 +76,38 @@ class Rules:
 
     def period_kinds(self) -> list[Ints]:
         """Labels for the periods, first period first: equal labels get equal answers."""
-        arrays = (array for array in self._arrays() if array.shape[1 + PERIOD] > 1)
-        return [_labels(np.moveaxis(array, 1 + PERIOD, 0), 1) for array in arrays]
+        return [
+            _labels(np.moveaxis(array, 1 + PERIOD, 0), 1)
+            for each in self.probed
+            for table in each.tables
+            for array in (table.announcement, table.upsell)[: 1 + table.tells_apart]
+            if array.shape[1 + PERIOD] > 1
+        ]
 
-    def upsell_kinds(self) -> Ints:
-        """(joint memories, prices): labels that are equal where the upsell stage is the same."""
-        shape = len(self._joint), self._price_count
-        kinds = np.broadcast_to(np.arange(shape[1]), shape)
-        for each, own in zip(self._remembering, self._joint.T, strict=True):
-            assert each.successor is not None
-            arrays = [each.successor.upsell]
-            if each.allowed.upsell is not each.allowed.announcement:
-                arrays.append(each.allowed.upsell)
-            for array in arrays:
-                labels = _labels(np.moveaxis(array, 1 + PRICE, 1), 2)[own]
-                kinds = np.unique(kinds * (labels.max() + 1) + labels, return_inverse=True)[
-                    1
-                ].reshape(shape)
-        return kinds
+    def announcement_kinds(self) -> tuple[Ints, Ints, Ints]:
+        """Labels that are equal where all that follows an announcement is the same.
+
+        Returns:
+            The labels, (joint memories, prices), and a memory and a price for each label. An
+            announcement that is never allowed gets the first label.
+        """
+        joint = np.arange(len(self._memories))
+        shape = len(joint), len(self._menu.prices)
+        kinds: Ints = np.broadcast_to(np.arange(shape[1]), shape)
+        ever = np.ones(shape, dtype=bool)
+        for each in self._memories.rules:
+            own, others = self._memories.own(each, joint), (PERIOD, STOCK, REGULAR, PRODUCT, SLOT)
+            ever &= each.allowed.announcement.any(axis=tuple(1 + axis for axis in others))[own]
+            found = [_labels(np.moveaxis(array, 1 + PRICE, 1), 2) for array in _sequels(each)]
+            found += [_labels(each.decisions.announcement, 1)[:, None]] if each.decisions else []
+            for labels in found:
+                kinds = refined(kinds, labels[own])
+        ever.flat[0] |= not ever.any()
+        _, first, labels = np.unique(kinds[ever], return_index=True, return_inverse=True)
+        kinds = np.zeros(shape, dtype=int)
+        kinds[ever] = labels
+        memory, price = np.divmod(np.flatnonzero(ever)[first], shape[1])
+        return kinds, memory, price
 
     def _look_up(
         self,
@@ -159,57 +115,94 @@ class Rules:
         table: Table,
         periods_left: int,
         state: Any,
-        audience: int,
+        audience: Any,
         price: Any,
         slot: Any,
     ) -> Any:
         states = self.states
-        array = table.upsell if audience else table.announcement
-        own: Any = 0
-        if each in self._remembering:
-            own = self._joint[state // states.inventories, self._remembering.index(each)]
+        own = self._memories.own(each, state // states.inventories)
         stock = np.maximum(states.stock_in(state) - 1, 0)
         regular = state % states.inventories // (states.stock + 1)
-        cell = own, self._periods - periods_left, stock, regular, price, audience - 1, slot
-        return array[
-            tuple(
-                index if length > 1 else 0 for index, length in zip(cell, array.shape, strict=False)
-            )
-        ]
+        cell = own, self._periods - periods_left, stock, regular, price, audience - 1
+
+        def entry(array: Any) -> Any:
+            index = *cell, np.minimum(slot, array.shape[1 + SLOT] - 1)
+            return array[tuple(i if n > 1 else 0 for i, n in zip(index, array.shape, strict=False))]
+
+        if not (table.tells_apart and np.all(audience)):
+            return entry(table.announcement)
+        if not self._menu.optional.any():
+            return entry(table.upsell)
+        withheld = np.asarray(slot >= self._menu.width[price])
+        if table is each.allowed:
+            return entry(table.upsell) | withheld
+        return np.where(withheld[..., None], entry(table.announcement), entry(table.upsell))
 
     def verdicts(
-        self, periods_left: int, state: Any, audience: int, price: Any, slot: Any = 0
+        self, periods_left: int, state: Any, audience: Any, price: Any, slot: Any = 0
     ) -> dict[str, Any]:
-        """Whether each rule allows each offer."""
+        """Whether each rule allows each offer, given that the price may be announced."""
         offer = periods_left, state, audience, price, slot
-        return {each.name: self._look_up(each, each.allowed, *offer) for each in self.probed}
+        return {
+            each.name: self._look_up(each, each.allowed, *offer)
+            for each in self.probed
+            if each.allowed.tells_apart or not np.all(audience)
+        }
 
-    def allow(self, periods_left: int, state: Any, audience: int, price: Any, slot: Any = 0) -> Any:
-        """Whether all rules allow each offer, given that its price may be announced."""
-        allowed: Any = np.True_
+    def allow(self, periods_left: int, state: Any, audience: Any, price: Any, slot: Any = 0) -> Any:
+        """Whether each offer is on the menu, and all rules allow it."""
+        allowed = self._menu.has(audience, price, slot) if np.all(audience) else np.True_
+        for each in self.verdicts(periods_left, state, audience, price, slot).values():
+            allowed = allowed & each
+        return allowed
+
+    def allow_decisions(self, periods_left: int, state: Any, number: Any) -> Any:
+        """Whether all rules allow each of the menu's actions, by its `number`, as a whole."""
+        allowed = np.True_
         for each in self.probed:
-            if not audience or each.allowed.upsell is not each.allowed.announcement:
-                allowed = allowed & self._look_up(
-                    each, each.allowed, periods_left, state, audience, price, slot
-                )
+            if each.decisions:
+                allowed &= self._look_up(each, each.decisions, periods_left, state, 0, number, 0)
         return allowed
 
     def memory_after(
-        self, periods_left: int, state: Any, audience: int, price: Any, slot: Any = 0
+        self, periods_left: int, state: Any, audience: Any, price: Any, slot: Any = 0
     ) -> Ints:
-        """The joint memory after each offer; a last axis has it for a refusal and for a sale."""
-        if not self._remembering:
+        """The joint memory that follows from each offer."""
+        if not self.has_memory:
             return np.zeros(2, dtype=int)
         offer = periods_left, state, audience, price, slot
-        code = self._code(
-            [
-                self._look_up(each, each.successor, *offer)
-                for each in self._remembering
-                if each.successor
-            ]
+        return self._memories.joined(
+            [self._look_up(r, r.successor, *offer) for r in self._memories.rules if r.successor]
         )
-        # A combination that was never reached arises only where the next memory does not matter.
-        return self._by_code[np.minimum(np.searchsorted(self._codes, code), len(self._codes) - 1)]
+
+    def amounts(
+        self, periods_left: int, state: Any, audience: Any, price: Any, slot: Any = 0
+    ) -> Amounts:
+        """What the rules pay and measure for each offer."""
+        offer = periods_left, state, audience, price, slot
+        return {
+            (hook, each.name): self._look_up(each, table, *offer)
+            for each in self.probed
+            for hook, table in each.amounts.items()
+        }
+
+
+def _sequels(rule: Probed) -> list[Any]:
+    """The tables of what a remembering rule makes of a period once its price is announced."""
+    assert rule.successor is not None
+    arrays = [rule.successor.announcement, rule.successor.upsell]
+    arrays += [rule.allowed.upsell] * rule.allowed.tells_apart
+    for table in rule.amounts.values():
+        arrays += [
+            each - table.announcement[..., :1] for each in (table.announcement, table.upsell)
+        ]
+    return arrays
+
+
+def refined(labels: Ints, more: Ints) -> Ints:
+    """Labels that are equal where both of these are."""
+    both = labels * (more.max() + 1) + more
+    return np.unique(both, return_inverse=True)[1].reshape(both.shape)
 
 
 def _labels(array: Any, axes: int) -> Ints:

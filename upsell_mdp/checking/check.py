@@ -1,222 +1,162 @@
-"""The cross-check: two solvers, exact evaluation, simulation, and the paper's results."""
+"""The cross-check: several solvers, exact evaluation, simulation, and the paper's results."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from upsell_mdp.analysis.simulation import Simulation, simulate
-from upsell_mdp.arrays.grid import Grid
-from upsell_mdp.checking.audit import audit
-from upsell_mdp.checking.findings import FAILS, NOT_APPLICABLE, Finding, finding
+from upsell_mdp.checking.agreement import Answer, agreement
+from upsell_mdp.checking.result import CrossCheck
 from upsell_mdp.checking.theorems import structural_results
-from upsell_mdp.display import Listing, count, money
+from upsell_mdp.display import money
+from upsell_mdp.errors import InputError, warn
+from upsell_mdp.findings import FAILS, NOT_APPLICABLE, Finding, finding
+from upsell_mdp.model import checks
 from upsell_mdp.model.capacity import require_memory
-from upsell_mdp.model.constraint import FixedLimits, Limits, combined_limits
-from upsell_mdp.model.distributions import Floats
-from upsell_mdp.model.formulation import Structure, is_static
+from upsell_mdp.model.constraint import FixedLimits, Limits, overrides
+from upsell_mdp.model.formulation import Structure
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.model.states import States
-from upsell_mdp.solution.evaluation import policy_values
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solvers.first_order.solver import refusal
-from upsell_mdp.solvers.plan import Plan
-from upsell_mdp.solving import AnyFormulation, Task, warn
+from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.evaluation import policy_values
+from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
+from upsell_mdp.solvers.solver import Solver
+from upsell_mdp.solvers.task import Task
+from upsell_mdp.solving import AnyFormulation, plan, seconds, solution_of
 
-_ROUNDING = 1e-8  # relative to the largest value: the first-order solver's stated accuracy
-_FIRST_ORDER_SEARCH, _TOOLBOX_SEARCH = 1e-6, 2e-5  # the static searches' stated accuracies
+_ROUNDING = 1e-8  # relative
 _STANDARD_ERRORS = 5
 _SIMULATED_PERIODS = 4_000_000
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class CrossCheck(Listing):
-    """Findings, each with a `name`, a `status` and a `detail`, and the solutions behind them."""
-
-    checks: tuple[Finding, ...]
-    theorems: tuple[Finding, ...]
-    toolbox: Solution
-    first_order: Solution | None
-    """None if the first-order solver cannot take the problem."""
-
-    @property
-    def passed(self) -> bool:
-        """Whether nothing fails."""
-        return all(each.status != FAILS for each in (*self.checks, *self.theorems))
-
-    def __bool__(self) -> bool:
-        return self.passed
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `check --json` prints."""
-        return {
-            "passed": self.passed,
-            "checks": [asdict(each) for each in self.checks],
-            "theorems": [asdict(each) for each in self.theorems],
-            "toolbox": self.toolbox.to_dict(),
-            "first_order": self.first_order and self.first_order.to_dict(),
-            "warnings": list(self.toolbox.warnings),
-        }
-
-    def _title(self) -> str:
-        answers = (
-            f"{s.solver} {money(s.expected_revenue)} at {money(s.price)}"
-            for s in (self.toolbox, self.first_order)
-            if s
-        )
-        verdict = "passed" if self.passed else "FAILED"
-        return f"{self.toolbox.formulation.name.upper()} check {verdict}: {', '.join(answers)}"
-
-    def _is_heading(self, row: Sequence[str]) -> bool:
-        return row[1] == FAILS.upper()
-
-    def _rows(self) -> list[tuple[str, str, str]]:
-        rows = [
-            (f.name, f.status.upper() if f.status == FAILS else f.status, f.detail)
-            for f in (*self.checks, *self.theorems)
-        ]
-        return [*rows[: len(self.checks)], ("", "", ""), *rows[len(self.checks) :]]
+_SECOND_OPINION = 5.0  # seconds, by estimate, that a second solver may always take
 
 
 def cross_check(
     problem: Problem,
     formulation: AnyFormulation = "dpdd",
     *,
+    solvers: Iterable[AnySolver] | None = None,
     price_step: float | None = None,
     seed: int = 0,
 ) -> CrossCheck:
-    """Solve `problem` both ways and test the answers against each other and against theory.
+    """Solve a problem in several ways, and test the answers against each other and against theory.
 
-    Where the first-order solver cannot take the problem, the toolbox's answer is still evaluated
-    exactly, simulated, audited, and held against the optimum without the constraints.
+    Values are compared in every state. Each policy is also evaluated exactly and audited against
+    the constraints, and the first is simulated.
+
+    Args:
+        problem: As in `solve`.
+        formulation: As in `solve`.
+        solvers: Names or `Solver` objects. By default the toolbox. A lone solver is joined by the
+            first of the built-in ones that can take the problem in a similar time.
+        price_step: As in `solve`, for the solvers that have a grid.
+        seed: The seed of the simulation.
+
+    Returns:
+        The findings and the solutions. It is true if nothing fails.
+
+    Raises:
+        UnsupportedError: If a solver that was named cannot take the problem.
+        TooLargeError: If a solver, or the comparison of all states, would be past the limits.
+
+    Example:
+        >>> from upsell_mdp import load_example
+        >>> cross_check(load_example("ladder-markdown"), solvers=["toolbox", "lp"]).passed
+        True
     """
     task = Task(problem, find_formulation(formulation), price_step=price_step)
-    market = Market.of(problem)
-    _require_room(market, States.of(problem))
-    toolbox, first_order = task.solution(), None
-    _require_room(market, toolbox.plan.policy.states)
-    if reason := refusal(task.formulation, task.constraints):
-        checks = [
-            Finding("Solvers agree", NOT_APPLICABLE, reason),
-            _below_relaxation(task, toolbox),
-        ]
-    else:
-        first_order = replace(task, solver="first-order").solution()
-        checks = list(_agreement(task, market, toolbox, first_order))
-    if (bound := toolbox.details.get("upper_bound")) is not None:
-        best = (first_order or toolbox).expected_revenue
-        checks.append(
-            finding(
-                "Below the fluid bound",
-                best <= bound + _ROUNDING * abs(bound),
-                f"{money(best)} against {money(bound)}",
-            )
-        )
-    checks += [_earns_its_claim(each, market) for each in (toolbox, first_order) if each]
-    runs = min(max(_SIMULATED_PERIODS // problem.periods, 500), 50_000)
-    checks.append(simulation_agrees(toolbox, simulate(toolbox, runs=runs, seed=seed)))
+    result = checked(task, solvers_for(task, solvers), checks.seed(seed))
+    warn(result.solutions[0].warnings)
+    return result
+
+
+def solvers_for(task: Task, named: Iterable[AnySolver] | None) -> list[Solver]:
+    """The solvers that were named, with a second one if there is one to be had."""
+    given = [registry.DEFAULT] if named is None else named if checks.is_list(named) else [named]
+    if not (solvers := [find_solver(each) for each in given]):  # type: ignore[arg-type]
+        raise InputError("There is no solver to check.")
+    for each in solvers:
+        require_accepted(each, task)
+    if len(solvers) == 1:
+        budget = max(3 * seconds(task, solvers[0]), _SECOND_OPINION)
+        others = (find_solver(name) for name in registry.SECOND_OPINIONS if name != solvers[0].name)
+        solvers += next(([each] for each in others if seconds(task, each) < budget), [])
+    return solvers
+
+
+def checked(
+    task: Task, solvers: Sequence[Solver], seed: int, known: Solution | None = None
+) -> CrossCheck:
+    """The cross-check, without its warnings. `known` is the first solver's answer, if at hand."""
+    _require_room(task, task.states)
+    solutions: list[Solution] = []
+    times, answers = [], []
+    for solver in solvers:
+        own = task if "price_step" in solver.options else replace(task, price_step=None)
+        start = time.perf_counter()
+        solutions.append(known if known and not solutions else solution_of(own, solver))
+        times.append(time.perf_counter() - start)
+        answers.append(Answer(solver, solutions[-1].plan, solver.price_grid(own)))
+        _require_room(task, solutions[-1].plan.policy.states)
+    place = next((k for k, each in enumerate(answers) if each.grid is None), 0)
+    continuous = answers[place].grid is None
+    findings = list(_compared(task, answers, answers[place]))
+    if not continuous:
+        findings += _below_relaxation(task, solutions[0])
+    findings += _below_fluid_bound(solutions)
+    findings += map(_earns_its_claim, solutions, solvers)
+    findings.append(
+        simulation_agrees(solutions[0], simulate(solutions[0], runs=_runs(task), seed=seed))
+    )
     if task.constraints:
-        audits = [
-            audit(each.plan.policy, market, task.constraints)
-            for each in (toolbox, first_order)
-            if each
-        ]
-        checks.append(next((each for each in audits if each.status == FAILS), audits[0]))
-    warn(toolbox.warnings)
-    return CrossCheck(
-        tuple(checks), tuple(structural_results(first_order or toolbox)), toolbox, first_order
-    )
+        audits = [each.audit() for each in solutions]
+        findings.append(next((each for each in audits if each.status == FAILS), audits[0]))
+    theorems = structural_results(solutions[place], continuous)
+    return CrossCheck(tuple(findings), tuple(theorems), tuple(solutions), tuple(times))
 
 
-def _require_room(market: Market, states: States) -> None:
-    copies = 12 + 5 * len(market.segment_probabilities)  # of a number for every period and state
+def _runs(task: Task) -> int:
+    shoppers = task.market.expected_offers.sum() if task.market.season.reviews else 0
+    return int(min(max(_SIMULATED_PERIODS // max(task.problem.periods, shoppers), 500), 50_000))
+
+
+def _require_room(task: Task, states: States) -> None:
+    audiences = 0 if task.constraints or task.market.season.reviews else len(task.problem.products)
+    copies = 12 + 5 * audiences  # of a number for every period and state; theorems need the offers
     advice = "Check a version with fewer periods, units or products."
-    require_memory(8.0 * copies * market.periods * states.size, "The cross-check", advice)
+    require_memory(8.0 * copies * task.problem.periods * states.size, "The cross-check", advice)
 
 
-def _agreement(
-    task: Task, market: Market, toolbox: Solution, first_order: Solution
-) -> Iterator[Finding]:
-    grid, coarse, exact = task.toolbox().grid, toolbox.plan, first_order.plan
-    intervals = market.interval(np.arange(1, market.periods + 1))
-
-    def grid_loss(plan: Plan) -> Floats:
-        """The bound for each number of periods left. Static discounts are not on the grid."""
-        per_period = grid.loss_per_period(market, plan.commitment.price)[intervals]
-        return np.append(0, np.cumsum(per_period)) * (task.formulation.discount_multiples is None)
-
-    if is_static(task.formulation):
-        gap, size = exact.revenue - coarse.revenue, abs(exact.revenue)
-        bound = grid_loss(exact)[-1] + _TOOLBOX_SEARCH * size
-        detail = f"the toolbox's is {gap:.2g} lower; allowed {bound:.2g}"
-        yield finding("Static searches agree", -_FIRST_ORDER_SEARCH * size <= gap <= bound, detail)
-        exact = replace(task, solver="first-order").plan(coarse.commitment)
-
-    loss, continuous = grid_loss(coarse), exact.values.table()
-    gaps, rounding = continuous - coarse.values.table(), _ROUNDING * np.abs(continuous).max()
-    where = count(gaps[1:].size, "state")
-    yield finding(
-        "Grid is not above continuous",
-        gaps.min() >= -rounding,
-        f"largest excess {max(0, -gaps.min()):.2g} in {where}",
-    )
-    within = (gaps <= loss[:, None] + rounding).all()
-    yield finding(
-        "Grid is within its bound",
-        within,
-        f"largest loss {max(0, gaps.max()):.2g}; the grid allows {loss[-1]:.2g}",
-    )
-    yield _prices_agree(market, grid, coarse, exact, loss + rounding)
+def _compared(task: Task, answers: list[Answer], reference: Answer) -> Iterator[Finding]:
+    if len(answers) == 1:
+        reason = "No other built-in solver can take this problem in a similar time."
+        yield Finding("Solvers agree", NOT_APPLICABLE, reason)
+    for answer in answers:
+        for each in () if answer is reference else agreement(task, answer, reference):
+            yield replace(each, name=f"{each.name}: {answer.solver.name}") if answers[2:] else each
 
 
-def _prices_agree(market: Market, grid: Grid, coarse: Plan, exact: Plan, loss: Floats) -> Finding:
-    """Prices must be within two grid steps, unless they earn the same to within the grid's bound.
-
-    Two peaks of nearly equal height, or an audience that hardly ever buys, leave a price open.
-    """
-    states = exact.policy.states
-    state = np.flatnonzero(states.stock_in(np.arange(states.size)))
-    on_sale, inventory = states.after_regular_sale(state[:, None], market.products)
-    largest, ties = 0.0, 0
-    for periods_left in range(1, market.periods + 1 if len(state) else 0):
-        both = np.array([plan.policy.offers(periods_left, state) for plan in (coarse, exact)])
-        rates, later = (
-            market.rates[market.interval(periods_left)] * on_sale,
-            exact.values.at(periods_left - 1),
-        )
-        gains = (
-            rates * market.acceptance(both) * (both - later[inventory] + later[inventory - 1])
-        ).sum(axis=-1)
-        places = np.interp(both, grid.prices, np.arange(len(grid.prices)))
-        near = ((np.abs(places[0] - places[1]) <= 2) | (rates == 0)).all(axis=1)
-        regret = np.abs(gains[1] - gains[0])
-        if not (
-            fine := (near & (gains[0] <= gains[1] + loss[0] * 10)) | (regret <= loss[periods_left])
-        ).all():
-            row = int(fine.argmin())
-            where = states.describe(state[row], periods_left)
-            detail = f"{both[0, row].round(4)} against {both[1, row].round(4)} with {where}"
-            return finding("Prices agree", False, detail)
-        largest = max(largest, (np.abs(both[0] - both[1]) * (rates > 0))[near].max(initial=0))
-        ties += int((~near).sum())
-    return finding(
-        "Prices agree",
-        True,
-        f"to {largest:.2g}" + (f", apart from near-ties in {count(ties, 'state')}" if ties else ""),
-    )
+def _below_fluid_bound(solutions: Sequence[Solution]) -> Iterator[Finding]:
+    best = max(each.expected_revenue for each in solutions)
+    for bound in [
+        each.details["upper_bound"] for each in solutions if "upper_bound" in each.details
+    ][:1]:
+        holds = best <= bound + _ROUNDING * abs(bound)
+        yield finding("Below the fluid bound", holds, f"{money(best)} against {money(bound)}")
 
 
-def _earns_its_claim(solution: Solution, market: Market) -> Finding:
-    claimed, earned = solution.values.table(), policy_values(solution.plan.policy, market).table()
+def _earns_its_claim(solution: Solution, solver: Solver) -> Finding:
+    claimed = solution.values.table()
+    earned = policy_values(solution.plan.policy, Market.of(solution.problem)).table()
     feasible = claimed != -np.inf
     error = np.abs(claimed[feasible] - earned[feasible]).max()
+    holds = error <= solver.accuracy * np.abs(earned[feasible]).max()
     name = f"{solution.solver.capitalize()} policy earns its claim"
-    return finding(
-        name, error <= _ROUNDING * np.abs(earned).max(), f"evaluated exactly, to {error:.2g}"
-    )
+    return finding(name, holds, f"evaluated exactly, to {error:.2g}")
 
 
 def simulation_agrees(solution: Solution, result: Simulation) -> Finding:
@@ -224,9 +164,10 @@ def simulation_agrees(solution: Solution, result: Simulation) -> Finding:
     runs = len(result.revenue)
     # A sale so rare that no run has one is missing from the standard error as well.
     market, policy = Market.of(solution.problem), solution.plan.policy
-    busiest = int(market.rates.sum(axis=1).argmax()) * market.interval_length
-    price = policy.offers(market.periods - busiest, np.array([policy.states.start]))[0, 0]
-    unseen = 10 * (price + abs(market.salvage)) / runs
+    left = np.arange(market.periods, 0, -1)
+    busiest = int(left[market.rates.sum(axis=1)[market.interval(left)].argmax()])
+    price = policy.offers(busiest, np.array([policy.states.start]))[0, 0]
+    unseen = 10 * (price + abs(market.salvage) + market.unit_cost) / runs
     allowed = _STANDARD_ERRORS * result.standard_error + unseen + _ROUNDING * abs(result.mean)
     detail = (
         f"{money(result.mean)}, standard error {money(result.standard_error)}, in {runs:,} runs"
@@ -236,22 +177,18 @@ def simulation_agrees(solution: Solution, result: Simulation) -> Finding:
     )
 
 
-def _below_relaxation(task: Task, toolbox: Solution) -> Finding:
-    formulation = task.formulation
+def _below_relaxation(task: Task, solution: Solution) -> Iterator[Finding]:
+    """Against continuous prices with bounds alone. That is no bound on what a rule may pay."""
+    formulation, solver = task.formulation, find_solver(registry.CONTINUOUS)
     multiples = formulation.discount_multiples if formulation.static_price else None
-    limits = combined_limits(task.constraints)
-    bounds = Limits(min_price=limits.min_price, max_price=limits.highest_price)
-    relaxed = task.problem.replace(constraints=[FixedLimits("bounds", bounds)])
-    bound = (
-        Task(
-            relaxed, Structure(formulation.name, formulation.static_price, multiples), "first-order"
+    bounds = Limits(min_price=task.limits.min_price, max_price=task.limits.highest_price)
+    relaxed = Task(
+        task.problem.replace(constraints=[FixedLimits("bounds", bounds)]),
+        Structure(formulation.name, formulation.static_price, multiples),
+    )
+    if not (solver.refusal(relaxed) or any(overrides(each, "reward") for each in task.rules)):
+        revenue, bound = solution.expected_revenue, plan(relaxed, solver).revenue
+        holds = revenue <= bound + solver.search_accuracy * abs(bound)
+        yield finding(
+            "Below the unconstrained optimum", holds, f"{money(revenue)} against {money(bound)}"
         )
-        .plan()
-        .revenue
-    )
-    holds = toolbox.expected_revenue <= bound + _FIRST_ORDER_SEARCH * abs(bound)
-    return finding(
-        "Below the unconstrained optimum",
-        holds,
-        f"{money(toolbox.expected_revenue)} against {money(bound)}",
-    )

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from upsell_mdp.checking.findings import NOT_APPLICABLE, Finding, finding
+from upsell_mdp.findings import NOT_APPLICABLE, Finding, finding
 from upsell_mdp.model.assumptions import broken_assumptions
 from upsell_mdp.model.distributions import Bools, Distribution, Floats
 from upsell_mdp.model.market import Market, overlap, shares
@@ -22,8 +22,8 @@ _TIME, _REGULAR, _STOCK = 0, 1, -1
 class _Evidence:
     """A solution as arrays of (periods left - 1, tracked regular stock ..., stock - 1)."""
 
-    def __init__(self, solution: Solution) -> None:
-        self.solution, self.problem = solution, solution.problem
+    def __init__(self, solution: Solution, continuous: bool) -> None:
+        self.solution, self.problem, self.continuous = solution, solution.problem, continuous
         self.market, self.states = Market.of(solution.problem), solution.plan.policy.states
         self.broken = broken_assumptions(self.problem)
 
@@ -163,6 +163,15 @@ def _conditions(e: _Evidence) -> dict[str, tuple[Callable[[], object], str]]:
     plain = not (
         problem.constraints or formulation.constraints or market.salvage or market.holding_cost
     )
+    extras = {
+        "review_days": market.season.reviews,
+        "unit_cost": market.unit_cost,
+        "offer_cost": market.offer_costs.any(),
+        "discount_factor": market.discount_factor != 1,
+        "valuation_factor": (market.valuation_factors != 1).any(),
+        "discrete reservation prices": any(each.atoms for each in market.reservation_prices),
+    }
+    beyond = [name for name, used in extras.items() if used]
     steady = (
         (market.rates == market.rates[0]).all() and (market.rates > 0).all() and market.stock > 0
     )
@@ -183,6 +192,8 @@ def _conditions(e: _Evidence) -> dict[str, tuple[Callable[[], object], str]]:
             "needs a static price and optional discounts",
         ),
         "plain": (lambda: plain, "needs no constraint, salvage or holding cost"),
+        "model": (lambda: not beyond, f"the paper's model has no {' or '.join(beyond)}"),
+        "continuous": (lambda: e.continuous, "needs a solver with continuous prices"),
         "steady": (lambda: steady, "needs stock, and steady arrivals for every product"),
         "some": (lambda: products > 0, "needs a regular product"),
         "one": (lambda: products == 1, "needs exactly one regular product"),
@@ -200,7 +211,7 @@ def _conditions(e: _Evidence) -> dict[str, tuple[Callable[[], object], str]]:
     }
 
 
-_LIMITED = "dynamic one limited plain steady pairs regular dissimilar"
+_LIMITED = "dynamic one limited model plain continuous steady pairs regular dissimilar"
 _RESULTS: list[tuple[str, str, str, Callable[[_Evidence], bool]]] = [
     (
         "Proposition 1",
@@ -217,13 +228,13 @@ _RESULTS: list[tuple[str, str, str, Callable[[_Evidence], bool]]] = [
     (
         "Proposition 3",
         "marginal value rises with time and falls with stock",
-        "dynamic unlimited plain steady",
+        "dynamic unlimited model plain continuous steady",
         _proposition_3,
     ),
     (
         "Proposition 4",
         "prices rise with time left and fall with stock",
-        "dynamic unlimited plain steady",
+        "dynamic unlimited model plain continuous steady",
         _proposition_4,
     ),
     ("Proposition 5", "marginal value rises with regular stock too", _LIMITED, _proposition_5),
@@ -231,34 +242,34 @@ _RESULTS: list[tuple[str, str, str, Callable[[_Evidence], bool]]] = [
     (
         "Proposition 7",
         "discounts start beyond a switching curve",
-        "static some lone-limit plain steady",
+        "static some lone-limit model plain continuous steady",
         _proposition_7,
     ),
     (
         "Theorem 1",
         "a discount if and only if dissimilar",
-        "dynamic one unlimited plain steady pairs regular",
+        "dynamic one unlimited model plain continuous steady pairs regular",
         _theorem_1,
     ),
     ("Theorem 2", "always a discount if dissimilar", _LIMITED, lambda e: e.discounted(0)),
     (
         "Theorem 3",
         "discounts are ordered by the buyers' segments",
-        "dynamic several unlimited plain steady pairs regular",
+        "dynamic several unlimited model plain continuous steady pairs regular",
         _theorem_3,
     ),
     (
         "Section 5.3",
         "products get discounts in a fixed order",
-        "static several unlimited plain steady pairs ordered",
+        "static several unlimited model plain continuous steady pairs ordered",
         _section_5_3,
     ),
 ]
 
 
-def structural_results(solution: Solution) -> list[Finding]:
-    """Whether each result holds, fails or does not apply. It expects continuous prices."""
-    evidence = _Evidence(solution)
+def structural_results(solution: Solution, continuous: bool = True) -> list[Finding]:
+    """Whether each result holds, fails or does not apply. Most need `continuous` prices."""
+    evidence = _Evidence(solution, continuous)
     conditions, findings = _conditions(evidence), []
     for name, claim, needs, test in _RESULTS:
         unmet = next(

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from upsell_mdp.errors import InputError
+from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files.atomic import require_writable
 from upsell_mdp.files.reading import Reading
 
 if TYPE_CHECKING:
     from upsell_mdp.model.formulation import Formulation
+    from upsell_mdp.solvers.solver import Solver
 
 Command = Callable[..., None]
 _READ = "upsell_mdp.read"
@@ -37,6 +38,23 @@ def named_formulation(name: str) -> "Formulation":
     return formulation_from_text(name)
 
 
+def named_solver(name: str) -> "Solver":
+    """An installed solver, or `my_solver.py:Name`."""
+    from upsell_mdp.cli.user_code import solver_from_text
+
+    return solver_from_text(name)
+
+
+def _review_days(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        days = [int(word) for word in text.strip("[] ").replace(",", " ").split()]
+    except ValueError:
+        raise click.BadParameter(f'"{text}" is neither a number of days nor a list.') from None
+    return days[0] if len(days) == 1 and not set(text) & set("[,") else days
+
+
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
 )
@@ -50,16 +68,16 @@ formulation_option = click.option(
 )
 solver_option = click.option(
     "--solver",
-    type=click.Choice(["toolbox", "first-order"]),
-    default="toolbox",
-    show_default=True,
-    help="pymdptoolbox on a price grid, or continuous prices (much faster).",
+    metavar="NAME",
+    callback=lambda ctx, param, name: name and named_solver(name),
+    help="toolbox, first-order, quantecon, lp, another installed one, or my_solver.py:Name. "
+    "[default: toolbox, or first-order where only that can hold the problem]",
 )
 price_step_option = click.option(
     "--price-step",
     type=float,
     metavar="H",
-    help="Put the toolbox's dynamic prices on multiples of H. "
+    help="Put an array solver's dynamic prices on multiples of H. "
     "By default the grid adapts to the market.",
 )
 static_step_option = click.option(
@@ -107,7 +125,7 @@ def policy_options(command: Command) -> Command:
 
 
 def problem_input(command: Command) -> Command:
-    """Give a command FILE, --example and --constraint, and pass it the resulting `problem`."""
+    """Give a command FILE and the options that change it, and pass it the resulting `problem`."""
 
     @click.argument("file", required=False, type=click.Path(path_type=Path))
     @click.option("--example", metavar="NAME", help="A bundled problem, in place of FILE.")
@@ -118,12 +136,19 @@ def problem_input(command: Command) -> Command:
         metavar="NAME[=VALUE]",
         help="Add a constraint, such as max_discount=5 or my_rules.py:Name. May be repeated.",
     )
+    @click.option(
+        "--review-days",
+        metavar="N|LIST",
+        callback=_review_days,
+        help="Hold the price and discounts between reviews: every Nth day, or days such as 1,8,10.",
+    )
     @encoding_option
     @wraps(command)
     def load(
         file: Path | None,
         example: str | None,
         constraints: Sequence[str],
+        review_days: Any,
         encoding: str | None,
         **options: Any,
     ) -> None:
@@ -143,6 +168,10 @@ def problem_input(command: Command) -> Command:
             given = (v if isinstance(v, tuple) else (v,) for v in options.values())
             paths = [path for each in given for path in each if isinstance(path, Path)]
             require_distinct([file, *tables], paths)
+        if review_days is not None:
+            if problem.periods_per_day:
+                warn(["periods_per_day is not used: between reviews there are no periods."])
+            problem = problem.replace(review_days=review_days, periods_per_day=None)
         added = [each for each in map(constraint_from_text, constraints) if each is not None]
         command(problem=problem.constrained(*added), **options)
 

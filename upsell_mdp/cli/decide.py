@@ -36,6 +36,7 @@ def state_options(command: common.Command) -> common.Command:
 @click.option("--stock", type=int, required=True, help="Promotional units on hand.")
 @click.option("--days-left", type=float, help="Days left, today included.")
 @click.option("--periods-left", type=int, help="Periods left, this one included.")
+@click.option("--price", type=float, help="The price now, for a rule such as markdown_only.")
 @state_options
 @common.json_option
 def command(saved: Path, as_json: bool, **state: Any) -> None:
@@ -44,7 +45,7 @@ def command(saved: Path, as_json: bool, **state: Any) -> None:
     SAVED comes from `solve --out FILE.npz`. Nothing is solved again. Without a time left, the
     answer is for the start of the season.
     """
-    from upsell_mdp.solution.advice import Advice
-    from upsell_mdp.solution.saving import load_solution
+    from upsell_mdp.cli.advice import Advice
+    from upsell_mdp.solution.solution import load_solution
 
     common.show(Advice(load_solution(saved), **state), as_json)

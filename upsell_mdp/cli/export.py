@@ -14,7 +14,7 @@ from upsell_mdp.cli import common
 @click.option(
     "--mdp-encoding",
     "mdp_encoding",
-    type=click.Choice(["auto", "joint", "efficient", "stages"]),
+    type=click.Choice(["auto", "joint", "efficient", "stages", "reviews"]),
     default="auto",
     show_default=True,
     help="How to write the problem as an MDP. All give the same values.",

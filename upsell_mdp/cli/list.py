@@ -9,21 +9,20 @@ from upsell_mdp.cli import common
 @click.command("list")
 @common.json_option
 def command(as_json: bool) -> None:
-    """Show the formulations, constraints and examples."""
+    """Show the formulations, constraints, solvers and examples."""
     from upsell_mdp.files.problem_file import example_summaries
     from upsell_mdp.model import registry
+    from upsell_mdp.solvers.registry import SOLVERS
 
-    sections = {
-        "formulations": {
-            name: _summary(point)
-            for name, point in registry.installed(registry.FORMULATIONS).items()
-        },
-        "constraints": {
-            name: _summary(point)
-            for name, point in registry.installed(registry.CONSTRAINTS).items()
-        },
-        "examples": example_summaries(),
+    groups = {
+        "formulations": registry.FORMULATIONS,
+        "constraints": registry.CONSTRAINTS,
+        "solvers": SOLVERS,
     }
+    sections = {
+        title: {name: _summary(point) for name, point in registry.installed(group).items()}
+        for title, group in groups.items()
+    } | {"examples": example_summaries()}
     if as_json:
         common.print_json(sections)
         return

@@ -40,4 +40,6 @@ def _source() -> list[str]:
     given = click.get_current_context().params
     words = [str(given["file"])] if given["file"] else ["--example", given["example"]]
     words += ["--encoding", given["encoding"]] if given["encoding"] else []
+    if (days := given["review_days"]) is not None:
+        words += ["--review-days", str(days).replace(" ", "")]
     return words + [word for each in given["constraints"] for word in ("--constraint", each)]

@@ -21,11 +21,18 @@ from upsell_mdp.files.sheets import require_table_format, write_table
 @click.option(
     "--price-sheet", is_flag=True, help="Make the table a compact sheet, by day and stock."
 )
+@click.option("--breakdown", is_flag=True, help="Show the parts of the expected revenue.")
 @common.json_option
 def command(
-    problem: Any, outputs: tuple[Path, ...], price_sheet: bool, as_json: bool, **options: Any
+    problem: Any,
+    outputs: tuple[Path, ...],
+    price_sheet: bool,
+    breakdown: bool,
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """Find the optimal price and discounts."""
+    from upsell_mdp.solution.summary import sheet_note
     from upsell_mdp.solving import solve
 
     tables = [path for path in outputs if path.suffix.lower() != ".npz"]
@@ -41,4 +48,10 @@ def command(
         table = solution.price_sheet() if price_sheet else solution.to_frame()
         for path in tables:
             write_table(table, path)
-    common.show(solution, as_json, written=outputs)
+    more: dict[str, Any] = {"sheet_revenue": solution.sheet_revenue} if price_sheet else {}
+    more |= {"breakdown": solution.breakdown.to_dict()} if breakdown else {}
+    common.show(solution, as_json, written=outputs, **more)
+    if not as_json and breakdown:
+        click.echo(solution.breakdown)
+    if not as_json and price_sheet and problem.season.periods_per_day:
+        click.echo(sheet_note(solution.sheet_revenue))

@@ -43,10 +43,10 @@ _NONE = "none"
 )
 @click.option(
     "--solver",
-    type=click.Choice(["first-order", "toolbox"]),
-    default="first-order",
-    show_default=True,
-    help="Continuous prices in batches, or pymdptoolbox, which takes every constraint.",
+    metavar="NAME",
+    callback=lambda ctx, param, name: name and common.named_solver(name),
+    help="An installed solver, or my_solver.py:Name. "
+    "[default: first-order, which works in batches, or toolbox where that one refuses]",
 )
 @common.price_step_option
 @common.static_step_option

@@ -1,4 +1,4 @@
-"""Formulations and constraints as named on the command line, a user's own Python file included."""
+"""Formulations, constraints and solvers as named on the command line, or in a user's own file."""
 
 import hashlib
 import importlib.util
@@ -12,11 +12,18 @@ from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model import registry
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.solvers.registry import find_solver
+from upsell_mdp.solvers.solver import Solver
 
 
 def formulation_from_text(text: str) -> Formulation:
     """The formulation for an installed name, or for `my_rules.py:Name`."""
     return registry.find_formulation(_defined(text, Formulation) if ".py" in text else text)
+
+
+def solver_from_text(text: str) -> Solver:
+    """The solver for an installed name, or for `my_solver.py:Name`."""
+    return find_solver(_defined(text, Solver) if ".py" in text else text)
 
 
 def constraint_from_text(text: str) -> Constraint | None:

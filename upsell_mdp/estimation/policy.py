@@ -11,16 +11,16 @@ import numpy as np
 from upsell_mdp.errors import UnsupportedError, UpsellError, UpsellWarning
 from upsell_mdp.estimation.intervals import Interval, equal_tailed, of_price
 from upsell_mdp.estimation.markets import Markets
-from upsell_mdp.model.constraint import combined_limits
+from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import Policy
+from upsell_mdp.model.policy import Amounts, Policy, StoredPolicy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
-from upsell_mdp.solution.evaluation import PolicyStep
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.solver import solve_batch
+from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.evaluation import PolicyStep
+from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import solve
 
 _DRAWS, _FEWEST = 100, 20
@@ -35,7 +35,7 @@ class Recommendation(NamedTuple):
     expected_revenue: float
     price: float
     """The opening price."""
-    discounts: dict[str, float]
+    discounts: dict[str, float | None]
     revenue_interval: Interval | None
     """On what this policy earns in the true market."""
     price_interval: Interval | None
@@ -57,7 +57,7 @@ def recommend(
     count = min(_affordable(solution) if draws is None else draws, drawn.count)
     problems = [drawn.problem(each) for each in np.linspace(0, drawn.count - 1, count, dtype=int)]
     markets = list(map(Market.of, problems))
-    revenues, prices = _revenues(solution, markets), _best_prices(solution, problems, markets)
+    revenues, prices = _revenues(solution, markets), _best_prices(solution, problems)
     return Recommendation(
         solution.expected_revenue,
         solution.price,
@@ -70,16 +70,16 @@ def recommend(
 
 def _solve(problem: Problem) -> Solution:
     try:
-        return solve(problem, solver="first-order")
+        return solve(problem, solver=registry.CONTINUOUS)
     except UnsupportedError:
-        return solve(problem, solver="toolbox")
+        return solve(problem)
 
 
 def _affordable(solution: Solution) -> int:
     """How many draws the budget allows. It counts work and not time, so that fits repeat."""
     problem, states = solution.problem, solution.plan.policy.states
     offers = states.size * (1 + len(problem.regular))
-    if solution.solver == "toolbox" or states.regular_stock:
+    if isinstance(solution.plan.policy, StoredPolicy) or states.regular_stock:
         offers *= _SLOW_SOLVE
     count = min(int(_BUDGET / (problem.periods * (_PERIOD_COST + offers))), _DRAWS)
     if count < _FEWEST:
@@ -111,6 +111,12 @@ class _Repeated(Policy):
     def memory_after(self, periods_left: int, state: Ints) -> Ints | None:
         return self._policy.memory_after(periods_left, state)
 
+    def shared_offers(self, periods_left: int, state: Ints) -> tuple[Floats, Ints]:
+        return self._policy.shared_offers(periods_left, state)
+
+    def amounts(self, periods_left: int, state: Ints) -> Amounts:
+        return self._policy.amounts(periods_left, state)
+
 
 def _revenues(solution: Solution, markets: Sequence[Market]) -> Floats:
     """What `evaluate` would give for `solution` in each market."""
@@ -118,38 +124,36 @@ def _revenues(solution: Solution, markets: Sequence[Market]) -> Floats:
         return np.empty(0)
     policy, periods = _Repeated(solution.plan.policy), markets[0].periods
     steps = [PolicyStep(policy, market) for market in markets]
-    values = [policy.states.terminal(market.salvage) for market in markets]
+    values = [1.0 * payoff.salvage(market, policy.states.stocks) for market in markets]
     with progress("Trying the policy", periods) as advance:
         for periods_left in range(1, periods + 1):
             values = [step(periods_left, later) for step, later in zip(steps, values, strict=True)]
             advance(1)
-    return np.array([each[policy.states.start] for each in values])
+    return np.array([policy.states.opening_value(each) for each in values])
 
 
-def _best_prices(
-    solution: Solution, problems: Sequence[Problem], markets: Sequence[Market]
-) -> Floats:
+def _best_prices(solution: Solution, problems: Sequence[Problem]) -> Floats:
     """The best opening price in each market that has one."""
-    if (
-        solution.solver == "first-order"
-        and len({market.reservation_prices for market in markets}) == 1
-    ):
-        limits = combined_limits(solution.problem.constraints)
-        with suppress(UpsellError):  # then one by one, to find those that fail
-            batch = Batch.of(markets, solution.plan.policy.states, limits)
-            return solve_batch(batch, solution.formulation)[1][:, 0]
-    prices = []
+    solver, task = (
+        registry.find_solver(solution.solver),
+        Task(solution.problem, solution.formulation),
+    )
+    prices: dict[int, float] = {}
     with progress("Solving drawn markets", len(problems)) as advance:
-        for problem in problems:
-            with warnings.catch_warnings(action="ignore"), suppress(UpsellError):
-                prices.append(solve(problem, solver=solution.solver).price)
-            advance(1)
+        for found in solver.solve_many(problems, [task]):
+            prices.update(zip(found.problems, found.offers[:, 0].tolist(), strict=True))
+            advance(len(found.problems))
+        for number, problem in enumerate(problems):
+            if number not in prices:
+                with warnings.catch_warnings(action="ignore"), suppress(UpsellError):
+                    prices[number] = solve(problem, solver=solver).price
+                advance(1)
     if failed := len(problems) - len(prices):
         _warn(
             f"{failed} of {len(problems)} drawn markets cannot be solved, most likely for want of "
             "a finite best price. The interval on the price leaves them out, so it is too narrow."
         )
-    return np.array(prices)
+    return np.array([prices[number] for number in sorted(prices)])
 
 
 def _warn(text: str) -> None:

@@ -195,7 +195,7 @@ class Fit(Listing):
     def _product_rows(self, product: Promotional | Regular) -> Iterator[Row]:
         name, sizes = product.name, (len(product.segments), len(self.problem.promotional.segments))
         if isinstance(product, Regular) and self.recommendation:
-            yield row(f"{name}: opening discount", self.recommendation.discounts[name])
+            yield row(f"{name}: opening discount", self.recommendation.discounts[name] or 0.0)
         if isinstance(product, Regular) and min(sizes) > 1:
             chance = self.probability_dissimilar[name]
             yield row(f"{name}: chance that it is dissimilar", chance, shown=chance_text)

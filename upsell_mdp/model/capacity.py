@@ -1,7 +1,8 @@
-"""The limits on size. They are checked before anything large is allocated."""
+"""The limits on size and time. They are checked before anything large is allocated."""
 
 import math
 import os
+from dataclasses import dataclass
 
 from upsell_mdp.errors import InputError, TooLargeError
 
@@ -9,6 +10,8 @@ MAX_PERIODS = 5_000_000
 MAX_STOCK = 1_000_000
 MAX_PRODUCTS = 5_000
 MAX_STATES = 20_000_000
+MAX_MEMORIES = 20_000
+MAX_SECONDS = 1000.0
 _MEMORY_VARIABLE = "UPSELL_MDP_MEMORY_GB"
 _DEFAULT_GIGABYTES = 4.0
 
@@ -32,6 +35,28 @@ def require_memory(size: float, what: str, advice: str) -> None:
             f"{what} would take about {gigabytes(size)} of memory, and the limit is "
             f"{gigabytes(limit)} (set {_MEMORY_VARIABLE} to change it).\n{advice}"
         )
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A rough estimate from a problem's size alone. No clock is read, so every machine agrees.
+
+    Attributes:
+        memory: The peak, in bytes.
+        seconds: The time on one ordinary core.
+    """
+
+    memory: float = 0.0
+    seconds: float = 0.0
+
+    def require(self, what: str, advice: str) -> None:
+        """Refuse `what` if it is past either limit, with `advice` on what to change."""
+        require_memory(self.memory, what, advice)
+        if self.seconds > MAX_SECONDS:
+            raise TooLargeError(
+                f"{what} would take about {self.seconds / 60:,.3g} minutes, "
+                f"and the limit is {MAX_SECONDS / 60:.0f}.\n{advice}"
+            )
 
 
 def gigabytes(size: float) -> str:

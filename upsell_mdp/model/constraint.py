@@ -2,6 +2,7 @@
 
 import math
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -9,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from upsell_mdp.model import checks
+from upsell_mdp.model.decision import Decision
 from upsell_mdp.model.distributions import Bools, Floats
 
 _SLACK = 1e-12  # relative; a price computed as a difference may miss a limit by this much
@@ -27,7 +29,7 @@ class Offer:
     product: str | None
     """The regular product just bought, or None for the announcement itself."""
     period: int
-    """The period of the season, counted from 1."""
+    """The period of the season, counted from 1. With `review_days`, each review starts one."""
     periods_left: int
     """The periods left, this one included."""
     day: int | None
@@ -35,7 +37,7 @@ class Offer:
     days_left: float | None
     """The days left, a whole number in the first period of a day, if it is stated in days."""
     stock: int
-    """The promotional units on hand."""
+    """The promotional units on hand at the start of the period."""
     regular_stock: Mapping[str, int]
     """The units of each limited regular product at the start of the period."""
 
@@ -50,7 +52,18 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Limits:
-    """Limits that hold all season. Solvers build their grids and searches around them."""
+    """Limits that hold all season. Solvers build their grids and searches around them.
+
+    Attributes:
+        ladder: The only prices that may be announced or offered; None for any.
+        min_price: The lowest price that may be offered, after any discount.
+        max_price: The highest price that may be announced.
+        max_discount: The most money off.
+        max_discount_fraction: The most off, as a share of the announced price.
+
+    Raises:
+        InputError: If an amount is negative or not a number, or the fraction is above 1.
+    """
 
     ladder: Sequence[float] | None = None
     min_price: float = 0.0
@@ -104,18 +117,20 @@ class Limits:
 
 
 class Constraint:
-    """A rule on offers. Override what you need: `allows`, `remember` or `limits`.
+    """A rule on offers. Subclass it, and override what you need.
 
     In each period, `allows` is asked about the announced price (`offer.product` is None) and about
-    the upsell offer for each regular product. Then `remember` is told of the one offer that was
-    made: the upsell offer if a regular product sold, and otherwise the announcement.
+    the upsell offer for each regular product, and `allows_decision` about all of them together.
+    Then `reward` and `remember` are told of the one offer that was made: the upsell offer if there
+    was one, and otherwise the announcement. Without stock no rule is asked.
 
-    Both must depend on their arguments alone. The package watches which fields of `offer` they
-    read, and reuses each answer wherever those fields are the same.
+    Every method must depend on its arguments alone. The package watches which fields of `offer`
+    it reads, and reuses each answer wherever those fields are the same.
 
-    >>> class NoLateDiscount(Constraint):
-    ...     def allows(self, memory, offer):
-    ...         return offer.discount == 0 or offer.periods_left > 3
+    Example:
+        >>> class NoLateDiscount(Constraint):
+        ...     def allows(self, memory, offer):
+        ...         return offer.discount == 0 or offer.periods_left > 3
     """
 
     initial_memory: ClassVar[Hashable] = None
@@ -132,12 +147,82 @@ class Constraint:
         return NO_LIMITS
 
     def allows(self, memory: Any, offer: Offer) -> bool:
-        """Whether `offer` may be made."""
+        """Whether one offer may be made.
+
+        Args:
+            memory: What `remember` returned in the period before.
+            offer: The announcement, or an upsell offer.
+        """
         return True
 
+    def allows_decision(self, memory: Any, offer: Offer, decision: Decision) -> bool:
+        """Whether a price and all its discounts may stand together.
+
+        It is asked about every combination, so it suits a few products on a short ladder.
+
+        Args:
+            memory: What `remember` returned in the period before.
+            offer: The announcement.
+            decision: The announced price, with the discount for each product.
+        """
+        return True
+
+    def reward(self, memory: Any, offer: Offer, outcome: Outcome) -> float:
+        """The money that this rule adds to the period's payoff; negative for a cost.
+
+        Args:
+            memory: What `remember` returned in the period before.
+            offer: The offer that was made.
+            outcome: Whether it sold a unit.
+        """
+        return 0.0
+
     def remember(self, memory: Any, offer: Offer, outcome: Outcome) -> Hashable:
-        """The memory for the next period."""
+        """The memory for the next period. Each of its values multiplies the states.
+
+        Args:
+            memory: What it returned in the period before, or `initial_memory`.
+            offer: The offer that was made.
+            outcome: Whether it sold a unit.
+        """
         return memory
+
+
+class ExpectationConstraint(Constraint, ABC):
+    """A constraint that holds on average over seasons, and not in each one:
+
+        E[sum over periods of measure(offer, outcome)] >= least(stock)
+
+    The sum is not discounted. For an upper limit, negate both sides. A problem can have one such
+    constraint. Its optimum may draw one of two policies at the start of the season, and the
+    solution's `details["target_shadow_price"]` is the revenue that one more unit of `least` costs.
+    """
+
+    @abstractmethod
+    def measure(self, offer: Offer, outcome: Outcome) -> float:
+        """What the offer that was made in a period adds to the sum.
+
+        Args:
+            offer: The offer that was made.
+            outcome: Whether it sold a unit.
+        """
+
+    @abstractmethod
+    def least(self, stock: int) -> float:
+        """The least that the expected sum may be.
+
+        Args:
+            stock: The opening units of the promotional product.
+        """
+
+    def describe(self, total: float, stock: int) -> str:
+        """An expected sum in words, for messages.
+
+        Args:
+            total: The expected sum.
+            stock: The opening units of the promotional product.
+        """
+        return f"an expected total of {total:.6g}"
 
 
 NO_LIMITS = Limits()
@@ -159,15 +244,19 @@ class FixedLimits(Constraint):
         return self.given
 
 
-def has_memory(constraint: Constraint) -> bool:
-    """Whether `constraint` overrides `remember`."""
-    return getattr(constraint.remember, "__func__", None) is not Constraint.remember
+HOOKS = ("allows", "allows_decision", "reward", "remember")
+
+
+def overrides(constraint: Constraint, hook: str) -> bool:
+    """Whether `constraint` has a method of its own for one of the `HOOKS`."""
+    method = getattr(constraint, hook)
+    return callable(method) and getattr(method, "__func__", None) is not getattr(Constraint, hook)
 
 
 def has_rule(constraint: Constraint) -> bool:
     """Whether `constraint` says more than its `limits`."""
-    overrides_allows = getattr(constraint.allows, "__func__", None) is not Constraint.allows
-    return overrides_allows or has_memory(constraint)
+    own = (overrides(constraint, hook) for hook in HOOKS)
+    return isinstance(constraint, ExpectationConstraint) or any(own)
 
 
 def combined_limits(constraints: Iterable[Constraint]) -> Limits:

@@ -22,6 +22,11 @@ class Decision:
     price: float
     discounts: Mapping[str, float | None] = field(default_factory=dict)
 
+    @property
+    def net_prices(self) -> list[float]:
+        """What buyers are asked to pay, for each product whose offer is made."""
+        return [self.price - each for each in self.discounts.values() if each is not None]
+
     def to_dict(self) -> dict[str, Any]:
         """The price and the discounts, as `decide --json` prints them."""
         return {"price": self.price, "discounts": dict(self.discounts)}

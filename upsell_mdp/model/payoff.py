@@ -53,3 +53,16 @@ def carry(market: Market, periods_left: Any) -> Any:
     """What money at the start of the next period counts for in this one."""
     elapsed = market.season.elapsed
     return market.discount_factor ** (elapsed(periods_left - 1) - elapsed(periods_left))
+
+
+def day_weights(market: Market, periods_left: int) -> Floats:
+    """What money on each day of a review period counts for on its first."""
+    return market.discount_factor ** np.arange(len(market.season.span(periods_left)))
+
+
+def rule_extra(announced: Floats, offered: Floats, chance: Any) -> Floats:
+    """What an offer adds to a rule's amount for the bare announcement, which is due in any case.
+
+    Both arrays have a last axis for a refusal and a sale.
+    """
+    return offered[..., 0] - announced[..., 0] + chance * (offered[..., 1] - offered[..., 0])

@@ -265,11 +265,6 @@ class Problem(Part):
         return self.replace(constraints=(*self.constraints, *constraints))
 
 
-def day_length(problem: Problem) -> int | None:
-    """The periods in a day; None unless the season is stated in days."""
-    return problem.season.periods_per_day
-
-
 def require_problem(value: Any) -> Problem:
     """`value`, if it is a `Problem`."""
     if not isinstance(value, Problem):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model.capacity import MAX_STATES, gigabytes
 from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 
 
@@ -25,6 +26,8 @@ class States:
     """The reachable memories, each by constraint name. The first is the opening one."""
     ample_stock: Mapping[str, int] = field(default_factory=dict)
     """The regular stock that is not tracked, because it cannot run out."""
+    draw: tuple[tuple[int, float], ...] = ((0, 1.0),)
+    """For each plan that may be drawn at the start: its opening memory, and its probability."""
 
     def __post_init__(self) -> None:
         if self.size > MAX_STATES:
@@ -39,13 +42,15 @@ class States:
     def of(cls, problem: Problem) -> "States":
         """The states of `problem`, without memory. Stock that outlasts the season is left out."""
         stocks = {each.name: each.stock for each in problem.regular if each.stock is not None}
-        ample = {name: units for name, units in stocks.items() if units > problem.periods}
+        most = most_sold(problem, problem.periods) if stocks else {}
+        ample = {name: units for name, units in stocks.items() if units > most[name]}
         scarce = {name: units for name, units in stocks.items() if name not in ample}
         return cls(problem.promotional.stock, scarce, ample_stock=ample)
 
     def with_ample_stock(self) -> "States":
         """These states with all regular stock tracked, for a rule or a policy that reads it."""
-        return States(self.stock, {**self.regular_stock, **self.ample_stock}, self.memories)
+        tracked = {**self.regular_stock, **self.ample_stock}
+        return replace(self, regular_stock=tracked, ample_stock={})
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -65,8 +70,22 @@ class States:
 
     @property
     def start(self) -> int:
-        """The opening state."""
+        """The opening state; where a plan is drawn, that of the first."""
         return self.inventories - 1
+
+    @property
+    def openings(self) -> Ints:
+        """The opening state of each plan in `draw`."""
+        return self.start + self.inventories * np.array([memory for memory, _ in self.draw])
+
+    @property
+    def opening_probabilities(self) -> list[float]:
+        """The probability of each of `openings`."""
+        return [chance for _, chance in self.draw]
+
+    def opening_value(self, values: Floats) -> float:
+        """The expectation of `values` over the opening states."""
+        return float(values[self.openings] @ self.opening_probabilities) + 0.0
 
     def stride(self, product: str) -> int:
         """How far the state's number falls when a unit of `product` is sold; 0 if not tracked."""
@@ -78,9 +97,10 @@ class States:
         """The promotional stock in each state."""
         return state % (self.stock + 1)
 
-    def terminal(self, salvage: float) -> Floats:
-        """The value of each state when the season is over."""
-        return salvage * self.stock_in(np.arange(self.size))
+    @property
+    def stocks(self) -> Ints:
+        """The promotional stock in every state."""
+        return self.stock_in(np.arange(self.size))
 
     def regular_stock_in(self, state: Any, product: str) -> Ints:
         """The stock of a tracked product in each state."""
@@ -101,6 +121,13 @@ class States:
         on_sale = np.hstack([np.broadcast_to(column, state.shape) for column in columns])
         return on_sale, state % self.inventories - on_sale * [0, *map(self.stride, products)]
 
+    def successor(self, inventory: Any, memory: Any, sold: Any) -> Ints:
+        """The state with `memory` after `sold` promotional sales, each of which takes one unit.
+
+        `inventory` is the one that a regular sale, if any, has left.
+        """
+        return memory * self.inventories + inventory - np.minimum(sold, self.stock_in(inventory))
+
     def describe(self, state: int, periods_left: int) -> str:
         """A state in words, for messages."""
         parts = [f"{periods_left} periods left", f"stock {self.stock_in(state)}"]
@@ -109,7 +136,7 @@ class States:
         return ", ".join(parts + [f"{name} memory {value!r}" for name, value in memory.items()])
 
     def columns(self, state: Ints) -> dict[str, Any]:
-        """The labels of states, as the columns of a table."""
+        """The labels of states, as the columns of a table. Memories are given as text."""
         labels: dict[str, Any] = {"stock": self.stock_in(state)}
         for product in self.regular_stock:
             labels[f"stock_{product}"] = self.regular_stock_in(state, product)
@@ -117,3 +144,15 @@ class States:
             texts = np.array([str(memory[name]) for memory in self.memories], dtype=object)
             labels[f"memory_{name}"] = texts[state // self.inventories]
         return labels
+
+
+def most_sold(problem: Problem, periods_left: int) -> dict[str, float]:
+    """The most of each regular product that can still sell.
+
+    Between reviews there is no such limit, so it is what is passed in one season in a trillion.
+    """
+    if not problem.season.reviews:
+        return {product.name: periods_left for product in problem.regular}
+    market, elapsed = Market.of(problem), problem.season.elapsed(periods_left)
+    means = market.rates[np.arange(elapsed, market.duration) % len(market.rates), 1:].sum(axis=0)
+    return dict(zip(market.products, means + 7 * np.sqrt(means) + 10 * (means > 0), strict=True))

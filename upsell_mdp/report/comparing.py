@@ -9,28 +9,31 @@ from upsell_mdp.model.formulation import Commitment, Formulation, Structure
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.report import costs
-from upsell_mdp.solvers.first_order.solver import refusal
-from upsell_mdp.solving import Task
+from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.solver import Solver
+from upsell_mdp.solvers.task import Task
+from upsell_mdp.solving import choose_solver, plan, seconds
 
 _LEFT_OUT = "The comparison was left out."
 
 
-def compare_within(task: Task, budget: float) -> tuple[Comparison | None, str]:
+def compare_within(task: Task, solver: Solver, budget: float) -> tuple[Comparison | None, str]:
     """The fullest comparison that fits `budget`, and a note on what it lacks."""
-    steps = {"price_step": task.price_step, "static_price_step": task.static_price_step}
+    quick = registry.find_solver(registry.CONTINUOUS)
     for problem, formulations, cuts in _scopes(task):
-        solvers = {task.solver: cuts}
-        if not any(refusal(f, (*problem.constraints, *f.constraints)) for f in formulations):
-            solvers.setdefault("first-order", [*cuts, "uses the first-order solver"])
-        for solver, said in solvers.items():
-            if (
-                costs.comparing(replace(task, problem=problem, solver=solver), formulations)
-                > budget
-            ):
+        choices = [(solver, cuts)]
+        if quick.name != solver.name and not any(
+            quick.refusal(Task(problem, f)) for f in formulations
+        ):
+            choices.append((quick, [*cuts, f"uses the {quick.name} solver"]))
+        for method, said in choices:
+            if costs.comparing(replace(task, problem=problem), method, formulations) > budget:
                 continue
+            steps = {"static_price_step": task.static_price_step}
+            steps |= {"price_step": task.price_step} if method is solver else {}
             note = f"To save time, the comparison {' and '.join(said)}." if said else ""
             try:
-                return compare(problem, formulations, solver=solver, **steps), note
+                return compare(problem, formulations, solver=method, **steps), note
             except UpsellError as error:
                 return None, f"{_LEFT_OUT} {str(error).splitlines()[0]}"
     return None, f"{_LEFT_OUT} {costs.TOO_LONG}"
@@ -57,8 +60,10 @@ def _bound(formulation: Formulation, problem: Problem) -> Formulation:
 
 def fixed_price_revenue(task: Task, price: float, budget: float) -> float | None:
     """The revenue at `price` all season with no discount, if one quick solve gives it."""
-    plain = Task(task.problem, Structure("plain", False, None), "first-order")
-    if refusal(plain.formulation, task.constraints) or costs.solving(plain) > budget:
+    fixed = Task(task.problem, Structure("fixed", True, (0,)), commitment=Commitment(price, None))
+    solver = registry.find_solver(registry.CONTINUOUS)
+    solver = choose_solver(fixed, None)[0] if solver.refusal(fixed) else solver
+    try:
+        return plan(fixed, solver).revenue if seconds(fixed, solver) <= budget else None
+    except UpsellError:
         return None
-    fixed = replace(plain, formulation=Structure("fixed", True, (0,)))
-    return fixed.plan(Commitment(price, None)).revenue

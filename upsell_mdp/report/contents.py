@@ -5,24 +5,25 @@ import math
 from upsell_mdp.analysis.simulation import Simulation, simulate
 from upsell_mdp.checking.check import simulation_agrees
 from upsell_mdp.report import costs
-from upsell_mdp.report.checking import solve_and_check
+from upsell_mdp.report.checking import check_within
 from upsell_mdp.report.comparing import compare_within, fixed_price_revenue
 from upsell_mdp.report.result import Report
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solving import Task
+from upsell_mdp.solvers.solver import Solver
+from upsell_mdp.solvers.task import Task
 
 SECONDS = 25.0
 """The budget of each section."""
 _FEWEST_RUNS, _MOST_RUNS, _SIMULATED_PERIODS = 200, 10_000, 20_000_000
 
 
-def gather(task: Task, seed: int, budget: float) -> Report:
-    """Solve `task`, then check, simulate and compare as far as `budget` seconds each allow."""
-    solution, check, check_note = solve_and_check(task, seed, budget)
+def gather(task: Task, solver: Solver, solution: Solution, seed: int, budget: float) -> Report:
+    """Check, simulate and compare the task's `solution`, as far as `budget` seconds each allow."""
+    check, check_note = check_within(task, solver, solution, seed, budget)
     simulation, comparison, fixed, notes = None, None, None, {}
     if task.problem.promotional.stock:
         simulation, notes["simulate"] = _simulate(solution, seed, budget)
-        comparison, notes["compare"] = compare_within(task, budget)
+        comparison, notes["compare"] = compare_within(task, solver, budget)
         fixed = None if comparison else fixed_price_revenue(task, solution.price, budget)
     findings = () if check is None else (*check.checks, *check.theorems)
     if simulation and check_note:
@@ -33,7 +34,7 @@ def gather(task: Task, seed: int, budget: float) -> Report:
 
 def _simulate(solution: Solution, seed: int, budget: float) -> tuple[Simulation | None, str]:
     problem = solution.problem
-    runs = _MOST_RUNS if math.isinf(budget) else _SIMULATED_PERIODS // problem.periods
+    runs = _MOST_RUNS if math.isinf(budget) else _SIMULATED_PERIODS // costs.shoppers(problem)
     runs = min(max(runs, _FEWEST_RUNS), _MOST_RUNS)
     if costs.simulating(problem, runs) > budget:
         return None, f"The simulation was left out. {costs.TOO_LONG}"

@@ -8,17 +8,20 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from upsell_mdp.checking.findings import FAILS, HOLDS, NOT_APPLICABLE
 from upsell_mdp.display import count, money, percent
-from upsell_mdp.errors import InputError
+from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files.atomic import PathLike, replacing, require_writable
-from upsell_mdp.model import checks
+from upsell_mdp.findings import FAILS, HOLDS, NOT_APPLICABLE
+from upsell_mdp.model import checks, registry
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.report import contents, pictures, wording
 from upsell_mdp.report.result import Report
 from upsell_mdp.report.slices import FINE, Slice
-from upsell_mdp.solving import AnyFormulation, Task
+from upsell_mdp.solvers.registry import SOLVERS, AnySolver
+from upsell_mdp.solvers.solver import Solver
+from upsell_mdp.solvers.task import Task
+from upsell_mdp.solving import AnyFormulation, advice, choose_solver
 
 
 def write_report(
@@ -26,7 +29,7 @@ def write_report(
     path: PathLike,
     formulation: AnyFormulation = "dpdd",
     *,
-    solver: str = "toolbox",
+    solver: AnySolver | None = None,
     price_step: float | None = None,
     static_price_step: float | None = None,
     ignore_purchase_info: bool = False,
@@ -40,25 +43,31 @@ def write_report(
     out, unless `full` is set. The page then says so, and gives the command for each, with the
     arguments `source` standing for the problem.
     """
-    formulation, seed = find_formulation(formulation), checks.whole(seed, name="seed")
-    task = Task(problem, formulation, solver, price_step, static_price_step, ignore_purchase_info)
+    formulation, seed = find_formulation(formulation), checks.seed(seed)
+    task = Task(problem, formulation, price_step, static_price_step, ignore_purchase_info)
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
     require_writable(path)
-    report = contents.gather(task, seed, math.inf if full else contents.SECONDS)
-    page = _render(report, _commands(task, source))
+    method, notes = choose_solver(task, solver)
+    solution = advice(task, method, notes)
+    warn(solution.warnings)
+    report = contents.gather(task, method, solution, seed, math.inf if full else contents.SECONDS)
+    page = _render(report, _commands(task, None if solver is None else method, source))
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
     return report
 
 
-def _commands(task: Task, source: Sequence[str]) -> dict[str, list[str]]:
+def _commands(task: Task, named: Solver | None, source: Sequence[str]) -> dict[str, list[str]]:
     """The words of the command lines that the page suggests, by command."""
     name, kind = task.formulation.name, type(task.formulation)
     if not (installed := kind in map(type, all_formulations())):
         name = f"RULES.py:{kind.__name__}"
     formulation = ["--formulation", name] * (name != "dpdd")
-    solver = ["--solver", task.solver] * (task.solver != "toolbox")
+    solver = []
+    if named:
+        known = named.name in registry.installed(SOLVERS)
+        solver = ["--solver", named.name if known else f"SOLVER.py:{type(named).__name__}"]
     step, static = (
         [flag, f"{value:g}"] if value else []
         for flag, value in (

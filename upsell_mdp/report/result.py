@@ -5,9 +5,9 @@ from typing import Any
 
 from upsell_mdp.analysis.comparison import Comparison
 from upsell_mdp.analysis.simulation import Simulation
-from upsell_mdp.checking.check import CrossCheck
-from upsell_mdp.checking.findings import FAILS, Finding
+from upsell_mdp.checking.result import CrossCheck
 from upsell_mdp.display import Listing
+from upsell_mdp.findings import FAILS, Finding
 from upsell_mdp.solution.solution import Solution
 
 

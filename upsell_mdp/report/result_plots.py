@@ -11,11 +11,11 @@ from upsell_mdp.analysis.comparison import Comparison
 from upsell_mdp.display import percent
 from upsell_mdp.errors import InputError
 from upsell_mdp.model import checks
-from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.report import canvas as cv
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solvers.first_order.solver import refusal
-from upsell_mdp.solving import Task
+from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.task import Task
+from upsell_mdp.solving import plan
 
 _STEPS = 6
 _ROUNDING = 1e-8  # of revenue: smaller losses are drawn on a linear scale, so that 0 has a place
@@ -52,20 +52,18 @@ def convergence(
     solver cannot take the problem. Purchase information is always used.
     """
     problem, formulation = cv.require(solution, Solution).problem, solution.formulation
-    title, constraints = "Revenue lost to the price grid", Task(problem, formulation).constraints
-    if combined_limits(constraints).ladder is not None:
+    title, task = "Revenue lost to the price grid", Task(problem, formulation)
+    on_grid, continuous = map(registry.find_solver, (registry.DEFAULT, registry.CONTINUOUS))
+    if task.limits.ladder is not None:
         return cv.blank(cv.canvas(ax, title), "A price ladder takes the place of the grid.")
     if not solution.price > 0:
         return cv.blank(cv.canvas(ax, title), "There is nothing to price.")
     steps = _steps(price_steps, solution.price)
-    revenues = np.array([Task(problem, formulation, price_step=h).plan().revenue for h in steps])
-    if refusal(formulation, constraints):
+    revenues = np.array([plan(Task(problem, formulation, h), on_grid).revenue for h in steps])
+    if continuous.refusal(task):
         best, against = revenues.max(), "the best of these grids"
     else:
-        best, against = (
-            Task(problem, formulation, "first-order").plan().revenue,
-            "continuous prices",
-        )
+        best, against = plan(task, continuous).revenue, "continuous prices"
     ax = cv.canvas(ax, title, f"{formulation.name.upper()}, against {against}")
     ax.set_xscale("log")
     losses = np.maximum(best - revenues, 0)

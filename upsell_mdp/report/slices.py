@@ -9,7 +9,7 @@ from upsell_mdp.errors import InputError
 from upsell_mdp.model import checks
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.report.canvas import quoted, require
-from upsell_mdp.solution.lookup import find_state
+from upsell_mdp.solution.lookup import Question
 from upsell_mdp.solution.solution import Solution
 
 FINE = 61
@@ -44,14 +44,15 @@ class Slice:
         """The given stock levels, or an even spread. A long season is sampled."""
         problem, plan = require(solution, Solution).problem, solution.plan
         levels, times = _levels(stock, problem.promotional.stock, most_levels), _times(solution)
-        empty = find_state(problem, plan.policy.states, problem.periods, 0, regular_stock, memory)
+        asked = Question(stock=0, regular_stock=regular_stock, memory=memory)
+        empty = asked.answer(problem, plan.policy.states)[1]
         state = empty + levels
         table = np.full((len(problem.regular) + 2, len(levels), len(times)), np.nan)
         for column, period in enumerate(times.tolist() if len(levels) else []):
-            feasible = plan.values.at(period)[state] > -np.inf
+            feasible = solution.feasible(period, state)
             numbers = (
-                solution._marginal_values(period, state),
-                *solution._decisions(period, state).T,
+                solution.marginal_values(period, state),
+                *solution.decisions(period, state).T,
             )
             table[..., column] = np.where(feasible & np.isfinite(numbers), numbers, np.nan)
         held_fixed = _held_fixed(solution, empty, memory or {})

@@ -37,7 +37,7 @@ def _decimals(price: float) -> int:
 
 def discounts(solution: Solution) -> dict[str, float]:
     """The opening discounts, the deepest first. One too small to print counts as none."""
-    opening = solution.decide()
+    opening = solution.opening
     ranked = sorted(
         ((k, off or 0.0) for k, off in opening.discounts.items()), key=lambda item: -item[1]
     )

@@ -1,59 +1,67 @@
-"""The exact expected revenue of a given policy. Nothing is optimised here."""
+"""`evaluate`, and what it takes: a solution or a function, as a policy for a given problem."""
 
-import numpy as np
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp.errors import InputError, warn
+from upsell_mdp.model import checks
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
-from upsell_mdp.model.problem import Problem
-from upsell_mdp.solution.policies import AnyPolicy, bind
-from upsell_mdp.solvers.plan import Values
+from upsell_mdp.model.problem import Problem, require_problem
+from upsell_mdp.solution.audit import breaches
+from upsell_mdp.solution.functions import FromFunction
+from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solution.tabulation import require_steady_offers, rules_to_follow, tabulated
+from upsell_mdp.solution.transplant import Transplanted
+from upsell_mdp.solvers.evaluation import policy_values
+
+AnyPolicy: TypeAlias = Solution | Callable[..., Any]
 
 
 def evaluate(policy: AnyPolicy, problem: Problem | None = None) -> float:
-    """The exact expected revenue of `policy` in the market of `problem`.
+    """The exact expected revenue of a fixed policy, by backward recursion on its value function.
 
-    `policy` is a `Solution`, perhaps of another problem, or a function of `periods_left` (or
-    `days_left`), `stock` and, if it wants, `regular_stock`. The function returns a price, a
-    `Decision`, or `(price, discounts)` with one discount for all or a dict by product.
-    The problem's constraints are not enforced.
+    The problem's constraints are not enforced: a policy that breaks one gets its value, with a
+    warning that names the constraint. What they pay or cost is counted.
 
-    >>> from upsell_mdp import load_example
-    >>> round(evaluate(lambda periods_left, stock: (60, 10), load_example("dissimilar")), 2)
-    194.32
+    Args:
+        policy: A `Solution`, or a function as `Solution.from_policy` takes it.
+        problem: The market to value it in; by default the solution's own. It may differ from the
+            one that was solved, with no new products, no more stock and no longer a season.
+
+    Returns:
+        V_T(stock): revenue plus salvage, less costs.
+
+    Raises:
+        InputError: If `problem` has states that the policy does not cover, or a function's answer
+            is not a price with discounts.
+
+    Example:
+        >>> from upsell_mdp import load_example
+        >>> round(evaluate(lambda periods_left, stock: (60, 10), load_example("dissimilar")), 2)
+        194.32
     """
     bound, problem = bind(policy, problem)
     values = policy_values(bound, Market.of(problem))
-    return float(values.at(values.periods)[bound.states.start]) + 0.0
+    return bound.states.opening_value(values.at(values.periods))
 
 
-def policy_values(policy: Policy, market: Market) -> Values:
-    """The value of following `policy` from every state."""
-    terminal = policy.states.terminal(market.salvage)
-    return Values.by_induction(PolicyStep(policy, market), terminal, market.periods, "Evaluating")
-
-
-class PolicyStep:
-    """One period of following a policy."""
-
-    def __init__(self, policy: Policy, market: Market) -> None:
-        self._policy, self._market, states = policy, market, policy.states
-        self._state = state = np.flatnonzero(states.stock_in(np.arange(states.size)))
-        self._holding = market.holding_cost * states.stock_in(state)
-        self._on_sale, self._inventory = states.after_regular_sale(state[:, None], market.products)
-
-    def __call__(self, periods_left: int, later: Floats) -> Floats:
-        policy, market, state = self._policy, self._market, self._state
-        values = later.copy()
-        if not len(state):
-            return values
-        prices = policy.offers(periods_left, state)
-        memory = policy.memory_after(periods_left, state)
-        offset = np.zeros(2, dtype=int) if memory is None else memory * policy.states.inventories
-        refused = later[self._inventory + offset[..., 0]]
-        accepted = later[self._inventory + offset[..., 1] - 1]
-        offered = refused + market.acceptance(prices) * (prices + accepted - refused)
-        idle = refused[:, :1]
-        change = ((offered - idle) * self._on_sale) @ market.rates[market.interval(periods_left)]
-        values[state] = idle[:, 0] + change - self._holding
-        return values
+def bind(policy: AnyPolicy, problem: Problem | None) -> tuple[Policy, Problem]:
+    """`policy` on the states of `problem`, with a warning if it breaks a constraint there."""
+    bound: Policy
+    if isinstance(policy, Solution):
+        if problem is None or problem is policy.problem:
+            return policy.plan.policy, policy.problem
+        bound = Transplanted(policy.plan.policy, policy.problem, require_problem(problem))
+        constraints = *problem.constraints, *policy.formulation.constraints
+    elif callable(policy):
+        bound = FromFunction(policy, problem := require_problem(problem))
+        constraints = problem.constraints
+    else:
+        raise InputError(f"A policy is a Solution or a function, not {checks.shown(policy)}.")
+    market = Market.of(problem)
+    require_steady_offers(bound.states, market)
+    if rules := rules_to_follow(bound, constraints):
+        bound = tabulated(bound, market, rules)[0]
+    warn(breaches(bound, market, problem.constraints), depth=1)
+    return bound, problem

@@ -2,86 +2,159 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model import checks
-from upsell_mdp.model.problem import Problem, day_length
-from upsell_mdp.model.states import States
+from upsell_mdp.model.constraint import combined_limits
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.states import States, most_sold
+
+_AS_PRINTED = 5e-4  # a price may be given as it was printed
 
 
-def find_period(
-    problem: Problem, periods: int, periods_left: Any, days_left: Any, least: int
-) -> int:
-    """The periods left; all of them if neither is given. A day's first period stands for it."""
-    if days_left is None:
-        return (
-            periods
-            if periods_left is None
-            else checks.whole(periods_left, least, periods, "periods_left")
+class Question(NamedTuple):
+    """The arguments of `Solution.decide`. What is None is as at the start of the season."""
+
+    periods_left: Any = None
+    days_left: Any = None
+    stock: Any = None
+    regular_stock: Any = None
+    memory: Any = None
+    price: Any = None
+    least: int = 1
+    """The fewest periods left that make sense."""
+
+    def answer(self, problem: Problem, states: States) -> tuple[int, int, list[str]]:
+        """The periods left, the state's number, and warnings on what was assumed or not used."""
+        season, (period, notes) = problem.season, self._period(problem)
+        regular, given = (
+            _by_name(name, getattr(self, name)) for name in ("regular_stock", "memory")
         )
-    if not (problem.days and (per_day := day_length(problem))):
-        raise InputError("This problem is stated in periods, not days. Give periods_left.")
-    days = checks.number(days_left, 0, problem.days, "days_left")
-    if least and not days:
-        raise InputError("days_left must be above 0: today counts as a day left.")
-    period = max(math.ceil(days * per_day - 1e-6), least)
-    if periods_left not in (None, period):
-        raise InputError("periods_left and days_left disagree. Give only one of them.")
-    return period
+        units = _regular_stock(problem, states, period, regular)
+        stock = (
+            states.stock
+            if self.stock is None
+            else checks.whole(self.stock, 0, states.stock, "stock")
+        )
+        candidates = _having(states, given)
+        if self.price is not None:
+            candidates = _at_price(
+                problem, states, candidates, checks.number(self.price, 0, name="price"), notes
+            )
+        unsaid = [f"--regular-stock {name}" for name in units if name not in regular]
+        unsaid += [
+            f"--memory {name}"
+            for name in states.memories[0]
+            if len({str(states.memories[each][name]) for each in candidates}) > 1
+        ]
+        if unsaid and 0 < period < season.periods:
+            hint = " --price gives the price now." * (
+                self.price is None and any(map(_prices, states.memories))
+            )
+            notes.append(
+                f"The answer takes {' and '.join(unsaid)} to be as at the season's start.{hint}"
+            )
+        cell = candidates[0], *units.values(), stock
+        return period, int(np.ravel_multi_index(cell, states.shape)), notes
+
+    def _period(self, problem: Problem) -> tuple[int, list[str]]:
+        """A day's first period stands for it."""
+        season = problem.season
+        if self.days_left is None:
+            left = season.periods if self.periods_left is None else self.periods_left
+            return checks.whole(left, self.least, season.periods, "periods_left"), []
+        if not problem.days:
+            raise InputError("This problem is stated in periods, not days. Give periods_left.")
+        days = checks.number(self.days_left, 0, problem.days, "days_left")
+        if self.least and not days:
+            raise InputError("days_left must be above 0: today counts as a day left.")
+        period = max(season.period_at(days), self.least)
+        if self.periods_left not in (None, period):
+            raise InputError("periods_left and days_left disagree. Give only one of them.")
+        if not season.reviews or days == (then := season.time_left(period)):
+            return period, []
+        return period, [
+            f"There is no review with {days:g} days left. The answer is for the last one, with "
+            f"{then:g} days left: its terms still hold, and go by the stock on that morning."
+        ]
 
 
-def find_state(
-    problem: Problem,
-    states: States,
-    periods_left: int,
-    stock: Any,
-    regular_stock: Mapping[str, int] | None,
-    memory: Mapping[str, Hashable] | None,
-) -> int:
-    """The state's number. What is not given is as at the start."""
-    for name, given in (("regular_stock", regular_stock), ("memory", memory)):
-        if given is not None and not isinstance(given, Mapping):
-            raise InputError(f"{name} must be a dict by name, not {checks.shown(given)}.")
-    units = dict(states.regular_stock)
-    products = {product.name: product for product in problem.regular} if regular_stock else {}
-    for name, left in (regular_stock or {}).items():
-        if name not in products:
-            raise InputError(f'There is no regular product "{name}". {suggestion(name, products)}')
+def _by_name(name: str, given: Any) -> Mapping[str, Any]:
+    given = given.to_dict() if hasattr(given, "to_dict") else given
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{name} must be a dict by name, not {checks.shown(given)}.")
+    return given or {}
+
+
+def _regular_stock(
+    problem: Problem, states: States, periods_left: int, given: Mapping[str, Any]
+) -> dict[str, int]:
+    units, most = dict(states.regular_stock), most_sold(problem, periods_left) if given else {}
+    for name, left in given.items():
+        if name not in most:
+            raise InputError(f'There is no regular product "{name}". {suggestion(name, most)}')
         if name in units:
             units[name] = checks.whole(left, 0, units[name], f'The stock of "{name}"')
-        elif checks.whole(left, name=f'The stock of "{name}"') < periods_left:
+        elif checks.whole(left, name=f'The stock of "{name}"') < most[name]:
             raise InputError(
                 f'This solution was made for "{name}" never running out, and {left} units might. '
                 "Solve again with that stock."
             )
-    on_hand = states.stock if stock is None else checks.whole(stock, 0, states.stock, "stock")
-    cell = _find_memory(states, memory) if memory else 0, *units.values(), on_hand
-    return int(np.ravel_multi_index(cell, states.shape))
+    return units
 
 
-def _find_memory(states: States, given: Mapping[str, Hashable]) -> int:
+def _having(states: States, given: Mapping[str, Hashable]) -> list[int]:
+    """The memories with the `given` values, those most like the opening one first."""
     opening = states.memories[0]
     for name in given:
         if name not in opening:
             raise InputError(
                 f'No constraint with a memory is named "{name}". {suggestion(name, opening)}'
             )
-    wanted = {**opening, **given}
-    distances = [
-        max(_distance(wanted[name], each[name]) for name in opening) for each in states.memories
-    ]
-    nearest = int(np.argmin(distances))
-    if distances[nearest] == math.inf:
+    if not given:
+        return list(range(len(states.memories)))
+    wanted = {name: checks.scalar(value) for name, value in given.items()}
+    distances = [max(_distance(wanted[k], each[k]) for k in wanted) for each in states.memories]
+    if (nearest := min(distances)) == math.inf:
         raise InputError(f"The memory {wanted} is not of the form {dict(states.memories[-1])}.")
-    if distances[nearest] > 5e-4:  # a price may be given as it was printed
+    if nearest > _AS_PRINTED:
         raise InputError(
             f"The memory {wanted} cannot arise in this solution. The nearest that can is "
-            f"{dict(states.memories[nearest])}."
+            f"{dict(states.memories[distances.index(nearest)])}."
         )
-    return nearest
+    found = [number for number, distance in enumerate(distances) if distance == nearest]
+    return sorted(found, key=lambda n: sum(states.memories[n][k] != opening[k] for k in opening))
+
+
+def _prices(memory: Mapping[str, Hashable]) -> list[float]:
+    """The prices in a memory: its finite floats, alone or in a tuple."""
+    parts = (part for v in memory.values() for part in (v if isinstance(v, tuple) else [v]))
+    return [part for part in parts if isinstance(part, float) and math.isfinite(part)]
+
+
+def _at_price(
+    problem: Problem, states: States, candidates: list[int], price: float, notes: list[str]
+) -> list[int]:
+    """Those of the `candidates` that remember `price`, or the grid's next below it."""
+    known = sorted({each for number in candidates for each in _prices(states.memories[number])})
+    if not known:
+        notes.append("The price now is not used: no constraint remembers it.")
+        return candidates
+    held = min(known, key=lambda each: abs(each - price))
+    if _distance(price, held) > _AS_PRINTED:
+        if combined_limits(problem.constraints).ladder or price < known[0]:
+            raise InputError(
+                f"The price cannot now be {price:g} in this solution. The nearest that it can "
+                f"be is {held:g}."
+            )
+        held = max(each for each in known if each < price)
+        notes.append(
+            f"{price:g} is not on the solution's grid, so the price now is taken as {held:g}."
+        )
+    return [number for number in candidates if held in _prices(states.memories[number])]
 
 
 def _distance(given: Any, known: Any) -> float:

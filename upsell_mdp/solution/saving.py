@@ -14,21 +14,22 @@ from upsell_mdp.errors import InputError
 from upsell_mdp.files.atomic import PathLike, replacing
 from upsell_mdp.files.problem_record import problem_from_record, problem_record
 from upsell_mdp.model.capacity import require_memory
-from upsell_mdp.model.constraint import Limits
+from upsell_mdp.model.constraint import Limits, combined_limits
 from upsell_mdp.model.formulation import Commitment, Structure
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy, StoredPolicy
 from upsell_mdp.model.states import States
-from upsell_mdp.solution.evaluation import PolicyStep
-from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solution.record import Record
+from upsell_mdp.solvers.evaluation import PolicyStep
 from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.solver import MarginalPolicy, season_for
+from upsell_mdp.solvers.first_order.planning import MarginalPolicy, season_for
 from upsell_mdp.solvers.plan import Plan, Step, Values
 
-FORMAT, FORMAT_VERSION = "upsell-mdp solution", 1
+FORMAT, FORMAT_VERSION = "upsell-mdp solution", 2
+"""Version 2 adds `draw`, the rules' amounts, and arrays that are the same for all audiences."""
 
 
-def save_solution(solution: Solution, path: PathLike) -> None:
+def write_solution(solution: Record, path: PathLike) -> None:
     """Write `solution`, whole or not at all."""
     plan, formulation = solution.plan, solution.formulation
     policy, states = plan.policy, plan.policy.states
@@ -50,6 +51,7 @@ def save_solution(solution: Solution, path: PathLike) -> None:
         "memories": [
             {name: repr(value) for name, value in each.items()} for each in states.memories
         ],
+        "draw": states.draw,
         "values_stride": plan.values.stride,
     }
     arrays: dict[str, Any] = {"values": plan.values.kept}
@@ -62,14 +64,17 @@ def save_solution(solution: Solution, path: PathLike) -> None:
         arrays |= {"menu": policy.menu, "choice": policy.choice}
         if policy.next_memory is not None:
             arrays["next_memory"] = policy.next_memory
-    elif isinstance(policy, MarginalPolicy):
-        header["limits"] = asdict(policy.season.batch.limits)
+        header["amounts"] = list(policy.rule_amounts)
+        arrays |= {f"amounts_{n}": each for n, each in enumerate(policy.rule_amounts.values())}
+    else:  # its prices are recovered from the values, under these limits
+        limits = combined_limits((*solution.problem.constraints, *formulation.constraints))
+        header["limits"] = asdict(limits)
     text = json.dumps(header, default=lambda value: value.tolist())
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
 
 
-def load_solution(path: PathLike) -> Solution:
+def read_solution(path: PathLike) -> Record:
     """Read a solution that `Solution.save` or `solve --out FILE.npz` wrote."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -80,10 +85,10 @@ def load_solution(path: PathLike) -> Solution:
             header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
             if header.get("format") != FORMAT:
                 raise InputError("is not a saved solution. Make one with `solve --out FILE.npz`.")
-            if header["format_version"] != FORMAT_VERSION:
+            if header["format_version"] not in range(1, FORMAT_VERSION + 1):
                 raise InputError(
                     f"has format version {header['format_version']}, and this release reads "
-                    f"version {FORMAT_VERSION}. Upgrade upsell-mdp to open a newer solution."
+                    f"up to version {FORMAT_VERSION}. Upgrade upsell-mdp to open a newer solution."
                 )
             return _restored(header, dict(arrays))
     except InputError as error:
@@ -108,14 +113,17 @@ def load_solution(path: PathLike) -> Solution:
         ) from None
 
 
-def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Solution:
+def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
     problem, periods = problem_from_record(header["problem"]), header["periods"]
-    if problem.days and problem.periods != periods:  # another release may choose other periods
-        problem = problem.replace(periods_per_day=periods // problem.days)
+    if (
+        problem.season.periods_per_day and problem.periods != periods
+    ):  # another release may choose other periods
+        problem = problem.replace(periods_per_day=periods // problem.season.length)
     memories = tuple(
         {name: _memory(text) for name, text in each.items()} for each in header["memories"]
     )
-    states = States(problem.promotional.stock, header["regular_stock"], memories)
+    draw = tuple(map(tuple, header.get("draw", [(0, 1.0)])))
+    states = States(problem.promotional.stock, header["regular_stock"], memories, draw=draw)
     market, blind = Market.of(problem), "true_values" in arrays
     formulation, commitment = Structure(*header["formulation"]), Commitment(*header["commitment"])
 
@@ -127,7 +135,10 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Solution:
 
     policy: Policy
     if "menu" in arrays:
-        policy = StoredPolicy(states, arrays["menu"], arrays["choice"], arrays.get("next_memory"))
+        named = enumerate(header.get("amounts", ()))
+        amounts = {tuple(key): arrays[f"amounts_{number}"] for number, key in named}
+        tables = arrays["menu"], arrays["choice"], arrays.get("next_memory")
+        policy = StoredPolicy(states, *tables, amounts)
         if policy.choice.shape != (periods, states.size) or policy.choice.max() >= len(policy.menu):
             raise ValueError("choice does not fit the menu")
         planned = values("values", None)
@@ -141,7 +152,7 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Solution:
         planned = values("values", season.stepped)
         policy = MarginalPolicy(states, season, planned)
     true = values("true_values", PolicyStep(policy, market)) if blind else planned
-    return Solution(
+    return Record(
         problem,
         formulation,
         header["solver"],

@@ -1,68 +1,135 @@
-"""The one result type of every solver."""
+"""The one result type of every solver, and of a policy of one's own."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from upsell_mdp.display import Listing, count, money
-from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.display import Listing
+from upsell_mdp.errors import InfeasibleError, InputError, warn
+from upsell_mdp.files.atomic import PathLike
+from upsell_mdp.findings import Finding
+from upsell_mdp.model import checks
+from upsell_mdp.model.caveats import fit_warnings
 from upsell_mdp.model.decision import Decision
-from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.formulation import Formulation
-from upsell_mdp.model.problem import Problem, day_length
-from upsell_mdp.solution.lookup import find_period, find_state
-from upsell_mdp.solvers.plan import Plan, Values
+from upsell_mdp.model.formulation import Structure
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.policy import Policy
+from upsell_mdp.model.problem import Problem, require_problem
+from upsell_mdp.solution import summary
+from upsell_mdp.solution.audit import audit, breaches
+from upsell_mdp.solution.breakdown import Breakdown
+from upsell_mdp.solution.functions import FromFunction
+from upsell_mdp.solution.lookup import Question
+from upsell_mdp.solution.record import Record
+from upsell_mdp.solution.saving import read_solution, write_solution
+from upsell_mdp.solution.tabulation import plan_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from upsell_mdp.files.atomic import PathLike
-
-_SHOWN_PRODUCTS = 10
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Listing):
-    """An optimal policy and its values.
+class Solution(Record, Listing):
+    """A policy and its value function.
 
-    `decide`, `value` and `marginal_value` take a state. Whatever is left out of it is as at the
-    start of the season. `days_left` replaces `periods_left` for a problem stated in days.
-    `regular_stock` is by product name, and `memory` by constraint name.
+    Attributes:
+        problem: The problem that it answers.
+        formulation: The class of policies that it is the best of.
+        solver: The solver's name; empty for a policy of one's own.
+        ignore_purchase_info: Whether it was optimised as if buyers were random shoppers. Its
+            values are those in the true market all the same.
+        warnings: The caveats that were issued with it.
+        details: What the solver reports: its grid, its search, bounds and errors.
     """
 
-    problem: Problem
-    formulation: Formulation
-    solver: str
-    ignore_purchase_info: bool
-    warnings: tuple[str, ...]
-    details: Mapping[str, Any]
-    """What the solver reports: its grid, its search, the error of a season's periods."""
-    plan: Plan
-    values: Values
-    """In the true market. They differ from the plan's when purchase information is ignored."""
+    @classmethod
+    def from_policy(
+        cls, policy: Callable[..., Any] | Policy, problem: Problem, *, name: str | None = None
+    ) -> "Solution":
+        """A function as a solution, to be tabulated, plotted, saved and compared like any other.
+
+        It is valued exactly, and audited: breaking a constraint gives a warning that names it.
+
+        Args:
+            policy: A function whose parameters are named from `periods_left`, `days_left`, `stock`,
+                `regular_stock` (by product), `memory` (by constraint) and `last_price` (its own;
+                None at the start). It returns a price, a `Decision`, or `(price, discounts)` with
+                one discount for all or a dict by product. None withholds an offer that has a cost.
+            problem: The problem to follow it in.
+            name: Its name in tables. By default the function's.
+
+        Returns:
+            The solution. It is defined at every stock, under each memory that can arise.
+
+        Raises:
+            InputError: If the function's parameters or answers are not as above.
+            TooLargeError: If it has too many states, as when its last price can be anything.
+
+        Example:
+            >>> from upsell_mdp import load_example
+            >>> def hold_then_cut(periods_left, stock, last_price):
+            ...     return 45 if last_price == 45 or periods_left < 2 * stock else 65, 10
+            >>> solution = Solution.from_policy(hold_then_cut, load_example("dissimilar"))
+            >>> solution.decide(3, 1, price=45)
+            Decision(price=45.0, discounts={'shirt': 10.0})
+        """
+        market, name = Market.of(problem), name or getattr(policy, "__name__", "policy").strip("<>")
+        if callable(policy):
+            policy = FromFunction(policy, problem)
+        elif not isinstance(policy, Policy):
+            raise InputError(f"A policy is a function, not {checks.shown(policy)}.")
+        plan = plan_of(policy, market, require_problem(problem).constraints)
+        notes = tuple(breaches(plan.policy, market, problem.constraints))
+        warn(notes)
+        return cls(problem, Structure(name, False, None), "", False, notes, {}, plan, plan.values)
 
     @property
     def expected_revenue(self) -> float:
-        """Revenue from the promotional product, plus salvage, less holding cost."""
-        return self.value()
+        """The whole objective, V_T(stock): revenue plus salvage, less every cost."""
+        return self.plan.policy.states.opening_value(self.values.at(self.values.periods))
+
+    @cached_property
+    def opening(self) -> Decision:
+        """The terms at the start of the season; where a plan is drawn, those of the likelier."""
+        return self._decision(self.values.periods, self.plan.policy.states.start)
 
     @property
     def price(self) -> float:
         """The opening announced price; NaN without stock."""
-        return self.decide().price
+        return self.opening.price
 
     @property
     def discounts(self) -> Mapping[str, float | None]:
-        """The opening discounts, by product."""
-        return self.decide().discounts
+        """The opening discounts, by product. None is an offer that is withheld."""
+        return dict(self.opening.discounts)
 
     @property
     def static_discount(self) -> float | None:
         """The discount chosen for the whole season, if the formulation has one."""
         return self.plan.commitment.discount
+
+    @cached_property
+    def breakdown(self) -> Breakdown:
+        """The parts of `expected_revenue`, with the units sold. It costs about one `evaluate`."""
+        return Breakdown.of(self.plan.policy, Market.of(self.problem))
+
+    @cached_property
+    def sheet_revenue(self) -> float | None:
+        """What following `price_sheet` earns.
+
+        That is `expected_revenue`, unless the policy reprices for every shopper in a season in
+        days. It is then the revenue from taking the sheet's nearest column each morning and holding
+        its terms for the day; None if a regular product can run out, or a rule counts sales.
+        """
+        if not self.problem.season.periods_per_day:
+            return self.expected_revenue
+        from upsell_mdp.solution.sheets import followed_daily
+
+        return followed_daily(self)
 
     def decide(
         self,
@@ -72,19 +139,42 @@ class Solution(Listing):
         *,
         days_left: float | None = None,
         memory: Mapping[str, Hashable] | None = None,
+        price: float | None = None,
     ) -> Decision:
-        """The price to announce and the discounts to offer."""
-        period, state = self._find(periods_left, days_left, stock, regular_stock, memory, least=1)
-        states = self.plan.policy.states
-        if self.plan.values.at(period)[state] == -math.inf:
-            raise InfeasibleError(
-                f"The constraints cannot be kept from {states.describe(state, period)}. "
-                "The policy never gets there."
-            )
-        price, *discounts = self._decisions(period, np.array([state]))[0].tolist()
-        return Decision(
-            price, {r.name: d for r, d in zip(self.problem.regular, discounts, strict=True)}
-        )
+        """The price to announce and the discounts to offer in a state.
+
+        Whatever is left out of the state is as at the start of the season, with a warning where
+        that matters.
+
+        Args:
+            periods_left: The periods left, this one included. With `review_days`, the reviews.
+            stock: The promotional units on hand.
+            regular_stock: The units of limited regular products, by name.
+            days_left: In place of `periods_left`, for a season in days. Today counts.
+            memory: What the constraints remember, by name.
+            price: The price that is announced now, for the constraints that remember it.
+
+        Returns:
+            The decision. Without stock its price is NaN.
+
+        Raises:
+            InputError: If the solution has no such state.
+            InfeasibleError: If the constraints cannot be kept from there.
+        """
+        asked = Question(periods_left, days_left, stock, regular_stock, memory, price)
+        period, state, notes = asked.answer(self.problem, self.plan.policy.states)
+        if not self.feasible(period, state):
+            where = self.plan.policy.states.describe(state, period)
+            cause = "The constraints cannot be kept from" if self.solver else "No terms are set for"
+            raise InfeasibleError(f"{cause} {where}. The policy never gets there.")
+        decision = self._decision(period, state)
+        warn(notes + fit_warnings(self.problem, decision.price, decision.net_prices))
+        return decision
+
+    def _decision(self, period: int, state: int) -> Decision:
+        price, *discounts = self.decisions(period, np.array([state]))[0].tolist()
+        pairs = zip(self.problem.regular, discounts, strict=True)
+        return Decision(price, {r.name: None if math.isnan(d) else d for r, d in pairs})
 
     def value(
         self,
@@ -94,9 +184,27 @@ class Solution(Listing):
         *,
         days_left: float | None = None,
         memory: Mapping[str, Hashable] | None = None,
+        price: float | None = None,
     ) -> float:
-        """The expected revenue from here to the end of the season: the paper's V_t(y)."""
-        period, state = self._find(periods_left, days_left, stock, regular_stock, memory, least=0)
+        """The value function, the paper's V_t(y): the expected revenue from a state to the end.
+
+        Args:
+            periods_left: As in `decide`; 0 gives the salvage.
+            stock: As in `decide`. A static price stays the one chosen for the full stock.
+            regular_stock: As in `decide`.
+            days_left: As in `decide`.
+            memory: As in `decide`. Where a plan is drawn, the value is that of one plan.
+            price: As in `decide`.
+
+        Returns:
+            The value in that period's money; -inf if the constraints cannot be kept from there.
+
+        Raises:
+            InputError: If the solution has no such state.
+        """
+        asked = Question(periods_left, days_left, stock, regular_stock, memory, price, least=0)
+        period, state, notes = asked.answer(self.problem, self.plan.policy.states)
+        warn(notes)
         return float(self.values.at(period)[state]) + 0.0
 
     def marginal_value(
@@ -107,135 +215,119 @@ class Solution(Listing):
         *,
         days_left: float | None = None,
         memory: Mapping[str, Hashable] | None = None,
+        price: float | None = None,
     ) -> float:
-        """What a sale in this period gives up: V_{t-1}(y) - V_{t-1}(y-1). NaN without stock."""
-        period, state = self._find(periods_left, days_left, stock, regular_stock, memory, least=1)
-        return float(self._marginal_values(period, np.array([state]))[0])
+        """The opportunity cost of a unit, V_{t-1}(y) - V_{t-1}(y-1), in this period's money.
 
-    def _find(
-        self,
-        periods_left: Any,
-        days_left: Any,
-        stock: Any,
-        regular_stock: Any,
-        memory: Any,
-        least: int,
-    ) -> tuple[int, int]:
-        period = find_period(self.problem, self.values.periods, periods_left, days_left, least)
-        return period, find_state(
-            self.problem, self.plan.policy.states, period, stock, regular_stock, memory
-        )
+        Args:
+            periods_left: As in `decide`.
+            stock: As in `decide`.
+            regular_stock: As in `decide`.
+            days_left: As in `decide`.
+            memory: As in `decide`.
+            price: As in `decide`.
 
-    def _decisions(self, period: int, state: Ints) -> Floats:
-        """(states, audiences): the price, then the discounts."""
-        policy = self.plan.policy
-        offers = policy.exact_offers(period, state)
-        decisions = offers[:, :1] - offers
-        for k, product in enumerate(self.problem.regular, 1):
-            decisions[:, k] *= policy.states.on_sale(state, product.name)
-        decisions[:, 0] = offers[:, 0]
-        decisions[policy.states.stock_in(state) == 0] = [np.nan, *[0.0] * len(self.problem.regular)]
-        return decisions
+        Returns:
+            What a sale gives up, apart from the unit cost; NaN without stock.
 
-    def _marginal_values(self, period: int, state: Ints) -> Floats:
-        later = self.values.at(period - 1)
-        with np.errstate(invalid="ignore"):  # both are -inf where constraints cannot be kept
-            difference = later[state] - later[state - 1]
-        return np.where(self.plan.policy.states.stock_in(state) > 0, difference, np.nan)
+        Raises:
+            InputError: If the solution has no such state.
+        """
+        asked = Question(periods_left, days_left, stock, regular_stock, memory, price)
+        period, state, notes = asked.answer(self.problem, self.plan.policy.states)
+        warn(notes)
+        return float(self.marginal_values(period, np.array([state]))[0])
+
+    def audit(self) -> Finding:
+        """Ask the constraints afresh about every offer that the policy can come to make.
+
+        Returns:
+            A finding whose `status` is "holds" or "fails", and whose `detail` names any breach.
+
+        Raises:
+            UnsupportedError: If it was loaded from a file, without the code of a constraint.
+        """
+        market = Market.of(self.problem)
+        constraints = *self.problem.constraints, *self.formulation.constraints
+        return audit(self.plan.policy, market, constraints)
 
     def to_frame(
         self, periods_left: Iterable[int] | None = None, stock: Iterable[int] | None = None
     ) -> "pd.DataFrame":
-        """The policy table: a row for each period and state with stock, or for the given ones."""
+        """The policy table, with a row for each period and state.
+
+        Args:
+            periods_left: The periods to show. By default all.
+            stock: The stock levels to show. By default all above 0.
+
+        Returns:
+            The state, `price`, a `discount_PRODUCT` for each product (NaN for no offer), `value`
+            and `marginal_value`.
+
+        Raises:
+            TooLargeError: If the table would not fit in memory.
+        """
         from upsell_mdp.solution.tables import policy_table
 
         return policy_table(self, periods_left, stock)
 
     def price_sheet(self) -> "pd.DataFrame":
-        """A compact table for the shop: a row per day (or period), a column per stock level."""
-        from upsell_mdp.solution.tables import price_sheet
+        """A table for the shop. `sheet_revenue` is what following it earns.
+
+        Returns:
+            With `review_days`, a row for each review and range of stock, and for the current price
+            where a rule needs it. Otherwise a row for each day, or period, and a column for each of
+            some stock levels.
+        """
+        from upsell_mdp.solution.sheets import price_sheet
 
         return price_sheet(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The summary that `solve --json` prints."""
-        opening = self.decide()
         static = {} if self.static_discount is None else {"static_discount": self.static_discount}
+        reviews = self.problem.season.reviews
         return {
             "expected_revenue": self.expected_revenue,
-            "price": opening.price,
-            "discounts": dict(opening.discounts),
+            **self.opening.to_dict(),
             **static,
             "formulation": self.formulation.name,
             "solver": self.solver,
             "ignore_purchase_info": self.ignore_purchase_info,
             "periods": self.values.periods,
+            **({"review_days": list(reviews)} if reviews else {}),
             **self.details,
             "warnings": list(self.warnings),
         }
 
-    def save(self, path: "PathLike") -> None:
-        """Write the solution as an `.npz` file for `load_solution`."""
-        from upsell_mdp.solution.saving import save_solution
+    def save(self, path: PathLike) -> None:
+        """Write the solution for `load_solution`, whole or not at all.
 
-        save_solution(self, path)
+        Args:
+            path: The `.npz` file.
+
+        Raises:
+            InputError: If the file cannot be written, or a distribution cannot be saved.
+        """
+        write_solution(self, path)
 
     def _title(self) -> str:
-        problem = self.problem
-        season = count(problem.days, "day") if problem.days else count(problem.periods, "period")
-        blind = " without purchase information" if self.ignore_purchase_info else ""
-        units = count(problem.promotional.stock, "unit")
-        return f"{self.formulation.name.upper()}{blind}, {self.solver} solver: {units}, {season}"
+        return summary.title(self)
 
     def _rows(self) -> list[tuple[str, str]]:
-        details, opening = self.details, self.decide()
-        kind = "Static" if self.formulation.static_price else "Opening"
-        rows = [
-            ("Expected revenue", money(self.expected_revenue)),
-            *decision_rows(opening, f"{kind} price"),
-        ]
-        if self.static_discount is not None:
-            rows.append(("Static discount", money(self.static_discount)))
-        if self.problem.constraints:
-            rows.append(("Constraints", ", ".join(each.name for each in self.problem.constraints)))
-        if "upper_bound" in details:
-            search = (
-                f"{count(details['evaluations'], 'evaluation')}; cvxpy {details['cvxpy_status']}"
-            )
-            rows += [
-                ("Fluid upper bound", money(details["upper_bound"])),
-                ("Static search", search),
-            ]
-        if "encoding" in details:
-            rows.append(
-                (
-                    "Grid",
-                    f"{count(details['grid_prices'], 'price')}; {details['encoding']} encoding",
-                )
-            )
-        if per_day := day_length(self.problem):
-            periods = f"{per_day:,} a day"
-            if (error := details.get("period_error")) is not None:
-                verb = "overstate" if error >= 0 else "understate"
-                periods += f"; they {verb} revenue by about {money(abs(error))}"
-            rows.append(("Periods", periods))
-        return rows
+        return summary.rows(self, self.expected_revenue, self.opening)
 
 
-def decision_rows(
-    decision: Decision, label: str, most: int | None = _SHOWN_PRODUCTS
-) -> list[tuple[str, str]]:
-    """A decision as labelled lines. Of many products, those with the `most` deepest discounts."""
-    if math.isnan(decision.price):
-        return [(label, "none: there is no stock")]
-    discounts = list(decision.discounts.items())
-    hidden = 0 if most is None else len(discounts) - most
-    if hidden > 0:
-        discounts = sorted(discounts, key=lambda item: -(item[1] or 0))[:most]
-    rows = [(label, money(decision.price))]
-    for name, amount in discounts:
-        terms = (
-            f"{money(amount)} off, so {money(decision.price - amount)}" if amount else "no discount"
-        )
-        rows.append((f"After buying {name}", terms))
-    return rows + ([("", f"and {count(hidden, 'more product')}")] if hidden > 0 else [])
+def load_solution(path: PathLike) -> Solution:
+    """Read a solution that `Solution.save` or `solve --out FILE.npz` wrote, in any release.
+
+    Args:
+        path: The `.npz` file. It holds no pickle, and runs no code.
+
+    Returns:
+        The solution. A user's own constraint is there as its policy, not as its code.
+
+    Raises:
+        InputError: If the file is missing, damaged or from a newer release.
+    """
+    return Solution(**vars(read_solution(path)))

@@ -1,126 +1,212 @@
-"""The toolbox route's entry point."""
+"""The easy case of a solver: one method on explicit arrays. All else is done here."""
 
 import math
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
-from upsell_mdp.arrays.discrete import DiscreteProblem
+import numpy as np
+from scipy.sparse import csr_array
+
 from upsell_mdp.arrays.encoding import Encoding
-from upsell_mdp.arrays.grid import Grid
-from upsell_mdp.arrays.mdp import Arrays, choose_encoding
-from upsell_mdp.arrays.probing import ReadsAmpleStock
+from upsell_mdp.arrays.mdp import Arrays
 from upsell_mdp.errors import InfeasibleError
-from upsell_mdp.model.constraint import Constraint, Offer, combined_limits, has_rule
-from upsell_mdp.model.distributions import Floats
-from upsell_mdp.model.formulation import Commitment, Formulation, deepest_multiple, is_static
-from upsell_mdp.model.market import Market
-from upsell_mdp.model.offers import offer_fields
-from upsell_mdp.model.states import States
+from upsell_mdp.model.capacity import Cost
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.formulation import Commitment, is_static
 from upsell_mdp.progress import progress
-from upsell_mdp.solvers.dead_ends import explain
-from upsell_mdp.solvers.induction import induce, opening_value, require_room
+from upsell_mdp.solvers.encoder import Encoder
+from upsell_mdp.solvers.induction import Method, induce, opening_value
 from upsell_mdp.solvers.plan import Plan
+from upsell_mdp.solvers.solver import Solver
+from upsell_mdp.solvers.target import Bracket, Target, target_refusal
+from upsell_mdp.solvers.task import Task
+
+_STEPS_PER_BUILD, _STEPS_PER_RUN = 20, 10  # what building a phase costs, and checking it
+_REVIEW_STEPS_PER_BUILD, _REVIEW_STEPS_PER_RUN = 6, 1
+_SOLVES_PER_TARGET = 10
 
 
-class ToolboxSolver:
-    """One problem and formulation on one grid."""
+class ArraySolver(Solver):
+    """A solver of finite-horizon MDPs. Write `backward_induction`, and the rest comes free.
 
-    def __init__(
-        self,
-        market: Market,
-        states: States,
-        formulation: Formulation,
-        constraints: Sequence[Constraint],
-        price_step: float | None = None,
-        encoding: str = "auto",
-    ) -> None:
-        self._market, self._states, self._formulation = market, states, formulation
-        self._constraints, self._encoding = constraints, encoding
-        self._limits = combined_limits(constraints)
-        self._rules = [each for each in constraints if has_rule(each)]
-        self.grid = Grid.of(market, self._limits, price_step, wide=bool(self._rules))
+    That includes static formulations, every constraint, `review_days`, and saving.
 
-    def encode(self, commitment: Commitment) -> Encoding:
-        """The encoding of the problem under `commitment`."""
-        multiples = self._formulation.discount_multiples
-        rest = self._constraints, self.grid, multiples, commitment
-        try:
-            problem = DiscreteProblem(self._market, self._states, *rest)
-        except ReadsAmpleStock:
-            self._states = self._states.with_ample_stock()
-            problem = DiscreteProblem(self._market, self._states, *rest)
-        return choose_encoding(problem, self._encoding)
+    Example:
+        >>> import numpy as np, upsell_mdp as um
+        >>> class Plain(um.ArraySolver):
+        ...     def backward_induction(self, transitions, rewards, steps, terminal):
+        ...         values, policy = [terminal], []
+        ...         for _ in range(steps):
+        ...             q = rewards + np.column_stack([p @ values[0] for p in transitions])
+        ...             values, policy = [q.max(axis=1), *values], [q.argmax(axis=1), *policy]
+        ...         return np.column_stack(values), np.column_stack(policy)
+        >>> round(um.solve(um.load_example("dissimilar"), solver=Plain()).expected_revenue, 1)
+        197.4
 
-    def commit(self, static_price_step: float | None = None) -> tuple[Commitment, dict[str, Any]]:
+    Attributes:
+        seconds_per_pair: The rough time for one action in one state at one step.
+        exhaustive_for_targets: Whether `meet` needs arrays from which no action is dropped.
+    """
+
+    search_accuracy = 2e-5
+    options: Collection[str] = ("price_step", "static_price_step", "encoding", "commitment")
+    seconds_per_pair = 5e-9
+    exhaustive_for_targets = False
+
+    @abstractmethod
+    def backward_induction(
+        self, transitions: list[csr_array], rewards: Floats, steps: int, terminal: Floats
+    ) -> tuple[Floats, Ints]:
+        """Solve an undiscounted MDP whose arrays do not change over time.
+
+            V_t(s) = max over a of rewards[s, a] + transitions[a][s] @ V_{t+1}
+
+        Args:
+            transitions: For each action, a sparse (states, states) matrix. Do not change them.
+            rewards: (states, actions). A forbidden action has reward -inf.
+            steps: The number of steps.
+            terminal: (states,): the values after the last step; -inf where no action was allowed.
+
+        Returns:
+            The values (states, steps + 1) and the best actions (states, steps), first step first.
+        """
+
+    def refusal(self, task: Task) -> str | None:
+        return target_refusal(task)
+
+    def price_grid(self, task: Task) -> Floats | None:
+        return Encoder(task).grid.prices
+
+    def grid_loss(self, task: Task) -> Floats:
+        if task.formulation.static_price and task.formulation.discount_multiples is not None:
+            return super().grid_loss(task)  # static prices and discounts are not on the grid
+        return Encoder(task).grid.loss_per_period(task.commitment and task.commitment.price)
+
+    def arrays_cost(self, arrays: Arrays) -> Cost:
+        """The cost of one backward induction over the whole season.
+
+        Args:
+            arrays: Arrays that are yet to be built.
+
+        Raises:
+            TooLargeError: If the solver has a limit of its own, and they are past it.
+        """
+        encoding, problem = arrays.source, arrays.source.problem
+        audiences, periods = len(problem.market.products) + 1, problem.market.periods
+        per_cell = 28 + 8 * audiences * (2 * (encoding.name == "stages"))
+        per_cell += 8 * audiences * problem.rules.tell_upsells_apart * (1 + 2 * problem.rules.pay)
+        build, run = _STEPS_PER_BUILD, _STEPS_PER_RUN
+        if problem.market.season.reviews:
+            build, run = _REVIEW_STEPS_PER_BUILD, _REVIEW_STEPS_PER_RUN
+        passes = periods + run * arrays.runs + build * arrays.builds
+        return Cost(
+            encoding.memory + float(per_cell) * periods * problem.states.size,
+            self.seconds_per_pair * encoding.size * passes,
+        )
+
+    def _cost(self, encoder: Encoder, encoding: Encoding, solves: int) -> Cost:
+        """The cost of so many solves, if it is within the limits."""
+        once, periods = self.arrays_cost(Arrays(encoding)), encoder.task.market.periods
+        cost = replace(
+            once, seconds=once.seconds * solves * (_SOLVES_PER_TARGET if encoder.target else 1)
+        )
+        searched = f" and about {solves} static prices" * (solves > 1)
+        cost.require(f"{encoding.description} over {periods:,} periods{searched},", encoding.advice)
+        return replace(cost, seconds=cost.seconds + 0.004 * solves)
+
+    def _encoder(self, task: Task) -> Encoder:
+        return Encoder(task, self.exhaustive_for_targets)
+
+    def cost(self, task: Task) -> Cost:
+        encoder = self._encoder(task)
+        return self._cost(encoder, encoder.typical(), encoder.solves)
+
+    def meet(self, encoding: Encoding, target: Target) -> Bracket:
+        """The policies on either side of a constraint in expectation, by a Lagrange multiplier.
+
+        Args:
+            encoding: The problem without that constraint.
+            target: The constraint.
+
+        Raises:
+            InfeasibleError: If no policy reaches it.
+        """
+        method = Method(self.name, self.backward_induction)
+        return target.bracket(lambda multiplier: induce(method, encoding.relaxed(multiplier)))
+
+    def _plan(self, encoder: Encoder, encoding: Encoding) -> Plan:
+        if encoder.target:
+            return encoder.target.mixed(self.meet(encoding, encoder.target))
+        return induce(Method(self.name, self.backward_induction), encoding)
+
+    def _commit(self, encoder: Encoder) -> tuple[Commitment, dict[str, Any]]:
         """The best static price and discount, and the record of the search for them."""
-        if not is_static(self._formulation) or not len(self.grid.prices):
-            return Commitment(), {}
-        self._require_room()
+        task = encoder.task
+        if task.commitment or not is_static(task.formulation) or not len(encoder.grid.prices):
+            return task.commitment or Commitment(), {}
+        self._cost(encoder, encoder.typical(), encoder.solves)
 
         from upsell_mdp.solvers.static.search import StaticSearch  # imports cvxpy
 
         def evaluate(commitment: Commitment) -> float:
             advance(1)
             try:
-                return opening_value(self.encode(commitment))
-            except InfeasibleError:
+                encoding = encoder.encode(commitment)
+                if encoder.target:
+                    return self._plan(encoder, encoding).revenue
+                return opening_value(Method(self.name, self.backward_induction), encoding)
+            except InfeasibleError as error:
+                failures.append(error)
                 return -math.inf
 
+        failures: list[InfeasibleError] = []
         with progress("Searching static prices", None) as advance:
-            search = StaticSearch(
-                self._market, self._states, self._limits, self.grid, self._formulation, evaluate
-            )
-            return search.run(static_price_step, self._openings)
+            commitment, details = StaticSearch(encoder, evaluate).run()
+        if len(failures) == details["evaluations"] and encoder.target:
+            raise max(failures, key=lambda error: getattr(error, "highest", -math.inf))
+        return commitment, details
 
-    def _require_room(self) -> None:
-        """Refuse a search that is too large, going by the arrays for one typical commitment."""
-        top, deepest = float(self.grid.prices[-1]), deepest_multiple(self._formulation)
-        price = top if self._formulation.static_price else None
-        lower = self.grid.prices[self._limits.admit(top, self.grid.prices)][-2:]
-        try:
-            trial = self.encode(Commitment(price, (top - lower[0]) / (deepest or 1)))
-        except InfeasibleError:  # this discount says nothing about the others
-            trial = self.encode(Commitment(price, 0.0))
-        require_room(trial, Arrays(trial), solves=150 if deepest else 25)
-
-    def _openings(self, prices: Floats) -> Floats:
-        """Those of `prices` that may be announced at the start."""
-        for constraint in self._rules:
-            prices = prices[self._allows_opening(constraint, prices)]
-        return prices
-
-    def _allows_opening(self, constraint: Constraint, prices: Floats) -> list[bool]:
-        market, states = self._market, self._states
-        stocks = max(states.stock, 1), {**states.regular_stock, **states.ample_stock}
-        fields = (offer_fields(market, market.periods, *stocks, 0, p, p) for p in prices.tolist())
-        return [bool(constraint.allows(constraint.initial_memory, Offer(**f))) for f in fields]
-
-    def _grid_warnings(self, encoding: Encoding) -> list[str]:
-        """The default grid knows nothing of the prices or discounts that a rule singles out."""
-        if not self.grid.adaptive:
-            return []
-        names = encoding.problem.rules.choosy(encoding.problem.menu)
-        names += [c.name for c in self._rules if not all(self._allows_opening(c, self.grid.prices))]
-        return [
-            f"{name} allows only some prices or discounts, and the default grid may lack the best "
-            "of those. Give a --price-step that has them, or declare them as the rule's `limits`."
-            for name in dict.fromkeys(names)
-        ]
-
-    def solve(
-        self, static_price_step: float | None = None, fixed: Commitment | None = None
-    ) -> Plan:
-        """The optimal policy. A `fixed` commitment takes the place of the static search."""
-        commitment, details = (fixed, {}) if fixed else self.commit(static_price_step)
-        encoding = self.encode(commitment)
-        policy, values = induce(encoding)
+    def solve(self, task: Task) -> Plan:
+        encoder = self._encoder(task)
+        commitment, details = self._commit(encoder)
+        encoding = encoder.encode(commitment)
+        self._cost(encoder, encoding, 1)
+        plan = self._plan(encoder, encoding)
         details |= {
-            "warnings": [*details.get("warnings", []), *self._grid_warnings(encoding)],
+            "warnings": [*details.get("warnings", []), *encoder.warnings(encoding)],
             "encoding": encoding.name,
             "states": encoding.states,
-            "grid_prices": len(self.grid.prices),
+            "grid_prices": len(encoder.grid.prices),
+            **({"thinning_loss_bound": float(plan.loss[-1])} if np.any(plan.loss) else {}),
         }
-        plan = Plan(policy, values, commitment, details)
-        if plan.revenue == -math.inf:
-            raise explain(encoding.problem, values)
-        return plan
+        return replace(plan, commitment=commitment, details=details | plan.details)
+
+    def arrays(self, task: Task) -> tuple[Arrays, list[str]]:
+        """The arrays that it solves in the end, and the warnings that go with them.
+
+        Args:
+            task: A task that it accepts. For a static formulation, the search comes first.
+        """
+        encoder = self._encoder(task)
+        commitment, details = self._commit(encoder)
+        encoding = encoder.encode(commitment)
+        notes = [*details.get("warnings", []), *encoder.warnings(encoding)]
+        if target := encoder.target:
+            price = self.meet(encoding, target).shadow_price
+            encoding = encoding.relaxed(price)
+            notes.append(
+                f"{target.name} holds only in expectation, so these arrays are its Lagrangian: "
+                f"each unit that it measures pays {price:.6g}."
+            )
+        return Arrays(encoding), notes
+
+
+def stacked(transitions: list[csr_array]) -> csr_array:
+    """One tall matrix, whose row a * states + s is action a in state s."""
+    data, indices = (
+        np.concatenate([getattr(p, key) for p in transitions]) for key in ("data", "indices")
+    )
+    starts = np.append(0, np.cumsum(np.diff([each.indptr for each in transitions])))
+    return csr_array((data, indices, starts), shape=(len(starts) - 1, transitions[0].shape[1]))

@@ -1,112 +1,184 @@
-"""From arrays to a plan. The toolbox's arrays are stationary, so runs are chained."""
+"""From arrays to a plan. A solver's arrays are stationary, so runs are chained."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding, Phase
-from upsell_mdp.arrays.mdp import SMALLER, Arrays, described
-from upsell_mdp.errors import TooLargeError
-from upsell_mdp.model.capacity import require_memory
+from upsell_mdp.arrays.mdp import Arrays
+from upsell_mdp.errors import SolverError
+from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.formulation import Commitment
 from upsell_mdp.model.policy import StoredPolicy
 from upsell_mdp.progress import progress
-from upsell_mdp.solvers.plan import Values
-from upsell_mdp.solvers.toolbox import finite_horizon
+from upsell_mdp.solvers.dead_ends import explain
+from upsell_mdp.solvers.plan import Plan, Values
 
-MOST_WORK = 1e11  # state-action pairs visited; some minutes
-_STEPS_PER_BUILD = 30  # what building and checking a phase costs
 _RUN_CELLS = 8_000_000  # states times steps in one run
 _RUN_WORK = 5e8
+_TIE = 4e-15  # relative to the value; rounding in a few terms
 
 
-def require_room(encoding: Encoding, arrays: Arrays, solves: int = 1) -> None:
-    """Refuse arrays whose solution would take too much memory or time."""
-    problem = encoding.problem
-    audiences, periods = len(problem.market.segment_probabilities), problem.market.periods
-    per_cell = 12 + 16 * audiences * (encoding.steps > 1) + 8 * audiences * problem.rules.has_memory
-    table = float(per_cell) * periods * problem.states.size
-    require_memory(
-        encoding.memory + table, f"{described(encoding)} over {periods:,} periods,", SMALLER
-    )
-    runs = np.count_nonzero(np.diff(arrays.schedule)) + 1
-    if (work := solves * encoding.size * (periods + _STEPS_PER_BUILD * runs)) > MOST_WORK:
-        searched = f" and about {solves} static prices" if solves > 1 else ""
-        raise TooLargeError(
-            f"{described(encoding)} would take {work:.2g} operations over {periods:,} periods"
-            f"{searched}, and the limit is {MOST_WORK:.0e}.\n{SMALLER}"
+class Method(NamedTuple):
+    """A solver's backward induction, and its name for when that goes wrong."""
+
+    name: str
+    run: Callable[[list[csr_array], Floats, int, Floats], Any]
+
+    def __call__(self, phase: Phase, steps: int, terminal: Floats) -> tuple[Floats, Ints]:
+        """Its values and policy, checked."""
+        rewards = phase.rewards.copy(order="K")  # a solver may write on what it is given
+        answer = self.run(list(phase.transitions), rewards, steps, terminal.copy())
+        try:
+            values, policy = (np.asarray(each) for each in answer)
+            fault = _fault(values, policy, phase.rewards, steps)
+        except (TypeError, ValueError):
+            fault = "something other than two arrays of numbers, the values and the policy"
+        if fault:
+            raise SolverError(f"The solver {self.name} returned {fault}.")
+        return values.astype(float, copy=False), policy.astype(int, copy=False)
+
+
+def _fault(values: Any, policy: Any, rewards: Floats, steps: int) -> str | None:
+    states, actions = rewards.shape
+    for name, array, shape, words in (
+        ("values", values, (states, steps + 1), "(states, steps + 1)"),
+        ("a policy", policy, (states, steps), "(states, steps)"),
+    ):
+        if array.shape != shape:
+            return f"{name} of shape {array.shape}, where {words} is {shape}"
+    if not (values < np.inf).all():
+        return (
+            "values that are NaN or +inf. A forbidden action has reward -inf, and 0 times -inf "
+            "is NaN: keep the matrices sparse"
         )
+    whole = policy.dtype.kind in "iu" or (policy == np.floor(policy)).all()
+    if not whole or policy.min() < 0 or policy.max() >= actions:
+        return f"a policy whose actions are not all whole numbers from 0 to {actions - 1}"
+    if rewards.min() == -np.inf:
+        chosen = np.take_along_axis(rewards, policy.astype(int, copy=False), axis=1)
+        for state, step in np.argwhere((chosen == -np.inf) & (values[:, :-1] > -np.inf))[:1]:
+            return f"the forbidden action {policy[state, step]} in state {state} at step {step}"
+    return None
 
 
-def _runs(encoding: Encoding, arrays: Arrays) -> Iterator[tuple[int, Phase, Floats, Ints]]:
-    """From the season's end: the periods left after each run, its phase, values and policy."""
-    backward, terminal = arrays.schedule[::-1], arrays.terminal
-    longest = max(
-        min(
-            _RUN_CELLS // (encoding.states * encoding.steps),
-            max(int(_RUN_WORK / encoding.size), 200),
-        ),
-        1,
-    )
+def _first_of_ties(phase: Phase, values: Floats, policy: Ints) -> Ints:
+    """`policy`, with the first action that is as good as the one chosen, to within rounding."""
+    later, settled = np.ascontiguousarray(values[:, 1:]), policy.copy()
+    chosen, slack = np.full(policy.shape, np.nan), _TIE * np.abs(values[:, :-1])
+    used = np.bincount(policy.ravel())
+    with np.errstate(invalid="ignore"):  # both are -inf where constraints cannot be kept
+        for action in reversed(range(len(used))):
+            worth = phase.transitions[action] @ later
+            worth += phase.rewards[:, action, None]
+            if used[action]:
+                np.copyto(chosen, worth, where=policy == action)
+            worth -= chosen
+            np.copyto(settled, action, where=np.abs(worth, out=worth) <= slack)
+    return np.where(values[:, :-1] > -np.inf, settled, 0)
+
+
+def _runs(method: Method, arrays: Arrays) -> Iterator[tuple[Phase, Floats, Ints]]:
+    """From the season's end: each run's phase, values and policy."""
+    encoding, backward, terminal = arrays.source, arrays.schedule[::-1], arrays.terminal
+    by_time = max(int(_RUN_WORK / encoding.size), 200)
+    longest = max(min(_RUN_CELLS // (encoding.states * encoding.steps), by_time), 1)
     changes = [0, *(np.flatnonzero(np.diff(backward)) + 1), len(backward)]
     for begin, end in pairwise(changes):
         for done in range(begin, end, longest):
             phase = arrays.phase(backward[done])
-            steps = min(longest, end - done) * encoding.steps
-            values, policy = finite_horizon(phase.transitions, phase.rewards, steps, terminal)
+            values, policy = method(phase, int(min(longest, end - done)) * encoding.steps, terminal)
             terminal = values[:, 0].copy()
-            yield (
-                done,
-                phase,
-                values[: encoding.problem.states.size, : -1 : encoding.steps].T,
-                policy,
-            )
+            yield phase, values, policy
+            del phase  # the next one may need its room
 
 
-def opening_value(encoding: Encoding) -> float:
+def opening_value(method: Method, encoding: Encoding) -> float:
     """The problem's value alone; -inf if the constraints cannot be kept."""
     arrays = Arrays(encoding)
-    for _, _, values, _ in _runs(encoding, arrays):
-        value = values[0, arrays.start]
+    for _, values, _ in _runs(method, arrays):
+        value = values[arrays.start, 0]
     return float(value)
 
 
-def induce(encoding: Encoding) -> tuple[StoredPolicy, Values]:
+def induce(method: Method, encoding: Encoding) -> Plan:
     """The optimal policy and its values in every state."""
-    problem, arrays = encoding.problem, Arrays(encoding)
-    require_room(encoding, arrays)
-    periods, size = problem.market.periods, problem.states.size
-    values, choice = np.empty((periods + 1, size)), np.empty((periods, size), dtype=np.int32)
-    values[0] = problem.terminal()
-    used: list[Ints] = []
-    with progress("Solving", periods) as advance:
-        for done, phase, run_values, run_policy in _runs(encoding, arrays):
-            actions, rows = encoding.decode(phase, run_policy)
-            chosen = np.zeros(len(actions), dtype=bool)
-            chosen[rows] = True
-            values[done + 1 : done + 1 + len(rows)] = run_values[::-1]
-            choice[done : done + len(rows)] = (np.cumsum(chosen) - 1 + sum(map(len, used)))[
-                rows[::-1]
-            ]
-            used.append(actions[chosen])
-            advance(len(rows))
-            del phase, run_policy  # the next phase may need their room
-    actions = np.vstack(used)
-    memory = _next_memories(problem, actions, choice) if problem.rules.has_memory else None
-    return StoredPolicy(problem.states, problem.menu.offers(actions), choice, memory), Values(
-        values, periods
-    )
+    recorder = Recorder(encoding)
+    with progress("Solving", encoding.problem.market.periods) as advance:
+        for phase, values, policy in _runs(method, Arrays(encoding)):
+            recorder.add(phase, values, _first_of_ties(phase, values, policy))
+            advance(policy.shape[1] // encoding.steps)
+            del phase
+    return recorder.plan()
 
 
-def _next_memories(problem: DiscreteProblem, actions: Ints, choice: Ints) -> Ints:
-    state = np.arange(problem.states.size)
-    memory = np.empty((*choice.shape, actions.shape[1], 2), dtype=np.int32)
-    for row, chosen in enumerate(choice):
-        price, *slots = actions[chosen].T
-        for audience, slot in enumerate([0, *slots]):
-            memory[row, :, audience] = problem.rules.memory_after(
-                row + 1, state, audience, price, slot
-            )
-    return memory
+class Recorder:
+    """Collects runs, from the season's end, in terms of the problem's own states and offers."""
+
+    def __init__(self, encoding: Encoding) -> None:
+        self._encoding, problem = encoding, encoding.problem
+        periods, size = problem.market.periods, problem.states.size
+        self._values = np.empty((periods + 1, size))
+        self._values[0] = payoff.salvage(problem.market, problem.states.stocks)
+        self._choice = np.empty((periods, size), dtype=np.int32)
+        self._used: list[Ints] = []
+        self._done, self._loss, self._once = 0, np.zeros(periods + 1), 0.0
+
+    def add(self, phase: Phase, values: Floats, policy: Ints) -> None:
+        """Enter the run that comes before those entered so far."""
+        actions, rows = self._encoding.decode(phase, policy)
+        chosen = np.zeros(len(actions), dtype=bool)
+        chosen[rows] = True
+        done, self._done = self._done, self._done + len(rows)
+        own = values[: self._values.shape[1], : -1 : self._encoding.steps]
+        self._values[done + 1 : self._done + 1] = own.T[::-1]
+        numbers = np.cumsum(chosen) - 1 + sum(map(len, self._used))
+        self._choice[done : self._done] = numbers[rows[::-1]]
+        self._used.append(actions[chosen])
+        self._loss[done + 1 : self._done + 1] = phase.loss
+        self._once = max(self._once, phase.loss_once)
+
+    def plan(self) -> Plan:
+        """The whole season.
+
+        Raises:
+            InfeasibleError: If no policy keeps the constraints.
+        """
+        problem, actions = self._encoding.problem, np.vstack(self._used)
+        values = Values(self._values, problem.market.periods)
+        if self._values[-1, problem.states.start] == -np.inf:
+            raise explain(problem, values)
+        offers, sequels = problem.menu.offers(actions), _sequels(problem, actions, self._choice)
+        policy = StoredPolicy(
+            problem.states, offers, self._choice, sequels.pop(None, None), sequels
+        )
+        return Plan(policy, values, Commitment(), loss=np.cumsum(self._loss) + self._once)
+
+
+def _sequels(problem: DiscreteProblem, actions: Ints, choice: Ints) -> dict[Any, Any]:
+    """What follows from the chosen offers: the rules' amounts and, under None, the memory."""
+    rules, state = problem.rules, np.arange(problem.states.size)[:, None]
+    audience = np.arange(1, actions.shape[1])
+    apart = rules.those(lambda rule: any(t.tells_apart for t in rule.sequels))
+
+    def after(*offer: Any) -> dict[Any, Any]:
+        memory = {None: rules.memory_after(*offer).astype(np.int32)} if rules.has_memory else {}
+        return {**rules.amounts(*offer), **memory}
+
+    tables: dict[Any, Any] = {}
+    for row, chosen in enumerate(choice if rules.has_memory or rules.pay else ()):
+        price = actions[chosen, :1]
+        upsells = after(row + 1, state, audience, price, actions[chosen, 1:]) if apart else {}
+        for key, announced in after(row + 1, state, 0, price).items():
+            if key not in tables:
+                shape = *choice.shape, actions.shape[1] if apart else 1, 2
+                tables[key] = np.empty(shape, dtype=announced.dtype)
+            tables[key][row, :, :1] = announced
+            if apart:
+                tables[key][row, :, 1:] = upsells[key]
+    return tables

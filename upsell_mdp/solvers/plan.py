@@ -74,10 +74,15 @@ class Plan:
 
     policy: Policy
     values: Values
+    """In the market that was optimised for; -inf where the constraints cannot be kept."""
     commitment: Commitment
     details: dict[str, Any] = field(default_factory=dict)
+    loss: Any = 0.0
+    """By periods left: the most that the values lose by actions that were thinned out."""
+    true_values: Values | None = None
+    """In the true market, if that differs and the solver has a quick way to them."""
 
     @property
     def revenue(self) -> float:
-        """The value of the opening state."""
-        return float(self.values.at(self.values.periods)[self.policy.states.start])
+        """The value at the start of the season."""
+        return self.policy.states.opening_value(self.values.at(self.values.periods))

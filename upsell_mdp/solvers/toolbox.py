@@ -6,7 +6,9 @@ import numpy as np
 from mdptoolbox.mdp import FiniteHorizon
 from scipy.sparse import csr_array
 
+from upsell_mdp.arrays.encoding import matrix_like
 from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.solvers.array_solver import ArraySolver
 
 _DENSE_STATES, _DENSE_ENTRIES = 90, 10_000_000
 
@@ -30,18 +32,21 @@ def _for_toolbox(transitions: list[csr_array], rewards: Floats, terminal: Floats
     tiny = states <= _DENSE_STATES and len(transitions) * states**2 <= _DENSE_ENTRIES
     if tiny and np.isfinite(rewards).all() and np.isfinite(terminal).all():
         return [each.toarray() for each in transitions]
-    return [_StaysSparse(each) for each in transitions]
+    blank = _StaysSparse((states, states))
+    return [matrix_like(blank, each.data, each.indices, each.indptr) for each in transitions]
 
 
-def finite_horizon(
-    transitions: list[csr_array], rewards: Floats, steps: int, terminal: Floats
-) -> tuple[Floats, Ints]:
-    """The values (states, steps + 1) and the policy (states, steps), first step first."""
-    # Given a discount of 1 the constructor prints a warning. Given None it leaves it to be set,
-    # which is quiet without redirecting stdout, and so is safe in threads.
-    solver = FiniteHorizon(
-        _for_toolbox(transitions, rewards, terminal), rewards, None, steps, terminal
-    )
-    solver.discount = 1.0
-    solver.run()
-    return solver.V, solver.policy
+class Toolbox(ArraySolver):
+    """pymdptoolbox's FiniteHorizon on the arrays. The default, and it takes every constraint."""
+
+    def backward_induction(
+        self, transitions: list[csr_array], rewards: Floats, steps: int, terminal: Floats
+    ) -> tuple[Floats, Ints]:
+        # Given a discount of 1 the constructor prints a warning. Given None it leaves it to be
+        # set, which is quiet without redirecting stdout, and so is safe in threads.
+        solver = FiniteHorizon(
+            _for_toolbox(transitions, rewards, terminal), rewards, None, steps, terminal
+        )
+        solver.discount = 1.0
+        solver.run()
+        return solver.V, solver.policy

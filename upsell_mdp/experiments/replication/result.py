@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from upsell_mdp.checking.findings import FAILS, Finding
 from upsell_mdp.display import count
+from upsell_mdp.findings import FAILS, Finding
 
 BINS = 10
 """Table 2 counts gains in [0, 1), [1, 2), ... percent. The last bin has no upper end."""

@@ -7,14 +7,15 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from upsell_mdp.checking.findings import Finding, finding
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError, SolverError
 from upsell_mdp.experiments.replication.design import base_problem, value_lists
 from upsell_mdp.experiments.replication.result import BINS, Replication
 from upsell_mdp.experiments.sweeps.sweeping import sweep
 from upsell_mdp.files.atomic import PathLike
+from upsell_mdp.findings import Finding, finding
 from upsell_mdp.model import checks
+from upsell_mdp.solvers import registry
 
 __all__ = ["Replication", "replicate"]
 
@@ -61,7 +62,7 @@ def replicate(
     revenue = _revenues(table)
     findings = [_ordering(revenue)]
     if checked:
-        toolbox = run(instances=order[: min(checked, solved)], solver="toolbox")
+        toolbox = run(instances=order[: min(checked, solved)], solver=registry.DEFAULT)
         findings.append(_agreement(revenue, _revenues(toolbox)))
     return Replication(
         solved, _table2(revenue), _table3(revenue), tuple(findings), static_price_step, table

@@ -6,9 +6,9 @@ any number of workers, and after an interruption.
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,14 +23,14 @@ from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.distributions import Ints
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.model.registry import find_formulation
-from upsell_mdp.model.states import States
-from upsell_mdp.solvers.first_order.solver import accepted_limits
-from upsell_mdp.solving import AnyFormulation, Task
+from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
+from upsell_mdp.solvers.solver import Solver
+from upsell_mdp.solvers.task import Task
+from upsell_mdp.solving import AnyFormulation
 
 _IGNORES_INFO = {"with": (False,), "without": (True,), "both": (False, True)}
-_MOST_INSTANCES, _MOST_SHAPES = 1350, 16  # in a chunk
-_MOST_DEMANDS = 6000  # audiences x segments in a chunk: this bounds its memory
-_CHUNK_WORK = 6e6  # states x periods x audiences x static variants: a second or two
+_MOST_SHAPES = 16  # in a chunk
 _PROBES = 16
 
 
@@ -38,6 +38,7 @@ _PROBES = 16
 class Definition:
     """What a sweep solves."""
 
+    solver: Solver
     variants: tuple[Task, ...]
     """The base problem under each formulation, with or without purchase information."""
     grid: Grid
@@ -53,19 +54,15 @@ class Definition:
         formulations: AnyFormulation | Iterable[AnyFormulation],
         purchase_info: str,
         instances: Iterable[int] | None,
+        solver: AnySolver | None,
         **options: Any,
     ) -> "Definition":
         """Check the arguments of `sweep`. What would fail for every instance is refused now."""
         grid = Grid.of(require_problem(problem), vary)
         variants = _variants(problem, formulations, purchase_info, options)
-        definition = cls(
-            variants, grid, changes_for(grid.keys, grid.places), _chosen(instances, grid.size)
-        )
-        if variants[0].solver == "first-order":
-            for task in variants:
-                varied = "constraints" in definition.changes
-                lasting = task.formulation.constraints if varied else task.constraints
-                accepted_limits(task.formulation, lasting)
+        changes = changes_for(grid.keys, grid.places)
+        chosen = _solver(solver, variants, changes)
+        definition = cls(chosen, variants, grid, changes, _chosen(instances, grid.size))
         rows, columns = definition.size * len(variants), len(grid.keys) + len(problem.regular) + 7
         advice = "Split the sweep into several."
         require_memory(8.0 * rows * columns, f"A table of {rows:,} rows", advice)
@@ -84,24 +81,13 @@ class Definition:
     @cached_property
     def chunk_size(self) -> int:
         """Enough instances to fill batches, yet few enough that an interruption loses little."""
-        if self.variants[0].solver != "first-order":
-            return 1
-        searches = sum(1 if task.formulation.static_price else 0.1 for task in self.variants)
-        sizes = [_MOST_INSTANCES, _MOST_SHAPES * self.grid.alike]
-        for problem, states in self._probes():
-            audiences = 1 + len(problem.regular)
-            sizes.append(_MOST_DEMANDS // (audiences * len(problem.promotional.segments)))
-            sizes.append(int(_CHUNK_WORK / (searches * audiences * problem.periods * (states + 5))))
-        return max(min(sizes), 1)
-
-    def _probes(self) -> Iterator[tuple[Problem, int]]:
-        """The last instance and a few scattered others, each with its number of states."""
-        size = self.grid.size
+        size, sizes = self.grid.size, [_MOST_SHAPES * self.grid.alike]
         probes = (size - 1 + np.arange(_PROBES) * int(0.618 * size + 1)) % size
-        for values in self.grid.values_of(np.unique(probes)):
+        for values in self.grid.values_of(np.unique(probes)):  # the last, and a few scattered
             with suppress(Exception):  # it is reported when the instance's turn comes
                 problem = changed(self.variants[0].problem, self.changes, values)
-                yield problem, States.of(problem).size
+                sizes.append(self.solver.batch_size(problem, self.variants))
+        return max(min(sizes), 1)
 
     @cached_property
     def _chosen_turns(self) -> Ints | None:
@@ -114,7 +100,22 @@ class Definition:
 
     def chunk(self, number: int) -> Chunk:
         """One chunk, ready to be sent to a worker."""
-        return Chunk(self.variants, self.changes, self.grid.values_of(self.instances_in(number)))
+        return Chunk(
+            self.solver, self.variants, self.changes, self.grid.values_of(self.instances_in(number))
+        )
+
+
+def _solver(named: AnySolver | None, variants: Sequence[Task], changes: Changes) -> Solver:
+    """The named solver, unless it would refuse every instance; by default the quickest that can."""
+    if named is None:
+        quick = find_solver(registry.CONTINUOUS)
+        refused = "review_days" in changes or any(map(quick.refusal, variants))
+        named = registry.DEFAULT if refused else quick
+    solver, varied = find_solver(named), {"constraints": (), "review_days": None}
+    for task in variants:
+        lasting = task.problem.replace(**{key: varied[key] for key in varied if key in changes})
+        require_accepted(solver, replace(task, problem=lasting))
+    return solver
 
 
 def _variants(

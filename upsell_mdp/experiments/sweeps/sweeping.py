@@ -6,6 +6,7 @@ from contextlib import closing
 import pandas as pd
 
 from upsell_mdp.display import count
+from upsell_mdp.errors import warn
 from upsell_mdp.experiments.sweeps.definition import Definition
 from upsell_mdp.experiments.sweeps.fingerprint import fingerprint
 from upsell_mdp.experiments.sweeps.grid import Vary
@@ -16,7 +17,8 @@ from upsell_mdp.files.sheets import require_table_format, write_table
 from upsell_mdp.files.sweep_journal import Journal
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
-from upsell_mdp.solving import AnyFormulation, warn
+from upsell_mdp.solvers.registry import AnySolver
+from upsell_mdp.solving import AnyFormulation, unused_options
 
 
 def sweep(
@@ -25,7 +27,7 @@ def sweep(
     formulations: AnyFormulation | Iterable[AnyFormulation] = "dpdd",
     *,
     purchase_info: str = "with",
-    solver: str = "first-order",
+    solver: AnySolver | None = None,
     price_step: float | None = None,
     static_price_step: float | None = None,
     instances: Iterable[int] | None = None,
@@ -52,8 +54,11 @@ def sweep(
     2                  5        dpdd             197.4
     3                  5          fs             194.6
     """
-    options = {"solver": solver, "price_step": price_step, "static_price_step": static_price_step}
-    definition = Definition.of(problem, vary, formulations, purchase_info, instances, **options)
+    options = {"price_step": price_step, "static_price_step": static_price_step}
+    definition = Definition.of(
+        problem, vary, formulations, purchase_info, instances, solver, **options
+    )
+    warn(unused_options(definition.variants[0], definition.solver))
     require_workers(workers, scheduler)
     if out is None:
         table, resumed = _run(definition, None, workers, scheduler)
@@ -72,7 +77,9 @@ def _journal(out: PathLike, definition: Definition) -> Journal:
     require_table_format(out)
     require_writable(out)
     cut = definition.chosen, definition.chunk_size
-    return Journal(out, fingerprint(definition.variants, definition.grid.axes, cut))
+    return Journal(
+        out, fingerprint(definition.solver, definition.variants, definition.grid.axes, cut)
+    )
 
 
 def _run(

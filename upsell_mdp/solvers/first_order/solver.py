@@ -1,149 +1,53 @@
-"""The first-order solver's entry points: one problem in full, or the revenues of a batch."""
+"""The first-order solver, behind the `Solver` interface."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from upsell_mdp.errors import InfeasibleError, TooLargeError, UnsupportedError
-from upsell_mdp.model.capacity import require_memory
-from upsell_mdp.model.constraint import Constraint, Limits, combined_limits, has_rule
-from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.formulation import Commitment, Formulation, deepest_multiple
-from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import Policy
-from upsell_mdp.model.states import States
-from upsell_mdp.progress import progress
-from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.pricing import pricing_for
-from upsell_mdp.solvers.first_order.recursion import Season, recursions
-from upsell_mdp.solvers.first_order.search import StaticSearch
+from upsell_mdp.model.capacity import Cost
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.solvers.first_order import batches, planning
 from upsell_mdp.solvers.plan import Plan, Values
+from upsell_mdp.solvers.solver import Openings, Solver
+from upsell_mdp.solvers.task import Task
 
-_MOST_WORK = 1e11  # states times periods where a table serves; a direct solve counts for more
-
-
-def only_bounds(constraint: Constraint) -> bool:
-    """Whether `constraint` is a price bound, the one kind that this solver handles."""
-    limits = constraint.limits
-    bounds = Limits(min_price=limits.min_price, max_price=limits.max_price)
-    return not has_rule(constraint) and limits == bounds
+_ADVICE = "Lower the stock or the horizon, or leave out the stock of some regular products."
 
 
-def refusal(formulation: Formulation, constraints: Sequence[Constraint]) -> str | None:
-    """Why this solver cannot take the problem, or None if it can."""
-    if refused := [each.name for each in constraints if not only_bounds(each)]:
-        return (
-            f"The first-order solver cannot handle {', '.join(refused)}: of all constraints it "
-            "handles only price bounds."
-        )
-    if formulation.discount_multiples is not None and not formulation.static_price:
-        return (
-            f"The first-order solver cannot handle {formulation.name}: with a dynamic price it "
-            "needs free discounts."
-        )
-    return None
+class FirstOrder(Solver):
+    """First-order conditions on continuous prices. Builds no arrays, and holds a real season."""
 
+    options = ("static_price_step", "commitment")
 
-def accepted_limits(formulation: Formulation, constraints: Sequence[Constraint]) -> Limits:
-    """The price bounds of a problem that this solver takes; any other is refused by name."""
-    if reason := refusal(formulation, constraints):
-        raise UnsupportedError(f"{reason}\nUse --solver toolbox.")
-    limits = combined_limits(constraints)
-    if limits.min_price > limits.max_price:
-        raise InfeasibleError(
-            f"{' and '.join(each.name for each in constraints)} leave no allowed offer in any "
-            f"state, the opening one included: no price is both at least {limits.min_price:g} and "
-            f"at most {limits.max_price:g}."
-        )
-    return limits
+    def refusal(self, task: Task) -> str | None:
+        return planning.refusal(task)
 
+    def cost(self, task: Task) -> Cost:
+        market, states = task.market, task.states
+        audiences, periods = len(market.products) + 1, market.periods
+        stride = Values.stride_for(periods, states.size)
+        every_offer = periods * (6e-5 + 4e-8 * states.size * audiences)
+        if states.regular_stock or len(market.rates) == periods:
+            once = 4 * every_offer
+        else:
+            tables = 1e-3 * np.unique(market.rates, axis=0).size
+            once = periods * (1.5e-5 + 1e-8 * states.size) + tables
+        cost = Cost(8.0 * states.size * (periods // stride + stride + 60 * audiences), once)
+        cost.require(f"The first-order solver, with {states.size:,} states,", _ADVICE)
+        solves = 1
+        if task.formulation.static_price and not task.commitment:
+            solves = 15 if task.formulation.discount_multiples is None else 70
+        return Cost(cost.memory, once * solves + task.ignore_purchase_info * every_offer)
 
-@dataclass(frozen=True, eq=False)
-class MarginalPolicy(Policy):
-    """Recovers prices on demand from the marginal values."""
+    def solve(self, task: Task) -> Plan:
+        limits = planning.accepted_limits(task)
+        self.cost(task)
+        return planning.solve(task, limits)
 
-    states: States
-    season: Season
-    values: Values
+    def batch_size(self, problem: Problem, variants: Sequence[Task]) -> int:
+        return batches.batch_size(problem, variants)
 
-    def offers(self, periods_left: int, state: Ints) -> Floats:
-        return self.season.prices(
-            periods_left, self.values.at(periods_left - 1), state, exact=False
-        )
-
-    def exact_offers(self, periods_left: int, state: Ints) -> Floats:
-        return self.season.prices(periods_left, self.values.at(periods_left - 1), state, exact=True)
-
-
-def season_for(batch: Batch, formulation: Formulation, commitment: Commitment) -> Season:
-    """The induction for a batch of one under a given commitment."""
-    price, discount = (None if each is None else np.array([each]) for each in commitment)
-    return Season(batch, pricing_for(batch, formulation.discount_multiples, price, discount))
-
-
-def solve(
-    market: Market,
-    states: States,
-    formulation: Formulation,
-    constraints: Sequence[Constraint],
-    static_price_step: float | None = None,
-    commitment: Commitment | None = None,
-) -> Plan:
-    """Solve one problem. A `commitment` takes the place of the static search."""
-    limits = accepted_limits(formulation, constraints)
-    _require_room(market, states)
-    batch, details = Batch.of([market], states, limits), {}
-    if commitment is None and formulation.static_price:
-        with progress("Searching static prices", None) as advance:
-            search = StaticSearch(batch, formulation.discount_multiples, static_price_step, advance)
-            commitment = commitments(formulation, *search.run()[:2])[0]
-        details["evaluations"] = search.evaluations
-    commitment = commitment or Commitment()
-    season = season_for(batch, formulation, commitment)
-    values = Values.by_induction(season.stepped, season.terminal()[:, 0], market.periods, "Solving")
-    return Plan(MarginalPolicy(states, season, values), values, commitment, details)
-
-
-def commitments(formulation: Formulation, price: Floats, discount: Floats) -> list[Commitment]:
-    """The search's answers, with no discount where the formulation has no static one."""
-    has_discount = deepest_multiple(formulation) > 0
-    pairs = zip(price.tolist(), discount.tolist(), strict=True)
-    return [Commitment(p, d if has_discount else None) for p, d in pairs]
-
-
-def _require_room(market: Market, states: States) -> None:
-    audiences = len(market.segment_probabilities)
-    stride = Values.stride_for(market.periods, states.size)
-    rows = market.periods // stride + stride + 60 * audiences
-    advice = "Lower the stock or the horizon, or leave out the stock of some regular products."
-    require_memory(8.0 * states.size * rows, "The first-order solver", advice)
-    direct = bool(states.regular_stock) or len(market.rates) == market.periods
-    if (work := market.periods * states.size * (30 * audiences if direct else 1)) > _MOST_WORK:
-        raise TooLargeError(
-            f"The first-order solver would need {work:.2g} operations for {states.size:,} states "
-            f"and {market.periods:,} periods, and the limit is {_MOST_WORK:.0e}.\n{advice}"
-        )
-
-
-def solve_batch(
-    batch: Batch,
-    formulation: Formulation,
-    static_price_step: float | None = None,
-    truth: Batch | None = None,
-) -> tuple[Floats, Floats, list[Commitment]]:
-    """Each member's revenue, opening prices (members, audiences) and commitment.
-
-    With `truth`, the policies are optimised for `batch` and valued in `truth`.
-    """
-    _require_room(batch.layout, batch.states)
-    multiples, members = formulation.discount_multiples, np.arange(len(batch))
-    price = discount = None
-    chosen = [Commitment()] * len(batch)
-    if formulation.static_price:
-        price, discount, _ = StaticSearch(batch, multiples, static_price_step).run()
-        chosen = commitments(formulation, price, discount)
-    revenue, offers = np.empty(len(batch)), np.empty(batch.mixture.shape)
-    for part, recursion in recursions(batch, multiples, members, price, discount):
-        revenue[part], offers[:, part] = recursion.open_season(truth and truth.take(members[part]))
-    return revenue, offers.T, chosen
+    def solve_many(
+        self, problems: Sequence[Problem], variants: Sequence[Task]
+    ) -> Iterator[Openings]:
+        return batches.solve_many(problems, variants, self.cost)

@@ -1,4 +1,4 @@
-"""The toolbox route's search for the static price and discount.
+"""The array solvers' search for the static price and discount.
 
 1. The fluid LP bounds each candidate. Those that cannot beat the best so far are skipped.
 2. The MDP values the rest of a coarse scan, or of all candidates if there is a ladder.
@@ -16,13 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.arrays.grid import Grid, adapted_prices
 from upsell_mdp.errors import InfeasibleError
-from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Floats
-from upsell_mdp.model.formulation import Commitment, Formulation, deepest_multiple
-from upsell_mdp.model.market import Market
-from upsell_mdp.model.states import States
+from upsell_mdp.model.formulation import Commitment, deepest_multiple
+from upsell_mdp.solvers.encoder import Encoder
 from upsell_mdp.solvers.static.fluid import FluidBound
 from upsell_mdp.solvers.static.record import ConvexSolves
 from upsell_mdp.solvers.static.trust_region import TrustRegion
@@ -39,17 +36,16 @@ Point = tuple[float, float]
 class StaticSearch:
     """`evaluate` gives the MDP's value under a commitment, or -inf if it cannot be kept."""
 
-    def __init__(
-        self,
-        market: Market,
-        states: States,
-        limits: Limits,
-        grid: Grid,
-        formulation: Formulation,
-        evaluate: Callable[[Commitment], float],
-    ) -> None:
+    def __init__(self, encoder: Encoder, evaluate: Callable[[Commitment], float]) -> None:
+        task, grid = encoder.task, encoder.grid
+        market, states, limits, formulation = (
+            task.market,
+            task.states,
+            task.limits,
+            task.formulation,
+        )
         self._market, self._limits, self._grid, self._evaluate = market, limits, grid, evaluate
-        self._formulation = formulation
+        self._formulation, self._encoder = formulation, encoder
         self._deepest = deepest_multiple(formulation) if market.products else 0.0
         self._axes = [0] * formulation.static_price + [1] * bool(self._deepest)
         self._solves = ConvexSolves()
@@ -57,14 +53,12 @@ class StaticSearch:
         self._seen: dict[Point, float] = {}
         self._ruled_out = 0
 
-    def run(
-        self, step: float | None, openings: Callable[[Floats], Floats]
-    ) -> tuple[Commitment, dict[str, Any]]:
+    def run(self) -> tuple[Commitment, dict[str, Any]]:
         """The best commitment, and the search's record.
 
-        `openings` picks the prices that the rules allow at the start. If they are choosy, all
-        that they allow of the grid are scanned.
+        If the rules allow only some prices at the start, all those of the grid are scanned.
         """
+        step, openings = self._encoder.task.static_price_step, self._encoder.openings
         finite = self._limits.ladder is not None
         prices = self._grid.prices if finite else self._scan_prices()
         allowed = openings(known := np.union1d(prices, self._grid.prices))
@@ -85,7 +79,7 @@ class StaticSearch:
         return self._commitment(best), details
 
     def _scan_prices(self) -> Floats:
-        prices = adapted_prices(self._market, self._limits, self._grid.useful, _SCAN_ACCURACY)
+        prices = self._grid.adapted(_SCAN_ACCURACY)
         if self._formulation.static_price:  # a static price is not tied to the grid
             return prices
         return np.unique(np.minimum(prices, self._grid.prices[-1]))

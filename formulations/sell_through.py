@@ -1,0 +1,28 @@
+from dataclasses import dataclass
+
+from upsell_mdp import ExpectationConstraint, Offer, Outcome
+
+from ._settings import require_amount
+
+
+@dataclass(frozen=True)
+class MinSellThrough(ExpectationConstraint):
+    """The expected units sold are at least this share of the stock.
+
+    Attributes:
+        share: From 0 to 1.
+    """
+
+    share: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "share", require_amount(self.share, most=1))
+
+    def measure(self, offer: Offer, outcome: Outcome) -> float:
+        return float(outcome.sold)
+
+    def least(self, stock: int) -> float:
+        return self.share * stock
+
+    def describe(self, total: float, stock: int) -> str:
+        return f"a sell-through of {total / max(stock, 1):.6g}"

@@ -1,0 +1,116 @@
+"""Which actions a review period has: all where they are few, and otherwise a choice of them.
+
+A *profile* is a discount for each product. The value of held terms is not linear in their expected
+sales and payoff, so a rung below the concave hull can be best: a ladder keeps every price.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from upsell_mdp.arrays import thinning
+from upsell_mdp.arrays.discrete import DiscreteProblem
+from upsell_mdp.arrays.points import Points
+from upsell_mdp.arrays.probing import STOCK
+from upsell_mdp.errors import TooLargeError
+from upsell_mdp.model import payoff, poisson
+from upsell_mdp.model.distributions import Ints
+
+_LISTED_ACTIONS, _LISTED_ENTRIES = 6000, 2e7  # up to these, nothing is thinned
+_HEIGHT = 1.2e-4  # of a period's share of the season's revenue
+_MOST_ENTRIES = 5e7  # past this, accuracy gives way
+_TYPICAL, _FEWEST = 24, 4  # profiles a price
+_TYPICAL_POOLED = 500
+
+
+class Profiles:
+    """The actions for each held state, whose price is given or, as None, is yet to be chosen."""
+
+    def __init__(self, problem: DiscreteProblem, held: Sequence[int | None]) -> None:
+        self._problem, market, menu, rules = problem, problem.market, problem.menu, problem.rules
+        prices = np.array(held if held[0] is not None else range(len(menu.prices)))
+        sales = problem.grid.review_sales(menu.prices[prices])
+        band = np.minimum(2 * poisson.reach(sales.mean()), market.stock / 2 + 1) * (
+            market.stock + 1
+        )
+        listed = menu.combinations[prices]
+        counts = listed if held[0] is not None else listed.sum(keepdims=True)
+        small = counts.max() <= _LISTED_ACTIONS and listed.sum() * band <= _LISTED_ENTRIES
+        self._pooled = (
+            held[0] is None
+            and not problem.grid.limits.ladder
+            and len(prices) > 1
+            and not rules.those(lambda rule: rule.reads_price)
+        )
+        self.exhaustive = bool(small or (listed.max() == 1 and not self._pooled))
+        self._most = max(int(_MOST_ENTRIES / band / (1 if self._pooled else len(prices))), _FEWEST)
+        self.work = 0.0
+        """What choosing costs, in state-action pairs."""
+        if not self.exhaustive:
+            self._refuse_rules_on_single_actions(float(listed.sum()))
+            kept = np.minimum(listed, min(self._most, _TYPICAL))
+            counts = kept if held[0] is not None else kept.sum(keepdims=True)
+            if self._pooled:
+                counts = np.minimum(listed.sum(keepdims=True), min(self._most, _TYPICAL_POOLED))
+            options = menu.slots if self._pooled and menu.nested else menu.width[prices].sum()
+            self.work = 30.0 * len(market.products) * options
+        self.counts = counts.tolist()
+        """About how many actions each held state has."""
+        self.entries = float(counts.sum() * band)
+        """About how many transitions they make."""
+
+    def _refuse_rules_on_single_actions(self, count: float) -> None:
+        if names := self._problem.rules.those(
+            lambda rule: rule.decisions or rule.reads(STOCK, upsells_only=True)
+        ):
+            raise TooLargeError(
+                f"With review_days, {names} needs every combination of a price and discounts "
+                f"as an action, and {count:.3g} are too many.\n"
+                "Use a shorter price ladder, a cap on discounts, or fewer regular products."
+            )
+
+    def told_apart(self, state: Ints) -> Ints:
+        """The states of one memory; just the last, unless some rule reads the stock."""
+        return state if self._problem.rules.those(lambda rule: rule.reads(STOCK)) else state[-1:]
+
+    def choose(self, periods_left: int, state: int, price: int | None) -> tuple[Ints, float, float]:
+        """The actions, in the order of ties, and the bounds on their loss, as `Phase` has them."""
+        menu = self._problem.menu
+        if self.exhaustive:
+            return menu.actions(slice(None) if price is None else [price]), 0.0, 0.0
+        groups = [None] if self._pooled else range(len(menu.prices)) if price is None else [price]
+        actions, losses, once = zip(
+            *(self._thinned(periods_left, state, each) for each in groups), strict=True
+        )
+        return np.unique(np.vstack(actions), axis=0), max(losses), max(once)
+
+    def _thinned(
+        self, periods_left: int, state: int, price: int | None
+    ) -> tuple[Ints, float, float]:
+        problem, market, menu = self._problem, self._problem.market, self._problem.menu
+        if price is not None and menu.combinations[price] == 1:
+            return menu.actions([price]), 0.0, 0.0
+        points = Points(problem, periods_left, state, None if price is None else np.array([price]))
+        share = market.offer_rates(periods_left).sum() / (market.expected_offers.sum() or 1)
+        height = _HEIGHT * share * problem.grid.revenue + 1e-100
+        tolerance = replace(problem.grid.tolerance, height=height, most=self._most)
+        top = float(menu.prices[-1] + abs(problem.multiplier)) or 1.0
+        low = (
+            -np.inf if problem.rules.pay else market.lowest_opportunity_cost - 2 * market.unit_cost
+        )
+        costs = thinning.opportunity_costs(points, low, top)
+        if price is None:
+            actions, loss = thinning.of_all_prices(points, costs, tolerance)
+        else:
+            short = thinning.is_short(menu.combinations[price])
+            listed = menu.actions([price])[:, 1:] if short else None
+            slots, loss = thinning.of_one_price(points, listed, costs, tolerance)
+            actions = np.column_stack([np.full(len(slots), price), slots])
+        at = points.of(np.searchsorted(points.prices, actions[:, 0]), actions[:, 1:])
+        means = [r / q for q, r in at.tolist() if q > 0 and r > -np.inf] or [0.0]
+        lowest = menu.levels[menu.top + 1 - menu.width][points.prices].min() - market.unit_cost
+        means += [lowest, lowest * payoff.day_weights(market, periods_left)[-1]]
+        holding = market.holding_cost * market.duration
+        spread = min(means) - holding, max(means) + holding
+        return actions, loss, thinning.timing_loss(points, spread)

@@ -1,0 +1,151 @@
+"""Choosing a few of the actions for a review period, with the bound that `tolerance` derives."""
+
+import heapq
+import math
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.arrays.points import Points
+from upsell_mdp.arrays.tolerance import Tolerance
+from upsell_mdp.model.distributions import Floats, Ints
+
+_COSTS = 80  # opportunity costs that are tried: this many evenly, and as many where options switch
+_MOST_LISTED = 20_000  # actions of one price that are all considered
+
+
+def opportunity_costs(points: Points, low: float, high: float) -> Floats:
+    """Rising costs, from `low`, at which to find the best slots. No price is above `high`."""
+    switches = np.unique(np.clip(points.switches(), max(low, -1e6 * high), 1e6 * high))
+    ends = [max(low, switches.min(initial=0) - high), switches.max(initial=0) + high]
+    between = (switches[1:] + switches[:-1]) / 2
+    some = between[np.linspace(0, len(between) - 1, min(len(between), _COSTS)).astype(int)]
+    costs = np.unique([*ends, *some, *np.linspace(max(low, -high), high, _COSTS)])
+    return costs[np.diff(costs, prepend=-np.inf) > 1e-6 * high]
+
+
+def of_one_price(
+    points: Points, listed: Ints | None, costs: Floats, tolerance: Tolerance
+) -> tuple[Ints, float]:
+    """The slots to keep at one price, and the bound. `listed` are all its slots, if few."""
+    price = np.zeros(1, dtype=int)
+    if listed is not None:
+        candidates, covers = listed, None
+    else:
+        best = points.slots(costs)[:, 0]
+        candidates, covers = (
+            _one_product_at_a_time(best),
+            [_tangents(points.of(price, best), costs)],
+        )
+    at = points.of(price, candidates)
+    if not (allowed := np.isfinite(at[:, 1])).any():
+        return candidates[:1], 0.0
+    kept, loss = _thin(at[allowed], covers, tolerance)
+    return candidates[allowed][kept], loss
+
+
+def is_short(combinations: float) -> bool:
+    """Whether a price has so few actions that all of them can be candidates."""
+    return combinations <= _MOST_LISTED
+
+
+def of_all_prices(points: Points, costs: Floats, tolerance: Tolerance) -> tuple[Ints, float]:
+    """The actions to keep where no rule tells prices apart, and the bound."""
+    at = points.at_every_price(costs)
+    allowed = np.isfinite(at[0, :, 1])
+    if not allowed.any():
+        return points.best(costs[:1]), 0.0
+    price, at = np.flatnonzero(allowed), at[:, allowed]
+    covers = [_tangents(each, costs) for each in at.swapaxes(0, 1)]
+    kept, loss = _thin(at.reshape(-1, 2), covers, tolerance)
+    cost, column = np.divmod(kept, len(price))
+    return np.column_stack([price[column], points.slots_at(costs[cost], price[column])]), loss
+
+
+def _one_product_at_a_time(best: Ints) -> Ints:
+    """The rows of `best`, and the steps between them: products that are alike switch at once."""
+    row, product = np.nonzero(np.diff(best, axis=0))
+    switched = np.arange(best.shape[1]) <= product[:, None]
+    return np.vstack([best[:1], np.where(switched, best[row + 1], best[row])])
+
+
+def _tangents(at: Floats, costs: Floats) -> Floats:
+    """A line of rising q above all the points of one price, from its best at each of `costs`."""
+    (sales, payoffs), corners = at.T, np.empty((2 * len(at) - 1, 2))
+    gains = np.nan_to_num(payoffs, neginf=0.0) - costs * sales
+    meet = np.clip(-np.diff(gains) / np.diff(costs), sales[1:], sales[:-1])
+    corners[::2], corners[1::2] = at, np.column_stack([meet, gains[:-1] + costs[:-1] * meet])
+    return corners[::-1]
+
+
+def _thin(at: Floats, covers: list[Floats] | None, tolerance: Tolerance) -> tuple[Ints, float]:
+    """The points to keep, by splitting the worst gap first, and the bound."""
+    order = np.lexsort((-at[:, 1], at[:, 0]))
+    order = order[np.unique(at[order, 0], return_index=True)[1]]
+    sales, payoffs = at[order].T
+    kept, gaps = {0, len(order) - 1}, list[tuple[float, int, int, int]]()
+
+    def consider(left: int, right: int) -> None:
+        if right - left < 2:
+            return
+        inner, ends = slice(left + 1, right), [left, right]
+        height = payoffs[inner] - np.interp(sales[inner], sales[ends], payoffs[ends])
+        bend = (sales[inner] - sales[left]) * (sales[right] - sales[inner]) / 2
+        bend *= tolerance.curvature(sales[left])
+        if (worst := max(height.max() / tolerance.height, bend.max() / tolerance.bend)) > 1:
+            heapq.heappush(gaps, (-worst, left, left + 1 + int((height + bend).argmax()), right))
+
+    consider(0, len(order) - 1)
+    while gaps and len(kept) < tolerance.most:
+        _, left, middle, right = heapq.heappop(gaps)
+        kept.add(middle)
+        consider(left, middle)
+        consider(middle, right)
+    chosen = np.array(sorted(kept))
+    if len(chosen) == 1:
+        return order[chosen], 0.0
+    line, open_ = at[order[chosen]], (np.diff(chosen) > 1) | (covers is not None)
+    return order[chosen], _bound(line, open_, _heights(line, at, covers), tolerance)
+
+
+def _heights(line: Floats, at: Floats, covers: list[Floats] | None) -> Floats:
+    """For each gap of `line`: how far above it any action can be."""
+    for cover in covers or ():
+        crossed = line[(line[:, 0] > cover[0, 0]) & (line[:, 0] < cover[-1, 0]), 0]
+        cover = np.vstack([cover, np.column_stack([crossed, np.interp(crossed, *cover.T)])])
+        at = np.vstack([at[at[:, 1] > np.interp(at[:, 0], *line.T)], cover])
+    heights = np.zeros(len(line) - 1)
+    for side in ("left", "right"):
+        gap = np.clip(np.searchsorted(line[:, 0], at[:, 0], side) - 1, 0, len(heights) - 1)
+        np.maximum.at(heights, gap, at[:, 1] - np.interp(at[:, 0], *line.T))
+    return heights
+
+
+def _bound(line: Floats, open_: Any, heights: Floats, tolerance: Tolerance) -> float:
+    (sales, payoffs), (width, rise) = line[:-1].T, np.diff(line, axis=0).T
+    # A chord steeper than the mean price bends the value further, by 4/3 of the difference.
+    steep = np.maximum(rise - width * payoffs / np.maximum(sales, 1e-300), 0) * 4 / 3
+    steep /= np.sqrt(np.maximum(2 * math.e * sales, 1))
+    bends = (tolerance.curvature(sales) * width + steep) * width / 8
+    return float(((heights + bends) * open_).max())
+
+
+def timing_loss(points: Points, spread: tuple[float, float]) -> float:
+    """What the bound must add because an action's sales need not keep pace with its payoff.
+
+    If the audiences' mix, their valuations or the value of money change within the period, then a
+    point does not say what has been earned by the time that stock runs out. It is off by at most
+    the lead of payoff over mean price times sales, for a mean price within `spread`. That counts
+    once for the optimum and once for the actions kept, in the one period in which stock runs out.
+    """
+    days = list(points.by_day())
+    totals = [sum(parts) for parts in zip(*days, strict=True)]
+    pace = np.cumsum([day[0].sum() + day[2].sum() for day in days])
+    worst, so_far = 0.0, [np.zeros_like(each) for each in totals]
+    for day, share in zip(days[:-1], pace / (pace[-1] or 1), strict=False):
+        so_far = [a + b for a, b in zip(so_far, day, strict=True)]
+        q, r, sales, payoffs = (a - share * b for a, b in zip(so_far, totals, strict=True))
+        for price in spread:
+            upsell = np.abs(payoffs - price * sales).max(axis=2).sum(axis=0)
+            worst = max(worst, float((np.abs(r - price * q) + upsell).max()))
+    return 2 * worst

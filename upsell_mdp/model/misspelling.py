@@ -1,0 +1,38 @@
+"""Methods and settings of a user's class that look meant to override one of ours, and do not."""
+
+import inspect
+from difflib import get_close_matches
+from typing import Any
+
+_NEAR = 0.72
+
+
+def misspellings(instance: Any, base: type) -> list[str]:
+    """A warning for each attribute of `instance`'s own classes that nothing will ever read."""
+    own = {
+        name: value
+        for kind in type(instance).__mro__
+        if kind not in base.__mro__
+        for name, value in vars(kind).items()
+    }
+    unset = [name for name in vars(base) if name[0] != "_" and name not in own and name != "name"]
+    used = {name for value in own.values() for name in _names_in(value)}
+    used |= set(getattr(instance, "__dataclass_fields__", ())) | set(dir(base))
+    return [
+        f"{instance.name} defines `{name}`, which is never used. Did you mean `{close[0]}`?"
+        for name in own
+        if name[0] != "_"
+        and name not in used
+        and (close := get_close_matches(name.lower(), unset, 1, _NEAR))
+    ]
+
+
+def _names_in(value: Any) -> set[str]:
+    """The names that a method's code mentions."""
+    function = next(
+        (getattr(value, k) for k in ("fget", "func", "__func__") if hasattr(value, k)), value
+    )
+    code = getattr(function, "__code__", function)
+    if not inspect.iscode(code):
+        return set()
+    return set(code.co_names).union(*map(_names_in, code.co_consts))

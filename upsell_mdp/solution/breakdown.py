@@ -1,0 +1,75 @@
+"""Where the expected revenue comes from."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from upsell_mdp.display import Listing, money
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.policy import Policy
+from upsell_mdp.solvers.evaluation import RULE, season_totals
+
+_COSTS = ("unit_cost", "offer_cost", "holding_cost")
+
+
+@dataclass(frozen=True, repr=False)
+class Breakdown(Listing):
+    """The parts of a solution's `expected_revenue`, each exact and discounted to the start.
+
+        total = direct_revenue + upsell_revenue + salvage - sum of costs
+
+    Attributes:
+        direct_revenue: What direct shoppers pay.
+        upsell_revenue: What the buyers of regular products pay for the promotional one.
+        salvage: The worth of the units left at the end.
+        costs: "unit_cost", "offer_cost", "holding_cost", and each paying constraint by its name.
+            What a constraint pays out is a negative cost.
+        direct_units: The expected units sold to direct shoppers.
+        upsell_units: The expected units sold through upsell offers.
+    """
+
+    direct_revenue: float
+    upsell_revenue: float
+    salvage: float
+    costs: Mapping[str, float]
+    direct_units: float
+    upsell_units: float
+
+    @classmethod
+    def of(cls, policy: Policy, market: Market) -> "Breakdown":
+        """The breakdown of a policy, from the distribution of the state in every period."""
+        totals = season_totals(policy, market)
+        keys = [*_COSTS, *(key for key in totals if key.startswith(RULE))]
+        costs = {key.removeprefix(RULE): 0.0 - totals.get(key, 0.0) for key in keys}
+        plain = (name for name in cls.__dataclass_fields__ if name != "costs")
+        return cls(costs=costs, **{name: totals.get(name, 0.0) for name in plain})
+
+    @property
+    def units_sold(self) -> float:
+        """The expected units sold in all."""
+        return self.direct_units + self.upsell_units
+
+    @property
+    def total(self) -> float:
+        """The expected revenue."""
+        return self.direct_revenue + self.upsell_revenue + self.salvage - sum(self.costs.values())
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `solve --breakdown --json` prints under "breakdown"."""
+        return asdict(self) | {"units_sold": self.units_sold, "total": self.total}
+
+    def lines(self) -> list[tuple[str, str, str]]:
+        """A label, an amount and any units for each part that is not 0, and for the total."""
+        others = {"salvage": self.salvage, **{name: -cost for name, cost in self.costs.items()}}
+        return [
+            ("Direct sales", money(self.direct_revenue), f"{self.direct_units:,.2f} units"),
+            ("Upsell sales", money(self.upsell_revenue), f"{self.upsell_units:,.2f} units"),
+            *((k.replace("_", " ").capitalize(), money(x), "") for k, x in others.items() if x),
+            ("Total", money(self.total), f"{self.units_sold:,.2f} units"),
+        ]
+
+    def _title(self) -> str:
+        return "Expected revenue, part by part"
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        return self.lines()

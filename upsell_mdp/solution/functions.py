@@ -1,0 +1,124 @@
+"""A user's function as a policy."""
+
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.model import checks
+from upsell_mdp.model.decision import NO_OFFER
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.policy import Policy
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.states import States
+
+LAST_PRICE = "last_price"
+_STATE_ARGUMENTS = ("periods_left", "stock", "regular_stock", "days_left")
+_HISTORY_ARGUMENTS = ("memory", LAST_PRICE)
+
+
+def _reads_history(parameter: inspect.Parameter) -> bool:
+    """One of these names with a default of the function's own is left to it."""
+    optional = parameter.default is None and parameter.kind != parameter.KEYWORD_ONLY
+    return parameter.name in _HISTORY_ARGUMENTS and (
+        optional or parameter.default is parameter.empty
+    )
+
+
+def _arguments(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
+    """What to pass by position, and what by name.
+
+    A parameter with a known name gets that. Any other is the periods left if it comes first, the
+    stock if second, and the regular stock if third.
+    """
+    parameters = list(inspect.signature(function).parameters.values())
+    known = [p.name for p in parameters if p.name in _STATE_ARGUMENTS or _reads_history(p)]
+    positional: list[str] = []
+    for place, each in enumerate(parameters):
+        role = _STATE_ARGUMENTS[place] if place < 3 else None
+        if each.kind == each.VAR_KEYWORD:
+            known = list(dict.fromkeys([*known, *_STATE_ARGUMENTS]))
+        elif each.kind == each.VAR_POSITIONAL:
+            positional += [name for name in _STATE_ARGUMENTS[place:2] if name not in known]
+        elif each.name in known:
+            if each.kind != each.KEYWORD_ONLY and len(positional) == place:
+                positional.append(each.name)
+        elif each.default is not each.empty and (
+            known or place > 1 or each.kind == each.KEYWORD_ONLY
+        ):
+            continue  # a setting of the function's own
+        elif role and role not in known and each.kind != each.KEYWORD_ONLY:
+            positional.append(role)
+        else:
+            raise InputError(
+                f'It is unclear what the policy\'s parameter "{each.name}" stands for. Name its '
+                f"parameters from: {', '.join(_STATE_ARGUMENTS + _HISTORY_ARGUMENTS)}."
+            )
+    return positional, [name for name in known if name not in positional]
+
+
+class FromFunction(Policy):
+    """The function is called once for each state that is asked about."""
+
+    def __init__(self, function: Callable[..., Any], problem: Problem) -> None:
+        self._function, self._season = function, problem.season
+        self._optional = {product.name: product.offer_cost > 0 for product in problem.regular}
+        self._positional, self._named = _arguments(function)
+        self.reads = {*self._positional, *self._named}
+        if "periods_left" not in self.reads and "days_left" in self.reads and not problem.days:
+            raise InputError("The policy takes days_left, but the problem is stated in periods.")
+        self.states = States.of(problem)
+        if "regular_stock" in self.reads and not self._season.reviews:
+            self.states = self.states.with_ample_stock()
+
+    def offers(
+        self, periods_left: int, state: Ints, memory: Mapping[str, Hashable] | None = None
+    ) -> Floats:
+        """`memory` is by constraint name, with the last price beside them, for all these states."""
+        history, season = dict(memory or {}), self._season
+        known = {
+            "periods_left": periods_left,
+            "days_left": float(season.time_left(periods_left)) if season.days else None,
+            LAST_PRICE: history.pop(LAST_PRICE, None),
+            "memory": history,
+        }
+        offers = np.zeros((len(state), 1 + len(self._optional)))
+        for row in np.flatnonzero(self.states.stock_in(state)):
+            offers[row] = self._ask(known, int(state[row]))
+        return offers
+
+    def _ask(self, known: dict[str, Any], state: int) -> list[float]:
+        states = self.states
+        regular = {name: states.regular_stock_in(state, name) for name in states.regular_stock}
+        known |= {
+            "stock": states.stock_in(state),
+            "regular_stock": {**states.ample_stock, **regular},
+        }
+        answer = self._function(
+            *map(known.get, self._positional), **{name: known[name] for name in self._named}
+        )
+        try:
+            return self._prices(answer)
+        except InputError as error:
+            where = states.describe(state, known["periods_left"])
+            raise error.within(f"The policy, with {where}") from None
+
+    def _prices(self, answer: Any) -> list[float]:
+        if hasattr(answer, "price"):
+            answer = answer.price, answer.discounts
+        is_pair = type(answer) is not float and checks.is_list(answer) and len(answer) == 2
+        price, discounts = answer if is_pair else (answer, {})
+        price, products = checks.number(price, 0, name="the price"), self._optional
+        if not isinstance(discounts, Mapping):
+            by_name = hasattr(discounts, "to_dict")  # a pandas Series
+            discounts = discounts.to_dict() if by_name else dict.fromkeys(products, discounts)
+        for name in discounts.keys() - products.keys():
+            raise InputError(f'there is no regular product "{name}". {suggestion(name, products)}')
+        return [price, *(self._net(price, name, discounts.get(name, 0)) for name in products)]
+
+    def _net(self, price: float, product: str, discount: Any) -> float:
+        if discount is None and self._optional[product]:
+            return NO_OFFER
+        return price - checks.number(discount, 0, price, f'the discount after "{product}"')

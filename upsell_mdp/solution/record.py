@@ -1,0 +1,55 @@
+"""What a solution holds, and its look-ups for many states at once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.model import payoff
+from upsell_mdp.model.decision import NO_OFFER
+from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.solvers.plan import Plan, Values
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The tables, sheets and files of a `Solution` are made from this."""
+
+    problem: Problem
+    formulation: Formulation
+    solver: str
+    ignore_purchase_info: bool
+    warnings: tuple[str, ...]
+    details: Mapping[str, Any]
+    plan: Plan
+    values: Values
+    """In the true market. They differ from the plan's when purchase information is ignored."""
+
+    def feasible(self, periods_left: int, state: Any) -> Bools:
+        """Whether the policy is defined in each state, and can keep the constraints from there."""
+        return self.plan.values.at(periods_left)[state] > -np.inf
+
+    def decisions(self, periods_left: int, state: Ints) -> Floats:
+        """(states, audiences): the price, then the discounts. A withheld offer's is NaN."""
+        policy = self.plan.policy
+        offers = policy.exact_offers(periods_left, state)
+        decisions = np.where(offers == NO_OFFER, np.nan, offers[:, :1] - offers)
+        for k, product in enumerate(self.problem.regular, 1):
+            if product.name in policy.states.regular_stock:
+                decisions[~policy.states.on_sale(state, product.name), k] = 0.0
+        decisions[:, 0] = offers[:, 0]
+        decisions[policy.states.stock_in(state) == 0] = [np.nan, *[0.0] * len(self.problem.regular)]
+        return decisions
+
+    def marginal_values(self, periods_left: int, state: Ints) -> Floats:
+        """The value of each state's last unit in the next period, in this one's money."""
+        later, discounted = self.values.at(periods_left - 1), self.problem.discount_factor < 1
+        with np.errstate(invalid="ignore"):  # both are -inf where constraints cannot be kept
+            difference = later[state] - later[state - 1]
+        if discounted:
+            difference *= payoff.carry(Market.of(self.problem), periods_left)
+        return np.where(self.plan.policy.states.stock_in(state) > 0, difference, np.nan)

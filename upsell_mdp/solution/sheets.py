@@ -1,0 +1,160 @@
+"""Price sheets: a policy as a table that a shop can follow."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from upsell_mdp.errors import UnsupportedError
+from upsell_mdp.model.capacity import require_memory
+from upsell_mdp.model.distributions import Ints
+from upsell_mdp.model.market import Market
+from upsell_mdp.solution.record import Record
+from upsell_mdp.solution.tables import policy_table
+from upsell_mdp.solution.tabulation import require_steady_offers, rules_to_follow, tabulated
+from upsell_mdp.solution.transplant import Transplanted
+from upsell_mdp.solvers.evaluation import is_money, season_totals
+
+_COLUMNS, _ROWS = 50, 366
+_CURRENT = "Current price"
+
+
+def price_sheet(solution: Record) -> pd.DataFrame:
+    """The sheet for terms held between reviews, or that for a policy for every shopper."""
+    return _by_review(solution) if solution.problem.season.reviews else _by_day(solution)
+
+
+def _levels(stock: int) -> list[int]:
+    step = -(-stock // _COLUMNS) or 1
+    return sorted({*range(1, min(stock, 10) + 1), *range(step, stock, step), stock} - {0})
+
+
+def _by_day(solution: Record) -> pd.DataFrame:
+    """The price at the start of each day, then each discount that is ever offered, by stock."""
+    problem = solution.problem
+    stride = problem.season.periods_per_day or -(-problem.periods // _ROWS)
+    times = range(problem.periods, 0, -stride)
+    table = policy_table(solution, times, _levels(problem.promotional.stock))
+
+    time = "days_left" if problem.days else "periods_left"
+    table[time] = table[time].astype(int)
+    keys = [time, *(name for name in table if name.startswith(("stock_", "memory_")))]
+    discounts = (name for name in table if name.startswith("discount_"))
+    items = ["price", *(name for name in discounts if (table[name] != 0).any())]
+    wide = table.pivot(index=keys, columns="stock", values=items).sort_index(
+        level=0, ascending=False, sort_remaining=False
+    )
+    blocks = {item: wide[item].add_prefix("at_stock_") for item in items if len(wide)}
+    if not blocks:
+        return pd.DataFrame(columns=["item", *keys])
+    decimals = max(2, 3 - int(np.floor(np.log10(table["price"].max() or 1))))
+    return pd.concat(blocks, names=["item"]).round(decimals).reset_index().rename_axis(columns=None)
+
+
+class _EachMorning(Transplanted):
+    """The terms in the sheet's nearest column, held for the day."""
+
+    def at_home(self, periods_left: int, state: Ints) -> tuple[int, Ints]:
+        levels, stock = np.array(_levels(self.states.stock)), self.states.stock_in(state)
+        nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, stock)]
+        return super().at_home(periods_left, state - stock + nearest)
+
+
+def followed_daily(solution: Record) -> float | None:
+    """What the sheet of a policy for every shopper earns; None where that cannot be valued."""
+    daily = solution.problem.replace(review_days=1, periods_per_day=None)
+    policy: Any = _EachMorning(solution.plan.policy, solution.problem, daily)
+    market, constraints = Market.of(daily), (*daily.constraints, *solution.formulation.constraints)
+    try:
+        require_steady_offers(policy.states, market)
+        if rules := rules_to_follow(policy, constraints):
+            policy = tabulated(policy, market, rules)[0]
+        return sum(x for key, x in season_totals(policy, market).items() if is_money(key))
+    except UnsupportedError:
+        return None
+
+
+def _by_review(solution: Record) -> pd.DataFrame:
+    """A row for each review, case and range of stock over which the terms are the same."""
+    problem, states = solution.problem, solution.plan.policy.states
+    terms = ["Price", *(f"Discount after {each.name}" for each in problem.regular)]
+    cases, parts, cells = list(_cases(solution)), [], 0
+    for (periods_left, memory, _), labels in zip(cases, _labels(solution, cases), strict=True):
+        stock = np.arange(1, states.stock + 1)
+        state = memory * states.inventories + stock
+        decisions = solution.decisions(periods_left, state).round(10)
+        same = np.nan_to_num(decisions, nan=-1.0)
+        same[~(feasible := solution.feasible(periods_left, state))] = -2.0
+        first = np.flatnonzero(np.diff(same, axis=0, prepend=-3.0).any(axis=1))
+        last = np.append(first[1:], len(stock))
+        shown = feasible[first] & ((last == len(stock)) | (periods_left < problem.periods))
+        days_left = int(problem.season.time_left(periods_left))
+        when = {"Day": problem.season.length + 1 - days_left, "Days left": days_left}
+        ranges = {"Stock from": stock[first[shown]], "Stock to": last[shown]}
+        parts.append((pd.DataFrame(when | labels | ranges), decisions[first[shown]]))
+        cells += parts[-1][1].size
+        require_memory(40.0 * cells, "The price sheet", "Use a price ladder, or `decide`.")
+    if not parts:
+        return pd.DataFrame(columns=["Day", "Days left", "Stock from", "Stock to", *terms])
+    table = pd.DataFrame(np.vstack([each for _, each in parts]), columns=terms)
+    for name in table.columns[table.isna().any()]:
+        table[name] = table[name].astype(object).where(table[name].notna(), "no offer")
+    return pd.concat([pd.concat([each for each, _ in parts], ignore_index=True), table], axis=1)
+
+
+def _cases(solution: Record) -> Iterator[tuple[int, int, set[float]]]:
+    """Each review with each memory that it can have, and the prices that may then be in force."""
+    policy, states = solution.plan.policy, solution.plan.policy.states
+    live: dict[int, set[float]] = {memory: set() for memory, _ in states.draw}
+    stock = np.array([states.stock])
+    for periods_left in range(solution.problem.periods if states.stock else 0, 0, -1):
+        yield from ((periods_left, memory, prices) for memory, prices in live.items())
+        state = (np.array(list(live))[:, None] * states.inventories + stock).ravel()
+        state = state[solution.feasible(periods_left, state)]
+        after, (offers, row) = (
+            policy.memory_after(periods_left, state),
+            policy.shared_offers(periods_left, state),
+        )
+        memories = [0] * len(state) if after is None else after[:, 0, 0].tolist()
+        live, stock = {}, np.arange(1, states.stock + 1)
+        for price, memory in sorted(set(zip(offers[row, 0].tolist(), memories, strict=True)))[::-1]:
+            live.setdefault(memory, set()).add(price)
+
+
+def _labels(solution: Record, cases: list[tuple[int, int, set[float]]]) -> list[dict[str, Any]]:
+    """What a manager must know to tell each case from the others at its review."""
+    memories = solution.plan.policy.states.memories
+    current = [next(iter(prices)) if len(prices) == 1 else None for _, _, prices in cases]
+    pairs = list(zip((memories[memory] for _, memory, _ in cases), current, strict=True))
+    columns: dict[str, list[Any]] = {}
+    if any(
+        price is not None and price in _parts(v) for each, price in pairs for v in each.values()
+    ):
+        columns[_CURRENT] = current
+    for name in memories[0]:
+        heading = (
+            "Plan"
+            if name == solution.details.get("target")
+            else f"So far: {name.replace('_', ' ')}"
+        )
+        rest = [_besides(each, name, price if columns else None) for each, price in pairs]
+        if len({each for each, case in zip(rest, cases, strict=True) if case[2]}) > 1:
+            columns[heading] = rest
+    cells = {k: [np.nan if each is None else each for each in v] for k, v in columns.items()}
+    return [{heading: each[row] for heading, each in cells.items()} for row in range(len(cases))]
+
+
+def _parts(memory: Hashable) -> tuple[Any, ...]:
+    return memory if isinstance(memory, tuple) else (memory,)
+
+
+def _besides(memory: Mapping[str, Hashable], name: str, price: float | None) -> Any:
+    """What a rule remembers besides the current price; None for nothing."""
+    parts = _parts(memory[name])
+    rest = [
+        x for x in parts if x is not None and not (isinstance(x, float) and x in (price, np.inf))
+    ]
+    if len(rest) == 1 and isinstance(rest[0], int | float):
+        return rest[0]
+    return ", ".join(map(str, rest)) or None

@@ -1,0 +1,80 @@
+"""A solution in a few lines, for a terminal or a notebook."""
+
+import math
+
+from upsell_mdp.display import count, money
+from upsell_mdp.model.decision import Decision
+from upsell_mdp.solution.record import Record
+
+_SHOWN_PRODUCTS = 10
+
+
+def title(solution: Record) -> str:
+    """What was solved, and by what."""
+    problem = solution.problem
+    season = count(problem.days, "day") if problem.days else count(problem.periods, "period")
+    reviews = f", {count(problem.periods, 'review')}" * bool(problem.season.reviews)
+    blind = " without purchase information" * solution.ignore_purchase_info
+    name, units = solution.formulation.name, count(problem.promotional.stock, "unit")
+    what = f"{name.upper()}{blind}, {solution.solver} solver" if solution.solver else name
+    return f"{what}: {units}, {season}{reviews}"
+
+
+def rows(solution: Record, revenue: float, opening: Decision) -> list[tuple[str, str]]:
+    """The revenue, the opening terms, and what the solver reports."""
+    problem, details = solution.problem, solution.details
+    kind = "Static" if solution.formulation.static_price else "Opening"
+    lines = [("Expected revenue", money(revenue)), *decision_rows(opening, f"{kind} price")]
+    if (discount := solution.plan.commitment.discount) is not None:
+        lines.append(("Static discount", money(discount)))
+    if problem.constraints:
+        lines.append(("Constraints", ", ".join(each.name for each in problem.constraints)))
+    if "target" in details:
+        price = money(details["target_shadow_price"])
+        lines.append(("Shadow price", f"{price} for each unit that {details['target']} asks for"))
+        if len(chances := details["draw_probabilities"]) > 1:
+            lines.append(
+                ("Draw", f"plan 1, shown here, with probability {chances[0]:.4f}; else plan 2")
+            )
+    if "upper_bound" in details:
+        search = f"{count(details['evaluations'], 'evaluation')}; cvxpy {details['cvxpy_status']}"
+        lines += [("Fluid upper bound", money(details["upper_bound"])), ("Static search", search)]
+    if "encoding" in details:
+        grid = f"{count(details['grid_prices'], 'price')}; {details['encoding']} encoding"
+        if "thinning_loss_bound" in details:
+            grid += f", thinned at a loss of at most {money(details['thinning_loss_bound'])}"
+        lines.append(("Grid", grid))
+    if per_day := problem.season.periods_per_day:
+        periods = f"{per_day:,} a day"
+        if (error := details.get("period_error")) is not None:
+            verb = "overstate" if error >= 0 else "understate"
+            periods += f"; they {verb} revenue by about {money(abs(error))}"
+        lines.append(("Periods", periods))
+    return lines
+
+
+def sheet_note(revenue: float | None) -> str:
+    """What the price sheet of a policy for every shopper earns, in words."""
+    earned = "less" if revenue is None else money(revenue)
+    return (
+        f"This policy reprices for every shopper. Following its sheet each morning earns {earned}. "
+        "For the best terms to hold all day, use --review-days 1."
+    )
+
+
+def decision_rows(
+    decision: Decision, label: str, most: int | None = _SHOWN_PRODUCTS
+) -> list[tuple[str, str]]:
+    """A decision as labelled lines. Of many products, those with the `most` deepest discounts."""
+    if math.isnan(decision.price):
+        return [(label, "none: there is no stock")]
+    discounts = list(decision.discounts.items())
+    hidden = 0 if most is None else len(discounts) - most
+    if hidden > 0:
+        discounts = sorted(discounts, key=lambda item: -(item[1] or 0))[:most]
+    lines = [(label, money(decision.price))]
+    for name, amount in discounts:
+        plain = "no offer" if amount is None else "no discount"
+        terms = f"{money(amount)} off, so {money(decision.price - amount)}" if amount else plain
+        lines.append((f"After buying {name}", terms))
+    return lines + ([("", f"and {count(hidden, 'more product')}")] if hidden > 0 else [])

@@ -1,0 +1,94 @@
+"""A task on its price grid, ready to be written as arrays under any commitment."""
+
+from upsell_mdp.arrays.discrete import DiscreteProblem
+from upsell_mdp.arrays.encoding import Encoding
+from upsell_mdp.arrays.grid import Grid
+from upsell_mdp.arrays.mdp import choose_encoding
+from upsell_mdp.arrays.probing import PERIOD, STOCK
+from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.model.constraint import Constraint, Offer
+from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.formulation import Commitment, deepest_multiple, is_static
+from upsell_mdp.model.offers import amounts, offer_fields
+from upsell_mdp.solvers.target import Target
+from upsell_mdp.solvers.task import Task
+
+
+class Encoder:
+    """With `exhaustive`, a constraint in expectation gets arrays with every action."""
+
+    def __init__(self, task: Task, exhaustive: bool = False) -> None:
+        self.task, self.target = task, Target.of(task)
+        self._exhaustive = exhaustive and self.target is not None
+        self.paid = any(amounts(each.name, each) for each in task.rules)
+        """Whether some rule pays or measures anything."""
+        self.grid = Grid(task.market, task.limits, task.price_step, bool(task.rules), self.paid)
+
+    def encode(self, commitment: Commitment) -> Encoding:
+        """The encoding of the problem under `commitment`."""
+        task, multiples = self.task, self.task.formulation.discount_multiples
+        problem = DiscreteProblem(
+            task.market, task.states, task.constraints, self.grid, multiples, commitment
+        )
+        return choose_encoding(problem, task.encoding, self._exhaustive)
+
+    def typical(self) -> Encoding:
+        """An encoding as large as those that solving the task will need."""
+        task, prices = self.task, self.grid.prices
+        if task.commitment or not is_static(task.formulation) or not len(prices):
+            return self.encode(task.commitment or Commitment())
+        top, deepest = float(prices[-1]), deepest_multiple(task.formulation)
+        price = top if task.formulation.static_price else None
+        lower = prices[task.limits.admit(top, prices)][-2:]
+        try:
+            return self.encode(Commitment(price, (top - lower[0]) / (deepest or 1)))
+        except InfeasibleError:  # this discount says nothing about the others
+            return self.encode(Commitment(price, 0.0))
+
+    @property
+    def solves(self) -> int:
+        """About how many commitments the static search will value."""
+        task, rungs = self.task, len(self.grid.prices)
+        if task.commitment or not is_static(task.formulation):
+            return 1
+        if deepest_multiple(task.formulation):
+            return min(150, rungs * (rungs + 1) // 2) if task.limits.ladder else 150
+        return min(25, rungs) if task.limits.ladder else 25
+
+    def openings(self, prices: Floats) -> Floats:
+        """Those of `prices` that may be announced at the start."""
+        for constraint in self.task.rules:
+            prices = prices[self._allows_opening(constraint, prices)]
+        return prices
+
+    def _allows_opening(self, constraint: Constraint, prices: Floats) -> list[bool]:
+        market, states = self.task.market, self.task.states
+        stocks = max(states.stock, 1), {**states.regular_stock, **states.ample_stock}
+        fields = (offer_fields(market, market.periods, *stocks, 0, p, p) for p in prices.tolist())
+        return [bool(constraint.allows(constraint.initial_memory, Offer(**f))) for f in fields]
+
+    def warnings(self, encoding: Encoding) -> list[str]:
+        """Where the arrays may not do what a rule's author expects."""
+        rules, season, notes = encoding.problem.rules, self.task.market.season, []
+        if self.grid.adaptive:
+            names = rules.restricting_discounts()
+            names += [
+                c.name
+                for c in self.task.rules
+                if not all(self._allows_opening(c, self.grid.prices))
+            ]
+            notes += [
+                f"{name} allows only some prices or discounts, and the default grid may lack the "
+                "best of those. Give a --price-step that has them, or declare them as the rule's "
+                "`limits`."
+                for name in dict.fromkeys(names)
+            ]
+        long = season.periods < season.length
+        if season.reviews and (
+            readers := rules.those(lambda rule: rule.reads(STOCK) or (long and rule.reads(PERIOD)))
+        ):
+            notes.append(
+                f"With review_days, {readers} sees the day and the stock only at each review. The "
+                "terms then hold, whatever it would say before the next."
+            )
+        return notes

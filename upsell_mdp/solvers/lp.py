@@ -1,0 +1,164 @@
+"""The occupancy-measure linear program, through SciPy's HiGHS.
+
+    maximise    sum of reward[t, s, a] x[t, s, a]
+    subject to  sum over a of x[t, s, a] = entering[t, s] + sum of P[a][s', s] x[t - 1, s', a]
+
+x >= 0 is how often each action is taken. With something entering every state at every step, the
+duals are the value function. With the opening state alone, and one more row, it is the optimum
+under a constraint in expectation. No Bellman step is taken.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from upsell_mdp.arrays.encoding import Encoding
+from upsell_mdp.arrays.mdp import Arrays
+from upsell_mdp.errors import SolverError, TooLargeError
+from upsell_mdp.model.capacity import Cost
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.solvers.array_solver import ArraySolver, stacked
+from upsell_mdp.solvers.induction import Recorder
+from upsell_mdp.solvers.target import Bracket, Target
+
+_MOST_ENTRIES = 3e6  # of the program's matrix
+_SECONDS_PER_ENTRY = 5e-6
+_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+
+class _Step(NamedTuple):
+    """One step's arrays, with a row for each action in each state."""
+
+    transitions: csr_array
+    rewards: Floats
+
+    @classmethod
+    def of(cls, transitions: list[csr_array], rewards: Floats) -> "_Step":
+        return cls(stacked(transitions), rewards.ravel(order="F"))
+
+
+class _Program:
+    """The variables are the actions that cannot lead to a state without an allowed one."""
+
+    def __init__(self, steps: Sequence[_Step], terminal: Floats) -> None:
+        self._size, self._terminal = len(terminal), terminal
+        self.pairs: list[Ints] = []
+        dead = np.isinf(terminal)
+        for step in reversed(steps):
+            safe = (step.rewards > -np.inf) & (step.transitions @ dead.astype(float) == 0)
+            self.pairs.insert(0, np.flatnonzero(safe))
+            dead = ~safe.reshape(-1, self._size).any(axis=0)
+        moves = [step.transitions[used] for step, used in zip(steps, self.pairs, strict=True)]
+        self.gains = self.gather([step.rewards for step in steps])
+        self.gains[len(self.gains) - len(self.pairs[-1]) :] += moves[-1] @ terminal
+        self._row = np.concatenate(
+            [t * self._size + each % self._size for t, each in enumerate(self.pairs)]
+        )
+        count, rows = len(self._row), len(steps) * self._size
+        leaving = csr_array((np.ones(count), (self._row, np.arange(count))), shape=(rows, count))
+        arriving = sparse.eye_array(rows, k=-self._size) @ sparse.block_diag(moves).T
+        self.live = np.unique(self._row)
+        self._balance = csr_array(leaving - arriving)[self.live]
+        self.scale = float(np.abs(self.gains).max(initial=0)) or 1.0
+
+    def gather(self, amounts: Sequence[Floats]) -> Floats:
+        """Each step's amounts by action and state, for the variables."""
+        return np.concatenate([each[used] for each, used in zip(amounts, self.pairs, strict=True)])
+
+    def maximise(self, gains: Floats, entering: Floats, **rows: Any) -> Any:
+        """SciPy's result, which has a `status` of 2 if further `rows` cannot be kept."""
+        from scipy.optimize import linprog
+
+        result = linprog(
+            -gains,
+            A_eq=self._balance,
+            b_eq=entering,
+            method="highs-ds",
+            options=_TOLERANCES,
+            **rows,
+        )
+        if result.status not in ((0, 2) if rows else (0,)):
+            raise SolverError(f"The lp solver failed: {result.message}")
+        return result
+
+    def everywhere(self, gains: Floats) -> tuple[Floats, Ints]:
+        """The values and the policy in every state."""
+        values = np.full(len(self.pairs) * self._size, -np.inf)
+        policy = np.zeros(len(values), dtype=int)
+        if len(self.live):
+            result = self.maximise(gains / self.scale, np.ones(len(self.live)))
+            values[self.live] = -self.scale * result.eqlin.marginals
+            policy = self.taken(result.x, policy)[0]
+        by_state = values.reshape(-1, self._size).T, policy.reshape(-1, self._size).T
+        return np.column_stack([by_state[0], self._terminal]), by_state[1]
+
+    def taken(self, occupancy: Floats, otherwise: Ints) -> tuple[Ints, Ints]:
+        """By step and state: the action taken most and, where there are two, the other."""
+        used = np.flatnonzero(occupancy > 1e-13)
+        used, action = used[np.argsort(occupancy[used])], np.concatenate(self.pairs) // self._size
+        most, least = otherwise.copy(), otherwise.copy()
+        most[self._row[used]] = action[used]
+        least[self._row[used[::-1]]] = action[used[::-1]]
+        return most, least
+
+
+class LP(ArraySolver):
+    """The occupancy-measure linear program, by HiGHS. Another algorithm, for small problems."""
+
+    accuracy = 1e-7  # HiGHS takes a probability below 1e-9 for 0
+    exhaustive_for_targets = True
+
+    def backward_induction(
+        self, transitions: list[csr_array], rewards: Floats, steps: int, terminal: Floats
+    ) -> tuple[Floats, Ints]:
+        program = _Program([_Step.of(transitions, rewards)] * steps, terminal)
+        return program.everywhere(program.gains)
+
+    def arrays_cost(self, arrays: Arrays) -> Cost:
+        encoding = arrays.source
+        entries = arrays.steps * encoding.states * encoding.actions * (1 + encoding.entries)
+        if entries > _MOST_ENTRIES:
+            raise TooLargeError(
+                f"The lp solver is for small problems. {encoding.description} makes a program of "
+                f"about {entries:.2g} entries over {arrays.steps:,} steps, and the limit is "
+                f"{_MOST_ENTRIES:.0e}.\nUse another solver, or a price ladder or a larger "
+                "--price-step."
+            )
+        return Cost(400 * entries, 0.01 * arrays.runs + _SECONDS_PER_ENTRY * entries)
+
+    def meet(self, encoding: Encoding, target: Target) -> Bracket:
+        """One program for the whole season, with the target as one more row."""
+        if not encoding.exhaustive:
+            raise TooLargeError(
+                f"The lp solver needs every action to take {target.name} directly, and there are "
+                "too many.\nUse another solver, or a shorter price ladder."
+            )
+        plain, paid = Arrays(encoding), Arrays(encoding.relaxed(1.0))
+        phases = [plain.phase(number) for number in range(plain.phases)]
+        order = np.repeat(plain.schedule, plain.steps_per_period)
+        steps = [_Step.of(each.transitions, each.rewards) for each in phases]
+        with np.errstate(invalid="ignore"):  # a forbidden action is no variable
+            measures = [paid.phase(n).rewards.T.ravel() - s.rewards for n, s in enumerate(steps)]
+        program = _Program([steps[number] for number in order], plain.terminal)
+        measure = program.gather([measures[number] for number in order])
+        entering, gains, shadow_price = 1.0 * (program.live == plain.start), program.gains, 0.0
+        if entering.any():
+            bound = {"A_ub": -measure[None], "b_ub": [-target.least]}
+            result = program.maximise(gains / program.scale, entering, **bound)
+            if result.status == 2:
+                raise target.unreachable(-program.maximise(measure, entering).fun)
+            shadow_price = max(-program.scale * float(result.ineqlin.marginals[0]), 0.0)
+        values, policy = program.everywhere(gains + shadow_price * measure)
+        policies = program.taken(result.x, policy.T.ravel()) if entering.any() else [policy.T]
+        plans = []
+        for each in policies:
+            recorder, table = Recorder(encoding), each.reshape(len(order), -1).T
+            for done, number in enumerate(plain.schedule[::-1]):
+                first = len(order) - (done + 1) * encoding.steps
+                span = slice(first, first + encoding.steps + 1)
+                recorder.add(phases[number], values[:, span], table[:, first : span.stop - 1])
+            plans.append(recorder.plan())
+        return Bracket(plans, shadow_price)

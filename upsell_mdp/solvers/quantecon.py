@@ -1,0 +1,48 @@
+"""QuantEcon's `DiscreteDP` on the arrays."""
+
+import warnings
+from dataclasses import replace
+from importlib.util import find_spec
+
+import numpy as np
+from scipy.sparse import csr_array, csr_matrix
+
+from upsell_mdp.model.capacity import Cost
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.solvers.array_solver import ArraySolver, stacked
+from upsell_mdp.solvers.task import Task
+
+_LOADING = 4.0  # seconds, for Numba
+
+
+class QuantEcon(ArraySolver):
+    """QuantEcon's backward induction on the arrays. Quick, once loaded; needs the extra."""
+
+    name = "quantecon"
+    seconds_per_pair = 2e-9
+
+    def refusal(self, task: Task) -> str | None:
+        if find_spec("quantecon") is None:
+            return (
+                "The quantecon solver needs a further package: pip install quantecon, "
+                'or in a clone pip install ".[quantecon]".'
+            )
+        return super().refusal(task)
+
+    def cost(self, task: Task) -> Cost:
+        cost = super().cost(task)
+        return replace(cost, seconds=cost.seconds + _LOADING)
+
+    def backward_induction(
+        self, transitions: list[csr_array], rewards: Floats, steps: int, terminal: Floats
+    ) -> tuple[Floats, Ints]:
+        from quantecon.markov import DiscreteDP, backward_induction
+
+        allowed = rewards > -np.inf
+        allowed[:, 0] = True  # it wants an action in every state
+        state, action = np.nonzero(allowed)
+        rows = csr_matrix(stacked(transitions)[action * len(terminal) + state])
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # about a beta of 1
+            model = DiscreteDP(rewards[state, action], rows, 1, state, action)
+        values, policy = backward_induction(model, steps, terminal)
+        return values.T, policy.T
