@@ -7,6 +7,7 @@ chord across the cell. So a grid loses, per offer, at most the gap between gain 
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,9 @@ class Grid:
                     [np.linspace(0, low, 20), np.geomspace(1, 2, 20) * high, beyond]
                 )
             outside = beyond[(beyond < low) | (beyond > high)]
-            prices = np.union1d(prices, [limits.min_price, *outside, *self._capped_to_atoms()])
+            inner = self.on_ticks(np.append(prices, outside))
+            bounds = [limits.min_price, *prices[prices == limits.max_price]]
+            prices = np.union1d(inner, [*bounds, *self._capped_to_atoms()])
         self.prices: Floats = prices[limits.admit(prices, prices)]
         stepped = step is not None and limits.ladder is None
         if stepped and limits.min_price <= limits.max_price and not len(self.prices):
@@ -110,6 +113,28 @@ class Grid:
                 atoms + limits.max_discount, atoms / (1 - limits.max_discount_fraction)
             )
         return prices[prices < self.useful[1]]
+
+    @cached_property
+    def tick(self) -> float | None:
+        """What prices that a shop is to hold are rounded to: a cent, or less for small prices.
+
+        None where they come from the user or from atoms, or are not held.
+        """
+        curves, (low, high) = self._market.reservation_prices, self.useful
+        if not (self.adaptive and self._market.season.reviews and high) or any(
+            c.atoms for c in curves
+        ):
+            return None
+        return min(10.0 ** math.floor(math.log10(max(low, high / 10)) - 3), 0.01)
+
+    def on_ticks(self, prices: Floats, rounding: Any = np.rint) -> Floats:
+        """`prices`, rounded to the tick if there is one."""
+        if self.tick is None:
+            return prices
+        return np.round(
+            rounding(np.round(prices / self.tick, 6)) * self.tick,
+            1 - math.floor(math.log10(self.tick)),
+        )
 
     def _close_enough_to_hold(self, prices: Floats) -> Floats:
         """A price that is held for days sets the whole of their sales, so it needs finer steps."""

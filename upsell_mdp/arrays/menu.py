@@ -61,7 +61,7 @@ class Menu:
         )
         net = np.tile(levels, (len(prices), 1))
         if grid.adaptive:  # a cap that binds is met exactly
-            net = np.sort(np.column_stack([net, prices - deepest]), axis=1)
+            net = np.sort(np.column_stack([net, grid.on_ticks(prices - deepest, np.ceil)]), axis=1)
             net[:, 1:][np.diff(net) == 0] = -1.0
         return cls._listed(prices, net, limits, optional)
 

@@ -245,7 +245,7 @@ def _resumed(
 ) -> list[Constraint]:
     """The rules, each starting from its `given` memory or from that of the `prices` by day."""
     rules, days = by_name(problem.constraints), problem.season.length
-    remembering = [name for name, rule in rules.items() if has_memory(rule)]
+    remembering = [name for name, rule in rules.items() if overrides(rule, "remember")]
     for name in given.keys() - remembering:
         raise InputError(
             f'No rule with a memory is named "{name}". {suggestion(name, remembering)}'
