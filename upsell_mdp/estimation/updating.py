@@ -23,12 +23,13 @@ from upsell_mdp.files.headers import name_key
 from upsell_mdp.files.tables import Source
 from upsell_mdp.model import checks
 from upsell_mdp.model.caveats import extrapolation_warnings
-from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name, has_memory
+from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name, overrides
 from upsell_mdp.model.decision import Decision
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem, require_problem
-from upsell_mdp.solution.solution import Solution, decision_rows
+from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solution.summary import decision_rows
 from upsell_mdp.solving import AnyFormulation, solve
 
 _LOG_LEVELS = np.linspace(-4, 4, 1601)
