@@ -19,7 +19,7 @@ from upsell_mdp.model.distributions import Floats, Ints
 
 ACCURACY = 6e-5
 """The most that thinning loses in a period, as a share of that period's revenue."""
-_THINNED_ACTIONS = 250  # about as many as that leaves
+_THINNED_ACTIONS = 200  # about as many as that leaves
 _WORTH_THINNING = 100_000  # actions times periods
 _EXTREME = 1e9  # an opportunity cost, in top prices, at which only the probability of a sale counts
 
@@ -72,10 +72,10 @@ class Efficient(Joint):
         return [low - unit_cost - 1e-9 * scale, high - unit_cost]
 
     def _allowed_loss(self, periods_left: int, revenue: Floats) -> Floats:
-        """Where hardly anything sells, a loss counts against the period's share of a lone unit."""
+        """Where hardly anything sells, a loss counts against a part of the season's revenue."""
         market = self.problem.market
         share = market.offer_rates(periods_left).sum() / (market.expected_offers.sum() or math.inf)
-        least = 0.3 * share * self.problem.grid.lone_unit
+        least = 0.05 * share * self.problem.grid.revenue
         return self._thinned * ACCURACY * np.maximum(revenue, least)
 
     def _actions(self, periods_left: int) -> tuple[Ints, float]:

@@ -169,15 +169,11 @@ class Grid:
         return float((margins * np.minimum(self._season_sales, self._market.stock)).max())
 
     @cached_property
-    def lone_unit(self) -> float:
-        """The size of what a single unit earns."""
-        return float((self._marks * np.minimum(self._season_sales, 1)).max())
-
-    @cached_property
     def tolerance(self) -> Tolerance:
         """For the actions of a review period."""
         (low, high), market = self.opportunity_costs, self._market
-        spread = max(high, self.useful[1]) - min(low, 0) + market.holding_cost * market.duration
+        top = min(max(high, self.useful[1]), max(self.limits.highest_price, market.salvage))
+        spread = top - min(low, 0) + market.holding_cost * market.duration
         return Tolerance(market.stock, spread, _BEND * self.revenue + 1e-100)
 
     def loss_per_period(self, static_price: float | None = None) -> Floats:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 ENCODINGS: dict[str, type[Encoding]] = {
     each.name: each for each in (Efficient, Joint, Stages, Reviews)
 }
-_KEPT_BYTES = 1e9  # of phases that will come back
+_KEPT_BYTES = 1.2e9  # of phases that will come back
 
 
 def choose_encoding(

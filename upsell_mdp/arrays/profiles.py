@@ -14,14 +14,25 @@ from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.points import Points
 from upsell_mdp.arrays.probing import STOCK
 from upsell_mdp.errors import TooLargeError
-from upsell_mdp.model import payoff, poisson
-from upsell_mdp.model.distributions import Ints
+from upsell_mdp.model import payoff
+from upsell_mdp.model.distributions import Floats, Ints
 
 _LISTED_ACTIONS, _LISTED_ENTRIES = 6000, 2e7  # up to these, nothing is thinned
 _HEIGHT = 1.2e-4  # of a period's share of the season's revenue
-_MOST_ENTRIES = 5e7  # past this, accuracy gives way
-_TYPICAL, _FEWEST = 24, 4  # profiles a price
+_MOST_ENTRIES, _MOST_VISITS = 3e7, 1.3e9  # in a period, and in the season; then accuracy gives way
+_TYPICAL, _FEWEST = 30, 16  # profiles a price
 _TYPICAL_POOLED = 500
+
+
+def _band_entries(sales: Floats, stock: int) -> Floats:
+    """About how many transitions an action has, over all stock levels."""
+    width = 13 * np.sqrt(sales) + 6
+    return (
+        stock
+        + 1
+        + width
+        * np.maximum(stock - sales, np.minimum(width, stock) * stock / (4 * sales + width + stock))
+    )
 
 
 class Profiles:
@@ -31,9 +42,7 @@ class Profiles:
         self._problem, market, menu, rules = problem, problem.market, problem.menu, problem.rules
         prices = np.array(held if held[0] is not None else range(len(menu.prices)))
         sales = problem.grid.review_sales(menu.prices[prices])
-        band = np.minimum(2 * poisson.reach(sales.mean()), market.stock / 2 + 1) * (
-            market.stock + 1
-        )
+        band = float(_band_entries(sales, market.stock).mean())
         listed = menu.combinations[prices]
         counts = listed if held[0] is not None else listed.sum(keepdims=True)
         small = counts.max() <= _LISTED_ACTIONS and listed.sum() * band <= _LISTED_ENTRIES
@@ -44,7 +53,12 @@ class Profiles:
             and not rules.those(lambda rule: rule.reads_price)
         )
         self.exhaustive = bool(small or (listed.max() == 1 and not self._pooled))
-        self._most = max(int(_MOST_ENTRIES / band / (1 if self._pooled else len(prices))), _FEWEST)
+        entries = min(_MOST_ENTRIES, _MOST_VISITS / market.periods)
+        self._most = max(int(entries / band / len(prices)), _FEWEST)
+        if self._pooled:
+            self._most = max(int(entries / band), _FEWEST**2)
+        self.tail = 1e-12 if self.exhaustive else 1e-10
+        """The probability below which demands are left out of the transitions."""
         self.work = 0.0
         """What choosing costs, in state-action pairs."""
         if not self.exhaustive:

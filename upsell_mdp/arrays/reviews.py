@@ -11,16 +11,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from upsell_mdp.arrays.bands import Band, Block, Moves, matrix
 from upsell_mdp.arrays.discrete import DiscreteProblem
-from upsell_mdp.arrays.encoding import Encoding, Phase, matrix_like, summing_exactly
+from upsell_mdp.arrays.encoding import Encoding, Phase
 from upsell_mdp.arrays.probing import Probed
 from upsell_mdp.arrays.profiles import Profiles
 from upsell_mdp.model import payoff, poisson
 from upsell_mdp.model.distributions import Floats, Ints
 
 _CHUNK = 500_000  # actions times days times stock levels at once
-_Block = tuple[Floats, Ints, Ints]
-"""Consecutive rows of a matrix: their probabilities, columns and lengths."""
 
 
 class Reviews(Encoding):
@@ -69,7 +68,7 @@ class Reviews(Encoding):
         profiles, losses, once = zip(*chosen, strict=True)
         problem, menu, first = self.problem, self.problem.menu, self.states - self._own
         count = max(*map(len, profiles), len(menu.prices) * (self.steps - 1))
-        blocks: list[list[_Block]] = [[] for _ in range(count)]
+        blocks: list[list[Block]] = [[] for _ in range(count)]
         rewards = np.full((self.states, count), -np.inf, order="F")
         if first:
             self._announce(periods_left, blocks, rewards)
@@ -80,17 +79,21 @@ class Reviews(Encoding):
             after = problem.rules.memory_after(periods_left, state, 0, actions[0, 0])[..., 0]
             carry = payoff.carry(problem.market, periods_left)
             for number, each in enumerate(blocks):
-                exists = number < len(actions)
-                each.append(self._band(sales[number], after, carry) if exists else _moves(rows))
+                if number < len(actions):
+                    each.append(
+                        Band(problem.states, sales[number], after, carry, self._profiles.tail)
+                    )
+                else:
+                    each.append(Moves(rows))
         labels: dict[str, Any] = menu.labels(profiles[0], problem.market.products)
         if first:
             prices = np.pad(menu.prices, (0, count - len(menu.prices)), constant_values=np.nan)
             labels = {"price": prices, "profile": np.arange(count)}
         blank = csr_array((self.states, self.states))
-        transitions = [_matrix(blank, blocks.pop(0)) for _ in range(count)]
+        transitions = [matrix(blank, each) for each in blocks]
         return Phase(transitions, rewards, labels, profiles, max(losses), max(once))
 
-    def _announce(self, periods_left: int, blocks: list[list[_Block]], rewards: Floats) -> None:
+    def _announce(self, periods_left: int, blocks: list[list[Block]], rewards: Floats) -> None:
         """Fill in the first step: from the problem's own states to held ones."""
         problem, state = self.problem, np.arange(self._own)
         memory, stock = np.divmod(state, self._levels)
@@ -101,7 +104,7 @@ class Reviews(Encoding):
                 paid = problem.announcement(periods_left, state, price)
                 rewards[state, price] = np.where(stock, np.where(allowed, paid, -np.inf), 0.0)
                 target = self._held_state(memory, stock, price)
-            each.append(_moves(target))
+            each.append(Moves(target))
 
     def _held_state(self, memory: Any, stock: Any, price: Any) -> Ints:
         return self._own + self._kind[memory, price] * self._levels + stock
@@ -149,21 +152,6 @@ class Reviews(Encoding):
             rewards += problem.announcement(periods_left, state, price)
         return sales.sum(axis=1), np.where(allowed, rewards, -np.inf)
 
-    def _band(self, mean: float, memory: Any, carry: float) -> _Block:
-        """The rows for all stock levels. Selling out comes first, and takes the discounting."""
-        counts, chances = poisson.demand(mean, self._levels - 1)
-        chances = summing_exactly(carry * chances, carry)
-        stock = np.arange(self._levels, dtype=np.int32)
-        within = np.searchsorted(counts, stock)  # the demands that leave some stock
-        data = np.empty((self._levels, len(counts) + 1))
-        data[:, 0], data[:, 1:] = 1 - np.append(0, np.cumsum(chances))[within], chances[::-1]
-        sold = np.append(self._levels, counts[::-1]).astype(np.int32)
-        memory = np.reshape(memory, (-1, 1)).astype(np.int32)
-        columns = self.problem.states.successor(stock[:, None], memory, sold)
-        stored = sold < stock[:, None]
-        stored[:, 0] = data[:, 0] > 0
-        return data[stored], columns[stored], within + stored[:, 0]
-
     def decode(self, phase: Phase, policy: Ints) -> tuple[Ints, Ints]:
         if self.steps == 1:
             return phase.indices[0], policy.T
@@ -199,13 +187,3 @@ def _remembers_shoppers(rule: Probed) -> bool:
     offered = announced & rule.allowed.upsell[..., None]
     direct, upsell = rule.successor.announcement, rule.successor.upsell
     return bool((announced & (direct != alone)).any() or (offered & (upsell != alone)).any())
-
-
-def _moves(target: Ints) -> _Block:
-    """Rows that each lead to one state."""
-    return np.ones(len(target)), target.astype(np.int32), np.ones(len(target), dtype=int)
-
-
-def _matrix(blank: csr_array, blocks: list[_Block]) -> csr_array:
-    data, columns, lengths = map(np.concatenate, zip(*blocks, strict=True))
-    return matrix_like(blank, data, columns, np.append(0, np.cumsum(lengths)).astype(np.int32))

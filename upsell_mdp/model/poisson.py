@@ -8,7 +8,6 @@ from scipy import special
 
 from upsell_mdp.model.distributions import Floats, Ints
 
-_TAIL = 1e-12  # less likely demands are counted with the nearest that is kept
 _BRIEF = 1e-6  # a share of the demand so far, below which a difference would be rounding
 
 
@@ -24,13 +23,16 @@ def reach(mean: float) -> float:
     return 7.2 * np.sqrt(mean) + 9
 
 
-def demand(mean: float, stock: int) -> tuple[Ints, Floats]:
-    """The demands up to `stock` that can occur, in rising order, and their probabilities."""
+def demand(mean: float, stock: int, tail: float = 1e-12) -> tuple[Ints, Floats]:
+    """The demands up to `stock`, in rising order, and their probabilities.
+
+    At either end, demands whose probabilities add up to less than `tail` are left out.
+    """
     first = min(max(int(mean - reach(mean)), 0), stock)
     counts = np.arange(first, min(int(mean + reach(mean)), stock) + 1, dtype=np.int32)
     chances = _probabilities(np.array(mean), counts)
     chances[-1] = special.pdtrc(counts[-1] - 1, mean) if counts[-1] else 1.0
-    low, high = np.searchsorted(np.cumsum(chances), [_TAIL, chances.sum() - _TAIL])
+    low, high = np.searchsorted(np.cumsum(chances), [tail, chances.sum() - tail])
     kept = chances[low : high + 1]
     return counts[low : high + 1], kept / kept.sum()
 

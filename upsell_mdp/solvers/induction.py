@@ -111,7 +111,9 @@ def induce(method: Method, encoding: Encoding) -> Plan:
     recorder = Recorder(encoding)
     with progress("Solving", encoding.problem.market.periods) as advance:
         for phase, values, policy in _runs(method, Arrays(encoding)):
-            recorder.add(phase, values, _first_of_ties(phase, values, policy))
+            if not phase.loss:  # among thinned actions, which of two equal ones wins is moot
+                policy = _first_of_ties(phase, values, policy)
+            recorder.add(phase, values, policy)
             advance(policy.shape[1] // encoding.steps)
             del phase
     return recorder.plan()

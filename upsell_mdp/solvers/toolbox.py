@@ -22,6 +22,9 @@ class _StaysSparse(csr_array):
     def __ge__(self, other: Any) -> NoReturn:
         raise NotImplementedError
 
+    # The toolbox only multiplies by vectors, and finding that out takes SciPy half of each call.
+    dot = getattr(csr_array, "_matmul_vector", csr_array.dot)
+
 
 def _for_toolbox(transitions: list[csr_array], rewards: Floats, terminal: Floats) -> list[Any]:
     """Tiny matrices go in dense, where a product costs a fifth of SciPy's overhead per call.
