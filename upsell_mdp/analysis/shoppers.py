@@ -4,7 +4,7 @@ This reads the problem as stated. It uses neither Bayes' rule nor any chance of 
 is what makes simulation an independent check on the solvers.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,9 @@ from upsell_mdp.model.market import arrivals, direct_shares, overlap, shares
 from upsell_mdp.model.problem import Problem
 
 
-@dataclass(frozen=True)
-class Visits:
-    """The shoppers of some periods and runs, ordered by `cell`: period times runs, plus run."""
+class Visits(NamedTuple):
+    """Some shoppers."""
 
-    cell: Ints
     audience: Ints
     """0 for the promotional product, k for regular product k."""
     proceeds: Bools
@@ -25,12 +23,16 @@ class Visits:
     reservation: Floats
     """For the promotional product."""
 
+    def some(self, part: slice) -> "Visits":
+        return Visits(self.audience[part], self.proceeds[part], self.reservation[part])
+
 
 class Shoppers:
     """A *kind* of shopper is a product to come for, with a segment for it and a promotional one."""
 
     def __init__(self, problem: Problem) -> None:
         self._arrivals, self._periods = arrivals(problem), problem.periods
+        self._factors = np.array(problem.promotional.valuation_factor, ndmin=1)
         self._promotional = [segment.curve for segment in problem.promotional.segments]
         regular: dict[Distribution, int] = {}
         kinds = [(0, share, j, -1, 0.0) for j, share in enumerate(direct_shares(problem))]
@@ -49,24 +51,46 @@ class Shoppers:
         )
         self._share, self._price = columns[1], columns[4]
 
+    @property
     def interval_length(self) -> int:
-        """The number of periods for which arrivals stay the same."""
-        return self._periods // len(self._arrivals)
+        """The number of periods for which arrivals and valuations stay the same."""
+        return self._periods // max(len(self._arrivals), len(self._factors))
 
-    def draw(self, rng: np.random.Generator, elapsed: int, cells: int) -> Visits:
-        """The shoppers for `cells` periods times runs, all with the arrivals after `elapsed`."""
-        limits = np.cumsum(
-            self._arrivals[elapsed // self.interval_length()][self._audience] * self._share
-        )
+    def in_periods(self, rng: np.random.Generator, elapsed: int, cells: int) -> tuple[Ints, Visits]:
+        """The shoppers of `cells` periods like the one after `elapsed`, and each one's cell."""
+        interval = elapsed // self.interval_length
+        limits = np.cumsum(self._rates(interval))
         luck = rng.random(cells)
         cell = np.flatnonzero(luck < limits[-1])
-        kind = _bins(luck[cell], limits[:-1])
+        return cell, self._visits(rng, _bins(luck[cell], limits[:-1]), interval)
+
+    def expected(self, day: int) -> float:
+        """The expected shoppers on a day between reviews, counted from 0."""
+        return float(self._rates(day).sum())
+
+    def in_day(self, rng: np.random.Generator, day: int, copies: float) -> Visits:
+        """A Poisson number of shoppers, as many on average as `copies` of that day would bring."""
+        counts = rng.poisson(copies * self._rates(day))
+        return self._visits(rng, np.repeat(np.arange(len(counts)), counts), day)
+
+    def _rates(self, interval: int) -> Floats:
+        return self._arrivals[interval % len(self._arrivals)][self._audience] * self._share
+
+    def _visits(self, rng: np.random.Generator, kind: Ints, interval: int) -> Visits:
         audience = self._audience[kind]
         proceeds = (_sample(rng, self._regular, self._curve[kind]) >= self._price[kind]) | (
             audience == 0
         )
-        segment = np.where(proceeds, self._segment[kind], -1)
-        return Visits(cell, audience, proceeds, _sample(rng, self._promotional, segment))
+        reservation = _sample(rng, self._promotional, np.where(proceeds, self._segment[kind], -1))
+        reservation *= self._factors[interval % len(self._factors)]
+        return Visits(audience, proceeds, reservation)
+
+
+def expected_shoppers(problem: Problem) -> float:
+    """How many come in a season, for any product."""
+    season = problem.season
+    steps = season.length if season.reviews else season.periods
+    return float(arrivals(problem).sum(axis=1).mean()) * steps
 
 
 def _bins(values: Floats, limits: Floats) -> Ints:

@@ -7,9 +7,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from upsell_mdp.analysis.shoppers import expected_shoppers
 from upsell_mdp.errors import UpsellError
 from upsell_mdp.model.formulation import Formulation
-from upsell_mdp.model.market import arrivals
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
@@ -49,13 +49,11 @@ def comparing(task: Task, solver: Solver, formulations: Sequence[Formulation]) -
 
 def simulating(problem: Problem, runs: int) -> float:
     """The time for `simulate`."""
-    return shoppers(problem) * (1.2e-4 + 1.5e-7 * runs)
+    if problem.season.reviews:
+        return 5e-4 * problem.season.length + 8e-8 * shoppers(problem) * runs
+    return problem.periods * (1.2e-4 + 1.5e-7 * runs)
 
 
 def shoppers(problem: Problem) -> int:
     """How many periods, or shoppers between reviews, a simulated season goes through."""
-    return (
-        int(arrivals(problem).sum(axis=1).mean() * problem.season.length) + 1
-        if problem.season.reviews
-        else problem.periods
-    )
+    return int(expected_shoppers(problem)) + 1 if problem.season.reviews else problem.periods

@@ -11,7 +11,15 @@ _BINS, _DRAWN_PATHS = 30, 8
 
 
 def revenue(simulation: Simulation, ax: Axes | None = None) -> Axes:
-    """A histogram of the seasons' revenue, with its mean and the middle 90%."""
+    """A histogram of the seasons' revenue, with its mean and the middle 90%.
+
+    Args:
+        simulation: What `simulate` returned.
+        ax: The axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     runs = len(cv.require(simulation, Simulation).revenue)
     ax = cv.canvas(ax, "Revenue in a season", count(runs, "simulated season"))
     middle = ax.axvspan(simulation.quantiles[0.05], simulation.quantiles[0.95], color=cv.PALE_GREY)
@@ -25,10 +33,20 @@ def revenue(simulation: Simulation, ax: Axes | None = None) -> Axes:
 
 
 def stock_paths(simulation: Simulation, ax: Axes | None = None) -> Axes:
-    """The stock through the season: the mean, the middle 90% and a few single seasons."""
+    """The stock through the season: the mean, the middle 90% and a few single seasons.
+
+    Args:
+        simulation: What `simulate` returned.
+        ax: The axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     paths = cv.require(simulation, Simulation).stock_paths
     ax = cv.canvas(ax, "How the stock sells", count(paths.shape[1], "simulated season"))
-    times, stock = cv.time_left(simulation.problem, paths.index), paths.to_numpy()
+    times, stock, season = paths.index.to_numpy(), paths.to_numpy(), simulation.problem.season
+    if not season.reviews:
+        times = season.time_left(times)
     low, high = np.quantile(stock, [0.05, 0.95], axis=1)
     band = ax.fill_between(times, low, high, color=cv.PALE_GREY)
     single = ax.plot(times, stock[:, :_DRAWN_PATHS], color=cv.BLUE, alpha=0.45, linewidth=0.9)
