@@ -46,7 +46,7 @@ def assert_conforms(
                     task,
                     problem=task.problem.constrained(FixedLimits("prices", Limits(ladder=prices))),
                 )
-            best = enumerated_optimum(task.problem, formulation)
+            best = enumerated_optimum(task)
             feasible |= best > -math.inf
             for encoding in ("joint", "stages", "efficient"):
                 if fault := _fault(replace(task, encoding=encoding), best):

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from upsell_mdp.analysis.shoppers import expected_shoppers
 from upsell_mdp.analysis.simulation import Simulation, simulate
 from upsell_mdp.checking.agreement import Answer, agreement
+from upsell_mdp.checking.direct.findings import direct_findings
 from upsell_mdp.checking.result import CrossCheck
 from upsell_mdp.checking.theorems import structural_results
 from upsell_mdp.display import money
@@ -46,7 +48,8 @@ def cross_check(
     """Solve a problem in several ways, and test the answers against each other and against theory.
 
     Values are compared in every state. Each policy is also evaluated exactly and audited against
-    the constraints, and the first is simulated.
+    the constraints, and the first is simulated. With `review_days` the first is also held against
+    a direct recursion that shares no arrays: on the solver's own terms, and on many others.
 
     Args:
         problem: As in `solve`.
@@ -83,6 +86,8 @@ def solvers_for(task: Task, named: Iterable[AnySolver] | None) -> list[Solver]:
         require_accepted(each, task)
     if len(solvers) == 1:
         budget = max(3 * seconds(task, solvers[0]), _SECOND_OPINION)
+        if task.market.season.reviews:  # the direct recursion says more than the same arrays again
+            budget = _SECOND_OPINION / 5
         others = (find_solver(name) for name in registry.SECOND_OPINIONS if name != solvers[0].name)
         solvers += next(([each] for each in others if seconds(task, each) < budget), [])
     return solvers
@@ -105,6 +110,8 @@ def checked(
     place = next((k for k, each in enumerate(answers) if each.grid is None), 0)
     continuous = answers[place].grid is None
     findings = list(_compared(task, answers, answers[place]))
+    if task.market.season.reviews:
+        findings += direct_findings(task, answers[0])
     if not continuous:
         findings += _below_relaxation(task, solutions[0])
     findings += _below_fluid_bound(solutions)
@@ -120,7 +127,7 @@ def checked(
 
 
 def _runs(task: Task) -> int:
-    shoppers = task.market.expected_offers.sum() if task.market.season.reviews else 0
+    shoppers = expected_shoppers(task.problem)
     return int(min(max(_SIMULATED_PERIODS // max(task.problem.periods, shoppers), 500), 50_000))
 
 
@@ -132,7 +139,7 @@ def _require_room(task: Task, states: States) -> None:
 
 
 def _compared(task: Task, answers: list[Answer], reference: Answer) -> Iterator[Finding]:
-    if len(answers) == 1:
+    if len(answers) == 1 and not task.market.season.reviews:
         reason = "No other built-in solver can take this problem in a similar time."
         yield Finding("Solvers agree", NOT_APPLICABLE, reason)
     for answer in answers:

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from upsell_mdp.analysis.shoppers import expected_shoppers
+from upsell_mdp.checking.direct.findings import SEARCH_SECONDS
 from upsell_mdp.errors import UpsellError
-from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.formulation import Formulation, is_static
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
@@ -31,7 +32,8 @@ def evaluating(task: Task) -> float:
 
 def checking(task: Task, solvers: Sequence[Solver]) -> float:
     """The time for the cross-check of these solvers."""
-    return sum(seconds(task, each) + 4 * evaluating(task) for each in solvers)
+    searches = bool(task.market.season.reviews) * (1 + is_static(task.formulation))
+    return searches * SEARCH_SECONDS + sum(seconds(task, x) + 4 * evaluating(task) for x in solvers)
 
 
 def comparing(task: Task, solver: Solver, formulations: Sequence[Formulation]) -> float:

@@ -1,0 +1,158 @@
+"""A solver's answer for `review_days`, held against the direct recursion."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.checking.agreement import Answer
+from upsell_mdp.checking.direct.breadth import Prices, menu_of, widest
+from upsell_mdp.checking.direct.choices import Choice
+from upsell_mdp.checking.direct.recursion import Recursion
+from upsell_mdp.checking.optimum import best_revenue, ladder_commitments, least_measure
+from upsell_mdp.display import count
+from upsell_mdp.findings import NOT_APPLICABLE, Finding, finding
+from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.formulation import Commitment, deepest_multiple, is_static
+from upsell_mdp.model.prices import landmarks
+from upsell_mdp.solvers.plan import Plan
+from upsell_mdp.solvers.task import Task
+
+SEARCH_SECONDS = 2.0
+"""The rough time for the search among other terms, and again among other static prices."""
+_THINNED_TARGET = 2e-6  # relative: where the search for a shadow price stops, on thinned arrays
+_MOST_COMMITMENTS, _SOLVES_PER_TARGET = 60, 8
+_STEPS = (-0.2, -0.03, -0.004, 0.0, 0.004, 0.03, 0.2)  # from a static price, as shares of it
+
+
+def direct_findings(task: Task, answer: Answer) -> Iterator[Finding]:
+    """On the solver's own terms the values must be the same. Other terms must not earn more."""
+    plan, market = answer.plan, task.market
+    if not market.stock:
+        yield Finding("Direct recursion agrees", NOT_APPLICABLE, "There is no stock.")
+        return
+    menu, prices = menu_of(task, plan.commitment), _prices(task, answer)
+
+    @cache
+    def own(periods_left: int) -> list[Choice]:
+        feasible = plan.values.at(periods_left) > -np.inf
+        state = np.flatnonzero(feasible & (plan.policy.states.stocks > 0))
+        return list(
+            menu.among(np.unique(plan.policy.shared_offers(periods_left, state)[0], axis=0))
+        )
+
+    narrow = Recursion(market, task.constraints, own)
+    gaps, _, rounding = _gaps(task, answer, narrow)
+    where = "the Lagrangian" if "target" in plan.details else count(len(gaps), "state")
+    error = np.abs(gaps).max()
+    detail = f"to {error:.2g} in {where}, on the solver's own terms"
+    yield finding("Direct recursion agrees", error <= rounding, detail)
+
+    loss = np.zeros(market.periods + 1) + plan.loss
+    if answer.grid is not None and not np.array_equal(answer.grid, prices.levels):
+        loss[1:] += answer.solver.grid_loss(replace(task, commitment=plan.commitment))[
+            ::-1
+        ].cumsum()
+    wide, complete = widest(task, menu, prices, SEARCH_SECONDS, own)
+    gaps, periods_left, rounding = _gaps(task, answer, wide)
+    tried = "all of them" if complete else f"{wide.actions - narrow.actions:,} more a review"
+    yield finding(
+        "No other terms earn more",
+        (gaps <= loss[periods_left] + rounding).all(),
+        f"{tried} add {max(gaps[-1], 0):.2g} to the season, and {max(gaps.max(), 0):.2g} at most "
+        f"in any state; allowed {loss[-1] + rounding:.2g}",
+    )
+    if is_static(task.formulation):
+        yield _no_better_commitment(task, answer, prices, loss[-1] + rounding)
+
+
+def _prices(task: Task, answer: Answer) -> Prices:
+    """The solver's prices. Where it chose them itself, also those halfway between them."""
+    if task.limits.ladder:
+        return Prices(np.array(task.limits.ladder))
+    if answer.grid is None:
+        return Prices(landmarks(task.market.faded_reservation_prices, task.limits), caps=True)
+    grid, given = answer.grid, task.price_step is not None
+    between = grid if given or task.rules else (grid[1:] + grid[:-1]) / 2
+    return Prices(np.union1d(grid, between), caps=not given)
+
+
+def _gaps(task: Task, answer: Answer, recursion: Recursion) -> tuple[Floats, Floats, float]:
+    """How far the recursion is above the solver, the periods left there, and what is rounding.
+
+    The last entry is for the start of the season.
+    """
+    plan, market, accuracy = answer.plan, task.market, answer.solver.accuracy
+    periods = np.array([market.periods])
+    if (least := least_measure(task)) is not None:
+        price = plan.details.get("target_shadow_price")
+        if price is None:
+            gap = best_revenue(task, recursion.opening) - plan.revenue
+            return np.array([gap]), periods, accuracy * abs(plan.revenue)
+        gap = recursion.opening(price)[0] - price * least - plan.revenue
+        accuracy += _THINNED_TARGET * np.any(plan.loss)
+        return np.array([gap]), periods, accuracy * (abs(plan.revenue) + 1e-4 * price * abs(least))
+    theirs, ours, left = _paired(task, plan, recursion)
+    with np.errstate(invalid="ignore"):  # both are -inf where the constraints cannot be kept
+        gaps = np.where(ours == theirs, 0.0, ours - theirs)
+    return gaps, left, accuracy * np.abs(theirs[np.isfinite(theirs)]).max() + 1e-100
+
+
+def _paired(task: Task, plan: Plan, recursion: Recursion) -> tuple[Floats, Floats, Floats]:
+    """The solver's and the recursion's values where both have the state, and the periods left."""
+    market, states, values = task.market, plan.policy.states, recursion.values()
+    names = recursion.rules.names
+    parts: list[tuple[Any, ...]] = []
+    theirs = {frozenset(memory.items()): number for number, memory in enumerate(states.memories)}
+    for left, by_memory in values.items():
+        table = plan.values.at(left).reshape(len(states.memories), -1)[:, 1:]
+        worth = market.discount_factor ** market.season.elapsed(left)
+        for memory, ours in by_memory.items():
+            changed = zip(names, memory, recursion.rules.opening, strict=True)
+            key = frozenset(
+                (k, v) for k, v, first in changed if k in states.memories[0] or v != first
+            )
+            if key in theirs and worth:
+                parts.append((worth * table[theirs[key]], ours[0], np.full(market.stock, left)))
+    opening = values[market.periods][recursion.rules.opening][0, -1]
+    if frozenset(states.memories[0]) - frozenset(names):  # a memory of the policy's own
+        parts.append(([plan.revenue], [opening], [market.periods]))
+    first, second, third = map(np.concatenate, zip(*parts, strict=True))
+    return first, second, third
+
+
+def _no_better_commitment(task: Task, answer: Answer, prices: Prices, loss: float) -> Finding:
+    others, complete = _other_commitments(task, answer.plan.commitment)
+    solves = max(len(others), 1) * (1 if least_measure(task) is None else _SOLVES_PER_TARGET)
+    best = revenue = answer.plan.revenue
+    for each in others:
+        recursion = widest(task, menu_of(task, each), prices, SEARCH_SECONDS / solves)[0]
+        best = max(best, best_revenue(task, recursion.opening, above=best))
+    allowed = loss + answer.solver.search_accuracy * abs(revenue)
+    tried = f"{'all' if complete else 'the nearby'} {len(others)} others"
+    detail = f"{tried} add {best - revenue:.2g}; allowed {allowed:.2g}"
+    return finding("No other static terms earn more", best - revenue <= allowed, detail)
+
+
+def _other_commitments(task: Task, own: Commitment) -> tuple[list[Commitment], bool]:
+    """Some or all of them, and whether they are all."""
+    if task.limits.ladder:
+        others = [each for each in ladder_commitments(task) if _distance(each, own) > 1e-9]
+        others.sort(key=lambda each: _distance(each, own))
+        return others[:_MOST_COMMITMENTS], len(others) <= _MOST_COMMITMENTS
+    deepest = deepest_multiple(task.formulation)
+    size = own.price or own.discount or 1.0
+    prices = [None] if own.price is None else [own.price * (1 + step) for step in _STEPS]
+    discounts: Sequence[float | None] = [own.discount]
+    if deepest and task.problem.regular:
+        discounts = sorted({max((own.discount or 0) + step * size / deepest, 0) for step in _STEPS})
+    pairs = itertools.starmap(Commitment, itertools.product(prices, discounts))
+    return [each for each in pairs if _distance(each, own)], False
+
+
+def _distance(one: Commitment, other: Commitment) -> float:
+    return math.dist([each or 0.0 for each in one], [each or 0.0 for each in other])

@@ -1,0 +1,112 @@
+"""Backward induction over reviews, memories and stock, without transition arrays."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from upsell_mdp.checking.direct.choices import Actions, Choice, Terms
+from upsell_mdp.checking.direct.death_process import best_values
+from upsell_mdp.checking.direct.rulebook import Announced, Memory, Rulebook
+from upsell_mdp.model.constraint import Constraint
+from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.market import Market
+
+_Group: TypeAlias = tuple[Terms, ...]
+"""Terms that differ in nothing but what they sell and earn."""
+_Review: TypeAlias = dict[Memory, list[tuple[slice, Announced, _Group]]]
+"""What is open under each memory, at some stock levels."""
+
+
+class Recursion:
+    """Values are in the money of the season's start, and by stock level from 1.
+
+    Args:
+        market: It has stock, and terms held between reviews.
+        constraints: The rules to ask.
+        choices: Those of a review, by the periods left.
+        marginal_values: How many a search for profiles tries at each price.
+        searched: How many of the profiles found a review keeps.
+    """
+
+    def __init__(
+        self,
+        market: Market,
+        constraints: Sequence[Constraint],
+        choices: Callable[[int], Sequence[Choice]],
+        marginal_values: int = 0,
+        searched: int = 0,
+    ) -> None:
+        self._market, self._marginal_values, self._searched = market, marginal_values, searched
+        self._choices = {left: choices(left) for left in range(1, market.periods + 1)}
+        self.rules = Rulebook(constraints, market)
+        self._reviews = self._ask([(slice(None), market.stock)])
+        if self.rules.reads_stock:
+            self._reviews = self._ask([(slice(s, s + 1), s + 1) for s in range(market.stock)])
+        self.actions = 0
+        """The most that any review of the latest `values` tried."""
+
+    def _ask(self, stocks: list[tuple[slice, int]]) -> dict[int, _Review]:
+        reviews: dict[int, _Review] = {}
+        memories = [self.rules.opening]
+        for left in range(self._market.periods, 0, -1):
+            reviews[left] = {memory: [] for memory in memories}
+            for memory, options in reviews[left].items():
+                for levels, stock in stocks:
+                    groups = defaultdict(list)
+                    for choice in self._choices[left]:
+                        if said := self.rules.about(left, memory, stock, choice):
+                            groups[said[0]].append(said[1])
+                    options += [(levels, key, tuple(group)) for key, group in groups.items()]
+            reached = (key.memory for each in reviews[left].values() for _, key, _ in each)
+            memories = list(dict.fromkeys(reached))
+        return reviews
+
+    def values(self, multiplier: float | None = None) -> dict[int, dict[Memory, Floats]]:
+        """By periods left and memory: the objective and, with a `multiplier`, the measure."""
+        market, self.actions = self._market, 0
+        actions = Actions(market, multiplier or 0.0, self._marginal_values)
+        worth = market.discount_factor ** np.arange(market.duration + 1.0)
+        salvage = np.zeros((1 if multiplier is None else 2, market.stock))
+        salvage[0] = worth[-1] * market.salvage * np.arange(1, market.stock + 1)
+        values: dict[int, dict[Memory, Floats]] = {0: defaultdict(lambda: salvage)}
+        for left in range(1, market.periods + 1):
+            days = worth[market.season.span(left)]
+            held = self._held(left, actions, days, multiplier, values[left - 1])
+            values[left] = {}
+            for memory, options in self._reviews[left].items():
+                best = values[left][memory] = np.zeros_like(salvage)
+                best[0] = -np.inf
+                for levels, (money, measure, after), group in options:
+                    due = np.array([[days[0] * money + (multiplier or 0) * measure], [measure]])
+                    total = held[group][after][:, levels] + due[: len(best)]
+                    np.copyto(best[:, levels], total, where=total[0] > best[0, levels])
+        del values[0]
+        return values
+
+    def opening(self, multiplier: float | None = None) -> Floats:
+        """What `values` has for the start of the season."""
+        return self.values(multiplier)[self._market.periods][self.rules.opening][:, -1]
+
+    def _held(
+        self,
+        left: int,
+        actions: Actions,
+        worth: Floats,
+        multiplier: float | None,
+        later: dict[Memory, Floats],
+    ) -> dict[_Group, dict[Memory, Floats]]:
+        """The value of each group's best terms, for each memory that it can lead to."""
+        held: dict[_Group, dict[Memory, Floats]] = defaultdict(dict)
+        for options in self._reviews[left].values():
+            for _, announced, group in options:
+                held[group][announced.memory] = later[announced.memory]
+        prices, tried = sum(each.profiles is None for each in self._choices[left]), 0
+        for group, ahead in held.items():
+            share = sum(each.choice.profiles is None for each in group) / max(prices, 1)
+            flows = actions.flows(left, group, max(round(share * self._searched), 1))
+            found = best_values(self._market, flows, worth, multiplier, list(ahead.values()))
+            held[group], tried = dict(zip(ahead, found, strict=True)), tried + len(flows.demand)
+        self.actions = max(self.actions, tried)
+        return held
