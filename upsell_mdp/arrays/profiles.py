@@ -18,7 +18,7 @@ from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
 
 _LISTED_ACTIONS, _LISTED_ENTRIES = 6000, 2e7  # up to these, nothing is thinned
-_HEIGHT = 1.2e-4  # of a period's share of the season's revenue
+_HEIGHT = 6e-5  # of a period's share of the season's revenue
 _MOST_ENTRIES, _MOST_VISITS = 3e7, 1.3e9  # in a period, and in the season; then accuracy gives way
 _TYPICAL, _FEWEST = 30, 16  # profiles a price
 _TYPICAL_POOLED = 500
