@@ -1,10 +1,12 @@
 """Fits to sales, order lines and logs without a template, against markets that are known."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import special
 
 import upsell_mdp as um
@@ -23,7 +25,7 @@ def few_draws(monkeypatch):
 
 
 def fit(template=None, **options):
-    season = {"promotional": "mug", "stock": 300, "days": 28, "policy_draws": 0}
+    season = {"promotional": "mug", "stock": 300, "days": 28}
     return um.fit(template, **season | options)
 
 
@@ -243,3 +245,27 @@ def test_tuna_is_predicted_as_well_as_by_a_log_log_regression(monkeypatch):
     monkeypatch.undo()
     table = fit(sales=tuna).demand([0.6, 0.8])
     assert ((table["high"] - table["low"]) / [9753 - 6549, 2686 - 2083]).between(0.5, 2).all()
+
+
+def test_drawn_markets_give_intervals_on_revenue_and_price():
+    shop = Shop.random(2, visits=10)
+    advice = fit(orders=shop.orders(0), stock=10, days=4, policy_draws=8).recommendation
+    assert advice.price_interval[0] < advice.price < advice.price_interval[1] < 1.3 * advice.price
+    low, high = advice.revenue_interval
+    assert 0.85 * high < low < advice.expected_revenue < high
+
+
+def test_the_command_writes_a_file_and_a_page_in_which_names_stay_text(cli):
+    ORDERS.replace("mug", "<b>$mug$").to_csv("orders.csv", index=False)
+    season = "--promotional", "<b>$mug$", "--stock", 30, "--days", 7
+    cli("fit", "--orders", "orders.csv", *season, "--out", "shop.toml", "--report", "fit.html")
+    assert "edit the lines min_price" in " ".join(Path("shop.toml").read_text().split("\n# "))
+    page = Path("fit.html").read_text()
+    assert page.count("<img") == 3 and "&lt;b&gt;$mug$" in page and "<b>" not in page
+
+
+def test_the_plot_draws_the_curve_over_the_sales():
+    result = fit(sales=SALES)
+    curve, days, _ = um.plots.demand(result, Figure().subplots()).lines
+    assert curve.get_ydata() == pytest.approx(units(result, curve.get_xdata()))
+    assert days.get_ydata().sum() == pytest.approx(SALES["units"].sum(), rel=0.02)

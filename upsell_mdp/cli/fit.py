@@ -97,7 +97,8 @@ def table_options(command: Command) -> Command:
     "--policy-draws",
     type=click.IntRange(0),
     metavar="N",
-    help="Drawn markets to solve for the intervals on revenue and price. By default, up to 100.",
+    help="Drawn markets to solve for the intervals on revenue and price. "
+    "By default up to 100 for a log or survey with a template, and else none.",
 )
 @click.option(
     "--seed", type=click.IntRange(0), default=0, metavar="S", help="Fixes the starts and draws."

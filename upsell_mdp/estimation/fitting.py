@@ -74,7 +74,8 @@ def fit(
         prior_weight: How many shoppers' worth of belief to put in the template's shares.
         level: The chance that each interval holds.
         policy_draws: How many drawn markets to solve, for the intervals on revenue and price. By
-            default 100, or fewer for a large problem.
+            default 100, or fewer for a large problem, for a log or survey whose template states
+            the segments. Otherwise none.
         encoding, decimal: A file's text encoding and decimal mark, if an error asks for them.
         date_order: "dmy", "mdy" or "ymd", if an error asks for it.
         seed: Fixes the starts and the draws.

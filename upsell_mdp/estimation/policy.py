@@ -4,19 +4,19 @@ import math
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from upsell_mdp.errors import UnsupportedError, UpsellError, UpsellWarning
 from upsell_mdp.estimation.intervals import Interval, equal_tailed, of_price
-from upsell_mdp.estimation.markets import Markets
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Amounts, Policy, StoredPolicy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
+from upsell_mdp.solution.evaluation import evaluate
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.evaluation import PolicyStep
@@ -43,8 +43,17 @@ class Recommendation(NamedTuple):
     draws: int
 
 
+class Drawn(Protocol):
+    """Markets that the data could have come from."""
+
+    @property
+    def count(self) -> int: ...
+
+    def problem(self, market: int) -> Problem: ...
+
+
 def recommend(
-    problem: Problem, drawn: Markets, level: float, draws: int | None
+    problem: Problem, drawn: Drawn, level: float, draws: int | None
 ) -> Recommendation | None:
     """Solve `problem`, and try the answer in some `drawn` markets. A failure is only a warning."""
     try:
@@ -56,8 +65,7 @@ def recommend(
         return None
     count = min(_affordable(solution) if draws is None else draws, drawn.count)
     problems = [drawn.problem(each) for each in np.linspace(0, drawn.count - 1, count, dtype=int)]
-    markets = list(map(Market.of, problems))
-    revenues, prices = _revenues(solution, markets), _best_prices(solution, problems)
+    revenues, prices = _revenues(solution, problems), _best_prices(solution, problems)
     return Recommendation(
         solution.expected_revenue,
         solution.price,
@@ -118,10 +126,11 @@ class _Repeated(Policy):
         return self._policy.amounts(periods_left, state)
 
 
-def _revenues(solution: Solution, markets: Sequence[Market]) -> Floats:
+def _revenues(solution: Solution, problems: Sequence[Problem]) -> Floats:
     """What `evaluate` would give for `solution` in each market."""
-    if not markets:
-        return np.empty(0)
+    if {each.periods for each in problems} != {solution.problem.periods}:
+        return np.array([evaluate(solution, each) for each in problems])
+    markets = list(map(Market.of, problems))
     policy, periods = _Repeated(solution.plan.policy), markets[0].periods
     steps = [PolicyStep(policy, market) for market in markets]
     values = [1.0 * payoff.salvage(market, policy.states.stocks) for market in markets]

@@ -39,8 +39,9 @@ def fit_observations(keys: Keys, data: Observations, settings: Settings) -> Fit:
     draws = posterior_draws(posterior, mode, orders, settings.rng)
     prices = data.prices(0)
     span = (prices.min(), prices.max()) if len(prices) else None
+    policy_draws = settings.policy_draws
     if span and "segments" not in keys["promotional"]:
-        template = templates.bounded(template, *span)
+        template, policy_draws = templates.bounded(template, *span), policy_draws or 0
     best, drawn = (Markets(template, posterior, x, orders) for x in (point[None], draws.points))
     problem, numbers = best.problem(0), tuple(estimates(best, drawn, level))
     acceptance = Acceptance(problem)
@@ -58,7 +59,7 @@ def fit_observations(keys: Keys, data: Observations, settings: Settings) -> Fit:
         problem.replace(fitted=Fitted(prices=span)),
         exact_log_likelihood(template, posterior, point, data),
         {each.name: drawn.probability_dissimilar(k) for k, each in enumerate(problem.regular, 1)},
-        recommend(problem, drawn, level, settings.policy_draws),
+        recommend(problem, drawn, level, policy_draws),
         level,
         Diagnostics(
             step.solver, step.status, mode.is_global, drawn.count, draws.effective, draws.r_hat

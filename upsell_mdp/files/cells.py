@@ -30,6 +30,8 @@ def filled_rows(cells: pd.DataFrame) -> pd.DataFrame:
     """The rows in which some cell is not blank."""
     empty = np.arange(len(cells))
     for name in sorted(cells, key=lambda name: cells[name].dtype.kind not in "iufb"):
+        if not len(empty):
+            break
         column = cells[name].iloc[empty] if len(empty) < len(cells) else cells[name]
         if column.dtype.kind in "iufb":
             empty = empty[column.isna().to_numpy()]

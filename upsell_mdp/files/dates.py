@@ -12,11 +12,11 @@ from dateutil import parser
 from upsell_mdp.errors import InputError
 from upsell_mdp.files.headers import cell_text
 from upsell_mdp.files.tables import Table
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.distributions import Floats, Ints
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
-_TIME = r"(?i)(?:T|,?\s+(?:at\s+)?)\d{1,2}(?::\d\d|\s?[ap]m\b|\d{4}(?:Z|[-+]\d+)?$).*"
+_TIME = r"(?i)(?:T|,?\s+(?:at\s+)?)\d{1,2}(?::|\s?[ap]m\b|\d{4}(?:Z|[-+]\d+)?$).*"
 _THREE_NUMBERS = re.compile(r"(\d{1,4}) ?[-/. 年] ?(\d{1,2}) ?[-/. 月] ?(\d{1,4})[.日]?")
 _ISO_WEEK = re.compile(r"(?i)(\d{4})[- ]?W(\d{1,2})")
 _NUMBER = re.compile(r"(?i)(?:(?:day|week|wk|w) ?)?(-?\d+(?:[.,]\d+)?)")
@@ -51,7 +51,7 @@ def read_dates(table: Table, name: str, order: str | None = None) -> Dates:
     if order is not None and order not in ORDERS:
         raise InputError(f"date_order must be one of {', '.join(ORDERS)}, not {order!r}.")
     codes, cells = table.codes(name)
-    places, texts = pd.factorize(_without_times(cells))
+    places, texts = _without_times(cells)
     rows = np.append(places, -1)[codes]
     texts = [*map(cell_text, texts), ""]
     readings = {each: np.array([_day(text, each) for text in texts]) for each in ORDERS}
@@ -78,7 +78,7 @@ def one_date(value: Any, name: str) -> int:
     Raises:
         InputError: If it is neither, or could be read in two ways.
     """
-    (text,) = _without_times([value])
+    _, (text,) = _without_times([value])
     days = {day for each in ORDERS if not np.isnan(day := _day(text.strip(), each))}
     if len(days) != 1:
         raise InputError(f"{name} must be a date such as 2026-03-31, not {value!r}.")
@@ -90,12 +90,17 @@ def day_text(day: float) -> str:
     return str(dt.date.fromordinal(int(day))) if day >= _EXCEL else f"day {day:g}"
 
 
-def _without_times(cells: Any) -> pd.Index:
-    """The cells as text, up to the time of day. A million of them take a fraction of a second."""
+def _without_times(cells: Any) -> tuple[Ints, list[str]]:
+    """Each cell's place among the different texts that are left without times, and those texts."""
     index = pd.Index(cells)
     if isinstance(index, pd.DatetimeIndex):
-        return pd.Index(index.tz_localize(None).to_numpy().astype("M8[D]").astype(str))
-    return index.astype(str).str.replace(_TIME, "", regex=True)
+        index = index.tz_localize(None).normalize()
+    else:  # cutting after the hour first spares the pattern nearly all of a million cells
+        colon = (index := index.astype(str)).str.find(":")
+        index = index.where(colon < 0, index.str.slice(0, colon.to_numpy().max(initial=0) + 1))
+    places, hours = pd.factorize(index)
+    merged, texts = pd.factorize(np.array([re.sub(_TIME, "", str(each)) for each in hours], object))
+    return merged[places], list(texts)
 
 
 def _day(text: str, order: str) -> float:

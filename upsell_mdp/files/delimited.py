@@ -50,7 +50,7 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
 
     # Parsing numbers straight away is several times faster than going through their text.
     is_plain = mark not in (None, separator) and all(numeral.values for numeral in numerals)
-    labels = dict.fromkeys(names, "category")
+    labels = {at: "category" for at, name in names.items() if name not in columns.diverse}
     # A column that opens with 0s and 1s alone would be parsed again below, so it goes as labels.
     varied = [
         at for at in numeric if any(c not in "01" for r in top[place + 1 :] for c in r[at : at + 1])

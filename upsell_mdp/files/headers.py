@@ -31,6 +31,8 @@ class Columns:
         chosen: By name, the heading that the user gave, or None for a column not to be read. It is
             None itself where users have no `--column`, and are told to rename a heading.
         advice: By name, a further sentence for a table that lacks the column.
+        diverse: The names of the text columns whose cells seldom repeat, such as order numbers.
+            pandas picks their type, since categories would be many times slower.
     """
 
     numeric: Sequence[str]
@@ -40,6 +42,7 @@ class Columns:
     doubtful: Mapping[str, Sequence[str]] = field(default_factory=dict)
     chosen: Mapping[str, str | None] | None = None
     advice: Mapping[str, str] = field(default_factory=dict)
+    diverse: Sequence[str] = ()
 
     def match(self, cell: Any) -> str | None:
         """The column that a header cell names. "Unit price (€)" also names unit_price."""

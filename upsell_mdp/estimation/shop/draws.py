@@ -116,6 +116,9 @@ class DrawnDemand(DemandCurve):
         shoppers: Those of each segment on a mean day of the season.
         errors: The errors to which the fit is liable.
         rng: The source of chance.
+
+    Attributes:
+        draws: For each, its segments and their shoppers a day.
     """
 
     def __init__(
@@ -131,7 +134,7 @@ class DrawnDemand(DemandCurve):
         sets = list(dictionary.dictionaries(levels))
         designs = [survivals(each, levels) * (days * scale)[:, None] for each in sets]
         counted = history.is_counted[history.audience] @ demand.means / demand.means.sum()
-        self._draws: list[tuple[list[Distribution], Floats]] = []
+        self.draws: list[tuple[list[Distribution], Floats]] = []
         for root, traffic in zip(roots, np.exp(counted * errors.traffic), strict=True):
             target, scored = np.maximum(root, 0) ** 2 * scale, []
             for place in rng.permutation(len(sets))[: len(sets) // 3]:
@@ -142,13 +145,13 @@ class DrawnDemand(DemandCurve):
                 misfit = np.sum((designs[place] @ weights - target) ** 2)
                 score = misfit + 2 * dictionary.sharpness(sets[place])  # a draw has twice the noise
                 scored.append((score, sets[place], weights * traffic))
-            self._draws.append(min(scored, key=lambda each: each[0])[1:])
+            self.draws.append(min(scored, key=lambda each: each[0])[1:])
 
     def best(self, prices: Floats) -> Floats:
         return survivals(self._demand.curves, prices) @ self._shoppers
 
     def drawn(self, prices: Floats) -> Floats:
-        return np.array([survivals(curves, prices) @ weights for curves, weights in self._draws])
+        return np.array([survivals(curves, prices) @ weights for curves, weights in self.draws])
 
     @property
     def sales(self) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from upsell_mdp.estimation.result import Diagnostics, Fit
 from upsell_mdp.estimation.segments import FreeSegments
 from upsell_mdp.estimation.settings import Settings
 from upsell_mdp.estimation.shop import cautions, curves
+from upsell_mdp.estimation.shop.advice import advice
 from upsell_mdp.estimation.shop.demand import Chooser, Demand, final_fit, pilot_fit
 from upsell_mdp.estimation.shop.draws import DRAWS, DrawnDemand, errors_of
 from upsell_mdp.estimation.shop.history import History
@@ -86,7 +87,7 @@ def fit_history(keys: Keys, history: History, settings: Settings) -> Fit:
         problem.replace(fitted=Fitted(prices=span)),
         float(np.sum(special.xlogy(units, means) - means - special.gammaln(units + 1))),
         {each.name: float(p) for each, p in zip(problem.regular, steeper, strict=True)},
-        None,
+        advice(problem, curve, history.levels, settings),
         settings.level,
         Diagnostics(outcome.solver, outcome.status, True, DRAWS, DRAWS, 1.0),
         warnings=tuple(lasting),

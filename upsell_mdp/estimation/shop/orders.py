@@ -24,6 +24,7 @@ _COLUMNS = Columns(
     | {"order": vocabulary.ORDER, "quantity": [*vocabulary.QUANTITY, "lineitem quantity"]},
     {"order": ["name", "id"], "product": ["description", "title"]},
     advice={"order": "A table of units by day or week goes with --sales."},
+    diverse=["order", "date"],
 )
 _ENOUGH_ORDERS, _MOST_PRODUCTS = 50, 200
 _FEW_PRODUCTS, _ENOUGH_SALES = 10, 15  # beyond the first few, orders must promise so many sales
@@ -48,8 +49,8 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
     if not request.under_way:
         first, last = lines["day"][lines["promoted"]].agg(["min", "max"])
         because = f'from before the first sale of "{names[promotional]}", or after the last'
-        outside = ~lines["day"].between(first, last).to_numpy()
-        lines = lines[tables.leave_out(table, outside | True, outside, because, usual=True)]
+        if (outside := ~lines["day"].between(first, last).to_numpy()).any():
+            lines = lines[tables.leave_out(table, outside | True, outside, because, usual=True)]
 
     orders = lines.groupby("order")[["day"]].first()
     audience, regular = _audiences(table, lines, names, request)
@@ -89,9 +90,11 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
 
 def _lines(table: Table, day: Floats, product: Ints, promotional: int) -> pd.DataFrame:
     """The paid lines. An order is a label on one day, since tills may start again each morning."""
-    codes, cells = table.codes("order")
-    labels = cells.astype(str).str.strip()
-    order = np.append(np.where(labels == "", -1, pd.factorize(labels)[0]), -1)[codes]
+    order, cells = table.codes("order")
+    if cells.dtype.kind not in "iuf" and not (labels := cells.astype(str).str.strip()).equals(
+        cells
+    ):
+        order = np.append(np.where(labels == "", -1, pd.factorize(labels)[0]), -1)[order]
     if np.isnan(day).any():  # some exports date only an order's first line
         day = pd.Series(day).groupby(order).ffill().to_numpy()
     quantity = table.numbers("quantity", blanks=True) if "quantity" in table else np.ones(len(day))
@@ -99,18 +102,21 @@ def _lines(table: Table, day: Floats, product: Ints, promotional: int) -> pd.Dat
     table.check()
     promoted, kept = product == promotional, np.ones(len(day), dtype=bool)
     unpaid = promoted & (quantity > 0) & ~(np.abs(price) > 0)
-    key = order * 1e6 + day
+    key = pd.factorize(order * 1e6 + np.nan_to_num(day))[0]
     for rows, because in (
         ((order < 0) | (product < 0) | np.isnan(day), "no order, product or date is given"),
         ((quantity < 0) | (price < 0), "returns, with a negative quantity or price"),
         (~(quantity > 0), "the quantity is 0 or blank"),
         (price == 0, "free items"),
         (np.isnan(price), "no price is given"),
-        (np.isin(key, key[unpaid]), "in orders that got the promotional product without a price"),
+        (
+            np.bincount(key, unpaid)[key] > 0,
+            "in orders that got the promotional product without a price",
+        ),
     ):
         kept = tables.leave_out(table, kept, rows, because)
     columns = {"day": day, "product": product, "price": price, "quantity": quantity}
-    return pd.DataFrame({"order": pd.factorize(key)[0], **columns, "promoted": promoted})[kept]
+    return pd.DataFrame({"order": key, **columns, "promoted": promoted})[kept]
 
 
 def _check_unit_prices(table: Table, sales: pd.DataFrame) -> None:
@@ -134,23 +140,27 @@ def _audiences(
     An order counts once, for the dearest of its products that has enough orders.
     """
     promoted, lines = lines["order"][lines["promoted"]], lines[~lines["promoted"]]
-    enough = _ENOUGH_SALES * lines["order"].nunique() / max(promoted.isin(lines["order"]).sum(), 1)
     prices = lines.groupby("product")["price"].median()
-    pairs = lines[["order", "product"]].drop_duplicates()
+    pairs = lines[~(lines["order"] * len(names) + lines["product"]).duplicated()]
+    order, product = pairs["order"].to_numpy(), pairs["product"].to_numpy()
+    sizes, listed = pd.Series(np.bincount(product))[prices.index], np.bincount(order)
     ranks = pd.DataFrame({"price": -prices, "name": [names[k] for k in prices.index]})
     ranked = ranks.sort_values(["price", "name"]).index
     wanted = {name_key(name) for name in request.regular}
     named = [number for number in ranked if name_key(names[number]) in wanted]
-    sizes = pairs["product"].value_counts().reindex(ranked)
+    taken = int(np.count_nonzero(listed[promoted[promoted < len(listed)]]))
+    enough = _ENOUGH_SALES * np.count_nonzero(listed) / max(taken, 1)
     for _ in range(2):  # a product may lose so many orders to dearer ones that too few are left
         common = sizes[sizes >= _ENOUGH_ORDERS].nlargest(_MOST_PRODUCTS * (not request.under_way))
         common = common[(common >= enough) | (np.arange(len(common)) < _FEW_PRODUCTS)]
         kept = ranked[ranked.isin([*common.index, *named])]
-        rank = pairs["product"].map(pd.Series(range(len(kept)), kept)).fillna(len(kept))
-        audience = 1 + rank.groupby(pairs["order"]).min().astype(int)
+        numbers, first = np.full(len(names), len(kept) + 1), np.full(len(listed), len(kept) + 1)
+        numbers[kept] = 1 + np.arange(len(kept))
+        np.minimum.at(first, order, numbers[product])
+        audience = pd.Series(first)[listed > 0]
         sizes = pd.Series(np.bincount(audience, minlength=len(kept) + 2)[1:-1], kept)
     regular = {names[number]: float(prices[number]) for number in kept}
-    if several := int((pairs["order"].value_counts() > 1).sum()):
+    if several := int(np.sum(listed > 1)):
         table.note(
             f"{count(several, 'order')} had several regular products. Each is one chance to "
             "upsell, after the dearest product that is not pooled."

@@ -11,6 +11,7 @@ from upsell_mdp.estimation.families import FITTED_FAMILIES
 from upsell_mdp.estimation.shop.demand import Demand
 from upsell_mdp.estimation.template import Keys, lacks_parameters
 from upsell_mdp.files.headers import name_key
+from upsell_mdp.model import checks
 from upsell_mdp.model.capacity import MAX_PERIODS
 from upsell_mdp.model.distributions import Distribution, Floats
 from upsell_mdp.model.market import shares as shares_of
@@ -46,7 +47,8 @@ def to_problem(
     size = np.where(everyone, np.maximum(total, 1), total)
     mix = np.divide(weights, size[:, None], out=0 * weights, where=size[:, None] > 0)
     rows, segments = _with_non_buyers(mix, demand, stated[0])
-    week = demand.pattern[(first_day + np.arange(days)) % 7]
+    weekdays = (first_day + np.arange(days)) % 7
+    week = demand.pattern[weekdays]
 
     tables = []
     offers = traffic * size
@@ -61,7 +63,8 @@ def to_problem(
             if size[k] > 1.01 and not history.is_counted[k]:
                 raise InputError(f'visits_per_day is less than the units of "{name}" sold a day.')
             offers[k] = reach * np.mean(own["visits_per_day"])
-        visits = [_short(each * offers[k] / reach) for each in week]
+        pattern = [_short(each * offers[k] / reach) for each in demand.pattern]
+        visits = [pattern[weekday] for weekday in weekdays]
         tables.append({"visits_per_day": visits if np.ptp(week) else visits[0]} | table)
     keys = keys | {"promotional": tables[0], "regular": tables[1:]}
     if 2 * days * (offers.sum() * week.max() + 1) > MAX_PERIODS and "periods_per_day" not in keys:
@@ -76,8 +79,9 @@ def _regular(table: Keys) -> tuple[Keys, float]:
     Only buyers are seen, so by default its one segment would pay far more than the price.
     """
     if lacks_parameters(table):
-        scale = _short(1e3 * max(table["price"], 1), 1)
+        scale = _short(1e3 * max(checks.number(table["price"], 0, name="regular: price"), 1), 1)
         table["segments"] = [{"distribution": "weibull", "shape": 2.0, "scale": scale}]
+        return table, 1.0
     product = Regular(**table)
     buying = [each.curve.survival(product.price) for each in product.segments]
     return table, max(float(shares_of(product) @ buying), 1e-6)
