@@ -37,8 +37,10 @@ def rows(solution: Record, revenue: float, opening: Decision) -> list[tuple[str,
                 ("Draw", f"plan 1, shown here, with probability {chances[0]:.4f}; else plan 2")
             )
     if "upper_bound" in details:
+        lines.append(("Fluid upper bound", money(details["upper_bound"])))
+    if "cvxpy_status" in details:
         search = f"{count(details['evaluations'], 'evaluation')}; cvxpy {details['cvxpy_status']}"
-        lines += [("Fluid upper bound", money(details["upper_bound"])), ("Static search", search)]
+        lines.append(("Static search", search))
     if "encoding" in details:
         grid = f"{count(details['grid_prices'], 'price')}; {details['encoding']} encoding"
         if "thinning_loss_bound" in details:

@@ -1,5 +1,7 @@
 """A task on its price grid, ready to be written as arrays under any commitment."""
 
+import math
+
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding
 from upsell_mdp.arrays.grid import Grid
@@ -47,13 +49,23 @@ class Encoder:
 
     @property
     def solves(self) -> int:
-        """About how many commitments the static search will value."""
-        task, rungs = self.task, len(self.grid.prices)
+        """About how many commitments the static search will value.
+
+        The fluid bound is loose by about 1 / sqrt(stock), so it rules out more as the stock grows.
+        """
+        task, curves = self.task, self.task.market.faded_reservation_prices
         if task.commitment or not is_static(task.formulation):
             return 1
-        if deepest_multiple(task.formulation):
-            return min(150, rungs * (rungs + 1) // 2) if task.limits.ladder else 150
-        return min(25, rungs) if task.limits.ladder else 25
+        static, coupon = task.formulation.static_price, deepest_multiple(task.formulation) > 0
+        bounded = static and not (self.paid and task.limits.ladder is None)
+        left = min(2 / math.sqrt(task.market.stock or 1), 1) if bounded else 1
+        climbing = 80 + 120 * left if static and coupon else 12 + 13 * left + 25 * coupon
+        rungs = len(self.grid.prices)
+        if task.limits.ladder is None:
+            if not (static and all(curve.atoms for curve in curves)):
+                return round(climbing)
+            rungs = len({atom for curve in curves for atom in curve.atoms})
+        return max(min(math.ceil(left * rungs * ((rungs + 1) / 2 if coupon else 1) / 2), 2000), 1)
 
     def openings(self, prices: Floats) -> Floats:
         """Those of `prices` that may be announced at the start."""

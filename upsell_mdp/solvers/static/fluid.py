@@ -1,117 +1,231 @@
 """The fluid relaxation: sales happen at their expected rates, and stock binds only on average.
 
-    maximise    sum over blocks of time b, audiences a and prices p of
-                x[b,a,p] offers[b,a] W_a(p) (p + credit[b])
-    subject to  sum over p of x[b,a,p] <= 1,   expected sales <= stock
+    L(shadow) = unsold + shadow * stock + sum over time t of the best, over terms, of
+                sum over audiences a of offers[t, a] * gain[t, a]
+    gain      = worth[t] * payoff of an offer + P(accept) * (credit[t] - shadow)
 
-`credit` is the holding cost that a sale saves, less the salvage it gives up. For any shadow price
-of stock, the Lagrangian is an upper bound on every policy. The LP's dual gives the tightest, and
-the same sum over fewer prices bounds a policy that is committed to them.
+`unsold` is the payoff of selling nothing, and `credit` the holding cost that a sale saves, less the
+salvage that it gives up. For any shadow price of stock, this Lagrangian is an upper bound on every
+policy. The static search and the heuristics share it; it needs no cvxpy.
 """
 
-import cvxpy as cp
-import numpy as np
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
-from upsell_mdp.arrays.grid import Grid
-from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.distributions import Floats
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from upsell_mdp.arrays.discrete import DiscreteProblem
+from upsell_mdp.arrays.grid import ACCURACY, Grid
+from upsell_mdp.errors import UpsellError
+from upsell_mdp.model import payoff
+from upsell_mdp.model.constraint import FixedLimits, Limits, overrides
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.formulation import Commitment
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.prices import landmarks
 from upsell_mdp.model.states import States
-from upsell_mdp.solvers.static.record import ConvexSolves
+from upsell_mdp.solvers.task import Task
 
-_BLOCKS = 6  # of time, if there is a holding cost
-_LP_PRICES = 250
-_SHADOW_FACTORS = np.array([0, 0.25, 0.5, 0.75, 1, 1.25, 1.5])
-
-
-class FluidBound:
-    """Upper bounds on expected revenue. They are valid however accurate the LP's solution is."""
-
-    def __init__(
-        self, market: Market, states: States, limits: Limits, grid: Grid, solves: ConvexSolves
-    ) -> None:
-        self._market = market
-        starts = np.unique(
-            np.linspace(0, market.periods, (_BLOCKS if market.holding_cost else 1) + 1).astype(int)
-        )
-        self._offers = np.diff(_offers_by(market, states, starts), axis=0)
-        self._credit = market.holding_cost * (market.periods - 1 - starts[:-1]) - market.salvage
-        self._unsold = market.stock * (market.salvage - market.holding_cost * market.periods)
-
-        marks = landmarks(market.reservation_prices, limits)
-        spread = np.interp(
-            np.linspace(0, len(marks) - 1, 16 * len(marks)), np.arange(len(marks)), marks
-        )
-        self._edges = np.append(spread, marks[-1])
-        self.shadow_price = self._solve_lp(
-            marks[:: len(marks) // _LP_PRICES + 1], grid.useful[1] or 1.0, solves
-        )
-        self._shadows = self.shadow_price * _SHADOW_FACTORS
-        self._margins = self._credit - self._shadows[:, None]  # (shadow prices, blocks)
-
-        # Within a cell no price sells more than its lower end, or for more than its upper end.
-        chance = market.acceptance(self._edges[:-1, None])
-        self._up_to = np.array(
-            [
-                np.maximum.accumulate(self._gain(chance, self._edges[1:, None], m), axis=1).sum(
-                    axis=0
-                )
-                for m in self._margins
-            ]
-        )
-
-    def _gain(self, chance: Floats, price: Floats, margin: Floats) -> Floats:
-        """(blocks, prices, audiences): the Lagrangian's terms."""
-        return self._offers[:, None] * chance * np.maximum(price + margin[:, None, None], 0)
-
-    def _solve_lp(self, prices: Floats, unit: float, solves: ConvexSolves) -> float:
-        market = self._market
-        sales = (self._offers[:, :, None] * market.acceptance(prices[:, None]).T) / max(
-            market.stock, 1
-        )
-        revenue = sales * (prices + self._credit[:, None, None]) / unit
-        sales, revenue = (each.reshape(-1, len(prices)) for each in (sales, revenue))
-        share = cp.Variable(sales.shape, nonneg=True)
-        in_stock = cp.sum(cp.multiply(sales, share)) <= 1
-        objective = cp.Maximize(cp.sum(cp.multiply(revenue, share)))
-        solves.solve(cp.Problem(objective, [in_stock, cp.sum(share, axis=1) <= 1]), "the fluid LP")
-        return max(float(in_stock.dual_value), 0.0) * unit
-
-    def _total(self, gains: Floats) -> float:
-        """The least Lagrangian, given its terms summed for each shadow price."""
-        return self._unsold + float((self._shadows * self._market.stock + gains).min())
-
-    @property
-    def overall(self) -> float:
-        """No policy of any formulation earns more."""
-        return self._total(self._up_to[:, -1].sum(axis=1)) if self._market.stock else 0.0
-
-    def at(self, price: float, net_prices: Floats | None) -> float:
-        """No policy with this static price earns more, if its upsell prices are `net_prices`.
-
-        None stands for any upsell price.
-        """
-        prices = np.append(price, [] if net_prices is None else net_prices)[:, None]
-        chance = self._market.acceptance(prices)
-        gains = np.array([self._gain(chance, prices, margin) for margin in self._margins])
-        if net_prices is None:
-            cell = min(int(np.searchsorted(self._edges, price)), len(self._edges) - 2)
-            upsell = self._up_to[:, cell].sum(axis=1) - self._up_to[:, cell, 0]
-        else:
-            upsell = gains[:, :, 1:, 1:].max(axis=2).sum(axis=(1, 2))
-        return min(
-            self._total(gains[:, :, 0, 0].sum(axis=1) + upsell),
-            self._unsold + self._market.stock * max(price + self._credit[0], 0),
-        )
+_KNOTS = 64
+_CHUNK = 200_000  # prices times blocks times audiences at once
+_WITHIN_CELL = np.array([0.25, 0.5, 0.75])
+_BETWEEN_SAMPLES = 1.25  # covers a chord gap that peaks between those points
 
 
-def _offers_by(market: Market, states: States, elapsed: Floats) -> Floats:
-    """(times, audiences): at least the expected offers in the first `elapsed` periods.
+class Fluid:
+    """A market's fluid problem under its limits. Money is in the terms of the season's start.
 
-    Capping at the regular stock moves offers earlier, where a sale saves more holding cost.
+    A *block* is all the days, or periods, that are alike in their rates and in what a sale earns.
+
+    Attributes:
+        levels: The rungs, or else rising prices that trace the whole of demand.
+        block: (days or periods,): the block that each is in, or nearest to.
+        offers: (blocks, audiences): the expected offers, if nothing runs out.
+        caps: The most offers that an audience can get, where its product has a limited stock.
     """
-    ends = np.linspace(0, market.periods, len(market.rates) + 1)
-    totals = np.vstack([0 * market.rates[0], np.cumsum(market.rates, axis=0) * ends[1]])
-    caps = [np.inf, *(states.regular_stock.get(product, np.inf) for product in market.products)]
-    return np.minimum(np.column_stack([np.interp(elapsed, ends, each) for each in totals.T]), caps)
+
+    def __init__(self, market: Market, states: States, limits: Limits) -> None:
+        self.market, self.limits = market, limits
+        self.caps = {1 + market.products.index(k): n for k, n in states.regular_stock.items()}
+        grid = Grid(market, limits, None, wide=False)
+        self.levels = grid.prices
+        if limits.ladder is None:
+            marks = landmarks(market.faded_reservation_prices, limits, every=10)
+            self.levels = np.union1d(grid.adapted(ACCURACY), marks)
+
+        season, per_day = market.season, market.season.periods_per_day or 1
+        worth = market.discount_factor ** np.arange(season.length + 1.0)
+        held = payoff.holding(market, worth[:-1])
+        kept = payoff.salvage(market, worth[-1]) + per_day * np.cumsum(held[::-1])[::-1]
+        self.unsold = market.stock * float(kept[0])
+        # A unit that sells as its day starts is still held for one period, if there are periods.
+        credit = (0 if season.reviews else held) - kept
+        times, counts, nearest = self._knots(worth[:-1])
+        interval = times % len(market.rates)
+        facts = market.valuation_factors[interval], worth[times], credit[times]
+        rows = np.column_stack([*facts, market.rates[interval]])
+        _, first, block = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+        self.block: Ints = block.ravel()[nearest]
+        self._interval, self._worth = interval[first], worth[times][first, None]
+        self._credit = credit[times][first, None]
+        self.offers = rows[first, 3:] * per_day * np.bincount(block.ravel(), counts)[:, None]
+
+    def _knots(self, worth: Floats) -> tuple[Ints, Floats, Ints]:
+        """The times to look at, how many each stands for, and the one nearest to every time.
+
+        In a long season at steady rates, the times between two knots are shared out between them.
+        The best gain is convex in their worth and credit, so that can only raise the bound.
+        """
+        times = np.arange(len(worth))
+        if len(self.market.rates) > 1 or len(times) <= _KNOTS:
+            return times, np.ones(len(times)), times
+        clock = times if self.market.discount_factor == 1 else worth * np.sign(worth[1] - worth[0])
+        knots = np.linspace(0, times[-1], _KNOTS).astype(int)
+        place = np.interp(clock, clock[knots], np.arange(_KNOTS))
+        before = np.minimum(place.astype(int), _KNOTS - 2)
+        counts: Any = np.bincount(before, 1 + before - place, _KNOTS)
+        counts += np.bincount(before + 1, place - before, _KNOTS)
+        return knots, counts, np.rint(place).astype(int)
+
+    def chunks(self, prices: int) -> Iterator[slice]:
+        """The blocks, in runs that are small enough to take at so many prices."""
+        size = max(_CHUNK // (max(prices, 1) * self.offers.shape[1]), 1)
+        return (slice(start, start + size) for start in range(0, len(self.offers), size))
+
+    def offer(self, prices: Floats, blocks: Any = slice(None)) -> tuple[Floats, Floats]:
+        """The probability that an offer sells, and its gain at a shadow price of 0.
+
+        `prices` broadcast against (blocks, audiences), as the results do.
+        """
+        chance = self.market.acceptance(prices, interval=self._interval[blocks, None])
+        paid = payoff.offer(self.market, prices, chance)
+        return chance, self._worth[blocks] * paid + chance * self._credit[blocks]
+
+    def best_within_reach(self, gains: Floats, cells: int = 0) -> Floats:
+        """For each level as the announced price: the best of `gains` over its upsell prices.
+
+        The first axis is the levels. The deepest discount is stretched by so many `cells`.
+        """
+        levels, last = self.levels, np.arange(len(self.levels))
+        lowest = levels - self.limits.deepest_discount(levels) - 1e-12 * levels
+        first = np.searchsorted(levels, lowest[np.maximum(last - cells, 0)]) - cells
+        first = np.clip(first, 0, last)
+        if not first.any():
+            return np.maximum.accumulate(gains)
+        best, span = np.empty_like(gains), 1
+        while (wide := last - first >= span - 1).any():  # gains[i] covers `span` levels from i
+            fits = wide & (last - first < 2 * span - 1)
+            best[fits] = np.maximum(gains[first[fits]], gains[last[fits] - span + 1])
+            gains, span = np.maximum(gains[:-span], gains[span:]), 2 * span
+        return best
+
+    def _allowances(self, shadows: Floats, blocks: slice) -> Floats:
+        """(shadows, levels, blocks, segments): how far a gain can rise above a chord from there."""
+        market, levels = self.market, self.levels
+        within = levels[:-1] + np.diff(levels) * _WITHIN_CELL[:, None]
+        prices = np.stack([levels[:-1], levels[1:], *within])[..., None, None]
+        factors = market.valuation_factors[self._interval[blocks], None]
+        survival = np.concatenate(
+            [curve.survival(prices / factors) for curve in market.reservation_prices], axis=-1
+        )
+        margin = self._worth[blocks] * payoff.offer(market, prices, np.ones(1), 0)
+        gaps = np.zeros((len(shadows), len(levels) + 1, *survival.shape[2:]))
+        for gap, shadow in zip(gaps, shadows, strict=True):
+            low, high, *inner = survival * np.maximum(margin + self._credit[blocks] - shadow, 0)
+            for share, gain in zip(_WITHIN_CELL, inner, strict=True):
+                np.maximum(gap[1:-1], gain - low - share * (high - low), out=gap[1:-1])
+        return _BETWEEN_SAMPLES * np.maximum(gaps[:, :-1], gaps[:, 1:])
+
+    def lagrangians(self, shadows: Floats) -> tuple[Floats, Floats]:
+        """(shadows,) for any policy, and (shadows, levels) for one with that static price.
+
+        Between two levels, the line that joins their figures is a bound too.
+        """
+        continuous, free = self.limits.ladder is None, self._free_offers
+        totals = np.zeros((len(shadows), len(self.levels) + 1))
+        capped = np.zeros((len(free), len(shadows), len(self.levels) + 1, len(self.caps)))
+        for blocks in self.chunks(len(self.levels)):
+            chance, base = self.offer(self.levels[:, None, None], blocks)
+            allowances = self._allowances(shadows, blocks) if continuous else ()
+            for row, shadow in enumerate(shadows):
+                gains = np.maximum(base - shadow * chance, 0)
+                if continuous:
+                    gains += np.tensordot(allowances[row], self.market.segment_probabilities.T, 1)
+                best = self.best_within_reach(gains, cells=int(continuous))
+                best[..., 0] = gains[..., 0]
+                by_price = np.einsum("lba,ba->lb", best, free[blocks])
+                totals[row] += np.append(by_price.sum(axis=1), by_price.max(axis=0).sum())
+                limited = best[..., list(self.caps)].swapaxes(0, 1)
+                capped[blocks, row, :-1], capped[blocks, row, -1] = limited, limited.max(axis=1)
+        totals += self._within_caps(capped) + self.unsold + self.market.stock * shadows[:, None]
+        return totals[:, -1], totals[:, :-1]
+
+    def lagrangians_at(self, shadows: Floats, price: float, net_prices: Floats) -> Floats:
+        """(shadows,) for a policy with this static price and only these upsell prices."""
+        chance, base = self.offer(np.append(price, net_prices)[:, None, None])
+        gains = np.maximum(base - shadows[:, None, None, None] * chance, 0)
+        best = gains[:, 1:].max(axis=1)
+        best[..., 0] = gains[:, 0, :, 0]
+        free = np.tensordot(best, self._free_offers)
+        capped = self._within_caps(best[..., list(self.caps)].swapaxes(0, 1))
+        return free + capped + self.unsold + self.market.stock * shadows
+
+    @cached_property
+    def _free_offers(self) -> Floats:
+        """`offers` without the audiences in `caps`."""
+        return self.offers * ~np.isin(np.arange(self.offers.shape[1]), list(self.caps))
+
+    def _within_caps(self, gains: Floats) -> Any:
+        """The total of gains (blocks, ..., caps), when limited offers go to the best blocks."""
+        total = 0.0
+        for column, (audience, cap) in enumerate(self.caps.items()):
+            order = np.argsort(-gains[..., column], axis=0)
+            made = np.minimum(np.cumsum(self.offers[order, audience], axis=0), cap)
+            best = np.take_along_axis(gains[..., column], order, axis=0)
+            total += (np.diff(made, axis=0, prepend=0) * best).sum(axis=0)
+        return total
+
+    def most_per_unit(self, price: float) -> float:
+        """The most that a sale at `price` can gain: the shadow price at which none is worth it."""
+        margins = self._worth * payoff.offer(self.market, price, np.ones(1), 0) + self._credit
+        return max(float(margins.max()), 0.0)
+
+    @cached_property
+    def bound(self) -> float:
+        """The least Lagrangian. No policy earns more, unless a rule pays it."""
+        if not (stock := self.market.stock) or not len(self.levels):
+            return self.unsold
+
+        def lagrangian(shadow: float) -> float:
+            return float(self.lagrangians(np.array([shadow]))[0][0])
+
+        plenty = lagrangian(0.0)
+        if (top := min((plenty - self.unsold) / stock, self.most_per_unit(self.levels[-1]))) <= 0:
+            return plenty
+        precision = 1e-7 * min(top, self.most_per_unit(float(np.median(self.levels))) or top)
+        found = minimize_scalar(lagrangian, bounds=(0, top), options={"xatol": precision})
+        return min(plenty, float(found.fun), lagrangian(top))
+
+
+def may_be_paid(task: Task) -> bool:
+    """Whether a rule's `reward` may be positive, so that the fluid problem bounds nothing.
+
+    Only on a ladder can a rule be asked about every offer.
+    """
+    paying = [each for each in task.rules if overrides(each, "reward")]
+    if not paying or task.limits.ladder is None:
+        return bool(paying)
+    market, limits = task.market, FixedLimits("limits", task.limits)
+    grid = Grid(market, task.limits, None, wide=False)
+    try:
+        problem = DiscreteProblem(market, task.states, [limits, *paying], grid, None, Commitment())
+    except UpsellError:
+        return True
+    for table in (each.amounts["reward"] for each in problem.rules.probed):
+        # Between reviews, an offer earns its difference from the bare announcement.
+        most = np.minimum(table.announcement[..., :1], 0) if market.season.reviews else 0
+        if (table.announcement > most).any() or (table.upsell > most).any():
+            return True
+    return False

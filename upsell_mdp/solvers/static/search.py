@@ -1,7 +1,8 @@
 """The array solvers' search for the static price and discount.
 
-1. The fluid LP bounds each candidate. Those that cannot beat the best so far are skipped.
-2. The MDP values the rest of a coarse scan, or of all candidates if there is a ladder.
+1. The fluid bound ranks the candidates. Those that cannot beat the best so far are skipped.
+2. The MDP values the rest: all the rungs of a ladder, all the corners that discrete reservation
+   prices make, or else a coarse scan.
 3. Trust-region steps climb the scan's best peaks. The discount is then scanned finely at the best
    price, since a coupon that is never used makes a flat edge that hides small gains.
 
@@ -9,6 +10,8 @@ A point is (announced price, deepest amount off). With a dynamic price, the firs
 at the highest price of the grid.
 """
 
+import functools
+import heapq
 import itertools
 import math
 from collections.abc import Callable, Iterable
@@ -20,14 +23,19 @@ from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import Commitment, deepest_multiple
 from upsell_mdp.solvers.encoder import Encoder
-from upsell_mdp.solvers.static.fluid import FluidBound
+from upsell_mdp.solvers.static.bound import StaticBound, shadow_price
+from upsell_mdp.solvers.static.corners import corners
+from upsell_mdp.solvers.static.fluid import Fluid, may_be_paid
 from upsell_mdp.solvers.static.record import ConvexSolves
 from upsell_mdp.solvers.static.trust_region import TrustRegion
 
 _SCAN_ACCURACY = 4e-3
 _MARGIN = 3 * _SCAN_ACCURACY  # a scanned point this far below the best may lead to a better one
+_FINE_MARGIN = 3e-4
 _MOST_PEAKS = 3
 _TIE = 1e-12
+_ROUNDING = 1e-9  # a bound this close to the best rules nothing out
+_FEW_CORNERS, _MOST_CORNERS, _NEAR_ATOMS = 300, 2000, 150
 _FINE_SCAN = np.concatenate([[0, 0.015, 0.04], np.linspace(0.08, 1, 13)])
 
 Point = tuple[float, float]
@@ -37,46 +45,86 @@ class StaticSearch:
     """`evaluate` gives the MDP's value under a commitment, or -inf if it cannot be kept."""
 
     def __init__(self, encoder: Encoder, evaluate: Callable[[Commitment], float]) -> None:
-        task, grid = encoder.task, encoder.grid
-        market, states, limits, formulation = (
-            task.market,
-            task.states,
-            task.limits,
-            task.formulation,
-        )
-        self._market, self._limits, self._grid, self._evaluate = market, limits, grid, evaluate
-        self._formulation, self._encoder = formulation, encoder
-        self._deepest = deepest_multiple(formulation) if market.products else 0.0
-        self._axes = [0] * formulation.static_price + [1] * bool(self._deepest)
+        task, market = encoder.task, encoder.task.market
+        self._market, self._limits, self._grid = market, task.limits, encoder.grid
+        self._formulation, self._encoder, self._evaluate = task.formulation, encoder, evaluate
+        self._deepest = deepest_multiple(task.formulation) if market.products else 0.0
+        self._depths = np.unique(task.formulation.discount_multiples or [0]) / (self._deepest or 1)
+        self._axes = [0] * task.formulation.static_price + [1] * bool(self._deepest)
         self._solves = ConvexSolves()
-        self._fluid = FluidBound(market, states, limits, grid, self._solves)
+        self._fluid = Fluid(market, task.states, task.limits)
+        self._shadow = shadow_price(self._fluid, self._solves)
+        self._bounds = None if may_be_paid(task) else StaticBound(self._fluid, self._shadow)
         self._seen: dict[Point, float] = {}
-        self._ruled_out = 0
+        self._ruled_out: set[Point] = set()
+        self._warnings: list[str] = []
 
     def run(self) -> tuple[Commitment, dict[str, Any]]:
-        """The best commitment, and the search's record.
-
-        If the rules allow only some prices at the start, all those of the grid are scanned.
-        """
-        step, openings = self._encoder.task.static_price_step, self._encoder.openings
-        finite = self._limits.ladder is not None
-        prices = self._grid.prices if finite else self._scan_prices()
-        allowed = openings(known := np.union1d(prices, self._grid.prices))
-        announced = allowed if 0 < len(allowed) < len(known) else prices
-        scan = self._scan(announced if self._formulation.static_price else prices[-1:], prices)
-        if not finite and self._axes:
-            self._climb_peaks(scan, prices)
-            if not self._market.rates[:, 0].any() and self._formulation.static_price:
-                self._lower_idle_price()
-        best = self._on_lattice(step) if step else self._best(self._seen)
+        """The best commitment, and the search's record."""
+        if self._limits.ladder is not None:
+            self._scan(self._candidates(self._grid.prices))
+        else:
+            self._search_continuum()
+        best = self._best(self._seen)
+        if step := self._encoder.task.static_price_step:
+            best = self._on_lattice(step)
+        elif tick := self._grid.tick:
+            best = self._on_ticks(best, tick)
         details = {
-            "upper_bound": self._fluid.overall,
-            "shadow_price": self._fluid.shadow_price,
+            **({"upper_bound": self._fluid.bound} if self._bounds else {}),
+            "shadow_price": self._shadow,
             "evaluations": len(self._seen),
-            "ruled_out": self._ruled_out,
+            "ruled_out": len(self._ruled_out - self._seen.keys()),
             **self._solves.details(),
         }
+        details["warnings"] += self._warnings
         return self._commitment(best), details
+
+    def _search_continuum(self) -> None:
+        curves, static = self._market.faded_reservation_prices, self._formulation.static_price
+        atoms = np.unique([atom for curve in curves for atom in curve.atoms])
+        exact = static and all(curve.atoms for curve in curves)
+        few = len(atoms) ** len(self._axes) <= _FEW_CORNERS
+        if exact and few and not self._encoder.task.rules:  # a rule can make any price the best
+            self._scan(self._corners(atoms))
+        if not self._seen:
+            prices = self._scan_prices()
+            self._scan(self._candidates(prices), prices)
+            if self._axes:
+                self._climb_peaks(list(self._seen), prices)
+            if static and len(atoms):
+                self._try_nearest_corners(atoms, exact)
+        if static and not self._market.rates[:, 0].any():
+            self._lower_idle_price()
+
+    def _corners(self, atoms: Floats, near: Point | None = None) -> list[Point]:
+        """All of them, or those of the atoms that are nearest to the prices of one point."""
+        depths = np.union1d([0], self._depths if self._deepest else []).tolist()
+        price, amount = near or (0.0, 0.0)
+        most = _NEAR_ATOMS if near and self._deepest else None
+        lines = [atoms[np.argsort(np.abs(atoms - price + d * amount))[:most]] for d in depths]
+        found = corners(lines, depths, self._limits)
+        order = np.argsort(np.abs(found - (price, amount)).sum(axis=1))
+        return [(price, amount) for price, amount in found[order].tolist()]
+
+    def _try_nearest_corners(self, atoms: Floats, exact: bool) -> None:
+        """Value the corners that may beat the best point, from there outwards."""
+        most = len(self._seen) + (_MOST_CORNERS if exact else _FEW_CORNERS // 10)
+        complete = len(atoms) <= _NEAR_ATOMS or not self._deepest
+        best = self._revenue(centre := self._best(self._seen))
+        for point in self._corners(atoms, centre):
+            if self._rules_out(point, best):
+                self._ruled_out.add(point)
+            elif len(self._seen) < most:
+                best = max(best, self._revenue(point))
+            else:
+                complete = False
+                break
+        if exact and not complete:
+            self._warnings.append(
+                f"The reservation prices take {len(atoms):,} values, too many to try every static "
+                "price and discount. The best found is not proven best; on a price_ladder it is."
+            )
 
     def _scan_prices(self) -> Floats:
         prices = self._grid.adapted(_SCAN_ACCURACY)
@@ -86,9 +134,8 @@ class StaticSearch:
 
     def _commitment(self, point: Point) -> Commitment:
         price = point[0] if self._formulation.static_price else None
-        return Commitment(
-            price, point[1] / (self._deepest or 1) if deepest_multiple(self._formulation) else None
-        )
+        discount = _tidy(point[1] / (self._deepest or 1))
+        return Commitment(price, discount if deepest_multiple(self._formulation) else None)
 
     def _revenue(self, point: Iterable[float]) -> float:
         price, amount = map(float, point)
@@ -104,50 +151,66 @@ class StaticSearch:
         tied = (point for point, value in values.items() if value >= top - _TIE * abs(top))
         return min(tied, key=lambda point: (point[1] > 0, point))
 
-    def _bound(self, point: Point) -> float:
-        if not self._formulation.static_price:
-            return self._fluid.overall
-        multiples = self._formulation.discount_multiples
-        net = (
-            None
-            if multiples is None
-            else point[0] - point[1] * np.array(multiples) / (self._deepest or 1)
-        )
-        return self._fluid.at(point[0], net)
+    def _bound(self, price: float, amount: float | None) -> float:
+        """The most that a point can earn. None stands for any amount off."""
+        if self._bounds is None or not self._formulation.static_price:
+            return math.inf
+        if amount is None or self._formulation.discount_multiples is None:
+            return self._bounds.at(price, None)
+        return self._bounds.at(price, price - amount * self._depths)
 
-    def _scan(self, announced: Floats, levels: Floats) -> list[Point]:
-        """Value the candidates, most promising first, until the bound rules out the rest."""
+    def _rules_out(self, point: Point, best: float, margin: float = _ROUNDING) -> bool:
+        """Whether the bound at `point` is below `best` by more than this share of it."""
+        return self._bound(*point) < best - margin * abs(best)
+
+    def _candidates(self, levels: Floats) -> set[Point]:
+        """Every price of `levels` with every discount that leads to another.
+
+        If the rules allow only some prices at the start, all those of the grid are taken.
+        """
+        static, limits = self._formulation.static_price, self._limits
+        allowed = self._encoder.openings(known := np.union1d(levels, self._grid.prices))
+        announced = (
+            (allowed if 0 < len(allowed) < len(known) else levels) if static else levels[-1:]
+        )
         candidates = {(float(price), 0.0) for price in announced}
-        if self._deepest:
-            tops = (
-                announced
-                if self._formulation.static_price or self._limits.ladder is None
-                else levels
-            )
-            for top, level in itertools.product(tops.tolist(), levels.tolist()):
-                price = top if self._formulation.static_price else float(announced[0])
-                if (amount := top - level) > 0 and self._limits.admit(top, level):
-                    candidates.add((price, amount))
-                elif amount > 0 and self._limits.ladder is None:
-                    candidates.add((price, float(self._limits.deepest_discount(top))))
-        ranked = sorted(((self._bound(point), point) for point in candidates), reverse=True)
-        best = -math.inf
-        for count, (bound, point) in enumerate(ranked):
-            if bound < best - _MARGIN * abs(best):
-                self._ruled_out = len(ranked) - count
-                break
-            best = max(best, self._revenue(point))
-        return list(self._seen)
+        tops = announced if static or limits.ladder is None else levels
+        for top in tops.tolist() if self._deepest else ():
+            price = top if static else float(announced[0])
+            admitted = limits.admit(top, lower := levels[levels < top])
+            candidates.update((price, top - level) for level in lower[admitted].tolist())
+            if limits.ladder is None and not admitted.all():
+                candidates.add((price, float(limits.deepest_discount(top))))
+        return candidates
+
+    def _scan(self, candidates: Iterable[Point], levels: Floats | None = None) -> None:
+        """Value the candidates, most promising first, until the bound rules out the rest.
+
+        With `levels`, each stands for the range of points that are nearer to it than to the next.
+        """
+        margin, best = _ROUNDING if levels is None else _MARGIN, -math.inf
+        by_price = functools.cache(lambda price: self._bound(price, None))
+        queue = sorted((-by_price(point[0]), False, point) for point in candidates)
+        while queue and -queue[0][0] >= best - margin * abs(best):
+            _, refined, point = heapq.heappop(queue)
+            if not refined:
+                heapq.heappush(queue, (-self._bound(*point), True, point))
+            elif all(self._rules_out(each, best) for each in _cell(point, levels)):
+                self._ruled_out.add(point)
+            else:
+                best = max(best, self._revenue(point))
+        self._ruled_out.update(point for *_, point in queue)
 
     def _climb_peaks(self, scan: list[Point], levels: Floats) -> None:
         top = max(float(levels[-1]), *(price for price, _ in scan))
-        gaps = np.diff(levels, prepend=levels[0], append=levels[-1])
 
         def spacing(price: float) -> float:
-            return float(np.interp(price, levels, np.maximum(gaps[:-1], gaps[1:]))) or 0.01 * top
+            return _spacing(price, levels) or 0.01 * top
 
         def climber(axes: list[int]) -> TrustRegion:
-            return TrustRegion(self._limits, top, axes, self._revenue, self._solves)
+            finest = 2 * self._grid.tick if self._grid.tick else 1e-8 * top
+            smooth = all(curve.is_smooth for curve in self._market.reservation_prices)
+            return TrustRegion(self._limits, top, axes, self._revenue, self._solves, finest, smooth)
 
         if self._formulation.static_price:
             along_edge = climber([0])
@@ -163,7 +226,9 @@ class StaticSearch:
         line = [
             (price, each) for each in np.unique([amount, *(max(reach, 0) * _FINE_SCAN)]).tolist()
         ]
-        for point in self._peaks(line, 1, 3e-4):
+        best = self._seen[price, amount]
+        line = [each for each in line if not self._rules_out(each, best, _FINE_MARGIN)]
+        for point in self._peaks(line, 1, _FINE_MARGIN):
             if point[1] not in (0, amount):
                 region.climb(np.array(point), min(spacing(price) / 6, point[1] / 2))
 
@@ -197,6 +262,21 @@ class StaticSearch:
         ]
         return sorted(peaks, key=self._revenue, reverse=True)[:_MOST_PEAKS]
 
+    def _on_ticks(self, point: Point, tick: float) -> Point:
+        """The best of the nearest points whose price and discount are whole ticks."""
+        sides = [
+            {_tidy(whole(round(x / unit, 6)) * unit) for whole in (math.floor, math.ceil)}
+            if axis in self._axes
+            else {x}
+            for axis, (x, unit) in enumerate(zip(point, [tick, tick * self._deepest], strict=True))
+        ]
+        near = [
+            (price, amount)
+            for price, amount in itertools.product(*sides)
+            if self._limits.admit(price, price - amount) or not self._formulation.static_price
+        ]
+        return self._best([each for each in near if self._revenue(each) > -math.inf] or [point])
+
     def _on_lattice(self, step: float) -> Point:
         """The best multiples of `step`, by a walk from each good peak."""
         units = np.array([step, step * (self._deepest or 1)])
@@ -228,3 +308,23 @@ class StaticSearch:
                 f"The price limits leave no multiple of the static price step {step:g}."
             )
         return self._best(found)
+
+
+def _tidy(amount: float) -> float:
+    """0.3 for 0.30000000000000004."""
+    return float(f"{amount:.14g}")
+
+
+def _spacing(price: float, levels: Floats) -> float:
+    """The wider of the gaps between `levels` on either side of a price."""
+    gaps = np.diff(levels, prepend=levels[0], append=levels[-1])
+    return float(np.interp(price, levels, np.maximum(gaps[:-1], gaps[1:])))
+
+
+def _cell(point: Point, levels: Floats | None) -> list[Point]:
+    """`point`, then the sides and corners of the range that it stands for among `levels`."""
+    if levels is None:
+        return [point]
+    price, net = point[0], point[0] - point[1]
+    sides = (x + _spacing(x, levels) * np.array([0, -0.5, 0.5]) for x in (price, net))
+    return [(p, max(p - n, 0)) for p, n in itertools.product(*np.maximum(list(sides), 0).tolist())]
