@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint benchmark study
+.PHONY: run test lint docs notebooks benchmark study
 
 run: .venv/installed  ## Solve an example and confirm it with both solvers
 	$(BIN)/upsell-mdp solve --example dissimilar
@@ -14,6 +14,13 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-dev  ## The manual as a site, in build/docs. A broken link fails it.
+	rm -rf build/docs docs/api
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site docs build/docs
+
+notebooks: .venv/installed-dev  ## Refresh the results that the notebooks show in the repository
+	$(BIN)/python -m tests.notebooks
 
 benchmark: .venv/installed-dev  ## All of them, or some: make benchmark ONLY="medium large"
 	$(BIN)/python -m tests.benchmarks $(ONLY)
