@@ -5,7 +5,11 @@ from upsell_mdp import Constraint, Limits
 
 @dataclass(frozen=True)
 class MaxDiscount(Constraint):
-    """No discount is larger than this amount."""
+    """No discount is larger than this amount.
+
+    Attributes:
+        amount: The most money off.
+    """
 
     amount: float
 
@@ -16,7 +20,11 @@ class MaxDiscount(Constraint):
 
 @dataclass(frozen=True)
 class MaxDiscountFraction(Constraint):
-    """No discount is larger than this share of the announced price."""
+    """No discount is larger than this share of the announced price.
+
+    Attributes:
+        fraction: From 0 to 1.
+    """
 
     fraction: float
 

@@ -10,6 +10,9 @@ class MaxDiscountedSales(Constraint):
     """At most so many accepted offers carry a discount.
 
     The memory is the number of discounted sales so far.
+
+    Attributes:
+        count: The number of such sales in the season.
     """
 
     count: int

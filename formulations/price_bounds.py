@@ -5,7 +5,11 @@ from upsell_mdp import Constraint, Limits
 
 @dataclass(frozen=True)
 class MinPrice(Constraint):
-    """No price offered, after any discount, is below this."""
+    """No price offered, after any discount, is below this.
+
+    Attributes:
+        price: The lowest net price.
+    """
 
     price: float
 
@@ -16,7 +20,11 @@ class MinPrice(Constraint):
 
 @dataclass(frozen=True)
 class MaxPrice(Constraint):
-    """No price offered is above this."""
+    """No price offered is above this.
+
+    Attributes:
+        price: The highest announced price.
+    """
 
     price: float
 

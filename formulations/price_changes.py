@@ -12,6 +12,9 @@ class MaxPriceChanges(Constraint):
     """The announced price changes at most so often. The opening price is free.
 
     The memory is the last announced price and the number of changes so far.
+
+    Attributes:
+        count: The number of changes in the season.
     """
 
     count: int

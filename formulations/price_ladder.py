@@ -6,7 +6,11 @@ from upsell_mdp import Constraint, InputError, Limits
 
 @dataclass(frozen=True)
 class PriceLadder(Constraint):
-    """Announced and upsell prices both come from this list."""
+    """Announced and upsell prices both come from this list.
+
+    Attributes:
+        prices: One or more, in any order.
+    """
 
     prices: Sequence[float]
 

@@ -12,6 +12,9 @@ class ReviewPeriods(Constraint):
 
     In a season stated in days, they are days, and the review is at the start of each.
     The memory is the last announced price.
+
+    Attributes:
+        periods: The periods, or days, of the reviews. The opening price needs none.
     """
 
     periods: Collection[int]

@@ -10,7 +10,11 @@ class UpsellError(Exception):
 
 
 class InputError(UpsellError, ValueError):
-    """A problem, file or argument is wrong. `faults` lists everything found."""
+    """A problem, file or argument is wrong.
+
+    Attributes:
+        faults: A message for each fault that was found.
+    """
 
     def __init__(self, *faults: str) -> None:
         super().__init__(*faults)
@@ -20,7 +24,11 @@ class InputError(UpsellError, ValueError):
         return "\n".join(self.faults)
 
     def within(self, source: object) -> "InputError":
-        """The same faults, each prefixed with the file or place it was found in."""
+        """The same faults, each prefixed with the file or place it was found in.
+
+        Args:
+            source: That file or place.
+        """
         return InputError(*(f"{source}: {fault}" for fault in self.faults))
 
 

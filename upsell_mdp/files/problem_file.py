@@ -21,7 +21,19 @@ MAX_BYTES = 20_000_000
 
 
 def load_problem(path: PathLike, *, encoding: str | None = None) -> Problem:
-    """Read and check a problem file. Give `encoding` only if an error asks for it."""
+    """Read and check a problem file, with any catalogue that it names. No code is run.
+
+    Args:
+        path: The TOML file, which may be compressed.
+        encoding: The text's encoding, such as "cp1251". Give it only if an error asks for it.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        InputError: If the file cannot be read, or is from a newer release; otherwise with every
+            fault that it has.
+    """
     data = read_keys(path, encoding)
     try:
         return Problem(**data)
@@ -93,7 +105,22 @@ def example_summaries() -> dict[str, str]:
 
 
 def load_example(name: str) -> Problem:
-    """One of the bundled problems; `upsell-mdp list` shows them."""
+    """One of the bundled problems.
+
+    Args:
+        name: Such as "dissimilar", "similar" or "season". `upsell-mdp list` shows them all.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        InputError: If there is no such example.
+
+    Example:
+        >>> problem = load_example("dissimilar")
+        >>> problem.horizon, problem.promotional.stock, problem.regular[0].name
+        (20, 5, 'shirt')
+    """
     if name not in (known := example_summaries()):
         raise InputError(f'There is no example "{name}". {suggestion(name, known)}')
     with resources.as_file(resources.files("upsell_mdp.examples") / f"{name}.toml") as path:
@@ -113,7 +140,17 @@ def to_table(node: Any) -> Any:
 
 
 def save_problem(problem: Problem, path: PathLike, *, comment: str = "") -> None:
-    """Write `problem` as a problem file, under an optional heading `comment`."""
+    """Write a problem file for `load_problem`, whole or not at all.
+
+    Args:
+        problem: The problem. What is at its default is left out.
+        path: The TOML file.
+        comment: Text to head the file with, as comment lines.
+
+    Raises:
+        InputError: If the file cannot be written, or the problem has what a file cannot name: a
+            SciPy distribution, a constraint that is not installed, or two of one kind.
+    """
     table = {"format_version": FORMAT_VERSION, **to_table(problem)}
     settings: dict[str, Any] = {}
     for constraint in table.pop("constraints", []):

@@ -50,7 +50,15 @@ class Cost:
     seconds: float = 0.0
 
     def require(self, what: str, advice: str) -> None:
-        """Refuse `what` if it is past either limit, with `advice` on what to change."""
+        """Refuse work of this cost if it is past the limit on memory or on time.
+
+        Args:
+            what: The work, as the subject of the message.
+            advice: A sentence on what to change.
+
+        Raises:
+            TooLargeError: If it is past either limit.
+        """
         require_memory(self.memory, what, advice)
         if self.seconds > MAX_SECONDS:
             raise TooLargeError(

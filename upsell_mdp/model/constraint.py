@@ -18,36 +18,42 @@ _SLACK = 1e-12  # relative; a price computed as a difference may miss a limit by
 
 @dataclass(frozen=True)
 class Offer:
-    """The terms for one shopper, and the situation in which they are offered."""
+    """The terms for one shopper, and the situation in which they are offered.
+
+    Attributes:
+        price: The announced price.
+        discount: The amount off the announced price; 0 unless this is an upsell offer.
+        net_price: What the shopper would pay.
+        product: The regular product just bought, or None for the announcement itself.
+        period: The period, counted from 1. With `review_days`, each review starts one.
+        periods_left: The periods left, this one included.
+        day: The day of the season, counted from 1; None unless the problem is stated in days.
+        days_left: The days left, a whole number in the first period of a day; None likewise.
+        stock: The promotional units on hand at the start of the period.
+        regular_stock: The units of each limited regular product at the start of the period.
+    """
 
     price: float
-    """The announced price."""
     discount: float
-    """The amount off the announced price; 0 unless this is an upsell offer."""
     net_price: float
-    """What the shopper would pay."""
     product: str | None
-    """The regular product just bought, or None for the announcement itself."""
     period: int
-    """The period of the season, counted from 1. With `review_days`, each review starts one."""
     periods_left: int
-    """The periods left, this one included."""
     day: int | None
-    """The day of the season, counted from 1, if the problem is stated in days."""
     days_left: float | None
-    """The days left, a whole number in the first period of a day, if it is stated in days."""
     stock: int
-    """The promotional units on hand at the start of the period."""
     regular_stock: Mapping[str, int]
-    """The units of each limited regular product at the start of the period."""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What came of an offer."""
+    """What came of an offer.
+
+    Attributes:
+        sold: Whether a promotional unit was sold.
+    """
 
     sold: bool
-    """Whether a promotional unit was sold."""
 
 
 @dataclass(frozen=True)
@@ -98,12 +104,21 @@ class Limits:
         return min(self.max_price, max(self.ladder or [math.inf]))
 
     def deepest_discount(self, price: Any) -> Floats:
-        """The most that may be taken off `price`."""
+        """The most money that may be taken off a price.
+
+        Args:
+            price: An announced price, or an array of them.
+        """
         cap = np.minimum(self.max_discount, self.max_discount_fraction * price)
         return np.minimum(cap, price - self.min_price)
 
     def admit(self, price: Any, net_price: Any) -> Bools:
-        """Whether each pair of announced price and net price is within the limits."""
+        """Whether each pair of announced price and net price is within the limits.
+
+        Args:
+            price: An announced price, or an array of them.
+            net_price: What the shopper would pay. It is broadcast against `price`.
+        """
         slack = _SLACK * price
         discount = price - net_price
         within = (discount >= -slack) & (discount <= self.deepest_discount(price) + slack)
@@ -127,6 +142,9 @@ class Constraint:
     Every method must depend on its arguments alone. The package watches which fields of `offer`
     it reads, and reuses each answer wherever those fields are the same.
 
+    Attributes:
+        initial_memory: The memory at the start of the season: anything hashable.
+
     Example:
         >>> class NoLateDiscount(Constraint):
         ...     def allows(self, memory, offer):
@@ -134,7 +152,6 @@ class Constraint:
     """
 
     initial_memory: ClassVar[Hashable] = None
-    """The memory at the start of the season."""
 
     @property
     def name(self) -> str:

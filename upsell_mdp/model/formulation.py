@@ -11,19 +11,20 @@ class Formulation:
 
     Subclass it and set the attributes. Solvers look at these alone, never at the name.
 
-    >>> class DynamicPriceOneCoupon(Formulation):
-    ...     discount_multiples = (0, 1)
+    Attributes:
+        static_price: Whether one announced price is chosen for the whole season.
+        discount_multiples: None if any discount may be offered. Otherwise one static discount is
+            chosen for the whole season, and each upsell offer carries one of these multiples of it.
+        constraints: Rules that are part of the formulation. They apply beside the problem's own.
+
+    Example:
+        >>> class DynamicPriceOneCoupon(Formulation):
+        ...     discount_multiples = (0, 1)
     """
 
     static_price: bool = False
-    """Whether one announced price is chosen for the whole season."""
-
     discount_multiples: Sequence[float] | None = None
-    """None if any discount may be offered. Otherwise one static discount is chosen for the whole
-    season, and each upsell offer carries one of these multiples of it."""
-
     constraints: Sequence[Constraint] = ()
-    """Rules that are part of the formulation. They apply beside the problem's own."""
 
     @property
     def name(self) -> str:

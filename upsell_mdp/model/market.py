@@ -120,7 +120,11 @@ class Market:
         return self.duration // len(self.rates)
 
     def interval(self, periods_left: Any) -> Any:
-        """The row of `rates` in force at the start of the period with `periods_left`."""
+        """The row of `rates` in force at the start of a period.
+
+        Args:
+            periods_left: The periods left, that one included: a number, or an array.
+        """
         return self.season.elapsed(periods_left) % len(self.rates)
 
     def offer_rates(self, periods_left: int | None = None) -> Floats:

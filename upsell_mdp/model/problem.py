@@ -140,13 +140,30 @@ _Periods = Annotated[int | None, _optional(checks.whole, low=1, high=MAX_PERIODS
 
 
 class Segment(Part):
-    """A group of shoppers, and the distribution of what they would pay at most.
+    """A group of shoppers, and the distribution of their reservation prices.
 
-    >>> Segment(share=0.3, distribution="weibull", shape=2, scale=100).curve
-    Weibull(shape=2.0, scale=100.0)
+    A shopper buys if the price is no more than their reservation price. Give the parameters that
+    the distribution takes, and no others.
 
-    `distribution` may also be any SciPy distribution, without further parameters. A "table" takes
-    `prices` and `accept`, P(reservation price >= price), and a "sample" takes stated `prices`.
+    Attributes:
+        share: The probability that a shopper for the product is of this segment, the paper's q. A
+            lone segment needs none, nor do promotional ones that follow from an `overlap`.
+        distribution: "weibull", "gamma", "lognormal", "exponential", "uniform", "logistic",
+            "normal" (truncated at 0), "table" or "sample"; or any SciPy distribution.
+        shape: Of a Weibull, gamma or lognormal distribution, as in SciPy.
+        location: Of a logistic or normal distribution, in money.
+        scale: In money, for every continuous family but the uniform.
+        low: The lower end of a uniform distribution.
+        high: Its upper end.
+        prices: A table's prices, rising, or a sample's stated reservation prices.
+        accept: For each price of a table, P(reservation price >= price).
+
+    Raises:
+        InputError: If a parameter is missing, out of range or not the distribution's.
+
+    Example:
+        >>> Segment(share=0.3, distribution="weibull", shape=2, scale=100).curve
+        Weibull(shape=2.0, scale=100.0)
     """
 
     share: Annotated[float | None, _optional(checks.number, low=0, high=1)] = None
@@ -186,7 +203,24 @@ class Segment(Part):
 
 
 class Promotional(Part):
-    """The product to be priced: limited stock, sold directly and through upsell offers."""
+    """The product to be priced: limited stock, sold directly and through upsell offers.
+
+    Attributes:
+        name: Its name in logs, surveys and pictures.
+        stock: The opening units. They are not replenished.
+        arrival: With `horizon`: the probability in a period of a shopper for it, the paper's
+            lambda_P. A number, or a list from the first period.
+        visits_per_day: With `days`: the mean shoppers for it a day. A number, or a list by day.
+        salvage: Money for each unit left at the end; negative for a cost of disposal.
+        holding_cost: Money per unit on hand and period or, with `days`, per unit and day.
+        unit_cost: Money paid on each sale.
+        valuation_factor: What every reservation price for it is multiplied by. A number, or a list
+            by period or day.
+        segments: One or more `Segment` objects.
+
+    Raises:
+        InputError: With every field that is missing or out of range.
+    """
 
     name: Annotated[str, PlainValidator(_name)] = "promotional"
     stock: Annotated[int, _checked(checks.whole, high=MAX_STOCK)]
@@ -200,7 +234,24 @@ class Promotional(Part):
 
 
 class Regular(Part):
-    """A product at a fixed price, whose buyers are then offered the promotional product."""
+    """A product at a fixed price, whose buyers are then offered the promotional product.
+
+    Attributes:
+        name: The key of its discount in every result.
+        price: Its price all season, the paper's r.
+        arrival: With `horizon`: the probability in a period of a shopper for it, the paper's
+            lambda_R. A number, or a list from the first period.
+        visits_per_day: With `days`: the mean shoppers for it a day. A number, or a list by day.
+        stock: Its opening units; None for unlimited. A limited stock multiplies the states.
+        offer_cost: Money paid for each upsell offer to its buyers, taken or not. If that is
+            positive, the offer may be withheld.
+        overlap: The paper's delta. Row i, column j is the probability of promotional segment j,
+            given this product's segment i. With one promotional segment it may be left out.
+        segments: One or more `Segment` objects, with reservation prices for this product.
+
+    Raises:
+        InputError: With every field that is missing or out of range.
+    """
 
     name: Annotated[str, PlainValidator(_name)]
     price: Annotated[float, _checked(checks.number, low=0)]
@@ -215,12 +266,30 @@ class Regular(Part):
 class Problem(Part):
     """A season, a promotional product, any number of regular products, and constraints.
 
-    Parts may be given as objects or as plain dicts, and `constraints` as a list of `Constraint`
-    objects or as the file format's table.
+    The fields are the keys of a problem file, and dicts may stand for the parts. It is immutable:
+    `replace` and `constrained` make checked copies.
 
-    >>> Problem(horizon=10, promotional={"stock": 2, "arrival": 0.3, "segments": [
-    ...     {"distribution": "exponential", "scale": 40}]}).periods
-    10
+    Attributes:
+        horizon: The season in periods, the paper's T, with at most one shopper in each.
+        days: The season in days, in place of `horizon`. Visits are then a Poisson stream.
+        periods_per_day: How finely a day is cut. By default the package chooses.
+        review_days: With `days`: the days between reviews, or the list of review days from day 1.
+            The price and every discount then hold from one review to the next.
+        discount_factor: What money counts for one period later or, with `days`, one day later.
+        promotional: The `Promotional` product.
+        regular: The `Regular` products.
+        constraints: `Constraint` objects, or a dict like the file's `[constraints]` table.
+        fitted: For a problem from `fit`, the `prices` (low, high) in the data and the fit's
+            `cautions`. They give warnings, and change no result.
+
+    Raises:
+        InputError: With every field that is missing, out of range or at odds with another.
+
+    Example:
+        >>> shoppers = [{"distribution": "exponential", "scale": 40}]
+        >>> scarf = {"stock": 2, "arrival": 0.3, "segments": shoppers}
+        >>> Problem(horizon=10, promotional=scarf, constraints={"max_price": 60}).periods
+        10
     """
 
     horizon: _Periods = None
@@ -261,7 +330,14 @@ class Problem(Part):
         return Season(days * (self.periods_per_day or choose_periods_per_day(days, visits)), days)
 
     def constrained(self, *constraints: Constraint) -> "Problem":
-        """A copy with further constraints."""
+        """A copy with further constraints.
+
+        Args:
+            *constraints: `Constraint` objects, to hold beside the problem's own.
+
+        Raises:
+            InputError: If one is not a `Constraint`.
+        """
         return self.replace(constraints=(*self.constraints, *constraints))
 
 

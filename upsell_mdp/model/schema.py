@@ -45,7 +45,14 @@ class Part(BaseModel, metaclass=_PlainFaults):
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some fields changed."""
+        """A checked copy with some fields changed.
+
+        Args:
+            **changes: The new values, by field.
+
+        Raises:
+            InputError: As the constructor does.
+        """
         fields = {name: getattr(self, name) for name in type(self).model_fields}
         return type(self)(**(fields | changes))
 

@@ -105,10 +105,20 @@ def acceptance(
     product: str | None = None,
     after: Iterable[str] | None = None,
 ) -> Axes:
-    """The fitted and the observed share who buy `product`, by default the promotional one.
+    """The fitted and the observed share of offers that are accepted, by price.
 
-    `after` lists the audiences by the product they had bought, with "" for direct shoppers.
-    By default those with the most offers are drawn.
+    Args:
+        fit: The result of `fit`.
+        ax: Where to draw. By default on a new figure.
+        product: What was offered. By default the promotional product.
+        after: The audiences, by the product that they had bought, with "" for direct shoppers. By
+            default the four with the most offers.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the data have no such product or audience.
     """
     table = _checked(fit).acceptance()
     product = table["product"].iloc[0] if product is None else product

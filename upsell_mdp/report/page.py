@@ -37,11 +37,29 @@ def write_report(
     full: bool = False,
     source: Sequence[str] = ("FILE",),
 ) -> Report:
-    """Solve `problem` as `solve` does, and write the recommendation and its evidence to `path`.
+    """Solve a problem, and write the recommendation and its evidence as one web page.
 
     On a large problem the simulation, the comparison and the cross-check are cut down or left
-    out, unless `full` is set. The page then says so, and gives the command for each, with the
-    arguments `source` standing for the problem.
+    out. The page then says so, and gives the command for each.
+
+    Args:
+        problem: As in `solve`.
+        path: The `.html` file. It is written whole or not at all.
+        formulation: As in `solve`.
+        solver: As in `solve`.
+        price_step: As in `solve`.
+        static_price_step: As in `solve`.
+        ignore_purchase_info: As in `solve`.
+        seed: Of the simulations.
+        full: Whether to cut nothing down to save time.
+        source: The arguments that stand for the problem in the commands that the page suggests.
+
+    Returns:
+        A `Report`. A failed check raises no error: see its `status`.
+
+    Raises:
+        InputError: If `path` is not an `.html` file that can be written.
+        UpsellError: As `solve` does.
     """
     formulation, seed = find_formulation(formulation), checks.seed(seed)
     task = Task(problem, formulation, price_step, static_price_step, ignore_purchase_info)

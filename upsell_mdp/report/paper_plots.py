@@ -21,7 +21,18 @@ _FIXED = 4  # Figure 2's caption does not give the stock or the time that is hel
 
 
 def figure_2(ax: Axes | None = None, *, against: str = "time") -> Axes:
-    """The discount rises and then falls, both `against` "time" and against "stock"."""
+    """The paper's Figure 2: the discount rises and then falls, in time left and in stock.
+
+    Args:
+        ax: Where to draw. By default on a new figure.
+        against: "time", with 4 units in stock, or "stock", with 4 periods left.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `against` is neither.
+    """
     if against not in (choices := ("time", "stock")):
         raise InputError(f'against cannot be "{against}". {suggestion(against, choices)}')
     part = Slice.of(_dissimilar(_LEVELS, "dpdd"), most_levels=_LEVELS)
@@ -40,10 +51,18 @@ def figure_2(ax: Axes | None = None, *, against: str = "time") -> Axes:
 
 
 def figure_3(ax: Axes | None = None, *, scales: Sequence[float] = (190, 150)) -> Axes:
-    """With limited regular stock and 20 periods left, the discount region is not monotone.
+    """The paper's Figure 3: with limited regular stock, the discount region is not monotone.
 
-    `scales` are those of the two promotional segments. The caption prints (90, 150), which breaks
-    assumption A3 and gives a discount everywhere. The default is that of the paper's section 4.2.
+    Args:
+        ax: Where to draw. By default on a new figure.
+        scales: Those of the two promotional segments. The caption prints (90, 150), which breaks
+            assumption A3 and gives a discount everywhere. The default is that of section 4.2.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `scales` are not two positive numbers.
     """
     if len(scales := checks.numbers(scales, 0, name="scales")) != 2:
         raise InputError(f"scales must be two numbers, not {len(scales)}.")
@@ -60,9 +79,18 @@ def figure_3(ax: Axes | None = None, *, scales: Sequence[float] = (190, 150)) ->
 
 
 def figure_4(ax: Axes | None = None, *, stock: int = 5) -> Axes:
-    """Under a static price, a discount is offered above a switching curve.
+    """The paper's Figure 4: under a static price, discounts are offered above a switching curve.
 
-    The caption gives neither the price nor the opening `stock`. This is the best price for it.
+    Args:
+        ax: Where to draw. By default on a new figure.
+        stock: The opening units. The caption gives neither them nor the price, which here is the
+            best one for them.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `stock` is not a whole number of at least 1.
     """
     solution = _dissimilar(checks.whole(stock, 1, name="stock"), "spdd")
     ax = discount_region(solution, ax)

@@ -36,7 +36,21 @@ def price(
     regular_stock: RegularStock = None,
     memory: Memory = None,
 ) -> Axes:
-    """The announced price through the season, a line for each level of `stock`."""
+    """The announced price through the season, with a line for each stock level.
+
+    Args:
+        solution: The policy to draw.
+        ax: Where to draw. By default on a new figure.
+        stock: The stock levels to draw. By default up to six, evenly spread.
+        regular_stock: The units of limited regular products, by name. By default the opening ones.
+        memory: What the constraints remember, by name. By default as at the start of the season.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the solution has no such state.
+    """
     part = Slice.of(solution, stock, regular_stock, memory)
     ax = cv.canvas(ax, "Price to announce", part.note)
     return _lines(ax, solution, part, part.price, "Price")
@@ -51,7 +65,22 @@ def discount(
     regular_stock: RegularStock = None,
     memory: Memory = None,
 ) -> Axes:
-    """The discount for the buyers of `product`: by default, those who get the most off."""
+    """The money off for one product's buyers through the season, with a line for each stock level.
+
+    Args:
+        solution: The policy to draw.
+        ax: Where to draw. By default on a new figure.
+        product: The regular product. By default the one whose buyers get the most off.
+        stock: The stock levels to draw. By default up to six, evenly spread.
+        regular_stock: The units of limited regular products, by name. By default the opening ones.
+        memory: What the constraints remember, by name. By default as at the start of the season.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the solution has no such product or state.
+    """
     part = Slice.of(solution, stock, regular_stock, memory)
     if product is None and not solution.problem.regular:
         return cv.blank(cv.canvas(ax, "Discount"), _NO_REGULAR)
@@ -73,7 +102,21 @@ def marginal_value(
     regular_stock: RegularStock = None,
     memory: Memory = None,
 ) -> Axes:
-    """What a sale gives up, V_{t-1}(y) - V_{t-1}(y-1), a line for each level of `stock`."""
+    """The opportunity cost of a sale, V_{t-1}(y) - V_{t-1}(y-1), with a line for each stock level.
+
+    Args:
+        solution: The policy to draw.
+        ax: Where to draw. By default on a new figure.
+        stock: The stock levels to draw. By default up to six, evenly spread.
+        regular_stock: The units of limited regular products, by name. By default the opening ones.
+        memory: What the constraints remember, by name. By default as at the start of the season.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the solution has no such state.
+    """
     part = Slice.of(solution, stock, regular_stock, memory)
     ax = cv.canvas(ax, "What a unit is worth if kept", part.note)
     return _lines(ax, solution, part, part.marginal_value, "Marginal value")
@@ -87,7 +130,21 @@ def discount_region(
     regular_stock: RegularStock = None,
     memory: Memory = None,
 ) -> Axes:
-    """Where the buyers of `product` get a discount; without one, how many products' buyers do."""
+    """A map of the times and stock levels at which an upsell offer carries a discount.
+
+    Args:
+        solution: The policy to draw.
+        ax: Where to draw. By default on a new figure.
+        product: The regular product. By default the map counts the products with a discount.
+        regular_stock: The units of limited regular products, by name. By default the opening ones.
+        memory: What the constraints remember, by name. By default as at the start of the season.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the solution has no such product or state.
+    """
     part = Slice.of(solution, None, regular_stock, memory, most_levels=FINE)
     offered = part.discounted if product is None else part.discounted[[_place(solution, product)]]
     whose = "" if product is None else f" after buying {cv.quoted(product)}"

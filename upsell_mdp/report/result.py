@@ -13,18 +13,27 @@ from upsell_mdp.solution.solution import Solution
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report(Listing):
-    """What `write_report` put on the page. A section that was left out is None."""
+    """What `write_report` put on the page. A section that was left out is None.
+
+    Attributes:
+        solution: The recommended policy.
+        simulation: Its simulated seasons.
+        comparison: What each formulation and constraint is worth.
+        fixed_price_revenue: In place of the comparison: the expected revenue at the opening price
+            all season, with no discount.
+        cross_check: The check by a second solver.
+        findings: Every check that was made: the cross-check's, and a simulation of what it did not
+            cover.
+        omissions: What was left out or cut down and why, under "simulate", "compare" or "check".
+    """
 
     solution: Solution
     simulation: Simulation | None
     comparison: Comparison | None
     fixed_price_revenue: float | None
-    """In place of the comparison: the revenue at the opening price all season, with no discount."""
     cross_check: CrossCheck | None
     findings: tuple[Finding, ...]
-    """Every check that was made: the cross-check's, and a simulation of what it did not cover."""
     omissions: dict[str, str]
-    """What was left out or cut down and why, by command: simulate, compare or check."""
 
     @property
     def failures(self) -> list[Finding]:

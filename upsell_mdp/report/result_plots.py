@@ -22,7 +22,15 @@ _ROUNDING = 1e-8  # of revenue: smaller losses are drawn on a linear scale, so t
 
 
 def comparison(comparison: Comparison, ax: Axes | None = None) -> Axes:
-    """Each formulation's gain over the baseline, with and without purchase information."""
+    """Each formulation's percent gain over the baseline, with and without purchase information.
+
+    Args:
+        comparison: The result of `compare`.
+        ax: Where to draw. By default on a new figure.
+
+    Returns:
+        The axes.
+    """
     table = cv.require(comparison, Comparison).formulations
     ax = cv.canvas(ax, "What flexibility is worth", f"Gain over {comparison.baseline}")
     if table["gain_percent"].isna().all():
@@ -50,6 +58,17 @@ def convergence(
 
     The loss is against continuous prices, or against the best of the grids where the first-order
     solver cannot take the problem. Purchase information is always used.
+
+    Args:
+        solution: Its problem and formulation are solved again.
+        ax: Where to draw. By default on a new figure.
+        price_steps: The steps of the grids, in money. By default six, each half the next.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If a step is not a positive number.
     """
     problem, formulation = cv.require(solution, Solution).problem, solution.formulation
     title, task = "Revenue lost to the price grid", Task(problem, formulation)

@@ -14,8 +14,8 @@ def revenue(simulation: Simulation, ax: Axes | None = None) -> Axes:
     """A histogram of the seasons' revenue, with its mean and the middle 90%.
 
     Args:
-        simulation: What `simulate` returned.
-        ax: The axes to draw on. By default new ones.
+        simulation: The result of `simulate`.
+        ax: Where to draw. By default on a new figure.
 
     Returns:
         The axes.
@@ -36,8 +36,8 @@ def stock_paths(simulation: Simulation, ax: Axes | None = None) -> Axes:
     """The stock through the season: the mean, the middle 90% and a few single seasons.
 
     Args:
-        simulation: What `simulate` returned.
-        ax: The axes to draw on. By default new ones.
+        simulation: The result of `simulate`.
+        ax: Where to draw. By default on a new figure.
 
     Returns:
         The axes.

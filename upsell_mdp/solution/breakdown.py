@@ -37,7 +37,12 @@ class Breakdown(Listing):
 
     @classmethod
     def of(cls, policy: Policy, market: Market) -> "Breakdown":
-        """The breakdown of a policy, from the distribution of the state in every period."""
+        """The breakdown of a policy, from the distribution of the state in every period.
+
+        Args:
+            policy: A solver's tables. `Solution.breakdown` passes its own.
+            market: The market to follow it in.
+        """
         totals = season_totals(policy, market)
         keys = [*_COSTS, *(key for key in totals if key.startswith(RULE))]
         costs = {key.removeprefix(RULE): 0.0 - totals.get(key, 0.0) for key in keys}

@@ -33,6 +33,11 @@ class ArraySolver(Solver):
 
     That includes static formulations, every constraint, `review_days`, and saving.
 
+    Attributes:
+        options: As in `Solver`. It heeds them all.
+        seconds_per_pair: The rough time for one action in one state at one step.
+        exhaustive_for_targets: Whether `meet` needs arrays from which no action is dropped.
+
     Example:
         >>> import numpy as np, upsell_mdp as um
         >>> class Plain(um.ArraySolver):
@@ -44,10 +49,6 @@ class ArraySolver(Solver):
         ...         return np.column_stack(values), np.column_stack(policy)
         >>> round(um.solve(um.load_example("dissimilar"), solver=Plain()).expected_revenue, 1)
         197.4
-
-    Attributes:
-        seconds_per_pair: The rough time for one action in one state at one step.
-        exhaustive_for_targets: Whether `meet` needs arrays from which no action is dropped.
     """
 
     search_accuracy = 2e-5

@@ -23,17 +23,25 @@ _BASELINES = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replication:
-    """Gains are in percent. Print it to see them beside the paper's."""
+    """The paper's study as recomputed. Print it to see its gains, in percent, beside the paper's.
+
+    Attributes:
+        instances: How many were solved.
+        table2: What purchase information gains, by formulation: "average", "max", and "counts" of
+            the instances in [0, 1), [1, 2), ... percent.
+        table3: What the second formulation gains over the first, under keys such as "fs_vs_dpdd":
+            "max", "min" and "average".
+        checks: A finding for each check, with its `name`, `status` and `detail`.
+        static_price_step: The step of static prices and discounts; None if they are continuous.
+        table: The sweep's own table, with a row for each instance and each of the eight variants.
+    """
 
     instances: int
     table2: dict[str, dict[str, Any]]
-    """What purchase information gains, by formulation: `average`, `max` and `counts` by bin."""
     table3: dict[str, dict[str, float]]
-    """What the second formulation of each pair gains over the first: `max`, `min`, `average`."""
     checks: tuple[Finding, ...]
     static_price_step: float | None
     table: pd.DataFrame
-    """The sweep's own table: a row for each instance and each of the eight variants."""
 
     @property
     def passed(self) -> bool:

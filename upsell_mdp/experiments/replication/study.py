@@ -35,12 +35,26 @@ def replicate(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Replication:
-    """Solve the paper's 24,300 instances, or a seeded `sample` of them, for Tables 2 and 3.
+    """Solve the 24,300 instances of the paper's section 6, for its Tables 2 and 3.
 
-    Each is solved under four formulations, with and without purchase information. Then
-    `cross_check` of them are solved again on the toolbox route. `static_price_step=1` gives the
-    whole-number static prices that the paper appears to use. `out`, `workers` and `scheduler` are
-    as in `sweep`.
+    Each is solved under four formulations, with and without purchase information.
+
+    Args:
+        static_price_step: As in `solve`. The paper appears to use 1; by default prices are
+            continuous.
+        sample: How many instances to draw at random. By default all are solved.
+        cross_check: How many of them to solve again with the toolbox.
+        seed: Of those draws.
+        out: As in `sweep`.
+        workers: As in `sweep`.
+        scheduler: As in `sweep`.
+
+    Returns:
+        A `Replication`, which prints its tables beside the published ones.
+
+    Raises:
+        InputError: If an option is wrong, or the step is so large that an instance earns nothing.
+        SolverError: If an instance cannot be solved.
     """
     vary = value_lists()
     size = math.prod(map(len, vary.values()))

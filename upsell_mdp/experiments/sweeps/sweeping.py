@@ -35,24 +35,45 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> pd.DataFrame:
-    """Solve every combination of the values in `vary`, under each formulation.
+    """Solve every combination of some values, under each formulation, on all cores.
 
-    `vary` maps keys of the problem file, such as "regular.shirt.price", to lists of values. A
-    tuple of keys moves together and takes a list of rows. `purchase_info` is "with", "without" or
-    "both". `instances` picks some combinations by their number in the table.
+    Args:
+        problem: The problem that the values change.
+        vary: Lists of values by key of the problem file, such as "regular.shirt.price". A tuple of
+            keys moves together, and takes a list of rows.
+        formulations: One or several, each as in `solve`.
+        purchase_info: "with", "without" or "both".
+        solver: As in `solve`. By default the first-order solver, which takes instances in batches,
+            or the toolbox if that one cannot take the problem.
+        price_step: As in `solve`.
+        static_price_step: As in `solve`.
+        instances: The combinations to solve, by their number in the table. By default all.
+        out: A `.csv`, `.tsv`, `.parquet` or `.xlsx` file for the table. With it, an interrupted
+            sweep resumes when it is run again.
+        workers: The number of processes. By default one a core.
+        scheduler: The address of a Dask scheduler, to work there instead.
 
-    With `out`, the table is also written to that file, and an interrupted sweep resumes when it is
-    run again. The work goes to `workers` processes (by default one a core), or to the Dask
-    cluster at the address `scheduler`. An instance that fails has the reason in its `error` cell.
+    Returns:
+        A DataFrame with a row for each instance, formulation and use of purchase information: the
+        values, `expected_revenue` and the opening terms. A row that could not be solved has the
+        reason under `error`, and a warning counts such rows.
 
-    >>> from upsell_mdp import load_example
-    >>> table = sweep(load_example("dissimilar"), {"promotional.stock": [0, 5]}, ["dpdd", "fs"])
-    >>> table[["promotional.stock", "formulation", "expected_revenue"]].round(1)
-       promotional.stock formulation  expected_revenue
-    0                  0        dpdd               0.0
-    1                  0          fs               0.0
-    2                  5        dpdd             197.4
-    3                  5          fs             194.6
+    Raises:
+        InputError: If a key or an option is wrong, or `out` has the journal of another sweep.
+        UnsupportedError: If the solver would refuse every instance.
+        TooLargeError: If the table would not fit in memory.
+        SolverError: If a worker is lost, or does not receive what was sent.
+
+    Example:
+        >>> from upsell_mdp import load_example
+        >>> problem = load_example("dissimilar")
+        >>> table = sweep(problem, {"promotional.stock": [0, 5]}, ["dpdd", "fs"])
+        >>> table[["promotional.stock", "formulation", "expected_revenue"]].round(1)
+           promotional.stock formulation  expected_revenue
+        0                  0        dpdd               0.0
+        1                  0          fs               0.0
+        2                  5        dpdd             197.4
+        3                  5          fs             194.6
     """
     options = {"price_step": price_step, "static_price_step": static_price_step}
     definition = Definition.of(
