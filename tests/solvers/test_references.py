@@ -1,41 +1,63 @@
 """Every solver against independent answers, closed forms and the paper's examples."""
 
+import json
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 
 import upsell_mdp as um
-from tests.markets import EXPECTED, SOLVERS, alone, reference, weibull
+from tests.markets import EXPECTED, REFERENCE, SOLVERS, alone, reference, weibull
 
-CASES = [
-    (name, key) for name, answers in EXPECTED.items() for key in answers if "ladder" not in name
-]
+ALL_SOLVERS = (*SOLVERS, "quantecon", "lp")
+ANSWERS = {(name, key): each for name, keys in EXPECTED.items() for key, each in keys.items()} | {
+    (f"{folder}/{name}", "dpdd"): answer
+    for folder in ("seasons", "wider")
+    for name, answer in json.loads((REFERENCE / folder / "expected.json").read_text()).items()
+}
+REFUSED = {
+    "first-order": ("markdown", "coupons", "seasons/", "change-", "one-", "sell-", "clearance"),
+    "lp": ("limited-regular dpdd", "limited-regular-static dpdd", "shop-60"),
+}
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize(("name", "key"), CASES)
+@pytest.mark.parametrize("solver", ALL_SOLVERS)
+@pytest.mark.parametrize(("name", "key"), ANSWERS)
 def test_reference_answers(name, key, solver):
+    """Every reference problem on every solver. What a solver refuses is listed, and checked."""
     formulation, _, blind = key.partition("-")
-    solution = um.solve(
-        reference(name), formulation, solver=solver, ignore_purchase_info=bool(blind)
+    problem, expected = um.load_problem(REFERENCE / f"{name}.toml"), ANSWERS[name, key]
+    solving = partial(
+        um.solve, problem, formulation, solver=solver, ignore_purchase_info=bool(blind)
     )
-    expected, exact = EXPECTED[name][key], solver == "first-order"
+    if any(word in f"{name} {key}" for word in REFUSED.get(solver, ())):
+        with pytest.raises((um.UnsupportedError, um.TooLargeError), match=solver):
+            solving()
+        return
+    solution = solving()
+    if "at_least" in expected:
+        assert solution.expected_revenue == pytest.approx(expected["at_least"], rel=1e-4)
+        bound = solution.details["thinning_loss_bound"]
+        assert expected["at_least"] <= solution.expected_revenue + bound
+        return
+    exact = solver == "first-order"
     accuracy = (1e-7 if key == "dpdd" else 1e-6) if exact else (1e-3 if blind else 1e-4)
+    if any(each.limits.ladder for each in problem.constraints):
+        accuracy = 1e-9
     assert solution.expected_revenue == pytest.approx(expected["expected_revenue"], rel=accuracy)
     if "price" in expected:
         within = expected["price"] * ((2e-6 if key == "dpdd" else 1e-4) if exact else 5e-3)
         assert solution.price == pytest.approx(expected["price"], abs=within)
-        assert solution.discounts == pytest.approx(
-            expected.get("discounts", solution.discounts), abs=within
-        )
+        if "discounts" in expected:
+            assert solution.discounts == pytest.approx(expected["discounts"], abs=within)
     if formulation in ("spsd", "fs"):
         assert solution.static_discount == pytest.approx(
             expected.get("static_discount", 0), abs=0.01
         )
 
 
-@pytest.mark.parametrize("encoding", ["auto", "joint", "stages"])
+@pytest.mark.parametrize("encoding", ["joint", "stages"])
 @pytest.mark.parametrize("name", ["ladder", "ladder-markdown", "ladder-coupons"])
 def test_ladder_answers(name, encoding):
     revenue = um.solve(reference(name), encoding=encoding).expected_revenue

@@ -21,6 +21,7 @@ ACCURACY = 6e-5
 """The most that thinning loses in a period, as a share of that period's revenue."""
 _THINNED_ACTIONS = 200  # about as many as that leaves
 _WORTH_THINNING = 100_000  # actions times periods
+_FEW = 16  # joint actions: it is quicker to keep them than to find their hull
 _EXTREME = 1e9  # an opportunity cost, in top prices, at which only the probability of a sale counts
 
 
@@ -79,6 +80,8 @@ class Efficient(Joint):
         return self._thinned * ACCURACY * np.maximum(revenue, least)
 
     def _actions(self, periods_left: int) -> tuple[Ints, float]:
+        if self.problem.menu.combinations.sum() <= _FEW:
+            return super()._actions(periods_left)
         points, loss = Points(self.problem, periods_left, state=0), 0.0
 
         def best(costs: Floats) -> tuple[Ints, Floats]:

@@ -30,8 +30,8 @@ class Phase:
     action_labels: dict[str, Any]
     indices: Any
     """What the encoding needs in order to read a policy."""
-    loss: float = 0.0
-    """The most that a period can lose by the actions that were thinned out."""
+    loss: Callable[[Floats], float] | None = None
+    """If actions were thinned out: from the next period's values, the most that this loses."""
     loss_once: float = 0.0
     """A further such loss, which can arise in only one period of a season."""
 

@@ -32,7 +32,7 @@ class Joint(Encoding):
             len(actions), lambda some: [self._rows(periods_left, actions[some], some[:, None])]
         )
         labels = self.problem.menu.labels(actions, self.problem.market.products)
-        return Phase(*arrays, labels, actions, loss)
+        return Phase(*arrays, labels, actions, (lambda later: loss) if loss else None)
 
     def _rows(self, periods_left: int, actions: Ints, number: Ints) -> Rows:
         problem = self.problem

@@ -37,7 +37,8 @@ class Points:
 
         totals = [sum(parts) for parts in zip(*self.by_day(), strict=True)]
         self._direct, self._upsell = np.array(totals[:2]), np.array(totals[2:])
-        self._direct[1] += problem.announcement(periods_left, state, self.prices)
+        if not problem.market.season.reviews:  # between them it is paid however long stock lasts
+            self._direct[1] += problem.announcement(periods_left, state, self.prices)
         self._closed = np.where(rules.allow(periods_left, state, 0, self.prices), 0.0, -np.inf)
         present = problem.market.offer_rates(periods_left)[self._audience] > 0
         allowed = rules.allow(periods_left, state, self._audience, self._options, self._slot)

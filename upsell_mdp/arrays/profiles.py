@@ -13,6 +13,7 @@ from upsell_mdp.arrays import thinning
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.points import Points
 from upsell_mdp.arrays.probing import STOCK
+from upsell_mdp.arrays.tolerance import NO_GAPS, Gaps
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
@@ -88,23 +89,24 @@ class Profiles:
         """The states of one memory; just the last, unless some rule reads the stock."""
         return state if self._problem.rules.those(lambda rule: rule.reads(STOCK)) else state[-1:]
 
-    def choose(self, periods_left: int, state: int, price: int | None) -> tuple[Ints, float, float]:
-        """The actions, in the order of ties, and the bounds on their loss, as `Phase` has them."""
+    def choose(self, periods_left: int, state: int, price: int | None) -> tuple[Ints, Gaps, float]:
+        """The actions in the order of ties, the gaps between them, and `Phase.loss_once`."""
         menu = self._problem.menu
         if self.exhaustive:
-            return menu.actions(slice(None) if price is None else [price]), 0.0, 0.0
+            return menu.actions(slice(None) if price is None else [price]), NO_GAPS, 0.0
         groups = [None] if self._pooled else range(len(menu.prices)) if price is None else [price]
-        actions, losses, once = zip(
+        actions, gaps, once = zip(
             *(self._thinned(periods_left, state, each) for each in groups), strict=True
         )
-        return np.unique(np.vstack(actions), axis=0), max(losses), max(once)
+        every = Gaps(*map(np.concatenate, zip(*gaps, strict=True)))
+        return np.vstack(actions), every, max(once)
 
     def _thinned(
         self, periods_left: int, state: int, price: int | None
-    ) -> tuple[Ints, float, float]:
+    ) -> tuple[Ints, Gaps, float]:
         problem, market, menu = self._problem, self._problem.market, self._problem.menu
         if price is not None and menu.combinations[price] == 1:
-            return menu.actions([price]), 0.0, 0.0
+            return menu.actions([price]), NO_GAPS, 0.0
         points = Points(problem, periods_left, state, None if price is None else np.array([price]))
         share = market.offer_rates(periods_left).sum() / (market.expected_offers.sum() or 1)
         height = _HEIGHT * share * problem.grid.revenue + 1e-100
@@ -115,11 +117,11 @@ class Profiles:
         )
         costs = thinning.opportunity_costs(points, low, top)
         if price is None:
-            actions, loss = thinning.of_all_prices(points, costs, tolerance)
+            actions, gaps = thinning.of_all_prices(points, costs, tolerance)
         else:
             short = thinning.is_short(menu.combinations[price])
             listed = menu.actions([price])[:, 1:] if short else None
-            slots, loss = thinning.of_one_price(points, listed, costs, tolerance)
+            slots, gaps = thinning.of_one_price(points, listed, costs, tolerance)
             actions = np.column_stack([np.full(len(slots), price), slots])
         at = points.of(np.searchsorted(points.prices, actions[:, 0]), actions[:, 1:])
         means = [r / q for q, r in at.tolist() if q > 0 and r > -np.inf] or [0.0]
@@ -127,4 +129,4 @@ class Profiles:
         means += [lowest, lowest * payoff.day_weights(market, periods_left)[-1]]
         holding = market.holding_cost * market.duration
         spread = min(means) - holding, max(means) + holding
-        return actions, loss, thinning.timing_loss(points, spread)
+        return actions[np.lexsort(actions.T[::-1])], gaps, thinning.timing_loss(points, spread)

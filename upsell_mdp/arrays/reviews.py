@@ -65,11 +65,12 @@ class Reviews(Encoding):
 
     def build(self, periods_left: int) -> Phase:
         chosen = [self._profiles.choose(periods_left, m * self._levels, p) for m, p in self._held]
-        profiles, losses, once = zip(*chosen, strict=True)
+        profiles, gaps, once = zip(*chosen, strict=True)
         problem, menu, first = self.problem, self.problem.menu, self.states - self._own
         count = max(*map(len, profiles), len(menu.prices) * (self.steps - 1))
         blocks: list[list[Block]] = [[] for _ in range(count)]
         rewards = np.full((self.states, count), -np.inf, order="F")
+        carry, sequels = payoff.carry(problem.market, periods_left), []
         if first:
             self._announce(periods_left, blocks, rewards)
         for kind, ((memory, _), actions) in enumerate(zip(self._held, profiles, strict=True)):
@@ -77,7 +78,7 @@ class Reviews(Encoding):
             state = memory * self._levels + np.arange(self._levels)
             sales, rewards[rows, : len(actions)] = self._hold(periods_left, state, actions)
             after = problem.rules.memory_after(periods_left, state, 0, actions[0, 0])[..., 0]
-            carry = payoff.carry(problem.market, periods_left)
+            sequels.append(np.unique(after))
             for number, each in enumerate(blocks):
                 if number < len(actions):
                     each.append(
@@ -91,7 +92,16 @@ class Reviews(Encoding):
             labels = {"price": prices, "profile": np.arange(count)}
         blank = csr_array((self.states, self.states))
         transitions = [matrix(blank, each) for each in blocks]
-        return Phase(transitions, rewards, labels, profiles, max(losses), max(once))
+        holding = problem.market.holding_cost * len(problem.market.season.span(periods_left))
+
+        def loss(later: Floats) -> float:
+            pairs = zip(gaps, sequels, strict=True)
+            values = carry * later.reshape(-1, self._levels)
+            return max(each.loss(values[memories], holding) for each, memories in pairs)
+
+        return Phase(
+            transitions, rewards, labels, profiles, None if self.exhaustive else loss, max(once)
+        )
 
     def _announce(self, periods_left: int, blocks: list[list[Block]], rewards: Floats) -> None:
         """Fill in the first step: from the problem's own states to held ones."""

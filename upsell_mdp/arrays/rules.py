@@ -91,9 +91,11 @@ class Rules:
             The labels, (joint memories, prices), and a memory and a price for each label. An
             announcement that is never allowed gets the first label.
         """
-        joint = np.arange(len(self._memories))
-        shape = len(joint), len(self._menu.prices)
-        kinds: Ints = np.broadcast_to(np.arange(shape[1]), shape)
+        joint, price = np.arange(len(self._memories)), np.arange(len(self._menu.prices))
+        if not self.has_memory:
+            return price[None], 0 * price, price
+        shape = len(joint), len(price)
+        kinds: Ints = np.broadcast_to(price, shape)
         ever = np.ones(shape, dtype=bool)
         for each in self._memories.rules:
             own, others = self._memories.own(each, joint), (PERIOD, STOCK, REGULAR, PRODUCT, SLOT)

@@ -1,13 +1,11 @@
 """Choosing a few of the actions for a review period, with the bound that `tolerance` derives."""
 
 import heapq
-import math
-from typing import Any
 
 import numpy as np
 
 from upsell_mdp.arrays.points import Points
-from upsell_mdp.arrays.tolerance import Tolerance
+from upsell_mdp.arrays.tolerance import NO_GAPS, Gaps, Tolerance
 from upsell_mdp.model.distributions import Floats, Ints
 
 _COSTS = 80  # opportunity costs that are tried: this many evenly, and as many where options switch
@@ -26,8 +24,8 @@ def opportunity_costs(points: Points, low: float, high: float) -> Floats:
 
 def of_one_price(
     points: Points, listed: Ints | None, costs: Floats, tolerance: Tolerance
-) -> tuple[Ints, float]:
-    """The slots to keep at one price, and the bound. `listed` are all its slots, if few."""
+) -> tuple[Ints, Gaps]:
+    """The slots to keep at one price, and the gaps. `listed` are all its slots, if few."""
     price = np.zeros(1, dtype=int)
     if listed is not None:
         candidates, covers = listed, None
@@ -39,9 +37,9 @@ def of_one_price(
         )
     at = points.of(price, candidates)
     if not (allowed := np.isfinite(at[:, 1])).any():
-        return candidates[:1], 0.0
-    kept, loss = _thin(at[allowed], covers, tolerance)
-    return candidates[allowed][kept], loss
+        return candidates[:1], NO_GAPS
+    kept, gaps = _thin(at[allowed], covers, tolerance)
+    return candidates[allowed][kept], gaps
 
 
 def is_short(combinations: float) -> bool:
@@ -49,17 +47,17 @@ def is_short(combinations: float) -> bool:
     return combinations <= _MOST_LISTED
 
 
-def of_all_prices(points: Points, costs: Floats, tolerance: Tolerance) -> tuple[Ints, float]:
-    """The actions to keep where no rule tells prices apart, and the bound."""
+def of_all_prices(points: Points, costs: Floats, tolerance: Tolerance) -> tuple[Ints, Gaps]:
+    """The actions to keep where no rule tells prices apart, and the gaps."""
     at = points.at_every_price(costs)
     allowed = np.isfinite(at[0, :, 1])
     if not allowed.any():
-        return points.best(costs[:1]), 0.0
+        return points.best(costs[:1]), NO_GAPS
     price, at = np.flatnonzero(allowed), at[:, allowed]
     covers = [_tangents(each, costs) for each in at.swapaxes(0, 1)]
-    kept, loss = _thin(at.reshape(-1, 2), covers, tolerance)
+    kept, gaps = _thin(at.reshape(-1, 2), covers, tolerance)
     cost, column = np.divmod(kept, len(price))
-    return np.column_stack([price[column], points.slots_at(costs[cost], price[column])]), loss
+    return np.column_stack([price[column], points.slots_at(costs[cost], price[column])]), gaps
 
 
 def _one_product_at_a_time(best: Ints) -> Ints:
@@ -78,8 +76,8 @@ def _tangents(at: Floats, costs: Floats) -> Floats:
     return corners[::-1]
 
 
-def _thin(at: Floats, covers: list[Floats] | None, tolerance: Tolerance) -> tuple[Ints, float]:
-    """The points to keep, by splitting the worst gap first, and the bound."""
+def _thin(at: Floats, covers: list[Floats] | None, tolerance: Tolerance) -> tuple[Ints, Gaps]:
+    """The points to keep, by splitting the worst gap first, and the gaps."""
     order = np.lexsort((-at[:, 1], at[:, 0]))
     order = order[np.unique(at[order, 0], return_index=True)[1]]
     sales, payoffs = at[order].T
@@ -103,9 +101,9 @@ def _thin(at: Floats, covers: list[Floats] | None, tolerance: Tolerance) -> tupl
         consider(middle, right)
     chosen = np.array(sorted(kept))
     if len(chosen) == 1:
-        return order[chosen], 0.0
+        return order[chosen], NO_GAPS
     line, open_ = at[order[chosen]], (np.diff(chosen) > 1) | (covers is not None)
-    return order[chosen], _bound(line, open_, _heights(line, at, covers), tolerance)
+    return order[chosen], Gaps(line[:-1][open_], line[1:][open_], _heights(line, at, covers)[open_])
 
 
 def _heights(line: Floats, at: Floats, covers: list[Floats] | None) -> Floats:
@@ -119,15 +117,6 @@ def _heights(line: Floats, at: Floats, covers: list[Floats] | None) -> Floats:
         gap = np.clip(np.searchsorted(line[:, 0], at[:, 0], side) - 1, 0, len(heights) - 1)
         np.maximum.at(heights, gap, at[:, 1] - np.interp(at[:, 0], *line.T))
     return heights
-
-
-def _bound(line: Floats, open_: Any, heights: Floats, tolerance: Tolerance) -> float:
-    (sales, payoffs), (width, rise) = line[:-1].T, np.diff(line, axis=0).T
-    # A chord steeper than the mean price bends the value further, by 4/3 of the difference.
-    steep = np.maximum(rise - width * payoffs / np.maximum(sales, 1e-300), 0) * 4 / 3
-    steep /= np.sqrt(np.maximum(2 * math.e * sales, 1))
-    bends = (tolerance.curvature(sales) * width + steep) * width / 8
-    return float(((heights + bends) * open_).max())
 
 
 def timing_loss(points: Points, spread: tuple[float, float]) -> float:

@@ -21,17 +21,18 @@ def offer_items(
 ) -> dict[str, Floats]:
     """The expected revenue and costs of an offer that is accepted with probability `chance`."""
     made = net_price != NO_OFFER
-    return {
-        "revenue": chance * np.where(made, net_price, 0.0),
-        "unit_cost": chance * -market.unit_cost,
-        "offer_cost": made * -market.offer_costs[audiences],
-    }
+    items = {"revenue": chance * np.where(made, net_price, 0.0)}
+    if market.unit_cost:
+        items["unit_cost"] = chance * -market.unit_cost
+    if market.offer_costs.any():
+        items["offer_cost"] = made * -market.offer_costs[audiences]
+    return items
 
 
 def offer(market: Market, net_price: Any, chance: Any, audiences: Any = slice(None)) -> Floats:
     """The expected payoff of an offer: the sum of `offer_items`."""
     first, *others = offer_items(market, net_price, chance, audiences).values()
-    return sum((each for each in others if each.any()), first)
+    return sum(others, first)
 
 
 def holding(market: Market, stock: Any) -> Floats:
@@ -51,6 +52,8 @@ def present_value(market: Market, periods_left: Any) -> Any:
 
 def carry(market: Market, periods_left: Any) -> Any:
     """What money at the start of the next period counts for in this one."""
+    if market.discount_factor == 1:
+        return 1.0
     elapsed = market.season.elapsed
     return market.discount_factor ** (elapsed(periods_left - 1) - elapsed(periods_left))
 

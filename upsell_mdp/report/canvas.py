@@ -116,7 +116,7 @@ def label(axis: Axis, text: str, *, whole: bool = False) -> None:
 
 def time_left(problem: Problem, periods_left: Any) -> Floats:
     """Periods left, in the unit that the problem is stated in."""
-    return np.asarray(periods_left) * (problem.days or problem.periods) / problem.periods
+    return problem.season.time_left(np.asarray(periods_left))
 
 
 def time_axis(ax: Axes, problem: Problem) -> None:

@@ -8,6 +8,7 @@ from upsell_mdp.analysis.simulation import Simulation
 from upsell_mdp.checking.result import CrossCheck
 from upsell_mdp.display import Listing
 from upsell_mdp.findings import FAILS, Finding
+from upsell_mdp.solution import summary
 from upsell_mdp.solution.solution import Solution
 
 
@@ -68,11 +69,11 @@ class Report(Listing):
         }
 
     def _title(self) -> str:
-        return self.solution._title()
+        return summary.title(self.solution)
 
     def _rows(self) -> list[tuple[str, str]]:
         return [
-            *self.solution._rows(),
+            *summary.rows(self.solution, self.solution.expected_revenue, self.solution.opening),
             ("Cross-check", self.status.upper() if self.failures else self.status),
             *(("", f"{each.name} FAILS: {each.detail}") for each in self.failures),
             *((f"About {name}", text) for name, text in self.omissions.items()),

@@ -36,15 +36,19 @@ def is_money(item: str) -> bool:
     return item not in (MEASURED, "direct_units", "upsell_units")
 
 
-def _offer_items(market: Market, prices: Floats, chance: Floats, rates: Floats) -> dict[str, Any]:
+def _offer_items(
+    market: Market, prices: Floats, chance: Floats, rates: Floats, itemised: bool
+) -> dict[str, Any]:
     """What the offers (..., audiences) bring, at `rates`."""
+    if not itemised:
+        return {"offers": np.einsum("...a,...a", payoff.offer(market, prices, chance), rates)}
     items = {"units": chance, **payoff.offer_items(market, prices, chance)}
     split: dict[str, Any] = {}
     for key, each in items.items():
         if key in ("units", "revenue"):
             each = each * rates
             split |= {f"direct_{key}": each[..., 0], f"upsell_{key}": each[..., 1:].sum(axis=-1)}
-        elif np.any(each):
+        else:
             split[key] = (each * rates).sum(axis=-1)
     return split
 
@@ -53,12 +57,15 @@ def _rule_key(hook: str, name: str) -> str:
     return MEASURED if hook == "measure" else RULE + name
 
 
-def _one_shopper(policy: Policy, market: Market, periods_left: int, state: Ints) -> Period:
+def _one_shopper(
+    policy: Policy, market: Market, periods_left: int, state: Ints, itemised: bool
+) -> Period:
     states, interval = policy.states, market.interval(periods_left)
     on_sale, inventory = states.after_regular_sale(state[:, None], market.products)
-    prices, rates = policy.offers(periods_left, state), market.rates[interval] * on_sale
+    prices, rates = policy.offers(periods_left, state), market.rates[interval][None]
+    rates = rates * on_sale if states.regular_stock else rates
     chance = market.acceptance(prices, interval=interval)
-    items = _offer_items(market, prices, chance, rates)
+    items = _offer_items(market, prices, chance, rates, itemised)
     items["holding_cost"] = payoff.holding(market, states.stock_in(state))
     for key, amounts in policy.amounts(periods_left, state).items():
         extras = payoff.rule_extra(amounts[:, :1], amounts, chance)
@@ -69,14 +76,16 @@ def _one_shopper(policy: Policy, market: Market, periods_left: int, state: Ints)
     targets = states.successor(inventory[..., None], memory, np.arange(2))
     sales = rates * chance
     if targets.shape[1] == 1:  # every audience leads to the same states
-        rates, sales = np.zeros_like(sales[:, :1]), sales.sum(axis=1, keepdims=True)
-    refusals = rates - sales
-    refusals[:, 0] += 1 - rates.sum(axis=1)
-    outcomes = np.stack([refusals, sales], axis=-1).reshape(len(state), -1)
+        outcomes = (sales @ np.ones(sales.shape[1]))[:, None] * [-1, 1] + [1, 0]
+    else:
+        outcomes = np.stack([rates - sales, sales], axis=-1).reshape(len(state), -1)
+        outcomes[:, 0] += 1 - rates.sum(axis=1)
     return Period(items, [(slice(None), targets.reshape(len(state), -1), outcomes)])
 
 
-def _between_reviews(policy: Policy, market: Market, periods_left: int, state: Ints) -> Period:
+def _between_reviews(
+    policy: Policy, market: Market, periods_left: int, state: Ints, itemised: bool
+) -> Period:
     states, stock = policy.states, policy.states.stock_in(state)
     prices, row = policy.shared_offers(periods_left, state)
     intervals = np.array(market.season.span(periods_left)) % len(market.rates)
@@ -102,7 +111,7 @@ def _between_reviews(policy: Policy, market: Market, periods_left: int, state: I
     def over_days(key: str, by_day: Floats) -> Floats:
         return (by_day * in_stock) @ (weights if is_money(key) else np.ones(len(rates)))
 
-    offered = _offer_items(market, prices[:, None], chance, rates)
+    offered = _offer_items(market, prices[:, None], chance, rates, itemised)
     items = {key: over_days(key, each[row]) for key, each in offered.items()}
     items["holding_cost"] = payoff.holding(market, on_hand)
     for hook_and_name, amounts in policy.amounts(periods_left, state).items():
@@ -116,10 +125,12 @@ def _between_reviews(policy: Policy, market: Market, periods_left: int, state: I
     return Period(items, moves)
 
 
-def one_period(policy: Policy, market: Market, periods_left: int, state: Ints) -> Period:
+def one_period(
+    policy: Policy, market: Market, periods_left: int, state: Ints, itemised: bool = False
+) -> Period:
     """What a period of `policy` brings in each of some states with stock, and where it leads."""
     kind = _between_reviews if market.season.reviews else _one_shopper
-    return kind(policy, market, periods_left, state)
+    return kind(policy, market, periods_left, state, itemised)
 
 
 class PolicyStep:
@@ -135,7 +146,7 @@ class PolicyStep:
             period = one_period(self._policy, market, periods_left, self._state)
             total, carry = period.payoff, payoff.carry(market, periods_left)
             for members, targets, chances in period.moves:
-                total[members] += carry * (later[targets] * chances).sum(axis=1)
+                total[members] += carry * np.einsum("...n,...n", later[targets], chances)
             values[self._state] = total
         return values
 
@@ -155,7 +166,7 @@ def season_totals(policy: Policy, market: Market) -> dict[str, float]:
             state = np.flatnonzero((mass > 1e-20) & (states.stocks > 0))
             if not len(state):
                 break
-            period, weights = one_period(policy, market, periods_left, state), mass[state]
+            period, weights = one_period(policy, market, periods_left, state, True), mass[state]
             worth = payoff.present_value(market, periods_left)
             for key, amounts in period.items.items():
                 totals[key] += float(weights @ amounts) * (worth if is_money(key) else 1)

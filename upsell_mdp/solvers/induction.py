@@ -142,7 +142,9 @@ class Recorder:
         numbers = np.cumsum(chosen) - 1 + sum(map(len, self._used))
         self._choice[done : self._done] = numbers[rows[::-1]]
         self._used.append(actions[chosen])
-        self._loss[done + 1 : self._done + 1] = phase.loss
+        if phase.loss:
+            later = self._values[done : self._done]
+            self._loss[done + 1 : self._done + 1] = list(map(phase.loss, later))
         self._once = max(self._once, phase.loss_once)
 
     def plan(self) -> Plan:
