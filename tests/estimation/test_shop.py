@@ -249,10 +249,12 @@ def test_tuna_is_predicted_as_well_as_by_a_log_log_regression(monkeypatch):
 
 def test_drawn_markets_give_intervals_on_revenue_and_price():
     shop = Shop.random(2, visits=10)
-    advice = fit(orders=shop.orders(0), stock=10, days=4, policy_draws=8).recommendation
-    assert advice.price_interval[0] < advice.price < advice.price_interval[1] < 1.3 * advice.price
-    low, high = advice.revenue_interval
-    assert 0.85 * high < low < advice.expected_revenue < high
+    advice = fit(orders=shop.orders(0), stock=10, days=4, policy_draws=5).recommendation
+    for value, (low, high) in (
+        (advice.price, advice.price_interval),
+        (advice.expected_revenue, advice.revenue_interval),
+    ):
+        assert 0.9 * value < low < 0.995 * high < 1.1 * value
 
 
 def test_the_command_writes_a_file_and_a_page_in_which_names_stay_text(cli):

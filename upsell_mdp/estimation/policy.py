@@ -148,8 +148,10 @@ def _best_prices(solution: Solution, problems: Sequence[Problem]) -> Floats:
         Task(solution.problem, solution.formulation),
     )
     prices: dict[int, float] = {}
+    # Only markets with the same distributions gain from being solved together.
+    alike = len({Market.of(each).reservation_prices for each in problems}) == 1
     with progress("Solving drawn markets", len(problems)) as advance:
-        for found in solver.solve_many(problems, [task]):
+        for found in solver.solve_many(problems, [task]) if alike else ():
             prices.update(zip(found.problems, found.offers[:, 0].tolist(), strict=True))
             advance(len(found.problems))
         for number, problem in enumerate(problems):

@@ -12,7 +12,7 @@ from upsell_mdp.files import vocabulary
 from upsell_mdp.files.headers import Columns
 from upsell_mdp.files.reading import Reading
 from upsell_mdp.files.tables import Source, Table
-from upsell_mdp.model.distributions import Bools
+from upsell_mdp.model.distributions import Bools, Floats
 
 _COLUMNS = Columns(
     ["price", "units", "amount", "visits", "stock"],
@@ -48,7 +48,7 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
         kept = tables.leave_out(table, kept, product != number, "of other products", usual=True)
     table.reject(kept & np.isnan(day), tables.first_of(table, tables.TIMES), lambda _: "is empty.")
     table.check()
-    price, sold = rows["price"].to_numpy(), units > 0
+    price, sold, listed = rows["price"].to_numpy(), units > 0, day[kept]
     for left_out, because in (
         (np.isnan(units), "no units are given"),
         ((units < 0) | (price < 0), "returns, with negative units or prices"),
@@ -58,7 +58,7 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
         kept = tables.leave_out(table, kept, left_out, because)
     if not (kept & (price > 0)).any():
         raise InputError(f'{table.source}: has no row with a price and units for "{name}".')
-    periods = _periods(table, rows[kept], span)
+    periods = _periods(table, rows[kept], span, np.setdiff1d(listed, day[kept]))
     sold_out = _sold_out(table, periods)
     if (empty := sold_out & (periods["units"] == 0)).any():
         table.note(f"{count(int(empty.sum()), _noun(span))} left out: there was no stock.")
@@ -81,8 +81,8 @@ def _noun(span: int) -> str:
     return "day" if span == 1 else "week"
 
 
-def _periods(table: Table, rows: pd.DataFrame, span: int) -> pd.DataFrame:
-    """A row for each period in which the product was on sale."""
+def _periods(table: Table, rows: pd.DataFrame, span: int, unknown: Floats) -> pd.DataFrame:
+    """A row for each period in which the product was on sale, but for those that are `unknown`."""
     by_day = rows.assign(price=rows["price"].where(rows["price"] > 0)).groupby("day")
     periods = by_day.sum(min_count=1).assign(price=by_day["price"].median())
     if "stock" in periods:
@@ -91,7 +91,7 @@ def _periods(table: Table, rows: pd.DataFrame, span: int) -> pd.DataFrame:
         text = f"{shared:,} rows share their {_noun(span)}, and are added up at the median price."
         table.note(text)
         table.warn(f"{text} Check that they are not repeats, or of different products.")
-    days = np.arange(periods.index[0], periods.index[-1] + 1, span)
+    days = np.setdiff1d(np.arange(periods.index[0], periods.index[-1] + 1, span), unknown)
     if (periods["units"] == 0).any():  # it lists days without a sale, so a missing one is unknown
         if missing := len(days) - len(periods):
             table.note(f"{count(missing, _noun(span))} without a row are not counted.")

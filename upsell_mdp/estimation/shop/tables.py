@@ -107,6 +107,8 @@ def find_product(table: Table, names: Sequence[str], wanted: str | None) -> int:
     close = [*get_close_matches(key, keys, 3), *(each for each in keys if key and key in each)]
     shown = [names[keys[each]] for each in dict.fromkeys(close)] or names
     listed = ", ".join(f'"{name}"' for name in shown[:6]) + ", ..." * (len(shown) > 6)
+    if not names:
+        raise InputError(f'{table.source}: the column "{table.heading("product")}" is empty.')
     if wanted is None:
         raise InputError(f"{table.source}: name the product to price with --promotional: {listed}")
     elsewhere = "If the name is in another column, give --column product=HEADING."
