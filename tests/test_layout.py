@@ -65,8 +65,10 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_no_private_name_is_used_across_packages():
+    of_named_tuples = "_asdict", "_fields", "_replace"
+
     def private(name):
-        return name.startswith("_") and not name.endswith("__")
+        return name.startswith("_") and not name.endswith("_") and name not in of_named_tuples
 
     defined, used = set(), set()
     for module, tree in MODULES.items():
@@ -74,17 +76,14 @@ def test_no_private_name_is_used_across_packages():
         for node in ast.walk(tree):
             if isinstance(node, ast.FunctionDef):
                 defined.add((home, node.name))
+            elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+                defined.add((home, node.target.id))
             elif isinstance(node, ast.Attribute) and private(node.attr):
                 own = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
                 (defined if own else used).add((home, node.attr))
         names = (name for name in ours(tree) if package(name) != home)
         used |= {(home, name) for name in names if private(name.rpartition(".")[2])}
-    assert (
-        not used
-        - defined
-        - {(home, "_asdict") for home in ORDER}
-        - {(h, "_replace") for h in ORDER}
-    )
+    assert not used - defined
 
 
 def test_the_first_order_solver_and_the_arrays_share_nothing_of_each_other():

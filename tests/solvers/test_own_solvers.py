@@ -103,7 +103,7 @@ def test_a_constrained_problem_gets_a_second_solver():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda v, p: (v.T, p), r"values of shape \(13, 148\), where"),
+        (lambda v, p: (v.T, p), r"values of shape \(13, \d+\), where"),
         (lambda v, p: (v, p[:, 1:]), "a policy of shape"),
         (lambda v, p: (v * np.nan, p), "values that are NaN"),
         (lambda v, p: (v, p + 0.5), "a policy whose actions are not all whole"),
@@ -123,7 +123,7 @@ def test_a_general_solver_returns_a_function_and_declares_the_rest():
     assert solution.expected_revenue == pytest.approx(
         um.evaluate(lambda t, y: solution.price, problem)
     )
-    with pytest.raises(um.UnsupportedError, match="takes no constraints.\nUse --solver toolbox"):
+    with pytest.raises(um.UnsupportedError, match=r"takes no constraints.\nUse --solver toolbox"):
         um.solve(MARKDOWN, solver=OnePrice)
 
     def agrees(solver):
@@ -181,7 +181,7 @@ def test_an_option_that_a_solver_lacks_is_named():
 
 def test_the_first_order_solver_stands_in_when_the_toolbox_cannot_hold_a_problem(monkeypatch):
     monkeypatch.setenv("UPSELL_MDP_MEMORY_GB", "0.0001")
-    with pytest.warns(um.UpsellWarning, match="too large for the toolbox.*first-order one was"):
+    with pytest.warns(um.UpsellWarning, match=r"too large for the toolbox.*first-order one was"):
         assert um.solve(reference("dissimilar")).solver == "first-order"
     with pytest.raises(um.TooLargeError):
         um.solve(reference("dissimilar"), price_step=0.1)

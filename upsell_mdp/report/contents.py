@@ -29,7 +29,8 @@ def gather(task: Task, solver: Solver, solution: Solution, seed: int, budget: fl
     if simulation and check_note:
         findings = simulation_agrees(solution, simulation), *findings
     omissions = {name: note for name, note in (notes | {"check": check_note}).items() if note}
-    return Report(solution, simulation, comparison, fixed, check, findings, omissions)
+    parts = solution.breakdown if costs.evaluating(task) <= budget / 4 else None
+    return Report(solution, simulation, comparison, fixed, check, findings, omissions, parts)
 
 
 def _simulate(solution: Solution, seed: int, budget: float) -> tuple[Simulation | None, str]:

@@ -14,6 +14,7 @@ from upsell_mdp.report import canvas as cv
 from upsell_mdp.report.policy_plots import discount_region, edges, shade
 from upsell_mdp.report.slices import Slice
 from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solvers import registry
 from upsell_mdp.solving import solve
 
 _LEVELS = 10
@@ -66,7 +67,10 @@ def figure_3(ax: Axes | None = None, *, scales: Sequence[float] = (190, 150)) ->
     """
     if len(scales := checks.numbers(scales, 0, name="scales")) != 2:
         raise InputError(f"scales must be two numbers, not {len(scales)}.")
-    solution, levels = solve(_limited(scales), solver="first-order"), np.arange(1, _LEVELS + 1)
+    solution, levels = (
+        solve(_limited(scales), solver=registry.CONTINUOUS),
+        np.arange(1, _LEVELS + 1),
+    )
     offered = [
         Slice.of(solution, levels, {"regular": units}).discounted[0, :, -1]
         for units in levels.tolist()
@@ -101,7 +105,7 @@ def figure_4(ax: Axes | None = None, *, stock: int = 5) -> Axes:
 def _dissimilar(stock: int, formulation: str) -> Solution:
     problem = load_example("dissimilar")
     problem = problem.replace(promotional=problem.promotional.replace(stock=stock))
-    return solve(problem, formulation, solver="first-order")
+    return solve(problem, formulation, solver=registry.CONTINUOUS)
 
 
 def _limited(scales: Sequence[float]) -> Problem:

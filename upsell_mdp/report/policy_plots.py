@@ -5,7 +5,7 @@ Each draws one slice of the states. `regular_stock` and `memory` choose it, as i
 """
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib import colormaps
@@ -87,7 +87,7 @@ def discount(
     place = part.most_discounted if product is None else _place(solution, product)
     name = cv.quoted(solution.problem.regular[place].name)
     ax = cv.canvas(ax, f"Discount after buying {name}", part.note)
-    amounts = part.discounts[place] * part.discounted[place]
+    amounts = part.discounts[place] * part.discounted[place]  # NaN where no offer is made
     _lines(ax, solution, part, amounts, "Amount off the price")
     top = float(np.nanmax(amounts, initial=0) or np.nanmax(part.price, initial=0) / 10 or 1)
     ax.set_ylim(-0.03 * top, 1.06 * top)
@@ -151,7 +151,9 @@ def discount_region(
     ax = cv.canvas(ax, f"When to discount{whose}", part.note)
     if not offered.size:
         return cv.blank(ax, _NO_STOCK if len(offered) else _NO_REGULAR)
-    times = cv.time_left(solution.problem, edges(part.periods_left))
+    season = solution.problem.season
+    held = season.reviews and np.append(0, part.periods_left)
+    times = season.time_left(edges(part.periods_left) if held is None else held)
     counts = np.where(np.isnan(part.price), np.nan, offered.sum(axis=0))
     shade(ax, times, edges(part.stock), counts, len(offered))
     cv.time_axis(ax, solution.problem)
@@ -184,8 +186,12 @@ def _lines(ax: Axes, solution: Solution, part: Slice, values: Floats, quantity: 
     times = cv.time_left(solution.problem, part.periods_left)
     marker = "o" if len(times) <= _MARKED_TIMES else ""
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(values))[::-1])
+    style: dict[str, Any] = {"linewidth": 2, "marker": marker, "markersize": 3.5}
+    if solution.problem.season.reviews:  # each value holds until the next review, or the end
+        times, values = np.append(0, times), np.hstack([values[:, :1], values])
+        style |= {"drawstyle": "steps-pre", "markevery": slice(1, None)}
     for level, row, colour in zip(part.stock, values, colours, strict=True):
-        ax.plot(times, row, color=colour, linewidth=2, marker=marker, markersize=3.5, label=level)
+        ax.plot(times, row, color=colour, label=level, **style)
     beside = {"loc": "center left", "bbox_to_anchor": (1.02, 0.5), "borderaxespad": 0}
     labels = [f"{level:,}" for level in part.stock]
     if len(labels) > 1 and np.allclose(values, values[0], rtol=1e-9, atol=0):

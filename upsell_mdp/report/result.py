@@ -9,6 +9,7 @@ from upsell_mdp.checking.result import CrossCheck
 from upsell_mdp.display import Listing
 from upsell_mdp.findings import FAILS, Finding
 from upsell_mdp.solution import summary
+from upsell_mdp.solution.breakdown import Breakdown
 from upsell_mdp.solution.solution import Solution
 
 
@@ -26,6 +27,7 @@ class Report(Listing):
         findings: Every check that was made: the cross-check's, and a simulation of what it did not
             cover.
         omissions: What was left out or cut down and why, under "simulate", "compare" or "check".
+        breakdown: The parts of the expected revenue, unless they would take too long.
     """
 
     solution: Solution
@@ -35,6 +37,7 @@ class Report(Listing):
     cross_check: CrossCheck | None
     findings: tuple[Finding, ...]
     omissions: dict[str, str]
+    breakdown: Breakdown | None = None
 
     @property
     def failures(self) -> list[Finding]:
@@ -64,6 +67,7 @@ class Report(Listing):
             "comparison": self.comparison and self.comparison.to_dict(),
             "fixed_price_revenue": self.fixed_price_revenue,
             "simulation": self.simulation and self.simulation.to_dict(),
+            "breakdown": self.breakdown and self.breakdown.to_dict(),
             "omissions": self.omissions,
             "warnings": list(self.warnings),
         }

@@ -4,17 +4,21 @@ import math
 
 from upsell_mdp.analysis.comparison import Comparison
 from upsell_mdp.display import count, money
+from upsell_mdp.model.caveats import fit_warnings
 from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.market import Market
 from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.report.result import Report
 from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solution.summary import sheet_note
 
 
 def season(solution: Solution) -> str:
     """The problem's size, as in "5 units over 20 periods"."""
     problem = solution.problem
     length = count(problem.days, "day") if problem.days else count(problem.periods, "period")
-    return f"{count(problem.promotional.stock, 'unit')} over {length}"
+    reviews = f", with {count(problem.periods, 'review')}" * bool(problem.season.reviews)
+    return f"{count(problem.promotional.stock, 'unit')} over {length}{reviews}"
 
 
 def headline(solution: Solution) -> str:
@@ -35,25 +39,34 @@ def _decimals(price: float) -> int:
     return 3 - math.floor(math.log10(price)) if 0 < price < 1 else 2
 
 
-def discounts(solution: Solution) -> dict[str, float]:
+def discounts(solution: Solution) -> dict[str, float | None]:
     """The opening discounts, the deepest first. One too small to print counts as none."""
-    opening = solution.opening
-    ranked = sorted(
-        ((k, off or 0.0) for k, off in opening.discounts.items()), key=lambda item: -item[1]
-    )
-    return {name: off if round(off, _decimals(opening.price)) else 0.0 for name, off in ranked}
+    digits = _decimals(solution.price)
+    ranked = sorted(solution.discounts.items(), key=lambda item: -(item[1] or 0))
+    return {name: off and off * bool(round(off, digits)) for name, off in ranked}
 
 
 def advice(solution: Solution) -> list[str]:
     """What to offer at the start, and what to revise later."""
     if math.isnan(solution.price):
         return []
-    return [text for text in (_opening_offer(solution), _later(solution)) if text]
+    return [
+        text
+        for text in (
+            _opening_offer(solution),
+            _withheld(solution),
+            _later(solution),
+            _draw(solution),
+        )
+        if text
+    ]
 
 
 def _opening_offer(solution: Solution) -> str:
     offered = {name: off for name, off in discounts(solution).items() if off}
-    if not (products := len(solution.problem.regular)):
+    if not (products := len(solution.problem.regular)) or set(solution.discounts.values()) == {
+        None
+    }:
         return ""
     if not offered:
         return "Start with no discount on upsell offers."
@@ -68,6 +81,34 @@ def _opening_offer(solution: Solution) -> str:
     )
 
 
+def _withheld(solution: Solution) -> str:
+    names = [f"“{name}”" for name, off in solution.discounts.items() if off is None]
+    whose = " or ".join(names) if len(names) < 3 else f"{len(names):,} of the regular products"
+    return (
+        f"At first, make no offer to buyers of {whose}: it would cost more than it brings."
+        * bool(names)
+    )
+
+
+def _draw(solution: Solution) -> str:
+    if len(chances := solution.details.get("draw_probabilities", ())) < 2:
+        return ""
+    return (
+        f"To meet {solution.details['target']} exactly, draw lots before the season: follow plan 1, "
+        f"shown here, with probability {chances[0]:.0%}, and otherwise the price sheet's plan 2."
+    )
+
+
+def cautions(solution: Solution) -> list[str]:
+    """What limits the advice, if the problem was fitted to data."""
+    return fit_warnings(solution.problem, solution.price, solution.opening.net_prices)[::-1]
+
+
+def sheet(solution: Solution) -> str:
+    """What following the price sheet earns, where that is not the revenue stated."""
+    return sheet_note(solution.sheet_revenue) if solution.problem.season.periods_per_day else ""
+
+
 def _later(solution: Solution) -> str:
     formulation, problem = solution.formulation, solution.problem
     if problem.periods == 1:
@@ -80,6 +121,11 @@ def _later(solution: Solution) -> str:
         revised.append(f"who gets the coupon of {money(solution.static_discount)}")
     if not revised:
         return "Change nothing during the season."
+    if reviews := problem.season.reviews:
+        *first, last = (str(day) for day in reviews[1:])
+        days = f"day{'s' * bool(first)} {', '.join(first)}{' and ' * bool(first)}{last}"
+        days = f"each of {len(reviews) - 1} review days" if len(first) > 8 else days
+        return f"Review {' and '.join(revised)} on {days}, from the stock then. In between, change nothing."
     return f"Review {' and '.join(revised)} as time passes and stock sells, as the pictures show."
 
 
@@ -88,7 +134,9 @@ def outlook(report: Report) -> list[str]:
     solution, promotional = report.solution, report.solution.problem.promotional
     if not promotional.stock:
         return []
-    net = ", with salvage and holding costs" * bool(promotional.salvage or promotional.holding_cost)
+    market = Market.of(solution.problem)
+    costs = market.holding_cost or market.unit_cost or market.offer_costs.any()
+    net = ", with any salvage and less its costs" * bool(costs or market.salvage)
     texts = [f"Expect revenue of {money(solution.expected_revenue)} from this product{net}."]
     if simulation := report.simulation:
         low, high = (money(simulation.quantiles[level]) for level in (0.05, 0.95))
