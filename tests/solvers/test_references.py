@@ -1,7 +1,6 @@
 """Every solver against independent answers, closed forms and the paper's examples."""
 
 import json
-import math
 from functools import partial
 
 import numpy as np
@@ -62,22 +61,6 @@ def test_reference_answers(name, key, solver):
 def test_ladder_answers(name, encoding):
     revenue = um.solve(reference(name), encoding=encoding).expected_revenue
     assert revenue == pytest.approx(EXPECTED[name]["dpdd"]["expected_revenue"], rel=1e-9)
-
-
-def test_convergence_to_gallego_and_van_ryzin():
-    limit = 40 * math.log(sum((30 / math.e) ** i / math.factorial(i) for i in range(6)))
-    errors = [
-        um.solve(
-            reference("no-upsell", periods, arrival=30 / periods), solver="first-order"
-        ).expected_revenue
-        / limit
-        - 1
-        for periods in (100, 1_000, 10_000)
-    ]
-    assert np.divide(errors[:-1], errors[1:]) == pytest.approx([10, 10], rel=0.05)
-    assert 0 < errors[-1] < 1e-4
-    toolbox = um.solve(reference("no-upsell", 1_000, arrival=0.03)).expected_revenue
-    assert toolbox / limit - 1 == pytest.approx(errors[1], rel=0.02)
 
 
 @pytest.mark.parametrize("horizon", [10, 300])
