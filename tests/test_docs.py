@@ -17,6 +17,7 @@ from pathlib import Path
 import pytest
 
 import upsell_mdp as um
+from tests import notebooks
 from upsell_mdp.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -52,6 +53,22 @@ def test_samples_run(page, tmp_path, monkeypatch):
             printed = run.stdout
         elif "output" in more:
             assert not [line for line in body.splitlines() if line not in printed], printed
+
+
+@pytest.mark.parametrize("path", notebooks.NOTEBOOKS, ids=lambda path: path.name)
+def test_notebooks_run_in_a_real_kernel(path):
+    outputs = [each for cell in notebooks.run(path).cells for each in cell.get("outputs", [])]
+    shown = {kind for each in outputs for kind in each.get("data", {})}
+    assert {"text/html", "image/png"} <= shown
+    complaints = "".join(each["text"] for each in outputs if each.get("name") == "stderr")
+    assert set(re.findall(r"(\w+Warning):", complaints)) <= {"UpsellWarning"}
+    assert path.stat().st_size < 150_000
+
+
+def test_the_navigation_names_every_page_once():
+    listed = re.findall(r"^- \[.+?\]\((.+?)\)", (ROOT / "docs" / "index.md").read_text(), re.M)
+    pages = {page.name for page in (*PAGES, *notebooks.NOTEBOOKS)} - {"README.md", "index.md"}
+    assert sorted(listed) == sorted(pages)
 
 
 def test_the_tutorials_rules_take_at_most_25_lines():

@@ -1,5 +1,6 @@
 """Settings of the site that `make docs` builds. Neither the build nor the site needs a network."""
 
+import os
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -32,6 +33,8 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 300
 nb_merge_streams = True
+os.environ["IPYKERNEL_CELL_NAME"] = "cell"  # in warnings, in place of a temporary path
+os.environ.pop("MPLBACKEND", None)  # so that figures show
 
 default_role = "py:obj"
 add_module_names = False
