@@ -30,8 +30,8 @@ def _shops(count, first, **options):
 
 
 def _fit(shop=None, **data):
-    stock = shop.problem.promotional.stock if shop else 1000
-    return um.fit(**data, promotional="mug", stock=stock, days=28, start=MONDAY, policy_draws=0)
+    stock = shop.problem.promotional.stock if shop else 100_000  # too many to be solved in passing
+    return um.fit(**data, promotional="mug", stock=stock, days=28, start=MONDAY)
 
 
 def shop_policy():

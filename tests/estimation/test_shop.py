@@ -163,8 +163,20 @@ def test_prices_that_were_no_experiment_get_a_caution(prices, words):
     assert any(words in text for text in result.problem.fitted.cautions)
 
 
+def test_sales_that_ignore_the_price_and_a_filtered_export_get_a_caution():
+    assert said(fit(sales=SALES.assign(units=SALES["price"].round())), "did not fall")
+    with_mug = ORDERS["order"].isin(ORDERS.query("product == 'mug'")["order"])
+    assert said(fit(orders=ORDERS[with_mug]), "export all orders")
+
+
+def test_one_price_leaves_the_others_in_doubt():
+    table = fit(sales=SALES.assign(price=30)).demand([30, 40])
+    assert table["high"][0] < 1.4 * table["low"][0]
+    assert table["high"][1] > 3 * table["low"][1]
+
+
 def test_a_clean_experiment_gets_no_caution_but_fading_demand_does():
-    assert not fit(sales=SALES).warnings
+    assert not fit(sales=SALES).warnings and len(fit(orders=ORDERS).warnings) == 1
     fading = (SALES["units"] * np.linspace(1, 0.3, len(SALES))).round()
     assert said(fit(sales=SALES.assign(units=fading)), "Demand drifted")
 

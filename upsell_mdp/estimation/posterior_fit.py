@@ -41,7 +41,8 @@ def fit_observations(keys: Keys, data: Observations, settings: Settings) -> Fit:
     span = (prices.min(), prices.max()) if len(prices) else None
     policy_draws = settings.policy_draws
     if span and "segments" not in keys["promotional"]:
-        template, policy_draws = templates.bounded(template, *span), policy_draws or 0
+        template = templates.bounded(template, *span).replace(fitted=Fitted())
+        policy_draws = policy_draws or 0
     best, drawn = (Markets(template, posterior, x, orders) for x in (point[None], draws.points))
     problem, numbers = best.problem(0), tuple(estimates(best, drawn, level))
     acceptance = Acceptance(problem)

@@ -14,7 +14,7 @@ from upsell_mdp.model.distributions import Floats
 _FEWEST_UNITS = 20
 _FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
 _TRENDING, _MOSTLY = 0.5, 0.75
-_STRAY = 5.0  # times the usual price, or a part of it
+_STRAY = 4.0  # times the next price
 _DRIFT = 0.2
 _VAGUE = 2.0  # the ratio of an interval's ends
 
@@ -51,7 +51,8 @@ def about_history(history: History) -> Iterator[str]:
         yield "The data have only two prices, so the shape of the curve between them is assumed."
     if daily.nunique() > 1 and history.span:
         yield from _about_timing(history, daily)
-    if stray := [p for p in levels[[0, -1]] if not usual / _STRAY < p < usual * _STRAY]:
+    jumps = np.flatnonzero((levels[1:] > _STRAY * levels[:-1]) & (levels[:-1] > 0))
+    if stray := [levels[k + (levels[k] >= usual)] for k in jumps]:
         yield (
             f"A price of {money(stray[-1])} is far from the usual {money(usual)}. If it is a slip, "
             "correct it: it bends the curve and widens the bounds on prices."
@@ -64,6 +65,14 @@ def about_history(history: History) -> Iterator[str]:
             "is partly a guess, and may be much higher."
         )
     if history.from_baskets and len(history.names) > 1:
+        upsold = history.audience > 0
+        if (history.units > 0)[history.offers > 0].all() and (
+            history.units[upsold].sum() > 0.9 * history.offers[upsold].sum()
+        ):
+            yield (
+                f'Nearly every order has "{history.names[0]}". If the export was filtered to such '
+                "orders, the upsell curves are wrong: export all orders."
+            )
         yield (
             "Baskets show association, not the effect of an offer: what sells together, and how "
             "that moves with the price. Making an offer may do more or less. Try it on some orders."
@@ -103,11 +112,16 @@ def about_drift(demand: Demand) -> Iterator[str]:
         )
 
 
-def about_precision(prices: Floats, low: Floats, high: Floats) -> Iterator[str]:
-    """Demand that is vague at every price in the data."""
+def about_curve(prices: Floats, units: Floats, low: Floats, high: Floats) -> Iterator[str]:
+    """Demand that is vague at every price in the data, or does not fall with the price."""
     if (high > _VAGUE * low).all():
         middle = len(prices) // 2
         yield (
             f"The data say little about demand: at {money(prices[middle])} it may be anywhere from "
-            f"{low[middle]:,.3g} to {high[middle]:,.3g} units a day."
+            f"{money(low[middle])} to {money(high[middle])} units a day."
+        )
+    if prices[-1] >= 1.05 * prices[0] and units[-1] > 0.95 * units[0]:
+        yield (
+            "Sales did not fall as the price rose, so the highest price will be advised. If prices "
+            "were raised at busy times, the data hide their true effect."
         )

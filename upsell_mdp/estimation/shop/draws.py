@@ -127,10 +127,9 @@ class DrawnDemand(DemandCurve):
         self._demand, self._shoppers = demand, shoppers
         history, levels = demand.history, demand.history.levels
         units, means = (history.by_cell(each).sum(axis=0) for each in (demand.units, demand.means))
-        means = np.maximum(means, 1e-3)
+        days, means = means / np.maximum(self.best(levels), TINY), np.maximum(means, 1e-3)
         roots = np.sqrt(units + 0.25) + errors.levels * np.sqrt(means) / 2  # steadies the variance
         scale = 1 / np.sqrt((means + 0.25) * errors.dispersion)
-        days = means / np.maximum(self.best(levels), TINY)
         sets = list(dictionary.dictionaries(levels))
         designs = [survivals(each, levels) * (days * scale)[:, None] for each in sets]
         counted = history.is_counted[history.audience] @ demand.means / demand.means.sum()

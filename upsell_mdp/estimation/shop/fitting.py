@@ -69,14 +69,14 @@ def fit_history(keys: Keys, history: History, settings: Settings) -> Fit:
     start = int(history.days[-1]) + history.span if settings.start is None else settings.start
     problem, shoppers = to_problem(demand, keys, traffic, start)
     span = float(history.price.min()), float(history.price.max())
-    problem = templates.bounded(problem, *span)
+    problem = templates.bounded(problem, *span).replace(fitted=Fitted(prices=span))
     curve = DrawnDemand(demand, shoppers.sum(axis=0), errors, rng)
     table = curve.table(history.levels, settings.level)
     lasting = [
         *assumed,
         *cautions.about_history(history),
         *cautions.about_drift(demand),
-        *cautions.about_precision(*table[["price", "low", "high"]].to_numpy().T),
+        *cautions.about_curve(*table.to_numpy().T),
     ]
     if outcome.status != "optimal":
         lasting.append(f"{outcome.solver} ended as {outcome.status}, so the fit may be a bit off.")
@@ -84,7 +84,7 @@ def fit_history(keys: Keys, history: History, settings: Settings) -> Fit:
     steeper = special.ndtr((tilts[0] - tilts[1:]) / np.sqrt(1 / precision[0] + 1 / precision[1:]))
     units, means = demand.units, np.maximum(demand.means, curves.TINY)
     return ShopFit(
-        problem.replace(fitted=Fitted(prices=span)),
+        problem,
         float(np.sum(special.xlogy(units, means) - means - special.gammaln(units + 1))),
         {each.name: float(p) for each, p in zip(problem.regular, steeper, strict=True)},
         advice(problem, curve, history.levels, settings),
