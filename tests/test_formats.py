@@ -22,10 +22,10 @@ def test_a_version_1_problem_file():
     )
 
 
-@pytest.mark.parametrize("name", ["toolbox", "first-order"])
-def test_a_version_1_solution(name):
-    solution = um.load_solution(FIXTURES / f"solution-v1-{name}.npz")
-    recorded = pd.read_csv(FIXTURES / f"solution-v1-{name}.csv")
+@pytest.mark.parametrize("name", ["v1-toolbox", "v1-first-order", "v2-reviewed"])
+def test_a_saved_solution_of_each_version(name):
+    solution = um.load_solution(FIXTURES / f"solution-{name}.npz")
+    recorded = pd.read_csv(FIXTURES / f"solution-{name}.csv")
     table = solution.to_frame(recorded["periods_left"].unique())
     numbers = recorded.select_dtypes("number").columns.difference(
         table.filter(like="memory").columns
@@ -34,10 +34,14 @@ def test_a_version_1_solution(name):
     assert um.evaluate(solution) == pytest.approx(solution.expected_revenue, rel=1e-8)
 
 
-def test_a_saved_solution_keeps_its_problem():
-    assert um.load_solution(FIXTURES / "solution-v1-toolbox.npz").problem == um.load_problem(
-        FIXTURES / "problem-v1.toml"
-    )
+@pytest.mark.parametrize(("saved", "file"), [("v1-toolbox", "v1"), ("v2-reviewed", "v1-reviewed")])
+def test_a_saved_solution_keeps_its_problem(saved, file, tmp_path):
+    problem = um.load_problem(FIXTURES / f"problem-{file}.toml")
+    solution = um.load_solution(FIXTURES / f"solution-{saved}.npz")
+    assert solution.problem == problem
+    assert solution.expected_revenue == pytest.approx(um.solve(problem).expected_revenue, rel=1e-9)
+    um.save_problem(problem, tmp_path / "copy.toml")
+    assert um.load_problem(tmp_path / "copy.toml") == problem
 
 
 @pytest.mark.parametrize("name", EXPECTED)

@@ -26,6 +26,7 @@ def medium():
     quantecon = best_time(lambda: quantecon_value(problem))
     toolbox = best_time(lambda: _revenue(problem, price_step=1))
     first_order = _first_order_time(problem, 20)
+    ours = best_time(lambda: _revenue(problem, "quantecon", 1), 8)
     plain_values = []
     plain = best_time(lambda: plain_values.append(plain_toolbox_value(problem)), 1)
     value = _revenue(problem, price_step=1)
@@ -35,15 +36,12 @@ def medium():
         Figure("QuantEcon, full grid", quantecon, "s"),
         Figure("plain pymdptoolbox, full grid", plain, "s"),
         Figure("toolbox route", toolbox, "s"),
+        Figure("quantecon solver", ours, "s"),
         Figure("first-order solver", first_order, "s"),
+        Figure("QuantEcon / quantecon solver", quantecon / ours, "x", at_least=20),
         Figure("QuantEcon / toolbox route", quantecon / toolbox, "x", at_least=2),
         Figure("plain pymdptoolbox / toolbox route", plain / toolbox, "x", at_least=40),
-        Figure("QuantEcon / first-order", quantecon / first_order, "x", at_least=100),
-        Figure(
-            "toolbox route / QuantEcon on the same efficient actions",
-            toolbox / _quantecon_on_our_arrays(problem),
-            "x",
-        ),
+        Figure("QuantEcon / first-order", quantecon / first_order, "x", at_least=300),
         Figure(
             "toolbox route's value against the peers'",
             max(abs(value / each - 1) for each in (grid_value, *plain_values)),
@@ -55,20 +53,6 @@ def medium():
             at_most=1e-8,
         ),
     ]
-
-
-def _quantecon_on_our_arrays(problem):
-    from quantecon.markov import DiscreteDP, backward_induction
-    from scipy import sparse
-
-    arrays = um.build_arrays(problem, price_step=1)
-    action, state = np.divmod(np.arange(arrays.rewards.size), len(arrays.terminal))
-    tall = sparse.csr_matrix(sparse.vstack(arrays.transitions))
-    return best_time(
-        lambda: backward_induction(
-            DiscreteDP(arrays.rewards.T.ravel(), tall, 1, state, action), arrays.steps
-        )
-    )
 
 
 def memory():

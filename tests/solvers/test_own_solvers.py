@@ -162,15 +162,16 @@ def test_lp_refuses_a_large_problem_before_building_it():
         tracemalloc.stop()
 
 
-def test_lp_steers_clear_of_dead_ends_and_explains_them():
+@pytest.mark.parametrize("solver", ["lp", "quantecon"])
+def test_dead_ends_are_avoided_and_explained(solver):
     class EndsLow(um.Constraint):
         def allows(self, memory, offer):
             return offer.price >= 60 if offer.periods_left == 1 else True
 
     problem = MARKDOWN.constrained(EndsLow())
-    assert um.cross_check(problem, solvers=["lp", "toolbox"])
+    assert um.cross_check(problem, solvers=[solver, "toolbox"])
     with pytest.raises(um.InfeasibleError, match="ends_low"):
-        um.solve(problem.constrained(uf.MaxPrice(50)), solver="lp")
+        um.solve(problem.constrained(uf.MaxPrice(50)), solver=solver)
 
 
 def test_an_option_that_a_solver_lacks_is_named():

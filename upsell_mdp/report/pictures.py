@@ -61,10 +61,11 @@ def of_policy(solution: Solution, part: Slice) -> Iterator[Picture]:
             f"A map by time left and stock: {part.share_discounted:.0%} of offers have a discount.",
             f"Blue marks where upsell offers carry a discount{size}.",
         )
+    cost = ", plus the unit cost," * bool(solution.problem.promotional.unit_cost)
     yield Picture(
         svg_url(policy_plots.marginal_value, solution),
         f"The value of keeping a unit, by time left and stock, {_span(lines.marginal_value)}.",
-        "A sale at less than this loses money over the season.",
+        f"A sale at less than this{cost} loses money over the season.",
     )
 
 

@@ -94,8 +94,8 @@ def _draw(solution: Solution) -> str:
     if len(chances := solution.details.get("draw_probabilities", ())) < 2:
         return ""
     return (
-        f"To meet {solution.details['target']} exactly, draw lots before the season: follow plan 1, "
-        f"shown here, with probability {chances[0]:.0%}, and otherwise the price sheet's plan 2."
+        f"To meet {solution.details['target']} exactly, draw lots before the season: follow "
+        f"plan 1, shown here, with probability {chances[0]:.0%}, and otherwise plan 2."
     )
 
 
@@ -125,7 +125,9 @@ def _later(solution: Solution) -> str:
         *first, last = (str(day) for day in reviews[1:])
         days = f"day{'s' * bool(first)} {', '.join(first)}{' and ' * bool(first)}{last}"
         days = f"each of {len(reviews) - 1} review days" if len(first) > 8 else days
-        return f"Review {' and '.join(revised)} on {days}, from the stock then. In between, change nothing."
+        return (
+            f"Review {' and '.join(revised)} on {days}, by the stock then, and hold them between."
+        )
     return f"Review {' and '.join(revised)} as time passes and stock sells, as the pictures show."
 
 

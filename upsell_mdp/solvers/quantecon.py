@@ -38,11 +38,19 @@ class QuantEcon(ArraySolver):
     ) -> tuple[Floats, Ints]:
         from quantecon.markov import DiscreteDP, backward_induction
 
-        allowed = rewards > -np.inf
-        allowed[:, 0] = True  # it wants an action in every state
-        state, action = np.nonzero(allowed)
-        rows = csr_matrix(stacked(transitions)[action * len(terminal) + state])
+        # It wants an action in every state. One without any leads to a further state, worth -inf.
+        size, allowed = len(terminal), rewards > -np.inf
+        stuck = np.append(~allowed.any(axis=1), True)
+        state, action = np.nonzero(np.column_stack([np.vstack([allowed, 0 * allowed[0]]), stuck]))
+        tall, extra = stacked(transitions), action == len(transitions)
+        arrays = (
+            np.append(tall.data, 1),
+            np.append(tall.indices, size),
+            np.append(tall.indptr, tall.nnz + 1),
+        )
+        row = np.where(extra, rewards.size, action * size + state)
+        gains = np.append(rewards.ravel(order="F"), 0)[row]
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # about a beta of 1
-            model = DiscreteDP(rewards[state, action], rows, 1, state, action)
-        values, policy = backward_induction(model, steps, terminal)
-        return values.T, policy.T
+            model = DiscreteDP(gains, csr_matrix(arrays)[row], 1, state, action)
+        values, policy = backward_induction(model, steps, np.append(terminal, -np.inf))
+        return values[:, :size].T, policy[:, :size].T % len(transitions)
