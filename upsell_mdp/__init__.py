@@ -11,7 +11,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from upsell_mdp.analysis.comparison import Comparison, compare
+    from upsell_mdp.analysis.comparison import compare
+    from upsell_mdp.analysis.comparison_result import Comparison
+    from upsell_mdp.analysis.heuristics import heuristic
     from upsell_mdp.analysis.simulation import Simulation, simulate
     from upsell_mdp.arrays.mdp import Arrays
     from upsell_mdp.checking.check import cross_check
@@ -58,7 +60,9 @@ else:
     _NAMES = {
         "checking.check": ["cross_check"],
         "checking.result": ["CrossCheck"],
-        "analysis.comparison": ["Comparison", "compare"],
+        "analysis.comparison": ["compare"],
+        "analysis.comparison_result": ["Comparison"],
+        "analysis.heuristics": ["heuristic"],
         "solution.evaluation": ["evaluate"],
         "analysis.simulation": ["Simulation", "simulate"],
         "solution.solution": ["Solution", "load_solution"],

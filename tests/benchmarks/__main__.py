@@ -9,6 +9,7 @@ HOMES = {
     "memory": "solvers",
     "markdown": "solvers",
     "comparison": "solvers",
+    "static_search": "static",
     "large": "solvers",
     "scaling": "solvers",
     "seasons": "seasons",

@@ -1,96 +1,159 @@
-"""What each kind of flexibility, purchase information and each constraint are worth."""
+"""What flexibility, purchase information, each constraint and frequent repricing are worth."""
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from upsell_mdp.display import Listing, money, percent
+from upsell_mdp.analysis import gaps
+from upsell_mdp.analysis.agenda import PER_SHOPPER, Agenda, Job
+from upsell_mdp.analysis.comparison_result import Comparison
 from upsell_mdp.errors import InputError, UpsellError, warn
-from upsell_mdp.model.constraint import by_name
-from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.formulation import Formulation, is_static
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.progress import progress
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solvers.registry import AnySolver
+from upsell_mdp.solvers.registry import AnySolver, find_solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import AnyFormulation, choose_solver, pointing_elsewhere, solution_of
+from upsell_mdp.solving import AnyFormulation, advice, pointing_elsewhere, solution_of
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Listing):
-    """Two tables. A row that could not be solved has NaN, and the reason in `note`."""
+def compare(
+    problem: Problem,
+    formulations: Iterable[AnyFormulation | Solution] | None = None,
+    *,
+    policies: Iterable[gaps.AnyPolicy] = (),
+    solver: AnySolver | None = None,
+    price_step: float | None = None,
+    static_price_step: float | None = None,
+) -> Comparison:
+    """Solve each formulation with and without purchase information, and vary the first.
 
-    formulations: pd.DataFrame
-    """A row for each formulation with and without `purchase_info`. `gain_percent` is over the
-    `baseline` row, and `info_gain_percent` over the same formulation without the information.
-    `discount` is the static one, or else the deepest opening one."""
-    constraints: pd.DataFrame
-    """A row for each constraint: the `cost` is what the first formulation gains without it."""
-    baseline: str
-    warnings: tuple[str, ...]
+    The first is solved again without each constraint and, for a season in days, with its terms
+    reviewed never, weekly, daily and for every shopper. No solve is made twice.
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `compare --json` prints."""
-        return {
-            "formulations": self.formulations.to_dict("records"),
-            "constraints": self.constraints.to_dict("records"),
-            "baseline": self.baseline,
-            "warnings": list(self.warnings),
-        }
+    Args:
+        problem: As in `solve`.
+        formulations: By default all that are installed. The last that can be solved, without the
+            information, is the baseline for gains. What `solve` gave for this problem stands for
+            its formulation, and is not solved again; any other `Solution` joins `policies`.
+        policies: To be valued exactly, beside the optimum and the fluid bound: names that
+            `heuristic` takes, functions as `Solution.from_policy` takes them, and `Solution`s.
+        solver: As in `solve`. A row of `reviews` that it refuses takes another, and says so.
+        price_step: As in `solve`.
+        static_price_step: As in `solve`.
 
-    def _title(self) -> str:
-        return f"Formulations compared. Gains are over {self.baseline}."
+    Returns:
+        The tables. A row that cannot be solved is empty, with the reason in its `note`.
 
-    def _is_heading(self, row: Sequence[str]) -> bool:
-        return row[2] == "Revenue"
+    Raises:
+        InputError: If an argument is wrong, or a policy does not fit the problem.
+        UpsellError: As `solve` does, for the first formulation.
 
-    def _rows(self) -> list[tuple[str, ...]]:
-        rows: list[tuple[str, ...]] = [
-            (
-                "Formulation",
-                "Purchase info",
-                "Revenue",
-                "Gain",
-                "From info",
-                "Opening price",
-                "Discount",
-            )
-        ]
-        rows += [
-            (
-                r.formulation.upper(),
-                "yes" if r.purchase_info else "no",
-                money(r.expected_revenue),
-                percent(r.gain_percent),
-                percent(r.info_gain_percent),
-                money(r.price),
-                money(r.discount),
-            )
-            for r in self.formulations.itertuples()
-        ]
-        if len(self.constraints):
-            rows += [
-                ("",) * 7,
-                (f"{rows[1][0]} without", "", "Revenue", "Gain", "Its cost", "", ""),
-            ]
-            rows += [
-                (
-                    r.constraint,
-                    "yes",
-                    money(r.revenue_without),
-                    percent(r.cost_percent),
-                    money(r.cost),
-                    "",
-                    "",
-                )
-                for r in self.constraints.itertuples()
-            ]
-        return rows
+    Example:
+        >>> from upsell_mdp import load_example
+        >>> result = compare(load_example("dissimilar"), ["dpdd"], policies=["re-solving"])
+        >>> result.policies["gap_percent"].round(1).tolist()
+        [1.8]
+    """
+    given, others = _listed(formulations or ()), _listed(policies)
+    if formulations is not None and not given:
+        raise InputError("There is no formulation to compare.")
+    solutions = [each for each in given if isinstance(each, Solution)]
+    known = [each for each in solutions if each.solver and each.problem == problem]
+    others = [*(each for each in solutions if each not in known), *others]
+    chosen = [
+        each.formulation if each in known else find_formulation(each)
+        for each in given
+        if each in known or each not in solutions
+    ]
+    chosen = chosen or all_formulations()[: 1 if given else None]
+    task = Task(problem, chosen[0], price_step, static_price_step)
+    named = None if solver is None else find_solver(solver)
+    result = tabulate(Agenda(task, chosen, named, known), others)
+    warn(result.warnings)
+    return result
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+class _Answer(NamedTuple):
+    """What the tables need of a solution, which may be too large to keep."""
+
+    terms: dict[str, Any]
+    solver: str = ""
+    warnings: Sequence[str] = ()
+    period_error: float | None = None
+    fault: str = ""
+
+    @classmethod
+    def of(cls, solution: Solution) -> "_Answer":
+        error = solution.details.get("period_error")
+        return cls(gaps.opening_terms(solution), solution.solver, solution.warnings, error)
+
+
+def _solved(agenda: Agenda) -> dict[Job, _Answer]:
+    """Each job's answer. Only the first must have one."""
+    first, per_shopper = agenda.formulations[0], agenda.reviews.get(PER_SHOPPER)
+    found: dict[Hashable, _Answer] = {key: _Answer.of(each) for key, each in agenda.known.items()}
+
+    def answer(job: Job) -> _Answer:
+        if job.key in found:
+            return found[job.key]
+        if job.solver is None:
+            return _Answer(gaps.opening_terms(None))
+        try:
+            with pointing_elsewhere(job.task, job.solver):
+                if job is per_shopper:  # with the error of its periods
+                    found[job.key] = _Answer.of(advice(job.task, job.solver, []))
+                else:
+                    found[job.key] = _Answer.of(solution_of(job.task, job.solver))
+        except UpsellError as error:
+            if job is first:
+                raise
+            return _Answer(gaps.opening_terms(None), fault=str(error).splitlines()[0])
+        return found[job.key]
+
+    answers = {}
+    with progress("Comparing", len(agenda.jobs)) as advance:
+        for job in agenda.jobs:
+            answers[job] = answer(job)
+            advance(1)
+    return answers
+
+
+def tabulate(agenda: Agenda, policies: Sequence[gaps.AnyPolicy] = ()) -> Comparison:
+    """Do the work of `compare`. The warnings are recorded but not issued."""
+    valued = gaps.valued(policies, agenda.task.problem)  # first, so that a fault is found early
+    answers, notes = _solved(agenda), []
+    for job in [*agenda.formulations, *agenda.constraints.values()]:
+        if fault := answers[job].fault:
+            notes.append(f"A row for {job.task.formulation.name} is empty. {fault}")
+        else:
+            notes += [*[job.note] * (job in agenda.formulations), *answers[job].warnings]
+    table = _formulations(agenda.formulations, answers)
+    chosen = [job.task.formulation for job in agenda.formulations[::2]]
+    revenue = table["expected_revenue"]
+    notes += _grid_artefacts(chosen, revenue[::2].tolist())
+    if agenda.task.static_price_step and not any(map(is_static, chosen)):
+        notes.append("static_price_step is not used: none of these formulations is static.")
+    base = table.loc[revenue.last_valid_index()]
+    informed = "with" if base.purchase_info else "without"
+    bound = gaps.fluid_bound(agenda.task) if policies else None
+    return Comparison(
+        table,
+        _constraints(agenda.constraints, answers, revenue[0]),
+        f"{base.formulation.upper()} {informed} purchase information",
+        tuple(dict.fromkeys(filter(None, notes))),
+        _reviews(agenda.reviews, answers),
+        gaps.with_gaps(valued, revenue.max(), bound),
+        bound,
+    )
 
 
 def _gain(value: Any, base: Any) -> Any:
@@ -98,73 +161,54 @@ def _gain(value: Any, base: Any) -> Any:
     return 100 * (value - base) / pd.Series(base, index=value.index).abs().replace(0, math.nan)
 
 
-def compare(
-    problem: Problem,
-    formulations: Iterable[AnyFormulation] | None = None,
-    *,
-    solver: AnySolver | None = None,
-    price_step: float | None = None,
-    static_price_step: float | None = None,
-) -> Comparison:
-    """Solve each formulation with and without purchase information; by default all installed.
-
-    The last one that can be solved, without the information, is the baseline for gains.
-    """
-    chosen = (
-        all_formulations() if formulations is None else list(map(find_formulation, formulations))
-    )
-    if not chosen:
-        raise InputError("There is no formulation to compare.")
-    tasks = [
-        Task(problem, each, price_step, static_price_step, blind)
-        for each in chosen
-        for blind in (False, True)
-    ]
-    named = by_name(problem.constraints)
-    relaxed = {name: [c for other, c in named.items() if other != name] for name in named}
-    if len(named) > 1:
-        relaxed["any constraint"] = []
-    tasks += [
-        replace(tasks[0], problem=problem.replace(constraints=kept)) for kept in relaxed.values()
-    ]
-
-    rows, (method, notes) = [], choose_solver(tasks[0], solver)
-    with pointing_elsewhere(tasks[0], method), progress("Comparing", len(tasks)) as advance:
-        for task in tasks:
-            try:
-                solution = solution_of(task, method)
-            except UpsellError as error:
-                if task is tasks[0]:
-                    raise
-                rows.append(_row(task, None) | {"note": str(error).splitlines()[0]})
-                notes.append(f"A row for {task.formulation.name} is empty. {rows[-1]['note']}")
-            else:
-                rows.append(_row(task, solution))
-                notes += solution.warnings
-            advance(1)
-    table, without = (
-        pd.DataFrame(rows[: 2 * len(chosen)]),
-        pd.DataFrame(rows[2 * len(chosen) :], columns=["expected_revenue", "note"]),
+def _formulations(jobs: list[Job], answers: dict[Job, _Answer]) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {
+            "formulation": job.task.formulation.name,
+            "purchase_info": not job.task.ignore_purchase_info,
+            **answers[job].terms,
+            "note": answers[job].fault,
+        }
+        for job in jobs
     )
     revenue = table["expected_revenue"]
-    base = table.loc[revenue.last_valid_index()]
-    table.insert(3, "gain_percent", _gain(revenue, base.expected_revenue))
-    table.insert(
-        4, "info_gain_percent", _gain(revenue, revenue.shift(-1)).where(table["purchase_info"])
+    table.insert(3, "gain_percent", _gain(revenue, revenue[revenue.last_valid_index()]))
+    from_info = _gain(revenue, revenue.shift(-1)).where(table["purchase_info"])
+    table.insert(4, "info_gain_percent", from_info)
+    return table
+
+
+def _constraints(jobs: dict[str, Job], answers: dict[Job, _Answer], own: float) -> pd.DataFrame:
+    freed = pd.Series(
+        [answers[job].terms["expected_revenue"] for job in jobs.values()], dtype=float
     )
-    freed = without["expected_revenue"].astype(float)
-    costs = {
-        "constraint": list(relaxed),
-        "revenue_without": freed,
-        "cost": freed - revenue[0],
-        "cost_percent": _gain(freed, revenue[0]),
-        "note": without["note"],
-    }
-    notes += _grid_artefacts(chosen, revenue[::2].tolist())
-    warn(unique := tuple(dict.fromkeys(notes)))
-    informed = "with" if base.purchase_info else "without"
-    baseline = f"{base.formulation.upper()} {informed} purchase information"
-    return Comparison(table, pd.DataFrame(costs), baseline, unique)
+    return pd.DataFrame(
+        {
+            "constraint": list(jobs),
+            "revenue_without": freed,
+            "cost": freed - own,
+            "cost_percent": _gain(freed, own),
+            "note": [answers[job].fault or job.note for job in jobs.values()],
+        }
+    )
+
+
+def _reviews(jobs: dict[str, Job], answers: dict[Job, _Answer]) -> pd.DataFrame:
+    rows = []
+    for name, job in jobs.items():
+        answer, season = answers[job], job.task.problem.season
+        revenue, note = answer.terms["expected_revenue"], answer.fault or job.note
+        if season.periods_per_day and answer.solver and answer.period_error is None:
+            note = f"{note} The error from cutting days into periods is not known.".strip()
+        revenue -= answer.period_error or 0.0
+        reviews = len(season.reviews) if season.reviews else None
+        rows.append((name, reviews, revenue, job.upper_bound, answer.solver, note))
+    columns = ["repricing", "reviews", "expected_revenue", "upper_bound", "solver", "note"]
+    table = pd.DataFrame(rows, columns=columns).astype({"expected_revenue": float})
+    table["reviews"] = pd.Series([row[1] for row in rows], dtype=object)
+    revenue = table["expected_revenue"]
+    table.insert(3, "gain_percent", _gain(revenue, revenue[0]) if rows else revenue)
+    return table
 
 
 def _grid_artefacts(formulations: list[Formulation], revenues: list[float]) -> list[str]:
@@ -179,28 +223,3 @@ def _grid_artefacts(formulations: list[Formulation], revenues: list[float]) -> l
         and rigid.static_price >= free.static_price
         and more > less + 1e-4 * abs(less)
     ][:1]
-
-
-def _row(task: Task, solution: Solution | None) -> dict[str, Any]:
-    revenue = price = discount = math.nan
-    discounts: dict[str, float | None] = {}
-    if solution is not None:
-        revenue, price, discounts = (
-            solution.expected_revenue,
-            solution.price,
-            dict(solution.discounts),
-        )
-        discount = (
-            max((each or 0.0 for each in discounts.values()), default=0.0)
-            if solution.static_discount is None
-            else solution.static_discount
-        )
-    return {
-        "formulation": task.formulation.name,
-        "purchase_info": not task.ignore_purchase_info,
-        "expected_revenue": revenue,
-        "price": price,
-        "discount": discount,
-        "discounts": discounts,
-        "note": "",
-    }

@@ -15,18 +15,43 @@ from upsell_mdp.cli import common
     help="Put this formulation first, such as my_rules.py:Name. "
     "Constraints are costed for the first. May be repeated.",
 )
+@click.option(
+    "--heuristics",
+    is_flag=True,
+    help="Also value the fluid price, re-solving and a markdown schedule.",
+)
+@click.option(
+    "--policy",
+    "policies",
+    multiple=True,
+    metavar="NAME",
+    help="Also value one heuristic, my_policy.py:function or a saved solution.npz. "
+    "May be repeated.",
+)
 @common.solver_option
 @common.price_step_option
 @common.static_step_option
 @common.json_option
-def command(problem: Any, extra: tuple[str, ...], as_json: bool, **options: Any) -> None:
+def command(
+    problem: Any,
+    extra: tuple[str, ...],
+    heuristics: bool,
+    policies: tuple[str, ...],
+    as_json: bool,
+    **options: Any,
+) -> None:
     """See what flexibility and information are worth.
 
     Solves every formulation with and without purchase information, and costs each constraint.
+    For a season in days it also shows what repricing more often is worth.
     """
     from upsell_mdp.analysis.comparison import compare
+    from upsell_mdp.analysis.heuristics import HEURISTICS
+    from upsell_mdp.cli.user_code import policy_from_text
     from upsell_mdp.model.registry import all_formulations
 
     first = [common.named_formulation(name) for name in extra]
     rest = [each for each in all_formulations() if type(each) not in map(type, first)]
-    common.show(compare(problem, first + rest, **options), as_json)
+    names = dict.fromkeys([*(HEURISTICS if heuristics else ()), *policies])
+    others = [policy_from_text(name) for name in names]
+    common.show(compare(problem, first + rest, policies=others, **options), as_json)

@@ -1,9 +1,10 @@
-"""Formulations, constraints and solvers as named on the command line, or in a user's own file."""
+"""Formulations, constraints, solvers and policies, by name or from a user's own file."""
 
 import hashlib
 import importlib.util
 import sys
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -24,6 +25,17 @@ def formulation_from_text(text: str) -> Formulation:
 def solver_from_text(text: str) -> Solver:
     """The solver for an installed name, or for `my_solver.py:Name`."""
     return find_solver(_defined(text, Solver) if ".py" in text else text)
+
+
+def policy_from_text(text: str) -> Any:
+    """The function for `my_policy.py:name`, the solution in a `.npz` file, or else the name."""
+    if text.lower().endswith(".npz"):
+        from upsell_mdp.solution.solution import load_solution
+
+        return load_solution(text)
+    if ".py" not in text:
+        return text
+    return _taken(text, "function", lambda value: callable(value) and not isinstance(value, type))
 
 
 def constraint_from_text(text: str) -> Constraint | None:
@@ -49,17 +61,22 @@ def constraint_from_text(text: str) -> Constraint | None:
 
 def _defined(text: str, base: type) -> Any:
     """The subclass or instance of `base` that `file.py:Name` stands for."""
+
+    def fits(value: Any) -> bool:
+        is_subclass = isinstance(value, type) and issubclass(value, base) and value is not base
+        return is_subclass or isinstance(value, base)
+
+    return _taken(text, base.__name__, fits)
+
+
+def _taken(text: str, kind: str, fits: Callable[[Any], bool]) -> Any:
+    """What `file.py:name` stands for, among the things of one kind in that file."""
     file, _, name = text.rpartition(":")
     if not file.endswith(".py"):
         raise InputError(f"{text}: name what to take from the file, as in my_rules.py:Name.")
-    offered = {
-        key: value
-        for key, value in vars(_run(Path(file))).items()
-        if isinstance(value, base)
-        or (isinstance(value, type) and issubclass(value, base) and value is not base)
-    }
+    offered = {key: value for key, value in vars(_run(Path(file))).items() if fits(value)}
     if name not in offered:
-        raise InputError(f'{file}: has no {base.__name__} "{name}". {suggestion(name, offered)}')
+        raise InputError(f'{file}: has no {kind} "{name}". {suggestion(name, offered)}')
     return offered[name]
 
 

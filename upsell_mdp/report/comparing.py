@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from upsell_mdp.analysis.comparison import Comparison, compare
-from upsell_mdp.errors import UpsellError
+from upsell_mdp.analysis.agenda import Agenda
+from upsell_mdp.analysis.comparison import tabulate
+from upsell_mdp.analysis.comparison_result import Comparison
+from upsell_mdp.analysis.heuristics import HEURISTICS
+from upsell_mdp.errors import UpsellError, warn
 from upsell_mdp.model.formulation import Commitment, Formulation, Structure
-from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.report import costs
+from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
@@ -17,45 +20,47 @@ from upsell_mdp.solving import choose_solver, plan, seconds
 _LEFT_OUT = "The comparison was left out."
 
 
-def compare_within(task: Task, solver: Solver, budget: float) -> tuple[Comparison | None, str]:
+def compare_within(
+    task: Task, solver: Solver, solution: Solution, budget: float
+) -> tuple[Comparison | None, str]:
     """The fullest comparison that fits `budget`, and a note on what it lacks."""
     quick = registry.find_solver(registry.CONTINUOUS)
-    for problem, formulations, cuts in _scopes(task):
-        choices = [(solver, cuts)]
+    for formulations, variations, cuts in _scopes(task):
+        first = replace(task, formulation=formulations[0], ignore_purchase_info=False)
+        choices = [(first, solver, [solution], cuts)]
         if quick.name != solver.name and not any(
-            quick.refusal(Task(problem, f)) for f in formulations
+            quick.refusal(Task(task.problem, each)) for each in formulations
         ):
-            choices.append((quick, [*cuts, f"uses the {quick.name} solver"]))
-        for method, said in choices:
-            if costs.comparing(replace(task, problem=problem), method, formulations) > budget:
+            said = [*cuts, f"uses the {quick.name} solver"]
+            choices.append((replace(first, price_step=None), quick, [], said))
+        for start, method, known, said in choices:
+            agenda = Agenda(start, formulations, method, known, variations)
+            if agenda.seconds > budget:
                 continue
-            steps = {"static_price_step": task.static_price_step}
-            steps |= {"price_step": task.price_step} if method is solver else {}
-            note = f"To save time, the comparison {' and '.join(said)}." if said else ""
             try:
-                return compare(problem, formulations, solver=method, **steps), note
+                comparison = tabulate(agenda, _heuristics(task, budget - agenda.seconds))
             except UpsellError as error:
                 return None, f"{_LEFT_OUT} {str(error).splitlines()[0]}"
+            warn((each for each in comparison.warnings if each not in solution.warnings), depth=2)
+            return comparison, f"To save time, the comparison {' and '.join(said)}." if said else ""
     return None, f"{_LEFT_OUT} {costs.TOO_LONG}"
 
 
-def _scopes(task: Task) -> Iterator[tuple[Problem, list[Formulation], list[str]]]:
-    """What to compare, from the most to the least, and what each leaves out."""
+def _scopes(task: Task) -> Iterator[tuple[list[Formulation], bool, list[str]]]:
+    """From the most to the least: the formulations, whether to vary the first, and the cuts."""
     problem, own, installed = task.problem, task.formulation, all_formulations()
     every = installed if type(own) in map(type, installed) else [own, *installed]
-    yield problem, every, []
-    bare, cuts = problem.replace(constraints=()), []
-    if problem.constraints:
-        cuts = ["does not cost the constraints"]
-        yield bare, [_bound(each, problem) for each in every], cuts
-    yield bare, [_bound(own, problem)], [f"covers {own.name.upper()} alone", *cuts]
+    yield every, True, []
+    cuts = ["does not cost the constraints"] * bool(problem.constraints)
+    cuts += ["does not vary the reviews"] * bool(problem.days)
+    if cuts:
+        yield every, False, cuts
+    yield [own], False, [f"covers {own.name.upper()} alone", *cuts]
 
 
-def _bound(formulation: Formulation, problem: Problem) -> Formulation:
-    """`formulation` with the problem's constraints as its own, which `compare` never drops."""
-    bound = Structure.of(formulation)
-    bound.constraints = (*problem.constraints, *formulation.constraints)
-    return bound
+def _heuristics(task: Task, budget: float) -> list[str]:
+    """The heuristics, if they take only a small part of the time that is left."""
+    return list(HEURISTICS) if len(HEURISTICS) * costs.following(task) <= budget / 8 else []
 
 
 def fixed_price_revenue(task: Task, price: float, budget: float) -> float | None:

@@ -23,7 +23,7 @@ def gather(task: Task, solver: Solver, solution: Solution, seed: int, budget: fl
     simulation, comparison, fixed, notes = None, None, None, {}
     if task.problem.promotional.stock:
         simulation, notes["simulate"] = _simulate(solution, seed, budget)
-        comparison, notes["compare"] = compare_within(task, solver, budget)
+        comparison, notes["compare"] = compare_within(task, solver, solution, budget)
         fixed = None if comparison else fixed_price_revenue(task, solution.price, budget)
     findings = () if check is None else (*check.checks, *check.theorems)
     if simulation and check_note:

@@ -5,12 +5,11 @@ No clock is read, so a problem gives the same page on every machine.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 from upsell_mdp.analysis.shoppers import expected_shoppers
 from upsell_mdp.checking.direct.findings import SEARCH_SECONDS
 from upsell_mdp.errors import UpsellError
-from upsell_mdp.model.formulation import Formulation, is_static
+from upsell_mdp.model.formulation import is_static
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
@@ -30,23 +29,17 @@ def evaluating(task: Task) -> float:
     return task.problem.periods * (1e-4 + 4e-8 * offers)
 
 
+def following(task: Task) -> float:
+    """The time to tabulate, value and audit a heuristic. A rule may remember each price."""
+    return 0.1 + 5 * evaluating(task) * (
+        min(len(task.limits.ladder or range(30)), 30) if task.rules else 1
+    )
+
+
 def checking(task: Task, solvers: Sequence[Solver]) -> float:
     """The time for the cross-check of these solvers."""
     searches = bool(task.market.season.reviews) * (1 + is_static(task.formulation))
     return searches * SEARCH_SECONDS + sum(seconds(task, x) + 4 * evaluating(task) for x in solvers)
-
-
-def comparing(task: Task, solver: Solver, formulations: Sequence[Formulation]) -> float:
-    """The time for `compare`. Only its first row must be solved: any other may be refused."""
-    problem, given = task.problem, task.problem.constraints
-    first, *rows = (
-        replace(task, formulation=each, ignore_purchase_info=blind)
-        for each in formulations
-        for blind in (False, True)
-    )
-    relaxed = [given[:k] + given[k + 1 :] for k in range(len(given))] + [()] * (len(given) > 1)
-    rows += [replace(first, problem=problem.replace(constraints=kept)) for kept in relaxed]
-    return seconds(first, solver) + sum(x for row in rows if (x := seconds(row, solver)) < math.inf)
 
 
 def simulating(problem: Problem, runs: int) -> float:

@@ -11,7 +11,7 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from upsell_mdp.analysis.comparison import Comparison
+from upsell_mdp.analysis.comparison_result import Comparison
 from upsell_mdp.analysis.simulation import Simulation
 from upsell_mdp.display import count, money
 from upsell_mdp.model.distributions import Floats

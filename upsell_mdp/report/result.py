@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from upsell_mdp.analysis.comparison import Comparison
+from upsell_mdp.analysis.comparison_result import Comparison
 from upsell_mdp.analysis.simulation import Simulation
 from upsell_mdp.checking.result import CrossCheck
 from upsell_mdp.display import Listing

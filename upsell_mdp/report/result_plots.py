@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from upsell_mdp.analysis.comparison import Comparison
+from upsell_mdp.analysis.comparison_result import Comparison
 from upsell_mdp.display import percent
 from upsell_mdp.errors import InputError
 from upsell_mdp.model import checks

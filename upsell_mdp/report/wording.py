@@ -2,7 +2,7 @@
 
 import math
 
-from upsell_mdp.analysis.comparison import Comparison
+from upsell_mdp.analysis.comparison_result import Comparison
 from upsell_mdp.display import count, money
 from upsell_mdp.model.caveats import fit_warnings
 from upsell_mdp.model.formulation import Formulation
@@ -11,6 +11,13 @@ from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.report.result import Report
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.summary import sheet_note
+
+HEURISTICS = {
+    "fluid-price": "One price, set for average demand",
+    "re-solving": "The price for average demand, reset as stock sells",
+    "markdown-schedule": "10% more off after each quarter",
+}
+"""What each heuristic is, by its name."""
 
 
 def season(solution: Solution) -> str:

@@ -22,9 +22,7 @@ _SHADOW_FACTORS = np.array([0, 0.3, 0.6, 0.75, 0.85, 0.93, 1, 1.07, 1.15, 1.3, 1
 def shadow_price(fluid: Fluid, solves: ConvexSolves) -> float:
     """The LP's dual price of stock. Blocks and audiences that are alike share their prices."""
     prices, stock = fluid.levels[:: len(fluid.levels) // _PRICES + 1], max(fluid.market.stock, 1)
-    offers = fluid.offers.copy()
-    for audience, cap in fluid.caps.items():
-        offers[:, audience] *= cap / max(offers[:, audience].sum(), cap, 1e-100)
+    offers = fluid.offers * fluid.served
     keenness = fluid.market.acceptance(prices[:, None], slice(1, None)).sum(axis=0)
     pools = _pooling(np.append(-1, _ranks(keenness)))
     periods = _pooling(_ranks(np.arange(len(offers))))

@@ -43,17 +43,20 @@ class Fluid:
         levels: The rungs, or else rising prices that trace the whole of demand.
         block: (days or periods,): the block that each is in, or nearest to.
         offers: (blocks, audiences): the expected offers, if nothing runs out.
+        rates: (blocks, audiences): those of one day, or period.
         caps: The most offers that an audience can get, where its product has a limited stock.
     """
 
-    def __init__(self, market: Market, states: States, limits: Limits) -> None:
+    def __init__(
+        self, market: Market, states: States, limits: Limits, accuracy: float = ACCURACY
+    ) -> None:
         self.market, self.limits = market, limits
         self.caps = {1 + market.products.index(k): n for k, n in states.regular_stock.items()}
-        grid = Grid(market, limits, None, wide=False)
+        self.grid = grid = Grid(market, limits, None, wide=False)
         self.levels = grid.prices
         if limits.ladder is None:
             marks = landmarks(market.faded_reservation_prices, limits, every=10)
-            self.levels = np.union1d(grid.adapted(ACCURACY), marks)
+            self.levels = np.union1d(grid.adapted(accuracy), marks)
 
         season, per_day = market.season, market.season.periods_per_day or 1
         worth = market.discount_factor ** np.arange(season.length + 1.0)
@@ -70,7 +73,8 @@ class Fluid:
         self.block: Ints = block.ravel()[nearest]
         self._interval, self._worth = interval[first], worth[times][first, None]
         self._credit = credit[times][first, None]
-        self.offers = rows[first, 3:] * per_day * np.bincount(block.ravel(), counts)[:, None]
+        self.rates = rows[first, 3:] * per_day
+        self.offers = self.rates * np.bincount(block.ravel(), counts)[:, None]
 
     def _knots(self, worth: Floats) -> tuple[Ints, Floats, Ints]:
         """The times to look at, how many each stands for, and the one nearest to every time.
@@ -89,6 +93,13 @@ class Fluid:
         counts += np.bincount(before + 1, place - before, _KNOTS)
         return knots, counts, np.rint(place).astype(int)
 
+    @property
+    def served(self) -> Floats:
+        """(audiences,): the share of the offers that limited regular stock leaves."""
+        totals = self.offers.sum(axis=0)
+        most = [self.caps.get(audience, np.inf) for audience in range(len(totals))]
+        return np.minimum(totals, most) / np.where(totals > 0, totals, 1)
+
     def chunks(self, prices: int) -> Iterator[slice]:
         """The blocks, in runs that are small enough to take at so many prices."""
         size = max(_CHUNK // (max(prices, 1) * self.offers.shape[1]), 1)
@@ -103,15 +114,20 @@ class Fluid:
         paid = payoff.offer(self.market, prices, chance)
         return chance, self._worth[blocks] * paid + chance * self._credit[blocks]
 
+    def lowest_level(self, prices: Floats) -> Ints:
+        """The lowest level that a discount may lead to, from each announced price."""
+        lowest = prices - self.limits.deepest_discount(prices)
+        return np.searchsorted(self.levels, lowest - 1e-12 * prices)
+
     def best_within_reach(self, gains: Floats, cells: int = 0) -> Floats:
         """For each level as the announced price: the best of `gains` over its upsell prices.
 
         The first axis is the levels. The deepest discount is stretched by so many `cells`.
         """
-        levels, last = self.levels, np.arange(len(self.levels))
-        lowest = levels - self.limits.deepest_discount(levels) - 1e-12 * levels
-        first = np.searchsorted(levels, lowest[np.maximum(last - cells, 0)]) - cells
-        first = np.clip(first, 0, last)
+        last = np.arange(len(self.levels))
+        first = np.clip(
+            self.lowest_level(self.levels)[np.maximum(last - cells, 0)] - cells, 0, last
+        )
         if not first.any():
             return np.maximum.accumulate(gains)
         best, span = np.empty_like(gains), 1

@@ -1,0 +1,34 @@
+"""What the dual of the fluid LP spares the static search over arrays."""
+
+from unittest import mock
+
+import upsell_mdp as um
+from tests.benchmarks import workloads
+from tests.benchmarks.measure import Figure
+from tests.markets import reference
+from upsell_mdp.solvers.static import search
+
+
+def _evaluations(problem, formulation):
+    return um.solve(problem, formulation, solver="toolbox").details["evaluations"]
+
+
+def static_search():
+    weekly = workloads.season(weekly=True).replace(review_days=7)
+    ladder = {"price_ladder": list(range(79, 179, 10)), "max_discount_fraction": 0.3}
+    cases = {
+        "weekly season on a ladder": (weekly.replace(constraints=ladder), "spsd", 2),
+        "weekly season": (weekly, "fs", 1),
+        "5 units": (reference("dissimilar"), "spsd", None),
+    }
+    figures = []
+    for name, (problem, formulation, least) in cases.items():
+        solves = _evaluations(problem, formulation)
+        with mock.patch.object(search, "shadow_price", return_value=0.0):
+            zeroed = _evaluations(problem, formulation)
+        label = f"{name}, {formulation.upper()}"
+        figures += [
+            Figure(f"{label}: solves", solves),
+            Figure(f"{label}: with the dual zeroed", zeroed / solves, "x", at_least=least),
+        ]
+    return figures

@@ -1,0 +1,158 @@
+"""Simple policies from the fluid problem, to set beside the optimum."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from upsell_mdp.analysis.fluid_plans import FluidPlans
+from upsell_mdp.analysis.keeping import keeping_rules
+from upsell_mdp.arrays.grid import ACCURACY
+from upsell_mdp.errors import InfeasibleError, InputError, suggestion
+from upsell_mdp.model import checks
+from upsell_mdp.model.capacity import Cost
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.policy import Policy
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solvers.static.fluid import Fluid
+from upsell_mdp.solvers.task import Task
+
+_MARKDOWNS = np.array([1, 0.9, 0.8, 0.7])  # of the opening price, in each quarter of the season
+_SECONDS_PER_OFFER = 2e-7
+
+
+class _Rule(NamedTuple):
+    """A heuristic's terms from the periods left and the stock, and the prices that it may use."""
+
+    terms: Callable[[int, Ints], Floats]
+    plans: FluidPlans
+    prices: Floats
+
+
+def _stages(fluid: Fluid, stage: Ints) -> csr_array:
+    """(stages, blocks), from the stage of each day or period."""
+    shape = stage.max() + 1, len(fluid.rates)
+    return csr_array((np.ones(len(stage)), (stage, fluid.block)), shape=shape)
+
+
+def _by_calendar(fluid: Fluid, shares: Floats) -> _Rule:
+    """Equal stretches of the season, at these shares of one opening price."""
+    season, levels, stock = fluid.market.season, fluid.levels, np.array([fluid.market.stock])
+    starts = np.arange(season.length)
+    if season.reviews:
+        reviews = np.array(season.reviews) - 1
+        starts = reviews[np.searchsorted(reviews, starts, side="right") - 1]
+    used, stage = np.unique(starts * len(shares) // season.length, return_inverse=True)
+    place = np.interp(levels[:, None] * shares[used], levels, np.arange(len(levels)))
+    path = np.rint(place).astype(int)
+
+    def choose(by_price: Floats) -> Ints:
+        return path[np.take_along_axis(by_price, path, axis=0).sum(axis=1).argmax()]
+
+    plans = FluidPlans(fluid, _stages(fluid, stage), np.ones(len(used)), choose)
+    totals = plans.sales.sum(axis=1), plans.gains.sum(axis=1)
+    terms = np.vstack([plans.for_stock(stock, each, *totals) for each in range(len(used))])
+    if plans.continuous:
+        terms[:, 0] = terms[0, 0] * shares[used]
+    terms = plans.within_limits(terms)
+    return _Rule(
+        lambda left, stock: terms[np.full(len(stock), stage[season.elapsed(left)])],
+        plans,
+        terms[:, 0],
+    )
+
+
+def _resolving(fluid: Fluid) -> _Rule:
+    """In each period, the first terms of the fluid plan for the stock and the time that remain."""
+    season = fluid.market.season
+    stage: Ints
+    if season.reviews:
+        period = np.searchsorted(season.reviews, np.arange(season.length) + 1, side="right") - 1
+        kinds, stage = np.unique(_stages(fluid, period).toarray(), axis=0, return_inverse=True)
+        stages, stage = csr_array(kinds), stage.ravel()
+    else:
+        stages, stage = eye_array(len(fluid.rates), format="csr"), fluid.block
+    plans = FluidPlans(fluid, stages, np.bincount(stage, minlength=stages.shape[0]))
+    each = np.stack([plans.sales, plans.gains])
+    to_come = np.cumsum(each[..., stage[::-1]], axis=-1)[..., ::-1]
+    parts = season.periods // len(stage)
+
+    def terms(periods_left: int, stock: Ints) -> Floats:
+        now, gone = divmod(season.periods - periods_left, parts)
+        sales, gains = to_come[..., now] - gone / parts * each[..., stage[now]]
+        return plans.within_limits(plans.for_stock(stock, stage[now], sales, gains))
+
+    needed = 1 + np.count_nonzero(to_come[0, :, 0] > 1)
+    return _Rule(terms, plans, plans.within_limits(plans.terms[:needed, :, :1].reshape(-1, 1)))
+
+
+HEURISTICS: dict[str, Callable[[Fluid], _Rule]] = {
+    "fluid-price": lambda fluid: _by_calendar(fluid, np.ones(1)),
+    "re-solving": _resolving,
+    "markdown-schedule": lambda fluid: _by_calendar(fluid, _MARKDOWNS),
+}
+
+
+class _Heuristic(Policy):
+    def __init__(self, rule: _Rule, task: Task) -> None:
+        self._rule, self.states = rule, task.states
+
+    def offers(self, periods_left: int, state: Ints) -> Floats:
+        return self._rule.terms(periods_left, self.states.stock_in(state))
+
+
+def heuristic_name(name: object) -> str:
+    """The key of `HEURISTICS` that `name` stands for."""
+    if not isinstance(name, str):
+        raise InputError(f"A heuristic's name is text, not {checks.shown(name)}.")
+    if (key := name.lower().replace("_", "-")) not in HEURISTICS:
+        raise InputError(f'There is no heuristic "{name}". {suggestion(key, HEURISTICS)}')
+    return key
+
+
+def heuristic(problem: Problem, name: str) -> Solution:
+    """A simple policy from the fluid problem, in which sales happen at their expected rates.
+
+    Each keeps the ladder, the bounds and the caps. Where a rule such as `markdown_only` forbids the
+    price that it wants, it takes the nearest that is allowed. If it breaks any other rule, a
+    warning names that.
+
+    Args:
+        problem: The problem to follow it in.
+        name: "fluid-price" holds the one price and set of discounts that are best in the fluid
+            problem. "re-solving" solves that problem again in every period, for the stock and the
+            time that remain. "markdown-schedule" takes 10%, 20% and 30% off the opening price after
+            each quarter of the season, and opens where the expected sales then meet the stock.
+
+    Returns:
+        The policy, valued exactly.
+
+    Raises:
+        InputError: If there is no such heuristic.
+        InfeasibleError: If the limits leave no price.
+        TooLargeError: If there are too many periods and states to value it in.
+
+    Example:
+        >>> from upsell_mdp import load_example
+        >>> round(heuristic(load_example("dissimilar"), "re-solving").expected_revenue)
+        194
+    """
+    name, task = heuristic_name(name), Task(problem, Formulation())
+    market = task.market
+    cells, audiences = market.periods * task.states.size, len(market.products) + 1
+    Cost(40.0 * cells, _SECONDS_PER_OFFER * cells * audiences).require(
+        f"Valuing {name} in {cells:,} states",
+        "Hold the terms between reviews, as with --review-days 1, or use fewer periods or units.",
+    )
+    # Prices as fine as the number of audiences and of distinct rates allows.
+    accuracy = ACCURACY * np.clip((market.rates.size / 400) ** 2, 0.01, 1)
+    fluid = Fluid(market, task.states, task.limits, accuracy)
+    if not len(fluid.levels) or task.limits.min_price > task.limits.max_price:
+        raise InfeasibleError("The ladder and the bounds on prices leave no price to announce.")
+    rule = HEURISTICS[name](fluid)
+    prices = fluid.levels if task.limits.ladder else np.unique(rule.prices)
+    policy = keeping_rules(_Heuristic(rule, task), task, prices, rule.plans.within_limits)
+    return Solution.from_policy(policy, problem, name=name)
