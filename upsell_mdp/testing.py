@@ -1,112 +1,170 @@
-"""For authors of constraints and formulations, to call from their own tests."""
+"""For authors of constraints, formulations and solvers, to call from their own tests."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache, partial
+from typing import Any, TypeAlias
 
+from upsell_mdp.checking.agreement import Answer, agreement
 from upsell_mdp.checking.enumeration import enumerated_optimum
-from upsell_mdp.errors import InfeasibleError, UnsupportedError
+from upsell_mdp.checking.tiny import RiseAtTheEnd, SellMost, tiny_problems
+from upsell_mdp.errors import InfeasibleError, InputError, SolverError, UnsupportedError
 from upsell_mdp.findings import FAILS
-from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, combined_limits
-from upsell_mdp.model.formulation import Formulation
-from upsell_mdp.model.problem import Problem
-from upsell_mdp.model.registry import all_formulations, find_formulation
+from upsell_mdp.model import checks
+from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits
+from upsell_mdp.model.formulation import Formulation, is_static
+from upsell_mdp.model.misspelling import misspellings
+from upsell_mdp.model.problem import Problem, require_problem
+from upsell_mdp.model.registry import all_formulations, find_formulation, installed
 from upsell_mdp.solution.evaluation import evaluate
 from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.array_solver import ArraySolver
+from upsell_mdp.solvers.registry import AnySolver, find_solver
+from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import solution_of
+from upsell_mdp.solving import AnyFormulation, plan, solution_of
 
 __all__ = ["assert_conforms"]
 
+_Subject: TypeAlias = Constraint | Formulation | Solver
+_ENCODINGS = "joint", "stages", "efficient"
+_ROUNDING = 1e-9  # relative
+
 
 def assert_conforms(
-    rule: Constraint | Formulation | type[Constraint] | type[Formulation],
+    rule: Constraint | type[Constraint] | AnyFormulation | AnySolver,
     *,
     problems: Iterable[Problem] | None = None,
     prices: Sequence[float] = (30, 45, 60, 80),
+    solver: AnySolver | None = None,
 ) -> None:
-    """Assert that the solver finds the true optimum under `rule`, and keeps to it.
+    """Assert that a constraint, a formulation or a solver gives the true optimum of tiny problems.
 
-    On tiny `problems`, restricted to `prices` unless they have a ladder, every encoding must match
-    an enumeration of all offers, earn what it claims, and break no constraint. A constraint is
-    tried under each installed formulation. This catches a rule that keeps state outside its memory.
+    Each answer must match an enumeration of all decisions, earn what it claims, and break no
+    constraint. A constraint is tried under each installed formulation and in every encoding, which
+    catches one that keeps state outside its memory. A solver is tried under each formulation, also
+    with forbidden actions, dead ends and a constraint in expectation. What it refuses is skipped;
+    if that is the ladder, it is held against the toolbox on continuous prices.
 
-    The default problems have 4 periods, up to 3 units, and the products "shirt" and "belt". Pass
-    your own if the rule needs other names, prices or a longer season to come into play.
+    Args:
+        rule: A `Constraint`, `Formulation` or `Solver`: an object, a class or an installed name.
+        problems: By default five with 4 periods or days, up to 3 units, and the products "shirt"
+            and "belt"; two have costs, and one has `review_days`. Pass your own if a rule needs
+            other names, prices or a longer season to come into play.
+        prices: The ladder for problems that have none.
+        solver: The solver to try a constraint or a formulation on. By default the toolbox.
+
+    Raises:
+        AssertionError: If an answer is wrong, a method is misspelt, or nothing could be checked.
+        InputError: If `rule` is none of those three.
+
+    Example:
+        >>> class NoLateDiscount(Constraint):
+        ...     def allows(self, memory, offer):
+        ...         return offer.discount == 0 or offer.periods_left > 2
+        >>> assert_conforms(NoLateDiscount)
     """
-    rule = rule() if isinstance(rule, type) else rule
-    constraints = [rule] if isinstance(rule, Constraint) else []
-    formulations = all_formulations() if isinstance(rule, Constraint) else [find_formulation(rule)]
-    feasible = False
-    for number, given in enumerate(_tiny_problems() if problems is None else problems, 1):
-        for formulation in formulations:
-            task = Task(given.constrained(*constraints), formulation)
-            if combined_limits(task.constraints).ladder is None:
-                task = replace(
-                    task,
-                    problem=task.problem.constrained(FixedLimits("prices", Limits(ladder=prices))),
-                )
-            best = enumerated_optimum(task)
-            feasible |= best > -math.inf
-            for encoding in ("joint", "stages", "efficient"):
-                if fault := _fault(replace(task, encoding=encoding), best):
-                    raise AssertionError(
-                        f"{rule.name}, on problem {number} with {formulation.name} and the "
-                        f"{encoding} encoding: {fault}.\n"
-                        "`allows` and `remember` must depend on their arguments alone."
-                    )
-    if not feasible:
-        raise AssertionError(
-            f"{rule.name} leaves no allowed offer in any of the problems, so nothing was "
-            "checked. Pass `prices` or `problems` that suit it."
-        )
+    subject = _subject(rule)
+    if isinstance(subject, Solver) and solver is not None:
+        raise InputError(f"{subject.name} is a solver itself. Leave out `solver`.")
+    method = subject if isinstance(subject, Solver) else find_solver(solver or registry.DEFAULT)
+    bases = Constraint, Formulation, ArraySolver, Solver
+    if notes := misspellings(subject, next(each for each in bases if isinstance(subject, each))):
+        raise AssertionError("\n".join(notes))
+
+    ladder = FixedLimits("prices", Limits(ladder=prices))
+    checked, refusals = 0, []
+    for number, task in _tasks(subject, tiny_problems() if problems is None else problems):
+        tiny = task if task.limits.ladder is not None else _constrained(task, ladder)
+        best = cache(partial(enumerated_optimum, tiny))
+        many = "encoding" in method.options and not task.market.season.reviews
+        for encoding in _ENCODINGS if many and method is not subject else ["auto"]:
+            try:
+                if method.refusal(tiny) and not task.constraints and not method.refusal(task):
+                    fault, checked = _unlike_the_toolbox(task, method), checked + 1
+                else:
+                    fault = _fault(replace(tiny, encoding=encoding), method, best)
+                    checked += best() > -math.inf
+            except UnsupportedError as error:
+                refusals.append(str(error).splitlines()[0].rstrip("."))
+                continue
+            except SolverError as error:
+                fault = str(error).rstrip(".")
+            if fault:
+                raise AssertionError(_message(subject, number, task, encoding, fault))
+    if not checked:
+        cause = f"{subject.name} leaves no allowed offer in any of the problems"
+        if refusals and (method is subject or solver is not None):
+            cause = f"{method.name} takes none of the problems ({refusals[0]})"
+        advice = "Pass `prices` or `problems` that suit it."
+        raise AssertionError(f"{cause}, so nothing was checked. {advice}")
 
 
-def _fault(task: Task, best: float) -> str | None:
+def _message(subject: _Subject, number: int, task: Task, encoding: str, fault: str) -> str:
+    names = [task.formulation.name, *(each.name for each in task.rules if each is not subject)]
+    names += [f"the {encoding} encoding"] * (encoding != "auto")
+    found = f"{subject.name}, on problem {number} with {' and '.join(names)}: {fault}."
+    if isinstance(subject, Solver):
+        return found
+    return f"{found}\nA rule's methods must depend on their arguments alone."
+
+
+def _subject(given: Any) -> _Subject:
+    if isinstance(given, str):
+        is_solver = given.lower() in installed(registry.SOLVERS)
+        return find_solver(given) if is_solver else find_formulation(given)
+    kind = given if isinstance(given, type) else type(given)
+    if issubclass(kind, Solver):
+        return find_solver(given)
+    if issubclass(kind, Constraint):
+        return given() if given is kind else given
+    if issubclass(kind, Formulation):
+        return find_formulation(given)
+    raise InputError(f"{checks.shown(given)} is not a Constraint, a Formulation or a Solver.")
+
+
+def _tasks(subject: _Subject, problems: Iterable[Problem]) -> Iterator[tuple[int, Task]]:
+    """Each with its problem's number."""
+    for number, problem in enumerate(problems, 1):
+        for formulation in [subject] if isinstance(subject, Formulation) else all_formulations():
+            task = Task(require_problem(problem), formulation)
+            yield number, _constrained(task, subject) if isinstance(subject, Constraint) else task
+            if isinstance(subject, Solver) and not is_static(formulation):
+                yield number, _constrained(task, RiseAtTheEnd())
+                if not task.rules:
+                    yield number, _constrained(task, SellMost())
+
+
+def _constrained(task: Task, constraint: Constraint) -> Task:
+    return replace(task, problem=task.problem.constrained(constraint))
+
+
+def _fault(task: Task, solver: Solver, best: Callable[[], float]) -> str | None:
     try:
-        solution = solution_of(task, registry.find_solver(registry.DEFAULT))
-    except UnsupportedError:  # this encoding would not be exact, and says so
-        return None
+        solution = solution_of(task, solver)
     except InfeasibleError:
-        return (
-            None
-            if best == -math.inf
-            else f"the solver found no policy, and enumeration earns {best}"
-        )
-    for source, revenue in (("enumeration", best), ("its policy", evaluate(solution))):
-        if not math.isclose(solution.expected_revenue, revenue, rel_tol=1e-9, abs_tol=1e-12):
-            return f"the solver claims {solution.expected_revenue}, and {source} earns {revenue}"
+        if best() == -math.inf:
+            return None
+        return f"the solver found no policy, and enumeration earns {best()}"
+    claimed = solution.expected_revenue
+    accuracy = _ROUNDING if solver.name == registry.DEFAULT else solver.accuracy
+    for source, revenue in (("enumeration", best()), ("its policy", evaluate(solution))):
+        allowed = accuracy
+        if source == "enumeration" and claimed < revenue and is_static(task.formulation):
+            allowed += solver.search_accuracy * (not isinstance(solver, ArraySolver))
+        if not math.isclose(claimed, revenue, rel_tol=allowed, abs_tol=1e-12):
+            return f"the solver claims {claimed}, and {source} earns {revenue}"
     kept = solution.audit()
     return kept.detail if kept.status == FAILS else None
 
 
-def _tiny_problems() -> list[Problem]:
-    def segments(high: float, **share: float) -> list[dict[str, object]]:
-        return [
-            {"distribution": "weibull", "shape": 3, "scale": scale, **share} for scale in (high, 45)
-        ]
-
-    def regular(name: str, alike: float, **more: object) -> dict[str, object]:
-        overlap = [[alike, 1 - alike], [1 - alike, alike]]
-        return {
-            "name": name,
-            "price": 45,
-            "overlap": overlap,
-            "segments": segments(100, share=0.5),
-            **more,
-        }
-
-    markets: list[tuple[dict[str, object], object]] = [
-        ({"stock": 2, "arrival": 0.3}, [regular("shirt", 0.0, arrival=0.6)]),
-        ({"stock": 1, "arrival": 0.5}, [regular("shirt", 0.9, arrival=0.4)]),
-        (
-            {"stock": 3, "arrival": [0.1, 0.2, 0.3, 0.3], "salvage": 5, "holding_cost": 0.5},
-            [regular("shirt", 0.1, arrival=0.4, stock=2), regular("belt", 0.7, arrival=0.3)],
-        ),
-    ]
-    return [
-        Problem.model_validate(
-            {"horizon": 4, "promotional": {**own, "segments": segments(90)}, "regular": others}
-        )
-        for own, others in markets
-    ]
+def _unlike_the_toolbox(task: Task, solver: Solver) -> str | None:
+    toolbox, other = (
+        Answer(each, plan(task, each), each.price_grid(task))
+        for each in (find_solver(registry.DEFAULT), solver)
+    )
+    failures = (each for each in agreement(task, toolbox, other) if each.status == FAILS)
+    return next(
+        (f'"{each.name}" fails against the toolbox: {each.detail}' for each in failures), None
+    )

@@ -15,7 +15,7 @@ from upsell_mdp.model.formulation import Commitment
 from upsell_mdp.solvers.task import Task
 
 # Rough seconds. No clock is read, so a check gives the same findings on every machine.
-_PER_POINT, _PER_LEVEL, _PER_OFFER, _PER_GAIN, _PER_PRICE = 7e-8, 3e-8, 1e-7, 3e-9, 6e-4
+_PER_POINT, _PER_LEVEL, _PER_OFFER, _PER_GAIN, _PER_PRICE = 1e-7, 6e-8, 2e-7, 6e-9, 1.2e-3
 _FEWEST_MARGINAL_VALUES, _MOST_MARGINAL_VALUES = 12, 3000
 
 

@@ -16,15 +16,16 @@ from upsell_mdp.checking.direct.recursion import Recursion
 from upsell_mdp.checking.optimum import best_revenue, ladder_commitments, least_measure
 from upsell_mdp.display import count
 from upsell_mdp.findings import NOT_APPLICABLE, Finding, finding
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import Commitment, deepest_multiple, is_static
 from upsell_mdp.model.prices import landmarks
+from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.plan import Plan
 from upsell_mdp.solvers.task import Task
 
-SEARCH_SECONDS = 2.0
+SEARCH_SECONDS = 3.0
 """The rough time for the search among other terms, and again among other static prices."""
-_THINNED_TARGET = 2e-6  # relative: where the search for a shadow price stops, on thinned arrays
+_DUALITY_GAP, _MOST_LOST = 1e-4, 5e-4  # of the revenue
 _MOST_COMMITMENTS, _SOLVES_PER_TARGET = 60, 8
 _STEPS = (-0.2, -0.03, -0.004, 0.0, 0.004, 0.03, 0.2)  # from a static price, as shares of it
 
@@ -47,27 +48,44 @@ def direct_findings(task: Task, answer: Answer) -> Iterator[Finding]:
 
     narrow = Recursion(market, task.constraints, own)
     gaps, _, rounding = _gaps(task, answer, narrow)
-    where = "the Lagrangian" if "target" in plan.details else count(len(gaps), "state")
-    error = np.abs(gaps).max()
-    detail = f"to {error:.2g} in {where}, on the solver's own terms"
-    yield finding("Direct recursion agrees", error <= rounding, detail)
+    where, slack = count(len(gaps), "state"), 0.0
+    if "target" in plan.details:  # arrays that are thinned afresh for each multiplier leave a gap
+        where, slack = "the Lagrangian", min(np.max(plan.loss), _DUALITY_GAP * abs(plan.revenue))
+    yield finding(
+        "Direct recursion agrees",
+        -rounding <= gaps.min() and gaps.max() <= rounding + slack,
+        f"to {np.abs(gaps).max():.2g} in {where}, on the solver's own terms",
+    )
 
-    loss = np.zeros(market.periods + 1) + plan.loss
-    if answer.grid is not None and not np.array_equal(answer.grid, prices.levels):
-        loss[1:] += answer.solver.grid_loss(replace(task, commitment=plan.commitment))[
-            ::-1
-        ].cumsum()
     wide, complete = widest(task, menu, prices, SEARCH_SECONDS, own)
     gaps, periods_left, rounding = _gaps(task, answer, wide)
+    bounds = _declared_loss(task, answer, prices) + rounding
+    allowed = bounds[-1]
+    if isinstance(answer.solver, ArraySolver):  # its bound can be far above what it ever loses
+        allowed = min(allowed, _MOST_LOST * _size(task, plan) + rounding)
     tried = "all of them" if complete else f"{wide.actions - narrow.actions:,} more a review"
     yield finding(
         "No other terms earn more",
-        (gaps <= loss[periods_left] + rounding).all(),
-        f"{tried} add {max(gaps[-1], 0):.2g} to the season, and {max(gaps.max(), 0):.2g} at most "
-        f"in any state; allowed {loss[-1] + rounding:.2g}",
+        (gaps <= bounds[periods_left]).all() and gaps[-1] <= allowed,
+        f"{tried} add {max(gaps[-1], 0):.2g}; allowed {allowed:.2g}",
     )
     if is_static(task.formulation):
-        yield _no_better_commitment(task, answer, prices, loss[-1] + rounding)
+        yield _no_better_commitment(task, answer, prices, allowed)
+
+
+def _declared_loss(task: Task, answer: Answer, prices: Prices) -> Floats:
+    """By periods left: what the solver says that it may lose against `prices`."""
+    loss = np.zeros(task.market.periods + 1) + answer.plan.loss
+    if answer.grid is not None and not np.array_equal(answer.grid, prices.levels):
+        per_period = answer.solver.grid_loss(replace(task, commitment=answer.plan.commitment))
+        loss[1:] += np.cumsum(per_period[::-1])
+    return loss
+
+
+def _size(task: Task, plan: Plan) -> float:
+    """That of the season's money, even where costs cancel the revenue."""
+    values = plan.values.at(task.market.periods)
+    return float(np.abs(values[np.isfinite(values)]).max())
 
 
 def _prices(task: Task, answer: Answer) -> Prices:
@@ -81,7 +99,7 @@ def _prices(task: Task, answer: Answer) -> Prices:
     return Prices(np.union1d(grid, between), caps=not given)
 
 
-def _gaps(task: Task, answer: Answer, recursion: Recursion) -> tuple[Floats, Floats, float]:
+def _gaps(task: Task, answer: Answer, recursion: Recursion) -> tuple[Floats, Ints, float]:
     """How far the recursion is above the solver, the periods left there, and what is rounding.
 
     The last entry is for the start of the season.
@@ -94,7 +112,6 @@ def _gaps(task: Task, answer: Answer, recursion: Recursion) -> tuple[Floats, Flo
             gap = best_revenue(task, recursion.opening) - plan.revenue
             return np.array([gap]), periods, accuracy * abs(plan.revenue)
         gap = recursion.opening(price)[0] - price * least - plan.revenue
-        accuracy += _THINNED_TARGET * np.any(plan.loss)
         return np.array([gap]), periods, accuracy * (abs(plan.revenue) + 1e-4 * price * abs(least))
     theirs, ours, left = _paired(task, plan, recursion)
     with np.errstate(invalid="ignore"):  # both are -inf where the constraints cannot be kept
@@ -102,7 +119,7 @@ def _gaps(task: Task, answer: Answer, recursion: Recursion) -> tuple[Floats, Flo
     return gaps, left, accuracy * np.abs(theirs[np.isfinite(theirs)]).max() + 1e-100
 
 
-def _paired(task: Task, plan: Plan, recursion: Recursion) -> tuple[Floats, Floats, Floats]:
+def _paired(task: Task, plan: Plan, recursion: Recursion) -> tuple[Floats, Floats, Ints]:
     """The solver's and the recursion's values where both have the state, and the periods left."""
     market, states, values = task.market, plan.policy.states, recursion.values()
     names = recursion.rules.names
