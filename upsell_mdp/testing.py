@@ -18,6 +18,7 @@ from upsell_mdp.model.misspelling import misspellings
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.model.registry import all_formulations, find_formulation, installed
 from upsell_mdp.solution.evaluation import evaluate
+from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.registry import AnySolver, find_solver
@@ -28,7 +29,9 @@ from upsell_mdp.solving import AnyFormulation, plan, solution_of
 __all__ = ["assert_conforms"]
 
 _Subject: TypeAlias = Constraint | Formulation | Solver
-_ENCODINGS = "joint", "stages", "efficient"
+_Where: TypeAlias = Callable[[str, str], str]
+"""From an encoding and a fault to the whole message."""
+_ENCODINGS = ["joint", "stages", "efficient"]
 _ROUNDING = 1e-9  # relative
 
 
@@ -77,22 +80,16 @@ def assert_conforms(
     checked, refusals = 0, []
     for number, task in _tasks(subject, tiny_problems() if problems is None else problems):
         tiny = task if task.limits.ladder is not None else _constrained(task, ladder)
-        best = cache(partial(enumerated_optimum, tiny))
-        many = "encoding" in method.options and not task.market.season.reviews
-        for encoding in _ENCODINGS if many and method is not subject else ["auto"]:
-            try:
-                if method.refusal(tiny) and not task.constraints and not method.refusal(task):
-                    fault, checked = _unlike_the_toolbox(task, method), checked + 1
-                else:
-                    fault = _fault(replace(tiny, encoding=encoding), method, best)
-                    checked += best() > -math.inf
-            except UnsupportedError as error:
-                refusals.append(str(error).splitlines()[0].rstrip("."))
-                continue
-            except SolverError as error:
-                fault = str(error).rstrip(".")
-            if fault:
-                raise AssertionError(_message(subject, number, task, encoding, fault))
+        where = partial(_message, subject, number, task)
+        try:
+            if method.refusal(tiny) and not task.constraints and not method.refusal(task):
+                checked += _like_the_toolbox(task, method, where)
+            else:
+                checked += _like_enumeration(tiny, method, method is not subject, where)
+        except UnsupportedError as error:
+            refusals.append(str(error).splitlines()[0].rstrip("."))
+        except SolverError as error:
+            raise AssertionError(where("auto", str(error).rstrip("."))) from None
     if not checked:
         cause = f"{subject.name} leaves no allowed offer in any of the problems"
         if refusals and (method is subject or solver is not None):
@@ -140,31 +137,55 @@ def _constrained(task: Task, constraint: Constraint) -> Task:
     return replace(task, problem=task.problem.constrained(constraint))
 
 
-def _fault(task: Task, solver: Solver, best: Callable[[], float]) -> str | None:
-    try:
-        solution = solution_of(task, solver)
-    except InfeasibleError:
-        if best() == -math.inf:
-            return None
-        return f"the solver found no policy, and enumeration earns {best()}"
+def _like_enumeration(task: Task, solver: Solver, every_encoding: bool, where: _Where) -> bool:
+    """Assert it, and say whether there was a policy to check."""
+    best = cache(partial(enumerated_optimum, task))
+    encodings, commitment = ["auto"], None
+    if every_encoding and "encoding" in solver.options and not task.market.season.reviews:
+        encodings = _ENCODINGS
+    for encoding in encodings:
+        try:
+            solution = solution_of(replace(task, encoding=encoding, commitment=commitment), solver)
+        except UnsupportedError:
+            if encoding == encodings[0]:  # the others may not be exact, and say so
+                raise
+            continue
+        except InfeasibleError:
+            fault = None
+            if best() > -math.inf:
+                fault = f"the solver found no policy, and enumeration earns {best()}"
+        else:
+            fault = _fault(solution, solver, best())
+            if "commitment" in solver.options:  # one search for static prices is enough
+                commitment = solution.plan.commitment
+        if fault:
+            raise AssertionError(where(encoding, fault))
+    return best() > -math.inf
+
+
+def _fault(solution: Solution, solver: Solver, best: float) -> str | None:
     claimed = solution.expected_revenue
     accuracy = _ROUNDING if solver.name == registry.DEFAULT else solver.accuracy
-    for source, revenue in (("enumeration", best()), ("its policy", evaluate(solution))):
-        allowed = accuracy
-        if source == "enumeration" and claimed < revenue and is_static(task.formulation):
-            allowed += solver.search_accuracy * (not isinstance(solver, ArraySolver))
+    # The search over arrays is exact on a ladder.
+    searched = is_static(solution.formulation) and not isinstance(solver, ArraySolver)
+    for source, revenue, allowed in (
+        ("enumeration", best, accuracy + solver.search_accuracy * (searched and claimed < best)),
+        ("its policy", evaluate(solution), accuracy),
+    ):
         if not math.isclose(claimed, revenue, rel_tol=allowed, abs_tol=1e-12):
             return f"the solver claims {claimed}, and {source} earns {revenue}"
     kept = solution.audit()
     return kept.detail if kept.status == FAILS else None
 
 
-def _unlike_the_toolbox(task: Task, solver: Solver) -> str | None:
+def _like_the_toolbox(task: Task, solver: Solver, where: _Where) -> bool:
     toolbox, other = (
         Answer(each, plan(task, each), each.price_grid(task))
         for each in (find_solver(registry.DEFAULT), solver)
     )
-    failures = (each for each in agreement(task, toolbox, other) if each.status == FAILS)
-    return next(
-        (f'"{each.name}" fails against the toolbox: {each.detail}' for each in failures), None
-    )
+    for each in agreement(task, toolbox, other):
+        if each.status == FAILS:
+            raise AssertionError(
+                where("auto", f'against the toolbox, "{each.name}" fails: {each.detail}')
+            )
+    return True
