@@ -22,7 +22,7 @@ QUICK = ["--example", "dissimilar", "--solver", "first-order", "--price-step", 2
 @pytest.fixture
 def undrawn(monkeypatch):
     """Skips the drawing, where a test reads only the words."""
-    monkeypatch.setattr(pictures, "_url", lambda plot, result: "")
+    monkeypatch.setattr(pictures, "svg_url", lambda plot, result: "")
 
 
 def words(path):
@@ -193,6 +193,6 @@ def test_an_interrupted_report_leaves_the_old_page(cli, tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     (old := tmp_path / "report.html").write_text("old")
-    monkeypatch.setattr(pictures, "_url", interrupt)
+    monkeypatch.setattr(pictures, "svg_url", interrupt)
     cli("report", *QUICK, code=130)
     assert list(tmp_path.iterdir()) == [old] and old.read_text() == "old"

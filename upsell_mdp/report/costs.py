@@ -31,9 +31,9 @@ def evaluating(task: Task) -> float:
 
 def following(task: Task) -> float:
     """The time to tabulate, value and audit a heuristic. A rule may remember each price."""
-    return 0.1 + 5 * evaluating(task) * (
-        min(len(task.limits.ladder or range(30)), 30) if task.rules else 1
-    )
+    prices = len(task.limits.ladder or range(100)) if task.rules else 1
+    offers = task.states.size * len(task.problem.products) * prices
+    return 0.2 + evaluating(task) + task.problem.periods * (1e-3 + 2.5e-7 * offers)
 
 
 def checking(task: Task, solvers: Sequence[Solver]) -> float:

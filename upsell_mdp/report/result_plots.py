@@ -31,7 +31,8 @@ def comparison(comparison: Comparison, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    table = cv.require(comparison, Comparison).formulations
+    table = cv.require(comparison, Comparison).formulations.copy()
+    table.loc[table["gain_percent"].abs() < 1e-9, "gain_percent"] = 0.0  # rounding has no side
     ax = cv.canvas(ax, "What flexibility is worth", f"Gain over {comparison.baseline}")
     if table["gain_percent"].isna().all():
         return cv.blank(ax, "The baseline earns nothing, so there are no gains in percent.")
