@@ -1,6 +1,7 @@
 """The API pages: every name in an `__all__`, sorted into topics by where it is defined."""
 
 import inspect
+import re
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -80,9 +81,10 @@ def _list_pages(app: Sphinx, name: str, source: list[str]) -> None:
 
 
 def _mark_up(app: Sphinx, what: str, name: str, item: Any, options: Any, lines: list[str]) -> None:
-    """Show an indented equation as it is written, and take no start of a result for its type."""
+    """Keep plain text from being read as markup: an equation, `.csv`, a colon in a result."""
     marked = ["", ""]
     for line in lines:
+        line = re.sub(r"`(\.\w+)`", r"``\1``", line)
         if marked[-1] == "Returns:":
             line = f"    : {line.lstrip()}"
         elif line.startswith(" ") and not marked[-1] and marked[-2][:1].strip():

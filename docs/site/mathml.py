@@ -11,8 +11,11 @@ from sphinx.writers.html5 import HTML5Translator
 
 def _typeset(node: nodes.Element, display: str) -> str:
     # The converter knows `aligned`, which GitHub needs, only under this other name.
-    markup = convert(node.astext().replace("{aligned}", "{align*}"), display=display)
-    if unknown := re.search(r">(\\[a-zA-Z]+)<", markup):
+    latex = node.astext().replace("{aligned}", "{align*}")
+    if display == "block":
+        latex = re.sub(r"\\(sum|prod|max|min)(?=_)", r"\\\1\\limits", latex)
+    markup = re.sub(r">\\([{}])<", r">\1<", convert(latex, display=display))  # as in \Big\{
+    if unknown := re.search(r">(\\[^<]+)<", markup):
         getLogger(__name__).warning(f"cannot typeset {unknown[1]}", location=node)
     return markup
 
