@@ -108,7 +108,7 @@ def wider():
     costly = weekly.replace(promotional=promotional).constrained(uf.PriceChangeCost(100))
     variants = {
         "fading, unit cost and change cost": (costly, 3),
-        "those and a sell-through target": (costly.constrained(uf.MinSellThrough(0.997)), 15),
+        "those and a sell-through target": (costly.constrained(uf.MinSellThrough(0.9996)), 15),
         "a sell-through target alone": (weekly.constrained(uf.MinSellThrough(0.9995)), 15),
     }
     plain, figures = command("solve", WEEKLY, repeats=3).seconds, []

@@ -86,7 +86,8 @@ class Efficient(Joint):
 
         def best(costs: Floats) -> tuple[Ints, Floats]:
             actions = points.best(costs)
-            return actions, np.nan_to_num(points.of(actions[:, 0], actions[:, 1:]), neginf=0.0)
+            at = points.of(actions[:, 0], actions[:, 1:])
+            return actions, np.where(np.isfinite(at), at, 0.0)
 
         actions, ends = best(np.array(self._costs()))
         found, left, right = [actions], ends[:1], ends[1:]

@@ -81,20 +81,23 @@ class Points:
 
     def slots_at(self, cost: Floats, price: Ints) -> Ints:
         """(costs, products): the best slots, with one price for each cost."""
-        place = self._place(price[:, None, None], self._slot)
-        product, found = np.arange(len(self._audience))[:, None], []
+        menu, found = self._problem.menu, []
         for part in self._pieces(np.arange(len(cost))):
-            at = product, *(each[part] for each in place)
-            gains = self._payoffs[at] - cost[part, None, None] * self._upsell[0][at]
-            found.append(gains.argmax(axis=2))
+            if self._shared:  # a price has the options from its own level down
+                above = menu.depth - menu.width[price[part], None]
+                barred = np.where(self._slot < above, -np.inf, 0.0)[:, None]
+                found.append((self._gains(cost[part])[:, :, 0] + barred).argmax(axis=2) - above)
+            else:
+                sales, payoffs = self._upsell[0][:, price[part]], self._payoffs[:, price[part]]
+                found.append((payoffs - cost[part, None] * sales).argmax(axis=2).T)
         return np.vstack(found)
 
     def _place(self, price: Ints, slot: Ints) -> tuple[Ints, Ints]:
-        """Where a price's slot is among the options. One that it lacks is as good as its last."""
+        """Where a price's slot is among the options."""
         if not self._shared:
-            return price, np.broadcast_to(slot, np.broadcast_shapes(price.shape, slot.shape))
+            return price, slot
         menu = self._problem.menu
-        return 0 * price, np.minimum(slot + menu.depth - menu.width[price], menu.slots - 1)
+        return 0 * price, slot + menu.depth - menu.width[price]
 
     def best(self, cost: Floats) -> Ints:
         """The best action at each opportunity cost."""

@@ -108,10 +108,12 @@ def _thin(at: Floats, covers: list[Floats] | None, tolerance: Tolerance) -> tupl
 
 def _heights(line: Floats, at: Floats, covers: list[Floats] | None) -> Floats:
     """For each gap of `line`: how far above it any action can be."""
+    found = [at]
     for cover in covers or ():
         crossed = line[(line[:, 0] > cover[0, 0]) & (line[:, 0] < cover[-1, 0]), 0]
-        cover = np.vstack([cover, np.column_stack([crossed, np.interp(crossed, *cover.T)])])
-        at = np.vstack([at[at[:, 1] > np.interp(at[:, 0], *line.T)], cover])
+        found += [cover, np.column_stack([crossed, np.interp(crossed, *cover.T)])]
+    at = np.vstack(found)
+    at = at[at[:, 1] > np.interp(at[:, 0], *line.T)]
     heights = np.zeros(len(line) - 1)
     for side in ("left", "right"):
         gap = np.clip(np.searchsorted(line[:, 0], at[:, 0], side) - 1, 0, len(heights) - 1)

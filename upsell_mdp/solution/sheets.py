@@ -118,7 +118,10 @@ def _cases(solution: Record) -> Iterator[tuple[int, int, set[float]]]:
         )
         memories = [0] * len(state) if after is None else after[:, 0, 0].tolist()
         live, stock = {}, np.arange(1, states.stock + 1)
-        for price, memory in sorted(set(zip(offers[row, 0].tolist(), memories, strict=True)))[::-1]:
+        for price, memory in sorted(
+            set(zip(offers[row, 0].tolist(), memories, strict=True)),
+            key=lambda pair: (-pair[0], pair[1]),
+        ):
             live.setdefault(memory, set()).add(price)
 
 

@@ -156,7 +156,7 @@ class Target:
         policy = _drawn(self.name, [each.policy for each in plans], [chance for chance, _ in draws])
         details = {
             "target": self.name,
-            "target_shadow_price": bracket.shadow_price,
+            "target_shadow_price": float(bracket.shadow_price),
             "draw_probabilities": policy.states.opening_probabilities,
         }
         return replace(
