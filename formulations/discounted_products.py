@@ -11,6 +11,9 @@ class MaxDiscountedProducts(Constraint):
 
     Attributes:
         count: The number of regular products.
+
+    Raises:
+        InputError: If it is not a whole number of at least 0.
     """
 
     count: int

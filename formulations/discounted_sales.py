@@ -13,6 +13,9 @@ class MaxDiscountedSales(Constraint):
 
     Attributes:
         count: The number of such sales in the season.
+
+    Raises:
+        InputError: If it is not a whole number of at least 0.
     """
 
     count: int

@@ -13,6 +13,9 @@ class PriceChangeCost(Constraint):
 
     Attributes:
         cost: The money paid for a change, while there is stock.
+
+    Raises:
+        InputError: If it is negative or not a finite number.
     """
 
     cost: float

@@ -15,6 +15,9 @@ class MaxPriceChanges(Constraint):
 
     Attributes:
         count: The number of changes in the season.
+
+    Raises:
+        InputError: If it is not a whole number of at least 0.
     """
 
     count: int

@@ -10,6 +10,9 @@ class PriceLadder(Constraint):
 
     Attributes:
         prices: One or more, in any order.
+
+    Raises:
+        InputError: If there is none, or one is negative or not a number.
     """
 
     prices: Sequence[float]

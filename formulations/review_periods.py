@@ -15,6 +15,9 @@ class ReviewPeriods(Constraint):
 
     Attributes:
         periods: The periods, or days, of the reviews. The opening price needs none.
+
+    Raises:
+        InputError: If they are not a list of whole numbers of at least 1.
     """
 
     periods: Collection[int]

@@ -11,6 +11,9 @@ class MinSellThrough(ExpectationConstraint):
 
     Attributes:
         share: From 0 to 1.
+
+    Raises:
+        InputError: If it is not such a number.
     """
 
     share: float

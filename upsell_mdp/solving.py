@@ -57,7 +57,7 @@ def solve(
     ignore_purchase_info: bool = False,
     encoding: str = "auto",
 ) -> Solution:
-    """The optimal policy of a formulation, by backward induction on the Bellman equation:
+    """The optimal policy of a formulation, by backward induction on the Bellman equation.
 
         V_t(y) = V_{t-1}(y) + max over offers of sum over audiences of
                  rate * P(accept) * (net price - (V_{t-1}(y) - V_{t-1}(y-1)))
