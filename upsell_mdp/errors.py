@@ -52,10 +52,10 @@ class UpsellWarning(UserWarning):
     """The answer stands, with a caveat."""
 
 
-def warn(messages: Iterable[str], depth: int = 0) -> None:
-    """Issue each message at the line that called the public function, `depth` calls further up."""
+def warn(messages: Iterable[str]) -> None:
+    """Issue each message at the line that called the public function."""
     for message in messages:
-        warnings.warn(message, UpsellWarning, stacklevel=3 + depth)
+        warnings.warn(message, UpsellWarning, stacklevel=3)
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:

@@ -19,8 +19,8 @@ from upsell_mdp.errors import (
 from upsell_mdp.model import checks
 from upsell_mdp.model.assumptions import assumption_warnings
 from upsell_mdp.model.caveats import fit_warnings
-from upsell_mdp.model.constraint import Constraint, has_rule
-from upsell_mdp.model.formulation import Formulation, Structure
+from upsell_mdp.model.constraint import Constraint, has_rule, overrides
+from upsell_mdp.model.formulation import Formulation, Structure, is_static
 from upsell_mdp.model.market import arrivals
 from upsell_mdp.model.misspelling import misspellings
 from upsell_mdp.model.problem import Problem
@@ -185,6 +185,8 @@ def solution_of(task: Task, solver: Solver) -> Solution:
         values = found.true_values or policy_values(found.policy, task.true_market)
     details = dict(found.details)
     notes = [*_misspelt(task), *unused_options(task, solver), *details.pop("warnings", ())]
+    if task.ignore_purchase_info and "target" in details:  # it was met in the market believed in
+        notes += breaches(found.policy, task.true_market, task.constraints)
     if not problem.fitted:  # a fit's segments are not meant to meet the paper's assumptions
         notes = assumption_warnings(problem) + notes
     if not task.formulation.static_price and _idle(task):
@@ -203,7 +205,9 @@ def advice(task: Task, solver: Solver, notes: list[str]) -> Solution:
     details = dict(solution.details)
     if per_day := task.problem.season.periods_per_day:
         details["period_error"] = _period_error(task, solver, solution.plan, per_day)
-    return replace(solution, warnings=(*notes, *solution.warnings), details=details)
+    return replace(
+        solution, warnings=(*notes, *_needless(task), *solution.warnings), details=details
+    )
 
 
 def _idle(task: Task) -> bool:
@@ -212,6 +216,23 @@ def _idle(task: Task) -> bool:
     if reviews and len(busy) > 1:
         busy = np.add.reduceat(busy, np.array(reviews) - 1)
     return not busy.all()
+
+
+def _needless(task: Task) -> list[str]:
+    """A warning for each option or rule that this very task leaves nothing to do."""
+    formulation, notes = task.formulation, []
+    if task.price_step and task.limits.ladder:
+        notes.append("price_step is not used: the prices come from the ladder.")
+    elif task.price_step and formulation.static_price and formulation.discount_multiples:
+        notes.append("price_step is not used: static prices are kept to static_price_step.")
+    if task.static_price_step and not is_static(formulation):
+        notes.append(f"static_price_step is not used: {formulation.name} has no static price.")
+    for each in task.constraints:
+        if callable(each.reward) and not overrides(each, "reward") and "reward" in vars(type(each)):
+            notes.append(
+                f"{each.name}: `reward` is not used: it must take memory, offer and outcome."
+            )
+    return notes
 
 
 def _misspelt(task: Task) -> list[str]:

@@ -82,6 +82,24 @@ def test_a_reward_for_each_sale_is_a_negative_unit_cost():
     assert paid.expected_revenue == pytest.approx(plain.expected_revenue, rel=1e-4)
 
 
+def test_a_rule_may_still_use_the_name_reward_for_something_else():
+    class Floor(um.Constraint):
+        def reward(self, offer):
+            return offer.net_price - 20
+
+        def allows(self, memory, offer):
+            return self.reward(offer) >= 40
+
+    solution = um.solve(reference("ladder", 4).constrained(Floor()))
+    same = um.solve(reference("ladder", 4).constrained(uf.MinPrice(60)))
+    assert solution.expected_revenue == pytest.approx(same.expected_revenue, rel=1e-12)
+    assert "floor: `reward` is not used" in solution.warnings[0]
+
+
+def test_a_target_that_is_missed_for_want_of_purchase_information_is_named():
+    assert "min_sell_through asks for" in um.solve(TARGET, ignore_purchase_info=True).warnings[0]
+
+
 @pytest.mark.parametrize("answer", [math.nan, math.inf, None, "1"])
 def test_a_reward_must_be_a_finite_number(answer):
     class Odd(um.Constraint):

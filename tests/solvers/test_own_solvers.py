@@ -180,6 +180,19 @@ def test_an_option_that_a_solver_lacks_is_named():
     assert [str(each.message).split()[0] for each in caught] == ["price_step", "encoding"]
 
 
+@pytest.mark.parametrize(
+    ("name", "formulation", "option"),
+    [
+        ("ladder", "dpdd", "price_step"),
+        ("similar", "fs", "price_step"),
+        ("ladder", "dpdd", "static_price_step"),
+    ],
+)
+def test_a_step_that_has_nothing_to_do_is_named(name, formulation, option):
+    (warning,) = um.solve(reference(name, 3), formulation, **{option: 5}).warnings
+    assert warning.startswith(f"{option} is not used")
+
+
 def test_the_first_order_solver_stands_in_when_the_toolbox_cannot_hold_a_problem(monkeypatch):
     monkeypatch.setenv("UPSELL_MDP_MEMORY_GB", "0.0001")
     with pytest.warns(um.UpsellWarning, match=r"too large for the toolbox.*first-order one was"):

@@ -1,5 +1,6 @@
 """The interface for rules on which offers may be made."""
 
+import inspect
 import math
 import re
 from abc import ABC, abstractmethod
@@ -265,9 +266,17 @@ HOOKS = ("allows", "allows_decision", "reward", "remember")
 
 
 def overrides(constraint: Constraint, hook: str) -> bool:
-    """Whether `constraint` has a method of its own for one of the `HOOKS`."""
+    """Whether `constraint` has a method of its own for one of the `HOOKS`.
+
+    A class from before `reward` was a hook may use that name for a setting or a helper of its own.
+    """
     method = getattr(constraint, hook)
-    return callable(method) and getattr(method, "__func__", None) is not getattr(Constraint, hook)
+    if getattr(method, "__func__", None) is getattr(Constraint, hook):
+        return False
+    try:
+        return hook != "reward" or bool(inspect.signature(method).bind(None, None, None))
+    except TypeError:
+        return False
 
 
 def has_rule(constraint: Constraint) -> bool:

@@ -3,6 +3,7 @@
 import math
 import shlex
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -67,7 +68,8 @@ def write_report(
         raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
     require_writable(path)
     method, notes = choose_solver(task, solver)
-    solution = advice(task, method, notes)
+    stepped = "price_step" in method.options  # if not, the step is for the cross-check alone
+    solution = advice(task if stepped else replace(task, price_step=None), method, notes)
     warn(solution.warnings)
     report = contents.gather(task, method, solution, seed, math.inf if full else contents.SECONDS)
     page = _render(report, _commands(task, None if solver is None else method, source))

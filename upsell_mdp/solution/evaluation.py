@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.model import checks
+from upsell_mdp.model.constraint import has_rule
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem, require_problem
@@ -42,12 +43,24 @@ def evaluate(policy: AnyPolicy, problem: Problem | None = None) -> float:
         194.32
     """
     bound, problem = bind(policy, problem)
-    values = policy_values(bound, Market.of(problem))
+    market = Market.of(problem)
+    if not _known_to_keep(policy, problem):
+        warn(breaches(bound, market, problem.constraints))
+    values = policy_values(bound, market)
     return bound.states.opening_value(values.at(values.periods))
 
 
+def _known_to_keep(policy: AnyPolicy, problem: Problem) -> bool:
+    """A solver's answer keeps its own constraints, and its own limits in any market."""
+    if not (isinstance(policy, Solution) and policy.solver):
+        return False
+    own = policy.problem.constraints
+    limits = all(each in own and not has_rule(each) for each in problem.constraints)
+    return limits or problem is policy.problem
+
+
 def bind(policy: AnyPolicy, problem: Problem | None) -> tuple[Policy, Problem]:
-    """`policy` on the states of `problem`, with a warning if it breaks a constraint there."""
+    """`policy` on the states of `problem`, with what the constraints pay there."""
     bound: Policy
     if isinstance(policy, Solution):
         if problem is None or problem is policy.problem:
@@ -63,5 +76,4 @@ def bind(policy: AnyPolicy, problem: Problem | None) -> tuple[Policy, Problem]:
     require_steady_offers(bound.states, market)
     if rules := rules_to_follow(bound, constraints):
         bound = tabulated(bound, market, rules)[0]
-    warn(breaches(bound, market, problem.constraints), depth=1)
     return bound, problem
