@@ -82,9 +82,12 @@ def _list_pages(app: Sphinx, name: str, source: list[str]) -> None:
 
 def _mark_up(app: Sphinx, what: str, name: str, item: Any, options: Any, lines: list[str]) -> None:
     """Keep plain text from being read as markup: an equation, `.csv`, a colon in a result."""
+    if what == "property" and lines:
+        lines[0] = f": {lines[0]}"  # what stands before a colon would be taken for a type
     marked = ["", ""]
     for line in lines:
         line = re.sub(r"`(\.\w+)`", r"``\1``", line)
+        line = re.sub(r"(?<=\w`)s\b", r"\\ s", line)  # a plural, as in `Solution`s
         if marked[-1] == "Returns:":
             line = f"    : {line.lstrip()}"
         elif line.startswith(" ") and not marked[-1] and marked[-2][:1].strip():

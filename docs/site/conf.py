@@ -21,7 +21,7 @@ extensions = [
 ]
 exclude_patterns = ["site", ".ipynb_checkpoints"]
 highlight_language = "text"
-smartquotes = False  # quoted names get copied into code
+smartquotes_action = "D"  # dashes only, since quoted names get copied into code
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 6

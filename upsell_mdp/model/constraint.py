@@ -207,7 +207,7 @@ class Constraint:
 
 
 class ExpectationConstraint(Constraint, ABC):
-    """A constraint that holds on average over seasons, and not in each one:
+    """A constraint that holds on average over seasons, and not in each one.
 
         E[sum over periods of measure(offer, outcome)] >= least(stock)
 
