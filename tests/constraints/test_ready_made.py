@@ -106,7 +106,7 @@ def test_decide_takes_the_memory():
         solution.decide(19, 1, memory={"markdown_only": 60})
 
 
-@pytest.mark.parametrize("key", [key for key in SERIES if not key.endswith("_price")])
+@pytest.mark.parametrize("key", [key for key in SERIES if not key.endswith(("_price", "_ladder"))])
 def test_first_order_refuses_by_name_and_check_finds_another_solver(key):
     problem = reference("dissimilar", 5).replace(constraints={key: SERIES[key][1], "min_price": 5})
     with pytest.raises(um.UnsupportedError, match=f"cannot handle {key}:"):

@@ -115,7 +115,11 @@ def all_limited(products):
 @pytest.mark.parametrize(
     ("problem", "options", "message"),
     [
-        (workloads.sized(10**6, 10**5), {}, r"GB of memory(?s:.*)--solver first-order"),
+        (
+            workloads.sized(10**6, 10**5),
+            {"solver": "toolbox"},
+            r"GB of memory(?s:.*)--solver first-order",
+        ),
         (workloads.sized(500_000, 1_000), {"solver": "toolbox"}, "--solver first-order"),
         (workloads.season(), {"formulation": "spsd", "solver": "toolbox"}, "--solver first-order"),
         (workloads.sized(5 * 10**6, 10**6), {"solver": "first-order"}, "Lower the stock"),

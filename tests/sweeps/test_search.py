@@ -25,6 +25,8 @@ def market(seed):
         pytest.param(469, "fs", 166.007, 46.577, id="a peak just beyond a kink"),
         pytest.param(127, "spsd", 120.612, 28.456, id="a neighbouring ripple"),
         pytest.param(488, "spsd", 123.920, 24.238, id="a peak far along the ridge"),
+        pytest.param(182, "spsd", 181.292, 8.642751, id="a ripple along a kink"),
+        pytest.param(202, "spsd", 237.208, 120.302, id="a coupon for a narrow segment"),
     ],
 )
 def test_no_pair_from_a_dense_scan_beats_the_search(seed, formulation, price, discount):
@@ -35,7 +37,9 @@ def test_no_pair_from_a_dense_scan_beats_the_search(seed, formulation, price, di
 
 
 @pytest.mark.parametrize("formulation", ["spsd", "fs"])
-@pytest.mark.parametrize(("seed", "step"), [(961, 20), (3, 5), (14, 10), (27, 30), (45, 7)])
+@pytest.mark.parametrize(
+    ("seed", "step"), [(961, 20), (3, 5), (25, 5), (14, 10), (27, 30), (45, 7)]
+)
 def test_the_search_finds_the_best_lattice_point(seed, step, formulation):
     problem = market(seed)
     found = um.solve(problem, formulation, solver="first-order", static_price_step=step)
@@ -52,6 +56,7 @@ def test_tabulated_gains_equal_solved_ones(seed):
     prices, marginal = rng.uniform(30, 150, 40), rng.uniform(low, high * 1.1, (1, 200, 40))
     rates = batch.rates[0][:, None]
     solved, tabulated = (
-        StaticPrice(each, prices).gain(rates, marginal) for each in (batch, batch.tabulated())
+        StaticPrice(each, each.demand, prices).gain(rates, marginal)
+        for each in (batch, batch.with_peak_table())
     )
     np.testing.assert_allclose(tabulated, solved, rtol=0, atol=1e-8 * np.abs(solved).max())

@@ -22,7 +22,8 @@ from upsell_mdp.model.states import States
 from upsell_mdp.solution.record import Record
 from upsell_mdp.solvers.evaluation import PolicyStep
 from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.planning import MarginalPolicy, season_for
+from upsell_mdp.solvers.first_order.planning import MarginalPolicy, terms_of
+from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction
 from upsell_mdp.solvers.plan import Plan, Step, Values
 
 FORMAT, FORMAT_VERSION = "upsell-mdp solution", 2
@@ -148,9 +149,9 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
             states,
             Limits(**header["limits"]),
         )
-        season = season_for(batch, formulation, commitment)
-        planned = values("values", season.stepped)
-        policy = MarginalPolicy(states, season, planned)
+        induction = TabulatedInduction(batch, terms_of(formulation, commitment))
+        planned = values("values", induction.bellman_step)
+        policy = MarginalPolicy(states, induction, planned)
     true = values("true_values", PolicyStep(policy, market)) if blind else planned
     return Record(
         problem,

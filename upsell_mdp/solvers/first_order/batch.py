@@ -13,76 +13,105 @@ from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.demand import Demand
 from upsell_mdp.solvers.first_order.peak_table import PeakTable
 
+_BY_MEMBER = (
+    "mixture",
+    "rates",
+    "offer_costs",
+    "salvage",
+    "holding_cost",
+    "unit_cost",
+    "discount_factor",
+)
+
 
 def shape_of(market: Market, states: States, limits: Limits) -> Hashable:
     """Problems with equal shapes can share a batch."""
-    stocks = tuple(states.regular_stock.items())
     return (
-        market.periods,
+        market.season,
         market.stock,
         market.reservation_prices,
         market.products,
-        len(market.rates),
-        stocks,
+        market.valuation_factors.tobytes(),
+        tuple(states.regular_stock.items()),
         limits,
     )
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The last axis of every array is the member of the batch."""
+    """The arrays of several markets, named as in `Market`, with the member as the last axis."""
 
     layout: Market
     """One of the markets, for what they all share."""
     states: States
     limits: Limits
     demand: Demand
+    """At a valuation factor of 1."""
     marginal_values: tuple[float, float]
-    """Bounds on the marginal value of a unit."""
+    """Bounds on what a sale gives up: the marginal value of a unit, plus the unit cost."""
     mixture: Ints
     """(audiences, members): the audience's mixture in `demand`."""
     rates: Floats
-    """(intervals, audiences, members)."""
+    offer_costs: Floats
     salvage: Floats
     holding_cost: Floats
+    unit_cost: Floats
+    discount_factor: Floats
     peak_table: PeakTable | None = None
     """If present, gains may be interpolated from it."""
 
     @classmethod
     def of(cls, markets: Sequence[Market], states: States, limits: Limits) -> "Batch":
         """Stack markets of one shape."""
-        curves = markets[0].reservation_prices
+        layout = markets[0]
+        curves, factors = layout.reservation_prices, layout.valuation_factors
         mixes = np.stack([market.segment_probabilities for market in markets], axis=1)
-        distinct, mixture = np.unique(mixes.reshape(-1, len(curves)), axis=0, return_inverse=True)
-        marginal_values = opportunity_cost_range(markets, landmarks(curves, limits))
-        return cls(
-            layout=markets[0],
-            states=states,
-            limits=limits,
-            demand=Demand(curves, np.ascontiguousarray(distinct.T), limits, marginal_values[0]),
-            marginal_values=marginal_values,
-            mixture=mixture.reshape(mixes.shape[:2]),
-            rates=np.stack([market.rates for market in markets], axis=-1),
-            salvage=np.array([market.salvage for market in markets]),
-            holding_cost=np.array([market.holding_cost for market in markets]),
-        )
+        distinct, mixture = distinct_rows(mixes.reshape(-1, len(curves)))
+        stacked = {
+            name: np.moveaxis(np.array([getattr(each, name) for each in markets]), 0, -1).copy()
+            for name in _BY_MEMBER[1:]
+        }
+        prices = landmarks(layout.faded_reservation_prices, limits)
+        low, high = opportunity_cost_range(markets, prices)
+        low -= stacked["unit_cost"].max()  # a fixed price may force sales below cost
+        demand = Demand(curves, distinct.T.copy(), limits, factors, low)
+        mixture = mixture.reshape(mixes.shape[:2])
+        return cls(layout, states, limits, demand, (low, high), mixture, **stacked, peak_table=None)
 
     def __len__(self) -> int:
         return len(self.salvage)
 
-    def tabulated(self) -> "Batch":
+    def with_peak_table(self) -> "Batch":
         """The same batch, made quicker to evaluate at many static prices."""
-        if len(self.mixture) == 1:
+        if len(self.mixture) == 1 or (self.layout.valuation_factors != 1).any():
             return self
         table = PeakTable(self.demand, self.mixture[1:], *self.marginal_values)
         return replace(self, peak_table=table)
 
     def take(self, members: Ints) -> "Batch":
         """The batch of these members, which may repeat."""
-        return replace(
-            self,
-            mixture=self.mixture.take(members, axis=-1),
-            rates=self.rates.take(members, axis=-1),
-            salvage=self.salvage[members],
-            holding_cost=self.holding_cost[members],
-        )
+        return replace(self, **{k: getattr(self, k).take(members, axis=-1) for k in _BY_MEMBER})
+
+    def merged(self) -> tuple["Batch", Ints]:
+        """A batch of one with buyers who get the same offers as one audience, and each one's place.
+
+        Without purchase information that is nearly all of them.
+        """
+        own = np.arange(len(self.mixture))
+        if self.states.regular_stock or len(own) < 3:
+            return self, own
+        traits = [own > 0, self.mixture[:, 0], self.offer_costs[:, 0], *(self.rates[..., 0] > 0)]
+        kinds, place = distinct_rows(np.column_stack(traits))
+        first = np.unique(place, return_index=True)[1]
+        rates = (self.rates[..., 0] @ (place[:, None] == np.arange(len(kinds))))[..., None]
+        costs = self.offer_costs[first]
+        return replace(self, mixture=self.mixture[first], rates=rates, offer_costs=costs), place
+
+
+def distinct_rows(rows: Floats) -> tuple[Floats, Ints]:
+    """The distinct rows in order of appearance, and each row's place among them."""
+    seen: dict[bytes, int] = {}
+    place = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows])
+    distinct = np.empty((len(seen), rows.shape[1]))
+    distinct[place] = rows
+    return distinct, place

@@ -2,15 +2,18 @@
 
 The gain is stationary where the virtual value p - W(p) / w(p) equals the marginal value, and has a
 peak where it crosses upward. Each rising branch of the virtual value therefore holds at most one
-peak. Bounds and kinks are jumps in the virtual value, so they are peaks like any other.
+peak. Bounds, kinks and atoms are jumps in the virtual value, so they are peaks like any other.
+A valuation factor scales prices and virtual values alike, so one set of branches serves for all.
 """
 
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.distributions import Bools, Curves, Distribution, Floats, Ints
+from upsell_mdp.model.discrete import ATOM_WIDTH
+from upsell_mdp.model.distributions import Bools, Curves, Distribution, Floats, Ints, Scaled
 from upsell_mdp.model.prices import kinks, landmarks
 from upsell_mdp.solvers.first_order.newton import climb
 
@@ -18,26 +21,74 @@ _BESIDE = 1e-14  # a corner is bracketed by prices this close
 
 
 class Demand:
-    """Mixtures of the same segments. `mixes` is (segments, mixtures)."""
+    """Mixtures of the same segments.
+
+    Attributes:
+        curves: The segments' reservation prices.
+        mixes: (segments, mixtures): their shares.
+        low: The lowest price allowed.
+        high: The highest that is allowed and matters.
+        rungs: The only prices that can be best, if they are few: a ladder, or the atoms of
+            segments that are all discrete. There are then no peaks to find.
+        scan: Prices between which no mixture's gain has two peaks.
+    """
 
     def __init__(
-        self, curves: tuple[Distribution, ...], mixes: Floats, limits: Limits, lowest: float
+        self,
+        curves: tuple[Distribution, ...],
+        mixes: Floats,
+        limits: Limits,
+        factors: Floats,
+        lowest: float,
     ) -> None:
-        """No marginal value will be below `lowest`."""
-        self.curves, self.mixes = curves, mixes
-        prices = landmarks(curves, limits)
+        """It can be `faded` by any of `factors`. No marginal value will be below `lowest`."""
+        self.curves, self.mixes, self._limits = curves, mixes, limits
+        self._factor, self._fades = 1.0, bool((factors != 1).any())
+        least, most = float(factors.min()), float(factors.max())
+        reach = Limits(min_price=limits.min_price / most, max_price=limits.highest_price / least)
+        prices = landmarks(curves, reach)
         self.low, self.high = prices[0], prices[-1]
         self._scale = prices[len(prices) // 2] or 1.0
         self._corners = np.array(
             [self.low, *(k for k in kinks(curves) if self.low < k < self.high), self.high]
         )
-        self.scan = self._with_corners(landmarks(curves, limits, every=3))
-        self._find_branches(self._with_corners(prices), lowest - 1e-6 * (self._scale - lowest))
+        self.scan, self.rungs = prices, None
+        if limits.ladder is not None:
+            self.rungs = self._corners = allowed_rungs(limits)
+        elif all(curve.atoms for curve in curves):
+            self.rungs = prices
+        else:
+            self.scan = self._with_corners(landmarks(curves, reach, every=3))
+            lowest = min(lowest / least, lowest / most)
+            self._find_branches(self._with_corners(prices), lowest - 1e-6 * (self._scale - lowest))
+
+    def faded(self, factor: float) -> "Demand":
+        """The demand at a time when every reservation price is multiplied by `factor`."""
+        if not self._fades:
+            return self
+        faded, limits = copy(self), self._limits
+        faded.curves = tuple(Scaled(curve, factor) for curve in self.curves)
+        faded._factor, faded._scale = factor, factor * self._scale
+        if limits.ladder is None:
+            faded.low = limits.min_price
+            faded.high = min(max(factor * self.high, faded.low), limits.max_price)
+            faded.scan, faded._corners = (
+                np.union1d(faded.low, np.clip(factor * prices, faded.low, faded.high))
+                for prices in (self.scan, self._corners)
+            )
+            faded.rungs = None if self.rungs is None else faded.scan
+        return faded
+
+    @property
+    def branches(self) -> int:
+        """The most peaks that a mixture can have."""
+        return len(self._from)
 
     def _with_corners(self, prices: Floats) -> Floats:
         gap = _BESIDE * np.where(self._corners > 0, self._corners, self._scale)
-        beside = np.clip([self._corners - gap, self._corners + gap], self.low, self.high)
-        return np.union1d(prices, beside)
+        past = [atom * (1 + 2 * ATOM_WIDTH) for curve in self.curves for atom in curve.atoms]
+        beside = np.concatenate([self._corners - gap, self._corners + gap, past])
+        return np.union1d(prices, np.clip(beside, self.low, self.high))
 
     def _squash(self, value: Floats) -> Floats:
         """An increasing map into (-1, 1), so that all branches fit on one axis."""
@@ -110,11 +161,13 @@ class Demand:
         cell = np.searchsorted(self._cell_key, target, side="right") - 1
         marginal, mixture = at(marginal), at(mixture)
         if below is not None:
-            wanted = np.flatnonzero(self._cell_low[cell] < at(below))
+            wanted = np.flatnonzero(self._cell_low[cell] * self._factor < at(below))
             place, target, cell = place[wanted], target[wanted], cell[wanted]
             marginal, mixture = marginal[wanted], mixture[wanted]
 
         low, high = self._cell_low[cell], self._cell_high[cell]
+        if self._fades:  # a peak beyond a bound moves onto it
+            low, high = np.clip(self._factor * np.array([low, high]), self.low, self.high)
         part = np.minimum((target - self._cell_key[cell]) / self._cell_rise[cell], 1.0)
         price, gain = np.zeros(present.shape), np.full(present.shape, -np.inf)
         price.ravel()[place], gain.ravel()[place] = climb(
@@ -127,7 +180,17 @@ class Demand:
 
     def snapped(self, price: Floats) -> Floats:
         """`price`, with what lies within rounding of a bound or kink put exactly on it."""
-        for corner in self._corners:
-            near = np.abs(price - corner) <= 1e-12 * (corner or self._scale)
-            price = np.where(near, corner, price)
-        return price
+        corner = nearest(self._corners, price)
+        near = np.abs(price - corner) <= ATOM_WIDTH * np.where(corner > 0, corner, self._scale)
+        return np.where(near, corner, price)
+
+
+def allowed_rungs(limits: Limits) -> Floats:
+    """The ladder's prices that are within the bounds."""
+    rungs = np.array(limits.ladder, dtype=float)
+    return rungs[limits.admit(rungs, rungs)]
+
+
+def nearest(levels: Floats, values: Floats) -> Floats:
+    """The one of the rising `levels` that is closest to each of `values`."""
+    return levels[np.searchsorted((levels[:-1] + levels[1:]) / 2, values)]

@@ -1,68 +1,199 @@
-"""Revenue as a function of the static price and discount, and the prices at which to look.
+"""Revenue as a function of the static price and discount: its values, a bound, and its domain."""
 
-A point is (price, amount off), the amount being that of the deepest discount on offer.
-"""
-
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.model.constraint import NO_LIMITS
+from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.prices import kinks, landmarks, useful_range
-from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.points import Points
-from upsell_mdp.solvers.first_order.recursion import recursions
+from upsell_mdp.solvers.first_order.batch import Batch, distinct_rows
+from upsell_mdp.solvers.first_order.demand import allowed_rungs, nearest
+from upsell_mdp.solvers.first_order.induction import Terms
+from upsell_mdp.solvers.first_order.tabulated import (
+    TabulatedInduction,
+    inductions,
+    is_quicker_alone,
+)
 
-_LINE = np.concatenate([[0, 1 / 400, 1 / 100, 1 / 40], np.linspace(0.06, 1, 14)])
+_SHADOW_PRICES = np.linspace(0, 1, 8)[:, None]  # from the salvage value to the price
+_BLOCKS = 16  # stretches of the season in which the bound takes money at its highest worth
 
 
 class Landscape:
-    """`advance` is told of every evaluation."""
+    """The candidates of a batch. Methods take flat arrays of members and prices.
+
+    A candidate is an announced price and the net price after the deepest coupon. An infinite net
+    price stands for no discount.
+
+    Args:
+        batch: The markets.
+        multiples: The formulation's discount multiples.
+        step: If given, the price and the discount keep to its multiples.
+        advance: Is told of every evaluation.
+
+    Attributes:
+        coupons: The positive multiples, rising; none if there is nobody to offer them to.
+        levels: The prices to scan, announced or net.
+        is_finite: Whether the best candidate is sure to be a pair of `levels`.
+        low: The lowest announced price.
+        high: The highest that matters.
+        accuracy: The relative difference in revenue that is too small to search for.
+    """
 
     def __init__(
-        self, batch: Batch, multiples: Sequence[float] | None, advance: Callable[[int], None]
+        self,
+        batch: Batch,
+        multiples: Sequence[float] | None,
+        step: float | None,
+        advance: Callable[[int], None],
     ) -> None:
-        self.batch, self.multiples, self._advance = batch, multiples, advance
-        self._quick = batch.tabulated() if multiples is None else batch
-        self.choices = sorted(set(multiples or ())) if len(batch.mixture) > 1 else []
-        """The multiples of the static discount that buyers can be offered."""
-        self.deepest = max(self.choices, default=0)
-        self.stretches = [self.deepest / each for each in self.choices if each]
-        """For each multiple: the point's amount for each unit that this multiple takes off."""
-        self.scan = _prices_to_scan(batch)
+        self.batch, self.multiples, self.step, self._advance = batch, multiples, step, advance
+        self.coupons = sorted({m for m in multiples or () if m and len(batch.mixture) > 1})
+        self._alone = is_quicker_alone(batch, Terms(multiples), 4 * len(batch))
+        self._quick = batch.with_peak_table() if multiples is None else batch
         self.evaluations = 0
 
-    def values(self, member: Ints, at: Floats, exact: bool = False) -> Floats:
-        """The revenue at points (n, ..., 2) for members (n,); to about 1e-9 unless `exact`."""
-        batch = self.batch if exact else self._quick
-        price, amount = at.reshape(-1, 2).T.copy()
-        member = np.repeat(member, len(price) // max(len(member), 1))
-        values, discount = np.empty(len(member)), amount / (self.deepest or 1)
-        for part, recursion in recursions(batch, self.multiples, member, price, discount):
-            values[part] = recursion.run(batch.layout.periods)[-1]
-            self._advance(len(recursion.batch))
+        curves, limits = batch.layout.faded_reservation_prices, batch.limits
+        marks = landmarks(curves, limits)
+        self.low, self.high = marks[0], marks[-1]
+        self._kinks = np.unique(np.clip([0, *kinks(curves), np.inf], self.low, self.high))
+        self.is_finite = limits.ladder is not None or (
+            batch.demand.rungs is not None and not step and len(self.coupons) < 2
+        )
+        self.accuracy = 2e-7 if self._alone else 1e-12 if self.is_finite or step else 3e-9
+        if limits.ladder is not None:
+            self.levels = allowed_rungs(limits)
+            self.low, self.high = self.levels[[0, -1]]
+        else:
+            copies = len(curves) / len(batch.demand.curves)  # of each segment, as valuations fade
+            scan = landmarks(curves, limits, every=10 if copies < 3 else 20)
+            if batch.demand.rungs is None:  # a peak may lie on either side of a kink
+                edges = np.outer([*{end for each in curves for end in each.support}], [0.98, 1.02])
+                scan = np.union1d(scan, np.clip(edges, self.low, self.high))
+            low, high = useful_range(curves, marks, batch.marginal_values)
+            first = max(int(np.searchsorted(scan, low, side="right")) - 1, 0)
+            self.levels = scan[first : np.searchsorted(scan, high) + 1]
+        if step:
+            self._keep_to_multiples(step)
+
+    def _keep_to_multiples(self, step: float) -> None:
+        steps = self.levels / step
+        levels = step * np.union1d(np.floor(steps + 1e-9), np.ceil(steps - 1e-9))
+        self.levels = levels[self.batch.limits.admit(levels, levels)]
+        if not len(self.levels):
+            raise InfeasibleError(
+                f"The price limits leave no multiple of the static price step {step:g}."
+            )
+        self.low = self.levels[0] if self.is_finite else step * math.ceil(self.low / step - 1e-9)
+        self.high = max(self.levels[-1], step * math.floor(self.high / step + 1e-9))
+
+    def _rounded(self, amount: Floats, unit: float = 1.0) -> Floats:
+        return self.step * unit * np.rint(amount / (self.step * unit)) if self.step else amount
+
+    def rounded_net(self, net: Floats) -> Floats:
+        """With a step, the nearest of the net prices that tell all discounts apart."""
+        return self._rounded(net, min(self.coupons[-1], 1))
+
+    def discount(self, price: Floats, net: Any) -> Floats:
+        """The static discount of each candidate; 0 where the limits admit none of its coupons."""
+        discount = self._rounded(np.maximum(price - net, 0) / max(self.coupons, default=1))
+        if self.batch.limits == NO_LIMITS and not self.step and len(self.coupons) == 1:
+            return discount
+        admitted = [self.batch.limits.admit(price, price - m * discount) for m in self.coupons]
+        return discount * np.any(admitted, axis=0)
+
+    def nets(self, price: Floats) -> Floats:
+        """(prices, candidates): no discount, then each coupon down to each level, or NaN."""
+        price = price[:, None]
+        gaps = [(price - self.levels[::-1]) * (self.coupons[-1] / each) for each in self.coupons]
+        net = price - np.hstack([0 * price, *gaps])
+        net[self.discount(price, net) == 0] = np.nan
+        net[:, 0] = np.inf
+        return net
+
+    def snapped(self, price: Floats, net: Floats, reach: Any) -> Floats:
+        """The nearest price that may be announced with `net`, or a kink within `reach`."""
+        lowest = np.where(net < np.inf, np.maximum(net, self.low), self.low)
+        if self.step:
+            return np.clip(self._rounded(price), self._rounded(lowest), self.high)
+        kink = nearest(self._kinks, price)
+        return np.clip(np.where(np.abs(kink - price) < reach, kink, price), lowest, self.high)
+
+    def is_corner(self, price: Floats, net: Any) -> Bools:
+        """Whether revenue may have a kink or an end at each announced price."""
+        return ((nearest(self._kinks, price) == price) | (price == net)) & (not self.step)
+
+    def lowest_ties(self) -> Iterator[tuple[Ints, Floats]]:
+        """Members, each with a price at which a plateau begins that a climb may end anywhere on.
+
+        Without any shoppers, all prices tie. Without direct shoppers but with free discounts,
+        revenue rises with the price until no buyer would be asked for more.
+        """
+        yield np.arange(len(self.batch)), np.full(len(self.batch), self.low)
+        idle = np.flatnonzero(~self.batch.rates[:, 0].any(axis=0))
+        if self.multiples is None and not self.is_finite and len(idle):
+            low, high = np.full((len(idle), 2), [self.low, self.levels[-1]]).T
+            top = self.values(idle, high, np.inf)
+            while (high - low > 1e-7 * high + 1e-12 * self.levels[-1] + (self.step or 0)).any():
+                middle = self._rounded((low + high) / 2)
+                ties = self.values(idle, middle, np.inf) >= top - 5e-13 * np.abs(top)
+                low, high = np.where(ties, low, middle), np.where(ties, middle, high)
+            yield idle, high
+
+    def values(self, member: Ints, price: Floats, net: Any) -> Floats:
+        """The revenue of each candidate."""
+        terms, values = (
+            Terms(self.multiples, price, self.discount(price, net)),
+            np.empty(len(member)),
+        )
         self.evaluations += len(member)
-        return values.reshape(at.shape[:-1])
+        if self._alone:
+            for at in np.arange(len(member))[:, None]:
+                season = TabulatedInduction(self.batch.take(member[at]), terms.take(at), rough=True)
+                values[at] = season.rough_revenue()
+                self._advance(1)
+            return values
+        for part, induction in inductions(self._quick, member, terms):
+            values[part] = induction.revenue()
+            self._advance(len(induction.batch))
+        return values
 
-    def evaluate(self, member: Ints, trials: Floats) -> tuple[Floats, Floats]:
-        """Move `trials` within the bounds, and evaluate them."""
-        low, high = self.batch.demand.low, self.batch.demand.high
-        price = np.clip(trials[..., 0], low, high)
-        at = np.stack([price, np.clip(trials[..., 1], 0, price - low)], axis=-1)
-        return at, self.values(member, at)
+    def bounds(self, member: Ints, price: Floats, net: Floats | None = None) -> Floats:
+        """The dual bound on each candidate's revenue; without `net`, on any at that price.
 
-    def discount_line(self, around: Points) -> Floats:
-        """Trials over the whole range of discounts, at the price of each point."""
-        price = around.at[:, :1]
-        amounts = np.maximum(price - self.scan[0], 0) * _LINE
-        return np.stack(np.broadcast_arrays(price, amounts), axis=-1)
-
-
-def _prices_to_scan(batch: Batch) -> Floats:
-    """A few of each segment's quantiles, and a price on either side of each kink."""
-    curves, limits = batch.demand.curves, batch.limits
-    low, high = useful_range(curves, landmarks(curves, limits), batch.marginal_values)
-    scan = landmarks(curves, limits, every=5)
-    scan = np.union1d(scan, np.clip(np.outer(kinks(curves), [0.98, 1.02]), scan[0], scan[-1]))
-    first = max(int(np.searchsorted(scan, low, side="right")) - 1, 0)
-    return scan[first : np.searchsorted(scan, high) + 1]
+        For a shadow price s of at least the salvage value, no policy earns more than s * stock,
+        plus the gain of every offer at the marginal value s, where that gain is positive.
+        """
+        market, bounds = self.batch.layout, np.empty(len(member))
+        length, timed = market.season.length, (self.batch.discount_factor < 1).any()
+        time = np.arange(length if timed else len(market.rates))
+        interval = time % len(market.rates)
+        blocks = np.column_stack(
+            [market.valuation_factors[interval], timed * time * _BLOCKS // length]
+        )
+        kinds, kind = distinct_rows(blocks)
+        costs = self.batch.offer_costs.copy()
+        costs[1:] = np.maximum(costs[1:], 0 if net is None else 1e-300)  # may withhold
+        terms = (
+            Terms(None, price)
+            if net is None
+            else Terms(self.multiples, price, self.discount(price, net))
+        )
+        for part, induction in inductions(replace(self.batch, offer_costs=costs), member, terms):
+            batch = induction.batch
+            floor = np.maximum(batch.salvage, 0) * batch.discount_factor**length
+            shadow = floor + _SHADOW_PRICES * np.maximum(price[part] - batch.unit_cost - floor, 0)
+            total = shadow * market.stock
+            for times in (time[kind == each] for each in range(len(kinds))):
+                worth = np.maximum(batch.discount_factor ** times[0], 1e-30)
+                offers = batch.rates[interval[times]].sum(axis=0) * market.periods / len(time)
+                marginal = (batch.unit_cost + shadow / worth)[None]
+                gain = induction.pricing(interval[times[0]]).gain(offers[:, None], marginal)
+                total += worth * np.maximum(gain, 0)
+            bounds[part] = total.min(axis=0)
+        return bounds

@@ -1,29 +1,31 @@
 """What the first-order solver takes, and its answers for one problem or a batch."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from upsell_mdp.errors import InfeasibleError, UnsupportedError
-from upsell_mdp.model.constraint import Constraint, Limits, has_rule
+from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import Commitment, Formulation, deepest_multiple
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.states import States
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.pricing import pricing_for
-from upsell_mdp.solvers.first_order.recursion import Season, recursions
-from upsell_mdp.solvers.first_order.search import StaticSearch
+from upsell_mdp.solvers.first_order.demand import allowed_rungs
+from upsell_mdp.solvers.first_order.induction import Terms
+from upsell_mdp.solvers.first_order.landscape import Landscape
+from upsell_mdp.solvers.first_order.search import best_terms
+from upsell_mdp.solvers.first_order.tabulated import (
+    TabulatedInduction,
+    inductions,
+    is_quicker_alone,
+)
+from upsell_mdp.solvers.first_order.valuation import Valuation
 from upsell_mdp.solvers.plan import Plan, Values
 from upsell_mdp.solvers.task import Task
-
-
-def only_bounds(constraint: Constraint) -> bool:
-    """Whether `constraint` is a price bound, the one kind that this solver handles."""
-    limits = constraint.limits
-    bounds = Limits(min_price=limits.min_price, max_price=limits.max_price)
-    return not has_rule(constraint) and limits == bounds
 
 
 def refusal(task: Task) -> str | None:
@@ -31,10 +33,14 @@ def refusal(task: Task) -> str | None:
     formulation = task.formulation
     if task.problem.review_days is not None:
         return "The first-order solver cannot handle review_days: it reprices for every shopper."
-    if refused := [each.name for each in task.constraints if not only_bounds(each)]:
+    refused = task.rules
+    if task.limits.ladder is None:
+        refused += [each for each in task.constraints if _caps_discounts(each.limits)]
+    if refused:
+        names = ", ".join(dict.fromkeys(each.name for each in refused))
         return (
-            f"The first-order solver cannot handle {', '.join(refused)}: of all constraints it "
-            "handles only price bounds."
+            f"The first-order solver cannot handle {names}: of all constraints it handles only "
+            "price bounds, a price ladder, and caps on discounts along a ladder."
         )
     if formulation.discount_multiples is not None and not formulation.static_price:
         return (
@@ -44,18 +50,25 @@ def refusal(task: Task) -> str | None:
     return None
 
 
+def _caps_discounts(limits: Limits) -> bool:
+    return limits.max_discount < math.inf or limits.max_discount_fraction < 1
+
+
 def accepted_limits(task: Task) -> Limits:
-    """The price bounds of a problem that this solver takes; any other is refused by name."""
+    """The limits of a problem that this solver takes; any other is refused by name."""
     if reason := refusal(task):
         raise UnsupportedError(reason)
-    limits, constraints = task.limits, task.constraints
+    limits = task.limits
     if limits.min_price > limits.max_price:
-        raise InfeasibleError(
-            f"{' and '.join(each.name for each in constraints)} leave no allowed offer in any "
-            f"state, the opening one included: no price is both at least {limits.min_price:g} and "
-            f"at most {limits.max_price:g}."
-        )
-    return limits
+        cause = f"no price is both at least {limits.min_price:g} and at most {limits.max_price:g}"
+    elif limits.ladder is not None and not len(allowed_rungs(limits)):
+        cause = "no price on the ladder keeps them all"
+    else:
+        return limits
+    raise InfeasibleError(
+        f"{' and '.join(each.name for each in task.constraints)} leave no allowed offer in any "
+        f"state, the opening one included: {cause}."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,38 +76,57 @@ class MarginalPolicy(Policy):
     """Recovers prices on demand from the marginal values."""
 
     states: States
-    season: Season
+    induction: TabulatedInduction
     values: Values
 
     def offers(self, periods_left: int, state: Ints) -> Floats:
-        return self.season.prices(
-            periods_left, self.values.at(periods_left - 1), state, exact=False
-        )
+        return self.induction.prices(periods_left, self.values.at(periods_left - 1), state, False)
 
     def exact_offers(self, periods_left: int, state: Ints) -> Floats:
-        return self.season.prices(periods_left, self.values.at(periods_left - 1), state, exact=True)
+        return self.induction.prices(periods_left, self.values.at(periods_left - 1), state, True)
 
 
-def season_for(batch: Batch, formulation: Formulation, commitment: Commitment) -> Season:
-    """The induction for a batch of one under a given commitment."""
-    price, discount = (None if each is None else np.array([each]) for each in commitment)
-    return Season(batch, pricing_for(batch, formulation.discount_multiples, price, discount))
+def terms_of(formulation: Formulation, commitment: Commitment) -> Terms:
+    """The terms of a batch of one."""
+    price, discount = (None if each is None else np.array([each], float) for each in commitment)
+    return Terms(formulation.discount_multiples, price, discount)
 
 
 def solve(task: Task, limits: Limits) -> Plan:
     """Solve one problem. The task's `commitment` takes the place of the static search."""
-    market, states, formulation = task.market, task.states, task.formulation
-    commitment, static_price_step = task.commitment, task.static_price_step
-    batch, details = Batch.of([market], states, limits), {}
+    states, formulation, commitment = task.states, task.formulation, task.commitment
+    batch, details = Batch.of([task.market], states, limits), {}
     if commitment is None and formulation.static_price:
         with progress("Searching static prices", None) as advance:
-            search = StaticSearch(batch, formulation.discount_multiples, static_price_step, advance)
-            commitment = commitments(formulation, *search.run()[:2])[0]
-        details["evaluations"] = search.evaluations
+            multiples = formulation.discount_multiples
+            landscape = Landscape(batch, multiples, task.static_price_step, advance)
+            commitment = commitments(formulation, *best_terms(landscape))[0]
+        details["evaluations"] = landscape.evaluations
     commitment = commitment or Commitment()
-    season = season_for(batch, formulation, commitment)
-    values = Values.by_induction(season.stepped, season.terminal()[:, 0], market.periods, "Solving")
-    return Plan(MarginalPolicy(states, season, values), values, commitment, details)
+    truth = None  # in a short season it is as quick to evaluate the policy like any other
+    if task.ignore_purchase_info and is_quicker_alone(batch, Terms(), 1):
+        truth = Batch.of([task.true_market], states, limits)
+    policy, true_values = _optimal_policy(batch, terms_of(formulation, commitment), truth)
+    return Plan(policy, policy.values, commitment, details, true_values=true_values)
+
+
+def _optimal_policy(
+    batch: Batch, terms: Terms, truth: Batch | None
+) -> tuple[MarginalPolicy, Values | None]:
+    """The policy for a batch of one, and its values in `truth`, if given."""
+    periods = batch.layout.periods
+    if truth is None:
+        induction = TabulatedInduction(batch, terms)
+        values = Values.by_induction(
+            induction.bellman_step, induction.terminal(), periods, "Solving"
+        )
+        return MarginalPolicy(batch.states, induction, values), None
+    joint = Valuation(batch, truth, terms)
+    both = Values.by_induction(joint.joint_step, np.tile(joint.terminal(), 2), periods, "Solving")
+    believed, actual = np.hsplit(both.kept, 2)
+    values = Values(believed, periods, both.stride, joint.bellman_step)
+    true_values = Values(actual, periods, both.stride, partial(joint.true_step, values.at))
+    return MarginalPolicy(batch.states, joint, values), true_values
 
 
 def commitments(formulation: Formulation, price: Floats, discount: Floats) -> list[Commitment]:
@@ -114,13 +146,22 @@ def solve_batch(
 
     With `truth`, the policies are optimised for `batch` and valued in `truth`.
     """
-    multiples, members = formulation.discount_multiples, np.arange(len(batch))
-    price = discount = None
-    chosen = [Commitment()] * len(batch)
+    terms, chosen = Terms(formulation.discount_multiples), [Commitment()] * len(batch)
     if formulation.static_price:
-        price, discount, _ = StaticSearch(batch, multiples, static_price_step).run()
-        chosen = commitments(formulation, price, discount)
-    revenue, offers = np.empty(len(batch)), np.empty(batch.mixture.shape)
-    for part, recursion in recursions(batch, multiples, members, price, discount):
-        revenue[part], offers[:, part] = recursion.open_season(truth and truth.take(members[part]))
+        found = best_terms(Landscape(batch, terms.multiples, static_price_step, lambda _: None))
+        terms, chosen = Terms(terms.multiples, *found), commitments(formulation, *found)
+    members, periods = np.arange(len(batch)), batch.layout.periods
+    revenue, offers = np.empty(len(batch)), np.full(batch.mixture.shape, np.nan)
+    if is_quicker_alone(batch, terms, len(batch)) and batch.states.stock:
+        for one in members[:, None]:
+            policy, true = _optimal_policy(
+                batch.take(one), terms.take(one), truth and truth.take(one)
+            )
+            revenue[one] = (true or policy.values).at(periods)[-1]
+            offers[:, one] = policy.exact_offers(periods, np.array([batch.states.start])).T
+    else:
+        for part, induction in inductions(batch, members, terms):
+            revenue[part], offers[:, part] = induction.open_season(
+                truth and truth.take(members[part])
+            )
     return revenue, offers.T, chosen

@@ -1,195 +1,253 @@
-"""The first-order solver's search for the static price and discount, for a whole batch.
+"""The search for the static price and discount, for a whole batch.
 
-Revenue has several peaks and flat edges, so the search scans before it climbs:
-
-1. Scan the prices that a Lagrangian bound cannot rule out, and climb the best few peaks.
-2. With a static discount, scan every pair of announced and upsell price too, and climb.
-3. At each good price so found, scan the discount finely, and try a very small one. Climb again.
-4. Around each good discount, try others, each at its own best price. Where a coupon can be
-   withheld, revenue ripples: every set of states in which it is offered has a peak of its own.
+1. Value each pair of announced and net price on a coarse grid, unless the dual bound rules it out.
+   On a ladder, or with discrete reservation prices, that is all.
+2. From each peak of that scan runs a ridge: the best announced price for each net price. Revenue
+   is the best of many policies' revenues, so it ripples along the ridge, but it rises above two
+   neighbouring points by no more than its change of slope allows. Cut up every stretch of the
+   ridge that could hold the optimum, until none is left.
 """
 
-from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Bools, Floats
-from upsell_mdp.solvers.first_order.batch import Batch
+from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.solvers.first_order.landscape import Landscape
-from upsell_mdp.solvers.first_order.lattice import Lattice
-from upsell_mdp.solvers.first_order.points import Points
-from upsell_mdp.solvers.first_order.polish import polish
 
-_MOST_PEAKS = 3
-_SCAN_MARGIN = 0.03  # a scanned peak this far below the best may still win once it is climbed
-_RIVAL_MARGIN = 0.005  # the same for a climbed peak, once its discount is searched
-_LINE_MARGIN = 3e-4  # the same for a peak of the fine scan
-_SLIGHT = 2e-4  # a discount, as a share of the price, that shows whether any discount pays
-_HOPS = (0.45, 0.7, 1.35, 1.8)  # multiples of a good discount
-_RIPPLE_HOPS = (0.84, 0.91, 0.955, 0.98, 1.02, 1.045, 1.09, 1.18, 1.57)
-_MOST_HOPS = 4
-_HOP_GAIN = 1e-8  # what a hop must gain to be followed by another
+_MARGIN = 0.06  # a scanned peak this far below the best may still win once it is climbed
+_RIPPLE = 30  # times the accuracy: a stretch that cannot gain more is left to a last parabola
 _TIE = 1e-12
+_PAIRS = 400_000  # scanned at once
+_MOST_ROUNDS = 100
+
+# `net` is the price after the deepest coupon, or infinite for no discount. `reach` is how far away
+# the best announced price for it may be, or 0 once that is found. A NaN `value` is not yet known.
+_POINT = np.dtype(
+    [("member", int), ("ridge", int)] + [(k, float) for k in ("price", "net", "value", "reach")]
+)
 
 
-class StaticSearch:
-    """`step`, if given, keeps the price and the discount to its multiples."""
-
-    def __init__(
-        self,
-        batch: Batch,
-        multiples: Sequence[float] | None,
-        step: float | None = None,
-        advance: Callable[[int], None] = lambda count: None,
-    ) -> None:
-        self._landscape, self._step = Landscape(batch, multiples, advance), step
-        self._scan, self._evaluate = self._landscape.scan, self._landscape.evaluate
-        gaps = np.diff(self._scan, prepend=self._scan[0], append=self._scan[-1])
-        self._spacing = np.maximum(gaps[:-1], gaps[1:])
-
-    @property
-    def evaluations(self) -> int:
-        """The inductions run so far."""
-        return self._landscape.evaluations
-
-    def run(self) -> tuple[Floats, Floats, Floats]:
-        """The best price, discount and revenue of each member."""
-        promising, deepest = self._promising(), self._landscape.deepest
-        found = self._climb(self._price_scan(promising, np.zeros((len(self._scan), 1))), axes=1)
-        if deepest:
-            found = self._with_hops(self._with_discounts(found, promising))
-        found = self._with_lowest_ties(found)
-        if self._step:
-            found = Lattice(self._landscape, self._step).best_points(found.within(_SCAN_MARGIN))
-        best = found.within(_TIE)
-        best = best[np.lexsort((best.at[:, 0], best.at[:, 1] > 0, best.member))]
-        best = best[np.unique(best.member, return_index=True)[1]]
-        return best.at[:, 0], best.at[:, 1] / (deepest or 1), best.value
-
-    def _with_discounts(self, plain: Points, promising: Bools) -> Points:
-        """The `plain` peaks, which have no discount, and those that have one."""
-        found, price = plain, self._scan[:, None]
-        for stretch in self._landscape.stretches:
-            amounts = (price - self._scan) * stretch
-            allowed = (amounts > 0) & (amounts <= price - self._landscape.batch.demand.low)
-            found += self._climb(self._price_scan(promising, np.where(allowed, amounts, np.nan)))
-        starts = self._discount_scan(found.within(_RIVAL_MARGIN))
-        starts += self._slight_discounts(plain.within(_LINE_MARGIN, of=found))
-        return found + self._climb(starts, reach=0.15)
-
-    def _with_hops(self, found: Points) -> Points:
-        """The peaks `found`, and those beside them, for as long as that leads higher."""
-        latest = found.within(_LINE_MARGIN)
-        for _ in range(_MOST_HOPS):
-            hopped = self._climb(self._hops(latest), reach=0.05)
-            latest = hopped.within(-_HOP_GAIN, of=found)
-            found += hopped
-            if not latest:
-                break
-        return found
-
-    def _with_lowest_ties(self, found: Points) -> Points:
-        """Add the lowest price of a plateau, on which a climb may end anywhere.
-
-        Without any shoppers, all prices tie. Without direct shoppers but with free discounts,
-        revenue rises with the price until no buyer would be asked for more.
-        """
-        landscape, batch = self._landscape, self._landscape.batch
-        members = np.arange(len(batch))
-        found += Points.of(members, *self._evaluate(members, np.zeros((len(members), 1, 2))))
-        capped = members[~batch.rates[:, 0].any(axis=0) & (landscape.multiples is None)]
-        if not len(capped):
-            return found
-        low, high = (np.tile([p, 0], (len(capped), 1)) for p in (batch.demand.low, self._scan[-1]))
-        top = landscape.values(capped, high, exact=True)
-        enough = top - _TIE * np.abs(top)
-        high[landscape.values(capped, low, exact=True) >= enough] = low[0]
-        while (high - low > 1e-7 * high + _TIE * self._scan[-1]).any():
-            middle = (low + high) / 2
-            ties = landscape.values(capped, middle, exact=True) >= enough
-            low[~ties], high[ties] = middle[~ties], middle[ties]
-        return found[~np.isin(found.member, capped)] + Points(capped, high, top)
-
-    def _promising(self) -> Bools:
-        """(members, scanned prices): where the price could beat a first guess.
-
-        For any m >= salvage, revenue is at most m stock + the sum over all offers of the best
-        expected (price - m) that the announced price allows.
-        """
-        batch, prices = self._landscape.batch, self._scan
-        stock, members = batch.layout.stock, np.arange(len(batch))
-        offers = batch.rates.mean(axis=0)[..., None] * batch.layout.periods
-        sales = offers * batch.demand.acceptance(prices, batch.mixture[..., None])
-        floor = np.maximum(batch.salvage, 0)[:, None]
-        guess = ((prices - floor) * np.minimum(sales.sum(axis=0), stock)).argmax(axis=1)
-        at = np.column_stack([prices[guess], np.zeros(len(guess))])
-        to_beat = self._landscape.values(members, at)[:, None]
-
-        bound = stock * np.maximum(prices, floor)
-        for part in (0, 0.25, 0.5, 0.75):
-            reserve = floor + part * np.maximum(to_beat / max(stock, 1) - floor, 0)
-            gains = np.maximum(sales * (prices - reserve), 0)
-            gains[1:] = np.maximum.accumulate(gains[1:], axis=-1)
-            bound = np.minimum(bound, reserve * stock + gains.sum(axis=0))
-        promising = bound >= to_beat - _SCAN_MARGIN * np.abs(to_beat)
-        promising[members, guess] = True
-        return promising
-
-    def _price_scan(self, promising: Bools, amounts: Floats) -> Points:
-        """The peaks over the promising prices, each with the best of its row of `amounts`."""
-        member, price, column = np.nonzero(promising[..., None] & ~np.isnan(amounts))
-        values = np.full((*promising.shape, amounts.shape[1]), -np.inf)
-        at = np.column_stack([self._scan[price], amounts[price, column]])
-        values[member, price, column] = self._landscape.values(member, at)
-        member, price = np.nonzero(_peaks(values.max(axis=-1), _SCAN_MARGIN))
-        # Of equal amounts take the last, the smallest: an unused coupon is nearest to use there.
-        column = amounts.shape[1] - 1 - values[member, price, ::-1].argmax(axis=-1)
-        at = np.column_stack([self._scan[price], amounts[price, column]])
-        return Points(member, at, values[member, price, column])
-
-    def _discount_scan(self, around: Points) -> Points:
-        """The peaks in the discount at each price, apart from the one it already stands on."""
-        at, values = self._evaluate(around.member, self._landscape.discount_line(around))
-        row, column = np.nonzero(_peaks(values, _LINE_MARGIN))
-        peaks = Points(around.member[row], at[row, column], values[row, column])
-        beside = at[row[:, None], np.clip(column[:, None] + [-1, 1], 0, at.shape[1] - 1), 1]
-        known = (beside[:, 0] < around.at[row, 1]) & (around.at[row, 1] < beside[:, 1])
-        known &= peaks.value <= around.value[row]
-        return peaks[(column > 0) & ~known]
-
-    def _slight_discounts(self, plain: Points) -> Points:
-        """Where it pays to lower the upsell price a little, or to raise the announced one."""
-        trials = plain.at[:, None] + _SLIGHT * plain.at[:, :1, None] * np.array([[0, 1], [1, 1]])
-        tried = Points.of(plain.member, *self._evaluate(plain.member, trials), keep=1)
-        return tried[tried.value > plain.value + _TIE * np.abs(plain.value)]
-
-    def _hops(self, around: Points) -> Points:
-        """The other peaks along the ridge on which the price is best for each discount."""
-        around = around[around.at[:, 1] > 0]
-        around = around.distinct(np.rint(100 * np.log(around.at)))
-        factors = np.sort(_HOPS + (_RIPPLE_HOPS if len(self._landscape.choices) > 1 else ()))
-        change = around.at[:, 1:] * (factors - 1)
-        # The best price mostly moves by between -0.4 and 1 times the change in the discount.
-        trials = around.at[:, None] + change[..., None] * [0.3, 1]
-        starts = Points.of(around.member, *self._evaluate(around.member, trials))
-        ridge = polish(self._evaluate, starts, 0.7 * np.abs(change).ravel(), axes=1, rough=True)
-        centre = np.searchsorted(factors, 1)
-        heights = np.insert(ridge.value.reshape(change.shape), centre, around.value, axis=1)
-        return ridge[np.delete(_peaks(heights, _RIVAL_MARGIN), centre, axis=1).ravel()]
-
-    def _climb(self, starts: Points, axes: int = 2, reach: float = 0.5) -> Points:
-        radius = reach * np.interp(starts.at[:, 0], self._scan, self._spacing)
-        if axes == 2:
-            radius = np.minimum(radius, 0.7 * starts.at[:, 1])
-        return polish(self._evaluate, starts, radius, axes)
+def best_terms(landscape: Landscape) -> tuple[Floats, Floats]:
+    """Each member's best price and discount. Ties go to no discount, then the lowest price."""
+    members = np.arange(len(landscape.batch))
+    found = _scan(landscape)
+    if not landscape.is_finite:
+        found = _climbed(landscape, found, landscape.accuracy / (1 if landscape.coupons else 1e3))
+    if not landscape.is_finite and landscape.coupons:
+        found = np.append(found, _along_ridges(landscape, found[found["ridge"] > 0]))
+        found = np.append(found, _along_kinks(landscape, found[_is_near_best(found, _TIE)]))
+    for member, price in landscape.lowest_ties():
+        value = landscape.values(member, price, np.inf)
+        found = np.append(found, _points(member, price, np.inf, value))
+    discount = landscape.discount(found["price"], found["net"])
+    suffices = _is_near_best(found, landscape.accuracy) & (discount == 0)
+    found = found[suffices | ~np.isin(found["member"], found["member"][suffices])]
+    found = found[_is_near_best(found, _TIE)]
+    found = found[np.lexsort((-found["net"], found["price"], found["member"]))]
+    best = found[np.searchsorted(found["member"], members)]
+    return best["price"].copy(), landscape.discount(best["price"], best["net"])
 
 
-def _peaks(values: Floats, margin: float) -> Bools:
-    """The highest few local maxima of each row, within `margin` of its best."""
+def _points(member: Ints, price: Any, net: Any, value: Any, reach: Any = 0, ridge: Any = 0) -> Any:
+    points = np.empty(len(member), _POINT)
+    for name, column in zip(
+        points.dtype.names or (), (member, ridge, price, net, value, reach), strict=True
+    ):
+        points[name] = column
+    return points
+
+
+def _best(points: Any) -> Floats:
+    """For each point, the highest value of its member."""
+    best = np.full(points["member"].max(initial=0) + 1, -np.inf)
+    np.maximum.at(best, points["member"], points["value"])
+    return best[points["member"]]
+
+
+def _is_near_best(points: Any, margin: float) -> Bools:
+    best = _best(points)
+    return points["value"] >= best - margin * np.abs(best)
+
+
+def _peaks(values: Floats, best: Floats) -> Bools:
+    """Each row's local maxima within the margin of `best`; of a plateau, its start."""
     padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
-    best = values.max(axis=1, keepdims=True)
-    noise = 1e-13 * np.abs(np.where(np.isfinite(best), best, 0))
+    best, noise = best[:, None], _TIE * np.abs(best[:, None])
     is_peak = (values > padded[:, :-2] + noise) & (values >= padded[:, 2:] - noise)
-    heights = np.where(is_peak & (values >= best - margin * np.abs(best)), values, -np.inf)
-    cutoff = np.sort(heights, axis=1)[:, -_MOST_PEAKS:][:, :1]
-    return (heights >= cutoff) & (heights > -np.inf)
+    return is_peak & (values >= best - _MARGIN * np.abs(best))
+
+
+def _scan(landscape: Landscape) -> Any:
+    """The peaks over the announced prices, without a discount (ridge 0) and with the best (1)."""
+    levels, members = landscape.levels, np.arange(len(landscape.batch))
+    bounds = landscape.bounds(members.repeat(len(levels)), np.tile(levels, len(members)))
+    bounds = bounds.reshape(len(members), -1)
+    best = landscape.values(members, levels[bounds.argmax(axis=1)], np.inf)
+
+    def is_open(bounds: Floats, best: Floats) -> Bools:
+        """Between two levels, revenue can beat `best` only under a peak of the bound."""
+        beats = bounds >= (best - 1e-6 * np.abs(best))[:, None]
+        return beats if landscape.is_finite else beats | _peaks(bounds, best)
+
+    plain, highest, nets = np.full((3, *bounds.shape), -np.inf)
+    rows = np.argwhere(is_open(bounds, np.minimum(best, bounds.max(axis=1))))
+    for block in np.array_split(rows, -(-len(rows) * len(levels) // _PAIRS)):
+        member, level = block.T
+        net = landscape.nets(price := levels[level])
+        limit, found = np.full((2, *net.shape), -np.inf)
+        row, column = np.nonzero(~np.isnan(net))
+        limit[row, column] = landscape.bounds(member[row], price[row], net[row, column])
+        first = np.arange(net.shape[1]) == limit.argmax(axis=1)[:, None]
+        first[:, 0] = True
+        for wave in (first, ~first):  # the most promising first, to rule out more of the others
+            row, column = np.nonzero(wave & is_open(limit, best[member]))
+            found[row, column] = landscape.values(member[row], price[row], net[row, column])
+            np.maximum.at(best, member, found.max(axis=1))
+        plain[member, level], highest[member, level] = found[:, 0], found.max(axis=1)
+        nets[member, level] = net[np.arange(len(block)), found.argmax(axis=1)]
+    gaps = np.diff(levels, prepend=levels[0], append=levels[-1])
+    reach = np.maximum(gaps[1:], gaps[:-1]) / 2
+    tops, flats = (
+        np.isfinite(each) if landscape.is_finite else _peaks(each, highest.max(axis=1))
+        for each in (highest, plain)
+    )
+    values, nets = np.array([plain, highest]), np.array([np.full_like(nets, np.inf), nets])
+    ridge, member, level = at = np.nonzero([flats & ~(tops & (nets[1] == np.inf)), tops])
+    return _points(member, levels[level], nets[at], values[at], reach[level], ridge)
+
+
+def _along_ridges(landscape: Landscape, peaks: Any) -> Any:
+    """Points on the ridge through each of `peaks`, closest together where it is highest."""
+    price, own = peaks["price"], np.minimum(peaks["net"], peaks["price"])
+    offsets = np.maximum(price[:, None] * [0.003, 0, 0.03], landscape.step or 0) * [-1, 0, 1]
+    beside = np.clip(price[:, None] + offsets, landscape.low, landscape.high)
+    line = np.column_stack([landscape.nets(price)[:, 1:], own, landscape.rounded_net(beside)])
+    line = np.sort(np.where(np.isclose(line, own[:, None], 1e-4), own[:, None], line))
+    fresh = np.diff(line, prepend=-np.inf) > 0
+    ridge, net = np.nonzero(fresh)[0], line[fresh]
+    member, price = peaks["member"][ridge], np.maximum(price[ridge], net)
+    reach = 0.005 * price + 0.1 * np.abs(net - own[ridge])
+    values = landscape.values(member, price, net)
+    return _bisected(landscape, _points(member, price, net, values, reach, ridge), "net")
+
+
+def _along_kinks(landscape: Landscape, peaks: Any) -> Any:
+    """Where a kink pins the net price, the ripples run along the announced price instead."""
+    peaks = peaks[landscape.is_corner(peaks["net"], np.nan)]
+    ridge = np.arange(len(peaks)).repeat(2)
+    member, net = peaks["member"][ridge], peaks["net"][ridge]
+    price = landscape.snapped((peaks["price"][:, None] * [0.97, 1.03]).ravel(), net, 0.0)
+    points = _points(member, price, net, landscape.values(member, price, net), 0, ridge)
+    peaks["ridge"] = np.arange(len(peaks))
+    points = np.insert(points, ridge[::2] * 2 + 1, peaks)
+    return _bisected(landscape, points, "price") if len(points) else points
+
+
+def _bisected(landscape: Landscape, points: Any, axis: str) -> Any:
+    """`points`, in order of ridge and `axis`, and more between them wherever the optimum may be."""
+    for _ in range(_MOST_ROUNDS):
+        value, best, width = points["value"], _best(points), np.diff(points[axis])
+        joined = (np.diff(points["ridge"]) == 0) & (width > 0)
+        rise, noise = joined * np.diff(value), landscape.accuracy * np.abs(best)
+        turn = np.abs(np.diff(rise / np.where(joined, width, 1), prepend=0, append=0))
+        # Twice as far as a parabola with that change of slope would rise.
+        hope = np.maximum(value[:-1], value[1:]) + width * np.maximum(turn[:-1], turn[1:]) / 4
+        hope = np.where(joined, hope - best[1:], 0) / (np.abs(best[1:]) + 1e-300)
+        is_open = hope > _RIPPLE * landscape.accuracy
+        enough = np.clip(np.append(hope, 0) / 10, landscape.accuracy, 1e-4)  # for each climb
+        before, after = np.append(0, rise), np.append(-rise, 0)
+        is_peak = (np.minimum(before, after) >= -noise) & (np.maximum(before, after) > noise)
+        wanted = np.append(is_open, False) | np.append(False, is_open)
+        wanted |= is_peak & (value >= best - _MARGIN * np.abs(best))
+        if len(rough := np.flatnonzero(wanted & (points["reach"] > 0))):
+            points.put(rough, _climbed(landscape, points.take(rough), enough[rough]))
+            continue
+        left = np.flatnonzero(is_open)
+        middle, room = _between(
+            landscape, points.take(left), points.take(left + 1), 0.5, axis, enough[left]
+        )
+        if not len(middle):
+            break
+        order = np.argsort(np.append(np.arange(len(points)), left[room]), kind="stable")
+        points = np.append(points, middle).take(order)
+
+    is_top = is_peak & (value >= best - _RIPPLE * noise)
+    three = points.take(
+        np.flatnonzero(is_top[1:-1] & joined[:-1] & joined[1:])[:, None] + [0, 1, 2]
+    )
+    low, _, high = three[axis].T
+    share = np.clip((_vertex(three[axis], three["value"])[0] - low) / (high - low), 0, 1)
+    return np.append(
+        points,
+        _between(landscape, three[:, 0], three[:, 2], share, axis, 0 * low + landscape.accuracy)[0],
+    )
+
+
+def _between(
+    landscape: Landscape, left: Any, right: Any, share: Any, axis: str, accuracy: Floats
+) -> Any:
+    """Points of a ridge a `share` of the way between two, and which pairs have room for one."""
+    width, shift = (right[name] - left[name] for name in ("net", "price"))
+    net = landscape.rounded_net(left["net"] + share * width)
+    reach = np.maximum(np.abs(shift) / 4, 0.03 * width + 1e-4 * left["price"])
+    price = landscape.snapped(left["price"] + share * shift, net, reach / 2)
+    points = _points(left["member"], price, net, np.nan, reach, left["ridge"])
+    room = np.minimum(points[axis] - left[axis], right[axis] - points[axis]) > _TIE * price
+    points = points.compress(room)
+    if axis == "net":
+        return _climbed(landscape, points, accuracy[room]), room
+    points["value"], points["reach"] = landscape.values(points["member"], price[room], net[room]), 0
+    return points, room
+
+
+def _climbed(landscape: Landscape, start: Any, accuracy: Any) -> Any:
+    """Each point at the best announced price nearby, by pattern search with a parabola."""
+    points, live = start.copy(), np.arange(len(start))
+    shortest, accuracy = landscape.step or 0.0, np.broadcast_to(accuracy, len(start))
+    for _ in range(_MOST_ROUNDS):
+        if not len(live):
+            break
+        here, row = points.take(live), np.arange(len(live))
+        centre, net, reach = here["price"], here["net"], np.maximum(here["reach"], shortest)
+        # On a kink or a bound, the slopes on either side tell at once whether it is a peak.
+        cornered = landscape.is_corner(centre, net)
+        stride = np.where(cornered, np.minimum(reach, 1e-6 * centre + 1e-9 * reach), reach)[:, None]
+        price, value = centre[:, None].repeat(4, axis=1), here["value"][:, None].repeat(4, axis=1)
+        price[:, 1:3] = landscape.snapped(
+            centre[:, None] + stride * [-1, 1], net[:, None], stride / 4
+        )
+        at, column = np.nonzero((price != centre[:, None]) | np.isnan(value) & (np.arange(4) == 0))
+        value[at, column] = landscape.values(here["member"][at], price[at, column], net[at])
+        value = np.where(price == centre[:, None], value[:, :1], value)
+        vertex, promised = _vertex(price[:, [1, 0, 2]], value[:, [1, 0, 2]])
+        vertex = np.clip(vertex, centre - 3 * reach, centre + 3 * reach)
+        price[:, 3] = np.where(cornered, centre, landscape.snapped(vertex, net, reach / 4))
+        known = price[:, 3:] == price[:, :3]
+        value[:, 3], at = value[row, known.argmax(axis=1)], np.flatnonzero(~known.any(axis=1))
+        value[at, 3] = landscape.values(here["member"][at], price[at, 3], net[at])
+
+        size = np.abs(value[:, 0]) + 1e-300
+        best = (value - 1e-14 * size[:, None] * [0, 1, 1, 1]).argmax(axis=1)
+        points["price"][live], points["value"][live] = price[row, best], value[row, best]
+        moved, spread = np.abs(price[row, best] - centre), np.ptp(value, axis=1) / size
+        smooth = np.abs(value[:, 3] - promised) <= 0.03 * spread * size
+        at_rim = moved > 0.74 * reach
+        shrunk = np.where(at_rim & ~smooth, 1.5 * moved, np.where(smooth, 0.1, 0.3) * reach)
+        points["reach"][live] = np.where(cornered, reach, shrunk)
+        # A parabola leaves an error of the order of the spread squared.
+        settled = np.where(smooth & (not shortest), 30 * spread**2, 10 * spread) <= accuracy[live]
+        ended = np.where(at_rim, smooth & settled, settled | (reach <= shortest + _TIE * centre))
+        live = live[~np.where(cornered, moved == 0, ended)]
+    points["reach"] = 0
+    return points
+
+
+def _vertex(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """The top of the parabola through each row's three points, or else the middle x and NaN."""
+    with np.errstate(all="ignore"):
+        left, right = (np.diff(y) / np.diff(x)).T
+        bend = (right - left) / (x[:, 2] - x[:, 0])
+        slope = left + bend * (x[:, 1] - x[:, 0])
+        move = np.where(bend < 0, -slope / (2 * bend), np.nan)
+    return x[:, 1] + np.where(bend < 0, move, 0), y[:, 1] + slope * move / 2

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from upsell_mdp.model.capacity import Cost
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.first_order import batches, planning
+from upsell_mdp.solvers.first_order.tabulated import kinds_of_interval
 from upsell_mdp.solvers.plan import Plan, Values
 from upsell_mdp.solvers.solver import Openings, Solver
 from upsell_mdp.solvers.task import Task
@@ -23,21 +22,35 @@ class FirstOrder(Solver):
         return planning.refusal(task)
 
     def cost(self, task: Task) -> Cost:
-        market, states = task.market, task.states
+        market, states, curves = task.market, task.states, task.market.reservation_prices
         audiences, periods = len(market.products) + 1, market.periods
-        stride = Values.stride_for(periods, states.size)
-        every_offer = periods * (6e-5 + 4e-8 * states.size * audiences)
-        if states.regular_stock or len(market.rates) == periods:
-            once = 4 * every_offer
+        atoms = sum(len(curve.atoms) for curve in curves)
+        if task.limits.ladder is not None or all(curve.atoms for curve in curves):
+            choices = len(task.limits.ladder or ()) or atoms
+            offer = 2e-8 + 4e-9 * choices  # seconds to find one audience's best in one state
         else:
-            tables = 1e-3 * np.unique(market.rates, axis=0).size
-            once = periods * (1.5e-5 + 1e-8 * states.size) + tables
-        cost = Cost(8.0 * states.size * (periods // stride + stride + 60 * audiences), once)
-        cost.require(f"The first-order solver, with {states.size:,} states,", _ADVICE)
-        solves = 1
-        if task.formulation.static_price and not task.commitment:
-            solves = 15 if task.formulation.discount_multiples is None else 70
-        return Cost(cost.memory, once * solves + task.ignore_purchase_info * every_offer)
+            choices, offer = 0, 1.6e-7 * (1 + atoms + atoms**2 / 20)
+        models = [model for model, _ in kinds_of_interval(market.rates, market, states)]
+        direct = models.count(-1) * market.interval_length
+        tabulated, tables = periods - direct, len({*models} - {-1})
+        work = states.size * (direct * audiences * offer + tabulated * 8e-9)
+        copies = 1 + task.ignore_purchase_info
+        stride = Values.stride_for(periods, copies * states.size)
+        memory = 8.0 * states.size * (copies * (periods // stride + stride) + 60 * audiences)
+        Cost(memory, work).require(f"The first-order solver, with {states.size:,} states,", _ADVICE)
+
+        knots = min(2 * choices, 60) * audiences if choices else 1500
+        building = tables * (2e-3 + knots * audiences * offer)
+        once = work + building + 2.5e-4 * direct + 6e-6 * tabulated
+        if not task.formulation.static_price or task.commitment:
+            return Cost(memory, once * copies)
+        coupons = task.formulation.discount_multiples is not None
+        candidates = 150 if coupons else 20
+        if choices:
+            levels = choices * (1 if task.limits.ladder else len({*market.valuation_factors}))
+            candidates = 1 + (levels**2 // 10 if coupons else levels // 2)
+        candidate = work / 20 if coupons else work / 5 + building / 4
+        return Cost(memory, once * copies + candidates * candidate + 30 * min(once - work, 0.03))
 
     def solve(self, task: Task) -> Plan:
         limits = planning.accepted_limits(task)

@@ -1,85 +1,150 @@
-"""One period's best gain as a tabulated function of the marginal value.
+"""One period's gain as a tabulated function of the marginal value.
 
-With unlimited regular stock the gain g is a convex function of the marginal value m alone, and
-its slope is minus the chance of a sale. Writing g = (g - m g'/2) + m g'/2 and interpolating both
+With unlimited regular stock the best gain g is a convex function of the marginal value m alone, and
+its slope is minus the probability of a sale. With finitely many offers it is piecewise linear, and
+the knots are its kinks. Otherwise, writing g = (g - m g'/2) + m g'/2 and interpolating both
 brackets linearly is exact for parabolas, so one complex `np.interp` gives third-order accuracy.
-Knots crowd in where the best peak switches.
 """
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.solvers.first_order.menus import Menu
 from upsell_mdp.solvers.first_order.pricing import Pricing
 
-_TOLERANCE = 1e-8  # on the trapezoid rule's relative defect; interpolation errs a tenth as much
-_FIRST_KNOTS, _MOST_PARTS, _MOST_ROUNDS = 48, 32, 12
-_CHUNK = 60_000  # marginal values times audiences in one call
+_FIRST_KNOTS, _MOST_PARTS, _MOST_ROUNDS = 48, 32, 60
+_PIECE = 200_000  # marginal values times audiences whose prices are held at once
+NARROWEST = 1e-13
+"""No cell narrower than this share of the table is split."""
 
 
 class GainTable:
-    """The gain for `rates`, (audiences,), over a range of marginal values."""
+    """The best gain of a batch of one, and its offers.
 
-    def __init__(self, pricing: Pricing, rates: Floats, low: float, high: float) -> None:
-        self._pricing, self._rates = pricing, rates[:, None, None]
+    Args:
+        pricing: The period's problem.
+        rates: (audiences,).
+        span: The lowest and highest marginal value.
+        tolerance: On the trapezoid rule's relative defect; interpolation errs a tenth as much.
+    """
+
+    def __init__(
+        self, pricing: Pricing, rates: Floats, span: tuple[float, float], tolerance: float
+    ) -> None:
+        self.pricing, self._rates, self._tolerance = pricing, rates[:, None, None], tolerance
         # Uneven ends keep a kink from the exact middle of a cell, where the defect misses it.
-        span = (high - low) or 1.0
-        knots = np.linspace(low, high + span / 97.3, _FIRST_KNOTS)
-        gain, chance = self._solve(knots)
-        for _ in range(_MOST_ROUNDS):
-            extra = _further_knots(knots, gain, chance)
-            if not len(extra):
-                break
-            order = np.argsort(knots := np.append(knots, extra))
-            knots = knots[order]
-            gain, chance = np.hstack([(gain, chance), self._solve(extra)])[:, order]
-        self._knots = knots
-        self._parts = (gain + knots * chance / 2) - 1j * chance / 2
+        low, high = span[0], span[1] + ((span[1] - span[0]) or 1.0) / 97.3
+        if isinstance(pricing, Menu):
+            knots, gain, chance = pricing.envelope(rates, low, high)
+        else:
+            further = _kinks if pricing.is_linear else self._further_knots
+            knots = np.linspace(low, high, _FIRST_KNOTS)
+            gain, chance = self._solve(knots)
+            for _ in range(_MOST_ROUNDS):
+                if not len(extra := further(knots, gain, chance)):
+                    break
+                knots, (gain, chance) = with_knots(knots, (gain, chance), extra, self._solve(extra))
+        self.knots, self.most_sales = knots, float(chance.max())
+        self._parts = gain if pricing.is_linear else (gain + knots * chance / 2) - 0.5j * chance
 
-    def _best(self, marginal: Floats) -> list[tuple[Floats, Floats]]:
-        pieces = np.array_split(marginal, -(-len(marginal) * len(self._rates) // _CHUNK))
-        return [self._pricing.best(self._rates, piece[None, :, None]) for piece in pieces]
+    def at_best(self, marginal: Floats, measure: Callable[[Floats, Floats], Floats]) -> Floats:
+        """`measure` of the gain and net prices at each marginal value, joined along axis 1."""
+        step = max(_PIECE // len(self._rates), 1)
+        pieces = (marginal[None, at : at + step, None] for at in range(0, len(marginal), step))
+        found = [measure(*self.pricing.best(self._rates, piece)) for piece in pieces]
+        return np.concatenate(found, axis=1)[..., 0]
 
     def _solve(self, marginal: Floats) -> Floats:
-        """The gain and the chance of a sale."""
-        pricing, results = self._pricing, []
-        for gain, prices in self._best(marginal):
-            chance = (self._rates * pricing.demand.acceptance(prices, pricing.mixture)).sum(axis=0)
-            results.append((gain[:, 0], chance[:, 0]))
-        return np.hstack(results)
+        """The gain and the probability of a sale."""
+
+        def with_sales(gain: Floats, prices: Floats) -> Floats:
+            return np.array([gain, (self._rates * self.pricing.acceptance(prices)).sum(axis=0)])
+
+        return self.at_best(marginal, with_sales)
+
+    def _further_knots(self, knots: Floats, gain: Floats, chance: Floats) -> Floats:
+        """Knots that split each cell in which the gain is too far from a parabola."""
+        width = np.diff(knots)
+        defect = np.abs(np.diff(gain) + width * (chance[:-1] + chance[1:]) / 2)
+        size = np.abs(gain) + np.abs(knots) * chance
+        allowed = self._tolerance * (np.maximum(size[:-1], size[1:]) + 1e-7 * size.max()) + 1e-300
+        cell = np.flatnonzero((defect > allowed) & (width > NARROWEST * (knots[-1] - knots[0])))
+        if not len(cell):
+            return knots[:0]
+        parts = np.minimum(1.3 * np.cbrt(defect[cell] / allowed[cell]), _MOST_PARTS)
+        # Tangents that meet far from the middle show a kink: put a knot on either side of it.
+        meet = _meeting(knots, gain, chance, cell)
+        kinked = np.abs(meet - 0.5) > 0.1
+        sides = np.clip(meet[kinked] + [[-1e-3], [1e-3]], 1e-4, 1 - 1e-4)
+        beside = knots[cell[kinked]] + width[cell[kinked]] * sides
+        return np.union1d(split(knots, cell, np.where(kinked, np.minimum(parts, 3), parts)), beside)
 
     def gain(self, marginal: Floats) -> Floats:
         """The gain at each marginal value."""
-        parts = np.interp(marginal, self._knots, self._parts)
+        parts = np.interp(marginal, self.knots, self._parts)
+        if self.pricing.is_linear:
+            return parts
         gain = parts.imag * marginal
         gain += parts.real
         return gain
 
     @cached_property
     def _prices(self) -> Floats:
-        prices = np.hstack([prices[..., 0] for _, prices in self._best(self._knots)])
-        return np.ascontiguousarray(self._pricing.demand.snapped(prices).T)
+        """At the knots or, if they are kinks, between them."""
+        knots, snapped = self.knots, self.pricing.demand.snapped
+        marginal = (knots[:-1] + knots[1:]) / 2 if self.pricing.is_linear else knots
+        return self.at_best(marginal, lambda _, prices: snapped(prices)).T.copy()
+
+    def forget_prices(self) -> None:
+        """Free the memory that `prices` has taken."""
+        self.__dict__.pop("_prices", None)
 
     def prices(self, marginal: Floats) -> Floats:
-        """(marginal values, audiences): the best prices, interpolated except across a jump."""
-        place = np.interp(marginal, self._knots, np.arange(len(self._knots)))
-        cell = np.minimum(place.astype(int), len(self._knots) - 2)
-        left = self._prices[cell]
-        change = self._prices[cell + 1] - left
-        width = self._knots[cell + 1] - self._knots[cell]
-        jumps = np.abs(change).max(axis=1) > 1e3 * width
-        return left + change * np.where(jumps, np.rint(place - cell), place - cell)[:, None]
+        """(marginal values, audiences): the best net prices. A row is NaN where they jump."""
+        knots = self.knots
+        cell = np.searchsorted(knots[1:-1], marginal)
+        prices, width = self._prices[cell], knots[cell + 1] - knots[cell]
+        part = (marginal - knots[cell]) / width
+        if self.pricing.is_linear:
+            jumps = np.minimum(part, 1 - part) * width < 1e-10 * (knots[-1] - knots[0])
+        else:
+            right = self._prices[cell + 1]
+            change = np.subtract(right, prices, out=np.zeros_like(right), where=right != prices)
+            jumps = np.abs(change).max(axis=1) > 1e3 * width
+            change[jumps] = 0.0
+            prices += change * part[:, None]
+        prices[jumps] = np.nan
+        return prices
 
 
-def _further_knots(knots: Floats, gain: Floats, chance: Floats) -> Floats:
-    """Knots that split each cell in which the gain is too far from a parabola."""
-    width = np.diff(knots)
-    defect = np.abs(np.diff(gain) + width * (chance[:-1] + chance[1:]) / 2)
+def with_knots(knots: Floats, known: Any, extra: Floats, found: Floats) -> tuple[Floats, Floats]:
+    """The knots and the rows of figures at them, after adding some."""
+    knots, place = np.unique(np.append(knots, extra), return_index=True)
+    return knots, np.hstack([known, found])[:, place]
+
+
+def split(knots: Floats, cell: Ints, parts: Floats) -> Floats:
+    """The knots that cut each cell into at least so many equal parts."""
+    extra = np.ceil(parts).astype(int) - 1
+    position = np.arange(extra.sum()) - np.repeat(extra.cumsum() - extra, extra) + 1
+    share, cell = position / np.repeat(extra + 1, extra), np.repeat(cell, extra)
+    return knots[cell] + (knots[cell + 1] - knots[cell]) * share
+
+
+def _meeting(knots: Floats, gain: Floats, chance: Floats, cell: Ints) -> Floats:
+    """Where the tangents at the ends of each cell meet, as a share of its width."""
+    fall = (gain[cell] - gain[cell + 1]) / (knots[cell + 1] - knots[cell])
+    turn = np.maximum(chance[cell] - chance[cell + 1], 1e-200)
+    return np.clip((fall - chance[cell + 1]) / turn, 0, 1)
+
+
+def _kinks(knots: Floats, gain: Floats, chance: Floats) -> Floats:
+    """For a piecewise linear gain, where the tangents meet, if that is below the chord."""
+    width, meet = np.diff(knots), _meeting(knots, gain, chance, np.arange(len(knots) - 1))
+    gap = meet * (1 - meet) * width * (chance[:-1] - chance[1:])
     size = np.abs(gain) + np.abs(knots) * chance
-    allowed = _TOLERANCE * (np.maximum(size[:-1], size[1:]) + 1e-7 * size.max()) + 1e-300
-    parts = np.minimum(np.ceil(1.3 * np.cbrt(defect / allowed)), _MOST_PARTS).astype(int)
-    extra = np.where((defect > allowed) & (width > 1e-13 * np.abs(knots[1:])), parts - 1, 0)
-    cell = np.repeat(np.arange(len(width)), extra)
-    position = np.arange(len(cell)) - (np.cumsum(extra) - extra)[cell] + 1
-    return knots[cell] + width[cell] * position / parts[cell]
+    return (knots[:-1] + width * meet)[gap > 1e-13 * (size[:-1] + size[1:])]
