@@ -93,6 +93,14 @@ def test_heuristics_keep_the_rules_and_lie_below_the_optimum_and_the_bound(probl
         assert abs(simulated.mean - solution.expected_revenue) < 4 * simulated.standard_error
 
 
+def test_resolving_sells_out_early_where_money_fades_and_the_top_rung_sells_too_much():
+    problem = DISSIMILAR.replace(
+        horizon=100, discount_factor=0.9, constraints=LADDER | {"max_price": 75}
+    )
+    best = um.solve(problem).expected_revenue
+    assert um.heuristic(problem, "re-solving").expected_revenue > 0.98 * best
+
+
 def test_resolving_never_marks_up_under_markdown_only():
     problem = DISSIMILAR.replace(constraints={"markdown_only": True})
     assert um.heuristic(problem, "re-solving").audit().status == "holds"

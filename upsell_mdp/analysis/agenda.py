@@ -28,7 +28,8 @@ from upsell_mdp.solving import choose_solver, seconds
 PER_SHOPPER = "for every shopper"
 _CALENDARS: dict[str, int | tuple[int]] = {"never": (1,), "weekly": 7, "daily": 1}
 _QUICK, _PATIENCE = 4.0, 30.0  # seconds, by estimate, for a row that was not asked for by name
-_COARSER = (0.005, 0.01, 0.02, 0.05)  # price steps, as shares of a typical price
+_COARSER = (0.005, 0.01, 0.02)  # price steps, as shares of a typical price
+_QUICK_OFFERS = 60_000  # prices times regular products
 _FINER = (8, 4, 2)
 
 
@@ -143,8 +144,11 @@ class Agenda:
         """The job under fewer constraints. Remembering any price, not just a rung, is costly."""
         task, ladder = self._changed(constraints=kept), self.task.limits.ladder
         remembers = any(overrides(each, "remember") for each in task.rules)
-        if not (ladder and task.limits.ladder is None and remembers) or task.price_step:
+        if not ladder or task.limits.ladder is not None or task.price_step:
             return self._job(task)
+        if not remembers:
+            job = self._job(task)
+            return (task.problem.season.reviews and self._on_a_grid_that_fits(job)) or job
         if not task.problem.season.reviews and (job := self._job(task)).seconds <= self._patience:
             return job
         for parts in _FINER:
@@ -156,17 +160,17 @@ class Agenda:
         return replace(job, note=note)
 
     def _on_a_grid_that_fits(self, job: Job) -> Job | None:
-        """`job`, or the same on a coarser grid: the first that is quick, or else is bearable."""
-        tried = [job]
-        if job.seconds > _QUICK and job.solver and "price_step" in job.solver.options:
+        """`job`, or on a coarser grid: the finest that is quick, or nearly the quickest."""
+        grids = [job]
+        if job.solver and "price_step" in job.solver.options and not _is_quick(job):
             for step in _coarser_steps(job.task):
                 note = f"{job.note} To save time, prices are in steps of {step:g}.".strip()
-                tried.append(replace(job, task=replace(job.task, price_step=step), note=note))
-                if tried[-1].seconds <= _QUICK:
-                    break
-        least = min(each.seconds for each in tried)
-        fits = (each for each in tried if each.seconds <= max(_QUICK, 1.5 * least))
-        return next(fits) if least <= self._patience else None
+                grids.append(replace(job, task=replace(job.task, price_step=step), note=note))
+                if _is_quick(grids[-1]):
+                    return grids[-1]
+        if (least := min(each.seconds for each in grids)) > self._patience:
+            return None
+        return next(each for each in grids if each.seconds <= 1.1 * least)
 
     def _repriced(self) -> dict[str, Job]:
         own = self.task.problem.season.reviews
@@ -206,6 +210,17 @@ class Agenda:
             if (job := Job(free, continuous, note, True)).seconds <= self._patience:
                 return job
         return _left_out(own)
+
+
+def _is_quick(job: Job) -> bool:
+    """Choosing among the discounts of many products takes time that grows with the grid."""
+    if job.solver is None or job.seconds > _QUICK:
+        return False
+    try:
+        prices = job.solver.price_grid(job.task)
+    except UpsellError:
+        return True  # it is as quick to find that fault again
+    return prices is None or len(prices) * len(job.task.problem.regular) <= _QUICK_OFFERS
 
 
 def _left_out(job: Job) -> Job:

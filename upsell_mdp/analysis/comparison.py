@@ -182,13 +182,16 @@ def _constraints(jobs: dict[str, Job], answers: dict[Job, _Answer], own: float) 
     freed = pd.Series(
         [answers[job].terms["expected_revenue"] for job in jobs.values()], dtype=float
     )
+    notes = [answers[job].fault or job.note for job in jobs.values()]
+    for row in freed.index[_gain(freed, own).between(-0.1, -1e-7)]:
+        notes[row] = f"{notes[row]} A loss this small can come from the solver's grid.".strip()
     return pd.DataFrame(
         {
             "constraint": list(jobs),
             "revenue_without": freed,
             "cost": freed - own,
             "cost_percent": _gain(freed, own),
-            "note": [answers[job].fault or job.note for job in jobs.values()],
+            "note": notes,
         }
     )
 

@@ -30,11 +30,6 @@ class _Plan(NamedTuple):
     gains: Floats
 
 
-def each_stage_apart(by_price: Floats) -> Ints:
-    """The best level in each stage, from the Lagrangian (levels, stages)."""
-    return by_price.argmax(axis=0)
-
-
 class FluidPlans:
     """Plans in the order of falling sales.
 
@@ -42,7 +37,8 @@ class FluidPlans:
         fluid: The fluid problem.
         stages: (stages, blocks): how many days, or periods, of each block a stage has.
         repeats: (stages,): how often each comes in the season.
-        choose: Picks the announced level of each stage, as `each_stage_apart` does.
+        choose: Picks each stage's announced level from the Lagrangian (levels, stages). By default
+            each takes its best, and one in which selling does not pay counts as sold out.
 
     Attributes:
         terms: (plans, stages, audiences), as a `Policy` gives offers.
@@ -55,7 +51,7 @@ class FluidPlans:
         fluid: Fluid,
         stages: csr_array,
         repeats: Any,
-        choose: Callable[[Floats], Ints] = each_stage_apart,
+        choose: Callable[[Floats], Ints] | None = None,
     ) -> None:
         self._fluid, self._choose, levels = fluid, choose, fluid.levels
         shape = len(levels), stages.shape[0], fluid.rates.shape[1]
@@ -100,7 +96,8 @@ class FluidPlans:
         best = fluid.best_within_reach(lagrangian)
         best[..., 0] = lagrangian[..., 0]
         best[..., optional] = np.maximum(best[..., optional], 0)
-        price = self._choose(best.sum(axis=2))
+        by_price = best.sum(axis=2)
+        price = self._choose(by_price) if self._choose else by_price.argmax(axis=0)
 
         level = np.arange(len(fluid.levels))[:, None]
         beyond = (level > price) | (level < fluid.lowest_level(fluid.levels[price]))
@@ -113,6 +110,8 @@ class FluidPlans:
         )
         made = ~optional | (worth > 0)
         terms = np.where(made, fluid.levels[net], NO_OFFER)
+        if not self._choose:
+            made &= by_price.max(axis=0)[:, None] > 0
         return _Plan(terms, (sales * made).sum(axis=1), (gains * made).sum(axis=1))
 
     @property

@@ -122,8 +122,8 @@ def heuristic(problem: Problem, name: str) -> Solution:
 
     Args:
         problem: The problem to follow it in.
-        name: "fluid-price" holds the one price and set of discounts that are best in the fluid
-            problem. "re-solving" solves that problem again in every period, for the stock and the
+        name: "fluid-price" holds the one price and set of discounts whose expected sales meet
+            the stock. "re-solving" solves that problem again in every period, for the stock and the
             time that remain. "markdown-schedule" takes 10%, 20% and 30% off the opening price after
             each quarter of the season, and opens where the expected sales then meet the stock.
 
