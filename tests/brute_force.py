@@ -5,7 +5,7 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 
 def scipy_distribution(s):
@@ -150,3 +150,43 @@ def constrained(problem, formulation, rules):
         return best(None, None)
     pairs = itertools.combinations_with_replacement(ladder, 2)
     return max(best(p, p - u) for u, p in pairs if formulation != "spdd" or u == p)
+
+
+def between_reviews(problem, ladder):
+    """The DPDD optimum on a ladder, from the matrix exponential of each day's generator."""
+    promotional, days = problem.promotional, problem.days
+    levels, reviews = promotional.stock + 1, [*problem.season.reviews, days + 1]
+    stock = np.arange(levels)
+
+    def on(day, setting):
+        return setting[day - 1] if isinstance(setting, tuple) else setting
+
+    def before(day, prices, values):
+        """The values at the start of `day`. A further state, always 1, carries the rewards."""
+        offered = np.array([math.inf if p is None else p for p in prices])
+        reach, sales = demand(problem, offered / on(day, promotional.valuation_factor))
+        rate = money = 0.0
+        for k, (product, price) in enumerate(zip(problem.products, prices, strict=True)):
+            if price is not None:
+                shoppers = on(day, product.visits_per_day)
+                rate += shoppers * sales[k][k]
+                money += shoppers * sales[k][k] * (price - promotional.unit_cost)
+                money -= shoppers * reach[k] * (product.offer_cost if k else 0)
+        generator = np.zeros((levels + 1, levels + 1))
+        generator[stock[1:], stock[1:]], generator[stock[1:], stock[:-1]] = -rate, rate
+        generator[stock[1:], -1] = money - promotional.holding_cost * stock[1:]
+        return (linalg.expm(generator) @ np.append(problem.discount_factor * values, 1))[:-1]
+
+    values = promotional.salvage * stock
+    for first, end in reversed(list(itertools.pairwise(reviews))):
+        best = np.full(levels, -np.inf)
+        for price in ladder:
+            nets = [u for u in ladder if u <= price]
+            options = (nets + [None] * (each.offer_cost > 0) for each in problem.regular)
+            for upsells in itertools.product(*options):
+                held = values
+                for day in range(end - 1, first - 1, -1):
+                    held = before(day, (price, *upsells), held)
+                best = np.maximum(best, held)
+        values = best
+    return values[-1]

@@ -1,0 +1,135 @@
+"""The second method between reviews: it is right, and it fails when the solver is wrong."""
+
+from dataclasses import replace
+
+import pytest
+
+import upsell_mdp as um
+from tests import brute_force
+from tests.combinations import random_problem
+from tests.markets import REFERENCE
+from upsell_mdp.arrays.profiles import Profiles
+from upsell_mdp.checking.agreement import Answer
+from upsell_mdp.checking.direct.findings import direct_findings
+from upsell_mdp.checking.enumeration import enumerated_optimum
+from upsell_mdp.checking.tiny import tiny_problems
+from upsell_mdp.model import poisson
+from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.registry import find_formulation
+from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.toolbox import Toolbox
+
+pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
+SAME, NO_BETTER = "Direct recursion agrees", "No other terms earn more"
+WEEKLY = um.load_problem(REFERENCE / "seasons" / "weekly-markdown.toml")
+SHOP = um.load_problem(REFERENCE / "seasons" / "shop-28-days.toml").replace(
+    review_days=7, constraints={"price_ladder": range(60, 130, 5)}
+)
+
+
+@pytest.fixture(autouse=True)
+def short_search(monkeypatch):
+    monkeypatch.setattr("upsell_mdp.checking.direct.findings.SEARCH_SECONDS", 0.3)
+
+
+def findings(problem, formulation="dpdd", spoil=lambda plan: plan, **options):
+    task, solver = Task(problem, find_formulation(formulation), **options), Toolbox()
+    answer = Answer(solver, spoil(solver.solve(task)), solver.price_grid(task))
+    return {each.name: each for each in direct_findings(replace(task, commitment=None), answer)}
+
+
+def failures(*given, **options):
+    return {name for name, each in findings(*given, **options).items() if each.status == "fails"}
+
+
+@pytest.mark.parametrize(("stock", "visits"), [(3, [0.4, 1, 0, 2]), (40, 30), (2, 900), (5, 1e-9)])
+def test_it_matches_the_matrix_exponential(stock, visits):
+    given, ladder = tiny_problems()[-1], [45, 80]
+    promotional = given.promotional.replace(stock=stock, visits_per_day=visits)
+    problem = given.replace(promotional=promotional, constraints={"price_ladder": ladder})
+    assert enumerated_optimum(Task(problem, find_formulation("dpdd"))) == pytest.approx(
+        brute_force.between_reviews(problem, ladder), rel=1e-10
+    )
+
+
+@pytest.mark.parametrize("formulation", ["dpdd", "spdd", "spsd", "fs"])
+def test_few_terms_are_all_tried(formulation):
+    found = findings(WEEKLY, formulation)
+    assert {each.status for each in found.values()} == {"holds"}
+    assert found[NO_BETTER].detail.startswith("all of them")
+    assert len(found) == 2 + (formulation != "dpdd")
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        SHOP,
+        SHOP.replace(constraints={"price_ladder": range(60, 130, 10), "min_sell_through": 0.99}),
+        tiny_problems()[-1],
+    ],
+    ids=["a long ladder", "a target", "any price"],
+)
+def test_many_terms_are_searched(problem):
+    found = findings(problem)
+    assert {each.status for each in found.values()} == {"holds"}
+    assert "more a review" in found[NO_BETTER].detail
+
+
+@pytest.mark.parametrize("seed", range(20, 28))
+def test_random_rules_pass(seed):
+    assert failures(random_problem(seed, True, targets=False), "dpdd") == set()
+
+
+@pytest.mark.parametrize("factor", [0.999, 1.001])
+@pytest.mark.parametrize("problem", [WEEKLY, SHOP], ids=["exhaustive", "thinned"])
+def test_a_fault_that_the_arrays_and_evaluation_share(monkeypatch, problem, factor):
+    right = poisson.time_in_stock
+    monkeypatch.setattr(poisson, "time_in_stock", lambda *given: factor * right(*given))
+    assert SAME in failures(problem)
+
+
+def test_the_whole_check_fails_by_it_alone(monkeypatch):
+    right = poisson.time_in_stock
+    monkeypatch.setattr(poisson, "time_in_stock", lambda *given: 1.0001 * right(*given))
+    result = um.cross_check(WEEKLY)
+    assert [each.name for each in result.checks if each.status == "fails"] == [SAME]
+    assert not result.passed
+
+
+def test_too_few_discounts(monkeypatch):
+    right, choose = um.solve(SHOP).expected_revenue, Profiles.choose
+
+    def none(*given):
+        actions, *bounds = choose(*given)
+        actions[:, 1:] = 0
+        return actions, *bounds
+
+    monkeypatch.setattr(Profiles, "choose", none)
+    assert 5e-4 < 1 - um.solve(SHOP).expected_revenue / right < 5e-3
+    assert failures(SHOP) == {NO_BETTER}
+
+
+def test_a_rule_that_the_arrays_ignore():
+    rising = WEEKLY.replace(
+        constraints=[c for c in WEEKLY.constraints if c.name != "markdown_only"]
+    )
+    free = Toolbox().solve(Task(rising, find_formulation("dpdd")))
+    assert SAME in failures(WEEKLY, spoil=lambda plan: free)
+
+
+def test_a_poor_static_price():
+    best = um.solve(WEEKLY, "spdd").price
+    other = next(p for p in Task(WEEKLY, find_formulation("dpdd")).limits.ladder if p != best)
+    failed = failures(WEEKLY, "spdd", commitment=Commitment(other, 0.0))
+    assert failed == {"No other static terms earn more"}
+
+
+def test_a_wrong_shadow_price():
+    problem = WEEKLY.replace(constraints={"price_ladder": [30, 60, 75, 90], "min_sell_through": 0.995})
+
+    def spoil(plan):
+        assert plan.details["target_shadow_price"] > 0
+        return replace(plan, details=plan.details | {"target_shadow_price": 0.0})
+
+    assert failures(problem) == set()
+    assert SAME in failures(problem, spoil=spoil)
