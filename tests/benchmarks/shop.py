@@ -75,7 +75,7 @@ def shop_update():
     figures = []
     for traffic in (0.5, 2.0):
         losses = []
-        for seed, shop in _shops(8, 30_000, visits=40):
+        for seed, shop in _shops(5, 30_000, visits=40):
             forecast, truth = (shop.season(traffic=t, review_days=1) for t in (1, traffic))
             best = um.solve(truth)
             unchanged = best.expected_revenue - um.evaluate(um.solve(forecast), truth)

@@ -76,8 +76,9 @@ def fit(
         policy_draws: How many drawn markets to solve, for the intervals on revenue and price. By
             default 100, or fewer for a large problem, for a log or survey whose template states
             the segments. Otherwise none.
-        encoding, decimal: A file's text encoding and decimal mark, if an error asks for them.
-        date_order: "dmy", "mdy" or "ymd", if an error asks for it.
+        encoding: A file's text encoding, if an error asks for it.
+        decimal: Its decimal mark, likewise.
+        date_order: "dmy", "mdy" or "ymd", likewise.
         seed: Fixes the starts and the draws.
 
     Returns:

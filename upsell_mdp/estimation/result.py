@@ -42,20 +42,29 @@ class Diagnostics(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Listing):
-    """A problem fitted to data, and how sure that is."""
+    """A problem fitted to data, and how sure that is.
+
+    Attributes:
+        problem: The estimate, with what the template stated, ready for `solve`.
+        log_likelihood: Of the data at the estimate, without the prior. Where the fit chose the
+            segments of sales, orders or a log, it is Poisson's.
+        probability_dissimilar: By regular product, the probability that its buyers value the
+            promotional product less than others do, so that a discount suits them.
+        recommendation: The best policy's revenue and opening terms, or None if it was not solved.
+        level: The probability that each interval holds.
+        diagnostics: How the computation went.
+        warnings: What the data cannot tell, and where the fit is at odds with them.
+        readings: What was read from each table.
+    """
 
     problem: Problem
-    """The template with the posterior mode in it, ready for `solve`."""
     log_likelihood: float
-    """At the mode, of the data as given, without the prior."""
     probability_dissimilar: dict[str, float]
-    """By regular product: the chance that those who value it more value the promotion less."""
     recommendation: Recommendation | None
     level: float
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
     readings: tuple[Reading, ...] = ()
-    """What was read from each table."""
     _estimates: tuple[Estimate, ...] = field(kw_only=True)
     _acceptance: pd.DataFrame = field(kw_only=True)
     _demand: DemandCurve = field(kw_only=True)
@@ -89,20 +98,30 @@ class Fit(Listing):
         return self._demand.table(np.array(listed), self.level)
 
     def sales(self) -> pd.DataFrame:
-        """The data behind `demand`: `day`, `price`, `units_per_day`, `fitted` and `sold_out`.
+        """The data behind `demand`, if the fit was to sales, orders or a dated log.
 
-        A row is a day or a week, and its units are scaled to a day of average traffic. There are
-        no rows unless the fit was to sales, orders or a dated log.
+        Returns:
+            A row for each day or week: `day`, `price`, `units_per_day` (scaled to a day of average
+            traffic), `fitted` and `sold_out`.
         """
         return self._demand.sales.copy()
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each fitted number, with the ends of its credible interval."""
+        """The fitted numbers: shares, overlaps and parameters or, from orders, attach rates.
+
+        Returns:
+            A row for each: `product`, `segment`, `parameter`, `promotional_segment`, `estimate`,
+            and the `low` and `high` ends of its interval.
+        """
         frame = pd.DataFrame(self._estimates, columns=Estimate._fields)
         return frame.astype({"promotional_segment": "Int64"})
 
     def acceptance(self) -> pd.DataFrame:
-        """The observed and the fitted share who buy, by product, `after` and price."""
+        """The observed and the fitted share who buy.
+
+        Returns:
+            A row for each `product`, `after` and `price`: `count`, `observed` and `fitted`.
+        """
         return self._acceptance.copy()
 
     def _file_notes(self) -> list[str]:
@@ -116,7 +135,11 @@ class Fit(Listing):
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `upsell-mdp fit --json` prints."""
+        """What `upsell-mdp fit --json` prints.
+
+        Returns:
+            The estimates, demand, intervals, diagnostics and warnings, as plain dicts and lists.
+        """
         regular, advice = self.problem.regular, self.recommendation
         return {
             "overlap": {each.name: overlap(each).tolist() for each in regular},

@@ -65,7 +65,11 @@ class Update(Listing):
     solution: Solution
 
     def to_dict(self) -> dict[str, Any]:
-        """What `upsell-mdp update --json` prints."""
+        """What `upsell-mdp update --json` prints.
+
+        Returns:
+            `price`, `discounts`, and the attributes from `stock` to `value`.
+        """
         terms = {"price": self.decision.price, "discounts": dict(self.decision.discounts)}
         return terms | {k: v for k, v in vars(self).items() if k not in ("decision", "solution")}
 
@@ -107,13 +111,17 @@ def update(
     Args:
         problem: The whole season as it was forecast, in days.
         formulation: As for `solve`.
-        sales, orders: The season so far, as for `fit`. On its first morning, neither.
+        sales: The season so far, as for `fit`. On its first morning there is none.
+        orders: The same as order lines, in the place of `sales`.
         stock: The units left. By default the opening stock less the units sold.
         days_left: The days left, today included. By default today follows the table's last day.
         start: The season's first day, if the table does not begin with it.
         regular_stock: As for `Solution.decide`.
         memory: As for `Solution.decide`. By default each rule remembers the table's prices.
-        columns, encoding, decimal, date_order: As for `fit`.
+        columns: As for `fit`.
+        encoding: As for `fit`.
+        decimal: As for `fit`.
+        date_order: As for `fit`.
 
     Returns:
         The terms, and the level of traffic with its interval.

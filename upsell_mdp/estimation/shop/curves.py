@@ -68,6 +68,9 @@ def dictionaries(prices: Floats) -> Iterator[list[Distribution]]:
     A set has one shape and falling scales, so it meets the paper's assumptions A1 to A3.
     """
     high = prices.max()
+    if len(prices) == 1:  # any curve fits, so offer elasticities from 0.1 to 6
+        yield from ([Weibull(2.0, high / h**0.5)] for h in np.geomspace(_FLATTEST, _RAREST, 30))
+        return
     low = max(prices.min(), high / 50)
     for shape in _SHAPES:
         reach = np.log(_RAREST / _FLATTEST) + shape * np.log(high / low)

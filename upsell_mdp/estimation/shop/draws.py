@@ -143,7 +143,7 @@ class DrawnDemand(DemandCurve):
                 weights = stretch * dictionary.least_squares(designs[place] * stretch, target)
                 misfit = np.sum((designs[place] @ weights - target) ** 2)
                 score = misfit + 2 * dictionary.sharpness(sets[place])  # a draw has twice the noise
-                scored.append((score, sets[place], weights * traffic))
+                scored.append((round(score, 6), sets[place], weights * traffic))
             self.draws.append(min(scored, key=lambda each: each[0])[1:])
 
     def best(self, prices: Floats) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from upsell_mdp.display import count
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.offer_log import log_columns, log_rows
 from upsell_mdp.estimation.shop import tables
@@ -23,7 +24,7 @@ def read_log(source: Source, request: tables.Request) -> tuple[History, Reading]
     """
     columns = log_columns({})
     synonyms = {**columns.synonyms, "date": tables.SYNONYMS["date"]}
-    columns = replace(columns, text=[*columns.text, *tables.TIMES], synonyms=synonyms)
+    columns = replace(columns, text=[*columns.text, *tables.TIMES, "run"], synonyms=synonyms)
     table = request.table(source, columns, "offers")
     names = _names(table, request)
     (chosen,) = choices(request.columns, [*columns.numeric, *columns.text])
@@ -34,6 +35,10 @@ def read_log(source: Source, request: tables.Request) -> tuple[History, Reading]
         (day, is_dated), span = tables.read_days(table, request.date_order)
         table.reject(np.isnan(day), tables.first_of(table, tables.TIMES), lambda _: "is empty.")
         table.check()
+        if "run" in table:  # simulated seasons, which are laid end to end
+            day = day + table.codes("run")[0] * (np.ptp(day) + span)
+    elif "run" in table:
+        table.ignore("run")
     rows = pd.DataFrame({"day": day[places], "audience": audience, "price": price})
     rows = rows.assign(units=bought * offers, offers=offers)[offers > 0]
     own = rows[rows["audience"] < 0].groupby("audience")["price"].median()
@@ -42,6 +47,11 @@ def read_log(source: Source, request: tables.Request) -> tuple[History, Reading]
     rows = rows[rows["audience"] >= 0].groupby(["day", "audience", "price"], as_index=False).sum()
     if rows.empty:
         raise InputError(f'{table.source}: has no offer of "{names[0]}".')
+    if span and rows["offers"].sum() < tables.BUSY * rows["day"].nunique():
+        quiet = np.setdiff1d(np.arange(day.min(), day.max(), span), rows["day"])
+        table.note(f"{count(len(quiet), 'day')} without a row count as having no offers.")
+        rows = pd.concat([rows, pd.DataFrame({"day": quiet, "price": rows["price"].median()})])
+        rows = rows.fillna(0)
     history = History(
         rows["day"].to_numpy(dtype=int),
         rows["audience"].to_numpy(dtype=int),

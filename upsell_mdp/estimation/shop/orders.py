@@ -28,7 +28,6 @@ _COLUMNS = Columns(
 )
 _ENOUGH_ORDERS, _MOST_PRODUCTS = 50, 200
 _FEW_PRODUCTS, _ENOUGH_SALES = 10, 15  # beyond the first few, orders must promise so many sales
-_BUSY = 10  # orders a day, at which a day without any is no chance
 _ENOUGH_LINES = 10  # to show a habit in prices
 
 
@@ -58,7 +57,7 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
     sales = lines[lines["promoted"]].join(orders["audience"], on="order")
     offers = orders.groupby(["day", "audience"]).size()
     days = np.arange(orders["day"].min(), orders["day"].max() + 1, span)
-    if len(orders) > _BUSY * len(days) and (shut := len(days) - orders["day"].nunique()):
+    if len(orders) > tables.BUSY * len(days) and (shut := len(days) - orders["day"].nunique()):
         table.note(f"{count(shut, 'day')} without any order left out: the shop seems shut.")
         days = np.unique(orders["day"])
     price = _prices(table, sales, days, [names[promotional], *regular])

@@ -23,6 +23,7 @@ SYNONYMS = {
     "amount": ["sales value", "line total", "line amount", "revenue"],
 }
 TIMES = ("date", "day", "week")
+BUSY = 10  # orders or offers a day, at which a day without any is no matter of chance
 _NOTABLE = 0.1  # of the rows: beyond this, a rule that touches them gets a warning
 
 
