@@ -44,6 +44,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings say in words what each argument takes
 autosummary_generate = False
 napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_numpy_docstring = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
