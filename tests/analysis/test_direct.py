@@ -125,7 +125,9 @@ def test_a_poor_static_price():
 
 
 def test_a_wrong_shadow_price():
-    problem = WEEKLY.replace(constraints={"price_ladder": [30, 60, 75, 90], "min_sell_through": 0.995})
+    problem = WEEKLY.replace(
+        constraints={"price_ladder": [30, 60, 75, 90], "min_sell_through": 0.995}
+    )
 
     def spoil(plan):
         assert plan.details["target_shadow_price"] > 0

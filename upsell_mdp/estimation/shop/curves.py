@@ -69,7 +69,8 @@ def dictionaries(prices: Floats) -> Iterator[list[Distribution]]:
     """
     high = prices.max()
     if len(prices) == 1:  # any curve fits, so offer elasticities from 0.1 to 6
-        yield from ([Weibull(2.0, high / h**0.5)] for h in np.geomspace(_FLATTEST, _RAREST, 30))
+        for hazard in np.geomspace(_FLATTEST, _RAREST, 30):
+            yield [Weibull(2.0, high / hazard**0.5)]
         return
     low = max(prices.min(), high / 50)
     for shape in _SHAPES:

@@ -137,9 +137,8 @@ class DrawnDemand(DemandCurve):
         for root, traffic in zip(roots, np.exp(counted * errors.traffic), strict=True):
             target, scored = np.maximum(root, 0) ** 2 * scale, []
             for place in rng.permutation(len(sets))[: len(sets) // 3]:
-                stretch = rng.lognormal(
-                    size=len(sets[place])
-                )  # where data are silent, chance picks
+                # Where several weightings fit alike, stretching the columns lets chance pick one.
+                stretch = rng.lognormal(size=len(sets[place]))
                 weights = stretch * dictionary.least_squares(designs[place] * stretch, target)
                 misfit = np.sum((designs[place] @ weights - target) ** 2)
                 score = misfit + 2 * dictionary.sharpness(sets[place])  # a draw has twice the noise

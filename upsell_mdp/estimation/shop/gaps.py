@@ -12,14 +12,16 @@ from scipy import optimize, special
 from upsell_mdp.display import count
 from upsell_mdp.files.dates import day_text
 from upsell_mdp.files.tables import Table
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.distributions import Floats
 
 _IMPLAUSIBLE = 10.0  # the negative logarithm of a chance
 _NOTABLE = 0.1  # of the days
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the interval from 0 to 1
 
 
-def priced_days(table: Table, known: pd.DataFrame, days: Ints, noun: str = "day") -> pd.Series:
+def priced_days(
+    table: Table, known: pd.DataFrame, days: np.ndarray, noun: str = "day"
+) -> pd.Series:
     """The price on each of `days` on which the product seems to have been on sale.
 
     A run of days without a sale that no price would explain is left out, as is a weekday that
