@@ -308,5 +308,6 @@ def test_buns_and_franks_go_from_a_grocers_own_columns_to_weekly_terms():
         lines["quantity"][lines["product_id"].map(names) == "buns"].sum(), rel=0.03
     )
     assert 0.3 < result.to_frame()["estimate"].item() < 0.45  # of those who buy franks
+    assert said(result, "several items")
     low, high = result.problem.fitted.prices
     assert low <= um.solve(result.problem.replace(review_days=7)).price <= high

@@ -28,6 +28,7 @@ _COLUMNS = Columns(
 )
 _ENOUGH_ORDERS, _MOST_PRODUCTS = 50, 200
 _FEW_PRODUCTS, _ENOUGH_SALES = 10, 15  # beyond the first few, orders must promise so many sales
+_APART = 0.15  # of a day's price, and of the lines that may differ from it by more
 _ENOUGH_LINES = 10  # to show a habit in prices
 
 
@@ -195,6 +196,13 @@ def _prices(table: Table, sales: pd.DataFrame, days: Ints, names: Sequence[str])
     daily = priced_days(table, known, days)
     if odd := int((sales["price"] != sales["day"].map(daily))[~discounted].sum()):
         table.note(f"{count(odd, 'line')} at another price count at their day's median price.")
+    apart = ((sales["price"] / sales["day"].map(daily) - 1).abs() > _APART) & ~discounted
+    if apart.mean() > _APART:
+        table.warn(
+            f'{apart.mean():.0%} of the lines of "{names[0]}" are far from their day\'s price. '
+            "If it is several items, or sold in several shops, the curve shows their mix rather "
+            "than the effect of price. Fit one at a time."
+        )
     prices = pd.DataFrame(dict.fromkeys(range(len(names)), daily))
     for audience, usual in ratios.items():
         paid = medians(sales[sales["audience"] == audience], "day")
