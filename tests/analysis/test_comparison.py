@@ -184,6 +184,10 @@ def test_rules_that_no_solver_holds_for_every_shopper_give_an_upper_bound():
 def test_an_option_that_no_row_uses_is_named():
     with pytest.warns(um.UpsellWarning, match="static_price_step is not used"):
         um.compare(DISSIMILAR, ["dpdd"], static_price_step=5)
+    with pytest.warns(um.UpsellWarning, match="first-order solver has no such option"):
+        um.compare(DISSIMILAR, ["dpdd"], solver="first-order", price_step=5)
+    short = season(1, 2, periods_per_day=10)
+    assert not um.compare(short, ["dpdd", "fs"], static_price_step=5, price_step=5).warnings
 
 
 def test_the_command_takes_heuristics_functions_and_saved_solutions(cli):

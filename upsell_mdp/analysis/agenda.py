@@ -17,7 +17,7 @@ from upsell_mdp.model.constraint import (
     by_name,
     overrides,
 )
-from upsell_mdp.model.formulation import Formulation, Structure
+from upsell_mdp.model.formulation import Formulation, Structure, is_static
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.solver import Solver
@@ -113,6 +113,30 @@ class Agenda:
             return math.inf
         new = {job.key: job for job in reversed(jobs) if job.key not in self.known}
         return sum(job.seconds for job in new.values() if job.seconds < math.inf)
+
+    def unused_options(self) -> list[str]:
+        """A warning for each step that was given, and that no row uses."""
+
+        def uses(job: Job, option: str) -> bool:
+            formulation = job.task.formulation
+            if not (job.solver and option in job.solver.options):
+                return False
+            if option == "static_price_step":
+                return is_static(formulation)
+            listed = formulation.static_price and formulation.discount_multiples is not None
+            return not listed and job.task.limits.ladder is None
+
+        solver, notes = self.formulations[0].solver, []
+        for option, kind in ("price_step", "on a grid"), ("static_price_step", "that are static"):
+            if (
+                solver
+                and getattr(self.task, option)
+                and not any(uses(j, option) for j in self.jobs)
+            ):
+                why = f"the {solver.name} solver has no such option"
+                why = f"no row has prices {kind}" if option in solver.options else why
+                notes.append(f"{option} is not used: {why}.")
+        return notes
 
     def _job_of(self, solution: Solution) -> Job:
         blind = solution.ignore_purchase_info

@@ -11,7 +11,7 @@ from upsell_mdp.analysis import gaps
 from upsell_mdp.analysis.agenda import PER_SHOPPER, Agenda, Job
 from upsell_mdp.analysis.comparison_result import Comparison
 from upsell_mdp.errors import InputError, UpsellError, warn
-from upsell_mdp.model.formulation import Formulation, is_static
+from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.progress import progress
@@ -19,6 +19,8 @@ from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.registry import AnySolver, find_solver
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import AnyFormulation, advice, pointing_elsewhere, solution_of
+
+_UNUSED = "price_step is not used", "static_price_step is not used"
 
 
 def compare(
@@ -94,7 +96,9 @@ class _Answer(NamedTuple):
     @classmethod
     def of(cls, solution: Solution) -> "_Answer":
         error = solution.details.get("period_error")
-        return cls(gaps.opening_terms(solution), solution.solver, solution.warnings, error)
+        # An option that one row leaves unused may serve another.
+        notes = [each for each in solution.warnings if not each.startswith(_UNUSED)]
+        return cls(gaps.opening_terms(solution), solution.solver, notes, error)
 
 
 def _solved(agenda: Agenda) -> dict[Job, _Answer]:
@@ -140,8 +144,7 @@ def tabulate(agenda: Agenda, policies: Sequence[gaps.AnyPolicy] = ()) -> Compari
     chosen = [job.task.formulation for job in agenda.formulations[::2]]
     revenue = table["expected_revenue"]
     notes += _grid_artefacts(chosen, revenue[::2].tolist())
-    if agenda.task.static_price_step and not any(map(is_static, chosen)):
-        notes.append("static_price_step is not used: none of these formulations is static.")
+    notes += agenda.unused_options()
     base = table.loc[revenue.last_valid_index()]
     informed = "with" if base.purchase_info else "without"
     bound = gaps.fluid_bound(agenda.task) if policies else None
