@@ -187,10 +187,10 @@ def _calendar(history: History, days: int, left: int | None, start: Any) -> tupl
             raise InputError(
                 f"start must be a {'date' if history.is_dated else 'number'}, as in the table."
             )
-    elif left is not None:
-        first = today - (days - left)
     else:  # days that are numbered from 1 may begin with some that sold nothing
         first = int(history.days[0]) if today > days + 1 else min(int(history.days[0]), 1)
+        if left is not None:  # a longer table began before the season
+            first = max(first, today - (days - left))
     passed = max(today - first, 0) if left is None else days - left
     if passed >= days or today - first > passed:
         raise InputError(

@@ -91,9 +91,8 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
 def _lines(table: Table, day: Floats, product: Ints, promotional: int) -> pd.DataFrame:
     """The paid lines. An order is a label on one day, since tills may start again each morning."""
     order, cells = table.codes("order")
-    if cells.dtype.kind not in "iuf" and not (labels := cells.astype(str).str.strip()).equals(
-        cells
-    ):
+    labels = cells if cells.dtype.kind in "iuf" else cells.astype(str).str.strip()
+    if not labels.equals(cells):
         order = np.append(np.where(labels == "", -1, pd.factorize(labels)[0]), -1)[order]
     if np.isnan(day).any():  # some exports date only an order's first line
         day = pd.Series(day).groupby(order).ffill().to_numpy()
@@ -103,16 +102,14 @@ def _lines(table: Table, day: Floats, product: Ints, promotional: int) -> pd.Dat
     promoted, kept = product == promotional, np.ones(len(day), dtype=bool)
     unpaid = promoted & (quantity > 0) & ~(np.abs(price) > 0)
     key = pd.factorize(order * 1e6 + np.nan_to_num(day))[0]
+    given_away = np.bincount(key, unpaid)[key] > 0
     for rows, because in (
         ((order < 0) | (product < 0) | np.isnan(day), "no order, product or date is given"),
         ((quantity < 0) | (price < 0), "returns, with a negative quantity or price"),
         (~(quantity > 0), "the quantity is 0 or blank"),
         (price == 0, "free items"),
         (np.isnan(price), "no price is given"),
-        (
-            np.bincount(key, unpaid)[key] > 0,
-            "in orders that got the promotional product without a price",
-        ),
+        (given_away, "in orders that got the promotional product without a price"),
     ):
         kept = tables.leave_out(table, kept, rows, because)
     columns = {"day": day, "product": product, "price": price, "quantity": quantity}
