@@ -32,6 +32,7 @@ from upsell_mdp.solvers.static.trust_region import TrustRegion
 _SCAN_ACCURACY = 4e-3
 _MARGIN = 3 * _SCAN_ACCURACY  # a scanned point this far below the best may lead to a better one
 _FINE_MARGIN = 3e-4
+_THINNING_NOISE = 4e-5  # between reviews, each price keeps another choice of discounts
 _MOST_PEAKS = 3
 _TIE = 1e-12
 _ROUNDING = 1e-9  # a bound this close to the best rules nothing out
@@ -210,7 +211,9 @@ class StaticSearch:
         def climber(axes: list[int]) -> TrustRegion:
             finest = 2 * self._grid.tick if self._grid.tick else 1e-8 * top
             smooth = all(curve.is_smooth for curve in self._market.reservation_prices)
-            return TrustRegion(self._limits, top, axes, self._revenue, self._solves, finest, smooth)
+            thinned = self._market.season.reviews and not self._encoder.typical().exhaustive
+            habits = finest, _THINNING_NOISE if thinned else 0.0, smooth
+            return TrustRegion(self._limits, top, axes, self._revenue, self._solves, *habits)
 
         if self._formulation.static_price:
             along_edge = climber([0])

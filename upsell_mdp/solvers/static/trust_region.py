@@ -17,15 +17,17 @@ from upsell_mdp.model.distributions import Floats
 from upsell_mdp.solvers.static.record import ConvexSolves
 
 _MOST_STEPS = 60
-_SMOOTH_ENOUGH, _FLAT_ENOUGH = 3e-6, 2e-7  # relative spread of revenue across the region
+_FLAT_ENOUGH = 2e-7  # relative spread of revenue across the region
+_IF_SMOOTH = 15  # so much more will do where the model predicts well
 _MOST_STRETCH = 30.0
 
 
 class TrustRegion:
     """`sides @ point <= room` are the limits. `axes` are the coordinates to search.
 
-    It stops at a radius of `finest`. Without `follows_ridges` its samples stay on the diagonals,
-    along which a kink in demand runs.
+    It stops at a radius of `finest`, or where revenues differ by no more than their relative
+    `noise`. Without `follows_ridges` its samples stay on the diagonals, along which a kink in
+    demand runs.
     """
 
     def __init__(
@@ -36,10 +38,12 @@ class TrustRegion:
         revenue: Callable[[Floats], float],
         solves: ConvexSolves,
         finest: float,
+        noise: float,
         follows_ridges: bool,
     ) -> None:
         self._axes, self._revenue, self._solves = axes, revenue, solves
         self._limits, self._top, self._finest = limits, top, finest
+        self._flat = max(noise, _FLAT_ENOUGH)
         self._follows_ridges = follows_ridges and len(axes) == 2
         rows = [
             ([1, 0], top),
@@ -103,7 +107,7 @@ class TrustRegion:
                 best = samples[rises.argmax()]
                 distance = np.abs(np.linalg.solve(frame, best - point)).max()
                 point, value = best, self._revenue(best)
-            flat = 0 < spread <= (_SMOOTH_ENOUGH if smooth else _FLAT_ENOUGH) * abs(value)
+            flat = 0 < spread <= self._flat * (_IF_SMOOTH if smooth else 1) * abs(value)
             if distance < 0.99 and (flat or radius < self._finest):
                 return
             radius *= 1.5 if distance >= 0.99 else 1 / 8 if smooth else 1 / 3
