@@ -56,6 +56,7 @@ def _jumps(curve: Distribution) -> tuple[float, ...]:
     return *curve.support, *high[jumps & (high > curve.support[0] * (1 + 1e-9))].tolist()
 
 
+@lru_cache(maxsize=64)
 def landmarks(curves: tuple[Distribution, ...], limits: Limits, every: int = 1) -> Floats:
     """Rising prices within the bounds, between which every segment's demand is nearly straight.
 
@@ -70,7 +71,9 @@ def landmarks(curves: tuple[Distribution, ...], limits: Limits, every: int = 1) 
     # Prices that nearly coincide would only compare rounding errors.
     rest = rest[(rest > ends[0]) & (rest < ends[-1]) & (np.diff(rest, prepend=0) > 1e-9 * rest)]
     apart = np.searchsorted(ends, rest * (1 - 1e-9)) == np.searchsorted(ends, rest * (1 + 1e-9))
-    return np.union1d(ends, rest[apart])
+    prices = np.union1d(ends, rest[apart])
+    prices.flags.writeable = False
+    return prices
 
 
 def _require_best_price(curves: tuple[Distribution, ...]) -> None:
@@ -99,7 +102,7 @@ def opportunity_cost_range(markets: Sequence[Market], prices: Floats) -> tuple[f
     offers = np.max(
         [market.expected_offers @ market.segment_probabilities for market in markets], axis=0
     )
-    reserves = np.append(floor, prices[prices > floor][:: max(6, len(prices) // 200)])
+    reserves = np.append(floor, prices[prices > floor][:: max(6, len(prices) // 40)])
     margins = np.append(prices[1:], prices[-1]) - reserves[:, None]  # at the top of each cell
     bounds = reserves.copy()
     for count, curve in zip(offers, markets[0].reservation_prices, strict=True):

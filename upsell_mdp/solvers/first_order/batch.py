@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -65,12 +66,9 @@ class Batch:
         """Stack markets of one shape."""
         layout = markets[0]
         curves, factors = layout.reservation_prices, layout.valuation_factors
-        mixes = np.stack([market.segment_probabilities for market in markets], axis=1)
+        mixes = np.array([market.segment_probabilities for market in markets]).swapaxes(0, 1)
         distinct, mixture = distinct_rows(mixes.reshape(-1, len(curves)))
-        stacked = {
-            name: np.moveaxis(np.array([getattr(each, name) for each in markets]), 0, -1).copy()
-            for name in _BY_MEMBER[1:]
-        }
+        stacked = {k: _stacked([getattr(each, k) for each in markets]) for k in _BY_MEMBER[1:]}
         prices = landmarks(layout.faded_reservation_prices, limits)
         low, high = opportunity_cost_range(markets, prices)
         low -= stacked["unit_cost"].max()  # a fixed price may force sales below cost
@@ -106,6 +104,11 @@ class Batch:
         rates = (self.rates[..., 0] @ (place[:, None] == np.arange(len(kinds))))[..., None]
         costs = self.offer_costs[first]
         return replace(self, mixture=self.mixture[first], rates=rates, offer_costs=costs), place
+
+
+def _stacked(values: list[Any]) -> Floats:
+    stacked = np.array(values)
+    return stacked.transpose(*range(1, stacked.ndim), 0).copy()
 
 
 def distinct_rows(rows: Floats) -> tuple[Floats, Ints]:

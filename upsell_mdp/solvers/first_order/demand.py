@@ -7,6 +7,7 @@ A valuation factor scales prices and virtual values alike, so one set of branche
 """
 
 from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,6 @@ class Demand:
         high: The highest that is allowed and matters.
         rungs: The only prices that can be best, if they are few: a ladder, or the atoms of
             segments that are all discrete. There are then no peaks to find.
-        scan: Prices between which no mixture's gain has two peaks.
     """
 
     def __init__(
@@ -52,13 +52,12 @@ class Demand:
         self._corners = np.array(
             [self.low, *(k for k in kinks(curves) if self.low < k < self.high), self.high]
         )
-        self.scan, self.rungs = prices, None
+        self._base, self.rungs = (curves, reach), None
         if limits.ladder is not None:
             self.rungs = self._corners = allowed_rungs(limits)
         elif all(curve.atoms for curve in curves):
             self.rungs = prices
         else:
-            self.scan = self._with_corners(landmarks(curves, reach, every=3))
             lowest = min(lowest / least, lowest / most)
             self._find_branches(self._with_corners(prices), lowest - 1e-6 * (self._scale - lowest))
 
@@ -72,12 +71,17 @@ class Demand:
         if limits.ladder is None:
             faded.low = limits.min_price
             faded.high = min(max(factor * self.high, faded.low), limits.max_price)
-            faded.scan, faded._corners = (
-                np.union1d(faded.low, np.clip(factor * prices, faded.low, faded.high))
-                for prices in (self.scan, self._corners)
-            )
-            faded.rungs = None if self.rungs is None else faded.scan
+            faded._corners = faded._within_bounds(self._corners)
+            faded.rungs = None if self.rungs is None else faded._within_bounds(self.rungs)
         return faded
+
+    def _within_bounds(self, unfaded: Floats) -> Floats:
+        return np.union1d(self.low, np.clip(self._factor * unfaded, self.low, self.high))
+
+    @cached_property
+    def scan(self) -> Floats:
+        """Prices between which no mixture's gain has two peaks."""
+        return self._with_corners(self._within_bounds(landmarks(*self._base, every=3)))
 
     @property
     def branches(self) -> int:
@@ -151,14 +155,17 @@ class Demand:
 
         Absent peaks have gain -inf. Peaks well above the price `below` may be left out.
         """
-        present = self.has_peak(mixture, marginal, marginal)
+        key = self._squash(marginal)
+        present = (self._from[:, mixture] < key) & (key <= self._to[:, mixture])
 
         def at(array: Any) -> Any:
-            return np.broadcast_to(array, present.shape)[present]
+            spread = np.empty(present.shape, dtype=array.dtype)
+            spread[...] = array
+            return spread.take(place)
 
         place = np.flatnonzero(present)
-        target = at(self._squash(marginal) + self._offset[:, mixture])
-        cell = np.searchsorted(self._cell_key, target, side="right") - 1
+        target = (key + self._offset[:, mixture]).take(place)
+        cell = self._cell_key.searchsorted(target, side="right") - 1
         marginal, mixture = at(marginal), at(mixture)
         if below is not None:
             wanted = np.flatnonzero(self._cell_low[cell] * self._factor < at(below))

@@ -32,12 +32,13 @@ def climb(
         low, high = np.where(rising, price, low), np.where(rising, high, price)
         concave = curvature < 0
         with np.errstate(over="ignore"):
-            move = np.clip(price - slope / np.where(concave, curvature, -1.0), low, high) - price
+            target = price - slope / np.where(concave, curvature, -1.0)
+        move = np.minimum(np.maximum(target, low), high) - price
         length = np.abs(move)
         converged = concave & (length <= short)
         peak[which] = price + move * converged
         height[which] = value + slope * move * converged / 2
-        open_ = np.flatnonzero(~converged & (high - low > closed))
+        open_ = (~converged & (high - low > closed)).nonzero()[0]
         if not len(open_):
             return peak, height
         which = open_ if isinstance(which, slice) else which[open_]

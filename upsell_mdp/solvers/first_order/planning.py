@@ -117,10 +117,7 @@ def _optimal_policy(
     periods = batch.layout.periods
     if truth is None:
         induction = TabulatedInduction(batch, terms)
-        values = Values.by_induction(
-            induction.bellman_step, induction.terminal(), periods, "Solving"
-        )
-        return MarginalPolicy(batch.states, induction, values), None
+        return MarginalPolicy(batch.states, induction, induction.values()), None
     joint = Valuation(batch, truth, terms)
     both = Values.by_induction(joint.joint_step, np.tile(joint.terminal(), 2), periods, "Solving")
     believed, actual = np.hsplit(both.kept, 2)

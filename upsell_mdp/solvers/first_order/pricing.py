@@ -135,7 +135,6 @@ class DynamicPrice(Pricing):
         prices, gains = peaks[0].copy(), heights[0]
         for peak, height in zip(peaks[1:], heights[1:], strict=True):  # ties keep the lower price
             prices, gains = np.where(height > gains, peak, prices), np.maximum(height, gains)
-        rates = np.broadcast_to(rates, prices.shape)
         present = rates > 0
         wanted = np.where(present, prices, -np.inf).max(axis=0, initial=self.demand.low)
         announced = np.where(present[0], prices[0], wanted)
@@ -144,9 +143,9 @@ class DynamicPrice(Pricing):
         # Where some buyers would pay more than direct shoppers, one price must serve both.
         pooled = wanted > announced * (1 + SAME_PRICE)
         if pooled.any():
-            mixture = np.broadcast_to(self.mixture, rates.shape)
+            mixture, shoppers, _ = np.broadcast_arrays(self.mixture, rates, prices)
             marginal = np.broadcast_to(marginal, (len(marginal), *pooled.shape))
-            cases: Any = (each[..., pooled] for each in (mixture, rates, marginal, peaks, heights))
+            cases: Any = (each[..., pooled] for each in (mixture, shoppers, marginal, peaks, heights))
             prices[:, pooled], total[pooled] = Pool(self.demand, *cases).best(announced[pooled])
             announced[pooled] = prices[0][pooled]
         prices = np.where(present & (prices < announced * (1 - SAME_PRICE)), prices, announced)

@@ -68,8 +68,8 @@ class GainTable:
 
     def _further_knots(self, knots: Floats, gain: Floats, chance: Floats) -> Floats:
         """Knots that split each cell in which the gain is too far from a parabola."""
-        width = np.diff(knots)
-        defect = np.abs(np.diff(gain) + width * (chance[:-1] + chance[1:]) / 2)
+        width = knots[1:] - knots[:-1]
+        defect = np.abs(gain[1:] - gain[:-1] + width * (chance[:-1] + chance[1:]) / 2)
         size = np.abs(gain) + np.abs(knots) * chance
         allowed = self._tolerance * (np.maximum(size[:-1], size[1:]) + 1e-7 * size.max()) + 1e-300
         cell = np.flatnonzero((defect > allowed) & (width > NARROWEST * (knots[-1] - knots[0])))
@@ -78,7 +78,8 @@ class GainTable:
         parts = np.minimum(1.3 * np.cbrt(defect[cell] / allowed[cell]), _MOST_PARTS)
         # Tangents that meet far from the middle show a kink: put a knot on either side of it.
         meet = _meeting(knots, gain, chance, cell)
-        kinked = np.abs(meet - 0.5) > 0.1
+        if not (kinked := np.abs(meet - 0.5) > 0.1).any():
+            return split(knots, cell, parts)
         sides = np.clip(meet[kinked] + [[-1e-3], [1e-3]], 1e-4, 1 - 1e-4)
         beside = knots[cell[kinked]] + width[cell[kinked]] * sides
         return np.union1d(split(knots, cell, np.where(kinked, np.minimum(parts, 3), parts)), beside)

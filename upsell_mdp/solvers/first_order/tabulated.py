@@ -12,6 +12,7 @@ from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.batch import Batch, distinct_rows
 from upsell_mdp.solvers.first_order.induction import Induction, Terms
 from upsell_mdp.solvers.first_order.table import GainTable
+from upsell_mdp.solvers.plan import Values
 
 _WORTH_A_TABLE = 24  # periods with the same valuation factor and proportions of arrivals
 _FEWEST_LEAPS = 400  # in a season, however slowly the stock sells
@@ -65,7 +66,8 @@ class TabulatedInduction:
         if factor != 1:
             gain *= factor
         result = values - self._holding if self._holds else values.copy()
-        result[1:] += gain
+        stocked = result[1:]
+        stocked += gain
         return result
 
     def bellman_step(self, periods_left: int, later: Floats) -> Floats:
@@ -75,6 +77,19 @@ class TabulatedInduction:
             return self._direct.step(periods_left, later[:, None].copy())[:, 0]
         values = self._direct.carried(periods_left, later)
         return self._added(values, table.gain(self._marginal(values)), factor)
+
+    def values(self) -> Values:
+        """The values with any number of periods left."""
+        periods, terminal = self.batch.layout.periods, self.terminal()
+        table = self._table(0)[0] if len(self._kinds) == 1 else None
+        plain = not (self._holds or self._unit_cost or self.batch.discount_factor[0] < 1)
+        if not (table and plain and Values.stride_for(periods, len(terminal)) == 1):
+            return Values.by_induction(self.bellman_step, terminal, periods, "Solving")
+        # With few states the time goes to calls, so the commonest case makes as few as it can.
+        kept, gain, add = np.tile(terminal, (periods + 1, 1)), table.gain, np.add
+        for fewer, later, now in zip(kept[:, :-1], kept[:, 1:], kept[1:, 1:], strict=False):
+            add(later, gain(later - fewer), now)
+        return Values(kept, periods)
 
     def prices(self, periods_left: int, later: Floats, state: Ints, exact: bool) -> Floats:
         """(states, audiences): the best net prices, given the values with one period fewer."""
