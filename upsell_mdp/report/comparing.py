@@ -41,7 +41,7 @@ def compare_within(
                 comparison = tabulate(agenda, _heuristics(task, budget - agenda.seconds))
             except UpsellError as error:
                 return None, f"{_LEFT_OUT} {str(error).splitlines()[0]}"
-            warn((each for each in comparison.warnings if each not in solution.warnings))
+            warn(each for each in comparison.warnings if each not in solution.warnings)
             return comparison, f"To save time, the comparison {' and '.join(said)}." if said else ""
     return None, f"{_LEFT_OUT} {costs.TOO_LONG}"
 

@@ -145,7 +145,9 @@ class DynamicPrice(Pricing):
         if pooled.any():
             mixture, shoppers, _ = np.broadcast_arrays(self.mixture, rates, prices)
             marginal = np.broadcast_to(marginal, (len(marginal), *pooled.shape))
-            cases: Any = (each[..., pooled] for each in (mixture, shoppers, marginal, peaks, heights))
+            cases: Any = (
+                each[..., pooled] for each in (mixture, shoppers, marginal, peaks, heights)
+            )
             prices[:, pooled], total[pooled] = Pool(self.demand, *cases).best(announced[pooled])
             announced[pooled] = prices[0][pooled]
         prices = np.where(present & (prices < announced * (1 - SAME_PRICE)), prices, announced)

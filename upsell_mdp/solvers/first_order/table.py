@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.menus import Menu
 from upsell_mdp.solvers.first_order.pricing import Pricing
 
@@ -28,16 +29,17 @@ class GainTable:
     Args:
         pricing: The period's problem.
         rates: (audiences,).
-        span: The lowest and highest marginal value.
-        tolerance: On the trapezoid rule's relative defect; interpolation errs a tenth as much.
+        batch: The market.
+        tolerance: On the trapezoid rule's relative defect. Interpolation errs a tenth as much, and
+            to either side.
     """
 
-    def __init__(
-        self, pricing: Pricing, rates: Floats, span: tuple[float, float], tolerance: float
-    ) -> None:
+    def __init__(self, pricing: Pricing, rates: Floats, batch: Batch, tolerance: float) -> None:
         self.pricing, self._rates, self._tolerance = pricing, rates[:, None, None], tolerance
+        self._rare = 0.1 / batch.layout.periods  # a sale less likely needs no relative accuracy
+        low, high = batch.marginal_values
         # Uneven ends keep a kink from the exact middle of a cell, where the defect misses it.
-        low, high = span[0], span[1] + ((span[1] - span[0]) or 1.0) / 97.3
+        high += ((high - low) or 1.0) / 97.3
         if isinstance(pricing, Menu):
             knots, gain, chance = pricing.envelope(rates, low, high)
         else:
@@ -70,7 +72,7 @@ class GainTable:
         """Knots that split each cell in which the gain is too far from a parabola."""
         width = knots[1:] - knots[:-1]
         defect = np.abs(gain[1:] - gain[:-1] + width * (chance[:-1] + chance[1:]) / 2)
-        size = np.abs(gain) + np.abs(knots) * chance
+        size = np.abs(gain) + np.abs(knots) * (chance + min(self._rare, 1e-3 * chance[0]))
         allowed = self._tolerance * (np.maximum(size[:-1], size[1:]) + 1e-7 * size.max()) + 1e-300
         cell = np.flatnonzero((defect > allowed) & (width > NARROWEST * (knots[-1] - knots[0])))
         if not len(cell):

@@ -16,9 +16,9 @@ from upsell_mdp.solvers.plan import Values
 
 _WORTH_A_TABLE = 24  # periods with the same valuation factor and proportions of arrivals
 _FEWEST_LEAPS = 400  # in a season, however slowly the stock sells
-_TOLERANCE, _ROUGH_TOLERANCE = 1e-8, 3e-7
+_TOLERANCE = 1e-8
 _SALES_PER_LEAP = 1.2  # expected, at most; a leap is stable up to 1.25
-_PRICE_TABLES = 8  # held at once; enough for a weekly pattern
+_FEW_TABLES = 8  # enough for a weekly pattern; the prices of so many are held at once
 _CHUNK = 48_000  # states times audiences times members at once, to stay in the processor's cache
 
 
@@ -35,8 +35,9 @@ class TabulatedInduction:
         self.batch = batch
         merged, self._audience = batch.merged()
         self._direct = Induction(merged, terms)
-        self._tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE
         self._kinds = kinds_of_interval(merged.rates[..., 0], batch.layout, batch.states)
+        many = len({model for model, _ in self._kinds}) > _FEW_TABLES  # whose errors average out
+        self._tolerance = _TOLERANCE * (30 if rough else 1) * (10 if many else 1)
         self._tables: dict[int, GainTable] = {}
         self._priced: deque[GainTable] = deque()
         self._unit_cost = float(batch.unit_cost[0])
@@ -52,8 +53,7 @@ class TabulatedInduction:
         model, factor = self._kinds[interval]
         if model >= 0 and model not in self._tables:
             pricing, rates = self._direct.pricing(model), self._direct.batch.rates[model, :, 0]
-            span = self.batch.marginal_values
-            self._tables[model] = GainTable(pricing, rates, span, self._tolerance)
+            self._tables[model] = GainTable(pricing, rates, self.batch, self._tolerance)
         return self._tables.get(model), factor
 
     def _marginal(self, values: Floats) -> Floats:
@@ -101,7 +101,7 @@ class TabulatedInduction:
             return direct.best_prices(periods_left, later[:, None], state)[self._audience, :, 0].T
         if table not in self._priced:
             self._priced.append(table)
-            if len(self._priced) > _PRICE_TABLES:
+            if len(self._priced) > _FEW_TABLES:
                 self._priced.popleft().forget_prices()
         prices = table.prices(self._marginal(direct.carried(periods_left, later))[state - 1])
         if len(jump := np.flatnonzero(np.isnan(prices[:, 0]))):
