@@ -17,6 +17,9 @@ from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.market import Market
 
+_LARGE = 0.1  # an audience's share of the upsell offers
+_COARSE, _VARIED = 30, 40  # upsell prices; profiles whose large audiences try every one
+
 
 @dataclass(frozen=True, eq=False)
 class Choice:
@@ -107,7 +110,7 @@ class _Offers(NamedTuple):
 
 
 class Actions:
-    """Turns terms into flows. A search keeps the profiles that are best at some marginal value."""
+    """Turns terms into flows. A search starts from the profiles best at some marginal value."""
 
     def __init__(self, market: Market, multiplier: float, marginal_values: int) -> None:
         self._market, self._weights = market, np.array([1.0, multiplier])
@@ -177,7 +180,17 @@ class Actions:
         gain, chance = np.ascontiguousarray(gain.T[1:]), np.ascontiguousarray(chance.T[1:])
         pieces = np.array_split(costs, len(costs) * gain.size // 200_000 + 1)
         best = np.vstack([(gain - each[:, None, None] * chance).argmax(axis=-1) for each in pieces])
-        return best[np.append(True, np.diff(best, axis=0).any(axis=1))]
+        best = best[np.append(True, np.diff(best, axis=0).any(axis=1))]
+        return np.vstack([best, *self._below_hull(best, len(allowed))])
+
+    def _below_hull(self, best: Ints, places: int) -> Iterator[Ints]:
+        """A large audience on a coarse ladder leaves wide gaps, which its other rungs can fill."""
+        offers = self._market.expected_offers[1:]
+        large = np.flatnonzero(offers > _LARGE * offers.sum())
+        for product in large if places <= _COARSE else ():
+            varied = np.repeat(best[:: len(best) // _VARIED + 1], places, axis=0)
+            varied[:, product] = np.arange(len(varied)) % places
+            yield varied
 
     def _by_day(self, offers: _Offers, days: Ints) -> Flows:
         market = self._market
