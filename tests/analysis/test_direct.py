@@ -109,6 +109,18 @@ def test_too_few_discounts(monkeypatch):
     assert failures(SHOP) == {NO_BETTER}
 
 
+def test_a_rung_below_the_hull_for_one_large_audience(monkeypatch):
+    small = [SHOP.regular[k % 5].replace(name=f"small {k}", visits_per_day=0.5) for k in range(8)]
+    problem = SHOP.replace(
+        promotional=SHOP.promotional.replace(stock=20, visits_per_day=2),
+        regular=[SHOP.regular[0].replace(visits_per_day=40), *small],
+        constraints={"price_ladder": [49, 69, 99, 139]},
+    )
+    assert failures(problem) == set()
+    monkeypatch.setattr("upsell_mdp.arrays.points.Points.other_rungs", lambda *given: ())
+    assert failures(problem) == {NO_BETTER}
+
+
 def test_a_rule_that_the_arrays_ignore():
     rising = WEEKLY.replace(
         constraints=[c for c in WEEKLY.constraints if c.name != "markdown_only"]

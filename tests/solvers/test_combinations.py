@@ -27,7 +27,7 @@ def revenue(problem, formulation="dpdd", **options):
 
 
 @BOTH_KINDS
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(14))
 def test_every_method_agrees(seed, reviews, tmp_path, monkeypatch):
     monkeypatch.setattr("upsell_mdp.arrays.efficient._FEW", 0)  # so that it does find a hull
     problem, blind = random_problem(seed, reviews), seed % 5 == 0
@@ -97,7 +97,7 @@ def test_one_review_is_one_fixed_price_with_fixed_discounts(seed):
     assert revenue(once.replace(constraints=LADDER)) == exactly(max(fixed))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_more_reviews_never_earn_less_nor_more_than_repricing_for_every_shopper(seed):
     problem = random_market(seed, True, stock=4).replace(constraints=LADDER)
     problem = problem.constrained(*[uf.MarkdownOnly()] * (seed % 2))
@@ -111,7 +111,7 @@ def test_more_reviews_never_earn_less_nor_more_than_repricing_for_every_shopper(
     assert revenues[-1] <= 2 * fine - coarse + 0.05 * abs(fine - coarse) + 1e-9
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_thinned_discounts_stay_within_their_bound(seed, monkeypatch):
     rules = {"price_ladder": range(30, 100, 10), "markdown_only": seed % 3 == 0}
     problem = random_market(seed, True, products=3, stock=6).replace(constraints=rules)

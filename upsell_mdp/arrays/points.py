@@ -13,6 +13,8 @@ from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.model.distributions import Floats, Ints
 
 _CHUNK = 500_000  # gains compared at once
+_LARGE = 0.1  # an audience's share of the sales that discounts can move
+_COARSE, _VARIED = 30, 40  # slots; actions in which a large audience tries every one
 
 
 class Points:
@@ -120,6 +122,18 @@ class Points:
         at = np.arange(slots.shape[-1]), *self._place(price[..., None], slots)
         sales, payoffs = self._upsell[0][at].sum(axis=-1), self._payoffs[at].sum(axis=-1)
         return np.stack([self._direct[0][price] + sales, self._direct[1][price] + payoffs], axis=-1)
+
+    def other_rungs(self, best: Ints) -> Iterator[Ints]:
+        """At a lone price: some of the slots `best`, with each other slot for a large audience.
+
+        On a coarse ladder its hull has wide gaps, in which a rung below the hull can be best.
+        """
+        spans = np.ptp(self._upsell[0][:, 0], axis=1)
+        for product in np.flatnonzero(spans > _LARGE * spans.sum()):
+            if len(slots := np.flatnonzero(self._payoffs[product, 0] > -np.inf)) <= _COARSE:
+                varied = np.repeat(best[:: len(best) // _VARIED + 1], len(slots), axis=0)
+                varied[:, product] = np.resize(slots, len(varied))
+                yield varied
 
     def at_every_price(self, cost: Floats) -> Floats:
         """(costs, prices, 2): the point of each price with its best slots."""

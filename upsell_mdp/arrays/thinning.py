@@ -31,10 +31,8 @@ def of_one_price(
         candidates, covers = listed, None
     else:
         best = points.slots(costs)[:, 0]
-        candidates, covers = (
-            _one_product_at_a_time(best),
-            [_tangents(points.of(price, best), costs)],
-        )
+        hull, covers = _one_product_at_a_time(best), [_tangents(points.of(price, best), costs)]
+        candidates = np.vstack([hull, *points.other_rungs(hull)])
     at = points.of(price, candidates)
     if not (allowed := np.isfinite(at[:, 1])).any():
         return candidates[:1], NO_GAPS
