@@ -23,51 +23,48 @@ _HISTORIES = {  # a name, and how the days are simulated
     "weekly shocks, weekly prices": {"shocks": "weekly", "hold": 7},
     "drifting traffic, weekly prices": {"shocks": "drifting", "hold": 7},
 }
+_CASES = [(kind, *each) for kind in ("orders", "sales") for each in _HISTORIES.items()]
+_CASES.append(("sales", "daily shocks, days that sell out", {"shocks": "daily"}))
 
 
-def _shops(count, first, **options):
-    return ((seed, Shop.random(seed, _FAMILIES, **options)) for seed in range(first, first + count))
-
-
-def _fit(shop=None, **data):
-    stock = shop.problem.promotional.stock if shop else 100_000  # too many to be solved in passing
-    return um.fit(**data, promotional="mug", stock=stock, days=28, start=MONDAY)
+def _fit(**data):
+    """With more stock than `fit` would solve for in passing."""
+    return um.fit(**data, promotional="mug", stock=100_000, days=28, start=MONDAY)
 
 
 def shop_policy():
     """From 200 days of order lines, with 100 visits a day and 7 prices, to daily terms."""
-    figures = []
     for number, (label, options) in enumerate(_HISTORIES.items()):
-        shares = []
-        for seed, shop in _shops(25, 10_000 + 100 * number):
-            fitted = _fit(shop, orders=shop.orders(seed, **options)).problem
-            truth = shop.season(review_days=1)
-            earned = um.evaluate(um.solve(fitted.replace(review_days=1)), truth)
-            shares.append(100 * earned / um.solve(truth).expected_revenue)
-        figures.append(
-            Figure(f"{label}: mean share of the optimum", np.mean(shares), "%", at_least=99)
-        )
-        figures.append(Figure(f"{label}: worst", min(shares), "%"))
-    return figures
+        shares = [_share(10_000 + 100 * number + k, options) for k in range(25)]
+        yield Figure(f"{label}: mean share of the optimum", np.mean(shares), "%", at_least=99)
+        yield Figure(f"{label}: worst", min(shares), "%")
+
+
+def _share(seed, options):
+    shop = Shop.random(seed, _FAMILIES)
+    fitted, truth = _fit(orders=shop.orders(seed, **options)).problem, shop.season(review_days=1)
+    mug = fitted.promotional.replace(stock=truth.promotional.stock)
+    policy = um.solve(fitted.replace(promotional=mug, review_days=1))
+    return 100 * um.evaluate(policy, truth) / um.solve(truth).expected_revenue
 
 
 def shop_coverage():
     """The share of 90% intervals on demand that hold the truth, at and between the prices tried."""
-    cases = [(kind, *each) for kind in ("orders", "sales") for each in _HISTORIES.items()]
-    cases.append(("sales", "daily shocks, days that sell out", {"shocks": "daily"}))
-    figures = []
-    for number, (kind, label, options) in enumerate(cases):
-        held = []
-        for seed, shop in _shops(100, 20_000 + 100 * number):
-            table = getattr(shop, kind)(seed, **options).drop(columns="visits", errors="ignore")
-            if "sell out" in label:
-                stock = np.ceil(1.1 * shop.demand(shop.prices[0]))
-                table = table.assign(stock=stock, units=table["units"].clip(upper=stock))
-            prices = np.linspace(*shop.prices[[0, -1]], 13)
-            curve, truth = _fit(**{kind: table}).demand(prices), shop.demand(prices)
-            held += list(((curve["low"] <= truth) & (truth <= curve["high"]))[truth > 0.05])
-        figures.append(Figure(f"{kind}: {label}", 100 * np.mean(held), "%", 85, 95))
-    return figures
+    for number, case in enumerate(_CASES):
+        held = np.concatenate([_held(20_000 + 100 * number + k, *case) for k in range(100)])
+        yield Figure(f"{case[0]}: {case[1]}", 100 * held.mean(), "%", 85, 95)
+
+
+def _held(seed, kind, label, options):
+    """At those of 13 prices at which something sells."""
+    shop = Shop.random(seed, _FAMILIES)
+    table = getattr(shop, kind)(seed, **options).drop(columns="visits", errors="ignore")
+    if "sell out" in label:
+        stock = np.ceil(1.1 * shop.demand(shop.prices[0]))
+        table = table.assign(stock=stock, units=table["units"].clip(upper=stock))
+    prices = np.linspace(*shop.prices[[0, -1]], 13)
+    curve, truth = _fit(**{kind: table}).demand(prices), shop.demand(prices)
+    return ((curve["low"] <= truth) & (truth <= curve["high"])).to_numpy()[truth > 0.05]
 
 
 def shop_update():
@@ -75,7 +72,8 @@ def shop_update():
     figures = []
     for traffic in (0.5, 2.0):
         losses = []
-        for seed, shop in _shops(5, 30_000, visits=40):
+        for seed in range(30_000, 30_005):
+            shop = Shop.random(seed, _FAMILIES, visits=40)
             forecast, truth = (shop.season(traffic=t, review_days=1) for t in (1, traffic))
             best = um.solve(truth)
             unchanged = best.expected_revenue - um.evaluate(um.solve(forecast), truth)
