@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import upsell_mdp as um
-from tests.markets import reference
+from tests.markets import REFERENCE, reference
 from upsell_mdp.analysis import agenda, comparison
 from upsell_mdp.analysis.heuristics import HEURISTICS
-from upsell_mdp.model.registry import find_formulation
+from upsell_mdp.model.registry import all_formulations, find_formulation
 
 LADDER = {"price_ladder": [35, 49, 59, 75, 95], "max_discount_fraction": 0.3}
 MARKDOWNS = LADDER | {"markdown_only": True}
@@ -179,6 +179,15 @@ def test_rules_that_no_solver_holds_for_every_shopper_give_an_upper_bound():
     dpdd = find_formulation("dpdd")
     job = agenda.Agenda(um.Task(problem, dpdd), [dpdd], None).reviews[agenda.PER_SHOPPER]
     assert job.upper_bound and job.note.startswith("An upper bound") and not job.task.rules
+
+
+def test_rows_that_would_take_minutes_together_go_to_the_first_order_solver():
+    problem, every = (
+        um.load_problem(REFERENCE / "seasons" / "shop-28-days.toml"),
+        all_formulations(),
+    )
+    jobs = agenda.Agenda(um.Task(problem, every[0]), every, None, variations=False).formulations
+    assert {job.solver.name for job in jobs} == {"first-order"} and "minutes" in jobs[0].note
 
 
 def test_an_option_that_no_row_uses_is_named():

@@ -3,9 +3,8 @@
 from unittest import mock
 
 import upsell_mdp as um
-from tests.benchmarks import workloads
 from tests.benchmarks.measure import Figure
-from tests.markets import reference
+from tests.markets import REFERENCE, reference
 from upsell_mdp.solvers.static import search
 
 
@@ -14,15 +13,15 @@ def _evaluations(problem, formulation):
 
 
 def static_search():
-    weekly = workloads.season(weekly=True).replace(review_days=7)
-    ladder = {"price_ladder": list(range(79, 179, 10)), "max_discount_fraction": 0.3}
-    cases = {
-        "weekly season on a ladder": (weekly.replace(constraints=ladder), "spsd", 2),
-        "weekly season": (weekly, "fs", 1),
-        "5 units": (reference("dissimilar"), "spsd", None),
-    }
+    weekly = um.load_problem(REFERENCE / "seasons" / "shop-60-days-weekly.toml")
+    cases = [
+        ("weekly season on a ladder", weekly, "spsd", 2),
+        ("weekly season on a ladder", weekly, "spdd", 2),
+        ("weekly season", weekly.replace(constraints=()), "fs", None),
+        ("5 units", reference("dissimilar"), "spsd", None),
+    ]
     figures = []
-    for name, (problem, formulation, least) in cases.items():
+    for name, problem, formulation, least in cases:
         solves = _evaluations(problem, formulation)
         with mock.patch.object(search, "shadow_price", return_value=0.0):
             zeroed = _evaluations(problem, formulation)

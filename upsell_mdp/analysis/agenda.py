@@ -23,11 +23,12 @@ from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.static.fluid import may_be_paid
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import choose_solver, seconds
+from upsell_mdp.solving import choose_solver, seconds, unused_options
 
 PER_SHOPPER = "for every shopper"
 _CALENDARS: dict[str, int | tuple[int]] = {"never": (1,), "weekly": 7, "daily": 1}
 _QUICK, _PATIENCE = 4.0, 30.0  # seconds, by estimate, for a row that was not asked for by name
+_MINUTES = 90.0  # seconds, by estimate, for all the formulations on the default solver
 _COARSER = (0.005, 0.01, 0.02)  # price steps, as shares of a typical price
 _QUICK_OFFERS = 60_000  # prices times regular products
 _FINER = (8, 4, 2)
@@ -72,7 +73,8 @@ class Agenda:
     Args:
         task: The problem and the options, with the first formulation.
         formulations: All of them, the first included.
-        solver: The solver that was named. Otherwise each row takes the default choice.
+        solver: The solver that was named. Otherwise each row takes the default choice, or all
+            take the first-order solver if that saves minutes.
         known: Solutions of the problem that need not be found again.
         variations: Whether to vary the constraints and the reviews.
 
@@ -97,6 +99,8 @@ class Agenda:
             for each in formulations
             for blind in (False, True)
         ]
+        if solver is None:
+            self._use_the_quicker_solver()
         self.constraints = self._relaxed() if variations else {}
         self.reviews = self._repriced() if variations and task.problem.days else {}
 
@@ -149,6 +153,20 @@ class Agenda:
             return Job(task, self._named)
         solver, notes = choose_solver(task, None)
         return Job(task, solver, " ".join(notes))
+
+    def _use_the_quicker_solver(self) -> None:
+        """Rows that would each be bearable on the default solver may take minutes together."""
+        other, jobs = registry.find_solver(registry.CONTINUOUS), self.formulations
+        if any(other.refusal(job.task) or unused_options(job.task, other) for job in jobs):
+            return
+        note = (
+            f"The comparison would take minutes on the {registry.DEFAULT} solver, so the "
+            f"{other.name} one was used."
+        )
+        others = [Job(job.task, other, note) for job in jobs]
+        own = sum(job.seconds for job in jobs)
+        if own > _MINUTES and sum(job.seconds for job in others) < own:
+            self._named, self.formulations = other, others
 
     def _changed(self, **keys: object) -> Task:
         return replace(self.task, problem=self.task.problem.replace(**keys))
