@@ -43,6 +43,7 @@ class Landscape:
         low: The lowest announced price.
         high: The highest that matters.
         accuracy: The relative difference in revenue that is too small to search for.
+        ripple: The relative gain that is small enough to be left to a last parabola.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Landscape:
             batch.demand.rungs is not None and not step and len(self.coupons) < 2
         )
         self.accuracy = 2e-7 if self._alone else 1e-12 if self.is_finite or step else 3e-9
+        self.ripple = self.accuracy * (100 if self._alone else 30)
         if limits.ladder is not None:
             self.levels = allowed_rungs(limits)
             self.low, self.high = self.levels[[0, -1]]

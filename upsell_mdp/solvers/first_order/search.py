@@ -4,7 +4,7 @@
    On a ladder, or with discrete reservation prices, that is all.
 2. From each peak of that scan runs a ridge: the best announced price for each net price. Revenue
    is the best of many policies' revenues, so it ripples along the ridge, but it rises above two
-   neighbouring points by no more than its change of slope allows. Cut up every stretch of the
+   neighbouring points by no more than its change of slope allows. Bisect every stretch of the
    ridge that could hold the optimum, until none is left.
 """
 
@@ -16,7 +16,6 @@ from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.solvers.first_order.landscape import Landscape
 
 _MARGIN = 0.06  # a scanned peak this far below the best may still win once it is climbed
-_RIPPLE = 30  # times the accuracy: a stretch that cannot gain more is left to a last parabola
 _TIE = 1e-12
 _PAIRS = 400_000  # scanned at once
 _MOST_ROUNDS = 100
@@ -30,32 +29,34 @@ _POINT = np.dtype(
 
 def best_terms(landscape: Landscape) -> tuple[Floats, Floats]:
     """Each member's best price and discount. Ties go to no discount, then the lowest price."""
-    members = np.arange(len(landscape.batch))
     found = _scan(landscape)
     if not landscape.is_finite:
         found = _climbed(landscape, found, landscape.accuracy / (1 if landscape.coupons else 1e3))
     if not landscape.is_finite and landscape.coupons:
-        found = np.append(found, _along_ridges(landscape, found[found["ridge"] > 0]))
-        found = np.append(found, _along_kinks(landscape, found[_is_near_best(found, _TIE)]))
-    for member, price in landscape.lowest_ties():
+        found = _along_ridges(landscape, found)
+        found = np.append(found, _along_kinks(landscape, _winners(found)))
+    top = _winners(found)
+    for member, price in (top["member"], top["price"].copy()), *landscape.lowest_ties():
         value = landscape.values(member, price, np.inf)
         found = np.append(found, _points(member, price, np.inf, value))
     discount = landscape.discount(found["price"], found["net"])
     suffices = _is_near_best(found, landscape.accuracy) & (discount == 0)
-    found = found[suffices | ~np.isin(found["member"], found["member"][suffices])]
-    found = found[_is_near_best(found, _TIE)]
-    found = found[np.lexsort((-found["net"], found["price"], found["member"]))]
-    best = found[np.searchsorted(found["member"], members)]
-    return best["price"].copy(), landscape.discount(best["price"], best["net"])
+    top = _winners(found[suffices | ~np.isin(found["member"], found["member"][suffices])])
+    return top["price"].copy(), landscape.discount(top["price"], top["net"])
 
 
 def _points(member: Ints, price: Any, net: Any, value: Any, reach: Any = 0, ridge: Any = 0) -> Any:
-    points = np.empty(len(member), _POINT)
-    for name, column in zip(
-        points.dtype.names or (), (member, ridge, price, net, value, reach), strict=True
-    ):
-        points[name] = column
+    points: Any = np.empty(len(member), _POINT)
+    points["member"], points["ridge"], points["reach"] = member, ridge, reach
+    points["price"], points["net"], points["value"] = price, net, value
     return points
+
+
+def _winners(points: Any) -> Any:
+    """Each member's best point: of equal ones, the lowest price and then the least discount."""
+    points = points.compress(_is_near_best(points, _TIE))
+    points = points[np.lexsort((-points["net"], points["price"], points["member"]))]
+    return points[np.unique(points["member"], return_index=True)[1]]
 
 
 def _best(points: Any) -> Floats:
@@ -79,7 +80,7 @@ def _peaks(values: Floats, best: Floats) -> Bools:
 
 
 def _scan(landscape: Landscape) -> Any:
-    """The peaks over the announced prices, without a discount (ridge 0) and with the best (1)."""
+    """The peaks over the announced prices, each with its best net price."""
     levels, members = landscape.levels, np.arange(len(landscape.batch))
     bounds = landscape.bounds(members.repeat(len(levels)), np.tile(levels, len(members)))
     bounds = bounds.reshape(len(members), -1)
@@ -90,7 +91,7 @@ def _scan(landscape: Landscape) -> Any:
         beats = bounds >= (best - 1e-6 * np.abs(best))[:, None]
         return beats if landscape.is_finite else beats | _peaks(bounds, best)
 
-    plain, highest, nets = np.full((3, *bounds.shape), -np.inf)
+    values, nets = np.full((2, *bounds.shape), -np.inf)
     rows = np.argwhere(is_open(bounds, np.minimum(best, bounds.max(axis=1))))
     for block in np.array_split(rows, -(-len(rows) * len(levels) // _PAIRS)):
         member, level = block.T
@@ -99,22 +100,17 @@ def _scan(landscape: Landscape) -> Any:
         row, column = np.nonzero(~np.isnan(net))
         limit[row, column] = landscape.bounds(member[row], price[row], net[row, column])
         first = np.arange(net.shape[1]) == limit.argmax(axis=1)[:, None]
-        first[:, 0] = True
         for wave in (first, ~first):  # the most promising first, to rule out more of the others
             row, column = np.nonzero(wave & is_open(limit, best[member]))
             found[row, column] = landscape.values(member[row], price[row], net[row, column])
             np.maximum.at(best, member, found.max(axis=1))
-        plain[member, level], highest[member, level] = found[:, 0], found.max(axis=1)
+        values[member, level] = found.max(axis=1)
         nets[member, level] = net[np.arange(len(block)), found.argmax(axis=1)]
     gaps = np.diff(levels, prepend=levels[0], append=levels[-1])
-    reach = np.maximum(gaps[1:], gaps[:-1]) / 2
-    tops, flats = (
-        np.isfinite(each) if landscape.is_finite else _peaks(each, highest.max(axis=1))
-        for each in (highest, plain)
-    )
-    values, nets = np.array([plain, highest]), np.array([np.full_like(nets, np.inf), nets])
-    ridge, member, level = at = np.nonzero([flats & ~(tops & (nets[1] == np.inf)), tops])
-    return _points(member, levels[level], nets[at], values[at], reach[level], ridge)
+    kept = np.isfinite(values) if landscape.is_finite else _peaks(values, values.max(axis=1))
+    member, level = at = np.nonzero(kept)
+    reach = np.maximum(gaps[1:], gaps[:-1])[level] / 2
+    return _points(member, levels[level], nets[at], values[at], reach)
 
 
 def _along_ridges(landscape: Landscape, peaks: Any) -> Any:
@@ -135,12 +131,10 @@ def _along_ridges(landscape: Landscape, peaks: Any) -> Any:
 def _along_kinks(landscape: Landscape, peaks: Any) -> Any:
     """Where a kink pins the net price, the ripples run along the announced price instead."""
     peaks = peaks[landscape.is_corner(peaks["net"], np.nan)]
-    ridge = np.arange(len(peaks)).repeat(2)
+    ridge = np.arange(len(peaks)).repeat(3)
     member, net = peaks["member"][ridge], peaks["net"][ridge]
-    price = landscape.snapped((peaks["price"][:, None] * [0.97, 1.03]).ravel(), net, 0.0)
+    price = landscape.snapped(np.outer(peaks["price"], [0.97, 1, 1.03]).ravel(), net, 0.0)
     points = _points(member, price, net, landscape.values(member, price, net), 0, ridge)
-    peaks["ridge"] = np.arange(len(peaks))
-    points = np.insert(points, ridge[::2] * 2 + 1, peaks)
     return _bisected(landscape, points, "price") if len(points) else points
 
 
@@ -154,7 +148,7 @@ def _bisected(landscape: Landscape, points: Any, axis: str) -> Any:
         # Twice as far as a parabola with that change of slope would rise.
         hope = np.maximum(value[:-1], value[1:]) + width * np.maximum(turn[:-1], turn[1:]) / 4
         hope = np.where(joined, hope - best[1:], 0) / (np.abs(best[1:]) + 1e-300)
-        is_open = hope > _RIPPLE * landscape.accuracy
+        is_open = hope > landscape.ripple
         enough = np.clip(np.append(hope, 0) / 10, landscape.accuracy, 1e-4)  # for each climb
         before, after = np.append(0, rise), np.append(-rise, 0)
         is_peak = (np.minimum(before, after) >= -noise) & (np.maximum(before, after) > noise)
@@ -164,30 +158,24 @@ def _bisected(landscape: Landscape, points: Any, axis: str) -> Any:
             points.put(rough, _climbed(landscape, points.take(rough), enough[rough]))
             continue
         left = np.flatnonzero(is_open)
-        middle, room = _between(
-            landscape, points.take(left), points.take(left + 1), 0.5, axis, enough[left]
-        )
+        middle, room = _between(landscape, points.take([left, left + 1]), 0.5, axis, enough[left])
         if not len(middle):
             break
         order = np.argsort(np.append(np.arange(len(points)), left[room]), kind="stable")
         points = np.append(points, middle).take(order)
 
-    is_top = is_peak & (value >= best - _RIPPLE * noise)
-    three = points.take(
-        np.flatnonzero(is_top[1:-1] & joined[:-1] & joined[1:])[:, None] + [0, 1, 2]
-    )
-    low, _, high = three[axis].T
-    share = np.clip((_vertex(three[axis], three["value"])[0] - low) / (high - low), 0, 1)
-    return np.append(
-        points,
-        _between(landscape, three[:, 0], three[:, 2], share, axis, 0 * low + landscape.accuracy)[0],
-    )
+    is_top = is_peak & (value >= best - landscape.ripple * np.abs(best))
+    top = np.flatnonzero(is_top[1:-1] & joined[:-1] & joined[1:])
+    three = points.take([top, top + 1, top + 2])
+    low, _, high = three[axis]
+    share = np.clip((_vertex(three[axis].T, three["value"].T)[0] - low) / (high - low), 0, 1)
+    last, _ = _between(landscape, three[::2], share, axis, 0 * low + landscape.accuracy)
+    return np.append(points, last)
 
 
-def _between(
-    landscape: Landscape, left: Any, right: Any, share: Any, axis: str, accuracy: Floats
-) -> Any:
+def _between(landscape: Landscape, ends: Any, share: Any, axis: str, accuracy: Floats) -> Any:
     """Points of a ridge a `share` of the way between two, and which pairs have room for one."""
+    left, right = ends
     width, shift = (right[name] - left[name] for name in ("net", "price"))
     net = landscape.rounded_net(left["net"] + share * width)
     reach = np.maximum(np.abs(shift) / 4, 0.03 * width + 1e-4 * left["price"])
@@ -214,9 +202,7 @@ def _climbed(landscape: Landscape, start: Any, accuracy: Any) -> Any:
         cornered = landscape.is_corner(centre, net)
         stride = np.where(cornered, np.minimum(reach, 1e-6 * centre + 1e-9 * reach), reach)[:, None]
         price, value = centre[:, None].repeat(4, axis=1), here["value"][:, None].repeat(4, axis=1)
-        price[:, 1:3] = landscape.snapped(
-            centre[:, None] + stride * [-1, 1], net[:, None], stride / 4
-        )
+        price[:, 1:3] = landscape.snapped(price[:, :1] + stride * [-1, 1], net[:, None], stride / 4)
         at, column = np.nonzero((price != centre[:, None]) | np.isnan(value) & (np.arange(4) == 0))
         value[at, column] = landscape.values(here["member"][at], price[at, column], net[at])
         value = np.where(price == centre[:, None], value[:, :1], value)

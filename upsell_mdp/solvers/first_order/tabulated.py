@@ -119,26 +119,43 @@ class TabulatedInduction:
         discount = float(self.batch.discount_factor[0])
         daily = discount < 1 and market.season.periods_per_day
         alike, decay = (daily, 0.0) if daily else (market.interval_length, 1 - discount)
-        for first in range(1, market.periods + 1, alike):
-            table, factor = self._table(self._direct.interval(first))
-            pace = table.most_sales * factor + 10 * decay if table else 1.0
-            leap = min(_SALES_PER_LEAP / max(pace, 1e-300), market.periods / _FEWEST_LEAPS, alike)
+        firsts = range(1, market.periods + 1, alike)
+        tables = [self._table(self._direct.interval(first)) for first in firsts]
+        sales = [table.most_sales * factor if table else 1.0 for table, factor in tables]
+        bands = _bands(alike * np.array(sales), market.stock)
+        for first, (table, factor), pace, band in zip(firsts, tables, sales, bands, strict=True):
+            leap = _SALES_PER_LEAP / (pace + 10 * decay + 1e-300)
+            leap = min(leap, market.periods / _FEWEST_LEAPS, alike)
             if table is None or leap < 4:
                 for periods_left in range(first, first + alike):
                     values = self.bellman_step(periods_left, values)
                 continue
-            values = values * discount if daily else values
-            ahead = values.copy()
+            values *= discount if daily else 1
+            ahead, holding, ample = values[band], self._holding[band], values[band.stop :]
+            stocked = ahead[1:]
             for done in range(math.ceil(alike / leap)):
-                n, start = min(leap, alike - done * leap), ahead[1:].copy()
+                n, start = min(leap, alike - done * leap), stocked.copy()
                 for weight in ((n - 2) / 3, (n - 1) / 2, n):
                     change = table.gain(self._marginal((1 - decay) * ahead if decay else ahead))
                     change *= weight * factor
                     if self._holds or decay:
-                        change -= weight * (self._holding + decay * ahead)[1:]
-                    np.add(start, change, out=ahead[1:])
-            values = ahead
+                        change -= weight * (holding + decay * ahead)[1:]
+                    np.add(start, change, out=stocked)
+            if len(ample):
+                ample[:] = ahead[-1] + (ahead[-1] - ahead[-2]) * np.arange(1, len(ample) + 1)
         return float(values[-1])
+
+
+def _bands(sales: Floats, stock: int) -> list[slice]:
+    """The stocks that matter in each stretch of time, given its most expected sales, last first.
+
+    Less stock cannot have been reached by then, and more cannot run out any longer.
+    """
+    later, earlier = sales.cumsum(), sales[::-1].cumsum()[::-1]
+    later, earlier = (np.ceil(x + 6 * np.sqrt(x)).astype(int) + 8 for x in (later, earlier))
+    low = np.maximum(min(stock, later[-1]) - earlier, 0)
+    high = np.maximum(later, low + 1) + 1
+    return list(map(slice, low.tolist(), high.tolist()))
 
 
 def kinds_of_interval(rates: Floats, market: Market, states: States) -> list[tuple[int, float]]:

@@ -11,7 +11,7 @@ from upsell_mdp.solvers.first_order.induction import Induction, Terms
 from upsell_mdp.solvers.first_order.table import NARROWEST, GainTable, split, with_knots
 from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction, kinds_of_interval
 
-_TOLERANCE = 2e-8  # on the relative error of linear interpolation
+_TOLERANCE = 4e-8  # on the relative error of linear interpolation
 
 
 class OutcomeTable:
@@ -68,6 +68,7 @@ class Valuation(TabulatedInduction):
         super().__init__(believed, terms)
         self._unmerged, self._truth = Induction(believed, terms), Induction(truth, terms)
         self._true_kinds = kinds_of_interval(truth.rates[..., 0], truth.layout, truth.states)
+        self._both_holdings = np.tile(self._holding, 2)
         self._outcomes: dict[int, OutcomeTable] = {}
 
     def _outcome_table(self, interval: int, table: GainTable) -> OutcomeTable:
@@ -99,12 +100,10 @@ class Valuation(TabulatedInduction):
         values = direct.carried(periods_left, later)
         marginal = self._marginal(values)
         believed, actual = marginal[: size - 1], marginal[size:]
-        return np.concatenate(
-            [
-                self._added(values[:size], table.gain(believed), factor),
-                self._added(values[size:], self._outcomes[model].gain(believed, actual), share),
-            ]
-        )
+        result = values - self._both_holdings if self._holds else values.copy()
+        result[1:size] += factor * table.gain(believed)
+        result[size + 1 :] += share * self._outcomes[model].gain(believed, actual)
+        return result
 
     def true_step(
         self, believed: Callable[[int], Floats], periods_left: int, later: Floats
