@@ -96,3 +96,10 @@ def test_type_checkers_see_the_names_that_load_lazily():
     ]
     declared = {alias.name: node.module for node in imports for alias in node.names}
     assert declared == {name: getattr(um, name).__module__ for name in um.__all__}
+
+
+def test_the_readmes_two_commands_are_those_that_the_tutorial_runs():
+    commands = re.findall(r"^\$ (upsell-mdp .+)", (ROOT / "README.md").read_text(), re.M)
+    blocks = BLOCK.findall((ROOT / "docs" / "shop.md").read_text())
+    run = "".join(body for kind, _, body in blocks if kind == "sh")
+    assert len(commands) == 2 and all(each in run for each in commands)

@@ -65,10 +65,8 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_no_private_name_is_used_across_packages():
-    of_named_tuples = "_asdict", "_fields", "_replace"
-
     def private(name):
-        return name.startswith("_") and not name.endswith("_") and name not in of_named_tuples
+        return name.startswith("_") and not name.endswith("_")
 
     defined, used = set(), set()
     for module, tree in MODULES.items():
@@ -83,7 +81,8 @@ def test_no_private_name_is_used_across_packages():
                 (defined if own else used).add((home, node.attr))
         names = (name for name in ours(tree) if package(name) != home)
         used |= {(home, name) for name in names if private(name.rpartition(".")[2])}
-    assert not used - defined
+    names = {name for _, name in defined}  # other libraries' are not at issue
+    assert not {(home, name) for home, name in used - defined if name in names or "." in name}
 
 
 def test_the_first_order_solver_and_the_arrays_share_nothing_of_each_other():

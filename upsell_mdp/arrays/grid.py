@@ -125,7 +125,7 @@ class Grid:
             c.atoms for c in curves
         ):
             return None
-        return min(10.0 ** math.floor(math.log10(max(low, high / 10)) - 3), 0.01)
+        return min(10.0 ** math.floor(math.log10(max(low, high / 4) / 200)), 0.01)
 
     def on_ticks(self, prices: Floats, rounding: Any = np.rint) -> Floats:
         """`prices`, rounded to the tick if there is one."""
@@ -192,7 +192,7 @@ class Grid:
         losses = np.repeat(1.05 * (market.rates * gaps[factor]).sum(axis=1), market.interval_length)
         if not market.season.reviews:
             return losses
-        sales = self.review_sales(prices)
+        sales = self.review_sales(_spanning(prices, self.useful))
         bend = (self.tolerance.curvature(sales[1:]) * np.diff(sales) ** 2 / 8).max(initial=0)
         return np.add.reduceat(losses, np.array(market.season.reviews) - 1) + bend
 

@@ -88,8 +88,11 @@ def _thin(at: Floats, covers: list[Floats] | None, tolerance: Tolerance) -> tupl
         height = payoffs[inner] - np.interp(sales[inner], sales[ends], payoffs[ends])
         bend = (sales[inner] - sales[left]) * (sales[right] - sales[inner]) / 2
         bend *= tolerance.curvature(sales[left])
-        if (worst := max(height.max() / tolerance.height, bend.max() / tolerance.bend)) > 1:
-            heapq.heappush(gaps, (-worst, left, left + 1 + int((height + bend).argmax()), right))
+        worst, wide = height.max() / tolerance.height, bend.max() / tolerance.bend
+        # A gap that is only too wide is cut at the highest point near its middle.
+        scores = height if worst > wide else np.where(bend >= 0.7 * bend.max(), height, -np.inf)
+        if (worst := max(worst, wide)) > 1:
+            heapq.heappush(gaps, (-worst, left, left + 1 + int(scores.argmax()), right))
 
     consider(0, len(order) - 1)
     while gaps and len(kept) < tolerance.most:
@@ -100,7 +103,11 @@ def _thin(at: Floats, covers: list[Floats] | None, tolerance: Tolerance) -> tupl
     chosen = np.array(sorted(kept))
     if len(chosen) == 1:
         return order[chosen], NO_GAPS
-    line, open_ = at[order[chosen]], (np.diff(chosen) > 1) | (covers is not None)
+    line, open_ = at[order[chosen]], np.diff(chosen) > 1
+    for cover in covers or ():  # actions that were no candidates lie under it
+        open_ |= (
+            (cover[0, 0] < line[1:, 0]) & (cover[-1, 0] > line[:-1, 0]) & (np.ptp(cover[:, 0]) > 0)
+        )
     return order[chosen], Gaps(line[:-1][open_], line[1:][open_], _heights(line, at, covers)[open_])
 
 

@@ -153,7 +153,12 @@ def outlook(report: Report) -> list[str]:
             f"Nine in ten simulated seasons bring between {low} and {high}, and on average "
             f"{simulation.sell_through:.0%} of the stock sells."
         )
-    if report.comparison and (gain := _gain(report.comparison, solution)) >= 0.005:
+    # Orders cannot tell what share of direct shoppers buy, and the baseline would rest on that.
+    if (
+        report.comparison
+        and not solution.problem.fitted
+        and (gain := _gain(report.comparison, solution)) >= 0.005
+    ):
         baseline = _baseline(report.comparison, solution)
         texts.insert(1, f"That is {gain:.2f}% more than {baseline}.")
     return texts

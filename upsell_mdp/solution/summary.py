@@ -44,7 +44,7 @@ def rows(solution: Record, revenue: float, opening: Decision) -> list[tuple[str,
     if "encoding" in details:
         grid = f"{count(details['grid_prices'], 'price')}; {details['encoding']} encoding"
         if "thinning_loss_bound" in details:
-            grid += f", thinned at a loss of at most {money(details['thinning_loss_bound'])}"
+            grid += f", thinned (worst-case loss {money(details['thinning_loss_bound'])})"
         lines.append(("Grid", grid))
     if per_day := problem.season.periods_per_day:
         periods = f"{per_day:,} a day"
