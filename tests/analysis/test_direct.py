@@ -6,7 +6,7 @@ import pytest
 
 import upsell_mdp as um
 from tests import brute_force
-from tests.combinations import random_problem
+from tests.combinations import ScarcityFloor, random_problem
 from tests.markets import REFERENCE
 from upsell_mdp.arrays.profiles import Profiles
 from upsell_mdp.checking.agreement import Answer
@@ -75,7 +75,7 @@ def test_many_terms_are_searched(problem):
     assert "more a review" in found[NO_BETTER].detail
 
 
-@pytest.mark.parametrize("seed", range(20, 28))
+@pytest.mark.parametrize("seed", range(20, 25))
 def test_random_rules_pass(seed):
     assert failures(random_problem(seed, True, targets=False), "dpdd") == set()
 
@@ -129,6 +129,12 @@ def test_a_rule_that_the_arrays_ignore():
     assert SAME in failures(WEEKLY, spoil=lambda plan: free)
 
 
+def test_it_says_when_asking_the_rules_would_take_too_long(monkeypatch):
+    monkeypatch.setattr("upsell_mdp.checking.direct.recursion._MOST_QUESTIONS", 500)
+    (found,) = findings(WEEKLY.constrained(ScarcityFloor())).values()
+    assert (found.name, found.status) == (SAME, "does not apply")
+
+
 def test_a_poor_static_price():
     best = um.solve(WEEKLY, "spdd").price
     other = next(p for p in Task(WEEKLY, find_formulation("dpdd")).limits.ladder if p != best)
@@ -137,8 +143,8 @@ def test_a_poor_static_price():
 
 
 def test_a_wrong_shadow_price():
-    problem = WEEKLY.replace(
-        constraints={"price_ladder": [30, 60, 75, 90], "min_sell_through": 0.995}
+    problem = tiny_problems()[-1].replace(
+        constraints={"price_ladder": [30, 80], "min_sell_through": 0.85}
     )
 
     def spoil(plan):

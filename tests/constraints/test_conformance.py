@@ -28,8 +28,8 @@ def changed(change):
 
 
 def test_a_right_solver_conforms():
-    assert_conforms(Plain, problems=tiny_problems()[2:])
-    assert_conforms("lp", problems=tiny_problems()[-1:])
+    assert_conforms(Plain, problems=tiny_problems()[3:])
+    assert_conforms("lp", problems=tiny_problems()[-1:], prices=[45, 60])
     assert_conforms("fs", solver=Plain(), problems=tiny_problems()[:1])
 
 

@@ -82,7 +82,8 @@ class Shoppers:
             audience == 0
         )
         reservation = _sample(rng, self._promotional, np.where(proceeds, self._segment[kind], -1))
-        reservation *= self._factors[interval % len(self._factors)]
+        if (factor := self._factors[interval % len(self._factors)]) != 1:
+            reservation *= factor
         return Visits(audience, proceeds, reservation)
 
 

@@ -34,10 +34,10 @@ class _Shop(ABC):
         self._policy, self._states, self._season = policy, policy.states, problem.season
         self._runs, self._log = runs, log
         self._rng, self._shoppers = np.random.default_rng(seed), Shoppers(problem)
-        # Plans are drawn from a stream of their own, so that every policy meets the same shoppers.
-        self._state = self._rng.spawn(1)[0].choice(
-            self._states.openings, runs, p=self._states.opening_probabilities
-        )
+        self._state = np.full(runs, self._states.start)
+        if len(self._states.draw) > 1:  # from another stream: every policy meets the same shoppers
+            chances = self._states.opening_probabilities
+            self._state = self._rng.spawn(1)[0].choice(self._states.openings, runs, p=chances)
         self._rules_pay = bool(
             self._states.stock and self._rewards(self._season.periods, self._states.openings)
         )
@@ -102,7 +102,8 @@ class _OneShopper(_Shop):
         asked = np.flatnonzero(proceeds & (books.stock[visitor] > 0))
         run, audience = visitor[asked], visits.audience[asked]
         price = self._ask(periods_left, self._state[run], audience)
-        if not (made := price != NO_OFFER).all():
+        if price.max(initial=0) == NO_OFFER:
+            made = price != NO_OFFER
             asked, run, audience, price = asked[made], run[made], audience[made], price[made]
         bought = _accepts(visits.reservation[asked], price)
         if self._log:

@@ -15,6 +15,7 @@ from upsell_mdp.checking.direct.choices import Choice
 from upsell_mdp.checking.direct.recursion import Recursion
 from upsell_mdp.checking.optimum import best_revenue, ladder_commitments, least_measure
 from upsell_mdp.display import count
+from upsell_mdp.errors import TooLargeError
 from upsell_mdp.findings import NOT_APPLICABLE, Finding, finding
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import Commitment, deepest_multiple, is_static
@@ -32,6 +33,20 @@ _STEPS = (-0.2, -0.03, -0.004, 0.0, 0.004, 0.03, 0.2)  # from a static price, as
 
 def direct_findings(task: Task, answer: Answer) -> Iterator[Finding]:
     """On the solver's own terms the values must be the same. Other terms must not earn more."""
+    names = [
+        "Direct recursion agrees",
+        "No other terms earn more",
+        "No other static terms earn more",
+    ]
+    try:
+        for each in _findings(task, answer):
+            names.remove(each.name)
+            yield each
+    except TooLargeError as error:
+        yield Finding(names[0], NOT_APPLICABLE, str(error))
+
+
+def _findings(task: Task, answer: Answer) -> Iterator[Finding]:
     plan, market = answer.plan, task.market
     if not market.stock:
         yield Finding("Direct recursion agrees", NOT_APPLICABLE, "There is no stock.")

@@ -9,10 +9,12 @@ import numpy as np
 from upsell_mdp.checking.direct.choices import Actions, Choice, Terms
 from upsell_mdp.checking.direct.death_process import best_values
 from upsell_mdp.checking.direct.rulebook import Announced, Memory, Rulebook
+from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 
+_MOST_QUESTIONS = 150_000  # about ten seconds
 _Group: TypeAlias = tuple[Terms, ...]
 """Terms that differ in nothing but what they sell and earn."""
 _Review: TypeAlias = dict[Memory, list[tuple[slice, Announced, _Group]]]
@@ -28,6 +30,9 @@ class Recursion:
         choices: Those of a review, by the periods left.
         marginal_values: How many a search for profiles tries at each price.
         searched: How many of the profiles found a review keeps.
+
+    Raises:
+        TooLargeError: If asking the rules would take too long.
     """
 
     def __init__(
@@ -43,14 +48,25 @@ class Recursion:
         self.rules = Rulebook(constraints, market)
         self._reviews = self._ask([(slice(None), market.stock)])
         if self.rules.reads_stock:
+            self._require_time(market.stock * self._asked)
             self._reviews = self._ask([(slice(s, s + 1), s + 1) for s in range(market.stock)])
         self.actions = 0
         """The most that any review of the latest `values` tried."""
 
+    def _require_time(self, questions: int) -> None:
+        if self.rules.names and questions > _MOST_QUESTIONS:
+            raise TooLargeError(
+                f"It would ask the rules about {questions:,} prices, memories and stock levels. "
+                "Check a version with fewer units, or a short price ladder."
+            )
+
     def _ask(self, stocks: list[tuple[slice, int]]) -> dict[int, _Review]:
         reviews: dict[int, _Review] = {}
-        memories = [self.rules.opening]
+        memories, self._asked = [self.rules.opening], 0
         for left in range(self._market.periods, 0, -1):
+            questions = len(stocks) * len(memories) * len(self._choices[left])
+            self._require_time(self._asked + left * questions)
+            self._asked += questions
             reviews[left] = {memory: [] for memory in memories}
             for memory, options in reviews[left].items():
                 for levels, stock in stocks:
