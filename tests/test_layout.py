@@ -3,6 +3,7 @@
 import ast
 import configparser
 import graphlib
+from collections import namedtuple
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ ORDER = [
     "solvers", "solution", "solving", "analysis", "checking", "experiments", "estimation", "report",
     "plots", "testing", "cli", "__main__",
 ]  # fmt: skip
+NAMED = namedtuple("Named", "")  # its underscored members are public
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in (ROOT / "upsell_mdp").rglob("*.py")
@@ -66,7 +68,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_no_private_name_is_used_across_packages():
     def private(name):
-        return name.startswith("_") and not name.endswith("_")
+        return name.startswith("_") and not name.endswith("_") and not hasattr(NAMED, name)
 
     defined, used = set(), set()
     for module, tree in MODULES.items():

@@ -21,7 +21,7 @@ ACCURACY = 6e-5
 """The most that thinning loses in a period, as a share of that period's revenue."""
 _THINNED_ACTIONS = 200  # about as many as that leaves
 _WORTH_THINNING = 100_000  # actions times periods
-_FEW = 16  # joint actions: it is quicker to keep them than to find their hull
+_FEW = 8  # joint actions: it is quicker to keep them than to find their hull
 _EXTREME = 1e9  # an opportunity cost, in top prices, at which only the probability of a sale counts
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.arrays.menu import Menu
-from upsell_mdp.errors import TooLargeError
+from upsell_mdp.errors import TooLargeError, UnsupportedError
 from upsell_mdp.model.capacity import MAX_MEMORIES, require_memory
 from upsell_mdp.model.checks import shown
 from upsell_mdp.model.constraint import Constraint, Offer, Outcome, overrides
@@ -192,6 +192,8 @@ class _Prober:
         for hook, answer in told.items():
             kind = np.int32 if hook == "remember" else float
             answers[hook] = self._both(hook, partial(_told, partial(answer, memory), kind, masks))
+        if self._market.season.reviews and "remember" in answers:
+            _require_steady_memory(self._name, masks, answers["remember"])
         if overrides(rule, "allows_decision"):
             if PRICE not in (offers := self._offers["allows_decision"][0]).read:
                 offers.widen("net_price")
@@ -278,8 +280,23 @@ class _Prober:
                 f"{memories:,} values of its memory, and the limit is {_MOST_CALLS:,} in all.\n"
                 + advice
             )
-        what = f"A policy for {periods:,} periods and {memories:,} values of {self._name}'s memory"
-        require_memory(20.0 * periods * self._states.size * memories, what, advice)
+        # Every state is in each period's policy and, with a memory, in each price's arrays.
+        each = 20.0 * periods + 48.0 * len(self._menu.prices) * (memories > 1)
+        what = f"{periods:,} periods, with {memories:,} values of {self._name}'s memory,"
+        require_memory(each * self._states.size * memories, what, advice)
+
+
+def _require_steady_memory(name: str, masks: list[Any], successors: list[Any]) -> None:
+    """Between reviews, every allowed offer must leave the memory that its announcement does."""
+    announced, alone = masks[0][..., None], successors[0][..., :1]
+    offered = announced & masks[1][..., None]
+    if (announced & (successors[0] != alone)).any() or (offered & (successors[1] != alone)).any():
+        raise UnsupportedError(
+            f"With review_days, {name} cannot be kept, since its memory changes with single offers "
+            "or sales between reviews.\nHold the price alone with constraints.review_periods in "
+            "place of review_days, or limit discounts with max_discount or a constraint in "
+            "expectation."
+        )
 
 
 def _told(

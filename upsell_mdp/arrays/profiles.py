@@ -123,10 +123,23 @@ class Profiles:
             listed = menu.actions([price])[:, 1:] if short else None
             slots, gaps = thinning.of_one_price(points, listed, costs, tolerance)
             actions = np.column_stack([np.full(len(slots), price), slots])
+        return (
+            actions[np.lexsort(actions.T[::-1])],
+            gaps,
+            self._timing(periods_left, points, actions),
+        )
+
+    def _timing(self, periods_left: int, points: Points, actions: Ints) -> float:
+        market, menu = self._problem.market, self._problem.menu
+        days = np.array(market.season.span(periods_left)) % len(market.rates)
+        rates = market.rates[days]
+        steady = np.allclose(np.outer(rates.sum(1), rates.sum(0)), rates * rates.sum(), 1e-12, 0)
+        if steady and market.discount_factor == 1 and not np.ptp(market.valuation_factors[days]):
+            return 0.0
         at = points.of(np.searchsorted(points.prices, actions[:, 0]), actions[:, 1:])
         means = [r / q for q, r in at.tolist() if q > 0 and r > -np.inf] or [0.0]
         lowest = menu.levels[menu.top + 1 - menu.width][points.prices].min() - market.unit_cost
         means += [lowest, lowest * payoff.day_weights(market, periods_left)[-1]]
         holding = market.holding_cost * market.duration
         spread = min(means) - holding, max(means) + holding
-        return actions[np.lexsort(actions.T[::-1])], gaps, thinning.timing_loss(points, spread)
+        return thinning.timing_loss(points, spread)

@@ -14,7 +14,6 @@ from scipy.sparse import csr_array
 from upsell_mdp.arrays.bands import Band, Block, Moves, matrix
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding, Phase
-from upsell_mdp.arrays.probing import Probed
 from upsell_mdp.arrays.profiles import Profiles
 from upsell_mdp.model import payoff, poisson
 from upsell_mdp.model.distributions import Floats, Ints
@@ -49,13 +48,6 @@ class Reviews(Encoding):
                 f'with review_days, the stock of "{scarce[0]}" cannot be limited, since its '
                 "offers could stop between reviews.\nLeave out that stock, or hold the price "
                 "alone with constraints.review_periods in place of review_days"
-            )
-        if names := problem.rules.those(_remembers_shoppers):
-            return (
-                f"with review_days, {names} cannot be kept, since its memory changes with single "
-                "offers or sales between reviews.\nHold the price alone with "
-                "constraints.review_periods in place of review_days, or limit discounts with "
-                "max_discount or a constraint in expectation"
             )
         return None
 
@@ -187,13 +179,3 @@ class Reviews(Encoding):
             **super().state_labels(),
             "price": np.append(np.full(self._own, np.nan), prices),
         }
-
-
-def _remembers_shoppers(rule: Probed) -> bool:
-    """Whether an allowed offer can leave another memory than its announcement alone."""
-    if rule.successor is None:
-        return False
-    alone, announced = rule.successor.announcement[..., :1], rule.allowed.announcement[..., None]
-    offered = announced & rule.allowed.upsell[..., None]
-    direct, upsell = rule.successor.announcement, rule.successor.upsell
-    return bool((announced & (direct != alone)).any() or (offered & (upsell != alone)).any())
