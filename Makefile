@@ -8,7 +8,7 @@ run: .venv/installed  ## Solve an example and confirm it with both solvers
 	$(BIN)/upsell-mdp check --example dissimilar
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -q -n auto
+	$(BIN)/python -m pytest -q -n auto --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -38,7 +38,7 @@ def test_every_example_solves(cli):
     examples = cli("list", "--json")["examples"]
     assert len(examples) > 5
     for name in examples:
-        solver = "toolbox" if "ladder" in name else "first-order"
+        solver = "toolbox" if "markdown" in name else "first-order"
         assert "Expected revenue" in cli("solve", "--example", name, "--solver", solver).stdout
 
 

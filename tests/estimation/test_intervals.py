@@ -10,7 +10,6 @@ from tests.estimation import shoppers
 from tests.estimation.shoppers import DISSIMILAR, EVEN, SIMILAR, offer_log, shop, weibulls
 from upsell_mdp.estimation import policy, sampling
 from upsell_mdp.estimation.shares import HeldShares
-from upsell_mdp.model.market import Market
 
 
 def test_the_sampler_finds_a_skewed_and_dependent_density():
@@ -79,11 +78,10 @@ def test_drawn_markets_are_valued_as_evaluate_and_solve_would(name):
     others = [
         problem.replace(regular=[problem.regular[0].replace(overlap=o)]) for o in (EVEN, SIMILAR)
     ]
-    markets = list(map(Market.of, others))
     revenues = [um.evaluate(solution, other) for other in others]
     prices = [um.solve(other, solver=solution.solver).price for other in others]
-    assert policy._revenues(solution, markets) == pytest.approx(revenues)
-    assert policy._best_prices(solution, others, markets) == pytest.approx(prices)
+    assert policy._revenues(solution, others) == pytest.approx(revenues)
+    assert policy._best_prices(solution, others) == pytest.approx(prices)
 
 
 def test_policy_intervals_narrow_with_more_data():

@@ -72,12 +72,12 @@ def test_a_failed_check_comes_first_and_sets_the_exit_code(cli, tmp_path, monkey
     assert "passed" not in text
 
 
-def test_the_page_names_its_slice_and_claims_no_second_solver(tmp_path, undrawn, monkeypatch):
+def test_the_page_names_its_slice_and_its_second_solver(tmp_path, undrawn, monkeypatch):
     monkeypatch.setattr(contents, "SECONDS", 1)
     um.write_report(reference("ladder-coupons"), tmp_path / "r.html")
     text = words(tmp_path / "r.html")
     assert "only with max_discounted_sales as at the start" in text
-    assert "carry a discount of 10.00." in text and "no second solver confirms" in text
+    assert "carry a discount of 10.00." in text and "Lp policy earns its claim" in text
 
 
 def test_warnings_are_on_the_page(tmp_path, undrawn):

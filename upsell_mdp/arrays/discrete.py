@@ -9,7 +9,7 @@ import numpy as np
 from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.menu import Menu
 from upsell_mdp.arrays.probing import ReadsAmpleStock
-from upsell_mdp.arrays.rules import Rules, refined
+from upsell_mdp.arrays.rules import Rules, labelled, refined
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model import payoff
 from upsell_mdp.model.constraint import NO_LIMITS, Constraint, by_name, combined_limits
@@ -141,7 +141,7 @@ class DiscreteProblem:
         """Each period's phase, first period first. The periods of a phase share their arrays."""
         market, left = self.market, np.arange(self.market.periods, 0, -1)
         rows = np.column_stack([market.rates, market.valuation_factors])
-        intervals = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+        intervals = labelled(rows, 1)
         if market.season.reviews:
             seen: dict[bytes, int] = {}
             days = (intervals.take(market.season.span(each), mode="wrap") for each in left.tolist())

@@ -77,7 +77,7 @@ class Rules:
     def period_kinds(self) -> list[Ints]:
         """Labels for the periods, first period first: equal labels get equal answers."""
         return [
-            _labels(np.moveaxis(array, 1 + PERIOD, 0), 1)
+            labelled(np.moveaxis(array, 1 + PERIOD, 0), 1)
             for each in self.probed
             for table in each.tables
             for array in (table.announcement, table.upsell)[: 1 + table.tells_apart]
@@ -100,8 +100,8 @@ class Rules:
         for each in self._memories.rules:
             own, others = self._memories.own(each, joint), (PERIOD, STOCK, REGULAR, PRODUCT, SLOT)
             ever &= each.allowed.announcement.any(axis=tuple(1 + axis for axis in others))[own]
-            found = [_labels(np.moveaxis(array, 1 + PRICE, 1), 2) for array in _sequels(each)]
-            found += [_labels(each.decisions.announcement, 1)[:, None]] if each.decisions else []
+            found = [labelled(np.moveaxis(array, 1 + PRICE, 1), 2) for array in _sequels(each)]
+            found += [labelled(each.decisions.announcement, 1)[:, None]] if each.decisions else []
             for labels in found:
                 kinds = refined(kinds, labels[own])
         ever.flat[0] |= not ever.any()
@@ -207,7 +207,7 @@ def refined(labels: Ints, more: Ints) -> Ints:
     return np.unique(both, return_inverse=True)[1].reshape(both.shape)
 
 
-def _labels(array: Any, axes: int) -> Ints:
+def labelled(array: Any, axes: int) -> Ints:
     """Labels for the cells of the leading `axes` that are equal where what follows is equal."""
     seen: dict[bytes, int] = {}
     rows = np.ascontiguousarray(array).reshape(math.prod(array.shape[:axes]), -1)

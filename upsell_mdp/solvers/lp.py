@@ -45,23 +45,29 @@ class _Program:
 
     def __init__(self, steps: Sequence[_Step], terminal: Floats) -> None:
         self._size, self._terminal = len(terminal), terminal
-        self.pairs: list[Ints] = []
-        dead = np.isinf(terminal)
+        safe, dead = [], np.isinf(terminal)
+        known: dict[tuple[int, bytes], tuple[Ints, csr_array]] = {}
         for step in reversed(steps):
-            safe = (step.rewards > -np.inf) & (step.transitions @ dead.astype(float) == 0)
-            self.pairs.insert(0, np.flatnonzero(safe))
-            dead = ~safe.reshape(-1, self._size).any(axis=0)
-        moves = [step.transitions[used] for step, used in zip(steps, self.pairs, strict=True)]
+            if (key := (id(step), dead.tobytes())) not in known:
+                used = np.flatnonzero((step.rewards > -np.inf) & (step.transitions @ dead == 0))
+                known[key] = used, step.transitions[used]
+            safe.append(known[key])
+            dead = np.bincount(safe[-1][0] % self._size, minlength=self._size) == 0
+        self.pairs, moves = zip(*safe[::-1], strict=True)
         self.gains = self.gather([step.rewards for step in steps])
         self.gains[len(self.gains) - len(self.pairs[-1]) :] += moves[-1] @ terminal
         self._row = np.concatenate(
             [t * self._size + each % self._size for t, each in enumerate(self.pairs)]
         )
         count, rows = len(self._row), len(steps) * self._size
-        leaving = csr_array((np.ones(count), (self._row, np.arange(count))), shape=(rows, count))
-        arriving = sparse.eye_array(rows, k=-self._size) @ sparse.block_diag(moves).T
+        # Each variable leaves its own row, and arrives in those of the next step.
+        tall = sparse.vstack(moves, format="csr").tocoo()
+        target = (self._row[tall.row] // self._size + 1) * self._size + tall.col
+        entries = np.append(np.ones(count), -tall.data)
+        places = np.append(self._row, target), np.append(np.arange(count), tall.row)
+        balance = csr_array((entries, places), shape=(rows + self._size, count))
         self.live = np.unique(self._row)
-        self._balance = csr_array(leaving - arriving)[self.live]
+        self._balance = balance[self.live]
         self.scale = float(np.abs(self.gains).max(initial=0)) or 1.0
 
     def gather(self, amounts: Sequence[Floats]) -> Floats:
