@@ -6,7 +6,6 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from functools import cache
 from io import BytesIO
 from pathlib import Path
@@ -23,12 +22,20 @@ ROOT, SEASONS = Path(__file__).parents[2], REFERENCE / "seasons"
 RELEASE = "0aa1858"
 REAL, WEEKLY = SEASONS / "shop-60-days.toml", SEASONS / "shop-60-days-weekly.toml"
 FIRST_ORDER = "--solver", "first-order"
+# A small process in between, since a child's peak memory starts from its parent's.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL, check=True)
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(time.perf_counter() - start, peak, file=sys.stderr)
+"""
 
 
 class Run(NamedTuple):
     seconds: float
     gigabytes: float
-    printed: str
+    printed: bytes
 
 
 def command(*arguments, source=None, repeats=2):
@@ -37,17 +44,14 @@ def command(*arguments, source=None, repeats=2):
     environment = os.environ | ({"PYTHONPATH": str(source)} if source else {})
     runs = []
     for _ in range(repeats):
-        with tempfile.TemporaryDirectory() as folder, Path(folder, "out").open("w+") as out:
-            start = time.perf_counter()
-            child = subprocess.Popen(
-                words, cwd=folder, env=environment, stdout=out, stderr=subprocess.DEVNULL
-            )
-            _, status, usage = os.wait4(child.pid, 0)
-            seconds, child.returncode = time.perf_counter() - start, status
-            assert status == 0, words
-            out.seek(0)
-            peak = usage.ru_maxrss * (1e-9 if sys.platform == "darwin" else 1024e-9)
-            runs.append(Run(seconds, peak, out.read()))
+        with tempfile.TemporaryDirectory() as folder:
+            launch = [sys.executable, "-c", _LAUNCHER, *words]
+            ended = subprocess.run(launch, cwd=folder, env=environment, capture_output=True)
+        assert ended.returncode == 0, (words, ended.stderr)
+        seconds, peak = map(float, ended.stderr.split())
+        runs.append(
+            Run(seconds, peak * (1e-9 if sys.platform == "darwin" else 1024e-9), ended.stdout)
+        )
     return min(runs)
 
 

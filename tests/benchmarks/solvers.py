@@ -23,10 +23,16 @@ def medium():
 
     problem = workloads.medium()
     grid_value = quantecon_value(problem)
-    quantecon = best_time(lambda: quantecon_value(problem))
-    toolbox = best_time(lambda: _revenue(problem, price_step=1))
-    first_order = _first_order_time(problem, 20)
-    ours = best_time(lambda: _revenue(problem, "quantecon", 1), 8)
+
+    def turn():  # about as long for each, since the machine's speed drifts
+        return (
+            best_time(lambda: quantecon_value(problem), 1),
+            best_time(lambda: _revenue(problem, price_step=1)),
+            best_time(lambda: _revenue(problem, "quantecon", 1), 20),
+            _first_order_time(problem, 200),
+        )
+
+    quantecon, toolbox, ours, first_order = np.min([turn() for _ in range(4)], axis=0)
     plain_values = []
     plain = best_time(lambda: plain_values.append(plain_toolbox_value(problem)), 1)
     value = _revenue(problem, price_step=1)

@@ -76,6 +76,14 @@ class DiscreteProblem:
         """Each audience's rate of offers, where its product is in stock."""
         return self.market.rates[self._interval(periods_left, day)]
 
+    def is_steady(self, periods_left: int) -> bool:
+        """Whether the days of a review period differ in nothing but the amount of traffic."""
+        market = self.market
+        days = np.array(market.season.span(periods_left)) % len(market.rates)
+        rates = market.rates[days]
+        alike = np.allclose(np.outer(rates.sum(1), rates.sum(0)), rates * rates.sum(), 1e-12, 0)
+        return alike and market.discount_factor == 1 and not np.ptp(market.valuation_factors[days])
+
     def rates(self, periods_left: int, state: Any) -> list[Any]:
         """Each audience's probability of getting an offer in each state."""
         direct, *upsell = self.audience_rates(periods_left)

@@ -131,10 +131,7 @@ class Profiles:
 
     def _timing(self, periods_left: int, points: Points, actions: Ints) -> float:
         market, menu = self._problem.market, self._problem.menu
-        days = np.array(market.season.span(periods_left)) % len(market.rates)
-        rates = market.rates[days]
-        steady = np.allclose(np.outer(rates.sum(1), rates.sum(0)), rates * rates.sum(), 1e-12, 0)
-        if steady and market.discount_factor == 1 and not np.ptp(market.valuation_factors[days]):
+        if self._problem.is_steady(periods_left):
             return 0.0
         at = points.of(np.searchsorted(points.prices, actions[:, 0]), actions[:, 1:])
         means = [r / q for q, r in at.tolist() if q > 0 and r > -np.inf] or [0.0]

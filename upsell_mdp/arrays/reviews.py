@@ -114,11 +114,13 @@ class Reviews(Encoding):
     def _hold(self, periods_left: int, state: Ints, actions: Ints) -> tuple[Floats, Floats]:
         """Each action's expected demand over the period, and its rewards (states, actions)."""
         days = len(self.problem.market.season.span(periods_left))
-        width = len(state) * days + actions.shape[1] * len(self._profiles.told_apart(state))
+        as_one = self.problem.is_steady(periods_left) and not self.problem.market.holding_cost
+        width = len(state) * (1 if as_one else days)
+        width += (actions.shape[1] + days) * len(self._profiles.told_apart(state))
         pieces = np.array_split(
             np.arange(len(actions)), min(len(actions) * width // _CHUNK + 1, len(actions))
         )
-        found = [self._held_for_days(periods_left, state, actions[each], days) for each in pieces]
+        found = [self._held_for_days(periods_left, state, actions[each], as_one) for each in pieces]
         sales, rewards = map(np.concatenate, zip(*found, strict=True))
         if self.exhaustive:
             first = self.problem.menu.combinations[: actions[0, 0]].sum().astype(int)
@@ -129,10 +131,11 @@ class Reviews(Encoding):
         return sales, rewards.T
 
     def _held_for_days(
-        self, periods_left: int, state: Ints, actions: Ints, days: int
+        self, periods_left: int, state: Ints, actions: Ints, as_one: bool
     ) -> tuple[Floats, Floats]:
+        """With `as_one`, it does not matter on which day a sale is made."""
         problem, market, price = self.problem, self.problem.market, actions[:, :1]
-        state = self._profiles.told_apart(state)
+        state, days = self._profiles.told_apart(state), len(market.season.span(periods_left))
         audience = np.arange(1, actions.shape[1])
         offer = periods_left, state[:, None], audience, price[:, None], actions[:, None, 1:]
         sales, payoffs = np.empty((len(actions), days)), np.empty((len(actions), days, len(state)))
@@ -142,6 +145,8 @@ class Reviews(Encoding):
             upsell = problem.offer(*offer, day)
             sales[:, day] = (rates[0] * direct[0] + upsell[0] @ rates[1:])[:, 0]
             payoffs[:, day] = rates[0] * direct[1] + upsell[1] @ rates[1:]
+        if as_one:
+            sales, payoffs = sales.sum(axis=1, keepdims=True), payoffs.sum(axis=1, keepdims=True)
         in_stock = poisson.time_in_stock(sales, market.stock)
         rewards = (payoffs * in_stock).sum(axis=1)
         if market.holding_cost:

@@ -171,6 +171,8 @@ class Market:
 
         A smooth one stands at a few of the valuation factors, and one with kinks at all of them.
         """
+        if (self.valuation_factors == 1).all():
+            return self.reservation_prices
         factors = np.unique(self.valuation_factors)
         few = factors[np.unique(np.linspace(0, len(factors) - 1, _TRACED_FACTORS).astype(int))]
         return tuple(

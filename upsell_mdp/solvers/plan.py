@@ -1,8 +1,9 @@
 """What every solver returns: a policy, and its values."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import accumulate, islice
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,17 +38,24 @@ class Values:
         return min(math.ceil(periods * states / _KEPT_VALUES), math.isqrt(periods))
 
     @classmethod
-    def by_induction(cls, step: Step, terminal: Floats, periods: int, description: str) -> "Values":
-        """Run `step` back from the end of the season."""
+    def keep(
+        cls, run: Iterator[Floats], terminal: Floats, periods: int, description: str
+    ) -> tuple[Floats, int]:
+        """The rows to keep, and the stride. `run` has the values with 1, 2, ... periods left."""
         stride = cls.stride_for(periods, len(terminal))
         kept = np.empty((periods // stride + 1, len(terminal)))
-        kept[0] = values = terminal
+        kept[0] = terminal
         with progress(description, len(kept) - 1) as advance:
-            for row in range(1, len(kept)):
-                for periods_left in range((row - 1) * stride + 1, row * stride + 1):
-                    values = step(periods_left, values)
+            for row, values in enumerate(islice(run, stride - 1, None, stride), 1):
                 kept[row] = values
                 advance(1)
+        return kept, stride
+
+    @classmethod
+    def by_induction(cls, step: Step, terminal: Floats, periods: int, description: str) -> "Values":
+        """Run `step` back from the end of the season."""
+        run = accumulate(range(1, periods + 1), lambda later, t: step(t, later), initial=terminal)
+        kept, stride = cls.keep(islice(run, 1, None), terminal, periods, description)
         return cls(kept, periods, stride, step)
 
     def at(self, periods_left: int) -> Floats:

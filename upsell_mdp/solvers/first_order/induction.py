@@ -83,11 +83,15 @@ class Induction:
         """The values when the season is over."""
         return self._stock * self.batch.salvage
 
-    def carried(self, periods_left: int, later: Floats) -> Floats:
-        """The next period's values, in the money of this one."""
+    def carry(self, periods_left: int, later: Floats) -> Floats:
+        """The next period's values, put into the money of this one."""
         if self._discounts and (periods_left - 1) % self._day == 0:
-            return later * self.batch.discount_factor
+            later *= self.batch.discount_factor
         return later
+
+    def carried(self, periods_left: int, later: Floats) -> Floats:
+        """`carry`, leaving `later` as it is."""
+        return self.carry(periods_left, later.copy()) if self._discounts else later
 
     def rates_and_marginal_values(
         self, interval: int, values: Floats, state: Any
@@ -120,8 +124,8 @@ class Induction:
         return values
 
     def step(self, periods_left: int, later: Floats) -> Floats:
-        """The values with `periods_left`. It may overwrite `later`, those with one fewer."""
-        interval, values = self.interval(periods_left), self.carried(periods_left, later)
+        """The values with `periods_left`. They overwrite `later`, those with one fewer."""
+        interval, values = self.interval(periods_left), self.carry(periods_left, later)
         rates, marginal, drift = self.rates_and_marginal_values(interval, values, self._stocked)
         return self._add(values, self.pricing(interval).gain(rates, marginal), drift)
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -114,15 +113,11 @@ def _optimal_policy(
     batch: Batch, terms: Terms, truth: Batch | None
 ) -> tuple[MarginalPolicy, Values | None]:
     """The policy for a batch of one, and its values in `truth`, if given."""
-    periods = batch.layout.periods
     if truth is None:
         induction = TabulatedInduction(batch, terms)
         return MarginalPolicy(batch.states, induction, induction.values()), None
     joint = Valuation(batch, truth, terms)
-    both = Values.by_induction(joint.joint_step, np.tile(joint.terminal(), 2), periods, "Solving")
-    believed, actual = np.hsplit(both.kept, 2)
-    values = Values(believed, periods, both.stride, joint.bellman_step)
-    true_values = Values(actual, periods, both.stride, partial(joint.true_step, values.at))
+    values, true_values = joint.both_values()
     return MarginalPolicy(batch.states, joint, values), true_values
 
 

@@ -86,14 +86,20 @@ class GainTable:
         beside = knots[cell[kinked]] + width[cell[kinked]] * sides
         return np.union1d(split(knots, cell, np.where(kinked, np.minimum(parts, 3), parts)), beside)
 
-    def gain(self, marginal: Floats) -> Floats:
-        """The gain at each marginal value."""
-        parts = np.interp(marginal, self.knots, self._parts)
+    def gain(self, factor: float, unit_cost: float) -> Callable[[Floats], Floats]:
+        """`factor` times the gain, as a function of the marginal value before `unit_cost`."""
+        knots, parts, interp = self.knots - unit_cost, factor * self._parts, np.interp
         if self.pricing.is_linear:
-            return parts
-        gain = parts.imag * marginal
-        gain += parts.real
-        return gain
+            return lambda marginal: interp(marginal, knots, parts)
+        parts += unit_cost * parts.imag
+
+        def parabolas(marginal: Floats) -> Floats:
+            found = interp(marginal, knots, parts)
+            gain: Floats = found.imag * marginal
+            gain += found.real
+            return gain
+
+        return parabolas
 
     @cached_property
     def _prices(self) -> Floats:

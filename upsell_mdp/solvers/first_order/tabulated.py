@@ -1,8 +1,8 @@
 """The induction for one long season, through tables of the gain. Values are (inventories,)."""
 
-import math
 from collections import deque
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -56,40 +56,42 @@ class TabulatedInduction:
             self._tables[model] = GainTable(pricing, rates, self.batch, self._tolerance)
         return self._tables.get(model), factor
 
-    def _marginal(self, values: Floats) -> Floats:
-        marginal = values[1:] - values[:-1]
-        if self._unit_cost:
-            marginal += self._unit_cost
-        return marginal
+    def _stretches(self, periods_left: int) -> Iterator[tuple[int, range]]:
+        """From `periods_left` to the start of the season: each interval, and its periods."""
+        periods, length = self.batch.layout.periods, self.batch.layout.interval_length
+        while periods_left <= periods:
+            interval = self._direct.interval(periods_left)
+            yield interval, range(periods_left, periods_left := periods - interval * length + 1)
 
-    def _added(self, values: Floats, gain: Floats, factor: float) -> Floats:
-        if factor != 1:
-            gain *= factor
-        result = values - self._holding if self._holds else values.copy()
-        stocked = result[1:]
-        stocked += gain
-        return result
+    def _steps(self, periods_left: int, later: Floats) -> Iterator[Floats]:
+        """The values with `periods_left`, then with each period more, all in one array.
+
+        The time goes to calls rather than to arithmetic, so the inner loop makes as few as it can.
+        """
+        direct, values = self._direct, later.copy()
+        fewer, stocked = values[:-1], values[1:]
+        for interval, periods in self._stretches(periods_left):
+            table, factor = self._table(interval)
+            if table is None:
+                yield from (direct.step(each, values[:, None])[:, 0] for each in periods)
+                continue
+            gain = table.gain(factor, self._unit_cost)
+            for each in periods:
+                direct.carry(each, values)
+                stocked += gain(stocked - fewer)
+                if self._holds:
+                    values -= self._holding
+                yield values
 
     def bellman_step(self, periods_left: int, later: Floats) -> Floats:
         """The values with `periods_left`, from those with one period fewer."""
-        table, factor = self._table(self._direct.interval(periods_left))
-        if table is None:
-            return self._direct.step(periods_left, later[:, None].copy())[:, 0]
-        values = self._direct.carried(periods_left, later)
-        return self._added(values, table.gain(self._marginal(values)), factor)
+        return next(self._steps(periods_left, later))
 
     def values(self) -> Values:
         """The values with any number of periods left."""
         periods, terminal = self.batch.layout.periods, self.terminal()
-        table = self._table(0)[0] if len(self._kinds) == 1 else None
-        plain = not (self._holds or self._unit_cost or self.batch.discount_factor[0] < 1)
-        if not (table and plain and Values.stride_for(periods, len(terminal)) == 1):
-            return Values.by_induction(self.bellman_step, terminal, periods, "Solving")
-        # With few states the time goes to calls, so the commonest case makes as few as it can.
-        kept, gain, add = np.tile(terminal, (periods + 1, 1)), table.gain, np.add
-        for fewer, later, now in zip(kept[:, :-1], kept[:, 1:], kept[1:, 1:], strict=False):
-            add(later, gain(later - fewer), now)
-        return Values(kept, periods)
+        kept, stride = Values.keep(self._steps(1, terminal), terminal, periods, "Solving")
+        return Values(kept, periods, stride, self.bellman_step)
 
     def prices(self, periods_left: int, later: Floats, state: Ints, exact: bool) -> Floats:
         """(states, audiences): the best net prices, given the values with one period fewer."""
@@ -103,7 +105,8 @@ class TabulatedInduction:
             self._priced.append(table)
             if len(self._priced) > _FEW_TABLES:
                 self._priced.popleft().forget_prices()
-        prices = table.prices(self._marginal(direct.carried(periods_left, later))[state - 1])
+        values = direct.carried(periods_left, later)
+        prices = table.prices(values[state] - values[state - 1] + self._unit_cost)
         if len(jump := np.flatnonzero(np.isnan(prices[:, 0]))):
             prices[jump] = direct.best_prices(periods_left, later[:, None], state[jump])[..., 0].T
         return prices if prices.shape[1] == len(self._audience) else prices[:, self._audience]
@@ -127,23 +130,37 @@ class TabulatedInduction:
             leap = _SALES_PER_LEAP / (pace + 10 * decay + 1e-300)
             leap = min(leap, market.periods / _FEWEST_LEAPS, alike)
             if table is None or leap < 4:
-                for periods_left in range(first, first + alike):
-                    values = self.bellman_step(periods_left, values)
+                values = next(islice(self._steps(first, values), alike - 1, None))
                 continue
             values *= discount if daily else 1
-            ahead, holding, ample = values[band], self._holding[band], values[band.stop :]
-            stocked = ahead[1:]
-            for done in range(math.ceil(alike / leap)):
-                n, start = min(leap, alike - done * leap), stocked.copy()
-                for weight in ((n - 2) / 3, (n - 1) / 2, n):
-                    change = table.gain(self._marginal((1 - decay) * ahead if decay else ahead))
-                    change *= weight * factor
-                    if self._holds or decay:
-                        change -= weight * (holding + decay * ahead)[1:]
-                    np.add(start, change, out=stocked)
+            ahead, ample = values[band], values[band.stop :]
+            for n, count in (leap, int(alike // leap)), (alike % leap, 1):
+                self._leap(table, factor, ahead, self._holding[band], decay, n, count)
             if len(ample):
                 ample[:] = ahead[-1] + (ahead[-1] - ahead[-2]) * np.arange(1, len(ample) + 1)
         return float(values[-1])
+
+    def _leap(
+        self,
+        table: GainTable,
+        factor: float,
+        values: Floats,
+        holding: Floats,
+        decay: float,
+        n: float,
+        count: int,
+    ) -> None:
+        """Take `values` back by `n` periods, `count` times."""
+        weights = (n - 2) / 3, (n - 1) / 2, n
+        stages = [(each, table.gain(each * factor, self._unit_cost)) for each in weights]
+        fewer, stocked, holding = values[:-1], values[1:], holding[1:]
+        for _ in range(count):
+            start = stocked.copy()
+            for weight, gain in stages:
+                change = gain((1 - decay) * (stocked - fewer) if decay else stocked - fewer)
+                if self._holds or decay:
+                    change -= weight * (holding + decay * stocked)
+                np.add(start, change, stocked)
 
 
 def _bands(sales: Floats, stock: int) -> list[slice]:

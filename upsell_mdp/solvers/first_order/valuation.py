@@ -1,6 +1,7 @@
 """What a policy without purchase information earns in the true market, over a long season."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.induction import Induction, Terms
 from upsell_mdp.solvers.first_order.table import NARROWEST, GainTable, split, with_knots
 from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction, kinds_of_interval
+from upsell_mdp.solvers.plan import Values
 
 _TOLERANCE = 4e-8  # on the relative error of linear interpolation
 
@@ -47,12 +49,18 @@ class OutcomeTable:
         needed[1:-1] = (found[:, :-2] != found[:, 2:]).any(axis=0)
         self._knots, self._parts = knots[needed], (found[0] - 1j * found[1])[needed]
 
-    def gain(self, believed: Floats, actual: Floats) -> Floats:
-        """The gain when offers follow the `believed` marginal values and sales cost `actual`."""
-        parts = np.interp(believed, self._knots, self._parts)
-        gain = parts.imag * actual
-        gain += parts.real
-        return gain
+    def gain(self, factor: float, unit_cost: float) -> Callable[[Floats, Floats], Floats]:
+        """`factor` times the gain, by believed and actual marginal values before `unit_cost`."""
+        knots, parts = self._knots - unit_cost, factor * self._parts
+        parts += unit_cost * parts.imag
+
+        def lines(believed: Floats, actual: Floats) -> Floats:
+            found = np.interp(believed, knots, parts)
+            gain: Floats = found.imag * actual
+            gain += found.real
+            return gain
+
+        return lines
 
 
 class Valuation(TabulatedInduction):
@@ -68,7 +76,6 @@ class Valuation(TabulatedInduction):
         super().__init__(believed, terms)
         self._unmerged, self._truth = Induction(believed, terms), Induction(truth, terms)
         self._true_kinds = kinds_of_interval(truth.rates[..., 0], truth.layout, truth.states)
-        self._both_holdings = np.tile(self._holding, 2)
         self._outcomes: dict[int, OutcomeTable] = {}
 
     def _outcome_table(self, interval: int, table: GainTable) -> OutcomeTable:
@@ -87,27 +94,42 @@ class Valuation(TabulatedInduction):
 
         return OutcomeTable(table, outcome)
 
-    def joint_step(self, periods_left: int, later: Floats) -> Floats:
-        """`bellman_step` for the believed values, followed in one array by the true ones."""
-        direct, size = self._direct, len(later) // 2
-        interval = direct.interval(periods_left)
-        (model, share), (table, factor) = self._true_kinds[interval], self._table(interval)
-        if model < 0 or table is None:
-            columns = later.reshape(2, size, 1).copy()
-            return np.ravel(self._unmerged.step_in(self._truth, periods_left, *columns))
-        if model not in self._outcomes:
-            self._outcomes[model] = self._outcome_table(model, table)
-        values = direct.carried(periods_left, later)
-        marginal = self._marginal(values)
-        believed, actual = marginal[: size - 1], marginal[size:]
-        result = values - self._both_holdings if self._holds else values.copy()
-        result[1:size] += factor * table.gain(believed)
-        result[size + 1 :] += share * self._outcomes[model].gain(believed, actual)
-        return result
+    def _joint_steps(self, periods_left: int, later: Floats) -> Iterator[Floats]:
+        """As `_steps`, for the believed values followed in one array by the true ones."""
+        both = later.copy()
+        believed, actual = rows = both.reshape(2, -1)
+        fewer, stocked, true_fewer, true = believed[:-1], believed[1:], actual[:-1], actual[1:]
+        for interval, periods in self._stretches(periods_left):
+            (model, share), (table, factor) = self._true_kinds[interval], self._table(interval)
+            if model < 0 or table is None:
+                for each in periods:
+                    rows[..., None] = self._unmerged.step_in(self._truth, each, *rows[..., None])
+                    yield both
+                continue
+            if model not in self._outcomes:
+                self._outcomes[model] = self._outcome_table(model, table)
+            gain = table.gain(factor, self._unit_cost)
+            outcome = self._outcomes[model].gain(share, self._unit_cost)
+            for each in periods:
+                self._direct.carry(each, both)
+                marginal = stocked - fewer
+                stocked += gain(marginal)
+                true += outcome(marginal, true - true_fewer)
+                if self._holds:
+                    rows -= self._holding
+                yield both
+
+    def both_values(self) -> tuple[Values, Values]:
+        """The believed values and the true ones, with any number of periods left."""
+        periods, terminal = self.batch.layout.periods, np.tile(self.terminal(), 2)
+        kept, stride = Values.keep(self._joint_steps(1, terminal), terminal, periods, "Solving")
+        believed, actual = np.hsplit(kept, 2)
+        values = Values(believed, periods, stride, self.bellman_step)
+        return values, Values(actual, periods, stride, partial(self.true_step, values.at))
 
     def true_step(
         self, believed: Callable[[int], Floats], periods_left: int, later: Floats
     ) -> Floats:
         """The true values alone, given the `believed` ones by periods left."""
         both = np.concatenate([believed(periods_left - 1), later])
-        return self.joint_step(periods_left, both)[len(later) :]
+        return next(self._joint_steps(periods_left, both))[len(later) :]
