@@ -121,6 +121,9 @@ def million_lines():
         "times and lettered orders": orders.assign(
             date=orders["date"] + seconds, order="A-" + orders["order"].astype(str)
         ),
+        "Excel serials with times": orders.assign(
+            date=(orders["date"] + seconds - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+        ),
     }
     figures = []
     with tempfile.TemporaryDirectory() as folder:

@@ -50,7 +50,7 @@ def read_dates(table: Table, name: str, order: str | None = None) -> Dates:
     """
     if order is not None and order not in ORDERS:
         raise InputError(f"date_order must be one of {', '.join(ORDERS)}, not {order!r}.")
-    codes, cells = table.codes(name)
+    codes, cells = table.codes(name, _to_the_hour)
     places, texts = _without_times(cells)
     rows = np.append(places, -1)[codes]
     texts = [*map(cell_text, texts), ""]
@@ -90,17 +90,25 @@ def day_text(day: float) -> str:
     return str(dt.date.fromordinal(int(day))) if day >= _EXCEL else f"day {day:g}"
 
 
+def _to_the_hour(cells: pd.Series) -> pd.Series:
+    """The cells without their minutes, so that few of a million differ and have to be read."""
+    if cells.dtype.kind in "iuf":
+        day = np.select([cells >= 1e10, cells >= 2e8], [86_400_000, 86_400], 1)
+        return cells.where(~cells.between(_SERIALS[0], 1e13), cells // day * day)
+    if cells.dtype.kind == "M":
+        return cells.dt.tz_localize(None).dt.normalize()
+    if not pd.api.types.is_string_dtype(cells.dropna()) or cells.isna().all():
+        return cells
+    colon = cells.str.find(":")
+    cut = cells.str.slice(0, int(colon.max()) + 1)
+    return cut if colon.min() >= 0 else cells.where(colon.fillna(-1) < 0, cut)
+
+
 def _without_times(cells: Any) -> tuple[Ints, list[str]]:
     """Each cell's place among the different texts that are left without times, and those texts."""
-    index = pd.Index(cells)
-    if isinstance(index, pd.DatetimeIndex):
-        index = index.tz_localize(None).normalize()
-    else:  # cutting after the hour first spares the pattern nearly all of a million cells
-        colon = (index := index.astype(str)).str.find(":")
-        index = index.where(colon < 0, index.str.slice(0, colon.to_numpy().max(initial=0) + 1))
-    places, hours = pd.factorize(index)
-    merged, texts = pd.factorize(np.array([re.sub(_TIME, "", str(each)) for each in hours], object))
-    return merged[places], list(texts)
+    texts = [re.sub(_TIME, "", str(each)) for each in cells]
+    places, distinct = pd.factorize(np.array(texts, object))
+    return places, list(distinct)
 
 
 def _day(text: str, order: str) -> float:

@@ -216,15 +216,23 @@ class Table:
         present = np.flatnonzero(np.bincount(codes[codes >= 0]))
         return [cells[code] for code in present if cell_text(cells[code])]
 
-    def codes(self, name: str) -> tuple[np.ndarray, pd.Index]:
+    def codes(
+        self, name: str, shortened: Callable[[pd.Series], pd.Series] = lambda cells: cells
+    ) -> tuple[np.ndarray, pd.Index]:
         """Each row's place among the column's different cells, or -1 for a blank, and the cells.
 
-        It is for columns with too many different cells to `read` one by one.
+        It is for columns with too many different cells to `read` one by one. Cells that are
+        the same once `shortened` may count as one.
         """
         column = self._cells[self._places[name]]
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.cat.codes.to_numpy(), column.cat.categories
-        return pd.factorize(column if column.dtype != object else column.map(cell_text, "ignore"))
+        cells = column if column.dtype != object else column.map(cell_text, "ignore")
+        cells = shortened(cells)
+        differs = pd.Series(cells.array[1:] != cells.array[:-1])  # quicker than hashing each
+        is_new = np.append(True, differs.to_numpy(bool, na_value=True))[: len(cells)]
+        codes, distinct = pd.factorize(cells[is_new])
+        return codes[is_new.cumsum() - 1], distinct
 
     def ignore(self, name: str, because: str = "") -> None:
         """Count a column among the ignored ones from now on, with a warning if given a reason."""

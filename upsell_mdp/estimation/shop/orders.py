@@ -52,11 +52,14 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
         if (outside := ~lines["day"].between(first, last).to_numpy()).any():
             lines = lines[tables.leave_out(table, outside | True, outside, because, usual=True)]
 
-    orders = lines.groupby("order")[["day"]].first()
     audience, regular = _audiences(table, lines, names, request)
-    orders["audience"] = audience.reindex(orders.index, fill_value=0)
-    sales = lines[lines["promoted"]].join(orders["audience"], on="order")
-    offers = orders.groupby(["day", "audience"]).size()
+    order = lines["order"].to_numpy()
+    lines, one_line = lines.assign(audience=audience[order]), np.full(len(audience), -1)
+    one_line[order] = np.arange(len(order))
+    orders, sales = (
+        lines[["day", "audience"]].iloc[one_line[one_line >= 0]],
+        lines[lines["promoted"]],
+    )
     days = np.arange(orders["day"].min(), orders["day"].max() + 1, span)
     if len(orders) > tables.BUSY * len(days) and (shut := len(days) - orders["day"].nunique()):
         table.note(f"{count(shut, 'day')} without any order left out: the shop seems shut.")
@@ -64,6 +67,8 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
     price = _prices(table, sales, days, [names[promotional], *regular])
     cells = pd.MultiIndex.from_product([price.index, price.columns])
     units = sales.groupby(["day", "audience"])["quantity"].sum().reindex(cells, fill_value=0)
+    cell = price.index.get_indexer(orders["day"]) * price.shape[1] + orders["audience"].to_numpy()
+    offers = np.bincount(cell[cell >= 0], minlength=len(cells))
     size = sales["quantity"].sum() / sales["order"].nunique()
     if size != 1:
         several = int((sales.groupby("order")["quantity"].sum() != 1).sum())
@@ -77,7 +82,7 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
         number,
         price.to_numpy().ravel(),
         units.to_numpy(dtype=float),
-        np.where(number > 0, size * offers.reindex(cells, fill_value=0), np.nan),
+        np.where(number > 0, size * offers, np.nan),
         np.zeros(len(cells), dtype=bool),
         (names[promotional], *regular),
         tuple(regular.values()),
@@ -101,7 +106,7 @@ def _lines(table: Table, day: Floats, product: Ints, promotional: int) -> pd.Dat
     table.check()
     promoted, kept = product == promotional, np.ones(len(day), dtype=bool)
     unpaid = promoted & (quantity > 0) & ~(np.abs(price) > 0)
-    key = pd.factorize(order * 1e6 + np.nan_to_num(day))[0]
+    key = _one_a_day(order, np.nan_to_num(day))
     given_away = np.bincount(key, unpaid)[key] > 0
     for rows, because in (
         ((order < 0) | (product < 0) | np.isnan(day), "no order, product or date is given"),
@@ -114,6 +119,13 @@ def _lines(table: Table, day: Floats, product: Ints, promotional: int) -> pd.Dat
         kept = tables.leave_out(table, kept, rows, because)
     columns = {"day": day, "product": product, "price": price, "quantity": quantity}
     return pd.DataFrame({"order": key, **columns, "promoted": promoted})[kept]
+
+
+def _one_a_day(label: Ints, day: Floats) -> Ints:
+    """A number for each pair of an order's label and its day."""
+    last = np.zeros(label.max() + 2)
+    last[label] = day
+    return label + 1 if (last[label] == day).all() else pd.factorize(label * 1e6 + day)[0]
 
 
 def _check_unit_prices(table: Table, sales: pd.DataFrame) -> None:
@@ -131,21 +143,23 @@ def _check_unit_prices(table: Table, sales: pd.DataFrame) -> None:
 
 def _audiences(
     table: Table, lines: pd.DataFrame, names: Sequence[str], request: tables.Request
-) -> tuple[pd.Series, dict[str, float]]:
-    """The audience of each order with a regular product, and those products' usual prices.
+) -> tuple[Ints, dict[str, float]]:
+    """The audience of each order, by its number, and the regular products' usual prices.
 
     An order counts once, for the dearest of its products that has enough orders.
     """
-    promoted, lines = lines["order"][lines["promoted"]], lines[~lines["promoted"]]
+    orders, is_promoted = lines["order"].max() + 1, lines["promoted"].to_numpy()
+    promoted, lines = lines["order"].to_numpy()[is_promoted], lines[~is_promoted]
     prices = lines.groupby("product")["price"].median()
     pairs = lines[~(lines["order"] * len(names) + lines["product"]).duplicated()]
     order, product = pairs["order"].to_numpy(), pairs["product"].to_numpy()
-    sizes, listed = pd.Series(np.bincount(product))[prices.index], np.bincount(order)
+    sizes = pd.Series(np.bincount(product))[prices.index]
+    listed = np.bincount(order, minlength=orders)
     ranks = pd.DataFrame({"price": -prices, "name": [names[k] for k in prices.index]})
     ranked = ranks.sort_values(["price", "name"]).index
     wanted = {name_key(name) for name in request.regular}
     named = [number for number in ranked if name_key(names[number]) in wanted]
-    taken = int(np.count_nonzero(listed[promoted[promoted < len(listed)]]))
+    taken = int(np.count_nonzero(listed[promoted]))
     enough = _ENOUGH_SALES * np.count_nonzero(listed) / max(taken, 1)
     for _ in range(2):  # a product may lose so many orders to dearer ones that too few are left
         common = sizes[sizes >= _ENOUGH_ORDERS].nlargest(_MOST_PRODUCTS * (not request.under_way))
@@ -154,7 +168,7 @@ def _audiences(
         numbers, first = np.full(len(names), len(kept) + 1), np.full(len(listed), len(kept) + 1)
         numbers[kept] = 1 + np.arange(len(kept))
         np.minimum.at(first, order, numbers[product])
-        audience = pd.Series(first)[listed > 0]
+        audience = first * (listed > 0)
         sizes = pd.Series(np.bincount(audience, minlength=len(kept) + 2)[1:-1], kept)
     regular = {names[number]: float(prices[number]) for number in kept}
     if several := int(np.sum(listed > 1)):

@@ -73,7 +73,7 @@ def read_days(table: Table, order: str | None) -> tuple[Dates, int]:
     table.check()
     if name == "week" and not is_dated:
         days = 7 * days - 6
-    steps = np.diff(np.unique(days[~np.isnan(days)]))
+    steps = np.diff(np.sort(pd.unique(days[~np.isnan(days)])))
     weekly = not (steps % 7).any() and (name == "week" or len(steps) > 2)
     if not weekly and len(steps) > 2 and 28 <= np.median(steps) <= 31:
         raise InputError(f"{table.source}: its dates are a month apart. Export days or weeks.")
