@@ -59,6 +59,13 @@ def test_a_lone_segment_needs_no_number(read):
     assert belt["segments"] == [{"distribution": "exponential", "scale": 9}]
 
 
+def test_an_offer_may_have_a_cost(read):
+    text = "name,price,arrival,distribution,scale,Offer cost\nbelt,9,0.1,exponential,9,"
+    assert read(text + "0.25")[0]["offer_cost"] == 0.25 and "offer_cost" not in read(text)[0]
+    with pytest.raises(um.InputError, match='row 2, column "Offer cost": cannot be negative'):
+        read(text + "-1")
+
+
 @pytest.mark.parametrize("kind", ["csv", "xlsx"])
 def test_names_stay_text(tmp_path, kind):
     names = ["007", "NA", "=1+1", "1e3", "true", "Total"]

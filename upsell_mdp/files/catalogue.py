@@ -21,7 +21,7 @@ MAX_SEGMENTS = 20
 
 _NUMBERS = range(1, MAX_SEGMENTS + 1)
 _RATES = ("arrival", "visits_per_day")
-_OWN = ("price", *_RATES, "stock")
+_OWN = ("price", *_RATES, "stock", "offer_cost")
 _LISTS = ("prices", "accept")  # a cell cannot hold them
 _SEGMENT_KEYS = tuple(key for key in Segment.model_fields if key not in _LISTS)
 _SUFFIXES = ("", *(f"_{number}" for number in _NUMBERS))  # no number means segment 1
