@@ -137,6 +137,7 @@ def test_names_are_escaped_in_html():
     template = TRUTH.replace(regular=[TRUTH.regular[0].replace(name="<script>")])
     page = fit(template, offers=DIRECT)._repr_html_()
     assert "<script>" not in page and "&lt;script&gt;" in page
+    assert "Warning" not in page  # a notebook has shown them as they were raised
 
 
 def in_days(problem):

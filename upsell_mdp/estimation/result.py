@@ -161,8 +161,7 @@ class Fit(Listing):
         return "\n".join([super().__str__(), *self._notes()])
 
     def _repr_html_(self) -> str:
-        notes = [*self._notes(), *(f"Warning: {text}" for text in self.warnings)]
-        return super()._repr_html_() + "".join(f"<p>{escape(note)}</p>" for note in notes)
+        return super()._repr_html_() + "".join(f"<p>{escape(note)}</p>" for note in self._notes())
 
     @property
     def _has_prices(self) -> bool:
