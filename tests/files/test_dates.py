@@ -22,7 +22,9 @@ def read(cells, order=None):
 
 FORMATS = """%F|%Y/%m/%d|%Y%m%d|%F %T|%FT%TZ|%FT%T.%f-08:00|%F %T +0100|%Y%m%dT%H%M%S|%d/%m/%Y
 %m/%d/%Y|%d.%m.%Y %H:%M|%d/%m/%y|%y-%m-%d|%m/%d/%y %I:%M %p|%d-%b-%y|%B %d, %Y|%a, %d %b %Y %T GMT
-%d %B %Y at %I %p|%a %d/%m/%Y|%Y年%m月%d日| %F """.replace("\n", "|").split("|")
+%d %B %Y at %I %p|%a %d/%m/%Y|%Y年%m月%d日| %F |%d.%m.%Y %H.%M|%d/%m/%Y %Hh%M
+%d/%m/%Y - %H:%M|%Y - %m - %d|%F (%a)|%F - 2025-03-20|%F/2025-03-20
+%b %d, %Y to Mar 20, 2025""".replace("\n", "|").split("|")
 SAVED = {each: DAYS.strftime(each) for each in FORMATS} | {
     "timestamps": DAYS,
     "zoned": DAYS.tz_localize("America/Los_Angeles"),
@@ -57,7 +59,14 @@ def test_an_ambiguous_order_is_an_error_with_its_cure():
         one_date("01/02/2025", "start")
 
 
-@pytest.mark.parametrize("cell", ["03/15/2025", "31/02/2025", "March 2025", "Monday", "soon", 7])
+def test_months_are_not_taken_for_weeks():
+    with pytest.raises(InputError, match=r'"202511" .* seems to be a month'):
+        read([202511, 202512, 202601])
+
+
+@pytest.mark.parametrize(
+    "cell", ["03/15/2025", "31/02/2025", "March 2025", "Monday", "soon", 7, 250315]
+)
 def test_a_cell_that_is_no_date_is_named(cell):
     with pytest.raises(InputError, match=f'row 3, column "date": "{cell}" is not a date'):
         read(["13/03/2025", "14/03/2025", cell])

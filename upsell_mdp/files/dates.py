@@ -10,16 +10,24 @@ import pandas as pd
 from dateutil import parser
 
 from upsell_mdp.errors import InputError
-from upsell_mdp.files.headers import cell_text
+from upsell_mdp.files.headers import cell_text, name_key
 from upsell_mdp.files.tables import Table
 from upsell_mdp.model.distributions import Floats, Ints
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
-_TIME = r"(?i)(?:T|,?\s+(?:at\s+)?)\d{1,2}(?::|\s?[ap]m\b|\d{4}(?:Z|[-+]\d+)?$).*"
+_AFTER_THE_DAY = re.compile(
+    r"""(?: (?:T|,?\s+(?:at\s+|-\s+)?) \d{1,2} (?: : | \s?[ap]m\b | \d{4}(?:Z|[-+]\d+)?$ )  # a time
+    | (?<=\S{8}) \s \d{1,2}[.h]\d\d  # a time without a colon
+    | (?<=.{8}) (?: \s(?:-|\u2013|to)\s.{5} | /\d{4}- )  # the end of a week
+    | \s?\(\D+\)$  # the weekday
+    ).*""",
+    re.IGNORECASE | re.VERBOSE,
+)
 _THREE_NUMBERS = re.compile(r"(\d{1,4}) ?[-/. 年] ?(\d{1,2}) ?[-/. 月] ?(\d{1,4})[.日]?")
 _ISO_WEEK = re.compile(r"(?i)(\d{4})[- ]?W(\d{1,2})")
 _NUMBER = re.compile(r"(?i)(?:(?:day|week|wk|w) ?)?(-?\d+(?:[.,]\d+)?)")
+_MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])")
 _WEEKDAY = re.compile(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _EXCEL, _UNIX = dt.date(1899, 12, 30).toordinal(), dt.date(1970, 1, 1).toordinal()
 _SERIALS = 20_000, 80_000  # of Excel, from 1954 to 2119. Smaller numbers count days or weeks.
@@ -54,6 +62,11 @@ def read_dates(table: Table, name: str, order: str | None = None) -> Dates:
     places, texts = _without_times(cells)
     rows = np.append(places, -1)[codes]
     texts = [*map(cell_text, texts), ""]
+    if "week" not in name_key(table.heading(name)) and _are_months(texts):
+        raise InputError(
+            f'{table.source}: "{texts[0]}" in the column "{table.heading(name)}" seems to be a '
+            'month. Export days or weeks. If it is a week, give that column the heading "week".'
+        )
     readings = {each: np.array([_day(text, each) for text in texts]) for each in ORDERS}
     order = order or _proven_order(table, name, texts, readings)
     days, filled = readings[order], np.array([bool(text) for text in texts])
@@ -106,9 +119,13 @@ def _to_the_hour(cells: pd.Series) -> pd.Series:
 
 def _without_times(cells: Any) -> tuple[Ints, list[str]]:
     """Each cell's place among the different texts that are left without times, and those texts."""
-    texts = [re.sub(_TIME, "", str(each)) for each in cells]
+    texts = [_AFTER_THE_DAY.sub("", str(each)) for each in cells]
     places, distinct = pd.factorize(np.array(texts, object))
     return places, list(distinct)
+
+
+def _are_months(texts: list[str]) -> bool:
+    return any(texts) and all(_MONTH.fullmatch(text) for text in texts if text)
 
 
 def _day(text: str, order: str) -> float:
@@ -138,7 +155,7 @@ def _numbered(number: float) -> float:
     if 1e8 < number < 1e13:  # seconds, or thousandths of them
         return _UNIX + number // (86_400 if number < 1e10 else 86_400_000)
     digits = f"{number:.0f}"
-    if len(digits) == 6:  # a year and a week
+    if re.fullmatch(r"(19|20)\d{4}", digits):  # a year and a week
         return dt.date.fromisocalendar(int(digits[:4]), int(digits[4:]), 1).toordinal()
     return dt.date.fromisoformat(digits[:8]).toordinal()
 

@@ -46,7 +46,9 @@ def read_numeral(text: str) -> Numeral:
     """
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
-    match = _NUMERAL.fullmatch(text.strip())
+    if (text := text.strip()).endswith(")"):  # accountants write a negative amount in brackets
+        text = re.sub(r"^([^\d(]*)\((.*)\)$", r"-\1\2", text)
+    match = _NUMERAL.fullmatch(text)
     if not match or (match[1] and match[3]):
         return Numeral({})
     sign, digits, exponent = match[1] or match[3], match[4], match[5] or ""
