@@ -170,6 +170,13 @@ def test_sales_that_ignore_the_price_and_a_filtered_export_get_a_caution():
     assert said(fit(orders=ORDERS[with_mug]), "export all orders")
 
 
+def test_odd_days_and_orders_of_one_line_get_a_caution():
+    sold = SALES["units"].mask(SALES.index == 3, 9999).mask(SALES.index.isin(range(30, 35)), 0)
+    result = fit(sales=SALES.assign(units=sold))
+    assert said(result, "sold 9,999 units") and said(result, "Nothing sold for 5 days")
+    assert said(fit(orders=ORDERS.assign(order=ORDERS.index).head(3000)), "order number")
+
+
 def test_one_price_leaves_the_others_in_doubt():
     table = fit(sales=SALES.assign(price=30)).demand([30, 40])
     assert table["high"][0] < 1.4 * table["low"][0]

@@ -71,3 +71,21 @@ def test_the_command_says_when_the_stock_is_gone(cli):
     today = cli("update", "shop.toml", "--sales", "sales.csv", "--json")
     assert (today["stock"], today["price"], today["read"][0]["rows"]) == (0, None, 2)
     assert "0 units and 8 days" in cli("update", "shop.toml", "--sales", "sales.csv").stdout
+
+
+def test_today_follows_the_tables_last_day_even_if_that_is_left_out():
+    for table in sales([9, 9, 9, -1]), sales([12, 12, 0, 0], [20, 20, None, None]):
+        assert um.update(SEASON, sales=table).days_left == 6
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "words"),
+    [
+        (sales([2, 2]), {"days_left": 5}, "lacks 3 days"),
+        (sales([2, 2]), {"start": "2026-03-01"}, "lacks 1 day"),
+        (sales([2, 2]).assign(stock=[40, 38]), {}, "stock of 38, but .* is 56"),
+    ],
+)
+def test_a_table_at_odds_with_the_season_gets_a_warning(table, options, words):
+    with pytest.warns(um.UpsellWarning, match=words):
+        um.update(SEASON, sales=table, **options)

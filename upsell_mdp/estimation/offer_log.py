@@ -146,7 +146,7 @@ def _net_prices(table: Table, subtract: bool) -> Floats:
         "the discount already, give --column discount="
     )
     if not subtract:
-        discounts = table.read("discount", _roughly, 0.0)
+        discounts = rough_sizes(table, "discount")
         # A list price stays the same under different discounts. A net price moves with them.
         levels = len(np.unique(prices))
         if levels < len(np.unique(np.round(prices + discounts, 6))):
@@ -157,6 +157,12 @@ def _net_prices(table: Table, subtract: bool) -> Floats:
         reason = f"the price is taken to be after any discount. {cure}"
         table.ignore("discount", reason if discounts.any() else "")
         return prices
+    return discounted(table, prices)
+
+
+def discounted(table: Table, prices: Floats) -> Floats:
+    """`prices` less the column "discount": money, or a share if the cell or heading has %."""
+    heading = table.heading("discount")
     discounts = np.nan_to_num(table.numbers("discount", blanks=True, percent=True))
     is_share = table.read("discount", lambda cell: "%" in cell_text(cell), False)
     if any(sign in heading.casefold() for sign in ("%", "pct", "percent")):
@@ -173,8 +179,13 @@ def _net_prices(table: Table, subtract: bool) -> Floats:
     return net
 
 
-def _roughly(cell: Any) -> float:
-    return abs(min(read_numeral(cell_text(cell)).values.values(), default=0.0))
+def rough_sizes(table: Table, name: str) -> Floats:
+    """The size of the number in each cell of a column, or 0. It notes no fault."""
+
+    def size(cell: Any) -> float:
+        return abs(min(read_numeral(cell_text(cell)).values.values(), default=0.0))
+
+    return table.read(name, size, 0.0)
 
 
 def _outcomes(table: Table, totals: bool) -> tuple[Ints | slice, Bools, Floats]:
@@ -229,7 +240,7 @@ def _from_totals(table: Table) -> tuple[Ints, Bools, Floats]:
 def _counts(table: Table, bought: Bools) -> Floats:
     """How many offers each row stands for. A quantity that refusals lack is of units bought."""
     if table.is_guessed("count"):
-        refused = table.read("count", _roughly, 0.0)[~bought]
+        refused = rough_sizes(table, "count")[~bought]
         if len(refused) and refused.max() <= 1 and table.distinct("count") != [1]:
             table.ignore(
                 "count",

@@ -154,6 +154,8 @@ def update(
             dict(zip(day.tolist(), charged[:, 0].tolist(), strict=True)),
         )
         forecast = float(expected.sum())
+        if stock is None:
+            _check_stock(history, _stock_left(problem, sold))
         means = np.exp(_LOG_LEVELS)[:, None] * np.maximum(expected, 1e-3)
         each = counts.log_likelihood(units, sold_out > 0, means, _SHOCKS[:, None, None] ** -2)
         likelihood = special.logsumexp(each, axis=0)
@@ -180,7 +182,7 @@ def update(
 
 def _calendar(history: History, days: int, left: int | None, start: Any) -> tuple[int, int]:
     """The season's first day in the table's terms, and the days that have passed."""
-    today = int(history.days[-1]) + history.span
+    begin, today = history.extent[0], history.extent[1] + history.span
     if start is not None:
         first = one_date(start, "start")
         if history.is_dated == day_text(first).startswith("day"):
@@ -188,7 +190,7 @@ def _calendar(history: History, days: int, left: int | None, start: Any) -> tupl
                 f"start must be a {'date' if history.is_dated else 'number'}, as in the table."
             )
     else:  # days that are numbered from 1 may begin with some that sold nothing
-        first = int(history.days[0]) if today > days + 1 else min(int(history.days[0]), 1)
+        first = begin if today > days + 1 else min(begin, 1)
         if left is not None:  # a longer table began before the season
             first = max(first, today - (days - left))
     passed = max(today - first, 0) if left is None else days - left
@@ -201,6 +203,11 @@ def _calendar(history: History, days: int, left: int | None, start: Any) -> tupl
     if earlier := int(np.sum(history.days < first)):
         _warn(
             f"{count(earlier, 'day')} of the table lie before {day_text(first)}, and are not used."
+        )
+    if (unseen := passed - max(today - max(first, begin), 0)) > 0:
+        _warn(
+            f"The table lacks {count(unseen, 'day')} of the season so far. If nothing sold then, "
+            "add rows with 0 units, or the traffic is judged too high. If anything did, add that."
         )
     return first, passed
 
@@ -230,6 +237,15 @@ def _stock_left(problem: Problem, sold: float) -> int:
             "Give the units left with --stock, or the season's first day with --start."
         )
     return left
+
+
+def _check_stock(history: History, left: int) -> None:
+    last, units = history.last_stock, history.by_period(history.units)[-1]
+    if abs(last - left) >= 1 and abs(last - units - left) >= 1:
+        _warn(
+            f"The table ends with a stock of {last:,.0f}, but the file's stock less the units sold "
+            f"is {left:,}, and the terms are for that. If the table is right, give --stock."
+        )
 
 
 def _revised(problem: Problem, level: float, stock: int, passed: int) -> Problem:

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,8 @@ from upsell_mdp.errors import InputError, suggestion
 
 SEARCHED_ROWS = 100
 """The header must be among this many rows."""
+
+_SILENT = re.compile(r"|\W?0[.,]?0*|\d\d?:[\d:]+( ?[AaPp][Mm])?")  # a blank, 0, or a time of day
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,9 @@ class Columns:
         advice: By name, a further sentence for a table that lacks the column.
         diverse: The names of the text columns whose cells seldom repeat, such as order numbers.
             pandas picks their type, since categories would be many times slower.
+        ranked: The names whose synonyms are listed best first, so that two are no error.
+        sought: By name, a cell that marks the column among the headings that could be it.
+        implied: By a heading that only one kind of export has, the headings of its other columns.
     """
 
     numeric: Sequence[str]
@@ -43,6 +48,9 @@ class Columns:
     chosen: Mapping[str, str | None] | None = None
     advice: Mapping[str, str] = field(default_factory=dict)
     diverse: Sequence[str] = ()
+    ranked: Sequence[str] = ()
+    sought: Mapping[str, str] = field(default_factory=dict)
+    implied: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     def match(self, cell: Any) -> str | None:
         """The column that a header cell names. "Unit price (€)" also names unit_price."""
@@ -69,6 +77,36 @@ class Columns:
                 synonymous.setdefault(name, []).append(place)
         return dict(sorted((synonymous | named).items(), key=lambda item: item[1]))
 
+    def settled(self, header: Sequence[Any], texts: Callable[[int], Iterable[str]]) -> "Columns":
+        """These columns, with a heading chosen wherever the table itself settles a doubt.
+
+        `texts` gives the different cells of the column at a place in `header`.
+        """
+        if self.chosen is None:
+            return self
+        found, keys = self.candidates(header), list(map(name_key, header))
+        places: dict[str, int] = {}
+        for name, rivals in found.items():
+            if len({keys[at] for at in rivals}) == len(rivals) > 1:
+                telling = [at for at in rivals if not all(map(_SILENT.fullmatch, texts(at)))]
+                if name in self.ranked:
+                    best = (at for h in self.synonyms[name] for at in telling if _is(keys[at], [h]))
+                    places[name] = next(best, rivals[0])
+                elif len(telling) == 1:
+                    places[name] = telling[0]
+        for headings in (self.implied[key] for key in keys if key in self.implied):
+            places |= {name: keys.index(key) for name, key in headings.items() if key in keys}
+        for name, cell in self.sought.items():
+            possible = [*self.synonyms.get(name, ()), *self.doubtful.get(name, ())]
+            rivals = [*found.get(name, ()), *(at for at, k in enumerate(keys) if _is(k, possible))]
+            marked = (at for at in rivals if name_key(cell) in map(name_key, texts(at)))
+            if len(set(rivals)) > (name in found) and (at := next(marked, None)) is not None:
+                places[name] = at
+        headings = {name: cell_text(header[at]) for name, at in places.items()}
+        taken = {name_key(heading) for heading in self.chosen.values()}
+        free = {name: each for name, each in headings.items() if name_key(each) not in taken}
+        return replace(self, chosen=free | dict(self.chosen))
+
     def faults(self, header: Sequence[Any]) -> Iterator[str]:
         """Why `header` cannot be read: columns that are absent, or ambiguous."""
         found, chosen = self.candidates(header), self.chosen or {}
@@ -84,8 +122,7 @@ class Columns:
         wanted = dict.fromkeys([*self.required, *(name for name in chosen if chosen[name])])
         if absent := [name for name in wanted if name not in found]:
             listed = " or ".join(f'"{chosen.get(name) or name}"' for name in absent)
-            doubtful = _index([(each, each) for each in self.doubtful.get(absent[0], ())])
-            hunches = (cell_text(cell) for cell in header if _lookup(doubtful, cell))
+            hunches = (cell_text(c) for c in header if _is(c, self.doubtful.get(absent[0], ())))
             guess = self._guesses(header).get(absent[0]) or next(hunches, None)
             subject = f'"{guess}" is that column' if guess else "it has another heading"
             cure = self.cure(absent[0], guess or "HEADING")
@@ -189,6 +226,10 @@ def _lookup(index: Mapping[str, str], cell: Any) -> str | None:
     bare = re.sub(r" ?[(\[].*[)\]]$", "", key)
     spellings = (key, _run_together(key), bare, _run_together(bare))
     return next((index[each] for each in spellings if each and each in index), None)
+
+
+def _is(cell: Any, headings: Sequence[str]) -> bool:
+    return bool(_lookup(_index([(each, each) for each in headings]), cell))
 
 
 def _run_together(key: str) -> str:

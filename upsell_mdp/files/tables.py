@@ -7,7 +7,7 @@ distinct cell is read once, so a long table costs little more than pandas takes 
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Number
 from typing import Any, TypeAlias, TypeVar
 
@@ -88,7 +88,8 @@ class Table:
 
     def __init__(self, source: str, raw: RawTable, columns: Columns, decimal: str | None) -> None:
         self.source = source
-        self._raw, self._columns, self._decimal = raw, columns, decimal
+        self._raw, self._decimal, self._chosen = raw, decimal, columns.chosen or {}
+        self._columns = columns.settled(raw.header, lambda place: _texts(raw.cells.get(place)))
         self._faults: list[tuple[int, str]] = []
         self._notes = list(raw.notes)
         self._places = self._find_columns()
@@ -139,9 +140,9 @@ class Table:
             self.reject(rows, name, lambda place: causes[int(codes[place]) % len(distinct)])
         return np.array(meanings, dtype=object if isinstance(faulty, str) else None)[codes]
 
-    def flags(self, name: str, advice: str = "") -> Bools:
+    def flags(self, name: str, advice: str = "", *, blanks: bool = False) -> Bools:
         """A column of yes and no, in any of the words of `vocabulary`. `advice` follows a fault."""
-        return self.read(name, _flag, False, advice)
+        return self.read(name, partial(_flag, blanks=blanks), False, advice)
 
     def numbers(self, name: str, *, blanks: bool = False, percent: bool = False) -> Floats:
         """A column of finite numbers, with NaN for blanks and faults."""
@@ -210,6 +211,10 @@ class Table:
         """Whether a column was found by a synonym, so that its cells should bear the guess out."""
         return name in self and self._columns.is_synonym(self.heading(name))
 
+    def is_chosen(self, name: str) -> bool:
+        """Whether the user has named a column's heading."""
+        return name in self and name in self._chosen
+
     def distinct(self, name: str) -> list[Any]:
         """The different cells of a column, without blanks. Looking at them notes no fault."""
         codes, cells = distinct_cells(self._cells[self._places[name]])
@@ -262,7 +267,7 @@ class Table:
         ignored = [
             text or f"column {place + 1}"
             for place, text in enumerate(map(cell_text, header))
-            if place not in used and (text or _is_filled(self._cells.get(place)))
+            if place not in used and (text or any(_texts(self._cells.get(place))))
         ]
         names = {self.heading(name): name for name in self}
         reading = Reading(self.source, self._rows, names, tuple(ignored), tuple(self._notes))
@@ -332,12 +337,12 @@ def _about_total(row: int, label: str) -> str:
     return f'row {row} is marked "{label}", so it seems to be a row of totals. Remove that row.'
 
 
-def _is_filled(column: pd.Series | None) -> bool:
-    return column is not None and any(map(cell_text, distinct_cells(column)[1]))
+def _texts(column: pd.Series | None) -> Iterator[str]:
+    return map(cell_text, () if column is None else distinct_cells(column)[1])
 
 
-def _flag(cell: Any) -> bool:
-    if (meaning := yes_or_no(cell)) is not None:
-        return meaning
+def _flag(cell: Any, blanks: bool) -> bool:
+    if (meaning := yes_or_no(cell)) is not None or (blanks and not cell_text(cell)):
+        return bool(meaning)
     shown = f'"{cell_text(cell)[:40]}" is not' if cell_text(cell) else "is empty. It must be"
     raise InputError(f"{shown} yes or no, true or false, or 1 or 0.")

@@ -9,12 +9,14 @@ from upsell_mdp.display import count, money
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.shop.demand import Demand
 from upsell_mdp.estimation.shop.history import History, sums
+from upsell_mdp.files.dates import day_text
 from upsell_mdp.model.distributions import Floats
 
 _FEWEST_UNITS = 20
 _FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
 _TRENDING, _MOSTLY = 0.5, 0.75
 _STRAY = 4.0  # times the next price
+_SPIKE, _MANY = 5.0, 30  # times the third best period's units; units that are no matter of chance
 _DRIFT = 0.2
 _VAGUE = 2.0  # the ratio of an interval's ends
 
@@ -73,6 +75,11 @@ def about_history(history: History) -> Iterator[str]:
                 f'Nearly every order has "{history.names[0]}". If the export was filtered to such '
                 "orders, the upsell curves are wrong: export all orders."
             )
+        if not history.units[upsold].any():
+            yield (
+                f'No order has "{history.names[0]}" with another product, so no upsell discount is '
+                "worth giving. Check that the lines of one order share their order number."
+            )
         yield (
             "Baskets show association, not the effect of an offer: what sells together, and how "
             "that moves with the price. Making an offer may do more or less. Try it on some orders."
@@ -109,6 +116,28 @@ def about_drift(demand: Demand) -> Iterator[str]:
         yield (
             f"Demand drifted: at like prices, the four quarters of the data sold {listed} times "
             "the average, which the fit assumes. During the season, upsell-mdp update corrects it."
+        )
+
+
+def about_odd_days(demand: Demand) -> Iterator[str]:
+    """A period that dwarfs the others, and a run without a sale that chance does not explain."""
+    history, noun = demand.history, "week" if demand.history.span == 7 else "day"
+    units, means = map(history.by_period, (history.units, demand.means))
+    if len(units) < 12:
+        return
+    if units.max() > max(_SPIKE * np.sort(units)[-3], _MANY):
+        yield (
+            f"The {noun} of {day_text(history.days[units.argmax()])} sold {units.max():,.0f} "
+            f"units, against a usual {np.median(units):,.0f}, and sways the whole fit. If that was "
+            "a slip, a bulk order or one that was returned, take it out."
+        )
+    runs, silent = np.cumsum(units > 0, dtype=int), units == 0
+    lengths, due = sums(runs, silent), sums(runs, silent * means)
+    if lengths[run := due.argmax()] >= 3 and due[run] > _MANY:
+        yield (
+            f"Nothing sold for {count(int(lengths[run]), noun)} from "
+            f"{day_text(history.days[silent & (runs == run)][0])}, which counts as no demand. If "
+            "the product was out of stock or the shop shut, take those rows out."
         )
 
 

@@ -75,6 +75,7 @@ def fit_history(keys: Keys, history: History, settings: Settings) -> Fit:
     lasting = [
         *assumed,
         *cautions.about_history(history),
+        *cautions.about_odd_days(demand),
         *cautions.about_drift(demand),
         *cautions.about_curve(*table.to_numpy().T),
     ]

@@ -46,10 +46,13 @@ def priced_days(
     price[silent] = prices[(chances.cumsum(axis=1) < (quantiles * total)[:, None]).sum(axis=1)]
     if absent.any():
         first = day_text(absent.idxmax()) if noun == "day" or days[0] > 1e5 else ""
-        table.note(
+        text = (
             f"{count(int(absent.sum()), noun)} left out{first and f', the first {first}'}: no sale "
             "where many were due, so the product seems not to have been on sale."
         )
+        table.note(text)
+        if 2 * absent.sum() > len(days):
+            table.warn(f"{text} That is most of them, so check the dates.")
     if guessed := int((~absent).sum()):
         text = f"{count(guessed, noun)} without a sale got a price from the {noun}s around."
         table.note(text)

@@ -32,6 +32,8 @@ class History:
         is_dated: Whether `day` counts in the calendar.
         from_baskets: Whether the offers to buyers were inferred from their orders.
         visits: The direct shoppers on a mean day, if the user states them.
+        extent: The table's first and last day, those left out included.
+        last_stock: The last stock that the table gives, before or after that period's sales.
     """
 
     day: Ints
@@ -47,6 +49,8 @@ class History:
     is_dated: bool = False
     from_baskets: bool = False
     visits: float | None = None
+    extent: tuple[int, int] = (0, 0)
+    last_stock: float = np.nan
 
     @cached_property
     def days(self) -> Ints:

@@ -10,6 +10,7 @@ from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.offer_log import log_columns, log_rows
 from upsell_mdp.estimation.shop import tables
 from upsell_mdp.estimation.shop.history import History
+from upsell_mdp.estimation.shop.periods import TIMES, read_days
 from upsell_mdp.files.headers import choices, name_key
 from upsell_mdp.files.reading import Reading
 from upsell_mdp.files.tables import MISSING, Source, Table
@@ -24,16 +25,16 @@ def read_log(source: Source, request: tables.Request) -> tuple[History, Reading]
     """
     columns = log_columns({})
     synonyms = {**columns.synonyms, "date": tables.SYNONYMS["date"]}
-    columns = replace(columns, text=[*columns.text, *tables.TIMES, "run"], synonyms=synonyms)
+    columns = replace(columns, text=[*columns.text, *TIMES, "run"], synonyms=synonyms)
     table = request.table(source, columns, "offers")
     names = _names(table, request)
     (chosen,) = choices(request.columns, [*columns.numeric, *columns.text])
     places, audience, price, bought, offers = log_rows(table, names, chosen)
     day: Floats = np.ones(len(table))
     is_dated, span = False, 0
-    if {*tables.TIMES} & {*table}:
-        (day, is_dated), span = tables.read_days(table, request.date_order)
-        table.reject(np.isnan(day), tables.first_of(table, tables.TIMES), lambda _: "is empty.")
+    if {*TIMES} & {*table}:
+        (day, is_dated), span = read_days(table, request.date_order)
+        table.reject(np.isnan(day), tables.preferred(table, TIMES), lambda _: "is empty.")
         table.check()
         if "run" in table:  # simulated seasons, which are laid end to end
             day = day + table.codes("run")[0] * (np.ptp(day) + span)

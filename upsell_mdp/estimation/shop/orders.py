@@ -1,5 +1,6 @@
 """Reading order lines. An order with a regular product is a chance to upsell."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,25 +11,38 @@ from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.shop import tables
 from upsell_mdp.estimation.shop.gaps import priced_days
 from upsell_mdp.estimation.shop.history import POOL, History
+from upsell_mdp.estimation.shop.periods import CYCLES, TIMES, read_days
 from upsell_mdp.files import vocabulary
 from upsell_mdp.files.headers import Columns, name_key
 from upsell_mdp.files.reading import Reading
 from upsell_mdp.files.tables import Source, Table
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.distributions import Bools, Floats, Ints
 
 _COLUMNS = Columns(
     ["price", "quantity", "amount"],
-    ["order", *tables.TIMES, "product"],
+    ["order", *TIMES, *CYCLES, "product", "discount", "status"],
     ["order", "product"],
     tables.SYNONYMS
-    | {"order": vocabulary.ORDER, "quantity": [*vocabulary.QUANTITY, "lineitem quantity"]},
-    {"order": ["name", "id"], "product": ["description", "title"]},
+    | {
+        "order": vocabulary.ORDER,
+        "quantity": tables.UNITS,
+        "status": ["order status", "financial status", "payment status"],
+    },
+    {"order": ["name", "id"], "product": tables.OTHER_NAMES, "quantity": ["count", "items"]},
     advice={"order": "A table of units by day or week goes with --sales."},
     diverse=["order", "date"],
+    ranked=["amount", "discount", "status"],
+    implied={"lineitem name": {"order": "name", "discount": "lineitem discount"}},  # Shopify's
+)
+_CALLED_OFF = re.compile(r"(wc-)?(cancell?ed|void(ed)?|failed|declined|expired|abandoned|draft)")
+_CHARGE = re.compile(
+    r"((standard|express|dotcom) )?(shipping|postage|delivery|carriage|freight|versand(kosten)?)"
+    r"( (fee|charge|cost)s?)?|tip|gratuity|(sales )?tax|vat"
 )
 _ENOUGH_ORDERS, _MOST_PRODUCTS = 50, 200
 _FEW_PRODUCTS, _ENOUGH_SALES = 10, 15  # beyond the first few, orders must promise so many sales
 _APART = 0.15  # of a day's price, and of the lines that may differ from it by more
+_REPEATED = 0.05  # of the lines
 _ENOUGH_LINES = 10  # to show a habit in prices
 
 
@@ -39,13 +53,20 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
         InputError: If the table has faults, or no sale of the promotional product.
     """
     table = request.table(source, _COLUMNS, "orders")
-    (day, is_dated), span = tables.read_days(table, request.date_order)
+    dates, span = read_days(table, request.date_order)
     product, names = tables.read_products(table)
-    promotional = tables.find_product(table, names, request.promotional)
-    lines = _lines(table, day, product, promotional)
+    try:
+        promotional = tables.find_product(table, names, request.promotional)
+    except InputError as error:
+        unsold = "If none has sold yet, give --sales with each day's price and 0 units."
+        raise InputError(*error.faults, *[unsold] * request.under_way) from None
+    wanted = {name_key(name) for name in (names[promotional], *request.regular)}
+    is_charge = [key not in wanted and bool(_CHARGE.fullmatch(key)) for key in map(name_key, names)]
+    lines = _lines(table, dates.days, product, promotional, np.append(is_charge, False)[product])
     if not lines["promoted"].any():
         raise InputError(f'{table.source}: has no paid sale of "{names[promotional]}".')
     _check_unit_prices(table, lines[lines["promoted"]])
+    _check_repeats(table, lines[lines["promoted"]])
     if not request.under_way:
         first, last = lines["day"][lines["promoted"]].agg(["min", "max"])
         because = f'from before the first sale of "{names[promotional]}", or after the last'
@@ -87,18 +108,26 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
         (names[promotional], *regular),
         tuple(regular.values()),
         span,
-        is_dated=is_dated,
+        is_dated=dates.is_dated,
         from_baskets=True,
+        extent=(int(np.nanmin(dates.days)), int(np.nanmax(dates.days))),
     )
     return history, table.finish()
 
 
-def _lines(table: Table, day: Floats, product: Ints, promotional: int) -> pd.DataFrame:
+def _lines(
+    table: Table, day: Floats, product: Ints, promotional: int, is_charge: Bools
+) -> pd.DataFrame:
     """The paid lines. An order is a label on one day, since tills may start again each morning."""
     order, cells = table.codes("order")
     labels = cells if cells.dtype.kind in "iuf" else cells.astype(str).str.strip()
     if not labels.equals(cells):
         order = np.append(np.where(labels == "", -1, pd.factorize(labels)[0]), -1)[order]
+    if (order < 0).all():
+        raise InputError(
+            f'{table.source}: the column "{table.heading("order")}" is empty. If another one has '
+            "the orders' numbers, give --column order=HEADING."
+        )
     if np.isnan(day).any():  # some exports date only an order's first line
         day = pd.Series(day).groupby(order).ffill().to_numpy()
     quantity = table.numbers("quantity", blanks=True) if "quantity" in table else np.ones(len(day))
@@ -108,8 +137,10 @@ def _lines(table: Table, day: Floats, product: Ints, promotional: int) -> pd.Dat
     unpaid = promoted & (quantity > 0) & ~(np.abs(price) > 0)
     key = _one_a_day(order, np.nan_to_num(day))
     given_away = np.bincount(key, unpaid)[key] > 0
+    kept = tables.leave_out(table, kept, is_charge, "shipping, tax or tips", usual=True)
     for rows, because in (
         ((order < 0) | (product < 0) | np.isnan(day), "no order, product or date is given"),
+        (_called_off(table, key), "cancelled or failed orders"),
         ((quantity < 0) | (price < 0), "returns, with a negative quantity or price"),
         (~(quantity > 0), "the quantity is 0 or blank"),
         (price == 0, "free items"),
@@ -126,6 +157,23 @@ def _one_a_day(label: Ints, day: Floats) -> Ints:
     last = np.zeros(label.max() + 2)
     last[label] = day
     return label + 1 if (last[label] == day).all() else pd.factorize(label * 1e6 + day)[0]
+
+
+def _called_off(table: Table, order: Ints) -> Bools:
+    """The lines with a status such as "cancelled". A line without one takes its order's."""
+    if "status" not in table:
+        return np.zeros(len(order), dtype=bool)
+    is_off = table.read("status", lambda cell: bool(_CALLED_OFF.fullmatch(name_key(cell))), False)
+    is_blank = table.read("status", lambda cell: not name_key(cell), False)
+    return is_off | (is_blank & (np.bincount(order, is_off)[order] > 0))
+
+
+def _check_repeats(table: Table, sales: pd.DataFrame) -> None:
+    if (repeats := sales.duplicated(["order", "price", "quantity"])).mean() > _REPEATED:
+        table.warn(
+            f"{count(int(repeats.sum()), 'line')} of the promotional product repeat another in "
+            "their order, and count as further units. If exports overlap, remove the copies."
+        )
 
 
 def _check_unit_prices(table: Table, sales: pd.DataFrame) -> None:

@@ -19,6 +19,7 @@ from upsell_mdp.model.problem import Problem, Regular
 
 _CROWD = 50_000  # visits in a season, beyond which those who never buy would slow the solvers
 _NEGLIGIBLE = 5e-4
+_ROUNDING = 1e-6  # the solver's
 
 
 def stated_products(keys: Keys, names: Sequence[str]) -> list[Keys]:
@@ -96,7 +97,7 @@ def _with_non_buyers(
         shape = max(each.get("shape", 1.0) for each in segments)
         scale = _short(demand.history.levels[demand.history.levels > 0][0] / 100, 1)
         segments.append({"distribution": "weibull", "shape": max(shape, 1.0), "scale": scale})
-        mix = np.column_stack([mix, np.maximum(rest, 0)])
+        mix = np.column_stack([mix, np.where(rest > _ROUNDING, rest, 0)])
     rows = [[round(_short(share), 9) for share in row] for row in mix]
     for row in rows:
         row[np.argmax(row)] = round(1 - sum(row) + max(row), 9)

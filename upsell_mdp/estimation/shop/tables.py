@@ -1,5 +1,6 @@
 """What the readers of sales and of orders share: columns, dates, prices and products."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -10,8 +11,8 @@ import pandas as pd
 
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError
+from upsell_mdp.estimation.offer_log import discounted, rough_sizes
 from upsell_mdp.files import vocabulary
-from upsell_mdp.files.dates import Dates, read_dates
 from upsell_mdp.files.headers import Columns, cell_text, choices, name_key
 from upsell_mdp.files.tables import Source, Table, read_table
 from upsell_mdp.model.distributions import Bools, Floats, Ints
@@ -19,11 +20,26 @@ from upsell_mdp.model.distributions import Bools, Floats, Ints
 SYNONYMS = {
     "date": vocabulary.DATE,
     "product": [*vocabulary.PRODUCT, "lineitem name", "product title"],
-    "price": [*vocabulary.PRICE, "lineitem price", "average price", "avg price"],
-    "amount": ["sales value", "line total", "line amount", "revenue"],
+    "price": [
+        *vocabulary.PRICE,
+        *("lineitem price", "product price", "sell price", "average price", "avg price"),
+    ],
+    "amount": [
+        *("net sales", "net amount", "line total", "line amount", "sales value", "sales amount"),
+        *("revenue", "gross sales"),
+    ],
+    "discount": ["lineitem discount", "discounts", "discount amount", "discount %", "markdown"],
 }
-TIMES = ("date", "day", "week")
+UNITS = (
+    *vocabulary.QUANTITY,
+    *("sold", "units sold", "qty sold", "quantity sold", "items sold", "net items sold"),
+    *("unit sales", "sales units", "sales qty", "sales quantity", "net quantity", "order quantity"),
+    *("qty ordered", "quantity ordered", "units ordered", "quantity purchased", "item quantity"),
+    "lineitem quantity",
+)
+OTHER_NAMES = ("description", "item description", "product description", "title", "lineitem sku")
 BUSY = 10  # orders or offers a day, at which a day without any is no matter of chance
+_NET = re.compile(r"(?i)net|paid|final")
 _NOTABLE = 0.1  # of the rows: beyond this, a rule that touches them gets a warning
 
 
@@ -51,39 +67,37 @@ class Request:
     def table(self, source: Source, columns: Columns, label: str) -> Table:
         """The table in `source`, under the user's headings."""
         (chosen,) = choices(self.columns, [*columns.numeric, *columns.text])
-        return read_table(source, replace(columns, chosen=chosen), label=label, **self.options)
+        sought = {"product": self.promotional} if self.promotional else {}
+        columns = replace(columns, chosen=chosen, sought=sought)
+        return read_table(source, columns, label=label, **self.options)
 
 
-def first_of(table: Table, names: Sequence[str]) -> str:
-    """The first of some columns that the table has. The others are ignored."""
+def preferred(table: Table, names: Sequence[str]) -> str:
+    """The one of some columns that the user chose, or else the first that the table has."""
     if not (present := [name for name in names if name in table]):
         raise InputError(
             f'{table.source}: has no column "{names[0]}" (or "{names[-1]}"). If it has another '
             f"heading, give --column {names[0]}=HEADING."
         )
-    for name in present[1:]:
-        table.ignore(name)
-    return present[0]
-
-
-def read_days(table: Table, order: str | None) -> tuple[Dates, int]:
-    """Each row's day, and the days that a row stands for: 1, or 7 if they are all weeks apart."""
-    name = first_of(table, TIMES)
-    days, is_dated = read_dates(table, name, order)
-    table.check()
-    if name == "week" and not is_dated:
-        days = 7 * days - 6
-    steps = np.diff(np.sort(pd.unique(days[~np.isnan(days)])))
-    weekly = not (steps % 7).any() and (name == "week" or len(steps) > 2)
-    if not weekly and len(steps) > 2 and 28 <= np.median(steps) <= 31:
-        raise InputError(f"{table.source}: its dates are a month apart. Export days or weeks.")
-    return Dates(days, is_dated), 7 if weekly else 1
+    return next(filter(table.is_chosen, present), present[0])
 
 
 def read_prices(table: Table, quantity: Floats) -> Floats:
     """Each row's price for one unit, from the price or else from the row's amount, or NaN."""
-    name = first_of(table, ["price", "amount"])
+    name = preferred(table, ["price", "amount"])
+    if (other := "amount" if name == "price" else "price") in table:
+        table.ignore(other)
     values = table.numbers(name, blanks=True)
+    if table.is_chosen("discount"):
+        values = np.sign(values) * discounted(table, np.abs(values))
+    elif "discount" in table:
+        paid, heading = table.heading(name), table.heading("discount")
+        in_doubt = rough_sizes(table, "discount").any() and not _NET.search(paid)
+        reason = (
+            f'"{paid}" is taken to be what was paid. If it is before the discount, give '
+            f'--column "discount={heading}". If not, --column discount= ends this warning.'
+        )
+        table.ignore("discount", reason if in_doubt else "")
     if name == "price":
         return values
     table.note(f'The price is "{table.heading(name)}" divided by the quantity.')
