@@ -73,6 +73,7 @@ WEEKLY = {
     "a holiday": WEEKS.assign(date=WEEKS["date"] + pd.to_timedelta(1 * (WEEKS.index == 4), "D")),
     "periods": WEEKS.assign(date=WEEKS["date"].dt.to_period("W")),
     "years and weeks": WEEKS.drop(columns="date").join(WEEKS["date"].dt.isocalendar().iloc[:, :2]),
+    "an unnamed index": WEEKS.set_index("date").rename_axis(None),
     "two rows": WEEKS.head(2),
     "one row": WEEKS.head(1).rename(columns={"date": "Week starting"}),
 }

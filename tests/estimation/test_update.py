@@ -63,6 +63,8 @@ def test_the_season_is_found_in_a_longer_table():
         assert (today.stock, today.days_left) == (56, 8)
     with pytest.raises(um.InputError, match="100 units sold, of a stock of 60"):
         um.update(SEASON, sales=table.head(2))
+    with pytest.raises(um.InputError, match="If none has sold yet"):
+        um.update(SEASON, orders=table.assign(order=1, product="tea"))
 
 
 def test_the_command_says_when_the_stock_is_gone(cli):

@@ -33,7 +33,7 @@ def _columns(ctx: click.Context, param: click.Parameter, pairs: Sequence[str]) -
 def sales_options(command: Command) -> Command:
     """Give a command --sales and --orders."""
     for flag, columns in (
-        ("--orders", "Order lines: order, date, product, price, and optionally quantity."),
+        ("--orders", "Order lines: order, date, product, price, and optionally quantity, status."),
         ("--sales", "Date (or day, or week), price, units; optionally visits, stock, product."),
     ):
         command = click.option(flag, type=_FILE, metavar="TABLE", help=columns)(command)

@@ -49,7 +49,7 @@ def stated_keys(
         and all(isinstance(each.get("name"), str) for each in regular)
         and all(_is_tables(each.get("segments", [])) for each in products(keys))
     ):
-        Problem(**keys)  # raises, with the usual words for what is malformed
+        _refuse_malformed(keys)
     if name is not None:
         promotional["name"] = cell_text(name)
     if visits is not None:
@@ -63,6 +63,15 @@ def stated_keys(
     if lacking:
         raise InputError(f"The data cannot tell the season ahead. Give {', and '.join(lacking)}.")
     return keys
+
+
+def _refuse_malformed(keys: Keys) -> None:
+    """Raise a problem's usual faults, less those about the keys that a template may leave out."""
+    try:
+        Problem(**keys)
+    except InputError as error:
+        faults = [f for f in error.faults if " missing." not in f or "name is missing" in f]
+        raise InputError(*faults or error.faults) from None
 
 
 def _tables(node: Any) -> Any:

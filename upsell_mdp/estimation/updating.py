@@ -184,11 +184,7 @@ def _calendar(history: History, days: int, left: int | None, start: Any) -> tupl
     """The season's first day in the table's terms, and the days that have passed."""
     begin, today = history.extent[0], history.extent[1] + history.span
     if start is not None:
-        first = one_date(start, "start")
-        if history.is_dated == day_text(first).startswith("day"):
-            raise InputError(
-                f"start must be a {'date' if history.is_dated else 'number'}, as in the table."
-            )
+        history.check_start(first := one_date(start, "start"))
     else:  # days that are numbered from 1 may begin with some that sold nothing
         first = begin if today > days + 1 else min(begin, 1)
         if left is not None:  # a longer table began before the season

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from upsell_mdp.files.headers import name_key
+
 
 class RawTable(NamedTuple):
     """A header and the cells below it."""
@@ -24,6 +26,7 @@ class RawTable(NamedTuple):
         """The cells of `frame`, with rows counted from 1. Its index counts among the columns."""
         header, rows = list(frame.columns), range(1, len(frame) + 1)
         cells = frame.set_axis(range(len(header)), axis=1).set_axis(rows)
+        is_dated = any(each.kind == "M" for each in frame.dtypes) or "date" in map(name_key, header)
         for level, name in enumerate(frame.index.names):
             labels = frame.index.get_level_values(level)
             if name is None and labels.dtype.kind in "iu":
@@ -31,5 +34,6 @@ class RawTable(NamedTuple):
             is_copy = (labels.equals(pd.Index(cells[k])) for k, h in enumerate(header) if h == name)
             if not any(is_copy):
                 cells[len(header)] = pd.Series(labels, index=rows)
-                header.append("(index)" if name is None else name)
+                unnamed = "date" if labels.dtype.kind == "M" and not is_dated else "(index)"
+                header.append(unnamed if name is None else name)
         return cls(header, cells)

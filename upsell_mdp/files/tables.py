@@ -7,6 +7,7 @@ distinct cell is read once, so a long table costs little more than pandas takes 
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Number
 from typing import Any, TypeAlias, TypeVar
@@ -206,6 +207,11 @@ class Table:
     def heading(self, name: str) -> str:
         """The heading under which a column stands."""
         return cell_text(self._raw.header[self._places[name]])
+
+    def absence(self, name: str) -> InputError:
+        """The error for a column that turns out to be needed."""
+        faults = replace(self._columns, required=[name]).faults(self._raw.header)
+        return InputError(*faults).within(self.source)
 
     def is_guessed(self, name: str) -> bool:
         """Whether a column was found by a synonym, so that its cells should bear the guess out."""

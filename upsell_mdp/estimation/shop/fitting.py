@@ -56,6 +56,8 @@ def fit_history(keys: Keys, history: History, settings: Settings) -> Fit:
     """The fit, whose `warnings` are the cautions that hold whatever season is solved."""
     if "days" not in keys:
         raise InputError("A fit without stated segments needs a season in days, not a horizon.")
+    if settings.start is not None:
+        history.check_start(settings.start)
     promotional, rng = keys["promotional"], settings.rng
     if (visits := promotional.get("visits_per_day")) is not None:
         listed = checks.numbers(np.atleast_1d(visits), 0, name="visits_per_day")

@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from upsell_mdp.errors import InputError
+from upsell_mdp.files.dates import day_text
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 
 POOL = "other products"
@@ -86,6 +88,12 @@ class History:
     def levels(self) -> Floats:
         """The mean price of each level, in rising order."""
         return sums(self.level, self.price) / np.bincount(self.level)
+
+    def check_start(self, start: int) -> None:
+        """Raise `InputError` unless the season's first day is in the table's own terms."""
+        if self.span and self.is_dated == day_text(start).startswith("day"):
+            kind = "date" if self.is_dated else "number"
+            raise InputError(f"start must be a {kind}, as in the table.")
 
     def by_audience(self, values: Floats | Bools) -> Floats:
         """The sums of the rows' `values`, by audience."""

@@ -26,15 +26,23 @@ _COLUMNS = Columns(
     | {
         "order": vocabulary.ORDER,
         "quantity": tables.UNITS,
-        "status": ["order status", "financial status", "payment status"],
+        "status": [
+            "order status",
+            "financial status",
+            "payment status",
+            "event type",
+            "transaction type",
+        ],
     },
     {"order": ["name", "id"], "product": tables.OTHER_NAMES, "quantity": ["count", "items"]},
-    advice={"order": "A table of units by day or week goes with --sales."},
+    advice=tables.ADVICE | {"order": "A table of units by day or week goes with --sales."},
     diverse=["order", "date"],
     ranked=["amount", "discount", "status"],
     implied={"lineitem name": {"order": "name", "discount": "lineitem discount"}},  # Shopify's
 )
-_CALLED_OFF = re.compile(r"(wc-)?(cancell?ed|void(ed)?|failed|declined|expired|abandoned|draft)")
+_CALLED_OFF = re.compile(
+    r"(wc-)?(cancell?ed|void(ed)?|failed|declined|expired|abandoned|draft|refund|return)"
+)
 _CHARGE = re.compile(
     r"((standard|express|dotcom) )?(shipping|postage|delivery|carriage|freight|versand(kosten)?)"
     r"( (fee|charge|cost)s?)?|tip|gratuity|(sales )?tax|vat"
@@ -140,7 +148,7 @@ def _lines(
     kept = tables.leave_out(table, kept, is_charge, "shipping, tax or tips", usual=True)
     for rows, because in (
         ((order < 0) | (product < 0) | np.isnan(day), "no order, product or date is given"),
-        (_called_off(table, key), "cancelled or failed orders"),
+        (_called_off(table, key), "cancelled or failed orders, or refunds"),
         ((quantity < 0) | (price < 0), "returns, with a negative quantity or price"),
         (~(quantity > 0), "the quantity is 0 or blank"),
         (price == 0, "free items"),

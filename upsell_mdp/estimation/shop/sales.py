@@ -32,7 +32,7 @@ _COLUMNS = Columns(
         "product": tables.OTHER_NAMES,
     },
     ranked=["amount", "discount"],
-    advice={"units": "A table with a row for each order line goes with --orders."},
+    advice=tables.ADVICE | {"units": "A table with a row for each order line goes with --orders."},
 )
 _CENSORED = "when demand counts as at least the units sold"
 
@@ -50,7 +50,9 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
     for name in {"visits", "stock"} & {*table}:
         rows[name] = table.numbers(name, blanks=True)
     if "sold_out" in table:
-        rows["sold_out"] = table.flags("sold_out", blanks=True)
+        rows["sold_out"] = table.flags(
+            "sold_out", "--column sold_out= leaves it unread.", blanks=True
+        )
     name, kept = request.promotional or "promotional", np.ones(len(rows), dtype=bool)
     if "product" in table:
         product, names = tables.read_products(table)

@@ -37,6 +37,10 @@ UNITS = (
     *("qty ordered", "quantity ordered", "units ordered", "quantity purchased", "item quantity"),
     "lineitem quantity",
 )
+ADVICE = {
+    "date": 'Plain numbers go under "day" or "week".',
+    "price": "For the total of a row, give --column amount=HEADING.",
+}
 OTHER_NAMES = ("description", "item description", "product description", "title", "lineitem sku")
 BUSY = 10  # orders or offers a day, at which a day without any is no matter of chance
 _NET = re.compile(r"(?i)net|paid|final")
@@ -75,10 +79,7 @@ class Request:
 def preferred(table: Table, names: Sequence[str]) -> str:
     """The one of some columns that the user chose, or else the first that the table has."""
     if not (present := [name for name in names if name in table]):
-        raise InputError(
-            f'{table.source}: has no column "{names[0]}" (or "{names[-1]}"). If it has another '
-            f"heading, give --column {names[0]}=HEADING."
-        )
+        raise table.absence(names[0])
     return next(filter(table.is_chosen, present), present[0])
 
 
