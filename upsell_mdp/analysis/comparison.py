@@ -17,6 +17,7 @@ from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.progress import progress
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.registry import AnySolver, find_solver
+from upsell_mdp.solvers.static.fluid import fluid_bound
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import AnyFormulation, advice, pointing_elsewhere, solution_of
 
@@ -147,7 +148,7 @@ def tabulate(agenda: Agenda, policies: Sequence[gaps.AnyPolicy] = ()) -> Compari
     notes += agenda.unused_options()
     base = table.loc[revenue.last_valid_index()]
     informed = "with" if base.purchase_info else "without"
-    bound = gaps.fluid_bound(agenda.task) if policies else None
+    bound = fluid_bound(Task(agenda.task.problem, Formulation())) if policies else None
     return Comparison(
         table,
         _constraints(agenda.constraints, answers, revenue[0]),

@@ -10,12 +10,9 @@ import pandas as pd
 from upsell_mdp.analysis.heuristics import heuristic, heuristic_name
 from upsell_mdp.errors import InputError, TooLargeError, UnsupportedError, UpsellWarning
 from upsell_mdp.model import checks
-from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.transplant import Transplanted
-from upsell_mdp.solvers.static.fluid import Fluid, may_be_paid
-from upsell_mdp.solvers.task import Task
 
 AnyPolicy: TypeAlias = str | Solution | Callable[..., Any]
 _COLUMNS = [
@@ -87,12 +84,6 @@ def valued(policies: Sequence[AnyPolicy], problem: Problem) -> pd.DataFrame:
             note = " ".join(breaches)
         rows.append({"policy": name, **cells, "note": note})
     return pd.DataFrame(rows, columns=_COLUMNS).astype({"expected_revenue": float})
-
-
-def fluid_bound(task: Task) -> float | None:
-    """What no policy that keeps the problem's limits can beat; None if a rule may pay."""
-    task = Task(task.problem, Formulation())
-    return None if may_be_paid(task) else Fluid(task.market, task.states, task.limits).bound
 
 
 def with_gaps(table: pd.DataFrame, optimum: float, bound: float | None) -> pd.DataFrame:

@@ -41,10 +41,11 @@ class Efficient(Joint):
         self.actions = min(self.actions, prices + len(problem.market.products) * levels)
         if self.states <= 90:  # with no forbidden actions, small matrices can be passed dense
             self.overhead = 250
+        long = self.actions * problem.market.periods > _WORTH_THINNING
+        # A constraint in expectation has every phase built again for each multiplier.
+        rebuilt = problem.rules.those(lambda r: "measure" in r.amounts) and problem.schedule().any()
         self._thinned = (
-            problem.grid.adaptive
-            and self.actions > _THINNED_ACTIONS
-            and self.actions * problem.market.periods > _WORTH_THINNING
+            problem.grid.adaptive and self.actions > _THINNED_ACTIONS and bool(long or rebuilt)
         )
         if self._thinned:
             self.actions = _THINNED_ACTIONS

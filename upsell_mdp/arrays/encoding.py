@@ -59,6 +59,8 @@ class Encoding(ABC):
     name: ClassVar[str]
     overhead: int = 1000
     """What handling one matrix costs, in states."""
+    build_seconds: float = 3e-3
+    """What building a phase takes, whatever its size."""
     steps: int = 1
     """Steps of the MDP per period."""
     exhaustive: bool = True

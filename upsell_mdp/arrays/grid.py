@@ -39,6 +39,7 @@ class Grid:
         useful: Without a rule that forces it, no price outside this range is needed.
         opportunity_costs: Bounds on what a sale gives up, where no rule pays.
         adaptive: Whether the package chose the prices, and so may add some.
+        is_shortened: Whether it has fewer than its accuracy asks for.
     """
 
     def __init__(
@@ -69,12 +70,22 @@ class Grid:
             bounds = [limits.min_price, *prices[prices == limits.max_price]]
             prices = np.union1d(inner, [*bounds, *self._capped_to_atoms()])
         self.prices: Floats = prices[limits.admit(prices, prices)]
+        self.is_shortened = False
         stepped = step is not None and limits.ladder is None
         if stepped and limits.min_price <= limits.max_price and not len(self.prices):
             raise InputError(
                 f"No multiple of the price step {step:g} lies between min_price and max_price. "
                 "Use a smaller step, or leave it out."
             )
+
+    def shorten(self, most: int) -> None:
+        """Keep so many prices, closest together near the best one for the whole season."""
+        if len(prices := self.prices) > most:
+            centre = self.best_single_price or prices[-1]
+            place = np.arcsinh((prices / centre - 1) * math.sqrt(self._market.stock))
+            wanted = np.linspace(*np.interp(self.useful, prices, place), most - 2)
+            kept = np.rint(np.interp(wanted, place, range(len(prices)))).astype(int)
+            self.prices, self.is_shortened = np.unique(prices[[0, *kept, -1]]), True
 
     def adapted(self, accuracy: float) -> Floats:
         """Prices across the useful range whose chord gaps are within `accuracy` for every segment.
@@ -156,17 +167,23 @@ class Grid:
         return market.acceptance(prices[:, None], interval=best) @ offers
 
     @cached_property
-    def _season_sales(self) -> Floats:
-        """The season's demand at each landmark, at the middle valuation."""
+    def _season_revenues(self) -> Floats:
+        """What each landmark earns all season, without chance, at the middle valuation."""
         market = self._market
         middle = np.argsort(market.valuation_factors)[len(market.valuation_factors) // 2]
-        return market.acceptance(self._marks[:, None], interval=middle) @ market.expected_offers
+        sales = market.acceptance(self._marks[:, None], interval=middle) @ market.expected_offers
+        margins = np.maximum(self._marks - market.unit_cost, self._marks / 4)
+        return margins * np.minimum(sales, market.stock)
 
-    @cached_property
+    @property
+    def best_single_price(self) -> float:
+        """Roughly the best one price for the season."""
+        return float(self._marks[self._season_revenues.argmax()])
+
+    @property
     def revenue(self) -> float:
-        """The size of the season's revenue: that of the best one price, without chance."""
-        margins = np.maximum(self._marks - self._market.unit_cost, self._marks / 4)
-        return float((margins * np.minimum(self._season_sales, self._market.stock)).max())
+        """The size of the season's revenue: that of `best_single_price`."""
+        return float(self._season_revenues.max())
 
     @cached_property
     def tolerance(self) -> Tolerance:
@@ -179,7 +196,9 @@ class Grid:
     def loss_per_period(self, static_price: float | None = None) -> Floats:
         """The most that each period, the first one first, loses against continuous prices."""
         market = self._market
-        if self.limits.ladder is not None or (self.adaptive and self._discrete):
+        if self.limits.ladder is not None or (
+            self.adaptive and self._discrete and not self.is_shortened
+        ):
             return np.zeros(market.periods)
         prices = self.prices if static_price is None else np.union1d(self.prices, [static_price])
         (low, high), curves = self.useful, market.faded_reservation_prices

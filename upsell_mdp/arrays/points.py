@@ -33,7 +33,8 @@ class Points:
         self.prices = np.arange(len(menu.prices)) if prices is None else prices
         self._shared = prices is None and menu.nested and not rules.tell_upsells_apart
         self._shared &= not rules.pay or not rules.those(lambda rule: rule.reads_price)
-        self._audience = np.arange(1, len(problem.market.products) + 1)[:, None, None]
+        self.products = len(problem.market.products)
+        self._audience = np.arange(1, self.products + 1)[:, None, None]
         self._options = self.prices[-1:, None] if self._shared else self.prices[:, None]
         self._slot = np.arange(menu.slots)
 
@@ -46,7 +47,7 @@ class Points:
         allowed = rules.allow(periods_left, state, self._audience, self._options, self._slot)
         allowed = np.where(present, allowed, self._slot < menu.width[self._options])
         self._payoffs = np.where(allowed, self._upsell[1], -np.inf)
-        self.options = int(self._payoffs.size + len(self.prices) * len(self._audience))
+        self.options = int(self._payoffs.size + len(self.prices) * self.products)
 
     def by_day(self) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
         """Sales and payoffs: direct (prices,), then upsell (products, 1 or prices, slots)."""

@@ -4,6 +4,7 @@ A *profile* is a discount for each product. The value of held terms is not linea
 sales and payoff, so a rung below the concave hull can be best: a ladder keeps every price.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,18 +12,22 @@ import numpy as np
 
 from upsell_mdp.arrays import thinning
 from upsell_mdp.arrays.discrete import DiscreteProblem
+from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.points import Points
 from upsell_mdp.arrays.probing import STOCK
 from upsell_mdp.arrays.tolerance import NO_GAPS, Gaps
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.market import Market
 
 _LISTED_ACTIONS, _LISTED_ENTRIES = 6000, 2e7  # up to these, nothing is thinned
 _HEIGHT = 6e-5  # of a period's share of the season's revenue
 _MOST_ENTRIES, _MOST_VISITS = 3e7, 1.3e9  # in a period, and in the season; then accuracy gives way
 _TYPICAL, _FEWEST = 30, 16  # profiles a price
 _TYPICAL_POOLED = 500
+# Pairs of a remembered and a new price, times the stock: the most, and those kept beyond that.
+_MOST_PAIRS, _KEPT_PAIRS, _FEWEST_PRICES = 4e6, 4e5, 24
 
 
 def _band_entries(sales: Floats, stock: int) -> Floats:
@@ -34,6 +39,15 @@ def _band_entries(sales: Floats, stock: int) -> Floats:
         + width
         * np.maximum(stock - sales, np.minimum(width, stock) * stock / (4 * sales + width + stock))
     )
+
+
+def most_remembered(grid: Grid, market: Market) -> int:
+    """How many prices the arrays can hold where each is a state, and has bands of its own."""
+    band = _band_entries(grid.review_sales(np.array([grid.best_single_price])), market.stock)[0]
+    profiles = _FEWEST if market.products else 1
+    fits = len(grid.prices) ** 2 * market.stock <= _MOST_PAIRS
+    pairs = math.inf if fits else math.sqrt(_KEPT_PAIRS / market.stock)
+    return int(max(min(pairs, 2 * _MOST_ENTRIES / (profiles * band)), _FEWEST_PRICES))
 
 
 class Profiles:
@@ -70,6 +84,8 @@ class Profiles:
                 counts = np.minimum(listed.sum(keepdims=True), min(self._most, _TYPICAL_POOLED))
             options = menu.slots if self._pooled and menu.nested else menu.width[prices].sum()
             self.work = 30.0 * len(market.products) * options
+        self.choices = 0 if self.exhaustive else 1 if self._pooled else len(prices)
+        """How many times a phase has its actions thinned."""
         self.counts = counts.tolist()
         """About how many actions each held state has."""
         self.entries = float(counts.sum() * band)

@@ -38,6 +38,9 @@ class Reviews(Encoding):
         self.states = self._own + (self.steps - 1) * len(self._held) * self._levels
         self.actions = max(*profiles.counts, len(problem.menu.prices) * (self.steps - 1))
         self.entries = 1 + profiles.entries / (self.states * self.actions)
+        days = problem.market.duration / problem.market.periods
+        self.build_seconds = 8e-4 * len(self._held) * (2 + days) + 8e-3 * profiles.choices
+        self.build_seconds += 1.5e-4 * sum(profiles.counts)
 
     @staticmethod
     def objection(problem: DiscreteProblem) -> str | None:

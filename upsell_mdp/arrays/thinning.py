@@ -9,6 +9,8 @@ from upsell_mdp.arrays.tolerance import NO_GAPS, Gaps, Tolerance
 from upsell_mdp.model.distributions import Floats, Ints
 
 _COSTS = 80  # opportunity costs that are tried: this many evenly, and as many where options switch
+_SPARE_GAINS, _STEPS = 2e7, 16  # for filling in the hull's edges; steps along each
+_BESIDE = np.array([-12, -8, -5, -3, -1, 0, 1, 3, 5, 8, 12])  # prices, from those at an edge's ends
 _MOST_LISTED = 20_000  # actions of one price that are all considered
 
 
@@ -53,9 +55,34 @@ def of_all_prices(points: Points, costs: Floats, tolerance: Tolerance) -> tuple[
         return points.best(costs[:1]), NO_GAPS
     price, at = np.flatnonzero(allowed), at[:, allowed]
     covers = [_tangents(each, costs) for each in at.swapaxes(0, 1)]
-    kept, gaps = _thin(at.reshape(-1, 2), covers, tolerance)
-    cost, column = np.divmod(kept, len(price))
-    return np.column_stack([price[column], points.slots_at(costs[cost], price[column])]), gaps
+    further = _across_jumps(points, costs, price, at, tolerance)
+    every = np.vstack([at.reshape(-1, 2), points.of(further[:, 0], further[:, 1:])])
+    kept, gaps = _thin(every, covers, tolerance)
+    cost, column = np.divmod(kept[kept < at.size // 2], len(price))
+    best = np.column_stack([price[column], points.slots_at(costs[cost], price[column])])
+    return np.vstack([best, further[kept[kept >= at.size // 2] - at.size // 2]]), gaps
+
+
+def _across_jumps(
+    points: Points, costs: Floats, price: Ints, at: Floats, tolerance: Tolerance
+) -> Ints:
+    """Actions for the widest edges of the hull, along which products switch all at once.
+
+    `at` has the points of the best slots, (costs, prices, 2).
+    """
+    best = (at[..., 1] - costs[:, None] * at[..., 0]).argmax(axis=1)
+    sales = at[np.arange(len(costs)), best, 0]
+    bends = tolerance.curvature(sales[1:]) * np.diff(sales) ** 2 / 8
+    found = [np.zeros((0, points.products + 1), dtype=int)]
+    most = max(int(_SPARE_GAINS / (4 * len(_BESIDE) * points.products * len(price))), 4)
+    for edge in np.argsort(-bends)[: min(np.sum(bends > tolerance.bend), most)]:
+        near = price[np.unique(np.clip(best[edge : edge + 2, None] + _BESIDE, 0, len(price) - 1))]
+        ends = [points.slots_at(np.full(len(near), cost), near) for cost in costs[edge : edge + 2]]
+        for each, slots in zip(near, np.stack(ends, axis=1), strict=True):
+            steps = _one_product_at_a_time(slots)[1:-1]
+            steps = steps[:: len(steps) // _STEPS + 1]
+            found.append(np.column_stack([np.full(len(steps), each), steps]))
+    return np.vstack(found)
 
 
 def _one_product_at_a_time(best: Ints) -> Ints:
@@ -88,6 +115,7 @@ def _thin(at: Floats, covers: list[Floats] | None, tolerance: Tolerance) -> tupl
         height = payoffs[inner] - np.interp(sales[inner], sales[ends], payoffs[ends])
         bend = (sales[inner] - sales[left]) * (sales[right] - sales[inner]) / 2
         bend *= tolerance.curvature(sales[left])
+        bend[height < -bend] = 0.0  # so far below the chord, the bend cannot make it the best
         worst, wide = height.max() / tolerance.height, bend.max() / tolerance.bend
         # A gap that is only too wide is cut at the highest point near its middle.
         scores = height if worst > wide else np.where(bend >= 0.7 * bend.max(), height, -np.inf)

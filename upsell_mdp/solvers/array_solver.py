@@ -26,6 +26,7 @@ from upsell_mdp.solvers.task import Task
 _STEPS_PER_BUILD, _STEPS_PER_RUN = 20, 10  # what building a phase costs, and checking it
 _REVIEW_STEPS_PER_BUILD, _REVIEW_STEPS_PER_RUN = 6, 1
 _SOLVES_PER_TARGET = 10
+_LOOSE = 0.005  # of the revenue
 
 
 class ArraySolver(Solver):
@@ -104,7 +105,7 @@ class ArraySolver(Solver):
         passes = periods + run * arrays.runs + build * arrays.builds
         return Cost(
             encoding.memory + float(per_cell) * periods * problem.states.size,
-            self.seconds_per_pair * encoding.size * passes,
+            self.seconds_per_pair * encoding.size * passes + encoding.build_seconds * arrays.builds,
         )
 
     def _cost(self, encoder: Encoder, encoding: Encoding, solves: int) -> Cost:
@@ -180,7 +181,7 @@ class ArraySolver(Solver):
             "encoding": encoding.name,
             "states": encoding.states,
             "grid_prices": len(encoder.grid.prices),
-            **({"thinning_loss_bound": float(plan.loss[-1])} if np.any(plan.loss) else {}),
+            **({"thinning_loss_bound": _loss_bound(task, plan)} if np.any(plan.loss) else {}),
         }
         return replace(plan, commitment=commitment, details=details | plan.details)
 
@@ -202,6 +203,16 @@ class ArraySolver(Solver):
                 f"each unit that it measures pays {price:.6g}."
             )
         return Arrays(encoding), notes
+
+
+def _loss_bound(task: Task, plan: Plan) -> float:
+    """The most that thinning takes from the revenue. In a large season the fluid bound is near."""
+    if (loss := float(plan.loss[-1])) < _LOOSE * abs(plan.revenue):
+        return loss
+    from upsell_mdp.solvers.static.fluid import fluid_bound
+
+    bound = fluid_bound(task)
+    return loss if bound is None else min(loss, max(bound - plan.revenue, 0.0))
 
 
 def stacked(transitions: list[csr_array]) -> csr_array:

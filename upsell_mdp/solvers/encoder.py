@@ -7,8 +7,9 @@ from upsell_mdp.arrays.encoding import Encoding
 from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.mdp import choose_encoding
 from upsell_mdp.arrays.probing import PERIOD, STOCK
+from upsell_mdp.arrays.profiles import most_remembered
 from upsell_mdp.errors import InfeasibleError
-from upsell_mdp.model.constraint import Constraint, Offer
+from upsell_mdp.model.constraint import Constraint, Offer, overrides
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import Commitment, deepest_multiple, is_static
 from upsell_mdp.model.offers import amounts, offer_fields
@@ -25,6 +26,10 @@ class Encoder:
         self.paid = any(amounts(each.name, each) for each in task.rules)
         """Whether some rule pays or measures anything."""
         self.grid = Grid(task.market, task.limits, task.price_step, bool(task.rules), self.paid)
+        self._remembering = [each.name for each in task.rules if overrides(each, "remember")]
+        held = task.market.season.reviews and not task.formulation.static_price
+        if held and self._remembering and self.grid.adaptive and task.market.stock:
+            self.grid.shorten(most_remembered(self.grid, task.market))
 
     def encode(self, commitment: Commitment) -> Encoding:
         """The encoding of the problem under `commitment`."""
@@ -95,6 +100,12 @@ class Encoder:
                 "`limits`."
                 for name in dict.fromkeys(names)
             ]
+        if self.grid.is_shortened:
+            notes.append(
+                f"{' and '.join(self._remembering)} makes every price a state, so the default grid "
+                f"has only {len(self.grid.prices)} prices, and may lose more than 1e-4 of the "
+                "revenue. A price_ladder or a --price-step sets your own."
+            )
         long = season.periods < season.length
         if season.reviews and (
             readers := rules.those(lambda rule: rule.reads(STOCK) or (long and rule.reads(PERIOD)))

@@ -225,6 +225,11 @@ class Fluid:
         return min(plenty, float(found.fun), lagrangian(top))
 
 
+def fluid_bound(task: Task) -> float | None:
+    """What no policy that keeps the task's limits can beat; None if a rule may pay."""
+    return None if may_be_paid(task) else Fluid(task.market, task.states, task.limits).bound
+
+
 def may_be_paid(task: Task) -> bool:
     """Whether a rule's `reward` may be positive, so that the fluid problem bounds nothing.
 
