@@ -19,7 +19,7 @@ from upsell_mdp.errors import (
 from upsell_mdp.model import checks
 from upsell_mdp.model.assumptions import assumption_warnings
 from upsell_mdp.model.caveats import fit_warnings
-from upsell_mdp.model.constraint import Constraint, has_rule, overrides
+from upsell_mdp.model.constraint import Constraint, has_rule
 from upsell_mdp.model.formulation import Formulation, Structure, is_static
 from upsell_mdp.model.market import arrivals
 from upsell_mdp.model.misspelling import misspellings
@@ -28,7 +28,7 @@ from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solution.tabulation import plan_of
+from upsell_mdp.solution.tabulation import commitment_of, plan_of
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.plan import Plan
@@ -130,7 +130,7 @@ def build_arrays(
     assert isinstance(solver, ArraySolver)
     require_accepted(solver, task)
     arrays, notes = solver.arrays(task)
-    warn([*_misspelt(task), *notes])
+    warn([*misspelt(task), *notes])
     return arrays
 
 
@@ -171,10 +171,11 @@ def plan(task: Task, solver: Solver) -> Plan:
         )
     try:
         found = plan_of(FromFunction(answer, task.problem), task.market, task.constraints)
+        commitment = commitment_of(found, task.formulation)
     except InputError as error:
         raise SolverError(f"The solver {solver.name} returned a faulty policy. {error}") from None
     notes = breaches(found.policy, task.market, task.constraints)
-    return replace(found, details={"warnings": notes})
+    return replace(found, commitment=commitment, details={"warnings": notes})
 
 
 def solution_of(task: Task, solver: Solver) -> Solution:
@@ -184,7 +185,7 @@ def solution_of(task: Task, solver: Solver) -> Solution:
     if task.ignore_purchase_info:
         values = found.true_values or policy_values(found.policy, task.true_market)
     details = dict(found.details)
-    notes = [*_misspelt(task), *unused_options(task, solver), *details.pop("warnings", ())]
+    notes = [*misspelt(task), *unused_options(task, solver), *details.pop("warnings", ())]
     if task.ignore_purchase_info and "target" in details:  # it was met in the market believed in
         notes += breaches(found.policy, task.true_market, task.constraints)
     if not problem.fitted:  # a fit's segments are not meant to meet the paper's assumptions
@@ -219,7 +220,7 @@ def _idle(task: Task) -> bool:
 
 
 def _needless(task: Task) -> list[str]:
-    """A warning for each option or rule that this very task leaves nothing to do."""
+    """A warning for each option that this very task leaves nothing to do."""
     formulation, notes = task.formulation, []
     if task.price_step and task.limits.ladder:
         notes.append("price_step is not used: the prices come from the ladder.")
@@ -227,15 +228,11 @@ def _needless(task: Task) -> list[str]:
         notes.append("price_step is not used: static prices are kept to static_price_step.")
     if task.static_price_step and not is_static(formulation):
         notes.append(f"static_price_step is not used: {formulation.name} has no static price.")
-    for each in task.constraints:
-        if callable(each.reward) and not overrides(each, "reward") and "reward" in vars(type(each)):
-            notes.append(
-                f"{each.name}: `reward` is not used: it must take memory, offer and outcome."
-            )
     return notes
 
 
-def _misspelt(task: Task) -> list[str]:
+def misspelt(task: Task) -> list[str]:
+    """A warning for each method or setting of the task's rules that nothing will read."""
     notes = [text for each in task.constraints for text in misspellings(each, Constraint)]
     return notes + misspellings(task.formulation, Formulation)
 

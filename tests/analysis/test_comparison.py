@@ -206,3 +206,18 @@ def test_the_command_takes_heuristics_functions_and_saved_solutions(cli):
     rows = cli("compare", *given, "--policy", "mine.py:flat", "--policy", "best.npz")["policies"]
     assert [row["policy"] for row in rows] == [*HEURISTICS, "flat", "dpdd"]
     assert rows[3]["expected_revenue"] == pytest.approx(194.32, abs=0.005)
+
+
+def test_a_row_that_misses_the_target_says_so():
+    problem = um.load_problem(REFERENCE / "wider/sell-through.toml")
+    result = um.compare(problem, ["dpdd"])
+    informed, blind = result.formulations["note"]
+    assert not informed and "min_sell_through asks for" in blind
+    assert result.warnings[0].startswith("The row for dpdd without purchase information")
+
+
+def test_prices_outside_the_data_mark_their_row_and_not_the_advice():
+    fitted = {"fitted": {"prices": [30, 55]}, "constraints": {"max_price": 55}}
+    result = um.compare(reference("dissimilar").replace(**fitted), ["dpdd"], solver="first-order")
+    assert result.constraints["note"].tolist() == ["Its prices lie outside those in the data."]
+    assert not result.warnings

@@ -132,3 +132,9 @@ def test_decide_warns_of_a_memory_that_is_left_unsaid():
     assert solution.decide(7, 1, price=59).to_dict()["price"] == 59
     with pytest.raises(um.InputError, match=r"cannot now be 61 .* nearest .* 59"):
         solution.decide(7, 1, price=61)
+
+
+def test_a_parameter_whose_name_says_something_else_is_named():
+    with pytest.warns(um.UpsellWarning, match='"period" gets periods_left'):
+        solution = um.Solution.from_policy(lambda period, stock: period, reference("dissimilar"))
+    assert solution.price == 20

@@ -1,6 +1,7 @@
 """Rules that pay, constraints in expectation, and the breakdown of the revenue."""
 
 import math
+from functools import partial
 
 import pytest
 
@@ -93,7 +94,55 @@ def test_a_rule_may_still_use_the_name_reward_for_something_else():
     solution = um.solve(reference("ladder", 4).constrained(Floor()))
     same = um.solve(reference("ladder", 4).constrained(uf.MinPrice(60)))
     assert solution.expected_revenue == pytest.approx(same.expected_revenue, rel=1e-12)
-    assert "floor: `reward` is not used" in solution.warnings[0]
+    assert not solution.warnings
+
+
+class Fee(um.Constraint):
+    def reward(self, offer, outcome):
+        return -5 * outcome.sold
+
+
+class Quota(um.Constraint):
+    def measure(self, offer, outcome):
+        return outcome.sold
+
+    def least(self, stock):
+        return stock / 2
+
+
+@pytest.mark.parametrize(("rule", "word"), [(Fee, "`reward`"), (Quota, "`measure`")])
+def test_a_method_that_is_no_hook_is_named_wherever_the_rule_is_used(rule, word):
+    problem = reference("ladder", 3).constrained(rule())
+    sweep = partial(um.sweep, vary={"horizon": [2]}, workers=1)
+    for use in (um.solve, um.build_arrays, um.compare, sweep):
+        with pytest.warns(um.UpsellWarning, match=f"{word} is not used"):
+            use(problem)
+    assert f"{word} is not used" in um.cross_check(problem).to_dict()["warnings"][0]
+    with pytest.raises(AssertionError, match=f"{word} is not used"):
+        um.testing.assert_conforms(rule)
+
+
+def test_a_rule_that_is_named_like_a_cost_adds_to_it():
+    class UnitCost(um.Constraint):
+        def reward(self, memory, offer, outcome):
+            return -3 * outcome.sold
+
+    parts = um.solve(reference("ladder", 6, unit_cost=5).constrained(UnitCost())).breakdown
+    assert parts.costs["unit_cost"] == pytest.approx(8 * parts.units_sold)
+    assert parts.total == pytest.approx(
+        um.solve(reference("ladder", 6, unit_cost=8)).expected_revenue
+    )
+
+
+def test_a_target_under_fading_valuations_is_met_on_thinned_actions():
+    fading = reference("dissimilar", 3, stock=1, valuation_factor=[1, 0.9, 0.7])
+    problem = fading.constrained(uf.MinSellThrough(0.6))
+    solution = um.solve(problem)
+    assert solution.breakdown.units_sold == pytest.approx(0.6)
+    price = solution.details["target_shadow_price"]
+    paid = fading.replace(promotional=fading.promotional.replace(salvage=-price))
+    dual = um.solve(paid, solver="first-order").expected_revenue + price * (1 - 0.6)
+    assert solution.expected_revenue == pytest.approx(dual, rel=1e-4)
 
 
 def test_a_target_that_is_missed_for_want_of_purchase_information_is_named():

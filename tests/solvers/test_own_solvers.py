@@ -250,3 +250,29 @@ def test_an_export_with_many_long_names_loads_with_numpys_defaults(cli):
     saved = dict(np.load("a.npz"))
     assert saved["actions_0"].shape == (saved["rewards_0"].shape[1], 201)
     assert saved["actions_columns_0"][1] == f"discount_{named[0].name}"
+
+
+class Given(um.Solver):
+    def __init__(self, policy):
+        self.policy = policy
+
+    def solve(self, task):
+        return self.policy
+
+
+@pytest.mark.parametrize(
+    ("formulation", "policy", "fault"),
+    [
+        ("spdd", lambda stock: 90 if stock < 3 else 55, "price changes"),
+        ("spsd", lambda stock: (60, stock), "not those of one coupon"),
+        ("fs", lambda stock: (60, 10 * (stock > 2)), "not those of one coupon"),
+    ],
+)
+def test_a_general_solver_is_held_to_the_formulation(formulation, policy, fault):
+    with pytest.raises(um.SolverError, match=f"given returned a faulty policy.*{fault}"):
+        um.solve(reference("dissimilar"), formulation, solver=Given(policy))
+
+
+def test_a_general_solvers_static_discount_is_found():
+    solver = Given(lambda stock: (60, 10 * (stock > 2)))
+    assert um.solve(reference("dissimilar"), "spsd", solver=solver).static_discount == 10

@@ -178,3 +178,30 @@ def test_a_season_too_large_for_its_rules_is_refused_before_they_are_asked_much(
     with pytest.raises(um.TooLargeError, match="--review-days"):
         um.solve(season.constrained(uf.PriceLadder(range(79, 179, 10)), Counted([8, 15])))
     assert Counted.calls < 1000
+
+
+def test_continuous_prices_beat_a_ladder_where_products_switch_at_an_atom():
+    segments = [
+        {"share": 0.15, "distribution": "sample", "prices": [70, 80, 80, 90]},
+        {"share": 0.85, "distribution": "exponential", "scale": 53},
+    ]
+    buyers = [{"distribution": "exponential", "scale": 60}]
+    regular = [
+        {"name": f"p{k}", "price": 25, "visits_per_day": 1.7, "segments": buyers}
+        | {"overlap": [[keen, 1 - keen]]}
+        for k, keen in enumerate([0.55, 0.65, 0.6, 0.4, 0.7, 0.6, 0.05])
+    ]
+    promotional = {"stock": 3, "visits_per_day": 0.8, "segments": segments}
+    problem = um.Problem(days=4, review_days=1, promotional=promotional, regular=regular)
+    ladder = problem.constrained(uf.PriceLadder(range(50, 250, 10)))
+    assert um.solve(problem).expected_revenue >= um.solve(ladder).expected_revenue
+
+
+def test_a_remembered_price_on_a_real_stock_gets_a_shorter_grid():
+    free = um.load_problem(SEASONS / "shop-28-days.toml").replace(review_days=14)
+    problem = free.replace(regular=free.regular[:1]).constrained(uf.MarkdownOnly())
+    solution, stepped = um.solve(problem), um.solve(problem, price_step=4)
+    assert "default grid has only" in solution.warnings[0] and not stepped.warnings
+    assert solution.audit().status == "holds"
+    unruled = um.solve(problem.replace(constraints=()))
+    assert stepped.expected_revenue <= solution.expected_revenue < unruled.expected_revenue

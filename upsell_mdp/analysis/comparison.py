@@ -11,10 +11,12 @@ from upsell_mdp.analysis import gaps
 from upsell_mdp.analysis.agenda import PER_SHOPPER, Agenda, Job
 from upsell_mdp.analysis.comparison_result import Comparison
 from upsell_mdp.errors import InputError, UpsellError, warn
+from upsell_mdp.model.caveats import extrapolation_warnings
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.progress import progress
+from upsell_mdp.solution.audit import BREACH
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.registry import AnySolver, find_solver
 from upsell_mdp.solvers.static.fluid import fluid_bound
@@ -93,13 +95,26 @@ class _Answer(NamedTuple):
     warnings: Sequence[str] = ()
     period_error: float | None = None
     fault: str = ""
+    caveat: str = ""
 
     @classmethod
     def of(cls, solution: Solution) -> "_Answer":
         error = solution.details.get("period_error")
         # An option that one row leaves unused may serve another.
         notes = [each for each in solution.warnings if not each.startswith(_UNUSED)]
-        return cls(gaps.opening_terms(solution), solution.solver, notes, error)
+        outside = extrapolation_warnings(
+            solution.problem, solution.price, solution.opening.net_prices
+        )
+        broken = [each for each in notes if each.startswith(BREACH)]
+        caveats = ["Its prices lie outside those in the data."] * len(outside)
+        caveats += [f"It breaks a constraint: {each.removeprefix(BREACH)}" for each in broken]
+        notes = [each for each in notes if each not in outside + broken]
+        terms = gaps.opening_terms(solution)
+        return cls(terms, solution.solver, notes, error, caveat=" ".join(caveats))
+
+    def note(self, job: Job) -> str:
+        """Why the row is empty, or else what its reader should know."""
+        return self.fault or f"{job.note} {self.caveat}".strip()
 
 
 def _solved(agenda: Agenda) -> dict[Job, _Answer]:
@@ -136,11 +151,16 @@ def tabulate(agenda: Agenda, policies: Sequence[gaps.AnyPolicy] = ()) -> Compari
     """Do the work of `compare`. The warnings are recorded but not issued."""
     valued = gaps.valued(policies, agenda.task.problem)  # first, so that a fault is found early
     answers, notes = _solved(agenda), []
-    for job in [*agenda.formulations, *agenda.constraints.values()]:
-        if fault := answers[job].fault:
-            notes.append(f"A row for {job.task.formulation.name} is empty. {fault}")
-        else:
-            notes += [*[job.note] * (job in agenda.formulations), *answers[job].warnings]
+    for job in agenda.formulations:
+        answer, name = answers[job], job.task.formulation.name
+        notes += [answer.fault and f"A row for {name} is empty. {answer.fault}"]
+        name += " without purchase information" * job.task.ignore_purchase_info
+        notes += [job.note, answer.caveat and f"The row for {name}: {answer.caveat}"]
+        notes += answer.warnings
+    for name, job in agenda.constraints.items():
+        answer = answers[job]
+        notes += [answer.fault and f"The row without {name} is empty. {answer.fault}"]
+        notes += answer.warnings
     table = _formulations(agenda.formulations, answers)
     chosen = [job.task.formulation for job in agenda.formulations[::2]]
     revenue = table["expected_revenue"]
@@ -171,7 +191,7 @@ def _formulations(jobs: list[Job], answers: dict[Job, _Answer]) -> pd.DataFrame:
             "formulation": job.task.formulation.name,
             "purchase_info": not job.task.ignore_purchase_info,
             **answers[job].terms,
-            "note": answers[job].fault,
+            "note": answers[job].fault or answers[job].caveat,
         }
         for job in jobs
     )
@@ -186,7 +206,8 @@ def _constraints(jobs: dict[str, Job], answers: dict[Job, _Answer], own: float) 
     freed = pd.Series(
         [answers[job].terms["expected_revenue"] for job in jobs.values()], dtype=float
     )
-    notes = [answers[job].fault or job.note for job in jobs.values()]
+    freed = freed.mask((freed - own).abs() < 1e-12 * abs(own), own)  # rounding
+    notes = [answers[job].note(job) for job in jobs.values()]
     for row in freed.index[_gain(freed, own).between(-0.1, -1e-7)]:
         notes[row] = f"{notes[row]} A loss this small can come from the solver's grid.".strip()
     return pd.DataFrame(
@@ -204,7 +225,7 @@ def _reviews(jobs: dict[str, Job], answers: dict[Job, _Answer]) -> pd.DataFrame:
     rows = []
     for name, job in jobs.items():
         answer, season = answers[job], job.task.problem.season
-        revenue, note = answer.terms["expected_revenue"], answer.fault or job.note
+        revenue, note = answer.terms["expected_revenue"], answer.note(job)
         if season.periods_per_day and answer.solver and answer.period_error is None:
             note = f"{note} The error from cutting days into periods is not known.".strip()
         revenue -= answer.period_error or 0.0

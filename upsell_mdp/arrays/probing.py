@@ -273,7 +273,8 @@ class _Prober:
         reviews = " Or hold the terms between reviews, with --review-days." * bool(
             self._market.season.periods_per_day
         )
-        advice = f"Use a price ladder or a larger --price-step, or have it remember less.{reviews}"
+        advice = "Use a price ladder or a larger --price-step, or have it remember less, or use "
+        advice += f"fewer units.{reviews}"
         if cells * memories > _MOST_CALLS:
             raise TooLargeError(
                 f"{self._name} would have to be asked about {cells:,} offers for each of at least "

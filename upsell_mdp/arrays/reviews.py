@@ -55,6 +55,13 @@ class Reviews(Encoding):
         return None
 
     @property
+    def advice(self) -> str:
+        return (
+            "Use a larger --price-step or a short price ladder. Thousands of units can also be "
+            "counted in lots: divide the stock and the visits by 100, say."
+        )
+
+    @property
     def size(self) -> float:
         return super().size + self.steps * self._profiles.entries / 4 + self._profiles.work
 

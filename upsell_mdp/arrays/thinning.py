@@ -74,7 +74,7 @@ def _across_jumps(
     sales = at[np.arange(len(costs)), best, 0]
     bends = tolerance.curvature(sales[1:]) * np.diff(sales) ** 2 / 8
     found = [np.zeros((0, points.products + 1), dtype=int)]
-    most = max(int(_SPARE_GAINS / (4 * len(_BESIDE) * points.products * len(price))), 4)
+    most = max(int(_SPARE_GAINS / (4 * len(_BESIDE) * (points.products + 1) * len(price))), 4)
     for edge in np.argsort(-bends)[: min(np.sum(bends > tolerance.bend), most)]:
         near = price[np.unique(np.clip(best[edge : edge + 2, None] + _BESIDE, 0, len(price) - 1))]
         ends = [points.slots_at(np.full(len(near), cost), near) for cost in costs[edge : edge + 2]]

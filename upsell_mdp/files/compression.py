@@ -90,6 +90,8 @@ def _member(members: Mapping[str, Any], path: PathLike, notes: list[str]) -> Any
     tables = [name for name in names if PurePosixPath(name).suffix.lower() in _TABLES] or names
     if not tables:
         raise InputError(f"{path}: is an archive with no file in it.")
+    if "header.npy" in names:
+        raise InputError(f"{path}: is a saved solution. Give a problem file, or use `decide`.")
     if len(tables) > 1:
         raise InputError(
             f'{path}: has {len(tables)} files, such as "{tables[0]}" and "{tables[1]}". '

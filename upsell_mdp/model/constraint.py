@@ -5,7 +5,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -43,7 +43,7 @@ class Offer:
     day: int | None
     days_left: float | None
     stock: int
-    regular_stock: Mapping[str, int]
+    regular_stock: Mapping[str, int] = field(hash=False)
 
 
 @dataclass(frozen=True)

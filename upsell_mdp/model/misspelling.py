@@ -4,6 +4,8 @@ import inspect
 from difflib import get_close_matches
 from typing import Any
 
+from upsell_mdp.model.constraint import Constraint, ExpectationConstraint, overrides
+
 _NEAR = 0.72
 
 
@@ -17,14 +19,28 @@ def misspellings(instance: Any, base: type) -> list[str]:
     }
     unset = [name for name in vars(base) if name[0] != "_" and name not in own and name != "name"]
     used = {name for value in own.values() for name in _names_in(value)}
-    used |= set(getattr(instance, "__dataclass_fields__", ())) | set(dir(base))
-    return [
+    used |= set(getattr(instance, "__dataclass_fields__", ()))
+    unread = {name for name in own.keys() - used if callable(own[name])}
+    used |= set(dir(base))
+    return _unheeded(instance, unread) + [
         f"{instance.name} defines `{name}`, which is never used. Did you mean `{close[0]}`?"
         for name in own
         if name[0] != "_"
         and name not in used
         and (close := get_close_matches(name.lower(), unset, 1, _NEAR))
     ]
+
+
+def _unheeded(rule: Any, unread: set[str]) -> list[str]:
+    """The same for a constraint's methods that have the right name, but are no hook."""
+    if not isinstance(rule, Constraint):
+        return []
+    notes = []
+    if "reward" in unread and not overrides(rule, "reward"):
+        notes.append(f"{rule.name}: `reward` is not used: it must take memory, offer and outcome.")
+    if {"measure", "least"} <= unread and not isinstance(rule, ExpectationConstraint):
+        notes.append(f"{rule.name}: `measure` is not used: subclass ExpectationConstraint.")
+    return notes
 
 
 def _names_in(value: Any) -> set[str]:

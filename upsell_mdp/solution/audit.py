@@ -8,6 +8,7 @@ from upsell_mdp.display import count
 from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.findings import FAILS, Finding, finding
 from upsell_mdp.model.constraint import Constraint, ExpectationConstraint, by_name
+from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
@@ -16,6 +17,7 @@ from upsell_mdp.solvers.evaluation import MEASURED, one_period, season_totals
 from upsell_mdp.solvers.target import Target
 
 _NAME = "Constraints are kept"
+BREACH = "The policy breaks a constraint, and is valued all the same: "
 
 
 def audit(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> Finding:
@@ -46,8 +48,11 @@ def _fault(policy: Policy, referee: Referee, now: Round) -> str | None:
 
     for name, broken in referee.objections(now).items():
         for row, audience in np.argwhere(broken)[:1]:
-            price, net = now.offers[row, [0, audience]]
-            return f"{name} forbids {price:g} less {price - net:g} with {where(row)}"
+            price, *nets = now.offers[row].tolist()
+            whole = not audience and name in referee.whole_deciders
+            nets = nets if whole else [now.offers[row, audience]]
+            off = ", ".join("no offer" if net == NO_OFFER else f"{price - net:g}" for net in nets)
+            return f"{name} forbids {price:g} less {off or 0} with {where(row)}"
     counted, made = policy.amounts(now.periods_left, now.state), referee.made(now)
     for (hook, name), amounts in referee.amounts(now).items():
         differs = ~np.isclose(counted.get((hook, name), 0.0), amounts, 1e-12, 0).all(axis=2) & made
@@ -82,5 +87,5 @@ def breaches(policy: Policy, market: Market, constraints: Sequence[Constraint]) 
     except UnsupportedError as error:
         return [f"The policy was not audited. {error}"]
     if kept and kept.status == FAILS:
-        return [f"The policy breaks a constraint, and is valued all the same: {kept.detail}."]
+        return [f"{BREACH}{kept.detail}."]
     return []

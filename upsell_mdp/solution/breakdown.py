@@ -44,8 +44,10 @@ class Breakdown(Listing):
             market: The market to follow it in.
         """
         totals = season_totals(policy, market)
-        keys = [*_COSTS, *(key for key in totals if key.startswith(RULE))]
-        costs = {key.removeprefix(RULE): 0.0 - totals.get(key, 0.0) for key in keys}
+        costs = dict.fromkeys(_COSTS, 0.0)
+        for key in (key for key in totals if key in _COSTS or key.startswith(RULE)):
+            name = key.removeprefix(RULE)  # a rule that is named like a cost adds to it
+            costs[name] = costs.get(name, 0.0) - totals[key]
         plain = (name for name in cls.__dataclass_fields__ if name != "costs")
         return cls(costs=costs, **{name: totals.get(name, 0.0) for name in plain})
 

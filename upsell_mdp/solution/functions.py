@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.errors import InputError, suggestion, warn
 from upsell_mdp.model import checks
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Floats, Ints
@@ -17,6 +17,8 @@ from upsell_mdp.model.states import States
 LAST_PRICE = "last_price"
 _STATE_ARGUMENTS = ("periods_left", "stock", "regular_stock", "days_left")
 _HISTORY_ARGUMENTS = ("memory", LAST_PRICE)
+_NAMES = f"Name its parameters from: {', '.join(_STATE_ARGUMENTS + _HISTORY_ARGUMENTS)}."
+_OTHER_MEANINGS = {"period", "day", "days", "week", "date", "price", "discount"}
 
 
 def _reads_history(parameter: inspect.Parameter) -> bool:
@@ -51,10 +53,11 @@ def _arguments(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
             continue  # a setting of the function's own
         elif role and role not in known and each.kind != each.KEYWORD_ONLY:
             positional.append(role)
+            if each.name.lower() in _OTHER_MEANINGS:
+                warn([f'The policy\'s parameter "{each.name}" gets {role}, by its place. {_NAMES}'])
         else:
             raise InputError(
-                f'It is unclear what the policy\'s parameter "{each.name}" stands for. Name its '
-                f"parameters from: {', '.join(_STATE_ARGUMENTS + _HISTORY_ARGUMENTS)}."
+                f'It is unclear what the policy\'s parameter "{each.name}" stands for. {_NAMES}'
             )
     return positional, [name for name in known if name not in positional]
 

@@ -44,6 +44,7 @@ class Referee:
     def __init__(self, rules: Mapping[str, Constraint], market: Market, states: States) -> None:
         self._rules, self._market, self._states = rules, market, states
         self._remembering = [name for name, rule in rules.items() if overrides(rule, "remember")]
+        self.whole_deciders = [k for k, rule in rules.items() if overrides(rule, "allows_decision")]
         self._read: dict[tuple[str, str], set[str]] = defaultdict(set)
         self._own: dict[str, dict[Hashable, int]] = {
             name: {hashable(name, rules[name].initial_memory): 0} for name in self._remembering
@@ -74,7 +75,7 @@ class Referee:
             allowed = rule.limits.admit(price, net)
             if overrides(rule, "allows"):
                 allowed &= self._ask(now, name, "allows", _allows(name, rule))
-            if overrides(rule, "allows_decision"):
+            if name in self.whole_deciders:
                 allowed[:, 0] &= self._whole(now, name, rule)
             found[name] = ~allowed & made
         return found

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.errors import TooLargeError, UnsupportedError
+from upsell_mdp.errors import InputError, TooLargeError, UnsupportedError
 from upsell_mdp.model.capacity import MAX_MEMORIES, Cost
 from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name
+from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Bools, Floats, Ints
-from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.formulation import Commitment, Formulation
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.offers import amounts
 from upsell_mdp.model.policy import Policy, StoredPolicy
@@ -63,6 +64,27 @@ def plan_of(policy: Policy, market: Market, constraints: Sequence[Constraint]) -
     values = policy_values(stored, market).table()
     values[1:][~defined] = -np.inf
     return Plan(stored, Values(values, market.periods), Commitment())
+
+
+def commitment_of(plan: Plan, formulation: Formulation) -> Commitment:
+    """The static price and discount of a `plan_of`, which must be a policy of `formulation`."""
+    assert isinstance(plan.policy, StoredPolicy)
+    if not len(offers := plan.policy.menu[1:]):
+        return Commitment()
+    prices, name, multiples = offers[:, :1], formulation.name, formulation.discount_multiples
+    advice, slack = "Keep to it, or say so in `refusal`.", 1e-9 * prices.max()
+    if formulation.static_price and np.ptp(prices) > slack:
+        raise InputError(f"Its price changes, and {name} has one for the season. {advice}")
+    price = float(prices[0, 0]) if formulation.static_price else None
+    if multiples is None:
+        return Commitment(price)
+    given = np.unique((prices - offers[:, 1:])[offers[:, 1:] != NO_OFFER])
+    coupons: list[float | None] = [float(given.max(initial=0) / each) for each in multiples if each]
+    for discount in coupons or [None]:
+        apart = np.abs(given[:, None] - np.multiply(multiples, discount or 0.0))
+        if (apart.min(axis=1) <= slack).all():
+            return Commitment(price, discount)
+    raise InputError(f"Its discounts are not those of one coupon, as {name} has them. {advice}")
 
 
 class _Table:

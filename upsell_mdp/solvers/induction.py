@@ -57,6 +57,8 @@ def _fault(values: Any, policy: Any, rewards: Floats, steps: int) -> str | None:
             "values that are NaN or +inf. A forbidden action has reward -inf, and 0 times -inf "
             "is NaN: keep the matrices sparse"
         )
+    if (values[:, :-1] == -np.inf).all():
+        return "-inf as the value of every state, even those without stock"
     whole = policy.dtype.kind in "iu" or (policy == np.floor(policy)).all()
     if not whole or policy.min() < 0 or policy.max() >= actions:
         return f"a policy whose actions are not all whole numbers from 0 to {actions - 1}"

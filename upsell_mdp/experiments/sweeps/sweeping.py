@@ -18,7 +18,7 @@ from upsell_mdp.files.sweep_journal import Journal
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.registry import AnySolver
-from upsell_mdp.solving import AnyFormulation, unused_options
+from upsell_mdp.solving import AnyFormulation, misspelt, unused_options
 
 
 def sweep(
@@ -79,7 +79,8 @@ def sweep(
     definition = Definition.of(
         problem, vary, formulations, purchase_info, instances, solver, **options
     )
-    warn(unused_options(definition.variants[0], definition.solver))
+    notes = dict.fromkeys(note for each in definition.variants for note in misspelt(each))
+    warn([*notes, *unused_options(definition.variants[0], definition.solver)])
     require_workers(workers, scheduler)
     if out is None:
         table, resumed = _run(definition, None, workers, scheduler)
