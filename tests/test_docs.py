@@ -9,6 +9,7 @@ import contextlib
 import io
 import os
 import re
+import shlex
 import subprocess
 import sys
 import types
@@ -23,6 +24,7 @@ from upsell_mdp.cli.main import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)([^\n]*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+IN_A_SHELL = {"README.md", "own-solver.md"}  # the others' commands spare the start of a process
 RUNNABLE = [
     page
     for page in PAGES
@@ -34,8 +36,7 @@ RUNNABLE = [
     "ignore:infinite horizon", "ignore::scipy.sparse.SparseEfficiencyWarning"
 )
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_samples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_samples_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setitem(sys.modules, "sample", script := types.ModuleType("sample"))
@@ -47,10 +48,14 @@ def test_samples_run(page, tmp_path, monkeypatch):
             with contextlib.redirect_stdout(io.StringIO()) as captured:
                 exec(compile(body, page.name, "exec"), vars(script))
             printed = captured.getvalue()
-        elif kind == "sh":
+        elif kind == "sh" and page.name in IN_A_SHELL:
             run = subprocess.run(["bash", "-ec", body], capture_output=True, text=True)
             assert run.returncode == 0, f"{body}\n{run.stdout}\n{run.stderr}"
             printed = run.stdout
+        elif kind == "sh":
+            commands = list(map(shlex.split, body.replace("\\\n", " ").splitlines()))
+            assert {words[0] for words in commands} == {"upsell-mdp"}
+            printed = "".join(cli(*words[1:]).stdout for words in commands)
         elif "output" in more:
             assert not [line for line in body.splitlines() if line not in printed], printed
 

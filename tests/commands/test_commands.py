@@ -6,6 +6,7 @@ import pty
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import openpyxl
@@ -62,7 +63,11 @@ def test_json_without_stock_is_strict(cli):
 
 @pytest.mark.parametrize(
     ("name", "read"),
-    [("p.csv", pd.read_csv), ("p.xlsx", pd.read_excel), ("p.parquet", pd.read_parquet)],
+    [
+        ("p.csv", pd.read_csv),
+        ("p.xlsx", partial(pd.read_excel, engine="openpyxl")),
+        ("p.parquet", pd.read_parquet),
+    ],
 )
 def test_out_writes_the_policy_table(cli, name, read):
     cli("solve", DISSIMILAR, "--out", name)

@@ -180,16 +180,17 @@ def test_a_season_too_large_for_its_rules_is_refused_before_they_are_asked_much(
     assert Counted.calls < 1000
 
 
-def test_continuous_prices_beat_a_ladder_where_products_switch_at_an_atom():
+@pytest.mark.parametrize("keenness", [[0.7, 0.9, 0.8, 0.5, 0.9], [0.7, 0.9, 0.3, 0.2, 0.8]])
+def test_continuous_prices_beat_a_ladder_where_products_switch_at_an_atom(keenness):
     segments = [
         {"share": 0.15, "distribution": "sample", "prices": [70, 80, 80, 90]},
         {"share": 0.85, "distribution": "exponential", "scale": 53},
     ]
     buyers = [{"distribution": "exponential", "scale": 60}]
     regular = [
-        {"name": f"p{k}", "price": 25, "visits_per_day": 1.7, "segments": buyers}
+        {"name": f"p{k}", "price": 25, "visits_per_day": 3, "segments": buyers}
         | {"overlap": [[keen, 1 - keen]]}
-        for k, keen in enumerate([0.55, 0.65, 0.6, 0.4, 0.7, 0.6, 0.05])
+        for k, keen in enumerate(keenness)
     ]
     promotional = {"stock": 3, "visits_per_day": 0.8, "segments": segments}
     problem = um.Problem(days=4, review_days=1, promotional=promotional, regular=regular)

@@ -124,6 +124,13 @@ class Points:
         sales, payoffs = self._upsell[0][at].sum(axis=-1), self._payoffs[at].sum(axis=-1)
         return np.stack([self._direct[0][price] + sales, self._direct[1][price] + payoffs], axis=-1)
 
+    def of_each(self, price: Any, slots: Ints) -> Floats:
+        """(products, 2): what each product's offer adds to the point of one action."""
+        at = np.arange(len(slots)), *self._place(price, slots)
+        return np.column_stack(
+            [self._upsell[0][at], np.nan_to_num(self._payoffs[at], neginf=np.nan)]
+        )
+
     def other_rungs(self, best: Ints) -> Iterator[Ints]:
         """At a lone price: some of the slots `best`, with each other slot for a large audience.
 

@@ -1,6 +1,7 @@
 """Choosing a few of the actions for a review period, with the bound that `tolerance` derives."""
 
 import heapq
+from typing import Any
 
 import numpy as np
 
@@ -78,11 +79,22 @@ def _across_jumps(
     for edge in np.argsort(-bends)[: min(np.sum(bends > tolerance.bend), most)]:
         near = price[np.unique(np.clip(best[edge : edge + 2, None] + _BESIDE, 0, len(price) - 1))]
         ends = [points.slots_at(np.full(len(near), cost), near) for cost in costs[edge : edge + 2]]
-        for each, slots in zip(near, np.stack(ends, axis=1), strict=True):
-            steps = _one_product_at_a_time(slots)[1:-1]
-            steps = steps[:: len(steps) // _STEPS + 1]
+        for each, first, last in zip(near, *ends, strict=True):
+            steps = _between(points, each, first, last)
             found.append(np.column_stack([np.full(len(steps), each), steps]))
     return np.vstack(found)
+
+
+def _between(points: Points, price: Any, first: Ints, last: Ints) -> Ints:
+    """Slots between those at two costs: as products switch in turn, and with one out of turn."""
+    sales, payoffs = (points.of_each(price, first) - points.of_each(price, last)).T
+    moving = np.flatnonzero((sales > 0) & np.isfinite(payoffs))
+    turn = np.full(len(first), len(moving))
+    turn[moving[np.argsort(payoffs[moving] / sales[moving])]] = np.arange(len(moving))
+    switched = turn < np.arange(len(moving) + 1)[:: len(moving) // _STEPS + 1, None]
+    large = moving[sales[moving] > sales[moving].sum() / _STEPS]
+    out_of_turn = switched[:, None] ^ (np.arange(len(first)) == large[:, None])
+    return np.where(np.vstack([switched, *out_of_turn]), last, first)
 
 
 def _one_product_at_a_time(best: Ints) -> Ints:

@@ -220,5 +220,7 @@ def stacked(transitions: list[csr_array]) -> csr_array:
     data, indices = (
         np.concatenate([getattr(p, key) for p in transitions]) for key in ("data", "indices")
     )
-    starts = np.append(0, np.cumsum(np.diff([each.indptr for each in transitions])))
-    return csr_array((data, indices, starts), shape=(len(starts) - 1, transitions[0].shape[1]))
+    lengths = np.concatenate([each.indptr[1:] - each.indptr[:-1] for each in transitions])
+    starts = np.append(0, np.cumsum(lengths)).astype(np.int32 if len(data) < 2**31 else np.int64)
+    shape = len(lengths), transitions[-1].shape[1]
+    return csr_array((data, indices.astype(starts.dtype, copy=False), starts), shape=shape)

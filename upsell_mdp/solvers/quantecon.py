@@ -42,15 +42,10 @@ class QuantEcon(ArraySolver):
         size, allowed = len(terminal), rewards > -np.inf
         stuck = np.append(~allowed.any(axis=1), True)
         state, action = np.nonzero(np.column_stack([np.vstack([allowed, 0 * allowed[0]]), stuck]))
-        tall, extra = stacked(transitions), action == len(transitions)
-        arrays = (
-            np.append(tall.data, 1),
-            np.append(tall.indices, size),
-            np.append(tall.indptr, tall.nnz + 1),
-        )
-        row = np.where(extra, rewards.size, action * size + state)
+        tall = stacked([*transitions, csr_array(np.eye(1, size + 1, size))])
+        row = np.where(action == len(transitions), rewards.size, action * size + state)
         gains = np.append(rewards.ravel(order="F"), 0)[row]
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # about a beta of 1
-            model = DiscreteDP(gains, csr_matrix(arrays)[row], 1, state, action)
+            model = DiscreteDP(gains, csr_matrix(tall)[row], 1, state, action)
         values, policy = backward_induction(model, steps, np.append(terminal, -np.inf))
         return values[:, :size].T, policy[:, :size].T % len(transitions)
