@@ -57,8 +57,9 @@ class Solution(Record, Listing):
         Args:
             policy: A function whose parameters are named from `periods_left`, `days_left`, `stock`,
                 `regular_stock` (by product), `memory` (by constraint) and `last_price` (its own;
-                None at the start). It returns a price, a `Decision`, or `(price, discounts)` with
-                one discount for all or a dict by product. None withholds an offer that has a cost.
+                None at the start). Other names stand, by place, for the periods left, the stock
+                and the regular stock. It returns a price, a `Decision`, or `(price, discounts)`
+                with one discount for all or a dict by product. None withholds a costly offer.
             problem: The problem to follow it in.
             name: Its name in tables. By default the function's.
 

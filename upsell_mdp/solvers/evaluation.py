@@ -66,7 +66,8 @@ def _one_shopper(
     rates = rates * on_sale if states.regular_stock else rates
     chance = market.acceptance(prices, interval=interval)
     items = _offer_items(market, prices, chance, rates, itemised)
-    items["holding_cost"] = payoff.holding(market, states.stock_in(state))
+    if market.holding_cost:
+        items["holding_cost"] = payoff.holding(market, states.stock_in(state))
     for key, amounts in policy.amounts(periods_left, state).items():
         extras = payoff.rule_extra(amounts[:, :1], amounts, chance)
         items[_rule_key(*key)] = amounts[:, 0, 0] + (rates * extras).sum(axis=1)
@@ -76,7 +77,8 @@ def _one_shopper(
     targets = states.successor(inventory[..., None], memory, np.arange(2))
     sales = rates * chance
     if targets.shape[1] == 1:  # every audience leads to the same states
-        outcomes = (sales @ np.ones(sales.shape[1]))[:, None] * [-1, 1] + [1, 0]
+        sold = sales @ np.ones(sales.shape[1])
+        outcomes = np.array([1 - sold, sold]).T
     else:
         outcomes = np.stack([rates - sales, sales], axis=-1).reshape(len(state), -1)
         outcomes[:, 0] += 1 - rates.sum(axis=1)
