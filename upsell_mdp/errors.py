@@ -1,5 +1,6 @@
 """Every error and warning that the package raises on purpose."""
 
+import inspect
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -52,10 +53,13 @@ class UpsellWarning(UserWarning):
     """The answer stands, with a caveat."""
 
 
-def warn(messages: Iterable[str]) -> None:
-    """Issue each message at the line that called the public function."""
-    for message in messages:
-        warnings.warn(message, UpsellWarning, stacklevel=3)
+def warn(messages: str | Iterable[str]) -> None:
+    """Issue the message, or each of them, at the line that called the public function."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        level, frame = level + 1, frame.f_back
+    for message in [messages] if isinstance(messages, str) else messages:
+        warnings.warn(message, UpsellWarning, stacklevel=level)
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:

@@ -170,7 +170,7 @@ def problem_input(command: Command) -> Command:
             require_distinct([file, *tables], paths)
         if review_days is not None:
             if problem.periods_per_day:
-                warn(["periods_per_day is not used: between reviews there are no periods."])
+                warn("periods_per_day is not used: between reviews there are no periods.")
             problem = problem.replace(review_days=review_days, periods_per_day=None)
         added = [each for each in map(constraint_from_text, constraints) if each is not None]
         command(problem=problem.constrained(*added), **options)

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from upsell_mdp.errors import InputError, UpsellWarning
+from upsell_mdp.errors import InputError, UpsellWarning, warn
 from upsell_mdp.estimation.posterior_fit import fit_observations
 from upsell_mdp.estimation.result import Fit
 from upsell_mdp.estimation.settings import Settings
@@ -124,8 +124,7 @@ def fit(
         if advice := result.recommendation:
             net = [advice.price - each for each in advice.discounts.values() if each is not None]
             beyond = extrapolation_warnings(problem, advice.price, net)
-        for text in (*result.warnings, *beyond):
-            warnings.warn(text, UpsellWarning, stacklevel=2)
+        warn([*result.warnings, *beyond])
     return dataclasses.replace(result, problem=problem, warnings=tuple(kept), readings=readings)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from upsell_mdp.errors import UnsupportedError, UpsellError, UpsellWarning
+from upsell_mdp.errors import UnsupportedError, UpsellError, warn
 from upsell_mdp.estimation.intervals import Interval, equal_tailed, of_price
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
@@ -59,7 +59,7 @@ def recommend(
     try:
         solution = _solve(problem)
     except UpsellError as error:
-        _warn(f"The fitted market cannot be solved, so no policy is recommended. {error}")
+        warn(f"The fitted market cannot be solved, so no policy is recommended. {error}")
         return None
     if math.isnan(solution.price):  # there is no stock
         return None
@@ -91,13 +91,13 @@ def _affordable(solution: Solution) -> int:
         offers *= _SLOW_SOLVE
     count = min(int(_BUDGET / (problem.periods * (_PERIOD_COST + offers))), _DRAWS)
     if count < _FEWEST:
-        _warn(
+        warn(
             "The problem is too large to solve for many draws, so revenue and price have no "
             f"intervals. To wait for them, give --policy-draws {_FEWEST} or more."
         )
         return 0
     if count < _DRAWS:
-        _warn(
+        warn(
             f"The problem is large, so the intervals on revenue and price rest on {count} draws "
             f"and not {_DRAWS}. Give --policy-draws for more."
         )
@@ -160,12 +160,8 @@ def _best_prices(solution: Solution, problems: Sequence[Problem]) -> Floats:
                     prices[number] = solve(problem, solver=solver).price
                 advance(1)
     if failed := len(problems) - len(prices):
-        _warn(
+        warn(
             f"{failed} of {len(problems)} drawn markets cannot be solved, most likely for want of "
             "a finite best price. The interval on the price leaves them out, so it is too narrow."
         )
     return np.array([prices[number] for number in sorted(prices)])
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, UpsellWarning, stacklevel=2)

@@ -1,7 +1,6 @@
 """The result of a fit, and the ways to show it."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from html import escape
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from upsell_mdp.display import Listing, money
-from upsell_mdp.errors import UpsellWarning
+from upsell_mdp.errors import warn
 from upsell_mdp.estimation.demand_curve import DemandCurve
 from upsell_mdp.estimation.intervals import Estimate, Interval
 from upsell_mdp.estimation.policy import Recommendation
@@ -89,11 +88,9 @@ class Fit(Listing):
             prices = np.unique(np.linspace(low, high, _SHOWN_PRICES))
         listed = checks.numbers(prices if checks.is_list(prices) else [prices], 0, name="prices")
         if outside := [each for each in listed if not low * 0.999 <= each <= high * 1.001]:
-            warnings.warn(
+            warn(
                 f"The price {money(outside[0])} lies outside those in the data ({money(low)} to "
-                f"{money(high)}), so its demand and interval rest on the curve's shape alone.",
-                UpsellWarning,
-                stacklevel=2,
+                f"{money(high)}), so its demand and interval rest on the curve's shape alone."
             )
         return self._demand.table(np.array(listed), self.level)
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from upsell_mdp.display import count
-from upsell_mdp.errors import InputError, UpsellWarning, suggestion
+from upsell_mdp.errors import InputError, suggestion, warn
 from upsell_mdp.estimation.observations import Observations
 from upsell_mdp.estimation.offer_log import LOG_COLUMNS, read_offers
 from upsell_mdp.estimation.survey import read_survey
@@ -89,7 +89,7 @@ def product_names(
                 f'{count(len(others), "other column")} of the survey, such as "{others[0]}", count '
                 "as regular products, priced at the median answer. --column NAME= leaves one out."
             )
-            warnings.warn(text, UpsellWarning, stacklevel=2)
+            warn(text)
     names = [promotional.get("name", "promotional"), *(each["name"] for each in keys["regular"])]
     return list(map(cell_text, names))
 

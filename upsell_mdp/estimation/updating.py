@@ -2,7 +2,6 @@
 
 import copy
 import datetime as dt
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from upsell_mdp.display import Listing, count, money
-from upsell_mdp.errors import InputError, UpsellWarning, suggestion
+from upsell_mdp.errors import InputError, suggestion, warn
 from upsell_mdp.estimation.intervals import Interval
 from upsell_mdp.estimation.shop import counts
 from upsell_mdp.estimation.shop.history import History
@@ -163,7 +162,7 @@ def update(
     cumulative = special.softmax(prior + likelihood).cumsum()
     low, level, high = np.exp(_LOG_LEVELS[np.searchsorted(cumulative, [0.05, 0.5, 0.95])]).tolist()
     if high < 1 / _SUSPECT or low > _SUSPECT:
-        _warn(f"Sales are {level:.2g} times the forecast. Check the table, or fit again.")
+        warn(f"Sales are {level:.2g} times the forecast. Check the table, or fit again.")
 
     stock = _stock_left(problem, sold) if stock is None else checks.whole(stock, name="stock")
     rules = _resumed(problem, prices, memory or {})
@@ -173,8 +172,7 @@ def update(
     state: dict[str, Any] = {"days_left": days - passed, "regular_stock": regular_stock}
     decision, value = solution.decide(**state), solution.value(**state)
     net = [decision.price - each for each in decision.discounts.values() if each is not None]
-    for text in extrapolation_warnings(problem, decision.price, net):
-        _warn(text)
+    warn(extrapolation_warnings(problem, decision.price, net))
     return Update(
         decision, stock, days - passed, level, (low, high), sold, forecast, value, solution
     )
@@ -197,11 +195,11 @@ def _calendar(history: History, days: int, left: int | None, start: Any) -> tupl
             "left. If the season began later, give --start DATE."
         )
     if earlier := int(np.sum(history.days < first)):
-        _warn(
+        warn(
             f"{count(earlier, 'day')} of the table lie before {day_text(first)}, and are not used."
         )
     if (unseen := passed - max(today - max(first, begin), 0)) > 0:
-        _warn(
+        warn(
             f"The table lacks {count(unseen, 'day')} of the season so far. If nothing sold then, "
             "add rows with 0 units, or the traffic is judged too high. If anything did, add that."
         )
@@ -238,7 +236,7 @@ def _stock_left(problem: Problem, sold: float) -> int:
 def _check_stock(history: History, left: int) -> None:
     last, units = history.last_stock, history.by_period(history.units)[-1]
     if abs(last - left) >= 1 and abs(last - units - left) >= 1:
-        _warn(
+        warn(
             f"The table ends with a stock of {last:,.0f}, but the file's stock less the units sold "
             f"is {left:,}, and the terms are for that. If the table is right, give --stock."
         )
@@ -252,7 +250,7 @@ def _revised(problem: Problem, level: float, stock: int, passed: int) -> Problem
     )
     reviews = problem.season.reviews or range(1, problem.season.length + 1)
     if passed + 1 not in reviews:
-        _warn(f"Day {passed + 1} is not a review day. These terms are for a review out of turn.")
+        warn(f"Day {passed + 1} is not a review day. These terms are for a review out of turn.")
     return problem.replace(
         promotional=promotional.replace(stock=stock),
         regular=regular,
@@ -279,11 +277,7 @@ def _resumed(
             )
             memory = rules[name].remember(memory, offer, Outcome(sold=False))
         if name not in given and memory == rules[name].initial_memory and prices:
-            _warn(f"The terms take {name} to be as at the season's start. If not, give --memory.")
+            warn(f"The terms take {name} to be as at the season's start. If not, give --memory.")
         rules[name] = copy.copy(rules[name])
         object.__setattr__(rules[name], "initial_memory", given.get(name, memory))
     return list(rules.values())
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, UpsellWarning, stacklevel=3)

@@ -5,7 +5,6 @@ distinct cell is read once, so a long table costs little more than pandas takes 
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from upsell_mdp.display import count
-from upsell_mdp.errors import InputError, UpsellWarning
+from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files.atomic import PathLike
 from upsell_mdp.files.cells import distinct_cells, filled_rows, first_marked_total, total_label
 from upsell_mdp.files.compression import ZIP, unpacked
@@ -264,7 +263,7 @@ class Table:
 
     def warn(self, text: str) -> None:
         """Warn about the table. `text` follows its name."""
-        warnings.warn(f"{self.source}: {text}", UpsellWarning, stacklevel=3)
+        warn(f"{self.source}: {text}")
 
     def finish(self) -> Reading:
         """Raise any faults, and else give the account of what was read, which commands print."""

@@ -2,10 +2,9 @@
 
 import codecs
 import re
-import warnings
 from pathlib import Path
 
-from upsell_mdp.errors import InputError, UpsellWarning
+from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files.atomic import PathLike
 from upsell_mdp.files.compression import unpacked
 
@@ -114,11 +113,9 @@ def _guess(data: bytes, source: object) -> str:
     except UnicodeDecodeError:
         return ""
     example = words[0].decode(encoding, "replace")[:40]
-    warnings.warn(
+    warn(
         f'{source}: is not UTF-8, and was read as {encoding}, which gives "{example}". '
-        "If that is wrong, save it as UTF-8 or name its encoding with --encoding.",
-        UpsellWarning,
-        stacklevel=2,
+        "If that is wrong, save it as UTF-8 or name its encoding with --encoding."
     )
     return text
 

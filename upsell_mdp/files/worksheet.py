@@ -1,13 +1,12 @@
 """The table in a workbook, as a person who opens it sees it."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import zip_longest
 
 import pandas as pd
 
 from upsell_mdp.display import count
-from upsell_mdp.errors import InputError, UpsellWarning
+from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files.atomic import PathLike
 from upsell_mdp.files.headers import SEARCHED_ROWS, Columns
 from upsell_mdp.files.raw_table import RawTable
@@ -75,4 +74,4 @@ def _spread(sheet: Sheet, merge: Merge) -> None:
 
 
 def _warn(path: PathLike, text: str) -> None:
-    warnings.warn(f"{path}: {text}", UpsellWarning, stacklevel=3)
+    warn(f"{path}: {text}")

@@ -54,7 +54,7 @@ def _arguments(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
         elif role and role not in known and each.kind != each.KEYWORD_ONLY:
             positional.append(role)
             if each.name.lower() in _OTHER_MEANINGS:
-                warn([f'The policy\'s parameter "{each.name}" gets {role}, by its place. {_NAMES}'])
+                warn(f'The policy\'s parameter "{each.name}" gets {role}, by its place. {_NAMES}')
         else:
             raise InputError(
                 f'It is unclear what the policy\'s parameter "{each.name}" stands for. {_NAMES}'

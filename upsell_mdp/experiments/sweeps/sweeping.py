@@ -91,7 +91,7 @@ def sweep(
     table.attrs["resumed"] = resumed
     if len(errors := table["error"].dropna()):
         failed = f"{len(errors):,} of {count(len(table), 'row')} could not be solved"
-        warn([f"{failed}; see the error column. The first: {errors.iloc[0]}"])
+        warn(f"{failed}; see the error column. The first: {errors.iloc[0]}")
     return table
 
 

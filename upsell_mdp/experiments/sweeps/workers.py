@@ -4,14 +4,13 @@ import os
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from upsell_mdp.errors import InputError, SolverError, UpsellError, UpsellWarning
+from upsell_mdp.errors import InputError, SolverError, UpsellError, warn
 from upsell_mdp.experiments.sweeps.parcel import pack, unpack
 from upsell_mdp.model import checks
 
@@ -146,5 +145,5 @@ def _cluster(address: str) -> Iterator[_Pool]:
     with client:
         if not client.nthreads():
             message = f"The Dask scheduler at {address} has no workers yet. Waiting for one."
-            warnings.warn(message, UpsellWarning, stacklevel=2)
+            warn(message)
         yield client.get_executor(pure=False), capacity
