@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from upsell_mdp.errors import InputError, UpsellWarning
+from upsell_mdp.files.cells import distinct_in_runs
 from upsell_mdp.files.headers import Columns, cell_text
 from upsell_mdp.files.numerals import read_numeral
 from upsell_mdp.files.tables import read_table
@@ -203,3 +204,19 @@ def test_a_long_log_loses_no_row_and_hides_no_fault(tmp_path, row):
     path.write_text("\n".join(["price,bought,after,x", *lines]))
     with pytest.raises(InputError, match=f"row {row + 2} has more cells"):
         read_table(path, columns)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["A9", "A9", "A10", "A11"],
+        ["b", "b", "a"],
+        ["a", "b", "b", "a"],
+        ["10", "9", "10"],
+        ["a", None, None, "a"],
+        [2**60, 2**60 + 1, 2**60 + 1, 2**60],
+    ],
+)
+def test_labels_in_runs_get_the_codes_that_hashing_gives(labels):
+    found, expected = (each(pd.Series(labels)) for each in (distinct_in_runs, pd.factorize))
+    assert [list(part) for part in found] == [list(part) for part in expected]

@@ -1,7 +1,8 @@
 """Looking over the cells of a long table without going row by row."""
 
+import operator
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,24 @@ def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     except TypeError:  # cells that are lists or the like
         codes, cells = pd.factorize(column.map(str, na_action="ignore"))
     return codes, [*cells.tolist(), None]
+
+
+def distinct_in_runs(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """`pd.factorize` for labels that come in runs, often sorted. Comparing beats hashing them."""
+    is_new = np.append(True, _pairs(column, operator.ne, True))[: len(column)]
+    run, firsts = is_new.cumsum() - 1, column[is_new]
+    if isinstance(firsts.dtype, pd.StringDtype) and not firsts.hasnans:
+        longer = np.sign(np.diff(firsts.str.len()))
+        rises = np.where(longer, longer > 0, _pairs(firsts, operator.gt, False))
+        if rises.all() or not rises.any():
+            return run, pd.Index(firsts)
+    codes, distinct = pd.factorize(firsts)
+    return codes[run], distinct
+
+
+def _pairs(column: pd.Series, relation: Callable[[Any, Any], Any], blank: bool) -> np.ndarray:
+    """Whether each cell stands in `relation` to the one before."""
+    return pd.Series(relation(column.array[1:], column.array[:-1])).to_numpy(bool, na_value=blank)
 
 
 def filled_rows(cells: pd.DataFrame) -> pd.DataFrame:

@@ -55,17 +55,19 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
     varied = [
         at for at in numeric if any(c not in "01" for r in top[place + 1 :] for c in r[at : at + 1])
     ]
-    types = [labels | dict.fromkeys(varied, kind) for kind in ["float64"] * is_plain + ["object"]]
     width = max(map(len, top[: place + 2])) + 1  # one more, for rows that end in a separator
+    labels[width - 1] = "category"
+    types = [labels | dict.fromkeys(varied, kind) for kind in ["float64"] * is_plain + ["object"]]
     layout = {
         "sep": separator,
         "decimal": mark or ".",
         "skiprows": place + 1,
         "names": range(width),
     }
-    # pandas skips rows without regard to their quotes, so the title and header go as empty ones.
+    # pandas skips rows without regard to their quotes, so the title and header go as plain ones.
+    # A blank line at the top would keep it from reading on several cores.
     start = _end_of_row(text[:_SAMPLE], separator, place)
-    with _readable("\n" * (place + 1), text, start) as source:
+    with _readable("-\n" * (place + 1), text, start) as source:
         cells = _parse(source, path, types, layout)
         if suspects := _perhaps_words(cells[numeric].select_dtypes("float"), text):
             as_text = dict.fromkeys(suspects, "category")

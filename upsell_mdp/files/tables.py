@@ -17,7 +17,13 @@ import pandas as pd
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files.atomic import PathLike
-from upsell_mdp.files.cells import distinct_cells, filled_rows, first_marked_total, total_label
+from upsell_mdp.files.cells import (
+    distinct_cells,
+    distinct_in_runs,
+    filled_rows,
+    first_marked_total,
+    total_label,
+)
 from upsell_mdp.files.compression import ZIP, unpacked
 from upsell_mdp.files.delimited import read_delimited
 from upsell_mdp.files.headers import Columns, cell_text, name_key
@@ -238,11 +244,7 @@ class Table:
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.cat.codes.to_numpy(), column.cat.categories
         cells = column if column.dtype != object else column.map(cell_text, "ignore")
-        cells = shortened(cells)
-        differs = pd.Series(cells.array[1:] != cells.array[:-1])  # quicker than hashing each
-        is_new = np.append(True, differs.to_numpy(bool, na_value=True))[: len(cells)]
-        codes, distinct = pd.factorize(cells[is_new])
-        return codes[is_new.cumsum() - 1], distinct
+        return distinct_in_runs(shortened(cells))
 
     def ignore(self, name: str, because: str = "") -> None:
         """Count a column among the ignored ones from now on, with a warning if given a reason."""
