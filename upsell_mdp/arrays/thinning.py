@@ -10,7 +10,7 @@ from upsell_mdp.arrays.tolerance import NO_GAPS, Gaps, Tolerance
 from upsell_mdp.model.distributions import Floats, Ints
 
 _COSTS = 80  # opportunity costs that are tried: this many evenly, and as many where options switch
-_SPARE_GAINS, _STEPS = 2e7, 16  # for filling in the hull's edges; steps along each
+_EDGES, _STEPS = 600, 16  # edges of the hull to fill in, times products; steps along each
 _BESIDE = np.array([-12, -8, -5, -3, -1, 0, 1, 3, 5, 8, 12])  # prices, from those at an edge's ends
 _MOST_LISTED = 20_000  # actions of one price that are all considered
 
@@ -75,7 +75,7 @@ def _across_jumps(
     sales = at[np.arange(len(costs)), best, 0]
     bends = tolerance.curvature(sales[1:]) * np.diff(sales) ** 2 / 8
     found = [np.zeros((0, points.products + 1), dtype=int)]
-    most = max(int(_SPARE_GAINS / (4 * len(_BESIDE) * (points.products + 1) * len(price))), 4)
+    most = max(_EDGES // points.products, 2) if points.products else 0
     for edge in np.argsort(-bends)[: min(np.sum(bends > tolerance.bend), most)]:
         near = price[np.unique(np.clip(best[edge : edge + 2, None] + _BESIDE, 0, len(price) - 1))]
         ends = [points.slots_at(np.full(len(near), cost), near) for cost in costs[edge : edge + 2]]
