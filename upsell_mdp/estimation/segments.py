@@ -61,7 +61,8 @@ class GivenSegments:
         seen, price, curves = sightings.seen, sightings.price, self.curves(x)
         chances = np.ones((len(x) if x.size else 1, len(curves), len(seen)))
         exact, refused = seen == Seen.EQUAL, seen == Seen.BELOW
-        bounded = refused | (seen == Seen.ABOVE)
+        bounded: Any = refused | (seen == Seen.ABOVE)
+        bounded = slice(None) if bounded.all() else bounded  # quicker, for a long log
         answers, offers, refused = price[exact], price[bounded], refused[bounded]
         with np.errstate(all="ignore"):
             for place, curve in enumerate(curves):

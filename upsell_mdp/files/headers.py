@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 from upsell_mdp.errors import InputError, suggestion
@@ -232,6 +232,7 @@ def _is(cell: Any, headings: Sequence[str]) -> bool:
     return bool(_lookup(_index([(each, each) for each in headings]), cell))
 
 
+@lru_cache(maxsize=4096)
 def _run_together(key: str) -> str:
     """Without the marks between words, but with one between numbers: overlap1_2."""
     return re.sub(r"(?<!\d)_|_(?!\d)", "", re.sub(r"[-\s_.:?*]+", "_", key))
