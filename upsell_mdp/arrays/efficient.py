@@ -25,6 +25,12 @@ _FEW = 8  # joint actions: it is quicker to keep them than to find their hull
 _EXTREME = 1e9  # an opportunity cost, in top prices, at which only the probability of a sale counts
 
 
+def _is_rebuilt(problem: DiscreteProblem) -> bool:
+    """Whether a constraint in expectation has several phases built again for each multiplier."""
+    has_target = problem.rules.those(lambda rule: "measure" in rule.amounts)
+    return bool(has_target and problem.schedule().any())
+
+
 class Efficient(Joint):
     """With G prices and n products there are at most about (n + 1) G actions."""
 
@@ -41,11 +47,10 @@ class Efficient(Joint):
         self.actions = min(self.actions, prices + len(problem.market.products) * levels)
         if self.states <= 90:  # with no forbidden actions, small matrices can be passed dense
             self.overhead = 250
-        long = self.actions * problem.market.periods > _WORTH_THINNING
-        # A constraint in expectation has every phase built again for each multiplier.
-        rebuilt = problem.rules.those(lambda r: "measure" in r.amounts) and problem.schedule().any()
         self._thinned = (
-            problem.grid.adaptive and self.actions > _THINNED_ACTIONS and bool(long or rebuilt)
+            problem.grid.adaptive
+            and self.actions > _THINNED_ACTIONS
+            and (self.actions * problem.market.periods > _WORTH_THINNING or _is_rebuilt(problem))
         )
         if self._thinned:
             self.actions = _THINNED_ACTIONS

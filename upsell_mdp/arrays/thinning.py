@@ -57,11 +57,13 @@ def of_all_prices(points: Points, costs: Floats, tolerance: Tolerance) -> tuple[
     price, at = np.flatnonzero(allowed), at[:, allowed]
     covers = [_tangents(each, costs) for each in at.swapaxes(0, 1)]
     further = _across_jumps(points, costs, price, at, tolerance)
-    every = np.vstack([at.reshape(-1, 2), points.of(further[:, 0], further[:, 1:])])
+    listed = at.reshape(-1, 2)
+    every = np.vstack([listed, points.of(further[:, 0], further[:, 1:])])
     kept, gaps = _thin(every, covers, tolerance)
-    cost, column = np.divmod(kept[kept < at.size // 2], len(price))
+    is_listed = kept < len(listed)
+    cost, column = np.divmod(kept[is_listed], len(price))
     best = np.column_stack([price[column], points.slots_at(costs[cost], price[column])])
-    return np.vstack([best, further[kept[kept >= at.size // 2] - at.size // 2]]), gaps
+    return np.vstack([best, further[kept[~is_listed] - len(listed)]]), gaps
 
 
 def _across_jumps(

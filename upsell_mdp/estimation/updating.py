@@ -21,7 +21,6 @@ from upsell_mdp.files.dates import day_text, one_date
 from upsell_mdp.files.headers import name_key
 from upsell_mdp.files.tables import Source
 from upsell_mdp.model import checks
-from upsell_mdp.model.caveats import extrapolation_warnings
 from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name, overrides
 from upsell_mdp.model.decision import Decision
 from upsell_mdp.model.distributions import Floats
@@ -171,8 +170,6 @@ def update(
     )
     state: dict[str, Any] = {"days_left": days - passed, "regular_stock": regular_stock}
     decision, value = solution.decide(**state), solution.value(**state)
-    net = [decision.price - each for each in decision.discounts.values() if each is not None]
-    warn(extrapolation_warnings(problem, decision.price, net))
     return Update(
         decision, stock, days - passed, level, (low, high), sold, forecast, value, solution
     )

@@ -216,7 +216,7 @@ def _loss_bound(task: Task, plan: Plan) -> float:
 
 
 def stacked(transitions: list[csr_array]) -> csr_array:
-    """One tall matrix, whose row a * states + s is action a in state s."""
+    """One tall matrix, whose row a * states + s is action a in state s. The last sets its width."""
     data, indices = (
         np.concatenate([getattr(p, key) for p in transitions]) for key in ("data", "indices")
     )

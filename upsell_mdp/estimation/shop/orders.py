@@ -71,12 +71,12 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
     wanted = {name_key(name) for name in (names[promotional], *request.regular)}
     is_charge = [key not in wanted and bool(_CHARGE.fullmatch(key)) for key in map(name_key, names)]
     lines = _lines(table, dates.days, product, promotional, np.append(is_charge, False)[product])
-    if not lines["promoted"].any():
+    if (promoted := lines[lines["promoted"]]).empty:
         raise InputError(f'{table.source}: has no paid sale of "{names[promotional]}".')
-    _check_unit_prices(table, lines[lines["promoted"]])
-    _check_repeats(table, lines[lines["promoted"]])
+    _check_unit_prices(table, promoted)
+    _check_repeats(table, promoted)
     if not request.under_way:
-        first, last = lines["day"][lines["promoted"]].agg(["min", "max"])
+        first, last = promoted["day"].agg(["min", "max"])
         because = f'from before the first sale of "{names[promotional]}", or after the last'
         if (outside := ~lines["day"].between(first, last).to_numpy()).any():
             lines = lines[tables.leave_out(table, outside | True, outside, because, usual=True)]

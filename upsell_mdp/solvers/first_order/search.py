@@ -36,10 +36,12 @@ def best_terms(landscape: Landscape) -> tuple[Floats, Floats]:
         found = _along_ridges(landscape, found)
         found = np.append(found, _along_kinks(landscape, _winners(found)))
     top = _winners(found)
-    size = np.abs(top["value"])
-    for member, price in (top["member"], top["price"].copy()), *landscape.lowest_ties():
-        hopeful = landscape.bounds(member, price) >= top["value"][member] - _MARGIN * size[member]
-        member, price = member[hopeful], price[hopeful]
+    undiscounted, least = [(top["member"], top["price"].copy())], top["value"].copy()
+    least -= _MARGIN * np.abs(least)
+    for member, price in landscape.lowest_ties():
+        hopeful = landscape.bounds(member, price) >= least[member]
+        undiscounted.append((member[hopeful], price[hopeful]))
+    for member, price in undiscounted:
         value = landscape.values(member, price, np.inf)
         found = np.append(found, _points(member, price, np.inf, value))
     discount = landscape.discount(found["price"], found["net"])

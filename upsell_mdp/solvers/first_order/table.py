@@ -88,18 +88,10 @@ class GainTable:
 
     def gain(self, factor: float, unit_cost: float) -> Callable[[Floats], Floats]:
         """`factor` times the gain, as a function of the marginal value before `unit_cost`."""
-        knots, parts, interp = self.knots - unit_cost, factor * self._parts, np.interp
-        if self.pricing.is_linear:
-            return lambda marginal: interp(marginal, knots, parts)
-        parts += unit_cost * parts.imag
-
-        def parabolas(marginal: Floats) -> Floats:
-            found = interp(marginal, knots, parts)
-            gain: Floats = found.imag * marginal
-            gain += found.real
-            return gain
-
-        return parabolas
+        if not self.pricing.is_linear:
+            return interpolated_gain(self.knots, self._parts, factor, unit_cost)
+        knots, parts = self.knots - unit_cost, factor * self._parts
+        return lambda marginal: np.interp(marginal, knots, parts)
 
     @cached_property
     def _prices(self) -> Floats:
@@ -128,6 +120,26 @@ class GainTable:
             prices += change * part[:, None]
         prices[jumps] = np.nan
         return prices
+
+
+def interpolated_gain(
+    knots: Floats, parts: Any, factor: float, unit_cost: float
+) -> Callable[..., Floats]:
+    """`factor` times a gain whose intercept and slope are the real and imaginary `parts`.
+
+    It takes the marginal values that choose the offers and, if they differ, those that a sale
+    gives up. Both are before `unit_cost`.
+    """
+    knots, parts = knots - unit_cost, factor * parts
+    parts += unit_cost * parts.imag
+
+    def gain(marginal: Floats, actual: Floats | None = None) -> Floats:
+        found = np.interp(marginal, knots, parts)
+        total: Floats = found.imag * (marginal if actual is None else actual)
+        total += found.real
+        return total
+
+    return gain
 
 
 def with_knots(knots: Floats, known: Any, extra: Floats, found: Floats) -> tuple[Floats, Floats]:

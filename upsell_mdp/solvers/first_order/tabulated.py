@@ -61,7 +61,9 @@ class TabulatedInduction:
         periods, length = self.batch.layout.periods, self.batch.layout.interval_length
         while periods_left <= periods:
             interval = self._direct.interval(periods_left)
-            yield interval, range(periods_left, periods_left := periods - interval * length + 1)
+            end = periods - interval * length + 1
+            yield interval, range(periods_left, end)
+            periods_left = end
 
     def _steps(self, periods_left: int, later: Floats) -> Iterator[Floats]:
         """The values with `periods_left`, then with each period more, all in one array.

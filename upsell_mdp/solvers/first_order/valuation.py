@@ -9,7 +9,13 @@ from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.induction import Induction, Terms
-from upsell_mdp.solvers.first_order.table import NARROWEST, GainTable, split, with_knots
+from upsell_mdp.solvers.first_order.table import (
+    NARROWEST,
+    GainTable,
+    interpolated_gain,
+    split,
+    with_knots,
+)
 from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction, kinds_of_interval
 from upsell_mdp.solvers.plan import Values
 
@@ -51,16 +57,7 @@ class OutcomeTable:
 
     def gain(self, factor: float, unit_cost: float) -> Callable[[Floats, Floats], Floats]:
         """`factor` times the gain, by believed and actual marginal values before `unit_cost`."""
-        knots, parts = self._knots - unit_cost, factor * self._parts
-        parts += unit_cost * parts.imag
-
-        def lines(believed: Floats, actual: Floats) -> Floats:
-            found = np.interp(believed, knots, parts)
-            gain: Floats = found.imag * actual
-            gain += found.real
-            return gain
-
-        return lines
+        return interpolated_gain(self._knots, self._parts, factor, unit_cost)
 
 
 class Valuation(TabulatedInduction):
