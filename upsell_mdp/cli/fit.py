@@ -11,6 +11,7 @@ import click
 from upsell_mdp.cli.common import (
     Command,
     OutputPath,
+    _review_days,
     encoding_option,
     json_option,
     require_distinct,
@@ -75,6 +76,27 @@ def table_options(command: Command) -> Command:
 @click.option("--days", type=click.IntRange(1), metavar="N", help="The length of the season.")
 @click.option("--start", metavar="DATE", help="Its first day. [default: the day after the data]")
 @click.option("--visits", type=float, metavar="N", help="Direct shoppers a day, if data lack them.")
+@click.option(
+    "--control",
+    "controls",
+    multiple=True,
+    metavar="HEADING",
+    help="A column that shifts demand, such as a feature or a holiday. May be repeated.",
+)
+@click.option("--store", metavar="NAME", help="The store to price for. [default: all together]")
+@click.option(
+    "--season",
+    type=click.Choice(["continues", "repeats"]),
+    help="Whether the season starts where the data end, or repeats their course. "
+    "[default: continues]",
+)
+@click.option(
+    "--review-days",
+    metavar="N|LIST",
+    callback=_review_days,
+    help="Review the terms every Nth day, or on days such as 1,8,10. The file then also states how "
+    "far off the forecast may be.",
+)
 @click.option("--out", type=OutputPath(), help="Write the fitted problem file.")
 @click.option("--report", type=OutputPath(), help="Write the fit and its pictures as an HTML page.")
 @click.option("--fit-distributions", is_flag=True, help="Fit the template's distributions too.")

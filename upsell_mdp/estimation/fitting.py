@@ -3,7 +3,7 @@
 import dataclasses
 import datetime as dt
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -18,6 +18,7 @@ from upsell_mdp.estimation.shop.tables import Request
 from upsell_mdp.estimation.sources import product_names, read_observations
 from upsell_mdp.estimation.template import Template, stated_keys
 from upsell_mdp.files.dates import one_date
+from upsell_mdp.files.headers import cell_text, name_key
 from upsell_mdp.files.tables import Source
 from upsell_mdp.model import checks
 from upsell_mdp.model.caveats import extrapolation_warnings
@@ -38,6 +39,10 @@ def fit(
     days: int | None = None,
     visits: float | None = None,
     start: str | int | dt.date | None = None,
+    controls: str | Sequence[str] = (),
+    store: str | int | None = None,
+    season: str | None = None,
+    review_days: int | Sequence[int] | None = None,
     fit_distributions: bool = False,
     columns: Mapping[str, str | None] | None = None,
     prior_weight: float = 0.0,
@@ -68,6 +73,12 @@ def fit(
         days: That season's length.
         visits: Its direct shoppers a day, for data that do not tell.
         start: Its first day, which places the weekly pattern. By default the day after the data.
+        controls: Headings of columns that shift demand, such as features, displays or holidays.
+            Each holds numbers, or yes and no. The season ahead has them all at 0.
+        store: The store to price for, if the table has a `store` column. By default all together.
+        season: "continues" (the default) starts the season at the level where the data end.
+            "repeats" takes the data for an earlier season, whose course will repeat.
+        review_days: As for `Problem`.
         fit_distributions: Fit the parameters of the template's distributions too. Those that it
             leaves out are always fitted.
         columns: Other names for columns, as in `{"price": "Paid"}`. None leaves one unread.
@@ -93,6 +104,11 @@ def fit(
         raise InputError("There is nothing to fit to. Give sales, orders, offers or a survey.")
     if len(given) > 1 and given.keys() != {"offers", "survey"}:
         raise InputError(f"Give one of {' and '.join(given)}. Only offers and a survey combine.")
+    if season not in (None, "continues", "repeats"):
+        raise InputError(f'season must be "continues" or "repeats", not {checks.shown(season)}.')
+    headings = _headings(controls)
+    if sales is None and orders is None:
+        _refuse_unused("a log or a survey", controls=headings or None, store=store)
     settings = Settings(
         checks.flag(fit_distributions, "fit_distributions"),
         checks.number(prior_weight, 0, 1e12, "prior_weight"),
@@ -100,13 +116,18 @@ def fit(
         None if policy_draws is None else checks.whole(policy_draws, name="policy_draws"),
         None if start is None else one_date(start, "start"),
         np.random.default_rng(checks.seed(seed)),
+        season == "repeats",
     )
     options, columns = {"encoding": encoding, "decimal": decimal}, columns or {}
     with _kept_warnings() as kept:
         with _kept_warnings() as about_tables:
             keys = stated_keys(template, encoding, promotional, stock, days, visits)
+            if review_days is not None:
+                keys["review_days"] = review_days
             if survey is not None or (offers is not None and "segments" in keys["promotional"]):
-                _refuse_unused("stated segments or a survey", start=start, date_order=date_order)
+                _refuse_unused(
+                    "stated segments or a survey", start=start, date_order=date_order, season=season
+                )
                 names = product_names(keys, survey, columns, **options)
                 data, readings = read_observations(names, offers, survey, columns, **options)
                 estimate = partial(fit_observations, keys, data)
@@ -114,7 +135,15 @@ def fit(
                 _refuse_unused("sales, orders or a log alone", prior_weight=prior_weight or None)
                 regular = [each["name"] for each in keys["regular"]]
                 name = keys["promotional"].get("name")
-                request = Request(name, regular, columns, date_order, options)
+                request = Request(
+                    name,
+                    regular,
+                    columns,
+                    date_order,
+                    options,
+                    controls=headings,
+                    store=None if store is None else cell_text(store),
+                )
                 history, reading = read_history(*given.popitem(), request)
                 estimate, readings = partial(fit_history, keys, history), (reading,)
         result = estimate(settings)
@@ -126,6 +155,14 @@ def fit(
             beyond = extrapolation_warnings(problem, advice.price, net)
         warn([*result.warnings, *beyond])
     return dataclasses.replace(result, problem=problem, warnings=tuple(kept), readings=readings)
+
+
+def _headings(controls: str | Sequence[str] | None) -> list[str]:
+    """The different headings among the `controls`."""
+    listed = [controls] if isinstance(controls, str) else () if controls is None else controls
+    if not checks.is_list(listed) or not all(map(cell_text, listed)):
+        raise InputError(f"controls must be a list of headings, not {checks.shown(controls)}.")
+    return list({name_key(each): cell_text(each) for each in listed}.values())
 
 
 def _refuse_unused(kind: str, **options: object) -> None:

@@ -14,3 +14,5 @@ class Settings(NamedTuple):
     policy_draws: int | None
     start: int | None
     rng: np.random.Generator
+    repeats: bool = False
+    """Whether `season` is "repeats"."""

@@ -1,6 +1,7 @@
 """What a shop sold to whom, when and at what price: the one form that all its tables take."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +17,7 @@ _LEVELS = 30
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Sales of the promotional product, with a row for each period, audience and price.
+    """Sales of the promotional product, with a row for each store, period, audience and price.
 
     Audience 0 is the direct shoppers, and audience k the buyers of regular product k.
 
@@ -36,6 +37,11 @@ class History:
         visits: The direct shoppers on a mean day, if the user states them.
         extent: The table's first and last day, those left out included.
         last_stock: The last stock that the table gives, before or after that period's sales.
+        store: Each row's place among `stores`. It may be left out if there is only one.
+        stores: The stores' names.
+        chosen_store: The place of the store to price for, or None for all of them together.
+        controls: By heading, each row's value of a column that shifts demand.
+        ignored: The same for the columns that could have been controls, and were not named.
     """
 
     day: Ints
@@ -53,6 +59,15 @@ class History:
     visits: float | None = None
     extent: tuple[int, int] = (0, 0)
     last_stock: float = np.nan
+    store: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
+    stores: tuple[str, ...] = ("",)
+    chosen_store: int | None = None
+    controls: Mapping[str, Floats] = field(default_factory=dict)
+    ignored: Mapping[str, Floats] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not len(self.store):
+            object.__setattr__(self, "store", np.zeros(len(self.day), dtype=int))
 
     @cached_property
     def days(self) -> Ints:

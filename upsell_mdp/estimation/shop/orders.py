@@ -9,6 +9,7 @@ import pandas as pd
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.shop import tables
+from upsell_mdp.estimation.shop.covariates import read_controls
 from upsell_mdp.estimation.shop.gaps import priced_days
 from upsell_mdp.estimation.shop.history import POOL, History
 from upsell_mdp.estimation.shop.periods import CYCLES, TIMES, read_days
@@ -20,7 +21,7 @@ from upsell_mdp.model.distributions import Bools, Floats, Ints
 
 _COLUMNS = Columns(
     ["price", "quantity", "amount"],
-    ["order", *TIMES, *CYCLES, "product", "discount", "status"],
+    ["order", *TIMES, *CYCLES, "product", "discount", "status", "store"],
     ["order", "product"],
     tables.SYNONYMS
     | {
@@ -37,7 +38,7 @@ _COLUMNS = Columns(
     {"order": ["name", "id"], "product": tables.OTHER_NAMES, "quantity": ["count", "items"]},
     advice=tables.ADVICE | {"order": "A table of units by day or week goes with --sales."},
     diverse=["order", "date"],
-    ranked=["amount", "discount", "status"],
+    ranked=["amount", "discount", "status", "store"],
     implied={"lineitem name": {"order": "name", "discount": "lineitem discount"}},  # Shopify's
 )
 _CALLED_OFF = re.compile(
@@ -61,6 +62,7 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
         InputError: If the table has faults, or no sale of the promotional product.
     """
     table = request.table(source, _COLUMNS, "orders")
+    controls = read_controls(table, _COLUMNS, request.controls)
     dates, span = read_days(table, request.date_order)
     product, names = tables.read_products(table)
     try:
@@ -71,6 +73,7 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
     wanted = {name_key(name) for name in (names[promotional], *request.regular)}
     is_charge = [key not in wanted and bool(_CHARGE.fullmatch(key)) for key in map(name_key, names)]
     lines = _lines(table, dates.days, product, promotional, np.append(is_charge, False)[product])
+    lines = _of_store(table, lines, request.store)
     if (promoted := lines[lines["promoted"]]).empty:
         raise InputError(f'{table.source}: has no paid sale of "{names[promotional]}".')
     _check_unit_prices(table, promoted)
@@ -119,6 +122,7 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
         is_dated=dates.is_dated,
         from_baskets=True,
         extent=(int(np.nanmin(dates.days)), int(np.nanmax(dates.days))),
+        controls={name: _by_day(lines, each, day) for name, each in controls.items()},
     )
     return history, table.finish()
 
@@ -158,6 +162,31 @@ def _lines(
         kept = tables.leave_out(table, kept, rows, because)
     columns = {"day": day, "product": product, "price": price, "quantity": quantity}
     return pd.DataFrame({"order": key, **columns, "promoted": promoted})[kept]
+
+
+def _of_store(table: Table, lines: pd.DataFrame, wanted: str | None) -> pd.DataFrame:
+    """The lines of the store `wanted`, or of all stores as if they were one."""
+    store, _, chosen = tables.read_stores(table, wanted)
+    store = store[lines.index]
+    if chosen is not None:
+        everything = np.ones(len(lines), dtype=bool)
+        return lines[tables.leave_out(table, everything, store != chosen, "of other stores", True)]
+    if "store" in table:
+        sales = lines.assign(store=store)[lines["promoted"]]
+        own = sales.groupby(["day", "store"])["price"].transform("median")
+        if (own != sales.groupby("day")["price"].transform("median")).mean() > _APART:
+            table.warn(
+                "its stores charge different prices on the same day, and count as one shop at the "
+                "median price. Fit one with --store NAME, or all from --sales by store."
+            )
+    return lines
+
+
+def _by_day(lines: pd.DataFrame, values: Floats, days: Ints) -> Floats:
+    """A column's mean on each of `days`, over the promotional lines or else over all lines."""
+    column, promoted = pd.Series(values[lines.index], lines["day"]), lines["promoted"].to_numpy()
+    own, overall = (each.groupby(level=0).mean() for each in (column[promoted], column))
+    return own.combine_first(overall).reindex(days, fill_value=0.0).to_numpy()
 
 
 def _one_a_day(label: Ints, day: Floats) -> Ints:

@@ -1,23 +1,27 @@
 """Reading a sales export: price and units by day or week, perhaps with visits and stock."""
 
+from types import SimpleNamespace
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.shop import tables
+from upsell_mdp.estimation.shop.covariates import read_controls
 from upsell_mdp.estimation.shop.gaps import priced_days
-from upsell_mdp.estimation.shop.history import History
+from upsell_mdp.estimation.shop.history import History, sums
 from upsell_mdp.estimation.shop.periods import CYCLES, TIMES, read_days
 from upsell_mdp.files import vocabulary
 from upsell_mdp.files.headers import Columns
 from upsell_mdp.files.reading import Reading
 from upsell_mdp.files.tables import Source, Table
-from upsell_mdp.model.distributions import Bools, Floats
+from upsell_mdp.model.distributions import Bools, Floats, Ints
 
 _COLUMNS = Columns(
     ["price", "units", "amount", "visits", "stock"],
-    [*TIMES, *CYCLES, "product", "discount", "sold_out"],
+    [*TIMES, *CYCLES, "product", "discount", "sold_out", "store"],
     ["units"],
     tables.SYNONYMS
     | {
@@ -31,10 +35,11 @@ _COLUMNS = Columns(
         "visits": ["customers", "views"],
         "product": tables.OTHER_NAMES,
     },
-    ranked=["amount", "discount"],
+    ranked=["amount", "discount", "store"],
     advice=tables.ADVICE | {"units": "A table with a row for each order line goes with --orders."},
 )
 _CENSORED = "when demand counts as at least the units sold"
+_UNHEARD = cast(Table, SimpleNamespace(note=str, warn=str))  # stores get one note between them
 
 
 def read_sales(source: Source, request: tables.Request) -> tuple[History, Reading]:
@@ -44,6 +49,7 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
         InputError: If the table has faults, or no sale of the product.
     """
     table = request.table(source, _COLUMNS, "sales")
+    controls = read_controls(table, _COLUMNS, request.controls)
     units = table.numbers("units", blanks=True)
     (day, is_dated), span = read_days(table, request.date_order, units)
     rows = pd.DataFrame({"day": day, "units": units, "price": tables.read_prices(table, units)})
@@ -58,9 +64,15 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
         product, names = tables.read_products(table)
         name = names[number := tables.find_product(table, names, request.promotional)]
         kept = tables.leave_out(table, kept, product != number, "of other products", usual=True)
+    store, stores, chosen = tables.read_stores(table, request.store)
+    if request.under_way and chosen is not None:
+        kept = tables.leave_out(table, kept, store != chosen, "of other stores", usual=True)
+    if request.under_way:
+        store, stores, chosen = 0 * store, [""], None
+    rows["store"] = store
     table.reject(kept & np.isnan(day), tables.preferred(table, TIMES), lambda _: "is empty.")
     table.check()
-    price, sold, listed = rows["price"].to_numpy(), units > 0, day[kept]
+    price, sold, listed = rows["price"].to_numpy(), units > 0, kept
     for left_out, because in (
         (np.isnan(units), "no units are given"),
         ((units < 0) | (price < 0), "returns, with negative units or prices"),
@@ -70,50 +82,119 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
         kept = tables.leave_out(table, kept, left_out, because)
     if not (kept & (price > 0)).any():
         raise InputError(f'{table.source}: has no row with a price and units for "{name}".')
-    extent = int(listed.min()), int(np.nanmax(day) if request.under_way else listed.max())
-    days = np.arange(extent[0], extent[1] + 1, span)
-    periods = _periods(table, rows[kept], span, np.setdiff1d(days, np.setdiff1d(listed, day[kept])))
+    extent = int(day[listed].min()), int(np.nanmax(day if request.under_way else day[listed]))
+    rows = rows.assign(kept=kept)[listed]
+    periods, cell = _periods(table, rows, np.arange(extent[0], extent[1] + 1, span), span)
     sold_out = _sold_out(table, periods)
-    last_stock = periods["stock"].get(extent[1], np.nan) if "stock" in periods else np.nan
-    if (empty := sold_out & (periods["units"] == 0)).any():
+    last = periods[periods["day"] == extent[1]]
+    last_stock = last["stock"].sum(min_count=1) if "stock" in periods else np.nan
+    if (empty := sold_out & (periods["units"] == 0).to_numpy()).any():
         table.note(f"{count(int(empty.sum()), _noun(span))} left out: there was no stock.")
     periods = periods[~empty]
+    store, present = pd.factorize(periods["store"], sort=True)
+    if chosen is not None and chosen not in present:
+        raise InputError(f'{table.source}: the store "{stores[chosen]}" has no sales of "{name}".')
+    visits, reading = _visits(table, periods), table.finish()
+
+    def by_period(columns: dict[str, Floats]) -> dict[str, Floats]:
+        """The mean of each period's rows. A period without a row has 0."""
+        sizes = np.maximum(sums(cell, np.ones(len(cell)), len(empty) + 1), 1)
+        totals = {name: sums(cell, each[kept], len(empty) + 1) for name, each in columns.items()}
+        return {name: (each / sizes)[:-1][~empty] for name, each in totals.items()}
+
     history = History(
-        periods.index.to_numpy(dtype=int),
+        periods["day"].to_numpy(dtype=int),
         np.zeros(len(periods), dtype=int),
         periods["price"].to_numpy(),
         periods["units"].to_numpy(),
-        _visits(table, periods),
+        visits,
         sold_out[~empty],
         (name,),
         span=span,
         is_dated=is_dated,
         extent=extent,
         last_stock=last_stock,
+        store=store,
+        stores=tuple(stores[number] for number in present),
+        chosen_store=None if chosen is None else present.get_loc(chosen),
+        controls=by_period(controls),
+        ignored=by_period(request.ignored(source, _COLUMNS, reading)),
     )
-    return history, table.finish()
+    return history, reading
 
 
 def _noun(span: int) -> str:
     return "day" if span == 1 else "week"
 
 
-def _periods(table: Table, rows: pd.DataFrame, span: int, days: Floats) -> pd.DataFrame:
-    """A row for each of the periods that start on `days` in which the product was on sale."""
-    by_day = rows.assign(price=rows["price"].where(rows["price"] > 0)).groupby("day")
-    periods = by_day.sum(min_count=1).assign(price=by_day["price"].median())
-    if "stock" in periods:
-        periods["stock"] = by_day["stock"].last()
-    if shared := int(by_day.size()[lambda sizes: sizes > 1].sum()):
-        text = f"{shared:,} rows share their {_noun(span)}, and are added up at the median price."
+def _periods(table: Table, rows: pd.DataFrame, days: Ints, span: int) -> tuple[pd.DataFrame, Ints]:
+    """A row for each store and period in which the product was on sale.
+
+    Args:
+        table: The table, in whose account the periods are counted.
+        rows: The product's rows. A period whose rows are all not `kept` is unknown.
+        days: The first days of all periods.
+        span: The days in a period.
+
+    Returns:
+        The periods, by store and then day, and each kept row's place among them. A row whose
+        period is left out has the place after the last.
+    """
+    width, noun = days[-1] - days[0] + 1, _noun(span)
+    key = (rows["store"] * width + rows["day"] - days[0]).astype(int)
+    listed, key = key.to_numpy(), key[rows["kept"]]
+    rows = rows[rows["kept"]].drop(columns=["kept", "store", "day"])
+    rows = rows.assign(price=rows["price"].where(rows["price"] > 0))
+    periods = rows.set_axis(key).sort_index()
+    if shared := int(periods.index.duplicated(keep=False).sum()):
+        groups = rows.groupby(key)
+        periods = groups.sum(min_count=1).assign(price=groups["price"].median())
+        if "stock" in periods:
+            periods["stock"] = groups["stock"].last()
+        text = f"{shared:,} rows share their {noun}, and are added up at the median price."
         table.note(text)
-        table.warn(f"{text} Check that they are not repeats, or of different products.")
-    if (periods["units"] == 0).any():  # it lists days without a sale, so a missing one is unknown
-        if missing := len(days) - len(periods):
-            table.note(f"{count(missing, _noun(span))} without a row are not counted.")
-        days = periods.index
-    price = priced_days(table, periods.dropna(subset="price"), days, _noun(span))
-    return periods.reindex(price.index).assign(price=price).fillna({"units": 0.0})
+        table.warn(
+            f"{text} Check that they are not repeats, or of different products. If they are of "
+            "different stores, give --column store=HEADING."
+        )
+    unknown = listed[~np.isin(listed, key)]
+    price = _prices(table, periods[["price", "units"]], unknown, days, noun)
+    periods = periods.reindex(price.index).assign(price=price).fillna({"units": 0.0})
+    place = periods.index.get_indexer(key) % (len(periods) + 1)
+    store, day = np.divmod(periods.index, width)
+    return periods.assign(store=store, day=day + days[0]), place
+
+
+def _prices(table: Table, periods: pd.DataFrame, unknown: Ints, days: Ints, noun: str) -> pd.Series:
+    """The price in each period in which a store had the product on sale.
+
+    `periods`, the `unknown` ones and the result are keyed by store * width + day - days[0], where
+    width is the length of `days` in days.
+    """
+    stores = periods.groupby(periods.index // (width := days[-1] - days[0] + 1))
+    is_one, lists_zeros = len(stores) == 1, (periods["units"] == 0).any()
+    prices, missing = [], 0
+    for store, known in stores:
+        shift = store * width - days[0]
+        known = known.set_axis(known.index - shift)
+        is_open = is_one | ((known.index[0] <= days) & (days <= known.index[-1]))
+        wanted = days[is_open & ~np.isin(days + shift, unknown)]
+        missing += len(wanted) - len(known)
+        if lists_zeros:  # it lists days without a sale, so a missing one is unknown
+            wanted = known.index
+        if len(priced := known.dropna(subset="price")):
+            price = priced_days(table if is_one else _UNHEARD, priced, wanted, noun)
+            prices.append(price.set_axis(price.index + shift))
+    price = pd.concat(prices)
+    if missing and lists_zeros:
+        table.note(f"{count(missing, noun)} without a row are not counted.")
+    elif missing and not is_one:
+        table.note(
+            f"The stores lack {count(missing, noun)} between them. "
+            f"{np.sum(~price.index.isin(periods.index)):,} count as having no sale, and the rest "
+            "as not on sale."
+        )
+    return price
 
 
 def _sold_out(table: Table, periods: pd.DataFrame) -> Bools:

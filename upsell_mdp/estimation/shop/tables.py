@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from upsell_mdp.display import count
-from upsell_mdp.errors import InputError
+from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.estimation.offer_log import discounted, rough_sizes
+from upsell_mdp.estimation.shop import covariates
 from upsell_mdp.files import vocabulary
 from upsell_mdp.files.headers import Columns, cell_text, choices, name_key
-from upsell_mdp.files.tables import Source, Table, read_table
+from upsell_mdp.files.reading import Reading
+from upsell_mdp.files.tables import Source, Table
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 
 SYNONYMS = {
@@ -29,6 +31,10 @@ SYNONYMS = {
         *("revenue", "gross sales"),
     ],
     "discount": ["lineitem discount", "discounts", "discount amount", "discount %", "markdown"],
+    "store": [
+        *("store name", "store id", "store no", "store number", "store code", "shop", "shop name"),
+        *("shop id", "branch", "outlet", "retailer", "location", "location name", "filiale"),
+    ],
 }
 UNITS = (
     *vocabulary.QUANTITY,
@@ -58,7 +64,9 @@ class Request:
         date_order: As for `read_dates`.
         options: As for `read_table`.
         under_way: The table is of a season that has begun. The product is then on sale from the
-            first row to the last, and no products but `regular` stay apart.
+            first row to the last, and no products but `regular` stay apart. Stores are added up.
+        controls: The headings of the columns that shift demand, such as features or holidays.
+        store: The store to price for, if not all of them together.
     """
 
     promotional: str | None = None
@@ -67,13 +75,26 @@ class Request:
     date_order: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     under_way: bool = False
+    controls: Sequence[str] = ()
+    store: str | None = None
 
     def table(self, source: Source, columns: Columns, label: str) -> Table:
         """The table in `source`, under the user's headings."""
+        columns = self._headed(columns)
+        return covariates.read_with_controls(
+            source, columns, self.controls, label=label, **self.options
+        )
+
+    def ignored(self, source: Source, columns: Columns, reading: Reading) -> dict[str, Floats]:
+        """By heading, each row's value in the ignored columns that could serve as controls."""
+        headings = () if self.under_way else reading.ignored
+        return covariates.read_ignored(source, self._headed(columns), headings, **self.options)
+
+    def _headed(self, columns: Columns) -> Columns:
         (chosen,) = choices(self.columns, [*columns.numeric, *columns.text])
         sought = {"product": self.promotional} if self.promotional else {}
-        columns = replace(columns, chosen=chosen, sought=sought)
-        return read_table(source, columns, label=label, **self.options)
+        sought |= {"store": self.store} if self.store else {}
+        return replace(columns, chosen=chosen, sought=sought)
 
 
 def preferred(table: Table, names: Sequence[str]) -> str:
@@ -130,6 +151,29 @@ def find_product(table: Table, names: Sequence[str], wanted: str | None) -> int:
     elsewhere = "If the name is in another column, give --column product=HEADING."
     hint = f"Did you mean {listed}?" if close else f"It has {listed}\n{elsewhere}"
     raise InputError(f'{table.source}: has no product "{wanted}". {hint}')
+
+
+def read_stores(table: Table, wanted: str | None) -> tuple[Ints, list[str], int | None]:
+    """Each row's store number, the names, and the number of the store `wanted`, if any.
+
+    Rows without a store count as one more, whose name is empty.
+    """
+    if "store" not in table:
+        if wanted is not None:
+            raise table.absence("store")
+        return np.zeros(len(table), dtype=int), [""], None
+    store, names = read_products(table, "store")
+    keys = list(map(name_key, names))
+    if wanted is not None and name_key(wanted) not in keys:
+        key = name_key(wanted)
+        close = dict.fromkeys(
+            [*get_close_matches(key, keys), *(k for k in keys if key and key in k)]
+        )
+        listed = " or ".join(f'"{names[keys.index(each)]}"' for each in [*close][:3])
+        hint = f"Did you mean {listed}?" if close else suggestion(wanted, names)
+        raise InputError(f'{table.source}: has no store "{wanted}". {hint}')
+    chosen = None if wanted is None else keys.index(name_key(wanted))
+    return np.where(store < 0, len(names), store), [*names, ""], chosen
 
 
 def leave_out(table: Table, kept: Bools, rows: Bools, because: str, usual: bool = False) -> Bools:
