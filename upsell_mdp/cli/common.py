@@ -55,6 +55,15 @@ def _review_days(ctx: click.Context, param: click.Parameter, text: str | None) -
     return days[0] if len(days) == 1 and not set(text) & set("[,") else days
 
 
+def by_name(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """The values of a repeated NAME=VALUE option. Two values for one name are refused."""
+    values: dict[str, Any] = {}
+    for name, value in pairs:
+        if values.setdefault(name, value) != value:
+            raise click.BadParameter(f'"{name}" is given as "{values[name]}" and as "{value}".')
+    return values
+
+
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
 )

@@ -8,16 +8,16 @@ from upsell_mdp.cli import common
 
 
 def _pairs(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
-    pairs = {}
+    pairs = []
     for text in texts:
         name, equals, value = text.rpartition("=")
         if not equals:
             raise click.BadParameter(f'"{text}" is not of the form {param.metavar}.')
         try:
-            pairs[name] = ast.literal_eval(value)
+            pairs.append((name, ast.literal_eval(value)))
         except (ValueError, SyntaxError):
-            pairs[name] = value
-    return pairs
+            pairs.append((name, value))
+    return common.by_name(pairs)
 
 
 def state_options(command: common.Command) -> common.Command:

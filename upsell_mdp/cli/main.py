@@ -1,5 +1,6 @@
 """The command group, and the one place where errors become messages and exit codes."""
 
+import copy
 import io
 import sys
 import traceback
@@ -48,6 +49,12 @@ class _Commands(click.Group):
             return None
         return import_module(f"upsell_mdp.cli.{cmd_name}").command
 
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None:
+            _refuse_repeats(click.Context(command, ctx, name), rest)
+        return name, command, rest
+
     def invoke(self, ctx: click.Context) -> Any:
         shown: set[str] = set()
 
@@ -63,6 +70,8 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             except UpsellError as error:
                 click.echo(str(error), err=True)
+            except MemoryError:
+                click.echo("The memory ran out. Try a smaller table or problem.", err=True)
             except KeyboardInterrupt:
                 click.echo("Interrupted.", err=True)
                 sys.exit(_INTERRUPTED)
@@ -72,6 +81,25 @@ class _Commands(click.Group):
                 # Most likely a fault in a user's own rule. Exit code 1 is kept for failed checks.
                 traceback.print_exc()
             sys.exit(_BAD_INPUT)
+
+
+def _refuse_repeats(ctx: click.Context, args: list[str]) -> None:
+    """Refuse an option that takes one value and is given several. Click would keep the last."""
+    lenient, single = copy.copy(ctx.command), []
+    lenient.params = [copy.copy(each) for each in lenient.params]
+    for each in lenient.params:
+        if isinstance(each, click.Option) and not (each.multiple or each.is_flag or each.count):
+            each.multiple = True
+            single.append(each)
+    given = lenient.make_parser(ctx).parse_args(list(args))[0]
+    for each in single:
+        if len(values := dict.fromkeys(given.get(each.name or "", ()))) > 1:
+            listed = " and ".join(f'"{value}"' for value in values)
+            raise click.UsageError(
+                f"{each.opts[0]} takes one value, and was given {listed}. Run the command once for "
+                "each.",
+                ctx,
+            )
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
