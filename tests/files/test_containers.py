@@ -159,3 +159,98 @@ def test_a_title_with_a_line_break_moves_no_row(saved):
     assert contents(SAMPLES / "log-two-line-title.csv")["price"] == [40, 45]
     with pytest.raises(InputError, match='row 3, column "price"'):
         contents(saved(b',"a\nb\nc",\nprice,"Note\n(free)"\nx,\n'))
+
+
+@pytest.mark.parametrize("kind", ["gzip", "bzip2", "xz"])
+def test_every_stream_is_read_or_the_file_is_refused(saved, kind):
+    first, second = PACKERS[kind](TEXT[:-7]), PACKERS[kind](TEXT[-7:])
+    for padding in (b"", bytes(8), bytes(200_000)):
+        assert contents(saved(first + padding + second + padding)) == CLEAN
+    for damaged in (b"x" + second[1:], second[:12] + bytes(6) + second[18:], second[:3]):
+        with pytest.raises(InputError, match="cannot be unpacked"):
+            contents(saved(first + damaged))
+
+
+def test_a_zip_member_is_refused_by_its_declared_size(saved, monkeypatch):
+    path = saved(zipped({"log.csv": TEXT * 1000}))
+    monkeypatch.delattr(zipfile.ZipExtFile, "read")
+    with pytest.raises(InputError, match="unpacked, it is larger than the limit"):
+        contents(path, max_bytes=20_000)
+
+
+def test_parquet_is_refused_by_its_declared_size(tmp_path, monkeypatch):
+    pa, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    blanks = pa.nulls(3_200_000)
+    parquet.write_table(pa.table({f"c{k}": blanks for k in range(32)}), path := tmp_path / "log")
+    monkeypatch.delattr(parquet.ParquetFile, "read")
+    with pytest.raises(InputError, match="spans 102,400,000 cells"):
+        contents(path)
+
+
+def test_short_rows_under_a_very_wide_header_are_refused(saved):
+    with pytest.raises(InputError, match=r"spans [\d,]+ cells"):
+        contents(saved(b"price" + b",x" * 999 + b"\n5" * 200_000))
+
+
+def test_far_cells_and_vast_merges_are_not_filled_in(workbook):
+    def change(sheet):
+        sheet["XFD1048576"].number_format = "0%"
+        sheet.merged_cells.add("C1:XFC1048576")
+
+    path = workbook([["price", "after"], [5, "hat"], [6]], "B2:B3", change=change)
+    assert contents(path) == {"price": [5, 6], "after": ["hat", "hat"]}
+
+
+@pytest.mark.parametrize(
+    ("value", "form", "share"),
+    [(0.25, "0.0%", 0.25), (25, '0"%"', 0.25), (25, "0\\%", 0.25), (25, "0_%", 25), (1, "0%", 1)],
+)
+def test_a_percent_sign_in_the_format_counts(workbook, value, form, share):
+    path = workbook([["price"], [value]], change=lambda s: setattr(s["A2"], "number_format", form))
+    assert read_table(path, COLUMNS).numbers("price", percent=True) == [share]
+
+
+def ods(rows):
+    """The sample workbook, with other rows below a header."""
+    with zipfile.ZipFile(SAMPLES / "log-merged-cells.ods") as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    header = f"<table:table-row>{cell.format('price')}{cell.format('count')}</table:table-row>"
+    text = parts["content.xml"].decode()
+    start = text.index("<table:table-row", text.rindex("<table:table "))
+    end = text.rindex("</table:table>")
+    return zipped(parts | {"content.xml": text[:start] + header + rows + text[end:]})
+
+
+PERCENT_AND_ERROR = """<table:table-row><table:table-cell office:value-type="percentage"
+office:value="0.25"/><table:table-cell table:formula="of:=NA()" office:value-type="string"
+office:string-value=""><text:p>#N/A</text:p></table:table-cell></table:table-row>"""
+
+
+@pytest.mark.parametrize("kind", ["xls", "ods"])
+def test_errors_and_percentages_that_calamine_does_not_report(saved, kind):
+    pytest.importorskip("python_calamine")
+    if kind == "xls":
+        pytest.importorskip("xlrd")
+    path = SAMPLES / "percent-and-error.xls" if kind == "xls" else saved(ods(PERCENT_AND_ERROR))
+    table = read_table(path, COLUMNS)
+    assert table.numbers("price", percent=True) == [0.25]
+    table.numbers("count", blanks=True)
+    with pytest.raises(InputError, match='row 2, column "count": "#N/A" is not a number'):
+        table.check()
+
+
+def test_blanks_get_a_warning_where_errors_cannot_be_seen(monkeypatch):
+    pytest.importorskip("python_calamine")
+    monkeypatch.setitem(sys.modules, "xlrd", None)
+    with pytest.warns(UpsellWarning, match='"count" has empty cells.*#N/A'):
+        read_table(SAMPLES / "percent-and-error.xls", COLUMNS).numbers("count", blanks=True)
+
+
+def test_repeats_in_an_ods_file_are_refused_by_their_declared_size(saved):
+    pytest.importorskip("python_calamine")
+    row = """<table:table-row table:number-rows-repeated="1000000"><table:table-cell
+    table:number-columns-repeated="1000" office:value-type="float" office:value="1"/>
+    </table:table-row>"""
+    with pytest.raises(InputError, match="spans 1,000,001,000 cells"):
+        contents(saved(ods(row)))

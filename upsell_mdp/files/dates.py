@@ -1,8 +1,9 @@
-"""Dates as people save them. A time or a zone is dropped: the date counts as it is written."""
+"""Dates as people save them. The date counts as it is written, and `clock` reads its time."""
 
 import datetime as dt
 import re
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from dateutil import parser
 
 from upsell_mdp.errors import InputError
+from upsell_mdp.files.clock import EXCEL, SERIALS, split_numbers
 from upsell_mdp.files.headers import cell_text, name_key
 from upsell_mdp.files.tables import Table
 from upsell_mdp.model.distributions import Floats, Ints
@@ -24,13 +26,19 @@ _AFTER_THE_DAY = re.compile(
     ).*""",
     re.IGNORECASE | re.VERBOSE,
 )
-_THREE_NUMBERS = re.compile(r"(\d{1,4}) ?[-/. 年] ?(\d{1,2}) ?[-/. 月] ?(\d{1,4})[.日]?")
+_BEFORE_THE_DAY = re.compile(  # a time that opens the cell, or stands before the year as in ctime
+    r"""^\d\d?:[\d:.]+ (?:\s?[ap]m)? ,?\s (?=\S.{5})
+    | (?<=\d) \s\d\d?:[\d:.]+ (?:\s[a-z]{2,5})? (?:\s?[-+][\d:]+)? (?=\s(?:19|20)\d\d$)""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_THREE_NUMBERS = re.compile(  # a word before or after them is a weekday or a zone
+    r"(?:[^\W\d]+\.?,? )?(\d{1,4}) ?[-/. 年] ?(\d{1,2}) ?[-/. 月] ?(\d{1,4})[.日]?"
+    r"(?:,? ?[^\W\d]+\.?)?"
+)
+_MONTH_NAME = re.compile("(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec")
 _ISO_WEEK = re.compile(r"(?i)(\d{4})[- ]?W(\d{1,2})")
 _NUMBER = re.compile(r"(?i)(?:(?:day|week|wk|w) ?)?(-?\d+(?:[.,]\d+)?)")
 _MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])")
-_WEEKDAY = re.compile(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_EXCEL, _UNIX = dt.date(1899, 12, 30).toordinal(), dt.date(1970, 1, 1).toordinal()
-_SERIALS = 20_000, 80_000  # of Excel, from 1954 to 2119. Smaller numbers count days or weeks.
 
 
 class Dates(NamedTuple):
@@ -70,12 +78,12 @@ def read_dates(table: Table, name: str, order: str | None = None) -> Dates:
     readings = {each: np.array([_day(text, each) for text in texts]) for each in ORDERS}
     order = order or _proven_order(table, name, texts, readings)
     days, filled = readings[order], np.array([bool(text) for text in texts])
-    is_dated = bool(np.sum(days >= _EXCEL) >= np.sum(days < _EXCEL))
-    wrong = filled & (np.isnan(days) | ((days >= _EXCEL) != is_dated))
+    is_dated = bool(np.sum(days >= EXCEL) >= np.sum(days < EXCEL))
+    wrong = filled & (np.isnan(days) | ((days >= EXCEL) != is_dated))
 
     def cause(place: int) -> str:
         text = texts[rows[place]]
-        if any(_day(text, each) >= _EXCEL for each in ORDERS) and is_dated:
+        if any(_day(text, each) >= EXCEL for each in ORDERS) and is_dated:
             return f'"{text}" is not a date with the {ORDERS[order]}, as the others are.'
         return f'"{text[:40]}" is not a {"date" if is_dated else "number"}. Write it as ' + (
             "2026-03-31." if is_dated else "the others are."
@@ -92,7 +100,8 @@ def one_date(value: Any, name: str) -> int:
         InputError: If it is neither, or could be read in two ways.
     """
     _, (text,) = _without_times([value])
-    days = {day for each in ORDERS if not np.isnan(day := _day(text.strip(), each))}
+    orders = ["dmy"] if _has_month_name(text) else ORDERS
+    days = {day for each in orders if not np.isnan(day := _day(text, each))}
     if len(days) != 1:
         raise InputError(f"{name} must be a date such as 2026-03-31, not {value!r}.")
     return int(days.pop())
@@ -100,18 +109,19 @@ def one_date(value: Any, name: str) -> int:
 
 def day_text(day: float) -> str:
     """A day for messages: its date, or its number."""
-    return str(dt.date.fromordinal(int(day))) if day >= _EXCEL else f"day {day:g}"
+    return str(dt.date.fromordinal(int(day))) if day >= EXCEL else f"day {day:g}"
 
 
 def _to_the_hour(cells: pd.Series) -> pd.Series:
     """The cells without their minutes, so that few of a million differ and have to be read."""
     if cells.dtype.kind in "iuf":
-        day = np.select([cells >= 1e10, cells >= 2e8], [86_400_000, 86_400], 1)
-        return cells.where(~cells.between(_SERIALS[0], 1e13), cells // day * day)
+        return pd.Series(split_numbers(cells.to_numpy(dtype=float, na_value=np.nan))[0])
     if cells.dtype.kind == "M":
         return cells.dt.tz_localize(None).dt.normalize()
-    if not pd.api.types.is_string_dtype(cells.dropna()) or cells.isna().all():
+    if (filled := cells.dropna()).empty or not pd.api.types.is_string_dtype(filled):
         return cells
+    if _BEFORE_THE_DAY.search(filled.iloc[0].strip()):
+        return cells.str.replace(r":[\d:.]+", ":00", regex=True)
     colon = cells.str.find(":")
     cut = cells.str.slice(0, int(colon.max()) + 1)
     return cut if colon.min() >= 0 else cells.where(colon.fillna(-1) < 0, cut)
@@ -119,9 +129,13 @@ def _to_the_hour(cells: pd.Series) -> pd.Series:
 
 def _without_times(cells: Any) -> tuple[Ints, list[str]]:
     """Each cell's place among the different texts that are left without times, and those texts."""
-    texts = [_AFTER_THE_DAY.sub("", str(each)) for each in cells]
+    texts = [_AFTER_THE_DAY.sub("", _BEFORE_THE_DAY.sub("", cell_text(each))) for each in cells]
     places, distinct = pd.factorize(np.array(texts, object))
     return places, list(distinct)
+
+
+def _has_month_name(text: str) -> bool:
+    return bool(_MONTH_NAME.search(text)) and not _THREE_NUMBERS.fullmatch(text)
 
 
 def _are_months(texts: list[str]) -> bool:
@@ -129,9 +143,9 @@ def _are_months(texts: list[str]) -> bool:
 
 
 def _day(text: str, order: str) -> float:
-    """The day in `text`, or NaN. `order` matters only to three numbers without a leading year."""
+    """The day in `text`, or NaN. `order` matters only where the text leaves it open."""
     with suppress(ValueError, OverflowError):
-        if match := _THREE_NUMBERS.fullmatch(_WEEKDAY.sub("", text)):
+        if match := _THREE_NUMBERS.fullmatch(text):
             order = "ymd" if len(match[1]) == 4 else order
             parts = dict(zip(order, match.groups(), strict=True))
             kind = "%Y" if len(parts["y"]) == 4 else "%y"
@@ -140,24 +154,33 @@ def _day(text: str, order: str) -> float:
             return dt.date.fromisocalendar(int(match[1]), int(match[2]), 1).toordinal()
         if match := _NUMBER.fullmatch(text):
             return _numbered(float(match[1].replace(",", ".")))
-        if re.search("(?i)[a-z]{3}", text):  # two defaults show whether it leaves anything unsaid
-            defaults = dt.datetime(2000, 1, 1), dt.datetime(2004, 3, 3)
-            one, other = (parser.parse(text, default=each, ignoretz=True) for each in defaults)
-            return one.toordinal() if one == other else np.nan
+        if _MONTH_NAME.search(text) or re.search(r"(?i)^(?=.*[a-z]{3}).*\b\d{8}\b", text):
+            return _in_words(text, order == "ymd")
     return np.nan
 
 
+@lru_cache(maxsize=4096)
+def _in_words(text: str, year_first: bool) -> float:
+    """dateutil fills in what the text leaves unsaid, so two defaults must give the same day."""
+    one, other = (
+        parser.parse(text, default=each, ignoretz=True, yearfirst=year_first)
+        for each in (dt.datetime(2000, 1, 1), dt.datetime(2004, 3, 3))
+    )
+    return one.toordinal() if one == other else np.nan
+
+
+@lru_cache(maxsize=4096)
 def _numbered(number: float) -> float:
-    if abs(number) < _SERIALS[0]:
+    if abs(number) < SERIALS[0]:
         return number if number.is_integer() else np.nan
-    if _SERIALS[0] <= number < _SERIALS[1]:
-        return _EXCEL + int(number)
-    if 1e8 < number < 1e13:  # seconds, or thousandths of them
-        return _UNIX + number // (86_400 if number < 1e10 else 86_400_000)
+    if number >= 1e8:
+        number = split_numbers(np.array([number]))[0].item()
+    if SERIALS[0] <= number < SERIALS[1]:
+        return EXCEL + int(number)
     digits = f"{number:.0f}"
     if re.fullmatch(r"(19|20)\d{4}", digits):  # a year and a week
         return dt.date.fromisocalendar(int(digits[:4]), int(digits[4:]), 1).toordinal()
-    return dt.date.fromisoformat(digits[:8]).toordinal()
+    return dt.date.fromisoformat(digits).toordinal()
 
 
 def _proven_order(table: Table, name: str, texts: list[str], readings: dict[str, Floats]) -> str:
@@ -168,6 +191,8 @@ def _proven_order(table: Table, name: str, texts: list[str], readings: dict[str,
         # 31/03/26 could be in 2031. The order that scatters the days over the years is not meant.
         spans = {each: np.nanmax(readings[each]) - np.nanmin(readings[each]) for each in best}
         best = [order for order in best if spans[order] <= min(spans.values()) + 730]
+        if len(best) > 1 and all(_has_month_name(text) for text in texts if text):
+            return min(best, key=spans.__getitem__)  # in a tie, 02-Mar-26 has the day first
     first = readings[best[0]]
     for other in best[1:]:
         if len(differing := np.flatnonzero(np.abs(first - readings[other]) > 0)):

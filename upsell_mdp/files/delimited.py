@@ -18,7 +18,7 @@ from upsell_mdp.errors import InputError
 from upsell_mdp.files.atomic import PathLike
 from upsell_mdp.files.headers import SEARCHED_ROWS, Columns
 from upsell_mdp.files.numerals import read_numeral
-from upsell_mdp.files.raw_table import RawTable
+from upsell_mdp.files.raw_table import MAX_CELLS, RawTable, require_size
 
 _SAMPLE = 1_000_000  # characters in which the header is looked for
 _LONG = 2_000_000
@@ -56,6 +56,8 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
         at for at in numeric if any(c not in "01" for r in top[place + 1 :] for c in r[at : at + 1])
     ]
     width = max(map(len, top[: place + 2])) + 1  # one more, for rows that end in a separator
+    if len(text) * width > MAX_CELLS:  # short rows are filled up to the header's width
+        require_size(path, text.count("\n") * (width - 1))
     labels[width - 1] = "category"
     types = [labels | dict.fromkeys(varied, kind) for kind in ["float64"] * is_plain + ["object"]]
     layout = {

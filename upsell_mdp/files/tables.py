@@ -133,7 +133,7 @@ class Table:
 
         Where it raises `InputError`, a fault is noted with the `advice`, and `faulty` stands in.
         """
-        codes, distinct = distinct_cells(self._cells[self._places[name]])
+        codes, distinct = distinct_cells(self.cells(name))
         meanings, causes = [], {}
         for code, cell in enumerate(distinct):
             try:
@@ -152,7 +152,7 @@ class Table:
 
     def numbers(self, name: str, *, blanks: bool = False, percent: bool = False) -> Floats:
         """A column of finite numbers, with NaN for blanks and faults."""
-        column = self._cells[self._places[name]]
+        column = self.cells(name)
         if column.dtype.kind in "iuf":
             values = column.to_numpy(dtype=float, na_value=np.nan)
             self.reject(np.isnan(values) & (not blanks), name, lambda place: "is empty.")
@@ -161,6 +161,8 @@ class Table:
             values = self.read(
                 name, lambda cell: self._number(cell, blanks, percent, currency), np.nan
             )
+        if blanks and self._raw.blank_caveat and column.isna().any():
+            self.warn(f'"{self.heading(name)}" has empty cells. {self._raw.blank_caveat}')
         huge = np.abs(values) > 1e30
         self.reject(huge, name, lambda place: f"{values[place]:g} is too large.")
         return np.where(huge, np.nan, values)
@@ -228,7 +230,7 @@ class Table:
 
     def distinct(self, name: str) -> list[Any]:
         """The different cells of a column, without blanks. Looking at them notes no fault."""
-        codes, cells = distinct_cells(self._cells[self._places[name]])
+        codes, cells = distinct_cells(self.cells(name))
         present = np.flatnonzero(np.bincount(codes[codes >= 0]))
         return [cells[code] for code in present if cell_text(cells[code])]
 
@@ -240,11 +242,17 @@ class Table:
         It is for columns with too many different cells to `read` one by one. Cells that are
         the same once `shortened` may count as one.
         """
-        column = self._cells[self._places[name]]
+        column, places = self.cells(name), None
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.cat.codes.to_numpy(), column.cat.categories
-        cells = column if column.dtype != object else column.map(cell_text, "ignore")
-        return distinct_in_runs(shortened(cells))
+            column, places = pd.Series(column.cat.categories), column.cat.codes.to_numpy()
+        if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
+            column = column.map(cell_text, "ignore")
+        codes, distinct = distinct_in_runs(shortened(column))
+        return codes if places is None else np.append(codes, -1)[places], distinct
+
+    def cells(self, name: str) -> pd.Series:
+        """A column as it was loaded."""
+        return self._cells[self._places[name]]
 
     def ignore(self, name: str, because: str = "") -> None:
         """Count a column among the ignored ones from now on, with a warning if given a reason."""
@@ -335,7 +343,7 @@ class Table:
         """The decimal marks that some number in the table proves."""
         marks = {self._raw.proven_mark}
         for name in self._places.keys() & set(self._columns.numeric):
-            _, cells = distinct_cells(self._cells[self._places[name]])
+            _, cells = distinct_cells(self.cells(name))
             marks |= {read_numeral(cell).mark for cell in cells if isinstance(cell, str)}
         return {mark for mark in marks if mark}
 

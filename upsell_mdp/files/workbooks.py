@@ -1,22 +1,36 @@
-"""The sheets of a workbook: xlsx through openpyxl, and xls, xlsb and ods through calamine."""
+"""The sheets of a workbook: xlsx through openpyxl, and xls, xlsb and ods through calamine.
+
+A cell comes as a CSV copy would have it: an error such as #N/A, or a percentage, is text. Only
+filled cells are kept, so that one stray cell in a far corner costs nothing.
+"""
 
 import io
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import lru_cache
+from importlib.util import find_spec
+from itertools import product
+from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.files.atomic import PathLike
 from upsell_mdp.files.compression import ZIP
 from upsell_mdp.files.optional import reader_module
+from upsell_mdp.files.raw_table import require_size
 
 OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+MAX_CELLS = 20_000_000  # fewer than in other formats, since each is a Python object
 
-_ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
-_LAYOUT = re.compile(rb"""mergeCell\b|hidden=["'](1|true)""")
+_TABLE, _OFFICE = (
+    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("table", "office")
+)
+_MERGE = re.compile(rb"""mergeCell\s[^>]*?ref=["']([^"']+)""")
+_HIDDEN_ROW = re.compile(rb"""<(?:\w+:)?row\s[^>]*?hidden=["'](?:1|true)""")
+_ERROR = re.compile(r"#[A-Z/0]+[!?]?|Err:\d+")
 
 
 class Merge(NamedTuple):
@@ -26,14 +40,25 @@ class Merge(NamedTuple):
     columns: range
 
 
-class Sheet(NamedTuple):
-    """One worksheet, with None for an empty cell."""
+@dataclass
+class Sheet:
+    """One worksheet.
+
+    Attributes:
+        rows: The filled cells, by row and then by column, both counted from 0.
+        shows_errors: False if the reader gives a cell with an error as an empty one.
+    """
 
     name: str
-    rows: list[list[Any]]
-    visible: bool
-    merges: list[Merge]
+    visible: bool = True
+    rows: dict[int, dict[int, Any]] = field(default_factory=dict)
+    merges: list[Merge] = field(default_factory=list)
     hidden_rows: int = 0
+    shows_errors: bool = True
+
+    def put(self, row: int, column: int, value: Any) -> None:
+        """Fill a cell, unless it is filled already."""
+        self.rows.setdefault(row, {}).setdefault(column, value)
 
 
 def read_sheets(data: bytes, path: PathLike, max_bytes: int) -> list[Sheet]:
@@ -49,85 +74,155 @@ def read_sheets(data: bytes, path: PathLike, max_bytes: int) -> list[Sheet]:
         archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(ZIP) else None
         if archive and sum(each.file_size for each in archive.infolist()) > max_bytes:
             raise ValueError(f"unpacked, it is larger than the limit of {max_bytes / 1e6:g} MB")
-        return list((_xlsx_sheets if is_xlsx else _other_sheets)(reader, data, archive))
+        with warnings.catch_warnings(action="ignore"):  # openpyxl's, about styles
+            if is_xlsx:
+                return list(_xlsx_sheets(reader, data))
+            return list(_calamine_sheets(reader, data, _unreported(data, archive, path)))
+    except InputError:
+        raise
     except Exception as error:  # a damaged workbook can fail in any of several XML and zip layers
         kind += " workbook or zip archive" if is_xlsx else " workbook"
         advice = " If it has a password, save a copy without." * data.startswith(OLD_OFFICE)
         raise InputError(f"{path}: is not a readable {kind}: {error}.{advice}") from None
 
 
-def _xlsx_sheets(openpyxl: Any, data: bytes, archive: Any) -> Iterator[Sheet]:
-    parts = [archive.read(name) for name in archive.namelist() if "worksheets/" in name]
-    quick = not any(map(_LAYOUT.search, parts))  # the quick reader sees no merged or hidden cells
-    has_formulas = any(re.search(rb"<(\w+:)?f[ >/]", part) for part in parts)
-    del parts
+@lru_cache(maxsize=256)
+def _percent_scale(number_format: str) -> int:
+    """What a format multiplies a number by before it shows % after it, or 0 if it shows none."""
+    if "%" in re.sub(r'"[^"]*"|[\\_*].|\[[^]]*]', "", number_format):
+        return 100
+    return int(bool(re.search(r'%\s*"|\\%', number_format)))  # a literal sign
+
+
+def _percentage(number: float, scale: int) -> str:
+    return f"{number * scale:.15g}%"
+
+
+def _xlsx_sheets(openpyxl: Any, data: bytes) -> Iterator[Sheet]:
+    """In read-only mode, since the other makes an object of every empty or merged cell."""
 
     def load(data_only: bool) -> list[Any]:
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=quick, data_only=data_only)
-        for sheet in book.worksheets if quick else ():
-            sheet.reset_dimensions()  # some programs state them too small, which loses rows
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
+        for each in book.worksheets:
+            each.reset_dimensions()  # some programs state them too small, which loses rows
         return list(book.worksheets)
 
-    with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
-        sheets = load(data_only=True)
-        written = load(data_only=False) if has_formulas else [None] * len(sheets)
-        tables = [_values(*pair) for pair in zip(sheets, written, strict=True)]
-    for sheet, rows in zip(sheets, tables, strict=True):
-        merges = [
-            Merge(range(each.min_row - 1, each.max_row), range(each.min_col - 1, each.max_col))
-            for each in (() if quick else sheet.merged_cells.ranges)
-        ]
-        hidden = 0 if quick else sum(row.hidden for row in sheet.row_dimensions.values())
-        yield Sheet(sheet.title, rows, sheet.sheet_state == "visible", merges, hidden)
+    for place, saved in enumerate(load(data_only=True)):
+        with saved._get_source() as source:  # that mode reports no merged cells or hidden rows
+            xml = source.read()
+        sheet = Sheet(saved.title, saved.sheet_state == "visible")
+        sheet.hidden_rows = len(_HIDDEN_ROW.findall(xml))
+        for cells in _MERGE.findall(xml):
+            left, top, right, bottom = openpyxl.utils.range_boundaries(cells.decode())
+            sheet.merges.append(Merge(range(top - 1, bottom), range(left - 1, right)))
+        empty, unsaved = openpyxl.cell.read_only.EMPTY_CELL, set()
+        for row, cells in enumerate(saved.rows):
+            for cell in [cell for cell in cells if cell is not empty]:
+                if (value := cell.value) is not None:
+                    scale = type(value) in (int, float) and _percent_scale(cell.number_format)
+                    sheet.put(row, cell.column - 1, _percentage(value, scale) if scale else value)
+                elif cell.data_type == "n":
+                    unsaved.add((row, cell.column - 1))
+        if unsaved and re.search(rb"<(\w+:)?f[ >/]", xml):
+            # A formula that was never worked out stays text, and so becomes a fault.
+            for row, values in enumerate(load(data_only=False)[place].values):
+                for column, formula in enumerate(values):
+                    if formula is not None and (row, column) in unsaved:
+                        sheet.put(row, column, formula)
+        yield sheet
 
 
-def _values(saved: Any, written: Any) -> list[list[Any]]:
-    """A sheet's values. A formula that was never worked out stays text, and so becomes a fault."""
-    if written is None:
-        return [list(row) for row in saved.values]
-    return [
-        [
-            formula if cell.value is None and cell.data_type == "n" else cell.value
-            for cell, formula in zip(*pair, strict=True)
-        ]
-        for pair in zip(saved.rows, written.values, strict=True)
-    ]
-
-
-def _other_sheets(calamine: Any, data: bytes, archive: Any) -> Iterator[Sheet]:
+def _calamine_sheets(calamine: Any, data: bytes, begun: dict[str, Sheet]) -> Iterator[Sheet]:
+    """The sheets, with calamine's values in the cells that `begun` leaves empty."""
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-    is_ods = archive and "content.xml" in archive.namelist()
-    spans = _ods_merges(archive.read("content.xml")) if is_ods else {}
     for about in book.sheets_metadata:
         if about.typ != calamine.SheetTypeEnum.WorkSheet:
             continue
-        sheet = book.get_sheet_by_name(about.name)
-        cells = sheet.to_python(skip_empty_area=False)
-        merges = spans.get(about.name) or [
-            Merge(range(top, bottom + 1), range(left, right + 1))
-            for (top, left), (bottom, right) in sheet.merged_cell_ranges or ()
-        ]
-        rows = [[None if cell == "" else cell for cell in row] for row in cells]
-        yield Sheet(about.name, rows, about.visible == calamine.SheetVisibleEnum.Visible, merges)
+        sheet = begun.get(about.name) or Sheet(about.name, shows_errors=False)
+        sheet.visible = about.visible == calamine.SheetVisibleEnum.Visible
+        found = book.get_sheet_by_name(about.name)
+        for (top, left), (bottom, right) in found.merged_cell_ranges or ():
+            sheet.merges.append(Merge(range(top, bottom + 1), range(left, right + 1)))
+        for row, values in enumerate(found.to_python(skip_empty_area=False)):
+            for column, value in enumerate(values):
+                if value != "":
+                    sheet.put(row, column, value)
+        yield sheet
 
 
-def _ods_merges(content: bytes) -> dict[str, list[Merge]]:
-    """By sheet, the merged cells of an ods file, which calamine does not report."""
-    if b"-spanned" not in content:
-        return {}
+def _unreported(data: bytes, archive: zipfile.ZipFile | None, path: PathLike) -> dict[str, Sheet]:
+    """By name, sheets with only what calamine does not report: errors, percentages and the like."""
+    if archive and "content.xml" in archive.namelist():
+        with archive.open("content.xml") as content:
+            return {each.name: each for each in _ods_sheets(content, path)}
+    if archive is None and find_spec("xlrd"):
+        return {each.name: each for each in _xls_sheets(data)}
+    return {}
+
+
+def _xls_sheets(data: bytes) -> Iterator[Sheet]:
+    import xlrd
+
+    try:
+        book = xlrd.open_workbook(
+            file_contents=data, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+        )
+    except Exception:  # calamine is less strict, and says what is wrong if it fails too
+        return
+    formats = {key: each.format_str or "" for key, each in book.format_map.items()}
+    scales = [_percent_scale(formats.get(each.format_key, "")) for each in book.xf_list]
+    for found in book.sheets():
+        sheet = Sheet(found.name, hidden_rows=sum(r.hidden for r in found.rowinfo_map.values()))
+        for row, cells in enumerate(found.get_rows()):
+            for column, cell in enumerate(cells):
+                if cell.ctype == xlrd.XL_CELL_ERROR:
+                    sheet.put(row, column, xlrd.error_text_from_code.get(cell.value, "#N/A"))
+                elif cell.ctype == xlrd.XL_CELL_NUMBER and scales[cell.xf_index]:
+                    sheet.put(row, column, _percentage(cell.value, scales[cell.xf_index]))
+        yield sheet
+
+
+def _ods_sheets(content: IO[bytes], path: PathLike) -> Iterator[Sheet]:
+    """It also refuses a sheet too large for calamine, which fills in every cell up to the last."""
 
     def number(element: Any, name: str) -> int:
-        return int(element.get(f"{_ODS}number-{name}", 1))
+        return int(element.get(f"{_TABLE}number-{name}", 1))
 
-    merges: dict[str, list[Merge]] = {}
-    for sheet in ElementTree.fromstring(content).iter(f"{_ODS}table"):
-        top, found = 0, merges.setdefault(sheet.get(f"{_ODS}name", ""), [])
-        for row in sheet.iter(f"{_ODS}table-row"):
-            left = 0
-            for cell in row:
-                height, width = number(cell, "rows-spanned"), number(cell, "columns-spanned")
-                if height * width > 1:
-                    found.append(Merge(range(top, top + height), range(left, left + width)))
-                left += number(cell, "columns-repeated")
-            top += number(row, "rows-repeated")
-    return merges
+    sheet, top, width = Sheet(""), 0, 0
+    for _, element in ElementTree.iterparse(content):
+        if element.tag == f"{_TABLE}table":
+            sheet.name = element.get(f"{_TABLE}name", "")
+            yield sheet
+            sheet, top, width = Sheet(""), 0, 0
+        elif element.tag == f"{_TABLE}table-row":
+            rows, left = range(top, top := top + number(element, "rows-repeated")), 0
+            for cell in element:
+                columns = range(left, left := left + number(cell, "columns-repeated"))
+                if len(cell) or cell.get(f"{_OFFICE}value-type"):
+                    require_size(path, top * (width := max(width, left)), MAX_CELLS)
+                down, across = number(cell, "rows-spanned"), number(cell, "columns-spanned")
+                if down * across > 1:
+                    row, column = rows.start, columns.start
+                    sheet.merges.append(
+                        Merge(range(row, row + down), range(column, column + across))
+                    )
+                if text := _ods_text(cell):
+                    for row, column in product(rows, columns):
+                        sheet.put(row, column, text)
+            if element.get(f"{_TABLE}visibility", "visible") != "visible":
+                sheet.hidden_rows += len(rows) * any(map(len, element))
+            element.clear()
+
+
+def _ods_text(cell: Any) -> str | None:
+    """The text of a percentage or an error, or of a formula that was never worked out."""
+    kind, formula = cell.get(f"{_OFFICE}value-type"), cell.get(f"{_TABLE}formula")
+    if kind == "percentage":
+        return _percentage(float(cell.get(f"{_OFFICE}value")), 100)
+    if formula or "error" in cell.attrib.values():
+        shown = "".join(cell.itertext()).strip()
+        if _ERROR.fullmatch(shown) or "error" in cell.attrib.values():
+            return shown or "#N/A"
+        if kind is None and not len(cell):
+            return formula.removeprefix("of:")
+    return None
