@@ -4,6 +4,7 @@ import inspect
 import json
 import tempfile
 from contextlib import chdir
+from pathlib import Path
 
 from click.testing import CliRunner
 
@@ -27,6 +28,13 @@ COMMANDS = [
     f"report {EXAMPLE} --price-step 10",
     f"sweep {EXAMPLE} --vary promotional.stock=1,2 --workers 1",
     "list",
+    f"solve {EXAMPLE} --constraint min_sell_through=0.9 --price-step 5 --breakdown",
+    "solve weekly.toml --out weekly.npz --price-sheet --out sheet.csv",
+    "decide weekly.npz --stock 2 --days-left 14 --price 49",
+    "compare weekly.toml --formulation dpdd --policy re-solving",
+    "check weekly.toml",
+    "fit --sales sales.csv --stock 60 --days 28 --out shop.toml",
+    "update weekly.toml --sales week.csv",
 ]
 
 
@@ -83,11 +91,28 @@ def key_paths(node, path=""):
     }
 
 
+def write_inputs():
+    """The files that the commands read. The sales are made up."""
+    um.save_problem(um.load_example("dissimilar"), "template.toml")
+    shoppers = [{"distribution": "weibull", "shape": 3, "scale": 60}]
+    weekly = um.Problem(
+        days=28,
+        review_days=7,
+        promotional={"stock": 20, "visits_per_day": 2, "segments": shoppers},
+        constraints={"price_ladder": [35, 49, 59], "markdown_only": True},
+    )
+    um.save_problem(weekly, "weekly.toml")
+    sales = [f"{day},{40 + day % 3 * 10},{5 - day % 3 * 2 + day % 2}" for day in range(1, 61)]
+    Path("sales.csv").write_text("\n".join(["day,price,units", *sales]))
+    week = [f"{day},59,{day % 2}" for day in range(1, 8)]
+    Path("week.csv").write_text("\n".join(["day,price,units", *week]))
+
+
 def outputs(commands):
     """Each command's JSON keys, and its expected revenue if it prints one."""
     found = {}
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        um.save_problem(um.load_example("dissimilar"), "template.toml")
+        write_inputs()
         for command in commands:
             result = CliRunner().invoke(main, [*command.split(), "--json"])
             assert result.exit_code == 0, f"{command}\n{result.output}"
