@@ -13,8 +13,8 @@ import upsell_mdp as um
 ROOT = Path(__file__).parents[1]
 ORDER = [
     "errors", "display", "progress", "findings", "convex", "examples", "model", "files", "arrays",
-    "solvers", "solution", "solving", "analysis", "checking", "experiments", "estimation", "report",
-    "plots", "testing", "cli", "__main__",
+    "solvers", "solution", "solving", "simulation", "comparison", "checking", "experiments",
+    "estimation", "report", "plots", "testing", "cli", "__main__",
 ]  # fmt: skip
 NAMED = namedtuple("Named", "")  # its underscored members are public
 MODULES = {
@@ -89,7 +89,7 @@ def test_no_private_name_is_used_across_packages():
 
 def test_the_first_order_solver_and_the_arrays_share_nothing_of_each_other():
     others = [name for name in MODULES if name.startswith("upsell_mdp.solvers.")]
-    shared = ("first_order", "plan", "solver", "task")
+    shared = ("first_order", "result", "solver", "task")
     arrays = [name for name in others if name.split(".")[2] not in shared]
     theirs = "upsell_mdp.arrays", "upsell_mdp.convex", "cvxpy", "mdptoolbox", *arrays
     assert not reaching("upsell_mdp/solvers/first_order", *theirs)
@@ -98,7 +98,7 @@ def test_the_first_order_solver_and_the_arrays_share_nothing_of_each_other():
 
 @pytest.mark.parametrize(
     "check",
-    ["solvers/first_order", "analysis/simulation.py", "checking/enumeration.py"],
+    ["solvers/first_order", "simulation", "checking/enumeration.py"],
 )
 def test_the_checks_keep_their_own_arithmetic(check):
     shared = "model.payoff", "model.poisson", "arrays", "solvers.evaluation"

@@ -11,13 +11,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from upsell_mdp.analysis.comparison import compare
-    from upsell_mdp.analysis.comparison_result import Comparison
-    from upsell_mdp.analysis.heuristics import heuristic
-    from upsell_mdp.analysis.simulation import Simulation, simulate
     from upsell_mdp.arrays.mdp import Arrays
     from upsell_mdp.checking.check import cross_check
     from upsell_mdp.checking.result import CrossCheck
+    from upsell_mdp.comparison.compare import compare
+    from upsell_mdp.comparison.heuristics import heuristic
+    from upsell_mdp.comparison.result import Comparison
     from upsell_mdp.errors import (
         InfeasibleError,
         InputError,
@@ -48,6 +47,7 @@ if TYPE_CHECKING:
     from upsell_mdp.model.problem import Problem, Promotional, Regular, Segment
     from upsell_mdp.report.page import write_report
     from upsell_mdp.report.result import Report
+    from upsell_mdp.simulation.simulate import Simulation, simulate
     from upsell_mdp.solution.breakdown import Breakdown
     from upsell_mdp.solution.evaluation import evaluate
     from upsell_mdp.solution.solution import Solution, load_solution
@@ -60,11 +60,11 @@ else:
     _NAMES = {
         "checking.check": ["cross_check"],
         "checking.result": ["CrossCheck"],
-        "analysis.comparison": ["compare"],
-        "analysis.comparison_result": ["Comparison"],
-        "analysis.heuristics": ["heuristic"],
+        "comparison.compare": ["compare"],
+        "comparison.result": ["Comparison"],
+        "comparison.heuristics": ["heuristic"],
         "solution.evaluation": ["evaluate"],
-        "analysis.simulation": ["Simulation", "simulate"],
+        "simulation.simulate": ["Simulation", "simulate"],
         "solution.solution": ["Solution", "load_solution"],
         "solution.breakdown": ["Breakdown"],
         "solvers.array_solver": ["ArraySolver"],

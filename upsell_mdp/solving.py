@@ -31,8 +31,8 @@ from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.tabulation import commitment_of, plan_of
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.evaluation import policy_values
-from upsell_mdp.solvers.plan import Plan
 from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
+from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 
@@ -93,7 +93,7 @@ def solve(
     """
     steps = price_step, static_price_step
     task = Task(problem, find_formulation(formulation), *steps, ignore_purchase_info, encoding)
-    solution = advice(task, *choose_solver(task, solver))
+    solution = with_diagnostics(task, *choose_solver(task, solver))
     warn(solution.warnings)
     return solution
 
@@ -159,11 +159,11 @@ def seconds(task: Task, solver: Solver) -> float:
         return 0.0  # it is as quick to find that fault again
 
 
-def plan(task: Task, solver: Solver) -> Plan:
+def run_solver(task: Task, solver: Solver) -> SolverResult:
     """The solver's answer as tables, whatever form it gives it in."""
     require_accepted(solver, task)
     answer = solver.solve(task)
-    if isinstance(answer, Plan):
+    if isinstance(answer, SolverResult):
         return answer
     if not callable(answer):
         raise SolverError(
@@ -178,9 +178,9 @@ def plan(task: Task, solver: Solver) -> Plan:
     return replace(found, commitment=commitment, details={"warnings": notes})
 
 
-def solution_of(task: Task, solver: Solver) -> Solution:
+def optimise(task: Task, solver: Solver) -> Solution:
     """The plan, valued in the true market. Its warnings are recorded but not issued."""
-    found, problem = plan(task, solver), task.problem
+    found, problem = run_solver(task, solver), task.problem
     values = found.values
     if task.ignore_purchase_info:
         values = found.true_values or policy_values(found.policy, task.true_market)
@@ -199,10 +199,10 @@ def solution_of(task: Task, solver: Solver) -> Solution:
     return replace(solution, warnings=tuple(notes))
 
 
-def advice(task: Task, solver: Solver, notes: list[str]) -> Solution:
+def with_diagnostics(task: Task, solver: Solver, notes: list[str]) -> Solution:
     """The solution as `solve` gives it: with further `notes`, and the error of a day's periods."""
     with pointing_elsewhere(task, solver):
-        solution = solution_of(task, solver)
+        solution = optimise(task, solver)
     details = dict(solution.details)
     if per_day := task.problem.season.periods_per_day:
         details["period_error"] = _period_error(task, solver, solution.plan, per_day)
@@ -264,7 +264,7 @@ def pointing_elsewhere(task: Task, solver: Solver) -> Iterator[None]:
         raise TooLargeError(f"{error}\n{advice}") from None
 
 
-def _period_error(task: Task, solver: Solver, found: Plan, per_day: int) -> float | None:
+def _period_error(task: Task, solver: Solver, found: SolverResult, per_day: int) -> float | None:
     """By how much the periods overstate revenue, against visits that are a Poisson stream.
 
     The error is proportional to the length of a period, so halving or doubling that reveals it.
@@ -280,8 +280,8 @@ def _period_error(task: Task, solver: Solver, found: Plan, per_day: int) -> floa
     same = quick.name == solver.name and not task.rules
     other = 2 * per_day if problem.periods_per_day else per_day // 2
     try:
-        own = found if same else plan(simple, quick)
-        changed = plan(replace(simple, problem=problem.replace(periods_per_day=other)), quick)
+        own = found if same else run_solver(simple, quick)
+        changed = run_solver(replace(simple, problem=problem.replace(periods_per_day=other)), quick)
     except (InputError, InfeasibleError, TooLargeError):
         return None
     return (changed.revenue - own.revenue) / (per_day / other - 1)

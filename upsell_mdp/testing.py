@@ -24,7 +24,7 @@ from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.registry import AnySolver, find_solver
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import AnyFormulation, plan, solution_of
+from upsell_mdp.solving import AnyFormulation, optimise, run_solver
 
 __all__ = ["assert_conforms"]
 
@@ -145,7 +145,7 @@ def _like_enumeration(task: Task, solver: Solver, every_encoding: bool, where: _
         encodings = _ENCODINGS
     for encoding in encodings:
         try:
-            solution = solution_of(replace(task, encoding=encoding, commitment=commitment), solver)
+            solution = optimise(replace(task, encoding=encoding, commitment=commitment), solver)
         except UnsupportedError:
             if encoding == encodings[0]:  # the others may not be exact, and say so
                 raise
@@ -180,7 +180,7 @@ def _fault(solution: Solution, solver: Solver, best: float) -> str | None:
 
 def _like_the_toolbox(task: Task, solver: Solver, where: _Where) -> bool:
     toolbox, other = (
-        Answer(each, plan(task, each), each.price_grid(task))
+        Answer(each, run_solver(task, each), each.price_grid(task))
         for each in (find_solver(registry.DEFAULT), solver)
     )
     for each in agreement(task, toolbox, other):

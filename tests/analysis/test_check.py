@@ -9,7 +9,7 @@ import upsell_mdp as um
 from tests.markets import EXPECTED, REFERENCE, reference, weibull
 from upsell_mdp.arrays import probing
 from upsell_mdp.checking import theorems
-from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
 from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.first_order import planning, pricing
@@ -72,7 +72,7 @@ def test_a_poor_toolbox_search(monkeypatch):
         monkeypatch,
         ArraySolver,
         "_commit",
-        lambda found: (Commitment(found[0].price, 0.0), found[1]),
+        lambda found: (StaticDecision(found[0].price, 0.0), found[1]),
     )
     assert failures(formulation="spsd") == {"Static searches agree"}
 
@@ -82,7 +82,7 @@ def test_a_poor_first_order_search(monkeypatch):
         monkeypatch,
         planning,
         "commitments",
-        lambda found: [Commitment(found[0].price + 1, found[0].discount)],
+        lambda found: [StaticDecision(found[0].price + 1, found[0].discount)],
     )
     assert failures(formulation="fs") == {"Static searches agree"}
 

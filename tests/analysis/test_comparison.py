@@ -8,8 +8,9 @@ import pytest
 
 import upsell_mdp as um
 from tests.markets import REFERENCE, reference
-from upsell_mdp.analysis import agenda, comparison
-from upsell_mdp.analysis.heuristics import HEURISTICS
+from upsell_mdp.comparison import compare as comparison
+from upsell_mdp.comparison import rows as agenda
+from upsell_mdp.comparison.heuristics import HEURISTICS
 from upsell_mdp.model.registry import all_formulations, find_formulation
 
 LADDER = {"price_ladder": [35, 49, 59, 75, 95], "max_discount_fraction": 0.3}
@@ -43,7 +44,7 @@ def solves(monkeypatch):
     def counted(function):
         return lambda task, *rest: tasks.append(task) or function(task, *rest)
 
-    for name in ("solution_of", "advice"):
+    for name in ("optimise", "with_diagnostics"):
         monkeypatch.setattr(comparison, name, counted(getattr(comparison, name)))
     return tasks
 

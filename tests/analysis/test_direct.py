@@ -8,13 +8,13 @@ import upsell_mdp as um
 from tests import brute_force
 from tests.combinations import ScarcityFloor, random_problem
 from tests.markets import REFERENCE
-from upsell_mdp.arrays.profiles import Profiles
+from upsell_mdp.arrays.review_actions import ReviewActions
 from upsell_mdp.checking.agreement import Answer
 from upsell_mdp.checking.direct.findings import direct_findings
 from upsell_mdp.checking.enumeration import enumerated_optimum
 from upsell_mdp.checking.tiny import tiny_problems
 from upsell_mdp.model import poisson
-from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solvers.toolbox import Toolbox
@@ -97,14 +97,14 @@ def test_the_whole_check_fails_by_it_alone(monkeypatch):
 
 
 def test_too_few_discounts(monkeypatch):
-    right, choose = um.solve(SHOP).expected_revenue, Profiles.choose
+    right, choose = um.solve(SHOP).expected_revenue, ReviewActions.choose
 
     def none(*given):
         actions, *bounds = choose(*given)
         actions[:, 1:] = 0
         return actions, *bounds
 
-    monkeypatch.setattr(Profiles, "choose", none)
+    monkeypatch.setattr(ReviewActions, "choose", none)
     assert 5e-4 < 1 - um.solve(SHOP).expected_revenue / right < 5e-3
     assert failures(SHOP) == {NO_BETTER}
 
@@ -138,7 +138,7 @@ def test_it_says_when_asking_the_rules_would_take_too_long(monkeypatch):
 def test_a_poor_static_price():
     best = um.solve(WEEKLY, "spdd").price
     other = next(p for p in Task(WEEKLY, find_formulation("dpdd")).limits.ladder if p != best)
-    failed = failures(WEEKLY, "spdd", commitment=Commitment(other, 0.0))
+    failed = failures(WEEKLY, "spdd", commitment=StaticDecision(other, 0.0))
     assert failed == {"No other static terms earn more"}
 
 

@@ -14,7 +14,7 @@ from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.report import checking, contents, costs, pictures, wording
 from upsell_mdp.solvers.registry import find_solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import seconds, solution_of
+from upsell_mdp.solving import optimise, seconds
 
 QUICK = ["--example", "dissimilar", "--solver", "first-order", "--price-step", 2]
 
@@ -36,7 +36,7 @@ def task(problem, solver="toolbox", **options):
 
 def solved(*given, **options):
     wanted = task(*given, **options)
-    return *wanted, solution_of(*wanted)
+    return *wanted, optimise(*wanted)
 
 
 def test_the_page_opens_with_the_recommendation_and_has_every_section(cli, tmp_path):

@@ -116,8 +116,8 @@ def test_thinned_discounts_stay_within_their_bound(seed, monkeypatch):
     rules = {"price_ladder": range(30, 100, 10), "markdown_only": seed % 3 == 0}
     problem = random_market(seed, True, products=3, stock=6).replace(constraints=rules)
     exhaustive = um.solve(problem)
-    monkeypatch.setattr("upsell_mdp.arrays.profiles._LISTED_ACTIONS", 0)
-    monkeypatch.setattr("upsell_mdp.arrays.thinning.is_short", lambda count: seed % 2)
+    monkeypatch.setattr("upsell_mdp.arrays.review_actions._LISTED_ACTIONS", 0)
+    monkeypatch.setattr("upsell_mdp.arrays.pruning.is_short", lambda count: seed % 2)
     thinned = um.solve(problem)
     assert "thinning_loss_bound" not in exhaustive.details
     losses = exhaustive.values.table() - thinned.values.table()

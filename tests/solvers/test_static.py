@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import upsell_mdp as um
-from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.solvers.registry import find_solver
 from upsell_mdp.solvers.static import search
 from upsell_mdp.solvers.static.bound import StaticBound
 from upsell_mdp.solvers.static.fluid import Fluid
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import plan
+from upsell_mdp.solving import run_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
 LADDER = [20, 30, 40, 55, 70, 90]
@@ -71,8 +71,8 @@ def fluid(problem):
 
 
 def committed(problem, formulation, price, discount=None):
-    task = Task(problem, find_formulation(formulation), commitment=Commitment(price, discount))
-    return plan(task, find_solver("toolbox")).revenue
+    task = Task(problem, find_formulation(formulation), commitment=StaticDecision(price, discount))
+    return run_solver(task, find_solver("toolbox")).revenue
 
 
 @pytest.mark.parametrize("seed", range(9))

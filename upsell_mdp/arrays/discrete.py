@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.arrays.action_set import ActionSet
 from upsell_mdp.arrays.grid import Grid
-from upsell_mdp.arrays.menu import Menu
 from upsell_mdp.arrays.probing import ReadsAmpleStock
 from upsell_mdp.arrays.rules import Rules, labelled, refined
 from upsell_mdp.errors import InfeasibleError
@@ -15,7 +15,7 @@ from upsell_mdp.model import payoff
 from upsell_mdp.model.constraint import NO_LIMITS, Constraint, by_name, combined_limits
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.states import States
 
@@ -35,12 +35,12 @@ class DiscreteProblem:
         constraints: Sequence[Constraint],
         grid: Grid,
         multiples: Sequence[float] | None,
-        commitment: Commitment,
+        commitment: StaticDecision,
     ) -> None:
         self.market, self.grid = market, grid
         multiples = multiples if market.products else (0,)
         limits, optional = combined_limits(constraints), market.offer_costs[1:] > 0
-        self.menu = menu = Menu.of(grid, limits, multiples, commitment, optional)
+        self.menu = menu = ActionSet.of(grid, limits, multiples, commitment, optional)
         self.limiting = [
             name for name, each in by_name(constraints).items() if each.limits != NO_LIMITS
         ]
@@ -158,7 +158,7 @@ class DiscreteProblem:
             kinds = np.repeat(intervals, market.interval_length)
         others = self.rules.period_kinds()
         if market.discount_factor != 1:
-            others.append(payoff.carry(market, left) == 1)
+            others.append(payoff.discount_factor(market, left) == 1)
             if self.rules.those(lambda rule: "measure" in rule.amounts):
                 others.append(market.season.elapsed(left))
         for labels in others:

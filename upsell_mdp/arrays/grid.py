@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.arrays.tolerance import Tolerance
+from upsell_mdp.arrays.pruning_bound import Tolerance
 from upsell_mdp.errors import InputError, TooLargeError
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Distribution, Floats

@@ -63,5 +63,5 @@ class Joint(Encoding):
             + payoff.holding(market, stock),
             allowed & rules.allow_decisions(periods_left, state, number),
             live=stock > 0,
-            carry=payoff.carry(market, periods_left),
+            carry=payoff.discount_factor(market, periods_left),
         )

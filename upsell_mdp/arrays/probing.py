@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.arrays.menu import Menu
+from upsell_mdp.arrays.action_set import ActionSet
 from upsell_mdp.errors import TooLargeError, UnsupportedError
 from upsell_mdp.model.capacity import MAX_MEMORIES, require_memory
 from upsell_mdp.model.checks import shown
@@ -106,7 +106,7 @@ class ReadsAmpleStock(Exception):
 class _Offers:
     """All announcements or all upsell offers that differ in the axes read so far."""
 
-    def __init__(self, market: Market, states: States, menu: Menu, upsell: bool) -> None:
+    def __init__(self, market: Market, states: States, menu: ActionSet, upsell: bool) -> None:
         self._market, self._states, self._menu, self.upsell = market, states, menu, upsell
         kinds = (len(market.products), menu.depth) if upsell else (1, 1)
         regular = states.inventories // (states.stock + 1)
@@ -161,7 +161,7 @@ class _Prober:
     """Explores one constraint's memories breadth first, as far as the season lets them get."""
 
     def __init__(
-        self, name: str, constraint: Constraint, market: Market, states: States, menu: Menu
+        self, name: str, constraint: Constraint, market: Market, states: States, menu: ActionSet
     ) -> None:
         self._name, self._constraint = name, constraint
         self._market, self._states, self._menu = market, states, menu
@@ -326,6 +326,8 @@ def _stacked(rows: list[list[Any]]) -> Table:
     return Table(announcement, np.stack(np.broadcast_arrays(*(row[1] for row in rows))))
 
 
-def probe(name: str, constraint: Constraint, market: Market, states: States, menu: Menu) -> Probed:
+def probe(
+    name: str, constraint: Constraint, market: Market, states: States, menu: ActionSet
+) -> Probed:
     """Ask `constraint` about everything that can matter to it."""
     return _Prober(name, constraint, market, states, menu).run()

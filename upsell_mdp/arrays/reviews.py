@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from upsell_mdp.arrays.bands import Band, Block, Moves, matrix
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding, Phase
-from upsell_mdp.arrays.profiles import Profiles
+from upsell_mdp.arrays.review_actions import ReviewActions
 from upsell_mdp.model import payoff, poisson
 from upsell_mdp.model.distributions import Floats, Ints
 
@@ -33,7 +33,7 @@ class Reviews(Encoding):
         if problem.rules.has_memory:
             self._kind, memory, price = problem.rules.announcement_kinds()
             self.steps, self._held = 2, list(zip(memory.tolist(), price.tolist(), strict=True))
-        self._profiles = profiles = Profiles(problem, [price for _, price in self._held])
+        self._profiles = profiles = ReviewActions(problem, [price for _, price in self._held])
         self.exhaustive = profiles.exhaustive
         self.states = self._own + (self.steps - 1) * len(self._held) * self._levels
         self.actions = max(*profiles.counts, len(problem.menu.prices) * (self.steps - 1))
@@ -72,7 +72,7 @@ class Reviews(Encoding):
         count = max(*map(len, profiles), len(menu.prices) * (self.steps - 1))
         blocks: list[list[Block]] = [[] for _ in range(count)]
         rewards = np.full((self.states, count), -np.inf, order="F")
-        carry, sequels = payoff.carry(problem.market, periods_left), []
+        carry, sequels = payoff.discount_factor(problem.market, periods_left), []
         if first:
             self._announce(periods_left, blocks, rewards)
         for kind, ((memory, _), actions) in enumerate(zip(self._held, profiles, strict=True)):

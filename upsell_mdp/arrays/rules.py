@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.arrays.action_set import ActionSet
 from upsell_mdp.arrays.memories import JointMemories
-from upsell_mdp.arrays.menu import Menu
 from upsell_mdp.arrays.probing import (
     PERIOD,
     PRICE,
@@ -35,7 +35,7 @@ class Rules:
     """
 
     def __init__(
-        self, constraints: Sequence[Constraint], market: Market, states: States, menu: Menu
+        self, constraints: Sequence[Constraint], market: Market, states: States, menu: ActionSet
     ) -> None:
         self._periods, self._menu = market.periods, menu
         named = by_name(constraints).items()

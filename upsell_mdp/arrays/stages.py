@@ -62,7 +62,7 @@ class Stages(Encoding):
 
     def build(self, periods_left: int) -> Phase:
         own, origins = np.arange(self._own), list(enumerate(self._announcements(), 1))
-        carry = payoff.carry(self.problem.market, periods_left)
+        carry = payoff.discount_factor(self.problem.market, periods_left)
         waiting = Rows(self._own + own, [], own, reward=0.0, allowed=True, live=True, carry=carry)
 
         def rows(actions: Ints) -> list[Rows]:
@@ -106,7 +106,7 @@ class Stages(Encoding):
             reward,
             problem.rules.allow(*offer),
             live=problem.rates(periods_left, state)[audience] > 0,
-            carry=payoff.carry(problem.market, periods_left),
+            carry=payoff.discount_factor(problem.market, periods_left),
         )
 
     def decode(self, phase: Phase, policy: Ints) -> tuple[Ints, Ints]:

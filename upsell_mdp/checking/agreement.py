@@ -10,10 +10,10 @@ from upsell_mdp.findings import Finding, finding
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import is_static
-from upsell_mdp.solvers.plan import Plan
+from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import plan
+from upsell_mdp.solving import run_solver
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,10 @@ class Answer:
     """A solver's plan, with its grid; None if it has none."""
 
     solver: Solver
-    plan: Plan
+    plan: SolverResult
     grid: Floats | None
 
-    def loss(self, task: Task, static: Plan, other: "Answer") -> Floats:
+    def loss(self, task: Task, static: SolverResult, other: "Answer") -> Floats:
         """By periods left: how far below `other` it may be, at the static price of `static`."""
         loss = np.zeros(task.problem.periods + 1) + self.plan.loss
         if self.grid is not None and not (
@@ -43,7 +43,7 @@ def agreement(task: Task, answer: Answer, reference: Answer) -> Iterator[Finding
         if not all("commitment" in each.solver.options for each in (answer, reference)):
             return
         task = replace(task, commitment=answer.plan.commitment)
-        reference = replace(reference, plan=plan(task, reference.solver))
+        reference = replace(reference, plan=run_solver(task, reference.solver))
     states = [each.plan.policy.states for each in (answer, reference)]
     if states[0] != states[1] or "target" in answer.plan.details:
         yield _openings_agree("Solvers agree", task, answer, reference, "accuracy")
@@ -90,7 +90,9 @@ def _openings_agree(
     return finding(name, -above <= gap <= below, detail)
 
 
-def _prices_agree(task: Task, grid: Floats, coarse: Plan, exact: Plan, loss: Floats) -> Finding:
+def _prices_agree(
+    task: Task, grid: Floats, coarse: SolverResult, exact: SolverResult, loss: Floats
+) -> Finding:
     """Prices must be within two grid steps, unless they earn the same to within the grid's bound.
 
     Two peaks of nearly equal height, or an audience that hardly ever buys, leave a price open.
@@ -103,7 +105,9 @@ def _prices_agree(task: Task, grid: Floats, coarse: Plan, exact: Plan, loss: Flo
         both = np.array([each.policy.offers(periods_left, state) for each in (coarse, exact)])
         interval, later = market.interval(periods_left), exact.values.at(periods_left - 1)
         rates, chance = market.rates[interval] * on_sale, market.acceptance(both, interval=interval)
-        given_up = payoff.carry(market, periods_left) * (later[inventory] - later[inventory - 1])
+        given_up = payoff.discount_factor(market, periods_left) * (
+            later[inventory] - later[inventory - 1]
+        )
         gains = (rates * (payoff.offer(market, both, chance) - chance * given_up)).sum(axis=-1)
         places = np.interp(both, grid, np.arange(len(grid)))
         near = ((np.abs(places[0] - places[1]) <= 2) | (rates == 0)).all(axis=1)

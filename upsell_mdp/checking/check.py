@@ -6,8 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from upsell_mdp.analysis.shoppers import expected_shoppers
-from upsell_mdp.analysis.simulation import Simulation, simulate
 from upsell_mdp.checking.agreement import Answer, agreement
 from upsell_mdp.checking.direct.findings import direct_findings
 from upsell_mdp.checking.result import CrossCheck
@@ -23,13 +21,15 @@ from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.model.states import States
+from upsell_mdp.simulation.shoppers import expected_shoppers
+from upsell_mdp.simulation.simulate import Simulation, simulate
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import AnyFormulation, plan, seconds, solution_of
+from upsell_mdp.solving import AnyFormulation, optimise, run_solver, seconds
 
 _ROUNDING = 1e-8  # relative
 _STANDARD_ERRORS = 5
@@ -103,7 +103,7 @@ def checked(
     for solver in solvers:
         own = task if "price_step" in solver.options else replace(task, price_step=None)
         start = time.perf_counter()
-        solutions.append(known if known and not solutions else solution_of(own, solver))
+        solutions.append(known if known and not solutions else optimise(own, solver))
         times.append(time.perf_counter() - start)
         answers.append(Answer(solver, solutions[-1].plan, solver.price_grid(own)))
         _require_room(task, solutions[-1].plan.policy.states)
@@ -194,7 +194,7 @@ def _below_relaxation(task: Task, solution: Solution) -> Iterator[Finding]:
         Structure(formulation.name, formulation.static_price, multiples),
     )
     if not (solver.refusal(relaxed) or any(overrides(each, "reward") for each in task.rules)):
-        revenue, bound = solution.expected_revenue, plan(relaxed, solver).revenue
+        revenue, bound = solution.expected_revenue, run_solver(relaxed, solver).revenue
         holds = revenue <= bound + solver.search_accuracy * abs(bound)
         yield finding(
             "Below the unconstrained optimum", holds, f"{money(revenue)} against {money(bound)}"

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from upsell_mdp.model.constraint import ExpectationConstraint
-from upsell_mdp.model.formulation import Commitment, deepest_multiple
+from upsell_mdp.model.formulation import StaticDecision, deepest_multiple
 from upsell_mdp.solvers.task import Task
 
 _GAP, _MET = 1e-12, 1e-10  # relative to the revenue, and to the target
 _MOST_STEPS = 60
 
 
-def ladder_commitments(task: Task) -> list[Commitment]:
+def ladder_commitments(task: Task) -> list[StaticDecision]:
     """Every static price and discount that the task's ladder can have."""
     ladder, limits = task.limits.ladder or (), task.limits
     deepest = deepest_multiple(task.formulation) if task.problem.regular else 0
     found = (
-        Commitment(
+        StaticDecision(
             price if task.formulation.static_price else None,
             (price - net) / deepest if deepest else 0.0,
         )

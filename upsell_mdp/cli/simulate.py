@@ -33,8 +33,8 @@ def command(
     **options: Any,
 ) -> None:
     """Play out seasons under the optimal policy."""
-    from upsell_mdp.analysis.simulation import simulate
     from upsell_mdp.display import money
+    from upsell_mdp.simulation.simulate import simulate
     from upsell_mdp.solving import solve
 
     if log:

@@ -59,7 +59,7 @@ class Structure(Formulation):
         return f"<formulation {self._name}>"
 
 
-class Commitment(NamedTuple):
+class StaticDecision(NamedTuple):
     """What is fixed before the season. None stands for a dynamic decision."""
 
     price: float | None = None

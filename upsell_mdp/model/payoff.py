@@ -50,7 +50,7 @@ def present_value(market: Market, periods_left: Any) -> Any:
     return market.discount_factor ** market.season.elapsed(periods_left)
 
 
-def carry(market: Market, periods_left: Any) -> Any:
+def discount_factor(market: Market, periods_left: Any) -> Any:
     """What money at the start of the next period counts for in this one."""
     if market.discount_factor == 1:
         return 1.0

@@ -3,19 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from upsell_mdp.analysis.agenda import Agenda
-from upsell_mdp.analysis.comparison import tabulate
-from upsell_mdp.analysis.comparison_result import Comparison
-from upsell_mdp.analysis.heuristics import HEURISTICS
+from upsell_mdp.comparison.compare import tabulate
+from upsell_mdp.comparison.heuristics import HEURISTICS
+from upsell_mdp.comparison.result import Comparison
+from upsell_mdp.comparison.rows import Agenda
 from upsell_mdp.errors import UpsellError, warn
-from upsell_mdp.model.formulation import Commitment, Formulation, Structure
+from upsell_mdp.model.formulation import Formulation, StaticDecision, Structure
 from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.report import costs
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import choose_solver, plan, seconds
+from upsell_mdp.solving import choose_solver, run_solver, seconds
 
 _LEFT_OUT = "The comparison was left out."
 
@@ -65,10 +65,12 @@ def _heuristics(task: Task, budget: float) -> list[str]:
 
 def fixed_price_revenue(task: Task, price: float, budget: float) -> float | None:
     """The revenue at `price` all season with no discount, if one quick solve gives it."""
-    fixed = Task(task.problem, Structure("fixed", True, (0,)), commitment=Commitment(price, None))
+    fixed = Task(
+        task.problem, Structure("fixed", True, (0,)), commitment=StaticDecision(price, None)
+    )
     solver = registry.find_solver(registry.CONTINUOUS)
     solver = choose_solver(fixed, None)[0] if solver.refusal(fixed) else solver
     try:
-        return plan(fixed, solver).revenue if seconds(fixed, solver) <= budget else None
+        return run_solver(fixed, solver).revenue if seconds(fixed, solver) <= budget else None
     except UpsellError:
         return None

@@ -2,12 +2,12 @@
 
 import math
 
-from upsell_mdp.analysis.simulation import Simulation, simulate
 from upsell_mdp.checking.check import simulation_agrees
 from upsell_mdp.report import costs
 from upsell_mdp.report.checking import check_within
 from upsell_mdp.report.comparing import compare_within, fixed_price_revenue
 from upsell_mdp.report.result import Report
+from upsell_mdp.simulation.simulate import Simulation, simulate
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task

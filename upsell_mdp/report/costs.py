@@ -6,11 +6,11 @@ No clock is read, so a problem gives the same page on every machine.
 import math
 from collections.abc import Sequence
 
-from upsell_mdp.analysis.shoppers import expected_shoppers
 from upsell_mdp.checking.direct.findings import SEARCH_SECONDS
 from upsell_mdp.errors import UpsellError
 from upsell_mdp.model.formulation import is_static
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.simulation.shoppers import expected_shoppers
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import seconds

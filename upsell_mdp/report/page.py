@@ -22,7 +22,7 @@ from upsell_mdp.report.slices import FINE, Slice
 from upsell_mdp.solvers.registry import SOLVERS, AnySolver
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import AnyFormulation, advice, choose_solver
+from upsell_mdp.solving import AnyFormulation, choose_solver, with_diagnostics
 
 
 def write_report(
@@ -69,7 +69,7 @@ def write_report(
     require_writable(path)
     method, notes = choose_solver(task, solver)
     stepped = "price_step" in method.options  # if not, the step is for the cross-check alone
-    solution = advice(task if stepped else replace(task, price_step=None), method, notes)
+    solution = with_diagnostics(task if stepped else replace(task, price_step=None), method, notes)
     warn(solution.warnings)
     report = contents.gather(task, method, solution, seed, math.inf if full else contents.SECONDS)
     page = _render(report, _commands(task, None if solver is None else method, source))

@@ -11,12 +11,12 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from upsell_mdp.analysis.comparison_result import Comparison
-from upsell_mdp.analysis.simulation import Simulation
+from upsell_mdp.comparison.result import Comparison
 from upsell_mdp.display import count, money
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.report import policy_plots, result_plots, simulation_plots
 from upsell_mdp.report.slices import Slice
+from upsell_mdp.simulation.simulate import Simulation
 from upsell_mdp.solution.solution import Solution
 
 _INCHES = (4.3, 3.5)  # small, so that the text is legible on a phone

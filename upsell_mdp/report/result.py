@@ -3,11 +3,11 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from upsell_mdp.analysis.comparison_result import Comparison
-from upsell_mdp.analysis.simulation import Simulation
 from upsell_mdp.checking.result import CrossCheck
+from upsell_mdp.comparison.result import Comparison
 from upsell_mdp.display import Listing
 from upsell_mdp.findings import FAILS, Finding
+from upsell_mdp.simulation.simulate import Simulation
 from upsell_mdp.solution import summary
 from upsell_mdp.solution.breakdown import Breakdown
 from upsell_mdp.solution.solution import Solution

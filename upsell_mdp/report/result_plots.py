@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from upsell_mdp.analysis.comparison_result import Comparison
+from upsell_mdp.comparison.result import Comparison
 from upsell_mdp.display import percent
 from upsell_mdp.errors import InputError
 from upsell_mdp.model import checks
@@ -15,7 +15,7 @@ from upsell_mdp.report import canvas as cv
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import plan
+from upsell_mdp.solving import run_solver
 
 _STEPS = 6
 _ROUNDING = 1e-8  # of revenue: smaller losses are drawn on a linear scale, so that 0 has a place
@@ -79,11 +79,11 @@ def convergence(
     if not solution.price > 0:
         return cv.blank(cv.canvas(ax, title), "There is nothing to price.")
     steps = _steps(price_steps, solution.price)
-    revenues = np.array([plan(Task(problem, formulation, h), on_grid).revenue for h in steps])
+    revenues = np.array([run_solver(Task(problem, formulation, h), on_grid).revenue for h in steps])
     if continuous.refusal(task):
         best, against = revenues.max(), "the best of these grids"
     else:
-        best, against = plan(task, continuous).revenue, "continuous prices"
+        best, against = run_solver(task, continuous).revenue, "continuous prices"
     ax = cv.canvas(ax, title, f"{formulation.name.upper()}, against {against}")
     ax.set_xscale("log")
     losses = np.maximum(best - revenues, 0)

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from upsell_mdp.analysis.simulation import Simulation
 from upsell_mdp.display import count, money
 from upsell_mdp.report import canvas as cv
+from upsell_mdp.simulation.simulate import Simulation
 
 _BINS, _DRAWN_PATHS = 30, 8
 

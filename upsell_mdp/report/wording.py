@@ -2,7 +2,7 @@
 
 import math
 
-from upsell_mdp.analysis.comparison_result import Comparison
+from upsell_mdp.comparison.result import Comparison
 from upsell_mdp.display import count, money
 from upsell_mdp.model.caveats import fit_warnings
 from upsell_mdp.model.formulation import Formulation

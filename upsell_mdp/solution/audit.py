@@ -12,9 +12,9 @@ from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
-from upsell_mdp.solution.referee import Referee, Round
+from upsell_mdp.solution.constraint_evaluator import ConstraintEvaluator, Round
 from upsell_mdp.solvers.evaluation import MEASURED, one_period, season_totals
-from upsell_mdp.solvers.target import Target
+from upsell_mdp.solvers.expectation import Expectation
 
 _NAME = "Constraints are kept"
 BREACH = "The policy breaks a constraint, and is valued all the same: "
@@ -23,7 +23,7 @@ BREACH = "The policy breaks a constraint, and is valued all the same: "
 def audit(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> Finding:
     """Follow `policy` into every state that it can reach."""
     states, named, offers = policy.states, by_name(constraints), 0
-    referee, nodes = Referee(named, market, states), states.openings
+    referee, nodes = ConstraintEvaluator(named, market, states), states.openings
     for periods_left in range(market.periods, 0, -1):
         memory, state = np.divmod(nodes[states.stock_in(nodes % states.size) > 0], states.size)
         if not len(state):
@@ -35,14 +35,14 @@ def audit(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> 
         nodes = _reached(policy, market, now, referee.memory_after(now))
     for name, each in named.items():
         if isinstance(each, ExpectationConstraint):
-            target = Target(name, each, market, each.least(market.stock))
+            target = Expectation(name, each, market, each.least(market.stock))
             if not target.is_met(total := season_totals(policy, market).get(MEASURED, 0.0)):
                 wanted, reached = map(target.describe, (target.least, total))
                 return finding(_NAME, False, f"{name} asks for {wanted}, and gets {reached}")
     return finding(_NAME, True, f"in all {count(offers, 'reachable offer')}")
 
 
-def _fault(policy: Policy, referee: Referee, now: Round) -> str | None:
+def _fault(policy: Policy, referee: ConstraintEvaluator, now: Round) -> str | None:
     def where(row: int) -> str:
         return policy.states.describe(int(now.state[row]), now.periods_left)
 

@@ -11,9 +11,9 @@ from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction
+from upsell_mdp.solution.other_market import InOtherMarket
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.tabulation import require_steady_offers, rules_to_follow, tabulated
-from upsell_mdp.solution.transplant import Transplanted
 from upsell_mdp.solvers.evaluation import policy_values
 
 AnyPolicy: TypeAlias = Solution | Callable[..., Any]
@@ -65,7 +65,7 @@ def bind(policy: AnyPolicy, problem: Problem | None) -> tuple[Policy, Problem]:
     if isinstance(policy, Solution):
         if problem is None or problem is policy.problem:
             return policy.plan.policy, policy.problem
-        bound = Transplanted(policy.plan.policy, policy.problem, require_problem(problem))
+        bound = InOtherMarket(policy.plan.policy, policy.problem, require_problem(problem))
         constraints = *problem.constraints, *policy.formulation.constraints
     elif callable(policy):
         bound = FromFunction(policy, problem := require_problem(problem))

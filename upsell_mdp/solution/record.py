@@ -12,7 +12,7 @@ from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.solvers.plan import Plan, Values
+from upsell_mdp.solvers.result import SolverResult, Values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +25,7 @@ class Record:
     ignore_purchase_info: bool
     warnings: tuple[str, ...]
     details: Mapping[str, Any]
-    plan: Plan
+    plan: SolverResult
     values: Values
     """In the true market. They differ from the plan's when purchase information is ignored."""
 
@@ -51,5 +51,5 @@ class Record:
         with np.errstate(invalid="ignore"):  # both are -inf where constraints cannot be kept
             difference = later[state] - later[state - 1]
         if discounted:
-            difference *= payoff.carry(Market.of(self.problem), periods_left)
+            difference *= payoff.discount_factor(Market.of(self.problem), periods_left)
         return np.where(self.plan.policy.states.stock_in(state) > 0, difference, np.nan)

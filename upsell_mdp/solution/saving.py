@@ -15,7 +15,7 @@ from upsell_mdp.files.atomic import PathLike, replacing
 from upsell_mdp.files.problem_record import problem_from_record, problem_record
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.constraint import Limits, combined_limits
-from upsell_mdp.model.formulation import Commitment, Structure
+from upsell_mdp.model.formulation import StaticDecision, Structure
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy, StoredPolicy
 from upsell_mdp.model.states import States
@@ -24,7 +24,7 @@ from upsell_mdp.solvers.evaluation import PolicyStep
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.planning import MarginalPolicy, terms_of
 from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction
-from upsell_mdp.solvers.plan import Plan, Step, Values
+from upsell_mdp.solvers.result import SolverResult, Step, Values
 
 FORMAT, FORMAT_VERSION = "upsell-mdp solution", 2
 """Version 2 adds `draw`, the rules' amounts, and arrays that are the same for all audiences."""
@@ -126,7 +126,10 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
     draw = tuple(map(tuple, header.get("draw", [(0, 1.0)])))
     states = States(problem.promotional.stock, header["regular_stock"], memories, draw=draw)
     market, blind = Market.of(problem), "true_values" in arrays
-    formulation, commitment = Structure(*header["formulation"]), Commitment(*header["commitment"])
+    formulation, commitment = (
+        Structure(*header["formulation"]),
+        StaticDecision(*header["commitment"]),
+    )
 
     def values(key: str, step: Step | None) -> Values:
         stride = header[f"{key}_stride"]
@@ -160,7 +163,7 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
         blind,
         tuple(header["warnings"]),
         header["details"],
-        Plan(policy, planned, commitment),
+        SolverResult(policy, planned, commitment),
         true,
     )
 

@@ -10,10 +10,10 @@ from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.distributions import Ints
 from upsell_mdp.model.market import Market
+from upsell_mdp.solution.other_market import InOtherMarket
 from upsell_mdp.solution.record import Record
 from upsell_mdp.solution.tables import policy_table
 from upsell_mdp.solution.tabulation import require_steady_offers, rules_to_follow, tabulated
-from upsell_mdp.solution.transplant import Transplanted
 from upsell_mdp.solvers.evaluation import is_money, season_totals
 
 _COLUMNS, _ROWS = 50, 366
@@ -52,7 +52,7 @@ def _by_day(solution: Record) -> pd.DataFrame:
     return pd.concat(blocks, names=["item"]).round(decimals).reset_index().rename_axis(columns=None)
 
 
-class _EachMorning(Transplanted):
+class _EachMorning(InOtherMarket):
     """The terms in the sheet's nearest column, held for the day."""
 
     def at_home(self, periods_left: int, state: Ints) -> tuple[int, Ints]:

@@ -11,16 +11,16 @@ from upsell_mdp.model.capacity import MAX_MEMORIES, Cost
 from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Bools, Floats, Ints
-from upsell_mdp.model.formulation import Commitment, Formulation
+from upsell_mdp.model.formulation import Formulation, StaticDecision
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.offers import amounts
 from upsell_mdp.model.policy import Policy, StoredPolicy
 from upsell_mdp.model.states import States
 from upsell_mdp.progress import progress
+from upsell_mdp.solution.constraint_evaluator import ConstraintEvaluator, Round, distinct
 from upsell_mdp.solution.functions import LAST_PRICE, FromFunction
-from upsell_mdp.solution.referee import Referee, Round, distinct
 from upsell_mdp.solvers.evaluation import policy_values
-from upsell_mdp.solvers.plan import Plan, Values
+from upsell_mdp.solvers.result import SolverResult, Values
 
 _ADVICE = (
     "Round the policy's prices to a ladder, hold them between reviews with review_days, "
@@ -57,33 +57,33 @@ def tabulated(
     return table.stored()
 
 
-def plan_of(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> Plan:
+def plan_of(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> SolverResult:
     """Any policy written out and valued, as a solver's answer is."""
     require_steady_offers(policy.states, market)
     stored, defined = tabulated(policy, market, rules_to_follow(policy, constraints))
     values = policy_values(stored, market).table()
     values[1:][~defined] = -np.inf
-    return Plan(stored, Values(values, market.periods), Commitment())
+    return SolverResult(stored, Values(values, market.periods), StaticDecision())
 
 
-def commitment_of(plan: Plan, formulation: Formulation) -> Commitment:
+def commitment_of(plan: SolverResult, formulation: Formulation) -> StaticDecision:
     """The static price and discount of a `plan_of`, which must be a policy of `formulation`."""
     assert isinstance(plan.policy, StoredPolicy)
     if not len(offers := plan.policy.menu[1:]):
-        return Commitment()
+        return StaticDecision()
     prices, name, multiples = offers[:, :1], formulation.name, formulation.discount_multiples
     advice, slack = "Keep to it, or say so in `refusal`.", 1e-9 * prices.max()
     if formulation.static_price and np.ptp(prices) > slack:
         raise InputError(f"Its price changes, and {name} has one for the season. {advice}")
     price = float(prices[0, 0]) if formulation.static_price else None
     if multiples is None:
-        return Commitment(price)
+        return StaticDecision(price)
     given = np.unique((prices - offers[:, 1:])[offers[:, 1:] != NO_OFFER])
     coupons: list[float | None] = [float(given.max(initial=0) / each) for each in multiples if each]
     for discount in coupons or [None]:
         apart = np.abs(given[:, None] - np.multiply(multiples, discount or 0.0))
         if (apart.min(axis=1) <= slack).all():
-            return Commitment(price, discount)
+            return StaticDecision(price, discount)
     raise InputError(f"Its discounts are not those of one coupon, as {name} has them. {advice}")
 
 
@@ -92,7 +92,7 @@ class _Table:
 
     def __init__(self, policy: Policy, market: Market, rules: dict[str, Constraint]) -> None:
         self._policy, self._market, self._own = policy, market, policy.states
-        self._referee = Referee(rules, market, self._own)
+        self._referee = ConstraintEvaluator(rules, market, self._own)
         self._pairs = {(memory, 0): n for n, (memory, _) in enumerate(self._own.draw)}
         self._live = list(self._pairs.values())
         self._inventory = np.flatnonzero(self._own.stocks[: self._own.inventories])

@@ -14,13 +14,13 @@ from upsell_mdp.arrays.mdp import Arrays
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.capacity import Cost
 from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.formulation import Commitment, is_static
+from upsell_mdp.model.formulation import StaticDecision, is_static
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.encoder import Encoder
+from upsell_mdp.solvers.expectation import Bracket, Expectation, target_refusal
 from upsell_mdp.solvers.induction import Method, induce, opening_value
-from upsell_mdp.solvers.plan import Plan
+from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.solver import Solver
-from upsell_mdp.solvers.target import Bracket, Target, target_refusal
 from upsell_mdp.solvers.task import Task
 
 _STEPS_PER_BUILD, _STEPS_PER_RUN = 20, 10  # what building a phase costs, and checking it
@@ -125,7 +125,7 @@ class ArraySolver(Solver):
         encoder = self._encoder(task)
         return self._cost(encoder, encoder.typical(), encoder.solves)
 
-    def meet(self, encoding: Encoding, target: Target) -> Bracket:
+    def meet(self, encoding: Encoding, target: Expectation) -> Bracket:
         """The policies on either side of a constraint in expectation, by a Lagrange multiplier.
 
         Args:
@@ -138,21 +138,21 @@ class ArraySolver(Solver):
         method = Method(self.name, self.backward_induction)
         return target.bracket(lambda multiplier: induce(method, encoding.relaxed(multiplier)))
 
-    def _plan(self, encoder: Encoder, encoding: Encoding) -> Plan:
+    def _plan(self, encoder: Encoder, encoding: Encoding) -> SolverResult:
         if encoder.target:
             return encoder.target.mixed(self.meet(encoding, encoder.target))
         return induce(Method(self.name, self.backward_induction), encoding)
 
-    def _commit(self, encoder: Encoder) -> tuple[Commitment, dict[str, Any]]:
+    def _commit(self, encoder: Encoder) -> tuple[StaticDecision, dict[str, Any]]:
         """The best static price and discount, and the record of the search for them."""
         task = encoder.task
         if task.commitment or not is_static(task.formulation) or not len(encoder.grid.prices):
-            return task.commitment or Commitment(), {}
+            return task.commitment or StaticDecision(), {}
         self._cost(encoder, encoder.typical(), encoder.solves)
 
         from upsell_mdp.solvers.static.search import StaticSearch  # imports cvxpy
 
-        def evaluate(commitment: Commitment) -> float:
+        def evaluate(commitment: StaticDecision) -> float:
             advance(1)
             try:
                 encoding = encoder.encode(commitment)
@@ -170,7 +170,7 @@ class ArraySolver(Solver):
             raise max(failures, key=lambda error: getattr(error, "highest", -math.inf))
         return commitment, details
 
-    def solve(self, task: Task) -> Plan:
+    def solve(self, task: Task) -> SolverResult:
         encoder = self._encoder(task)
         commitment, details = self._commit(encoder)
         encoding = encoder.encode(commitment)
@@ -205,7 +205,7 @@ class ArraySolver(Solver):
         return Arrays(encoding), notes
 
 
-def _loss_bound(task: Task, plan: Plan) -> float:
+def _loss_bound(task: Task, plan: SolverResult) -> float:
     """The most that thinning takes from the revenue. In a large season the fluid bound is near."""
     if (loss := float(plan.loss[-1])) < _LOOSE * abs(plan.revenue):
         return loss

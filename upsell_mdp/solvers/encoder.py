@@ -7,13 +7,13 @@ from upsell_mdp.arrays.encoding import Encoding
 from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.mdp import choose_encoding
 from upsell_mdp.arrays.probing import PERIOD, STOCK
-from upsell_mdp.arrays.profiles import most_remembered
+from upsell_mdp.arrays.review_actions import most_remembered
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.constraint import Constraint, Offer, overrides
 from upsell_mdp.model.distributions import Floats
-from upsell_mdp.model.formulation import Commitment, deepest_multiple, is_static
+from upsell_mdp.model.formulation import StaticDecision, deepest_multiple, is_static
 from upsell_mdp.model.offers import amounts, offer_fields
-from upsell_mdp.solvers.target import Target
+from upsell_mdp.solvers.expectation import Expectation
 from upsell_mdp.solvers.task import Task
 
 
@@ -21,7 +21,7 @@ class Encoder:
     """With `exhaustive`, a constraint in expectation gets arrays with every action."""
 
     def __init__(self, task: Task, exhaustive: bool = False) -> None:
-        self.task, self.target = task, Target.of(task)
+        self.task, self.target = task, Expectation.of(task)
         self._exhaustive = exhaustive and self.target is not None
         self.paid = any(amounts(each.name, each) for each in task.rules)
         """Whether some rule pays or measures anything."""
@@ -31,7 +31,7 @@ class Encoder:
         if held and self._remembering and self.grid.adaptive and task.market.stock:
             self.grid.shorten(most_remembered(self.grid, task.market))
 
-    def encode(self, commitment: Commitment) -> Encoding:
+    def encode(self, commitment: StaticDecision) -> Encoding:
         """The encoding of the problem under `commitment`."""
         task, multiples = self.task, self.task.formulation.discount_multiples
         problem = DiscreteProblem(
@@ -43,14 +43,14 @@ class Encoder:
         """An encoding as large as those that solving the task will need."""
         task, prices = self.task, self.grid.prices
         if task.commitment or not is_static(task.formulation) or not len(prices):
-            return self.encode(task.commitment or Commitment())
+            return self.encode(task.commitment or StaticDecision())
         top, deepest = float(prices[-1]), deepest_multiple(task.formulation)
         price = top if task.formulation.static_price else None
         lower = prices[task.limits.admit(top, prices)][-2:]
         try:
-            return self.encode(Commitment(price, (top - lower[0]) / (deepest or 1)))
+            return self.encode(StaticDecision(price, (top - lower[0]) / (deepest or 1)))
         except InfeasibleError:  # this discount says nothing about the others
-            return self.encode(Commitment(price, 0.0))
+            return self.encode(StaticDecision(price, 0.0))
 
     @property
     def solves(self) -> int:

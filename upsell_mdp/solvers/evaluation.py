@@ -10,7 +10,7 @@ from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.progress import progress
-from upsell_mdp.solvers.plan import Values
+from upsell_mdp.solvers.result import Values
 
 RULE = "rule:"
 """What the key of a constraint's payments starts with."""
@@ -146,7 +146,7 @@ class PolicyStep:
         values, market = np.zeros(len(later)), self._market
         if len(self._state):
             period = one_period(self._policy, market, periods_left, self._state)
-            total, carry = period.payoff, payoff.carry(market, periods_left)
+            total, carry = period.payoff, payoff.discount_factor(market, periods_left)
             for members, targets, chances in period.moves:
                 total[members] += carry * np.einsum("...n,...n", later[targets], chances)
             values[self._state] = total

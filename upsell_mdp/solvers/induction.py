@@ -13,11 +13,11 @@ from upsell_mdp.arrays.mdp import Arrays
 from upsell_mdp.errors import SolverError
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.policy import StoredPolicy
 from upsell_mdp.progress import progress
-from upsell_mdp.solvers.dead_ends import explain
-from upsell_mdp.solvers.plan import Plan, Values
+from upsell_mdp.solvers.infeasibility import explain
+from upsell_mdp.solvers.result import SolverResult, Values
 
 _RUN_CELLS = 8_000_000  # states times steps in one run
 _RUN_WORK = 5e8
@@ -108,7 +108,7 @@ def opening_value(method: Method, encoding: Encoding) -> float:
     return float(value)
 
 
-def induce(method: Method, encoding: Encoding) -> Plan:
+def induce(method: Method, encoding: Encoding) -> SolverResult:
     """The optimal policy and its values in every state."""
     recorder = Recorder(encoding)
     with progress("Solving", encoding.problem.market.periods) as advance:
@@ -149,7 +149,7 @@ class Recorder:
             self._loss[done + 1 : self._done + 1] = list(map(phase.loss, later))
         self._once = max(self._once, phase.loss_once)
 
-    def plan(self) -> Plan:
+    def plan(self) -> SolverResult:
         """The whole season.
 
         Raises:
@@ -163,7 +163,9 @@ class Recorder:
         policy = StoredPolicy(
             problem.states, offers, self._choice, sequels.pop(None, None), sequels
         )
-        return Plan(policy, values, Commitment(), loss=np.cumsum(self._loss) + self._once)
+        return SolverResult(
+            policy, values, StaticDecision(), loss=np.cumsum(self._loss) + self._once
+        )
 
 
 def _sequels(problem: DiscreteProblem, actions: Ints, choice: Ints) -> dict[Any, Any]:

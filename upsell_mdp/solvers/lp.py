@@ -21,8 +21,8 @@ from upsell_mdp.errors import SolverError, TooLargeError
 from upsell_mdp.model.capacity import Cost
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.array_solver import ArraySolver, stacked
+from upsell_mdp.solvers.expectation import Bracket, Expectation
 from upsell_mdp.solvers.induction import Recorder
-from upsell_mdp.solvers.target import Bracket, Target
 
 _MOST_ENTRIES = 3e6  # of the program's matrix
 _SECONDS_PER_ENTRY = 5e-6
@@ -135,7 +135,7 @@ class LP(ArraySolver):
             )
         return Cost(400 * entries, 0.01 * arrays.runs + _SECONDS_PER_ENTRY * entries)
 
-    def meet(self, encoding: Encoding, target: Target) -> Bracket:
+    def meet(self, encoding: Encoding, target: Expectation) -> Bracket:
         """One program for the whole season, with the target as one more row."""
         if not encoding.exhaustive:
             raise TooLargeError(

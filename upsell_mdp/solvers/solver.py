@@ -10,7 +10,7 @@ import numpy as np
 from upsell_mdp.model.capacity import Cost
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.solvers.plan import Plan
+from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.task import Task
 
 
@@ -52,7 +52,7 @@ class Solver(ABC):
         return f"<solver {self.name}>"
 
     @abstractmethod
-    def solve(self, task: Task) -> Callable[..., Any] | Plan:
+    def solve(self, task: Task) -> Callable[..., Any] | SolverResult:
         """The best policy for `task.market`.
 
         Args:

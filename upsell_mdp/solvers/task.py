@@ -5,10 +5,11 @@ from functools import cached_property
 
 from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import Constraint, Limits, combined_limits, has_rule
-from upsell_mdp.model.formulation import Commitment, Formulation
+from upsell_mdp.model.formulation import Formulation, StaticDecision
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.model.states import States
+from upsell_mdp.model.traits import Traits, declared_traits, grouped, market_traits
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Task:
     static_price_step: float | None = None
     ignore_purchase_info: bool = False
     encoding: str = "auto"
-    commitment: Commitment | None = None
+    commitment: StaticDecision | None = None
 
     def __post_init__(self) -> None:
         require_problem(self.problem)
@@ -74,6 +75,12 @@ class Task:
     def states(self) -> States:
         """The states, before any constraint's memory."""
         return States.of(self.problem)
+
+    @cached_property
+    def traits(self) -> Traits:
+        """What it has beyond the paper's model. A fast path declines what it does not list."""
+        declared = declared_traits(self.constraints, self.formulation)
+        return grouped([*market_traits(self.market, self.states), *declared])
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -11,7 +11,7 @@ from upsell_mdp.checking.direct.death_process import transform_length
 from upsell_mdp.checking.direct.recursion import Recursion
 from upsell_mdp.model.constraint import overrides
 from upsell_mdp.model.distributions import Floats
-from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.solvers.task import Task
 
 # Rough seconds. No clock is read, so a check gives the same findings on every machine.
@@ -26,7 +26,7 @@ class Prices(NamedTuple):
     caps: bool = False
 
 
-def menu_of(task: Task, commitment: Commitment) -> Menu:
+def menu_of(task: Task, commitment: StaticDecision) -> Menu:
     """What the task's formulation and limits leave open under a commitment."""
     multiples = task.formulation.discount_multiples
     amounts = None if multiples is None else [m * (commitment.discount or 0) for m in multiples]

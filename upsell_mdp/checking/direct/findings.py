@@ -18,10 +18,10 @@ from upsell_mdp.display import count
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.findings import NOT_APPLICABLE, Finding, finding
 from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.formulation import Commitment, deepest_multiple, is_static
+from upsell_mdp.model.formulation import StaticDecision, deepest_multiple, is_static
 from upsell_mdp.model.prices import landmarks
 from upsell_mdp.solvers.array_solver import ArraySolver
-from upsell_mdp.solvers.plan import Plan
+from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.task import Task
 
 SEARCH_SECONDS = 3.0
@@ -97,7 +97,7 @@ def _declared_loss(task: Task, answer: Answer, prices: Prices) -> Floats:
     return loss
 
 
-def _size(task: Task, plan: Plan) -> float:
+def _size(task: Task, plan: SolverResult) -> float:
     """That of the season's money, even where costs cancel the revenue."""
     values = plan.values.at(task.market.periods)
     return float(np.abs(values[np.isfinite(values)]).max())
@@ -134,7 +134,7 @@ def _gaps(task: Task, answer: Answer, recursion: Recursion) -> tuple[Floats, Int
     return gaps, left, accuracy * np.abs(theirs[np.isfinite(theirs)]).max() + 1e-100
 
 
-def _paired(task: Task, plan: Plan, recursion: Recursion) -> tuple[Floats, Floats, Ints]:
+def _paired(task: Task, plan: SolverResult, recursion: Recursion) -> tuple[Floats, Floats, Ints]:
     """The solver's and the recursion's values where both have the state, and the periods left."""
     market, states, values = task.market, plan.policy.states, recursion.values()
     names = recursion.rules.names
@@ -170,7 +170,7 @@ def _no_better_commitment(task: Task, answer: Answer, prices: Prices, loss: floa
     return finding("No other static terms earn more", best - revenue <= allowed, detail)
 
 
-def _other_commitments(task: Task, own: Commitment) -> tuple[list[Commitment], bool]:
+def _other_commitments(task: Task, own: StaticDecision) -> tuple[list[StaticDecision], bool]:
     """Some or all of them, and whether they are all."""
     if task.limits.ladder:
         others = [each for each in ladder_commitments(task) if _distance(each, own) > 1e-9]
@@ -182,9 +182,9 @@ def _other_commitments(task: Task, own: Commitment) -> tuple[list[Commitment], b
     discounts: Sequence[float | None] = [own.discount]
     if deepest and task.problem.regular:
         discounts = sorted({max((own.discount or 0) + step * size / deepest, 0) for step in _STEPS})
-    pairs = itertools.starmap(Commitment, itertools.product(prices, discounts))
+    pairs = itertools.starmap(StaticDecision, itertools.product(prices, discounts))
     return [each for each in pairs if _distance(each, own)], False
 
 
-def _distance(one: Commitment, other: Commitment) -> float:
+def _distance(one: StaticDecision, other: StaticDecision) -> float:
     return math.dist([each or 0.0 for each in one], [each or 0.0 for each in other])

@@ -14,7 +14,7 @@ from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import solution_of
+from upsell_mdp.solving import optimise
 
 Answers: TypeAlias = dict[str, list[Any]]
 """Columns, with a row for each variant of each instance. None is an empty cell."""
@@ -58,7 +58,7 @@ class Chunk:
 
     def _alone(self, problem: Problem, instance: int, variant: int, sheet: "_Sheet") -> None:
         try:
-            found = solution_of(replace(self.variants[variant], problem=problem), self.solver)
+            found = optimise(replace(self.variants[variant], problem=problem), self.solver)
             cells = _cells(
                 found.expected_revenue, found.price, found.discounts, found.static_discount
             )

@@ -1,16 +1,16 @@
 """What the first-order solver takes, and its answers for one problem or a batch."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from upsell_mdp.errors import InfeasibleError, UnsupportedError
+from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.formulation import Commitment, Formulation, deepest_multiple
+from upsell_mdp.model.formulation import Formulation, StaticDecision, deepest_multiple
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.states import States
+from upsell_mdp.model.traits import MARKET, FastPath, Trait
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.demand import allowed_rungs
@@ -23,40 +23,15 @@ from upsell_mdp.solvers.first_order.tabulated import (
     is_quicker_alone,
 )
 from upsell_mdp.solvers.first_order.valuation import Valuation
-from upsell_mdp.solvers.plan import Plan, Values
+from upsell_mdp.solvers.result import SolverResult, Values
 from upsell_mdp.solvers.task import Task
 
-
-def refusal(task: Task) -> str | None:
-    """Why this solver cannot take the task, or None if it can."""
-    formulation = task.formulation
-    if task.problem.review_days is not None:
-        return "The first-order solver cannot handle review_days: it reprices for every shopper."
-    refused = task.rules
-    if task.limits.ladder is None:
-        refused += [each for each in task.constraints if _caps_discounts(each.limits)]
-    if refused:
-        names = ", ".join(dict.fromkeys(each.name for each in refused))
-        return (
-            f"The first-order solver cannot handle {names}: of all constraints it handles only "
-            "price bounds, a price ladder, and caps on discounts along a ladder."
-        )
-    if formulation.discount_multiples is not None and not formulation.static_price:
-        return (
-            f"The first-order solver cannot handle {formulation.name}: with a dynamic price it "
-            "needs free discounts."
-        )
-    return None
-
-
-def _caps_discounts(limits: Limits) -> bool:
-    return limits.max_discount < math.inf or limits.max_discount_fraction < 1
+FAST_PATH = FastPath("The first-order solver", {*MARKET, Trait.REGULAR_STOCK, Trait.LIMITS})
 
 
 def accepted_limits(task: Task) -> Limits:
     """The limits of a problem that this solver takes; any other is refused by name."""
-    if reason := refusal(task):
-        raise UnsupportedError(reason)
+    FAST_PATH.require(task.traits)
     limits = task.limits
     if limits.min_price > limits.max_price:
         cause = f"no price is both at least {limits.min_price:g} and at most {limits.max_price:g}"
@@ -85,13 +60,13 @@ class MarginalPolicy(Policy):
         return self.induction.prices(periods_left, self.values.at(periods_left - 1), state, True)
 
 
-def terms_of(formulation: Formulation, commitment: Commitment) -> Terms:
+def terms_of(formulation: Formulation, commitment: StaticDecision) -> Terms:
     """The terms of a batch of one."""
     price, discount = (None if each is None else np.array([each], float) for each in commitment)
     return Terms(formulation.discount_multiples, price, discount)
 
 
-def solve(task: Task, limits: Limits) -> Plan:
+def solve(task: Task, limits: Limits) -> SolverResult:
     """Solve one problem. The task's `commitment` takes the place of the static search."""
     states, formulation, commitment = task.states, task.formulation, task.commitment
     batch, details = Batch.of([task.market], states, limits), {}
@@ -101,12 +76,12 @@ def solve(task: Task, limits: Limits) -> Plan:
             landscape = Landscape(batch, multiples, task.static_price_step, advance)
             commitment = commitments(formulation, *best_terms(landscape))[0]
         details["evaluations"] = landscape.evaluations
-    commitment = commitment or Commitment()
+    commitment = commitment or StaticDecision()
     truth = None  # in a short season it is as quick to evaluate the policy like any other
     if task.ignore_purchase_info and is_quicker_alone(batch, Terms(), 1):
         truth = Batch.of([task.true_market], states, limits)
     policy, true_values = _optimal_policy(batch, terms_of(formulation, commitment), truth)
-    return Plan(policy, policy.values, commitment, details, true_values=true_values)
+    return SolverResult(policy, policy.values, commitment, details, true_values=true_values)
 
 
 def _optimal_policy(
@@ -121,11 +96,11 @@ def _optimal_policy(
     return MarginalPolicy(batch.states, joint, values), true_values
 
 
-def commitments(formulation: Formulation, price: Floats, discount: Floats) -> list[Commitment]:
+def commitments(formulation: Formulation, price: Floats, discount: Floats) -> list[StaticDecision]:
     """The search's answers, with no discount where the formulation has no static one."""
     has_discount = deepest_multiple(formulation) > 0
     pairs = zip(price.tolist(), discount.tolist(), strict=True)
-    return [Commitment(p, d if has_discount else None) for p, d in pairs]
+    return [StaticDecision(p, d if has_discount else None) for p, d in pairs]
 
 
 def solve_batch(
@@ -133,12 +108,12 @@ def solve_batch(
     formulation: Formulation,
     static_price_step: float | None = None,
     truth: Batch | None = None,
-) -> tuple[Floats, Floats, list[Commitment]]:
+) -> tuple[Floats, Floats, list[StaticDecision]]:
     """Each member's revenue, opening prices (members, audiences) and commitment.
 
     With `truth`, the policies are optimised for `batch` and valued in `truth`.
     """
-    terms, chosen = Terms(formulation.discount_multiples), [Commitment()] * len(batch)
+    terms, chosen = Terms(formulation.discount_multiples), [StaticDecision()] * len(batch)
     if formulation.static_price:
         found = best_terms(Landscape(batch, terms.multiples, static_price_step, lambda _: None))
         terms, chosen = Terms(terms.multiples, *found), commitments(formulation, *found)

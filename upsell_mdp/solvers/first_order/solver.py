@@ -6,7 +6,7 @@ from upsell_mdp.model.capacity import Cost
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.first_order import batches, planning
 from upsell_mdp.solvers.first_order.tabulated import kinds_of_interval
-from upsell_mdp.solvers.plan import Plan, Values
+from upsell_mdp.solvers.result import SolverResult, Values
 from upsell_mdp.solvers.solver import Openings, Solver
 from upsell_mdp.solvers.task import Task
 
@@ -19,7 +19,7 @@ class FirstOrder(Solver):
     options = ("static_price_step", "commitment")
 
     def refusal(self, task: Task) -> str | None:
-        return planning.refusal(task)
+        return planning.FAST_PATH.refusal(task.traits)
 
     def cost(self, task: Task) -> Cost:
         market, states, curves = task.market, task.states, task.market.reservation_prices
@@ -52,7 +52,7 @@ class FirstOrder(Solver):
         candidate = work / 20 if coupons else work / 5 + building / 4
         return Cost(memory, once * copies + candidates * candidate + 30 * min(once - work, 0.03))
 
-    def solve(self, task: Task) -> Plan:
+    def solve(self, task: Task) -> SolverResult:
         limits = planning.accepted_limits(task)
         self.cost(task)
         return planning.solve(task, limits)

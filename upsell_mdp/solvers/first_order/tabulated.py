@@ -12,7 +12,7 @@ from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.batch import Batch, distinct_rows
 from upsell_mdp.solvers.first_order.induction import Induction, Terms
 from upsell_mdp.solvers.first_order.table import GainTable
-from upsell_mdp.solvers.plan import Values
+from upsell_mdp.solvers.result import Values
 
 _WORTH_A_TABLE = 24  # periods with the same valuation factor and proportions of arrivals
 _FEWEST_LEAPS = 400  # in a season, however slowly the stock sells

@@ -17,7 +17,7 @@ from upsell_mdp.solvers.first_order.table import (
     with_knots,
 )
 from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction, kinds_of_interval
-from upsell_mdp.solvers.plan import Values
+from upsell_mdp.solvers.result import Values
 
 _TOLERANCE = 4e-8  # on the relative error of linear interpolation
 

@@ -22,7 +22,7 @@ from upsell_mdp.errors import UpsellError
 from upsell_mdp.model import payoff
 from upsell_mdp.model.constraint import FixedLimits, Limits, overrides
 from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.prices import landmarks
 from upsell_mdp.model.states import States
@@ -241,7 +241,9 @@ def may_be_paid(task: Task) -> bool:
     market, limits = task.market, FixedLimits("limits", task.limits)
     grid = Grid(market, task.limits, None, wide=False)
     try:
-        problem = DiscreteProblem(market, task.states, [limits, *paying], grid, None, Commitment())
+        problem = DiscreteProblem(
+            market, task.states, [limits, *paying], grid, None, StaticDecision()
+        )
     except UpsellError:
         return True
     for table in (each.amounts["reward"] for each in problem.rules.probed):

@@ -21,7 +21,7 @@ import numpy as np
 
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.distributions import Floats
-from upsell_mdp.model.formulation import Commitment, deepest_multiple
+from upsell_mdp.model.formulation import StaticDecision, deepest_multiple
 from upsell_mdp.solvers.encoder import Encoder
 from upsell_mdp.solvers.static.bound import StaticBound, shadow_price
 from upsell_mdp.solvers.static.corners import corners
@@ -45,7 +45,7 @@ Point = tuple[float, float]
 class StaticSearch:
     """`evaluate` gives the MDP's value under a commitment, or -inf if it cannot be kept."""
 
-    def __init__(self, encoder: Encoder, evaluate: Callable[[Commitment], float]) -> None:
+    def __init__(self, encoder: Encoder, evaluate: Callable[[StaticDecision], float]) -> None:
         task, market = encoder.task, encoder.task.market
         self._market, self._limits, self._grid = market, task.limits, encoder.grid
         self._formulation, self._encoder, self._evaluate = task.formulation, encoder, evaluate
@@ -60,7 +60,7 @@ class StaticSearch:
         self._ruled_out: set[Point] = set()
         self._warnings: list[str] = []
 
-    def run(self) -> tuple[Commitment, dict[str, Any]]:
+    def run(self) -> tuple[StaticDecision, dict[str, Any]]:
         """The best commitment, and the search's record."""
         if self._limits.ladder is not None:
             self._scan(self._candidates(self._grid.prices))
@@ -133,10 +133,10 @@ class StaticSearch:
             return prices
         return np.unique(np.minimum(prices, self._grid.prices[-1]))
 
-    def _commitment(self, point: Point) -> Commitment:
+    def _commitment(self, point: Point) -> StaticDecision:
         price = point[0] if self._formulation.static_price else None
         discount = _tidy(point[1] / (self._deepest or 1))
-        return Commitment(price, discount if deepest_multiple(self._formulation) else None)
+        return StaticDecision(price, discount if deepest_multiple(self._formulation) else None)
 
     def _revenue(self, point: Iterable[float]) -> float:
         price, amount = map(float, point)

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from upsell_mdp.model.distributions import Floats
-from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.progress import progress
 
@@ -77,13 +77,13 @@ class Values:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SolverResult:
     """A solver's answer."""
 
     policy: Policy
     values: Values
     """In the market that was optimised for; -inf where the constraints cannot be kept."""
-    commitment: Commitment
+    commitment: StaticDecision
     details: dict[str, Any] = field(default_factory=dict)
     loss: Any = 0.0
     """By periods left: the most that the values lose by actions that were thinned out."""

@@ -9,7 +9,7 @@ from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.probing import REGULAR, STOCK
 from upsell_mdp.model.constraint import Constraint, Limits, by_name, overrides
 from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.solvers.task import Task
 
@@ -40,7 +40,7 @@ def keeping_rules(
     grid = Grid(task.market, Limits(prices.tolist()), None, wide=False)
 
     def announcing(rules: list[Constraint]) -> DiscreteProblem:
-        return DiscreteProblem(task.market, task.states, rules, grid, (0,), Commitment())
+        return DiscreteProblem(task.market, task.states, rules, grid, (0,), StaticDecision())
 
     asked = announcing(rules)
     binding = [

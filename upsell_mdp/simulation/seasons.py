@@ -5,26 +5,28 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from upsell_mdp.analysis.books import Books
-from upsell_mdp.analysis.offer_log import OfferLog
-from upsell_mdp.analysis.shoppers import Shoppers, Visits
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.discrete import ATOM_WIDTH
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
+from upsell_mdp.simulation.accounts import Accounts
+from upsell_mdp.simulation.offer_log import OfferLog
+from upsell_mdp.simulation.shoppers import Shoppers, Visits
 
 _CELLS = 60_000  # periods times runs, or shoppers, drawn at once
 _PATH_POINTS = 120
 
 
-def trade(policy: Policy, problem: Problem, runs: int, seed: int, log: OfferLog | None) -> Books:
-    """The books after `runs` seasons."""
+def run_seasons(
+    policy: Policy, problem: Problem, runs: int, seed: int, log: OfferLog | None
+) -> Accounts:
+    """The accounts after `runs` seasons."""
     shop = (_HeldTerms if problem.season.reviews else _OneShopper)(policy, problem, runs, seed, log)
     shop.run_season()
-    shop.books.take_stock(0)
-    return shop.books
+    shop.accounts.take_stock(0)
+    return shop.accounts
 
 
 class _Shop(ABC):
@@ -36,12 +38,12 @@ class _Shop(ABC):
         self._rng, self._shoppers = np.random.default_rng(seed), Shoppers(problem)
         self._state = np.full(runs, self._states.start)
         if len(self._states.draw) > 1:  # from another stream: every policy meets the same shoppers
-            chances = self._states.opening_probabilities
-            self._state = self._rng.spawn(1)[0].choice(self._states.openings, runs, p=chances)
+            probabilities = self._states.opening_probabilities
+            self._state = self._rng.spawn(1)[0].choice(self._states.openings, runs, p=probabilities)
         self._rules_pay = bool(
             self._states.stock and self._rewards(self._season.periods, self._states.openings)
         )
-        self.books = Books(problem, runs)
+        self.accounts = Accounts(problem, runs)
 
     @abstractmethod
     def run_season(self) -> None:
@@ -90,16 +92,16 @@ class _OneShopper(_Shop):
                 ends = np.searchsorted(cell, runs * np.arange(block + 1))
                 for offset in range(block):
                     if elapsed % math.ceil(periods / _PATH_POINTS) == 0:
-                        self.books.take_stock(periods - elapsed)
+                        self.accounts.take_stock(periods - elapsed)
                     part = slice(ends[offset], ends[offset + 1])
                     self._serve(elapsed, cell[part] - offset * runs, visits.some(part))
                     elapsed += 1
                 advance(block)
 
     def _serve(self, step: int, visitor: Ints, visits: Visits) -> None:
-        periods_left, books = self._season.periods - step, self.books
+        periods_left, accounts = self._season.periods - step, self.accounts
         proceeds = self._proceeding(periods_left, visitor, visits)
-        asked = np.flatnonzero(proceeds & (books.stock[visitor] > 0))
+        asked = np.flatnonzero(proceeds & (accounts.stock[visitor] > 0))
         run, audience = visitor[asked], visits.audience[asked]
         price = self._ask(periods_left, self._state[run], audience)
         if price.max(initial=0) == NO_OFFER:
@@ -108,7 +110,7 @@ class _OneShopper(_Shop):
         bought = _accepts(visits.reservation[asked], price)
         if self._log:
             self._log.add(run, periods_left, 0.0, audience, price, bought)
-        books.offer(step, run, audience)
+        accounts.offer(step, run, audience)
         if self._rules_pay:
             self._pay_rules(step, run, audience, bought)
         if len(self._states.memories) > 1:
@@ -116,7 +118,7 @@ class _OneShopper(_Shop):
         if self._states.regular_stock:
             self._state[visitor[proceeds]] -= self._stride[visits.audience[proceeds]]
         sale = np.flatnonzero(bought)
-        books.sell(step, buyer := run[sale], audience[sale], price[sale])
+        accounts.sell(step, buyer := run[sale], audience[sale], price[sale])
         self._state[buyer] -= 1
 
     def _proceeding(self, periods_left: int, run: Ints, visits: Visits) -> Bools:
@@ -141,11 +143,11 @@ class _OneShopper(_Shop):
         return offers.ravel()[row * offers.shape[1] + audience]
 
     def _pay_rules(self, step: int, run: Ints, audience: Ints, bought: Bools) -> None:
-        stocked = np.flatnonzero(self.books.stock)
+        stocked = np.flatnonzero(self.accounts.stock)
         for table in self._rewards(self._season.periods - step, self._state):
             paid = table[:, 0, 0].copy()
             paid[run] = _outcome(table, run, audience, bought)
-            self.books.credit(step, stocked, paid[stocked])
+            self.accounts.credit(step, stocked, paid[stocked])
 
     def _remember(self, periods_left: int, run: Ints, audience: Ints, bought: Bools) -> None:
         after = self._policy.memory_after(periods_left, self._state)
@@ -159,14 +161,14 @@ class _HeldTerms(_Shop):
     """Shoppers come as a Poisson stream, and meet the terms of the last review."""
 
     def run_season(self) -> None:
-        season, books = self._season, self.books
+        season, accounts = self._season, self.accounts
         with progress("Simulating", season.length) as advance:
             for periods_left in range(season.periods, 0, -1):
-                days, stocked = season.span(periods_left), np.flatnonzero(books.stock)
+                days, stocked = season.span(periods_left), np.flatnonzero(accounts.stock)
                 if len(stocked):
                     self._review(periods_left, days[0], stocked)
                 for day in days:
-                    books.take_stock(season.length - day)
+                    accounts.take_stock(season.length - day)
                     # A busy day is served in parts, which limits the memory.
                     parts = math.ceil(self._shoppers.expected(day) * self._runs / _CELLS)
                     for part in range(parts if len(stocked) or self._log else 0):
@@ -179,24 +181,24 @@ class _HeldTerms(_Shop):
     def _review(self, periods_left: int, day: int, run: Ints) -> None:
         """Set the terms of the runs that have stock."""
         levels = self._states.inventories
-        state, row = self._distinct(self._state[run] // levels * levels + self.books.stock[run])
+        state, row = self._distinct(self._state[run] // levels * levels + self.accounts.stock[run])
         self._offers = self._policy.offers(periods_left, state)
         self._row = np.zeros(self._runs, dtype=np.intp)
         self._row[run] = row
         self._paid = self._rewards(periods_left, state) if self._rules_pay else []
         for table in self._paid:
-            self.books.credit(day, run, table[row, 0, 0])
+            self.accounts.credit(day, run, table[row, 0, 0])
         if (after := self._policy.memory_after(periods_left, state)) is not None:
             self._state[run] = after[row, 0, 0].astype(int) * levels
 
     def _serve(self, periods_left: int, day: int, run: Ints, time: Floats, visits: Visits) -> None:
         """Serve shoppers in any order. `time` is the share of the day that has passed."""
-        log, books = self._log, self.books
+        log, accounts = self._log, self.accounts
         if log and log.regular:
             shown = np.flatnonzero(visits.audience)
             product, sold = visits.audience[shown], visits.proceeds[shown]
             log.add_regular(run[shown], periods_left, day + time[shown], product, sold)
-        if not len(asked := np.flatnonzero(visits.proceeds & (books.stock[run] > 0))):
+        if not len(asked := np.flatnonzero(visits.proceeds & (accounts.stock[run] > 0))):
             return
         run, time, audience = run[asked], time[asked], visits.audience[asked]
         row = self._row[run]
@@ -208,18 +210,18 @@ class _HeldTerms(_Shop):
             price, bought = price[made], bought[made]
         if log:
             log.add(run, periods_left, day + time, audience, price, bought)
-        books.offer(day, run, audience)
+        accounts.offer(day, run, audience)
         for table in self._paid:
-            books.credit(day, run, _outcome(table, row, audience, bought) - table[row, 0, 0])
+            accounts.credit(day, run, _outcome(table, row, audience, bought) - table[row, 0, 0])
         sale = np.flatnonzero(bought)
-        books.sell(day, run[sale], audience[sale], price[sale], time[sale])
+        accounts.sell(day, run[sale], audience[sale], price[sale], time[sale])
 
     def _in_time(self, run: Ints, time: Floats, willing: Bools) -> Bools:
         """Who comes no later than the buyer of the run's last unit."""
         buyer = np.flatnonzero(willing)
         buyer = buyer[np.lexsort((time[buyer], run[buyer]))]
         place = np.arange(len(buyer)) - np.searchsorted(run[buyer], run[buyer]) + 1
-        last = buyer[place == self.books.stock[run[buyer]]]
+        last = buyer[place == self.accounts.stock[run[buyer]]]
         sold_out = np.full(self._runs, np.inf)
         sold_out[run[last]] = time[last]
         return time <= sold_out[run]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.arrays.points import Points
-from upsell_mdp.arrays.tolerance import NO_GAPS, Gaps, Tolerance
+from upsell_mdp.arrays.pruning_bound import NO_GAPS, Gaps, Tolerance
 from upsell_mdp.model.distributions import Floats, Ints
 
 _COSTS = 80  # opportunity costs that are tried: this many evenly, and as many where options switch

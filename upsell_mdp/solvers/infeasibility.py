@@ -5,7 +5,7 @@ import numpy as np
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.distributions import Ints
-from upsell_mdp.solvers.plan import Values
+from upsell_mdp.solvers.result import Values
 
 
 def explain(problem: DiscreteProblem, values: Values) -> InfeasibleError:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from upsell_mdp.analysis import gaps
-from upsell_mdp.analysis.agenda import PER_SHOPPER, Agenda, Job
-from upsell_mdp.analysis.comparison_result import Comparison
+from upsell_mdp.comparison import gaps
+from upsell_mdp.comparison.result import Comparison
+from upsell_mdp.comparison.rows import PER_SHOPPER, Agenda, Job
 from upsell_mdp.errors import InputError, UpsellError, warn
 from upsell_mdp.model.caveats import extrapolation_warnings
 from upsell_mdp.model.formulation import Formulation
@@ -21,7 +21,7 @@ from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.registry import AnySolver, find_solver
 from upsell_mdp.solvers.static.fluid import fluid_bound
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import AnyFormulation, advice, pointing_elsewhere, solution_of
+from upsell_mdp.solving import AnyFormulation, optimise, pointing_elsewhere, with_diagnostics
 
 _UNUSED = "price_step is not used", "static_price_step is not used"
 
@@ -130,9 +130,9 @@ def _solved(agenda: Agenda) -> dict[Job, _Answer]:
         try:
             with pointing_elsewhere(job.task, job.solver):
                 if job is per_shopper:  # with the error of its periods
-                    found[job.key] = _Answer.of(advice(job.task, job.solver, []))
+                    found[job.key] = _Answer.of(with_diagnostics(job.task, job.solver, []))
                 else:
-                    found[job.key] = _Answer.of(solution_of(job.task, job.solver))
+                    found[job.key] = _Answer.of(optimise(job.task, job.solver))
         except UpsellError as error:
             if job is first:
                 raise

@@ -12,11 +12,11 @@ from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Bools, Floats, Ints
-from upsell_mdp.model.formulation import Commitment
+from upsell_mdp.model.formulation import StaticDecision
 
 
 @dataclass(frozen=True, eq=False)
-class Menu:
+class ActionSet:
     """Announced prices, lowest first, each with its upsell prices in *slots*, highest first.
 
     An *action* is a row of indices: a price, then a slot for each regular product. Both orders
@@ -40,9 +40,9 @@ class Menu:
         grid: Grid,
         limits: Limits,
         multiples: Sequence[float] | None,
-        commitment: Commitment,
+        commitment: StaticDecision,
         optional: Bools,
-    ) -> "Menu":
+    ) -> "ActionSet":
         """The menu under a commitment. Prices without an upsell price are left out."""
         prices = grid.prices if commitment.price is None else np.array([commitment.price])
         prices = prices[limits.admit(prices, prices)]
@@ -66,7 +66,7 @@ class Menu:
         return cls._listed(prices, net, limits, optional)
 
     @classmethod
-    def _listed(cls, prices: Floats, net: Floats, limits: Limits, optional: Bools) -> "Menu":
+    def _listed(cls, prices: Floats, net: Floats, limits: Limits, optional: Bools) -> "ActionSet":
         admitted = limits.admit(prices[:, None], net)
         width = admitted.sum(axis=1)
         levels, kept = np.maximum(net[admitted], limits.min_price), width > 0

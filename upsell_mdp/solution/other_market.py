@@ -9,7 +9,7 @@ from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.states import States
 
 
-class Transplanted(Policy):
+class InOtherMarket(Policy):
     """`policy`, which was made for `home`, on the states of `problem`.
 
     Two seasons in days are matched by the clock, whatever periods each has. So with `review_days`,

@@ -13,7 +13,7 @@ from upsell_mdp.model.problem import Problem
 _PATHS = 500
 
 
-class Books:
+class Accounts:
     """Every run's accounts, in the money of the season's start.
 
     A *step* is a period or, where terms are held between reviews, a day. Steps count from 0.

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from upsell_mdp.analysis.offer_log import OfferLog
-from upsell_mdp.analysis.shoppers import expected_shoppers
-from upsell_mdp.analysis.trading import trade
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.errors import InputError
 from upsell_mdp.model import checks
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.simulation.offer_log import OfferLog
+from upsell_mdp.simulation.seasons import run_seasons
+from upsell_mdp.simulation.shoppers import expected_shoppers
 from upsell_mdp.solution.evaluation import AnyPolicy, bind
 
 if TYPE_CHECKING:
@@ -159,8 +159,16 @@ def simulate(
         f"Simulating {runs:,} runs{' with their log' * bool(kept)}",
         "Use fewer --runs.",
     )
-    books = trade(bound, problem, runs, seed, kept)
-    (direct, upsell), takings = books.sales, books.takings
+    accounts = run_seasons(bound, problem, runs, seed, kept)
+    (direct, upsell), takings = accounts.sales, accounts.takings
     return Simulation(
-        problem, seed, books.revenue(), direct, upsell, takings[0], takings[1], books.paths, kept
+        problem,
+        seed,
+        accounts.revenue(),
+        direct,
+        upsell,
+        takings[0],
+        takings[1],
+        accounts.paths,
+        kept,
     )

@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from upsell_mdp.analysis.heuristics import heuristic, heuristic_name
+from upsell_mdp.comparison.heuristics import heuristic, heuristic_name
 from upsell_mdp.errors import InputError, TooLargeError, UnsupportedError, UpsellWarning
 from upsell_mdp.model import checks
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.solution.other_market import InOtherMarket
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solution.transplant import Transplanted
 
 AnyPolicy: TypeAlias = str | Solution | Callable[..., Any]
 _COLUMNS = [
@@ -62,7 +62,7 @@ def _followed(policy: AnyPolicy, name: str, problem: Problem) -> tuple[Solution,
     elif policy.problem == problem:
         return policy, () if policy.solver else policy.warnings
     else:
-        moved = Transplanted(policy.plan.policy, policy.problem, problem)
+        moved = InOtherMarket(policy.plan.policy, policy.problem, problem)
         solution = Solution.from_policy(moved, problem, name=name)
     return solution, solution.warnings
 

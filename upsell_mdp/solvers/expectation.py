@@ -19,7 +19,7 @@ from upsell_mdp.model.formulation import deepest_multiple
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import StoredPolicy
 from upsell_mdp.solvers.evaluation import MEASURED, is_money, policy_values, season_totals
-from upsell_mdp.solvers.plan import Plan, Values
+from upsell_mdp.solvers.result import SolverResult, Values
 from upsell_mdp.solvers.task import Task
 
 _GAP, _THINNED_GAP = 1e-11, 1e-6  # between the bounds on the optimum, relative to it
@@ -31,13 +31,13 @@ _EXTREME = 1e8  # a multiplier, in prices per unit measured, at which revenue ha
 class Bracket(NamedTuple):
     """Policies that are optimal at the shadow price. Their values are still the Lagrangian's."""
 
-    plans: Sequence[Plan]
+    plans: Sequence[SolverResult]
     shadow_price: float
 
 
 class _Trial(NamedTuple):
     multiplier: float
-    plan: Plan
+    plan: SolverResult
     revenue: float
     excess: float
     """By how much it passes the target."""
@@ -71,7 +71,7 @@ def target_refusal(task: Task) -> str | None:
 
 
 @dataclass(frozen=True)
-class Target:
+class Expectation:
     """A constraint in expectation, in the market that is optimised for."""
 
     name: str
@@ -80,7 +80,7 @@ class Target:
     least: float
 
     @classmethod
-    def of(cls, task: Task) -> "Target | None":
+    def of(cls, task: Task) -> "Expectation | None":
         """The task's constraint in expectation, if it has one."""
         for name, each in _expectations(task).items():
             least = checks.number(each.least(task.market.stock), name=f"{name}: `least`")
@@ -104,7 +104,7 @@ class Target:
         error.highest = highest
         return error
 
-    def _trial(self, multiplier: float, plan: Plan) -> _Trial:
+    def _trial(self, multiplier: float, plan: SolverResult) -> _Trial:
         totals = season_totals(plan.policy, self.market)
         excess = totals.pop(MEASURED, 0.0) - self.least
         revenue = sum(amount for key, amount in totals.items() if is_money(key))
@@ -112,7 +112,7 @@ class Target:
             multiplier, plan, revenue, 0 if self.is_met(self.least - abs(excess), _MET) else excess
         )
 
-    def bracket(self, solve: Callable[[float], Plan]) -> Bracket:
+    def bracket(self, solve: Callable[[float], SolverResult]) -> Bracket:
         """Find the shadow price. `solve` gives the optimum at a multiplier."""
         low = self._trial(0.0, solve(0.0))
         if low.excess >= 0:
@@ -143,7 +143,7 @@ class Target:
             low, high = (trial, high) if trial.excess < 0 else (low, trial)
         return Bracket([low.plan, high.plan], max(crossing, 0.0))
 
-    def mixed(self, bracket: Bracket) -> Plan:
+    def mixed(self, bracket: Bracket) -> SolverResult:
         """The draw between a bracket's policies that just meets the target, valued truly."""
         trials = sorted((self._trial(0, each) for each in bracket.plans), key=lambda t: t.excess)
         low, high = trials[0], trials[-1]
@@ -163,7 +163,7 @@ class Target:
             plans[0], policy=policy, values=Values(values, self.market.periods), details=details
         )
 
-    def _true_values(self, plan: Plan) -> Floats:
+    def _true_values(self, plan: SolverResult) -> Floats:
         feasible = plan.values.table() > -np.inf
         return np.where(feasible, policy_values(plan.policy, self.market).table(), -np.inf)
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from upsell_mdp.analysis.fluid_plans import FluidPlans
-from upsell_mdp.analysis.keeping import keeping_rules
 from upsell_mdp.arrays.grid import ACCURACY
+from upsell_mdp.comparison.fluid_plans import FluidPlans
+from upsell_mdp.comparison.repair import keeping_rules
 from upsell_mdp.errors import InfeasibleError, InputError, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.capacity import Cost

@@ -38,7 +38,7 @@ class Round(NamedTuple):
     offers: Floats
 
 
-class Referee:
+class ConstraintEvaluator:
     """Keeps the rules' joint memories, numbered as they arise. The first is the opening one."""
 
     def __init__(self, rules: Mapping[str, Constraint], market: Market, states: States) -> None:

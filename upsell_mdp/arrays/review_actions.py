@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from upsell_mdp.arrays import thinning
+from upsell_mdp.arrays import pruning
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.points import Points
 from upsell_mdp.arrays.probing import STOCK
-from upsell_mdp.arrays.tolerance import NO_GAPS, Gaps
+from upsell_mdp.arrays.pruning_bound import NO_GAPS, Gaps
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
@@ -50,7 +50,7 @@ def most_remembered(grid: Grid, market: Market) -> int:
     return int(max(min(pairs, 2 * _MOST_ENTRIES / (profiles * band)), _FEWEST_PRICES))
 
 
-class Profiles:
+class ReviewActions:
     """The actions for each held state, whose price is given or, as None, is yet to be chosen."""
 
     def __init__(self, problem: DiscreteProblem, held: Sequence[int | None]) -> None:
@@ -131,13 +131,13 @@ class Profiles:
         low = (
             -np.inf if problem.rules.pay else market.lowest_opportunity_cost - 2 * market.unit_cost
         )
-        costs = thinning.opportunity_costs(points, low, top)
+        costs = pruning.opportunity_costs(points, low, top)
         if price is None:
-            actions, gaps = thinning.of_all_prices(points, costs, tolerance)
+            actions, gaps = pruning.of_all_prices(points, costs, tolerance)
         else:
-            short = thinning.is_short(menu.combinations[price])
+            short = pruning.is_short(menu.combinations[price])
             listed = menu.actions([price])[:, 1:] if short else None
-            slots, gaps = thinning.of_one_price(points, listed, costs, tolerance)
+            slots, gaps = pruning.of_one_price(points, listed, costs, tolerance)
             actions = np.column_stack([np.full(len(slots), price), slots])
         return (
             actions[np.lexsort(actions.T[::-1])],
@@ -155,4 +155,4 @@ class Profiles:
         means += [lowest, lowest * payoff.day_weights(market, periods_left)[-1]]
         holding = market.holding_cost * market.duration
         spread = min(means) - holding, max(means) + holding
-        return thinning.timing_loss(points, spread)
+        return pruning.timing_loss(points, spread)

@@ -1,1 +1,0 @@
-"""Simulation, comparison and heuristics."""

@@ -1,0 +1,1 @@
+"""What each choice is worth: formulations, constraints, reviews and simple policies."""
