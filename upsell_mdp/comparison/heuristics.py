@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, eye_array
 
 from upsell_mdp.arrays.grid import ACCURACY
 from upsell_mdp.comparison.fluid_plans import FluidPlans
-from upsell_mdp.comparison.repair import keeping_rules
+from upsell_mdp.comparison.repair import repaired
 from upsell_mdp.errors import InfeasibleError, InputError, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.capacity import Cost
@@ -154,5 +154,5 @@ def heuristic(problem: Problem, name: str) -> Solution:
         raise InfeasibleError("The ladder and the bounds on prices leave no price to announce.")
     rule = HEURISTICS[name](fluid)
     prices = fluid.levels if task.limits.ladder else np.unique(rule.prices)
-    policy = keeping_rules(_Heuristic(rule, task), task, prices, rule.plans.within_limits)
+    policy = repaired(_Heuristic(rule, task), task, prices, rule.plans.within_limits)
     return Solution.from_policy(policy, problem, name=name)

@@ -17,7 +17,7 @@ _OFFERS = 1e7  # over all prices, periods, stock levels and audiences
 _FEWEST_PRICES, _MOST_PRICES = 30, 200
 
 
-def keeping_rules(
+def repaired(
     policy: Policy, task: Task, prices: Floats, within_limits: Callable[[Floats], Floats]
 ) -> Policy:
     """`policy`, with the nearest allowed price wherever a rule forbids its own.
@@ -27,8 +27,8 @@ def keeping_rules(
     Args:
         policy: A policy without a memory.
         task: Its problem.
-        prices: The rising prices that it may announce. A rule may remember each, so many are
-            thinned out, unless they are a ladder.
+        prices: The rising prices that it may announce. A rule may remember each, so a long
+            list is sampled, unless they are a ladder.
         within_limits: Brings the discounts within the limits, once the price has changed.
     """
     if not (rules := [each for each in task.rules if overrides(each, "allows")]):
@@ -51,10 +51,10 @@ def keeping_rules(
     if not binding:
         return policy
     problem = asked if len(binding) == len(rules) else announcing(binding)
-    return _Keeping(policy, problem, within_limits)
+    return _RepairedPolicy(policy, problem, within_limits)
 
 
-class _Keeping(Policy):
+class _RepairedPolicy(Policy):
     def __init__(
         self, policy: Policy, problem: DiscreteProblem, within_limits: Callable[[Floats], Floats]
     ) -> None:
@@ -62,7 +62,7 @@ class _Keeping(Policy):
         self.states, self._rules, self._prices = problem.states, problem.rules, problem.menu.prices
 
     def _choices(self, periods_left: int, state: Ints) -> tuple[Floats, Ints]:
-        """The terms that the policy wants, and the number of the price that it gets."""
+        """The action that the policy wants, and the index of the price that it gets."""
         prices, number, size = self._prices, np.arange(len(self._prices)), self.states.inventories
         memory, inventory = np.divmod(state, size)
         wanted = self._policy.offers(periods_left, np.arange(size))[inventory]

@@ -1,4 +1,13 @@
-"""The limits on size and time. They are checked before anything large is allocated."""
+"""The count of work, the limits on it, and the budget for work that nobody asked for by name.
+
+Work is counted from a problem's size, before anything large is allocated:
+
+    seconds = (operations + 1000 * steps) * 5e-9
+
+An *operation* is one array element in one arithmetic pass. A *step* is one NumPy call, or one short
+Python function, whatever its size. A count is good to a factor of a few. No clock is read, so every
+machine makes the same choices.
+"""
 
 import math
 import os
@@ -12,6 +21,10 @@ MAX_PRODUCTS = 5_000
 MAX_STATES = 20_000_000
 MAX_MEMORIES = 20_000
 MAX_SECONDS = 1000.0
+SECONDS_PER_OPERATION = 5e-9  # on one ordinary core, with arrays too large for its cache
+OPERATIONS_PER_STEP = 1000  # a call costs the interpreter about 5 microseconds
+BUDGET = 120.0
+"""The seconds that one command may spend on work that its user did not name."""
 _MEMORY_VARIABLE = "UPSELL_MDP_MEMORY_GB"
 _DEFAULT_GIGABYTES = 4.0
 
@@ -35,6 +48,11 @@ def require_memory(size: float, what: str, advice: str) -> None:
             f"{what} would take about {gigabytes(size)} of memory, and the limit is "
             f"{gigabytes(limit)} (set {_MEMORY_VARIABLE} to change it).\n{advice}"
         )
+
+
+def work_seconds(operations: float = 0.0, steps: float = 0.0) -> float:
+    """The time for a count of work, as `Cost.seconds` has it."""
+    return (operations + OPERATIONS_PER_STEP * steps) * SECONDS_PER_OPERATION
 
 
 @dataclass(frozen=True)

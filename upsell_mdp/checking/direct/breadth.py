@@ -53,10 +53,10 @@ def widest(
     affordable = seconds / _seconds_per_action(task, list(nets))
     whole = any(overrides(each, "allows_decision") for each in task.rules)
     if complete := sum(map(menu.count, nets.values())) <= affordable:
-        chosen = [menu.every_profile(price, each) for price, each in nets.items()]
+        chosen = [menu.every_vector(price, each) for price, each in nets.items()]
         return Recursion(market, task.constraints, lambda left: chosen + also(left)), complete
 
-    # A profile that a search finds is kept for as long as the valuations stay the same.
+    # A vector that a search finds is kept for as long as the valuations stay the same.
     searching = seconds * market.periods / min(len(set(market.valuation_factors)), market.periods)
     gains = sum(map(len, nets.values())) * max(len(market.products), 1)
     marginal_values = searching / 2 / (_PER_GAIN * gains)
@@ -65,12 +65,12 @@ def widest(
         most = len(nets) * affordable / sum(map(menu.count, nets.values()))
     stride = 1 if task.limits.ladder else math.ceil(len(nets) / max(most, 1))
     chosen = [
-        menu.every_profile(price, nets[price]) if whole else Choice(price, nets[price], None)
+        menu.every_vector(price, nets[price]) if whole else Choice(price, nets[price], None)
         for price in list(nets)[stride // 2 :: stride]
     ]
     offers = len(chosen) * (len(market.products) + 1)
     marginal_values = min(marginal_values * stride, _MOST_MARGINAL_VALUES)
-    if not task.limits.ladder:  # every marginal value then has a profile of its own
+    if not task.limits.ladder:  # every marginal value then has a vector of its own
         marginal_values = min(marginal_values, seconds / (_PER_OFFER * offers))
     search = int(max(marginal_values, _FEWEST_MARGINAL_VALUES)), int(affordable)
     return Recursion(market, task.constraints, lambda left: chosen + also(left), *search), False

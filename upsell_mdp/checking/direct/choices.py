@@ -1,6 +1,6 @@
 """The terms that the direct recursion chooses among, and what each brings in a day.
 
-A *profile* is an upsell price for each product, given by its place in `Choice.nets`. The place
+A *vector* is an upsell price for each product, given by its place in `Choice.nets`. The place
 after the last stands for an offer that is withheld.
 """
 
@@ -18,7 +18,7 @@ from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.market import Market
 
 _LARGE = 0.1  # an audience's share of the upsell offers
-_COARSE, _VARIED = 30, 40  # upsell prices; profiles whose large audiences try every one
+_COARSE, _VARIED = 30, 40  # upsell prices; vectors whose large audiences try every one
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +27,11 @@ class Choice:
 
     price: float
     nets: tuple[float, ...]
-    profiles: Ints | None
-    """(profiles, products); None to search among them."""
+    vectors: Ints | None
+    """(vectors, products); None to search among them."""
 
 
-class Terms(NamedTuple):
+class RuledChoice(NamedTuple):
     """A choice, with the rules' answers: for each hook, on a direct sale and on upsell offers."""
 
     choice: Choice
@@ -78,13 +78,13 @@ class Menu:
         return [len(nets) + (cost > 0) for cost in self.market.offer_costs[1:].tolist()]
 
     def count(self, nets: Sequence[float]) -> int:
-        """The number of profiles."""
+        """The number of vectors."""
         return math.prod(self._places(nets))
 
-    def every_profile(self, price: float, nets: tuple[float, ...]) -> Choice:
+    def every_vector(self, price: float, nets: tuple[float, ...]) -> Choice:
         """The choice that lists them all."""
-        profiles = list(itertools.product(*map(range, self._places(nets))))
-        return Choice(price, nets, np.array(profiles, dtype=int))
+        vectors = list(itertools.product(*map(range, self._places(nets))))
+        return Choice(price, nets, np.array(vectors, dtype=int))
 
     def among(self, offers: Floats) -> Iterator[Choice]:
         """The rows of a policy's offers that are on the menu."""
@@ -110,45 +110,45 @@ class _Offers(NamedTuple):
 
 
 class Actions:
-    """Turns terms into flows. A search starts from the profiles best at some marginal value."""
+    """Turns terms into flows. A search starts from the vectors best at some marginal value."""
 
     def __init__(self, market: Market, multiplier: float, marginal_values: int) -> None:
         self._market, self._weights = market, np.array([1.0, multiplier])
         self._marginal_values = marginal_values
         self._found: dict[Any, Ints] = {}
 
-    def flows(self, periods_left: int, group: Sequence[Terms], most: int) -> Flows:
-        """Those of every listed profile in `group`, and of at most `most` that a search finds."""
+    def flows(self, periods_left: int, group: Sequence[RuledChoice], most: int) -> Flows:
+        """Those of every listed vector in `group`, and of at most `most` that a search finds."""
         market = self._market
         days = np.array(market.season.span(periods_left)) % len(market.rates)
         parts = []
         for searched in (False, True):
-            members = [each for each in group if (each.choice.profiles is None) == searched]
+            members = [each for each in group if (each.choice.vectors is None) == searched]
             if members:
                 listed = zip(*(self._offers(each, days) for each in members), strict=True)
                 flows = self._by_day(_Offers(*(np.concatenate(x, axis=-2) for x in listed)), days)
                 parts.append(self._spread(flows, most) if searched else flows)
         return Flows(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _offers(self, terms: Terms, days: Ints) -> _Offers:
+    def _offers(self, terms: RuledChoice, days: Ints) -> _Offers:
         """(..., actions, audiences)."""
         market, choice = self._market, terms.choice
         table, allowed = self._table(terms, market.rates[days].sum(axis=0) == 0)
-        profiles = choice.profiles
-        if profiles is None:
+        vectors = choice.vectors
+        if vectors is None:
             middle = int(days[len(days) // 2])
             key = terms, market.valuation_factors[middle], allowed.tobytes()
             if key not in self._found:
                 self._found[key] = self._search(table, allowed, middle)
-            profiles = self._found[key]
+            vectors = self._found[key]
         if verdicts := [each for hook, _, each in terms.answers if hook == "allows_decision"]:
-            profiles = profiles[np.all(verdicts, axis=0)]
-        place = np.column_stack([np.zeros(len(profiles), dtype=int), profiles])
+            vectors = vectors[np.all(verdicts, axis=0)]
+        place = np.column_stack([np.zeros(len(vectors), dtype=int), vectors])
         audience = np.arange(place.shape[1])
         place = place[allowed[place, audience].all(axis=1)]
         return _Offers(*(each[..., place, audience] for each in table))
 
-    def _table(self, terms: Terms, absent: Bools) -> tuple[_Offers, Bools]:
+    def _table(self, terms: RuledChoice, absent: Bools) -> tuple[_Offers, Bools]:
         """(..., places, audiences), and which of them are allowed. Direct shoppers have place 0."""
         market, choice = self._market, terms.choice
         shape = len(choice.nets) + 1, len(absent)
@@ -171,15 +171,20 @@ class Actions:
 
     def _search(self, table: _Offers, allowed: Bools, day: int) -> Ints:
         market = self._market
-        chance = market.acceptance(table.net, interval=day)
+        probability = market.acceptance(table.net, interval=day)
         always, on_sale = (np.tensordot(self._weights, each, 1) for each in table[1:])
-        gain = np.where(allowed, always + chance * on_sale, -np.inf)
+        gain = np.where(allowed, always + probability * on_sale, -np.inf)
         low = min(market.salvage, 0.0) - market.holding_cost * market.duration
         high = max(float(on_sale.max()), market.salvage)
         costs = np.append(np.linspace(low, high, self._marginal_values), [low - high, 1e3 * high])
-        gain, chance = np.ascontiguousarray(gain.T[1:]), np.ascontiguousarray(chance.T[1:])
+        gain, probability = (
+            np.ascontiguousarray(gain.T[1:]),
+            np.ascontiguousarray(probability.T[1:]),
+        )
         pieces = np.array_split(costs, len(costs) * gain.size // 200_000 + 1)
-        best = np.vstack([(gain - each[:, None, None] * chance).argmax(axis=-1) for each in pieces])
+        best = np.vstack(
+            [(gain - each[:, None, None] * probability).argmax(axis=-1) for each in pieces]
+        )
         best = best[np.append(True, np.diff(best, axis=0).any(axis=1))]
         return np.vstack([best, *self._below_hull(best, len(allowed))])
 
@@ -198,10 +203,10 @@ class Actions:
         factors = market.valuation_factors[days]
         for factor in np.unique(factors):
             alike = factors == factor
-            chance = market.acceptance(offers.net, interval=days[alike][0])
+            probability = market.acceptance(offers.net, interval=days[alike][0])
             rates = market.rates[days[alike]].T
-            flows[0][:, alike] = chance @ rates
-            flows[1:, :, alike] = (offers.always + chance * offers.on_sale) @ rates
+            flows[0][:, alike] = probability @ rates
+            flows[1:, :, alike] = (offers.always + probability * offers.on_sale) @ rates
         return Flows(*flows)
 
     def _spread(self, flows: Flows, most: int) -> Flows:

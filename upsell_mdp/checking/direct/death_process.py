@@ -33,14 +33,18 @@ def transform_length(demand: float, stock: int) -> tuple[int, float]:
 
 
 def best_values(
-    market: Market, flows: Flows, worth: Floats, multiplier: float | None, later: Sequence[Floats]
+    market: Market,
+    flows: Flows,
+    discounting: Floats,
+    multiplier: float | None,
+    later: Sequence[Floats],
 ) -> list[Floats]:
     """For each of the `later` values, those of the best action at every stock.
 
     Args:
         market: It gives the stock and the holding cost.
         flows: The actions.
-        worth: What money counts for on each day.
+        discounting: What money counts for on each day.
         multiplier: What a measured unit pays; None if nothing is measured.
         later: Arrays (1 or 2, stock levels from 1): the objective, then the expected measure.
 
@@ -52,9 +56,9 @@ def best_values(
     for each in best:
         each[0] = -np.inf
     for piece in _pieces(flows, max(_CELLS // stock, 1)):
-        earned, chances = _sales(market, piece, worth, multiplier)
-        length = fft.next_fast_len(stock + chances.shape[1], real=True)
-        spectrum, sells = fft.rfft(chances, length), piece.demand.any(axis=1, keepdims=True)
+        earned, probabilities = _sales(market, piece, discounting, multiplier)
+        length = fft.next_fast_len(stock + probabilities.shape[1], real=True)
+        spectrum, sells = fft.rfft(probabilities, length), piece.demand.any(axis=1, keepdims=True)
         for values, found in zip(later, best, strict=True):
             dead = values[0] == -np.inf
             ahead = fft.rfft(np.where(dead, 0.0, values), length)[:, None]
@@ -73,16 +77,16 @@ def _pieces(flows: Flows, size: int) -> Iterator[Flows]:
 
 
 def _sales(
-    market: Market, flows: Flows, worth: Floats, multiplier: float | None
+    market: Market, flows: Flows, discounting: Floats, multiplier: float | None
 ) -> tuple[Floats, Floats]:
-    """What the actions earn (1 or 2, actions, stock levels), and the chances of each demand."""
+    """What the actions earn (1 or 2, actions, stock levels), and the law of their demand."""
     stock = market.stock
     length, radius = transform_length(float(flows.demand.sum(axis=1).max()), stock)
     step = radius * np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length) - 1
-    rates = [worth * flows.money + (multiplier or 0.0) * flows.measure]
+    rates = [discounting * flows.money + (multiplier or 0.0) * flows.measure]
     rates += [flows.measure] * (multiplier is not None)
     kinds = len(rates)
-    rates += [np.broadcast_to(worth, flows.money.shape)] * bool(market.holding_cost)
+    rates += [np.broadcast_to(discounting, flows.money.shape)] * bool(market.holding_cost)
     series = np.zeros((len(rates) + 1, len(flows.demand), len(step)), dtype=complex)
     so_far = series[-1]
     so_far += 1

@@ -142,14 +142,16 @@ def _paired(task: Task, plan: SolverResult, recursion: Recursion) -> tuple[Float
     theirs = {frozenset(memory.items()): number for number, memory in enumerate(states.memories)}
     for left, by_memory in values.items():
         table = plan.values.at(left).reshape(len(states.memories), -1)[:, 1:]
-        worth = market.discount_factor ** market.season.elapsed(left)
+        discounting = market.discount_factor ** market.season.elapsed(left)
         for memory, ours in by_memory.items():
             changed = zip(names, memory, recursion.rules.opening, strict=True)
             key = frozenset(
                 (k, v) for k, v, first in changed if k in states.memories[0] or v != first
             )
-            if key in theirs and worth:
-                parts.append((worth * table[theirs[key]], ours[0], np.full(market.stock, left)))
+            if key in theirs and discounting:
+                parts.append(
+                    (discounting * table[theirs[key]], ours[0], np.full(market.stock, left))
+                )
     opening = values[market.periods][recursion.rules.opening][0, -1]
     if frozenset(states.memories[0]) - frozenset(names):  # a memory of the policy's own
         parts.append(([plan.revenue], [opening], [market.periods]))

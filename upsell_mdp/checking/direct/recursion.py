@@ -6,16 +6,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from upsell_mdp.checking.direct.choices import Actions, Choice, Terms
+from upsell_mdp.checking.direct.choices import Actions, Choice, RuledChoice
 from upsell_mdp.checking.direct.death_process import best_values
-from upsell_mdp.checking.direct.rulebook import Announced, Memory, Rulebook
+from upsell_mdp.checking.direct.rule_evaluator import Announced, Memory, RuleEvaluator
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 
 _MOST_QUESTIONS = 150_000  # about ten seconds
-_Group: TypeAlias = tuple[Terms, ...]
+_Group: TypeAlias = tuple[RuledChoice, ...]
 """Terms that differ in nothing but what they sell and earn."""
 _Review: TypeAlias = dict[Memory, list[tuple[slice, Announced, _Group]]]
 """What is open under each memory, at some stock levels."""
@@ -28,8 +28,8 @@ class Recursion:
         market: It has stock, and terms held between reviews.
         constraints: The rules to ask.
         choices: Those of a review, by the periods left.
-        marginal_values: How many a search for profiles tries at each price.
-        searched: How many of the profiles found a review keeps.
+        marginal_values: How many a search for vectors tries at each price.
+        searched: How many of the vectors found a review keeps.
 
     Raises:
         TooLargeError: If asking the rules would take too long.
@@ -45,7 +45,7 @@ class Recursion:
     ) -> None:
         self._market, self._marginal_values, self._searched = market, marginal_values, searched
         self._choices = {left: choices(left) for left in range(1, market.periods + 1)}
-        self.rules = Rulebook(constraints, market)
+        self.rules = RuleEvaluator(constraints, market)
         self._reviews = self._ask([(slice(None), market.stock)])
         if self.rules.reads_stock:
             self._require_time(market.stock * self._asked)
@@ -83,12 +83,12 @@ class Recursion:
         """By periods left and memory: the objective and, with a `multiplier`, the measure."""
         market, self.actions = self._market, 0
         actions = Actions(market, multiplier or 0.0, self._marginal_values)
-        worth = market.discount_factor ** np.arange(market.duration + 1.0)
+        discounting = market.discount_factor ** np.arange(market.duration + 1.0)
         salvage = np.zeros((1 if multiplier is None else 2, market.stock))
-        salvage[0] = worth[-1] * market.salvage * np.arange(1, market.stock + 1)
+        salvage[0] = discounting[-1] * market.salvage * np.arange(1, market.stock + 1)
         values: dict[int, dict[Memory, Floats]] = {0: defaultdict(lambda: salvage)}
         for left in range(1, market.periods + 1):
-            days = worth[market.season.span(left)]
+            days = discounting[market.season.span(left)]
             held = self._held(left, actions, days, multiplier, values[left - 1])
             values[left] = {}
             for memory, options in self._reviews[left].items():
@@ -109,7 +109,7 @@ class Recursion:
         self,
         left: int,
         actions: Actions,
-        worth: Floats,
+        discounting: Floats,
         multiplier: float | None,
         later: dict[Memory, Floats],
     ) -> dict[_Group, dict[Memory, Floats]]:
@@ -118,11 +118,11 @@ class Recursion:
         for options in self._reviews[left].values():
             for _, announced, group in options:
                 held[group][announced.memory] = later[announced.memory]
-        prices, tried = sum(each.profiles is None for each in self._choices[left]), 0
+        prices, tried = sum(each.vectors is None for each in self._choices[left]), 0
         for group, ahead in held.items():
-            share = sum(each.choice.profiles is None for each in group) / max(prices, 1)
+            share = sum(each.choice.vectors is None for each in group) / max(prices, 1)
             flows = actions.flows(left, group, max(round(share * self._searched), 1))
-            found = best_values(self._market, flows, worth, multiplier, list(ahead.values()))
+            found = best_values(self._market, flows, discounting, multiplier, list(ahead.values()))
             held[group], tried = dict(zip(ahead, found, strict=True)), tried + len(flows.demand)
         self.actions = max(self.actions, tried)
         return held

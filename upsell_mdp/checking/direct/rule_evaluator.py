@@ -1,10 +1,10 @@
-"""Asking the constraints themselves about a review's terms."""
+"""Asking the constraints themselves about a review's actions."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
-from upsell_mdp.checking.direct.choices import Choice, Terms
+from upsell_mdp.checking.direct.choices import Choice, RuledChoice
 from upsell_mdp.model.constraint import Constraint, by_name, has_rule, overrides
 from upsell_mdp.model.decision import NO_OFFER, amount_off, decision_of
 from upsell_mdp.model.market import Market
@@ -24,7 +24,7 @@ class Announced(NamedTuple):
     memory: Memory
 
 
-class Rulebook:
+class RuleEvaluator:
     """An answer is reused wherever the fields that the rule has ever read are the same."""
 
     def __init__(self, constraints: Iterable[Constraint], market: Market) -> None:
@@ -49,7 +49,7 @@ class Rulebook:
 
     def about(
         self, periods_left: int, memory: Memory, stock: int, choice: Choice
-    ) -> tuple[Announced, Terms] | None:
+    ) -> tuple[Announced, RuledChoice] | None:
         """What the rules say of a price and its discounts; None if they forbid the price."""
         if periods_left not in self._situations:
             self._situations[periods_left] = offer_fields(
@@ -71,10 +71,10 @@ class Rulebook:
                 direct = self._ask(question, memory, fields)
                 due[hook] += direct[0]
             if hook != "allows" or self._reads(question, "product", "discount", "net_price"):
-                table = self._table(question, memory, fields, choice)
+                table = self._answers_for(question, memory, fields, choice)
                 tables.append((hook, *_beyond_announcement(direct, table)))
         after = tuple(self._ask((k, "remember"), memory, fields) for k in range(len(memory)))
-        return Announced(due["reward"], due["measure"], after), Terms(choice, tuple(tables))
+        return Announced(due["reward"], due["measure"], after), RuledChoice(choice, tuple(tables))
 
     def _reads(self, question: _Question, *fields: str) -> bool:
         return any(each in self._read[question] for each in fields)
@@ -93,10 +93,10 @@ class Rulebook:
             except Unread as field:
                 read.append(field.args[0])
 
-    def _table(
+    def _answers_for(
         self, question: _Question, memory: Memory, fields: dict[str, Any], choice: Choice
     ) -> tuple[Any, ...]:
-        """The answers by product and upsell price, or for each of the choice's profiles."""
+        """The answers by product and upsell price, or for each of the choice's vectors."""
         read = self._read[question]
         build = self._decisions if question[1] == "allows_decision" else self._upsells
         while True:
@@ -123,11 +123,11 @@ class Rulebook:
     def _decisions(
         self, ask: Callable[..., Any], question: _Question, fields: dict[str, Any], choice: Choice
     ) -> tuple[Any, ...]:
-        assert choice.profiles is not None
+        assert choice.vectors is not None
         nets = [*choice.nets, NO_OFFER]
         return tuple(
             ask(fields, decision_of([choice.price, *(nets[k] for k in row)], self._market.products))
-            for row in choice.profiles.tolist()
+            for row in choice.vectors.tolist()
         )
 
 
