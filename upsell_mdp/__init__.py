@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     )
     from upsell_mdp.estimation.fitting import fit
     from upsell_mdp.estimation.result import Fit
-    from upsell_mdp.estimation.updating import Update, update
+    from upsell_mdp.estimation.updating.result import Update
+    from upsell_mdp.estimation.updating.today import update
     from upsell_mdp.experiments.replication.result import Replication
     from upsell_mdp.experiments.replication.study import replicate
     from upsell_mdp.experiments.sweeps.sweeping import sweep
@@ -87,7 +88,8 @@ else:
         ],
         "estimation.fitting": ["fit"],
         "estimation.result": ["Fit"],
-        "estimation.updating": ["Update", "update"],
+        "estimation.updating.result": ["Update"],
+        "estimation.updating.today": ["update"],
         "files.problem_file": ["load_example", "load_problem", "save_problem"],
         "model.constraint": ["Constraint", "ExpectationConstraint", "Limits", "Offer", "Outcome"],
         "model.formulation": ["Formulation"],

@@ -22,7 +22,9 @@ HOMES = {
     "million_lines": "shop",
     "shop_policy": "shop",
     "shop_coverage": "shop",
-    "shop_update": "shop",
+    "update_losses": "updating",
+    "update_elsewhere": "updating",
+    "shop_update": "updating",
 }
 
 

@@ -1,4 +1,4 @@
-"""Fits to a shop's data: what their policies earn, their coverage, their speed, and the update.
+"""Fits to a shop's data: what their policies earn, their coverage and their speed.
 
 The fit was tuned on gamma, lognormal and logistic markets with seeds below 10,000. Those here have
 other seeds and other families.
@@ -9,12 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import upsell_mdp as um
 from tests.benchmarks.measure import Figure, best_time, in_fresh_process
 from tests.estimation.shops import MONDAY, Shop
-from upsell_mdp.model.market import Market
 
 _FAMILIES = ("normal", "uniform", "weibull")
 _HISTORIES = {  # a name, and how the days are simulated
@@ -65,49 +63,6 @@ def _held(seed, kind, label, options):
     prices = np.linspace(*shop.prices[[0, -1]], 13)
     curve, truth = _fit(**{kind: table}).demand(prices), shop.demand(prices)
     return ((curve["low"] <= truth) & (truth <= curve["high"])).to_numpy()[truth > 0.05]
-
-
-def shop_update():
-    """The share that `update` recovers of what a wrong forecast of traffic loses."""
-    figures = []
-    for traffic in (0.5, 2.0):
-        losses = []
-        for seed in range(30_000, 30_005):
-            shop = Shop.random(seed, _FAMILIES, visits=40)
-            forecast, truth = (shop.season(traffic=t, review_days=1) for t in (1, traffic))
-            best = um.solve(truth)
-            unchanged = best.expected_revenue - um.evaluate(um.solve(forecast), truth)
-            updated = _loss_with_updates(forecast, best, np.random.default_rng(seed))
-            losses.append(np.array([unchanged, updated]) / best.expected_revenue)
-        unchanged, updated = 100 * np.mean(losses, axis=0)
-        figures += [
-            Figure(f"traffic x{traffic:g}: loss without updates", unchanged, "%"),
-            Figure(f"traffic x{traffic:g}: recovered", 100 * (1 - updated / unchanged), "%", 50),
-        ]
-    return figures
-
-
-def _loss_with_updates(forecast, best, rng):
-    """One season's sum of each day's expected regret, which varies far less than its revenue."""
-    market, rows, loss = Market.of(best.problem), [], 0.0
-    stock = forecast.promotional.stock
-    for day in range(forecast.days):
-        sales = pd.DataFrame(rows, columns=["day", "price", "units"]) if rows else None
-        terms, left = um.update(forecast, sales=sales).decision, forecast.days - day
-        prices = terms.price - np.array([0, *(terms.discounts[name] for name in market.products)])
-        rates = market.rates[day] * market.acceptance(prices)
-        sold = np.arange(stock + 1)
-        chances = np.append(
-            stats.poisson.pmf(sold[:-1], rates.sum()), stats.poisson.sf(stock - 1, rates.sum())
-        )
-        sold, chances = sold[chances > 1e-12], chances[chances > 1e-12]
-        later = [best.value(days_left=left - 1, stock=stock - each) for each in sold]
-        earned = chances @ (sold * (rates @ prices) / max(rates.sum(), 1e-12) + later)
-        loss += best.value(days_left=left, stock=stock) - earned
-        rows.append((day + 1, terms.price, min(rng.poisson(rates.sum()), stock)))
-        if not (stock := stock - rows[-1][2]):
-            break
-    return loss
 
 
 def million_lines():

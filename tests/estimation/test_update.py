@@ -1,8 +1,11 @@
 """The morning update."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
 
 import upsell_mdp as um
 from tests.estimation.shops import WEEK, Shop
@@ -14,6 +17,32 @@ SEASON = um.Problem(
     constraints={"price_ladder": [10, 15, 20, 25, 30, 40, 50]},
 )
 
+COAT = um.Problem(
+    days=56,
+    review_days=7,
+    promotional={
+        "stock": 400,
+        "visits_per_day": 20,
+        "segments": [{"distribution": "weibull", "shape": 2, "scale": 45}],
+    },
+    constraints={"price_ladder": [24, 30, 36, 42, 48, 54, 60]},
+)
+PRICES = np.repeat([54, 30, 48, 30, 54], 7)
+
+
+def demand(prices, traffic=1.0, valuation=1.0, trend=1.0):
+    """The coat's mean sales on its first days. The factors may be arrays with a last axis of 1."""
+    course = trend ** (np.arange(56) / 56)
+    course = (course / course.mean(axis=-1, keepdims=True))[..., : len(prices)]
+    return 20 * traffic * course * np.exp(-((prices / 45 / valuation) ** 2))
+
+
+def warnings_of(problem, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        um.update(problem, **options)
+    return " ".join(str(each.message) for each in caught)
+
 
 def sales(units, price=20):
     dates = pd.date_range("2026-03-02", periods=len(units))
@@ -22,7 +51,8 @@ def sales(units, price=20):
 
 def test_the_first_morning_gives_the_forecasts_terms():
     today = um.update(SEASON)
-    assert today.traffic == pytest.approx(1) and (today.stock, today.days_left) == (60, 10)
+    assert (today.traffic, today.valuation, today.trend, today.moved) == (1, 1, 1, ())
+    assert (today.stock, today.days_left) == (60, 10)
     assert today.value == pytest.approx(um.solve(SEASON.replace(review_days=1)).expected_revenue)
 
 
@@ -31,7 +61,11 @@ def test_brisk_sales_raise_the_traffic_and_the_price():
     assert (today.stock, today.days_left, today.sold) == (22, 5, 38)
     assert today.expected == pytest.approx(50 / np.e)
     assert today.traffic_interval[0] < 38 / today.expected < today.traffic_interval[1]
-    assert 1.6 < today.traffic < 38 / today.expected  # it stays a little toward the forecast
+    assert today.traffic > 1 and today.valuation > 1 and today.confounded
+    assert "cannot tell traffic from valuation" in str(today)
+    alone = um.update(SEASON, sales=sales([4, 3, 5, 4, 22]), valuation_error=0, trend_error=0)
+    assert 1.6 < alone.traffic < 38 / today.expected  # it stays a little toward the forecast
+    assert alone.moved == ("traffic",) and not alone.confounded
     forecast = um.solve(SEASON.replace(review_days=1))
     assert today.decision.price > forecast.decide(days_left=5, stock=22).price
 
@@ -85,9 +119,149 @@ def test_today_follows_the_tables_last_day_even_if_that_is_left_out():
     [
         (sales([2, 2]), {"days_left": 5}, "lacks 3 days"),
         (sales([2, 2]), {"start": "2026-03-01"}, "lacks 1 day"),
+        (sales([2, 2]).assign(visits=5), {}, "visits are not used"),
+        (sales([10]), {}, "If the row is a week"),
+        (sales([15, 15]), {}, "Sales are 8.2 times the forecast"),
         (sales([2, 2]).assign(stock=[40, 38]), {}, "stock of 38, but .* is 56"),
     ],
 )
 def test_a_table_at_odds_with_the_season_gets_a_warning(table, options, words):
     with pytest.warns(um.UpsellWarning, match=words):
         um.update(SEASON, sales=table, **options)
+
+
+@pytest.mark.parametrize("truth", [{}, {"traffic": 1.8}, {"valuation": 0.75}, {"trend": 0.25}])
+def test_it_names_the_factor_that_is_off_and_solves_with_it(truth):
+    table = sales(demand(PRICES, **truth).round(), PRICES)
+    today = um.update(COAT, sales=table, stock=100)
+    assert today.moved == tuple(truth) and not today.confounded
+    for name in ("traffic", "valuation", "trend"):
+        low, high = getattr(today, f"{name}_interval")
+        assert low < truth.get(name, 1) < high
+    market, prices = um.Market.of(today.solution.problem), np.full(56, 40)
+    revised = demand(prices, today.traffic, today.valuation, today.trend)
+    assert market.rates[:, 0] * market.acceptance(40) == pytest.approx(revised)
+    assert revised[35:].sum() == pytest.approx(demand(prices, **truth)[35:].sum(), rel=0.15)
+    assert not warnings_of(COAT, sales=table, stock=100)
+
+
+def test_the_posterior_is_that_of_importance_sampling_from_the_documented_prior():
+    rng, prices = np.random.default_rng(0), PRICES[:14]
+    units = demand(prices, 1.3, 0.9).round()
+    prior = {"traffic_error": 0.4, "valuation_error": 0.1, "trend_error": 0.5}
+    today = um.update(COAT, sales=sales(units, prices), **prior, fade_probability=0.7)
+
+    wide = rng.random((3, 100_000)) < 0.5
+    sds = np.where(wide, 10, 1) / np.sqrt(50.5) * np.array([*prior.values()])[:, None]
+    level, (scale, trend) = rng.gamma(sds[0] ** -2, sds[0] ** 2), rng.normal(0, sds[1:])
+    trend = np.where(wide[2], rng.choice([-1, 1], len(trend), p=[0.7, 0.3]) * abs(trend), trend)
+    draws = {"traffic": level, "valuation": np.exp(scale), "trend": np.exp(trend)}
+    means = demand(np.resize(prices, 56), **{k: v[:, None] for k, v in draws.items()})
+    dispersion = 1 + 0.1**2 * units.sum() / 2
+    weights = special.softmax(stats.poisson.logpmf(units, means[:, :14]).sum(axis=1) / dispersion)
+    for name, values in draws.items():
+        order = values.argsort()
+        ends = values[order][np.searchsorted(weights[order].cumsum(), [0.05, 0.95])]
+        assert getattr(today, f"{name}_interval") == pytest.approx(ends, rel=0.03)
+    assert [today.valuation, today.trend] == pytest.approx(
+        np.exp([weights @ scale, weights @ trend]), rel=0.01
+    )
+    fitted = demand(prices, today.traffic, today.valuation, today.trend)
+    assert fitted.sum() == pytest.approx(weights @ means[:, :14].sum(axis=1), rel=0.01)
+    later = means[:, 14:].sum(axis=1)
+    error = np.sqrt(np.cov(later, aweights=weights, ddof=0)) / (weights @ later)
+    assert today.remaining_error == pytest.approx(error, rel=0.05)
+
+
+def test_sales_that_fade_from_a_strong_start_do_not_raise_the_price():
+    table = sales(demand(np.full(28, 48), trend=0.2).round(), 48)
+    today, blind = (um.update(COAT, sales=table, trend_error=error) for error in (None, 0))
+    assert today.decision.price < 48 < blind.decision.price
+
+
+def test_noisy_sales_count_for_less():
+    def width(units, **prior):
+        today = um.update(COAT, sales=sales(units, 48), valuation_error=0, trend_error=0, **prior)
+        return np.ptp(today.traffic_interval)
+
+    assert width([2, 22] * 7) > 1.25 * width([12] * 14) < width([12] * 14, demand_noise=0.3)
+
+
+def test_a_day_that_sold_out_is_a_lower_bound():
+    table = sales([12, 13, 2, 11, 3, 12, 2] * 2, 48)
+    marked = table.assign(sold_out=table["units"] < 5)
+    prior = {"valuation_error": 0, "trend_error": 0}
+    unknown = table.assign(units=table["units"].where(table["units"] > 5))
+    seen, without, naive = (
+        um.update(COAT, sales=each, **prior).traffic for each in (marked, unknown, table)
+    )
+    assert seen == pytest.approx(without, rel=0.03) and naive < 1.25  # so low a bound says little
+    high = sales([6, 7, 20] * 4, 48).assign(sold_out=[False, False, True] * 4)
+    assert um.update(COAT, sales=high, **prior).traffic > 1.05
+
+
+def test_weeks_tell_as_much_as_their_days():
+    days = demand(PRICES, 1.2, trend=0.3).round()
+    weeks = {"week": range(1, 6), "price": PRICES[::7], "units": days.reshape(5, 7).sum(axis=1)}
+    daily, weekly = (
+        um.update(COAT, sales=each, stock=50) for each in (sales(days, PRICES), pd.DataFrame(weeks))
+    )
+    assert weekly.days_left == 21 and weekly.trend == pytest.approx(daily.trend, rel=0.1)
+
+
+def test_a_lone_week_is_not_taken_for_a_day():
+    with pytest.raises(um.InputError, match=r"--column week=HEADING.*--days-left 55"):
+        um.update(COAT, sales=sales([45], 48))
+    assert um.update(COAT, sales=sales([45], 48), columns={"week": "date"}).days_left == 49
+    assert um.update(COAT, sales=sales([45], 48), days_left=55).days_left == 55
+
+
+def test_sales_that_rise_with_the_price_contradict_the_curve():
+    table = sales(demand(84 - PRICES).round(), PRICES)
+    words = "contradict the demand curve: they are 2.7 times the forecast at 54.00, and 0.39 times"
+    assert words in warnings_of(COAT, sales=table, stock=100)
+
+
+def test_a_fitted_file_is_warned_of_todays_price_alone():
+    slow = {"sales": sales([5] * 49, 42), "stock": 40}  # day 1 would ask 60 for so few units
+    today = um.update(COAT, **slow)
+    assert today.decision.price < 54 < today.solution.price
+    fitted = COAT.replace(fitted={"prices": [24, 54], "cautions": ["Few sales."]})
+    assert warnings_of(fitted, **slow) == "From the fit: Few sales."
+    assert um.update(fitted, **slow).solution.problem.fitted == fitted.fitted
+    narrow = COAT.replace(fitted={"prices": [54, 60]})
+    assert f"price, {today.decision.price:.2f}, lies outside" in warnings_of(narrow, **slow)
+
+
+def test_a_static_price_is_chosen_for_the_days_that_are_left():
+    today = um.update(COAT, "fs", days_left=14, stock=150)
+    rest = um.solve(COAT.replace(days=14, promotional=COAT.promotional.replace(stock=150)), "fs")
+    assert (today.decision.price, today.value) == pytest.approx((rest.price, rest.expected_revenue))
+
+
+def test_the_command_takes_the_prior_and_shows_it(cli):
+    um.save_problem(COAT, "coat.toml")
+    table = sales([12] * 7, 48)
+    pd.concat([table.assign(store="A"), table.assign(store="B")]).to_csv("sales.csv", index=False)
+    words = "update coat.toml --sales sales.csv --store A --valuation-error 0 --trend-error 0.2"
+    today = cli(*words.split(), "--json")
+    assert (today["sold"], today["valuation"], today["moved"]) == (84, 1, ["traffic"])
+    assert "traffic 0.3, valuation 0, trend 0.2" in cli(*words.split()).stdout
+    helped = " ".join(cli("update", "--help").stdout.split())
+    for name, value in um.update(COAT).prior.items():
+        shown = helped.split(f"--{name.replace('_', '-')} X")[1].split("default: ")[1]
+        assert shown.startswith(f"{value}]")
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"traffic_error": -1},
+        {"trend_error": np.nan},
+        {"fade_probability": 2},
+        {"demand_noise": "a"},
+    ],
+)
+def test_a_prior_out_of_range_is_refused_by_name(setting):
+    with pytest.raises(um.InputError, match=next(iter(setting))):
+        um.update(SEASON, **setting)

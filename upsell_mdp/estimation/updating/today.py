@@ -1,0 +1,222 @@
+"""`update`: revise the forecast by the sales so far, and solve the rest of the season again."""
+
+import copy
+import datetime as dt
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.errors import InputError, suggestion, warn
+from upsell_mdp.estimation.shop.history import History
+from upsell_mdp.estimation.shop.orders import read_orders
+from upsell_mdp.estimation.shop.sales import read_sales
+from upsell_mdp.estimation.shop.tables import Request
+from upsell_mdp.estimation.updating.conflicts import check_lone_row, conflicts
+from upsell_mdp.estimation.updating.evidence import Evidence, calendar
+from upsell_mdp.estimation.updating.posterior import Posterior, course
+from upsell_mdp.estimation.updating.prior import Prior
+from upsell_mdp.estimation.updating.result import Update
+from upsell_mdp.files.tables import Source
+from upsell_mdp.model import checks
+from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name, overrides
+from upsell_mdp.model.fitted import Fitted
+from upsell_mdp.model.problem import Problem, require_problem
+from upsell_mdp.model.registry import find_formulation
+from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solving import AnyFormulation, solve
+
+
+def update(
+    problem: Problem,
+    formulation: AnyFormulation = "dpdd",
+    *,
+    sales: "Source | None" = None,
+    orders: "Source | None" = None,
+    stock: int | None = None,
+    days_left: int | None = None,
+    start: str | int | dt.date | None = None,
+    regular_stock: Mapping[str, int] | None = None,
+    memory: Mapping[str, Hashable] | None = None,
+    traffic_error: float | None = None,
+    valuation_error: float | None = None,
+    trend_error: float | None = None,
+    fade_probability: float | None = None,
+    demand_noise: float | None = None,
+    store: str | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+) -> Update:
+    """Revise the forecast by the season's sales so far, and give today's terms.
+
+    Day t's mean sales are L c_t(r) m_t(s). Here m_t(s) is what `problem` expects at that day's
+    prices if all reservation prices are multiplied by s, L is the level of traffic, and c_t(r) an
+    exponential trend with a mean of 1 that ends at r times its start. The season is solved again
+    at the posterior estimates of L, s and r, with daily reviews unless it has its own.
+
+    Args:
+        problem: The whole season as it was forecast, in days.
+        formulation: As for `solve`. A static price is chosen for the days that are left.
+        sales: The season so far, as for `fit`. On its first morning there is none.
+        orders: The same as order lines, in the place of `sales`.
+        stock: The units left. By default the opening stock less the units sold.
+        days_left: The days left, today included. By default today follows the table's last day.
+        start: The season's first day, if the table does not begin with it.
+        regular_stock: As for `Solution.decide`.
+        memory: As for `Solution.decide`. By default each rule remembers the table's prices.
+        traffic_error: The prior standard deviation of L; by default 0.3. An error of 0, here or in
+            the next two, holds that factor at the forecast.
+        valuation_error: That of log s; by default 0.2.
+        trend_error: The prior root mean square of log r; by default 0.7.
+        fade_probability: The prior probability that a marked trend is downward; by default 0.9.
+        demand_noise: The standard deviation of a passing factor on each review period's traffic;
+            by default 0.1. More is assumed if the sales show more.
+        store: The store whose rows count. By default all are added up.
+        columns: As for `fit`.
+        encoding: As for `fit`.
+        decimal: As for `fit`.
+        date_order: As for `fit`.
+
+    Returns:
+        The terms, the three estimates with their intervals, and the prior.
+
+    Raises:
+        InputError: If the table has faults or does not lie within the season, or a setting of the
+            prior is out of range.
+    """
+    if (days := require_problem(problem).days) is None:
+        raise InputError("An update needs a season in days. This one has a horizon.")
+    if sales is not None and orders is not None:
+        raise InputError("Give the sales or the orders, not both.")
+    prior = Prior.of(
+        problem,
+        traffic_error=traffic_error,
+        valuation_error=valuation_error,
+        trend_error=trend_error,
+        fade_probability=fade_probability,
+        demand_noise=demand_noise,
+    )
+    left = None if days_left is None else checks.whole(days_left, 1, days, "days_left")
+    history, first, passed = None, 0, days - (left or days)
+    if (source := orders if sales is None else sales) is not None:
+        name = None if problem.promotional.name == "promotional" else problem.promotional.name
+        regular = [each.name for each in problem.regular]
+        options = {"encoding": encoding, "decimal": decimal}
+        request = Request(
+            name, regular, columns or {}, date_order, options, under_way=True, store=store
+        )
+        history, _ = (read_orders if sales is None else read_sales)(source, request)
+        first, passed = calendar(history, days, left, start)
+        if history.is_counted[0]:
+            warn("The table's visits are not used, only its sales. --column visits= ends this.")
+    evidence = Evidence.of(problem, history, first)
+    if left is None:
+        check_lone_row(evidence)
+    sold = float(evidence.units.sum())
+    if stock is None:
+        stock = _stock_left(problem, sold, history)
+    stock = checks.whole(stock, name="stock")
+
+    posterior = Posterior.of(prior, evidence, days / problem.periods if problem.review_days else 1)
+    warn(conflicts(posterior))
+    revised = _revised(problem, posterior, stock, passed)
+    rules = _resumed(problem, evidence, memory or {})
+    solution = _solve_from(passed, revised.replace(constraints=rules), formulation)
+    state: dict[str, Any] = {"days_left": days - passed, "regular_stock": regular_stock}
+    factors = {name: getattr(posterior, name) for name in ("traffic", "valuation", "trend")}
+    return Update(
+        decision=solution.decide(**state),
+        stock=stock,
+        days_left=days - passed,
+        sold=sold,
+        expected=float(evidence.forecast().sum()),
+        value=solution.value(**state),
+        solution=solution,
+        moved=tuple(name for name, each in factors.items() if each.moved),
+        confounded=posterior.confounded,
+        remaining_error=posterior.remaining_error(passed),
+        prior=asdict(prior),
+        **{name: each.estimate for name, each in factors.items()},
+        **{f"{name}_interval": each.interval for name, each in factors.items()},
+    )
+
+
+def _stock_left(problem: Problem, sold: float, history: History | None) -> int:
+    """The opening stock less the units sold, with a warning if the table ends with another."""
+    if (left := problem.promotional.stock - round(sold)) < 0:
+        raise InputError(
+            f"The table has {sold:,.0f} units sold, of a stock of {problem.promotional.stock:,}. "
+            "Give the units left with --stock, or the season's first day with --start."
+        )
+    if history is None:
+        return left
+    last, units = history.last_stock, history.by_period(history.units)[-1]
+    if abs(last - left) >= 1 and abs(last - units - left) >= 1:
+        warn(
+            f"The table ends with a stock of {last:,.0f}, but the file's stock less the units sold "
+            f"is {left:,}, and the terms are for that. If the table is right, give --stock."
+        )
+    return left
+
+
+def _revised(problem: Problem, posterior: Posterior, stock: int, passed: int) -> Problem:
+    """`problem` at the posterior's estimates and today's stock, with a review today."""
+    traffic, trend = posterior.traffic.estimate, posterior.trend.estimate
+    if trend != 1:
+        problem = _with_traffic(problem, course(trend, problem.season.length))
+    problem = _with_traffic(problem, traffic)
+    valuation = np.multiply(problem.promotional.valuation_factor, posterior.valuation.estimate)
+    reviews = problem.season.reviews or range(1, problem.season.length + 1)
+    if passed + 1 not in reviews:
+        warn(f"Day {passed + 1} is not a review day. These terms are for a review out of turn.")
+    return problem.replace(
+        promotional=problem.promotional.replace(stock=stock, valuation_factor=valuation),
+        review_days=sorted({*reviews, passed + 1}),
+    )
+
+
+def _with_traffic(problem: Problem, factor: Any) -> Problem:
+    """`problem` with all visits multiplied by a `factor`, or by one for each day."""
+    promotional, *regular = (
+        each.replace(visits_per_day=np.multiply(each.visits_per_day or 0.0, factor))
+        for each in problem.products
+    )
+    return problem.replace(promotional=promotional, regular=regular, periods_per_day=None)
+
+
+def _solve_from(passed: int, problem: Problem, formulation: AnyFormulation) -> Solution:
+    """The policy for the days after `passed`. The days keep their numbers, which rules may read."""
+    formulation, fitted = find_formulation(formulation), problem.fitted
+    if formulation.static_price and passed:  # it must not count on shoppers who have gone
+        problem = _with_traffic(problem, np.arange(problem.season.length) >= passed)
+    # `solve` would hold day 1's price against the fit's prices. `decide` does that for today's.
+    solution = solve(problem.replace(fitted=fitted and Fitted()), formulation)
+    return replace(solution, problem=problem)
+
+
+def _resumed(
+    problem: Problem, evidence: Evidence, given: Mapping[str, Hashable]
+) -> list[Constraint]:
+    """The rules, each starting from its `given` memory or from that of the prices so far."""
+    prices = dict(zip(evidence.day.tolist(), evidence.prices[:, 0].tolist(), strict=True))
+    rules, days = by_name(problem.constraints), problem.season.length
+    remembering = [name for name, rule in rules.items() if overrides(rule, "remember")]
+    for name in given.keys() - remembering:
+        raise InputError(
+            f'No rule with a memory is named "{name}". {suggestion(name, remembering)}'
+        )
+    for name in remembering:
+        memory, stock = rules[name].initial_memory, problem.promotional.stock
+        for day, price in prices.items():
+            offer = Offer(
+                price, 0.0, price, None, day + 1, days - day, day + 1, days - day, stock, {}
+            )
+            memory = rules[name].remember(memory, offer, Outcome(sold=False))
+        if name not in given and memory == rules[name].initial_memory and prices:
+            warn(f"The terms take {name} to be as at the season's start. If not, give --memory.")
+        rules[name] = copy.copy(rules[name])
+        object.__setattr__(rules[name], "initial_memory", given.get(name, memory))
+    return list(rules.values())
