@@ -109,17 +109,3 @@ def test_more_reviews_never_earn_less_nor_more_than_repricing_for_every_shopper(
     )
     assert np.diff(revenues).min() >= -1e-9
     assert revenues[-1] <= 2 * fine - coarse + 0.05 * abs(fine - coarse) + 1e-9
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_thinned_discounts_stay_within_their_bound(seed, monkeypatch):
-    rules = {"price_ladder": range(30, 100, 10), "markdown_only": seed % 3 == 0}
-    problem = random_market(seed, True, products=3, stock=6).replace(constraints=rules)
-    exhaustive = um.solve(problem)
-    monkeypatch.setattr("upsell_mdp.arrays.review_actions._LISTED_ACTIONS", 0)
-    monkeypatch.setattr("upsell_mdp.arrays.pruning.is_short", lambda count: seed % 2)
-    thinned = um.solve(problem)
-    assert "thinning_loss_bound" not in exhaustive.details
-    losses = exhaustive.values.table() - thinned.values.table()
-    assert losses.min() >= -1e-7
-    assert losses.max() <= thinned.details.get("thinning_loss_bound", 0) + 1e-7

@@ -27,7 +27,7 @@ from upsell_mdp.model.prices import (
 ACCURACY = 4e-5
 """The default grid's largest chord gap, as a share of the revenue per offer at that price."""
 MAX_PRICES = 200_000
-_BEND = 1e-4  # of the season's revenue; the bend is near its bound only as stock runs out
+_CURVATURE_LOSS = 1e-4  # of the season's revenue; it is near its bound only as stock runs out
 _WITHIN_CELL = np.linspace(0, 1, 9)
 
 
@@ -153,8 +153,8 @@ class Grid:
         if not self._market.season.reviews or self._discrete or len(prices) < 2:
             return prices
         sales = self.review_sales(prices)
-        bends = self.tolerance.curvature(sales[1:]) * np.diff(sales) ** 2 / 8
-        return _split(prices, np.clip(np.ceil(np.sqrt(bends / self.tolerance.bend)), 1, 40))
+        excess = self.tolerance.curvature_losses(sales) / self.tolerance.curvature_loss
+        return _split(prices, np.clip(np.ceil(np.sqrt(excess)), 1, 40))
 
     @property
     def _discrete(self) -> bool:
@@ -192,7 +192,7 @@ class Grid:
         (low, high), market = self.opportunity_costs, self._market
         top = min(max(high, self.useful[1]), max(self.limits.highest_price, market.salvage))
         spread = top - min(low, 0) + market.holding_cost * market.duration
-        return Tolerance(market.stock, spread, _BEND * self.revenue + 1e-100)
+        return Tolerance(market.stock, spread, _CURVATURE_LOSS * self.revenue + 1e-100)
 
     def loss_per_period(self, static_price: float | None = None) -> Floats:
         """The most that each period, the first one first, loses against continuous prices."""
@@ -213,8 +213,8 @@ class Grid:
         if not market.season.reviews:
             return losses
         sales = self.review_sales(_spanning(prices, self.useful))
-        bend = (self.tolerance.curvature(sales[1:]) * np.diff(sales) ** 2 / 8).max(initial=0)
-        return np.add.reduceat(losses, np.array(market.season.reviews) - 1) + bend
+        curvature = self.tolerance.curvature_losses(sales).max(initial=0)
+        return np.add.reduceat(losses, np.array(market.season.reviews) - 1) + curvature
 
     def _chord_gaps(self, prices: Floats, marks: Floats, factor: float) -> Floats:
         """(audiences,): the largest gap between an offer's gain and its chord."""

@@ -15,13 +15,14 @@ from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.points import Points
 from upsell_mdp.arrays.probing import STOCK
-from upsell_mdp.arrays.pruning_bound import NO_GAPS, Gaps
+from upsell_mdp.arrays.pruning_bound import NO_GAPS, Gaps, timing_loss
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
 
 _LISTED_ACTIONS, _LISTED_ENTRIES = 6000, 2e7  # up to these, nothing is thinned
+_LISTED_CANDIDATES = 20_000  # up to this, all of a price's actions are candidates for pruning
 _HEIGHT = 6e-5  # of a period's share of the season's revenue
 _MOST_ENTRIES, _MOST_VISITS = 3e7, 1.3e9  # in a period, and in the season; then accuracy gives way
 _TYPICAL, _FEWEST = 30, 16  # profiles a price
@@ -126,7 +127,7 @@ class ReviewActions:
         points = Points(problem, periods_left, state, None if price is None else np.array([price]))
         share = market.offer_rates(periods_left).sum() / (market.expected_offers.sum() or 1)
         height = _HEIGHT * share * problem.grid.revenue + 1e-100
-        tolerance = replace(problem.grid.tolerance, height=height, most=self._most)
+        tolerance = replace(problem.grid.tolerance, height=height, max_actions=self._most)
         top = float(menu.prices[-1] + abs(problem.multiplier)) or 1.0
         low = (
             -np.inf if problem.rules.pay else market.lowest_opportunity_cost - 2 * market.unit_cost
@@ -135,7 +136,7 @@ class ReviewActions:
         if price is None:
             actions, gaps = pruning.of_all_prices(points, costs, tolerance)
         else:
-            short = pruning.is_short(menu.combinations[price])
+            short = menu.combinations[price] <= _LISTED_CANDIDATES
             listed = menu.actions([price])[:, 1:] if short else None
             slots, gaps = pruning.of_one_price(points, listed, costs, tolerance)
             actions = np.column_stack([np.full(len(slots), price), slots])
@@ -154,5 +155,4 @@ class ReviewActions:
         lowest = menu.levels[menu.top + 1 - menu.width][points.prices].min() - market.unit_cost
         means += [lowest, lowest * payoff.day_weights(market, periods_left)[-1]]
         holding = market.holding_cost * market.duration
-        spread = min(means) - holding, max(means) + holding
-        return pruning.timing_loss(points, spread)
+        return timing_loss(list(points.by_day()), (min(means) - holding, max(means) + holding))

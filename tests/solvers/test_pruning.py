@@ -1,0 +1,84 @@
+"""The bound on what action pruning loses, against losses that are known and positive."""
+
+import numpy as np
+import pytest
+from scipy.stats import poisson
+
+import upsell_mdp as um
+from tests.combinations import random_market
+from upsell_mdp.arrays.pruning_bound import Gaps, peak_probability
+
+pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
+
+
+def action_values(q, r, later, holding):
+    """Q(q, r), as (actions, stocks from 1), summed directly over demands and moments."""
+    demand, stock = np.arange(len(later))[:, None], np.arange(1, len(later))
+    left = np.maximum(stock - demand, 0)
+    at_end = poisson.pmf(demand.T, q[:, None])
+    meanwhile = poisson.pmf(demand.T, q[:, None] * np.linspace(0.0025, 0.9975, 200)[:, None, None])
+    sold = stock - at_end @ left
+    return (r / q)[:, None] * sold + at_end @ later[left] - holding * meanwhile.mean(axis=0) @ left
+
+
+def excess_and_bound(start, end, marginal, height=0.0, holding=0.0):
+    """How far actions `height` above the chord from `start` to `end` beat a mix of those two."""
+    later, (q, r) = np.append(0, np.cumsum(marginal)), np.linspace(start, end, 21).T
+    r[1:-1] += height
+    values = action_values(q, r, later, holding)
+    gaps = Gaps(np.array([start]), np.array([end]), np.array([height]))
+    excess = (values - np.linspace(values[0], values[-1], 21)).max()
+    return excess, gaps.loss(later[None], holding)
+
+
+def test_no_poisson_probability_is_above_the_peak():
+    mean, count = np.geomspace(1e-3, 300, 200)[:, None], np.arange(400)
+    up_to_count = np.maximum.accumulate(poisson.pmf(count, mean), axis=1)
+    from_mean_upward = np.maximum.accumulate(up_to_count[::-1])[::-1]
+    assert (from_mean_upward <= peak_probability(mean, count))[:, 1:].all()
+
+
+@pytest.mark.parametrize(
+    ("end", "marginal", "others"),
+    [
+        pytest.param((0.3, 3), [10], {"height": 0.5}, id="height"),
+        pytest.param((0.3, 3), [4], {}, id="selling out"),
+        pytest.param((0.3, 3), [10, 4], {}, id="falling marginal value"),
+        pytest.param((0.3, 3), [10], {"holding": 5}, id="holding"),
+        pytest.param((0.3, 6), [20], {}, id="mean price"),
+    ],
+)
+def test_each_term_of_the_bound_is_needed(end, marginal, others):
+    """In each case the other terms are 0."""
+    excess, bound = excess_and_bound((0.1, 1), end, marginal, **others)
+    assert bound / 4 < excess <= bound
+
+
+def test_the_bound_holds_for_any_value_function():
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        q = np.sort(rng.exponential(rng.choice([0.1, 1, 4]), 2))
+        ends = np.column_stack([q, q * rng.uniform(5, 15, 2)])
+        marginal = rng.uniform(0, 20, rng.integers(1, 8))
+        excess, bound = excess_and_bound(*ends, marginal, holding=rng.choice([0, 5]))
+        assert excess <= bound + 1e-12
+
+
+@pytest.mark.parametrize("listed", [0, 20_000], ids=["from the hull", "from all actions"])
+@pytest.mark.parametrize("seed", [0, 1, 4, 6, 9])
+def test_a_coarsely_pruned_season_loses_something_and_no_more_than_its_bound(
+    seed, listed, monkeypatch
+):
+    rules = {"price_ladder": range(30, 100, 15), "markdown_only": seed % 3 == 0}
+    problem = random_market(seed, True, products=3, stock=6).replace(constraints=rules)
+    exact = um.solve(problem)
+    monkeypatch.setattr("upsell_mdp.arrays.review_actions._LISTED_ACTIONS", 0)
+    monkeypatch.setattr("upsell_mdp.arrays.review_actions._LISTED_CANDIDATES", listed)
+    monkeypatch.setattr("upsell_mdp.arrays.review_actions._HEIGHT", 0.05)
+    monkeypatch.setattr("upsell_mdp.arrays.grid._CURVATURE_LOSS", 0.05)
+    pruned = um.solve(problem)
+    assert "thinning_loss_bound" not in exact.details
+    losses = exact.values.table() - pruned.values.table()
+    assert losses.min() >= -1e-7
+    assert 0.1 < losses.max() <= pruned.plan.loss[-1]
+    assert exact.expected_revenue - pruned.expected_revenue <= pruned.details["thinning_loss_bound"]
