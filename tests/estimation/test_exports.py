@@ -36,7 +36,7 @@ EXPORTS = {
         "Lineitem name": PRODUCT,
         "Lineitem price": PRICE,
         "Lineitem discount": 0,
-        "Discount Amount": 1,
+        "Discount Amount": 0,
         "Receipt Number": None,
     },
     "Square": {

@@ -12,6 +12,7 @@ from upsell_mdp.cli.common import (
     Command,
     OutputPath,
     _review_days,
+    by_name,
     encoding_option,
     json_option,
     require_distinct,
@@ -19,16 +20,21 @@ from upsell_mdp.cli.common import (
 )
 
 _FILE = click.Path(path_type=Path)
+time_zone_option = click.option(
+    "--time-zone",
+    metavar="NAME",
+    help="The shop's time zone, such as America/Chicago, if the table's times are in another.",
+)
 
 
 def _columns(ctx: click.Context, param: click.Parameter, pairs: Sequence[str]) -> dict[str, str]:
-    columns = {}
+    columns = []
     for pair in pairs:
         name, sign, heading = (part.strip() for part in pair.partition("="))
         if not (name and sign):
             raise click.BadParameter(f'"{pair}" is not NAME=HEADING, as in price="Unit price".')
-        columns[name] = heading
-    return columns
+        columns.append((name, heading))
+    return by_name(columns)
 
 
 def sales_options(command: Command) -> Command:
@@ -126,6 +132,7 @@ def table_options(command: Command) -> Command:
     "--seed", type=click.IntRange(0), default=0, metavar="S", help="Fixes the starts and draws."
 )
 @table_options
+@time_zone_option
 @encoding_option
 @json_option
 def command(

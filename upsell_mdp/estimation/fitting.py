@@ -51,6 +51,7 @@ def fit(
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    time_zone: str | dt.tzinfo | None = None,
     seed: int | np.random.Generator = 0,
 ) -> Fit:
     """Estimate a problem from sales, order lines, an offer log or a survey, and say how sure it is.
@@ -90,6 +91,7 @@ def fit(
         encoding: A file's text encoding, if an error asks for it.
         decimal: Its decimal mark, likewise.
         date_order: "dmy", "mdy" or "ymd", likewise.
+        time_zone: The shop's, such as "America/Chicago", if the table's times are in another.
         seed: Fixes the starts and the draws.
 
     Returns:
@@ -126,7 +128,11 @@ def fit(
                 keys["review_days"] = review_days
             if survey is not None or (offers is not None and "segments" in keys["promotional"]):
                 _refuse_unused(
-                    "stated segments or a survey", start=start, date_order=date_order, season=season
+                    "stated segments or a survey",
+                    start=start,
+                    date_order=date_order,
+                    season=season,
+                    time_zone=time_zone,
                 )
                 names = product_names(keys, survey, columns, **options)
                 data, readings = read_observations(names, offers, survey, columns, **options)
@@ -143,6 +149,7 @@ def fit(
                     options,
                     controls=headings,
                     store=None if store is None else cell_text(store),
+                    time_zone=time_zone,
                 )
                 history, reading = read_history(*given.popitem(), request)
                 estimate, readings = partial(fit_history, keys, history), (reading,)

@@ -164,6 +164,8 @@ def discounted(table: Table, prices: Floats) -> Floats:
     """`prices` less the column "discount": money, or a share if the cell or heading has %."""
     heading = table.heading("discount")
     discounts = np.nan_to_num(table.numbers("discount", blanks=True, percent=True))
+    if (discounts <= 0).all():  # some tills write what they take off as a negative amount
+        discounts = -discounts
     is_share = table.read("discount", lambda cell: "%" in cell_text(cell), False)
     if any(sign in heading.casefold() for sign in ("%", "pct", "percent")):
         discounts, is_share = np.where(is_share, discounts, discounts / 100), is_share | True

@@ -40,7 +40,10 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
         raise InputError(f"{path}: is HTML or XML. Open it in a spreadsheet, and save it as CSV.")
     separator, place, top = _layout(text[:_SAMPLE], path, columns)
     header = top[place]
-    names = {at: name for name, places in columns.candidates(header).items() for at in places}
+    found = (
+        columns.settled(header, lambda at: ()) if columns.layout(header) else columns
+    ).candidates(header)
+    names = {at: name for name, places in found.items() for at in places}
     numeric = [at for at, name in names.items() if name in columns.numeric]
     filled = (row[at] for row in top[place + 1 :] for at in numeric if at < len(row) and row[at])
     numerals = list(map(read_numeral, filled))

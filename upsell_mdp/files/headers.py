@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.files.layouts import Layout
 
 SEARCHED_ROWS = 100
 """The header must be among this many rows."""
@@ -36,8 +37,9 @@ class Columns:
         diverse: The names of the text columns whose cells seldom repeat, such as order numbers.
             pandas picks their type, since categories would be many times slower.
         ranked: The names whose synonyms are listed best first, so that two are no error.
-        sought: By name, a cell that marks the column among the headings that could be it.
-        implied: By a heading that only one kind of export has, the headings of its other columns.
+        sought: By name, a cell that marks the column among the headings that could be it. If there
+            are none, any unread column may hold that cell.
+        layouts: The platforms' exports that the table may be.
     """
 
     numeric: Sequence[str]
@@ -50,7 +52,7 @@ class Columns:
     diverse: Sequence[str] = ()
     ranked: Sequence[str] = ()
     sought: Mapping[str, str] = field(default_factory=dict)
-    implied: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    layouts: Sequence[Layout] = ()
 
     def match(self, cell: Any) -> str | None:
         """The column that a header cell names. "Unit price (€)" also names unit_price."""
@@ -59,7 +61,18 @@ class Columns:
     def fitness(self, row: Sequence[Any]) -> tuple[int, int]:
         """How much `row` looks like the header: its known names, then its filled cells."""
         filled = [cell for cell in row if cell is not None and str(cell).strip()]
-        return len({self.match(cell) for cell in filled} - {None}), len(filled)
+        known = {self.match(cell) or _lookup(self._in_layouts, cell) for cell in filled}
+        return len(known - {None}), len(filled)
+
+    def layout(self, header: Sequence[Any]) -> Layout | None:
+        """The first of the `layouts` whose marks are in `header`."""
+        marked = (
+            layout
+            for layout in self.layouts
+            for marks in layout.marks
+            if len(places_of(marks, header)) >= len(marks)
+        )
+        return next(marked, None)
 
     def header_place(self, rows: Iterable[Sequence[Any]]) -> int:
         """The place of the first row that looks most like the header."""
@@ -94,24 +107,35 @@ class Columns:
                     places[name] = next(best, rivals[0])
                 elif len(telling) == 1:
                     places[name] = telling[0]
-        for headings in (self.implied[key] for key in keys if key in self.implied):
-            places |= {name: keys.index(key) for name, key in headings.items() if key in keys}
+        layout = self.layout(header)
+        listed = {n: places_of(h, header) for n, h in (layout.columns if layout else {}).items()}
+        places |= {name: each[0] for name, each in listed.items() if each}
+        unread = [n for n in self._open if layout and n not in listed and name_key(n) not in keys]
         for name, cell in self.sought.items():
             possible = [*self.synonyms.get(name, ()), *self.doubtful.get(name, ())]
-            rivals = [*found.get(name, ()), *(at for at, k in enumerate(keys) if _is(k, possible))]
+            rivals = [*listed.get(name, ()), *found.get(name, ())]
+            rivals += [at for at, key in enumerate(keys) if _is(key, possible)]
+            is_read = name in found or name in places
+            if not is_read and not re.fullmatch(r"[\d.,]{,5}", cell):  # any may have a small number
+                rivals += [at for at, each in enumerate(header) if not self.match(each)]
             marked = (at for at in rivals if name_key(cell) in map(name_key, texts(at)))
-            if len(set(rivals)) > (name in found) and (at := next(marked, None)) is not None:
+            if len(set(rivals)) > is_read and (at := next(marked, None)) is not None:
                 places[name] = at
         headings = {name: cell_text(header[at]) for name, at in places.items()}
         taken = {name_key(heading) for heading in self.chosen.values()}
         free = {name: each for name, each in headings.items() if name_key(each) not in taken}
-        return replace(self, chosen=free | dict(self.chosen))
+        free = {
+            name: each for name, each in free.items() if name not in unread or name in self.sought
+        }
+        return replace(self, chosen=dict.fromkeys(unread) | free | dict(self.chosen))
 
     def faults(self, header: Sequence[Any]) -> Iterator[str]:
         """Why `header` cannot be read: columns that are absent, or ambiguous."""
         found, chosen = self.candidates(header), self.chosen or {}
         for name, (first, *others) in found.items():
-            rivals = [cell_text(header[place]) for place in (first, *others)]
+            ranks = places_of(self.synonyms.get(name, ()), header)
+            places = sorted((first, *others), key=lambda at: [*ranks, at].index(at))
+            rivals = [cell_text(header[place]) for place in places]
             if len(set(map(name_key, rivals))) > 1:
                 yield (
                     f'has two columns that could be "{name}": "{rivals[0]}" and "{rivals[-1]}". '
@@ -172,6 +196,11 @@ class Columns:
     def _synonymous(self) -> dict[str, str]:
         return _index([(each, name) for name in self._open for each in self.synonyms.get(name, ())])
 
+    @cached_property
+    def _in_layouts(self) -> dict[str, str]:
+        columns = (pair for layout in self.layouts for pair in layout.columns.items())
+        return _index([(heading, name) for name, headings in columns for heading in headings])
+
     def _guesses(self, header: Sequence[Any]) -> dict[str, str]:
         """For absent columns, an unknown heading that is doubtful or looks like a misspelling."""
         found = self.candidates(header)
@@ -213,6 +242,13 @@ def choices(given: Mapping[str, Any], *tables: Sequence[str]) -> list[dict[str, 
                     f'The column "{heading}" cannot stand for "{name}" and another too.'
                 )
     return shared
+
+
+def places_of(headings: Sequence[str], header: Sequence[Any]) -> list[int]:
+    """The first place in `header` of each of the `headings` that it has, in their order."""
+    keys = [_run_together(name_key(cell)) for cell in header]
+    wanted = (_run_together(name_key(heading)) for heading in headings)
+    return [keys.index(key) for key in wanted if key in keys]
 
 
 def _index(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:

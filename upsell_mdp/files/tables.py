@@ -26,7 +26,7 @@ from upsell_mdp.files.cells import (
 )
 from upsell_mdp.files.compression import ZIP, unpacked
 from upsell_mdp.files.delimited import read_delimited
-from upsell_mdp.files.headers import Columns, cell_text, name_key
+from upsell_mdp.files.headers import Columns, cell_text, name_key, places_of
 from upsell_mdp.files.numerals import Numeral, read_numeral
 from upsell_mdp.files.parquet import read_parquet
 from upsell_mdp.files.raw_table import RawTable
@@ -98,6 +98,9 @@ class Table:
         self._columns = columns.settled(raw.header, lambda place: _texts(raw.cells.get(place)))
         self._faults: list[tuple[int, str]] = []
         self._notes = list(raw.notes)
+        self.layout = columns.layout(raw.header)
+        if self.layout:
+            self.note(f"The layout is {self.layout.name}'s.")
         self._places = self._find_columns()
         self._cells = filled_rows(raw.cells)
         self._faulty = np.zeros(len(self._cells), dtype=bool)
@@ -228,6 +231,22 @@ class Table:
         """Whether the user has named a column's heading."""
         return name in self and name in self._chosen
 
+    def is_declined(self, name: str) -> bool:
+        """Whether the user has said that a column is not to be read."""
+        return name in self._chosen and self._chosen[name] is None
+
+    def is_in_layout(self, name: str, heading: str | None = None) -> bool:
+        """Whether a column's heading, or another, is the one that its platform gives to `name`."""
+        if not self.layout or not (heading or name in self):
+            return False
+        return bool(places_of(self.layout.columns.get(name, ()), [heading or self.heading(name)]))
+
+    def unread(self) -> Iterator[tuple[str, pd.Series]]:
+        """The heading and the cells of each column that is not read."""
+        for place, heading in enumerate(map(cell_text, self._raw.header)):
+            if heading and place not in self._places.values() and place in self._cells:
+                yield heading, self._cells[place]
+
     def distinct(self, name: str) -> list[Any]:
         """The different cells of a column, without blanks. Looking at them notes no fault."""
         codes, cells = distinct_cells(self.cells(name))
@@ -293,7 +312,7 @@ class Table:
         header, columns = self._raw.header, self._columns
         if faults := list(columns.faults(header)):
             raise InputError(*faults).within(self.source)
-        for doubt in columns.doubts(header):
+        for doubt in () if self.layout else columns.doubts(header):
             self.warn(doubt)
         return {name: place for name, (place,) in columns.candidates(header).items()}
 

@@ -36,13 +36,28 @@ DATE = _words(
     """order date, invoice date, transaction date, sale date, sales date, purchase date, date time,
     timestamp, transaction timestamp, order timestamp, created at, created, date created,
     ordered at, order time, sold at, week start, week starting, week commencing, week of,
-    week ending, datum, bestelldatum, fecha, data"""
+    week ending, week end, week end date, week ending date, week start date,
+    datum, bestelldatum, fecha, data"""
 )
 ORDER = _words(
     """order id, order no, order number, order #, order ref, invoice, invoice id, invoice no,
     invoice number, basket, basket id, receipt, receipt id, receipt no, receipt number,
     transaction, transaction id, transaction no, ticket, cart id, bestellung, bestellnummer"""
 )
+SOLD = _words(
+    """paid, partially paid, partially refunded, authorized, authorised, captured, settled, payment,
+    sale, sold, purchase, order, ordered, placed, confirmed, approved, accepted, success,
+    successful, succeeded, ok, open, new, processing, processed, in progress, unshipped, shipping,
+    partially shipped, shipped, sent, dispatched, in transit, unfulfilled, fulfilled, delivered,
+    picked up, invoiced, complete, completed, done, closed, bezahlt, abgeschlossen"""
+)
+UNSOLD = _words(
+    """cancelled, canceled, cancel, void, voided, failed, declined, rejected, fraud, expired,
+    abandoned, draft, checkout draft, auto draft, trash, deleted, quote, pending, pending payment,
+    payment pending, awaiting payment, on hold, unpaid, not paid, payment failed, refund, refunded,
+    fully refunded, return, returned, chargeback, storniert"""
+)
+"""The statuses of an order that was not paid for, or whose money went back."""
 
 _YES = frozenset(
     _words(

@@ -37,6 +37,7 @@ class History:
         visits: The direct shoppers on a mean day, if the user states them.
         extent: The table's first and last day, those left out included.
         last_stock: The last stock that the table gives, before or after that period's sales.
+        partial_units: By its first day, the units sold in a period that is left out as not whole.
         store: Each row's place among `stores`. It may be left out if there is only one.
         stores: The stores' names.
         chosen_store: The place of the store to price for, or None for all of them together.
@@ -59,6 +60,7 @@ class History:
     visits: float | None = None
     extent: tuple[int, int] = (0, 0)
     last_stock: float = np.nan
+    partial_units: Mapping[int, float] = field(default_factory=dict)
     store: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     stores: tuple[str, ...] = ("",)
     chosen_store: int | None = None

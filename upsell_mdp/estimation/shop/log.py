@@ -10,7 +10,7 @@ from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.offer_log import log_columns, log_rows
 from upsell_mdp.estimation.shop import tables
 from upsell_mdp.estimation.shop.history import History
-from upsell_mdp.estimation.shop.periods import TIMES, read_days
+from upsell_mdp.estimation.shop.periods import TIMES, read_periods
 from upsell_mdp.files.headers import choices, name_key
 from upsell_mdp.files.reading import Reading
 from upsell_mdp.files.tables import MISSING, Source, Table
@@ -33,13 +33,16 @@ def read_log(source: Source, request: tables.Request) -> tuple[History, Reading]
     day: Floats = np.ones(len(table))
     is_dated, span = False, 0
     if {*TIMES} & {*table}:
-        (day, is_dated), span = read_days(table, request.date_order)
+        day, is_dated, span, partial, _ = read_periods(table, request)
+        offers = offers * ~np.isin(day[places], partial)
         table.reject(np.isnan(day), tables.preferred(table, TIMES), lambda _: "is empty.")
         table.check()
         if "run" in table:  # simulated seasons, which are laid end to end
             day = day + table.codes("run")[0] * (np.ptp(day) + span)
     elif "run" in table:
         table.ignore("run")
+    if request.time_zone and not span:
+        table.warn("--time-zone is not used: the log has no dates.")
     rows = pd.DataFrame({"day": day[places], "audience": audience, "price": price})
     rows = rows.assign(units=bought * offers, offers=offers)[offers > 0]
     own = rows[rows["audience"] < 0].groupby("audience")["price"].median()
@@ -49,7 +52,7 @@ def read_log(source: Source, request: tables.Request) -> tuple[History, Reading]
     if rows.empty:
         raise InputError(f'{table.source}: has no offer of "{names[0]}".')
     if span and rows["offers"].sum() < tables.BUSY * rows["day"].nunique():
-        quiet = np.setdiff1d(np.arange(day.min(), day.max(), span), rows["day"])
+        quiet = np.setdiff1d(np.arange(rows["day"].min(), rows["day"].max(), span), rows["day"])
         table.note(f"{count(len(quiet), 'day')} without a row count as having no offers.")
         rows = pd.concat([rows, pd.DataFrame({"day": quiet, "price": rows["price"].median()})])
         rows = rows.fillna(0)

@@ -12,37 +12,37 @@ from upsell_mdp.estimation.shop import tables
 from upsell_mdp.estimation.shop.covariates import read_controls
 from upsell_mdp.estimation.shop.gaps import priced_days
 from upsell_mdp.estimation.shop.history import POOL, History
-from upsell_mdp.estimation.shop.periods import CYCLES, TIMES, read_days
+from upsell_mdp.estimation.shop.lines import STATUSES, paid_lines
+from upsell_mdp.estimation.shop.periods import CYCLES, TIMES, read_periods, warn_of_a_quiet_end
+from upsell_mdp.estimation.shop.prices import without_bulk_rates
 from upsell_mdp.files import vocabulary
 from upsell_mdp.files.headers import Columns, name_key
+from upsell_mdp.files.layouts import LAYOUTS
 from upsell_mdp.files.reading import Reading
 from upsell_mdp.files.tables import Source, Table
-from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.model.distributions import Floats, Ints
 
 _COLUMNS = Columns(
-    ["price", "quantity", "amount"],
-    ["order", *TIMES, *CYCLES, "product", "discount", "status", "store"],
+    ["price", "quantity", "amount", "order_discount"],
+    [
+        *("order", *TIMES, *CYCLES, "time", "product", "discount"),
+        *(*STATUSES, "cancelled", "parent_line", "store"),
+    ],
     ["order", "product"],
     tables.SYNONYMS
     | {
         "order": vocabulary.ORDER,
         "quantity": tables.UNITS,
-        "status": [
-            "order status",
-            "financial status",
-            "payment status",
-            "event type",
-            "transaction type",
-        ],
+        "status": ["order status", "event type", "transaction type"],
+        "payment_status": ["financial status"],
+        "cancelled": ["canceled", "cancelled at", "canceled at", "is cancelled", "voided"],
+        "parent_line": ["parent item id"],
     },
     {"order": ["name", "id"], "product": tables.OTHER_NAMES, "quantity": ["count", "items"]},
     advice=tables.ADVICE | {"order": "A table of units by day or week goes with --sales."},
     diverse=["order", "date"],
-    ranked=["amount", "discount", "status", "store"],
-    implied={"lineitem name": {"order": "name", "discount": "lineitem discount"}},  # Shopify's
-)
-_CALLED_OFF = re.compile(
-    r"(wc-)?(cancell?ed|void(ed)?|failed|declined|expired|abandoned|draft|refund|return)"
+    ranked=["amount", "discount", "status", "cancelled", "store"],
+    layouts=LAYOUTS,
 )
 _CHARGE = re.compile(
     r"((standard|express|dotcom) )?(shipping|postage|delivery|carriage|freight|versand(kosten)?)"
@@ -63,7 +63,8 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
     """
     table = request.table(source, _COLUMNS, "orders")
     controls = read_controls(table, _COLUMNS, request.controls)
-    dates, span = read_days(table, request.date_order)
+    periods = read_periods(table, request)
+    span = periods.span
     product, names = tables.read_products(table)
     try:
         promotional = tables.find_product(table, names, request.promotional)
@@ -72,10 +73,16 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
         raise InputError(*error.faults, *[unsold] * request.under_way) from None
     wanted = {name_key(name) for name in (names[promotional], *request.regular)}
     is_charge = [key not in wanted and bool(_CHARGE.fullmatch(key)) for key in map(name_key, names)]
-    lines = _lines(table, dates.days, product, promotional, np.append(is_charge, False)[product])
-    lines = _of_store(table, lines, request.store)
+    is_charged = np.append(is_charge, False)[product]
+    lines = paid_lines(table, periods.days, product, promotional, is_charged)
+    lines, partial_units = _of_store(table, lines, request.store), {}
+    if periods.partial:
+        is_partial = lines["day"].isin(periods.partial)
+        sold = lines[is_partial & lines["promoted"]].groupby("day")["quantity"].sum()
+        lines, partial_units = lines[~is_partial], {int(day): n for day, n in sold.items()}
     if (promoted := lines[lines["promoted"]]).empty:
-        raise InputError(f'{table.source}: has no paid sale of "{names[promotional]}".')
+        when = " on a whole day" * bool(partial_units)
+        raise InputError(f'{table.source}: has no paid sale of "{names[promotional]}"{when}.')
     _check_unit_prices(table, promoted)
     _check_repeats(table, promoted)
     if not request.under_way:
@@ -92,76 +99,36 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
         lines[["day", "audience"]].iloc[one_line[one_line >= 0]],
         lines[lines["promoted"]],
     )
+    if request.under_way and not periods.partial:
+        warn_of_a_quiet_end(table, orders["day"].value_counts().sort_index(), "orders", span)
     days = np.arange(orders["day"].min(), orders["day"].max() + 1, span)
     if len(orders) > tables.BUSY * len(days) and (shut := len(days) - orders["day"].nunique()):
         table.note(f"{count(shut, 'day')} without any order left out: the shop seems shut.")
         days = np.unique(orders["day"])
-    price = _prices(table, sales, days, [names[promotional], *regular])
+    price = _prices(table, without_bulk_rates(table, sales), days, [names[promotional], *regular])
     cells = pd.MultiIndex.from_product([price.index, price.columns])
     units = sales.groupby(["day", "audience"])["quantity"].sum().reindex(cells, fill_value=0)
     cell = price.index.get_indexer(orders["day"]) * price.shape[1] + orders["audience"].to_numpy()
     offers = np.bincount(cell[cell >= 0], minlength=len(cells))
-    size = sales["quantity"].sum() / sales["order"].nunique()
-    if size != 1:
-        several = int((sales.groupby("order")["quantity"].sum() != 1).sum())
-        table.note(
-            f"{count(several, 'order')} took other than one unit. All units count, so an order "
-            f"counts as {size:.3g} shoppers for one unit each."
-        )
+    sizes = _order_sizes(table, sales, price.shape[1])
     day, number = (cells.get_level_values(level).to_numpy(dtype=int) for level in (0, 1))
     history = History(
         day,
         number,
         price.to_numpy().ravel(),
         units.to_numpy(dtype=float),
-        np.where(number > 0, size * offers, np.nan),
+        np.where(number > 0, sizes[number] * offers, np.nan),
         np.zeros(len(cells), dtype=bool),
         (names[promotional], *regular),
         tuple(regular.values()),
         span,
-        is_dated=dates.is_dated,
+        is_dated=periods.is_dated,
         from_baskets=True,
-        extent=(int(np.nanmin(dates.days)), int(np.nanmax(dates.days))),
+        extent=(int(np.nanmin(periods.days)), periods.today - span),
+        partial_units=partial_units,
         controls={name: _by_day(lines, each, day) for name, each in controls.items()},
     )
     return history, table.finish()
-
-
-def _lines(
-    table: Table, day: Floats, product: Ints, promotional: int, is_charge: Bools
-) -> pd.DataFrame:
-    """The paid lines. An order is a label on one day, since tills may start again each morning."""
-    order, cells = table.codes("order")
-    labels = cells if cells.dtype.kind in "iuf" else cells.astype(str).str.strip()
-    if not labels.equals(cells):
-        order = np.append(np.where(labels == "", -1, pd.factorize(labels)[0]), -1)[order]
-    if (order < 0).all():
-        raise InputError(
-            f'{table.source}: the column "{table.heading("order")}" is empty. If another one has '
-            "the orders' numbers, give --column order=HEADING."
-        )
-    if np.isnan(day).any():  # some exports date only an order's first line
-        day = pd.Series(day).groupby(order).ffill().to_numpy()
-    quantity = table.numbers("quantity", blanks=True) if "quantity" in table else np.ones(len(day))
-    price = tables.read_prices(table, quantity)
-    table.check()
-    promoted, kept = product == promotional, np.ones(len(day), dtype=bool)
-    unpaid = promoted & (quantity > 0) & ~(np.abs(price) > 0)
-    key = _one_a_day(order, np.nan_to_num(day))
-    given_away = np.bincount(key, unpaid)[key] > 0
-    kept = tables.leave_out(table, kept, is_charge, "shipping, tax or tips", usual=True)
-    for rows, because in (
-        ((order < 0) | (product < 0) | np.isnan(day), "no order, product or date is given"),
-        (_called_off(table, key), "cancelled or failed orders, or refunds"),
-        ((quantity < 0) | (price < 0), "returns, with a negative quantity or price"),
-        (~(quantity > 0), "the quantity is 0 or blank"),
-        (price == 0, "free items"),
-        (np.isnan(price), "no price is given"),
-        (given_away, "in orders that got the promotional product without a price"),
-    ):
-        kept = tables.leave_out(table, kept, rows, because)
-    columns = {"day": day, "product": product, "price": price, "quantity": quantity}
-    return pd.DataFrame({"order": key, **columns, "promoted": promoted})[kept]
 
 
 def _of_store(table: Table, lines: pd.DataFrame, wanted: str | None) -> pd.DataFrame:
@@ -189,20 +156,20 @@ def _by_day(lines: pd.DataFrame, values: Floats, days: Ints) -> Floats:
     return own.combine_first(overall).reindex(days, fill_value=0.0).to_numpy()
 
 
-def _one_a_day(label: Ints, day: Floats) -> Ints:
-    """A number for each pair of an order's label and its day."""
-    last = np.zeros(label.max() + 2)
-    last[label] = day
-    return label + 1 if (last[label] == day).all() else pd.factorize(label * 1e6 + day)[0]
+def _order_sizes(table: Table, sales: pd.DataFrame, audiences: int) -> Floats:
+    """Each audience's mean units in an order that has the promotional product.
 
-
-def _called_off(table: Table, order: Ints) -> Bools:
-    """The lines with a status such as "cancelled". A line without one takes its order's."""
-    if "status" not in table:
-        return np.zeros(len(order), dtype=bool)
-    is_off = table.read("status", lambda cell: bool(_CALLED_OFF.fullmatch(name_key(cell))), False)
-    is_blank = table.read("status", lambda cell: not name_key(cell), False)
-    return is_off | (is_blank & (np.bincount(order, is_off)[order] > 0))
+    The model's shopper buys one unit, so an order counts as that many shoppers. The share of them
+    who buy is then the share of orders.
+    """
+    orders = sales.groupby("order").agg(units=("quantity", "sum"), audience=("audience", "first"))
+    if several := int((orders["units"] != 1).sum()):
+        table.note(
+            f"{count(several, 'order')} took other than one unit. All units count: the mean order "
+            f"took {orders['units'].mean():.3g}."
+        )
+    means = orders.groupby("audience")["units"].mean()
+    return means.reindex(range(audiences), fill_value=orders["units"].mean()).to_numpy()
 
 
 def _check_repeats(table: Table, sales: pd.DataFrame) -> None:

@@ -12,30 +12,49 @@ from upsell_mdp.estimation.shop import tables
 from upsell_mdp.estimation.shop.covariates import read_controls
 from upsell_mdp.estimation.shop.gaps import priced_days
 from upsell_mdp.estimation.shop.history import History, sums
-from upsell_mdp.estimation.shop.periods import CYCLES, TIMES, read_days
+from upsell_mdp.estimation.shop.periods import CYCLES, TIMES, read_periods, warn_of_a_quiet_end
+from upsell_mdp.estimation.shop.prices import read_prices
 from upsell_mdp.files import vocabulary
 from upsell_mdp.files.headers import Columns
+from upsell_mdp.files.layouts import LAYOUTS
 from upsell_mdp.files.reading import Reading
 from upsell_mdp.files.tables import Source, Table
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 
+_STOCK_AT_A_TIME = [
+    heading
+    for when in (
+        "remaining",
+        "left",
+        "closing",
+        "ending",
+        "end",
+        "available",
+        "opening",
+        "starting",
+        "beginning",
+    )
+    for what in ("stock", "inventory", "units", "qty", "quantity", "on hand")
+    for heading in (f"{when} {what}", f"{what} {when}")
+]
 _COLUMNS = Columns(
     ["price", "units", "amount", "visits", "stock"],
-    [*TIMES, *CYCLES, "product", "discount", "sold_out", "store"],
+    [*TIMES, *CYCLES, "time", "product", "discount", "sold_out", "store"],
     ["units"],
     tables.SYNONYMS
     | {
         "units": tables.UNITS,
         "visits": ["visitors", "footfall", "traffic", "sessions", "store visits"],
-        "stock": [*vocabulary.STOCK, "closing stock", "stock left"],
+        "stock": [*_STOCK_AT_A_TIME, *vocabulary.STOCK],
         "sold_out": ["stockout", "out of stock", "ran out"],
     },
     {
         "units": ["sales", "volume", "count", "orders"],
         "visits": ["customers", "views"],
         "product": tables.OTHER_NAMES,
+        "stock": ["remaining", "left", "available", "balance", "soh"],
     },
-    ranked=["amount", "discount", "store"],
+    ranked=["amount", "discount", "stock", "store"],
     advice=tables.ADVICE | {"units": "A table with a row for each order line goes with --orders."},
 )
 _CENSORED = "when demand counts as at least the units sold"
@@ -51,8 +70,9 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
     table = request.table(source, _COLUMNS, "sales")
     controls = read_controls(table, _COLUMNS, request.controls)
     units = table.numbers("units", blanks=True)
-    (day, is_dated), span = read_days(table, request.date_order, units)
-    rows = pd.DataFrame({"day": day, "units": units, "price": tables.read_prices(table, units)})
+    day, is_dated, span, partial, today = read_periods(table, request, units)
+    _warn_of_order_lines(table)
+    rows = pd.DataFrame({"day": day, "units": units, "price": read_prices(table, units)})
     for name in {"visits", "stock"} & {*table}:
         rows[name] = table.numbers(name, blanks=True)
     if "sold_out" in table:
@@ -65,14 +85,20 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
         name = names[number := tables.find_product(table, names, request.promotional)]
         kept = tables.leave_out(table, kept, product != number, "of other products", usual=True)
     store, stores, chosen = tables.read_stores(table, request.store)
+    own_store = store
     if request.under_way and chosen is not None:
         kept = tables.leave_out(table, kept, store != chosen, "of other stores", usual=True)
     if request.under_way:
         store, stores, chosen = 0 * store, [""], None
     rows["store"] = store
+    if "product" not in table:
+        tables.check_one_product(table, day + 1e7 * own_store, request.promotional)
     table.reject(kept & np.isnan(day), tables.preferred(table, TIMES), lambda _: "is empty.")
     table.check()
-    price, sold, listed = rows["price"].to_numpy(), units > 0, kept
+    begin = int(day[kept].min())
+    partial_units = {int(d): float(units[kept & (day == d) & (units > 0)].sum()) for d in partial}
+    listed = kept = kept & ~np.isin(day, partial)
+    price, sold = rows["price"].to_numpy(), units > 0
     for left_out, because in (
         (np.isnan(units), "no units are given"),
         ((units < 0) | (price < 0), "returns, with negative units or prices"),
@@ -82,12 +108,15 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
         kept = tables.leave_out(table, kept, left_out, because)
     if not (kept & (price > 0)).any():
         raise InputError(f'{table.source}: has no row with a price and units for "{name}".')
-    extent = int(day[listed].min()), int(np.nanmax(day if request.under_way else day[listed]))
-    rows = rows.assign(kept=kept)[listed]
-    periods, cell = _periods(table, rows, np.arange(extent[0], extent[1] + 1, span), span)
+    extent = begin, today - span if request.under_way else int(day[listed].max())
+    days = np.arange(int(day[listed].min()), extent[1] + 1, span)
+    periods, cell = _periods(table, rows.assign(kept=kept)[listed], days, span)
     sold_out = _sold_out(table, periods)
-    last = periods[periods["day"] == extent[1]]
-    last_stock = last["stock"].sum(min_count=1) if "stock" in periods else np.nan
+    last = periods[periods["day"] == days[-1]]
+    is_latest = "stock" in periods and not any(each > days[-1] for each in partial)
+    last_stock = last["stock"].sum(min_count=1) if is_latest else np.nan
+    if span == 7 or request.under_way:
+        _check_ends(table, periods[~sold_out], span)
     if (empty := sold_out & (periods["units"] == 0).to_numpy()).any():
         table.note(f"{count(int(empty.sum()), _noun(span))} left out: there was no stock.")
     periods = periods[~empty]
@@ -114,6 +143,7 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
         is_dated=is_dated,
         extent=extent,
         last_stock=last_stock,
+        partial_units=partial_units,
         store=store,
         stores=tuple(stores[number] for number in present),
         chosen_store=None if chosen is None else present.get_loc(chosen),
@@ -121,6 +151,23 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
         ignored=by_period(request.ignored(source, _COLUMNS, reading)),
     )
     return history, reading
+
+
+def _warn_of_order_lines(table: Table) -> None:
+    header = [*map(table.heading, table), *(heading for heading, _ in table.unread())]
+    if layout := Columns((), layouts=LAYOUTS).layout(header):
+        table.warn(
+            f"has {layout.name}'s order lines. Give it as --orders, which leaves out cancelled "
+            "orders and takes discounts off."
+        )
+
+
+def _check_ends(table: Table, periods: pd.DataFrame, span: int) -> None:
+    """Compare the last period, and the first week, with the periods that were no cheaper."""
+    totals = periods.groupby("day").agg(units=("units", "sum"), price=("price", "median"))
+    for each in (totals, totals[::-1])[: 1 + (span == 7)] if len(totals) else ():
+        alike = each["units"][each["price"] >= each["price"].iloc[-1]]
+        warn_of_a_quiet_end(table, alike, "units", span)
 
 
 def _noun(span: int) -> str:
@@ -219,7 +266,20 @@ def _sold_out(table: Table, periods: pd.DataFrame) -> Bools:
 def _visits(table: Table, periods: pd.DataFrame) -> np.ndarray:
     if "visits" in periods:
         visits = periods["visits"].to_numpy()
+        if not table.is_chosen("visits") and _counts_buyers(visits, periods["units"].to_numpy()):
+            heading = table.heading("visits")
+            table.ignore(
+                "visits",
+                "it is hardly ever above the units sold, so it seems to count buyers. If it counts "
+                f'all shoppers, give --column "visits={heading}".',
+            )
+            return np.full(len(periods), np.nan)
         if (visits >= np.minimum(periods["units"], 1)).all() and visits.any():
             return visits
         table.ignore("visits", "it is blank at times, or 0 though something sold.")
     return np.full(len(periods), np.nan)
+
+
+def _counts_buyers(visits: Floats, units: Floats) -> bool:
+    """Shoppers outnumber the units sold, and buyers do not, but for a few who returned theirs."""
+    return bool(visits.any() and np.mean(visits <= units) >= 0.9)

@@ -1,6 +1,5 @@
 """What the readers of sales and of orders share: columns, dates, prices and products."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -11,10 +10,10 @@ import pandas as pd
 
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError, suggestion
-from upsell_mdp.estimation.offer_log import discounted, rough_sizes
 from upsell_mdp.estimation.shop import covariates
 from upsell_mdp.files import vocabulary
-from upsell_mdp.files.headers import Columns, cell_text, choices, name_key
+from upsell_mdp.files.cells import distinct_cells
+from upsell_mdp.files.headers import Columns, cell_text, choices, name_key, places_of
 from upsell_mdp.files.reading import Reading
 from upsell_mdp.files.tables import Source, Table
 from upsell_mdp.model.distributions import Bools, Floats, Ints
@@ -32,7 +31,16 @@ SYNONYMS = {
     ],
     "discount": ["lineitem discount", "discounts", "discount amount", "discount %", "markdown"],
     "store": [
-        *("store name", "store id", "store no", "store number", "store code", "shop", "shop name"),
+        *(
+            "store name",
+            "store id",
+            "store no",
+            "store num",
+            "store number",
+            "store code",
+            "shop",
+            "shop name",
+        ),
         *("shop id", "branch", "outlet", "retailer", "location", "location name", "filiale"),
     ],
 }
@@ -48,9 +56,9 @@ ADVICE = {
     "price": "For the total of a row, give --column amount=HEADING.",
 }
 OTHER_NAMES = ("description", "item description", "product description", "title", "lineitem sku")
+_KINDS = ("brand", "variant", "model", "style", "category", "upc", "ean", "gtin", "barcode", "asin")
 BUSY = 10  # orders or offers a day, at which a day without any is no matter of chance
-_NET = re.compile(r"(?i)net|paid|final")
-_NOTABLE = 0.1  # of the rows: beyond this, a rule that touches them gets a warning
+NOTABLE = 0.1  # of the rows: beyond this, a rule that touches them gets a warning
 
 
 @dataclass(frozen=True)
@@ -67,6 +75,7 @@ class Request:
             first row to the last, and no products but `regular` stay apart. Stores are added up.
         controls: The headings of the columns that shift demand, such as features or holidays.
         store: The store to price for, if not all of them together.
+        time_zone: The shop's time zone, if the table's times may be in another.
     """
 
     promotional: str | None = None
@@ -77,6 +86,7 @@ class Request:
     under_way: bool = False
     controls: Sequence[str] = ()
     store: str | None = None
+    time_zone: Any = None
 
     def table(self, source: Source, columns: Columns, label: str) -> Table:
         """The table in `source`, under the user's headings."""
@@ -104,28 +114,6 @@ def preferred(table: Table, names: Sequence[str]) -> str:
     return next(filter(table.is_chosen, present), present[0])
 
 
-def read_prices(table: Table, quantity: Floats) -> Floats:
-    """Each row's price for one unit, from the price or else from the row's amount, or NaN."""
-    name = preferred(table, ["price", "amount"])
-    if (other := "amount" if name == "price" else "price") in table:
-        table.ignore(other)
-    values = table.numbers(name, blanks=True)
-    if table.is_chosen("discount"):
-        values = np.sign(values) * discounted(table, np.abs(values))
-    elif "discount" in table:
-        paid, heading = table.heading(name), table.heading("discount")
-        in_doubt = rough_sizes(table, "discount").any() and not _NET.search(paid)
-        reason = (
-            f'"{paid}" is taken to be what was paid. If it is before the discount, give '
-            f'--column "discount={heading}". If not, --column discount= ends this warning.'
-        )
-        table.ignore("discount", reason if in_doubt else "")
-    if name == "price":
-        return values
-    table.note(f'The price is "{table.heading(name)}" divided by the quantity.')
-    return np.round(values / np.where(quantity == 0, np.nan, np.abs(quantity)), 6)
-
-
 def read_products(table: Table, name: str = "product") -> tuple[Ints, list[str]]:
     """Each row's product number, or -1 for a blank, and the names. Case does not matter."""
     codes, cells = table.codes(name)
@@ -141,6 +129,9 @@ def find_product(table: Table, names: Sequence[str], wanted: str | None) -> int:
     keys = {name_key(name): number for number, name in enumerate(names)}
     if (key := name_key(wanted)) in keys or (wanted is None and len(names) == 1):
         return keys.get(key, 0)
+    coded = [n for each, n in keys.items() if each[:1] == "[" and key in each[1:].split("] ", 1)]
+    if len(coded) == 1:  # "[MUG-01] Mug" goes by its code or its name
+        return coded[0]
     close = [*get_close_matches(key, keys, 3), *(each for each in keys if key and key in each)]
     shown = [names[keys[each]] for each in dict.fromkeys(close)] or names
     listed = ", ".join(f'"{name}"' for name in shown[:6]) + ", ..." * (len(shown) > 6)
@@ -148,9 +139,48 @@ def find_product(table: Table, names: Sequence[str], wanted: str | None) -> int:
         raise InputError(f'{table.source}: the column "{table.heading("product")}" is empty.')
     if wanted is None:
         raise InputError(f"{table.source}: name the product to price with --promotional: {listed}")
+    if holder := _holder(table, key):
+        raise InputError(
+            f'{table.source}: "{wanted}" is not in the column "{table.heading("product")}", but in '
+            f'"{holder}". To read products from there, give --column "product={holder}".'
+        )
     elsewhere = "If the name is in another column, give --column product=HEADING."
     hint = f"Did you mean {listed}?" if close else f"It has {listed}\n{elsewhere}"
     raise InputError(f'{table.source}: has no product "{wanted}". {hint}')
+
+
+def _holder(table: Table, key: str) -> str | None:
+    """The heading of an unread column of text that has the name `key`."""
+    texts = ((heading, cells) for heading, cells in table.unread() if cells.dtype.kind == "O")
+    return next((h for h, cells in texts if key in map(name_key, distinct_cells(cells)[1])), None)
+
+
+def check_one_product(table: Table, keys: Floats, wanted: str | None) -> None:
+    """Check a table without a column of products for an unread one, which would mix several.
+
+    Args:
+        table: The table.
+        keys: Each row's store and day, as one number.
+        wanted: The name that the user gave to the product.
+    """
+    if table.is_declined("product"):
+        return
+    repeats, is_doubtful = pd.Index(keys).has_duplicates, False
+    for heading, cells in table.unread():
+        is_doubtful |= (says_so := bool(places_of([*OTHER_NAMES, *_KINDS], [heading])))
+        if not repeats or not (says_so or cells.dtype.kind == "O"):
+            continue
+        names = [text for text in map(cell_text, distinct_cells(cells)[1][:1000]) if text]
+        close = get_close_matches(name_key(wanted), map(name_key, names), 1, 0.75)
+        if len(names) > 1 and (says_so or close):
+            example = next((name for name in names if name_key(name) in close), names[0])
+            raise InputError(
+                f'{table.source}: has several rows for a date, and "{heading}" seems to name their '
+                f'products. For one of them, give --column "product={heading}" --promotional '
+                f'"{example}". To add them all up, give --column product='
+            )
+    if wanted and (repeats or is_doubtful):
+        table.warn(f'no column has "{wanted}", so every row counts as a sale of it.')
 
 
 def read_stores(table: Table, wanted: str | None) -> tuple[Ints, list[str], int | None]:
@@ -181,6 +211,6 @@ def leave_out(table: Table, kept: Bools, rows: Bools, because: str, usual: bool 
     if number := int(np.sum(kept & rows)):
         text = f"{count(number, 'row')} left out: {because}."
         table.note(text)
-        if not usual and number > _NOTABLE * kept.sum():
+        if not usual and number > NOTABLE * kept.sum():
             table.warn(text)
     return kept & ~rows
