@@ -9,7 +9,7 @@ from upsell_mdp.files.clock import Clock, in_zone, named_zone, read_clock
 from upsell_mdp.files.tables import Table
 from upsell_mdp.model.distributions import Floats
 
-_SAMPLE = 2000  # rows that show the busy hours
+_SAMPLE = 400  # rows that are enough to show the busy hours
 _NIGHT = 4  # hours after midnight, when a shop should be about as quiet as it gets
 _SURE, _LIKELY = 7, 3  # orders that were due and are absent: a chance of e^-7, or of e^-3
 
@@ -24,13 +24,13 @@ class Hours:
     def __init__(self, table: Table, name: str, days: Floats, time_zone: Any) -> None:
         self._table, self._name, self.days = table, name, days
         self._hours: Floats | None = None
-        sample = np.flatnonzero(~np.isnan(days))
-        sample = sample[:: len(sample) // _SAMPLE + 1]
-        if "time" in table and not self._has_times(sample):
+        sample = _sampled(np.flatnonzero(~np.isnan(days)))
+        self.are_given = self._has_times(sample)
+        if "time" in table and not self.are_given:
             self._name = "time"
+            self.are_given = self._has_times(sample)
         elif "time" in table:
             table.ignore("time")
-        self.are_given = self._has_times(sample)
         if time_zone is not None:
             self._convert(named_zone(time_zone), sample)
         if self.are_given:
@@ -44,11 +44,13 @@ class Hours:
         """
         for inward in ends if self.are_given else ():
             day = np.nanmax(self.days) if inward < 0 else np.nanmin(self.days)
-            near = np.flatnonzero(np.abs(self.days - day) <= 21)
+            near = np.flatnonzero(self.days >= day - 21 if inward < 0 else self.days <= day + 21)
             apart = np.abs(self.days[near] - day)
             # The same weekday has the same opening hours.
             others = [7, 14, 21] if (apart == 21).any() else np.unique(apart[apart > 0])[:7]
-            own, *usual = (self._times(near[apart == each]) for each in (0, *others))
+            rows = [near[apart == 0], *(_sampled(near[apart == each]) for each in others)]
+            hours = np.split(self._at(np.concatenate(rows)), np.cumsum([*map(len, rows)])[:-1])
+            own, *usual = (np.unique(each[~np.isnan(each)]) for each in hours)  # an order is one
             if not len(own):
                 continue
             edge = own[-1] if inward < 0 else own[0]
@@ -67,11 +69,6 @@ class Hours:
 
     def _at(self, rows: Any) -> Floats:
         return self._clock(rows).hours if self._hours is None else self._hours[rows]
-
-    def _times(self, rows: Any) -> Floats:
-        """The different times among `rows`, in order. The lines of an order count once."""
-        hours = self._at(rows)
-        return np.unique(hours[~np.isnan(hours)])
 
     def _has_times(self, sample: Any) -> bool:
         """Dates are often stored as midnights, which are no times."""
@@ -110,6 +107,10 @@ class Hours:
                 "midnight is busy. The times may be in another zone, which puts orders on the "
                 f"wrong day. {cure}, such as America/Los_Angeles."
             )
+
+
+def _sampled(rows: Any) -> Any:
+    return rows[:: len(rows) // _SAMPLE + 1]
 
 
 def _time_text(hour: float) -> str:

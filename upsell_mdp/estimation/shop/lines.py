@@ -53,7 +53,8 @@ def paid_lines(
             f'"{table.heading("parent_line")}" shows. Name the product of those lines.'
         )
     columns = {"day": day, "product": product, "price": price, "quantity": quantity}
-    return pd.DataFrame({"order": key, **columns, "promoted": promoted})[kept]
+    lines = pd.DataFrame({"order": key, **columns, "promoted": promoted}, copy=False)
+    return lines if kept.all() else lines[kept]
 
 
 def _orders(table: Table, day: Floats, product: Ints) -> tuple[Ints, Floats]:

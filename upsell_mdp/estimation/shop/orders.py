@@ -162,20 +162,28 @@ def _order_sizes(table: Table, sales: pd.DataFrame, audiences: int) -> Floats:
     The model's shopper buys one unit, so an order counts as that many shoppers. The share of them
     who buy is then the share of orders.
     """
-    orders = sales.groupby("order").agg(units=("quantity", "sum"), audience=("audience", "first"))
-    if several := int((orders["units"] != 1).sum()):
+    order, audience, quantity = (
+        sales[name].to_numpy() for name in ("order", "audience", "quantity")
+    )
+    units, lines = np.bincount(order, quantity)[order], np.bincount(order)[order]
+    mean = quantity.sum() / round(np.sum(1 / lines))
+    if several := round(np.sum((units != 1) / lines)):
         table.note(
             f"{count(several, 'order')} took other than one unit. All units count: the mean order "
-            f"took {orders['units'].mean():.3g}."
+            f"took {mean:.3g}."
         )
-    means = orders.groupby("audience")["units"].mean()
-    return means.reindex(range(audiences), fill_value=orders["units"].mean()).to_numpy()
+    sold, orders = (np.bincount(audience, each, audiences) for each in (quantity, 1 / lines))
+    return np.divide(sold, orders.round(), out=np.full(audiences, mean), where=orders > 0)
 
 
 def _check_repeats(table: Table, sales: pd.DataFrame) -> None:
-    if (repeats := sales.duplicated(["order", "price", "quantity"])).mean() > _REPEATED:
+    order = sales["order"].to_numpy()
+    repeats = int(
+        sales[np.bincount(order)[order] > 1].duplicated(["order", "price", "quantity"]).sum()
+    )
+    if repeats > _REPEATED * len(sales):
         table.warn(
-            f"{count(int(repeats.sum()), 'line')} of the promotional product repeat another in "
+            f"{count(repeats, 'line')} of the promotional product repeat another in "
             "their order, and count as further units. If exports overlap, remove the copies."
         )
 
@@ -201,7 +209,8 @@ def _audiences(
     An order counts once, for the dearest of its products that has enough orders.
     """
     orders, is_promoted = lines["order"].max() + 1, lines["promoted"].to_numpy()
-    promoted, lines = lines["order"].to_numpy()[is_promoted], lines[~is_promoted]
+    promoted = lines["order"].to_numpy()[is_promoted]
+    lines = lines.loc[~is_promoted, ["order", "product", "price"]]
     prices = lines.groupby("product")["price"].median()
     pairs = lines[~(lines["order"] * len(names) + lines["product"]).duplicated()]
     order, product = pairs["order"].to_numpy(), pairs["product"].to_numpy()
