@@ -26,7 +26,7 @@ class Layout(NamedTuple):
 LAYOUTS = (
     Layout(
         "Shopify",
-        [["Lineitem name"], ["Lineitem sku", "Lineitem price"]],
+        [["Lineitem name"], ["Lineitem quantity", "Lineitem price"]],
         {
             "order": ["Name", "Id"],
             "date": ["Created at"],
