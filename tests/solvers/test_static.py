@@ -10,10 +10,11 @@ import pytest
 import upsell_mdp as um
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.registry import find_formulation
+from upsell_mdp.model.traits import FastPath, Trait
 from upsell_mdp.solvers.registry import find_solver
 from upsell_mdp.solvers.static import search
 from upsell_mdp.solvers.static.bound import StaticBound
-from upsell_mdp.solvers.static.fluid import Fluid
+from upsell_mdp.solvers.static.fluid import FAST_PATH, Fluid, fluid_bound
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import run_solver
 
@@ -127,6 +128,23 @@ def test_a_rule_that_pays_leaves_no_bound():
     assert paid.price == 20 and paid.details["ruled_out"] == 0
     assert "upper_bound" not in paid.details and "Static search" in str(paid)
     assert um.solve(problem.constrained(Bonus(-500)), "fs").details["ruled_out"] > 0
+
+
+@pytest.mark.parametrize(
+    "constraints", [{"price_ladder": LADDER}, {}], ids=["ladder", "continuous"]
+)
+def test_a_trait_that_the_fluid_bound_declines_leaves_the_same_answer(constraints, monkeypatch):
+    problem = shop(visits=0.4, horizon=6, constraints=constraints).replace(discount_factor=0.99)
+    bounded = um.solve(problem, "spdd")
+    narrower = FastPath(FAST_PATH.name, set(FAST_PATH.handles) - {Trait.COSTS})
+    for module in ("fluid", "search"):
+        monkeypatch.setattr(f"upsell_mdp.solvers.static.{module}.FAST_PATH", narrower)
+        monkeypatch.delattr(f"upsell_mdp.solvers.static.{module}.Fluid")
+    declined = um.solve(problem, "spdd")
+    assert fluid_bound(Task(problem, find_formulation("spdd"))) is None
+    assert bounded.details.keys() - declined.details.keys() == {"upper_bound", "shadow_price"}
+    assert declined.details["ruled_out"] == 0 and "Static search" in str(declined)
+    assert declined.expected_revenue == pytest.approx(bounded.expected_revenue, rel=1e-9)
 
 
 @pytest.mark.parametrize("formulation", ["spsd", "fs"])

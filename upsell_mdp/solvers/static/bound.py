@@ -1,10 +1,10 @@
-"""Upper bounds on static prices, from the dual of the fluid LP.
+"""Upper bounds on the revenue at a static price, from the dual of the fluid LP.
 
-    maximise    sum over blocks of time b, audiences a and prices p of x[b,a,p] offers[b,a] gain
-    subject to  sum over p of x[b,a,p] <= 1,   expected sales <= stock
+    maximise    sum n[b, a] gain[b, a, p] x[b, a, p]
+    subject to  sum n[b, a] W[b, a, p] x[b, a, p] <= y,   sum_p x[b, a, p] <= 1,   x >= 0
 
-The Lagrangian is a bound at any shadow price, so the LP may be a coarse one: its dual only says
-where to look.
+x is the share of audience a's offers in block b that are made at price p; `fluid` has the other
+symbols. L(s) is a bound at any shadow price s, so a coarse LP will do: its dual only suggests an s.
 """
 
 import cvxpy as cp
@@ -14,22 +14,23 @@ from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.static.fluid import Fluid
 from upsell_mdp.solvers.static.record import ConvexSolves
 
-_POOLS = 5  # of blocks, and of upsell audiences
-_PRICES = 120
+# The size of the LP, which keeps it quicker than one solve of the MDP.
+_GROUPS, _PRICES = 5, 120
+# Each static price has its own best s, so L is taken at these multiples of the dual.
 _SHADOW_FACTORS = np.array([0, 0.3, 0.6, 0.75, 0.85, 0.93, 1, 1.07, 1.15, 1.3, 1.5])
 
 
 def shadow_price(fluid: Fluid, solves: ConvexSolves) -> float:
-    """The LP's dual price of stock. Blocks and audiences that are alike share their prices."""
+    """The LP's dual price of stock. Similar blocks, and similar audiences, are grouped."""
     prices, stock = fluid.levels[:: len(fluid.levels) // _PRICES + 1], max(fluid.market.stock, 1)
     offers = fluid.offers * fluid.served
-    keenness = fluid.market.acceptance(prices[:, None], slice(1, None)).sum(axis=0)
-    pools = _pooling(np.append(-1, _ranks(keenness)))
-    periods = _pooling(_ranks(np.arange(len(offers))))
-    totals = np.zeros((2, len(prices), len(periods), len(pools)))
+    acceptance = fluid.market.acceptance(prices[:, None], slice(1, None)).sum(axis=0)
+    audiences = _grouping(np.append(-1, _quantile_groups(acceptance)))
+    periods = _grouping(_quantile_groups(np.arange(len(offers))))
+    totals = np.zeros((2, len(prices), len(periods), len(audiences)))
     for blocks in fluid.chunks(len(prices)):
         offered = np.array(fluid.offer(prices[:, None, None], blocks)) * offers[blocks]
-        totals += periods[:, blocks] @ offered @ pools.T / stock
+        totals += periods[:, blocks] @ offered @ audiences.T / stock
     sales, gains = totals.reshape(2, len(prices), -1)
     unit = float(np.maximum(gains, 0).max(axis=0).sum()) or 1.0
     share = cp.Variable(sales.shape, nonneg=True)
@@ -39,13 +40,13 @@ def shadow_price(fluid: Fluid, solves: ConvexSolves) -> float:
     return max(float(in_stock.dual_value), 0.0) * unit
 
 
-def _ranks(keys: Floats | Ints) -> Ints:
-    """For each of `keys`, which of the equally large pools of rising keys it falls in."""
-    return np.argsort(np.argsort(keys)) * _POOLS // max(len(keys), 1)
+def _quantile_groups(keys: Floats | Ints) -> Ints:
+    """Each key's group, when the sorted keys are cut into groups of equal size."""
+    return np.argsort(np.argsort(keys)) * _GROUPS // max(len(keys), 1)
 
 
-def _pooling(labels: Ints) -> Floats:
-    """(pools, members): the matrix that adds up the members with equal labels."""
+def _grouping(labels: Ints) -> Floats:
+    """(groups, members): the matrix that adds up the members with equal labels."""
     return 1.0 * (np.unique(labels)[:, None] == labels)
 
 
@@ -62,9 +63,9 @@ class StaticBound:
         None stands for any upsell price.
         """
         fluid = self._fluid
-        sold_out = fluid.most_per_unit(price)
+        highest = fluid.most_per_unit(price)
         if net_prices is None:
             bounds = [np.interp(price, fluid.levels, each) for each in self._by_level]
-            return float(min(*bounds, fluid.unsold + fluid.market.stock * sold_out))
-        kinks = [sold_out, *map(fluid.most_per_unit, net_prices)]
+            return float(min(*bounds, fluid.unsold + fluid.market.stock * highest))
+        kinks = [highest, *map(fluid.most_per_unit, net_prices)]
         return float(fluid.lagrangians_at(np.append(self._shadows, kinks), price, net_prices).min())

@@ -1,8 +1,8 @@
 """Where a static price and discount can be best, if reservation prices are discrete.
 
 While no price on offer crosses an atom, every policy's revenue is linear in the price and the
-amount off, so the best policy's is convex. It therefore peaks at a corner: a point where two lines
-cross, on each of which a price meets an atom or a limit.
+amount off, so the optimal revenue, their maximum, is convex. It therefore peaks at a corner: a
+point where two lines cross, on each of which a price meets an atom or a limit.
 """
 
 import itertools
@@ -23,6 +23,7 @@ def corners(atoms: Sequence[Floats], depths: Sequence[float], limits: Limits) ->
         depths: Each price on offer is the announced one less this share of the amount off.
         limits: The bounds and caps.
     """
+    # ((a, b), values) stands for the lines a * price + b * amount = value.
     lines: list[tuple[tuple[float, float], Any]] = [
         *(((1, -depth), each) for depth, each in zip(depths, atoms, strict=True)),
         ((1, 0), [limits.max_price]),

@@ -1,12 +1,13 @@
 """The fluid relaxation: sales happen at their expected rates, and stock binds only on average.
 
-    L(shadow) = unsold + shadow * stock + sum over time t of the best, over terms, of
-                sum over audiences a of offers[t, a] * gain[t, a]
-    gain      = worth[t] * payoff of an offer + P(accept) * (credit[t] - shadow)
+At any shadow price s >= 0 of the stock y, no policy earns more than the Lagrangian
 
-`unsold` is the payoff of selling nothing, and `credit` the holding cost that a sale saves, less the
-salvage that it gives up. For any shadow price of stock, this Lagrangian is an upper bound on every
-policy. The static search and the heuristics share it; it needs no cvxpy.
+    L(s) = U + s y + sum_t max_p sum_a n[t, a] (w[t] r(p_a) + W(p_a) (c[t] - s))+.
+
+Audience a gets n[t, a] offers at time t, and accepts the net price p_a with probability W(p_a), for
+an expected payoff r(p_a). w[t] is the present value of money at t, U the payoff of selling nothing,
+and c[t] the holding cost that a sale saves, less the salvage that it gives up. The term in brackets
+is the offer's *gain*. The static search and the heuristics share this module; it needs no cvxpy.
 """
 
 from collections.abc import Iterator
@@ -26,24 +27,29 @@ from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.prices import landmarks
 from upsell_mdp.model.states import States
+from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait
 from upsell_mdp.solvers.task import Task
 
-_KNOTS = 64
-_CHUNK = 200_000  # prices times blocks times audiences at once
-_WITHIN_CELL = np.array([0.25, 0.5, 0.75])
-_BETWEEN_SAMPLES = 1.25  # covers a chord gap that peaks between those points
+FAST_PATH = FastPath(
+    "The fluid bound", {*MARKET, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK}
+)
+"""L ignores reviews and rules, which only restrict policies. For rewards, see `may_be_paid`."""
+
+_KNOTS = 64  # times at which a long season is sampled; more would cost time and only tighten L
+_CHUNK = 200_000  # prices times blocks times audiences at once, which bounds the memory used
 
 
 class Fluid:
-    """A market's fluid problem under its limits. Money is in the terms of the season's start.
+    """A market's fluid problem under its limits. Money is in present value at the season's start.
 
     A *block* is all the days, or periods, that are alike in their rates and in what a sale earns.
 
     Attributes:
-        levels: The rungs, or else rising prices that trace the whole of demand.
+        levels: The rungs, or else rising prices that span the whole demand curve.
         block: (days or periods,): the block that each is in, or nearest to.
         offers: (blocks, audiences): the expected offers, if nothing runs out.
         rates: (blocks, audiences): those of one day, or period.
+        unsold: U.
         caps: The most offers that an audience can get, where its product has a limited stock.
     """
 
@@ -59,33 +65,37 @@ class Fluid:
             self.levels = np.union1d(grid.adapted(accuracy), marks)
 
         season, per_day = market.season, market.season.periods_per_day or 1
-        worth = market.discount_factor ** np.arange(season.length + 1.0)
-        held = payoff.holding(market, worth[:-1])
-        kept = payoff.salvage(market, worth[-1]) + per_day * np.cumsum(held[::-1])[::-1]
+        present_value = market.discount_factor ** np.arange(season.length + 1.0)
+        held = payoff.holding(market, present_value[:-1])
+        kept = payoff.salvage(market, present_value[-1]) + per_day * np.cumsum(held[::-1])[::-1]
         self.unsold = market.stock * float(kept[0])
         # A unit that sells as its day starts is still held for one period, if there are periods.
-        credit = (0 if season.reviews else held) - kept
-        times, counts, nearest = self._knots(worth[:-1])
+        saved = (0 if season.reviews else held) - kept
+        times, counts, nearest = self._knots(present_value[:-1])
         interval = times % len(market.rates)
-        facts = market.valuation_factors[interval], worth[times], credit[times]
-        rows = np.column_stack([*facts, market.rates[interval]])
+        columns = market.valuation_factors[interval], present_value[times], saved[times]
+        rows = np.column_stack([*columns, market.rates[interval]])
         _, first, block = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         self.block: Ints = block.ravel()[nearest]
-        self._interval, self._worth = interval[first], worth[times][first, None]
-        self._credit = credit[times][first, None]
+        self._interval, self._present_value = interval[first], present_value[times][first, None]
+        self._saved = saved[times][first, None]
         self.rates = rows[first, 3:] * per_day
         self.offers = self.rates * np.bincount(block.ravel(), counts)[:, None]
 
-    def _knots(self, worth: Floats) -> tuple[Ints, Floats, Ints]:
-        """The times to look at, how many each stands for, and the one nearest to every time.
+    def _knots(self, present_value: Floats) -> tuple[Ints, Floats, Ints]:
+        """The times to sample, the weight of each, and the one nearest to every time.
 
         In a long season at steady rates, the times between two knots are shared out between them.
-        The best gain is convex in their worth and credit, so that can only raise the bound.
+        The best gain is convex in w[t] and c[t], so that can only raise the bound.
         """
-        times = np.arange(len(worth))
+        times = np.arange(len(present_value))
         if len(self.market.rates) > 1 or len(times) <= _KNOTS:
             return times, np.ones(len(times)), times
-        clock = times if self.market.discount_factor == 1 else worth * np.sign(worth[1] - worth[0])
+        clock = (
+            times
+            if self.market.discount_factor == 1
+            else present_value * np.sign(present_value[1] - present_value[0])
+        )
         knots = np.linspace(0, times[-1], _KNOTS).astype(int)
         place = np.interp(clock, clock[knots], np.arange(_KNOTS))
         before = np.minimum(place.astype(int), _KNOTS - 2)
@@ -110,9 +120,9 @@ class Fluid:
 
         `prices` broadcast against (blocks, audiences), as the results do.
         """
-        chance = self.market.acceptance(prices, interval=self._interval[blocks, None])
-        paid = payoff.offer(self.market, prices, chance)
-        return chance, self._worth[blocks] * paid + chance * self._credit[blocks]
+        accept = self.market.acceptance(prices, interval=self._interval[blocks, None])
+        paid = payoff.offer(self.market, prices, accept)
+        return accept, self._present_value[blocks] * paid + accept * self._saved[blocks]
 
     def lowest_level(self, prices: Floats) -> Ints:
         """The lowest level that a discount may lead to, from each announced price."""
@@ -130,45 +140,47 @@ class Fluid:
         )
         if not first.any():
             return np.maximum.accumulate(gains)
-        best, span = np.empty_like(gains), 1
+        best, span = np.empty_like(gains), 1  # range maxima, by doubling
         while (wide := last - first >= span - 1).any():  # gains[i] covers `span` levels from i
             fits = wide & (last - first < 2 * span - 1)
             best[fits] = np.maximum(gains[first[fits]], gains[last[fits] - span + 1])
             gains, span = np.maximum(gains[:-span], gains[span:]), 2 * span
         return best
 
-    def _allowances(self, shadows: Floats, blocks: slice) -> Floats:
-        """(shadows, levels, blocks, segments): how far a gain can rise above a chord from there."""
+    def _chord_gaps(self, shadows: Floats, blocks: slice) -> Floats:
+        """(shadows, levels, blocks, segments): how far a gain is above the chords at a level."""
         market, levels = self.market, self.levels
-        within = levels[:-1] + np.diff(levels) * _WITHIN_CELL[:, None]
+        shares = np.array([0.25, 0.5, 0.75])
+        within = levels[:-1] + np.diff(levels) * shares[:, None]
         prices = np.stack([levels[:-1], levels[1:], *within])[..., None, None]
         factors = market.valuation_factors[self._interval[blocks], None]
         survival = np.concatenate(
             [curve.survival(prices / factors) for curve in market.reservation_prices], axis=-1
         )
-        margin = self._worth[blocks] * payoff.offer(market, prices, np.ones(1), 0)
+        margin = self._present_value[blocks] * payoff.offer(market, prices, np.ones(1), 0)
         gaps = np.zeros((len(shadows), len(levels) + 1, *survival.shape[2:]))
         for gap, shadow in zip(gaps, shadows, strict=True):
-            low, high, *inner = survival * np.maximum(margin + self._credit[blocks] - shadow, 0)
-            for share, gain in zip(_WITHIN_CELL, inner, strict=True):
+            low, high, *inner = survival * np.maximum(margin + self._saved[blocks] - shadow, 0)
+            for share, gain in zip(shares, inner, strict=True):
                 np.maximum(gap[1:-1], gain - low - share * (high - low), out=gap[1:-1])
-        return _BETWEEN_SAMPLES * np.maximum(gaps[:, :-1], gaps[:, 1:])
+        # The margin covers a gap that peaks between the sampled points.
+        return 1.25 * np.maximum(gaps[:, :-1], gaps[:, 1:])
 
     def lagrangians(self, shadows: Floats) -> tuple[Floats, Floats]:
-        """(shadows,) for any policy, and (shadows, levels) for one with that static price.
+        """L(s): (shadows,) for any policy, and (shadows, levels) for one with that static price.
 
-        Between two levels, the line that joins their figures is a bound too.
+        Between two levels, linear interpolation gives a bound too.
         """
         continuous, free = self.limits.ladder is None, self._free_offers
         totals = np.zeros((len(shadows), len(self.levels) + 1))
         capped = np.zeros((len(free), len(shadows), len(self.levels) + 1, len(self.caps)))
         for blocks in self.chunks(len(self.levels)):
-            chance, base = self.offer(self.levels[:, None, None], blocks)
-            allowances = self._allowances(shadows, blocks) if continuous else ()
+            accept, base = self.offer(self.levels[:, None, None], blocks)
+            chord_gaps = self._chord_gaps(shadows, blocks) if continuous else ()
             for row, shadow in enumerate(shadows):
-                gains = np.maximum(base - shadow * chance, 0)
+                gains = np.maximum(base - shadow * accept, 0)
                 if continuous:
-                    gains += np.tensordot(allowances[row], self.market.segment_probabilities.T, 1)
+                    gains += np.tensordot(chord_gaps[row], self.market.segment_probabilities.T, 1)
                 best = self.best_within_reach(gains, cells=int(continuous))
                 best[..., 0] = gains[..., 0]
                 by_price = np.einsum("lba,ba->lb", best, free[blocks])
@@ -179,9 +191,9 @@ class Fluid:
         return totals[:, -1], totals[:, :-1]
 
     def lagrangians_at(self, shadows: Floats, price: float, net_prices: Floats) -> Floats:
-        """(shadows,) for a policy with this static price and only these upsell prices."""
-        chance, base = self.offer(np.append(price, net_prices)[:, None, None])
-        gains = np.maximum(base - shadows[:, None, None, None] * chance, 0)
+        """L(s), as (shadows,), for a policy with this static price and only these upsell prices."""
+        accept, base = self.offer(np.append(price, net_prices)[:, None, None])
+        gains = np.maximum(base - shadows[:, None, None, None] * accept, 0)
         best = gains[:, 1:].max(axis=1)
         best[..., 0] = gains[:, 0, :, 0]
         free = np.tensordot(best, self._free_offers)
@@ -204,30 +216,34 @@ class Fluid:
         return total
 
     def most_per_unit(self, price: float) -> float:
-        """The most that a sale at `price` can gain: the shadow price at which none is worth it."""
-        margins = self._worth * payoff.offer(self.market, price, np.ones(1), 0) + self._credit
+        """The least shadow price at which no sale at `price` has a positive gain."""
+        margins = (
+            self._present_value * payoff.offer(self.market, price, np.ones(1), 0) + self._saved
+        )
         return max(float(margins.max()), 0.0)
 
     @cached_property
     def bound(self) -> float:
-        """The least Lagrangian. No policy earns more, unless a rule pays it."""
+        """The least L(s). No policy earns more, unless a rule pays it."""
         if not (stock := self.market.stock) or not len(self.levels):
             return self.unsold
 
         def lagrangian(shadow: float) -> float:
             return float(self.lagrangians(np.array([shadow]))[0][0])
 
-        plenty = lagrangian(0.0)
-        if (top := min((plenty - self.unsold) / stock, self.most_per_unit(self.levels[-1]))) <= 0:
-            return plenty
+        at_zero = lagrangian(0.0)
+        if (top := min((at_zero - self.unsold) / stock, self.most_per_unit(self.levels[-1]))) <= 0:
+            return at_zero
         precision = 1e-7 * min(top, self.most_per_unit(float(np.median(self.levels))) or top)
         found = minimize_scalar(lagrangian, bounds=(0, top), options={"xatol": precision})
-        return min(plenty, float(found.fun), lagrangian(top))
+        return min(at_zero, float(found.fun), lagrangian(top))
 
 
 def fluid_bound(task: Task) -> float | None:
-    """What no policy that keeps the task's limits can beat; None if a rule may pay."""
-    return None if may_be_paid(task) else Fluid(task.market, task.states, task.limits).bound
+    """The least L(s) under the task's limits. None if it declines the task, or a rule may pay."""
+    if FAST_PATH.refusal(task.traits) or may_be_paid(task):
+        return None
+    return Fluid(task.market, task.states, task.limits).bound
 
 
 def may_be_paid(task: Task) -> bool:

@@ -1,6 +1,6 @@
 """The array solvers' search for the static price and discount.
 
-1. The fluid bound ranks the candidates. Those that cannot beat the best so far are skipped.
+1. The fluid bound, where it applies, ranks the candidates and rules out those that cannot win.
 2. The MDP values the rest: all the rungs of a ladder, all the corners that discrete reservation
    prices make, or else a coarse scan.
 3. Trust-region steps climb the scan's best peaks. The discount is then scanned finely at the best
@@ -25,25 +25,27 @@ from upsell_mdp.model.formulation import StaticDecision, deepest_multiple
 from upsell_mdp.solvers.encoder import Encoder
 from upsell_mdp.solvers.static.bound import StaticBound, shadow_price
 from upsell_mdp.solvers.static.corners import corners
-from upsell_mdp.solvers.static.fluid import Fluid, may_be_paid
+from upsell_mdp.solvers.static.fluid import FAST_PATH, Fluid, may_be_paid
 from upsell_mdp.solvers.static.record import ConvexSolves
 from upsell_mdp.solvers.static.trust_region import TrustRegion
 
-_SCAN_ACCURACY = 4e-3
+# Shares of the revenue.
+_SCAN_ACCURACY = 4e-3  # the scan need only find the peaks: the climb does the rest
 _MARGIN = 3 * _SCAN_ACCURACY  # a scanned point this far below the best may lead to a better one
-_FINE_MARGIN = 3e-4
-_THINNING_NOISE = 4e-5  # between reviews, each price keeps another choice of discounts
-_MOST_PEAKS = 3
-_TIE = 1e-12
+_FINE_MARGIN = 3e-4  # the same, for the fine scan of discounts
+_PRUNING_NOISE = 4e-5  # each price keeps other pruned actions, so revenue is this uneven
+_TIE = 1e-12  # revenues this close differ by rounding
 _ROUNDING = 1e-9  # a bound this close to the best rules nothing out
+
+# Each corner may cost a solve. Up to _FEW_CORNERS, they replace the scan. Beyond, they follow the
+# climb: at most _MOST_CORNERS, from the _NEAR_ATOMS nearest to each of the best point's prices.
 _FEW_CORNERS, _MOST_CORNERS, _NEAR_ATOMS = 300, 2000, 150
-_FINE_SCAN = np.concatenate([[0, 0.015, 0.04], np.linspace(0.08, 1, 13)])
 
 Point = tuple[float, float]
 
 
 class StaticSearch:
-    """`evaluate` gives the MDP's value under a commitment, or -inf if it cannot be kept."""
+    """`evaluate` gives the MDP's value under a static decision, or -inf if it cannot be kept."""
 
     def __init__(self, encoder: Encoder, evaluate: Callable[[StaticDecision], float]) -> None:
         task, market = encoder.task, encoder.task.market
@@ -53,15 +55,21 @@ class StaticSearch:
         self._depths = np.unique(task.formulation.discount_multiples or [0]) / (self._deepest or 1)
         self._axes = [0] * task.formulation.static_price + [1] * bool(self._deepest)
         self._solves = ConvexSolves()
-        self._fluid = Fluid(market, task.states, task.limits)
-        self._shadow = shadow_price(self._fluid, self._solves)
-        self._bounds = None if may_be_paid(task) else StaticBound(self._fluid, self._shadow)
+        self._bounds: StaticBound | None = None
+        self._fluid_details: dict[str, float] = {}
+        if not FAST_PATH.refusal(task.traits):
+            fluid = Fluid(market, task.states, task.limits)
+            shadow = shadow_price(fluid, self._solves)
+            if not may_be_paid(task):
+                self._bounds = StaticBound(fluid, shadow)
+                self._fluid_details["upper_bound"] = fluid.bound
+            self._fluid_details["shadow_price"] = shadow
         self._seen: dict[Point, float] = {}
         self._ruled_out: set[Point] = set()
         self._warnings: list[str] = []
 
     def run(self) -> tuple[StaticDecision, dict[str, Any]]:
-        """The best commitment, and the search's record."""
+        """The best static decision, and the search's record."""
         if self._limits.ladder is not None:
             self._scan(self._candidates(self._grid.prices))
         else:
@@ -72,14 +80,13 @@ class StaticSearch:
         elif tick := self._grid.tick:
             best = self._on_ticks(best, tick)
         details = {
-            **({"upper_bound": self._fluid.bound} if self._bounds else {}),
-            "shadow_price": self._shadow,
+            **self._fluid_details,
             "evaluations": len(self._seen),
             "ruled_out": len(self._ruled_out - self._seen.keys()),
             **self._solves.details(),
         }
         details["warnings"] += self._warnings
-        return self._commitment(best), details
+        return self._decision(best), details
 
     def _search_continuum(self) -> None:
         curves, static = self._market.faded_reservation_prices, self._formulation.static_price
@@ -96,10 +103,10 @@ class StaticSearch:
             if static and len(atoms):
                 self._try_nearest_corners(atoms, exact)
         if static and not self._market.rates[:, 0].any():
-            self._lower_idle_price()
+            self._try_lowest_tied_price()
 
     def _corners(self, atoms: Floats, near: Point | None = None) -> list[Point]:
-        """All of them, or those of the atoms that are nearest to the prices of one point."""
+        """All corners or, nearest first, those of the atoms close to the prices of `near`."""
         depths = np.union1d([0], self._depths if self._deepest else []).tolist()
         price, amount = near or (0.0, 0.0)
         most = _NEAR_ATOMS if near and self._deepest else None
@@ -133,7 +140,7 @@ class StaticSearch:
             return prices
         return np.unique(np.minimum(prices, self._grid.prices[-1]))
 
-    def _commitment(self, point: Point) -> StaticDecision:
+    def _decision(self, point: Point) -> StaticDecision:
         price = point[0] if self._formulation.static_price else None
         discount = _tidy(point[1] / (self._deepest or 1))
         return StaticDecision(price, discount if deepest_multiple(self._formulation) else None)
@@ -142,7 +149,7 @@ class StaticSearch:
         price, amount = map(float, point)
         key = price, amount if amount > 1e-9 * price else 0.0
         if key not in self._seen:
-            self._seen[key] = self._evaluate(self._commitment(key))
+            self._seen[key] = self._evaluate(self._decision(key))
         return self._seen[key]
 
     def _best(self, points: Iterable[Point]) -> Point:
@@ -187,7 +194,7 @@ class StaticSearch:
     def _scan(self, candidates: Iterable[Point], levels: Floats | None = None) -> None:
         """Value the candidates, most promising first, until the bound rules out the rest.
 
-        With `levels`, each stands for the range of points that are nearer to it than to the next.
+        With `levels`, a candidate is ruled out only if its whole cell of that grid is.
         """
         margin, best = _ROUNDING if levels is None else _MARGIN, -math.inf
         by_price = functools.cache(lambda price: self._bound(price, None))
@@ -203,6 +210,7 @@ class StaticSearch:
         self._ruled_out.update(point for *_, point in queue)
 
     def _climb_peaks(self, scan: list[Point], levels: Floats) -> None:
+        """Climb from the peaks without a discount, those with one, and those of the fine scan."""
         top = max(float(levels[-1]), *(price for price, _ in scan))
 
         def spacing(price: float) -> float:
@@ -211,9 +219,11 @@ class StaticSearch:
         def climber(axes: list[int]) -> TrustRegion:
             finest = 2 * self._grid.tick if self._grid.tick else 1e-8 * top
             smooth = all(curve.is_smooth for curve in self._market.reservation_prices)
-            thinned = self._market.season.reviews and not self._encoder.typical().exhaustive
-            habits = finest, _THINNING_NOISE if thinned else 0.0, smooth
-            return TrustRegion(self._limits, top, axes, self._revenue, self._solves, *habits)
+            pruned = self._market.season.reviews and not self._encoder.typical().exhaustive
+            noise = _PRUNING_NOISE if pruned else 0.0
+            return TrustRegion(
+                self._limits, top, axes, self._revenue, self._solves, finest, noise, smooth
+            )
 
         if self._formulation.static_price:
             along_edge = climber([0])
@@ -225,17 +235,16 @@ class StaticSearch:
         for point in self._peaks([each for each in scan if each[1] > 0], self._axes[0], _MARGIN):
             region.climb(np.array(point), min(spacing(point[0]), point[1]) / 2)
         price, amount = self._best(self._seen)
-        reach = min(price - levels[0], float(self._limits.deepest_discount(price)))
-        line = [
-            (price, each) for each in np.unique([amount, *(max(reach, 0) * _FINE_SCAN)]).tolist()
-        ]
+        deepest = max(min(price - levels[0], float(self._limits.deepest_discount(price))), 0)
+        shares = np.append([0, 0.015, 0.04], np.linspace(0.08, 1, 13))  # closest at the flat edge
+        line = [(price, each) for each in np.unique([amount, *(deepest * shares)]).tolist()]
         best = self._seen[price, amount]
         line = [each for each in line if not self._rules_out(each, best, _FINE_MARGIN)]
         for point in self._peaks(line, 1, _FINE_MARGIN):
             if point[1] not in (0, amount):
                 region.climb(np.array(point), min(spacing(price) / 6, point[1] / 2))
 
-    def _lower_idle_price(self) -> None:
+    def _try_lowest_tied_price(self) -> None:
         """Without direct shoppers a whole range of prices may tie. Bisect for the lowest."""
         high, amount = best = self._best(self._seen)
         low = self._limits.min_price + amount
@@ -248,7 +257,7 @@ class StaticSearch:
             )
 
     def _peaks(self, points: list[Point], axis: int, margin: float) -> list[Point]:
-        """The best few local maxima along `axis`, each with its best other coordinate."""
+        """The best three local maxima along `axis`, each with its best other coordinate."""
         groups = itertools.groupby(
             sorted(points, key=lambda point: point[axis]), lambda point: point[axis]
         )
@@ -263,7 +272,7 @@ class StaticSearch:
             )
             if value > left + noise and value >= max(right - noise, least)
         ]
-        return sorted(peaks, key=self._revenue, reverse=True)[:_MOST_PEAKS]
+        return sorted(peaks, key=self._revenue, reverse=True)[:3]
 
     def _on_ticks(self, point: Point, tick: float) -> Point:
         """The best of the nearest points whose price and discount are whole ticks."""
@@ -281,7 +290,7 @@ class StaticSearch:
         return self._best([each for each in near if self._revenue(each) > -math.inf] or [point])
 
     def _on_lattice(self, step: float) -> Point:
-        """The best multiples of `step`, by a walk from each good peak."""
+        """The best multiples of `step`, by local search from each peak."""
         units = np.array([step, step * (self._deepest or 1)])
 
         def around(point: Point) -> list[Point]:
@@ -325,7 +334,7 @@ def _spacing(price: float, levels: Floats) -> float:
 
 
 def _cell(point: Point, levels: Floats | None) -> list[Point]:
-    """`point`, then the sides and corners of the range that it stands for among `levels`."""
+    """`point`, then the sides and corners of its cell in the grid of `levels`."""
     if levels is None:
         return [point]
     price, net = point[0], point[0] - point[1]
