@@ -1,7 +1,7 @@
 """`solve` and `build_arrays`: from a problem, a formulation and a solver to a result."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
@@ -18,6 +18,7 @@ from upsell_mdp.errors import (
 )
 from upsell_mdp.model import checks
 from upsell_mdp.model.assumptions import assumption_warnings
+from upsell_mdp.model.capacity import BUDGET
 from upsell_mdp.model.caveats import fit_warnings
 from upsell_mdp.model.constraint import Constraint, has_rule
 from upsell_mdp.model.formulation import Formulation, Structure, is_static
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
     from upsell_mdp.arrays.mdp import Arrays
 
 AnyFormulation: TypeAlias = str | Formulation | type[Formulation]
-_PATIENCE = 120.0  # seconds, by estimate, that the default solver may take before another stands in
 _NOBODY = (
     "At some times nobody can arrive. Every price ties then, and the lowest allowed one is shown: "
     "it is not advice."
@@ -138,15 +138,22 @@ def choose_solver(task: Task, named: AnySolver | None) -> tuple[Solver, list[str
     """The solver that was named, or else the default or its stand-in, and a note on the latter."""
     if named is not None:
         return find_solver(named), []
-    default, other = find_solver(registry.DEFAULT), find_solver(registry.CONTINUOUS)
-    if other.refusal(task) or unused_options(task, other):
+    default = find_solver(registry.DEFAULT)
+    other = stand_in([task], default, BUDGET)
+    if other is None or unused_options(task, other):
         return default, []
-    if (own := seconds(task, default)) <= _PATIENCE or seconds(task, other) >= own:
-        return default, []
-    why = "is too large for" if math.isinf(own) else "would take minutes on"
+    why = "is too large for" if math.isinf(seconds(task, default)) else "would take minutes on"
     return other, [
         f"The problem {why} the {default.name} solver, so the {other.name} one was used."
     ]
+
+
+def stand_in(tasks: Sequence[Task], solver: Solver, budget: float) -> Solver | None:
+    """The first-order solver, if it is the quicker and `solver` needs over `budget` seconds."""
+    other = find_solver(registry.CONTINUOUS)
+    if any(map(other.refusal, tasks)) or (own := sum(seconds(t, solver) for t in tasks)) <= budget:
+        return None
+    return other if sum(seconds(task, other) for task in tasks) < own else None
 
 
 def seconds(task: Task, solver: Solver) -> float:
@@ -156,7 +163,7 @@ def seconds(task: Task, solver: Solver) -> float:
     except TooLargeError:
         return math.inf
     except UpsellError:
-        return 0.0  # it is as quick to find that fault again
+        return 0.0  # solving it will report the same fault at once
 
 
 def run_solver(task: Task, solver: Solver) -> SolverResult:
@@ -175,7 +182,7 @@ def run_solver(task: Task, solver: Solver) -> SolverResult:
     except InputError as error:
         raise SolverError(f"The solver {solver.name} returned a faulty policy. {error}") from None
     notes = breaches(found.policy, task.market, task.constraints)
-    return replace(found, commitment=commitment, details={"warnings": notes})
+    return replace(found, commitment=commitment, details={"breaches": notes} if notes else {})
 
 
 def optimise(task: Task, solver: Solver) -> Solution:
@@ -187,7 +194,9 @@ def optimise(task: Task, solver: Solver) -> Solution:
     details = dict(found.details)
     notes = [*misspelt(task), *unused_options(task, solver), *details.pop("warnings", ())]
     if task.ignore_purchase_info and "target" in details:  # it was met in the market believed in
-        notes += breaches(found.policy, task.true_market, task.constraints)
+        broken = breaches(found.policy, task.true_market, task.constraints)
+        details |= {"breaches": broken} if broken else {}
+    notes += details.get("breaches", ())
     if not problem.fitted:  # a fit's segments are not meant to meet the paper's assumptions
         notes = assumption_warnings(problem) + notes
     if not task.formulation.static_price and _idle(task):
@@ -207,7 +216,7 @@ def with_diagnostics(task: Task, solver: Solver, notes: list[str]) -> Solution:
     if per_day := task.problem.season.periods_per_day:
         details["period_error"] = _period_error(task, solver, solution.plan, per_day)
     return replace(
-        solution, warnings=(*notes, *_needless(task), *solution.warnings), details=details
+        solution, warnings=(*notes, *needless_options(task), *solution.warnings), details=details
     )
 
 
@@ -219,7 +228,7 @@ def _idle(task: Task) -> bool:
     return not busy.all()
 
 
-def _needless(task: Task) -> list[str]:
+def needless_options(task: Task) -> list[str]:
     """A warning for each option that this very task leaves nothing to do."""
     formulation, notes = task.formulation, []
     if task.price_step and task.limits.ladder:

@@ -11,6 +11,7 @@ from upsell_mdp.arrays import probing
 from upsell_mdp.checking import theorems
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.traits import FastPath, Trait
 from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.first_order import planning, pricing
 from upsell_mdp.solvers.toolbox import Toolbox
@@ -149,3 +150,16 @@ def test_propositions_1_and_2_can_fail(monkeypatch):
         lambda market: replace(market, segment_probabilities=market.segment_probabilities**0.1),
     )
     assert statuses(solution)["Proposition 2"] == "fails"
+
+
+def test_checks_decline_a_trait_that_they_do_not_list(unknown_trait, monkeypatch):
+    monkeypatch.setattr(planning, "FAST_PATH", FastPath("It", {unknown_trait, *Trait}))
+    both = um.cross_check(reference("dissimilar"), price_step=5)
+    grids = um.cross_check(reference("ladder-markdown"), solvers=["toolbox", "lp"])
+    declined = [
+        *both.theorems,
+        *(each for each in both.checks if each.name == "Prices agree"),
+        *(each for each in grids.checks if each.name == "Below the unconstrained optimum"),
+    ]
+    assert len(declined) == 13 and {each.status for each in declined} == {"does not apply"}
+    assert all("cannot handle weather: it does not take rain" in each.detail for each in declined)

@@ -9,9 +9,13 @@ import pytest
 import upsell_mdp as um
 from tests.markets import REFERENCE, reference
 from upsell_mdp.comparison import compare as comparison
-from upsell_mdp.comparison import rows as agenda
+from upsell_mdp.comparison import rows, tables
 from upsell_mdp.comparison.heuristics import HEURISTICS
-from upsell_mdp.model.registry import all_formulations, find_formulation
+from upsell_mdp.model.capacity import Cost
+from upsell_mdp.model.formulation import is_static
+from upsell_mdp.model.registry import find_formulation
+from upsell_mdp.solvers.first_order.solver import FirstOrder
+from upsell_mdp.solvers.toolbox import Toolbox
 
 LADDER = {"price_ladder": [35, 49, 59, 75, 95], "max_discount_fraction": 0.3}
 MARKDOWNS = LADDER | {"markdown_only": True}
@@ -45,7 +49,7 @@ def solves(monkeypatch):
         return lambda task, *rest: tasks.append(task) or function(task, *rest)
 
     for name in ("optimise", "with_diagnostics"):
-        monkeypatch.setattr(comparison, name, counted(getattr(comparison, name)))
+        monkeypatch.setattr(tables, name, counted(getattr(tables, name)))
     return tasks
 
 
@@ -177,18 +181,55 @@ def test_a_review_row_takes_another_solver_and_says_so():
 
 def test_rules_that_no_solver_holds_for_every_shopper_give_an_upper_bound():
     problem = season(60, 1000, {"visits_per_day": 900}, review_days=7, constraints=MARKDOWNS)
-    dpdd = find_formulation("dpdd")
-    job = agenda.Agenda(um.Task(problem, dpdd), [dpdd], None).reviews[agenda.PER_SHOPPER]
-    assert job.upper_bound and job.note.startswith("An upper bound") and not job.task.rules
+    row = rows.Rows([um.Task(problem, find_formulation("dpdd"))], None).reviews[rows.PER_SHOPPER]
+    assert row.upper_bound and row.note.startswith("An upper bound") and not row.task.rules
 
 
-def test_rows_that_would_take_minutes_together_go_to_the_first_order_solver():
-    problem, every = (
-        um.load_problem(REFERENCE / "seasons" / "shop-28-days.toml"),
-        all_formulations(),
-    )
-    jobs = agenda.Agenda(um.Task(problem, every[0]), every, None, variations=False).formulations
-    assert {job.solver.name for job in jobs} == {"first-order"} and "minutes" in jobs[0].note
+def test_rows_that_would_take_minutes_together_go_to_the_first_order_solver(monkeypatch):
+    task, toolbox = um.Task(DISSIMILAR, find_formulation("spsd")), Toolbox()
+    monkeypatch.setattr(comparison, "BUDGET", 1.5 * toolbox.cost(task).seconds)  # for one of two
+    with pytest.warns(um.UpsellWarning, match="comparison would take minutes on the toolbox"):
+        table = um.compare(DISSIMILAR, ["spsd"]).formulations
+    best = um.solve(DISSIMILAR, "spsd", solver="first-order")
+    assert table["expected_revenue"][0] == best.expected_revenue
+
+
+class Slow(FirstOrder):
+    """It claims 50 s for a solve, and ten times that for a static formulation."""
+
+    def cost(self, task):
+        return Cost(seconds=500 if is_static(task.formulation) else 50)
+
+
+@pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
+@pytest.mark.parametrize(
+    ("formulations", "filled"),
+    [(None, ["dpdd"] * 2), (["fs", ...], ["fs", "fs", "dpdd", "dpdd"]), (["spsd"], ["spsd"] * 2)],
+)
+def test_rows_that_nobody_named_share_one_budget(solves, formulations, filled):
+    problem = DISSIMILAR.replace(constraints={"max_price": 60, "min_price": 50})
+    result = um.compare(problem, formulations, solver=Slow())
+    table, costs = result.formulations, result.constraints
+    empty = table["expected_revenue"].isna()
+    assert table["formulation"][~empty].tolist() == filled
+    assert table["note"][empty].str.startswith("Left out.").all()
+    # 120 s pay for two solves of 50: the first row's is free, and so are those that were named.
+    assert costs["cost"].notna().sum() == (formulations is None)
+    assert costs["note"].iloc[-1].startswith("Left out.")
+    assert len(solves) == len(filled) + (formulations is None)
+
+
+def test_the_command_names_only_the_formulations_that_it_is_given(cli, monkeypatch):
+    monkeypatch.setattr(comparison, "BUDGET", 0)
+    given = "--example", "dissimilar", "--solver", "first-order", "--formulation", "fs", "--json"
+    table = cli("compare", *given)["formulations"]
+    assert [row["formulation"] for row in table if not row["note"]] == ["fs", "fs"]
+    assert len(table) == 8
+
+
+def test_a_heuristic_declines_a_trait_that_it_does_not_list(unknown_trait):
+    (row,) = um.compare(DISSIMILAR, ["dpdd"], policies="re-solving", price_step=10).policies.note
+    assert row == "A fluid heuristic cannot handle weather: it does not take rain."
 
 
 def test_an_option_that_no_row_uses_is_named():
@@ -214,7 +255,8 @@ def test_a_row_that_misses_the_target_says_so():
     result = um.compare(problem, ["dpdd"])
     informed, blind = result.formulations["note"]
     assert not informed and "min_sell_through asks for" in blind
-    assert result.warnings[0].startswith("The row for dpdd without purchase information")
+    (warning,) = result.warnings
+    assert warning.startswith("The row for dpdd without purchase information")
 
 
 def test_prices_outside_the_data_mark_their_row_and_not_the_advice():

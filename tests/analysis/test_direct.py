@@ -29,7 +29,7 @@ SHOP = um.load_problem(REFERENCE / "seasons" / "shop-28-days.toml").replace(
 
 @pytest.fixture(autouse=True)
 def short_search(monkeypatch):
-    monkeypatch.setattr("upsell_mdp.checking.direct.findings.SEARCH_SECONDS", 0.3)
+    monkeypatch.setattr("upsell_mdp.checking.direct.findings.QUICK", 0.3)
 
 
 def findings(problem, formulation="dpdd", spoil=lambda plan: plan, **options):
@@ -153,3 +153,9 @@ def test_a_wrong_shadow_price():
 
     assert failures(problem) == set()
     assert SAME in failures(problem, spoil=spoil)
+
+
+def test_it_declines_a_trait_that_it_does_not_list(unknown_trait):
+    (found,) = findings(WEEKLY).values()
+    assert (found.name, found.status) == (SAME, "does not apply")
+    assert found.detail == "The direct recursion cannot handle weather: it does not take rain."

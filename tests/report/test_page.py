@@ -9,9 +9,12 @@ import pytest
 import upsell_mdp as um
 from tests.markets import reference
 from tests.report.problems import DISSIMILAR, changed, in_days
-from upsell_mdp.checking.check import checked, simulation_agrees
+from upsell_mdp.checking.check import check_seconds, checked, simulation_agrees
+from upsell_mdp.model.capacity import SHARE, Cost
+from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.registry import find_formulation
-from upsell_mdp.report import checking, contents, costs, pictures, wording
+from upsell_mdp.report import checking, contents, page, pictures, wording
+from upsell_mdp.solvers.first_order.solver import FirstOrder
 from upsell_mdp.solvers.registry import find_solver
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import optimise, seconds
@@ -73,7 +76,7 @@ def test_a_failed_check_comes_first_and_sets_the_exit_code(cli, tmp_path, monkey
 
 
 def test_the_page_names_its_slice_and_its_second_solver(tmp_path, undrawn, monkeypatch):
-    monkeypatch.setattr(contents, "SECONDS", 1)
+    monkeypatch.setattr(page, "SHARE", 1)
     um.write_report(reference("ladder-coupons"), tmp_path / "r.html")
     text = words(tmp_path / "r.html")
     assert "only with max_discounted_sales as at the start" in text
@@ -92,16 +95,16 @@ def test_warnings_are_on_the_page(tmp_path, undrawn):
 
 
 def test_what_is_left_out_is_said_with_commands_that_run(cli, tmp_path, monkeypatch, undrawn):
-    monkeypatch.setattr(contents, "SECONDS", 0)
+    monkeypatch.setattr(page, "SHARE", 0)
     um.save_problem(DISSIMILAR, "my shop.toml")
     given = ["my shop.toml", "--constraint", "max_price=60", "--formulation", "spdd", *QUICK[2:]]
     result = cli("report", *given, "--json")
     assert (result["check"], result["findings"]) == ("not made", [])
-    text, page = words(tmp_path / "report.html"), (tmp_path / "report.html").read_text("utf-8")
+    text, html = words(tmp_path / "report.html"), (tmp_path / "report.html").read_text("utf-8")
     assert all(result["omissions"][name] in text for name in ("simulate", "compare", "check"))
     assert "passed" not in text and "holds" not in text
 
-    lines = [unescape(re.sub("<[^>]*>", "", x)) for x in re.findall("<pre>(.*?)</pre>", page)]
+    lines = [unescape(re.sub("<[^>]*>", "", x)) for x in re.findall("<pre>(.*?)</pre>", html)]
     solved, simulated, compared, checked = (cli(*shlex.split(x)[1:], "--json") for x in lines)
     for each in (solved, simulated, compared["formulations"][2], checked["first_order"]):
         assert each["expected_revenue"] == result["expected_revenue"]
@@ -118,25 +121,40 @@ def test_a_large_season_gets_a_fixed_price_in_place_of_the_comparison():
     )
 
 
-def test_a_real_season_is_simulated_but_not_cross_checked():
+def test_a_real_season_is_not_cross_checked():
     season = in_days(stock=1000, visits=50)
     shirt = season.regular[0].replace(visits_per_day=2.25)
     regular = [shirt.replace(name=str(k), price=30 + k / 4) for k in range(200)]
     real, solver = task(season.replace(regular=regular), solver="first-order")
-    assert seconds(real, solver) < costs.simulating(real.problem, 333) < contents.SECONDS
-    assert costs.checking(real, [solver]) > contents.SECONDS
+    assert seconds(real, solver) < SHARE < check_seconds(real, [solver], StaticDecision())
+
+
+def test_every_section_asks_the_solver_what_it_costs():
+    class Slow(FirstOrder):
+        name = "first-order"
+
+        def cost(self, task):
+            return Cost(seconds=SHARE + 1)
+
+    wanted, solver = task(DISSIMILAR, Slow())
+    report = contents.gather(wanted, solver, optimise(wanted, solver), 0, SHARE)
+    assert report.simulation and report.cross_check is None and report.breakdown is None
+    assert (
+        report.omissions["compare"] == "To save time, the comparison uses the first-order solver."
+    )
 
 
 def test_a_check_on_a_coarse_grid_is_called_partial():
     wanted = solved(DISSIMILAR, solver="first-order")
-    check, note = checking.check_within(*wanted, 0, 0.99 * checking._planned(*wanted[:2])[1])
+    whole = check_seconds(wanted[0], [wanted[1], find_solver("toolbox")], StaticDecision())
+    check, note = checking.check_within(*wanted, 0, 0.99 * whole)
     assert "partial" in note and "in steps of 2." in note
     assert check.toolbox.price % 2 == 0
 
 
 def test_a_policy_that_the_check_cannot_take_is_simulated_instead():
     blind = solved(DISSIMILAR, solver="first-order", price_step=2, ignore_purchase_info=True)
-    report = contents.gather(*blind, 0, contents.SECONDS)
+    report = contents.gather(*blind, 0, SHARE)
     assert report.status == "partial" and report.solution.ignore_purchase_info
     assert report.findings[0] == simulation_agrees(report.solution, report.simulation)
     assert report.findings[0].status == "holds"
@@ -150,11 +168,10 @@ def test_the_checked_solution_is_the_one_reported():
     assert wanted[2] is check.toolbox and not note
 
 
-def test_a_comparison_that_does_not_cost_the_constraints_still_keeps_them():
+def test_a_comparison_leaves_out_its_dearest_row():
     report = contents.gather(*solved(reference("ladder-markdown")), 0, budget=3)
-    assert report.omissions == {
-        "compare": "To save time, the comparison does not cost the constraints."
-    }
+    assert report.omissions == {"compare": "To save time, the comparison leaves out 1 row."}
+    assert report.comparison.constraints["cost"].isna().tolist() == [True, False, False, False]
     revenues = report.comparison.formulations["expected_revenue"]
     assert len(revenues) == 8 and revenues[0] == report.solution.expected_revenue
 

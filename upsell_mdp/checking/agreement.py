@@ -6,27 +6,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from upsell_mdp.display import count
-from upsell_mdp.findings import Finding, finding
+from upsell_mdp.findings import NOT_APPLICABLE, Finding, finding
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import is_static
+from upsell_mdp.model.traits import LIMITS, MARKET, FastPath, Trait
 from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import run_solver
 
+# It values each offer by itself, for one shopper, against the marginal value of one unit.
+_PRICE_COMPARISON = FastPath("The comparison of prices", {*MARKET, *LIMITS, Trait.REGULAR_STOCK})
+
 
 @dataclass(frozen=True)
 class Answer:
-    """A solver's plan, with its grid; None if it has none."""
+    """A solver's result, with its grid of prices; None if it has none."""
 
     solver: Solver
-    plan: SolverResult
+    result: SolverResult
     grid: Floats | None
 
     def loss(self, task: Task, static: SolverResult, other: "Answer") -> Floats:
         """By periods left: how far below `other` it may be, at the static price of `static`."""
-        loss = np.zeros(task.problem.periods + 1) + self.plan.loss
+        loss = np.zeros(task.problem.periods + 1) + self.result.loss
         if self.grid is not None and not (
             other.grid is not None and np.array_equal(self.grid, other.grid)
         ):
@@ -42,23 +46,23 @@ def agreement(task: Task, answer: Answer, reference: Answer) -> Iterator[Finding
         yield _openings_agree("Static searches agree", task, answer, reference, "search_accuracy")
         if not all("commitment" in each.solver.options for each in (answer, reference)):
             return
-        task = replace(task, commitment=answer.plan.commitment)
-        reference = replace(reference, plan=run_solver(task, reference.solver))
-    states = [each.plan.policy.states for each in (answer, reference)]
-    if states[0] != states[1] or "target" in answer.plan.details:
+        task = replace(task, commitment=answer.result.commitment)
+        reference = replace(reference, result=run_solver(task, reference.solver))
+    states = [each.result.policy.states for each in (answer, reference)]
+    if states[0] != states[1] or "target" in answer.result.details:
         yield _openings_agree("Solvers agree", task, answer, reference, "accuracy")
         return
 
-    ours, theirs = answer.plan.values.table(), reference.plan.values.table()
+    ours, theirs = answer.result.values.table(), reference.result.values.table()
     with np.errstate(invalid="ignore"):  # both are -inf where the constraints cannot be kept
         gaps = np.where(ours == theirs, 0.0, theirs - ours)
     accuracy = max(answer.solver.accuracy, reference.solver.accuracy)
     rounding = accuracy * np.abs(theirs[np.isfinite(theirs)]).max()
-    loss, where = answer.loss(task, answer.plan, reference), count(gaps[1:].size, "state")
+    loss, where = answer.loss(task, answer.result, reference), count(gaps[1:].size, "state")
     if answer.grid is None or reference.grid is not None:
-        same = np.array_equal(answer.plan.loss, reference.plan.loss)  # thinned alike, if at all
-        above = reference.loss(task, answer.plan, answer) - same * reference.plan.loss
-        below = loss - same * answer.plan.loss
+        same = np.array_equal(answer.result.loss, reference.result.loss)  # pruned alike, if at all
+        above = reference.loss(task, answer.result, answer) - same * reference.result.loss
+        below = loss - same * answer.result.loss
         holds = (gaps <= below[:, None] + rounding) & (-gaps <= above[:, None] + rounding)
         yield finding("Solvers agree", holds.all(), f"to {np.abs(gaps).max():.2g} in {where}")
         return
@@ -72,16 +76,18 @@ def agreement(task: Task, answer: Answer, reference: Answer) -> Iterator[Finding
         (gaps <= loss[:, None] + rounding).all(),
         f"largest loss {max(0, gaps.max()):.2g}; the grid allows {loss[-1]:.2g}",
     )
-    if not (task.rules or task.market.season.reviews):
-        yield _prices_agree(task, answer.grid, answer.plan, reference.plan, loss + rounding)
+    if reason := _PRICE_COMPARISON.refusal(task.traits):
+        yield Finding("Prices agree", NOT_APPLICABLE, reason)
+    else:
+        yield _prices_agree(task, answer.grid, answer.result, reference.result, loss + rounding)
 
 
 def _openings_agree(
     name: str, task: Task, answer: Answer, reference: Answer, accuracy: str
 ) -> Finding:
-    gap, size = reference.plan.revenue - answer.plan.revenue, abs(reference.plan.revenue)
+    gap, size = reference.result.revenue - answer.result.revenue, abs(reference.result.revenue)
     below, above = (
-        one.loss(task, other.plan, other)[-1]
+        one.loss(task, other.result, other)[-1]
         + size * max(getattr(one.solver, accuracy), one.solver.accuracy, other.solver.accuracy)
         for one, other in ((answer, reference), (reference, answer))
     )
@@ -95,6 +101,7 @@ def _prices_agree(
 ) -> Finding:
     """Prices must be within two grid steps, unless they earn the same to within the grid's bound.
 
+    Net prices p_a earn the sum over audiences of rate_a * P_a(accept) * (p_a - marginal value).
     Two peaks of nearly equal height, or an audience that hardly ever buys, leave a price open.
     """
     market, states = task.market, exact.policy.states
@@ -104,11 +111,14 @@ def _prices_agree(
     for periods_left in range(1, market.periods + 1 if len(state) else 0):
         both = np.array([each.policy.offers(periods_left, state) for each in (coarse, exact)])
         interval, later = market.interval(periods_left), exact.values.at(periods_left - 1)
-        rates, chance = market.rates[interval] * on_sale, market.acceptance(both, interval=interval)
-        given_up = payoff.discount_factor(market, periods_left) * (
+        rates, accepted = (
+            market.rates[interval] * on_sale,
+            market.acceptance(both, interval=interval),
+        )
+        marginal = payoff.discount_factor(market, periods_left) * (
             later[inventory] - later[inventory - 1]
         )
-        gains = (rates * (payoff.offer(market, both, chance) - chance * given_up)).sum(axis=-1)
+        gains = (rates * (payoff.offer(market, both, accepted) - accepted * marginal)).sum(axis=-1)
         places = np.interp(both, grid, np.arange(len(grid)))
         near = ((np.abs(places[0] - places[1]) <= 2) | (rates == 0)).all(axis=1)
         regret = np.abs(gains[1] - gains[0])

@@ -7,20 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from upsell_mdp.checking.agreement import Answer, agreement
-from upsell_mdp.checking.direct.findings import direct_findings
+from upsell_mdp.checking.direct.findings import DIRECT_RECURSION, direct_findings
 from upsell_mdp.checking.result import CrossCheck
 from upsell_mdp.checking.theorems import structural_results
 from upsell_mdp.display import money
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.findings import FAILS, NOT_APPLICABLE, Finding, finding
 from upsell_mdp.model import checks
-from upsell_mdp.model.capacity import require_memory
-from upsell_mdp.model.constraint import FixedLimits, Limits, overrides
-from upsell_mdp.model.formulation import Structure
+from upsell_mdp.model.capacity import BUDGET, QUICK, require_memory, work_seconds
+from upsell_mdp.model.constraint import ExpectationConstraint, FixedLimits, Limits
+from upsell_mdp.model.formulation import StaticDecision, Structure, is_static
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.model.states import States
+from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait
 from upsell_mdp.simulation.shoppers import expected_shoppers
 from upsell_mdp.simulation.simulate import Simulation, simulate
 from upsell_mdp.solution.solution import Solution
@@ -32,9 +33,12 @@ from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import AnyFormulation, optimise, run_solver, seconds
 
 _ROUNDING = 1e-8  # relative
-_STANDARD_ERRORS = 5
-_SIMULATED_PERIODS = 4_000_000
-_SECOND_OPINION = 5.0  # seconds, by estimate, that a second solver may always take
+_STANDARD_ERRORS = 5  # a right answer fails about once in two million checks
+_SIMULATED_SHOPPERS = 4_000_000  # in all the runs together: under a second
+# Dropping a rule that only forbids cannot lower the optimum. Dropping one that pays can.
+_RELAXATION = FastPath(
+    "The relaxation", {*MARKET, *LIMITS, *RULES, Trait.REGULAR_STOCK} - {Trait.REWARD}
+)
 
 
 def cross_check(
@@ -85,12 +89,38 @@ def solvers_for(task: Task, named: Iterable[AnySolver] | None) -> list[Solver]:
     for each in solvers:
         require_accepted(each, task)
     if len(solvers) == 1:
-        budget = max(3 * seconds(task, solvers[0]), _SECOND_OPINION)
-        if task.market.season.reviews:  # the direct recursion says more than the same arrays again
-            budget = _SECOND_OPINION / 5
+        if _has_direct_recursion(task):  # it says more than solving the same arrays again does
+            budget = QUICK / 4
+        else:
+            budget = min(max(3 * seconds(task, solvers[0]), QUICK), BUDGET)
         others = (find_solver(name) for name in registry.SECOND_OPINIONS if name != solvers[0].name)
         solvers += next(([each] for each in others if seconds(task, each) < budget), [])
     return solvers
+
+
+def _has_direct_recursion(task: Task) -> bool:
+    return Trait.REVIEWS in task.traits and not DIRECT_RECURSION.refusal(task.traits)
+
+
+def evaluation_seconds(task: Task, solver: Solver, commitment: StaticDecision) -> float:
+    """The rough time to evaluate a policy of `solver` exactly, given its static prices.
+
+    That is a pass over every offer in every state, and at most one backward induction.
+    """
+    problem = task.problem
+    kept = [each for each in problem.constraints if not isinstance(each, ExpectationConstraint)]
+    once = replace(task, problem=problem.replace(constraints=kept), commitment=commitment)
+    offers = problem.periods * task.states.size * len(problem.products)
+    return work_seconds(operations=8 * offers, steps=20 * problem.periods) + seconds(once, solver)
+
+
+def check_seconds(task: Task, solvers: Sequence[Solver], commitment: StaticDecision) -> float:
+    """The rough time for `checked`, beyond the first solver's solve."""
+    solving = sum(seconds(task, each) for each in solvers[1:])
+    # Each policy is evaluated, and then audited and compared, which takes about as long.
+    testing = 2 * len(solvers) * evaluation_seconds(task, solvers[0], commitment)
+    searching = QUICK * _has_direct_recursion(task) * (1 + is_static(task.formulation))
+    return solving + testing + searching
 
 
 def checked(
@@ -110,7 +140,7 @@ def checked(
     place = next((k for k, each in enumerate(answers) if each.grid is None), 0)
     continuous = answers[place].grid is None
     findings = list(_compared(task, answers, answers[place]))
-    if task.market.season.reviews:
+    if Trait.REVIEWS in task.traits:
         findings += direct_findings(task, answers[0])
     if not continuous:
         findings += _below_relaxation(task, solutions[0])
@@ -128,7 +158,7 @@ def checked(
 
 def _runs(task: Task) -> int:
     shoppers = expected_shoppers(task.problem)
-    return int(min(max(_SIMULATED_PERIODS // max(task.problem.periods, shoppers), 500), 50_000))
+    return int(min(max(_SIMULATED_SHOPPERS // max(task.problem.periods, shoppers), 500), 50_000))
 
 
 def _require_room(task: Task, states: States) -> None:
@@ -139,7 +169,7 @@ def _require_room(task: Task, states: States) -> None:
 
 
 def _compared(task: Task, answers: list[Answer], reference: Answer) -> Iterator[Finding]:
-    if len(answers) == 1 and not task.market.season.reviews:
+    if len(answers) == 1 and not _has_direct_recursion(task):
         reason = "No other built-in solver can take this problem in a similar time."
         yield Finding("Solvers agree", NOT_APPLICABLE, reason)
     for answer in answers:
@@ -185,7 +215,7 @@ def simulation_agrees(solution: Solution, result: Simulation) -> Finding:
 
 
 def _below_relaxation(task: Task, solution: Solution) -> Iterator[Finding]:
-    """Against continuous prices with bounds alone. That is no bound on what a rule may pay."""
+    """The revenue is at most the optimum over continuous prices under the bounds alone."""
     formulation, solver = task.formulation, find_solver(registry.CONTINUOUS)
     multiples = formulation.discount_multiples if formulation.static_price else None
     bounds = Limits(min_price=task.limits.min_price, max_price=task.limits.highest_price)
@@ -193,9 +223,12 @@ def _below_relaxation(task: Task, solution: Solution) -> Iterator[Finding]:
         task.problem.replace(constraints=[FixedLimits("bounds", bounds)]),
         Structure(formulation.name, formulation.static_price, multiples),
     )
-    if not (solver.refusal(relaxed) or any(overrides(each, "reward") for each in task.rules)):
-        revenue, bound = solution.expected_revenue, run_solver(relaxed, solver).revenue
-        holds = revenue <= bound + solver.search_accuracy * abs(bound)
-        yield finding(
-            "Below the unconstrained optimum", holds, f"{money(revenue)} against {money(bound)}"
-        )
+    if seconds(relaxed, solver) > BUDGET:
+        return
+    name = "Below the unconstrained optimum"
+    if reason := _RELAXATION.refusal(task.traits):
+        yield Finding(name, NOT_APPLICABLE, reason)
+        return
+    revenue, bound = solution.expected_revenue, run_solver(relaxed, solver).revenue
+    holds = revenue <= bound + solver.search_accuracy * abs(bound)
+    yield finding(name, holds, f"{money(revenue)} against {money(bound)}")

@@ -6,6 +6,7 @@ the solver: a discount that is strictly positive in theory can be far below roun
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,17 @@ from upsell_mdp.findings import NOT_APPLICABLE, Finding, finding
 from upsell_mdp.model.assumptions import broken_assumptions
 from upsell_mdp.model.distributions import Bools, Distribution, Floats
 from upsell_mdp.model.market import Market, overlap, shares
+from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait
 from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solvers.task import Task
 
-_PRICE_ACCURACY, _VALUE_ACCURACY = 1e-6, 1e-7
-_TIME, _REGULAR, _STOCK = 0, 1, -1
+_PRICE_ACCURACY, _VALUE_ACCURACY = 1e-6, 1e-7  # relative: those of the first-order solver
+_TIME, _REGULAR, _STOCK = 0, 1, -1  # axes
+_OF_THE_MODEL = FastPath("The result", ())
+_WITH_REGULAR_STOCK = FastPath("The result", {Trait.REGULAR_STOCK})
+_OF_SEGMENTS = FastPath(  # it says who the buyers are, and nothing of the policy
+    "The result", {*MARKET, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK}
+)
 
 
 class _Evidence:
@@ -157,21 +165,9 @@ def _section_5_3(e: _Evidence) -> bool:
 
 
 def _conditions(e: _Evidence) -> dict[str, tuple[Callable[[], object], str]]:
-    """Each condition's test, and what to say when it is not met."""
+    """Each condition's test, and what to say when it does not hold."""
     problem, market, formulation = e.problem, e.market, e.solution.formulation
     multiples, products = formulation.discount_multiples, len(market.products)
-    plain = not (
-        problem.constraints or formulation.constraints or market.salvage or market.holding_cost
-    )
-    extras = {
-        "review_days": market.season.reviews,
-        "unit_cost": market.unit_cost,
-        "offer_cost": market.offer_costs.any(),
-        "discount_factor": market.discount_factor != 1,
-        "valuation_factor": (market.valuation_factors != 1).any(),
-        "discrete reservation prices": any(each.atoms for each in market.reservation_prices),
-    }
-    beyond = [name for name, used in extras.items() if used]
     steady = (
         (market.rates == market.rates[0]).all() and (market.rates > 0).all() and market.stock > 0
     )
@@ -191,14 +187,11 @@ def _conditions(e: _Evidence) -> dict[str, tuple[Callable[[], object], str]]:
             lambda: formulation.static_price and (multiples is None or set(multiples) == {0, 1}),
             "needs a static price and optional discounts",
         ),
-        "plain": (lambda: plain, "needs no constraint, salvage or holding cost"),
-        "model": (lambda: not beyond, f"the paper's model has no {' or '.join(beyond)}"),
         "continuous": (lambda: e.continuous, "needs a solver with continuous prices"),
         "steady": (lambda: steady, "needs stock, and steady arrivals for every product"),
         "some": (lambda: products > 0, "needs a regular product"),
         "one": (lambda: products == 1, "needs exactly one regular product"),
         "several": (lambda: products > 1, "needs several regular products"),
-        "unlimited": (lambda: not limited, "needs unlimited regular stock"),
         "limited": (lambda: limited, "needs limited regular stock"),
         "lone-limit": (
             lambda: products == 1 or not limited,
@@ -211,57 +204,71 @@ def _conditions(e: _Evidence) -> dict[str, tuple[Callable[[], object], str]]:
     }
 
 
-_LIMITED = "dynamic one limited model plain continuous steady pairs regular dissimilar"
-_RESULTS: list[tuple[str, str, str, Callable[[_Evidence], bool]]] = [
-    (
-        "Proposition 1",
-        "dissimilar means negatively correlated",
-        "some pairs ordered",
-        _proposition_1,
-    ),
-    (
+class _Result(NamedTuple):
+    name: str
+    claim: str
+    scope: FastPath
+    needs: str
+    """Keys of `_conditions`."""
+    test: Callable[[_Evidence], bool]
+
+
+_DYNAMIC = "dynamic continuous steady"
+_LIMITED = _WITH_REGULAR_STOCK, "dynamic one limited continuous steady pairs regular dissimilar"
+_SEGMENTS = _OF_SEGMENTS, "some pairs ordered"
+_RESULTS = [
+    _Result("Proposition 1", "dissimilar means negatively correlated", *_SEGMENTS, _proposition_1),
+    _Result(
         "Proposition 2",
         "dissimilar buyers are less often in the target segment",
-        "some pairs ordered",
+        *_SEGMENTS,
         _proposition_2,
     ),
-    (
+    _Result(
         "Proposition 3",
         "marginal value rises with time and falls with stock",
-        "dynamic unlimited model plain continuous steady",
+        _OF_THE_MODEL,
+        _DYNAMIC,
         _proposition_3,
     ),
-    (
+    _Result(
         "Proposition 4",
         "prices rise with time left and fall with stock",
-        "dynamic unlimited model plain continuous steady",
+        _OF_THE_MODEL,
+        _DYNAMIC,
         _proposition_4,
     ),
-    ("Proposition 5", "marginal value rises with regular stock too", _LIMITED, _proposition_5),
-    ("Proposition 6", "prices rise with regular stock too", _LIMITED, _proposition_6),
-    (
+    _Result(
+        "Proposition 5", "marginal value rises with regular stock too", *_LIMITED, _proposition_5
+    ),
+    _Result("Proposition 6", "prices rise with regular stock too", *_LIMITED, _proposition_6),
+    _Result(
         "Proposition 7",
         "discounts start beyond a switching curve",
-        "static some lone-limit model plain continuous steady",
+        _WITH_REGULAR_STOCK,
+        "static some lone-limit continuous steady",
         _proposition_7,
     ),
-    (
+    _Result(
         "Theorem 1",
         "a discount if and only if dissimilar",
-        "dynamic one unlimited model plain continuous steady pairs regular",
+        _OF_THE_MODEL,
+        "dynamic one continuous steady pairs regular",
         _theorem_1,
     ),
-    ("Theorem 2", "always a discount if dissimilar", _LIMITED, lambda e: e.discounted(0)),
-    (
+    _Result("Theorem 2", "always a discount if dissimilar", *_LIMITED, lambda e: e.discounted(0)),
+    _Result(
         "Theorem 3",
         "discounts are ordered by the buyers' segments",
-        "dynamic several unlimited model plain continuous steady pairs regular",
+        _OF_THE_MODEL,
+        "dynamic several continuous steady pairs regular",
         _theorem_3,
     ),
-    (
+    _Result(
         "Section 5.3",
         "products get discounts in a fixed order",
-        "static several unlimited model plain continuous steady pairs ordered",
+        _OF_THE_MODEL,
+        "static several continuous steady pairs ordered",
         _section_5_3,
     ),
 ]
@@ -271,11 +278,11 @@ def structural_results(solution: Solution, continuous: bool = True) -> list[Find
     """Whether each result holds, fails or does not apply. Most need `continuous` prices."""
     evidence = _Evidence(solution, continuous)
     conditions, findings = _conditions(evidence), []
-    for name, claim, needs, test in _RESULTS:
-        unmet = next(
-            (why for met, why in map(conditions.__getitem__, needs.split()) if not met()), None
-        )
-        findings.append(
-            Finding(name, NOT_APPLICABLE, unmet) if unmet else finding(name, test(evidence), claim)
-        )
+    traits = Task(solution.problem, solution.formulation).traits
+    for name, claim, scope, needs, test in _RESULTS:
+        unmet = (why for holds, why in map(conditions.__getitem__, needs.split()) if not holds())
+        if reason := scope.refusal(traits) or next(unmet, None):
+            findings.append(Finding(name, NOT_APPLICABLE, reason))
+        else:
+            findings.append(finding(name, test(evidence), claim))
     return findings

@@ -13,7 +13,8 @@ from upsell_mdp.cli import common
     multiple=True,
     metavar="NAME",
     help="Put this formulation first, such as my_rules.py:Name. "
-    "Constraints are costed for the first. May be repeated.",
+    "Constraints are costed for the first. A named one is never left out to save time. "
+    "May be repeated.",
 )
 @click.option(
     "--heuristics",
@@ -48,10 +49,8 @@ def command(
     from upsell_mdp.cli.user_code import policy_from_text
     from upsell_mdp.comparison.compare import compare
     from upsell_mdp.comparison.heuristics import HEURISTICS
-    from upsell_mdp.model.registry import all_formulations
 
     first = [common.named_formulation(name) for name in extra]
-    rest = [each for each in all_formulations() if type(each) not in map(type, first)]
     names = dict.fromkeys([*(HEURISTICS if heuristics else ()), *policies])
     others = [policy_from_text(name) for name in names]
-    common.show(compare(problem, first + rest, policies=others, **options), as_json)
+    common.show(compare(problem, [*first, ...], policies=others, **options), as_json)

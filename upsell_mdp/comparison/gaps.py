@@ -26,7 +26,7 @@ _COLUMNS = [
 ]
 
 
-def opening_terms(solution: Solution | None) -> dict[str, Any]:
+def opening_cells(solution: Solution | None) -> dict[str, Any]:
     """The cells of a row that come from its solution, or those of an empty row."""
     if solution is None:
         return dict.fromkeys(("expected_revenue", "price", "discount"), math.nan) | {
@@ -75,12 +75,12 @@ def valued(policies: Sequence[AnyPolicy], problem: Problem) -> pd.DataFrame:
             with warnings.catch_warnings(action="ignore", category=UpsellWarning):  # the row says
                 solution, breaches = _followed(policy, name, problem)
         except (TooLargeError, UnsupportedError) as error:
-            cells = opening_terms(None) | {"keeps_constraints": None}
+            cells = opening_cells(None) | {"keeps_constraints": None}
             note = " ".join(str(error).splitlines())
         except InputError as error:
             raise error.within(name) from None
         else:
-            cells = opening_terms(solution) | {"keeps_constraints": not breaches}
+            cells = opening_cells(solution) | {"keeps_constraints": not breaches}
             note = " ".join(breaches)
         rows.append({"policy": name, **cells, "note": note})
     return pd.DataFrame(rows, columns=_COLUMNS).astype({"expected_revenue": float})

@@ -7,28 +7,31 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from upsell_mdp.arrays.grid import ACCURACY
-from upsell_mdp.comparison.fluid_plans import FluidPlans
+from upsell_mdp.comparison.fluid_solutions import FluidSolutions
 from upsell_mdp.comparison.repair import repaired
 from upsell_mdp.errors import InfeasibleError, InputError, suggestion
 from upsell_mdp.model import checks
-from upsell_mdp.model.capacity import Cost
+from upsell_mdp.model.capacity import Cost, work_seconds
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.static.fluid import Fluid
 from upsell_mdp.solvers.task import Task
 
 _MARKDOWNS = np.array([1, 0.9, 0.8, 0.7])  # of the opening price, in each quarter of the season
-_SECONDS_PER_OFFER = 2e-7
+_FAST_PATH = FastPath(
+    "A fluid heuristic", {*MARKET, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK}
+)
 
 
-class _Rule(NamedTuple):
-    """A heuristic's terms from the periods left and the stock, and the prices that it may use."""
+class _Pricing(NamedTuple):
+    """A heuristic's offers from the periods left and the stock, and the prices that it may use."""
 
-    terms: Callable[[int, Ints], Floats]
-    plans: FluidPlans
+    offers: Callable[[int, Ints], Floats]
+    solutions: FluidSolutions
     prices: Floats
 
 
@@ -38,7 +41,7 @@ def _stages(fluid: Fluid, stage: Ints) -> csr_array:
     return csr_array((np.ones(len(stage)), (stage, fluid.block)), shape=shape)
 
 
-def _by_calendar(fluid: Fluid, shares: Floats) -> _Rule:
+def _by_calendar(fluid: Fluid, shares: Floats) -> _Pricing:
     """Equal stretches of the season, at these shares of one opening price."""
     season, levels, stock = fluid.market.season, fluid.levels, np.array([fluid.market.stock])
     starts = np.arange(season.length)
@@ -52,21 +55,21 @@ def _by_calendar(fluid: Fluid, shares: Floats) -> _Rule:
     def choose(by_price: Floats) -> Ints:
         return path[np.take_along_axis(by_price, path, axis=0).sum(axis=1).argmax()]
 
-    plans = FluidPlans(fluid, _stages(fluid, stage), np.ones(len(used)), choose)
-    totals = plans.sales.sum(axis=1), plans.gains.sum(axis=1)
-    terms = np.vstack([plans.for_stock(stock, each, *totals) for each in range(len(used))])
-    if plans.continuous:
-        terms[:, 0] = terms[0, 0] * shares[used]
-    terms = plans.within_limits(terms)
-    return _Rule(
-        lambda left, stock: terms[np.full(len(stock), stage[season.elapsed(left)])],
-        plans,
-        terms[:, 0],
+    solutions = FluidSolutions(fluid, _stages(fluid, stage), np.ones(len(used)), choose)
+    totals = solutions.sales.sum(axis=1), solutions.gains.sum(axis=1)
+    offers = np.vstack([solutions.for_stock(stock, each, *totals) for each in range(len(used))])
+    if solutions.continuous:
+        offers[:, 0] = offers[0, 0] * shares[used]
+    offers = solutions.within_limits(offers)
+    return _Pricing(
+        lambda left, stock: offers[np.full(len(stock), stage[season.elapsed(left)])],
+        solutions,
+        offers[:, 0],
     )
 
 
-def _resolving(fluid: Fluid) -> _Rule:
-    """In each period, the first terms of the fluid plan for the stock and the time that remain."""
+def _resolving(fluid: Fluid) -> _Pricing:
+    """In each period, the opening offers of the fluid solution for the stock and time left."""
     season = fluid.market.season
     stage: Ints
     if season.reviews:
@@ -75,21 +78,23 @@ def _resolving(fluid: Fluid) -> _Rule:
         stages, stage = csr_array(kinds), stage.ravel()
     else:
         stages, stage = eye_array(len(fluid.rates), format="csr"), fluid.block
-    plans = FluidPlans(fluid, stages, np.bincount(stage, minlength=stages.shape[0]))
-    each = np.stack([plans.sales, plans.gains])
+    solutions = FluidSolutions(fluid, stages, np.bincount(stage, minlength=stages.shape[0]))
+    each = np.stack([solutions.sales, solutions.gains])
     to_come = np.cumsum(each[..., stage[::-1]], axis=-1)[..., ::-1]
     parts = season.periods // len(stage)
 
-    def terms(periods_left: int, stock: Ints) -> Floats:
+    def offers(periods_left: int, stock: Ints) -> Floats:
         now, gone = divmod(season.periods - periods_left, parts)
         sales, gains = to_come[..., now] - gone / parts * each[..., stage[now]]
-        return plans.within_limits(plans.for_stock(stock, stage[now], sales, gains))
+        return solutions.within_limits(solutions.for_stock(stock, stage[now], sales, gains))
 
     needed = 1 + np.count_nonzero(to_come[0, :, 0] > 1)
-    return _Rule(terms, plans, plans.within_limits(plans.terms[:needed, :, :1].reshape(-1, 1)))
+    return _Pricing(
+        offers, solutions, solutions.within_limits(solutions.offers[:needed, :, :1].reshape(-1, 1))
+    )
 
 
-HEURISTICS: dict[str, Callable[[Fluid], _Rule]] = {
+HEURISTICS: dict[str, Callable[[Fluid], _Pricing]] = {
     "fluid-price": lambda fluid: _by_calendar(fluid, np.ones(1)),
     "re-solving": _resolving,
     "markdown-schedule": lambda fluid: _by_calendar(fluid, _MARKDOWNS),
@@ -97,11 +102,11 @@ HEURISTICS: dict[str, Callable[[Fluid], _Rule]] = {
 
 
 class _Heuristic(Policy):
-    def __init__(self, rule: _Rule, task: Task) -> None:
-        self._rule, self.states = rule, task.states
+    def __init__(self, pricing: _Pricing, task: Task) -> None:
+        self._pricing, self.states = pricing, task.states
 
     def offers(self, periods_left: int, state: Ints) -> Floats:
-        return self._rule.terms(periods_left, self.states.stock_in(state))
+        return self._pricing.offers(periods_left, self.states.stock_in(state))
 
 
 def heuristic_name(name: object) -> str:
@@ -113,6 +118,13 @@ def heuristic_name(name: object) -> str:
     return key
 
 
+def heuristic_cost(task: Task, prices: int = 1) -> Cost:
+    """The cost of tabulating and valuing a heuristic, if a rule remembers one of so many prices."""
+    cells, audiences = task.market.periods * task.states.size, len(task.market.products) + 1
+    work = work_seconds(operations=40 * cells * audiences * prices, steps=200 * task.market.periods)
+    return Cost(40.0 * cells, work)
+
+
 def heuristic(problem: Problem, name: str) -> Solution:
     """A simple policy from the fluid problem, in which sales happen at their expected rates.
 
@@ -122,10 +134,10 @@ def heuristic(problem: Problem, name: str) -> Solution:
 
     Args:
         problem: The problem to follow it in.
-        name: "fluid-price" holds the one price and set of discounts whose expected sales meet
+        name: "fluid-price" holds the one price and set of discounts whose expected sales equal
             the stock. "re-solving" solves that problem again in every period, for the stock and the
             time that remain. "markdown-schedule" takes 10%, 20% and 30% off the opening price after
-            each quarter of the season, and opens where the expected sales then meet the stock.
+            each quarter of the season, and opens where the expected sales then equal the stock.
 
     Returns:
         The policy, valued exactly.
@@ -133,6 +145,7 @@ def heuristic(problem: Problem, name: str) -> Solution:
     Raises:
         InputError: If there is no such heuristic.
         InfeasibleError: If the limits leave no price.
+        UnsupportedError: If the problem has something that the fluid problem leaves out.
         TooLargeError: If there are too many periods and states to value it in.
 
     Example:
@@ -142,9 +155,9 @@ def heuristic(problem: Problem, name: str) -> Solution:
     """
     name, task = heuristic_name(name), Task(problem, Formulation())
     market = task.market
-    cells, audiences = market.periods * task.states.size, len(market.products) + 1
-    Cost(40.0 * cells, _SECONDS_PER_OFFER * cells * audiences).require(
-        f"Valuing {name} in {cells:,} states",
+    _FAST_PATH.require(task.traits)
+    heuristic_cost(task).require(
+        f"Valuing {name} in {market.periods * task.states.size:,} states",
         "Hold the terms between reviews, as with --review-days 1, or use fewer periods or units.",
     )
     # Prices as fine as the number of audiences and of distinct rates allows.
@@ -152,7 +165,7 @@ def heuristic(problem: Problem, name: str) -> Solution:
     fluid = Fluid(market, task.states, task.limits, accuracy)
     if not len(fluid.levels) or task.limits.min_price > task.limits.max_price:
         raise InfeasibleError("The ladder and the bounds on prices leave no price to announce.")
-    rule = HEURISTICS[name](fluid)
-    prices = fluid.levels if task.limits.ladder else np.unique(rule.prices)
-    policy = repaired(_Heuristic(rule, task), task, prices, rule.plans.within_limits)
+    pricing = HEURISTICS[name](fluid)
+    prices = fluid.levels if task.limits.ladder else np.unique(pricing.prices)
+    policy = repaired(_Heuristic(pricing, task), task, prices, pricing.solutions.within_limits)
     return Solution.from_policy(policy, problem, name=name)

@@ -55,19 +55,19 @@ class Comparison(Listing):
     def _repr_html_(self) -> str:
         return "".join(each._repr_html_() for each in self._tables())
 
-    def _tables(self) -> list["_Table"]:
+    def _tables(self) -> list["_PrintedTable"]:
         first = self.formulations["formulation"][0].upper()
         best = self.formulations.loc[self.formulations["expected_revenue"].idxmax()]
         bound = (
             "" if self.fluid_bound is None else f", and the fluid bound {money(self.fluid_bound)}"
         )
         tables = [
-            _Table(
+            _PrintedTable(
                 f"Formulations compared. Gains are over {self.baseline}.",
                 "Formulation,Purchase info,Revenue,Gain,From info,Opening price,Discount",
                 [_formulation(row) for row in self.formulations.itertuples()],
             ),
-            _Table(
+            _PrintedTable(
                 f"What the constraints cost {first}.",
                 "Without,Revenue,Gain,Its cost,",
                 [
@@ -81,12 +81,12 @@ class Comparison(Listing):
                     for r in self.constraints.itertuples()
                 ],
             ),
-            _Table(
+            _PrintedTable(
                 f"What repricing more often is worth to {first}.",
                 "Repricing,Reviews,Revenue,Gain,",
                 [_review(row) for row in self.reviews.itertuples()],
             ),
-            _Table(
+            _PrintedTable(
                 f"Other policies. {best.formulation.upper()} earns "
                 f"{money(best.expected_revenue)}{bound}.",
                 "Policy,Revenue,Gap,Gap to bound,Opening price,Discount,",
@@ -97,7 +97,7 @@ class Comparison(Listing):
 
 
 @dataclass(frozen=True, repr=False)
-class _Table(Listing):
+class _PrintedTable(Listing):
     title: str
     headings: str
     body: list[tuple[str, ...]]

@@ -25,6 +25,11 @@ SECONDS_PER_OPERATION = 5e-9  # on one ordinary core, with arrays too large for 
 OPERATIONS_PER_STEP = 1000  # a call costs the interpreter about 5 microseconds
 BUDGET = 120.0
 """The seconds that one command may spend on work that its user did not name."""
+SHARE = BUDGET / 4
+"""What one part of that work may take, such as each of a report's four sections."""
+QUICK = BUDGET / 30
+"""Work that is too short to be worth saving."""
+TOO_LONG = "It would take too long on a problem of this size."
 _MEMORY_VARIABLE = "UPSELL_MDP_MEMORY_GB"
 _DEFAULT_GIGABYTES = 4.0
 

@@ -1,12 +1,12 @@
-"""As much of the cross-check as a report can afford, and the solution that goes with it."""
+"""As much of the cross-check as a report's budget pays for."""
 
 import math
 from dataclasses import replace
 
-from upsell_mdp.checking.check import checked, solvers_for
+from upsell_mdp.checking.check import check_seconds, checked, solvers_for
 from upsell_mdp.checking.result import CrossCheck
 from upsell_mdp.errors import UpsellError
-from upsell_mdp.report import costs
+from upsell_mdp.model.capacity import TOO_LONG
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
@@ -23,31 +23,26 @@ def check_within(
     task: Task, solver: Solver, solution: Solution, seed: int, budget: float
 ) -> tuple[CrossCheck | None, str]:
     """The cross-check on the task's grid or, failing that, a coarse one; and a note if partial."""
-    options = {
-        "with purchase information": task.ignore_purchase_info,
-        "with no step on static prices": task.static_price_step and task.formulation.static_price,
-    }
-    changes = [name for name, given in options.items() if given]
-    plain = Task(task.problem, task.formulation, task.price_step)
-    solvers, cost = _planned(plain, solver)
+    changes = ["with purchase information"] * task.ignore_purchase_info
+    if task.static_price_step and task.formulation.static_price:
+        changes.append("with no step on static prices")
+    task = Task(task.problem, task.formulation, task.price_step)
+
+    def planned() -> tuple[list[Solver], float]:
+        others = [each for each in solvers_for(task, None) if each.name != solver.name]
+        solvers, again = [solver, *others[:1]], seconds(task, solver) if changes else 0
+        return solvers, again + check_seconds(task, solvers, solution.plan.commitment)
+
+    solvers, cost = planned()
     if cost > budget and solution.price > 0 and not task.limits.ladder:
-        plain = replace(plain, price_step=float(f"{solution.price / 25:.1g}"))
-        changes.append(f"on a coarse grid, in steps of {plain.price_step:g}")
-        solvers, cost = _planned(plain, solver)
+        task = replace(task, price_step=float(f"{solution.price / 25:.1g}"))
+        changes.append(f"on a coarse grid, in steps of {task.price_step:g}")
+        solvers, cost = planned()
     if cost > budget or math.isinf(cost):
-        return None, f"{_UNCHECKED} {costs.TOO_LONG if math.isfinite(cost) else _TOO_LARGE}"
+        return None, f"{_UNCHECKED} {TOO_LONG if math.isfinite(cost) else _TOO_LARGE}"
     try:
-        check = checked(plain, solvers, seed, known=None if changes else solution)
+        check = checked(task, solvers, seed, known=None if changes else solution)
     except UpsellError as error:
         return None, f"{_UNCHECKED} {str(error).splitlines()[0]}"
-    return (
-        check,
-        f"The cross-check is partial: it solved the problem {' and '.join(changes)}."
-        * bool(changes),
-    )
-
-
-def _planned(task: Task, solver: Solver) -> tuple[list[Solver], float]:
-    """The report's solver, with those that `check` would use; and the time beyond its own solve."""
-    solvers = [solver, *(each for each in solvers_for(task, None) if each.name != solver.name)][:2]
-    return solvers, costs.checking(task, solvers) - seconds(task, solver)
+    note = f"The cross-check is partial: it solved the problem {' and '.join(changes)}."
+    return check, note if changes else ""

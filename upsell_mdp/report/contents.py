@@ -2,19 +2,19 @@
 
 import math
 
-from upsell_mdp.checking.check import simulation_agrees
-from upsell_mdp.report import costs
+from upsell_mdp.checking.check import evaluation_seconds, simulation_agrees
+from upsell_mdp.model.capacity import TOO_LONG, work_seconds
 from upsell_mdp.report.checking import check_within
 from upsell_mdp.report.comparing import compare_within, fixed_price_revenue
 from upsell_mdp.report.result import Report
+from upsell_mdp.simulation.shoppers import expected_shoppers
 from upsell_mdp.simulation.simulate import Simulation, simulate
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 
-SECONDS = 25.0
-"""The budget of each section."""
-_FEWEST_RUNS, _MOST_RUNS, _SIMULATED_PERIODS = 200, 10_000, 20_000_000
+_FEWEST_RUNS, _MOST_RUNS = 200, 10_000  # enough to show a spread; enough for a smooth histogram
+_SIMULATED_SHOPPERS = 20_000_000  # in all the runs together: a few seconds
 
 
 def gather(task: Task, solver: Solver, solution: Solution, seed: int, budget: float) -> Report:
@@ -29,15 +29,17 @@ def gather(task: Task, solver: Solver, solution: Solution, seed: int, budget: fl
     if simulation and check_note:
         findings = simulation_agrees(solution, simulation), *findings
     omissions = {name: note for name, note in (notes | {"check": check_note}).items() if note}
-    parts = solution.breakdown if costs.evaluating(task) <= budget / 4 else None
+    evaluating = evaluation_seconds(task, solver, solution.plan.commitment)
+    parts = solution.breakdown if evaluating <= budget else None
     return Report(solution, simulation, comparison, fixed, check, findings, omissions, parts)
 
 
 def _simulate(solution: Solution, seed: int, budget: float) -> tuple[Simulation | None, str]:
     problem = solution.problem
-    runs = _MOST_RUNS if math.isinf(budget) else _SIMULATED_PERIODS // costs.shoppers(problem)
+    shoppers = int(expected_shoppers(problem)) + 1 if problem.season.reviews else problem.periods
+    runs = _MOST_RUNS if math.isinf(budget) else _SIMULATED_SHOPPERS // shoppers
     runs = min(max(runs, _FEWEST_RUNS), _MOST_RUNS)
-    if costs.simulating(problem, runs) > budget:
-        return None, f"The simulation was left out. {costs.TOO_LONG}"
+    if work_seconds(operations=30 * shoppers * runs, steps=25 * problem.periods) > budget:
+        return None, f"The simulation was left out. {TOO_LONG}"
     note = f"To save time, {runs:,} seasons were simulated in place of {_MOST_RUNS:,}."
     return simulate(solution, runs=runs, seed=seed), note if runs < _MOST_RUNS else ""

@@ -14,6 +14,7 @@ from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files.atomic import PathLike, replacing, require_writable
 from upsell_mdp.findings import FAILS, HOLDS, NOT_APPLICABLE
 from upsell_mdp.model import checks, registry
+from upsell_mdp.model.capacity import SHARE
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.report import contents, pictures, wording
@@ -71,7 +72,7 @@ def write_report(
     stepped = "price_step" in method.options  # if not, the step is for the cross-check alone
     solution = with_diagnostics(task if stepped else replace(task, price_step=None), method, notes)
     warn(solution.warnings)
-    report = contents.gather(task, method, solution, seed, math.inf if full else contents.SECONDS)
+    report = contents.gather(task, method, solution, seed, math.inf if full else SHARE)
     page = _render(report, _commands(task, None if solver is None else method, source))
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")

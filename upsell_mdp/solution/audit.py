@@ -17,7 +17,7 @@ from upsell_mdp.solvers.evaluation import MEASURED, one_period, season_totals
 from upsell_mdp.solvers.expectation import Expectation
 
 _NAME = "Constraints are kept"
-BREACH = "The policy breaks a constraint, and is valued all the same: "
+_BREACH = "The policy breaks a constraint, and is valued all the same: "
 
 
 def audit(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> Finding:
@@ -87,5 +87,5 @@ def breaches(policy: Policy, market: Market, constraints: Sequence[Constraint]) 
     except UnsupportedError as error:
         return [f"The policy was not audited. {error}"]
     if kept and kept.status == FAILS:
-        return [f"{BREACH}{kept.detail}."]
+        return [f"{_BREACH}{kept.detail}."]
     return []

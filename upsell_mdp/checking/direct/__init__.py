@@ -1,1 +1,1 @@
-"""A second method for terms held between reviews. It shares no arithmetic with the arrays."""
+"""A second method for prices held between reviews. It shares no arithmetic with the arrays."""

@@ -1,4 +1,4 @@
-"""How many terms the direct recursion tries: all if there is time, and otherwise many."""
+"""Which actions the direct recursion tries: all if the work allows, and otherwise many."""
 
 import math
 from collections.abc import Callable
@@ -9,18 +9,18 @@ import numpy as np
 from upsell_mdp.checking.direct.choices import Choice, Menu
 from upsell_mdp.checking.direct.death_process import transform_length
 from upsell_mdp.checking.direct.recursion import Recursion
-from upsell_mdp.model.constraint import overrides
+from upsell_mdp.model.capacity import work_seconds
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import StaticDecision
+from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers.task import Task
 
-# Rough seconds. No clock is read, so a check gives the same findings on every machine.
-_PER_POINT, _PER_LEVEL, _PER_OFFER, _PER_GAIN, _PER_PRICE = 1e-7, 6e-8, 2e-7, 6e-9, 1.2e-3
+# A search tries each price at so many marginal values. Fewer would skip whole rungs of discounts.
 _FEWEST_MARGINAL_VALUES, _MOST_MARGINAL_VALUES = 12, 3000
 
 
 class Prices(NamedTuple):
-    """The prices to choose among. With `caps`, a cap on discounts may also be met exactly."""
+    """The prices to choose among. With `caps`, also each price less its deepest discount."""
 
     levels: Floats
     caps: bool = False
@@ -40,9 +40,11 @@ def widest(
     seconds: float,
     also: Callable[[int], list[Choice]] = lambda periods_left: [],
 ) -> tuple[Recursion, bool]:
-    """The recursion over as many terms as `seconds` allow, and whether those are all of them.
+    """The recursion over as many actions as `seconds` allow, and whether those are all of them.
 
-    It has the choices `also` in any case.
+    If not all fit, it takes every k-th price (on a ladder, every rung). Each comes with the
+    discount vectors that are best at some marginal value of stock or, under a rule that sees all
+    the discounts together, with every vector. It has the choices `also` in any case.
     """
     market, seconds = task.market, seconds / task.market.periods
     nets = {}
@@ -51,34 +53,36 @@ def widest(
         if found := menu.nets(price, np.append(prices.levels, cap)):
             nets[price] = found
     affordable = seconds / _seconds_per_action(task, list(nets))
-    whole = any(overrides(each, "allows_decision") for each in task.rules)
-    if complete := sum(map(menu.count, nets.values())) <= affordable:
-        chosen = [menu.every_vector(price, each) for price, each in nets.items()]
-        return Recursion(market, task.constraints, lambda left: chosen + also(left)), complete
+    actions = sum(map(menu.count, nets.values()))
 
-    # A vector that a search finds is kept for as long as the valuations stay the same.
-    searching = seconds * market.periods / min(len(set(market.valuation_factors)), market.periods)
-    gains = sum(map(len, nets.values())) * max(len(market.products), 1)
-    marginal_values = searching / 2 / (_PER_GAIN * gains)
-    most = min(len(nets) * marginal_values / _FEWEST_MARGINAL_VALUES, seconds / 2 / _PER_PRICE)
-    if whole:
-        most = len(nets) * affordable / sum(map(menu.count, nets.values()))
-    stride = 1 if task.limits.ladder else math.ceil(len(nets) / max(most, 1))
-    chosen = [
-        menu.every_vector(price, nets[price]) if whole else Choice(price, nets[price], None)
-        for price in list(nets)[stride // 2 :: stride]
-    ]
-    offers = len(chosen) * (len(market.products) + 1)
-    marginal_values = min(marginal_values * stride, _MOST_MARGINAL_VALUES)
-    if not task.limits.ladder:  # every marginal value then has a vector of its own
-        marginal_values = min(marginal_values, seconds / (_PER_OFFER * offers))
-    search = int(max(marginal_values, _FEWEST_MARGINAL_VALUES)), int(affordable)
-    return Recursion(market, task.constraints, lambda left: chosen + also(left), *search), False
+    def recursion(chosen: list[Choice], *search: int) -> Recursion:
+        return Recursion(market, task.constraints, lambda left: chosen + also(left), *search)
+
+    def sampled(share: float) -> list[float]:
+        stride = 1 if task.limits.ladder else math.ceil(len(nets) / max(share * len(nets), 1))
+        return list(nets)[stride // 2 :: stride]
+
+    if actions <= affordable or Trait.DECISION_RULE in task.traits:
+        listed = list(nets) if actions <= affordable else sampled(affordable / actions)
+        return recursion([menu.every_vector(p, nets[p]) for p in listed]), actions <= affordable
+
+    # The search gets half the time. Reviews with the same valuations share one.
+    searches = min(len(set(market.valuation_factors)), market.periods)
+    offers = sum(map(len, nets.values())) * max(len(market.products), 1)
+    trials = seconds * market.periods / searches / 2 / work_seconds(operations=offers)
+    setting_up = work_seconds(steps=240 * len(nets))
+    listed = sampled(min(trials / _FEWEST_MARGINAL_VALUES, seconds / 2 / setting_up))
+    trials = min(trials * len(nets) / len(listed), _MOST_MARGINAL_VALUES)
+    if not task.limits.ladder:  # every trial then finds a vector of its own, which has to be valued
+        trials = min(trials, seconds / work_seconds(40 * len(listed) * len(market.offer_costs)))
+    chosen = [Choice(price, nets[price], None) for price in listed]
+    return recursion(chosen, int(max(trials, _FEWEST_MARGINAL_VALUES)), int(affordable)), False
 
 
 def _seconds_per_action(task: Task, prices: list[float]) -> float:
+    """Some twenty passes over the points of its transform, the stock levels and the audiences."""
     market = task.market
     middle = prices[len(prices) // 2] if prices else 0.0
     demand = market.acceptance(middle) @ market.expected_offers / market.periods
     points = transform_length(float(demand), market.stock)[0] / 2 * market.duration / market.periods
-    return _PER_POINT * points + _PER_LEVEL * market.stock + _PER_OFFER * len(market.offer_costs)
+    return work_seconds(operations=20 * (points + market.stock + 2 * len(market.offer_costs)))

@@ -1,7 +1,12 @@
-"""The terms that the direct recursion chooses among, and what each brings in a day.
+"""The actions that the direct recursion chooses among, and their rates of sales and payoff.
 
-A *vector* is an upsell price for each product, given by its place in `Choice.nets`. The place
-after the last stands for an offer that is withheld.
+An action is an announced price and a *discount vector*: for each product, the index of its upsell
+price in `Choice.nets`. The index after the last withholds the offer. If audience a gets n_a offers
+a day and accepts its net price p_a with probability W_a(p_a), then while there is stock
+
+    demand = sum_a n_a W_a(p_a),   money = sum_a n_a (W_a(p_a) (p_a - unit cost) - offer cost_a),
+
+plus whatever the rules pay.
 """
 
 import itertools
@@ -17,8 +22,9 @@ from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.market import Market
 
-_LARGE = 0.1  # an audience's share of the upsell offers
-_COARSE, _VARIED = 30, 40  # upsell prices; vectors whose large audiences try every one
+_LARGE = 0.1  # of the upsell offers: a smaller audience leaves no wide gap in the hull
+_COARSE = 30  # upsell prices: nor does a finer ladder
+_VARIED = 40  # vectors that `_below_hull` varies, which keeps its actions to a few thousand
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +45,7 @@ class RuledChoice(NamedTuple):
 
 
 class Flows(NamedTuple):
-    """Arrays (actions, days): what held terms bring in a day with stock, undiscounted."""
+    """Arrays (actions, days): the rates per day while there is stock, undiscounted."""
 
     demand: Floats
     money: Floats
@@ -87,7 +93,7 @@ class Menu:
         return Choice(price, nets, np.array(vectors, dtype=int))
 
     def among(self, offers: Floats) -> Iterator[Choice]:
-        """The rows of a policy's offers that are on the menu."""
+        """The rows of a policy's offers that are admissible."""
         offers = offers[np.argsort(offers[:, 0])]
         prices, starts = np.unique(offers[:, 0], return_index=True)
         optional = self.market.offer_costs[1:] > 0
@@ -110,7 +116,7 @@ class _Offers(NamedTuple):
 
 
 class Actions:
-    """Turns terms into flows. A search starts from the vectors best at some marginal value."""
+    """Turns choices into flows, searching for discount vectors where a choice lists none."""
 
     def __init__(self, market: Market, multiplier: float, marginal_values: int) -> None:
         self._market, self._weights = market, np.array([1.0, multiplier])
@@ -170,6 +176,7 @@ class Actions:
         return _Offers(net, always, on_sale), allowed
 
     def _search(self, table: _Offers, allowed: Bools, day: int) -> Ints:
+        """For a range of marginal values m, each product's argmax of payoff - m * P(accept)."""
         market = self._market
         probability = market.acceptance(table.net, interval=day)
         always, on_sale = (np.tensordot(self._weights, each, 1) for each in table[1:])
@@ -189,7 +196,11 @@ class Actions:
         return np.vstack([best, *self._below_hull(best, len(allowed))])
 
     def _below_hull(self, best: Ints, places: int) -> Iterator[Ints]:
-        """A large audience on a coarse ladder leaves wide gaps, which its other rungs can fill."""
+        """Variants of `best` in which one large audience takes each of its other prices.
+
+        `best` is the concave hull of (demand, money). On a coarse ladder a large audience leaves
+        wide gaps in it, and the optimum may lie in one, below the hull.
+        """
         offers = self._market.expected_offers[1:]
         large = np.flatnonzero(offers > _LARGE * offers.sum())
         for product in large if places <= _COARSE else ():

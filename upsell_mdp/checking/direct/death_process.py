@@ -1,4 +1,4 @@
-"""The stock under held terms, as a pure death process, by its generating function.
+"""The stock under held prices, as a pure death process, by its generating function.
 
 With demand q_d on day d, the demand up to the end of that day has the generating function
 
@@ -21,7 +21,7 @@ from upsell_mdp.checking.direct.choices import Flows
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 
-_CELLS = 100_000  # actions times stock levels at once
+_CELLS = 100_000  # actions times stock levels at once, so that the arrays stay in the cache
 _WRAPPED = 1e-13  # how much is left of coefficients that wrap around
 
 

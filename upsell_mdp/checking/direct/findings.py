@@ -15,72 +15,77 @@ from upsell_mdp.checking.direct.choices import Choice
 from upsell_mdp.checking.direct.recursion import Recursion
 from upsell_mdp.checking.optimum import best_revenue, ladder_commitments, least_measure
 from upsell_mdp.display import count
-from upsell_mdp.errors import TooLargeError
+from upsell_mdp.errors import TooLargeError, UnsupportedError
 from upsell_mdp.findings import NOT_APPLICABLE, Finding, finding
+from upsell_mdp.model.capacity import QUICK
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple, is_static
 from upsell_mdp.model.prices import landmarks
+from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait
 from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.task import Task
 
-SEARCH_SECONDS = 3.0
-"""The rough time for the search among other terms, and again among other static prices."""
-_DUALITY_GAP, _MOST_LOST = 1e-4, 5e-4  # of the revenue
-_MOST_COMMITMENTS, _SOLVES_PER_TARGET = 60, 8
+DIRECT_RECURSION = FastPath("The direct recursion", {Trait.REVIEWS, *MARKET, *LIMITS, *RULES})
+_AGREES = "Direct recursion agrees"
+_NO_BETTER, _NO_BETTER_STATIC = "No other terms earn more", "No other static terms earn more"
+_DUALITY_GAP = 1e-4  # of the revenue: what pruning afresh for each multiplier may leave
+_MOST_LOST = 5e-4  # of the revenue: what an array solver may lose, however loose its own bound
+_MOST_COMMITMENTS = 60  # more would leave each too little of the search
+_SOLVES_PER_TARGET = 8  # about how many multipliers `best_revenue` tries
 _STEPS = (-0.2, -0.03, -0.004, 0.0, 0.004, 0.03, 0.2)  # from a static price, as shares of it
 
 
 def direct_findings(task: Task, answer: Answer) -> Iterator[Finding]:
-    """On the solver's own terms the values must be the same. Other terms must not earn more."""
-    names = [
-        "Direct recursion agrees",
-        "No other terms earn more",
-        "No other static terms earn more",
-    ]
+    """On the solver's own actions the values must be the same. Others must not earn more."""
+    names = [_AGREES, _NO_BETTER, _NO_BETTER_STATIC]
     try:
+        DIRECT_RECURSION.require(task.traits)
         for each in _findings(task, answer):
             names.remove(each.name)
             yield each
-    except TooLargeError as error:
+    except (TooLargeError, UnsupportedError) as error:
         yield Finding(names[0], NOT_APPLICABLE, str(error))
 
 
 def _findings(task: Task, answer: Answer) -> Iterator[Finding]:
-    plan, market = answer.plan, task.market
+    result, market = answer.result, task.market
     if not market.stock:
-        yield Finding("Direct recursion agrees", NOT_APPLICABLE, "There is no stock.")
+        yield Finding(_AGREES, NOT_APPLICABLE, "There is no stock.")
         return
-    menu, prices = menu_of(task, plan.commitment), _prices(task, answer)
+    menu, prices = menu_of(task, result.commitment), _prices(task, answer)
 
     @cache
     def own(periods_left: int) -> list[Choice]:
-        feasible = plan.values.at(periods_left) > -np.inf
-        state = np.flatnonzero(feasible & (plan.policy.states.stocks > 0))
+        feasible = result.values.at(periods_left) > -np.inf
+        state = np.flatnonzero(feasible & (result.policy.states.stocks > 0))
         return list(
-            menu.among(np.unique(plan.policy.shared_offers(periods_left, state)[0], axis=0))
+            menu.among(np.unique(result.policy.shared_offers(periods_left, state)[0], axis=0))
         )
 
     narrow = Recursion(market, task.constraints, own)
     gaps, _, rounding = _gaps(task, answer, narrow)
     where, slack = count(len(gaps), "state"), 0.0
-    if "target" in plan.details:  # arrays that are thinned afresh for each multiplier leave a gap
-        where, slack = "the Lagrangian", min(np.max(plan.loss), _DUALITY_GAP * abs(plan.revenue))
+    if "target" in result.details:
+        where, slack = (
+            "the Lagrangian",
+            min(np.max(result.loss), _DUALITY_GAP * abs(result.revenue)),
+        )
     yield finding(
-        "Direct recursion agrees",
+        _AGREES,
         -rounding <= gaps.min() and gaps.max() <= rounding + slack,
         f"to {np.abs(gaps).max():.2g} in {where}, on the solver's own terms",
     )
 
-    wide, complete = widest(task, menu, prices, SEARCH_SECONDS, own)
+    wide, complete = widest(task, menu, prices, QUICK, own)
     gaps, periods_left, rounding = _gaps(task, answer, wide)
     bounds = _declared_loss(task, answer, prices) + rounding
     allowed = bounds[-1]
-    if isinstance(answer.solver, ArraySolver):  # its bound can be far above what it ever loses
-        allowed = min(allowed, _MOST_LOST * _size(task, plan) + rounding)
+    if isinstance(answer.solver, ArraySolver):
+        allowed = min(allowed, _MOST_LOST * _size(task, result) + rounding)
     tried = "all of them" if complete else f"{wide.actions - narrow.actions:,} more a review"
     yield finding(
-        "No other terms earn more",
+        _NO_BETTER,
         (gaps <= bounds[periods_left]).all() and gaps[-1] <= allowed,
         f"{tried} add {max(gaps[-1], 0):.2g}; allowed {allowed:.2g}",
     )
@@ -90,16 +95,16 @@ def _findings(task: Task, answer: Answer) -> Iterator[Finding]:
 
 def _declared_loss(task: Task, answer: Answer, prices: Prices) -> Floats:
     """By periods left: what the solver says that it may lose against `prices`."""
-    loss = np.zeros(task.market.periods + 1) + answer.plan.loss
+    loss = np.zeros(task.market.periods + 1) + answer.result.loss
     if answer.grid is not None and not np.array_equal(answer.grid, prices.levels):
-        per_period = answer.solver.grid_loss(replace(task, commitment=answer.plan.commitment))
+        per_period = answer.solver.grid_loss(replace(task, commitment=answer.result.commitment))
         loss[1:] += np.cumsum(per_period[::-1])
     return loss
 
 
-def _size(task: Task, plan: SolverResult) -> float:
-    """That of the season's money, even where costs cancel the revenue."""
-    values = plan.values.at(task.market.periods)
+def _size(task: Task, result: SolverResult) -> float:
+    """The largest opening value in size: a scale for money, even where costs cancel the revenue."""
+    values = result.values.at(task.market.periods)
     return float(np.abs(values[np.isfinite(values)]).max())
 
 
@@ -115,33 +120,38 @@ def _prices(task: Task, answer: Answer) -> Prices:
 
 
 def _gaps(task: Task, answer: Answer, recursion: Recursion) -> tuple[Floats, Ints, float]:
-    """How far the recursion is above the solver, the periods left there, and what is rounding.
+    """The recursion's values less the solver's, the periods left at each, and a rounding error.
 
-    The last entry is for the start of the season.
+    The last entry is for the start of the season. Under a constraint E[measure] >= b with shadow
+    price m it is the only one: max E[revenue + m * measure] - m * b, less the solver's revenue.
     """
-    plan, market, accuracy = answer.plan, task.market, answer.solver.accuracy
+    result, market, accuracy = answer.result, task.market, answer.solver.accuracy
     periods = np.array([market.periods])
     if (least := least_measure(task)) is not None:
-        price = plan.details.get("target_shadow_price")
+        price = result.details.get("target_shadow_price")
         if price is None:
-            gap = best_revenue(task, recursion.opening) - plan.revenue
-            return np.array([gap]), periods, accuracy * abs(plan.revenue)
-        gap = recursion.opening(price)[0] - price * least - plan.revenue
-        return np.array([gap]), periods, accuracy * (abs(plan.revenue) + 1e-4 * price * abs(least))
-    theirs, ours, left = _paired(task, plan, recursion)
+            gap = best_revenue(task, recursion.opening) - result.revenue
+            return np.array([gap]), periods, accuracy * abs(result.revenue)
+        gap = recursion.opening(price)[0] - price * least - result.revenue
+        return (
+            np.array([gap]),
+            periods,
+            accuracy * (abs(result.revenue) + 1e-4 * price * abs(least)),
+        )
+    theirs, ours, left = _paired(task, result, recursion)
     with np.errstate(invalid="ignore"):  # both are -inf where the constraints cannot be kept
         gaps = np.where(ours == theirs, 0.0, ours - theirs)
     return gaps, left, accuracy * np.abs(theirs[np.isfinite(theirs)]).max() + 1e-100
 
 
-def _paired(task: Task, plan: SolverResult, recursion: Recursion) -> tuple[Floats, Floats, Ints]:
+def _paired(task: Task, result: SolverResult, recursion: Recursion) -> tuple[Floats, Floats, Ints]:
     """The solver's and the recursion's values where both have the state, and the periods left."""
-    market, states, values = task.market, plan.policy.states, recursion.values()
+    market, states, values = task.market, result.policy.states, recursion.values()
     names = recursion.rules.names
     parts: list[tuple[Any, ...]] = []
     theirs = {frozenset(memory.items()): number for number, memory in enumerate(states.memories)}
     for left, by_memory in values.items():
-        table = plan.values.at(left).reshape(len(states.memories), -1)[:, 1:]
+        table = result.values.at(left).reshape(len(states.memories), -1)[:, 1:]
         discounting = market.discount_factor ** market.season.elapsed(left)
         for memory, ours in by_memory.items():
             changed = zip(names, memory, recursion.rules.opening, strict=True)
@@ -154,22 +164,22 @@ def _paired(task: Task, plan: SolverResult, recursion: Recursion) -> tuple[Float
                 )
     opening = values[market.periods][recursion.rules.opening][0, -1]
     if frozenset(states.memories[0]) - frozenset(names):  # a memory of the policy's own
-        parts.append(([plan.revenue], [opening], [market.periods]))
+        parts.append(([result.revenue], [opening], [market.periods]))
     first, second, third = map(np.concatenate, zip(*parts, strict=True))
     return first, second, third
 
 
 def _no_better_commitment(task: Task, answer: Answer, prices: Prices, loss: float) -> Finding:
-    others, complete = _other_commitments(task, answer.plan.commitment)
+    others, complete = _other_commitments(task, answer.result.commitment)
     solves = max(len(others), 1) * (1 if least_measure(task) is None else _SOLVES_PER_TARGET)
-    best = revenue = answer.plan.revenue
+    best = revenue = answer.result.revenue
     for each in others:
-        recursion = widest(task, menu_of(task, each), prices, SEARCH_SECONDS / solves)[0]
+        recursion = widest(task, menu_of(task, each), prices, QUICK / solves)[0]
         best = max(best, best_revenue(task, recursion.opening, above=best))
     allowed = loss + answer.solver.search_accuracy * abs(revenue)
     tried = f"{'all' if complete else 'the nearby'} {len(others)} others"
     detail = f"{tried} add {best - revenue:.2g}; allowed {allowed:.2g}"
-    return finding("No other static terms earn more", best - revenue <= allowed, detail)
+    return finding(_NO_BETTER_STATIC, best - revenue <= allowed, detail)
 
 
 def _other_commitments(task: Task, own: StaticDecision) -> tuple[list[StaticDecision], bool]:

@@ -1,4 +1,10 @@
-"""Backward induction over reviews, memories and stock, without transition arrays."""
+"""Backward induction over reviews, memories and stock, without transition arrays.
+
+    V_t(m, s) = max over allowed actions a of  r_t(m, s, a) + E[V_{t-1}(m', s - min(N_a, s))]
+
+Here t counts the reviews left, m is the rules' memory and m' the one that a leads to, s is the
+stock, N_a the demand until the next review, and r_t the expected payoff until then.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -14,9 +20,9 @@ from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 
-_MOST_QUESTIONS = 150_000  # about ten seconds
+_MOST_QUESTIONS = 150_000  # about ten seconds: each is a dozen Python steps
 _Group: TypeAlias = tuple[RuledChoice, ...]
-"""Terms that differ in nothing but what they sell and earn."""
+"""Choices whose announcements pay the same and lead to the same memory."""
 _Review: TypeAlias = dict[Memory, list[tuple[slice, Announced, _Group]]]
 """What is open under each memory, at some stock levels."""
 
@@ -25,7 +31,7 @@ class Recursion:
     """Values are in the money of the season's start, and by stock level from 1.
 
     Args:
-        market: It has stock, and terms held between reviews.
+        market: It has stock, and prices held between reviews.
         constraints: The rules to ask.
         choices: Those of a review, by the periods left.
         marginal_values: How many a search for vectors tries at each price.
@@ -113,7 +119,7 @@ class Recursion:
         multiplier: float | None,
         later: dict[Memory, Floats],
     ) -> dict[_Group, dict[Memory, Floats]]:
-        """The value of each group's best terms, for each memory that it can lead to."""
+        """The value of each group's best action, for each memory that it can lead to."""
         held: dict[_Group, dict[Memory, Floats]] = defaultdict(dict)
         for options in self._reviews[left].values():
             for _, announced, group in options:

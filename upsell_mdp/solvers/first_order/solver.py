@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from upsell_mdp.model.capacity import Cost
+from upsell_mdp.model.capacity import Cost, work_seconds
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.first_order import batches, planning
 from upsell_mdp.solvers.first_order.tabulated import kinds_of_interval
@@ -22,35 +22,28 @@ class FirstOrder(Solver):
         return planning.FAST_PATH.refusal(task.traits)
 
     def cost(self, task: Task) -> Cost:
-        market, states, curves = task.market, task.states, task.market.reservation_prices
+        market, size, curves = task.market, task.states.size, task.market.reservation_prices
         audiences, periods = len(market.products) + 1, market.periods
         atoms = sum(len(curve.atoms) for curve in curves)
-        if task.limits.ladder is not None or all(curve.atoms for curve in curves):
-            choices = len(task.limits.ladder or ()) or atoms
-            offer = 2e-8 + 4e-9 * choices  # seconds to find one audience's best in one state
-        else:
-            choices, offer = 0, 1.6e-7 * (1 + atoms + atoms**2 / 20)
-        models = [model for model, _ in kinds_of_interval(market.rates, market, states)]
-        direct = models.count(-1) * market.interval_length
-        tabulated, tables = periods - direct, len({*models} - {-1})
-        work = states.size * (direct * audiences * offer + tabulated * 8e-9)
-        copies = 1 + task.ignore_purchase_info
-        stride = Values.stride_for(periods, copies * states.size)
-        memory = 8.0 * states.size * (copies * (periods // stride + stride) + 60 * audiences)
-        Cost(memory, work).require(f"The first-order solver, with {states.size:,} states,", _ADVICE)
+        discrete = task.limits.ladder is not None or all(curve.atoms for curve in curves)
+        prices = (len(task.limits.ladder or ()) or atoms) if discrete else 0
+        # The operations for every audience's best price at one marginal value.
+        pricing = audiences * (4 + prices if discrete else 32 * (1 + atoms + atoms**2 / 20))
 
-        knots = min(2 * choices, 60) * audiences if choices else 1500
-        building = tables * (2e-3 + knots * audiences * offer)
-        once = work + building + 2.5e-4 * direct + 6e-6 * tabulated
-        if not task.formulation.static_price or task.commitment:
-            return Cost(memory, once * copies)
-        coupons = task.formulation.discount_multiples is not None
-        candidates = 150 if coupons else 20
-        if choices:
-            levels = choices * (1 if task.limits.ladder else len({*market.valuation_factors}))
-            candidates = 1 + (levels**2 // 10 if coupons else levels // 2)
-        candidate = work / 20 if coupons else work / 5 + building / 4
-        return Cost(memory, once * copies + candidates * candidate + 30 * min(once - work, 0.03))
+        # A period is priced state by state, or is read from a table over marginal values.
+        kinds = [kind for kind, _ in kinds_of_interval(market.rates, market, task.states)]
+        priced, tables = kinds.count(-1) * market.interval_length, len({*kinds} - {-1})
+        knots = min(2 * prices, 60) * audiences if discrete else 1500
+        induction = size * (priced * pricing + 2 * periods)
+
+        copies = 1 + task.ignore_purchase_info
+        stride = Values.stride_for(periods, copies * size)
+        memory = 8.0 * size * (copies * (periods // stride + stride) + 60 * audiences)
+        what = f"The first-order solver, with {size:,} states,"
+        Cost(memory, work_seconds(induction)).require(what, _ADVICE)
+
+        once = work_seconds(induction + tables * knots * pricing, periods + 50 * priced)
+        return Cost(memory, once * (copies + _search_solves(task, prices)))
 
     def solve(self, task: Task) -> SolverResult:
         limits = planning.accepted_limits(task)
@@ -64,3 +57,14 @@ class FirstOrder(Solver):
         self, problems: Sequence[Problem], variants: Sequence[Task]
     ) -> Iterator[Openings]:
         return batches.solve_many(problems, variants, self.cost)
+
+
+def _search_solves(task: Task, prices: int) -> float:
+    """The search for static prices, in solves. `prices` is how many there are; 0 for continuous."""
+    if not task.formulation.static_price or task.commitment:
+        return 0
+    if not prices:
+        return 5
+    levels = prices * (1 if task.limits.ladder else len({*task.market.valuation_factors}))
+    # The bound rules out most candidates, and the rest are cheaper than a dynamic solve.
+    return levels / 10 if task.formulation.discount_multiples is None else levels**2 / 200

@@ -1,8 +1,8 @@
 """Solutions of the fluid problem for every stock at once, by tracing its shadow price.
 
-A *stage* is a stretch of the season with one set of terms. A *plan* has the terms for each stage
-that maximise the fluid Lagrangian at one shadow price. The higher that is the less a plan sells, so
-the plan for a given stock is the one whose expected sales meet it.
+A *stage* is a stretch of the season in which prices stay the same. At a shadow price m on stock,
+the fluid solution takes in each stage the prices p that maximise gains(p) - m * sales(p). Its sales
+fall as m rises, so the solution for a stock y is the one whose expected sales equal y.
 """
 
 import heapq
@@ -18,20 +18,20 @@ from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.static.fluid import Fluid
 
-_TRACE = 1e-9  # added to every rate, so that an audience that never comes gets sensible terms
-_SALES_APART, _SHADOWS_APART = 0.03, 1e-4  # neighbouring plans need be no closer, relatively
-_WORK, _FEWEST_PLANS, _MOST_PLANS = 3e8, 60, 400
+_TRACE = 1e-9  # added to every rate, so that an audience that never comes gets sensible offers
+_SALES_APART, _SHADOWS_APART = 0.03, 1e-4  # relative: closer ones are interpolated
+_OPERATIONS, _FEWEST_SOLUTIONS, _MOST_SOLUTIONS = 3e8, 60, 400  # more only if they are cheap
 _NEAR = 0.15  # prices that are further apart, relatively, lie across a jump
 
 
-class _Plan(NamedTuple):
-    terms: Floats
+class _FluidSolution(NamedTuple):
+    offers: Floats
     sales: Floats
     gains: Floats
 
 
-class FluidPlans:
-    """Plans in the order of falling sales.
+class FluidSolutions:
+    """Solutions in the order of falling sales.
 
     Args:
         fluid: The fluid problem.
@@ -41,9 +41,9 @@ class FluidPlans:
             each takes its best, and one in which selling does not pay counts as sold out.
 
     Attributes:
-        terms: (plans, stages, audiences), as a `Policy` gives offers.
-        sales: (plans, stages): the expected sales in a stage, if nothing runs out.
-        gains: (plans, stages): what those add to the payoff of selling nothing.
+        offers: (solutions, stages, audiences), as a `Policy` gives offers.
+        sales: (solutions, stages): the expected sales in a stage, if nothing runs out.
+        gains: (solutions, stages): what those add to the payoff of selling nothing.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class FluidPlans:
     ) -> None:
         self._fluid, self._choose, levels = fluid, choose, fluid.levels
         shape = len(levels), stages.shape[0], fluid.rates.shape[1]
-        require_memory(48.0 * math.prod(shape), "The fluid plans", "Use a price_ladder.")
+        require_memory(48.0 * math.prod(shape), "The fluid problem", "Use a price_ladder.")
         totals = np.zeros((shape[1], 2 * shape[0] * shape[2]))
         rates = fluid.rates * fluid.served + _TRACE * (fluid.rates.max() or 1)
         for blocks in fluid.chunks(len(levels)):
@@ -63,34 +63,34 @@ class FluidPlans:
             totals += stages[:, blocks] @ np.moveaxis(offered, 2, 0).reshape(-1, totals.shape[1])
         by_level = np.moveaxis(totals.reshape(shape[1], 2, shape[0], shape[2]), 0, 2)
         self._sales, self._gains = np.ascontiguousarray(by_level)
-        most = np.clip(_WORK // math.prod(shape), _FEWEST_PLANS, _MOST_PLANS)
-        plans = self._traced(repeats, int(most))
-        self.terms, self.sales, self.gains = map(np.array, zip(*plans, strict=True))
+        most = np.clip(_OPERATIONS // math.prod(shape), _FEWEST_SOLUTIONS, _MOST_SOLUTIONS)
+        solutions = self._traced(repeats, int(most))
+        self.offers, self.sales, self.gains = map(np.array, zip(*solutions, strict=True))
 
-    def _traced(self, repeats: Any, most: int) -> list[_Plan]:
+    def _traced(self, repeats: Any, most: int) -> list[_FluidSolution]:
         """Halve the range of shadow prices across which the season's sales fall most."""
         top = self._fluid.most_per_unit(float(self._fluid.levels[-1]))
-        plans = {shadow: self._plan(shadow) for shadow in (0.0, top)}
+        solutions = {shadow: self._solve(shadow) for shadow in (0.0, top)}
         gaps: list[tuple[float, float, float]] = []
 
         def consider(low: float, high: float) -> None:
-            more, fewer = (plans[each].sales @ repeats + 0.5 for each in (low, high))
+            more, fewer = (solutions[each].sales @ repeats + 0.5 for each in (low, high))
             if more > fewer * (1 + _SALES_APART) and high - low > _SHADOWS_APART * high:
                 heapq.heappush(
                     gaps, (-math.log(more / fewer) * (1 - low / high) ** 0.25, low, high)
                 )
 
         consider(0.0, top)
-        while gaps and len(plans) < most:
+        while gaps and len(solutions) < most:
             _, low, high = heapq.heappop(gaps)
             if high > 1e-9 * top:
                 middle = (low + high) / 2
-                plans[middle] = self._plan(middle)
+                solutions[middle] = self._solve(middle)
                 consider(low, middle)
                 consider(middle, high)
-        return [plans[shadow] for shadow in sorted(plans)]
+        return [solutions[shadow] for shadow in sorted(solutions)]
 
-    def _plan(self, shadow: float) -> _Plan:
+    def _solve(self, shadow: float) -> _FluidSolution:
         fluid, lagrangian = self._fluid, self._gains - shadow * self._sales
         optional = fluid.market.offer_costs > 0
         best = fluid.best_within_reach(lagrangian)
@@ -104,15 +104,15 @@ class FluidPlans:
         lagrangian[beyond] = -np.inf
         net = level[-1] - lagrangian[::-1].argmax(axis=0)  # of equals, the least discount
         net[:, 0] = price
-        worth, sales, gains = (
+        value, sales, gains = (
             np.take_along_axis(each, net[None], axis=0)[0]
             for each in (lagrangian, self._sales, self._gains)
         )
-        made = ~optional | (worth > 0)
-        terms = np.where(made, fluid.levels[net], NO_OFFER)
+        made = ~optional | (value > 0)
+        offers = np.where(made, fluid.levels[net], NO_OFFER)
         if not self._choose:
             made &= by_price.max(axis=0)[:, None] > 0
-        return _Plan(terms, (sales * made).sum(axis=1), (gains * made).sum(axis=1))
+        return _FluidSolution(offers, (sales * made).sum(axis=1), (gains * made).sum(axis=1))
 
     @property
     def continuous(self) -> bool:
@@ -121,16 +121,16 @@ class FluidPlans:
         return self._fluid.limits.ladder is None and not atoms
 
     def for_stock(self, stock: Ints, stage: int, sales: Floats, gains: Floats) -> Floats:
-        """(stock levels, audiences): a stage's terms, given each plan's sales and gains to come.
+        """(stock levels, audiences): a stage's offers, given each solution's future sales and gain.
 
-        A stock falls between a plan that sells too much and one that sells too little. Continuous
-        prices are interpolated. Others come from the plan that earns more before it runs out.
+        A stock falls between a solution that sells too much and one that sells too little.
+        Continuous prices are interpolated. Others come from the one that earns more in stock.
         """
         sales = np.minimum.accumulate(sales) + 1e-100
         after = np.minimum(np.searchsorted(-sales, -stock), len(sales) - 1)
         before = np.maximum(after - 1, 0)
         earned = [gains[each] * np.minimum(stock / sales[each], 1) for each in (before, after)]
-        low, high = self.terms[before, stage], self.terms[after, stage]
+        low, high = self.offers[before, stage], self.offers[after, stage]
         chosen = np.where((earned[0] > earned[1])[:, None], low, high)
         if not self.continuous:
             return chosen
@@ -139,14 +139,14 @@ class FluidPlans:
             between = low + np.clip(np.nan_to_num(share), 0, 1)[:, None] * (high - low)
             return np.where(np.abs(high - low) <= _NEAR * np.minimum(low, high), between, chosen)
 
-    def within_limits(self, terms: Floats) -> Floats:
-        """`terms`, on whole ticks where a shop holds them, with the discounts that are allowed."""
+    def within_limits(self, offers: Floats) -> Floats:
+        """`offers`, on whole ticks where a shop holds them, with the discounts that are allowed."""
         fluid, limits = self._fluid, self._fluid.limits
-        rounded = fluid.grid.on_ticks(terms)
+        rounded = fluid.grid.on_ticks(offers)
         price = np.clip(rounded[:, :1], limits.min_price, limits.max_price)
         if limits.ladder is None:
             lowest = fluid.grid.on_ticks(price - limits.deepest_discount(price), np.ceil)
         else:
             lowest = fluid.levels[fluid.lowest_level(price)]
-        net = np.where(terms == NO_OFFER, NO_OFFER, np.minimum(np.maximum(rounded, lowest), price))
+        net = np.where(offers == NO_OFFER, NO_OFFER, np.minimum(np.maximum(rounded, lowest), price))
         return np.hstack([price, net[:, 1:]])
