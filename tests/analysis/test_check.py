@@ -13,7 +13,7 @@ from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.traits import FastPath, Trait
 from upsell_mdp.solvers.array_solver import ArraySolver
-from upsell_mdp.solvers.first_order import planning, pricing
+from upsell_mdp.solvers.first_order import pricing, solving
 from upsell_mdp.solvers.toolbox import Toolbox
 
 
@@ -64,7 +64,7 @@ def test_wrong_first_order_values(monkeypatch, factor, caught_by):
 
 
 def test_wrong_first_order_prices(monkeypatch):
-    corrupt(monkeypatch, planning.MarginalPolicy, "offers", lambda prices: prices * 1.05)
+    corrupt(monkeypatch, solving.MarginalPolicy, "offers", lambda prices: prices * 1.05)
     assert failures() == {"Prices agree", "First-order policy earns its claim"}
 
 
@@ -81,8 +81,8 @@ def test_a_poor_toolbox_search(monkeypatch):
 def test_a_poor_first_order_search(monkeypatch):
     corrupt(
         monkeypatch,
-        planning,
-        "commitments",
+        solving,
+        "static_decisions",
         lambda found: [StaticDecision(found[0].price + 1, found[0].discount)],
     )
     assert failures(formulation="fs") == {"Static searches agree"}
@@ -133,7 +133,7 @@ def test_each_result_can_fail(monkeypatch, name, formulation, results):
         prices = prices[:, :1] * rng.choice([0.8, 1.0], prices.shape)
         return np.minimum(prices, prices[:, :1])
 
-    corrupt(monkeypatch, planning.MarginalPolicy, "exact_offers", scramble)
+    corrupt(monkeypatch, solving.MarginalPolicy, "exact_offers", scramble)
     solution.values.kept[3] *= 2
     assert [statuses(solution)[each] for each in results] == ["fails"] * len(results)
 
@@ -153,7 +153,7 @@ def test_propositions_1_and_2_can_fail(monkeypatch):
 
 
 def test_checks_decline_a_trait_that_they_do_not_list(unknown_trait, monkeypatch):
-    monkeypatch.setattr(planning, "FAST_PATH", FastPath("It", {unknown_trait, *Trait}))
+    monkeypatch.setattr(solving, "FAST_PATH", FastPath("It", {unknown_trait, *Trait}))
     both = um.cross_check(reference("dissimilar"), price_step=5)
     grids = um.cross_check(reference("ladder-markdown"), solvers=["toolbox", "lp"])
     declined = [

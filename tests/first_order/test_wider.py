@@ -6,8 +6,9 @@ import pytest
 import upsell_mdp as um
 from tests.first_order.oracle import atoms, optimum, random_ladder, wide_market
 from tests.markets import FORMULATIONS, reference
-from upsell_mdp.solvers.first_order import tabulated
-from upsell_mdp.solvers.first_order.induction import Terms
+from upsell_mdp.solvers.first_order import runge_kutta
+from upsell_mdp.solvers.first_order.induction import FixedDecisions
+from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction
 
 BOUNDS = {"min_price": 40, "max_price": 120}
 each_formulation = pytest.mark.parametrize("formulation", FORMULATIONS)
@@ -100,7 +101,7 @@ def test_tabulated_true_values_equal_evaluated_ones(formulation, ladder, tmp_pat
 
 
 @pytest.mark.parametrize("timed_in_days", [True, False])
-def test_leaps_find_the_best_static_price_of_the_periods(timed_in_days, monkeypatch):
+def test_runge_kutta_steps_find_the_best_static_price_of_the_periods(timed_in_days, monkeypatch):
     problem = long_season().replace(periods_per_day=900)
     if not timed_in_days:
         problem = reference("dissimilar", 3000, stock=15, arrival=0.02, holding_cost=0.004)
@@ -108,13 +109,14 @@ def test_leaps_find_the_best_static_price_of_the_periods(timed_in_days, monkeypa
         problem = problem.replace(regular=rare, discount_factor=0.9999)
     solution = solve(problem, "spdd")
     batch, best = solution.plan.policy.induction.batch, solution.expected_revenue
+    monkeypatch.setattr(runge_kutta.RungeKuttaInduction, "tolerance", TabulatedInduction.tolerance)
 
     def revenue(change):
-        terms = Terms(None, np.array([solution.price * (1 + change)]))
-        return tabulated.TabulatedInduction(batch, terms).rough_revenue()
+        fixed = FixedDecisions(None, np.array([solution.price * (1 + change)]))
+        return runge_kutta.RungeKuttaInduction(batch, fixed).revenue()
 
     assert 1e-10 < abs(revenue(0) / best - 1) < 2e-5
-    monkeypatch.setattr(tabulated, "_FEWEST_LEAPS", 10**9)
+    monkeypatch.setattr(runge_kutta, "_MIN_STEPS", 10**9)
     assert revenue(0) == close(best, 1e-12)
     assert max(revenue(-2e-4), revenue(2e-4)) < best
 

@@ -57,6 +57,6 @@ def test_tabulated_gains_equal_solved_ones(seed):
     rates = batch.rates[0][:, None]
     solved, tabulated = (
         StaticPrice(each, each.demand, prices).gain(rates, marginal)
-        for each in (batch, batch.with_peak_table())
+        for each in (batch, batch.with_peak_interpolant())
     )
     np.testing.assert_allclose(tabulated, solved, rtol=0, atol=1e-8 * np.abs(solved).max())

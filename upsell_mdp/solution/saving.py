@@ -22,7 +22,7 @@ from upsell_mdp.model.states import States
 from upsell_mdp.solution.record import Record
 from upsell_mdp.solvers.evaluation import PolicyStep
 from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.planning import MarginalPolicy, terms_of
+from upsell_mdp.solvers.first_order.solving import MarginalPolicy, fixed_decisions
 from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction
 from upsell_mdp.solvers.result import SolverResult, Step, Values
 
@@ -152,7 +152,7 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
             states,
             Limits(**header["limits"]),
         )
-        induction = TabulatedInduction(batch, terms_of(formulation, commitment))
+        induction = TabulatedInduction(batch, fixed_decisions(formulation, commitment))
         planned = values("values", induction.bellman_step)
         policy = MarginalPolicy(states, induction, planned)
     true = values("true_values", PolicyStep(policy, market)) if blind else planned

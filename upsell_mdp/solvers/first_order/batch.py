@@ -11,10 +11,10 @@ from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.prices import landmarks, opportunity_cost_range
 from upsell_mdp.model.states import States
-from upsell_mdp.solvers.first_order.demand import Demand
-from upsell_mdp.solvers.first_order.peak_table import PeakTable
+from upsell_mdp.solvers.first_order.demand import DemandCurves
+from upsell_mdp.solvers.first_order.peak_interpolant import PeakInterpolant
 
-_BY_MEMBER = (
+_BY_MEMBER = (  # the fields whose last axis is the member
     "mixture",
     "rates",
     "offer_costs",
@@ -46,10 +46,10 @@ class Batch:
     """One of the markets, for what they all share."""
     states: States
     limits: Limits
-    demand: Demand
+    demand: DemandCurves
     """At a valuation factor of 1."""
     marginal_values: tuple[float, float]
-    """Bounds on what a sale gives up: the marginal value of a unit, plus the unit cost."""
+    """Bounds on m: the marginal value of a unit, plus the unit cost."""
     mixture: Ints
     """(audiences, members): the audience's mixture in `demand`."""
     rates: Floats
@@ -58,7 +58,7 @@ class Batch:
     holding_cost: Floats
     unit_cost: Floats
     discount_factor: Floats
-    peak_table: PeakTable | None = None
+    peak_interpolant: PeakInterpolant | None = None
     """If present, gains may be interpolated from it."""
 
     @classmethod
@@ -72,34 +72,37 @@ class Batch:
         prices = landmarks(layout.faded_reservation_prices, limits)
         low, high = opportunity_cost_range(markets, prices)
         low -= stacked["unit_cost"].max()  # a fixed price may force sales below cost
-        demand = Demand(curves, distinct.T.copy(), limits, factors, low)
+        demand = DemandCurves(curves, distinct.T.copy(), limits, factors, low)
         mixture = mixture.reshape(mixes.shape[:2])
-        return cls(layout, states, limits, demand, (low, high), mixture, **stacked, peak_table=None)
+        return cls(
+            layout, states, limits, demand, (low, high), mixture, **stacked, peak_interpolant=None
+        )
 
     def __len__(self) -> int:
         return len(self.salvage)
 
-    def with_peak_table(self) -> "Batch":
+    def with_peak_interpolant(self) -> "Batch":
         """The same batch, made quicker to evaluate at many static prices."""
         if len(self.mixture) == 1 or (self.layout.valuation_factors != 1).any():
             return self
-        table = PeakTable(self.demand, self.mixture[1:], *self.marginal_values)
-        return replace(self, peak_table=table)
+        peaks = PeakInterpolant(self.demand, self.mixture[1:], *self.marginal_values)
+        return replace(self, peak_interpolant=peaks)
 
     def take(self, members: Ints) -> "Batch":
         """The batch of these members, which may repeat."""
         return replace(self, **{k: getattr(self, k).take(members, axis=-1) for k in _BY_MEMBER})
 
     def merged(self) -> tuple["Batch", Ints]:
-        """A batch of one with buyers who get the same offers as one audience, and each one's place.
+        """For a batch of one: merge the audiences that get the same offers.
 
-        Without purchase information that is nearly all of them.
+        Without purchase information that is nearly all buyers. Also returns each audience's index
+        in the merged batch.
         """
         own = np.arange(len(self.mixture))
         if self.states.regular_stock or len(own) < 3:
             return self, own
-        traits = [own > 0, self.mixture[:, 0], self.offer_costs[:, 0], *(self.rates[..., 0] > 0)]
-        kinds, place = distinct_rows(np.column_stack(traits))
+        keys = [own > 0, self.mixture[:, 0], self.offer_costs[:, 0], *(self.rates[..., 0] > 0)]
+        kinds, place = distinct_rows(np.column_stack(keys))
         first = np.unique(place, return_index=True)[1]
         rates = (self.rates[..., 0] @ (place[:, None] == np.arange(len(kinds))))[..., None]
         costs = self.offer_costs[first]

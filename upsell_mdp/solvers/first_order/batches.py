@@ -14,13 +14,13 @@ from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.batch import Batch, shape_of
-from upsell_mdp.solvers.first_order.planning import accepted_limits, solve_batch
+from upsell_mdp.solvers.first_order.solving import accepted_limits, solve_batch
 from upsell_mdp.solvers.solver import Openings
 from upsell_mdp.solvers.task import Task
 
-_MOST_PROBLEMS = 1350
+_MOST_PROBLEMS = 1350  # in a batch: enough to spread the cost of NumPy's calls
 _MOST_DEMANDS = 6000  # audiences x segments in a batch: this bounds its memory
-_WORK = 6e6  # states x periods x audiences x static variants: a second or two
+_WORK = 6e6  # states x periods x audiences x static variants: a second or two between saves
 
 
 class _Member(NamedTuple):
@@ -90,7 +90,7 @@ class _Group:
             accepted_limits(replace(task, problem=first.problem)),
             task.ignore_purchase_info,
         )
-        revenue, offers, commitments = solve_batch(
+        revenue, offers, decisions = solve_batch(
             self._batch(limits, blind),
             task.formulation,
             task.static_price_step,
@@ -101,4 +101,4 @@ class _Group:
         )[0]
         offers = np.where(on_sale, offers, offers[:, :1])
         numbers = [member.number for member in self._members]
-        return Openings(numbers, variant, revenue + 0.0, offers, [c.discount for c in commitments])
+        return Openings(numbers, variant, revenue + 0.0, offers, [c.discount for c in decisions])

@@ -1,9 +1,11 @@
-"""Every local peak of one audience's gain, W(p) (p - marginal value).
+"""Every local maximum, or *peak*, of one audience's gain W(p) (p - m).
 
-The gain is stationary where the virtual value p - W(p) / w(p) equals the marginal value, and has a
-peak where it crosses upward. Each rising branch of the virtual value therefore holds at most one
-peak. Bounds, kinks and atoms are jumps in the virtual value, so they are peaks like any other.
-A valuation factor scales prices and virtual values alike, so one set of branches serves for all.
+With the density w = -W', the gain's slope is w(p) (m - v(p)), where v(p) = p - W(p) / w(p) is the
+virtual value. So it has a peak wherever v crosses m upward, and each rising *branch* of v holds at
+most one. Bounds, kinks and atoms are jumps of v, so they are peaks like any other.
+
+v is sampled once. A peak is then bracketed by a binary search for m along each branch, and polished
+by Newton's method. A valuation factor scales p and v alike, so the same samples serve for all.
 """
 
 from copy import copy
@@ -16,13 +18,11 @@ from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.discrete import ATOM_WIDTH
 from upsell_mdp.model.distributions import Bools, Curves, Distribution, Floats, Ints, Scaled
 from upsell_mdp.model.prices import kinks, landmarks
-from upsell_mdp.solvers.first_order.newton import climb
-
-_BESIDE = 1e-14  # a corner is bracketed by prices this close
+from upsell_mdp.solvers.first_order.newton import local_maxima
 
 
-class Demand:
-    """Mixtures of the same segments.
+class DemandCurves:
+    """The curves W(p) of several mixtures of the same segments.
 
     Attributes:
         curves: The segments' reservation prices.
@@ -41,7 +41,7 @@ class Demand:
         factors: Floats,
         lowest: float,
     ) -> None:
-        """It can be `faded` by any of `factors`. No marginal value will be below `lowest`."""
+        """`factors` are the valuation factors that `faded` may be given. m is at least `lowest`."""
         self.curves, self.mixes, self._limits = curves, mixes, limits
         self._factor, self._fades = 1.0, bool((factors != 1).any())
         least, most = float(factors.min()), float(factors.max())
@@ -61,7 +61,7 @@ class Demand:
             lowest = min(lowest / least, lowest / most)
             self._find_branches(self._with_corners(prices), lowest - 1e-6 * (self._scale - lowest))
 
-    def faded(self, factor: float) -> "Demand":
+    def faded(self, factor: float) -> "DemandCurves":
         """The demand at a time when every reservation price is multiplied by `factor`."""
         if not self._fades:
             return self
@@ -89,16 +89,22 @@ class Demand:
         return len(self._from)
 
     def _with_corners(self, prices: Floats) -> Floats:
-        gap = _BESIDE * np.where(self._corners > 0, self._corners, self._scale)
+        """`prices`, with one on either side of each bound, kink and atom, where v jumps."""
+        gap = 1e-14 * np.where(self._corners > 0, self._corners, self._scale)
         past = [atom * (1 + 2 * ATOM_WIDTH) for curve in self.curves for atom in curve.atoms]
         beside = np.concatenate([self._corners - gap, self._corners + gap, past])
         return np.union1d(prices, np.clip(beside, self.low, self.high))
 
     def _squash(self, value: Floats) -> Floats:
-        """An increasing map into (-1, 1), so that all branches fit on one axis."""
+        """An increasing map into (-1, 1). Shifted by 3 each, all branches make one sorted array."""
         return np.arcsinh(value / self._scale) / 256
 
     def _find_branches(self, prices: Floats, floor: float) -> None:
+        """Record the cells between `prices` on which v rises, and each branch's range of v.
+
+        The `_cell` arrays run over all branches of all mixtures. `_from`, `_to` and `_offset` are
+        (branches, mixtures): the squashed range, and the shift into `_cell_key`.
+        """
         survival, density, _ = self.mixed(prices, self.mixes[..., None])
         with np.errstate(all="ignore"):
             virtual = np.where(survival > 1e-280, prices - survival / density, np.inf)
@@ -127,7 +133,7 @@ class Demand:
         self._offset[rank, owner] = 3 * np.arange(len(first))
 
     def mixed(self, price: Floats, shares: Floats) -> Curves:
-        """The survival, density and slope of mixtures whose `shares` have the segment first."""
+        """W, w and w' of mixtures, whose `shares` have the segment as their first axis."""
         total = [shares[0] * part for part in self.curves[0].curves(price)]
         for share, curve in zip(shares[1:], self.curves[1:], strict=True):
             for running, part in zip(total, curve.curves(price), strict=True):
@@ -135,15 +141,15 @@ class Demand:
         return total[0], total[1], total[2]
 
     def acceptance(self, price: Floats, mixture: Ints) -> Floats:
-        """The chance that each mixture accepts its price."""
+        """W(price), for each mixture."""
         parts = (self.mixes[j][mixture] * c.survival(price) for j, c in enumerate(self.curves))
         return np.asarray(sum(parts))
 
     def gain(self, price: Floats, shares: Floats, marginal: Floats) -> Curves:
         """The gain at `price`, with its slope and curvature."""
-        survival, density, bend = self.mixed(price, shares)
+        survival, density, density_slope = self.mixed(price, shares)
         margin = price - marginal
-        return survival * margin, survival - density * margin, -2 * density - bend * margin
+        return survival * margin, survival - density * margin, -2 * density - density_slope * margin
 
     def has_peak(self, mixture: Ints, least: Floats, most: Floats) -> Bools:
         """Whether each branch, along a new first axis, has a peak in a range of marginal values."""
@@ -177,7 +183,7 @@ class Demand:
             low, high = np.clip(self._factor * np.array([low, high]), self.low, self.high)
         part = np.minimum((target - self._cell_key[cell]) / self._cell_rise[cell], 1.0)
         price, gain = np.zeros(present.shape), np.full(present.shape, -np.inf)
-        price.ravel()[place], gain.ravel()[place] = climb(
+        price.ravel()[place], gain.ravel()[place] = local_maxima(
             lambda p, which: self.gain(p, self.mixes.take(mixture[which], axis=1), marginal[which]),
             low + part * (high - low),
             low,

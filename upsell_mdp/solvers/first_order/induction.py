@@ -1,9 +1,10 @@
 """Backward induction on marginal values (the paper's equations 5 and 12), for a whole batch.
 
-    V_t(y) = U(y) - holding cost * y + gain(unit cost + U(y) - U(y - 1))
+    V_t(y) = U(y) - h y + G(m),   m = unit cost + U(y) - U(y - 1)
 
-U is V_{t-1}, times the discount factor if the period ends a day or the season is not in days.
-Values are (inventories, members), numbered as in `States`.
+y is the stock, h the holding cost, and G the period's best gain, from `pricing`. U is V_{t-1},
+times the discount factor if the period ends a day or the season is not in days. Values are
+(inventories, members), numbered as in `States`.
 """
 
 from collections.abc import Sequence
@@ -13,11 +14,11 @@ import numpy as np
 
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.menus import Ladder, Menu
+from upsell_mdp.solvers.first_order.finite import FiniteDiscounts, LadderPrice
 from upsell_mdp.solvers.first_order.pricing import DynamicPrice, Pricing, StaticPrice
 
 
-class Terms(NamedTuple):
+class FixedDecisions(NamedTuple):
     """A formulation's discount multiples, and each member's static price and discount.
 
     None stands for what is decided as the season runs.
@@ -27,9 +28,11 @@ class Terms(NamedTuple):
     price: Any = None
     discount: Any = None
 
-    def take(self, members: Any) -> "Terms":
-        """The terms of some members."""
-        return Terms(self.multiples, *(None if x is None else x[members] for x in self[1:]))
+    def take(self, members: Any) -> "FixedDecisions":
+        """Those of some members."""
+        return FixedDecisions(
+            self.multiples, *(None if x is None else x[members] for x in self[1:])
+        )
 
     @property
     def net_prices(self) -> Floats:
@@ -38,25 +41,25 @@ class Terms(NamedTuple):
         return self.price - np.unique(self.multiples or [0])[:, None] * discount
 
     def pricing(self, batch: Batch, factor: float) -> Pricing:
-        """One period's problem under these terms, at a valuation factor."""
+        """One period's problem under these decisions, at a valuation factor."""
         demand, price = batch.demand.faded(factor), self.price
         if self.multiples is not None:
-            return Menu(batch, demand, price, self.net_prices)
+            return FiniteDiscounts(batch, demand, price, self.net_prices)
         if (rungs := demand.rungs) is None:
             return (
                 DynamicPrice(batch, demand) if price is None else StaticPrice(batch, demand, price)
             )
         if price is None:
-            return Ladder(batch, demand, rungs)
+            return LadderPrice(batch, demand, rungs)
         lower = np.minimum(rungs[rungs < price.max()][::-1, None], price)
-        return Menu(batch, demand, price, np.vstack([price, lower]))
+        return FiniteDiscounts(batch, demand, price, np.vstack([price, lower]))
 
 
 class Induction:
     """The Bellman step of every member of a batch."""
 
-    def __init__(self, batch: Batch, terms: Terms) -> None:
-        self.batch, self.terms = batch, terms
+    def __init__(self, batch: Batch, fixed: FixedDecisions) -> None:
+        self.batch, self.fixed = batch, fixed
         states, season = batch.states, batch.layout.season
         self._stock = states.stock_in(np.arange(states.size))[:, None]
         self._stocked: Any = np.flatnonzero(self._stock) if states.regular_stock else slice(1, None)
@@ -76,30 +79,30 @@ class Induction:
         """The problem of a period in `interval`."""
         factor = float(self.batch.layout.valuation_factors[interval])
         if (known := self._pricing)[0] != factor:
-            known = self._pricing = factor, self.terms.pricing(self.batch, factor)
+            known = self._pricing = factor, self.fixed.pricing(self.batch, factor)
         return known[1]
 
     def terminal(self) -> Floats:
         """The values when the season is over."""
         return self._stock * self.batch.salvage
 
-    def carry(self, periods_left: int, later: Floats) -> Floats:
-        """The next period's values, put into the money of this one."""
+    def to_present(self, periods_left: int, later: Floats) -> Floats:
+        """The next period's values, discounted to this one in place."""
         if self._discounts and (periods_left - 1) % self._day == 0:
             later *= self.batch.discount_factor
         return later
 
-    def carried(self, periods_left: int, later: Floats) -> Floats:
-        """`carry`, leaving `later` as it is."""
-        return self.carry(periods_left, later.copy()) if self._discounts else later
+    def present_values(self, periods_left: int, later: Floats) -> Floats:
+        """`to_present`, leaving `later` as it is."""
+        return self.to_present(periods_left, later.copy()) if self._discounts else later
 
     def rates_and_marginal_values(
         self, interval: int, values: Floats, state: Any
     ) -> tuple[Floats, Floats, Any]:
-        """For states with stock, given the `carried` values.
+        """For states with stock, given U.
 
         Returns:
-            The rates of offers; what a sale gives up, unit cost included; and the expected change
+            The rates of offers; m; and the expected change
             in value from sales of limited regular stock, or None if there is none.
         """
         if (known := self._rates)[0] != interval:
@@ -125,7 +128,7 @@ class Induction:
 
     def step(self, periods_left: int, later: Floats) -> Floats:
         """The values with `periods_left`. They overwrite `later`, those with one fewer."""
-        interval, values = self.interval(periods_left), self.carry(periods_left, later)
+        interval, values = self.interval(periods_left), self.to_present(periods_left, later)
         rates, marginal, drift = self.rates_and_marginal_values(interval, values, self._stocked)
         return self._add(values, self.pricing(interval).gain(rates, marginal), drift)
 
@@ -134,19 +137,19 @@ class Induction:
     ) -> tuple[Floats, Floats]:
         """`step` for the `believed` values, and for what the same offers earn in `truth`."""
         interval = self.interval(periods_left)
-        believed, actual = (self.carried(periods_left, each) for each in (believed, actual))
+        believed, actual = (self.present_values(periods_left, each) for each in (believed, actual))
         rates, marginal, drift = self.rates_and_marginal_values(interval, believed, self._stocked)
         gain, prices = self.pricing(interval).best(rates, marginal)
         believed = self._add(believed, gain, drift)
         rates, marginal, drift = self.rates_and_marginal_values(interval, actual, self._stocked)
         market = truth.pricing(interval)
-        chance = market.acceptance(prices)
-        gain = (rates * (market.payoff(prices, chance) - chance * marginal)).sum(axis=0)
+        accept = market.acceptance(prices)
+        gain = (rates * (market.payoff(prices, accept) - accept * marginal)).sum(axis=0)
         return believed, self._add(actual, gain, drift)
 
     def best_prices(self, periods_left: int, later: Floats, state: Ints) -> Floats:
         """(audiences, states, members): the best net prices in states with stock."""
-        interval, values = self.interval(periods_left), self.carried(periods_left, later)
+        interval, values = self.interval(periods_left), self.present_values(periods_left, later)
         rates, marginal, _ = self.rates_and_marginal_values(interval, values, state)
         pricing = self.pricing(interval)
         return pricing.demand.snapped(pricing.best(rates, marginal)[1])
@@ -160,7 +163,7 @@ class Induction:
 
     def open_season(self, truth: Batch | None) -> tuple[Floats, Floats]:
         """Each member's revenue, in `truth` if given, and opening prices (audiences, members)."""
-        states, market = self.batch.states, truth and Induction(truth, self.terms)
+        states, market = self.batch.states, truth and Induction(truth, self.fixed)
         believed, actual = self.terminal(), self.terminal()
         prices = np.full(self.batch.mixture.shape, np.nan)
         for periods_left in range(1, self._periods + 1):

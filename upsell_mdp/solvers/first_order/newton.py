@@ -8,10 +8,8 @@ import numpy as np
 from upsell_mdp.errors import SolverError
 from upsell_mdp.model.distributions import Curves, Floats
 
-_MAX_ITERATIONS = 300
 
-
-def climb(
+def local_maxima(
     local: Callable[[Floats, Any], Curves], price: Floats, low: Floats, high: Floats
 ) -> tuple[Floats, Floats]:
     """A local maximum and its height in each bracket, starting from `price`.
@@ -26,7 +24,7 @@ def climb(
     # After a Newton step this short, the error in price is about 1e-9 and in height 1e-14.
     short = np.minimum(1e-3 * (high - low), 2e-5 * price)
     last_move = 2 * (high - low)
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(300):  # a safeguard: bisection alone closes a bracket in under 50
         value, slope, curvature = local(price, which)
         rising = slope > 0
         low, high = np.where(rising, price, low), np.where(rising, high, price)

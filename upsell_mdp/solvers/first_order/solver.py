@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from upsell_mdp.model.capacity import Cost, work_seconds
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.solvers.first_order import batches, planning
+from upsell_mdp.solvers.first_order import batches, solving
 from upsell_mdp.solvers.first_order.tabulated import kinds_of_interval
 from upsell_mdp.solvers.result import SolverResult, Values
 from upsell_mdp.solvers.solver import Openings, Solver
@@ -19,7 +19,7 @@ class FirstOrder(Solver):
     options = ("static_price_step", "commitment")
 
     def refusal(self, task: Task) -> str | None:
-        return planning.FAST_PATH.refusal(task.traits)
+        return solving.FAST_PATH.refusal(task.traits)
 
     def cost(self, task: Task) -> Cost:
         market, size, curves = task.market, task.states.size, task.market.reservation_prices
@@ -46,9 +46,9 @@ class FirstOrder(Solver):
         return Cost(memory, once * (copies + _search_solves(task, prices)))
 
     def solve(self, task: Task) -> SolverResult:
-        limits = planning.accepted_limits(task)
+        limits = solving.accepted_limits(task)
         self.cost(task)
-        return planning.solve(task, limits)
+        return solving.solve(task, limits)
 
     def batch_size(self, problem: Problem, variants: Sequence[Task]) -> int:
         return batches.batch_size(problem, variants)

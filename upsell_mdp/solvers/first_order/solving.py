@@ -14,15 +14,15 @@ from upsell_mdp.model.traits import MARKET, FastPath, Trait
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.demand import allowed_rungs
-from upsell_mdp.solvers.first_order.induction import Terms
-from upsell_mdp.solvers.first_order.landscape import Landscape
-from upsell_mdp.solvers.first_order.search import best_terms
+from upsell_mdp.solvers.first_order.induction import FixedDecisions
+from upsell_mdp.solvers.first_order.objective import StaticObjective
+from upsell_mdp.solvers.first_order.search import best_static_prices
 from upsell_mdp.solvers.first_order.tabulated import (
     TabulatedInduction,
     inductions,
     is_quicker_alone,
 )
-from upsell_mdp.solvers.first_order.valuation import Valuation
+from upsell_mdp.solvers.first_order.true_market import TrueMarketInduction
 from upsell_mdp.solvers.result import SolverResult, Values
 from upsell_mdp.solvers.task import Task
 
@@ -60,43 +60,45 @@ class MarginalPolicy(Policy):
         return self.induction.prices(periods_left, self.values.at(periods_left - 1), state, True)
 
 
-def terms_of(formulation: Formulation, commitment: StaticDecision) -> Terms:
-    """The terms of a batch of one."""
-    price, discount = (None if each is None else np.array([each], float) for each in commitment)
-    return Terms(formulation.discount_multiples, price, discount)
+def fixed_decisions(formulation: Formulation, decision: StaticDecision) -> FixedDecisions:
+    """The static decisions, as those of a batch of one."""
+    price, discount = (None if each is None else np.array([each], float) for each in decision)
+    return FixedDecisions(formulation.discount_multiples, price, discount)
 
 
 def solve(task: Task, limits: Limits) -> SolverResult:
     """Solve one problem. The task's `commitment` takes the place of the static search."""
-    states, formulation, commitment = task.states, task.formulation, task.commitment
+    states, formulation, decision = task.states, task.formulation, task.commitment
     batch, details = Batch.of([task.market], states, limits), {}
-    if commitment is None and formulation.static_price:
+    if decision is None and formulation.static_price:
         with progress("Searching static prices", None) as advance:
             multiples = formulation.discount_multiples
-            landscape = Landscape(batch, multiples, task.static_price_step, advance)
-            commitment = commitments(formulation, *best_terms(landscape))[0]
-        details["evaluations"] = landscape.evaluations
-    commitment = commitment or StaticDecision()
+            objective = StaticObjective(batch, multiples, task.static_price_step, advance)
+            decision = static_decisions(formulation, *best_static_prices(objective))[0]
+        details["evaluations"] = objective.evaluations
+    decision = decision or StaticDecision()
     truth = None  # in a short season it is as quick to evaluate the policy like any other
-    if task.ignore_purchase_info and is_quicker_alone(batch, Terms(), 1):
+    if task.ignore_purchase_info and is_quicker_alone(batch, FixedDecisions(), 1):
         truth = Batch.of([task.true_market], states, limits)
-    policy, true_values = _optimal_policy(batch, terms_of(formulation, commitment), truth)
-    return SolverResult(policy, policy.values, commitment, details, true_values=true_values)
+    policy, true_values = _optimal_policy(batch, fixed_decisions(formulation, decision), truth)
+    return SolverResult(policy, policy.values, decision, details, true_values=true_values)
 
 
 def _optimal_policy(
-    batch: Batch, terms: Terms, truth: Batch | None
+    batch: Batch, fixed: FixedDecisions, truth: Batch | None
 ) -> tuple[MarginalPolicy, Values | None]:
     """The policy for a batch of one, and its values in `truth`, if given."""
     if truth is None:
-        induction = TabulatedInduction(batch, terms)
+        induction = TabulatedInduction(batch, fixed)
         return MarginalPolicy(batch.states, induction, induction.values()), None
-    joint = Valuation(batch, truth, terms)
+    joint = TrueMarketInduction(batch, truth, fixed)
     values, true_values = joint.both_values()
     return MarginalPolicy(batch.states, joint, values), true_values
 
 
-def commitments(formulation: Formulation, price: Floats, discount: Floats) -> list[StaticDecision]:
+def static_decisions(
+    formulation: Formulation, price: Floats, discount: Floats
+) -> list[StaticDecision]:
     """The search's answers, with no discount where the formulation has no static one."""
     has_discount = deepest_multiple(formulation) > 0
     pairs = zip(price.tolist(), discount.tolist(), strict=True)
@@ -109,25 +111,27 @@ def solve_batch(
     static_price_step: float | None = None,
     truth: Batch | None = None,
 ) -> tuple[Floats, Floats, list[StaticDecision]]:
-    """Each member's revenue, opening prices (members, audiences) and commitment.
+    """Each member's revenue, opening prices (members, audiences) and static decision.
 
     With `truth`, the policies are optimised for `batch` and valued in `truth`.
     """
-    terms, chosen = Terms(formulation.discount_multiples), [StaticDecision()] * len(batch)
+    fixed, chosen = FixedDecisions(formulation.discount_multiples), [StaticDecision()] * len(batch)
     if formulation.static_price:
-        found = best_terms(Landscape(batch, terms.multiples, static_price_step, lambda _: None))
-        terms, chosen = Terms(terms.multiples, *found), commitments(formulation, *found)
+        objective = StaticObjective(batch, fixed.multiples, static_price_step, lambda _: None)
+        price, discount = best_static_prices(objective)
+        fixed = FixedDecisions(fixed.multiples, price, discount)
+        chosen = static_decisions(formulation, price, discount)
     members, periods = np.arange(len(batch)), batch.layout.periods
     revenue, offers = np.empty(len(batch)), np.full(batch.mixture.shape, np.nan)
-    if is_quicker_alone(batch, terms, len(batch)) and batch.states.stock:
+    if is_quicker_alone(batch, fixed, len(batch)) and batch.states.stock:
         for one in members[:, None]:
             policy, true = _optimal_policy(
-                batch.take(one), terms.take(one), truth and truth.take(one)
+                batch.take(one), fixed.take(one), truth and truth.take(one)
             )
             revenue[one] = (true or policy.values).at(periods)[-1]
             offers[:, one] = policy.exact_offers(periods, np.array([batch.states.start])).T
     else:
-        for part, induction in inductions(batch, members, terms):
+        for part, induction in inductions(batch, members, fixed):
             revenue[part], offers[:, part] = induction.open_season(
                 truth and truth.take(members[part])
             )

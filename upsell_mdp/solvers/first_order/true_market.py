@@ -1,4 +1,9 @@
-"""What a policy without purchase information earns in the true market, over a long season."""
+"""What a policy without purchase information earns in the true market, over a long season.
+
+The policy chooses its offers at the marginal value m of the market that it believes in. In the true
+market they bring the expected payoff R(m) and sales S(m). With the true marginal value m', the
+period's gain there is R(m) - m' S(m). R and S are interpolated linearly.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -8,33 +13,33 @@ import numpy as np
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.induction import Induction, Terms
-from upsell_mdp.solvers.first_order.table import (
+from upsell_mdp.solvers.first_order.gain_interpolant import (
     NARROWEST,
-    GainTable,
+    GainInterpolant,
     interpolated_gain,
     split,
     with_knots,
 )
+from upsell_mdp.solvers.first_order.induction import FixedDecisions, Induction
 from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction, kinds_of_interval
 from upsell_mdp.solvers.result import Values
 
-_TOLERANCE = 4e-8  # on the relative error of linear interpolation
+_TOLERANCE = 4e-8  # on the error of interpolation, so that the true revenue is good to 1e-7
 
 
-class OutcomeTable:
-    """What the offers of a `GainTable` bring in another market, by the believed marginal value.
+class OutcomeInterpolant:
+    """R(m) and S(m).
 
     Args:
-        table: The policy.
+        interpolant: The believed market's G(m) and offers.
         outcome: From net prices (audiences, n, 1) to the expected payoff and sales (2, n, 1).
     """
 
-    def __init__(self, table: GainTable, outcome: Callable[[Floats], Floats]) -> None:
+    def __init__(self, interpolant: GainInterpolant, outcome: Callable[[Floats], Floats]) -> None:
         def solve(marginal: Floats) -> Floats:
-            return table.at_best(marginal, lambda _, prices: outcome(prices))
+            return interpolant.at_best(marginal, lambda _, prices: outcome(prices))
 
-        knots = table.knots
+        knots = interpolant.knots
         found, cell = solve(knots), np.arange(len(knots) - 1)
         while len(cell):
             left, right = knots[cell], knots[cell + 1]
@@ -60,22 +65,22 @@ class OutcomeTable:
         return interpolated_gain(self._knots, self._parts, factor, unit_cost)
 
 
-class Valuation(TabulatedInduction):
+class TrueMarketInduction(TabulatedInduction):
     """The induction in a believed market, with the values of its policy in the true one.
 
     Args:
         believed: The market that the policy is optimised for.
         truth: The true market. It differs in the audiences' segments alone.
-        terms: The formulation and commitment.
+        fixed: The static decisions.
     """
 
-    def __init__(self, believed: Batch, truth: Batch, terms: Terms) -> None:
-        super().__init__(believed, terms)
-        self._unmerged, self._truth = Induction(believed, terms), Induction(truth, terms)
+    def __init__(self, believed: Batch, truth: Batch, fixed: FixedDecisions) -> None:
+        super().__init__(believed, fixed)
+        self._unmerged, self._truth = Induction(believed, fixed), Induction(truth, fixed)
         self._true_kinds = kinds_of_interval(truth.rates[..., 0], truth.layout, truth.states)
-        self._outcomes: dict[int, OutcomeTable] = {}
+        self._outcomes: dict[int, OutcomeInterpolant] = {}
 
-    def _outcome_table(self, interval: int, table: GainTable) -> OutcomeTable:
+    def _outcome(self, interval: int, interpolant: GainInterpolant) -> OutcomeInterpolant:
         """Each merged audience is a mixture of the segments, weighted by the true rates."""
         truth, place = self._truth.batch, self._audience
         rates = truth.rates[interval, :, 0] * (np.arange(place.max() + 1)[:, None] == place)
@@ -85,30 +90,31 @@ class Valuation(TabulatedInduction):
         def outcome(prices: Floats) -> Floats:
             made = prices != NO_OFFER
             prices = np.where(made, prices, 0.0)
-            curves = zip(shares, table.pricing.demand.curves, strict=True)
+            curves = zip(shares, interpolant.pricing.demand.curves, strict=True)
             sales = made * sum(share * curve.survival(prices) for share, curve in curves)
             return np.array([sales * prices - made * costs, sales]).sum(axis=1)
 
-        return OutcomeTable(table, outcome)
+        return OutcomeInterpolant(interpolant, outcome)
 
     def _joint_steps(self, periods_left: int, later: Floats) -> Iterator[Floats]:
         """As `_steps`, for the believed values followed in one array by the true ones."""
         both = later.copy()
         believed, actual = rows = both.reshape(2, -1)
         fewer, stocked, true_fewer, true = believed[:-1], believed[1:], actual[:-1], actual[1:]
-        for interval, periods in self._stretches(periods_left):
-            (model, share), (table, factor) = self._true_kinds[interval], self._table(interval)
-            if model < 0 or table is None:
+        for interval, periods in self._intervals(periods_left):
+            shared, true_factor = self._true_kinds[interval]
+            interpolant, factor = self._interpolant(interval)
+            if shared < 0 or interpolant is None:
                 for each in periods:
                     rows[..., None] = self._unmerged.step_in(self._truth, each, *rows[..., None])
                     yield both
                 continue
-            if model not in self._outcomes:
-                self._outcomes[model] = self._outcome_table(model, table)
-            gain = table.gain(factor, self._unit_cost)
-            outcome = self._outcomes[model].gain(share, self._unit_cost)
+            if shared not in self._outcomes:
+                self._outcomes[shared] = self._outcome(shared, interpolant)
+            gain = interpolant.gain(factor, self._unit_cost)
+            outcome = self._outcomes[shared].gain(true_factor, self._unit_cost)
             for each in periods:
-                self._direct.carry(each, both)
+                self._direct.to_present(each, both)
                 marginal = stocked - fewer
                 stocked += gain(marginal)
                 true += outcome(marginal, true - true_fewer)

@@ -1,7 +1,7 @@
 """The best offers for one period, where there are finitely many: coupons, a ladder, or atoms.
 
-Each offer's gain is then a straight line in the marginal value. Arrays are as in `pricing`, after
-the offer.
+Each offer's gain W(p) p - W(p) m is a line in m, so G(m) is piecewise linear. Arrays are as in
+`pricing`, with the offer as a further first axis.
 """
 
 from typing import Any
@@ -11,24 +11,22 @@ import numpy as np
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.demand import Demand
+from upsell_mdp.solvers.first_order.demand import DemandCurves
 from upsell_mdp.solvers.first_order.pricing import Pricing
-
-_TIE = 1e-13
 
 
 def _first_best(gains: Floats) -> Ints:
     """Along the first axis, the place of the first gain within rounding of the highest."""
     best = gains.max(axis=0)
-    return (gains >= best - _TIE * np.abs(best)).argmax(axis=0)
+    return (gains >= best - 1e-13 * np.abs(best)).argmax(axis=0)
 
 
-class Menu(Pricing):
+class FiniteDiscounts(Pricing):
     """The announced price is given, and each upsell offer takes one of a few net prices."""
 
     is_linear = True
 
-    def __init__(self, batch: Batch, demand: Demand, price: Floats, net: Floats) -> None:
+    def __init__(self, batch: Batch, demand: DemandCurves, price: Floats, net: Floats) -> None:
         """`net` is (offers, members), highest first. Those that the limits forbid are dropped."""
         super().__init__(batch, demand, len(net))
         allowed = batch.limits.admit(price, net)
@@ -37,20 +35,20 @@ class Menu(Pricing):
         net = np.maximum(net, batch.limits.min_price)[:, None, None]
         self.net = np.empty((len(net), *self.mixture.shape))
         self.net[:, 0], self.net[:, 1:] = price, net
-        self.chance = np.empty(self.net.shape)
-        self.chance[:, 0] = demand.acceptance(price, self.mixture[0])
-        self.chance[:, 1:] = demand.acceptance(net, self.mixture[1:])
+        self.accept = np.empty(self.net.shape)
+        self.accept[:, 0] = demand.acceptance(price, self.mixture[0])
+        self.accept[:, 1:] = demand.acceptance(net, self.mixture[1:])
         if self.offer_costs is not None:
             costly = self.offer_costs > 0
             self.net = np.concatenate([self.net, np.where(costly, NO_OFFER, self.net[:1])])
-            self.chance = np.concatenate([self.chance, np.where(costly, 0.0, self.chance[:1])])
-        self._payoff = self.payoff(self.net, self.chance)
+            self.accept = np.concatenate([self.accept, np.where(costly, 0.0, self.accept[:1])])
+        self._payoff = self.payoff(self.net, self.accept)
         self._known: tuple[Any, ...] = (None,)
 
     def _lines(self, rates: Floats, one_marginal: bool) -> tuple[Floats, Floats]:
-        """The intercepts and slopes. Where it can, the direct line joins the first product's."""
+        """The lines' intercepts and slopes. With one m for all, audience 0 is added to 1."""
         if (known := self._known)[0] is not rates:
-            lines = rates * self._payoff, rates * self.chance
+            lines = rates * self._payoff, rates * self.accept
             if one_marginal and len(rates) > 1:
                 for each in lines:
                     each[:, 1] += each[:, 0]
@@ -67,24 +65,23 @@ class Menu(Pricing):
         return best[0] if len(best) == 1 else best.sum(axis=0)
 
     def _best(self, rates: Floats, marginal: Floats) -> tuple[Floats, Floats]:
-        gains = rates * (self._payoff - self.chance * marginal)
+        gains = rates * (self._payoff - self.accept * marginal)
         prices = np.take_along_axis(self.net, _first_best(gains)[None], axis=0)[0]
         return gains.max(axis=0).sum(axis=0), prices
 
     def envelope(self, rates: Floats, low: float, high: float) -> tuple[Floats, Floats, Floats]:
-        """For a batch of one, the gain for `rates` (audiences,) from `low` to `high`.
+        """For a batch of one, G(m) for `rates` (audiences,), from m = `low` to `high`.
 
         Returns:
-            The marginal values at which some offer changes, with the two ends; the gain there;
-            and the probability of a sale from there on.
+            The two ends and the kinks; G there; and the probability of a sale, -G', to the right.
         """
-        payoff, chance = rates * self._payoff[..., 0, 0], rates * self.chance[..., 0, 0]
+        payoff, accept = rates * self._payoff[..., 0, 0], rates * self.accept[..., 0, 0]
         each = np.arange(len(rates))
-        line = (payoff - chance * low).argmax(axis=0)
-        start = (payoff - chance * low)[line, each].sum()
-        knots, changes = [np.array([low, high])], [np.array([chance[line, each].sum(), 0.0])]
+        line = (payoff - accept * low).argmax(axis=0)
+        start = (payoff - accept * low)[line, each].sum()
+        knots, changes = [np.array([low, high])], [np.array([accept[line, each].sum(), 0.0])]
         while len(each):  # each audience moves on to the first flatter line that overtakes its own
-            less = chance[line, each] - chance[:, each]
+            less = accept[line, each] - accept[:, each]
             with np.errstate(all="ignore"):
                 meets = np.where(less > 0, (payoff[line, each] - payoff[:, each]) / less, np.inf)
             at = np.flatnonzero(meets.min(axis=0) < high)
@@ -96,21 +93,21 @@ class Menu(Pricing):
         return marginal, start - np.append(0, np.cumsum(sales[:-1] * np.diff(marginal))), sales
 
 
-class Ladder(Pricing):
+class LadderPrice(Pricing):
     """The announced price is any rung, and each upsell price a rung within the caps below it."""
 
     is_linear = True
 
-    def __init__(self, batch: Batch, demand: Demand, rungs: Floats) -> None:
+    def __init__(self, batch: Batch, demand: DemandCurves, rungs: Floats) -> None:
         super().__init__(batch, demand, len(rungs))
         self._rungs = rungs[:, None, None, None]
-        self._chance = demand.acceptance(self._rungs, self.mixture)
+        self._accept = demand.acceptance(self._rungs, self.mixture)
         deepest = rungs - batch.limits.deepest_discount(rungs) - 1e-12 * rungs
         self._lowest = np.minimum(np.searchsorted(rungs, deepest), np.arange(len(rungs)))
 
     def _gains(self, rates: Floats, marginal: Floats) -> tuple[Floats, Floats]:
         """Each audience's gain at each rung, and the total with that rung as the announced one."""
-        gains = self._chance * (self._rungs - marginal)
+        gains = self._accept * (self._rungs - marginal)
         best: Floats = gains.copy()
         for rung, lowest in enumerate(self._lowest[1:].tolist(), 1):
             below = gains[lowest:rung, 1:].max(0, initial=-np.inf) if lowest else best[rung - 1, 1:]

@@ -1,4 +1,11 @@
-"""The announced price when it must also serve buyers who would pay more than direct shoppers."""
+"""The announced price where some buyers would pay more than direct shoppers.
+
+The constraint p_a <= p_0 then binds. With the gains g_a(p) = W_a(p) (p - m_a), p_0 maximises
+
+    T(p_0) = rate_0 g_0(p_0) + sum_a rate_a max over p <= p_0 of g_a(p).
+
+The inner maximum is at p_0 or at a lower peak of g_a, and those peaks are known.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,15 +13,13 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.model.distributions import Curves, Floats, Ints
-from upsell_mdp.solvers.first_order.demand import Demand
-from upsell_mdp.solvers.first_order.newton import climb
+from upsell_mdp.solvers.first_order.demand import DemandCurves
+from upsell_mdp.solvers.first_order.newton import local_maxima
 
 SAME_PRICE = 1e-8
 """The relative accuracy to which peaks are located."""
 WITHHELD = -1.0
-"""No offer, as a peak: it is open at any announced price, so it stands below them all."""
-
-_SPLITS = 4  # rounds of quartering a cell
+"""The price that stands for no offer among the peaks. It is below any announced price."""
 
 
 def best_up_to(
@@ -29,13 +34,13 @@ def best_up_to(
 
 
 @dataclass(eq=False)
-class Pool:
-    """The total gain as a function of the announced price, with every upsell price at its best.
+class PooledPrice:
+    """T(p_0), for many cases at once.
 
-    Arrays are (audiences, cases), after the peak where there is one.
+    Arrays are (audiences, cases). `peaks` and their `heights` are (peaks, audiences, cases).
     """
 
-    demand: Demand
+    demand: DemandCurves
     mixture: Any
     rates: Floats
     marginal: Floats
@@ -47,6 +52,7 @@ class Pool:
         self.heights[:, 0] = -np.inf  # direct shoppers cannot be given a lower price
 
     def _local(self, price: Floats, case: Any) -> tuple[Curves, Floats]:
+        """T with its slope and curvature, and the best net prices."""
         shares = self.demand.mixes.take(self.mixture[:, case], axis=1)
         gain, slope, curvature = self.demand.gain(price, shares, self.marginal[:, case])
         prices, gain = best_up_to(price, gain, self.peaks[..., case], self.heights[..., case])
@@ -60,14 +66,14 @@ class Pool:
         return sums, prices
 
     def _split_at_switches(self, points: Floats, case: Ints) -> tuple[Floats, Ints]:
-        """Add points where an upsell price leaves a lower peak, since the total dips there.
+        """Add points where an upsell price jumps up from a lower peak.
 
-        Such a dip can have a peak on either side within one cell of the scan.
+        T has a convex kink there, so one cell of the scan can hold a peak on either side of it.
         """
         several = (np.isfinite(self.heights).sum(axis=0) > 1).any(axis=0)
         cell = np.flatnonzero((case[1:] == case[:-1]) & several[case[1:]])
         highest = np.full(len(several), -np.inf)
-        for _ in range(_SPLITS if len(cell) else 0):
+        for _ in range(4 if len(cell) else 0):  # each round cuts the cells in four
             (left, before), (right, after) = (
                 self._local(points[end], case[cell]) for end in (cell, cell + 1)
             )
@@ -85,7 +91,7 @@ class Pool:
         return points, case
 
     def best(self, start: Floats) -> tuple[Floats, Floats]:
-        """The prices and gain at the highest peak. It lies between `start` and the last peak."""
+        """The net prices and T at its maximum, which lies between `start` and the last peak."""
         scan = self.demand.scan
         first = np.searchsorted(scan, start, side="right")
         inner = np.maximum(np.searchsorted(scan, self.last_peak) - first, 0)
@@ -101,7 +107,9 @@ class Pool:
 
         bracket = np.flatnonzero(rising[:-1] & ~rising[1:])
         low, high, case = points[bracket], points[bracket + 1], case[bracket]
-        price, gain = climb(lambda p, i: self._local(p, case[i])[0], (low + high) / 2, low, high)
+        price, gain = local_maxima(
+            lambda p, i: self._local(p, case[i])[0], (low + high) / 2, low, high
+        )
         order = np.lexsort((-gain, case))
         winner = order[np.searchsorted(case[order], np.arange(len(start)))]
         return self._local(price[winner], slice(None))[1], gain[winner]

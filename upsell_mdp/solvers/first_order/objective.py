@@ -1,4 +1,4 @@
-"""Revenue as a function of the static price and discount: its values, a bound, and its domain."""
+"""The static search's objective: revenue by static price and discount, with a bound on it."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,19 +13,13 @@ from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.prices import kinks, landmarks, useful_range
 from upsell_mdp.solvers.first_order.batch import Batch, distinct_rows
 from upsell_mdp.solvers.first_order.demand import allowed_rungs, nearest
-from upsell_mdp.solvers.first_order.induction import Terms
-from upsell_mdp.solvers.first_order.tabulated import (
-    TabulatedInduction,
-    inductions,
-    is_quicker_alone,
-)
-
-_SHADOW_PRICES = np.linspace(0, 1, 8)[:, None]  # from the salvage value to the price
-_BLOCKS = 16  # stretches of the season in which the bound takes money at its highest worth
+from upsell_mdp.solvers.first_order.induction import FixedDecisions
+from upsell_mdp.solvers.first_order.runge_kutta import RungeKuttaInduction
+from upsell_mdp.solvers.first_order.tabulated import inductions, is_quicker_alone
 
 
-class Landscape:
-    """The candidates of a batch. Methods take flat arrays of members and prices.
+class StaticObjective:
+    """The revenue of a batch's candidates. Methods take flat arrays of members and prices.
 
     A candidate is an announced price and the net price after the deepest coupon. An infinite net
     price stands for no discount.
@@ -43,7 +37,7 @@ class Landscape:
         low: The lowest announced price.
         high: The highest that matters.
         accuracy: The relative difference in revenue that is too small to search for.
-        ripple: The relative gain that is small enough to be left to a last parabola.
+        ripple: The relative gain below which bisection stops, and one parabola finishes.
     """
 
     def __init__(
@@ -55,8 +49,8 @@ class Landscape:
     ) -> None:
         self.batch, self.multiples, self.step, self._advance = batch, multiples, step, advance
         self.coupons = sorted({m for m in multiples or () if m and len(batch.mixture) > 1})
-        self._alone = is_quicker_alone(batch, Terms(multiples), 4 * len(batch))
-        self._quick = batch.with_peak_table() if multiples is None else batch
+        self._alone = is_quicker_alone(batch, FixedDecisions(multiples), 4 * len(batch))
+        self._quick = batch.with_peak_interpolant() if multiples is None else batch
         self.evaluations = 0
 
         curves, limits = batch.layout.faded_reservation_prices, batch.limits
@@ -98,7 +92,7 @@ class Landscape:
         return self.step * unit * np.rint(amount / (self.step * unit)) if self.step else amount
 
     def rounded_net(self, net: Floats) -> Floats:
-        """With a step, the nearest of the net prices that tell all discounts apart."""
+        """With a step: `net`, rounded to a lattice that is fine enough for every coupon."""
         return self._rounded(net, min(self.coupons[-1], 1))
 
     def discount(self, price: Floats, net: Any) -> Floats:
@@ -118,20 +112,20 @@ class Landscape:
         net[:, 0] = np.inf
         return net
 
-    def snapped(self, price: Floats, net: Floats, reach: Any) -> Floats:
-        """The nearest price that may be announced with `net`, or a kink within `reach`."""
+    def snapped(self, price: Floats, net: Floats, radius: Any) -> Floats:
+        """The nearest price that may be announced with `net`, or a kink within `radius`."""
         lowest = np.where(net < np.inf, np.maximum(net, self.low), self.low)
         if self.step:
             return np.clip(self._rounded(price), self._rounded(lowest), self.high)
         kink = nearest(self._kinks, price)
-        return np.clip(np.where(np.abs(kink - price) < reach, kink, price), lowest, self.high)
+        return np.clip(np.where(np.abs(kink - price) < radius, kink, price), lowest, self.high)
 
     def is_corner(self, price: Floats, net: Any) -> Bools:
         """Whether revenue may have a kink or an end at each announced price."""
         return ((nearest(self._kinks, price) == price) | (price == net)) & (not self.step)
 
     def lowest_ties(self) -> Iterator[tuple[Ints, Floats]]:
-        """Members, each with a price at which a plateau begins that a climb may end anywhere on.
+        """Members, each with the lowest price of a range over which revenue may be constant.
 
         Without any shoppers, all prices tie. Without direct shoppers but with free discounts,
         revenue rises with the price until no buyer would be asked for more.
@@ -149,53 +143,54 @@ class Landscape:
 
     def values(self, member: Ints, price: Floats, net: Any) -> Floats:
         """The revenue of each candidate."""
-        terms, values = (
-            Terms(self.multiples, price, self.discount(price, net)),
-            np.empty(len(member)),
-        )
+        fixed = FixedDecisions(self.multiples, price, self.discount(price, net))
+        values = np.empty(len(member))
         self.evaluations += len(member)
         if self._alone:
             for at in np.arange(len(member))[:, None]:
-                season = TabulatedInduction(self.batch.take(member[at]), terms.take(at), rough=True)
-                values[at] = season.rough_revenue()
+                season = RungeKuttaInduction(self.batch.take(member[at]), fixed.take(at))
+                values[at] = season.revenue()
                 self._advance(1)
             return values
-        for part, induction in inductions(self._quick, member, terms):
+        for part, induction in inductions(self._quick, member, fixed):
             values[part] = induction.revenue()
             self._advance(len(induction.batch))
         return values
 
     def bounds(self, member: Ints, price: Floats, net: Floats | None = None) -> Floats:
-        """The dual bound on each candidate's revenue; without `net`, on any at that price.
+        """A bound on each candidate's revenue; without `net`, on any at that price.
 
-        For a shadow price s of at least the salvage value, no policy earns more than s * stock,
-        plus the gain of every offer at the marginal value s, where that gain is positive.
+        For any shadow price s of at least the salvage value, revenue is at most
+
+            s * stock + sum over periods t of w_t G_t(unit cost + s / w_t)+,
+
+        where w_t is the present value of money in period t.
         """
         market, bounds = self.batch.layout, np.empty(len(member))
         length, timed = market.season.length, (self.batch.discount_factor < 1).any()
         time = np.arange(length if timed else len(market.rates))
         interval = time % len(market.rates)
-        blocks = np.column_stack(
-            [market.valuation_factors[interval], timed * time * _BLOCKS // length]
-        )
+        # Discounting cuts the season into 16 blocks, each at its highest present value.
+        blocks = np.column_stack([market.valuation_factors[interval], timed * time * 16 // length])
         kinds, kind = distinct_rows(blocks)
         costs = self.batch.offer_costs.copy()
         costs[1:] = np.maximum(costs[1:], 0 if net is None else 1e-300)  # may withhold
-        terms = (
-            Terms(None, price)
+        fixed = (
+            FixedDecisions(None, price)
             if net is None
-            else Terms(self.multiples, price, self.discount(price, net))
+            else FixedDecisions(self.multiples, price, self.discount(price, net))
         )
-        for part, induction in inductions(replace(self.batch, offer_costs=costs), member, terms):
+        for part, induction in inductions(replace(self.batch, offer_costs=costs), member, fixed):
             batch = induction.batch
             floor = np.maximum(batch.salvage, 0) * batch.discount_factor**length
-            shadow = floor + _SHADOW_PRICES * np.maximum(price[part] - batch.unit_cost - floor, 0)
+            shares = np.linspace(0, 1, 8)[:, None]  # s runs from the salvage value to the margin
+            shadow = floor + shares * np.maximum(price[part] - batch.unit_cost - floor, 0)
             total = shadow * market.stock
             for times in (time[kind == each] for each in range(len(kinds))):
-                worth = np.maximum(batch.discount_factor ** times[0], 1e-30)
+                weight = np.maximum(batch.discount_factor ** times[0], 1e-30)
                 offers = batch.rates[interval[times]].sum(axis=0) * market.periods / len(time)
-                marginal = (batch.unit_cost + shadow / worth)[None]
+                marginal = (batch.unit_cost + shadow / weight)[None]
                 gain = induction.pricing(interval[times[0]]).gain(offers[:, None], marginal)
-                total += worth * np.maximum(gain, 0)
+                total += weight * np.maximum(gain, 0)
             bounds[part] = total.min(axis=0)
         return bounds
