@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upsell_mdp.checking.direct.choices import Choice, Menu
+from upsell_mdp.checking.direct.choices import AdmissibleActions, Choice
 from upsell_mdp.checking.direct.death_process import transform_length
 from upsell_mdp.checking.direct.recursion import Recursion
 from upsell_mdp.model.capacity import work_seconds
@@ -26,16 +26,16 @@ class Prices(NamedTuple):
     caps: bool = False
 
 
-def menu_of(task: Task, commitment: StaticDecision) -> Menu:
+def admissible_actions(task: Task, commitment: StaticDecision) -> AdmissibleActions:
     """What the task's formulation and limits leave open under a commitment."""
     multiples = task.formulation.discount_multiples
     amounts = None if multiples is None else [m * (commitment.discount or 0) for m in multiples]
-    return Menu(task.market, task.limits, commitment.price, amounts)
+    return AdmissibleActions(task.market, task.limits, commitment.price, amounts)
 
 
 def widest(
     task: Task,
-    menu: Menu,
+    admissible: AdmissibleActions,
     prices: Prices,
     seconds: float,
     also: Callable[[int], list[Choice]] = lambda periods_left: [],
@@ -48,12 +48,12 @@ def widest(
     """
     market, seconds = task.market, seconds / task.market.periods
     nets = {}
-    for price in prices.levels.tolist() if menu.price is None else [menu.price]:
+    for price in prices.levels.tolist() if admissible.price is None else [admissible.price]:
         cap = [price - task.limits.deepest_discount(price)] * prices.caps
-        if found := menu.nets(price, np.append(prices.levels, cap)):
+        if found := admissible.nets(price, np.append(prices.levels, cap)):
             nets[price] = found
     affordable = seconds / _seconds_per_action(task, list(nets))
-    actions = sum(map(menu.count, nets.values()))
+    actions = sum(map(admissible.count, nets.values()))
 
     def recursion(chosen: list[Choice], *search: int) -> Recursion:
         return Recursion(market, task.constraints, lambda left: chosen + also(left), *search)
@@ -64,7 +64,9 @@ def widest(
 
     if actions <= affordable or Trait.DECISION_RULE in task.traits:
         listed = list(nets) if actions <= affordable else sampled(affordable / actions)
-        return recursion([menu.every_vector(p, nets[p]) for p in listed]), actions <= affordable
+        return recursion(
+            [admissible.every_vector(p, nets[p]) for p in listed]
+        ), actions <= affordable
 
     # The search gets half the time. Reviews with the same valuations share one.
     searches = min(len(set(market.valuation_factors)), market.periods)
@@ -86,3 +88,6 @@ def _seconds_per_action(task: Task, prices: list[float]) -> float:
     demand = market.acceptance(middle) @ market.expected_offers / market.periods
     points = transform_length(float(demand), market.stock)[0] / 2 * market.duration / market.periods
     return work_seconds(operations=20 * (points + market.stock + 2 * len(market.offer_costs)))
+
+
+menu_of = admissible_actions  # as checking/enumeration.py imports it

@@ -53,7 +53,7 @@ class Flows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Menu:
+class AdmissibleActions:
     """The prices and discounts that the formulation and the limits leave open."""
 
     market: Market
@@ -230,3 +230,6 @@ class Actions:
         order = np.lexsort((-money - self._weights[1] * measure, cell))
         kept = order[np.unique(cell[order], return_index=True)[1]]
         return Flows(*(each[kept] for each in flows))
+
+
+Menu = AdmissibleActions  # as checking/enumeration.py imports it

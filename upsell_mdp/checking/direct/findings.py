@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.checking.agreement import Answer
-from upsell_mdp.checking.direct.breadth import Prices, menu_of, widest
+from upsell_mdp.checking.direct.breadth import Prices, admissible_actions, widest
 from upsell_mdp.checking.direct.choices import Choice
 from upsell_mdp.checking.direct.recursion import Recursion
 from upsell_mdp.checking.optimum import best_revenue, ladder_commitments, least_measure
@@ -53,14 +53,14 @@ def _findings(task: Task, answer: Answer) -> Iterator[Finding]:
     if not market.stock:
         yield Finding(_AGREES, NOT_APPLICABLE, "There is no stock.")
         return
-    menu, prices = menu_of(task, result.commitment), _prices(task, answer)
+    admissible, prices = admissible_actions(task, result.commitment), _prices(task, answer)
 
     @cache
     def own(periods_left: int) -> list[Choice]:
         feasible = result.values.at(periods_left) > -np.inf
         state = np.flatnonzero(feasible & (result.policy.states.stocks > 0))
         return list(
-            menu.among(np.unique(result.policy.shared_offers(periods_left, state)[0], axis=0))
+            admissible.among(np.unique(result.policy.shared_offers(periods_left, state)[0], axis=0))
         )
 
     narrow = Recursion(market, task.constraints, own)
@@ -77,7 +77,7 @@ def _findings(task: Task, answer: Answer) -> Iterator[Finding]:
         f"to {np.abs(gaps).max():.2g} in {where}, on the solver's own terms",
     )
 
-    wide, complete = widest(task, menu, prices, QUICK, own)
+    wide, complete = widest(task, admissible, prices, QUICK, own)
     gaps, periods_left, rounding = _gaps(task, answer, wide)
     bounds = _declared_loss(task, answer, prices) + rounding
     allowed = bounds[-1]
@@ -174,7 +174,7 @@ def _no_better_commitment(task: Task, answer: Answer, prices: Prices, loss: floa
     solves = max(len(others), 1) * (1 if least_measure(task) is None else _SOLVES_PER_TARGET)
     best = revenue = answer.result.revenue
     for each in others:
-        recursion = widest(task, menu_of(task, each), prices, QUICK / solves)[0]
+        recursion = widest(task, admissible_actions(task, each), prices, QUICK / solves)[0]
         best = max(best, best_revenue(task, recursion.opening, above=best))
     allowed = loss + answer.solver.search_accuracy * abs(revenue)
     tried = f"{'all' if complete else 'the nearby'} {len(others)} others"
