@@ -306,3 +306,15 @@ def test_taken_with_counts_orders():
         f"{len(both) / (SOLD['product'] == 'Tea').sum():.1%}"
         in str(shown).partition("Taken with")[2]
     )
+
+
+def test_a_stock_under_an_unknown_heading_is_asked_about():
+    table = WEEKS.assign(units=[70] * 4 + [0, 0], EOH=[210, 140, 70, 0, 0, 0], feature=[0, 1] * 3)
+    said = read(table, read_sales)[1]
+    assert '--column "stock=EOH"' in said and "feature" not in said
+
+
+@pytest.mark.parametrize("no", [None, "No", "Not cancelled", 0, "0000-00-00 00:00:00"])
+def test_only_a_yes_or_a_date_cancels(no):
+    table = plain(ALL).assign(Cancelled=status(no, "2026-04-01"), **{"Order Count": 1})
+    assert read(table)[:2] == (CLEAN, "")

@@ -206,7 +206,8 @@ class Columns:
         found = self.candidates(header)
         absent = [name for name in self._open if name not in found]
         doubtful = _index([(each, name) for name in absent for each in self.doubtful.get(name, ())])
-        spelt = {name_key(h): name for name in absent for h in (*self.synonyms.get(name, ()), name)}
+        usual = [name for name in absent if not self.layouts or name in self.synonyms]
+        spelt = {name_key(h): name for name in usual for h in (*self.synonyms.get(name, ()), name)}
         guesses: dict[str, str] = {}
         for cell in (cell for cell in header if not self.match(cell)):
             close = get_close_matches(name_key(cell), spelt, n=1, cutoff=0.8)

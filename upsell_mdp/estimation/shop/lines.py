@@ -11,11 +11,11 @@ from upsell_mdp.estimation.shop import tables
 from upsell_mdp.estimation.shop.prices import less_order_discounts, read_prices
 from upsell_mdp.files import vocabulary
 from upsell_mdp.files.headers import cell_text, name_key
-from upsell_mdp.files.tables import MISSING, Table
+from upsell_mdp.files.tables import Table
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 
 STATUSES = ("status", "payment_status", "item_status")
-_NOTHING = MISSING | {"0", "\\n", "nat", "0000-00-00 00:00:00"}  # as databases write a blank
+_NO_DATES = ("0000-00-00", "0000-00-00 00:00:00")  # as MySQL writes a blank
 _SHOWN = 8  # unknown statuses in a warning
 
 
@@ -86,11 +86,18 @@ def _one_a_day(label: Ints, day: Floats) -> Ints:
 
 
 def _is_filled(table: Table, name: str) -> Bools:
-    """The lines that have something other than a blank or a no in a column, if there is one."""
+    """The lines that have a yes, a date or a number in a column, if the table has it."""
     if name not in table:
         return np.zeros(len(table), dtype=bool)
-    return table.read(
-        name, lambda c: name_key(c) not in _NOTHING and vocabulary.yes_or_no(c) is not False, False
+    return table.read(name, _is_mark, False)
+
+
+def _is_mark(cell: object) -> bool:
+    if (meaning := vocabulary.yes_or_no(cell)) is not None:
+        return meaning
+    key = name_key(cell)
+    return key not in _NO_DATES and (
+        key in ("x", *vocabulary.UNSOLD) or bool(re.search(r"\d", key))
     )
 
 

@@ -123,7 +123,7 @@ def _is_weekly(table: Table, days: Floats, says_week: bool, is_busy: bool) -> bo
         return says_week or len(steps) > 2 or (is_busy and len(steps) > 0)
     # The export's start and end may each cut a week, which then has another weekday.
     inner = steps[1:-1] if len(steps) > 2 else steps[1:]
-    if (says_week or len(inner) > 1) and len(inner) and (inner % 7 == 0).all() and 7 in inner:
+    if (says_week or is_busy or len(inner) > 2) and (inner % 7 == 0).all() and 7 in inner:
         return True
     if says_week and len(steps) == 1 and steps[0] > 1:
         return True

@@ -58,6 +58,7 @@ _COLUMNS = Columns(
     advice=tables.ADVICE | {"units": "A table with a row for each order line goes with --orders."},
 )
 _CENSORED = "when demand counts as at least the units sold"
+_MOST = 0.75  # of the periods with a sale
 _UNHEARD = cast(Table, SimpleNamespace(note=str, warn=str))  # stores get one note between them
 
 
@@ -95,6 +96,8 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
         tables.check_one_product(table, day + 1e7 * own_store, request.promotional)
     table.reject(kept & np.isnan(day), tables.preferred(table, TIMES), lambda _: "is empty.")
     table.check()
+    if "stock" not in table and not table.is_declined("stock"):
+        _ask_about_stock(table, units, kept, day + 1e7 * own_store)
     begin = int(day[kept].min())
     partial_units = {int(d): float(units[kept & (day == d) & (units > 0)].sum()) for d in partial}
     listed = kept = kept & ~np.isin(day, partial)
@@ -160,6 +163,20 @@ def _warn_of_order_lines(table: Table) -> None:
             f"has {layout.name}'s order lines. Give it as --orders, which leaves out cancelled "
             "orders and takes discounts off."
         )
+
+
+def _ask_about_stock(table: Table, units: Floats, kept: Bools, keys: Floats) -> None:
+    """Warn of an unread column that falls by the units sold, in the order of `keys`, to 0."""
+    for heading, cells in table.unread():
+        if cells.dtype.kind in "iuf" and (cells == 0).any():
+            rows = np.flatnonzero(kept)[np.argsort(keys[kept], kind="stable")]
+            falls, sold = -np.diff(cells.to_numpy(float, na_value=np.nan)[rows]), units[rows]
+            agreeing = max(np.sum((falls == each) & (each > 0)) for each in (sold[1:], sold[:-1]))
+            if agreeing > max(_MOST * np.sum(sold[1:] > 0), 2):
+                table.warn(
+                    f'the column "{heading}" is ignored, and seems to be the stock. Sold-out '
+                    f'periods count as having no demand unless you give --column "stock={heading}".'
+                )
 
 
 def _check_ends(table: Table, periods: pd.DataFrame, span: int) -> None:
@@ -264,22 +281,18 @@ def _sold_out(table: Table, periods: pd.DataFrame) -> Bools:
 
 
 def _visits(table: Table, periods: pd.DataFrame) -> np.ndarray:
+    """Each period's shoppers, or NaN. They outnumber the units sold, which buyers do not."""
     if "visits" in periods:
-        visits = periods["visits"].to_numpy()
-        if not table.is_chosen("visits") and _counts_buyers(visits, periods["units"].to_numpy()):
-            heading = table.heading("visits")
-            table.ignore(
-                "visits",
-                "it is hardly ever above the units sold, so it seems to count buyers. If it counts "
-                f'all shoppers, give --column "visits={heading}".',
-            )
-            return np.full(len(periods), np.nan)
-        if (visits >= np.minimum(periods["units"], 1)).all() and visits.any():
+        visits, units = periods["visits"].to_numpy(), periods["units"].to_numpy()
+        heading, doubt = table.heading("visits"), "is seldom above the units sold"
+        counts_buyers = np.sum((visits <= units) & (visits > 0)) > _MOST * np.sum(units > 0)
+        if counts_buyers and not table.is_chosen("visits"):
+            cure = f'If it counts all shoppers, give --column "visits={heading}".'
+            table.ignore("visits", f"it {doubt}, so it seems to count buyers. {cure}")
+        elif (visits >= np.minimum(units, 1)).all() and visits.any():
+            if counts_buyers:
+                table.warn(f'"{heading}" {doubt}. If it counts only buyers, give --column visits=')
             return visits
-        table.ignore("visits", "it is blank at times, or 0 though something sold.")
+        else:
+            table.ignore("visits", "it is blank at times, or 0 though something sold.")
     return np.full(len(periods), np.nan)
-
-
-def _counts_buyers(visits: Floats, units: Floats) -> bool:
-    """Shoppers outnumber the units sold, and buyers do not, but for a few who returned theirs."""
-    return bool(visits.any() and np.mean(visits <= units) >= 0.9)

@@ -167,12 +167,13 @@ def check_one_product(table: Table, keys: Floats, wanted: str | None) -> None:
         return
     repeats, is_doubtful = pd.Index(keys).has_duplicates, False
     for heading, cells in table.unread():
-        is_doubtful |= (says_so := bool(places_of([*OTHER_NAMES, *_KINDS], [heading])))
-        if not repeats or not (says_so or cells.dtype.kind == "O"):
+        says_so = bool(places_of([*OTHER_NAMES, *_KINDS], [heading]))
+        if not (says_so or (repeats and cells.dtype.kind == "O")):
             continue
         names = [text for text in map(cell_text, distinct_cells(cells)[1][:1000]) if text]
         close = get_close_matches(name_key(wanted), map(name_key, names), 1, 0.75)
-        if len(names) > 1 and (says_so or close):
+        is_doubtful |= len(names) > 1
+        if repeats and len(names) > 1 and (says_so or close):
             example = next((name for name in names if name_key(name) in close), names[0])
             raise InputError(
                 f'{table.source}: has several rows for a date, and "{heading}" seems to name their '
