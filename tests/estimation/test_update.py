@@ -265,3 +265,14 @@ def test_the_command_takes_the_prior_and_shows_it(cli):
 def test_a_prior_out_of_range_is_refused_by_name(setting):
     with pytest.raises(um.InputError, match=next(iter(setting))):
         um.update(SEASON, **setting)
+
+
+def test_days_are_those_of_the_shops_time_zone():
+    hours = [18, 22, 28, 31]  # from 10:00 to 23:00, eight hours behind UTC
+    times = [24 * day + hour for day in range(3) for hour in hours]
+    dates = pd.Timestamp("2026-03-02", tz="UTC") + pd.to_timedelta(times, "h")
+    lines = pd.DataFrame({"order": times, "date": dates, "product": "mug", "price": 20})
+    today = um.update(SEASON, orders=lines, time_zone="Etc/GMT+8")
+    assert (today.days_left, today.sold) == (7, 12)
+    utc = um.update(SEASON, orders=lines)
+    assert (utc.days_left, utc.sold) != (7, 12)

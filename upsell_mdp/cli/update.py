@@ -6,7 +6,7 @@ import click
 
 from upsell_mdp.cli import common
 from upsell_mdp.cli.decide import state_options
-from upsell_mdp.cli.fit import sales_options, table_options
+from upsell_mdp.cli.fit import sales_options, table_options, time_zone_option
 
 
 def _prior_options(command: common.Command) -> common.Command:
@@ -37,6 +37,7 @@ def _prior_options(command: common.Command) -> common.Command:
 @_prior_options
 @common.formulation_option
 @table_options
+@time_zone_option
 @common.json_option
 def command(problem: Any, as_json: bool, **options: Any) -> None:
     """Give today's terms, in the light of the season's sales so far.

@@ -45,6 +45,7 @@ def update(
     fade_probability: float | None = None,
     demand_noise: float | None = None,
     store: str | None = None,
+    time_zone: str | dt.tzinfo | None = None,
     columns: Mapping[str, str | None] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -75,6 +76,7 @@ def update(
         demand_noise: The standard deviation of a passing factor on each review period's traffic;
             by default 0.1. More is assumed if the sales show more.
         store: The store whose rows count. By default all are added up.
+        time_zone: As for `fit`.
         columns: As for `fit`.
         encoding: As for `fit`.
         decimal: As for `fit`.
@@ -106,7 +108,14 @@ def update(
         regular = [each.name for each in problem.regular]
         options = {"encoding": encoding, "decimal": decimal}
         request = Request(
-            name, regular, columns or {}, date_order, options, under_way=True, store=store
+            name,
+            regular,
+            columns or {},
+            date_order,
+            options,
+            under_way=True,
+            store=store,
+            time_zone=time_zone,
         )
         history, _ = (read_orders if sales is None else read_sales)(source, request)
         first, passed = calendar(history, days, left, start)
