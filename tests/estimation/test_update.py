@@ -276,3 +276,12 @@ def test_days_are_those_of_the_shops_time_zone():
     assert (today.days_left, today.sold) == (7, 12)
     utc = um.update(SEASON, orders=lines)
     assert (utc.days_left, utc.sold) != (7, 12)
+
+
+def test_this_mornings_sales_only_come_off_the_stock():
+    hours = [24 * day + hour for day in range(6) for hour in range(8, 22)][:-12]
+    dates = pd.Timestamp("2026-03-02") + pd.to_timedelta(hours, "h")
+    lines = pd.DataFrame({"order": hours, "date": dates, "product": "mug", "price": 20})
+    today, last_night = (um.update(COAT, orders=each) for each in (lines, lines.head(70)))
+    assert (today.days_left, today.stock, today.sold) == (51, 328, 70)
+    assert (last_night.stock, last_night.traffic) == (330, today.traffic)

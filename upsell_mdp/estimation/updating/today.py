@@ -126,7 +126,7 @@ def update(
         check_lone_row(evidence)
     sold = float(evidence.units.sum())
     if stock is None:
-        stock = _stock_left(problem, sold, history)
+        stock = _stock_left(problem, sold, history, first)
     stock = checks.whole(stock, name="stock")
 
     posterior = Posterior.of(prior, evidence, days / problem.periods if problem.review_days else 1)
@@ -153,8 +153,10 @@ def update(
     )
 
 
-def _stock_left(problem: Problem, sold: float, history: History | None) -> int:
+def _stock_left(problem: Problem, sold: float, history: History | None, first: int) -> int:
     """The opening stock less the units sold, with a warning if the table ends with another."""
+    partial = history.partial_units if history else {}  # such as this morning's
+    sold += (unfitted := sum(units for day, units in partial.items() if day >= first))
     if (left := problem.promotional.stock - round(sold)) < 0:
         raise InputError(
             f"The table has {sold:,.0f} units sold, of a stock of {problem.promotional.stock:,}. "
@@ -163,7 +165,7 @@ def _stock_left(problem: Problem, sold: float, history: History | None) -> int:
     if history is None:
         return left
     last, units = history.last_stock, history.by_period(history.units)[-1]
-    if abs(last - left) >= 1 and abs(last - units - left) >= 1:
+    if all(abs(last - since - left) >= 1 for since in (0, unfitted, unfitted + units)):
         warn(
             f"The table ends with a stock of {last:,.0f}, but the file's stock less the units sold "
             f"is {left:,}, and the terms are for that. If the table is right, give --stock."
