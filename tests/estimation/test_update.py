@@ -210,8 +210,9 @@ def test_weeks_tell_as_much_as_their_days():
 
 
 def test_a_lone_week_is_not_taken_for_a_day():
-    with pytest.raises(um.InputError, match=r"--column week=HEADING.*--days-left 55"):
-        um.update(COAT, sales=sales([45], 48))
+    for left in None, 49:
+        with pytest.raises(um.InputError, match=r"--column week=HEADING.*--days-left 55"):
+            um.update(COAT, sales=sales([45], 48), days_left=left)
     assert um.update(COAT, sales=sales([45], 48), columns={"week": "date"}).days_left == 49
     assert um.update(COAT, sales=sales([45], 48), days_left=55).days_left == 55
 

@@ -122,7 +122,7 @@ def update(
         if history.is_counted[0]:
             warn("The table's visits are not used, only its sales. --column visits= ends this.")
     evidence = Evidence.of(problem, history, first)
-    if left is None:
+    if left is None or passed == 7:
         check_lone_row(evidence)
     sold = float(evidence.units.sum())
     if stock is None:
