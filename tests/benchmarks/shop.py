@@ -12,7 +12,7 @@ import pandas as pd
 
 import upsell_mdp as um
 from tests.benchmarks.measure import Figure, best_time, in_fresh_process
-from tests.estimation.shops import MONDAY, Shop
+from tests.estimation.shops import FADINGS, MONDAY, Shop
 
 _FAMILIES = ("normal", "uniform", "weibull")
 _HISTORIES = {  # a name, and how the days are simulated
@@ -44,6 +44,75 @@ def _share(seed, options):
     mug = fitted.promotional.replace(stock=truth.promotional.stock)
     policy = um.solve(fitted.replace(promotional=mug, review_days=1))
     return 100 * um.evaluate(policy, truth) / um.solve(truth).expected_revenue
+
+
+def shop_markdowns(shops=50, first=50_000):
+    """From 84 days of sales with three markdowns, to weekly prices for a season that repeats it."""
+    means = []
+    for end in (1, 0.5, 0.25):
+        losses = [_markdown_loss(first + k, end) for k in range(shops)]
+        means.append(np.mean(losses))
+        yield Figure(f"traffic ends at {end:g}: mean loss", means[-1], "%", at_most=4)
+        yield Figure(f"traffic ends at {end:g}: worst", max(losses), "%")
+    yield Figure("all: mean loss", np.mean(means), "%", at_most=2.5)
+
+
+def _markdown_loss(seed, end):
+    rng = np.random.default_rng([seed, 3])
+    shop = Shop.random(seed, _FAMILIES, products=0, visits=rng.uniform(15, 50))
+    course = [*FADINGS.values()][seed % len(FADINGS)]((np.arange(84) + 0.5) / 84, end)
+    shop.prices = np.round(shop.prices[4] * np.array([1, 0.8, 0.65, 0.5]), 2)
+    prices = shop.prices[
+        np.searchsorted(rng.integers([22, 43, 64], [35, 56, 77]), range(84), "right")
+    ]
+    stock = int(rng.uniform(0.6, 1.1) * course @ shop.demand(prices)) + 1
+    shop.problem = shop.problem.replace(
+        days=84, promotional=shop.problem.promotional.replace(stock=stock)
+    )
+    table = shop.sales(seed, 84, prices=prices, course=course).drop(columns="visits")
+    fitted = um.fit(
+        sales=table, promotional="mug", stock=100_000, days=84, season="repeats"
+    ).problem
+    mug, truth = fitted.promotional.replace(stock=stock), shop.season(traffic=course, review_days=7)
+    ladder = {"price_ladder": np.linspace(*shop.prices[[-1, 0]], 16).tolist()}
+    truth = truth.replace(constraints=ladder)
+    policy = um.solve(fitted.replace(promotional=mug, review_days=7, constraints=ladder))
+    return 100 - 100 * um.evaluate(policy, truth) / um.solve(truth).expected_revenue
+
+
+def shop_forecast(shops=200, first=60_000):
+    """The share of 90% intervals that hold the next 28 days' sales, at one of the middle prices."""
+    cases = [("sales", *each) for each in _HISTORIES.items()]
+    cases += [("orders", *[*_HISTORIES.items()][-1])]
+    cases += [("sales", "traffic that fades to half", {"course": 0.5 ** (np.arange(224) / 196)})]
+    cases += [("sales", "traffic that walks at random", {"hold": 7, "course": None})]
+    for number, (kind, label, options) in enumerate(cases):
+        held = [_holds_total(first + 1000 * number + k, kind, options) for k in range(shops)]
+        by_forecast, by_keys = 100 * np.mean(held, axis=0)
+        yield Figure(f"{kind}: {label}", by_forecast, "%", 85, 95)
+        yield Figure("  by forecast_error and demand_noise alone", by_keys, "%", 85, 95)
+
+
+def _holds_total(seed, kind, options):
+    shop, rng = Shop.random(seed, _FAMILIES), np.random.default_rng([seed, 3])
+    if options.get("course", 1) is None:
+        options = options | {"course": np.exp(rng.normal(0, 0.025, 224).cumsum())}
+    prices = shop.days(seed, 224, **options)[0]
+    prices[196:] = price = rng.choice(shop.prices[1:5])
+    options = options | {"prices": prices}
+    sold = shop.days(seed, 224, **options)[2][196:].sum()
+    table = getattr(shop, kind)(seed, 224, **options).drop(columns="visits", errors="ignore")
+    fit = _fit(**{kind: table[table["date"] < MONDAY + pd.Timedelta(days=196)]})
+    ((_, units, low, high),) = fit.forecast(price).to_numpy()
+    level = rng.gamma(*_gamma(fit.forecast_error), 4000)
+    weeks = rng.gamma(*_gamma(fit.demand_noise), (4000, 4)).mean(axis=1)
+    ends = np.quantile(rng.poisson(units * level * weeks), [0.05, 0.95])
+    return low <= sold <= high, ends[0] <= sold <= ends[1]
+
+
+def _gamma(deviation):
+    variance = max(deviation**2, 1e-8)
+    return 1 / variance, variance
 
 
 def shop_coverage():

@@ -10,6 +10,13 @@ from upsell_mdp.model.market import Market
 
 WEEK = np.array([0.8, 0.8, 0.85, 0.9, 1.1, 1.45, 1.1])
 MONDAY = pd.Timestamp("2025-01-06")
+FADINGS = {  # the log or the share of the way from the first traffic to the last, at u from 0 to 1
+    "exponential": lambda u, end: end**u,
+    "straight": lambda u, end: 1 + (end - 1) * u,
+    "late": lambda u, end: 1 + (end - 1) * u**2,
+    "early": lambda u, end: 1 + (end - 1) * np.expm1(-2.5 * u) / np.expm1(-2.5),
+    "S-shaped": lambda u, end: 1 + (end - 1) * (1 - np.cos(np.pi * u)) / 2,
+}
 
 
 def segment(family, middle, spread):
@@ -93,11 +100,15 @@ class Shop:
         limits = {"min_price": self.prices.min(), "max_price": self.prices.max()}
         return self.problem.replace(promotional=mug, regular=regular, constraints=limits, **changes)
 
-    def days(self, seed, count=200, shocks="none", hold=1):
-        """Each day's price, and (days, audiences) its visits and purchases."""
+    def days(self, seed, count=200, shocks="none", hold=1, prices=None, course=1.0):
+        """Each day's price, and (days, audiences) its visits and purchases.
+
+        The `prices` are shuffled unless they are given, and the `course` multiplies the traffic.
+        """
         rng = np.random.default_rng([seed, 2])
         spells = -(-count // hold)
-        prices = np.repeat(rng.permutation(np.resize(self.prices, spells)), hold)[:count]
+        if prices is None:
+            prices = np.repeat(rng.permutation(np.resize(self.prices, spells)), hold)[:count]
         z = rng.normal(size=count)
         if shocks == "weekly":
             z = 0.6 * z + 0.8 * np.repeat(rng.normal(size=count), 7)[:count]
@@ -105,7 +116,7 @@ class Shop:
             for day in range(1, count):
                 z[day] = 0.8 * z[day - 1] + 0.6 * z[day]
         size = 0.0 if shocks == "none" else 0.3
-        traffic = self.week[np.arange(count) % 7] * np.exp(size * z - size**2 / 2)
+        traffic = course * self.week[np.arange(count) % 7] * np.exp(size * z - size**2 / 2)
         visits = rng.poisson(np.outer(traffic, self.visits))
         return prices, visits, rng.binomial(visits, self.acceptance(prices))
 

@@ -151,7 +151,7 @@ def test_a_lines_total_is_not_taken_for_its_price():
 @pytest.mark.parametrize(
     ("prices", "words"),
     [
-        (np.repeat([40, 35, 30, 25], 15), "moved with time"),
+        (np.linspace(40, 25, 60), "moved with time"),
         (np.tile(np.repeat([40, 35, 30, 25, 20], 4), 3), "markdowns"),
         (np.full(60, 30), "never moved"),
         (np.resize([30, 31, 32, 33, 34, 25, 24], 60), "follows the weekday"),
@@ -183,10 +183,8 @@ def test_one_price_leaves_the_others_in_doubt():
     assert table["high"][1] > 3 * table["low"][1]
 
 
-def test_a_clean_experiment_gets_no_caution_but_fading_demand_does():
+def test_a_clean_experiment_gets_no_caution():
     assert not fit(sales=SALES).warnings and len(fit(orders=ORDERS).warnings) == 1
-    fading = (SALES["units"] * np.linspace(1, 0.3, len(SALES))).round()
-    assert said(fit(sales=SALES.assign(units=fading)), "Demand drifted")
 
 
 @pytest.mark.parametrize(
@@ -264,7 +262,9 @@ def test_tuna_is_predicted_as_well_as_by_a_log_log_regression(monkeypatch):
     folds, own, regression = np.random.default_rng(11).permutation(len(tuna)) % 5, 0, 0
     for fold in range(5):
         known, held = tuna[folds != fold], tuna[folds == fold]
-        own += special.kl_div(held["units"], 7 * units(fit(sales=known), held["price"])).sum()
+        own += special.kl_div(
+            held["units"], 7 * units(fit(sales=known, season="repeats", days=2786), held["price"])
+        ).sum()
         x = np.vander(np.log(known["price"]), 2)
         line = np.linalg.lstsq(x, np.log(known["units"]))[0]
         for _ in range(20):
@@ -274,7 +274,7 @@ def test_tuna_is_predicted_as_well_as_by_a_log_log_regression(monkeypatch):
         regression += special.kl_div(held["units"], predicted).sum()
     assert own <= 1.1 * regression
     monkeypatch.undo()
-    table = fit(sales=tuna).demand([0.6, 0.8])
+    table = fit(sales=tuna, season="repeats", days=2786).demand([0.6, 0.8])
     assert ((table["high"] - table["low"]) / [9753 - 6549, 2686 - 2083]).between(0.5, 2).all()
 
 
@@ -294,7 +294,7 @@ def test_the_command_writes_a_file_and_a_page_in_which_names_stay_text(cli):
     cli("fit", "--orders", "orders.csv", *season, "--out", "shop.toml", "--report", "fit.html")
     assert "edit the lines min_price" in " ".join(Path("shop.toml").read_text().split("\n# "))
     page = Path("fit.html").read_text()
-    assert page.count("<img") == 3 and "&lt;b&gt;$mug$" in page and "<b>" not in page
+    assert page.count("<img") == 6 and "&lt;b&gt;$mug$" in page and "<b>" not in page
 
 
 def test_the_plot_draws_the_curve_over_the_sales():
@@ -313,11 +313,14 @@ def test_buns_and_franks_go_from_a_grocers_own_columns_to_weekly_terms():
     names = names.fillna(products["product_category"].map({"HOT DOGS": "franks"})).dropna()
     wanted = [("product_id", "in", names.index)]
     lines = pd.read_parquet(folder / "transactions.parquet", filters=wanted)
-    result = fit(orders=lines.assign(product_id=lines["product_id"].map(names)), promotional="buns")
+    table = lines.assign(product_id=lines["product_id"].map(names))
+    result = fit(orders=table, promotional="buns", season="repeats", days=364)
     assert result.sales()["fitted"].sum() == pytest.approx(
         lines["quantity"][lines["product_id"].map(names) == "buns"].sum(), rel=0.03
     )
     assert 0.3 < result.to_frame()["estimate"].item() < 0.45  # of those who buy franks
     assert said(result, "several items")
     low, high = result.problem.fitted.prices
-    assert low <= um.solve(result.problem.replace(review_days=7)).price <= high
+    assert (
+        low <= um.solve(fit(orders=table, promotional="buns", review_days=7).problem).price <= high
+    )

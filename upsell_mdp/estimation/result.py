@@ -1,7 +1,7 @@
 """The result of a fit, and the ways to show it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from upsell_mdp.display import Listing, money
-from upsell_mdp.errors import warn
+from upsell_mdp.errors import InputError, warn
 from upsell_mdp.estimation.demand_curve import DemandCurve
 from upsell_mdp.estimation.intervals import Estimate, Interval
 from upsell_mdp.estimation.policy import Recommendation
@@ -18,6 +18,7 @@ from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.files.reading import Reading
 from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import combined_limits
+from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import overlap
 from upsell_mdp.model.problem import Problem, Promotional, Regular
 
@@ -39,6 +40,23 @@ class Diagnostics(NamedTuple):
     r_hat: float
 
 
+class Backtest(NamedTuple):
+    """The last part of a history, against its forecast by a fit to the rest."""
+
+    days: int
+    sold: float
+    forecast: float
+    interval: Interval
+    """On the units sold."""
+    weeks: pd.DataFrame
+    """A row for each week: `day`, `sold`, `forecast`, and the `low` and `high` ends."""
+
+    @property
+    def error(self) -> float:
+        """The units sold over the forecast, less 1."""
+        return self.sold / self.forecast - 1
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Listing):
     """A problem fitted to data, and how sure that is.
@@ -54,6 +72,10 @@ class Fit(Listing):
         diagnostics: How the computation went.
         warnings: What the data cannot tell, and where the fit is at odds with them.
         readings: What was read from each table.
+        backtest: The fit's test of itself, or None if the data have no dates or too few.
+        forecast_error: The standard deviation of the season's level of demand, over its forecast.
+            It is None for data without dates.
+        demand_noise: The same for the further shock to each review period, or else each week.
     """
 
     problem: Problem
@@ -64,6 +86,12 @@ class Fit(Listing):
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
     readings: tuple[Reading, ...] = ()
+    backtest: Backtest | None = field(default=None, kw_only=True)
+    forecast_error: float | None = field(default=None, kw_only=True)
+    demand_noise: float | None = field(default=None, kw_only=True)
+    _forecast: Callable[[Floats, float], pd.DataFrame] | None = field(default=None, kw_only=True)
+    _effects: Sequence[tuple[str, str, float, float, float]] = field(default=(), kw_only=True)
+    _course: Mapping[str, np.ndarray] | None = field(default=None, kw_only=True)
     _estimates: tuple[Estimate, ...] = field(kw_only=True)
     _acceptance: pd.DataFrame = field(kw_only=True)
     _demand: DemandCurve = field(kw_only=True)
@@ -71,7 +99,8 @@ class Fit(Listing):
     def demand(self, prices: Any = None) -> pd.DataFrame:
         """The units sold on an average day at each price, with ample stock and no upsell discount.
 
-        For a season in periods, read "period" for "day".
+        It is a day of the season ahead, with every control at 0. For a season in periods,
+        read "period" for "day".
 
         Args:
             prices: A price or a list of them. By default, some across those in the data.
@@ -83,6 +112,46 @@ class Fit(Listing):
         Raises:
             InputError: If a price is negative or not a number.
         """
+        return self._demand.table(self._prices(prices), self.level)
+
+    def forecast(self, prices: Any = None) -> pd.DataFrame:
+        """The units that the whole season would sell at one price, with ample stock.
+
+        Args:
+            prices: As for `demand`.
+
+        Returns:
+            The columns `price`, `units`, `low` and `high`. The interval holds the units sold with
+            the chance `level`: it allows for the error of the fit, shocks to traffic, and chance.
+
+        Raises:
+            InputError: If a price is not valid, or the fit was not to a history with dates.
+        """
+        if self._forecast is None:
+            raise InputError("A forecast needs a fit to sales, orders, or a dated log alone.")
+        return self._forecast(self._prices(prices), self.level)
+
+    def effects(self) -> pd.DataFrame:
+        """What moves sales besides the price, in a fit to a history.
+
+        Returns:
+            A row for each: `kind`, `name`, `factor`, `low` and `high`. The factor of the "trend" is
+            the demand at the data's end over that at their start. That of a "control" is for 1
+            against 0, and that of a "weekday" against a mean open day. That of a "store" is its
+            share of `demand`.
+        """
+        return pd.DataFrame(self._effects, columns=["kind", "name", "factor", "low", "high"])
+
+    def course(self) -> pd.DataFrame:
+        """The level of demand over time, where a mean day of the season ahead is 1.
+
+        Returns:
+            A row for each day or week of the data, and then for each day of the season: `day`,
+            `fitted`, and `observed`, which is the sales net of all other effects, or NaN.
+        """
+        return pd.DataFrame(self._course, columns=["day", "fitted", "observed"])
+
+    def _prices(self, prices: Any) -> Floats:
         low, high = (self.problem.fitted and self.problem.fitted.prices) or (0, math.inf)
         if prices is None and high < math.inf:
             prices = np.unique(np.linspace(low, high, _SHOWN_PRICES))
@@ -92,14 +161,14 @@ class Fit(Listing):
                 f"The price {money(outside[0])} lies outside those in the data ({money(low)} to "
                 f"{money(high)}), so its demand and interval rest on the curve's shape alone."
             )
-        return self._demand.table(np.array(listed), self.level)
+        return np.array(listed)
 
     def sales(self) -> pd.DataFrame:
         """The data behind `demand`, if the fit was to sales, orders or a dated log.
 
         Returns:
-            A row for each day or week: `day`, `price`, `units_per_day` (scaled to a day of average
-            traffic), `fitted` and `sold_out`.
+            A row for each day or week: `day`, `price`, `units_per_day` (scaled to a mean day of
+            the season), `fitted` and `sold_out`.
         """
         return self._demand.sales.copy()
 
@@ -137,7 +206,7 @@ class Fit(Listing):
         Returns:
             The estimates, demand, intervals, diagnostics and warnings, as plain dicts and lists.
         """
-        regular, advice = self.problem.regular, self.recommendation
+        regular, advice, test = self.problem.regular, self.recommendation, self.backtest
         return {
             "overlap": {each.name: overlap(each).tolist() for each in regular},
             "promotional_segments": to_table(self.problem.promotional.segments),
@@ -148,6 +217,18 @@ class Fit(Listing):
             "expected_revenue": advice and advice.expected_revenue,
             "price": advice and advice.price,
             "discounts": advice and dict(advice.discounts),
+            "effects": self.effects().to_dict("records"),
+            "forecast": self.forecast().to_dict("records") if self._forecast else [],
+            "backtest": test
+            and {
+                "days": test.days,
+                "sold": test.sold,
+                "forecast": test.forecast,
+                "interval": [*test.interval],
+                "error": test.error,
+            },
+            "forecast_error": self.forecast_error,
+            "demand_noise": self.demand_noise,
             "intervals": self._intervals(),
             "diagnostics": self.diagnostics._asdict()
             | {"policy_draws": advice.draws if advice else 0},

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from upsell_mdp.estimation.result import Fit, summary
 from upsell_mdp.files.atomic import PathLike, replacing
-from upsell_mdp.report import fit_plots
+from upsell_mdp.report import fit_effect_plots, fit_plots
 from upsell_mdp.report.page import render
 from upsell_mdp.report.pictures import Picture, svg_url
 
@@ -32,14 +32,43 @@ def _pictures(fit: Fit) -> Iterator[Picture]:
         "The band is for average demand. Single days scatter more widely.",
     )
     if len(fit.sales()):
+        yield from _of_history(fit)
         yield Picture(
             svg_url(fit_plots.history, fit),
             "The price over time, and how far sales were above or below the fit.",
-            "Sales that stay on one side of 0 show a trend or season that the fit ignores.",
+            "Sales that stay on one side of 0 show something that the fit misses.",
         )
     if fit.problem.regular or fit.sales().empty:
         yield Picture(
             svg_url(fit_plots.acceptance, fit),
             "The fitted and the observed share of offers accepted, by price and audience.",
             "An audience whose line falls faster is the one to gain from a discount.",
+        )
+
+
+def _of_history(fit: Fit) -> Iterator[Picture]:
+    yield Picture(
+        svg_url(fit_effect_plots.course, fit),
+        "The level of demand over the data, and as it is carried into the season ahead.",
+        "The line is flat unless the data support a trend. Prices are set for the orange part.",
+    )
+    if test := fit.backtest:
+        yield Picture(
+            svg_url(fit_effect_plots.backtest, fit),
+            f"The last weeks sold {test.sold:,.0f} units, and {test.forecast:,.0f} were forecast.",
+            f"In all, sales were {abs(test.error):.0%} {'below' if test.error < 0 else 'above'} a "
+            "forecast that knew their prices, and nothing of their sales.",
+        )
+    kinds = set(fit.effects()["kind"])
+    if kinds - {"store"}:
+        yield Picture(
+            svg_url(fit_effect_plots.effects, fit),
+            "The factor by which the trend, each control and each weekday multiplies sales.",
+            "A control counts at 1 against 0, and a weekday against an average day.",
+        )
+    if "store" in kinds:
+        yield Picture(
+            svg_url(fit_effect_plots.stores, fit),
+            "Each store's sales at a common price, as a share of the fitted demand.",
+            "All stores respond to the price alike. Only their levels differ.",
         )

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.lines import Line2D
 
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.report import canvas as cv
+from upsell_mdp.report.fit_effect_plots import day_axis
 
 if TYPE_CHECKING:
     from upsell_mdp.estimation.result import Fit
@@ -62,7 +62,7 @@ def demand(fit: "Fit", ax: Axes | None = None) -> Axes:
 
 
 def history(fit: "Fit", ax: Axes | None = None) -> Axes:
-    """The price over time, and sales against the fit. Drift in those shows a trend in demand.
+    """The price over time, and sales against the fit. Drift in those is what the fit misses.
 
     Args:
         fit: The result of `fit`.
@@ -82,11 +82,7 @@ def history(fit: "Fit", ax: Axes | None = None) -> Axes:
     lines += ax.plot(sales["day"], 100 * gap - 100, color=cv.ORANGE)
     ax.axhline(0, color=cv.GREY, linewidth=0.7)
     cv.legend(ax, lines, ["Price", "Sales, smoothed" if window > 1 else "Sales"], ncols=2)
-    if sales["day"].dtype.kind == "M":
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    else:
-        cv.label(ax.xaxis, "Day", whole=True)
+    day_axis(ax, sales["day"])
     cv.label(ax.yaxis, "Above or below (%)")
     cv.rules(ax)
     return ax

@@ -1,5 +1,6 @@
 """What a history cannot tell, in plain words. Too little is an error, and the rest are warnings."""
 
+import shlex
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,17 +8,20 @@ import pandas as pd
 
 from upsell_mdp.display import count, money
 from upsell_mdp.errors import InputError
+from upsell_mdp.estimation.result import Backtest
 from upsell_mdp.estimation.shop.demand import Demand
 from upsell_mdp.estimation.shop.history import History, sums
+from upsell_mdp.estimation.shop.outlook import Outlook
 from upsell_mdp.files.dates import day_text
 from upsell_mdp.model.distributions import Floats
 
 _FEWEST_UNITS = 20
 _FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
-_TRENDING, _MOSTLY = 0.5, 0.75
+_MOSTLY = 0.75
+_UNKNOWN_TREND = 1.0  # a standard error in log demand at which a fall to a quarter would not show
 _STRAY = 4.0  # times the next price
 _SPIKE, _MANY = 5.0, 30  # times the third best period's units; units that are no matter of chance
-_DRIFT = 0.2
+_MISS = 0.25
 _VAGUE = 2.0  # the ratio of an interval's ends
 
 
@@ -59,9 +63,7 @@ def about_history(history: History) -> Iterator[str]:
             f"A price of {money(stray[-1])} is far from the usual {money(usual)}. If it is a slip, "
             "correct it: it bends the curve and widens the bounds on prices."
         )
-    if out := [
-        p for k, p in enumerate(levels) if history.sold_out[history.level == k].mean() > 0.5
-    ]:
+    if len(out := levels[sums(history.level, history.sold_out) > np.bincount(history.level) / 2]):
         yield (
             f"At a price of {money(out[0])} the stock ran out more often than not, so demand there "
             "is partly a guess, and may be much higher."
@@ -87,35 +89,66 @@ def about_history(history: History) -> Iterator[str]:
 
 
 def _about_timing(history: History, daily: pd.Series) -> Iterator[str]:
-    together = np.corrcoef(daily.rank(), history.days)[0, 1]
     changes = np.diff(daily)[np.diff(daily) != 0]
-    marked_down = 3 <= len(changes) <= len(daily) / 2 and np.mean(changes < 0) >= _MOSTLY
-    if abs(together) > _TRENDING or marked_down:
-        how = "most changes were markdowns" if marked_down else f"correlation {together:+.2f}"
+    cuts, rounds = np.mean(changes < 0), np.sum(changes > np.ptp(daily) / 2)
+    if rounds and 3 <= len(changes) <= len(daily) / 2 and cuts >= _MOSTLY:
         yield (
-            f"The price moved with time ({how}), so a trend in demand, such as fading interest, "
-            "cannot be told from the effect of price. The curve and its intervals may both be "
-            "wrong. Prices that go up as well as down would settle it."
+            "The price went through several rounds of markdowns. If interest faded within each "
+            "round, the fit misses that, and understates the effect of price. Fit one round."
         )
     by_weekday = daily.groupby(history.days % 7).transform("mean")
     if history.span == 1 and len(daily) >= 21 and by_weekday.var() > _MOSTLY * daily.var():
         yield "The price follows the weekday, so a busy day may pass for the effect of its price."
 
 
-def about_drift(demand: Demand) -> Iterator[str]:
-    """Demand that rose or fell over the history, by more than chance and price explain."""
-    units, means = map(demand.history.by_period, (demand.units, demand.means))
-    if len(units) < 12:
-        return
-    parts = np.arange(len(units)) * 4 // len(units)
-    sizes = np.maximum(sums(parts, means), 1e-9)
-    ratios = sums(parts, units) / sizes
-    errors = np.sqrt(sums(parts, (units - ratios[parts] * means) ** 2) + sizes) / sizes
-    if (np.abs(ratios - 1) > np.maximum(_DRIFT, 4 * errors)).any():
-        listed = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+def about_effects(outlook: Outlook) -> Iterator[str]:
+    """Effects that the data cannot separate, or that the fit was not told of."""
+    history, effects, season = outlook.history, outlook.sales.effects, outlook.sales.season
+    if effects.design.price_follows_time and effects.slope_error > _UNKNOWN_TREND:
         yield (
-            f"Demand drifted: at like prices, the four quarters of the data sold {listed} times "
-            "the average, which the fit assumes. During the season, upsell-mdp update corrects it."
+            "The price moved with time, and sales at a held price are too few to show a trend. So "
+            "a trend in demand, such as fading interest, cannot be told from the effect of price, "
+            "and the curve may be wrong. Prices that go up as well as down would settle it."
+        )
+    for name, share in effects.omitted.items():
+        yield (
+            f'The ignored column "{name}" explains {share:.0%} of the variation in sales that the '
+            f"fit leaves, and its effect may pass for the price's. If it marks a promotion, a "
+            f"holiday or the like, give --control {shlex.quote(name)}."
+        )
+    for name, values in history.controls.items():
+        if np.abs(values).min() > np.ptp(values) / 10:
+            yield (
+                f'The season is forecast with "{name}" at 0, but in the data it lies between '
+                f"{values.min():g} and {values.max():g}. Subtract the value that you expect."
+            )
+    if len(history.stores) > 1:
+        pairs = np.count_nonzero(np.bincount(history.store * len(history.levels) + history.level))
+        if pairs == len(history.stores) and len(history.levels) > 1:
+            yield (
+                "The price never moved within a store, so its effect cannot be told from the "
+                "stores' sizes. The curve is a guess. Try other prices first."
+            )
+        if history.chosen_store is None and (shut := np.flatnonzero(~outlook.priced)).size:
+            yield (
+                f"The season leaves out {count(len(shut), 'store')}, such as "
+                f'"{history.stores[shut[0]]}", with no row in the last quarter of the data.'
+            )
+    length = effects.design.length
+    if season.repeats and abs(season.days - length) > max(7, length / 10):
+        yield (
+            f"The season has {count(season.days, 'day')} and the data {length:,}. It repeats them "
+            "day for day from their start" + ", and then stays level" * (season.days > length) + "."
+        )
+
+
+def about_backtest(test: Backtest | None) -> Iterator[str]:
+    """A forecast of the history's end that missed its interval, and by much."""
+    if test and abs(test.error) > _MISS and not test.interval[0] <= test.sold <= test.interval[1]:
+        yield (
+            f"Fitted without the last {test.days:,} days, the forecast for them was "
+            f"{test.forecast:,.0f} units, and {test.sold:,.0f} sold. Something moves demand that "
+            "the fit does not know. During the season, upsell-mdp update corrects the level."
         )
 
 

@@ -26,7 +26,6 @@ _FLATTEST = 0.05  # the cumulative hazard at the highest price beyond which curv
 _MOST_SEGMENTS = 16
 _SHARPNESS = 4.0  # deviance, for each unit of the logarithm of the shape
 _KEEP = 0.5  # the deviance that a segment must save in each audience
-_MOST_IMAGINED = 4.0  # sales, for each real one
 _COMPARED = 8  # audiences that choose the dictionary on their own; the rest do so together
 _SOLVERS = {"CLARABEL": {"max_step_fraction": 0.8}, "SCS": {"eps": 1e-7}}
 TINY = 1e-12
@@ -171,55 +170,6 @@ def best_weights(
         cp.Problem(cp.Maximize(gain - cost), limits), "the segment fit", _SOLVERS
     )
     return np.where(x.value > 1e-4, x.value, 0) * (size * (exposure > 0))[:, None], outcome
-
-
-def slopes(cells: Cells, common: Floats) -> tuple[Floats, Floats]:
-    """How much each audience's log demand tilts with log price against the `common` curve.
-
-    Returns:
-        The tilts, which are differences in elasticity, and the reciprocals of their variances.
-    """
-    expected = _following(cells, common)
-    logs = np.log(cells.prices + 1e-3 * cells.prices[-1])
-    x = logs - (expected @ logs / np.maximum(expected.sum(axis=1), TINY))[:, None]
-    information = np.maximum((expected * x**2).sum(axis=1), TINY)
-    return (cells.units * x).sum(axis=1) / information, information / cells.dispersion
-
-
-def shrunk(cells: Cells, curves: Sequence[Distribution]) -> Cells:
-    """`cells` with imagined sales that follow the shape of all audiences' curves together.
-
-    They are the more, the less the audiences differ beyond chance (empirical Bayes). This keeps
-    the noise in a small audience from passing for a reason to give it a discount.
-    """
-    if len(cells.units) == 1 or len(cells.prices) == 1:
-        return cells
-    common = common_curve(cells, curves)
-    tilts, precision = slopes(cells, common)
-    total = precision.sum()
-    spread = (precision @ tilts**2 - (len(tilts) - 1)) / max(
-        total - precision @ precision / total, TINY
-    )
-    ratio = np.minimum(1 / np.maximum(spread * precision, TINY), _MOST_IMAGINED)[:, None]
-    units = (cells.units + ratio * _following(cells, common)) / (1 + ratio)
-    return cells._replace(units=units)
-
-
-def common_curve(cells: Cells, curves: Sequence[Distribution]) -> Floats:
-    """(levels,): the shape of demand if all audiences differed only in how much they buy."""
-    design, common = survivals(curves, cells.prices), np.ones(len(cells.prices))
-    for _ in range(3):
-        exposure = (_following(cells, common) / common).sum(axis=0, keepdims=True)
-        units = cells.units.sum(axis=0, keepdims=True)
-        together = Cells(cells.prices, units, exposure, np.array([False]), np.ones(1))
-        common = np.maximum(design @ quick_fit(together, design)[1][0], TINY)
-    return common
-
-
-def _following(cells: Cells, common: Floats) -> Floats:
-    """Each audience's units, spread over the prices as the `common` curve would have them."""
-    expected = cells.exposure * common
-    return expected * (cells.units.sum(axis=1) / np.maximum(expected.sum(axis=1), TINY))[:, None]
 
 
 def _largest(cells: Cells) -> Cells:

@@ -1,111 +1,71 @@
 """What a history's demand may truly be: the dictionary, fitted to sales with simulated errors."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from upsell_mdp.estimation.demand_curve import DemandCurve
 from upsell_mdp.estimation.shop import curves as dictionary
+from upsell_mdp.estimation.shop import noise
 from upsell_mdp.estimation.shop.curves import TINY, survivals
-from upsell_mdp.estimation.shop.demand import Demand
-from upsell_mdp.estimation.shop.history import History, sums
-from upsell_mdp.estimation.shop.noise import simulated_errors
-from upsell_mdp.model.distributions import Distribution, Floats, Ints
+from upsell_mdp.estimation.shop.demand import Demand, level_dispersion
+from upsell_mdp.estimation.shop.history import sums
+from upsell_mdp.estimation.shop.outlook import Outlook
+from upsell_mdp.model.distributions import Distribution, Floats
 
-DRAWS = 500
+DRAWS = noise.DRAWS
 
 
-@dataclass(frozen=True, eq=False)
-class Errors:
-    """Simulated relative errors of a fit, with a row for each draw.
+def _errors(outlook: Outlook, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+    """The errors to which the season's demand is liable, with a row for each draw.
 
-    Attributes:
-        levels: (draws, levels): in the sales of all audiences at each price level.
-        traffic: (draws,): in the mean traffic of the counted audiences.
-        dispersion: The variance of the differences between levels, over what Poisson would give.
+    Returns:
+        Those in the units sold at each price level, in Poisson's standard deviations. Those in
+        the log demand at each level that come from the other effects. And those in the log of the
+        season's traffic.
     """
-
-    levels: Floats
-    traffic: Floats
-    dispersion: float
-
-
-def errors_of(demand: Demand, information: Floats, rng: np.random.Generator) -> Errors:
-    """The errors to which `demand` is liable, given each row's share of its `information`."""
-    history, count = demand.history, len(demand.history.levels)
-    keys, row = np.unique(history.period * count + history.level, return_inverse=True)
-    period, level = np.divmod(keys, count)
-    shares = demand.rates[history.audience, history.level] * history.is_counted[history.audience]
-    units, means = sums(row, demand.units), np.maximum(sums(row, demand.means), 1e-3)
-    variance = np.maximum(sums(row, demand.means * np.maximum(1 - shares, 0.05)), 1e-3)
-    kept = (sums(history.level, information) / np.bincount(history.level))[level]
-    errors, counting = (units / means - 1) / kept, variance / means**2 / kept
-
-    # Where shoppers were not counted, the weekly pattern was fitted from these sales too.
-    weekdays = _weekdays(demand)[period][:, : 0 if history.is_counted.all() else None]
-    degree = min(count - 1, len(keys) // 4, 3)
-    curve = np.vander(history.levels[level] / history.levels.mean() - 1, degree + 1)
-    spell = np.cumsum(np.diff(level, prepend=0) != 0)
-    noise = _simulated(history, period, errors, counting, np.c_[curve, weekdays], rng, spell)
-    fitted = np.c_[np.eye(count)[level], weekdays]
-    weighted = fitted.T * means
-    levels = noise @ np.linalg.lstsq(weighted @ fitted, weighted, rcond=1e-10)[0][:count].T
-
-    sizes = sums(level, means)
-    overall = levels @ sizes / sizes.sum()
-    dispersion = ((levels - overall[:, None]) ** 2 @ sizes).mean() / max(count - 1, 1)
-    traffic = _traffic_errors(demand, sums(period, units - means), overall, rng)
-    return Errors(levels, traffic, max(dispersion, 1.0))
+    effects, history = outlook.sales.effects, outlook.history
+    design, errors = effects.design, effects.errors
+    sizes = np.maximum(sums(history.level, effects.fit.means), 1e-3)
+    moves, kind = -errors.absorbed, design.row_class(history)
+    for number, places in enumerate(design.prices):
+        own = sums(history.level, effects.fit.means * (kind == number))
+        centre = errors.centre[places] / outlook.sales.shares[number]
+        moves[:, places] += (own / sizes)[:, None] * (design.price_columns(history.levels) - centre)
+    shifts, traffic = errors.coefficients @ moves.T, outlook.sales.errors(rng)
+    if outlook.visits:
+        overall = (errors.levels.sum(axis=1) + shifts @ sizes) / sizes.sum() + traffic
+        traffic += outlook.visits_elasticity * _visit_errors(outlook, overall, rng)
+    if history.chosen_store is not None:
+        traffic += store_errors(outlook)[history.chosen_store] * rng.standard_normal(len(traffic))
+    return errors.levels / np.sqrt(sizes), shifts, traffic
 
 
-def _traffic_errors(
-    demand: Demand, surprises: Floats, overall: Floats, rng: np.random.Generator
-) -> Floats:
-    """Errors in the mean of the counted traffic.
+def _visit_errors(outlook: Outlook, overall: Floats, rng: np.random.Generator) -> Floats:
+    """Errors in the log of the season's counted visits.
 
-    They go with the `overall` errors in sales as far as that traffic went with each period's
-    `surprises` in sales.
+    They go with the `overall` errors in sales as far as the two residuals went together.
     """
-    history, lengths = demand.history, demand.lengths
-    shares = (demand.rates.mean(axis=1) * history.is_counted)[history.audience]
-    buyers = history.by_period(shares * demand.exposure)
-    if len(lengths) < 3 or not buyers.any():
-        return np.zeros(DRAWS)
-    usual, period = (
-        np.maximum(lengths * buyers.sum() / lengths.sum(), TINY),
-        np.arange(len(lengths)),
+    assert outlook.visits is not None
+    visits = outlook.visits.effects
+    own = visits.errors.levels[:, 0] / visits.units.sum() + outlook.visits.errors(rng)
+    run = 7 if len(visits.history.days) >= 70 else 1
+    x, y = (
+        sums(each.history.period // run, each.units - each.fit.means)
+        for each in (visits, outlook.sales.effects)
     )
-    counting = (shares**2 @ demand.exposure) / buyers.sum() / usual
-    fitted = np.c_[np.ones(len(usual)), _weekdays(demand)]
-    own = (
-        _simulated(history, period, buyers / usual - 1, counting, fitted, rng) @ usual / usual.sum()
-    )
-    weeks = period // (7 if len(usual) >= 70 else 1)
-    x, y = sums(weeks, buyers - usual), sums(weeks, surprises)
     together = np.clip(x @ y / (np.linalg.norm(x) * np.linalg.norm(y) + TINY), -1, 1)
     return together * overall * own.std() / overall.std() + np.sqrt(1 - together**2) * own
 
 
-def _weekdays(demand: Demand) -> Floats:
-    """(periods, 7): each weekday against the mean day. No columns if the open days are alike."""
-    marks = np.eye(7)[demand.history.days % 7]
-    return (marks - marks.mean(axis=0))[:, : 7 if len(set(demand.pattern) - {0}) > 1 else 0]
-
-
-def _simulated(
-    history: History,
-    period: Ints,
-    errors: Floats,
-    counting: Floats,
-    fitted: Floats,
-    rng: np.random.Generator,
-    *blocks: Ints,
-) -> Floats:
-    day = history.days[period]
-    weeks = [(day - 1) // 7, (day - day[0]) // 7]  # from Monday, and from the first day
-    number = day // max(history.span, 1)
-    return simulated_errors(errors, counting, number, [*weeks, *blocks], fitted, DRAWS, rng)
+def store_errors(outlook: Outlook) -> Floats:
+    """The standard error of each store's log share of sales, from its residuals in each period."""
+    effects, history = outlook.sales.effects, outlook.history
+    ratios = history.by_period(effects.units) / np.maximum(
+        history.by_period(effects.fit.means), TINY
+    )
+    squares = sums(history.store, (effects.units - effects.fit.means * ratios[history.period]) ** 2)
+    units = np.maximum(sums(history.store, effects.units), 1)
+    return np.sqrt(np.maximum(squares, units * (1 - units / units.sum()))) / units
 
 
 class DrawnDemand(DemandCurve):
@@ -114,27 +74,29 @@ class DrawnDemand(DemandCurve):
     Args:
         demand: The fit.
         shoppers: Those of each segment on a mean day of the season.
-        errors: The errors to which the fit is liable.
         rng: The source of chance.
+        most: The number of draws, if fewer than usual will do.
 
     Attributes:
         draws: For each, its segments and their shoppers a day.
     """
 
     def __init__(
-        self, demand: Demand, shoppers: Floats, errors: Errors, rng: np.random.Generator
+        self, demand: Demand, shoppers: Floats, rng: np.random.Generator, most: int = DRAWS
     ) -> None:
         self._demand, self._shoppers = demand, shoppers
         history, levels = demand.history, demand.history.levels
         units, means = (history.by_cell(each).sum(axis=0) for each in (demand.units, demand.means))
         days, means = means / np.maximum(self.best(levels), TINY), np.maximum(means, 1e-3)
-        roots = np.sqrt(units + 0.25) + errors.levels * np.sqrt(means) / 2  # steadies the variance
-        scale = 1 / np.sqrt((means + 0.25) * errors.dispersion)
+        errors, shifts, traffics = (
+            each[: min(most, DRAWS)] for each in _errors(demand.outlook, rng)
+        )
+        roots = (np.sqrt(units + 0.25) + errors / 2) * np.exp(shifts / 2)  # steadies the variance
+        scale = 1 / np.sqrt((means + 0.25) * level_dispersion(demand.outlook))
         sets = list(dictionary.dictionaries(levels))
         designs = [survivals(each, levels) * (days * scale)[:, None] for each in sets]
-        counted = history.is_counted[history.audience] @ demand.means / demand.means.sum()
         self.draws: list[tuple[list[Distribution], Floats]] = []
-        for root, traffic in zip(roots, np.exp(counted * errors.traffic), strict=True):
+        for root, traffic in zip(roots, np.exp(traffics), strict=True):
             target, scored = np.maximum(root, 0) ** 2 * scale, []
             for place in rng.permutation(len(sets))[: len(sets) // 3]:
                 # Where several weightings fit alike, stretching the columns lets chance pick one.
@@ -156,13 +118,13 @@ class DrawnDemand(DemandCurve):
         demand, history = self._demand, self._demand.history
         if not history.span:
             return super().sales
-        price = pd.Series(history.price).groupby(history.period).max().to_numpy()
+        prices = pd.Series(history.price).groupby(history.period)
+        price = prices.agg("mean" if len(history.stores) > 1 else "max").to_numpy()
         fitted = self.best(price)
         ratio = history.by_period(history.units) / np.maximum(history.by_period(demand.means), TINY)
-        days = history.days
         return pd.DataFrame(
             {
-                "day": np.datetime64("0000-12-31") + days if history.is_dated else days,
+                "day": history.labels(history.days),
                 "price": price,
                 "units_per_day": fitted * ratio,
                 "fitted": fitted,

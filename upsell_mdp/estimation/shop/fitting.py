@@ -13,13 +13,15 @@ from upsell_mdp.estimation.families import FITTED_FAMILIES
 from upsell_mdp.estimation.result import Diagnostics, Fit
 from upsell_mdp.estimation.segments import FreeSegments
 from upsell_mdp.estimation.settings import Settings
-from upsell_mdp.estimation.shop import cautions, curves
+from upsell_mdp.estimation.shop import cautions, controls, curves, presentation
 from upsell_mdp.estimation.shop.advice import advice
-from upsell_mdp.estimation.shop.demand import Chooser, Demand, final_fit, pilot_fit
-from upsell_mdp.estimation.shop.draws import DRAWS, DrawnDemand, errors_of
+from upsell_mdp.estimation.shop.demand import Chooser, Demand, fit_demand
+from upsell_mdp.estimation.shop.draws import DRAWS, DrawnDemand
+from upsell_mdp.estimation.shop.forecast import Forecast, backtest
 from upsell_mdp.estimation.shop.history import History
 from upsell_mdp.estimation.shop.log import read_log
 from upsell_mdp.estimation.shop.orders import read_orders
+from upsell_mdp.estimation.shop.outlook import Outlook, Season
 from upsell_mdp.estimation.shop.problem import to_problem
 from upsell_mdp.estimation.shop.result import ShopFit
 from upsell_mdp.estimation.shop.sales import read_sales
@@ -44,6 +46,7 @@ def read_history(kind: str, source: Source, request: Request) -> tuple[History, 
     """
     history, reading = _READERS[kind](source, request)
     cautions.require_enough(history, reading.source)
+    controls.require_distinct(history, reading.source)
     known = history.names[1:]
     for name in request.regular:
         if name_key(name) not in map(name_key, known):
@@ -63,33 +66,42 @@ def fit_history(keys: Keys, history: History, settings: Settings) -> Fit:
         listed = checks.numbers(np.atleast_1d(visits), 0, name="visits_per_day")
         history = replace(history, visits=float(np.mean(listed)))
     choose = _chooser(promotional, history, settings.fit_distributions)
-    pilot, information = pilot_fit(history, choose)
-    errors = errors_of(pilot, information, rng)
-    demand, cells, outcome = final_fit(pilot, errors.dispersion, choose, "segments" in promotional)
+    complete = "segments" in promotional
+    start = int(history.days[-1]) + history.span if settings.start is None else settings.start
+    season = Season(start, checks.whole(keys["days"], 1, name="days"), settings.repeats)
+    outlook = Outlook.of(history, season, rng)
+    demand = fit_demand(outlook, choose, complete)
+    cells, outcome = demand.cells, demand.outcome
 
     traffic, assumed = _traffic(demand, keys)
-    start = int(history.days[-1]) + history.span if settings.start is None else settings.start
-    problem, shoppers = to_problem(demand, keys, traffic, start)
+    problem, shoppers = to_problem(demand, keys, traffic)
     span = float(history.price.min()), float(history.price.max())
     problem = templates.bounded(problem, *span).replace(fitted=Fitted(prices=span))
-    curve = DrawnDemand(demand, shoppers.sum(axis=0), errors, rng)
+    curve = DrawnDemand(demand, shoppers.sum(axis=0), rng)
     table = curve.table(history.levels, settings.level)
+    forecast, test, errors = None, None, None
+    if history.span:
+        test, inflation = backtest(demand, choose, complete, settings.level, rng)
+        forecast = replace(Forecast.of(curve, outlook, rng), inflation=inflation)
+        reviews = (
+            len(problem.season.reviews or ()) if "review_days" in keys else -(-season.days // 7)
+        )
+        errors = forecast.keys(history.levels, cells.units.sum(axis=0) / cells.units.sum(), reviews)
     lasting = [
         *assumed,
         *cautions.about_history(history),
+        *cautions.about_effects(outlook),
         *cautions.about_odd_days(demand),
-        *cautions.about_drift(demand),
+        *cautions.about_backtest(test),
         *cautions.about_curve(*table.to_numpy().T),
     ]
     if outcome.status != "optimal":
         lasting.append(f"{outcome.solver} ended as {outcome.status}, so the fit may be a bit off.")
-    tilts, precision = curves.slopes(cells, curves.common_curve(cells, demand.curves))
-    steeper = special.ndtr((tilts[0] - tilts[1:]) / np.sqrt(1 / precision[0] + 1 / precision[1:]))
     units, means = demand.units, np.maximum(demand.means, curves.TINY)
     return ShopFit(
         problem,
         float(np.sum(special.xlogy(units, means) - means - special.gammaln(units + 1))),
-        {each.name: float(p) for each, p in zip(problem.regular, steeper, strict=True)},
+        {each.name: float(p) for each, p in zip(problem.regular, demand.steeper[1:], strict=True)},
         advice(problem, curve, history.levels, settings),
         settings.level,
         Diagnostics(outcome.solver, outcome.status, True, DRAWS, DRAWS, 1.0),
@@ -97,7 +109,13 @@ def fit_history(keys: Keys, history: History, settings: Settings) -> Fit:
         _estimates=tuple(ShopFit.estimates(cells, problem, settings.level)),
         _acceptance=_acceptance(demand, cells, [each.name for each in problem.products]),
         _demand=curve,
-        _start=start if len(set(demand.pattern)) > 1 else None,
+        backtest=test,
+        forecast_error=errors.forecast_error if errors else None,
+        demand_noise=errors.demand_noise if errors else None,
+        _forecast=forecast.table if forecast else None,
+        _effects=presentation.effects(outlook, settings.level),
+        _course=presentation.course(demand),
+        _season_notes=tuple(presentation.season_notes(outlook)),
     )
 
 
@@ -124,7 +142,7 @@ def _traffic(demand: Demand, keys: Keys) -> tuple[Floats, list[str]]:
 
     A log without dates gives only the audiences' proportions.
     """
-    history, traffic = demand.history, demand.traffic
+    history, traffic = demand.history, demand.outlook.traffic
     if history.span:
         return traffic, []
     if history.visits:

@@ -1,10 +1,11 @@
 """What a shop sold to whom, when and at what price: the one form that all its tables take."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.files.dates import day_text
@@ -74,12 +75,47 @@ class History:
     @cached_property
     def days(self) -> Ints:
         """The first days of the periods, in order."""
-        return np.unique(self.day)
+        return np.flatnonzero(np.bincount(self.day - self.day.min())) + self.day.min()
 
     @cached_property
     def period(self) -> Ints:
         """Each row's place among `days`."""
-        return np.searchsorted(self.days, self.day)
+        places = np.zeros(np.ptp(self.days) + 1, dtype=int)
+        places[self.days - self.days[0]] = np.arange(len(self.days))
+        return places[self.day - self.days[0]]
+
+    @cached_property
+    def store_period(self) -> Ints:
+        """Each row's place among the pairs of a store and a period that occur."""
+        key = self.store * len(self.days) + self.period
+        return (np.cumsum(np.bincount(key) > 0) - 1)[key]
+
+    @cached_property
+    def counted(self) -> "History":
+        """The counted offers of each store and period, as if they were sales at one price."""
+        pair = self.store_period
+        row = np.zeros(pair.max() + 1, dtype=int)
+        row[pair] = np.arange(len(pair))
+        return replace(
+            self.rows(row),
+            audience=0 * row,
+            price=np.ones(len(row)),
+            units=sums(pair, np.nan_to_num(self.offers)),
+            offers=np.full(len(row), np.nan),
+            sold_out=np.zeros(len(row), dtype=bool),
+            names=self.names[:1],
+        )
+
+    @cached_property
+    def spells(self) -> Ints:
+        """For each period, the number of price changes so far."""
+        mean = self.by_period(self.level) / np.bincount(self.period)
+        return np.cumsum(np.abs(np.diff(mean, prepend=mean[0])) > 1e-9)
+
+    @cached_property
+    def distinct_prices(self) -> tuple[Floats, Ints]:
+        """The different prices in rising order, and each row's place among them."""
+        return pd.factorize(self.price, sort=True)[::-1]
 
     @cached_property
     def is_counted(self) -> Bools:
@@ -94,7 +130,7 @@ class History:
     @cached_property
     def level(self) -> Ints:
         """Each row's place among `levels`. Where prices are many, close ones share a level."""
-        prices, level = np.unique(self.price, return_inverse=True)
+        prices, level = self.distinct_prices
         if len(prices) <= _LEVELS:
             return level
         logs = np.log(prices + 1e-3 * prices[-1])
@@ -106,6 +142,17 @@ class History:
         """The mean price of each level, in rising order."""
         return sums(self.level, self.price) / np.bincount(self.level)
 
+    def rows(self, kept: Bools | Ints) -> "History":
+        """The history of some rows, without its ignored columns."""
+        names = "day", "audience", "price", "units", "offers", "sold_out", "store"
+        controls = {name: values[kept] for name, values in self.controls.items()}
+        columns = {name: getattr(self, name)[kept] for name in names}
+        return replace(self, **columns, controls=controls, ignored={})
+
+    def labels(self, days: Ints) -> np.ndarray:
+        """`days` as dates, or as the table's own numbers."""
+        return np.datetime64("0000-12-31") + days if self.is_dated else days
+
     def check_start(self, start: int) -> None:
         """Raise `InputError` unless the season's first day is in the table's own terms."""
         if self.span and self.is_dated == day_text(start).startswith("day"):
@@ -116,7 +163,7 @@ class History:
         """The sums of the rows' `values`, by audience."""
         return sums(self.audience, values, len(self.names))
 
-    def by_period(self, values: Floats | Bools) -> Floats:
+    def by_period(self, values: Floats | Bools | Ints) -> Floats:
         """The sums of the rows' `values`, by period."""
         return sums(self.period, values)
 
@@ -127,6 +174,6 @@ class History:
         return sums(cell, values, shape[0] * shape[1]).reshape(shape)
 
 
-def sums(groups: Ints, values: Floats | Bools, count: int = 0) -> Floats:
+def sums(groups: Ints, values: Floats | Bools | Ints, count: int = 0) -> Floats:
     """The sums of `values` in each of at least `count` numbered `groups`."""
     return np.bincount(groups, values, count).astype(float)

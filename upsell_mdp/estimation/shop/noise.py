@@ -1,11 +1,13 @@
 """How sales stray from their mean, and simulated errors that stray in the same way.
 
-A relative error has three parts: the chance in counting, a shock of that day alone, and a shock
-that lasts. The last fades, or holds for a week, or holds while the price does. Each mix on a grid
-is weighed by its restricted likelihood, which a Kalman filter gives, and the overall scale is
-integrated out. So doubt about the noise itself widens the intervals, as Student's t does.
+The sales of period t are y_t = mu_t (1 + u_t + v_t) + e_t. Here e_t is Poisson noise, u_t an
+independent shock, and v_t a persistent one: AR(1), constant within a week, or constant between
+price changes. Each mix of variances on a grid is weighed by its restricted likelihood, which a
+Kalman filter gives, and the overall scale is integrated out. So doubt about the noise itself widens
+the intervals, as Student's t does.
 """
 
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -13,78 +15,129 @@ from scipy import special
 
 from upsell_mdp.model.distributions import Floats, Ints
 
-_SHOCK_SHARES = (0.0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97)  # of the variance
-_LASTING_SHARES = (0.0, 0.1, 0.25, 0.5, 0.75, 1.0)  # of the shocks' variance
-_MEMORIES = (0.5, 0.75, 0.9)  # the correlation of a fading shock from one period to the next
-_NO_SHOCK, _NONE_LASTS = 8, 5  # the prior weights of these simple cases, against 1 for the others
-_QUIETEST = 0.85
+DRAWS = 500
+_SHOCK_SHARES = (0.0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97)  # of u + v in the variance
+_PERSISTENT_SHARES = (0.0, 0.1, 0.25, 0.5, 0.75, 1.0)  # of v in that of u + v
+_MEMORIES = (0.5, 0.75, 0.9)  # the AR(1) coefficients
+_KINDS = len(_MEMORIES) + 3  # and weeks from Monday, weeks from the first day, and price spells
+_NO_SHOCK, _NONE_PERSISTS = 8, 5  # the prior weights of these simple cases, against 1 for others
+_QUIETEST = 0.85  # the least variance, over Poisson's
+_SMALL = 20  # units
+_LATEST = 750  # periods that are enough to tell the noise
 
 
-def simulated_errors(
-    errors: Floats,
-    counting: Floats,
-    period: Ints,
-    blocks: list[Ints],
-    fitted: Floats,
-    count: int,
-    rng: np.random.Generator,
-) -> Floats:
-    """(count, rows): relative errors like `errors`, under the posterior of the noise.
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Draws from the posterior of the noise. Variances are of sales relative to their mean.
+
+    Attributes:
+        counting: (draws,): the variance of e_t, over Poisson's.
+        independent: (draws,): the variance of u_t.
+        persistent: (draws,): the variance of v_t.
+        kind: (draws,): the way in which v_t persists.
+        typical: Poisson's variance in a typical period.
+    """
+
+    counting: Floats
+    independent: Floats
+    persistent: Floats
+    kind: Ints
+    typical: float
+
+    def errors(self, poisson: Floats, carries: Floats, rng: np.random.Generator) -> Floats:
+        """(draws, periods): relative errors, given each period's `poisson` variance."""
+        return self._simulated(
+            np.c_[poisson, np.ones(len(poisson))] @ [self.counting, self.independent], carries, rng
+        )
+
+    def shocks(self, carries: Floats, rng: np.random.Generator) -> Floats:
+        """(draws, periods): the part of the relative errors that Poisson noise does not explain."""
+        excess = np.maximum(self.independent + (self.counting - 1) * self.typical, 0)
+        return self._simulated(np.tile(excess, (len(carries), 1)), carries, rng)
+
+    def _simulated(self, variances: Floats, carries: Floats, rng: np.random.Generator) -> Floats:
+        errors = rng.standard_normal(variances.shape, np.float32)
+        errors *= np.sqrt(variances, dtype=np.float32)
+        if len(some := np.flatnonzero(self.persistent)):
+            carry = carries[:, self.kind[some]]
+            states = rng.standard_normal(carry.shape) * np.sqrt(1 - carry**2)
+            for period in range(1, len(states)):
+                states[period] += carry[period] * states[period - 1]
+            errors[:, some] += states * np.sqrt(self.persistent[some])
+        return errors.T
+
+
+def carries_of(days: Ints, span: int, spells: Ints) -> Floats:
+    """(periods, kinds): the correlation of each kind of v_t with that of the period before."""
+    fading = [memory ** (np.diff(days) / max(span, 1)) for memory in _MEMORIES]
+    blocks = [np.diff(each) == 0 for each in ((days - 1) // 7, (days - days[0]) // 7, spells)]
+    return np.pad(np.array([*fading, *blocks], dtype=float).T, ((1, 0), (0, 0)))
+
+
+def relative_errors(sales: Floats, means: Floats) -> Floats:
+    """sales / means - 1 for small counts, and its logarithm for large ones.
+
+    Otherwise one week of ten times the usual sales would hide how the others persist.
+    """
+    return np.log((sales + _SMALL) / (means + _SMALL)) * (means + _SMALL) / means
+
+
+def poisson_noise() -> Noise:
+    """Noise without shocks, for data that cannot show any."""
+    return Noise(np.ones(DRAWS), np.zeros(DRAWS), np.zeros(DRAWS), np.zeros(DRAWS, dtype=int), 0.0)
+
+
+def fit_noise(
+    errors: Floats, poisson: Floats, fitted: Floats, carries: Floats, rng: np.random.Generator
+) -> Noise:
+    """The posterior of the noise.
 
     Args:
-        errors: Each row's outcome over its fitted mean, less 1. The rows are in order of time.
-        counting: The variance that chance alone would give each. No draw is much quieter.
-        period: The number of each row's period.
-        blocks: Labellings of the rows, such as by week, within which a shock may hold.
-        fitted: (rows, unknowns): what the fit could absorb of the errors.
-        count: How many to simulate.
+        errors: From `relative_errors`.
+        poisson: The variance that counting alone would give each.
+        fitted: (periods, unknowns): what the fit could absorb of the errors.
+        carries: From `carries_of`.
         rng: The source of chance.
     """
-    basis = _basis(fitted)
-    if (freedom := len(errors) - basis.shape[1]) < 2 or not np.ptp(period):
-        return rng.normal(size=(count, len(errors))) * np.sqrt(counting)
-    carries = [memory ** np.diff(period) for memory in _MEMORIES]
-    carries += [np.diff(block) == 0 for block in blocks]
-    shock, share, kind = np.array([*product(_SHOCK_SHARES, _LASTING_SHARES, range(len(carries)))]).T
-    carry = np.pad(np.array(carries, dtype=float), ((0, 0), (1, 0)))[kind.astype(int)].T
-    typical = 1 / np.mean(1 / counting)
-    lasting = typical * shock * share
-    passing = np.outer(counting, 1 - shock) + typical * shock * (1 - share)
-
-    products, log_determinant = _whitened(np.column_stack([basis, errors]), carry, lasting, passing)
-    diagonal = np.linalg.cholesky(products + 1e-9 * np.eye(basis.shape[1] + 1)).diagonal(0, 1, 2)
+    errors, poisson, carries, fitted = (x[-_LATEST:] for x in (errors, poisson, carries, fitted))
+    vectors, sizes, _ = np.linalg.svd(fitted, full_matrices=False)
+    basis = vectors[:, sizes > 1e-6 * sizes[0]]
+    if (freedom := len(errors) - basis.shape[1]) < 2:
+        return poisson_noise()
+    shock, share, kind = np.array([*product(_SHOCK_SHARES, _PERSISTENT_SHARES, range(_KINDS))]).T
+    typical, kind = 1 / np.mean(1 / poisson), kind.astype(int)
+    persistent, independent = typical * shock * share, typical * shock * (1 - share)
+    products, log_determinant = _whitened(
+        np.column_stack([basis, errors]),
+        carries[:, kind],
+        persistent,
+        np.outer(poisson, 1 - shock) + independent,
+    )
+    ridge = 1e-10 * products.diagonal(0, 1, 2).max(axis=1)[:, None, None]
+    diagonal = np.linalg.cholesky(products + ridge * np.eye(basis.shape[1] + 1)).diagonal(0, 1, 2)
     squares = diagonal[:, -1] ** 2
-    prior = np.where(shock == 0, _NO_SHOCK, 1) * np.where(share == 0, _NONE_LASTS, 1)
+    prior = np.where(shock == 0, _NO_SHOCK, 1) * np.where(share == 0, _NONE_PERSISTS, 1)
     evidence = -log_determinant / 2 - np.log(diagonal[:, :-1]).sum(axis=1)
     evidence += -freedom / 2 * np.log(squares) + np.log(prior)
-    drawn = rng.choice(len(shock), count, p=special.softmax(evidence))
-    scale = np.sqrt(np.maximum(squares[drawn] / rng.chisquare(freedom, count), _QUIETEST))
-
-    noise = rng.normal(size=(len(errors), count)) * np.sqrt(passing[:, drawn])
-    state, size = np.zeros(count), np.sqrt(lasting[drawn])
-    for row, kept in enumerate(carry[:, drawn]):
-        state = kept * state + np.sqrt(1 - kept**2) * size * rng.normal(size=count)
-        noise[row] += state
-    return (noise * scale).T
-
-
-def _basis(columns: Floats) -> Floats:
-    vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-    return vectors[:, sizes > 1e-8 * sizes[0]]
+    drawn = rng.choice(len(shock), DRAWS, p=special.softmax(evidence))
+    scale = np.maximum(squares[drawn] / rng.chisquare(freedom, DRAWS), _QUIETEST)
+    variances = (scale * each[drawn] for each in (1 - shock, independent, persistent))
+    return Noise(next(variances), next(variances), next(variances), kind[drawn], typical)
 
 
 def _whitened(
-    columns: Floats, carry: Floats, lasting: Floats, passing: Floats
+    columns: Floats, carries: Floats, persistent: Floats, independent: Floats
 ) -> tuple[Floats, Floats]:
     """X' inv(C) X and log det C for the `columns` X, under each mix's covariance C."""
-    state, doubt = np.zeros((len(lasting), columns.shape[1])), lasting
-    products, log_determinant = 0.0 * state[:, :, None] * state[:, None], 0.0 * lasting
-    for values, kept, own in zip(columns, carry, passing, strict=True):
-        state *= kept[:, None]
-        doubt = lasting + kept**2 * (doubt - lasting)
-        surprise, variance = values - state, doubt + own
-        products += (surprise / variance[:, None])[:, :, None] * surprise[:, None]
+    state, uncertainty = np.zeros((len(persistent), columns.shape[1])), persistent
+    innovations = np.empty((len(persistent), *columns.shape))
+    log_determinant = 0.0 * persistent
+    for period, (carry, own) in enumerate(zip(carries, independent, strict=True)):
+        state *= carry[:, None]
+        uncertainty = persistent + carry**2 * (uncertainty - persistent)
+        innovation, variance = columns[period] - state, uncertainty + own
+        innovations[:, period] = innovation / np.sqrt(variance)[:, None]
         log_determinant += np.log(variance)
-        state += (doubt / variance)[:, None] * surprise
-        doubt = doubt * own / variance
-    return products, log_determinant
+        state += (uncertainty / variance)[:, None] * innovation
+        uncertainty = uncertainty * own / variance
+    return innovations.transpose(0, 2, 1) @ innovations, log_determinant

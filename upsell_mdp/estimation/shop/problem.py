@@ -28,16 +28,13 @@ def stated_products(keys: Keys, names: Sequence[str]) -> list[Keys]:
     return [keys["promotional"], *(regular.get(name_key(name), {}) for name in names[1:])]
 
 
-def to_problem(
-    demand: Demand, keys: Keys, traffic: Floats, first_day: int
-) -> tuple[Problem, Floats]:
+def to_problem(demand: Demand, keys: Keys, traffic: Floats) -> tuple[Problem, Floats]:
     """The problem, and (audiences, segments) its shoppers on a mean day.
 
     Args:
         demand: The fit.
         keys: What the template states.
         traffic: Each audience's exposure on a mean day of the season.
-        first_day: The season's first day, which places the weekly pattern.
     """
     history, days = demand.history, keys["days"]
     stated, weights = stated_products(keys, history.names), demand.weights
@@ -48,8 +45,7 @@ def to_problem(
     size = np.where(everyone, np.maximum(total, 1), total)
     mix = np.divide(weights, size[:, None], out=0 * weights, where=size[:, None] > 0)
     rows, segments = _with_non_buyers(mix, demand, stated[0])
-    weekdays = (first_day + np.arange(days)) % 7
-    week = demand.pattern[weekdays]
+    profiles = demand.outlook.profiles
 
     tables = []
     offers = traffic * size
@@ -64,11 +60,10 @@ def to_problem(
             if size[k] > 1.01 and not history.is_counted[k]:
                 raise InputError(f'visits_per_day is less than the units of "{name}" sold a day.')
             offers[k] = reach * np.mean(own["visits_per_day"])
-        pattern = [_short(each * offers[k] / reach) for each in demand.pattern]
-        visits = [pattern[weekday] for weekday in weekdays]
-        tables.append({"visits_per_day": visits if np.ptp(week) else visits[0]} | table)
+        visits = [_short(each) for each in profiles[k] * offers[k] / reach]
+        tables.append({"visits_per_day": visits if np.ptp(visits) else visits[0]} | table)
     keys = keys | {"promotional": tables[0], "regular": tables[1:]}
-    if 2 * days * (offers.sum() * week.max() + 1) > MAX_PERIODS and "periods_per_day" not in keys:
+    if 2 * days * ((offers @ profiles).max() + 1) > MAX_PERIODS and "periods_per_day" not in keys:
         keys.setdefault("review_days", 1)
     shoppers = offers[:, None] * np.array(rows)[:, : len(demand.curves)]
     return Problem(**keys), shoppers

@@ -1,6 +1,5 @@
 """The result of a fit to a history. It shows demand, since single segments mean little there."""
 
-import datetime as dt
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +11,6 @@ from upsell_mdp.display import count, money
 from upsell_mdp.estimation.intervals import Estimate
 from upsell_mdp.estimation.result import Fit, Row, row
 from upsell_mdp.estimation.shop.curves import Cells
-from upsell_mdp.files.dates import day_text
 from upsell_mdp.model.problem import Problem
 
 _SHOWN = 10  # regular products in the summary
@@ -22,7 +20,7 @@ _SHOWN = 10  # regular products in the summary
 class ShopFit(Fit):
     """A `Fit` whose estimates are the regular products' attach rates."""
 
-    _start: int | None = field(kw_only=True)
+    _season_notes: tuple[str, ...] = field(kw_only=True)
 
     @staticmethod
     def estimates(cells: Cells, problem: Problem, level: float) -> Iterator[Estimate]:
@@ -52,26 +50,47 @@ class ShopFit(Fit):
         rows = list(self._season_rows())
         for price, units, low, high in self.demand().to_numpy():
             rows.append(row(f"Units a day at {money(price)}", units, (low, high)))
+        rows += self._effect_rows()
         for each in self._estimates[:_SHOWN]:
             label = f"Taken with {each.product}"
             rows.append(row(label, each.estimate, (each.low, each.high), "{:.1%}".format))
         if (more := len(self._estimates) - _SHOWN) > 0:
             rows.append((f"... ({count(more, 'more product')} in --json and to_frame())", "", ""))
-        return rows
+        return [*rows, *self._forecast_rows()]
+
+    def _effect_rows(self) -> Iterator[Row]:
+        effects = self.effects()
+        for kind, name, factor, low, high in effects[effects["kind"] != "store"].to_numpy():
+            if kind != "weekday":
+                label = (
+                    f"Sales with {name} at 1" if kind == "control" else "Demand at the data's end"
+                )
+                label += ", against 0" if kind == "control" else ", against their start"
+                yield row(label, factor, (low, high), "x{:.3g}".format)
+
+    def _forecast_rows(self) -> Iterator[Row]:
+        if test := self.backtest:
+            whole = "{:,.0f}".format
+            yield row(
+                f"Last {test.days:,} days: forecast from the rest",
+                test.forecast,
+                test.interval,
+                whole,
+            )
+            yield (
+                f"Last {test.days:,} days: sold",
+                whole(test.sold),
+                f"{test.error:+.1%} on the forecast",
+            )
+        if self.forecast_error is not None and self.demand_noise is not None:
+            yield "Forecast error, for the season", f"{self.forecast_error:.1%}", ""
+            yield "Demand noise, between reviews", f"{self.demand_noise:.1%}", ""
 
     def _notes(self) -> list[str]:
         return [*self._file_notes(), *map(str, self.readings)]
 
     def _file_notes(self) -> list[str]:
-        notes = super()._file_notes()
-        if self._start is not None:
-            start = day_text(self._start)
-            if not start.startswith("day"):
-                start = f"{dt.date.fromordinal(self._start):%A} {start}"
-            notes.append(
-                f"Traffic follows the week, in a season that starts on {start}. For another "
-                "weekday, give --start."
-            )
+        notes = [*super()._file_notes(), *self._season_notes]
         if self.problem.review_days == 1:
             notes.append("review_days = 1 holds the terms for a day at a time.")
         return notes

@@ -1,0 +1,248 @@
+"""What moves a history's sales besides the price: stores, the course of time, weekdays, controls.
+
+They come from one Poisson regression. Its error is linear in the rows' errors, so simulated noise
+gives draws of it, and their covariance V. Under a prior covariance S, the course and the
+weekdays are then shrunk by S inv(S + V). The data weigh several S, one of which is 0.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from upsell_mdp.estimation.shop import controls
+from upsell_mdp.estimation.shop.counts import expected_demand
+from upsell_mdp.estimation.shop.design import Design
+from upsell_mdp.estimation.shop.history import History, sums
+from upsell_mdp.estimation.shop.noise import (
+    DRAWS,
+    Noise,
+    carries_of,
+    fit_noise,
+    poisson_noise,
+    relative_errors,
+)
+from upsell_mdp.estimation.shop.regression import Counts, Regression, weighted_sums
+from upsell_mdp.model.distributions import Floats, Ints
+
+_IMPUTATIONS = 40
+
+
+class Errors(NamedTuple):
+    """Draws of a regression's errors.
+
+    Attributes:
+        coefficients: (draws, columns).
+        levels: (draws, levels): in the units sold at each price level.
+        absorbed: (levels, columns): the fitted log sales at each level move by this times the
+            coefficients, with each group's total held.
+        centre: (columns,): the mean of the columns over the units sold.
+    """
+
+    coefficients: Floats
+    levels: Floats
+    absorbed: Floats
+    centre: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """A history's regression.
+
+    Attributes:
+        history: What was fitted.
+        design: Its columns.
+        units: Its units, with the expected demand in the place of a sold-out period's.
+        fit: The coefficients, each store's or audience's level, and each row's mean.
+        factors: Each row's multiplier from its course, weekday and controls.
+        deviations: The prior standard deviation of each coefficient of the course and weekdays.
+        slope_error: The standard error of a trend alone, over the whole history, before shrinking.
+        noise: How the periods' sales to the first class of shopper stray from their means.
+        basis: (periods, columns): what the regression could absorb of that.
+        errors: The errors to which the regression is liable.
+        omitted: By ignored column, the share of the unexplained variance that it would explain.
+    """
+
+    history: History
+    design: Design
+    units: Floats
+    fit: Regression
+    factors: Floats
+    deviations: Floats
+    slope_error: float
+    noise: Noise
+    basis: Floats
+    errors: Errors
+    omitted: dict[str, float]
+
+
+def fit_effects(history: History, rng: np.random.Generator) -> Effects:
+    """The effects in `history`, where any that the data do not support are exactly 0."""
+    design = Design(history)
+    days = max(history.span, 1) * design.is_open[history.day % 7]
+    exposure = np.where(np.isnan(history.offers), days, history.offers)
+    group = history.store + history.audience  # a history has several of only one of them
+    data = Counts(history.units, exposure, group, design.columns(history))
+    data, fit, kept = _uncensored(data, history, design.precision)
+    information = data.information(fit.means) + np.diag(design.precision)
+    noise, basis, errors = _errors(history, design, data, fit.means, information, kept, rng)
+    coefficients, drawn, deviations = _shrunk(
+        design, fit.coefficients, errors.coefficients, information, rng
+    )
+    omitted = controls.explained(history, data, fit.means, information)
+    own = coefficients.copy()
+    own[design.prices] = 0
+    return Effects(
+        history,
+        design,
+        data.counts,
+        data.at(coefficients),
+        np.exp(data.columns @ own),
+        deviations,
+        _slope_error(design, errors.coefficients, information),
+        noise,
+        basis,
+        errors._replace(coefficients=drawn),
+        omitted,
+    )
+
+
+def _uncensored(
+    data: Counts, history: History, precision: Floats
+) -> tuple[Counts, Regression, Floats]:
+    """The data with sold-out periods filled in by expectation-maximisation, and their fit.
+
+    Last comes each row's share of its information that selling out left.
+    """
+    fit = data.fit(precision)
+    kept: Floats = np.ones(len(data.counts))
+    for _ in range(_IMPUTATIONS * bool(history.sold_out.any())):
+        units, kept = expected_demand(history.units, history.sold_out, fit.means + 1e-6)
+        if np.allclose(units, data.counts, rtol=1e-3):
+            break
+        data = data._replace(counts=units)
+        fit = data.fit(precision, fit.coefficients)
+    return data, fit, kept
+
+
+def _errors(
+    history: History,
+    design: Design,
+    data: Counts,
+    means: Floats,
+    information: Floats,
+    kept: Floats,
+    rng: np.random.Generator,
+) -> tuple[Noise, Floats, Errors]:
+    """The noise, its basis, and the errors that follow from it.
+
+    Both the coefficients' score and the units by level are sums of z_i (y_i - mu_i), for some z.
+    Such a sum has a part between periods, which follows the noise, and a part within them, which is
+    normal with the rows' own dispersion. Each class of shopper has its own noise, since shocks to
+    traffic do not touch the share of counted shoppers who buy. Without dates, the price levels
+    stand in for periods.
+    """
+    level, count = history.level, len(history.levels)
+    period = history.period if history.span else level
+    shape = len(design.classes), period.max() + 1
+    period = design.row_class(history) * shape[1] + period
+    centres = data.centres(means)
+
+    def centred(labels: Ints, size: int) -> Floats:
+        """Sums by label of mu_i times the columns, each less its group's mean."""
+        by_group = _table(labels, data.group, means, size)
+        return weighted_sums(labels, means, data.columns, size) - by_group @ centres
+
+    def summed(values: Floats) -> Floats:
+        return np.maximum(sums(period, values, shape[0] * shape[1]), 1e-3)
+
+    sizes, sold = summed(means), summed(data.counts)
+    by_period, by_level = centred(period, len(sizes)), centred(level, count)
+    level_sizes, ratios = np.maximum(sums(level, means), 1e-3), sold / sizes
+    refusing = np.where(np.isnan(history.offers), 1, 1 - means / np.maximum(data.exposure, 1e-9))
+    variances = means * np.maximum(refusing, 0.05)  # binomial where the offers were counted
+    share = summed(means * (sums(level, kept) / np.bincount(level))[level]) / sizes
+    poisson = (summed(variances) / sizes**2 / share).reshape(shape)
+    residuals = (relative_errors(sold, sizes) / share).reshape(shape)
+    bases = np.c_[np.ones(len(sizes)), by_period / sizes[:, None]].reshape(*shape, -1)
+    carries, noises = np.zeros((shape[1], 1)), [poisson_noise()] * shape[0]
+    if history.span:
+        carries = carries_of(history.days, history.span, history.spells)
+        noises = [
+            fit_noise(*each, carries, rng) for each in zip(residuals, poisson, bases, strict=True)
+        ]
+    shocks = [noise.errors(own, carries, rng) for noise, own in zip(noises, poisson, strict=True)]
+
+    loadings = np.c_[by_period, _table(period, level, means, len(sizes))]
+    within = np.block([[information, by_level.T], [by_level, np.diag(level_sizes)]])
+    within -= loadings.T / sizes @ loadings
+    squares = (data.counts - means * ratios[period]) ** 2
+    freedom = np.count_nonzero(means) - len(sizes)
+    dispersion = squares.sum() / means.sum() * len(means) / freedom if freedom > 20 else 0.0
+    values, vectors = np.linalg.eigh(within * max(dispersion, variances.sum() / means.sum()))
+    scores = np.hstack(shocks) @ loadings.astype(np.float32)
+    scores = (
+        scores + rng.standard_normal((DRAWS, len(values))) * np.sqrt(values.clip(0)) @ vectors.T
+    )
+    errors = Errors(
+        np.linalg.solve(information, scores[:, :-count].T).T,
+        scores[:, -count:],
+        by_level / level_sizes[:, None],
+        sums(data.group, means) @ centres / means.sum(),
+    )
+    return noises[0], bases[0], errors
+
+
+def _table(rows: Ints, columns: Ints, values: Floats, size: int) -> Floats:
+    """The sums of `values` by two labels, in `size` rows."""
+    shape = size, columns.max() + 1
+    return sums(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape)
+
+
+def _shrunk(
+    design: Design, estimate: Floats, errors: Floats, information: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
+    """The coefficients' posterior mean, its errors, and their prior standard deviations.
+
+    A term that is more likely absent than not is left out. The other priors are averaged over.
+    """
+    if not (terms := design.terms()):
+        return estimate, errors, np.zeros(len(estimate))
+    contrasts = np.concatenate([term.contrasts for term in terms])
+    seen = np.concatenate([term.contrasts @ estimate - term.mean for term in terms])
+    noise = errors @ contrasts.T
+    variance = noise.T @ noise / len(noise)
+    choices = list(product(*(term.priors for term in terms)))
+    deviations = np.array([np.concatenate([p.deviations for p in each]) for each in choices])
+    totals = variance + deviations[:, None] ** 2 * np.eye(len(seen))
+    inverses = np.linalg.inv(totals)
+    odds = np.array([sum(prior.log_odds for prior in each) for each in choices])
+    weights = special.softmax(odds - (np.linalg.slogdet(totals)[1] + inverses @ seen @ seen) / 2)
+    for is_absent in np.array([[not p.deviations.any() for p in each] for each in choices]).T:
+        if weights @ is_absent > 0.5:
+            weights = weights * is_absent / (weights @ is_absent)
+    loss = np.tensordot(weights, inverses, 1) @ variance @ _following(contrasts, information)
+    truths = (
+        rng.standard_normal(noise.shape) * deviations[rng.choice(len(odds), len(noise), p=weights)]
+    )
+    estimate, errors = estimate - seen @ loss, errors - (noise + truths) @ loss
+    deviation = np.sqrt(weights @ deviations**2)
+    absent = contrasts[deviation == 0].any(axis=0)
+    estimate[absent], errors[:, absent] = 0, 0
+    return estimate, errors, deviation @ contrasts
+
+
+def _following(contrasts: Floats, information: Floats) -> Floats:
+    """(contrasts, columns): how the refitted coefficients move when each contrast is moved."""
+    covariances = np.linalg.solve(information, contrasts.T).T
+    return np.linalg.solve(covariances @ contrasts.T, covariances)
+
+
+def _slope_error(design: Design, errors: Floats, information: Floats) -> float:
+    if not design.courses.size:
+        return np.inf
+    cosines = np.eye(len(information))[design.courses[:, 1:].ravel()]
+    straight = errors - errors @ cosines.T @ _following(cosines, information)
+    return float(straight[:, design.courses[:, 0]].std(axis=0).min())

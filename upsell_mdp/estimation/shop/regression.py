@@ -1,0 +1,98 @@
+"""Poisson regression with a free level for each group, such as a store.
+
+    E[y_i] = exposure_i * level[group_i] * exp(x_i . theta)
+
+Given theta, each level is its group's count over its expected count. So the levels are profiled
+out, and Newton's method works on theta alone, however many groups there are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from upsell_mdp.estimation.shop.history import sums
+from upsell_mdp.model.distributions import Floats, Ints
+
+_STEPS = 50
+_SETTLED = 1e-3  # the gain in log-likelihood that a further step promises
+_SAMPLE = 50_000  # rows that suffice for a starting value, and for the direction of a step
+
+
+class Regression(NamedTuple):
+    """The `coefficients` theta, each group's level, and each row's fitted count."""
+
+    coefficients: Floats
+    levels: Floats
+    means: Floats
+
+
+class Counts(NamedTuple):
+    """The data of a regression: `counts` y, `exposure` and `group` by row, and `columns` x."""
+
+    counts: Floats
+    exposure: Floats
+    group: Ints
+    columns: Floats
+
+    def at(self, coefficients: Floats) -> Regression:
+        """The best levels and means for given coefficients."""
+        means = self.exposure * np.exp((self.columns @ coefficients).clip(-50, 50))
+        levels = sums(self.group, self.counts) / np.maximum(sums(self.group, means), 1e-300)
+        return Regression(coefficients, levels, means * levels[self.group])
+
+    def fit(self, precision: Floats, start: Floats | None = None) -> Regression:
+        """The posterior mode, under a normal prior with mean 0 and `precision` on each theta."""
+
+        def objective(fit: Regression) -> float:
+            fitted = self.counts @ np.log(fit.means + 1e-300)
+            return fitted - precision @ fit.coefficients**2 / 2
+
+        rows = self._sample()
+        sample = Counts._make(each[rows] for each in self)
+        if start is None:
+            is_all = len(sample.counts) == len(self.counts)
+            start = 0 * precision if is_all else sample.fit(precision).coefficients
+        fit = self.at(start)
+        value = objective(fit)
+        for _ in range(_STEPS):
+            gradient = (self.counts - fit.means) @ self.columns - precision * fit.coefficients
+            curvature = sample.information(fit.means[rows]) * len(self.counts) / len(sample.counts)
+            step = np.linalg.solve(curvature + np.diag(precision), gradient)
+            if step @ gradient < 2 * _SETTLED:
+                break
+            for length in 0.5 ** np.arange(30):
+                if (
+                    reached := objective(trial := self.at(fit.coefficients + length * step))
+                ) > value:
+                    fit, value = trial, reached
+                    break
+            else:
+                break
+        return fit
+
+    def centres(self, means: Floats) -> Floats:
+        """(groups, columns): each group's mean x, weighted by the rows' `means`."""
+        sizes = np.maximum(sums(self.group, means), 1e-300)
+        return weighted_sums(self.group, means, self.columns, len(sizes)) / sizes[:, None]
+
+    def information(self, means: Floats) -> Floats:
+        """Fisher's information on theta, given that the levels are fitted too."""
+        centres, roots = self.centres(means), np.sqrt(means)[:, None]
+        total = np.zeros((self.columns.shape[1],) * 2)
+        for first in range(0, len(means), 4096):  # pieces that fit in the processor's cache
+            rows = slice(first, first + 4096)
+            centred = (self.columns[rows] - centres[self.group[rows]]) * roots[rows]
+            total += centred.T @ centred
+        return total
+
+    def _sample(self) -> Ints | slice:
+        if len(self.counts) <= 2 * _SAMPLE:
+            return slice(None)
+        return np.sort(np.random.default_rng(0).integers(len(self.counts), size=_SAMPLE))
+
+
+def weighted_sums(labels: Ints, weights: Floats, columns: Floats, size: int) -> Floats:
+    """(size, columns): the sums of the rows of `columns` times their `weights`, by label."""
+    rows = len(labels)
+    return sparse.csc_array((weights, labels, np.arange(rows + 1)), (size, rows)) @ columns
