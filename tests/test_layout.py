@@ -12,7 +12,8 @@ import upsell_mdp as um
 
 ROOT = Path(__file__).parents[1]
 ORDER = [
-    "errors", "display", "progress", "findings", "convex", "examples", "model", "files", "arrays",
+    "errors", "display", "progress", "findings", "convex", "examples", "model", "files", "laws",
+    "arrays",
     "solvers", "solution", "solving", "simulation", "comparison", "checking", "experiments",
     "estimation", "report", "plots", "testing", "cli", "__main__",
 ]  # fmt: skip
@@ -101,7 +102,7 @@ def test_the_first_order_solver_and_the_arrays_share_nothing_of_each_other():
     ["solvers/first_order", "simulation", "checking/enumeration.py"],
 )
 def test_the_checks_keep_their_own_arithmetic(check):
-    shared = "model.payoff", "model.poisson", "arrays", "solvers.evaluation"
+    shared = "model.payoff", "laws", "arrays", "solvers.evaluation"
     assert not reaching(f"upsell_mdp/{check}", *(f"upsell_mdp.{each}" for each in shared))
 
 

@@ -29,7 +29,7 @@ from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solution.tabulation import commitment_of, plan_of
+from upsell_mdp.solution.tabulation import result_of, static_decision_of
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from upsell_mdp.arrays.mdp import Arrays
 
 AnyFormulation: TypeAlias = str | Formulation | type[Formulation]
+_LOOSE = 0.005  # of the revenue: a bound on pruning above this is worth tightening
 _NOBODY = (
     "At some times nobody can arrive. Every price ties then, and the lowest allowed one is shown: "
     "it is not advice."
@@ -177,8 +178,8 @@ def run_solver(task: Task, solver: Solver) -> SolverResult:
             f"The solver {solver.name} returned {checks.shown(answer)}, not a policy function."
         )
     try:
-        found = plan_of(FromFunction(answer, task.problem), task.market, task.constraints)
-        commitment = commitment_of(found, task.formulation)
+        found = result_of(FromFunction(answer, task.problem), task.market, task.constraints)
+        commitment = static_decision_of(found, task.formulation)
     except InputError as error:
         raise SolverError(f"The solver {solver.name} returned a faulty policy. {error}") from None
     notes = breaches(found.policy, task.market, task.constraints)
@@ -213,6 +214,12 @@ def with_diagnostics(task: Task, solver: Solver, notes: list[str]) -> Solution:
     with pointing_elsewhere(task, solver):
         solution = optimise(task, solver)
     details = dict(solution.details)
+    if details.get("thinning_loss_bound", 0.0) > _LOOSE * abs(revenue := solution.plan.revenue):
+        from upsell_mdp.solvers.static.fluid import fluid_bound
+
+        if (bound := fluid_bound(task)) is not None:  # in a large season it is nearer
+            gap = max(bound - revenue, 0.0)
+            details["thinning_loss_bound"] = min(details["thinning_loss_bound"], gap)
     if per_day := task.problem.season.periods_per_day:
         details["period_error"] = _period_error(task, solver, solution.plan, per_day)
     return replace(
@@ -222,10 +229,9 @@ def with_diagnostics(task: Task, solver: Solver, notes: list[str]) -> Solution:
 
 def _idle(task: Task) -> bool:
     """Whether some period has no shopper for any product."""
-    busy, reviews = arrivals(task.problem).sum(axis=1), task.problem.season.reviews
-    if reviews and len(busy) > 1:
-        busy = np.add.reduceat(busy, np.array(reviews) - 1)
-    return not busy.all()
+    market, busy = task.market, arrivals(task.problem).sum(axis=1)
+    starts = np.unique(market.season.elapsed(np.arange(market.periods, 0, -1)))
+    return not (np.add.reduceat(busy, starts) if len(busy) > 1 else busy).all()
 
 
 def needless_options(task: Task) -> list[str]:

@@ -72,7 +72,7 @@ def test_a_poor_toolbox_search(monkeypatch):
     corrupt(
         monkeypatch,
         ArraySolver,
-        "_commit",
+        "_static_decision",
         lambda found: (StaticDecision(found[0].price, 0.0), found[1]),
     )
     assert failures(formulation="spsd") == {"Static searches agree"}

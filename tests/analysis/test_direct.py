@@ -13,7 +13,7 @@ from upsell_mdp.checking.agreement import Answer
 from upsell_mdp.checking.direct.findings import direct_findings
 from upsell_mdp.checking.enumeration import enumerated_optimum
 from upsell_mdp.checking.tiny import tiny_problems
-from upsell_mdp.model import poisson
+from upsell_mdp.laws.sales import Sales
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.solvers.task import Task
@@ -83,14 +83,14 @@ def test_random_rules_pass(seed):
 @pytest.mark.parametrize("factor", [0.999, 1.001])
 @pytest.mark.parametrize("problem", [WEEKLY, SHOP], ids=["exhaustive", "thinned"])
 def test_a_fault_that_the_arrays_and_evaluation_share(monkeypatch, problem, factor):
-    right = poisson.time_in_stock
-    monkeypatch.setattr(poisson, "time_in_stock", lambda *given: factor * right(*given))
+    right = Sales.time_in_stock
+    monkeypatch.setattr(Sales, "time_in_stock", lambda *given: factor * right(*given))
     assert SAME in failures(problem)
 
 
 def test_the_whole_check_fails_by_it_alone(monkeypatch):
-    right = poisson.time_in_stock
-    monkeypatch.setattr(poisson, "time_in_stock", lambda *given: 1.0001 * right(*given))
+    right = Sales.time_in_stock
+    monkeypatch.setattr(Sales, "time_in_stock", lambda *given: 1.0001 * right(*given))
     result = um.cross_check(WEEKLY)
     assert [each.name for each in result.checks if each.status == "fails"] == [SAME]
     assert not result.passed
@@ -100,9 +100,10 @@ def test_too_few_discounts(monkeypatch):
     right, choose = um.solve(SHOP).expected_revenue, ReviewActions.choose
 
     def none(*given):
-        actions, *bounds = choose(*given)
-        actions[:, 1:] = 0
-        return actions, *bounds
+        chosen = choose(*given)
+        for actions in chosen.actions:
+            actions[:, 1:] = 0
+        return chosen
 
     monkeypatch.setattr(ReviewActions, "choose", none)
     assert 5e-4 < 1 - um.solve(SHOP).expected_revenue / right < 5e-3

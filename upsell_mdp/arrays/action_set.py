@@ -1,9 +1,9 @@
-"""The offers that a formulation and the limits leave open, before any rule is asked."""
+"""The actions that a formulation and the limits leave open, before any rule is asked."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,16 +17,16 @@ from upsell_mdp.model.formulation import StaticDecision
 
 @dataclass(frozen=True, eq=False)
 class ActionSet:
-    """Announced prices, lowest first, each with its upsell prices in *slots*, highest first.
+    """Announced prices, lowest first, each with its discounts, smallest first.
 
-    An *action* is a row of indices: a price, then a slot for each regular product. Both orders
-    make the first of equally good actions the one with the lowest price and the least discount.
-    Where an offer may be withheld, that is the slot after the price's last.
+    An *action* is a row of indices: a price index, then a discount index for each regular product.
+    Both orders make the first of equally good actions the one with the lowest price and the least
+    discount. Where an offer may be withheld, that is the discount index after the price's last.
     """
 
     prices: Floats
-    levels: Floats
-    """Upsell prices. Each announced price has a rising run of them. The last is `NO_OFFER`."""
+    net_prices: Floats
+    """Each announced price has a rising run of them. The last entry is `NO_OFFER`."""
     top: Ints
     """Where each price's run ends."""
     width: Ints
@@ -40,18 +40,18 @@ class ActionSet:
         grid: Grid,
         limits: Limits,
         multiples: Sequence[float] | None,
-        commitment: StaticDecision,
+        static: StaticDecision,
         optional: Bools,
-    ) -> "ActionSet":
-        """The menu under a commitment. Prices without an upsell price are left out."""
-        prices = grid.prices if commitment.price is None else np.array([commitment.price])
+    ) -> Self:
+        """The actions under a static decision. Prices without an upsell price are left out."""
+        prices = grid.prices if static.price is None else np.array([static.price])
         prices = prices[limits.admit(prices, prices)]
         deepest = limits.deepest_discount(prices)
         if multiples is not None:
-            discounts = np.unique(np.multiply(multiples, commitment.discount or 0.0))
+            discounts = np.unique(np.multiply(multiples, static.discount or 0.0))
             return cls._listed(prices, prices[:, None] - discounts[::-1], limits, optional)
         levels = np.union1d(grid.prices, prices)
-        if (deepest >= prices - levels[:1]).all():
+        if (deepest >= prices - levels[:1]).all():  # then all prices share one run
             top = np.searchsorted(levels, prices)
             return cls(prices, np.append(levels, NO_OFFER), top, top + 1, optional)
         require_memory(
@@ -66,7 +66,7 @@ class ActionSet:
         return cls._listed(prices, net, limits, optional)
 
     @classmethod
-    def _listed(cls, prices: Floats, net: Floats, limits: Limits, optional: Bools) -> "ActionSet":
+    def _listed(cls, prices: Floats, net: Floats, limits: Limits, optional: Bools) -> Self:
         admitted = limits.admit(prices[:, None], net)
         width = admitted.sum(axis=1)
         levels, kept = np.maximum(net[admitted], limits.min_price), width > 0
@@ -78,26 +78,27 @@ class ActionSet:
 
     @property
     def depth(self) -> int:
-        """The most upsell prices that any price has."""
+        """The most discounts that any price has."""
         return int(self.width.max(initial=1))
 
     @property
-    def slots(self) -> int:
-        """The most slots that any price has."""
+    def discounts(self) -> int:
+        """The number of discount indices: `depth`, and one more if an offer may be withheld."""
         return self.depth + bool(self.optional.any())
 
     @property
     def nested(self) -> bool:
-        """Whether every price's run starts at the lowest level."""
+        """Whether every price's run starts at the lowest net price."""
         return bool((self.top + 1 == self.width).all())
 
-    def level(self, price: Any, slot: Any) -> Ints:
-        """The level in a slot. Past the price's run it is that of `NO_OFFER`."""
-        return np.where(slot < self.width[price], self.top[price] - slot, len(self.levels) - 1)
+    def place(self, price: Any, discount: Any) -> Ints:
+        """A discount's place in `net_prices`. Past the price's run it is that of `NO_OFFER`."""
+        last = len(self.net_prices) - 1
+        return np.where(discount < self.width[price], self.top[price] - discount, last)
 
-    def has(self, audience: Any, price: Any, slot: Any) -> Bools:
-        """Whether the buyers of a product have this slot."""
-        return slot < self.width[price] + self.optional[audience - 1]
+    def has(self, audience: Any, price: Any, discount: Any) -> Bools:
+        """Whether the buyers of a product have this discount index."""
+        return discount < self.width[price] + self.optional[audience - 1]
 
     @cached_property
     def combinations(self) -> Floats:
@@ -113,18 +114,24 @@ class ActionSet:
         counts = self.combinations[prices].astype(int)
         price = np.repeat(np.arange(len(self.prices))[prices], counts)
         rank = np.arange(len(price)) - np.repeat(np.cumsum(counts) - counts, counts)
-        slots = []
+        discounts = []
         for optional in self.optional[::-1]:
-            rank, slot = np.divmod(rank, self.width[price] + optional)
-            slots.append(slot)
-        return np.column_stack([price, *slots[::-1]])
+            rank, discount = np.divmod(rank, self.width[price] + optional)
+            discounts.append(discount)
+        return np.column_stack([price, *discounts[::-1]])
+
+    def number(self, actions: Ints) -> Ints:
+        """The place of each action among all `actions()`."""
+        price, rank = actions[..., 0], 0
+        for product, optional in enumerate(self.optional, 1):
+            rank = rank * (self.width[price] + optional) + actions[..., product]
+        return (np.cumsum(self.combinations) - self.combinations).astype(int)[price] + rank
 
     def offers(self, actions: Ints) -> Floats:
         """The announced and upsell prices of `actions`."""
         price = actions[..., :1]
-        return np.concatenate(
-            [self.prices[price], self.levels[self.level(price, actions[..., 1:])]], axis=-1
-        )
+        net_prices = self.net_prices[self.place(price, actions[..., 1:])]
+        return np.concatenate([self.prices[price], net_prices], axis=-1)
 
     def labels(self, actions: Ints, products: Sequence[str]) -> dict[str, Floats]:
         """The price and discounts of `actions`, as columns. A withheld offer's is NaN."""

@@ -1,7 +1,10 @@
-"""A problem on its price grid: everything that an encoding needs to know."""
+"""A problem on its price grid: a finite MDP, which an encoding then writes as arrays."""
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -9,23 +12,30 @@ import numpy as np
 from upsell_mdp.arrays.action_set import ActionSet
 from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.probing import ReadsAmpleStock
-from upsell_mdp.arrays.rules import Rules, labelled, refined
+from upsell_mdp.arrays.rules import Rules
 from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.laws import transition_law
+from upsell_mdp.laws.law import MEASURED, is_money
 from upsell_mdp.model import payoff
 from upsell_mdp.model.constraint import NO_LIMITS, Constraint, by_name, combined_limits
 from upsell_mdp.model.decision import NO_OFFER
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.formulation import StaticDecision
+from upsell_mdp.model.labels import labelled, refined
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.policy import Actions, amounts_in
 from upsell_mdp.model.states import States
-
-_KEPT_CHANCES = 8
+from upsell_mdp.model.traits import Trait, grouped, market_traits
 
 
 class DiscreteProblem:
-    """The market, its states, the menu of offers and the rules on them.
+    """The states, the actions, the rules on them, and the transition law.
 
-    Methods take indices as those of `Rules` do. `day` counts from a review period's first.
+    Actions are rows of indices into `action_set`, and broadcast against the states.
+
+    Attributes:
+        limiting: The names of the constraints that set limits.
+        multiplier: What each unit measured by a constraint in expectation pays.
     """
 
     def __init__(
@@ -35,27 +45,30 @@ class DiscreteProblem:
         constraints: Sequence[Constraint],
         grid: Grid,
         multiples: Sequence[float] | None,
-        commitment: StaticDecision,
+        static: StaticDecision,
     ) -> None:
-        self.market, self.grid = market, grid
+        self.market, self.grid, self.multiplier = market, grid, 0.0
         multiples = multiples if market.products else (0,)
         limits, optional = combined_limits(constraints), market.offer_costs[1:] > 0
-        self.menu = menu = ActionSet.of(grid, limits, multiples, commitment, optional)
-        self.limiting = [
-            name for name, each in by_name(constraints).items() if each.limits != NO_LIMITS
-        ]
-        if not len(menu.prices):
+        self.action_set = action_set = ActionSet.of(grid, limits, multiples, static, optional)
+        named = by_name(constraints).items()
+        self.limiting = [name for name, each in named if each.limits != NO_LIMITS]
+        if not len(action_set.prices):
             raise self.dead_end(self.limiting, states.describe(states.start, market.periods))
         try:
-            self.rules = Rules(constraints, market, states, menu)
+            self.rules = Rules(constraints, transition_law(market, states), action_set)
         except ReadsAmpleStock:
-            self.rules = Rules(constraints, market, states.with_ample_stock(), menu)
+            law = transition_law(market, states.with_ample_stock())
+            self.rules = Rules(constraints, law, action_set)
         self.states = self.rules.states
-        self.multiplier = 0.0
-        self._chances: dict[float, tuple[Floats, Floats]] = {}
+        self.law = transition_law(market, self.states)
+        self.traits = grouped([*market_traits(market, self.states), *self.rules.traits()])
+        self._acceptances = lru_cache(maxsize=8)(
+            partial(_acceptances, market, action_set)
+        )  # a week
 
     def relaxed(self, multiplier: float) -> "DiscreteProblem":
-        """The Lagrangian: each unit that the constraint in expectation measures pays this much."""
+        """The Lagrangian of the constraint in expectation."""
         other = copy.copy(self)
         other.multiplier = multiplier
         return other
@@ -69,99 +82,107 @@ class DiscreteProblem:
             "policy is sure to avoid such a state.\nLoosen or drop a constraint."
         )
 
-    def _interval(self, periods_left: int, day: int) -> int:
-        return (self.market.interval(periods_left) + day) % len(self.market.rates)
+    def actions(
+        self, periods_left: int, state: Ints, indices: Ints, audiences: Ints | None = None
+    ) -> Actions:
+        """Rows of indices as the law takes them. Their discounts are for `audiences`, or all."""
+        offers = self.action_set.offers(indices.reshape(-1, indices.shape[-1]))
+        effects = self.rules.effects(periods_left, self.rules.told_apart(state), indices, audiences)
+        return Actions(offers, np.arange(len(offers)).reshape(indices.shape[:-1]), effects)
 
-    def audience_rates(self, periods_left: int, day: int = 0) -> Floats:
-        """Each audience's rate of offers, where its product is in stock."""
-        return self.market.rates[self._interval(periods_left, day)]
+    def can_come(self, periods_left: int, state: Ints) -> Bools:
+        """(..., products): whether its buyers can come. Only then must their offer be allowed."""
+        on_sale = self.states.after_regular_sale(state[..., None], self.market.products)[0]
+        return (on_sale & (self.market.offer_rates(periods_left) > 0))[..., 1:]
 
-    def is_steady(self, periods_left: int) -> bool:
-        """Whether the days of a review period differ in nothing but the amount of traffic."""
-        market = self.market
-        days = np.array(market.season.span(periods_left)) % len(market.rates)
-        rates = market.rates[days]
-        alike = np.allclose(np.outer(rates.sum(1), rates.sum(0)), rates * rates.sum(), 1e-12, 0)
-        return alike and market.discount_factor == 1 and not np.ptp(market.valuation_factors[days])
+    def allows_discounts(self, periods_left: int, state: Ints, indices: Ints) -> Any:
+        """Whether the rules allow each action, given that its price may be announced."""
+        rules = self.rules
+        state = state if self.states.regular_stock else rules.told_apart(state)
+        allowed = rules.allow_decisions(periods_left, state, indices)
+        if not rules.tell_upsells_apart:
+            return allowed
+        buyers, price, discounts = np.arange(1, indices.shape[-1]), *np.split(indices, [1], axis=-1)
+        each = rules.allow(periods_left, state[..., None], buyers, price, discounts)
+        return allowed & (each | ~self.can_come(periods_left, state)).all(axis=-1)
 
-    def rates(self, periods_left: int, state: Any) -> list[Any]:
-        """Each audience's probability of getting an offer in each state."""
-        direct, *upsell = self.audience_rates(periods_left)
-        pairs = zip(upsell, self.market.products, strict=True)
-        return [direct, *(rate * self.states.on_sale(state, product) for rate, product in pairs)]
+    def reward(self, periods_left: int, items: dict[str, Any]) -> Any:
+        """The money among a step's items, and what the multiplier pays for the measure."""
+        money = sum(each for key, each in items.items() if is_money(key))
+        if MEASURED not in items:
+            return money
+        return money + self._weight("measure", periods_left) * items[MEASURED]
 
-    def _acceptance(self, interval: int) -> tuple[Floats, Floats]:
-        """(prices,) for direct shoppers, and (levels, products) for buyers."""
-        market, menu = self.market, self.menu
-        if (factor := float(market.valuation_factors[interval])) not in self._chances:
-            if len(self._chances) == _KEPT_CHANCES:
-                self._chances.clear()
-            upsell = market.acceptance(menu.levels[:-1, None], slice(1, None), interval)
-            self._chances[factor] = (
-                market.acceptance(menu.prices, 0, interval),
-                np.vstack([upsell, np.zeros(len(market.products))]),
-            )
-        return self._chances[factor]
-
-    def offer(
-        self, periods_left: int, state: Any, audience: Any, price: Any, slot: Any = 0, day: int = 0
-    ) -> tuple[Floats, Floats]:
-        """The probability that an offer sells, and the expected payoff that it adds."""
-        direct, upsell = self._acceptance(self._interval(periods_left, day))
-        if np.all(audience):
-            level = self.menu.level(price, slot)
-            net, chance = self.menu.levels[level], upsell[level, audience - 1]
-        else:
-            net, chance = self.menu.prices[price], direct[price]
-        worth = self.market.discount_factor**day
-        total = worth * payoff.offer(self.market, net, chance, audience)
-        if self.rules.pay:
-            due = self.rules.amounts(periods_left, state, 0, price)
-            for key, made in self.rules.amounts(periods_left, state, audience, price, slot).items():
-                added = payoff.rule_extra(due[key], made, chance) * (net != NO_OFFER)
-                total = total + self._weight(key[0], periods_left, worth) * added
-        return chance, total
-
-    def announcement(self, periods_left: int, state: Any, price: Any) -> Any:
-        """What the rules pay for a period at this price, whoever comes."""
+    def announcement_reward(self, periods_left: int, state: Any, price: Any) -> Any:
+        """The part of `reward` that the rules pay for the price alone, whoever comes."""
         due = self.rules.amounts(periods_left, state, 0, price).items()
-        return sum(self._weight(key[0], periods_left, 1.0) * each[..., 0] for key, each in due)
+        return sum(self._weight(key[0], periods_left) * each[..., 0] for key, each in due)
 
-    def _weight(self, hook: str, periods_left: int, worth: float) -> float:
+    @staticmethod
+    def after_announcement(actions: Actions) -> Actions:
+        """`actions`, without their `announcement_reward`."""
+        rest = {key: x - x[..., :1, :1] for key, x in amounts_in(actions.effects).items()}
+        return actions._replace(effects={**actions.effects, **rest})
+
+    def _weight(self, hook: str, periods_left: int, discount: float = 1.0) -> float:
         """What a rule's amount counts for. A measure is not discounted, so that is undone."""
         if hook == "reward":
-            return worth
+            return discount
         return self.multiplier / payoff.present_value(self.market, periods_left)
 
-    def next_states(
-        self, periods_left: int, state: Any, audience: int, price: Any, slot: Any = 0
-    ) -> tuple[Ints, Ints]:
-        """The next state after an offer is refused, and after it is accepted."""
-        states = self.states
-        inventory = state % states.inventories
-        if audience:
-            inventory = inventory - states.stride(self.market.products[audience - 1])
-        memory = self.rules.memory_after(periods_left, state, audience, price, slot)
-        refused, accepted = (states.successor(inventory, memory[..., n], n) for n in (0, 1))
-        return refused, accepted
+    def offer(
+        self,
+        periods_left: int,
+        state: int,
+        audience: Any,
+        price: Any,
+        discount: Any = 0,
+        day: int = 0,
+    ) -> tuple[Floats, Floats]:
+        """For pruning: the probability that one offer sells, and the reward that it adds.
+
+        `day` counts from the period's first.
+        """
+        market, action_set = self.market, self.action_set
+        direct, upsell = self._acceptances(
+            market.valuation_factors[market.intervals(periods_left)[day]]
+        )
+        if np.all(audience):
+            place = action_set.place(price, discount)
+            net, acceptance = action_set.net_prices[place], upsell[place, audience - 1]
+        else:
+            net, acceptance = action_set.prices[price], direct[price]
+        factor = market.discount_factor**day
+        total = factor * payoff.offer(market, net, acceptance, audience)
+        due = self.rules.amounts(periods_left, state, 0, price)
+        for key, made in self.rules.amounts(periods_left, state, audience, price, discount).items():
+            added = payoff.rule_extra(due[key], made, acceptance) * (net != NO_OFFER)
+            total = total + self._weight(key[0], periods_left, factor) * added
+        return acceptance, total
 
     def schedule(self) -> Ints:
         """Each period's phase, first period first. The periods of a phase share their arrays."""
         market, left = self.market, np.arange(self.market.periods, 0, -1)
-        rows = np.column_stack([market.rates, market.valuation_factors])
-        intervals = labelled(rows, 1)
-        if market.season.reviews:
-            seen: dict[bytes, int] = {}
-            days = (intervals.take(market.season.span(each), mode="wrap") for each in left.tolist())
-            kinds = np.array([seen.setdefault(each.tobytes(), len(seen)) for each in days])
+        intervals = labelled(np.column_stack([market.rates, market.valuation_factors]), 1)
+        if Trait.REVIEWS in self.traits:  # padded to the longest period
+            days = zip_longest(
+                *(intervals[market.intervals(each)] for each in left.tolist()), fillvalue=-1
+            )
+            phases = labelled(np.transpose(list(days)), 1)
         else:
-            kinds = np.repeat(intervals, market.interval_length)
-        others = self.rules.period_kinds()
+            phases = np.repeat(intervals, market.interval_length)
+        others = self.rules.period_labels()
         if market.discount_factor != 1:
             others.append(payoff.discount_factor(market, left) == 1)
-            if self.rules.those(lambda rule: "measure" in rule.amounts):
-                others.append(market.season.elapsed(left))
+            others += [market.season.elapsed(left)] * (Trait.EXPECTATION in self.traits)
         for labels in others:
-            kinds = refined(kinds, labels.astype(int))
-        _, first, kinds = np.unique(kinds, return_index=True, return_inverse=True)
-        return np.argsort(np.argsort(first))[kinds]
+            phases = refined(phases, labels.astype(int))
+        _, first, phases = np.unique(phases, return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(first))[phases]
+
+
+def _acceptances(market: Market, action_set: ActionSet, valuation: float) -> tuple[Floats, Floats]:
+    """(prices,) for direct shoppers and (net prices, products) for buyers, at this factor."""
+    then = replace(market, valuation_factors=np.array([valuation]))
+    upsell = then.acceptance(action_set.net_prices[:, None], slice(1, None))
+    return then.acceptance(action_set.prices, 0), upsell

@@ -14,63 +14,52 @@ import numpy as np
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.joint import Joint
 from upsell_mdp.arrays.points import Points
-from upsell_mdp.arrays.probing import STOCK
 from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.traits import MARKET, Trait
 
 ACCURACY = 6e-5
-"""The most that thinning loses in a period, as a share of that period's revenue."""
-_THINNED_ACTIONS = 200  # about as many as that leaves
-_WORTH_THINNING = 100_000  # actions times periods
+"""The most that pruning loses in a period, as a share of that period's revenue."""
+_PRUNED_ACTIONS = 200  # about as many as that leaves
+_WORTH_PRUNING = 100_000  # actions times periods
 _FEW = 8  # joint actions: it is quicker to keep them than to find their hull
 _EXTREME = 1e9  # an opportunity cost, in top prices, at which only the probability of a sale counts
 
 
 def _is_rebuilt(problem: DiscreteProblem) -> bool:
     """Whether a constraint in expectation has several phases built again for each multiplier."""
-    has_target = problem.rules.those(lambda rule: "measure" in rule.amounts)
-    return bool(has_target and problem.schedule().any())
+    return Trait.EXPECTATION in problem.traits and bool(problem.schedule().any())
 
 
 class Efficient(Joint):
     """With G prices and n products there are at most about (n + 1) G actions."""
 
     name = "efficient"
+    handles = frozenset({*MARKET, Trait.OFFER_RULE, Trait.REWARD, Trait.EXPECTATION})
     exhaustive = False
 
     def __init__(self, problem: DiscreteProblem) -> None:
         super().__init__(problem)
-        menu, (low, high) = problem.menu, problem.grid.useful
+        action_set, (low, high) = problem.action_set, problem.grid.useful
         prices, levels = (
-            int(((each >= low) & (each <= high)).sum()) + 1 for each in (menu.prices, menu.levels)
+            int(((each >= low) & (each <= high)).sum()) + 1
+            for each in (action_set.prices, action_set.net_prices)
         )
-        levels = min(levels, max(prices, menu.slots))
+        levels = min(levels, max(prices, action_set.discounts))
         self.actions = min(self.actions, prices + len(problem.market.products) * levels)
         if self.states <= 90:  # with no forbidden actions, small matrices can be passed dense
             self.overhead = 250
-        self._thinned = (
+        self._pruned = (
             problem.grid.adaptive
-            and self.actions > _THINNED_ACTIONS
-            and (self.actions * problem.market.periods > _WORTH_THINNING or _is_rebuilt(problem))
+            and self.actions > _PRUNED_ACTIONS
+            and (self.actions * problem.market.periods > _WORTH_PRUNING or _is_rebuilt(problem))
         )
-        if self._thinned:
-            self.actions = _THINNED_ACTIONS
-
-    @staticmethod
-    def objection(problem: DiscreteProblem) -> str | None:
-        if problem.states.regular_stock:
-            return "the next state also depends on limited regular stock"
-        if problem.rules.has_memory:
-            return "the next state also depends on a constraint's memory"
-        if problem.rules.those(lambda rule: rule.reads(STOCK)):
-            return "a constraint makes the allowed offers depend on the stock"
-        if names := problem.rules.those(lambda rule: rule.decisions):
-            return f"{names} must see all the discounts together"
-        return Joint.objection(problem)
+        if self._pruned:
+            self.actions = _PRUNED_ACTIONS
 
     def _costs(self) -> list[float]:
         """The range of opportunity costs, a little widened so that ties at its ends are in it."""
         scale, (low, high) = (
-            self.problem.menu.prices[-1] or 1.0,
+            self.problem.action_set.prices[-1] or 1.0,
             self.problem.grid.opportunity_costs,
         )
         if self.problem.rules.pay:  # they can make a unit worth anything
@@ -83,12 +72,12 @@ class Efficient(Joint):
         market = self.problem.market
         share = market.offer_rates(periods_left).sum() / (market.expected_offers.sum() or math.inf)
         least = 0.05 * share * self.problem.grid.revenue
-        return self._thinned * ACCURACY * np.maximum(revenue, least)
+        return self._pruned * ACCURACY * np.maximum(revenue, least)
 
     def _actions(self, periods_left: int) -> tuple[Ints, float]:
-        if self.problem.menu.combinations.sum() <= _FEW:
+        if self.problem.action_set.combinations.sum() <= _FEW:
             return super()._actions(periods_left)
-        points, loss = Points(self.problem, periods_left, state=0), 0.0
+        points, loss = Points(self.problem, periods_left, state=0).with_announcement(), 0.0
 
         def best(costs: Floats) -> tuple[Ints, Floats]:
             actions = points.best(costs)

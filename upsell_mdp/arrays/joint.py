@@ -1,67 +1,41 @@
-"""The literal encoding: an action is an announced price with an upsell price for each product."""
+"""The literal encoding: an action is an announced price with a discount for each product."""
 
 import numpy as np
 
+from upsell_mdp.arrays.assembly import assemble
 from upsell_mdp.arrays.discrete import DiscreteProblem
-from upsell_mdp.arrays.encoding import Encoding, Phase, Rows
-from upsell_mdp.model import payoff
+from upsell_mdp.arrays.encoding import Encoding, Phase
 from upsell_mdp.model.distributions import Ints
+from upsell_mdp.model.traits import Trait
 
 
 class Joint(Encoding):
     """Every combination is an action, so with G prices and n products there are about G^(n+1)."""
 
     name = "joint"
+    handles = frozenset(Trait) - {Trait.REVIEWS}
 
     def __init__(self, problem: DiscreteProblem) -> None:
         super().__init__(problem)
         products = len(problem.market.products)
         self.states = problem.states.size
-        self.actions = float(problem.menu.combinations.sum())
+        self.actions = float(problem.action_set.combinations.sum())
         self.entries = 2 + 2 * (
             products if problem.rules.has_memory else len(problem.states.regular_stock)
         )
 
     def _actions(self, periods_left: int) -> tuple[Ints, float]:
         """The actions, and the most that a period loses for want of the others."""
-        return self.problem.menu.actions(), 0.0
+        return self.problem.action_set.actions(), 0.0
 
     def build(self, periods_left: int) -> Phase:
-        actions, loss = self._actions(periods_left)
-        arrays = self._assemble(
-            len(actions), lambda some: [self._rows(periods_left, actions[some], some[:, None])]
+        problem, (actions, loss) = self.problem, self._actions(periods_left)
+        state = np.arange(problem.states.size).reshape(len(problem.states.memories), -1)
+        arrays = assemble(
+            self.states,
+            len(actions),
+            self.states * self.entries,
+            lambda some: [self._period(periods_left, state, actions[some, None, None])],
         )
-        labels = self.problem.menu.labels(actions, self.problem.market.products)
+        labels = problem.action_set.labels(actions, problem.market.products)
         return Phase(*arrays, labels, actions, (lambda later: loss) if loss else None)
-
-    def _rows(self, periods_left: int, actions: Ints, number: Ints) -> Rows:
-        problem = self.problem
-        market, rules = problem.market, problem.rules
-        state, price = np.arange(self.states), actions[:, :1]
-        stock, rates = problem.states.stocks, problem.rates(periods_left, state)
-
-        idle, sold = problem.next_states(periods_left, state, 0, price)
-        plain_sale, reward = (rates[0] * x for x in problem.offer(periods_left, state, 0, price))
-        allowed, moves = rules.allow(periods_left, state, 0, price), []
-        for k, product in enumerate(market.products, 1):
-            offer = periods_left, state, k, price, actions[:, k : k + 1]
-            sale, gain = (rates[k] * each for each in problem.offer(*offer))
-            reward = reward + gain
-            if rules.tell_upsells_apart:
-                allowed = allowed & (rules.allow(*offer) | (rates[k] == 0))
-            if rules.has_memory or product in problem.states.regular_stock:
-                refused, accepted = problem.next_states(*offer)
-                moves += [(refused, rates[k] - sale), (accepted, sale)]
-            else:
-                plain_sale = plain_sale + sale
-        return Rows(
-            state,
-            [(sold, plain_sale), *moves],
-            idle,
-            reward
-            + problem.announcement(periods_left, state, price)
-            + payoff.holding(market, stock),
-            allowed & rules.allow_decisions(periods_left, state, number),
-            live=stock > 0,
-            carry=payoff.discount_factor(market, periods_left),
-        )

@@ -17,6 +17,7 @@ from upsell_mdp.errors import InputError, UnsupportedError, suggestion
 from upsell_mdp.model import payoff
 from upsell_mdp.model.capacity import memory_limit, require_memory
 from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.traits import FastPath, Trait
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,16 +34,16 @@ def choose_encoding(
     """The named encoding, or the smallest exact one that fits; `exhaustive` if asked."""
     if name != "auto" and name not in ENCODINGS:
         raise InputError(f'There is no encoding "{name}". {suggestion(name, ["auto", *ENCODINGS])}')
-    exact = [kind for kind in ENCODINGS.values() if not kind.objection(problem)]
-    if not exact:
-        reason = str(Reviews.objection(problem))
-        raise UnsupportedError(f"{reason[0].upper()}{reason[1:]}.")
-    if name != "auto":
-        if objection := ENCODINGS[name].objection(problem):
-            raise UnsupportedError(
-                f'The {name} encoding would not be exact: {objection}. Use "auto".'
-            )
-        exact = [ENCODINGS[name]]
+    traits = problem.traits
+    refusals = {
+        key: FastPath(f"The {key} encoding", kind.handles).refusal(traits)
+        for key, kind in ENCODINGS.items()
+    }
+    if Trait.REVIEWS not in traits:
+        refusals[Reviews.name] = "The reviews encoding is for problems with review_days."
+    if reason := refusals.get(name):
+        raise UnsupportedError(f'{reason} The arrays would not be exact: use "auto".')
+    exact = [ENCODINGS[key] for key in refusals if not refusals[key] and name in (key, "auto")]
 
     def rank(each: Encoding) -> tuple[bool, bool, float]:
         too_large = each.memory > memory_limit()

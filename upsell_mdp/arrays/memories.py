@@ -41,7 +41,7 @@ class JointMemories:
         """The joint memory of each remembering rule's own."""
         # A combination that was never reached arises only where the next memory does not matter.
         place = np.searchsorted(self._codes, self._code(own))
-        return self._by_code[np.minimum(place, len(self._codes) - 1)]
+        return self._by_code[np.minimum(place, len(self._codes) - 1)].astype(np.int32)
 
     def _code(self, own: Any) -> Ints:
         """One number for each combination of the constraints' own memories."""

@@ -5,7 +5,7 @@ found product by product, without listing the joint actions.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Points:
     def __init__(
         self, problem: DiscreteProblem, periods_left: int, state: int, prices: Ints | None = None
     ) -> None:
-        action_set, rules = problem.menu, problem.rules
+        action_set, rules = problem.action_set, problem.rules
         self._problem, self._when = problem, (periods_left, state)
         self.prices = np.arange(len(action_set.prices)) if prices is None else prices
         self._shared = prices is None and action_set.nested and not rules.tell_upsells_apart
@@ -35,12 +35,10 @@ class Points:
         self.products = len(problem.market.products)
         self._audience = np.arange(1, self.products + 1)[:, None, None]
         self._rows = self.prices[-1:, None] if self._shared else self.prices[:, None]
-        self._discount = np.arange(action_set.slots)
+        self._discount = np.arange(action_set.discounts)
 
         totals = [sum(parts) for parts in zip(*self.by_day(), strict=True)]
         self._direct, self._upsell = np.array(totals[:2]), np.array(totals[2:])
-        if not problem.market.season.reviews:  # between them it is paid however long stock lasts
-            self._direct[1] += problem.announcement(periods_left, state, self.prices)
         self._closed = np.where(rules.allow(periods_left, state, 0, self.prices), 0.0, -np.inf)
         present = problem.market.offer_rates(periods_left)[self._audience] > 0
         allowed = rules.allow(periods_left, state, self._audience, self._rows, self._discount)
@@ -48,11 +46,15 @@ class Points:
         self._payoffs = np.where(allowed, self._upsell[1], -np.inf)
         self._size = int(self._payoffs.size + len(self.prices) * self.products)
 
+    def with_announcement(self) -> Self:
+        """With what the rules pay for the price. That suits a period of one shopper only."""
+        self._direct[1] += self._problem.announcement_reward(*self._when, self.prices)
+        return self
+
     def by_day(self) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
         """Sales and payoffs: direct (prices,), then upsell (products, 1 or prices, discounts)."""
         problem, (periods_left, state) = self._problem, self._when
-        for day in range(len(problem.market.season.span(periods_left))):
-            rates = problem.audience_rates(periods_left, day)
+        for day, rates in enumerate(problem.market.rates[problem.market.intervals(periods_left)]):
             q, r = problem.offer(periods_left, state, 0, self.prices, day=day)
             offer = periods_left, state, self._audience, self._rows, self._discount, day
             sales, payoffs = (rates[self._audience] * each for each in problem.offer(*offer))
@@ -66,11 +68,11 @@ class Points:
 
     def _at_each_price(self, best: Any) -> Any:
         """Each price's entry in a running result along the shared row, from the lowest price up."""
-        return best[..., 0, self._problem.menu.top]
+        return best[..., 0, self._problem.action_set.top]
 
     def best_discounts(self, cost: Floats) -> Ints:
         """(costs, prices, products): the discount vector that maximises r - c q at every price."""
-        gains, action_set = self._gains(cost), self._problem.menu
+        gains, action_set = self._gains(cost), self._problem.action_set
         if not self._shared:
             return gains.argmax(axis=3).swapaxes(1, 2)
         rising = gains[..., action_set.depth - 1 :: -1]
@@ -85,7 +87,7 @@ class Points:
 
     def best_discounts_at(self, cost: Floats, price: Ints) -> Ints:
         """(costs, products): the best discount vector, with one price for each cost."""
-        action_set, found = self._problem.menu, []
+        action_set, found = self._problem.action_set, []
         for part in self._chunks(np.arange(len(cost))):
             if self._shared:  # a price has the upsell prices from its own level down
                 above = action_set.depth - action_set.width[price[part], None]
@@ -100,12 +102,12 @@ class Points:
         """The row and column of a price's discount in the products' tables."""
         if not self._shared:
             return price, discount
-        action_set = self._problem.menu
+        action_set = self._problem.action_set
         return 0 * price, discount + action_set.depth - action_set.width[price]
 
     def best(self, cost: Floats) -> Ints:
         """The best action at each opportunity cost."""
-        action_set, found = self._problem.menu, []
+        action_set, found = self._problem.action_set, []
         for part in self._chunks(cost):
             gains = self._gains(part)
             if self._shared:
@@ -153,6 +155,6 @@ class Points:
         """The opportunity costs at which neighbouring discounts are equally good."""
         with np.errstate(all="ignore"):
             slopes = np.diff(self._payoffs) / np.diff(self._upsell[0])
-            if self._problem.menu.optional.any():  # against making no offer
+            if self._problem.action_set.optional.any():  # against making no offer
                 slopes = np.append(slopes, self._payoffs / self._upsell[0])
         return slopes[np.isfinite(slopes)]

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.arrays.action_set import ActionSet
-from upsell_mdp.errors import TooLargeError, UnsupportedError
+from upsell_mdp.errors import TooLargeError
+from upsell_mdp.laws.law import Law
 from upsell_mdp.model.capacity import MAX_MEMORIES, require_memory
 from upsell_mdp.model.checks import shown
 from upsell_mdp.model.constraint import Constraint, Offer, Outcome, overrides
@@ -35,7 +36,7 @@ from upsell_mdp.model.states import States
 _MOST_CALLS = 20_000_000
 _MOST_DECISIONS = 200_000
 _MOST_CACHED = 300_000
-PERIOD, STOCK, REGULAR, PRICE, PRODUCT, SLOT = range(6)
+PERIOD, STOCK, REGULAR, PRICE, PRODUCT, DISCOUNT = range(6)
 _AXES = {
     "period": {PERIOD},
     "periods_left": {PERIOD},
@@ -45,14 +46,14 @@ _AXES = {
     "regular_stock": {REGULAR},
     "price": {PRICE},
     "product": {PRODUCT},
-    "discount": {PRICE, SLOT},
-    "net_price": {PRICE, SLOT},
+    "discount": {PRICE, DISCOUNT},
+    "net_price": {PRICE, DISCOUNT},
 }
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
-    """Axes: memory, period, stock - 1, regular stock, price, product, slot, and sold if any."""
+class Answers:
+    """Axes: memory, period, stock - 1, regular stock, price, product, discount, and sold if any."""
 
     announcement: Any
     upsell: Any
@@ -70,22 +71,23 @@ class Probed:
 
     name: str
     memories: list[Hashable]
-    allowed: Table
-    successor: Table | None
-    amounts: dict[str, Table]
+    allowed: Answers
+    successor: Answers | None
+    amounts: dict[str, Answers]
     """Its "reward" and its "measure"."""
-    decisions: Table | None
-    """Its price axis runs over all the menu's actions."""
+    decisions: Answers | None
+    """Its price axis runs over all actions."""
 
     @property
-    def sequels(self) -> list[Table]:
-        """The tables of what follows from an offer."""
-        return [each for each in (self.successor, *self.amounts.values()) if each]
-
-    @property
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[Answers]:
         """All that it has."""
-        return [each for each in (self.allowed, self.decisions, *self.sequels) if each]
+        every = self.allowed, self.decisions, self.successor, *self.amounts.values()
+        return [each for each in every if each]
+
+    @property
+    def remembers_price(self) -> bool:
+        """Whether its next memory depends on the announced price."""
+        return self.successor is not None and self.successor.announcement.shape[1 + PRICE] > 1
 
     def reads(self, axis: int, upsells_only: bool = False) -> bool:
         """Whether some answer, or some answer of its own to an upsell offer, depends on `axis`."""
@@ -106,11 +108,22 @@ class ReadsAmpleStock(Exception):
 class _Offers:
     """All announcements or all upsell offers that differ in the axes read so far."""
 
-    def __init__(self, market: Market, states: States, menu: ActionSet, upsell: bool) -> None:
-        self._market, self._states, self._menu, self.upsell = market, states, menu, upsell
-        kinds = (len(market.products), menu.depth) if upsell else (1, 1)
+    def __init__(self, market: Market, states: States, action_set: ActionSet, upsell: bool) -> None:
+        self._market, self._states, self._action_set, self.upsell = (
+            market,
+            states,
+            action_set,
+            upsell,
+        )
+        kinds = (len(market.products), action_set.depth) if upsell else (1, 1)
         regular = states.inventories // (states.stock + 1)
-        self._lengths = market.periods, max(states.stock, 1), regular, len(menu.prices), *kinds
+        self._lengths = (
+            market.periods,
+            max(states.stock, 1),
+            regular,
+            len(action_set.prices),
+            *kinds,
+        )
         self.read: set[int] = set()
         self._cached: list[Offer | None] | None = None
 
@@ -125,7 +138,7 @@ class _Offers:
         self._cached = None
 
     def each(self) -> Iterable[Offer | None]:
-        """The offers in the order of the table's cells; None for a slot that a price lacks."""
+        """The offers in the order of the table's cells; None for a discount that a price lacks."""
         if self._cached is None:
             known = [name for name, axes in _AXES.items() if axes <= self.read]
             cells = itertools.product(*map(range, self.shape))
@@ -143,13 +156,17 @@ class _Offers:
         regular: int,
         price: int,
         product: int,
-        slot: int,
+        discount: int,
     ) -> Offer | None:
-        menu, states = self._menu, self._states
-        if slot >= menu.width[price]:
+        action_set, states = self._action_set, self._states
+        if discount >= action_set.width[price]:
             return None
-        announced = float(menu.prices[price])
-        net = float(menu.levels[menu.top[price] - slot]) if self.upsell else announced
+        announced = float(action_set.prices[price])
+        net = (
+            float(action_set.net_prices[action_set.top[price] - discount])
+            if self.upsell
+            else announced
+        )
         state = regular * (states.stock + 1)
         others = {k: int(states.regular_stock_in(state, k)) for k in states.regular_stock}
         left, audience = self._market.periods - period, product + self.upsell
@@ -160,13 +177,16 @@ class _Offers:
 class _Prober:
     """Explores one constraint's memories breadth first, as far as the season lets them get."""
 
-    def __init__(
-        self, name: str, constraint: Constraint, market: Market, states: States, menu: ActionSet
-    ) -> None:
-        self._name, self._constraint = name, constraint
-        self._market, self._states, self._menu = market, states, menu
+    def __init__(self, name: str, constraint: Constraint, law: Law, action_set: ActionSet) -> None:
+        self._name, self._constraint, self._law, self._action_set = (
+            name,
+            constraint,
+            law,
+            action_set,
+        )
+        self._market, self._states = market, states = law.market, law.states
         self._offers = {
-            hook: [_Offers(market, states, menu, upsell) for upsell in (False, True)]
+            hook: [_Offers(market, states, action_set, upsell) for upsell in (False, True)]
             for hook in ("allows", "remember", "reward", "measure", "allows_decision")
         }
         self._memories: list[Hashable] = []
@@ -192,8 +212,8 @@ class _Prober:
         for hook, answer in told.items():
             kind = np.int32 if hook == "remember" else float
             answers[hook] = self._both(hook, partial(_told, partial(answer, memory), kind, masks))
-        if self._market.season.reviews and "remember" in answers:
-            _require_steady_memory(self._name, masks, answers["remember"])
+        if "remember" in answers:
+            self._law.require_followable(self._name, *_by_offer(answers["remember"], masks))
         if overrides(rule, "allows_decision"):
             if PRICE not in (offers := self._offers["allows_decision"][0]).read:
                 offers.widen("net_price")
@@ -203,7 +223,7 @@ class _Prober:
     def _both(self, hook: str, ask: Callable[[_Offers], Any]) -> list[Any]:
         announcements, upsells = self._offers[hook]
         answers = self._complete(announcements, ask)
-        if not (self._market.products and announcements.read & {PRODUCT, SLOT}):
+        if not (self._market.products and announcements.read & {PRODUCT, DISCOUNT}):
             return [answers, answers]
         return [answers, self._complete(upsells, ask)]
 
@@ -226,17 +246,20 @@ class _Prober:
 
     @cached_property
     def _decisions(self) -> list[list[Decision]]:
-        """Every action on the menu, by price."""
-        menu, products = self._menu, self._market.products
-        if (count := menu.combinations.sum()) > _MOST_DECISIONS:
+        """Every action in the action set, by price."""
+        action_set, products = self._action_set, self._market.products
+        if (count := action_set.combinations.sum()) > _MOST_DECISIONS:
             raise TooLargeError(
                 f"{self._name} sees the price with all its discounts, and there are {count:.3g} "
                 f"such decisions. The limit is {_MOST_DECISIONS:,}.\n"
                 "Use a short price ladder or a cap on discounts, or fewer regular products."
             )
         return [
-            [decision_of(row, products) for row in menu.offers(menu.actions([price])).tolist()]
-            for price in range(len(menu.prices))
+            [
+                decision_of(row, products)
+                for row in action_set.offers(action_set.actions([price])).tolist()
+            ]
+            for price in range(len(action_set.prices))
         ]
 
     def _whole(self, memory: Hashable, offers: _Offers) -> Bools:
@@ -282,22 +305,18 @@ class _Prober:
                 + advice
             )
         # Every state is in each period's policy and, with a memory, in each price's arrays.
-        each = 20.0 * periods + 48.0 * len(self._menu.prices) * (memories > 1)
+        each = 20.0 * periods + 48.0 * len(self._action_set.prices) * (memories > 1)
         what = f"{periods:,} periods, with {memories:,} values of {self._name}'s memory,"
         require_memory(each * self._states.size * memories, what, advice)
 
 
-def _require_steady_memory(name: str, masks: list[Any], successors: list[Any]) -> None:
-    """Between reviews, every allowed offer must leave the memory that its announcement does."""
-    announced, alone = masks[0][..., None], successors[0][..., :1]
-    offered = announced & masks[1][..., None]
-    if (announced & (successors[0] != alone)).any() or (offered & (successors[1] != alone)).any():
-        raise UnsupportedError(
-            f"With review_days, {name} cannot be kept, since its memory changes with single offers "
-            "or sales between reviews.\nHold the price alone with constraints.review_periods in "
-            "place of review_days, or limit discounts with max_discount or a constraint in "
-            "expectation."
-        )
+def _by_offer(memories: list[Any], masks: list[Any]) -> tuple[Any, Any]:
+    """(..., 2, outcomes): the next memory after the announcement and after an upsell offer.
+
+    And (..., 2): whether each of those is allowed.
+    """
+    allowed = np.stack(np.broadcast_arrays(masks[0], masks[0] & masks[1]), axis=-1)
+    return np.stack(np.broadcast_arrays(*memories), axis=-2), allowed
 
 
 def _told(
@@ -319,15 +338,13 @@ def _told(
     return table.reshape(*offers.shape, 2)
 
 
-def _stacked(rows: list[list[Any]]) -> Table:
+def _stacked(rows: list[list[Any]]) -> Answers:
     announcement = np.stack(np.broadcast_arrays(*(row[0] for row in rows)))
     if all(row[0] is row[1] for row in rows):
-        return Table(announcement, announcement)
-    return Table(announcement, np.stack(np.broadcast_arrays(*(row[1] for row in rows))))
+        return Answers(announcement, announcement)
+    return Answers(announcement, np.stack(np.broadcast_arrays(*(row[1] for row in rows))))
 
 
-def probe(
-    name: str, constraint: Constraint, market: Market, states: States, menu: ActionSet
-) -> Probed:
+def probe(name: str, constraint: Constraint, law: Law, action_set: ActionSet) -> Probed:
     """Ask `constraint` about everything that can matter to it."""
-    return _Prober(name, constraint, market, states, menu).run()
+    return _Prober(name, constraint, law, action_set).run()

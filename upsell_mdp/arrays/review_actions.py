@@ -1,12 +1,13 @@
-"""Which actions a review period has: all where they are few, and otherwise a choice of them.
+"""Which actions a review period has: all where they are few, and otherwise a pruned set.
 
-A *profile* is a discount for each product. The value of held terms is not linear in their expected
-sales and payoff, so a rung below the concave hull can be best: a ladder keeps every price.
+The value of held terms is not linear in their expected sales and payoff, so a rung below the
+concave hull can be best. A ladder therefore keeps every price, and only the discounts are pruned.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,145 +15,171 @@ from upsell_mdp.arrays import pruning
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.points import Points
-from upsell_mdp.arrays.probing import STOCK
 from upsell_mdp.arrays.pruning_bound import NO_GAPS, Gaps, timing_loss
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.policy import MEMORY
+from upsell_mdp.model.states import States
+from upsell_mdp.model.traits import MARKET, RULES, FastPath, Trait
 
-_LISTED_ACTIONS, _LISTED_ENTRIES = 6000, 2e7  # up to these, nothing is thinned
+PRUNING = FastPath(
+    "Pruning", {*MARKET, *RULES, Trait.REVIEWS} - {Trait.DECISION_RULE, Trait.DISCOUNTS_BY_STOCK}
+)
+_LISTED_ACTIONS, _LISTED_ENTRIES = 6000, 2e7  # up to these, an exact solve takes about a second
 _LISTED_CANDIDATES = 20_000  # up to this, all of a price's actions are candidates for pruning
-_HEIGHT = 6e-5  # of a period's share of the season's revenue
-_MOST_ENTRIES, _MOST_VISITS = 3e7, 1.3e9  # in a period, and in the season; then accuracy gives way
-_TYPICAL, _FEWEST = 30, 16  # profiles a price
-_TYPICAL_POOLED = 500
-# Pairs of a remembered and a new price, times the stock: the most, and those kept beyond that.
-_MOST_PAIRS, _KEPT_PAIRS, _FEWEST_PRICES = 4e6, 4e5, 24
+_HEIGHT = 6e-5  # of a period's share of the revenue; with the grid's 4e-5, that makes 1e-4
+_PERIOD_ENTRIES, _SEASON_ENTRIES = 3e7, 1.3e9  # 0.4 GB, and some seconds; then accuracy gives way
+_FEWEST = 16  # discount vectors that a price keeps, however large the arrays are
 
 
-def _band_entries(sales: Floats, stock: int) -> Floats:
-    """About how many transitions an action has, over all stock levels."""
-    width = 13 * np.sqrt(sales) + 6
-    return (
-        stock
-        + 1
-        + width
-        * np.maximum(stock - sales, np.minimum(width, stock) * stock / (4 * sales + width + stock))
-    )
+class Chosen(NamedTuple):
+    """Each group's actions in the order of ties, with `Phase.loss` and `Phase.loss_once`."""
+
+    actions: list[Ints]
+    loss: Callable[[Floats], float] | None = None
+    loss_once: float = 0.0
 
 
-def most_remembered(grid: Grid, market: Market) -> int:
-    """How many prices the arrays can hold where each is a state, and has bands of its own."""
-    band = _band_entries(grid.review_sales(np.array([grid.best_single_price])), market.stock)[0]
-    profiles = _FEWEST if market.products else 1
-    fits = len(grid.prices) ** 2 * market.stock <= _MOST_PAIRS
-    pairs = math.inf if fits else math.sqrt(_KEPT_PAIRS / market.stock)
-    return int(max(min(pairs, 2 * _MOST_ENTRIES / (profiles * band)), _FEWEST_PRICES))
+def _entries(sales: Floats, states: States) -> Floats:
+    """About how many transitions an action has over all inventories, at these expected sales."""
+    width, stock = 13 * np.sqrt(sales) + 6, states.stock
+    selling_out = np.minimum(width, stock) * stock / (4 * sales + width + stock)
+    return stock + 1 + width * np.maximum(stock - sales, selling_out)
+
+
+def most_remembered(grid: Grid, market: Market, states: States) -> int:
+    """How many prices the arrays can hold where each is a state, with actions of its own."""
+    entries = _entries(grid.review_sales(np.array([grid.best_single_price])), states)[0]
+    by_rows = 2 * _PERIOD_ENTRIES / (entries * (_FEWEST if market.products else 1))
+    # The first step has a row for every old price, new price and inventory.
+    fits = len(grid.prices) ** 2 * states.inventories <= 4e6
+    return int(max(min(by_rows, math.inf if fits else math.sqrt(4e5 / states.inventories)), 24))
 
 
 class ReviewActions:
-    """The actions for each held state, whose price is given or, as None, is yet to be chosen."""
+    """The actions for each group of states.
 
-    def __init__(self, problem: DiscreteProblem, held: Sequence[int | None]) -> None:
-        self._problem, market, menu, rules = problem, problem.market, problem.menu, problem.rules
-        prices = np.array(held if held[0] is not None else range(len(menu.prices)))
-        sales = problem.grid.review_sales(menu.prices[prices])
-        band = float(_band_entries(sales, market.stock).mean())
-        listed = menu.combinations[prices]
-        counts = listed if held[0] is not None else listed.sum(keepdims=True)
-        small = counts.max() <= _LISTED_ACTIONS and listed.sum() * band <= _LISTED_ENTRIES
-        self._pooled = (
-            held[0] is None
-            and not problem.grid.limits.ladder
-            and len(prices) > 1
-            and not rules.those(lambda rule: rule.reads_price)
+    Args:
+        problem: One with terms that are held between reviews.
+        state: A state of each group, in which to ask the rules.
+        price: Each group's price index; None if the price is yet to be chosen.
+
+    Attributes:
+        exhaustive: Whether every action is kept.
+        counts: About how many actions each group has.
+        entries: About how many transitions they make in all.
+        prunings: How many times a phase has its actions pruned.
+        work: What that costs, in state-action pairs.
+    """
+
+    def __init__(self, problem: DiscreteProblem, state: Ints, price: Ints | None) -> None:
+        self._problem, market, action_set = problem, problem.market, problem.action_set
+        self._groups = list(
+            zip(state, [None] * len(state) if price is None else price, strict=True)
         )
-        self.exhaustive = bool(small or (listed.max() == 1 and not self._pooled))
-        entries = min(_MOST_ENTRIES, _MOST_VISITS / market.periods)
-        self._most = max(int(entries / band / len(prices)), _FEWEST)
-        if self._pooled:
-            self._most = max(int(entries / band), _FEWEST**2)
-        self.tail = 1e-12 if self.exhaustive else 1e-10
-        """The probability below which demands are left out of the transitions."""
-        self.work = 0.0
-        """What choosing costs, in state-action pairs."""
+        every = np.tile(np.arange(len(action_set.prices)), (len(state), 1))
+        prices = every if price is None else price[:, None]
+        sales = problem.grid.review_sales(action_set.prices)[prices]
+        each, listed = (
+            float(_entries(sales, problem.states).mean()),
+            action_set.combinations[prices],
+        )
+        # Where no rule tells prices apart, they are pruned together.
+        self._pooled = prices.shape[1] > 1 and not (
+            problem.grid.limits.ladder or problem.rules.those(lambda rule: rule.reads_price)
+        )
+        counts = listed.sum(axis=1)
+        few = counts.max() <= _LISTED_ACTIONS and counts.sum() * each <= _LISTED_ENTRIES
+        self.exhaustive = bool(few or (listed.max() == 1 and not self._pooled))
+        self.prunings, self.work = 0, 0.0
         if not self.exhaustive:
-            self._refuse_rules_on_single_actions(float(listed.sum()))
-            kept = np.minimum(listed, min(self._most, _TYPICAL))
-            counts = kept if held[0] is not None else kept.sum(keepdims=True)
-            if self._pooled:
-                counts = np.minimum(listed.sum(keepdims=True), min(self._most, _TYPICAL_POOLED))
-            options = menu.slots if self._pooled and menu.nested else menu.width[prices].sum()
+            if reason := PRUNING.refusal(problem.traits):
+                raise TooLargeError(
+                    f"{reason} So every combination of a price and discounts must be an action, "
+                    f"and {counts.sum():.3g} are too many.\n"
+                    "Use a shorter price ladder, a cap on discounts, or fewer regular products."
+                )
+            self.prunings = len(state) if self._pooled else prices.size
+            room = min(_PERIOD_ENTRIES, _SEASON_ENTRIES / market.periods) / (each * self.prunings)
+            self._most = max(int(room), _FEWEST**2 if self._pooled else _FEWEST)
+            # Pruning seldom keeps more than twice the fewest.
+            kept = min(self._most, 2 * (_FEWEST**2 if self._pooled else _FEWEST))
+            counts = (
+                np.minimum(counts, kept) if self._pooled else np.minimum(listed, kept).sum(axis=1)
+            )
+            is_shared = self._pooled and action_set.nested
+            options = action_set.discounts if is_shared else action_set.width[prices].sum()
             self.work = 30.0 * len(market.products) * options
-        self.choices = 0 if self.exhaustive else 1 if self._pooled else len(prices)
-        """How many times a phase has its actions thinned."""
-        self.counts = counts.tolist()
-        """About how many actions each held state has."""
-        self.entries = float(counts.sum() * band)
-        """About how many transitions they make."""
+        self.counts, self.entries = counts.tolist(), float(counts.sum() * each)
 
-    def _refuse_rules_on_single_actions(self, count: float) -> None:
-        if names := self._problem.rules.those(
-            lambda rule: rule.decisions or rule.reads(STOCK, upsells_only=True)
-        ):
-            raise TooLargeError(
-                f"With review_days, {names} needs every combination of a price and discounts "
-                f"as an action, and {count:.3g} are too many.\n"
-                "Use a shorter price ladder, a cap on discounts, or fewer regular products."
+    def choose(self, periods_left: int) -> Chosen:
+        """The actions for one period."""
+        problem, action_set = self._problem, self._problem.action_set
+        if self.exhaustive:
+            prices = (slice(None) if price is None else [price] for _, price in self._groups)
+            return Chosen([action_set.actions(each) for each in prices])
+        lists, gaps, once = zip(
+            *(self._of_group(periods_left, *g) for g in self._groups), strict=True
+        )
+        following = [
+            np.unique(problem.rules.effects(periods_left, states, each[:1]).get(MEMORY, 0))
+            for states, each in zip(self._states_of_groups(), lists, strict=True)
+        ]
+        discount = payoff.discount_factor(problem.market, periods_left)
+        holding = problem.market.holding_cost * len(problem.market.intervals(periods_left))
+
+        def loss(later: Floats) -> float:
+            values = discount * later.reshape(len(problem.states.memories), -1)
+            return max(
+                x.loss(values[after], holding) for x, after in zip(gaps, following, strict=True)
             )
 
-    def told_apart(self, state: Ints) -> Ints:
-        """The states of one memory; just the last, unless some rule reads the stock."""
-        return state if self._problem.rules.those(lambda rule: rule.reads(STOCK)) else state[-1:]
+        return Chosen(list(lists), loss, max(once))
 
-    def choose(self, periods_left: int, state: int, price: int | None) -> tuple[Ints, Gaps, float]:
-        """The actions in the order of ties, the gaps between them, and `Phase.loss_once`."""
-        menu = self._problem.menu
-        if self.exhaustive:
-            return menu.actions(slice(None) if price is None else [price]), NO_GAPS, 0.0
-        groups = [None] if self._pooled else range(len(menu.prices)) if price is None else [price]
-        actions, gaps, once = zip(
-            *(self._thinned(periods_left, state, each) for each in groups), strict=True
-        )
-        every = Gaps(*map(np.concatenate, zip(*gaps, strict=True)))
-        return np.vstack(actions), every, max(once)
+    def _states_of_groups(self) -> list[Ints]:
+        return [state - np.arange(self._problem.states.inventories) for state, _ in self._groups]
 
-    def _thinned(
+    def _of_group(
         self, periods_left: int, state: int, price: int | None
     ) -> tuple[Ints, Gaps, float]:
-        problem, market, menu = self._problem, self._problem.market, self._problem.menu
-        if price is not None and menu.combinations[price] == 1:
-            return menu.actions([price]), NO_GAPS, 0.0
+        every = range(len(self._problem.action_set.prices))
+        prices = [None] if self._pooled else every if price is None else [price]
+        actions, gaps, once = zip(
+            *(self._pruned(periods_left, state, p) for p in prices), strict=True
+        )
+        return np.vstack(actions), Gaps(*map(np.concatenate, zip(*gaps, strict=True))), max(once)
+
+    def _pruned(self, periods_left: int, state: int, price: int | None) -> tuple[Ints, Gaps, float]:
+        problem, market, action_set = self._problem, self._problem.market, self._problem.action_set
+        if price is not None and action_set.combinations[price] == 1:
+            return action_set.actions([price]), NO_GAPS, 0.0
         points = Points(problem, periods_left, state, None if price is None else np.array([price]))
         share = market.offer_rates(periods_left).sum() / (market.expected_offers.sum() or 1)
         height = _HEIGHT * share * problem.grid.revenue + 1e-100
         tolerance = replace(problem.grid.tolerance, height=height, max_actions=self._most)
-        top = float(menu.prices[-1] + abs(problem.multiplier)) or 1.0
-        low = (
-            -np.inf if problem.rules.pay else market.lowest_opportunity_cost - 2 * market.unit_cost
-        )
-        costs = pruning.opportunity_costs(points, low, top)
+        top = float(action_set.prices[-1] + abs(problem.multiplier)) or 1.0
+        low = market.lowest_opportunity_cost - 2 * market.unit_cost
+        costs = pruning.opportunity_costs(points, -np.inf if problem.rules.pay else low, top)
         if price is None:
             actions, gaps = pruning.of_all_prices(points, costs, tolerance)
         else:
-            short = menu.combinations[price] <= _LISTED_CANDIDATES
-            listed = menu.actions([price])[:, 1:] if short else None
-            slots, gaps = pruning.of_one_price(points, listed, costs, tolerance)
-            actions = np.column_stack([np.full(len(slots), price), slots])
-        return (
-            actions[np.lexsort(actions.T[::-1])],
-            gaps,
-            self._timing(periods_left, points, actions),
-        )
+            is_short = action_set.combinations[price] <= _LISTED_CANDIDATES
+            listed = action_set.actions([price])[:, 1:] if is_short else None
+            discounts, gaps = pruning.of_one_price(points, listed, costs, tolerance)
+            actions = np.column_stack([np.full(len(discounts), price), discounts])
+        once = self._timing_loss(periods_left, points, actions)
+        return actions[np.lexsort(actions.T[::-1])], gaps, once
 
-    def _timing(self, periods_left: int, points: Points, actions: Ints) -> float:
-        market, menu = self._problem.market, self._problem.menu
-        if self._problem.is_steady(periods_left):
+    def _timing_loss(self, periods_left: int, points: Points, actions: Ints) -> float:
+        market, action_set = self._problem.market, self._problem.action_set
+        if market.is_steady(periods_left):
             return 0.0
         at = points.of(np.searchsorted(points.prices, actions[:, 0]), actions[:, 1:])
         means = [r / q for q, r in at.tolist() if q > 0 and r > -np.inf] or [0.0]
-        lowest = menu.levels[menu.top + 1 - menu.width][points.prices].min() - market.unit_cost
+        deepest = action_set.net_prices[action_set.top + 1 - action_set.width]
+        lowest = deepest[points.prices].min() - market.unit_cost
         means += [lowest, lowest * payoff.day_weights(market, periods_left)[-1]]
         holding = market.holding_cost * market.duration
         return timing_loss(list(points.by_day()), (min(means) - holding, max(means) + holding))

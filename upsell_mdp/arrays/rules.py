@@ -1,7 +1,6 @@
-"""All constraints together: their answers for arrays of offers."""
+"""All constraints together: their answers for arrays of states and actions."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,54 +9,79 @@ import numpy as np
 from upsell_mdp.arrays.action_set import ActionSet
 from upsell_mdp.arrays.memories import JointMemories
 from upsell_mdp.arrays.probing import (
+    DISCOUNT,
     PERIOD,
     PRICE,
     PRODUCT,
     REGULAR,
-    SLOT,
     STOCK,
+    Answers,
     Probed,
-    Table,
     probe,
 )
+from upsell_mdp.laws.law import Law
 from upsell_mdp.model.constraint import Constraint, by_name, has_rule
 from upsell_mdp.model.distributions import Ints
-from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import Amounts
-from upsell_mdp.model.states import States
+from upsell_mdp.model.labels import labelled, refined
+from upsell_mdp.model.policy import MEMORY, Effects
+from upsell_mdp.model.traits import Trait
 
 
 class Rules:
-    """Lookups take a `state`, an `audience`, a `price` and a `slot` as indices that broadcast.
+    """Look-ups take a `state`, an `audience`, a `price` and a `discount` as indices that broadcast.
 
-    `audience` is either 0, for the announcement, or above 0 throughout. What follows from an offer
-    has a last axis for a refusal and a sale.
+    `audience` is either 0, for the announcement, or above 0 throughout.
+
+    Attributes:
+        probed: Each rule's answers.
+        states: Those of the law that was given, with the rules' joint memories.
     """
 
-    def __init__(
-        self, constraints: Sequence[Constraint], market: Market, states: States, menu: ActionSet
-    ) -> None:
-        self._periods, self._menu = market.periods, menu
+    def __init__(self, constraints: Sequence[Constraint], law: Law, action_set: ActionSet) -> None:
+        self._periods, self._action_set = law.market.periods, action_set
         named = by_name(constraints).items()
-        self.probed = [
-            probe(name, each, market, states, menu) for name, each in named if has_rule(each)
-        ]
-        self._memories = JointMemories(self.probed, market.periods)
-        self.states = replace(states, memories=self._memories.by_name())
+        self.probed = [probe(name, each, law, action_set) for name, each in named if has_rule(each)]
+        self._memories = JointMemories(self.probed, self._periods)
+        self.states = replace(law.states, memories=self._memories.by_name())
+        self._read_inventory = any(r.reads(STOCK) or r.reads(REGULAR) for r in self.probed)
 
     def those(self, test: Callable[[Probed], object]) -> str:
         """The names of the rules that pass `test`, for a message; empty if none does."""
         return " and ".join(each.name for each in self.probed if test(each))
 
+    def traits(self) -> Iterator[tuple[Trait, str]]:
+        """Those that the answers show."""
+        for rule in self.probed:
+            present = {
+                Trait.OFFER_RULE: True,
+                Trait.MEMORY: len(rule.memories) > 1,
+                Trait.DECISION_RULE: rule.decisions,
+                Trait.REWARD: "reward" in rule.amounts,
+                Trait.EXPECTATION: "measure" in rule.amounts,
+                Trait.READS_STOCK: rule.reads(STOCK),
+                Trait.DISCOUNTS_BY_STOCK: rule.reads(STOCK, upsells_only=True),
+            }
+            yield from ((trait, rule.name) for trait, is_present in present.items() if is_present)
+
     @property
     def has_memory(self) -> bool:
-        """Whether the future can depend on past offers."""
+        """Whether the future can depend on the past."""
         return bool(self._memories.rules)
+
+    @property
+    def remembering_price(self) -> str:
+        """The names of the rules whose next memory depends on the price; empty if none's does."""
+        return self.those(lambda rule: rule in self._memories.rules and rule.remembers_price)
 
     @property
     def pay(self) -> bool:
         """Whether some rule pays or measures anything."""
         return any(each.amounts for each in self.probed)
+
+    @property
+    def have_effects(self) -> bool:
+        """Whether `effects` has any."""
+        return self.has_memory or self.pay
 
     @property
     def tell_upsells_apart(self) -> bool:
@@ -66,7 +90,7 @@ class Rules:
 
     def restricting_discounts(self) -> list[str]:
         """The rules that, with their opening memory, allow some discounts but never others."""
-        exists = (np.arange(self._menu.depth) < self._menu.width[:, None])[:, 1:]
+        exists = (np.arange(self._action_set.depth) < self._action_set.width[:, None])[:, 1:]
         names = []
         for each in self.probed:
             ever = each.allowed.upsell[0].any(axis=(PERIOD, STOCK, REGULAR, PRODUCT))
@@ -74,7 +98,7 @@ class Rules:
                 names.append(each.name)
         return names
 
-    def period_kinds(self) -> list[Ints]:
+    def period_labels(self) -> list[Ints]:
         """Labels for the periods, first period first: equal labels get equal answers."""
         return [
             labelled(np.moveaxis(array, 1 + PERIOD, 0), 1)
@@ -84,133 +108,142 @@ class Rules:
             if array.shape[1 + PERIOD] > 1
         ]
 
-    def announcement_kinds(self) -> tuple[Ints, Ints, Ints]:
-        """Labels that are equal where all that follows an announcement is the same.
+    def announcement_classes(self) -> tuple[Ints, Ints, Ints]:
+        """The pairs of a memory and a price, in classes after which the rest of a period is alike.
+
+        Under markdown only, say, the old price no longer matters once the new one is announced.
 
         Returns:
-            The labels, (joint memories, prices), and a memory and a price for each label. An
-            announcement that is never allowed gets the first label.
+            Each pair's class, (memories, prices), and a memory and a price of each class. A pair
+            that is never allowed gets the first class.
         """
-        joint, price = np.arange(len(self._memories)), np.arange(len(self._menu.prices))
+        joint, price = np.arange(len(self._memories)), np.arange(len(self._action_set.prices))
         if not self.has_memory:
             return price[None], 0 * price, price
         shape = len(joint), len(price)
-        kinds: Ints = np.broadcast_to(price, shape)
+        classes: Ints = np.broadcast_to(price, shape)
         ever = np.ones(shape, dtype=bool)
+        others = tuple(1 + axis for axis in (PERIOD, STOCK, REGULAR, PRODUCT, DISCOUNT))
         for each in self._memories.rules:
-            own, others = self._memories.own(each, joint), (PERIOD, STOCK, REGULAR, PRODUCT, SLOT)
-            ever &= each.allowed.announcement.any(axis=tuple(1 + axis for axis in others))[own]
-            found = [labelled(np.moveaxis(array, 1 + PRICE, 1), 2) for array in _sequels(each)]
+            own = self._memories.own(each, joint)
+            ever &= each.allowed.announcement.any(axis=others)[own]
+            found = [labelled(np.moveaxis(x, 1 + PRICE, 1), 2) for x in _after_announcement(each)]
             found += [labelled(each.decisions.announcement, 1)[:, None]] if each.decisions else []
             for labels in found:
-                kinds = refined(kinds, labels[own])
+                classes = refined(classes, labels[own])
         ever.flat[0] |= not ever.any()
-        _, first, labels = np.unique(kinds[ever], return_index=True, return_inverse=True)
-        kinds = np.zeros(shape, dtype=int)
-        kinds[ever] = labels
+        _, first, labels = np.unique(classes[ever], return_index=True, return_inverse=True)
+        classes = np.zeros(shape, dtype=int)
+        classes[ever] = labels
         memory, price = np.divmod(np.flatnonzero(ever)[first], shape[1])
-        return kinds, memory, price
+        return classes, memory, price
+
+    def told_apart(self, state: Ints) -> Ints:
+        """`state` (memories, inventories), with one inventory for all if no rule reads them."""
+        return state if self._read_inventory else state[..., -1:]
 
     def _look_up(
         self,
-        each: Probed,
-        table: Table,
+        rule: Probed,
+        table: Answers,
         periods_left: int,
         state: Any,
         audience: Any,
         price: Any,
-        slot: Any,
+        discount: Any,
     ) -> Any:
-        states = self.states
-        own = self._memories.own(each, state // states.inventories)
+        states, action_set = self.states, self._action_set
+        own = self._memories.own(rule, state // states.inventories)
         stock = np.maximum(states.stock_in(state) - 1, 0)
         regular = state % states.inventories // (states.stock + 1)
         cell = own, self._periods - periods_left, stock, regular, price, audience - 1
 
         def entry(array: Any) -> Any:
-            index = *cell, np.minimum(slot, array.shape[1 + SLOT] - 1)
+            index = *cell, np.minimum(discount, array.shape[1 + DISCOUNT] - 1)
             return array[tuple(i if n > 1 else 0 for i, n in zip(index, array.shape, strict=False))]
 
         if not (table.tells_apart and np.all(audience)):
             return entry(table.announcement)
-        if not self._menu.optional.any():
+        if not action_set.optional.any():
             return entry(table.upsell)
-        withheld = np.asarray(slot >= self._menu.width[price])
-        if table is each.allowed:
+        withheld = np.asarray(discount >= action_set.width[price])
+        if table is rule.allowed:
             return entry(table.upsell) | withheld
         return np.where(withheld[..., None], entry(table.announcement), entry(table.upsell))
 
     def verdicts(
-        self, periods_left: int, state: Any, audience: Any, price: Any, slot: Any = 0
+        self, periods_left: int, state: Any, audience: Any, price: Any, discount: Any = 0
     ) -> dict[str, Any]:
         """Whether each rule allows each offer, given that the price may be announced."""
-        offer = periods_left, state, audience, price, slot
+        offer = periods_left, state, audience, price, discount
         return {
             each.name: self._look_up(each, each.allowed, *offer)
             for each in self.probed
             if each.allowed.tells_apart or not np.all(audience)
         }
 
-    def allow(self, periods_left: int, state: Any, audience: Any, price: Any, slot: Any = 0) -> Any:
-        """Whether each offer is on the menu, and all rules allow it."""
-        allowed = self._menu.has(audience, price, slot) if np.all(audience) else np.True_
-        for each in self.verdicts(periods_left, state, audience, price, slot).values():
+    def allow(
+        self, periods_left: int, state: Any, audience: Any, price: Any, discount: Any = 0
+    ) -> Any:
+        """Whether each offer is in the action set, and all rules allow it."""
+        allowed = self._action_set.has(audience, price, discount) if np.all(audience) else np.True_
+        for each in self.verdicts(periods_left, state, audience, price, discount).values():
             allowed = allowed & each
         return allowed
 
-    def allow_decisions(self, periods_left: int, state: Any, number: Any) -> Any:
-        """Whether all rules allow each of the menu's actions, by its `number`, as a whole."""
+    def allow_decisions(self, periods_left: int, state: Any, actions: Ints) -> Any:
+        """Whether all rules allow each action as a whole."""
         allowed = np.True_
         for each in self.probed:
             if each.decisions:
+                number = self._action_set.number(actions)
                 allowed &= self._look_up(each, each.decisions, periods_left, state, 0, number, 0)
         return allowed
 
-    def memory_after(
-        self, periods_left: int, state: Any, audience: Any, price: Any, slot: Any = 0
-    ) -> Ints:
-        """The joint memory that follows from each offer."""
-        if not self.has_memory:
-            return np.zeros(2, dtype=int)
-        offer = periods_left, state, audience, price, slot
-        return self._memories.joined(
-            [self._look_up(r, r.successor, *offer) for r in self._memories.rules if r.successor]
-        )
-
     def amounts(
-        self, periods_left: int, state: Any, audience: Any, price: Any, slot: Any = 0
-    ) -> Amounts:
-        """What the rules pay and measure for each offer."""
-        offer = periods_left, state, audience, price, slot
+        self, periods_left: int, state: Any, audience: Any, price: Any, discount: Any = 0
+    ) -> Effects:
+        """(..., 2): what the rules pay and measure for each offer, if it is refused or accepted."""
+        offer = periods_left, state, audience, price, discount
         return {
             (hook, each.name): self._look_up(each, table, *offer)
             for each in self.probed
             for hook, table in each.amounts.items()
         }
 
+    def effects(
+        self, periods_left: int, state: Any, actions: Ints, audiences: Ints | None = None
+    ) -> Effects:
+        """What follows from actions. Their discounts are for `audiences`, by default all."""
+        state, price, discount = state[..., None], actions[..., :1], actions[..., 1:]
+        buyers = np.arange(1, actions.shape[-1]) if audiences is None else audiences
 
-def _sequels(rule: Probed) -> list[Any]:
+        def by_audience(rule: Probed, table: Answers) -> Any:
+            announced = np.atleast_2d(self._look_up(rule, table, periods_left, state, 0, price, 0))
+            if not (table.tells_apart and len(buyers)):
+                return announced
+            offered = self._look_up(rule, table, periods_left, state, buyers, price, discount)
+            shape = np.broadcast_shapes(announced.shape, offered.shape, (len(buyers), 1))
+            both = np.empty((*shape[:-2], 1 + len(buyers), shape[-1]), offered.dtype)
+            both[..., :1, :], both[..., 1:, :] = announced, offered
+            return both
+
+        effects = {
+            (hook, rule.name): by_audience(rule, table)
+            for rule in self.probed
+            for hook, table in rule.amounts.items()
+        }
+        if own := [by_audience(r, r.successor) for r in self._memories.rules if r.successor]:
+            effects[MEMORY] = self._memories.joined(own)
+        return effects
+
+
+def _after_announcement(rule: Probed) -> list[Any]:
     """The tables of what a remembering rule makes of a period once its price is announced."""
     assert rule.successor is not None
     arrays = [rule.successor.announcement, rule.successor.upsell]
     arrays += [rule.allowed.upsell] * rule.allowed.tells_apart
     for table in rule.amounts.values():
-        arrays += [
-            each - table.announcement[..., :1] for each in (table.announcement, table.upsell)
-        ]
+        due = table.announcement[..., :1]
+        arrays += [table.announcement - due, table.upsell - due]
     return arrays
-
-
-def refined(labels: Ints, more: Ints) -> Ints:
-    """Labels that are equal where both of these are."""
-    both = labels * (more.max() + 1) + more
-    return np.unique(both, return_inverse=True)[1].reshape(both.shape)
-
-
-def labelled(array: Any, axes: int) -> Ints:
-    """Labels for the cells of the leading `axes` that are equal where what follows is equal."""
-    seen: dict[bytes, int] = {}
-    rows = np.ascontiguousarray(array).reshape(math.prod(array.shape[:axes]), -1)
-    return np.reshape(
-        [seen.setdefault(row.tobytes(), len(seen)) for row in rows], array.shape[:axes]
-    )

@@ -1,132 +1,134 @@
 """The period in two steps: choose the price; then, if a regular product sold, the discount.
 
-The MDP's states are the problem's own, a waiting copy of each for periods that end after the
-first step, and upsell states. Those remember the inventory, the product just bought, and of the
-price and the constraints' memory just as much as the second step can tell apart.
+The MDP's states are the problem's own, a *waiting* copy of each for periods that end after the
+first step, and *upsell* states. Those hold the product just bought, the class of the announcement
+(see `Rules.announcement_classes`) and the inventory.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from upsell_mdp.arrays.assembly import Block, assemble
 from upsell_mdp.arrays.discrete import DiscreteProblem
-from upsell_mdp.arrays.encoding import Encoding, Phase, Rows
-from upsell_mdp.model import payoff
+from upsell_mdp.arrays.encoding import Encoding, Phase
+from upsell_mdp.laws.shopper import Outcomes, ShopperLaw
+from upsell_mdp.laws.transitions import Transitions
+from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Ints
+from upsell_mdp.model.traits import Trait
 
 
 class Stages(Encoding):
-    """Action a is price number a in the first step, and slot a in the second. Linear in n."""
+    """Action a is price index a in the first step, and discount index a in the second."""
 
     name = "stages"
+    handles = frozenset(Trait) - {Trait.REVIEWS, Trait.DECISION_RULE}
     steps = 2
 
     def __init__(self, problem: DiscreteProblem) -> None:
         super().__init__(problem)
-        self._own, self._inventories = problem.states.size, problem.states.inventories
-        self._kind, self._memory, self._price = problem.rules.announcement_kinds()
-        products, inventory = problem.market.products, np.arange(self._inventories)
-        stocked = problem.states.stock_in(inventory) > 0
-        # (products, inventories): where an upsell offer can be made
+        states, products = problem.states, problem.market.products
+        self._law = ShopperLaw(problem.market, states)
+        self._own, self._inventories = states.size, states.inventories
+        self._class, self._memory, self._price = problem.rules.announcement_classes()
+        inventory = np.arange(self._inventories)
+        stocked = states.stock_in(inventory) > 0
+        # (inventories, products): where an upsell offer can be made
         self._open = np.reshape(
-            [stocked & problem.states.on_sale(inventory, k) for k in products], (-1, len(inventory))
-        ).astype(bool)
-        self.states = 2 * self._own + len(self._price) * int(self._open.sum())
-        self.actions = max(len(problem.menu.prices), problem.menu.slots)
+            [stocked & states.on_sale(inventory, k) for k in products], (-1, len(inventory))
+        ).T.astype(bool)
+        self._counts = self._open.sum(axis=0)
+        self.states = 2 * self._own + len(self._price) * int(self._counts.sum())
+        self.actions = max(len(problem.action_set.prices), problem.action_set.discounts)
         self.entries = 1.6 + (len(products) + 1) * self._own / self.states
 
-    @staticmethod
-    def objection(problem: DiscreteProblem) -> str | None:
-        if names := problem.rules.those(lambda rule: rule.decisions):
-            return f"{names} must see all the discounts together"
-        return Encoding.objection(problem)
-
-    @cached_property
-    def _first(self) -> Ints:
-        """(products, inventories): the upsell state of the first kind, where there is one."""
-        before = np.cumsum(self._open).reshape(self._open.shape) - 1
-        return 2 * self._own + len(self._price) * before
-
-    def _upsell_state(self, state: Any, audience: Any, price: Any) -> Ints:
+    def _upsell_states(self, state: Ints, price: Ints) -> Ints:
+        """(..., products): where a sale of each leads. It is meaningless where that is not open."""
         memory, inventory = np.divmod(state, self._inventories)
-        return self._first[audience - 1, inventory] + self._kind[memory, price]
+        first = 2 * self._own + len(self._price) * (np.cumsum(self._counts) - self._counts)
+        rank = np.cumsum(self._open, axis=0) - 1
+        return first + self._class[memory, price][..., None] * self._counts + rank[inventory]
 
-    def _announcements(self) -> list[tuple[Ints, Ints]]:
-        """For each product's upsell states: a state and a price that lead there."""
-        first = self._memory * self._inventories
-        return [
-            ((first + each[:, None]).ravel(), np.tile(self._price, len(each)))
-            for each in map(np.flatnonzero, self._open)
-        ]
+    def _origins(self) -> list[Ints]:
+        """For each product, (classes, inventories): a state that leads to each upsell state."""
+        first = self._memory[:, None] * self._inventories
+        return [first + np.flatnonzero(each) for each in self._open.T]
 
     def build(self, periods_left: int) -> Phase:
-        own, origins = np.arange(self._own), list(enumerate(self._announcements(), 1))
-        carry = payoff.discount_factor(self.problem.market, periods_left)
-        waiting = Rows(self._own + own, [], own, reward=0.0, allowed=True, live=True, carry=carry)
+        origins = [(k, each) for k, each in enumerate(self._origins(), 1) if each.size]
 
-        def rows(actions: Ints) -> list[Rows]:
-            column = actions[:, None]
-            upsells = (self._upsell_rows(periods_left, k, *each, column) for k, each in origins)
-            return [self._price_rows(periods_left, column), waiting, *upsells]
+        def blocks(some: Ints) -> list[Block]:
+            shape = len(some), self._own
+            back = Transitions.of(np.ones(1), np.arange(self._own)[:, None], shape)
+            action = some[:, None, None]
+            second = [Block(back, np.zeros(shape))]
+            second += [self._choose_discount(periods_left, *each, action) for each in origins]
+            first = self._choose_price(periods_left, action)
+            return [first, *(self._discounted(periods_left, each) for each in second)]
 
-        actions, prices = np.arange(int(self.actions)), self.problem.menu.prices
+        actions, prices = np.arange(int(self.actions)), self.problem.action_set.prices
         labels = {
             "price": np.pad(prices, (0, len(actions) - len(prices)), constant_values=np.nan),
             "steps_down": actions,
         }
-        return Phase(*self._assemble(len(actions), rows), labels, actions)
+        arrays = assemble(self.states, len(actions), 2 * self.states * self.entries, blocks)
+        return Phase(*arrays, labels, actions)
 
-    def _price_rows(self, periods_left: int, action: Ints) -> Rows:
-        problem, state = self.problem, np.arange(self._own)
-        price = np.minimum(action, len(problem.menu.prices) - 1)
-        stock, rates = problem.states.stocks, problem.rates(periods_left, state)
-        idle, sold = problem.next_states(periods_left, state, 0, price)
-        sale, reward = (rates[0] * each for each in problem.offer(periods_left, state, 0, price))
-        reward = reward + problem.announcement(periods_left, state, price)
-        upsells = [(self._upsell_state(state, k, price), rates[k]) for k in range(1, len(rates))]
-        return Rows(
-            state,
-            [(self._own + sold, sale), *upsells],
-            self._own + idle,
-            reward + payoff.holding(problem.market, stock),
-            (price == action) & problem.rules.allow(periods_left, state, 0, price),
-            stock > 0,
-        )
+    def _choose_price(self, periods_left: int, action: Ints) -> Block:
+        """The law with every upsell offer withheld, but with the buyers sent to upsell states."""
+        problem, state = self.problem, np.arange(self._own).reshape(-1, self._inventories)
+        price = np.minimum(action, len(problem.action_set.prices) - 1)
+        actions = problem.actions(periods_left, state, price[..., None])
+        buyers = [(0, 0), (0, len(problem.market.products))]
+        withheld = actions._replace(offers=np.pad(actions.offers, buyers, constant_values=NO_OFFER))
+        outcomes = self._law.outcomes(periods_left, state, withheld)
 
-    def _upsell_rows(
-        self, periods_left: int, audience: int, state: Ints, price: Ints, slot: Ints
-    ) -> Rows:
-        problem, offer = self.problem, (periods_left, state, audience, price, slot)
-        (sale, reward), (refused, accepted) = problem.offer(*offer), problem.next_states(*offer)
-        return Rows(
-            self._upsell_state(state, audience, price),
-            [(accepted, sale)],
-            refused,
-            reward,
-            problem.rules.allow(*offer),
-            live=problem.rates(periods_left, state)[audience] > 0,
-            carry=payoff.discount_factor(problem.market, periods_left),
+        shape = len(action), *state.shape, outcomes.refused.shape[-1], 2
+        target = np.broadcast_to(outcomes.target, shape).copy()
+        is_open, upsell = self._open[state % self._inventories], self._upsell_states(state, price)
+        np.copyto(target[..., 1:, 0], upsell - self._own, where=is_open)
+        allowed = (price == action) & problem.rules.allow(periods_left, state, 0, price)
+        has_stock = problem.states.stock_in(state) > 0
+        rows = outcomes._replace(target=target).transitions(state - self._own, allowed & has_stock)
+        rows = rows._replace(target=rows.target + self._own)  # the others go to waiting states
+        return Block.of(rows, problem.reward(periods_left, outcomes.items), allowed, has_stock)
+
+    def _choose_discount(self, periods_left: int, buyer: int, state: Ints, discount: Ints) -> Block:
+        """The law, given that a shopper has bought this regular product."""
+        problem, price = self.problem, self._price[:, None]
+        indices = np.stack(np.broadcast_arrays(price, discount), axis=-1)
+        actions = problem.actions(periods_left, state, indices, np.array([buyer]))
+        items, refused, accepted, target = self._law.outcomes(
+            periods_left, state, problem.after_announcement(actions), buyer
         )
+        items.pop("holding_cost", None)  # the first step has paid it
+        outcomes = Outcomes(items, refused[..., 1:], accepted[..., 1:], target[..., -1:, :])
+        asked = problem.rules.told_apart(state)
+        allowed = problem.rules.allow(periods_left, asked, buyer, price, discount)
+        comes = np.full(state.shape, problem.market.offer_rates(periods_left)[buyer] > 0)
+        rows = outcomes.transitions(
+            self._upsell_states(state, price)[..., buyer - 1], allowed & comes
+        )
+        return Block.of(rows, problem.reward(periods_left, items), allowed, comes)
 
     def decode(self, phase: Phase, policy: Ints) -> tuple[Ints, Ints]:
-        last = len(self.problem.menu.prices) - 1  # a state without stock may take any action
-        price = np.minimum(policy[: self._own, ::2].T[..., None], last)
-        audience = np.arange(1, len(self.problem.market.products) + 1)
-        upsell = self._upsell_state(np.arange(self._own)[:, None], audience, price)
-        upsell = np.where(is_open := np.tile(self._open.T, (len(self._kind), 1)), upsell, 0)
-        slots = is_open * policy[upsell, 2 * np.arange(len(price))[:, None, None] + 1]
-        actions = np.concatenate([price, slots], axis=-1).reshape(price.size, -1)
-        return actions, np.arange(price.size).reshape(price.shape[:2])
+        last = len(self.problem.action_set.prices) - 1  # a state without stock may take any action
+        state, price = np.arange(self._own), np.minimum(policy[: self._own, ::2].T, last)
+        is_open = self._open[state % self._inventories]
+        upsell = np.where(is_open, self._upsell_states(state, price), 0)
+        discounts = is_open * policy[upsell, 2 * np.arange(len(price))[:, None, None] + 1]
+        actions = np.concatenate([price[..., None], discounts], axis=-1).reshape(price.size, -1)
+        return actions, np.arange(price.size).reshape(price.shape)
 
     def origins(self) -> Ints:
         own = np.arange(self._own)
-        return np.concatenate([own, own, *(state for state, _ in self._announcements())])
+        return np.concatenate([own, own, *(each.ravel() for each in self._origins())])
 
     def state_labels(self) -> dict[str, Any]:
-        products, prices = self.problem.market.products, [p for _, p in self._announcements()]
-        counts = [self._own, self._own, *map(len, prices)]
-        announced = (self.problem.menu.prices[price] for price in prices)
+        products, prices = self.problem.market.products, self.problem.action_set.prices[self._price]
+        announced = [np.repeat(prices, count) for count in self._counts]
+        counts = [self._own, self._own, *map(len, announced)]
         return {
             "stage": np.repeat(["price", "waiting", *["upsell"] * len(products)], counts),
             **super().state_labels(),

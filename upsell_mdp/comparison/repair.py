@@ -10,7 +10,7 @@ from upsell_mdp.arrays.probing import REGULAR, STOCK
 from upsell_mdp.model.constraint import Constraint, Limits, by_name, overrides
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import StaticDecision
-from upsell_mdp.model.policy import Policy
+from upsell_mdp.model.policy import MEMORY, Effects, Policy
 from upsell_mdp.solvers.task import Task
 
 _OFFERS = 1e7  # over all prices, periods, stock levels and audiences
@@ -59,7 +59,11 @@ class _RepairedPolicy(Policy):
         self, policy: Policy, problem: DiscreteProblem, within_limits: Callable[[Floats], Floats]
     ) -> None:
         self._policy, self._within_limits = policy, within_limits
-        self.states, self._rules, self._prices = problem.states, problem.rules, problem.menu.prices
+        self.states, self._rules, self._prices = (
+            problem.states,
+            problem.rules,
+            problem.action_set.prices,
+        )
 
     def _choices(self, periods_left: int, state: Ints) -> tuple[Floats, Ints]:
         """The action that the policy wants, and the index of the price that it gets."""
@@ -82,7 +86,7 @@ class _RepairedPolicy(Policy):
         announced = self._prices[price, None]
         return self._within_limits(np.where(wanted == wanted[:, :1], announced, wanted))
 
-    def memory_after(self, periods_left: int, state: Ints) -> Ints | None:
+    def effects(self, periods_left: int, state: Ints) -> Effects:
         price = self._choices(periods_left, state)[1]
-        after = self._rules.memory_after(periods_left, state[:, None], 0, price[:, None])
-        return np.broadcast_to(after, (len(state), 1, 2))
+        after = self._rules.effects(periods_left, state, price[:, None]).get(MEMORY)
+        return {} if after is None else {MEMORY: np.broadcast_to(after, (len(state), 1, 2))}

@@ -13,7 +13,7 @@ from upsell_mdp.estimation.intervals import Interval, equal_tailed, of_price
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import Amounts, Policy, StoredPolicy
+from upsell_mdp.model.policy import Actions, Policy, StoredPolicy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
 from upsell_mdp.solution.evaluation import evaluate
@@ -109,21 +109,15 @@ class _Repeated(Policy):
 
     def __init__(self, policy: Policy) -> None:
         self.states, self._policy = policy.states, policy
-        self._latest: tuple[int, Floats] = (0, np.empty(0))
+        self._latest: tuple[int, Actions] | None = None
 
     def offers(self, periods_left: int, state: Ints) -> Floats:
-        if self._latest[0] != periods_left:
-            self._latest = periods_left, self._policy.offers(periods_left, state)
+        return self._policy.offers(periods_left, state)
+
+    def actions(self, periods_left: int, state: Ints) -> Actions:
+        if self._latest is None or self._latest[0] != periods_left:
+            self._latest = periods_left, self._policy.actions(periods_left, state)
         return self._latest[1]
-
-    def memory_after(self, periods_left: int, state: Ints) -> Ints | None:
-        return self._policy.memory_after(periods_left, state)
-
-    def shared_offers(self, periods_left: int, state: Ints) -> tuple[Floats, Ints]:
-        return self._policy.shared_offers(periods_left, state)
-
-    def amounts(self, periods_left: int, state: Ints) -> Amounts:
-        return self._policy.amounts(periods_left, state)
 
 
 def _revenues(solution: Solution, problems: Sequence[Problem]) -> Floats:

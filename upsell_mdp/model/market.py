@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Distribution, Floats, Scaled
+from upsell_mdp.model.distributions import Distribution, Floats, Ints, Scaled
 from upsell_mdp.model.problem import Problem, Promotional, Regular, require_problem
 from upsell_mdp.model.season import Season, by_time
 
@@ -127,6 +127,27 @@ class Market:
         """
         return self.season.elapsed(periods_left) % len(self.rates)
 
+    def intervals(self, periods_left: int) -> Ints:
+        """The rows of `rates` that a period goes through: one, or one for each of its days.
+
+        Args:
+            periods_left: The periods left, that one included.
+        """
+        return np.array(self.season.span(periods_left)) % len(self.rates)
+
+    def is_steady(self, periods_left: int) -> bool:
+        """Whether a period's days differ in nothing but the amount of traffic.
+
+        Args:
+            periods_left: The periods left, that one included.
+        """
+        rates = self.rates[days := self.intervals(periods_left)]
+        in_proportion = np.outer(rates.sum(axis=1), rates.sum(axis=0))
+        alike = (np.abs(in_proportion - rates * rates.sum()) <= 1e-12 * in_proportion).all()
+        return bool(
+            alike and self.discount_factor == 1 and not np.ptp(self.valuation_factors[days])
+        )
+
     def offer_rates(self, periods_left: int | None = None) -> Floats:
         """Each audience's expected offers in one period, if nothing runs out.
 
@@ -136,8 +157,8 @@ class Market:
         Returns:
             An array (audiences,).
         """
-        span = self.season.span(self.periods if periods_left is None else periods_left)
-        return self.rates[np.array(span) % len(self.rates)].sum(axis=0)
+        days = self.intervals(self.periods if periods_left is None else periods_left)
+        return self.rates[days].sum(axis=0)
 
     @property
     def expected_offers(self) -> Floats:

@@ -1,9 +1,6 @@
-"""What a season pays. The arrays, the fluid bound and exact evaluation all take it from here.
+"""What an offer, a stock and a season's end pay. The transition laws and the fluid bound use it.
 
-    V_t(s) = what rules pay + holding + sum over audiences of rate * offer + carry * E V_{t-1}(s')
-    V_0(s) = salvage
-
-Values are in the money of their own period. The first-order solver, the simulator and the
+Amounts are in the money of their own period. The first-order solver, the simulator and the
 enumeration do this arithmetic again on purpose: they are the checks.
 """
 
@@ -17,21 +14,21 @@ from upsell_mdp.model.market import Market
 
 
 def offer_items(
-    market: Market, net_price: Any, chance: Any, audiences: Any = slice(None)
+    market: Market, net_price: Any, acceptance: Any, audiences: Any = slice(None)
 ) -> dict[str, Floats]:
-    """The expected revenue and costs of an offer that is accepted with probability `chance`."""
+    """The expected revenue and costs of an offer that is accepted with this probability."""
     made = net_price != NO_OFFER
-    items = {"revenue": chance * np.where(made, net_price, 0.0)}
+    items = {"revenue": acceptance * np.where(made, net_price, 0.0)}
     if market.unit_cost:
-        items["unit_cost"] = chance * -market.unit_cost
+        items["unit_cost"] = acceptance * -market.unit_cost
     if market.offer_costs.any():
         items["offer_cost"] = made * -market.offer_costs[audiences]
     return items
 
 
-def offer(market: Market, net_price: Any, chance: Any, audiences: Any = slice(None)) -> Floats:
+def offer(market: Market, net_price: Any, acceptance: Any, audiences: Any = slice(None)) -> Floats:
     """The expected payoff of an offer: the sum of `offer_items`."""
-    first, *others = offer_items(market, net_price, chance, audiences).values()
+    first, *others = offer_items(market, net_price, acceptance, audiences).values()
     return sum(others, first)
 
 
@@ -63,9 +60,9 @@ def day_weights(market: Market, periods_left: int) -> Floats:
     return market.discount_factor ** np.arange(len(market.season.span(periods_left)))
 
 
-def rule_extra(announced: Floats, offered: Floats, chance: Any) -> Floats:
+def rule_extra(announced: Floats, offered: Floats, acceptance: Any) -> Floats:
     """What an offer adds to a rule's amount for the bare announcement, which is due in any case.
 
     Both arrays have a last axis for a refusal and a sale.
     """
-    return offered[..., 0] - announced[..., 0] + chance * (offered[..., 1] - offered[..., 0])
+    return offered[..., 0] - announced[..., 0] + acceptance * (offered[..., 1] - offered[..., 0])

@@ -1,29 +1,43 @@
 """Policies: what to offer in every state. Solvers, heuristics and the simulator share the type."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.states import States
 
-Amounts: TypeAlias = Mapping[tuple[str, str], Floats]
-"""By hook, "reward" or "measure", and constraint name."""
+Effects: TypeAlias = Mapping[tuple[str, str], Any]
+"""What the rules make of some actions, by hook and rule: `MEMORY`, and each "reward" and "measure".
+
+Each is an array (..., audiences, 2): after that audience refuses its offer, and after it accepts.
+The audiences' axis has length 1 if they are all alike. A period without a shopper, and an offer
+that is withheld, count as a refusal by audience 0.
+"""
+MEMORY = "remember", ""
+"""The key of the next memory, of all rules together. It is absent if there is no memory."""
+
+
+def amounts_in(effects: Effects) -> Effects:
+    """What the rules pay and measure."""
+    return {key: each for key, each in effects.items() if key[0] in ("reward", "measure")}
+
+
+class Actions(NamedTuple):
+    """Actions, as a transition law takes them. Many states may share a row of offers."""
+
+    offers: Floats
+    """(rows, audiences): the announced price, then each upsell price or `NO_OFFER`."""
+    choice: Ints
+    """Each action's row of `offers`."""
+    effects: Effects
 
 
 class Policy(ABC):
-    """Offers for many states at once. Answers for states without stock mean nothing.
-
-    What follows from an offer is an array (states, audiences, 2): after a refusal, and after a
-    sale. Its second axis has length 1 if it is the same for all audiences. A period without a
-    shopper, and an offer that is withheld, count as a refusal by audience 0.
-
-    Between reviews, that refusal happens once a period, and each shopper's offer adds only the
-    difference from it. The memory follows from that refusal alone.
-    """
+    """Offers for many states at once. Offers for states without stock mean nothing."""
 
     states: States
 
@@ -39,36 +53,57 @@ class Policy(ABC):
         """`offers` as rows that several states may share, and each state's row."""
         return self.offers(periods_left, state), np.arange(len(state))
 
-    def memory_after(self, periods_left: int, state: Ints) -> Ints | None:
-        """The memory that follows from each offer; None if there is no memory."""
-        return None
-
-    def amounts(self, periods_left: int, state: Ints) -> Amounts:
-        """What the rules pay and measure for each offer."""
+    def effects(self, periods_left: int, state: Ints) -> Effects:
+        """What the rules make of the offers."""
         return {}
+
+    def actions(self, periods_left: int, state: Ints) -> Actions:
+        """The action in each state."""
+        return Actions(*self.shared_offers(periods_left, state), self.effects(periods_left, state))
 
 
 @dataclass(frozen=True, eq=False)
 class StoredPolicy(Policy):
-    """A policy written out in full. Arrays start with the axes (periods left - 1, states)."""
+    """A policy written out in full. `choice` and `tables` start with (periods left - 1, states)."""
 
     states: States
-    menu: Floats
-    """(choices, audiences): the offers that are ever made."""
+    distinct_offers: Floats
+    """(rows, audiences): the offers that are ever made."""
     choice: Ints
-    """A row of `menu`."""
-    next_memory: Ints | None = None
-    rule_amounts: Amounts = field(default_factory=dict)
+    """A row of `distinct_offers`."""
+    tables: Effects = field(default_factory=dict)
 
     def offers(self, periods_left: int, state: Ints) -> Floats:
-        return self.menu[self.choice[periods_left - 1, state]]
+        return self.distinct_offers[self.choice[periods_left - 1, state]]
 
     def shared_offers(self, periods_left: int, state: Ints) -> tuple[Floats, Ints]:
-        used, row = np.unique(self.choice[periods_left - 1, state], return_inverse=True)
-        return self.menu[used], row
+        choice = self.choice[periods_left - 1, state]
+        used = np.unique(choice)
+        return self.distinct_offers[used], np.searchsorted(used, choice)
 
-    def memory_after(self, periods_left: int, state: Ints) -> Ints | None:
-        return None if self.next_memory is None else self.next_memory[periods_left - 1, state]
+    def effects(self, periods_left: int, state: Ints) -> Effects:
+        return {key: each[periods_left - 1, state] for key, each in self.tables.items()}
 
-    def amounts(self, periods_left: int, state: Ints) -> Amounts:
-        return {key: each[periods_left - 1, state] for key, each in self.rule_amounts.items()}
+
+def mixture(name: str, policies: Sequence[Any], probabilities: Sequence[float]) -> StoredPolicy:
+    """One of some `StoredPolicy`s on the same states, drawn at the start of the season.
+
+    The memory holds its number, from 1, under `name`.
+    """
+    if len(policies) == 1:
+        return policies[0]
+    states, count = policies[0].states, len(policies[0].states.memories)
+    memories = tuple(
+        {**each, name: n + 1} for n in range(len(policies)) for each in states.memories
+    )
+    draw = tuple((n * count, each) for n, each in enumerate(probabilities))
+    rows = np.cumsum([0, *(len(each.distinct_offers) for each in policies)]).tolist()
+    tables = {key: np.hstack([p.tables[key] for p in policies]) for key in policies[0].tables}
+    unchanging = np.zeros((*policies[0].choice.shape, 1, 2), np.int32)
+    after = (each.tables.get(MEMORY, unchanging) + n * count for n, each in enumerate(policies))
+    return StoredPolicy(
+        replace(states, memories=memories, draw=draw),
+        np.vstack([each.distinct_offers for each in policies]),
+        np.hstack([each.choice + rows[n] for n, each in enumerate(policies)]),
+        tables | {MEMORY: np.hstack(list(after))},
+    )

@@ -27,7 +27,7 @@ class States:
     ample_stock: Mapping[str, int] = field(default_factory=dict)
     """The regular stock that is not tracked, because it cannot run out."""
     draw: tuple[tuple[int, float], ...] = ((0, 1.0),)
-    """For each plan that may be drawn at the start: its opening memory, and its probability."""
+    """For each policy of a mixture: its opening memory, and its probability."""
 
     def __post_init__(self) -> None:
         if self.size > MAX_STATES:
@@ -70,18 +70,18 @@ class States:
 
     @property
     def start(self) -> int:
-        """The opening state; where a plan is drawn, that of the first."""
+        """The opening state; for a mixed policy, that of the first."""
         return self.inventories - 1
 
     @property
     def openings(self) -> Ints:
-        """The opening state of each plan in `draw`."""
+        """The opening state of each policy in `draw`."""
         return self.start + self.inventories * np.array([memory for memory, _ in self.draw])
 
     @property
     def opening_probabilities(self) -> list[float]:
         """The probability of each of `openings`."""
-        return [chance for _, chance in self.draw]
+        return [probability for _, probability in self.draw]
 
     def opening_value(self, values: Floats) -> float:
         """The expectation of `values` over the opening states."""
@@ -111,14 +111,14 @@ class States:
         return product not in self.regular_stock or self.regular_stock_in(state, product) > 0
 
     def after_regular_sale(self, state: Ints, products: Sequence[str]) -> tuple[Bools, Ints]:
-        """For a column of states and each audience: whether it can come, and the inventory then.
+        """For states (..., 1) and each audience: whether it can come, and the inventory then.
 
         With no stock tracked, one column stands for all audiences.
         """
         if not self.regular_stock:
             return np.ones(state.shape, dtype=bool), state % self.inventories
         columns = [True, *(self.on_sale(state, product) for product in products)]
-        on_sale = np.hstack([np.broadcast_to(column, state.shape) for column in columns])
+        on_sale = np.concatenate([np.broadcast_to(each, state.shape) for each in columns], axis=-1)
         return on_sale, state % self.inventories - on_sale * [0, *map(self.stride, products)]
 
     def successor(self, inventory: Any, memory: Any, sold: Any) -> Ints:

@@ -23,9 +23,9 @@ class Accounts:
         season, self._product = problem.season, problem.promotional
         steps = season.length if season.reviews else season.periods
         self._steps_a_day = steps // season.length
-        worth = problem.discount_factor ** (np.arange(steps + 1) // self._steps_a_day)
-        self._worth = worth
-        self._worth_from = np.append(np.cumsum(worth[-2::-1])[::-1], 0.0)
+        discount = problem.discount_factor ** (np.arange(steps + 1) // self._steps_a_day)
+        self._discount = discount
+        self._discounted_time_from = np.append(np.cumsum(discount[-2::-1])[::-1], 0.0)
         self._holding = self._product.holding_cost * season.length / steps
         self._offer_costs = np.array([0.0, *(each.offer_cost for each in problem.regular)])
         self._time_saved, self._other = np.zeros((2, runs))
@@ -40,7 +40,7 @@ class Accounts:
 
     def credit(self, step: int, run: Ints, amounts: Any) -> None:
         """Enter money other than takings; a cost is negative."""
-        np.add.at(self._other, run, self._worth[step] * amounts)
+        np.add.at(self._other, run, self._discount[step] * amounts)
 
     def offer(self, step: int, run: Ints, audience: Ints) -> None:
         """Enter what some offers cost."""
@@ -49,17 +49,19 @@ class Accounts:
 
     def sell(self, step: int, run: Ints, audience: Ints, price: Floats, time: Any = 1.0) -> None:
         """Enter some sales. Each unit was held for the share `time` of this step."""
-        entry, worth = run + len(self.stock) * (audience > 0), self._worth[step]
+        entry, discount = run + len(self.stock) * (audience > 0), self._discount[step]
         np.add.at(self.sales.ravel(), entry, 1)
-        np.add.at(self.takings.ravel(), entry, worth * price)
+        np.add.at(self.takings.ravel(), entry, discount * price)
         np.subtract.at(self.stock, run, 1)
         if self._holding:
-            np.add.at(self._time_saved, run, worth * (1 - time) + self._worth_from[step + 1])
+            np.add.at(
+                self._time_saved, run, discount * (1 - time) + self._discounted_time_from[step + 1]
+            )
         if self._product.unit_cost:
             self.credit(step, run, -self._product.unit_cost)
 
     def revenue(self) -> Floats:
         """Each run's takings and salvage, less every cost."""
-        held = self._product.stock * self._worth_from[0] - self._time_saved
-        salvage = self._worth[-1] * self._product.salvage * self.stock
+        held = self._product.stock * self._discounted_time_from[0] - self._time_saved
+        salvage = self._discount[-1] * self._product.salvage * self.stock
         return self.takings.sum(axis=0) + salvage - self._holding * held + self._other

@@ -8,7 +8,7 @@ import numpy as np
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.discrete import ATOM_WIDTH
 from upsell_mdp.model.distributions import Bools, Floats, Ints
-from upsell_mdp.model.policy import Policy
+from upsell_mdp.model.policy import MEMORY, Policy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
 from upsell_mdp.simulation.accounts import Accounts
@@ -23,13 +23,15 @@ def run_seasons(
     policy: Policy, problem: Problem, runs: int, seed: int, log: OfferLog | None
 ) -> Accounts:
     """The accounts after `runs` seasons."""
-    shop = (_HeldTerms if problem.season.reviews else _OneShopper)(policy, problem, runs, seed, log)
+    shop = (_BetweenReviews if problem.season.reviews else _OneShopper)(
+        policy, problem, runs, seed, log
+    )
     shop.run_season()
     shop.accounts.take_stock(0)
     return shop.accounts
 
 
-class _Shop(ABC):
+class _Seasons(ABC):
     def __init__(
         self, policy: Policy, problem: Problem, runs: int, seed: int, log: OfferLog | None
     ) -> None:
@@ -50,7 +52,7 @@ class _Shop(ABC):
         """Serve all shoppers of every run."""
 
     def _rewards(self, periods_left: int, state: Ints) -> list[Floats]:
-        amounts = self._policy.amounts(periods_left, state).items()
+        amounts = self._policy.effects(periods_left, state).items()
         return [each for (hook, _), each in amounts if hook == "reward"]
 
     def _distinct(self, state: Ints) -> tuple[Ints, Ints]:
@@ -71,7 +73,7 @@ def _outcome(table: Floats | Ints, row: Ints, audience: Ints, bought: Bools) -> 
     return table[row, audience % table.shape[1], bought.astype(int)]
 
 
-class _OneShopper(_Shop):
+class _OneShopper(_Seasons):
     """Each period brings at most one shopper."""
 
     def __init__(
@@ -150,14 +152,13 @@ class _OneShopper(_Shop):
             self.accounts.credit(step, stocked, paid[stocked])
 
     def _remember(self, periods_left: int, run: Ints, audience: Ints, bought: Bools) -> None:
-        after = self._policy.memory_after(periods_left, self._state)
-        assert after is not None
+        after = self._policy.effects(periods_left, self._state)[MEMORY]
         memory = after[:, 0, 0].astype(int)
         memory[run] = _outcome(after, run, audience, bought)
         self._state = memory * self._states.inventories + self._state % self._states.inventories
 
 
-class _HeldTerms(_Shop):
+class _BetweenReviews(_Seasons):
     """Shoppers come as a Poisson stream, and meet the terms of the last review."""
 
     def run_season(self) -> None:
@@ -188,7 +189,7 @@ class _HeldTerms(_Shop):
         self._paid = self._rewards(periods_left, state) if self._rules_pay else []
         for table in self._paid:
             self.accounts.credit(day, run, table[row, 0, 0])
-        if (after := self._policy.memory_after(periods_left, state)) is not None:
+        if (after := self._policy.effects(periods_left, state).get(MEMORY)) is not None:
             self._state[run] = after[row, 0, 0].astype(int) * levels
 
     def _serve(self, periods_left: int, day: int, run: Ints, time: Floats, visits: Visits) -> None:

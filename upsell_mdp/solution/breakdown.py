@@ -5,9 +5,10 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from upsell_mdp.display import Listing, money
+from upsell_mdp.laws.law import RULE
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
-from upsell_mdp.solvers.evaluation import RULE, season_totals
+from upsell_mdp.solvers.evaluation import season_totals
 
 _COSTS = ("unit_cost", "offer_cost", "holding_cost")
 
@@ -21,7 +22,7 @@ class Breakdown(Listing):
     Attributes:
         direct_revenue: What direct shoppers pay.
         upsell_revenue: What the buyers of regular products pay for the promotional one.
-        salvage: The worth of the units left at the end.
+        salvage: The value of the units left at the end.
         costs: "unit_cost", "offer_cost", "holding_cost", and each paying constraint by its name.
             What a constraint pays out is a negative cost.
         direct_units: The expected units sold to direct shoppers.

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from upsell_mdp.errors import UnsupportedError
+from upsell_mdp.laws.law import Law
 from upsell_mdp.model.constraint import Constraint, Offer, overrides
 from upsell_mdp.model.decision import NO_OFFER, decision_of
 from upsell_mdp.model.distributions import Bools, Floats, Ints
-from upsell_mdp.model.market import Market
+from upsell_mdp.model.labels import distinct
 from upsell_mdp.model.offers import (
     OUTCOMES,
     Unread,
@@ -23,14 +23,13 @@ from upsell_mdp.model.offers import (
     verdict,
     watched,
 )
-from upsell_mdp.model.policy import Amounts
-from upsell_mdp.model.states import States
+from upsell_mdp.model.policy import Effects
 
 _OF_THE_UPSELL = {"product", "discount", "net_price"}
 
 
-class Round(NamedTuple):
-    """The offers of one period. Each row has a joint `memory` of the referee's, and a state."""
+class Period(NamedTuple):
+    """The offers of one period. Each row has a joint `memory` of the evaluator's, and a state."""
 
     periods_left: int
     memory: Ints
@@ -41,8 +40,8 @@ class Round(NamedTuple):
 class ConstraintEvaluator:
     """Keeps the rules' joint memories, numbered as they arise. The first is the opening one."""
 
-    def __init__(self, rules: Mapping[str, Constraint], market: Market, states: States) -> None:
-        self._rules, self._market, self._states = rules, market, states
+    def __init__(self, rules: Mapping[str, Constraint], law: Law) -> None:
+        self._rules, self._law, self._market, self._states = rules, law, law.market, law.states
         self._remembering = [name for name, rule in rules.items() if overrides(rule, "remember")]
         self.whole_deciders = [k for k, rule in rules.items() if overrides(rule, "allows_decision")]
         self._read: dict[tuple[str, str], set[str]] = defaultdict(set)
@@ -59,7 +58,7 @@ class ConstraintEvaluator:
             for joint in self._joint
         ]
 
-    def made(self, now: Round) -> Bools:
+    def made(self, now: Period) -> Bools:
         """(rows, audiences): the announcement, and the upsell offers that can be made."""
         products, present = self._market.products, self._market.offer_rates(now.periods_left) > 0
         on_sale = self._states.after_regular_sale(now.state[:, None], products)[0]
@@ -67,7 +66,7 @@ class ConstraintEvaluator:
         made[:, 0] = True
         return made
 
-    def objections(self, now: Round) -> dict[str, Bools]:
+    def objections(self, now: Period) -> dict[str, Bools]:
         """For each rule, (rows, audiences): the offers that break it."""
         made, found = self.made(now), {}
         price, net = now.offers[:, :1], np.where(made, now.offers, now.offers[:, :1])
@@ -80,16 +79,16 @@ class ConstraintEvaluator:
             found[name] = ~allowed & made
         return found
 
-    def amounts(self, now: Round) -> Amounts:
-        """What the rules pay and measure, as `Policy.amounts` gives it."""
+    def amounts(self, now: Period) -> Effects:
+        """What the rules pay and measure, as `Policy.effects` gives it."""
         return {
             (hook, name): self._ask(now, name, hook, _for_outcomes(answer))
             for name, rule in self._rules.items()
             for hook, answer in amounts(name, rule).items()
         }
 
-    def memory_after(self, now: Round) -> Ints:
-        """The joint memory that follows, as `Policy.memory_after` gives it."""
+    def memory_after(self, now: Period) -> Ints:
+        """The joint memory that follows, as `Policy.effects` gives it."""
         if not self._remembering:
             return np.zeros((len(now.state), 1, 2), dtype=int)
         own = [self._remembered(now, name) for name in self._remembering]
@@ -99,27 +98,23 @@ class ConstraintEvaluator:
         numbers = np.array([self._joint.setdefault(each, len(self._joint)) for each in rows])
         return numbers[row].reshape(cells.shape[:-1])
 
-    def _remembered(self, now: Round, name: str) -> Ints:
+    def _remembered(self, now: Period, name: str) -> Ints:
         own, remember = self._own[name], self._rules[name].remember
 
         def number(*made: Any) -> int:
             return own.setdefault(hashable(name, remember(*made)), len(own))
 
         after = self._ask(now, name, "remember", _for_outcomes(number))
-        if self._market.season.reviews and (after != after[:, :1, :1]).any():
-            raise UnsupportedError(
-                f"With review_days, {name} cannot be followed, since its memory changes with "
-                "single offers or sales between reviews."
-            )
+        self._law.require_followable(name, after)
         return after
 
-    def _own_memories(self, now: Round, name: str) -> tuple[list[Hashable], Ints]:
+    def _own_memories(self, now: Period, name: str) -> tuple[list[Hashable], Ints]:
         if name not in self._own:
             return [self._rules[name].initial_memory], np.zeros(len(now.state), dtype=int)
         column = np.array(list(self._joint))[:, self._remembering.index(name)]
         return list(self._own[name]), column[now.memory]
 
-    def _fields(self, now: Round, row: int, audience: int) -> dict[str, Any]:
+    def _fields(self, now: Period, row: int, audience: int) -> dict[str, Any]:
         states, state, offers = self._states, int(now.state[row]), now.offers[row].tolist()
         regular = {name: int(states.regular_stock_in(state, name)) for name in states.regular_stock}
         stocks = int(states.stock_in(state)), regular
@@ -127,7 +122,7 @@ class ConstraintEvaluator:
             self._market, now.periods_left, *stocks, audience, offers[0], offers[audience]
         )
 
-    def _ask(self, now: Round, name: str, hook: str, answer: Callable[[Any, Offer], Any]) -> Any:
+    def _ask(self, now: Period, name: str, hook: str, answer: Callable[[Any, Offer], Any]) -> Any:
         """(rows, 1 or audiences, ...): one call for all offers that agree in the fields read."""
         read, (memories, own) = self._read[name, hook], self._own_memories(now, name)
         while True:
@@ -157,7 +152,7 @@ class ConstraintEvaluator:
             else:
                 return np.array(answers)[group.reshape(audience.shape)]
 
-    def _whole(self, now: Round, name: str, rule: Constraint) -> Bools:
+    def _whole(self, now: Period, name: str, rule: Constraint) -> Bools:
         (memories, own), answers = self._own_memories(now, name), []
         for row, prices in enumerate(now.offers.tolist()):
             offer, decision = (
@@ -175,15 +170,3 @@ def _allows(name: str, rule: Constraint) -> Callable[[Any, Offer], bool]:
 
 def _for_outcomes(answer: Callable[..., Any]) -> Callable[[Any, Offer], list[Any]]:
     return lambda memory, offer: [answer(memory, offer, outcome) for outcome in OUTCOMES]
-
-
-def distinct(*columns: Any) -> tuple[Ints, Ints]:
-    """The first row with each combination of the columns' values, and each row's combination."""
-    code: Any = 0
-    for column in columns:
-        if column.dtype.kind == "f":
-            column = np.unique(column, return_inverse=True)[1]
-        code = code * (int(column.max()) + 1) + column
-        if code.max() > 2**30:
-            code = np.unique(code, return_inverse=True)[1]
-    return np.unique(code, return_index=True, return_inverse=True)[1:]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from upsell_mdp.errors import InputError, warn
+from upsell_mdp.laws import transition_law
 from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import has_rule
 from upsell_mdp.model.market import Market
@@ -13,7 +14,7 @@ from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.other_market import InOtherMarket
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solution.tabulation import require_steady_offers, rules_to_follow, tabulated
+from upsell_mdp.solution.tabulation import rules_to_follow, tabulated
 from upsell_mdp.solvers.evaluation import policy_values
 
 AnyPolicy: TypeAlias = Solution | Callable[..., Any]
@@ -73,7 +74,7 @@ def bind(policy: AnyPolicy, problem: Problem | None) -> tuple[Policy, Problem]:
     else:
         raise InputError(f"A policy is a Solution or a function, not {checks.shown(policy)}.")
     market = Market.of(problem)
-    require_steady_offers(bound.states, market)
+    transition_law(market, bound.states)  # refuses states that it cannot follow
     if rules := rules_to_follow(bound, constraints):
         bound = tabulated(bound, market, rules)[0]
     return bound, problem

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from upsell_mdp.errors import InputError, UnsupportedError
+from upsell_mdp.errors import InputError
+from upsell_mdp.laws import transition_law
 from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.policy import Policy
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.policy import MEMORY, Effects, Policy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.states import States
 
@@ -34,6 +36,7 @@ class InOtherMarket(Policy):
             r.name: r.stock for r in problem.regular if r.stock is not None and r.name in needed
         }
         self.states = States(problem.promotional.stock, tracked, own.memories, draw=own.draw)
+        self._law = transition_law(Market.of(problem), self.states)
         self._audiences = [0, *(known[product.name] for product in problem.regular)]
 
     def _calendar_faults(self) -> list[str]:
@@ -74,13 +77,10 @@ class InOtherMarket(Policy):
         offers, row = self._policy.shared_offers(period, distinct)
         return offers[:, self._audiences], row[place]
 
-    def memory_after(self, periods_left: int, state: Ints) -> Ints | None:
-        memory = self._policy.memory_after(*self.at_home(periods_left, state))
+    def effects(self, periods_left: int, state: Ints) -> Effects:
+        """Its memory goes with it. What its rules paid at home does not."""
+        memory = self._policy.effects(*self.at_home(periods_left, state)).get(MEMORY)
         if memory is None:
-            return None
-        if self._here.reviews and not self._home.reviews and (memory != memory[:, :1, :1]).any():
-            raise UnsupportedError(
-                "With review_days this solution cannot be followed, since its memory changes "
-                "with single offers or sales between reviews."
-            )
-        return memory if memory.shape[1] == 1 else memory[:, self._audiences]
+            return {}
+        self._law.require_followable("this solution", memory)
+        return {MEMORY: memory if memory.shape[1] == 1 else memory[:, self._audiences]}

@@ -17,7 +17,7 @@ from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.constraint import Limits, combined_limits
 from upsell_mdp.model.formulation import StaticDecision, Structure
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import Policy, StoredPolicy
+from upsell_mdp.model.policy import MEMORY, Policy, StoredPolicy
 from upsell_mdp.model.states import States
 from upsell_mdp.solution.record import Record
 from upsell_mdp.solvers.evaluation import PolicyStep
@@ -62,11 +62,10 @@ def write_solution(solution: Record, path: PathLike) -> None:
             solution.values.stride,
         )
     if isinstance(policy, StoredPolicy):
-        arrays |= {"menu": policy.menu, "choice": policy.choice}
-        if policy.next_memory is not None:
-            arrays["next_memory"] = policy.next_memory
-        header["amounts"] = list(policy.rule_amounts)
-        arrays |= {f"amounts_{n}": each for n, each in enumerate(policy.rule_amounts.values())}
+        arrays |= {"menu": policy.distinct_offers, "choice": policy.choice}
+        header["amounts"] = keys = [key for key in policy.tables if key != MEMORY]
+        arrays |= {f"amounts_{n}": policy.tables[key] for n, key in enumerate(keys)}
+        arrays |= {"next_memory": policy.tables[MEMORY]} if MEMORY in policy.tables else {}
     else:  # its prices are recovered from the values, under these limits
         limits = combined_limits((*solution.problem.constraints, *formulation.constraints))
         header["limits"] = asdict(limits)
@@ -140,11 +139,11 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
     policy: Policy
     if "menu" in arrays:
         named = enumerate(header.get("amounts", ()))
-        amounts = {tuple(key): arrays[f"amounts_{number}"] for number, key in named}
-        tables = arrays["menu"], arrays["choice"], arrays.get("next_memory")
-        policy = StoredPolicy(states, *tables, amounts)
-        if policy.choice.shape != (periods, states.size) or policy.choice.max() >= len(policy.menu):
-            raise ValueError("choice does not fit the menu")
+        tables = {tuple(key): arrays[f"amounts_{number}"] for number, key in named}
+        tables |= {MEMORY: arrays["next_memory"]} if "next_memory" in arrays else {}
+        policy = StoredPolicy(states, offers := arrays["menu"], arrays["choice"], tables)
+        if policy.choice.shape != (periods, states.size) or policy.choice.max() >= len(offers):
+            raise ValueError("choice does not fit the offers")
         planned = values("values", None)
     else:
         batch = Batch.of(

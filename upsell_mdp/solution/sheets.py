@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 from upsell_mdp.errors import UnsupportedError
+from upsell_mdp.laws.law import is_money
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.distributions import Ints
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.policy import MEMORY, Policy
 from upsell_mdp.solution.other_market import InOtherMarket
 from upsell_mdp.solution.record import Record
 from upsell_mdp.solution.tables import policy_table
-from upsell_mdp.solution.tabulation import require_steady_offers, rules_to_follow, tabulated
-from upsell_mdp.solvers.evaluation import is_money, season_totals
+from upsell_mdp.solution.tabulation import rules_to_follow, tabulated
+from upsell_mdp.solvers.evaluation import season_totals
 
 _COLUMNS, _ROWS = 50, 366
 _CURRENT = "Current price"
@@ -64,10 +66,9 @@ class _EachMorning(InOtherMarket):
 def followed_daily(solution: Record) -> float | None:
     """What the sheet of a policy for every shopper earns; None where that cannot be valued."""
     daily = solution.problem.replace(review_days=1, periods_per_day=None)
-    policy: Any = _EachMorning(solution.plan.policy, solution.problem, daily)
     market, constraints = Market.of(daily), (*daily.constraints, *solution.formulation.constraints)
     try:
-        require_steady_offers(policy.states, market)
+        policy: Policy = _EachMorning(solution.plan.policy, solution.problem, daily)
         if rules := rules_to_follow(policy, constraints):
             policy = tabulated(policy, market, rules)[0]
         return sum(x for key, x in season_totals(policy, market).items() if is_money(key))
@@ -112,10 +113,8 @@ def _cases(solution: Record) -> Iterator[tuple[int, int, set[float]]]:
         yield from ((periods_left, memory, prices) for memory, prices in live.items())
         state = (np.array(list(live))[:, None] * states.inventories + stock).ravel()
         state = state[solution.feasible(periods_left, state)]
-        after, (offers, row) = (
-            policy.memory_after(periods_left, state),
-            policy.shared_offers(periods_left, state),
-        )
+        offers, row, effects = policy.actions(periods_left, state)
+        after = effects.get(MEMORY)
         memories = [0] * len(state) if after is None else after[:, 0, 0].tolist()
         live, stock = {}, np.arange(1, states.stock + 1)
         for price, memory in sorted(

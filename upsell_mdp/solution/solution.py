@@ -26,7 +26,7 @@ from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.lookup import Question
 from upsell_mdp.solution.record import Record
 from upsell_mdp.solution.saving import read_solution, write_solution
-from upsell_mdp.solution.tabulation import plan_of
+from upsell_mdp.solution.tabulation import result_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,7 +83,7 @@ class Solution(Record, Listing):
             policy = FromFunction(policy, problem)
         elif not isinstance(policy, Policy):
             raise InputError(f"A policy is a function, not {checks.shown(policy)}.")
-        plan = plan_of(policy, market, require_problem(problem).constraints)
+        plan = result_of(policy, market, require_problem(problem).constraints)
         notes = tuple(breaches(plan.policy, market, problem.constraints))
         warn(notes)
         return cls(problem, Structure(name, False, None), "", False, notes, {}, plan, plan.values)

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.errors import InputError, TooLargeError, UnsupportedError
-from upsell_mdp.model.capacity import MAX_MEMORIES, Cost
+from upsell_mdp.errors import InputError, TooLargeError
+from upsell_mdp.laws import transition_law
+from upsell_mdp.model.capacity import MAX_MEMORIES, Cost, work_seconds
 from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.formulation import Formulation, StaticDecision
+from upsell_mdp.model.labels import distinct
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.offers import amounts
-from upsell_mdp.model.policy import Policy, StoredPolicy
-from upsell_mdp.model.states import States
+from upsell_mdp.model.policy import MEMORY, Policy, StoredPolicy
 from upsell_mdp.progress import progress
-from upsell_mdp.solution.constraint_evaluator import ConstraintEvaluator, Round, distinct
+from upsell_mdp.solution.constraint_evaluator import ConstraintEvaluator, Period
 from upsell_mdp.solution.functions import LAST_PRICE, FromFunction
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.result import SolverResult, Values
@@ -26,7 +27,6 @@ _ADVICE = (
     "Round the policy's prices to a ladder, hold them between reviews with review_days, "
     "or use fewer periods or units."
 )
-_SECONDS_PER_CALL = 5e-6
 
 
 class _LastPrice(Constraint):
@@ -49,7 +49,7 @@ def tabulated(
 
     That is at every stock, under the opening memory and under each that the period can have.
     """
-    table = _Table(policy, market, rules)
+    table = _Tabulation(policy, market, rules)
     with progress("Tabulating", market.periods) as advance:
         for periods_left in range(market.periods, 0, -1):
             table.add(periods_left)
@@ -57,19 +57,18 @@ def tabulated(
     return table.stored()
 
 
-def plan_of(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> SolverResult:
+def result_of(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> SolverResult:
     """Any policy written out and valued, as a solver's answer is."""
-    require_steady_offers(policy.states, market)
     stored, defined = tabulated(policy, market, rules_to_follow(policy, constraints))
     values = policy_values(stored, market).table()
     values[1:][~defined] = -np.inf
     return SolverResult(stored, Values(values, market.periods), StaticDecision())
 
 
-def commitment_of(plan: SolverResult, formulation: Formulation) -> StaticDecision:
-    """The static price and discount of a `plan_of`, which must be a policy of `formulation`."""
-    assert isinstance(plan.policy, StoredPolicy)
-    if not len(offers := plan.policy.menu[1:]):
+def static_decision_of(result: SolverResult, formulation: Formulation) -> StaticDecision:
+    """The static price and discount of a `result_of`, which must be a policy of `formulation`."""
+    assert isinstance(result.policy, StoredPolicy)
+    if not len(offers := result.policy.distinct_offers[1:]):
         return StaticDecision()
     prices, name, multiples = offers[:, :1], formulation.name, formulation.discount_multiples
     advice, slack = "Keep to it, or say so in `refusal`.", 1e-9 * prices.max()
@@ -87,16 +86,16 @@ def commitment_of(plan: SolverResult, formulation: Formulation) -> StaticDecisio
     raise InputError(f"Its discounts are not those of one coupon, as {name} has them. {advice}")
 
 
-class _Table:
-    """Its memories are pairs of the policy's own and the referee's."""
+class _Tabulation:
+    """Its memories are pairs of the policy's own and the evaluator's."""
 
     def __init__(self, policy: Policy, market: Market, rules: dict[str, Constraint]) -> None:
         self._policy, self._market, self._own = policy, market, policy.states
-        self._referee = ConstraintEvaluator(rules, market, self._own)
+        self._evaluator = ConstraintEvaluator(rules, transition_law(market, self._own))
         self._pairs = {(memory, 0): n for n, (memory, _) in enumerate(self._own.draw)}
         self._live = list(self._pairs.values())
         self._inventory = np.flatnonzero(self._own.stocks[: self._own.inventories])
-        self._menu: list[Floats] = [np.zeros((1, len(market.products) + 1))]
+        self._distinct_offers: list[Floats] = [np.zeros((1, len(market.products) + 1))]
         self._periods: list[tuple[int, Ints, dict[Any, Any]]] = []
 
     def _require_room(self) -> None:
@@ -104,10 +103,13 @@ class _Table:
             raise TooLargeError(
                 f"The policy's memory grows past {MAX_MEMORIES:,} values.\n{_ADVICE}"
             )
-        cells, audiences = self._market.periods * self._own.inventories, self._menu[0].shape[1]
+        cells, audiences = (
+            self._market.periods * self._own.inventories,
+            self._distinct_offers[0].shape[1],
+        )
         calls = cells * len(self._live) * isinstance(self._policy, FromFunction)
         cost = Cost(
-            40.0 * cells * len(self._pairs), _SECONDS_PER_CALL * calls * (audiences + 1) / 2
+            40.0 * cells * len(self._pairs), work_seconds(steps=calls * (audiences + 1) / 2)
         )
         cost.require(f"Writing out a policy for {cells * len(self._pairs):,} states", _ADVICE)
 
@@ -115,7 +117,7 @@ class _Table:
         policy = self._policy
         if not isinstance(policy, FromFunction):
             return policy.exact_offers(periods_left, state)
-        memories, levels = self._referee.memories(), self._inventory
+        memories, levels = self._evaluator.memories(), self._inventory
         return np.vstack(
             [policy.offers(periods_left, levels, memories[m]) for m in memory[:: len(levels)]]
         )
@@ -128,9 +130,9 @@ class _Table:
         own, memory = np.array(list(self._pairs))[self._live].repeat(size, axis=0).T
         inventory = np.tile(self._inventory, len(self._live))
         state = own * self._own.inventories + inventory
-        now = Round(periods_left, memory, state, self._offers(periods_left, state, memory))
-        after = self._policy.memory_after(periods_left, state)
-        pairs = np.broadcast_arrays(0 if after is None else after, self._referee.memory_after(now))
+        now = Period(periods_left, memory, state, self._offers(periods_left, state, memory))
+        after = self._policy.effects(periods_left, state).get(MEMORY, 0)
+        pairs = np.broadcast_arrays(after, self._evaluator.memory_after(now))
         first, group = distinct(*(each.ravel() for each in pairs))
         reached = zip(*(each.ravel()[first].tolist() for each in pairs), strict=True)
         numbers = [
@@ -139,18 +141,18 @@ class _Table:
         ]
         rows, choice = np.unique(now.offers, axis=0, return_inverse=True)
         cells: dict[Any, Any] = {
-            "choice": (choice.ravel() + sum(map(len, self._menu))).astype(np.int32),
-            "memory": np.array(numbers, dtype=np.int32)[group].reshape(pairs[0].shape),
+            "choice": (choice.ravel() + sum(map(len, self._distinct_offers))).astype(np.int32),
+            MEMORY: np.array(numbers, dtype=np.int32)[group].reshape(pairs[0].shape),
         }
-        cells |= self._referee.amounts(now)
-        self._menu.append(rows)
+        cells |= self._evaluator.amounts(now)
+        self._distinct_offers.append(rows)
         place = np.repeat(self._live, size) * self._own.inventories + inventory
         self._periods.append((periods_left - 1, place, cells))
         self._live = sorted({*range(len(self._own.draw)), *numbers})
 
     def stored(self) -> tuple[StoredPolicy, Bools]:
         """What `tabulated` returns."""
-        theirs = self._referee.memories()
+        theirs = self._evaluator.memories()
         memories: tuple[dict[str, Hashable], ...] = tuple(
             {**self._own.memories[own], **theirs[other]} for own, other in self._pairs
         )
@@ -163,17 +165,8 @@ class _Table:
             tables[key] = np.zeros((*shape, *max(each.shape[1:] for each in parts)), parts[0].dtype)
             for (row, place, _), each in zip(self._periods, parts, strict=True):
                 tables[key][row, place] = each
-        choice, memory = tables.pop("choice"), tables.pop("memory", None)
-        policy = StoredPolicy(
-            states, np.vstack(self._menu), choice, memory if len(memories) > 1 else None, tables
-        )
+        choice = tables.pop("choice")
+        if len(memories) == 1:
+            tables.pop(MEMORY, None)
+        policy = StoredPolicy(states, np.vstack(self._distinct_offers), choice, tables)
         return policy, (choice > 0) | (states.stocks == 0)
-
-
-def require_steady_offers(states: States, market: Market) -> None:
-    """Refuse to value a policy between reviews if a regular product can run out."""
-    for name in states.regular_stock if market.season.reviews else ():
-        raise UnsupportedError(
-            f'With review_days, the stock of "{name}" cannot be limited, since its offers could '
-            "stop between reviews.\nLeave out that stock."
-        )

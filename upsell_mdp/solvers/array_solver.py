@@ -12,21 +12,18 @@ from scipy.sparse import csr_array
 from upsell_mdp.arrays.encoding import Encoding
 from upsell_mdp.arrays.mdp import Arrays
 from upsell_mdp.errors import InfeasibleError
-from upsell_mdp.model.capacity import Cost
+from upsell_mdp.model.capacity import SECONDS_PER_OPERATION, Cost, work_seconds
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import StaticDecision, is_static
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.encoder import Encoder
-from upsell_mdp.solvers.expectation import Bracket, Expectation, target_refusal
-from upsell_mdp.solvers.induction import Method, induce, opening_value
+from upsell_mdp.solvers.expectation import DualSolution, Expectation, expectation_refusal
+from upsell_mdp.solvers.induction import induce, opening_value
 from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 
-_STEPS_PER_BUILD, _STEPS_PER_RUN = 20, 10  # what building a phase costs, and checking it
-_REVIEW_STEPS_PER_BUILD, _REVIEW_STEPS_PER_RUN = 6, 1
-_SOLVES_PER_TARGET = 10
-_LOOSE = 0.005  # of the revenue
+_SOLVES_PER_DUAL = 10  # about as many multipliers as `solve_dual` tries
 
 
 class ArraySolver(Solver):
@@ -54,7 +51,7 @@ class ArraySolver(Solver):
 
     search_accuracy = 2e-5
     options: Collection[str] = ("price_step", "static_price_step", "encoding", "commitment")
-    seconds_per_pair = 5e-9
+    seconds_per_pair = SECONDS_PER_OPERATION
     exhaustive_for_targets = False
 
     @abstractmethod
@@ -76,7 +73,7 @@ class ArraySolver(Solver):
         """
 
     def refusal(self, task: Task) -> str | None:
-        return target_refusal(task)
+        return expectation_refusal(task)
 
     def price_grid(self, task: Task) -> Floats | None:
         return Encoder(task).grid.prices
@@ -99,24 +96,23 @@ class ArraySolver(Solver):
         audiences, periods = len(problem.market.products) + 1, problem.market.periods
         per_cell = 28 + 8 * audiences * (2 * (encoding.name == "stages"))
         per_cell += 8 * audiences * problem.rules.tell_upsells_apart * (1 + 2 * problem.rules.pay)
-        build, run = _STEPS_PER_BUILD, _STEPS_PER_RUN
-        if problem.market.season.reviews:
-            build, run = _REVIEW_STEPS_PER_BUILD, _REVIEW_STEPS_PER_RUN
-        passes = periods + run * arrays.runs + build * arrays.builds
+        # Checking a run's arrays, and building them, each cost as much as several periods.
+        passes = periods + encoding.passes_per_build * (arrays.runs / 3 + arrays.builds)
+        seconds = self.seconds_per_pair * encoding.size * passes
         return Cost(
             encoding.memory + float(per_cell) * periods * problem.states.size,
-            self.seconds_per_pair * encoding.size * passes + encoding.build_seconds * arrays.builds,
+            seconds + work_seconds(steps=encoding.calls_per_build * arrays.builds),
         )
 
     def _cost(self, encoder: Encoder, encoding: Encoding, solves: int) -> Cost:
         """The cost of so many solves, if it is within the limits."""
         once, periods = self.arrays_cost(Arrays(encoding)), encoder.task.market.periods
         cost = replace(
-            once, seconds=once.seconds * solves * (_SOLVES_PER_TARGET if encoder.target else 1)
+            once, seconds=once.seconds * solves * (_SOLVES_PER_DUAL if encoder.expectation else 1)
         )
         searched = f" and about {solves} static prices" * (solves > 1)
         cost.require(f"{encoding.description} over {periods:,} periods{searched},", encoding.advice)
-        return replace(cost, seconds=cost.seconds + 0.004 * solves)
+        return replace(cost, seconds=cost.seconds + work_seconds(steps=800 * solves))
 
     def _encoder(self, task: Task) -> Encoder:
         return Encoder(task, self.exhaustive_for_targets)
@@ -125,7 +121,7 @@ class ArraySolver(Solver):
         encoder = self._encoder(task)
         return self._cost(encoder, encoder.typical(), encoder.solves)
 
-    def meet(self, encoding: Encoding, target: Expectation) -> Bracket:
+    def meet(self, encoding: Encoding, target: Expectation) -> DualSolution:
         """The policies on either side of a constraint in expectation, by a Lagrange multiplier.
 
         Args:
@@ -135,15 +131,14 @@ class ArraySolver(Solver):
         Raises:
             InfeasibleError: If no policy reaches it.
         """
-        method = Method(self.name, self.backward_induction)
-        return target.bracket(lambda multiplier: induce(method, encoding.relaxed(multiplier)))
+        return target.solve_dual(lambda multiplier: induce(self, encoding.relaxed(multiplier)))
 
-    def _plan(self, encoder: Encoder, encoding: Encoding) -> SolverResult:
-        if encoder.target:
-            return encoder.target.mixed(self.meet(encoding, encoder.target))
-        return induce(Method(self.name, self.backward_induction), encoding)
+    def _optimum(self, encoder: Encoder, encoding: Encoding) -> SolverResult:
+        if encoder.expectation:
+            return encoder.expectation.mixed(self.meet(encoding, encoder.expectation))
+        return induce(self, encoding)
 
-    def _commit(self, encoder: Encoder) -> tuple[StaticDecision, dict[str, Any]]:
+    def _static_decision(self, encoder: Encoder) -> tuple[StaticDecision, dict[str, Any]]:
         """The best static price and discount, and the record of the search for them."""
         task = encoder.task
         if task.commitment or not is_static(task.formulation) or not len(encoder.grid.prices):
@@ -156,9 +151,9 @@ class ArraySolver(Solver):
             advance(1)
             try:
                 encoding = encoder.encode(commitment)
-                if encoder.target:
-                    return self._plan(encoder, encoding).revenue
-                return opening_value(Method(self.name, self.backward_induction), encoding)
+                if encoder.expectation:
+                    return self._optimum(encoder, encoding).revenue
+                return opening_value(self, encoding)
             except InfeasibleError as error:
                 failures.append(error)
                 return -math.inf
@@ -166,24 +161,24 @@ class ArraySolver(Solver):
         failures: list[InfeasibleError] = []
         with progress("Searching static prices", None) as advance:
             commitment, details = StaticSearch(encoder, evaluate).run()
-        if len(failures) == details["evaluations"] and encoder.target:
+        if len(failures) == details["evaluations"] and encoder.expectation:
             raise max(failures, key=lambda error: getattr(error, "highest", -math.inf))
         return commitment, details
 
     def solve(self, task: Task) -> SolverResult:
         encoder = self._encoder(task)
-        commitment, details = self._commit(encoder)
+        commitment, details = self._static_decision(encoder)
         encoding = encoder.encode(commitment)
         self._cost(encoder, encoding, 1)
-        plan = self._plan(encoder, encoding)
+        result = self._optimum(encoder, encoding)
         details |= {
             "warnings": [*details.get("warnings", []), *encoder.warnings(encoding)],
             "encoding": encoding.name,
             "states": encoding.states,
             "grid_prices": len(encoder.grid.prices),
-            **({"thinning_loss_bound": _loss_bound(task, plan)} if np.any(plan.loss) else {}),
+            **({"thinning_loss_bound": float(result.loss[-1])} if np.any(result.loss) else {}),
         }
-        return replace(plan, commitment=commitment, details=details | plan.details)
+        return replace(result, commitment=commitment, details=details | result.details)
 
     def arrays(self, task: Task) -> tuple[Arrays, list[str]]:
         """The arrays that it solves in the end, and the warnings that go with them.
@@ -192,10 +187,10 @@ class ArraySolver(Solver):
             task: A task that it accepts. For a static formulation, the search comes first.
         """
         encoder = self._encoder(task)
-        commitment, details = self._commit(encoder)
+        commitment, details = self._static_decision(encoder)
         encoding = encoder.encode(commitment)
         notes = [*details.get("warnings", []), *encoder.warnings(encoding)]
-        if target := encoder.target:
+        if target := encoder.expectation:
             price = self.meet(encoding, target).shadow_price
             encoding = encoding.relaxed(price)
             notes.append(
@@ -203,16 +198,6 @@ class ArraySolver(Solver):
                 f"each unit that it measures pays {price:.6g}."
             )
         return Arrays(encoding), notes
-
-
-def _loss_bound(task: Task, plan: SolverResult) -> float:
-    """The most that thinning takes from the revenue. In a large season the fluid bound is near."""
-    if (loss := float(plan.loss[-1])) < _LOOSE * abs(plan.revenue):
-        return loss
-    from upsell_mdp.solvers.static.fluid import fluid_bound
-
-    bound = fluid_bound(task)
-    return loss if bound is None else min(loss, max(bound - plan.revenue, 0.0))
 
 
 def stacked(transitions: list[csr_array]) -> csr_array:

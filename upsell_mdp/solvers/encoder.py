@@ -1,5 +1,6 @@
-"""A task on its price grid, ready to be written as arrays under any commitment."""
+"""A task on its price grid, ready to be written as arrays under any static decision."""
 
+import copy
 import math
 
 from upsell_mdp.arrays.discrete import DiscreteProblem
@@ -9,35 +10,53 @@ from upsell_mdp.arrays.mdp import choose_encoding
 from upsell_mdp.arrays.probing import PERIOD, STOCK
 from upsell_mdp.arrays.review_actions import most_remembered
 from upsell_mdp.errors import InfeasibleError
-from upsell_mdp.model.constraint import Constraint, Offer, overrides
+from upsell_mdp.model.constraint import Constraint, Offer
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple, is_static
-from upsell_mdp.model.offers import amounts, offer_fields
+from upsell_mdp.model.offers import offer_fields
+from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers.expectation import Expectation
 from upsell_mdp.solvers.task import Task
 
 
 class Encoder:
-    """With `exhaustive`, a constraint in expectation gets arrays with every action."""
+    """With `exhaustive`, a constraint in expectation gets arrays with every action.
+
+    Attributes:
+        expectation: The task's constraint in expectation, if it has one.
+        paid: Whether some rule pays or measures anything.
+    """
 
     def __init__(self, task: Task, exhaustive: bool = False) -> None:
-        self.task, self.target = task, Expectation.of(task)
-        self._exhaustive = exhaustive and self.target is not None
-        self.paid = any(amounts(each.name, each) for each in task.rules)
-        """Whether some rule pays or measures anything."""
+        self.task = task
+        self.expectation = next(iter(Expectation.all_of(task.constraints, task.market)), None)
+        self._exhaustive = exhaustive and self.expectation is not None
+        self.paid = Trait.REWARD in task.traits or self.expectation is not None
         self.grid = Grid(task.market, task.limits, task.price_step, bool(task.rules), self.paid)
-        self._remembering = [each.name for each in task.rules if overrides(each, "remember")]
-        held = task.market.season.reviews and not task.formulation.static_price
-        if held and self._remembering and self.grid.adaptive and task.market.stock:
-            self.grid.shorten(most_remembered(self.grid, task.market))
+        if {
+            Trait.REVIEWS,
+            Trait.MEMORY,
+        } <= task.traits.keys() and not task.formulation.static_price:
+            self._shorten_if_remembered()
 
-    def encode(self, commitment: StaticDecision) -> Encoding:
-        """The encoding of the problem under `commitment`."""
+    def _shorten_if_remembered(self) -> None:
+        """Between reviews, a price that is remembered is a state with long rows of its own."""
+        if not (self.grid.adaptive and self.task.market.stock):
+            return
+        full, self.grid = self.grid, copy.copy(self.grid)
+        self.grid.shorten(most_remembered(full, self.task.market, self.task.states))
+        if self.grid.is_shortened and not self._problem(StaticDecision()).rules.remembering_price:
+            self.grid = full
+
+    def _problem(self, static: StaticDecision) -> DiscreteProblem:
         task, multiples = self.task, self.task.formulation.discount_multiples
-        problem = DiscreteProblem(
-            task.market, task.states, task.constraints, self.grid, multiples, commitment
+        return DiscreteProblem(
+            task.market, task.states, task.constraints, self.grid, multiples, static
         )
-        return choose_encoding(problem, task.encoding, self._exhaustive)
+
+    def encode(self, static: StaticDecision) -> Encoding:
+        """The encoding of the problem under a static decision."""
+        return choose_encoding(self._problem(static), self.task.encoding, self._exhaustive)
 
     def typical(self) -> Encoding:
         """An encoding as large as those that solving the task will need."""
@@ -54,7 +73,7 @@ class Encoder:
 
     @property
     def solves(self) -> int:
-        """About how many commitments the static search will value.
+        """About how many static decisions the search will value.
 
         The fluid bound is loose by about 1 / sqrt(stock), so it rules out more as the stock grows.
         """
@@ -102,7 +121,7 @@ class Encoder:
             ]
         if self.grid.is_shortened:
             notes.append(
-                f"{' and '.join(self._remembering)} makes every price a state, so the default grid "
+                f"{rules.remembering_price} makes every price a state, so the default grid "
                 f"has only {len(self.grid.prices)} prices, and may lose more than 1e-4 of the "
                 "revenue. A price_ladder or a --price-step sets your own."
             )

@@ -5,56 +5,48 @@ import numpy as np
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.distributions import Ints
+from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers.result import Values
 
 
 def explain(problem: DiscreteProblem, values: Values) -> InfeasibleError:
-    """Follow allowed offers through states of value -inf, until none is allowed."""
-    menu, rules = problem.menu, problem.rules
-    price, slot = np.arange(len(menu.prices))[:, None], np.arange(menu.slots)
-    state = problem.states.start
+    """Follow allowed actions through states of value -inf, until none is allowed."""
+    action_set, rules, state = problem.action_set, problem.rules, np.array([problem.states.start])
     for periods_left in range(problem.market.periods, 0, -1):
-        rates = problem.market.offer_rates(periods_left)[1:]
-        on_sale = (problem.states.on_sale(state, name) for name in problem.market.products)
-        audiences = [0, *(k for k, each in enumerate(on_sale, 1) if each and rates[k - 1] > 0)]
-        if (action := _allowed_action(problem, periods_left, state, audiences)) is None:
+        if not len(action := _allowed_actions(problem, periods_left, state)[:1]):
             break
-        offers = [(k, action[0], action[k] * bool(k)) for k in audiences]
-        reached = [
-            int(s) for offer in offers for s in problem.next_states(periods_left, state, *offer)
-        ]
-        if problem.market.season.reviews:
-            reached = list(range(reached[0], reached[0] - problem.states.stock_in(state), -1))
-        state = min(reached, key=values.at(periods_left - 1).__getitem__)
+        actions = problem.actions(periods_left, state, action)
+        probability, target, _ = problem.law.step(periods_left, state, actions).transitions
+        reached = target[probability > 0]
+        state = reached[[values.at(periods_left - 1)[reached].argmin()]]
 
-    exists = slot < menu.width[:, None]
+    price, discount = np.arange(len(action_set.prices))[:, None], np.arange(action_set.discounts)
+    exists = discount < action_set.width[:, None]
     objecting = [
         name
-        for k in audiences
-        for name, allowed in rules.verdicts(periods_left, state, k, price, slot).items()
+        for k in (0, *_buyers(problem, periods_left, state))
+        for name, allowed in rules.verdicts(periods_left, state, k, price, discount).items()
         if (exists & ~allowed).any()
     ]
-    objecting += [each.name for each in rules.probed if each.decisions]
+    objecting += problem.traits.get(Trait.DECISION_RULE, [])
     names = list(dict.fromkeys(problem.limiting + objecting))
-    return problem.dead_end(names, problem.states.describe(state, periods_left))
+    return problem.dead_end(names, problem.states.describe(int(state[0]), periods_left))
 
 
-def _allowed_action(
-    problem: DiscreteProblem, periods_left: int, state: int, audiences: list[int]
-) -> Ints | None:
-    menu, rules = problem.menu, problem.rules
-    if rules.those(lambda rule: rule.decisions):
-        actions = menu.actions()
-        allowed = rules.allow_decisions(periods_left, state, np.arange(len(actions)))
-    else:
-        price = np.arange(len(menu.prices))
-        actions, allowed = np.zeros((len(price), len(menu.optional) + 1), dtype=int), np.True_
-        actions[:, 0] = price
-        for k in audiences[1:]:
-            slots = rules.allow(periods_left, state, k, price[:, None], np.arange(menu.slots))
-            actions[:, k] = slots.argmax(axis=1)
-    for k in audiences:
-        allowed = allowed & rules.allow(
-            periods_left, state, k, actions[:, 0], actions[:, k] * bool(k)
-        )
-    return next(iter(actions[np.broadcast_to(allowed, len(actions))]), None)
+def _buyers(problem: DiscreteProblem, periods_left: int, state: Ints) -> Ints:
+    return 1 + np.flatnonzero(problem.can_come(periods_left, state))
+
+
+def _allowed_actions(problem: DiscreteProblem, periods_left: int, state: Ints) -> Ints:
+    """Some of them, if there are any."""
+    action_set, rules = problem.action_set, problem.rules
+    if Trait.DECISION_RULE in problem.traits:
+        actions = action_set.actions()
+    else:  # each price, with each product's first allowed discount
+        price, discount = np.arange(len(action_set.prices)), np.arange(action_set.discounts)
+        actions = np.pad(price[:, None], [(0, 0), (0, len(action_set.optional))])
+        for k in _buyers(problem, periods_left, state):
+            actions[:, k] = rules.allow(periods_left, state, k, price[:, None], discount).argmax(1)
+    allowed = rules.allow(periods_left, state, 0, actions[:, 0])
+    allowed = allowed & problem.allows_discounts(periods_left, state, actions)
+    return actions[np.broadcast_to(allowed, len(actions))]

@@ -21,8 +21,8 @@ from upsell_mdp.errors import SolverError, TooLargeError
 from upsell_mdp.model.capacity import Cost
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.array_solver import ArraySolver, stacked
-from upsell_mdp.solvers.expectation import Bracket, Expectation
-from upsell_mdp.solvers.induction import Recorder
+from upsell_mdp.solvers.expectation import DualSolution, Expectation
+from upsell_mdp.solvers.recorder import Recorder
 
 _MOST_ENTRIES = 3e6  # of the program's matrix
 _SECONDS_PER_ENTRY = 5e-6
@@ -135,7 +135,7 @@ class LP(ArraySolver):
             )
         return Cost(400 * entries, 0.01 * arrays.runs + _SECONDS_PER_ENTRY * entries)
 
-    def meet(self, encoding: Encoding, target: Expectation) -> Bracket:
+    def meet(self, encoding: Encoding, target: Expectation) -> DualSolution:
         """One program for the whole season, with the target as one more row."""
         if not encoding.exhaustive:
             raise TooLargeError(
@@ -159,12 +159,12 @@ class LP(ArraySolver):
             shadow_price = max(-program.scale * float(result.ineqlin.marginals[0]), 0.0)
         values, policy = program.everywhere(gains + shadow_price * measure)
         policies = program.taken(result.x, policy.T.ravel()) if entering.any() else [policy.T]
-        plans = []
+        results = []
         for each in policies:
             recorder, table = Recorder(encoding), each.reshape(len(order), -1).T
             for done, number in enumerate(plain.schedule[::-1]):
                 first = len(order) - (done + 1) * encoding.steps
                 span = slice(first, first + encoding.steps + 1)
                 recorder.add(phases[number], values[:, span], table[:, first : span.stop - 1])
-            plans.append(recorder.plan())
-        return Bracket(plans, shadow_price)
+            results.append(recorder.result())
+        return DualSolution(results, shadow_price)

@@ -86,7 +86,7 @@ class SolverResult:
     commitment: StaticDecision
     details: dict[str, Any] = field(default_factory=dict)
     loss: Any = 0.0
-    """By periods left: the most that the values lose by actions that were thinned out."""
+    """By periods left: the most that the values lose by actions that were pruned."""
     true_values: Values | None = None
     """In the true market, if that differs and the solver has a quick way to them."""
 

@@ -6,7 +6,7 @@ import numpy as np
 from mdptoolbox.mdp import FiniteHorizon
 from scipy.sparse import csr_array
 
-from upsell_mdp.arrays.encoding import matrix_like
+from upsell_mdp.arrays.assembly import matrix_like
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.array_solver import ArraySolver
 

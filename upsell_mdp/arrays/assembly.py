@@ -1,0 +1,91 @@
+"""From the rows that a transition law gives to a sparse matrix for each action."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from upsell_mdp.laws.transitions import Transitions
+from upsell_mdp.model.distributions import Floats, Ints
+
+_AT_ONCE = 1_000_000  # entries; so few stay in the processor's cache
+
+
+class Block(NamedTuple):
+    """Some consecutive states under some actions, with a row for each pair, action by action."""
+
+    transitions: Transitions
+    rewards: Floats
+    """(actions, states)."""
+
+    @classmethod
+    def of(cls, transitions: Transitions, reward: Any, allowed: Any, has_stock: Any) -> "Block":
+        """A forbidden action has reward -inf. Without stock, every action has reward 0."""
+        rewards = np.where(has_stock, np.where(allowed, reward, -np.inf), 0.0)
+        return cls(transitions, rewards.reshape(len(rewards), -1))
+
+    def discounted(self, factor: float, end: int) -> "Block":
+        """With the probability 1 - `factor` of going straight to `end`, whose value is 0.
+
+        The arrays then need no discount of their own, and any solver can take them as they are.
+        """
+        if factor == 1:
+            return self
+        (probability, target, lengths), starts = self.transitions, self.transitions.starts
+        probability = np.insert(factor * probability, starts, 1 - factor)
+        return self._replace(
+            transitions=Transitions(probability, np.insert(target, starts, end), lengths + 1)
+        )
+
+
+def assemble(
+    states: int, actions: int, entries: float, blocks_for: Callable[[Ints], Sequence[Block]]
+) -> tuple[list[csr_array], Floats]:
+    """The transition matrices and the rewards, built a few actions at a time.
+
+    Args:
+        states: The number of states.
+        actions: The number of actions.
+        entries: About how many numbers it takes to build one action's matrix.
+        blocks_for: The rows of all states in order, for some actions.
+    """
+    matrices, rewards = [], np.empty((states, actions), order="F")
+    step, blank = max(int(_AT_ONCE // entries), 1), csr_array((states, states))
+    for first in range(0, actions, step):
+        blocks = blocks_for(np.arange(first, min(first + step, actions)))
+        rewards[:, first : first + step] = (found := np.hstack([b.rewards for b in blocks])).T
+        count, tidied = len(found), [_tidied(each.transitions, states) for each in blocks]
+        lengths = np.hstack([each.lengths.reshape(count, -1) for each in tidied])
+        starts = np.zeros((count, states + 1), dtype=np.int32)
+        np.cumsum(lengths, axis=1, out=starts[:, 1:])
+        cuts = [[*each.starts[:: len(each.lengths) // count].tolist(), None] for each in tidied]
+        for action in range(count):
+            parts = [
+                (x, slice(*cut[action : action + 2])) for x, cut in zip(tidied, cuts, strict=True)
+            ]
+            data = np.concatenate([each.probability[part] for each, part in parts])
+            indices = np.concatenate([each.target[part] for each, part in parts])
+            matrices.append(matrix_like(blank, data, indices, starts[action]))
+    return matrices, rewards
+
+
+def _tidied(rows: Transitions, states: int) -> Transitions:
+    """With each next state once, no zeros (0 times a value of -inf is NaN), and exact sums."""
+    starts = np.zeros(len(rows.lengths) + 1, dtype=np.int32)
+    np.cumsum(rows.lengths, out=starts[1:])
+    arrays = np.require(rows.probability, float, "W"), np.require(rows.target, np.int32, "W")
+    tall = csr_array((*arrays, starts), shape=(len(rows.lengths), states))
+    if not tall.data.min() > 0:
+        tall.eliminate_zeros()
+    tall.sum_duplicates()
+    rows = Transitions(tall.data, tall.indices, np.diff(tall.indptr))
+    is_exact = (np.add.reduceat(tall.data, tall.indptr[:-1]) == 1).all()
+    return rows if is_exact else rows.summing_exactly()
+
+
+def matrix_like(blank: csr_array, data: Floats, indices: Ints, indptr: Ints) -> csr_array:
+    """A matrix of the type and shape of `blank`, spared the constructor's slow checks."""
+    matrix = object.__new__(type(blank))
+    vars(matrix).update(vars(blank), data=data, indices=indices, indptr=indptr)
+    return matrix

@@ -1,0 +1,94 @@
+"""The interface of a transition law."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from upsell_mdp.laws.transitions import Transitions
+from upsell_mdp.model import payoff
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.policy import Actions
+from upsell_mdp.model.states import States
+
+RULE = "rule:"
+"""What the key of a rule's payments starts with."""
+MEASURED = "measured"
+"""The key of what a constraint in expectation measures."""
+
+
+def is_money(item: str) -> bool:
+    """Whether an item is part of the payoff."""
+    return item not in (MEASURED, "direct_units", "upsell_units")
+
+
+def item_of(hook: str, name: str) -> str:
+    """The item that a rule's "reward" or "measure" goes under."""
+    return MEASURED if hook == "measure" else RULE + name
+
+
+class Step(NamedTuple):
+    """One period, for pairs of a state s and an action a."""
+
+    items: dict[str, Any]
+    """Expected amounts: money in the terms of the period's start, units, and what is measured."""
+    transitions: Transitions
+    """P(s' | s, a), with a row for each pair."""
+
+    @property
+    def payoff(self) -> Any:
+        """r(s, a): the sum of the items that are money."""
+        return sum(each for key, each in self.items.items() if is_money(key))
+
+
+class Law(ABC):
+    """The r and P of the Bellman equation.
+
+        V_t(s) = max over a of r(s, a) + g sum over s' of P(s' | s, a) V_{t-1}(s')
+
+    Here t counts the periods left, and g is the period's discount factor.
+    """
+
+    def __init__(self, market: Market, states: States) -> None:
+        self.market, self.states = market, states
+
+    @abstractmethod
+    def step(
+        self,
+        periods_left: int,
+        state: Ints,
+        actions: Actions,
+        moving: Any = True,
+        itemised: bool = False,
+    ) -> Step:
+        """What a period brings, and where it leads.
+
+        Args:
+            periods_left: The period.
+            state: The states. They broadcast against `actions`, and each cell is a pair.
+            actions: The offers, with what the rules make of them.
+            moving: Where this is false the state stays as it is, and the items mean nothing.
+            itemised: Whether to keep revenue, costs and units apart.
+        """
+
+    @abstractmethod
+    def require_followable(self, name: str, memory: Ints, allowed: Any = True) -> None:
+        """Refuse a rule whose memory this law cannot follow.
+
+        Args:
+            name: The rule, for the message.
+            memory: (..., offers, outcomes): its next memory, the announcement's first.
+            allowed: (..., offers): the offers that can be made.
+        """
+
+    def _offer_items(
+        self, offers: Floats, acceptance: Floats, itemised: bool, audiences: Any = slice(None)
+    ) -> dict[str, Floats]:
+        """(..., audiences): what one offer brings in expectation."""
+        if not itemised:
+            return {"offers": payoff.offer(self.market, offers, acceptance, audiences)}
+        items = {"units": acceptance, **payoff.offer_items(self.market, offers, acceptance)}
+        is_direct = [True] + [False] * len(self.market.products)
+        for key in "units", "revenue":
+            items[f"direct_{key}"] = direct = items[key] * is_direct
+            items[f"upsell_{key}"] = items.pop(key) - direct
+        return items

@@ -1,0 +1,107 @@
+"""The paper's period, which brings at most one shopper.
+
+Audience k gets an offer with probability lambda_k, and accepts its net price p_k with probability
+alpha_k(p_k). Audience 0 is the direct shoppers. Then
+
+    r(s, a) = sum over k of lambda_k (alpha_k (p_k - unit cost) - offer cost_k)
+              - holding cost * stock + what the rules pay
+
+A sale takes one unit from the stock. A buyer of a limited regular product takes one of that too,
+whether or not the offer is accepted.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from upsell_mdp.laws.law import Law, Step, item_of
+from upsell_mdp.laws.transitions import Transitions
+from upsell_mdp.model import payoff
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.policy import MEMORY, Actions, amounts_in
+
+_NOBODY = 1e-14  # a smaller probability that nobody comes is rounding
+
+
+class Outcomes(NamedTuple):
+    """A period, by who comes. Nobody coming counts as a refusal by audience 0."""
+
+    items: dict[str, Any]
+    refused: Floats
+    """(..., audiences): the probability that this audience gets an offer, and refuses."""
+    accepted: Floats
+    target: Ints
+    """(..., audiences or 1, 2): the next state after a refusal, and after a sale."""
+
+    def transitions(self, state: Ints, moving: Any) -> Transitions:
+        """Their distribution. Where `moving` is false, the state stays as it is."""
+        refused, accepted, target = self[1:]
+        if target.shape[-2] == 1:  # it does not matter who came
+            ones = np.ones(accepted.shape[-1])
+            refused, accepted = (refused @ ones)[..., None], (accepted @ ones)[..., None]
+        probability = np.stack([refused, accepted], axis=-1)
+        probability = probability.reshape(*probability.shape[:-2], -1)
+        target = target.reshape(*target.shape[:-2], -1)
+        if moving is not True:
+            target = np.where(moving[..., None], target, state[..., None])
+        shape = np.broadcast_shapes(probability.shape[:-1], target.shape[:-1])
+        return Transitions.of(probability, target, shape)
+
+
+class ShopperLaw(Law):
+    """The law for one shopper."""
+
+    def step(
+        self,
+        periods_left: int,
+        state: Ints,
+        actions: Actions,
+        moving: Any = True,
+        itemised: bool = False,
+    ) -> Step:
+        outcomes = self.outcomes(periods_left, state, actions, itemised=itemised)
+        return Step(outcomes.items, outcomes.transitions(state, moving))
+
+    def require_followable(self, name: str, memory: Ints, allowed: Any = True) -> None:
+        """It follows any memory."""
+
+    def outcomes(
+        self,
+        periods_left: int,
+        state: Ints,
+        actions: Actions,
+        buyer: int | None = None,
+        itemised: bool = False,
+    ) -> Outcomes:
+        """`step`, with the audiences kept apart.
+
+        Given a `buyer`, it is conditional on a shopper having bought that regular product. The
+        actions then have two audiences: 0 and that one.
+        """
+        market, states, (offers, choice, effects) = self.market, self.states, actions
+        interval, audiences = market.interval(periods_left), [0, buyer] if buyer else slice(None)
+        products = market.products[buyer - 1 : buyer] if buyer else market.products
+        on_sale, inventory = states.after_regular_sale(state[..., None], products)
+        rates = np.array([0.0, 1.0]) if buyer else market.rates[interval]
+        rates = rates * on_sale if states.regular_stock else rates
+
+        def expected(per_offer: Floats) -> Floats:
+            return (
+                per_offer @ rates if rates.ndim == 1 else np.einsum("...k,...k", per_offer, rates)
+            )
+
+        acceptance = market.acceptance(offers, audiences, interval)
+        per_offer = self._offer_items(offers, acceptance, itemised, audiences)
+        items = {key: expected(each[choice]) for key, each in per_offer.items()}
+        acceptance = acceptance[choice]
+        if market.holding_cost:
+            items["holding_cost"] = payoff.holding(market, states.stock_in(state))
+        for key, amounts in amounts_in(effects).items():
+            added = payoff.rule_extra(amounts[..., :1, :], amounts, acceptance)
+            items[item_of(*key)] = amounts[..., 0, 0] + expected(added)
+
+        accepted = rates * acceptance
+        refused, nobody = rates - accepted, 1 - rates.sum(axis=-1)
+        refused[..., 0] += nobody * (nobody > _NOBODY)
+        target = states.successor(inventory[..., None], effects.get(MEMORY, 0), np.arange(2))
+        return Outcomes(items, refused, accepted, target)

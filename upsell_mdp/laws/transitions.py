@@ -1,0 +1,61 @@
+"""Distributions over next states, as the rows of a sparse matrix."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from upsell_mdp.model.distributions import Floats, Ints
+
+_GRAIN = 2.0**-52  # multiples of it add up without rounding, as long as the sum is at most 2
+
+
+class Transitions(NamedTuple):
+    """P(s' | row), one row after another. A next state may stand in a row more than once."""
+
+    probability: Floats
+    target: Ints
+    lengths: Ints
+    """The number of entries in each row; never 0."""
+
+    @classmethod
+    def of(cls, probability: Any, target: Any, shape: tuple[int, ...]) -> Self:
+        """A row for each cell of `shape`, from arrays that broadcast to (*shape, outcomes)."""
+        width = max(np.shape(probability)[-1], np.shape(target)[-1])
+        probability, target = (
+            np.broadcast_to(each, (*shape, width)).ravel() for each in (probability, target)
+        )
+        return cls(probability, target, np.full(len(target) // width, width))
+
+    @property
+    def starts(self) -> Ints:
+        """Each row's first entry."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    def by_entry(self, by_row: Any) -> Any:
+        """Each row's value, for all of its entries."""
+        return np.repeat(by_row, self.lengths)
+
+    def expectation(self, by_entry: Floats) -> Floats:
+        """For each row, the expectation of a value that is given for each entry."""
+        return np.add.reduceat(self.probability * by_entry, self.starts)
+
+    def summing_exactly(self) -> Self:
+        """With rows whose sum is exactly 1: pymdptoolbox refuses one that is off by 2.2e-15.
+
+        Entries are rounded up to multiples of 2**-52, so what is positive stays so. The largest
+        entry of a row takes up the difference.
+        """
+        starts, probability = self.starts, np.ceil(self.probability / _GRAIN) * _GRAIN
+        tops = np.flatnonzero(
+            probability == self.by_entry(np.maximum.reduceat(probability, starts))
+        )
+        probability[tops[np.searchsorted(tops, starts)]] -= np.add.reduceat(probability, starts) - 1
+        return self._replace(probability=probability)
+
+
+def ranges(first: Ints, lengths: Ints) -> Ints:
+    """For each i, the `lengths[i]` whole numbers from `first[i]`, all in one array."""
+    shifts = (first + lengths - np.cumsum(lengths)).astype(np.int32)
+    numbers = np.repeat(shifts, lengths)
+    numbers += np.arange(len(numbers), dtype=np.int32)
+    return numbers
