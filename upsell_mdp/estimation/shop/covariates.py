@@ -1,8 +1,7 @@
 """The columns that explain sales besides the price: controls, and those that could be controls."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.files.cells import distinct_cells
 from upsell_mdp.files.headers import Columns, cell_text, name_key
 from upsell_mdp.files.numerals import read_numeral
 from upsell_mdp.files.reading import listening
@@ -33,7 +33,7 @@ def read_with_controls(
     try:
         return read_table(source, _extended(columns, controls), **options)
     except InputError:
-        with _silence():
+        with listening(lambda reading: None), warnings.catch_warnings(action="ignore"):
             reading = read_table(source, columns, **options).finish()
         headings = {name_key(each): each for each in (*reading.used, *reading.ignored)}
         for control in controls:
@@ -69,21 +69,19 @@ def read_controls(table: Table, columns: Columns, controls: Sequence[str]) -> di
     return found
 
 
-def read_ignored(
-    source: Source, columns: Columns, headings: Sequence[str], **options: Any
-) -> dict[str, Floats]:
-    """Each row's value in those of the ignored `headings` that could serve as controls."""
-    keys = [name_key(each) for each in headings]
-    headings = [h for h in headings if not columns.match(h) and keys.count(name_key(h)) == 1]
-    if not headings:
-        return {}
-    try:
-        with _silence():  # nobody asked for these columns, so their faults are not the user's
-            table = read_table(source, _extended(columns, headings), **options)
-            values = {table.heading(name): _values(table, name) for name in _names(headings)}
-    except InputError:
-        return {}
-    return {heading: np.nan_to_num(each) for heading, each in values.items() if each is not None}
+def read_ignored(table: Table, columns: Columns) -> dict[str, Floats]:
+    """By heading, each row's value in the unread columns that could serve as controls."""
+    found = {}
+    for heading, column in table.unread():
+        if not heading or columns.match(heading):
+            continue
+        if column.dtype.kind in "iufb":
+            found[heading] = column.to_numpy(dtype=float, na_value=0.0).clip(-1e30, 1e30)
+            continue
+        codes, cells = distinct_cells(column)
+        if all(yes_or_no(cell) is not None or name_key(cell) in MISSING for cell in cells):
+            found[heading] = np.array([bool(yes_or_no(cell)) for cell in cells], float)[codes]
+    return found
 
 
 def _names(headings: Sequence[str]) -> dict[str, str]:
@@ -117,9 +115,3 @@ def _is_value(cell: Any) -> bool:
     if yes_or_no(cell) is not None or name_key(cell) in MISSING:
         return True
     return bool(read_numeral(cell_text(cell)).values)
-
-
-@contextmanager
-def _silence() -> Iterator[None]:
-    with listening(lambda reading: None), warnings.catch_warnings(action="ignore"):
-        yield

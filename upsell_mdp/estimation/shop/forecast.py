@@ -31,6 +31,7 @@ from upsell_mdp.model.distributions import Floats
 _TRUST = 4  # nu: the fit's own account of its error counts as this many tests
 _HELD_OUT = 0.25  # the most of the history that the test may take
 _TEST_DRAWS = 100
+_TEST_ROWS = 100_000  # of a longer history, the test fits only about so many of the latest
 _VAGUEST = 1.0  # the variance beyond which a gamma level would most likely be 0
 
 
@@ -120,7 +121,9 @@ def backtest(
     if not (count := min(-(-wanted // span), int(_HELD_OUT * len(history.days)))):
         return None, 1.0
     first = history.days[-count]
-    earlier = history.rows(is_earlier := history.day < first)
+    reach = max(_TEST_ROWS * len(history.days) // len(history.day), 10 * count)
+    is_earlier = history.day < first
+    earlier = history.rows(is_earlier & (history.period >= len(history.days) - count - reach))
     try:
         cautions.require_enough(earlier, "")
     except InputError:

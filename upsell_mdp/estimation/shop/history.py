@@ -176,4 +176,4 @@ class History:
 
 def sums(groups: Ints, values: Floats | Bools | Ints, count: int = 0) -> Floats:
     """The sums of `values` in each of at least `count` numbered `groups`."""
-    return np.bincount(groups, values, count).astype(float)
+    return np.bincount(groups, values, count).astype(float, copy=False)

@@ -15,7 +15,7 @@ from upsell_mdp.estimation.shop.history import sums
 from upsell_mdp.model.distributions import Floats, Ints
 
 _STEPS = 50
-_SETTLED = 1e-3  # the gain in log-likelihood that a further step promises
+_SETTLED = 1e-3  # the gain in log-likelihood that a further step promises, for each _SAMPLE rows
 _SAMPLE = 50_000  # rows that suffice for a starting value, and for the direction of a step
 
 
@@ -59,7 +59,7 @@ class Counts(NamedTuple):
             gradient = (self.counts - fit.means) @ self.columns - precision * fit.coefficients
             curvature = sample.information(fit.means[rows]) * len(self.counts) / len(sample.counts)
             step = np.linalg.solve(curvature + np.diag(precision), gradient)
-            if step @ gradient < 2 * _SETTLED:
+            if step @ gradient < 2 * _SETTLED * max(len(self.counts) / _SAMPLE, 1):
                 break
             for length in 0.5 ** np.arange(30):
                 if (

@@ -9,7 +9,7 @@ import pandas as pd
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.shop import tables
-from upsell_mdp.estimation.shop.covariates import read_controls
+from upsell_mdp.estimation.shop.covariates import read_controls, read_ignored
 from upsell_mdp.estimation.shop.gaps import priced_days
 from upsell_mdp.estimation.shop.history import History, sums
 from upsell_mdp.estimation.shop.periods import CYCLES, TIMES, read_periods, warn_of_a_quiet_end
@@ -54,6 +54,7 @@ _COLUMNS = Columns(
         "product": tables.OTHER_NAMES,
         "stock": ["remaining", "left", "available", "balance", "soh"],
     },
+    diverse=["date", "store", "product"],  # pandas is slow to make categories of a long table
     ranked=["amount", "discount", "stock", "store"],
     advice=tables.ADVICE | {"units": "A table with a row for each order line goes with --orders."},
 )
@@ -151,7 +152,7 @@ def read_sales(source: Source, request: tables.Request) -> tuple[History, Readin
         stores=tuple(stores[number] for number in present),
         chosen_store=None if chosen is None else present.get_loc(chosen),
         controls=by_period(controls),
-        ignored=by_period(request.ignored(source, _COLUMNS, reading)),
+        ignored=by_period({} if request.under_way else read_ignored(table, _COLUMNS)),
     )
     return history, reading
 
@@ -221,9 +222,11 @@ def _periods(table: Table, rows: pd.DataFrame, days: Ints, span: int) -> tuple[p
             f"{text} Check that they are not repeats, or of different products. If they are of "
             "different stores, give --column store=HEADING."
         )
-    unknown = listed[~np.isin(listed, key)]
-    price = _prices(table, periods[["price", "units"]], unknown, days, noun)
-    periods = periods.reindex(price.index).assign(price=price).fillna({"units": 0.0})
+    stores = np.count_nonzero(np.bincount(periods.index // width))
+    if periods["price"].count() < stores * len(days):
+        unknown = listed[~np.isin(listed, key)]
+        price = _prices(table, periods[["price", "units"]], unknown, days, noun)
+        periods = periods.reindex(price.index).assign(price=price).fillna({"units": 0.0})
     place = periods.index.get_indexer(key) % (len(periods) + 1)
     store, day = np.divmod(periods.index, width)
     return periods.assign(store=store, day=day + days[0]), place

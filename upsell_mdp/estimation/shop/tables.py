@@ -14,7 +14,6 @@ from upsell_mdp.estimation.shop import covariates
 from upsell_mdp.files import vocabulary
 from upsell_mdp.files.cells import distinct_cells
 from upsell_mdp.files.headers import Columns, cell_text, choices, name_key, places_of
-from upsell_mdp.files.reading import Reading
 from upsell_mdp.files.tables import Source, Table
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 
@@ -90,21 +89,13 @@ class Request:
 
     def table(self, source: Source, columns: Columns, label: str) -> Table:
         """The table in `source`, under the user's headings."""
-        columns = self._headed(columns)
-        return covariates.read_with_controls(
-            source, columns, self.controls, label=label, **self.options
-        )
-
-    def ignored(self, source: Source, columns: Columns, reading: Reading) -> dict[str, Floats]:
-        """By heading, each row's value in the ignored columns that could serve as controls."""
-        headings = () if self.under_way else reading.ignored
-        return covariates.read_ignored(source, self._headed(columns), headings, **self.options)
-
-    def _headed(self, columns: Columns) -> Columns:
         (chosen,) = choices(self.columns, [*columns.numeric, *columns.text])
         sought = {"product": self.promotional} if self.promotional else {}
         sought |= {"store": self.store} if self.store else {}
-        return replace(columns, chosen=chosen, sought=sought)
+        columns = replace(columns, chosen=chosen, sought=sought)
+        return covariates.read_with_controls(
+            source, columns, self.controls, label=label, **self.options
+        )
 
 
 def preferred(table: Table, names: Sequence[str]) -> str:
