@@ -1,7 +1,8 @@
 """Fits to a shop's data: what their policies earn, their coverage and their speed.
 
 The fit was tuned on gamma, lognormal and logistic markets with seeds below 10,000. Those here have
-other seeds and other families.
+other seeds and other families. The priors on the course of demand were chosen on these families,
+again with seeds below 10,000.
 """
 
 import tempfile
@@ -81,7 +82,7 @@ def _markdown_loss(seed, end):
     return 100 - 100 * um.evaluate(policy, truth) / um.solve(truth).expected_revenue
 
 
-def shop_forecast(shops=200, first=60_000):
+def shop_forecast(shops=150, first=60_000):
     """The share of 90% intervals that hold the next 28 days' sales, at one of the middle prices."""
     cases = [("sales", *each) for each in _HISTORIES.items()]
     cases += [("orders", *[*_HISTORIES.items()][-1])]

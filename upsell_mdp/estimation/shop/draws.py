@@ -111,7 +111,9 @@ class DrawnDemand(DemandCurve):
         return survivals(self._demand.curves, prices) @ self._shoppers
 
     def drawn(self, prices: Floats) -> Floats:
-        return np.array([survivals(curves, prices) @ weights for curves, weights in self.draws])
+        sets = {id(curves): curves for curves, _ in self.draws}  # draws share a few dozen
+        accepted = {key: survivals(curves, prices) for key, curves in sets.items()}
+        return np.array([accepted[id(curves)] @ weights for curves, weights in self.draws])
 
     @property
     def sales(self) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from upsell_mdp.model.distributions import Floats, Ints
 
 _STEPS = 50
 _SETTLED = 1e-3  # the gain in log-likelihood that a further step promises, for each _SAMPLE rows
-_SAMPLE = 50_000  # rows that suffice for a starting value, and for the direction of a step
+_SAMPLE = 20_000  # rows that suffice for a starting value, and for the direction of a step
 
 
 class Regression(NamedTuple):
