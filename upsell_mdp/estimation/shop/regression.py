@@ -48,16 +48,16 @@ class Counts(NamedTuple):
             fitted = self.counts @ np.log(fit.means + 1e-300)
             return fitted - precision @ fit.coefficients**2 / 2
 
-        rows = self._sample()
-        sample = Counts._make(each[rows] for each in self)
+        rows, weights = self._sample()
+        scaled = self.counts[rows] * weights, self.exposure[rows] * weights
+        sample = Counts(*scaled, self.group[rows], self.columns[rows])
         if start is None:
-            is_all = len(sample.counts) == len(self.counts)
-            start = 0 * precision if is_all else sample.fit(precision).coefficients
+            start = 0 * precision if isinstance(rows, slice) else sample.fit(precision).coefficients
         fit = self.at(start)
         value = objective(fit)
         for _ in range(_STEPS):
             gradient = (self.counts - fit.means) @ self.columns - precision * fit.coefficients
-            curvature = sample.information(fit.means[rows]) * len(self.counts) / len(sample.counts)
+            curvature = sample.information(fit.means[rows] * weights)
             step = np.linalg.solve(curvature + np.diag(precision), gradient)
             if step @ gradient < 2 * _SETTLED * max(len(self.counts) / _SAMPLE, 1):
                 break
@@ -86,10 +86,14 @@ class Counts(NamedTuple):
             total += centred.T @ centred
         return total
 
-    def _sample(self) -> Ints | slice:
+    def _sample(self) -> tuple[Ints | slice, Floats | float]:
+        """Rows that stand for all, and their weights. Large counts are the likelier to be drawn."""
         if len(self.counts) <= 2 * _SAMPLE:
-            return slice(None)
-        return np.sort(np.random.default_rng(0).integers(len(self.counts), size=_SAMPLE))
+            return slice(None), 1.0
+        sizes = self.counts + self.counts.mean()
+        ends = sizes.cumsum()
+        rows = ends.searchsorted(np.sort(np.random.default_rng(0).random(_SAMPLE)) * ends[-1])
+        return rows, ends[-1] / _SAMPLE / sizes[rows]
 
 
 def weighted_sums(labels: Ints, weights: Floats, columns: Floats, size: int) -> Floats:
