@@ -1,7 +1,7 @@
 """The convex step: the best joint shares for given distributions, found by cvxpy.
 
     maximise    sum of weight * log(design @ theta)  +  sum of prior * log(theta)
-    subject to  each table's columns adding up to the promotional shares  (equation 1)
+    subject to  each table's columns adding up to the promotional shares  (the paper's equation 1)
 
 A term of negative weight is convex, and is replaced by its tangent at the current point. That
 is a lower bound which touches there, so the step never goes downhill. Without such terms, one

@@ -1,8 +1,9 @@
 """The posterior mode: one convex step where that suffices, and else a search around it.
 
-Repeating the convex step alone would creep, as EM does. So a quasi-Newton search moves what the
-step takes as fixed (distributions and tangent points) together with the shares, and the step then
-finds the best shares for where the search ended. The two alternate until the step gains nothing.
+Repeating the convex step alone would converge slowly, as EM does. So a quasi-Newton search moves
+what the step takes as fixed (distributions and tangent points) together with the shares, and the
+step then finds the best shares for where the search ended. The two alternate until the step gains
+nothing.
 """
 
 from typing import NamedTuple
@@ -30,7 +31,7 @@ class Mode(NamedTuple):
     is_global: bool
     """Whether the problem was concave, so that no other peak can exist."""
     peaks: Floats
-    """Where each start ended that did nearly as well."""
+    """The local modes that are nearly as high, from which the sampler starts."""
 
 
 def find_mode(posterior: Posterior, tables: list[Floats], rng: np.random.Generator) -> Mode:
@@ -41,13 +42,15 @@ def find_mode(posterior: Posterior, tables: list[Floats], rng: np.random.Generat
     starts, found = _STARTS if posterior.fits_distributions else 2, []
     with progress("Searching for the mode", starts) as advance:
         for attempt in range(starts):
-            found.append(_climb(posterior, _start(posterior, tables, attempt, rng)))
+            found.append(_local_mode(posterior, _start(posterior, tables, attempt, rng)))
             advance(1)
     peaks = np.array(found)
-    heights = posterior.log_density(peaks).sum(axis=1)
-    best = peaks[np.argmax(heights > heights.max() - _NO_GAIN)]  # on a ridge, the earliest start
+    densities = posterior.log_density(peaks).sum(axis=1)
+    best = peaks[
+        np.argmax(densities > densities.max() - _NO_GAIN)
+    ]  # on a ridge, the earliest start
     step = _alternate(posterior, _best_blocks(posterior, best, peaks))
-    rivals = peaks[heights > _height(posterior, step.point) - _RIVAL]
+    rivals = peaks[densities > _log_density(posterior, step.point) - _RIVAL]
     return Mode(step, False, np.vstack([step.point, rivals]))
 
 
@@ -75,25 +78,25 @@ def _best_blocks(posterior: Posterior, best: Floats, peaks: Floats) -> Floats:
 
 def _alternate(posterior: Posterior, point: Floats) -> Step:
     for _ in range(_ROUNDS):
-        point = _climb(posterior, point)
+        point = _local_mode(posterior, point)
         step = convex_step(posterior, point)
-        if _height(posterior, step.point) < _height(posterior, point) + _NO_GAIN:
+        if _log_density(posterior, step.point) < _log_density(posterior, point) + _NO_GAIN:
             break
         point = step.point
     return step
 
 
-def _height(posterior: Posterior, point: Floats) -> float:
+def _log_density(posterior: Posterior, point: Floats) -> float:
     return float(posterior.log_density(point[None]).sum())
 
 
-def _climb(posterior: Posterior, point: Floats) -> Floats:
-    """The nearest peak."""
+def _local_mode(posterior: Posterior, point: Floats) -> Floats:
+    """The nearest local mode, by L-BFGS-B."""
     if not len(point):
         return point
-    moves, owners = _probes(posterior)
+    moves, owners = _difference_steps(posterior)
 
-    def descent(x: Floats) -> tuple[float, Floats]:
+    def objective_and_gradient(x: Floats) -> tuple[float, Floats]:
         parts = posterior.log_density(x + np.vstack([0 * x, moves, -moves]))
         parts /= -posterior.sample_size
         changes = (parts[1 : 1 + len(moves)] - parts[1 + len(moves) :]) / (2 * _DIFFERENCE)
@@ -102,17 +105,19 @@ def _climb(posterior: Posterior, point: Floats) -> Floats:
 
     limits = optimize.Bounds(*posterior.limits.T)
     precise = {"ftol": 1e-14, "gtol": 1e-9, "maxiter": 500, "maxcor": 30}
-    point = optimize.minimize(descent, point, jac=True, bounds=limits, options=precise).x
+    point = optimize.minimize(
+        objective_and_gradient, point, jac=True, bounds=limits, options=precise
+    ).x
     free = [block.segments for block in posterior.blocks if len(block.segments.limits)]
     if any(isinstance(curve, Uniform) for segments in free for curve in segments.given):
-        # The ends of a uniform distribution are kinks and cliffs, at which slopes mislead.
+        # The ends of a uniform distribution are kinks and jumps, at which gradients mislead.
         point = optimize.minimize(
-            lambda x: -_height(posterior, x), point, method="Nelder-Mead", bounds=limits
+            lambda x: -_log_density(posterior, x), point, method="Nelder-Mead", bounds=limits
         ).x
     return point
 
 
-def _probes(posterior: Posterior) -> tuple[Floats, tuple[np.ndarray, np.ndarray]]:
+def _difference_steps(posterior: Posterior) -> tuple[Floats, tuple[np.ndarray, np.ndarray]]:
     """Small moves for central differences, and the (move, block) that tells each slope.
 
     One move serves a coordinate of every regular product, since their blocks are independent.

@@ -1,5 +1,12 @@
 """The posterior density of a market, in one block for each product.
 
+    log p = sum over terms n of w_n * log(a_n . theta)  +  sum over cells of alpha * log(theta)
+
+Here theta is a product's table of joint segment shares, a_n the probability of observation n in
+each of its cells (the design; see terms.py), and alpha the Dirichlet prior's pseudo-counts. The
+tables and any fitted distributions are functions of unconstrained coordinates x (shares.py and
+segments.py). A point is one such x, and functions take a row for each of many points.
+
 Block 0 is the promotional product's. Given its coordinates, the other blocks are independent,
 which the search and the sampler use to move them all at once.
 """
@@ -22,10 +29,10 @@ from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.problem import Problem
 
 IMPOSSIBLE = 1e-300
-"""Stands in for a chance of 0."""
+"""Stands in for a probability of 0."""
 WEAK_PRIOR = 0.01
-"""The imagined shoppers in each cell of a table: its Dirichlet parameter, less 1."""
-_WILD = -1e5  # a log-chance that no sensible fit leaves to any observation
+"""The pseudo-count in each cell of a table: its Dirichlet parameter, less 1."""
+_FAR_TAIL = -1e5  # a log-probability that no sensible fit leaves to any observation
 
 
 @dataclass(frozen=True)
@@ -36,8 +43,9 @@ class Block:
     segments: GivenSegments
     terms: Terms
     prior: Floats
-    """The imagined shoppers in each cell of the table."""
+    """The pseudo-count in each cell of the table."""
     first: int
+    """The place of its first coordinate. Those of its shares come before its segments'."""
 
     @cached_property
     def limits(self) -> Floats:
@@ -96,13 +104,13 @@ class Posterior:
         return any(len(block.segments.limits) for block in self.blocks)
 
     def tables(self, x: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """Each product's tables at the points `x`, with the log-density of a flat prior."""
+        """Each product's tables at the points `x`, with the log Jacobian of that map."""
         promotional: Floats = np.ones((len(x), 1))
         for block in self.blocks:
-            table, flat = block.shares.table(x[:, block.share_span], promotional)
+            table, jacobian = block.shares.table(x[:, block.share_span], promotional)
             if block is self.blocks[0]:
                 promotional = table[..., 0]
-            yield table, flat
+            yield table, jacobian
 
     def with_tables(self, point: Floats, tables: Sequence[Floats]) -> Floats:
         """`point`, moved to other tables. Rounding errors in their sums are removed."""
@@ -121,7 +129,7 @@ class Posterior:
     def log_chances(
         self, x: Floats, product: int, table: Floats, terms: Terms | None = None
     ) -> Floats:
-        """(points, terms): the log of the chance or density of what each term saw.
+        """(points, terms): the log of the probability or density of what each term saw.
 
         For `terms` that are given it is exact, and minus infinity for what cannot happen. For the
         block's own it is finite, and lacks the factors that no coordinate changes.
@@ -131,9 +139,10 @@ class Posterior:
         logs = np.log(np.fmax(chances, IMPOSSIBLE))
         if terms is not None:
             return np.where(chances > 0, logs + log_factor, -np.inf)
-        return logs + _tamed(log_factor) if np.ndim(log_factor) else logs
+        return logs + _softened(log_factor) if np.ndim(log_factor) else logs
 
     def _scaled_design(self, x: Floats, product: int, terms: Terms | None) -> tuple[Floats, Any]:
+        """The design over a factor for each term, which prevents underflow, and its logarithm."""
         if terms is None and product in self._fixed_designs:
             return self._fixed_designs[product], 0.0
         block, promotional = self.blocks[product], self.blocks[0]
@@ -148,21 +157,24 @@ class Posterior:
         return design, log_factor
 
     def log_density(self, x: Floats, of_coordinates: bool = False) -> Floats:
-        """(points, blocks): parts that add up to the log-density of the shares, or of `x`."""
+        """(points, blocks): parts that add up to the log-density of the shares.
+
+        That `of_coordinates` includes the Jacobian. The sampler needs it, and the mode must not.
+        """
         parts = np.empty((len(x), len(self.blocks)))
-        for product, (table, flat) in enumerate(self.tables(x)):
+        for product, (table, jacobian) in enumerate(self.tables(x)):
             block = self.blocks[product]
             parts[:, product] = (
                 self.log_chances(x, product, table) @ block.terms.weight
                 + np.log(table).reshape(len(x), -1) @ block.prior.ravel()
-                + (flat if of_coordinates else 0)
+                + (jacobian if of_coordinates else 0)
             )
         return parts
 
 
-def _tamed(logs: Floats) -> Floats:
-    """`logs`, falling only logarithmically below `_WILD`, so that a search from far off is calm."""
-    return np.maximum(logs, _WILD) + _WILD * np.log(np.maximum(logs / _WILD, 1))
+def _softened(logs: Floats) -> Floats:
+    """`logs`, falling only logarithmically below `_FAR_TAIL`, to keep distant gradients finite."""
+    return np.maximum(logs, _FAR_TAIL) + _FAR_TAIL * np.log(np.maximum(logs / _FAR_TAIL, 1))
 
 
 def template_tables(template: Problem) -> list[Floats]:

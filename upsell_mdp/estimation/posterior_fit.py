@@ -28,9 +28,9 @@ from upsell_mdp.model.problem import Problem
 
 def fit_observations(keys: Keys, data: Observations, settings: Settings) -> Fit:
     """The fit, whose `warnings` are the cautions that hold whatever season is solved."""
-    brief, level = condensed(data), settings.level
+    binned, level = condensed(data), settings.level
     assumed = list(_with_traffic(keys, data))
-    template, posterior, mode = min(_candidates(keys, brief, settings), key=_information_criterion)
+    template, posterior, mode = min(_candidates(keys, binned, settings), key=_information_criterion)
     step = mode.step
     point = (
         step.point if settings.prior_weight else _without_unseen_links(posterior, step.point, data)
@@ -46,12 +46,12 @@ def fit_observations(keys: Keys, data: Observations, settings: Settings) -> Fit:
     best, drawn = (Markets(template, posterior, x, orders) for x in (point[None], draws.points))
     problem, numbers = best.problem(0), tuple(estimates(best, drawn, level))
     acceptance = Acceptance(problem)
-    logged, searched = acceptance.of_offers(brief), bool(_free(keys, settings))
-    lasting = (
+    logged, searched = acceptance.of_offers(binned), bool(_free(keys, settings))
+    warnings = (
         *assumed,
         *cautions.about_unknowns(posterior, searched),
-        *cautions.about_gaps(problem, brief),
-        *cautions.about_segments(problem, brief),
+        *cautions.about_gaps(problem, binned),
+        *cautions.about_segments(problem, binned),
         *(cautions.about_distributions(problem, posterior, step) if searched else ()),
         *cautions.about_precision(numbers, draws, step),
         *cautions.about_misfit(logged, searched),
@@ -65,7 +65,7 @@ def fit_observations(keys: Keys, data: Observations, settings: Settings) -> Fit:
         Diagnostics(
             step.solver, step.status, mode.is_global, drawn.count, draws.effective, draws.r_hat
         ),
-        warnings=lasting,
+        warnings=warnings,
         _estimates=numbers,
         _acceptance=pd.concat([*logged, *acceptance.of_survey(data)], ignore_index=True),
         _demand=PosteriorDemand(problem, drawn),
@@ -116,9 +116,10 @@ def _candidates(
 def _information_criterion(candidate: tuple[Problem, Posterior, Mode]) -> float:
     """Schwarz's: lower is better."""
     _, posterior, mode = candidate
-    height = posterior.log_density(mode.step.point[None]).sum()
+    log_density = posterior.log_density(mode.step.point[None]).sum()
     return (
-        len(posterior.limits) * np.log(posterior.sample_size / len(posterior.blocks)) - 2 * height
+        len(posterior.limits) * np.log(posterior.sample_size / len(posterior.blocks))
+        - 2 * log_density
     )
 
 

@@ -1,6 +1,6 @@
 """Tables of joint shares as functions of unconstrained coordinates.
 
-Every table's columns add up to the promotional shares, so equation 1 holds at every point.
+Every table's columns add up to the promotional shares, as the paper's equation 1 asks.
 Tables have the shape (points, own segments, promotional segments).
 """
 
@@ -16,7 +16,7 @@ _TINY = 1e-300
 
 
 class FreeShares:
-    """A table whose row sums, the product's own shares, are fitted."""
+    """A table whose row sums, the product's own shares, are fitted. Each column is a softmax."""
 
     held: Floats | None = None
 
@@ -25,7 +25,7 @@ class FreeShares:
         self.limits = np.tile([-_EDGE, _EDGE], ((rows - 1) * columns, 1))
 
     def table(self, x: Floats, promotional: Floats) -> tuple[Floats, Floats]:
-        """The tables at `x`, and the log-density there of a flat prior on the table."""
+        """The tables at `x`, and the log Jacobian, which makes a prior flat in the table."""
         odds = np.ones((len(x), *self.shape))
         odds[:, :-1] = np.exp(x).reshape(odds[:, :-1].shape)
         columns = odds / odds.sum(axis=1, keepdims=True)

@@ -31,11 +31,11 @@ def read_survey(
     table = read_table(source, Columns(names, chosen=chosen), label="survey", **options)
     answers = {k: table.prices(name, blanks=True) for k, name in enumerate(names) if name in table}
     table.check()
-    grid = np.column_stack(list(answers.values()))
-    if len(grid) > 5 and np.nanmax(grid[-1], initial=0) > 0:
-        sums = np.nansum(grid[:-1], axis=0)
-        if np.allclose(np.nan_to_num(grid[-1]), sums, rtol=1e-4):
-            table.fault(len(grid) - 1, None, "is the sum of the rows above. Remove it.")
+    prices = np.column_stack(list(answers.values()))
+    if len(prices) > 5 and np.nanmax(prices[-1], initial=0) > 0:  # an unlabelled row of totals?
+        sums = np.nansum(prices[:-1], axis=0)
+        if np.allclose(np.nan_to_num(prices[-1]), sums, rtol=1e-4):
+            table.fault(len(prices) - 1, None, "is the sum of the rows above. Remove it.")
             table.check()
     if absent := [f'"{name}"' for name in names if name not in table and name not in chosen]:
         table.warn(f"has no column for {', '.join(absent[:5])}{', ...' * (len(absent) > 5)}.")
@@ -45,9 +45,9 @@ def read_survey(
         del answers[k]
     if not answers:
         raise InputError(f"{table.source}: has no price above 0.")
-    if len(silent := np.flatnonzero(np.isnan(grid).all(axis=1))):
-        row = table.row_number(silent[0])
-        table.warn(f"{len(silent):,} of its rows have no price at all. The first is row {row}.")
+    if len(blank := np.flatnonzero(np.isnan(prices).all(axis=1))):
+        row = table.row_number(blank[0])
+        table.warn(f"{len(blank):,} of its rows have no price at all. The first is row {row}.")
     reading = table.finish()
     for heading in reading.ignored:
         if heading.casefold() in _WEIGHTS:

@@ -1,12 +1,12 @@
 """The log-likelihood as a sum of terms of one form.
 
-Each product has a table of joint shares: theta[i, j] is the chance of being in its segment i and
-in promotional segment j. (The promotional product's own table has one column.) A term is
+Each product has a table of joint shares: theta[i, j] is the probability of being in its segment i
+and in promotional segment j. (The promotional product's own table has one column.) A term is
 
     weight * log(sum over i, j of theta[i, j] * own[i] * promotional[j]),
 
-where own[i] and promotional[j] are each segment's chance of what was seen of a person's two
-reservation prices. A negative weight divides by a chance, and so conditions on it.
+where own[i] and promotional[j] are each segment's probability of what was seen of a person's two
+reservation prices. A negative weight divides by a probability, and so conditions on it.
 """
 
 from collections.abc import Iterator
@@ -100,6 +100,7 @@ def _from_survey(data: Observations, product: int) -> Iterator[_Rows]:
         return
     given = ~np.isnan(own)
     if product == 0:
+        # Each regular answer is conditioned on this one, so divides by its density once.
         others = sum(~np.isnan(answers[given]) for k, answers in data.answers.items() if k)
         yield *_answers(own, given), *_NOTHING, np.ones(given.sum()) - others
     else:
