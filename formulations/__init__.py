@@ -13,6 +13,7 @@ from .price_bounds import MaxPrice, MinPrice
 from .price_change_cost import PriceChangeCost
 from .price_changes import MaxPriceChanges
 from .price_ladder import PriceLadder
+from .reference_price import ReferencePrice
 from .review_periods import ReviewPeriods
 from .sell_through import MinSellThrough
 from .spdd import SPDD
@@ -34,5 +35,6 @@ __all__ = [
     "MinSellThrough",
     "PriceChangeCost",
     "PriceLadder",
+    "ReferencePrice",
     "ReviewPeriods",
 ]

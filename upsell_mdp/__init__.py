@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from upsell_mdp.model.capacity import Cost
     from upsell_mdp.model.constraint import (
         Constraint,
+        Demand,
         ExpectationConstraint,
         Limits,
         Offer,
@@ -91,7 +92,14 @@ else:
         "estimation.updating.result": ["Update"],
         "estimation.updating.today": ["update"],
         "files.problem_file": ["load_example", "load_problem", "save_problem"],
-        "model.constraint": ["Constraint", "ExpectationConstraint", "Limits", "Offer", "Outcome"],
+        "model.constraint": [
+            "Constraint",
+            "Demand",
+            "ExpectationConstraint",
+            "Limits",
+            "Offer",
+            "Outcome",
+        ],
         "model.formulation": ["Formulation"],
         "model.decision": ["Decision"],
         "model.market": ["Market"],

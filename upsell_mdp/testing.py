@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 
 from upsell_mdp.checking.agreement import Answer, agreement
 from upsell_mdp.checking.enumeration import enumerated_optimum
-from upsell_mdp.checking.tiny import RiseAtTheEnd, SellMost, tiny_problems
+from upsell_mdp.checking.tiny import RiseAtTheEnd, SellMost, quieter, tiny_problems
 from upsell_mdp.errors import InfeasibleError, InputError, SolverError, UnsupportedError
 from upsell_mdp.findings import FAILS
 from upsell_mdp.model import checks
-from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits
+from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, overrides
 from upsell_mdp.model.formulation import Formulation, is_static
 from upsell_mdp.model.misspelling import misspellings
 from upsell_mdp.model.problem import Problem, require_problem
@@ -52,8 +52,8 @@ def assert_conforms(
 
     Args:
         rule: A `Constraint`, `Formulation` or `Solver`: an object, a class or an installed name.
-        problems: By default five with 4 periods or days, up to 3 units, and the products "shirt"
-            and "belt"; two have costs, and one has `review_days`. Pass your own if a rule needs
+        problems: By default seven with 4 periods or days, up to 3 units, and the products "shirt"
+            and "belt"; some have costs, deliveries or `review_days`. Pass your own if a rule needs
             other names, prices or a longer season to come into play.
         prices: The ladder for problems that have none.
         solver: The solver to try a constraint or a formulation on. By default the toolbox.
@@ -78,7 +78,7 @@ def assert_conforms(
 
     ladder = FixedLimits("prices", Limits(ladder=prices))
     checked, refusals = 0, []
-    for number, task in _tasks(subject, tiny_problems() if problems is None else problems):
+    for number, task in _tasks(subject, _default_problems(subject) if problems is None else problems):
         tiny = task if task.limits.ladder is not None else _constrained(task, ladder)
         where = partial(_message, subject, number, task)
         try:
@@ -119,6 +119,12 @@ def _subject(given: Any) -> _Subject:
     if issubclass(kind, Formulation):
         return find_formulation(given)
     raise InputError(f"{checks.shown(given)} is not a Constraint, a Formulation or a Solver.")
+
+
+def _default_problems(subject: _Subject) -> list[Problem]:
+    rules = [subject] if isinstance(subject, Constraint) else getattr(subject, "constraints", ())
+    changes_demand = any(overrides(each, "demand") for each in rules)
+    return list(map(quieter, tiny_problems())) if changes_demand else tiny_problems()
 
 
 def _tasks(subject: _Subject, problems: Iterable[Problem]) -> Iterator[tuple[int, Task]]:

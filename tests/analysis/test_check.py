@@ -94,7 +94,8 @@ def test_a_fault_in_the_shared_market_is_caught_by_simulation(monkeypatch):
 
 
 def test_an_ignored_constraint(monkeypatch):
-    monkeypatch.setattr(probing, "verdict", lambda *answer: True)
+    allows = probing._Prober._allows
+    monkeypatch.setattr(probing._Prober, "_allows", lambda *asked: allows(*asked) | True)
     assert failures("ladder-markdown") == {"Constraints are kept"}
 
 

@@ -54,3 +54,45 @@ def test_sens_bound_for_constant_elasticity(visits, expected):
     percent = fixed_price_percent({"distribution": stats.pareto(2.54)}, visits, 40_000)
     assert round(percent, 2) == expected
     assert f"{visits:,} visits | 89.85% | {percent:.2f}% |" in PAGE
+
+
+SHIMIZU = {
+    "Poisson, $50 e^{-(p + t) / 5}$": (
+        lambda p, t: 50 * math.exp(-(p + t) / 5),
+        [260.180688, 330.088632, 359.178422],
+    ),
+    "Poisson, $50 e^{-p / (0.5 + t / 2)}$": (
+        lambda p, t: 50 * math.exp(-p / (0.5 + t / 2)),
+        [268.141357, 383.306525, 594.301279],
+    ),
+    "Negative binomial, $10 / (e^{(p + t) / 10} - 1)$": (
+        lambda p, t: 10 / math.expm1((p + t) / 10),
+        [258.753500, 310.774519, 320.349770],
+    ),
+    "Negative binomial, $10 / (e^{p / (0.5 + t / 2)} - 1)$": (
+        lambda p, t: 10 / math.expm1(p / (0.5 + t / 2)),
+        [141.364621, 176.132622, 278.344813],
+    ),
+}
+
+
+@pytest.mark.parametrize("demand", SHIMIZU)
+def test_the_optimal_values_of_shimizu_and_others(demand):
+    mean, published = SHIMIZU[demand]
+
+    class Given(um.Constraint):
+        def demand(self, memory, offer):
+            noise = 10**-0.5 * demand.startswith("Negative")
+            return um.Demand(traffic=mean(offer.price, offer.period), noise=noise)
+
+    everyone = [{"distribution": "sample", "prices": [10]}]
+    problem = um.Problem(
+        days=10,
+        review_days=1,
+        promotional={"stock": 1000, "visits_per_day": 1, "segments": everyone},
+        constraints={"price_ladder": range(1, 10)},
+    )
+    solution = um.solve(problem.constrained(Given()))
+    values = [solution.value(stock=each) for each in (30, 50, 1000)]
+    assert values == pytest.approx(published, abs=6e-7)
+    assert f"| {demand} | {' | '.join(f'{each:.6f}' for each in values)} |" in PAGE

@@ -90,6 +90,10 @@ class DiscreteProblem:
         effects = self.rules.effects(periods_left, self.rules.told_apart(state), indices, audiences)
         return Actions(offers, np.arange(len(offers)).reshape(indices.shape[:-1]), effects)
 
+    def moving(self, state: Ints, allowed: Any) -> Bools:
+        """Where an action leads anywhere. Without stock it does only if more can come."""
+        return np.where(self.states.stock_in(state) > 0, allowed, bool(self.states.delivered))
+
     def can_come(self, periods_left: int, state: Ints) -> Bools:
         """(..., products): whether its buyers can come. Only then must their offer be allowed."""
         on_sale = self.states.after_regular_sale(state[..., None], self.market.products)[0]
@@ -138,15 +142,15 @@ class DiscreteProblem:
         price: Any,
         discount: Any = 0,
         day: int = 0,
+        valuation: float = 1.0,
     ) -> tuple[Floats, Floats]:
         """For pruning: the probability that one offer sells, and the reward that it adds.
 
-        `day` counts from the period's first.
+        `day` counts from the period's first, and `valuation` is the rules' factor.
         """
         market, action_set = self.market, self.action_set
-        direct, upsell = self._acceptances(
-            market.valuation_factors[market.intervals(periods_left)[day]]
-        )
+        factor = market.valuation_factors[market.intervals(periods_left)[day]]
+        direct, upsell = self._acceptances(factor * valuation)
         if np.all(audience):
             place = action_set.place(price, discount)
             net, acceptance = action_set.net_prices[place], upsell[place, audience - 1]
@@ -172,6 +176,7 @@ class DiscreteProblem:
         else:
             phases = np.repeat(intervals, market.interval_length)
         others = self.rules.period_labels()
+        others += [left == each + 1 for each in market.deliveries]
         if market.discount_factor != 1:
             others.append(payoff.discount_factor(market, left) == 1)
             others += [market.season.elapsed(left)] * (Trait.EXPECTATION in self.traits)

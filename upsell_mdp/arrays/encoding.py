@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from upsell_mdp.arrays.assembly import Block
+from upsell_mdp.arrays.assembly import Block, assemble
 from upsell_mdp.arrays.discrete import DiscreteProblem
+from upsell_mdp.laws.transitions import Transitions
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.traits import Trait
@@ -40,6 +41,7 @@ class Encoding(ABC):
         steps: The steps of the MDP per period.
         exhaustive: Whether it has every action, whatever the payoffs.
         states: The number of the MDP's states.
+        end_states: 1 if the last of them stands for a season that discounting has ended; else 0.
         actions: About how many actions it has.
         entries: About how many next states a state and an action have.
         overhead: What handling one matrix costs, in states.
@@ -60,6 +62,8 @@ class Encoding(ABC):
 
     def __init__(self, problem: DiscreteProblem) -> None:
         self.problem = problem
+        # Discounting needs a state of value 0. Without deliveries, state 0 is one: it has no stock.
+        self.end_states = int(bool(problem.states.delivered) and problem.market.discount_factor < 1)
 
     def relaxed(self, multiplier: float) -> "Encoding":
         """The same for the Lagrangian of a constraint in expectation."""
@@ -71,14 +75,14 @@ class Encoding(ABC):
 
     def decode(self, phase: Phase, policy: Ints) -> tuple[Ints, Ints]:
         """From the MDP's policy (states, steps) to actions, and each period and state's row."""
-        return phase.indices, policy.T
+        return phase.indices, policy[: self.problem.states.size].T
 
     def origins(self) -> Ints:
-        """For each of the MDP's states, one of the problem's own that leads to it."""
+        """For each state but an end state, one of the problem's own that leads to it."""
         return np.arange(self.problem.states.size)
 
     def state_labels(self) -> dict[str, Any]:
-        """The labels of the MDP's states, as columns."""
+        """The labels of those states, as columns."""
         return self.problem.states.columns(self.origins())
 
     @property
@@ -129,10 +133,22 @@ class Encoding(ABC):
         else:
             asked = problem.rules.told_apart(state)
             allowed = allowed & problem.rules.allow(periods_left, asked, 0, indices[..., 0])
-        items, transitions = problem.law.step(periods_left, state, actions, allowed & has_stock)
+        moving = problem.moving(state, allowed)
+        items, transitions = problem.law.step(periods_left, state, actions, moving)
         block = Block.of(transitions, problem.reward(periods_left, items), allowed, has_stock)
         return self._discounted(periods_left, block)
 
     def _discounted(self, periods_left: int, block: Block) -> Block:
-        """State 0 has no stock, so its value is 0."""
-        return block.discounted(payoff.discount_factor(self.problem.market, periods_left), 0)
+        factor = payoff.discount_factor(self.problem.market, periods_left)
+        return block.discounted(factor, self.end_states * (self.states - 1))
+
+    def _assemble(
+        self, actions: int, entries: float, blocks_for: Callable[[Ints], list[Block]]
+    ) -> tuple[list[csr_array], Floats]:
+        """`assemble`, from the blocks of all but an end state. `entries` is for one row."""
+
+        def with_end(some: Ints) -> list[Block]:
+            rows = Transitions.of(np.ones(1), [self.states - 1], (len(some),))
+            return blocks_for(some) + [Block(rows, np.zeros((len(some), 1)))] * self.end_states
+
+        return assemble(self.states, actions, self.states * entries, with_end)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from upsell_mdp.arrays.mdp import Arrays
+from upsell_mdp.arrays.mdp import Arrays, labels_of
 from upsell_mdp.files.atomic import PathLike, replacing
 from upsell_mdp.model.capacity import require_memory
 
@@ -27,7 +27,7 @@ def save_arrays(arrays: Arrays, path: PathLike) -> None:
         "steps_per_period": arrays.steps_per_period,
         "start": arrays.start,
         "terminal": arrays.terminal,
-        **_labels("states", arrays.source.state_labels()),
+        **_labels("states", labels_of(arrays.source)),
     }
     for number in range(arrays.phases):
         phase = arrays.phase(number)

@@ -82,7 +82,7 @@ class Grid:
         """Keep so many prices, closest together near the best one for the whole season."""
         if len(prices := self.prices) > most:
             centre = self.best_single_price or prices[-1]
-            place = np.arcsinh((prices / centre - 1) * math.sqrt(self._market.stock))
+            place = np.arcsinh((prices / centre - 1) * math.sqrt(self._market.supply))
             low, high = np.interp(self.useful, prices, place)
             wanted = np.linspace(low, high, most - 2)
             kept = np.rint(np.interp(wanted, place, range(len(prices)))).astype(int)
@@ -174,7 +174,7 @@ class Grid:
         middle = np.argsort(market.valuation_factors)[len(market.valuation_factors) // 2]
         sales = market.acceptance(self._marks[:, None], interval=middle) @ market.expected_offers
         margins = np.maximum(self._marks - market.unit_cost, self._marks / 4)
-        return margins * np.minimum(sales, market.stock)
+        return margins * np.minimum(sales, market.supply)
 
     @property
     def best_single_price(self) -> float:
@@ -192,7 +192,7 @@ class Grid:
         (low, high), market = self.opportunity_costs, self._market
         top = min(max(high, self.useful[1]), max(self.limits.highest_price, market.salvage))
         spread = top - min(low, 0) + market.holding_cost * market.duration
-        return Tolerance(market.stock, spread, _CURVATURE_LOSS * self.revenue + 1e-100)
+        return Tolerance(market.supply, spread, _CURVATURE_LOSS * self.revenue + 1e-100)
 
     def loss_per_period(self, static_price: float | None = None) -> Floats:
         """The most that each period, the first one first, loses against continuous prices."""

@@ -56,6 +56,15 @@ def choose_encoding(
     return min((kind(problem) for kind in exact), key=rank)
 
 
+def labels_of(encoding: Encoding) -> dict[str, Any]:
+    """The labels of all its states, as columns. An end state has those of state 0, and "ended"."""
+    labels = encoding.state_labels()
+    if not encoding.end_states:
+        return labels
+    ended = np.arange(encoding.states) == encoding.states - 1
+    return {key: np.append(each, each[:1]) for key, each in labels.items()} | {"ended": ended}
+
+
 class Arrays(Listing):
     """Transition and reward arrays in pymdptoolbox's layout, with labelled states and actions.
 
@@ -153,7 +162,7 @@ class Arrays(Listing):
         """A row of labels for each state. Memories are text here, and values in `memories`."""
         import pandas as pd
 
-        return pd.DataFrame(self.source.state_labels())
+        return pd.DataFrame(labels_of(self.source))
 
     @property
     def memories(self) -> "pd.DataFrame":
@@ -162,7 +171,8 @@ class Arrays(Listing):
 
         states = self.source.problem.states
         table = pd.DataFrame(list(states.memories), index=range(len(states.memories)), dtype=object)
-        return table.iloc[self.source.origins() // states.inventories].reset_index(drop=True)
+        origins = np.pad(self.source.origins(), (0, self.source.end_states))
+        return table.iloc[origins // states.inventories].reset_index(drop=True)
 
     @property
     def actions(self) -> "pd.DataFrame":

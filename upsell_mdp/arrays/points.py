@@ -37,6 +37,10 @@ class Points:
         self._rows = self.prices[-1:, None] if self._shared else self.prices[:, None]
         self._discount = np.arange(action_set.discounts)
 
+        demand = problem.actions(
+            periods_left, np.array([state]), self.prices[:1, None]
+        ).with_demand()
+        self._traffic, self._valuation, _ = demand[2][0]  # where prices differ in it, each is alone
         totals = [sum(parts) for parts in zip(*self.by_day(), strict=True)]
         self._direct, self._upsell = np.array(totals[:2]), np.array(totals[2:])
         self._closed = np.where(rules.allow(periods_left, state, 0, self.prices), 0.0, -np.inf)
@@ -53,11 +57,13 @@ class Points:
 
     def by_day(self) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
         """Sales and payoffs: direct (prices,), then upsell (products, 1 or prices, discounts)."""
-        problem, (periods_left, state) = self._problem, self._when
-        for day, rates in enumerate(problem.market.rates[problem.market.intervals(periods_left)]):
-            q, r = problem.offer(periods_left, state, 0, self.prices, day=day)
+        problem, market, (periods_left, state) = self._problem, self._problem.market, self._when
+        for day, rates in enumerate(self._traffic * market.rates[market.intervals(periods_left)]):
+            q, r = problem.offer(periods_left, state, 0, self.prices, 0, day, self._valuation)
             offer = periods_left, state, self._audience, self._rows, self._discount, day
-            sales, payoffs = (rates[self._audience] * each for each in problem.offer(*offer))
+            sales, payoffs = (
+                rates[self._audience] * each for each in problem.offer(*offer, self._valuation)
+            )
             yield rates[0] * q, rates[0] * r, sales, payoffs
 
     def _chunks(self, cost: Any) -> list[Any]:

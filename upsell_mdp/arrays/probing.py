@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,24 +18,17 @@ from upsell_mdp.errors import TooLargeError
 from upsell_mdp.laws.law import Law
 from upsell_mdp.model.capacity import MAX_MEMORIES, require_memory
 from upsell_mdp.model.checks import shown
-from upsell_mdp.model.constraint import Constraint, Offer, Outcome, overrides
+from upsell_mdp.model.constraint import HOOKS, Constraint, Offer, overrides
 from upsell_mdp.model.decision import Decision, decision_of
 from upsell_mdp.model.distributions import Bools
-from upsell_mdp.model.market import Market
-from upsell_mdp.model.offers import (
-    OUTCOMES,
-    Unread,
-    amounts,
-    hashable,
-    offer_fields,
-    verdict,
-    watched,
-)
-from upsell_mdp.model.states import States
+from upsell_mdp.model.hooks import NEUTRAL, Branches, Hooks, hashable
+from upsell_mdp.model.memories import Lottery, Numbering
+from upsell_mdp.model.offers import PRICE_FIELDS, Unread, offer_fields, watched
+from upsell_mdp.model.policy import BY_UNITS
 
-_MOST_CALLS = 20_000_000
-_MOST_DECISIONS = 200_000
-_MOST_CACHED = 300_000
+_MOST_CALLS = 20_000_000  # of one hook: about a minute
+_MOST_DECISIONS = 200_000  # each is an action with a matrix of its own
+_MOST_CACHED = 100_000  # offers kept for the next memory: about 100 MB
 PERIOD, STOCK, REGULAR, PRICE, PRODUCT, DISCOUNT = range(6)
 _AXES = {
     "period": {PERIOD},
@@ -53,7 +46,10 @@ _AXES = {
 
 @dataclass(frozen=True, eq=False)
 class Answers:
-    """Axes: memory, period, stock - 1, regular stock, price, product, discount, and sold if any."""
+    """One hook's answers, by memory, period, stock - 1, regular stock, price, product and discount.
+
+    All but those of `allows` have a last axis, as in `Effects`.
+    """
 
     announcement: Any
     upsell: Any
@@ -71,23 +67,32 @@ class Probed:
 
     name: str
     memories: list[Hashable]
+    lotteries: list[Lottery]
     allowed: Answers
     successor: Answers | None
     amounts: dict[str, Answers]
-    """Its "reward" and its "measure"."""
+    """Its "reward" and its "measure", and those `BY_UNITS`."""
+    demand: Answers | None
+    without_stock: dict[str, Answers]
+    """With deliveries: its "remember" and its "demand" in a stock-out."""
     decisions: Answers | None
     """Its price axis runs over all actions."""
 
     @property
     def tables(self) -> list[Answers]:
         """All that it has."""
-        every = self.allowed, self.decisions, self.successor, *self.amounts.values()
-        return [each for each in every if each]
+        every = self.allowed, self.decisions, self.successor, self.demand, *self.amounts.values()
+        return [each for each in (*every, *self.without_stock.values()) if each]
 
     @property
     def remembers_price(self) -> bool:
         """Whether its next memory depends on the announced price."""
         return self.successor is not None and self.successor.announcement.shape[1 + PRICE] > 1
+
+    @property
+    def demand_reads_price(self) -> bool:
+        """Whether its demand depends on the announced price."""
+        return self.demand is not None and self.demand.announcement.shape[1 + PRICE] > 1
 
     def reads(self, axis: int, upsells_only: bool = False) -> bool:
         """Whether some answer, or some answer of its own to an upsell offer, depends on `axis`."""
@@ -106,24 +111,15 @@ class ReadsAmpleStock(Exception):
 
 
 class _Offers:
-    """All announcements or all upsell offers that differ in the axes read so far."""
+    """The offers of one kind that differ in the axes read so far."""
 
-    def __init__(self, market: Market, states: States, action_set: ActionSet, upsell: bool) -> None:
-        self._market, self._states, self._action_set, self.upsell = (
-            market,
-            states,
-            action_set,
-            upsell,
-        )
+    def __init__(self, law: Law, action_set: ActionSet, upsell: bool, stocked: bool = True) -> None:
+        self._market, self._states = market, states = law.market, law.states
+        self._action_set, self.upsell, self._stocked = action_set, upsell, stocked
         kinds = (len(market.products), action_set.depth) if upsell else (1, 1)
         regular = states.inventories // (states.stock + 1)
-        self._lengths = (
-            market.periods,
-            max(states.stock, 1),
-            regular,
-            len(action_set.prices),
-            *kinds,
-        )
+        stocks, prices = (max(states.stock, 1), len(action_set.prices)) if stocked else (1, 1)
+        self._lengths = market.periods, stocks, regular, prices, *kinds
         self.read: set[int] = set()
         self._cached: list[Offer | None] | None = None
 
@@ -140,7 +136,8 @@ class _Offers:
     def each(self) -> Iterable[Offer | None]:
         """The offers in the order of the table's cells; None for a discount that a price lacks."""
         if self._cached is None:
-            known = [name for name, axes in _AXES.items() if axes <= self.read]
+            known = {name for name, axes in _AXES.items() if axes <= self.read}
+            known -= set() if self._stocked else PRICE_FIELDS
             cells = itertools.product(*map(range, self.shape))
             offers = (self._offer(known, *cell) for cell in cells)
             if math.prod(self.shape) > _MOST_CACHED:
@@ -150,7 +147,7 @@ class _Offers:
 
     def _offer(
         self,
-        known: list[str],
+        known: set[str],
         period: int,
         stock: int,
         regular: int,
@@ -170,7 +167,8 @@ class _Offers:
         state = regular * (states.stock + 1)
         others = {k: int(states.regular_stock_in(state, k)) for k in states.regular_stock}
         left, audience = self._market.periods - period, product + self.upsell
-        fields = offer_fields(self._market, left, stock + 1, others, audience, announced, net)
+        stock += self._stocked
+        fields = offer_fields(self._market, left, stock, others, audience, announced, net)
         return watched(fields, known)
 
 
@@ -178,71 +176,110 @@ class _Prober:
     """Explores one constraint's memories breadth first, as far as the season lets them get."""
 
     def __init__(self, name: str, constraint: Constraint, law: Law, action_set: ActionSet) -> None:
-        self._name, self._constraint, self._law, self._action_set = (
-            name,
-            constraint,
-            law,
-            action_set,
-        )
-        self._market, self._states = market, states = law.market, law.states
-        self._offers = {
-            hook: [_Offers(market, states, action_set, upsell) for upsell in (False, True)]
-            for hook in ("allows", "remember", "reward", "measure", "allows_decision")
-        }
-        self._memories: list[Hashable] = []
-        self._index: dict[Hashable, int] = {}
-        self._depth: list[int] = []
+        self._name, self._law, self._action_set = name, law, action_set
+        self._market, self._states = law.market, law.states
+        self._hooks = Hooks(name, constraint, law.many_units)
+        self._has = {hook for hook in HOOKS if overrides(constraint, hook)}
+        self._offers = cache(lambda hook, upsell: _Offers(law, action_set, upsell))
+        self._stock_outs = cache(lambda hook: _Offers(law, action_set, False, stocked=False))
+        self._memories = Numbering(hashable(name, constraint.initial_memory))
+        self._depth = [0]
 
     def run(self) -> Probed:
-        self._number(self._constraint.initial_memory, None)
-        rows = [self._answers(row) for row, _ in enumerate(self._memories)]  # the list grows
+        values, hooks = self._memories.values, self._hooks
+        rows: list[dict[str, list[Any]]] = []
+        while len(rows) < len(values):  # they grow
+            counting = set(hooks.counting)
+            rows.append(self._answers(len(rows)))
+            if hooks.counting != counting:  # every memory needs those answers by units
+                rows.clear()
         tables = {hook: _stacked([row[hook] for row in rows]) for hook in rows[0]}
-        allowed, successor = tables.pop("allows"), tables.pop("remember", None)
-        decisions = tables.pop("allows_decision", None)
-        return Probed(self._name, self._memories, allowed, successor, tables, decisions)
+        empty = {hook: tables.pop(f"no stock {hook}") for hook in self._through_stock_outs}
+        return Probed(
+            self._name,
+            values,
+            self._memories.lotteries,
+            allowed=tables.pop("allows"),
+            successor=tables.pop("remember", None),
+            demand=tables.pop("demand", None),
+            decisions=tables.pop("allows_decision", None),
+            without_stock=empty,
+            amounts=tables,
+        )
+
+    @property
+    def _through_stock_outs(self) -> set[str]:
+        return self._has & {"remember", "demand"} if self._states.delivered else set()
 
     def _answers(self, row: int) -> dict[str, list[Any]]:
         """Each hook's answers for one memory: to announcements, and to upsell offers."""
-        rule, memory = self._constraint, self._memories[row]
+        hooks, memory = self._hooks, self._memories.values[row]
         masks = self._both("allows", partial(self._allows, memory))
-        told: dict[str, Callable[..., Any]] = dict(amounts(self._name, rule))
-        if overrides(rule, "remember"):
-            told["remember"] = lambda *made: self._number(rule.remember(*made), row)
-        answers = {"allows": masks}
-        for hook, answer in told.items():
-            kind = np.int32 if hook == "remember" else float
-            answers[hook] = self._both(hook, partial(_told, partial(answer, memory), kind, masks))
-        if "remember" in answers:
-            self._law.require_followable(self._name, *_by_offer(answers["remember"], masks))
-        if overrides(rule, "allows_decision"):
-            if PRICE not in (offers := self._offers["allows_decision"][0]).read:
+        answers, most = {"allows": masks}, max(self._states.stock, 2)
+
+        def ask(hook: str, answer: Callable[[Offer], Any], forbidden: Any, upsells: bool) -> Any:
+            table = partial(_tabulated, answer, np.array(forbidden), masks)
+            if upsells:
+                return self._both(hook, table, len(forbidden))
+            return [self._complete(self._offers(hook, False), table, len(forbidden))] * 2
+
+        for hook in hooks.amounts:
+            answers[hook] = ask(hook, partial(hooks.by_sale, hook, memory), [0.0] * 2, True)
+            if hook in hooks.counting:  # an offer then adds its difference from the announcement
+                by_units = partial(hooks.by_units, hook, memory, most=most)
+                once = answers[hook + BY_UNITS] = ask(hook, by_units, [0.0] * (most + 1), False)
+                rest = {id(each): each - once[0][..., :2] for each in answers[hook]}
+                answers[hook] = [rest[id(each)] for each in answers[hook]]
+        if "demand" in self._has:
+            answers["demand"] = ask("demand", partial(hooks.demand, memory), NEUTRAL, False)
+        if "remember" in self._has:
+            counts = "remember" in hooks.counting
+            told = partial(hooks.by_units, most=most) if counts else hooks.by_sale
+            answers["remember"] = ask(
+                "remember",
+                lambda offer: [self._number(row, x) for x in told("remember", memory, offer)],
+                np.zeros(most + 1 if counts else 2, dtype=np.int32),
+                True,
+            )
+            if counts == ("remember" in hooks.counting):
+                self._law.require_followable(self._name, *_by_offer(answers["remember"], masks))
+        if "allows_decision" in self._has:
+            if PRICE not in (offers := self._offers("allows_decision", False)).read:
                 offers.widen("net_price")
             answers["allows_decision"] = [self._complete(offers, partial(self._whole, memory))] * 2
+        for hook in self._through_stock_outs:
+            found = self._complete(self._stock_outs(hook), partial(self._without_stock, hook, row))
+            answers[f"no stock {hook}"] = [found] * 2
         return answers
 
-    def _both(self, hook: str, ask: Callable[[_Offers], Any]) -> list[Any]:
-        announcements, upsells = self._offers[hook]
-        answers = self._complete(announcements, ask)
+    def _both(self, hook: str, ask: Callable[[_Offers], Any], calls: int = 1) -> list[Any]:
+        answers = self._complete(announcements := self._offers(hook, False), ask, calls)
         if not (self._market.products and announcements.read & {PRODUCT, DISCOUNT}):
             return [answers, answers]
-        return [answers, self._complete(upsells, ask)]
+        return [answers, self._complete(self._offers(hook, True), ask, calls)]
 
-    def _complete(self, offers: _Offers, ask: Callable[[_Offers], Any]) -> Any:
+    def _complete(self, offers: _Offers, ask: Callable[[_Offers], Any], calls: int = 1) -> Any:
+        """`ask`, again with more axes for as long as the rule reads further fields."""
         while True:
-            self._require_room(math.prod(offers.shape))
+            self._require_room(math.prod(offers.shape) * max(calls // 2, 1))
             try:
                 return ask(offers)
             except Unread as unread:
-                field = unread.args[0]
-            offers.widen(field)
+                fields = unread.args
+            for field in fields:
+                offers.widen(field)
 
     def _allows(self, memory: Hashable, offers: _Offers) -> Bools:
-        allows = self._constraint.allows
-        answers = [
-            offer is not None and verdict(self._name, "allows", allows(memory, offer))
-            for offer in offers.each()
-        ]
+        allows = self._hooks.allows
+        answers = [offer is not None and allows(memory, offer) for offer in offers.each()]
         return np.array(answers, dtype=bool).reshape(offers.shape)
+
+    def _without_stock(self, hook: str, row: int, offers: _Offers) -> Any:
+        ask = partial(self._hooks.without_stock, hook, self._memories.values[row])
+        answers: Any = [ask(offer) for offer in offers.each() if offer]
+        if hook == "remember":
+            answers = np.array([self._number(row, each) for each in answers], dtype=np.int32)
+        return np.reshape(answers, (*offers.shape, -1))
 
     @cached_property
     def _decisions(self) -> list[list[Decision]]:
@@ -263,36 +300,32 @@ class _Prober:
         ]
 
     def _whole(self, memory: Hashable, offers: _Offers) -> Bools:
-        allows, situations = self._constraint.allows_decision, offers.shape[:PRICE]
+        allows, situations = self._hooks.allows, offers.shape[:PRICE]
         self._require_room(math.prod(situations) * sum(map(len, self._decisions)))
         answers = [
-            offer is not None
-            and verdict(self._name, "allows_decision", allows(memory, offer, each))
+            offer is not None and allows(memory, offer, each)
             for offer, decisions in zip(offers.each(), itertools.cycle(self._decisions))
             for each in decisions
         ]
         return np.array(answers, dtype=bool).reshape(*situations, -1, 1, 1)
 
-    def _number(self, memory: Hashable, parent: int | None) -> int:
-        if hashable(self._name, memory) in self._index:
-            return self._index[memory]
-        depth = 0 if parent is None else self._depth[parent] + 1
-        if parent is not None and depth == self._market.periods:
+    def _number(self, parent: int, branches: Branches) -> int:
+        memories, depth = self._memories, self._depth[parent] + 1
+        if depth == self._market.periods and not all(each in memories for each, _ in branches):
             return parent  # first reached when the season is over, where memory no longer matters
-        self._index[memory] = len(self._memories)
-        self._memories.append(memory)
-        self._depth.append(depth)
-        if len(self._memories) > MAX_MEMORIES:
+        number = memories.number(branches)
+        self._depth += [depth] * (len(memories.values) - len(self._depth))
+        if len(memories.values) > MAX_MEMORIES:
             raise TooLargeError(
                 f"The memory of {self._name} grows past {MAX_MEMORIES:,} values, "
-                f"such as {shown(memory)}.\n"
+                f"such as {shown(memories.values[-1])}.\n"
                 "A memory must stay within a small set: remember less, cap what it counts, "
                 "or use fewer prices."
             )
-        return self._index[memory]
+        return number
 
     def _require_room(self, cells: int) -> None:
-        memories, periods = len(self._memories), self._market.periods
+        memories, periods = len(self._memories.values), self._market.periods
         reviews = " Or hold the terms between reviews, with --review-days." * bool(
             self._market.season.periods_per_day
         )
@@ -319,23 +352,18 @@ def _by_offer(memories: list[Any], masks: list[Any]) -> tuple[Any, Any]:
     return np.stack(np.broadcast_arrays(*memories), axis=-2), allowed
 
 
-def _told(
-    answer: Callable[[Offer, Outcome], Any], kind: Any, masks: list[Any], offers: _Offers
+def _tabulated(
+    answer: Callable[[Offer], Any], forbidden: Any, masks: list[Any], offers: _Offers
 ) -> Any:
-    """The answers for each outcome of the allowed offers, and 0 for the others."""
+    """The row of answers for each allowed offer, and the row `forbidden` for the others."""
     unread = tuple(axis for axis, length in enumerate(offers.shape) if length == 1)
     allowed = masks[offers.upsell].any(axis=unread, keepdims=True)
     wanted = np.broadcast_to(allowed, offers.shape).ravel()
-    table = np.zeros((len(wanted), 2), dtype=kind)
-    table[wanted] = np.reshape(
-        [
-            0 if offer is None else answer(offer, outcome)
-            for offer in itertools.compress(offers.each(), wanted.tolist())
-            for outcome in OUTCOMES
-        ],
-        (-1, 2),
-    )
-    return table.reshape(*offers.shape, 2)
+    asked = itertools.compress(offers.each(), wanted.tolist())
+    table = np.tile(forbidden, (len(wanted), 1))
+    rows = [forbidden if offer is None else answer(offer) for offer in asked]
+    table[wanted] = np.reshape(rows, (-1, len(forbidden)))
+    return table.reshape(*offers.shape, -1)
 
 
 def _stacked(rows: list[list[Any]]) -> Answers:

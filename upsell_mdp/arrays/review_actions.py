@@ -24,8 +24,11 @@ from upsell_mdp.model.policy import MEMORY
 from upsell_mdp.model.states import States
 from upsell_mdp.model.traits import MARKET, RULES, FastPath, Trait
 
-PRUNING = FastPath(
-    "Pruning", {*MARKET, *RULES, Trait.REVIEWS} - {Trait.DECISION_RULE, Trait.DISCOUNTS_BY_STOCK}
+_BOUND = FastPath("The bound on pruning", {*MARKET, *RULES, Trait.REVIEWS})
+_PRUNING = FastPath(
+    "Pruning",
+    {*_BOUND.handles, Trait.DELIVERIES, Trait.DEMAND, Trait.RANDOM_MEMORY, Trait.COUNTS_UNITS}
+    - {Trait.DECISION_RULE, Trait.DISCOUNTS_BY_STOCK},
 )
 _LISTED_ACTIONS, _LISTED_ENTRIES = 6000, 2e7  # up to these, an exact solve takes about a second
 _LISTED_CANDIDATES = 20_000  # up to this, all of a price's actions are candidates for pruning
@@ -42,11 +45,13 @@ class Chosen(NamedTuple):
     loss_once: float = 0.0
 
 
-def _entries(sales: Floats, states: States) -> Floats:
+def _entries(sales: Floats, states: States, dispersion: float = 0.0) -> Floats:
     """About how many transitions an action has over all inventories, at these expected sales."""
-    width, stock = 13 * np.sqrt(sales) + 6, states.stock
+    width, stock = 13 * np.sqrt(sales * (1 + dispersion * sales)) + 6, states.stock
+    width = np.minimum(width, stock + 1) if dispersion else width
     selling_out = np.minimum(width, stock) * stock / (4 * sales + width + stock)
-    return stock + 1 + width * np.maximum(stock - sales, selling_out)
+    branches = max(map(len, states.lotteries), default=1)
+    return branches * (stock + 1 + width * np.maximum(stock - sales, selling_out))
 
 
 def most_remembered(grid: Grid, market: Market, states: States) -> int:
@@ -82,8 +87,9 @@ class ReviewActions:
         every = np.tile(np.arange(len(action_set.prices)), (len(state), 1))
         prices = every if price is None else price[:, None]
         sales = problem.grid.review_sales(action_set.prices)[prices]
+        noise = problem.rules.demand_factors()[:, 2].max()
         each, listed = (
-            float(_entries(sales, problem.states).mean()),
+            float(_entries(sales, problem.states, noise**2).mean()),
             action_set.combinations[prices],
         )
         # Where no rule tells prices apart, they are pruned together.
@@ -95,7 +101,7 @@ class ReviewActions:
         self.exhaustive = bool(few or (listed.max() == 1 and not self._pooled))
         self.prunings, self.work = 0, 0.0
         if not self.exhaustive:
-            if reason := PRUNING.refusal(problem.traits):
+            if reason := _PRUNING.refusal(problem.traits):
                 raise TooLargeError(
                     f"{reason} So every combination of a price and discounts must be an action, "
                     f"and {counts.sum():.3g} are too many.\n"
@@ -123,6 +129,8 @@ class ReviewActions:
         lists, gaps, once = zip(
             *(self._of_group(periods_left, *g) for g in self._groups), strict=True
         )
+        if _BOUND.refusal(problem.traits):
+            return Chosen(list(lists), lambda later: math.inf)
         following = [
             np.unique(problem.rules.effects(periods_left, states, each[:1]).get(MEMORY, 0))
             for states, each in zip(self._states_of_groups(), lists, strict=True)
@@ -161,7 +169,8 @@ class ReviewActions:
         tolerance = replace(problem.grid.tolerance, height=height, max_actions=self._most)
         top = float(action_set.prices[-1] + abs(problem.multiplier)) or 1.0
         low = market.lowest_opportunity_cost - 2 * market.unit_cost
-        costs = pruning.opportunity_costs(points, -np.inf if problem.rules.pay else low, top)
+        is_open = problem.rules.pay or Trait.COUNTS_UNITS in problem.traits
+        costs = pruning.opportunity_costs(points, -np.inf if is_open else low, top)
         if price is None:
             actions, gaps = pruning.of_all_prices(points, costs, tolerance)
         else:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.arrays.assembly import Block, assemble
+from upsell_mdp.arrays.assembly import Block
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding, Phase
 from upsell_mdp.arrays.review_actions import ReviewActions
@@ -42,7 +42,10 @@ class Reviews(Encoding):
         self._origin = memory[:, None] * self._inventories + np.arange(self._inventories)
         self._choices = choices = ReviewActions(problem, self._origin[:, -1], self._price)
         self.exhaustive = choices.exhaustive
-        self.states = self._first + self._origin.size
+        # A stock-out announces no price, and so waits for the second step in a state of its own.
+        waiting = len(states.memories) if self._first and states.delivered else 0
+        self._empty = np.arange(waiting) * self._inventories
+        self.states = self._first + self._origin.size + waiting + self.end_states
         self.actions = max(*choices.counts, prices * (self.steps - 1))
         self.entries = 1 + choices.entries / (self.states * self.actions)
         self.calls_per_build += 1600 * choices.prunings
@@ -71,7 +74,10 @@ class Reviews(Encoding):
             indices = listed[np.cumsum(counts) - counts + np.minimum(number, counts - 1), None]
             exists = (number < counts)[..., None]
             days = self._period(periods_left, self._origin, indices, exists, self.steps == 2)
-            return [self._choose_price(periods_left, number), days] if self._first else [days]
+            found = [self._choose_price(periods_left, number), days] if self._first else [days]
+            if len(self._empty):
+                found.append(self._period(periods_left, self._empty[:, None], indices[:, :1]))
+            return found
 
         labels: dict[str, Any] = {"profile": np.arange(count)}
         if self._first:
@@ -81,7 +87,7 @@ class Reviews(Encoding):
             labels = action_set.labels(lists[0], self.problem.market.products)
         # A row has its entries, and a number for each day.
         each = self.entries + len(self.problem.market.intervals(periods_left))
-        arrays = assemble(self.states, count, self.states * each, blocks)
+        arrays = self._assemble(count, each, blocks)
         return Phase(*arrays, labels, lists, loss, once)
 
     def _choose_price(self, periods_left: int, action: Ints) -> Block:
@@ -90,6 +96,7 @@ class Reviews(Encoding):
         price = np.minimum(action, len(problem.action_set.prices) - 1)
         allowed = (price == action) & problem.rules.allow(periods_left, state, 0, price)
         target = self._post_decision(state, price)
+        target[:, self._empty] = self._first + self._origin.size + np.arange(len(self._empty))
         rows = Transitions.of(np.ones(1), target[..., None], target.shape)
         reward = problem.announcement_reward(periods_left, state, price)
         return Block.of(rows, reward, allowed, problem.states.stocks > 0)
@@ -110,14 +117,16 @@ class Reviews(Encoding):
         return np.vstack(phase.indices), first[group] + np.minimum(number, counts[group] - 1)
 
     def origins(self) -> Ints:
-        return np.append(np.arange(self._first), self._origin)
+        return np.concatenate([np.arange(self._first), self._origin.ravel(), self._empty])
 
     def state_labels(self) -> dict[str, Any]:
         if self._price is None:
             return super().state_labels()
         prices: Floats = np.repeat(self.problem.action_set.prices[self._price], self._inventories)
         return {
-            "stage": np.repeat(["price", "held"], [self._first, len(prices)]),
+            "stage": np.repeat(
+                ["price", "held", "waiting"], [self._first, len(prices), len(self._empty)]
+            ),
             **super().state_labels(),
-            "price": np.append(np.full(self._first, np.nan), prices),
+            "price": np.pad(prices, (self._first, len(self._empty)), constant_values=np.nan),
         }

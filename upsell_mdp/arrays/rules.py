@@ -21,9 +21,11 @@ from upsell_mdp.arrays.probing import (
 )
 from upsell_mdp.laws.law import Law
 from upsell_mdp.model.constraint import Constraint, by_name, has_rule
-from upsell_mdp.model.distributions import Ints
+from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.hooks import NEUTRAL
 from upsell_mdp.model.labels import labelled, refined
-from upsell_mdp.model.policy import MEMORY, Effects
+from upsell_mdp.model.memories import counts_units
+from upsell_mdp.model.policy import BY_UNITS, MEMORY, Effects
 from upsell_mdp.model.traits import Trait
 
 
@@ -42,8 +44,12 @@ class Rules:
         named = by_name(constraints).items()
         self.probed = [probe(name, each, law, action_set) for name, each in named if has_rule(each)]
         self._memories = JointMemories(self.probed, self._periods)
-        self.states = replace(law.states, memories=self._memories.by_name())
-        self._read_inventory = any(r.reads(STOCK) or r.reads(REGULAR) for r in self.probed)
+        self.states = replace(
+            law.states, memories=self._memories.by_name(), lotteries=self._memories.lotteries
+        )
+        self._read_inventory = any(
+            each.reads(STOCK) or each.reads(REGULAR) or each.without_stock for each in self.probed
+        )
 
     def those(self, test: Callable[[Probed], object]) -> str:
         """The names of the rules that pass `test`, for a message; empty if none does."""
@@ -60,6 +66,12 @@ class Rules:
                 Trait.EXPECTATION: "measure" in rule.amounts,
                 Trait.READS_STOCK: rule.reads(STOCK),
                 Trait.DISCOUNTS_BY_STOCK: rule.reads(STOCK, upsells_only=True),
+                Trait.DEMAND: rule.demand,
+                Trait.DEMAND_BY_STOCK: rule.demand
+                and rule.demand.announcement.shape[1 + STOCK] > 1,
+                Trait.RANDOM_MEMORY: rule.lotteries,
+                Trait.COUNTS_UNITS: any(hook.endswith(BY_UNITS) for hook in rule.amounts)
+                or (rule.successor and counts_units(rule.successor.announcement)),
             }
             yield from ((trait, rule.name) for trait, is_present in present.items() if is_present)
 
@@ -81,7 +93,7 @@ class Rules:
     @property
     def have_effects(self) -> bool:
         """Whether `effects` has any."""
-        return self.has_memory or self.pay
+        return self.has_memory or any(each.amounts or each.demand for each in self.probed)
 
     @property
     def tell_upsells_apart(self) -> bool:
@@ -97,6 +109,11 @@ class Rules:
             if ever.shape[1] > 1 and len(set(ever[:, 1:][exists].tolist())) > 1:
                 names.append(each.name)
         return names
+
+    def demand_factors(self) -> Floats:
+        """(n, 3): the traffic, valuation and noise that each rule can give, each once."""
+        tables = [each.demand.announcement.reshape(-1, 3) for each in self.probed if each.demand]
+        return np.unique(np.vstack([NEUTRAL, *tables]), axis=0)
 
     def period_labels(self) -> list[Ints]:
         """Labels for the periods, first period first: equal labels get equal answers."""
@@ -209,6 +226,7 @@ class Rules:
             (hook, each.name): self._look_up(each, table, *offer)
             for each in self.probed
             for hook, table in each.amounts.items()
+            if not hook.endswith(BY_UNITS)
         }
 
     def effects(
@@ -228,12 +246,21 @@ class Rules:
             both[..., :1, :], both[..., 1:, :] = announced, offered
             return both
 
+        def in_any_state(rule: Probed, hook: str, table: Answers) -> Any:
+            found = by_audience(rule, table)
+            if hook not in rule.without_stock:
+                return found
+            has_stock = self.states.stock_in(state)[..., None] > 0
+            return np.where(has_stock, found, by_audience(rule, rule.without_stock[hook]))
+
         effects = {
-            (hook, rule.name): by_audience(rule, table)
+            (hook, rule.name): in_any_state(rule, hook, table)
             for rule in self.probed
-            for hook, table in rule.amounts.items()
+            for hook, table in {**rule.amounts, "demand": rule.demand}.items()
+            if table
         }
-        if own := [by_audience(r, r.successor) for r in self._memories.rules if r.successor]:
+        remembering = self._memories.rules
+        if own := [in_any_state(r, "remember", r.successor) for r in remembering if r.successor]:
             effects[MEMORY] = self._memories.joined(own)
         return effects
 
@@ -243,7 +270,8 @@ def _after_announcement(rule: Probed) -> list[Any]:
     assert rule.successor is not None
     arrays = [rule.successor.announcement, rule.successor.upsell]
     arrays += [rule.allowed.upsell] * rule.allowed.tells_apart
-    for table in rule.amounts.values():
-        due = table.announcement[..., :1]
+    arrays += [rule.demand.announcement] if rule.demand else []
+    for hook, table in rule.amounts.items():
+        due = 0 if hook.endswith(BY_UNITS) else table.announcement[..., :1]
         arrays += [table.announcement - due, table.upsell - due]
     return arrays

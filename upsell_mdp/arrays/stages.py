@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.arrays.assembly import Block, assemble
+from upsell_mdp.arrays.assembly import Block
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding, Phase
 from upsell_mdp.laws.shopper import Outcomes, ShopperLaw
@@ -39,9 +39,10 @@ class Stages(Encoding):
             [stocked & states.on_sale(inventory, k) for k in products], (-1, len(inventory))
         ).T.astype(bool)
         self._counts = self._open.sum(axis=0)
-        self.states = 2 * self._own + len(self._price) * int(self._counts.sum())
+        self.states = 2 * self._own + len(self._price) * int(self._counts.sum()) + self.end_states
         self.actions = max(len(problem.action_set.prices), problem.action_set.discounts)
         self.entries = 1.6 + (len(products) + 1) * self._own / self.states
+        self.entries *= max(map(len, states.lotteries), default=1)
 
     def _upsell_states(self, state: Ints, price: Ints) -> Ints:
         """(..., products): where a sale of each leads. It is meaningless where that is not open."""
@@ -72,7 +73,7 @@ class Stages(Encoding):
             "price": np.pad(prices, (0, len(actions) - len(prices)), constant_values=np.nan),
             "steps_down": actions,
         }
-        arrays = assemble(self.states, len(actions), 2 * self.states * self.entries, blocks)
+        arrays = self._assemble(len(actions), 2 * self.entries, blocks)
         return Phase(*arrays, labels, actions)
 
     def _choose_price(self, periods_left: int, action: Ints) -> Block:
@@ -89,8 +90,8 @@ class Stages(Encoding):
         is_open, upsell = self._open[state % self._inventories], self._upsell_states(state, price)
         np.copyto(target[..., 1:, 0], upsell - self._own, where=is_open)
         allowed = (price == action) & problem.rules.allow(periods_left, state, 0, price)
-        has_stock = problem.states.stock_in(state) > 0
-        rows = outcomes._replace(target=target).transitions(state - self._own, allowed & has_stock)
+        has_stock, moving = problem.states.stock_in(state) > 0, problem.moving(state, allowed)
+        rows = self._law.drawn(outcomes._replace(target=target).transitions(state, moving))
         rows = rows._replace(target=rows.target + self._own)  # the others go to waiting states
         return Block.of(rows, problem.reward(periods_left, outcomes.items), allowed, has_stock)
 
@@ -110,6 +111,7 @@ class Stages(Encoding):
         rows = outcomes.transitions(
             self._upsell_states(state, price)[..., buyer - 1], allowed & comes
         )
+        rows = self._law.drawn(rows)
         return Block.of(rows, problem.reward(periods_left, items), allowed, comes)
 
     def decode(self, phase: Phase, policy: Ints) -> tuple[Ints, Ints]:

@@ -1,22 +1,23 @@
 """The optimum of a tiny problem with a price ladder, by trying every decision in every state.
 
-It calls the constraints directly and builds no arrays, so it is a reference for the solvers.
+It calls the constraints directly, builds no arrays and keeps its own arithmetic, so it is a
+reference for the solvers.
 """
 
 import itertools
 import math
-from collections.abc import Hashable, Iterator
-from functools import cache
-from typing import NamedTuple, TypeAlias
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
-from upsell_mdp.checking.direct.breadth import Prices, menu_of, widest
-from upsell_mdp.checking.direct.choices import Menu
 from upsell_mdp.checking.optimum import best_revenue, ladder_commitments
-from upsell_mdp.model.constraint import ExpectationConstraint, Offer, Outcome, overrides
+from upsell_mdp.checking.stream import Stream, stream
+from upsell_mdp.model.constraint import Offer, Outcome, by_name, overrides
 from upsell_mdp.model.decision import NO_OFFER, decision_of
-from upsell_mdp.model.offers import offer_fields
+from upsell_mdp.model.formulation import StaticDecision
+from upsell_mdp.model.hooks import Hooks
+from upsell_mdp.model.offers import FIELDS, PRICE_FIELDS, offer_fields, watched
 from upsell_mdp.solvers.task import Task
 
 _UNLIKELY = 1e-15  # a probability that may be rounding
@@ -24,14 +25,9 @@ _UNLIKELY = 1e-15  # a probability that may be rounding
 
 def enumerated_optimum(task: Task) -> float:
     """The best expected revenue in `task.market`; -inf if the constraints cannot be kept."""
-    best, prices = -math.inf, Prices(np.array(task.limits.ladder))
-    for commitment in ladder_commitments(task):
-        menu = menu_of(task, commitment)
-        if task.market.season.reviews and task.market.stock:
-            solve = widest(task, menu, prices, math.inf)[0].opening
-            best = max(best, best_revenue(task, solve, best))
-        else:
-            best = max(best, best_revenue(task, _Tree(task, menu, prices).opening, best))
+    best, kind = -math.inf, _ReviewTree if task.market.season.reviews else _ShopperTree
+    for static in ladder_commitments(task):
+        best = max(best, best_revenue(task, kind(task, static).opening, best))
     return best
 
 
@@ -42,149 +38,270 @@ class _State(NamedTuple):
     memory: tuple[Hashable, ...]
 
 
-class _Branch(NamedTuple):
-    probability: float
+class _Lottery(NamedTuple):
+    """Expected money, in the terms of the period's start; the expected measure; the next states."""
+
     money: float
-    """In the terms of the season's start."""
     measure: float
-    state: _State
+    after: list[tuple[float, _State]]
 
 
-_Lottery: TypeAlias = list[_Branch]
+_Offers: TypeAlias = list[dict[float, Offer | None]]
+"""For each audience, its allowed offers by net price. None is an offer that is withheld."""
+_Choice: TypeAlias = list[list[_Lottery]]
+"""Parts of a period that add up. Each has its alternatives."""
 
 
-class _Price(NamedTuple):
-    """What may follow an announced price."""
-
-    options: list[list[_Lottery]]
-    """For each audience, those of the offers that it may get."""
-    decisions: list[tuple[int, ...]] | None
-    """The combinations of those that are allowed; None for all."""
-
-
-class _Tree:
-    """A season with at most one shopper a period."""
-
-    def __init__(self, task: Task, menu: Menu, prices: Prices) -> None:
-        self._market, self._rules = task.market, task.rules
-        self._judges_decisions = any(overrides(each, "allows_decision") for each in self._rules)
-        self._menu = {
-            p: nets for p in prices.levels.tolist() if (nets := menu.nets(p, prices.levels))
-        }
-        self._start = _State(
-            task.market.periods,
-            task.market.stock,
-            tuple((r.name, r.stock) for r in task.problem.regular if r.stock is not None),
-            tuple(each.initial_memory for each in self._rules),
-        )
-        self._prices = cache(lambda state: list(self._allowed_prices(state)))
-        self._chance = cache(lambda net, when: task.market.acceptance(net, interval=when).tolist())
+class _Tree(ABC):
+    def __init__(self, task: Task, static: StaticDecision) -> None:
+        self._market = market = task.market
+        many = bool(market.season.reviews)
+        self._hooks = [Hooks(name, each, many) for name, each in by_name(task.rules).items()]
+        self._changes_demand = [overrides(each, "demand") for each in task.rules]
+        self._judges_decisions = any(overrides(each, "allows_decision") for each in task.rules)
+        self._nets = {p: nets for p in task.limits.ladder or () if (nets := _nets(task, static, p))}
+        regular = tuple((r.name, r.stock) for r in task.problem.regular if r.stock is not None)
+        memory = tuple(each.initial_memory for each in task.rules)
+        self._start = _State(market.periods, market.stock, regular, memory)
+        self._choices = cache(lambda state: list(self._every_choice(state)))
+        self._acceptance = cache(lambda net, when: market.acceptance(net, interval=when).tolist())
 
     def opening(self, multiplier: float | None) -> tuple[float, float]:
         """The highest revenue plus `multiplier` times the measure, and that measure."""
+        market = self._market
 
-        def expected(lottery: _Lottery) -> tuple[float, float]:
-            objective = measured = 0.0
-            for probability, money, measure, state in lottery:
+        def expected(lottery: _Lottery, discount: float) -> tuple[float, float]:
+            objective = discount * lottery.money + (multiplier or 0) * lottery.measure
+            measured = lottery.measure
+            for probability, state in lottery.after:
                 later = value(state)
-                objective += probability * (money + (multiplier or 0) * measure + later[0])
-                measured += probability * (measure + later[1])
+                objective += probability * later[0]
+                measured += probability * later[1]
             return objective, measured
 
         @cache
         def value(state: _State) -> tuple[float, float]:
-            market, worth = self._market, self._worth(state.periods_left)
-            if not (state.periods_left and state.stock):
-                return worth * market.salvage * state.stock, 0.0
+            discount = market.discount_factor ** int(market.season.elapsed(state.periods_left))
+            if not (state.periods_left and (state.stock or market.deliveries)):
+                return discount * market.salvage * state.stock, 0.0
             totals = [(-math.inf, 0.0)]
-            for options, decisions in self._prices(state):
-                parts = [list(map(expected, each)) for each in options]
-                if decisions is None:
-                    parts, decisions = [[max(each)] for each in parts], [(0,) * len(parts)]
-                for decision in decisions:
-                    chosen = [each[k] for each, k in zip(parts, decision, strict=True)]
-                    totals.append((sum(x for x, _ in chosen), sum(x for _, x in chosen)))
-            objective, measured = max(totals)
-            return objective - worth * market.holding_cost * state.stock, measured
+            for choice in self._choices(state):
+                best = [max(expected(each, discount) for each in part) for part in choice]
+                totals.append((sum(x for x, _ in best), sum(x for _, x in best)))
+            return max(totals)
 
-        return value(self._start) if self._menu else (-math.inf, 0.0)
+        return value(self._start) if self._nets else (-math.inf, 0.0)
 
-    def _worth(self, periods_left: int) -> float:
-        return self._market.discount_factor ** self._market.season.elapsed(periods_left)
+    @abstractmethod
+    def _priced(self, state: _State, announced: Offer, offers: _Offers) -> Iterator[_Choice]:
+        """What may follow an announced price."""
 
-    def _allowed_prices(self, state: _State) -> Iterator[_Price]:
+    @abstractmethod
+    def _stock_out(self, state: _State, offer: Offer) -> _Lottery:
+        """A period without stock."""
+
+    def _every_choice(self, state: _State) -> Iterator[_Choice]:
         market = self._market
-        rates = market.rates[market.interval(state.periods_left)].tolist()
-        rates[1:] = [
-            rate * (dict(state.regular).get(product) != 0)
-            for rate, product in zip(rates[1:], market.products, strict=True)
-        ]
-        pairs = list(zip(self._rules, state.memory, strict=True))
-
-        def allowed(offer: Offer) -> bool:
-            return all(rule.allows(memory, offer) for rule, memory in pairs)
-
-        for price, nets in self._menu.items():
-            if not allowed(announced := self._offer(state, 0, price, price)):
+        fields = partial(offer_fields, market, state.periods_left, state.stock, dict(state.regular))
+        if not state.stock:
+            yield [[self._stock_out(state, watched(fields(0, 0, 0), {*FIELDS} - PRICE_FIELDS))]]
+            return
+        rates = market.offer_rates(state.periods_left).tolist()
+        for price, nets in self._nets.items():
+            if not self._allows(state, announced := Offer(**fields(0, price, price))):
                 continue
-            nobody = self._branches(state, announced, None, 1 - sum(rates), 0.0)
-            options = [{price: nobody + self._lottery(state, announced, 0, rates[0])}]
-            for audience, (product, rate) in enumerate(
-                zip(market.products, rates[1:], strict=True), 1
-            ):
-                offers = (self._offer(state, audience, price, net) for net in nets)
-                options.append(
-                    {
-                        each.net_price: self._lottery(state, each, audience, rate)
-                        for each in offers
-                        if not rate or allowed(each)
-                    }
+            offers: _Offers = [{price: announced}]
+            for k, product in enumerate(market.products, 1):
+                comes = rates[k] and dict(state.regular).get(product) != 0
+                every = (Offer(**fields(k, price, net)) for net in nets)
+                offers.append(
+                    {x.net_price: x for x in every if not comes or self._allows(state, x)}
                 )
-                if market.offer_costs[audience] > 0:
-                    options[-1][NO_OFFER] = self._branches(state, announced, product, rate, 0.0)
-            decisions = None
-            if self._judges_decisions:
-                decisions = []
-                for picks in itertools.product(*map(enumerate, options)):
-                    decision = decision_of([net for _, net in picks], market.products)
-                    if all(rule.allows_decision(own, announced, decision) for rule, own in pairs):
-                        decisions.append(tuple(place for place, _ in picks))
-            if all(options):
-                yield _Price([list(each.values()) for each in options], decisions)
+                offers[-1] |= {NO_OFFER: None} if market.offer_costs[k] > 0 else {}
+            if all(offers):
+                yield from self._priced(state, announced, offers)
 
-    def _offer(self, state: _State, audience: int, price: float, net: float) -> Offer:
-        situation = self._market, state.periods_left, state.stock, dict(state.regular)
-        return Offer(**offer_fields(*situation, audience, price, net))
+    def _allows(self, state: _State, offer: Offer, *decision: Any) -> bool:
+        pairs = zip(self._hooks, state.memory, strict=True)
+        return all(hooks.allows(memory, offer, *decision) for hooks, memory in pairs)
 
-    def _lottery(self, state: _State, offer: Offer, audience: int, rate: float) -> _Lottery:
-        chance = self._chance(offer.net_price, self._market.interval(state.periods_left))[audience]
-        cost = float(self._market.offer_costs[audience])
-        return self._branches(state, offer, offer.product, rate, chance, cost)
+    def _decisions(self, state: _State, announced: Offer, offers: _Offers) -> Iterator[Any]:
+        """The allowed combinations of net prices."""
+        for nets in itertools.product(*offers):
+            decision = decision_of(nets, self._market.products)
+            if not self._judges_decisions or self._allows(state, announced, decision):
+                yield nets
 
-    def _branches(
-        self,
-        state: _State,
-        offer: Offer,
-        bought: str | None,
-        rate: float,
-        chance: float,
-        cost: float = 0.0,
-    ) -> _Lottery:
-        """A refusal and a sale, for a shopper who comes at `rate` and has `bought` a product."""
-        pairs, branches = list(zip(self._rules, state.memory, strict=True)), []
-        regular = tuple((name, units - (name == bought)) for name, units in state.regular)
-        for sold, probability in ((False, rate * (1 - chance)), (True, rate * chance)):
-            if probability > _UNLIKELY:
-                outcome = Outcome(sold)
-                money = sold * (offer.net_price - self._market.unit_cost) - cost
-                money += sum(rule.reward(memory, offer, outcome) for rule, memory in pairs)
-                measure = sum(
-                    rule.measure(offer, outcome)
-                    for rule in self._rules
-                    if isinstance(rule, ExpectationConstraint)
+    def _demand(self, state: _State, offer: Offer) -> tuple[float, float, float]:
+        """The traffic, the valuation, and the variance of the noise."""
+        traffic = valuation = spread = 1.0
+        for hooks, memory, changes in zip(
+            self._hooks, state.memory, self._changes_demand, strict=True
+        ):
+            if changes:
+                ask = hooks.demand if state.stock else partial(hooks.without_stock, "demand")
+                more, dearer, noise = ask(memory, offer)
+                traffic, valuation = traffic * more, valuation * dearer
+                spread *= 1 + noise**2
+        return traffic, valuation, spread - 1
+
+    def _amounts(
+        self, state: _State, ask: Callable[[Hooks, str, Any], float]
+    ) -> tuple[float, float]:
+        """The sums over the rules of `ask`: for "reward", and for "measure"."""
+        totals = {"reward": 0.0, "measure": 0.0}
+        for hooks, memory in zip(self._hooks, state.memory, strict=True):
+            for hook in hooks.amounts:
+                totals[hook] += ask(hooks, hook, memory)
+        return totals["reward"], totals["measure"]
+
+    def _after(
+        self, state: _State, offer: Offer, units: int, probability: float, bought: str | None = None
+    ) -> list[tuple[float, _State]]:
+        """The next states once `units` are sold, to a shopper who has `bought` a product."""
+        if probability <= _UNLIKELY:
+            return []
+        own = [
+            hooks.told("remember", memory, offer, Outcome(units > 0, units))
+            if state.stock
+            else hooks.without_stock("remember", memory, offer)
+            for hooks, memory in zip(self._hooks, state.memory, strict=True)
+        ]
+        left = state.periods_left - 1
+        stock = state.stock - units + self._market.deliveries.get(left, 0)
+        regular = tuple((name, count - (name == bought)) for name, count in state.regular)
+        return [
+            (
+                probability * math.prod(p for _, p in drawn),
+                _State(left, stock, regular, tuple(memory for memory, _ in drawn)),
+            )
+            for drawn in itertools.product(*own)
+        ]
+
+
+class _ShopperTree(_Tree):
+    """A season with at most one shopper a period."""
+
+    def _rates(self, state: _State, traffic: float) -> list[float]:
+        market = self._market
+        direct, *others = (traffic * market.rates[market.interval(state.periods_left)]).tolist()
+        pairs = zip(others, market.products, strict=True)
+        return [direct, *(rate * (dict(state.regular).get(name) != 0) for rate, name in pairs)]
+
+    def _stock_out(self, state: _State, offer: Offer) -> _Lottery:
+        rates = self._rates(state, self._demand(state, offer)[0])[1:]
+        shoppers = zip([1 - sum(rates), *rates], [None, *self._market.products], strict=True)
+        return _Lottery(0, 0, [x for each in shoppers for x in self._after(state, offer, 0, *each)])
+
+    def _priced(self, state: _State, announced: Offer, offers: _Offers) -> Iterator[_Choice]:
+        market, (traffic, valuation, _) = self._market, self._demand(state, announced)
+        rates, interval = self._rates(state, traffic), market.interval(state.periods_left)
+        bought = [None, *market.products]
+
+        def lottery(k: int, offer: Offer | None, rate: float) -> _Lottery:
+            accepts = self._acceptance(offer.net_price / valuation, interval)[k] if offer else 0.0
+            money, measure, after = -rate * market.offer_costs[k] if offer else 0.0, 0.0, []
+            for units, probability in enumerate([rate * (1 - accepts), rate * accepts]):
+                if probability > _UNLIKELY:
+                    made, outcome = offer or announced, Outcome(units > 0)
+                    told = partial(_told, made, outcome)
+                    paid, measured = self._amounts(state, told)
+                    money += probability * (paid + units * (made.net_price - market.unit_cost))
+                    measure += probability * measured
+                    after += self._after(state, made, units, probability, bought[k])
+            return _Lottery(money, measure, after)
+
+        nobody = lottery(0, None, 1 - sum(rates))
+        fixed = [nobody._replace(money=nobody.money - market.holding_cost * state.stock)]
+        parts = [
+            {net: lottery(k, x, rates[k]) for net, x in own.items()} for k, own in enumerate(offers)
+        ]
+        if not self._judges_decisions:
+            yield [fixed, *(list(each.values()) for each in parts)]
+            return
+        for nets in self._decisions(state, announced, offers):
+            yield [fixed, *([each[net]] for each, net in zip(parts, nets, strict=True))]
+
+
+class _ReviewTree(_Tree):
+    """A season whose terms are held between reviews."""
+
+    def _stock_out(self, state: _State, offer: Offer) -> _Lottery:
+        return _Lottery(0, 0, self._after(state, offer, 0, 1.0))
+
+    def _priced(self, state: _State, announced: Offer, offers: _Offers) -> Iterator[_Choice]:
+        market, (traffic, valuation, variance) = self._market, self._demand(state, announced)
+        days = market.intervals(state.periods_left).tolist()
+        rates = (traffic * market.rates[days]).tolist()
+
+        def per_offer(offer: Offer, sold: int) -> tuple[float, float]:
+            """What the rules give for one offer, beyond what they give for the period's units."""
+            return self._amounts(
+                state,
+                lambda hooks, hook, memory: (
+                    hooks.by_sale(hook, memory, offer)[sold]
+                    - hooks.by_units(hook, memory, announced, 1)[sold]
+                ),
+            )
+
+        def flows(k: int, offer: Offer | None) -> list[tuple[float, float, float]]:
+            """By day: the demand, the money and the measure of one audience while stock lasts."""
+            if offer is None:
+                return [(0.0, 0.0, 0.0)] * len(days)
+            refused, accepted = per_offer(offer, 0), per_offer(offer, 1)
+            margin, found = offer.net_price - market.unit_cost, []
+            for day, rate in zip(days, rates, strict=True):
+                p = self._acceptance(offer.net_price / valuation, day)[k]
+                paid, measured = (
+                    (1 - p) * a + p * b - c for a, b, c in zip(refused, accepted, due, strict=True)
                 )
-                memories = tuple(rule.remember(memory, offer, outcome) for rule, memory in pairs)
-                after = _State(state.periods_left - 1, state.stock - sold, regular, memories)
-                worth = self._worth(state.periods_left)
-                branches.append(_Branch(probability, worth * money, measure, after))
-        return branches
+                money = p * margin - market.offer_costs[k] + paid
+                found.append((rate[k] * p, rate[k] * money, rate[k] * measured))
+            return found
+
+        due, units = per_offer(announced, 0), range(state.stock + 1)
+        counted = [self._amounts(state, partial(_by_units, announced, n)) for n in units]
+        after = [self._after(state, announced, n, 1.0) for n in units]
+        parts = [{net: flows(k, x) for net, x in own.items()} for k, own in enumerate(offers)]
+        for nets in self._decisions(state, announced, offers):
+            by_day = zip(*(each[net] for each, net in zip(parts, nets, strict=True)), strict=True)
+            demand, money, measure = zip(
+                *(map(sum, zip(*x, strict=True)) for x in by_day), strict=True
+            )
+            sales = stream(demand, variance, state.stock)
+            paid, measured = due[0] + self._discounted(money, sales), due[1]
+            measured += sum(x * share for x, share in zip(measure, sales.in_stock, strict=True))
+            reached = []
+            for p, (reward, count), states in zip(sales.units, counted, after, strict=True):
+                paid, measured = paid + p * reward, measured + p * count
+                reached += [(p * q, each) for q, each in states if p > _UNLIKELY]
+            yield [[_Lottery(paid, measured, reached)]]
+
+    def _discounted(self, money: tuple[float, ...], sales: Stream) -> float:
+        market, days = self._market, zip(money, sales.in_stock, sales.on_hand, strict=True)
+        return sum(
+            market.discount_factor**day * (rate * share - market.holding_cost * held)
+            for day, (rate, share, held) in enumerate(days)
+        )
+
+
+def _told(offer: Offer, outcome: Outcome, hooks: Hooks, hook: str, memory: Any) -> float:
+    return hooks.told(hook, memory, offer, outcome)
+
+
+def _by_units(offer: Offer, units: int, hooks: Hooks, hook: str, memory: Any) -> float:
+    return hooks.by_units(hook, memory, offer, units)[units]
+
+
+def _nets(task: Task, static: StaticDecision, price: float) -> list[float]:
+    """The upsell prices that the limits and the static decision leave to an announced price."""
+    multiples = task.formulation.discount_multiples if task.problem.regular else None
+    return [
+        net
+        for net in task.limits.ladder or ()
+        if static.price in (None, price) and task.limits.admit(price, net)
+        if multiples is None
+        or any(
+            abs(price - net - each * (static.discount or 0)) <= 1e-12 * price for each in multiples
+        )
+    ]

@@ -33,7 +33,7 @@ def ladder_commitments(task: Task) -> list[StaticDecision]:
 def least_measure(task: Task) -> float | None:
     """What the task's constraint in expectation asks for, if it has one."""
     targets = (each for each in task.rules if isinstance(each, ExpectationConstraint))
-    return next((float(each.least(task.market.stock)) for each in targets), None)
+    return next((float(each.least(task.market.supply)) for each in targets), None)
 
 
 class _Point(NamedTuple):

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from upsell_mdp.model.constraint import Constraint, ExpectationConstraint, Offer, Outcome
 from upsell_mdp.model.problem import Problem
 
 
 def tiny_problems() -> list[Problem]:
-    """Three of the paper's kind, one with costs and fading valuations, and one with reviews."""
+    """Three of the paper's kind, one with costs, one with reviews, and two with deliveries."""
     shirt, belt = _regular("shirt", 0.1, arrival=0.4, stock=2), _regular("belt", 0.7, arrival=0.3)
     seasonal = {"arrival": [0.1, 0.2, 0.3, 0.3], "salvage": 5, "holding_cost": 0.5}
     wider = {"stock": 2, "unit_cost": 8, "valuation_factor": [1, 0.9, 0.9, 0.7], "salvage": -3}
@@ -28,7 +30,26 @@ def tiny_problems() -> list[Problem]:
             review_days=[1, 3, 4],
             discount_factor=0.95,
         ),
+        _problem(
+            {"stock": 1, "arrival": 0.3, "deliveries": [{"period": 3, "units": 1}]},
+            [_regular("shirt", 0.1, arrival=0.3)],
+            horizon=4,
+        ),
+        _problem(
+            {"stock": 1, "visits_per_day": 1, "deliveries": [{"day": 4, "units": 2}]},
+            [_regular("shirt", 0.0, visits_per_day=1)],
+            days=4,
+            review_days=[1, 3, 4],
+        ),
     ]
+
+
+def quieter(problem: Problem) -> Problem:
+    """With a quarter of the arrivals in a period, which leaves room for a rule's traffic."""
+    if problem.days:
+        return problem
+    own, *others = (x.replace(arrival=np.divide(x.arrival or 0, 4)) for x in problem.products)
+    return problem.replace(promotional=own, regular=others)
 
 
 def _segments(high: float, **share: float) -> list[dict[str, Any]]:

@@ -89,4 +89,8 @@ class _RepairedPolicy(Policy):
     def effects(self, periods_left: int, state: Ints) -> Effects:
         price = self._choices(periods_left, state)[1]
         after = self._rules.effects(periods_left, state, price[:, None]).get(MEMORY)
-        return {} if after is None else {MEMORY: np.broadcast_to(after, (len(state), 1, 2))}
+        return (
+            {}
+            if after is None
+            else {MEMORY: np.broadcast_to(after, (len(state), 1, after.shape[-1]))}
+        )

@@ -9,20 +9,31 @@ import numpy as np
 from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.model import registry
-from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, Offer, has_rule
+from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, Offer, Outcome, has_rule
 from upsell_mdp.model.discrete import scipy_table
 from upsell_mdp.model.distributions import is_scipy_discrete
 from upsell_mdp.model.problem import Problem
 
 
-class _RecordedRule(FixedLimits):
+class RecordedRule(FixedLimits):
     """Stands in for a user's rule, whose code is not saved. It cannot be solved with."""
 
     def allows(self, memory: Any, offer: Offer) -> bool:
-        raise UnsupportedError(
+        raise self._missing()
+
+    def _missing(self) -> UnsupportedError:
+        return UnsupportedError(
             f"A saved solution keeps its policy, but not the code of the constraint {self.label}. "
-            "To solve again, put the constraint itself in the problem's constraints."
+            "To solve again, or to value the policy in another market, put the constraint itself "
+            "in the problem's constraints."
         )
+
+
+class RecordedEffects(RecordedRule):
+    """The same for one that pays or changes demand. No policy can be valued without it."""
+
+    def reward(self, memory: Any, offer: Offer, outcome: Outcome) -> float:
+        raise self._missing()
 
 
 def problem_record(problem: Problem) -> dict[str, Any]:
@@ -75,7 +86,7 @@ def _constraint(
 ) -> Constraint | None:
     if installed and installed[0] in registry.installed(registry.CONSTRAINTS):
         return registry.make_constraint(registry.find_constraint(installed[0]), installed[1])
-    return (_RecordedRule if rule else FixedLimits)(name, Limits(**limits))
+    return (RecordedRule if rule else FixedLimits)(name, Limits(**limits))
 
 
 def _scipy_record(source: Any) -> dict[str, Any]:

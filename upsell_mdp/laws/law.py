@@ -1,7 +1,11 @@
 """The interface of a transition law."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from functools import cached_property
+from itertools import chain
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
 
 from upsell_mdp.laws.transitions import Transitions
 from upsell_mdp.model import payoff
@@ -23,7 +27,7 @@ def is_money(item: str) -> bool:
 
 def item_of(hook: str, name: str) -> str:
     """The item that a rule's "reward" or "measure" goes under."""
-    return MEASURED if hook == "measure" else RULE + name
+    return MEASURED if hook.startswith("measure") else RULE + name
 
 
 class Step(NamedTuple):
@@ -48,10 +52,12 @@ class Law(ABC):
     Here t counts the periods left, and g is the period's discount factor.
     """
 
+    many_units: ClassVar[bool]
+    """Whether a period can sell more than one unit."""
+
     def __init__(self, market: Market, states: States) -> None:
         self.market, self.states = market, states
 
-    @abstractmethod
     def step(
         self,
         periods_left: int,
@@ -69,6 +75,32 @@ class Law(ABC):
             moving: Where this is false the state stays as it is, and the items mean nothing.
             itemised: Whether to keep revenue, costs and units apart.
         """
+        items, transitions = self._step(periods_left, state, actions, moving, itemised)
+        if self.states.delivered:  # without stock, no offer is made and no rule pays
+            items = {key: each * (self.states.stock_in(state) > 0) for key, each in items.items()}
+        return Step(items, self.drawn(transitions))
+
+    @abstractmethod
+    def _step(
+        self, periods_left: int, state: Ints, actions: Actions, moving: Any, itemised: bool
+    ) -> Step:
+        """`step`, before a random next memory is drawn."""
+
+    def drawn(self, transitions: Transitions) -> Transitions:
+        """With each next state whose memory is a lottery replaced by its branches."""
+        states = self.states
+        if not states.lotteries:
+            return transitions
+        memory, inventory = np.divmod(transitions.target, states.inventories)
+        rest = transitions._replace(target=np.where(memory < 0, inventory, transitions.target))
+        return rest.branching(np.maximum(-memory, 0), self._lotteries, states.inventories)
+
+    @cached_property
+    def _lotteries(self) -> Transitions:
+        """A row that changes nothing, and then a row for each lottery."""
+        rows = [((0, 1.0),), *self.states.lotteries]
+        memory, probability = map(np.array, zip(*chain(*rows), strict=True))
+        return Transitions(probability, memory, np.array(list(map(len, rows))))
 
     @abstractmethod
     def require_followable(self, name: str, memory: Ints, allowed: Any = True) -> None:
@@ -79,6 +111,10 @@ class Law(ABC):
             memory: (..., offers, outcomes): its next memory, the announcement's first.
             allowed: (..., offers): the offers that can be made.
         """
+
+    def _delivered(self, periods_left: int) -> int:
+        """The units that arrive as the period ends."""
+        return self.market.deliveries.get(periods_left - 1, 0)
 
     def _offer_items(
         self, offers: Floats, acceptance: Floats, itemised: bool, audiences: Any = slice(None)

@@ -11,8 +11,11 @@ hand during it, and g the daily discount factor. Then
 
     r(s, a) = sum over d of g^d (r_d u_d - holding cost * h_d) + what the rules pay
 
-The next stock is max(y - N, 0), where N is Poisson with mean sum of q_d. A rule's amount for the
-announcement is due once, and each shopper's offer adds its difference from that.
+The next stock is max(y - N, 0) plus any delivery, where N is Poisson with mean sum of q_d. A rule's
+amount for the announcement is due once, and each shopper's offer adds its difference from that.
+
+The rules' traffic factor multiplies every lambda, and their valuation factor v turns alpha(p) into
+alpha(p / v). Their noise makes N negative binomial: see `Sales`.
 """
 
 from typing import Any
@@ -25,12 +28,15 @@ from upsell_mdp.laws.sales import Sales
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import MEMORY, Actions, amounts_in
+from upsell_mdp.model.memories import counts_units
+from upsell_mdp.model.policy import BY_UNITS, MEMORY, Actions, amounts_in
 from upsell_mdp.model.states import States
 
 
 class ReviewLaw(Law):
     """The law from one review to the next."""
+
+    many_units = True
 
     def __init__(self, market: Market, states: States) -> None:
         super().__init__(market, states)
@@ -42,25 +48,24 @@ class ReviewLaw(Law):
             )
 
     def require_followable(self, name: str, memory: Ints, allowed: Any = True) -> None:
-        if ((memory != memory[..., :1, :1]).any(axis=-1) & allowed).any():
+        alone = memory[..., :1, :] if counts_units(memory) else memory[..., :1, :1]
+        if ((memory != alone).any(axis=-1) & allowed).any():
             raise UnsupportedError(
                 f"With review_days, {name} cannot be followed, since its memory changes with "
                 "single offers or sales between reviews.\nHold the price alone with "
                 "constraints.review_periods in place of review_days, or limit discounts with "
-                "max_discount or a constraint in expectation."
+                "max_discount or a constraint in expectation. A rule of your own can read the "
+                "period's sales as outcome.units."
             )
 
-    def step(
-        self,
-        periods_left: int,
-        state: Ints,
-        actions: Actions,
-        moving: Any = True,
-        itemised: bool = False,
+    def _step(
+        self, periods_left: int, state: Ints, actions: Actions, moving: Any, itemised: bool
     ) -> Step:
-        market, states, (offers, choice, effects) = self.market, self.states, actions
+        market, states, effects = self.market, self.states, actions.effects
+        offers, choice, factors = actions.with_demand()
+        traffic, valuation, noise = np.broadcast_to(factors, (len(offers), 3)).T[..., None]
         shape = np.broadcast_shapes(state.shape, choice.shape)
-        rates, acceptance, discount = self._days(periods_left, offers)
+        rates, acceptance, discount = self._days(periods_left, offers / valuation)
 
         def by_day(per_offer: Floats) -> Floats:
             return np.einsum("...dk,dk->...d", per_offer, rates)
@@ -68,9 +73,11 @@ class ReviewLaw(Law):
         def flat(array: Any) -> Any:
             return np.broadcast_to(array, shape).ravel()
 
-        demand = by_day(acceptance)
-        sales = Sales(demand, flat(choice), flat(states.stock_in(state) * moving))
+        demand, stock = by_day(acceptance), flat(states.stock_in(state) * moving)
+        sales = Sales(traffic * demand, noise[:, 0] ** 2, flat(choice), stock)
         in_stock = sales.time_in_stock().reshape(*shape, -1)
+        if (traffic != 1).any():
+            in_stock *= traffic[choice]
 
         def total(item: str, rate: Floats) -> Floats:
             return np.einsum("...d,...d", rate * discount if is_money(item) else rate, in_stock)
@@ -90,9 +97,26 @@ class ReviewLaw(Law):
                 )
             items[item_of(*key)] = amounts[..., 0, 0] + total(item_of(*key), added)
 
-        memory = effects[MEMORY][..., 0, 0] if MEMORY in effects else 0
-        empty = np.where(moving, states.successor(0, memory, 0), state)
-        return Step(items, sales.stock_left(flat(empty)))
+        memory = effects.get(MEMORY, np.zeros((1, 2), dtype=int))
+        delivered = flat(self._delivered(periods_left) * moving)
+        empty = np.where(moving, states.successor(0, memory[..., 0, 0], 0), state)
+        left = sales.stock_left(flat(empty) + delivered, states.stock - delivered)
+        counted = {key: each for key, each in effects.items() if key[0].endswith(BY_UNITS)}
+        if not (counted or counts_units(memory)):
+            return Step(items, left)
+
+        units = left.by_entry(stock + flat(empty) + delivered) - left.target
+
+        def by_entry(table: Any) -> Any:
+            rows = table.reshape(-1, table.shape[-1])
+            return rows[left.by_entry(flat(np.arange(len(rows)).reshape(table.shape[:-2]))), units]
+
+        for key, amounts in counted.items():
+            items[item_of(*key)] += left.expectation(by_entry(amounts)).reshape(shape)
+        if counts_units(memory):
+            change = by_entry(memory[..., :1, :] - memory[..., :1, :1])
+            left = left._replace(target=left.target + change * states.inventories)
+        return Step(items, left)
 
     def _days(self, periods_left: int, offers: Floats) -> tuple[Floats, Floats, Floats]:
         """lambda (days, audiences), alpha (offers, days or 1, audiences), and g^d.

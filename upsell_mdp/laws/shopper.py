@@ -7,13 +7,15 @@ alpha_k(p_k). Audience 0 is the direct shoppers. Then
               - holding cost * stock + what the rules pay
 
 A sale takes one unit from the stock. A buyer of a limited regular product takes one of that too,
-whether or not the offer is accepted.
+whether or not the offer is accepted. The rules' traffic factor multiplies every lambda_k, and their
+valuation factor v turns alpha_k(p) into alpha_k(p / v).
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from upsell_mdp.errors import InputError
 from upsell_mdp.laws.law import Law, Step, item_of
 from upsell_mdp.laws.transitions import Transitions
 from upsell_mdp.model import payoff
@@ -51,13 +53,10 @@ class Outcomes(NamedTuple):
 class ShopperLaw(Law):
     """The law for one shopper."""
 
-    def step(
-        self,
-        periods_left: int,
-        state: Ints,
-        actions: Actions,
-        moving: Any = True,
-        itemised: bool = False,
+    many_units = False
+
+    def _step(
+        self, periods_left: int, state: Ints, actions: Actions, moving: Any, itemised: bool
     ) -> Step:
         outcomes = self.outcomes(periods_left, state, actions, itemised=itemised)
         return Step(outcomes.items, outcomes.transitions(state, moving))
@@ -78,19 +77,24 @@ class ShopperLaw(Law):
         Given a `buyer`, it is conditional on a shopper having bought that regular product. The
         actions then have two audiences: 0 and that one.
         """
-        market, states, (offers, choice, effects) = self.market, self.states, actions
+        market, states, effects = self.market, self.states, actions.effects
+        offers, choice, demand = actions.with_demand()
         interval, audiences = market.interval(periods_left), [0, buyer] if buyer else slice(None)
         products = market.products[buyer - 1 : buyer] if buyer else market.products
         on_sale, inventory = states.after_regular_sale(state[..., None], products)
         rates = np.array([0.0, 1.0]) if buyer else market.rates[interval]
         rates = rates * on_sale if states.regular_stock else rates
+        if not buyer and (demand[:, 0] != 1).any():
+            traffic = np.broadcast_to(demand[:, 0], len(offers))[choice]
+            self._require_one_shopper(periods_left, state, actions, traffic)
+            rates = rates * traffic[..., None]
 
         def expected(per_offer: Floats) -> Floats:
             return (
                 per_offer @ rates if rates.ndim == 1 else np.einsum("...k,...k", per_offer, rates)
             )
 
-        acceptance = market.acceptance(offers, audiences, interval)
+        acceptance = market.acceptance(offers / demand[:, 1:2], audiences, interval)
         per_offer = self._offer_items(offers, acceptance, itemised, audiences)
         items = {key: expected(each[choice]) for key, each in per_offer.items()}
         acceptance = acceptance[choice]
@@ -103,5 +107,22 @@ class ShopperLaw(Law):
         accepted = rates * acceptance
         refused, nobody = rates - accepted, 1 - rates.sum(axis=-1)
         refused[..., 0] += nobody * (nobody > _NOBODY)
-        target = states.successor(inventory[..., None], effects.get(MEMORY, 0), np.arange(2))
+        memory, delivered = effects.get(MEMORY, 0), self._delivered(periods_left)
+        target = states.successor(inventory[..., None], memory, np.arange(2), delivered)
         return Outcomes(items, refused, accepted, target)
+
+    def _require_one_shopper(
+        self, periods_left: int, state: Ints, actions: Actions, traffic: Floats
+    ) -> None:
+        market = self.market
+        if (arrivals := market.arrivals[market.interval(periods_left)] * traffic.max()) > 1 + 1e-12:
+            state, traffic = np.broadcast_arrays(state, traffic)
+            busiest = len(traffic.flat) - 1 - traffic.ravel()[::-1].argmax()
+            names = " and ".join(name for hook, name in actions.effects if hook == "demand")
+            cure = "raise periods_per_day" if market.season.days else "use more, shorter periods"
+            raise InputError(
+                f"{names}: a traffic of {traffic.max():g} takes the period's arrivals to "
+                f"{arrivals:.7g}, above 1, with "
+                f"{self.states.describe(int(state.flat[busiest]), periods_left)}.\n"
+                f"At most one shopper arrives in a period: {cure}."
+            )

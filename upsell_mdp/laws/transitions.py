@@ -39,6 +39,16 @@ class Transitions(NamedTuple):
         """For each row, the expectation of a value that is given for each entry."""
         return np.add.reduceat(self.probability * by_entry, self.starts)
 
+    def branching(self, choice: Ints, by: "Transitions", scale: int = 1) -> Self:
+        """With each entry split as row `choice` of `by`, whose targets times `scale` are added."""
+        counts = by.lengths[choice]
+        branch = ranges(by.starts[choice], counts)
+        return type(self)(
+            np.repeat(self.probability, counts) * by.probability[branch],
+            np.repeat(self.target, counts) + by.target[branch] * scale,
+            np.add.reduceat(counts, self.starts),
+        )
+
     def summing_exactly(self) -> Self:
         """With rows whose sum is exactly 1: pymdptoolbox refuses one that is off by 2.2e-15.
 

@@ -92,6 +92,7 @@ def _timing(data: Mapping[str, Any], products: list[tuple[str, Any]]) -> Iterato
             f"promotional: valuation_factor has {len(factors)} entries, "
             f"but {length_key} is {length}."
         )
+    yield from _deliveries(data, length_key, length)
     if data.get("review_days") is not None:
         yield from _reviews(data, length)
     elif rates and in_days and length:
@@ -117,6 +118,27 @@ def _reviews(data: Mapping[str, Any], days: int | None) -> Iterator[str]:
         yield "periods_per_day does not go with review_days: between reviews there are no periods."
     elif days and listed and _finite(listed) and max(listed) > days:
         yield f"review_days has day {max(listed)}, but the season has only {days} days."
+
+
+def _deliveries(data: Mapping[str, Any], length_key: str, length: int | None) -> Iterator[str]:
+    key, other = ("day", "period") if length_key == "days" else ("period", "day")
+    reviews = data.get("review_days")
+    if length and _finite([reviews]) and reviews >= 1:  # type: ignore[operator]
+        reviews = range(1, int(length) + 1, int(reviews))  # type: ignore[arg-type]
+    for place, each in enumerate(_items(field(data.get("promotional"), "deliveries")), 1):
+        label, when = f"promotional: deliveries: delivery {place}", field(each, key)
+        if field(each, other) is not None:
+            yield f"{label}: {other} does not go with {length_key}. Use {key}."
+        elif when is None:
+            yield f"{label}: {key} is missing."
+        elif not (length and _finite([when])):
+            continue
+        elif when > length:
+            yield f"{label} is for {key} {when}, outside the season: {length_key} is {length}."
+        elif (days := _items(reviews)) and _finite(days) and when not in days:
+            later = [day for day in days if day > when]
+            cure = f", or give the next review, day {later[0]}" if later else ""
+            yield f"{label} is for day {when}, between reviews. Add that to review_days{cure}."
 
 
 def _season_size(days: int, visits: list[Any], per_day: Any) -> Iterator[str]:

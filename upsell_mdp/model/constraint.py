@@ -1,4 +1,4 @@
-"""The interface for rules on which offers may be made."""
+"""The interface for rules: on which offers may be made, what they pay, and how demand moves."""
 
 import inspect
 import math
@@ -6,7 +6,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -52,9 +52,32 @@ class Outcome:
 
     Attributes:
         sold: Whether a promotional unit was sold.
+        units: The promotional units sold in the period: 0 or 1 for one shopper, and any number
+            between reviews. By default 1 if `sold`.
     """
 
     sold: bool
+    units: int = -1
+
+    def __post_init__(self) -> None:
+        if self.units < 0:
+            object.__setattr__(self, "units", int(self.sold))
+
+
+@dataclass(frozen=True)
+class Demand:
+    """How a rule changes one period's demand. Several rules' factors multiply.
+
+    Attributes:
+        traffic: It multiplies every product's arrivals.
+        valuation: It multiplies every promotional reservation price, for upsell offers too.
+        noise: With `review_days`: the traffic is also multiplied by an unseen gamma variable, with
+            mean 1 and this standard deviation. Sales are then negative binomial.
+    """
+
+    traffic: float = 1.0
+    valuation: float = 1.0
+    noise: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -138,7 +161,10 @@ class Constraint:
     In each period, `allows` is asked about the announced price (`offer.product` is None) and about
     the upsell offer for each regular product, and `allows_decision` about all of them together.
     Then `reward` and `remember` are told of the one offer that was made: the upsell offer if there
-    was one, and otherwise the announcement. Without stock no rule is asked.
+    was one, and otherwise the announcement. Without stock no offer is made.
+
+    A rule changes demand with a method `demand(memory, offer)`, which is asked once a period about
+    the announcement, and returns a `Demand`.
 
     Every method must depend on its arguments alone. The package watches which fields of `offer`
     it reads, and reuses each answer wherever those fields are the same.
@@ -185,23 +211,29 @@ class Constraint:
         """
         return True
 
+    if TYPE_CHECKING:  # otherwise it would be the default of a subclass's field of that name
+
+        def demand(self, memory: Any, offer: Offer) -> Demand: ...
+
     def reward(self, memory: Any, offer: Offer, outcome: Outcome) -> float:
         """The money that this rule adds to the period's payoff; negative for a cost.
 
         Args:
             memory: What `remember` returned in the period before.
             offer: The offer that was made.
-            outcome: Whether it sold a unit.
+            outcome: What it sold.
         """
         return 0.0
 
-    def remember(self, memory: Any, offer: Offer, outcome: Outcome) -> Hashable:
+    def remember(self, memory: Any, offer: Offer, outcome: Outcome) -> Any:
         """The memory for the next period. Each of its values multiplies the states.
+
+        A dict is a distribution over the next memory, such as `{"cold": 0.7, "mild": 0.3}`.
 
         Args:
             memory: What it returned in the period before, or `initial_memory`.
             offer: The offer that was made.
-            outcome: Whether it sold a unit.
+            outcome: What it sold.
         """
         return memory
 
@@ -220,9 +252,11 @@ class ExpectationConstraint(Constraint, ABC):
     def measure(self, offer: Offer, outcome: Outcome) -> float:
         """What the offer that was made in a period adds to the sum.
 
+        To read the rule's memory too, write it as `measure(memory, offer, outcome)`.
+
         Args:
             offer: The offer that was made.
-            outcome: Whether it sold a unit.
+            outcome: What it sold.
         """
 
     @abstractmethod
@@ -230,7 +264,7 @@ class ExpectationConstraint(Constraint, ABC):
         """The least that the expected sum may be.
 
         Args:
-            stock: The opening units of the promotional product.
+            stock: The units of the promotional product: the opening ones, and any deliveries.
         """
 
     def describe(self, total: float, stock: int) -> str:
@@ -238,7 +272,7 @@ class ExpectationConstraint(Constraint, ABC):
 
         Args:
             total: The expected sum.
-            stock: The opening units of the promotional product.
+            stock: The units of the promotional product: the opening ones, and any deliveries.
         """
         return f"an expected total of {total:.6g}"
 
@@ -262,21 +296,38 @@ class FixedLimits(Constraint):
         return self.given
 
 
-HOOKS = ("allows", "allows_decision", "reward", "remember")
+HOOKS = ("allows", "allows_decision", "demand", "reward", "remember")
 
 
 def overrides(constraint: Constraint, hook: str) -> bool:
     """Whether `constraint` has a method of its own for one of the `HOOKS`.
 
-    A class from before `reward` was a hook may use that name for a setting or a helper of its own.
+    A class from before `reward` or `demand` was a hook may use that name for a setting or a helper.
     """
+    if hook == "demand":
+        return _changes_demand(constraint)
     method = getattr(constraint, hook)
     if getattr(method, "__func__", None) is getattr(Constraint, hook):
         return False
+    return hook != "reward" or _takes(method, 3)
+
+
+def _takes(method: Any, arguments: int) -> bool:
     try:
-        return hook != "reward" or bool(inspect.signature(method).bind(None, None, None))
-    except TypeError:
+        return bool(inspect.signature(method).bind(*[None] * arguments))
+    except (TypeError, ValueError):
         return False
+
+
+def _changes_demand(rule: Constraint) -> bool:
+    """A helper may take two arguments as well, so the answer to a made-up offer decides."""
+    if not (hasattr(rule, "demand") and _takes(rule.demand, 2)):
+        return False
+    try:
+        offer = Offer(1.0, 0.0, 1.0, None, 1, 1, 1, 1.0, 1, {})
+        return isinstance(rule.demand(rule.initial_memory, offer), Demand)
+    except Exception:
+        return list(inspect.signature(rule.demand).parameters)[1].strip("_") == "offer"
 
 
 def has_rule(constraint: Constraint) -> bool:

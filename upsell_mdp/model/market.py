@@ -1,6 +1,7 @@
 """A problem reduced to the numbers that pricing depends on."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +24,7 @@ class Market:
 
     Attributes:
         season: How periods, days and reviews relate.
-        stock: The opening units of the promotional product.
+        stock: The opening units of the promotional product, with any delivery on the first day.
         products: The regular products' names.
         reservation_prices: Each promotional segment's distribution, at a valuation factor of 1.
         segment_probabilities: (audiences, segments). Row k is the segment mix after buying product
@@ -36,6 +37,8 @@ class Market:
         unit_cost: Money paid on each sale.
         offer_costs: (audiences,): money paid for each offer made; 0 for direct shoppers.
         discount_factor: What money counts for one day, or period, later.
+        deliveries: The units that arrive later, by the periods left when they do.
+        arrivals: (intervals,): the shoppers for all products together, like `rates`.
 
     Example:
         >>> from upsell_mdp import load_example
@@ -56,6 +59,8 @@ class Market:
     unit_cost: float
     offer_costs: Floats
     discount_factor: float
+    deliveries: Mapping[int, int] = field(default_factory=dict)
+    arrivals: Floats = field(default_factory=lambda: np.zeros(1))
 
     def __post_init__(self) -> None:
         for each in self.segment_probabilities, self.rates, self.valuation_factors:
@@ -81,12 +86,13 @@ class Market:
             buyers = shares(product) * [s.curve.survival(product.price) for s in product.segments]
             reach.append(total := buyers.sum())
             mix.append(buyers @ overlap(product) / total if total > 0 else mix[0])
-        rates = arrivals(problem) * reach
+        shoppers, later = arrivals(problem), deliveries(problem)
+        rates = shoppers * reach
         factors = np.array(promotional.valuation_factor, ndmin=1)
         intervals = max(len(rates), len(factors))
         return cls(
             season=season,
-            stock=promotional.stock,
+            stock=promotional.stock + later.pop(season.periods, 0),
             products=tuple(product.name for product in problem.regular),
             reservation_prices=tuple(segment.curve for segment in promotional.segments),
             segment_probabilities=np.array(mix),
@@ -97,6 +103,8 @@ class Market:
             unit_cost=promotional.unit_cost,
             offer_costs=np.array([0.0, *(product.offer_cost for product in problem.regular)]),
             discount_factor=problem.discount_factor,
+            deliveries=later,
+            arrivals=shoppers.sum(axis=1).repeat(intervals // len(rates)),
         )
 
     def without_purchase_info(self) -> "Market":
@@ -108,6 +116,19 @@ class Market:
     def periods(self) -> int:
         """The number of decisions in the season."""
         return self.season.periods
+
+    @property
+    def supply(self) -> int:
+        """The units of the whole season: the opening ones, and those delivered."""
+        return self.stock + sum(self.deliveries.values())
+
+    def most_stock(self, periods_left: int) -> int:
+        """The stock at the start of a period if nothing has sold.
+
+        Args:
+            periods_left: The periods left, that one included.
+        """
+        return self.stock + sum(n for left, n in self.deliveries.items() if left >= periods_left)
 
     @property
     def duration(self) -> int:
@@ -209,8 +230,17 @@ def arrivals(problem: Problem) -> Floats:
     shoppers = by_time([getattr(product, key) for product in problem.products])
     if problem.season.reviews:
         return shoppers
-    chances = shoppers / (problem.season.periods_per_day or 1)
-    return chances / np.maximum(chances.sum(axis=1, keepdims=True), 1.0)
+    probabilities = shoppers / (problem.season.periods_per_day or 1)
+    return probabilities / np.maximum(probabilities.sum(axis=1, keepdims=True), 1.0)
+
+
+def deliveries(problem: Problem) -> dict[int, int]:
+    """The units that arrive at the start of a period, by the periods left."""
+    season, units = problem.season, dict[int, int]()
+    for each in problem.promotional.deliveries:
+        left = season.period_at(season.length + 1 - (each.day or each.period or 1))
+        units[left] = units.get(left, 0) + each.units
+    return {left: count for left, count in units.items() if count}
 
 
 def shares(product: Promotional | Regular) -> Floats:

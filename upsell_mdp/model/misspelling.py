@@ -4,7 +4,7 @@ import inspect
 from difflib import get_close_matches
 from typing import Any
 
-from upsell_mdp.model.constraint import Constraint, ExpectationConstraint, overrides
+from upsell_mdp.model.constraint import HOOKS, Constraint, ExpectationConstraint, overrides
 
 _NEAR = 0.72
 
@@ -17,11 +17,16 @@ def misspellings(instance: Any, base: type) -> list[str]:
         if kind not in base.__mro__
         for name, value in vars(kind).items()
     }
-    unset = [name for name in vars(base) if name[0] != "_" and name not in own and name != "name"]
+    known = [*vars(base), *HOOKS] if base is Constraint else vars(base)
+    unset = [
+        name
+        for name in dict.fromkeys(known)
+        if name[0] != "_" and name not in own and name != "name"
+    ]
     used = {name for value in own.values() for name in _names_in(value)}
     used |= set(getattr(instance, "__dataclass_fields__", ()))
     unread = {name for name in own.keys() - used if callable(own[name])}
-    used |= set(dir(base))
+    used |= {*dir(base), *known}
     return _unheeded(instance, unread) + [
         f"{instance.name} defines `{name}`, which is never used. Did you mean `{close[0]}`?"
         for name in own
@@ -38,6 +43,11 @@ def _unheeded(rule: Any, unread: set[str]) -> list[str]:
     notes = []
     if "reward" in unread and not overrides(rule, "reward"):
         notes.append(f"{rule.name}: `reward` is not used: it must take memory, offer and outcome.")
+    if "demand" in unread and not overrides(rule, "demand"):
+        notes.append(
+            f"{rule.name}: `demand` is not used: it must take memory and offer, "
+            "and always return a Demand."
+        )
     if {"measure", "least"} <= unread and not isinstance(rule, ExpectationConstraint):
         notes.append(f"{rule.name}: `measure` is not used: subclass ExpectationConstraint.")
     return notes

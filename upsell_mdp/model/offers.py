@@ -1,23 +1,22 @@
-"""The `Offer` that a constraint is shown, and the checks on what it answers."""
+"""The `Offer` that a rule is shown, and *watched* offers, which note the fields that it reads.
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+An answer that was given from some fields alone holds for every offer that agrees in them: had
+another field been different, the rule would have taken the same path to the same answer. A watched
+offer hands out every field, so there is nothing for a rule to catch.
+"""
+
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import fields
+from operator import methodcaller
 from typing import Any
 
-from upsell_mdp.errors import InputError
-from upsell_mdp.model import checks
-from upsell_mdp.model.constraint import (
-    Constraint,
-    ExpectationConstraint,
-    Offer,
-    Outcome,
-    overrides,
-)
+from upsell_mdp.model.constraint import Offer, Outcome
 from upsell_mdp.model.decision import amount_off
 from upsell_mdp.model.market import Market
 
-OUTCOMES = Outcome(sold=False), Outcome(sold=True)
 FIELDS = tuple(each.name for each in fields(Offer))
+PRICE_FIELDS = frozenset({"price", "discount", "net_price"})
 
 
 def offer_fields(
@@ -29,12 +28,12 @@ def offer_fields(
     price: float,
     net_price: float,
 ) -> dict[str, Any]:
-    """The fields of the `Offer` to one audience."""
+    """The fields of the `Offer` to one audience. Without stock it has no prices: they are NaN."""
     season = market.season
     return {
-        "price": price,
-        "discount": amount_off(price, net_price),
-        "net_price": net_price,
+        "price": price if stock else math.nan,
+        "discount": amount_off(price, net_price) if stock else math.nan,
+        "net_price": net_price if stock else math.nan,
         "product": market.products[audience - 1] if audience else None,
         "period": season.periods - periods_left + 1,
         "periods_left": periods_left,
@@ -45,57 +44,73 @@ def offer_fields(
     }
 
 
-class Unread(BaseException):
-    """A rule read a field that its offer lacks. Not an `Exception`, so that rules let it pass."""
+class Unread(Exception):
+    """An answer rests on fields beyond the known ones, which are its `args`. Rules never see it."""
 
 
 class _Watched(Offer):
+    """To copying, comparing and `vars` it is a plain `Offer`, all of whose fields are read."""
+
+    _values: Mapping[str, Any]
+    _known: Collection[str]
+    _unread: list[str]
+
+    def _read(self, name: str) -> Any:
+        if name not in self._known:
+            self._unread.append(name)
+        return self._values[name]
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        return Offer
+
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        return {name: self._read(name) for name in FIELDS}
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return Offer, tuple(map(self._read, FIELDS))
+
     def __getattr__(self, name: str) -> Any:
-        if name in FIELDS:
-            raise Unread(name)
         raise AttributeError(f"An offer has no {name!r}. Its fields are: {', '.join(FIELDS)}.")
 
 
-def watched(values: Mapping[str, Any], known: Iterable[str]) -> Offer:
-    """An offer with only the `known` fields. Reading another raises `Unread`.
+for _name in FIELDS:
+    setattr(_Watched, _name, property(methodcaller("_read", _name)))
 
-    An answer given without that holds for every offer that agrees in the known fields: had another
-    been different, the rule would have taken the same path to the same answer.
-    """
+
+def watched(values: Mapping[str, Any], known: Collection[str]) -> Offer:
+    """An offer that notes each reading of a field beyond the `known` ones."""
     offer = object.__new__(_Watched)
-    vars(offer).update({name: values[name] for name in known})
+    for name, value in ("_values", values), ("_known", known), ("_unread", []):
+        object.__setattr__(offer, name, value)
     return offer
 
 
-def verdict(name: str, hook: str, answer: Any) -> bool:
-    """What `allows` or `allows_decision` returned."""
-    if answer is None:
-        raise InputError(f"{name}: `{hook}` returned None. It must return True or False.")
-    return bool(answer)
+def unread_fields(offer: Offer) -> list[str]:
+    """What a watched offer has noted since this was last asked; nothing for a plain one."""
+    if type(offer) is not _Watched or not offer._unread:
+        return []
+    noted = offer._unread.copy()
+    offer._unread.clear()
+    return noted
 
 
-def hashable(name: str, memory: Any) -> Hashable:
-    """What `remember` returned."""
-    try:
-        hash(memory)
-    except TypeError:
-        raise InputError(
-            f"{name}: its memory must be hashable, such as a number or a tuple, "
-            f"and is {checks.shown(memory)}."
-        ) from None
-    return memory
+class WatchedOutcome(Outcome):
+    """One sale or none. It notes whether its `units` are read."""
 
+    units_were_read = False
 
-def amounts(name: str, rule: Constraint) -> dict[str, Callable[[Any, Offer, Outcome], float]]:
-    """The rule's "reward" and "measure", if it has them, as functions that check their results."""
+    def __init__(self, sold: bool) -> None:
+        object.__setattr__(self, "sold", sold)
 
-    def checked(hook: str, amount: Any) -> float:
-        amount = float(amount) if isinstance(amount, bool) else amount
-        return checks.number(amount, name=f"{name}: the result of `{hook}`")
+    @property
+    def units(self) -> int:
+        object.__setattr__(self, "units_were_read", True)
+        return int(self.sold)
 
-    found: dict[str, Callable[[Any, Offer, Outcome], float]] = {}
-    if overrides(rule, "reward"):
-        found["reward"] = lambda *made: checked("reward", rule.reward(*made))
-    if isinstance(rule, ExpectationConstraint):
-        found["measure"] = lambda _, *made: checked("measure", rule.measure(*made))
-    return found
+    def __eq__(self, other: object) -> bool:
+        return self is other or (type(other) is Outcome and other == Outcome(self.sold))
+
+    def __hash__(self) -> int:
+        return hash(Outcome(self.sold))

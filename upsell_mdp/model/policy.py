@@ -8,21 +8,28 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.labels import distinct
+from upsell_mdp.model.memories import Lottery
 from upsell_mdp.model.states import States
 
 Effects: TypeAlias = Mapping[tuple[str, str], Any]
-"""What the rules make of some actions, by hook and rule: `MEMORY`, and each "reward" and "measure".
+"""What the rules make of some actions, by hook and rule. Each is an array (..., audiences, n).
 
-Each is an array (..., audiences, 2): after that audience refuses its offer, and after it accepts.
+    MEMORY, "reward", "measure"   n = 2: after that audience refuses its offer, and after it accepts
+    MEMORY, amounts BY_UNITS      n > 2: for each number of units sold between reviews
+    "demand"                      n = 3: the traffic, valuation and noise
+
 The audiences' axis has length 1 if they are all alike. A period without a shopper, and an offer
 that is withheld, count as a refusal by audience 0.
 """
+BY_UNITS = "_by_units"
+"""It ends the hook of an amount that is paid once, on the period's units."""
 MEMORY = "remember", ""
 """The key of the next memory, of all rules together. It is absent if there is no memory."""
 
 
 def amounts_in(effects: Effects) -> Effects:
-    """What the rules pay and measure."""
+    """What the rules pay and measure for single offers."""
     return {key: each for key, each in effects.items() if key[0] in ("reward", "measure")}
 
 
@@ -34,6 +41,24 @@ class Actions(NamedTuple):
     choice: Ints
     """Each action's row of `offers`."""
     effects: Effects
+
+    def with_demand(self) -> tuple[Floats, Ints, Floats]:
+        """`offers` and `choice`, with rows told apart by demand too; and each row's demand.
+
+        That is (rows, 3): the product of the rules' traffic and valuation factors, and the noise
+        s with 1 + s^2 = the product of their 1 + noise^2.
+        """
+        tables = [each[..., 0, :] for (hook, _), each in self.effects.items() if hook == "demand"]
+        if not tables:
+            return self.offers, self.choice, np.array([[1.0, 1.0, 0.0]])
+        every = np.array(np.broadcast_arrays(*tables))
+        noise = np.sqrt(np.prod(1 + every[..., 2:] ** 2, axis=0) - 1)
+        demand = np.concatenate([every[..., :2].prod(axis=0), noise], axis=-1)
+        first, kind = distinct(*demand.reshape(-1, 3).T)
+        pairs = self.choice * len(first) + kind.reshape(demand.shape[:-1])
+        used, choice = np.unique(pairs, return_inverse=True)
+        row, kind = np.divmod(used, len(first))
+        return self.offers[row], choice.reshape(pairs.shape), demand.reshape(-1, 3)[first[kind]]
 
 
 class Policy(ABC):
@@ -100,10 +125,14 @@ def mixture(name: str, policies: Sequence[Any], probabilities: Sequence[float]) 
     rows = np.cumsum([0, *(len(each.distinct_offers) for each in policies)]).tolist()
     tables = {key: np.hstack([p.tables[key] for p in policies]) for key in policies[0].tables}
     unchanging = np.zeros((*policies[0].choice.shape, 1, 2), np.int32)
-    after = (each.tables.get(MEMORY, unchanging) + n * count for n, each in enumerate(policies))
+    after, lotteries = [], list[Lottery]()
+    for n, policy in enumerate(policies):
+        own = policy.tables.get(MEMORY, unchanging)
+        after.append(np.where(own < 0, own - len(lotteries), own + n * count))
+        lotteries += [tuple((m + n * count, p) for m, p in each) for each in states.lotteries]
     return StoredPolicy(
-        replace(states, memories=memories, draw=draw),
+        replace(states, memories=memories, draw=draw, lotteries=tuple(lotteries)),
         np.vstack([each.distinct_offers for each in policies]),
         np.hstack([each.choice + rows[n] for n, each in enumerate(policies)]),
-        tables | {MEMORY: np.hstack(list(after))},
+        tables | {MEMORY: np.hstack(after)},
     )

@@ -202,12 +202,27 @@ class Segment(Part):
         return _CURVES[source](*[getattr(self, key) for key in _KEYS[source]])
 
 
+class Delivery(Part):
+    """More stock, which arrives before the terms of its day or period are set.
+
+    Attributes:
+        day: With `days`: the day, counted from 1. With `review_days` it must be one of them.
+        period: With `horizon`: the period, counted from 1.
+        units: How many arrive.
+    """
+
+    day: _Periods = None
+    period: _Periods = None
+    units: Annotated[int, _checked(checks.whole, high=MAX_STOCK)]
+
+
 class Promotional(Part):
     """The product to be priced: limited stock, sold directly and through upsell offers.
 
     Attributes:
         name: Its name in logs, surveys and pictures.
-        stock: The opening units. They are not replenished.
+        stock: The opening units.
+        deliveries: More units during the season, such as `[{"day": 15, "units": 8}]`.
         arrival: With `horizon`: the probability in a period of a shopper for it, the paper's
             lambda_P. A number, or a list from the first period.
         visits_per_day: With `days`: the mean shoppers for it a day. A number, or a list by day.
@@ -224,6 +239,7 @@ class Promotional(Part):
 
     name: Annotated[str, PlainValidator(_name)] = "promotional"
     stock: Annotated[int, _checked(checks.whole, high=MAX_STOCK)]
+    deliveries: tuple[Delivery, ...] = ()
     arrival: _Arrival = None
     visits_per_day: _Visits = None
     salvage: Annotated[float, _checked(checks.number)] = 0.0

@@ -111,8 +111,8 @@ def _sentences(root: type[Part], error: Any, data: Mapping[str, Any]) -> Iterato
     for previous, step in zip((None, *error["loc"]), error["loc"], strict=False):
         if isinstance(step, int):
             node = node[step] if isinstance(node, list | tuple) else None  # type: ignore[assignment]
-            is_product = previous == "regular"
-            places[-1] = product_label(node, step) if is_product else f"segment {step + 1}"
+            part = _PART_NAMES.get(str(previous), "entry").lower()
+            places[-1] = product_label(node, step) if part == "regular" else f"{part} {step + 1}"
         else:
             node = field(node, step)
             places.append(step)
@@ -142,5 +142,6 @@ _PART_NAMES = {
     "promotional": "Promotional",
     "regular": "Regular",
     "segments": "Segment",
+    "deliveries": "Delivery",
     "fitted": "Fitted",
 }

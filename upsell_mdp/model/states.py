@@ -11,7 +11,8 @@ import numpy as np
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model.capacity import MAX_STATES, gigabytes
 from upsell_mdp.model.distributions import Bools, Floats, Ints
-from upsell_mdp.model.market import Market
+from upsell_mdp.model.market import Market, deliveries
+from upsell_mdp.model.memories import Lottery
 from upsell_mdp.model.problem import Problem
 
 
@@ -20,6 +21,7 @@ class States:
     """States are numbered as the cells of an array of `shape`, promotional stock last."""
 
     stock: int
+    """The most promotional units that can be on hand."""
     regular_stock: Mapping[str, int]
     """The opening stock of the regular products whose stock is tracked."""
     memories: tuple[Mapping[str, Hashable], ...] = ({},)
@@ -28,6 +30,10 @@ class States:
     """The regular stock that is not tracked, because it cannot run out."""
     draw: tuple[tuple[int, float], ...] = ((0, 1.0),)
     """For each policy of a mixture: its opening memory, and its probability."""
+    lotteries: tuple[Lottery, ...] = ()
+    """The random next memories. Among next memories, the number -1 - k stands for lottery k."""
+    delivered: int = 0
+    """The part of `stock` that arrives after the start."""
 
     def __post_init__(self) -> None:
         if self.size > MAX_STATES:
@@ -45,7 +51,10 @@ class States:
         most = most_sold(problem, problem.periods) if stocks else {}
         ample = {name: units for name, units in stocks.items() if units > most[name]}
         scarce = {name: units for name, units in stocks.items() if name not in ample}
-        return cls(problem.promotional.stock, scarce, ample_stock=ample)
+        arriving = deliveries(problem) if problem.promotional.deliveries else {}
+        later = sum(units for left, units in arriving.items() if left < problem.periods)
+        supply = problem.promotional.stock + sum(arriving.values())
+        return cls(supply, scarce, ample_stock=ample, delivered=later)
 
     def with_ample_stock(self) -> "States":
         """These states with all regular stock tracked, for a rule or a policy that reads it."""
@@ -71,7 +80,7 @@ class States:
     @property
     def start(self) -> int:
         """The opening state; for a mixed policy, that of the first."""
-        return self.inventories - 1
+        return self.inventories - 1 - self.delivered
 
     @property
     def openings(self) -> Ints:
@@ -102,6 +111,11 @@ class States:
         """The promotional stock in every state."""
         return self.stock_in(np.arange(self.size))
 
+    @property
+    def live(self) -> Bools:
+        """For every state, whether the season goes on: with stock, or with deliveries."""
+        return (self.stocks > 0) | bool(self.delivered)
+
     def regular_stock_in(self, state: Any, product: str) -> Ints:
         """The stock of a tracked product in each state."""
         return state // self.stride(product) % (self.regular_stock[product] + 1)
@@ -121,12 +135,15 @@ class States:
         on_sale = np.concatenate([np.broadcast_to(each, state.shape) for each in columns], axis=-1)
         return on_sale, state % self.inventories - on_sale * [0, *map(self.stride, products)]
 
-    def successor(self, inventory: Any, memory: Any, sold: Any) -> Ints:
-        """The state with `memory` after `sold` promotional sales, each of which takes one unit.
+    def successor(self, inventory: Any, memory: Any, sold: Any, delivered: int = 0) -> Ints:
+        """The state with `memory`, once so many units are sold and then so many delivered.
 
-        `inventory` is the one that a regular sale, if any, has left.
+        `inventory` is the one that a regular sale, if any, has left. A `memory` below 0, which is a
+        lottery, gives a number below 0.
         """
-        return memory * self.inventories + inventory - np.minimum(sold, self.stock_in(inventory))
+        stock = self.stock_in(inventory)
+        after = np.minimum(np.maximum(stock - sold, 0) + delivered, self.stock)
+        return memory * self.inventories + (inventory - stock + after)
 
     def describe(self, state: int, periods_left: int) -> str:
         """A state in words, for messages."""

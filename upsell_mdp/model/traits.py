@@ -22,6 +22,8 @@ from upsell_mdp.model.constraint import (
 )
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.memories import counts_units
+from upsell_mdp.model.policy import BY_UNITS, Policy
 from upsell_mdp.model.states import States
 
 
@@ -41,9 +43,14 @@ class Trait(Enum):
     MEMORY = "a rule with a memory"
     REWARD = "a rule that pays"
     EXPECTATION = "a constraint in expectation"
+    DEMAND = "a rule that changes demand"
+    DELIVERIES = "stock that can rise"
     # What a rule reads is known only once it has been asked: see `Rules.traits`.
     READS_STOCK = "a rule that reads the stock"
     DISCOUNTS_BY_STOCK = "a rule on discounts that reads the stock"
+    DEMAND_BY_STOCK = "demand that depends on the stock"
+    RANDOM_MEMORY = "a random next memory"
+    COUNTS_UNITS = "a rule that counts the units sold between reviews"
 
 
 Traits: TypeAlias = Mapping[Trait, Sequence[str]]
@@ -60,6 +67,7 @@ RULES = frozenset(
 _OF_HOOKS = {
     "allows": Trait.OFFER_RULE,
     "allows_decision": Trait.DECISION_RULE,
+    "demand": Trait.DEMAND,
     "remember": Trait.MEMORY,
     "reward": Trait.REWARD,
 }
@@ -103,6 +111,7 @@ def market_traits(market: Market, states: States) -> Iterator[tuple[Trait, str]]
     """Those that the problem's keys give rise to."""
     present = [
         (Trait.REVIEWS, "review_days", market.season.reviews),
+        (Trait.DELIVERIES, "deliveries", market.deliveries),
         (Trait.COSTS, "salvage", market.salvage),
         (Trait.COSTS, "holding_cost", market.holding_cost),
         (Trait.COSTS, "unit_cost", market.unit_cost),
@@ -129,3 +138,12 @@ def declared_traits(
         yield from ((trait, name) for hook, trait in _OF_HOOKS.items() if overrides(rule, hook))
         if isinstance(rule, ExpectationConstraint):
             yield Trait.EXPECTATION, name
+
+
+def policy_traits(policy: Policy) -> Iterator[tuple[Trait, str]]:
+    """Those that a solver found out by asking the rules, as far as its policy shows them."""
+    if policy.states.lotteries:
+        yield Trait.RANDOM_MEMORY, "`remember`"
+    for (hook, name), table in policy.effects(1, policy.states.openings).items():
+        if hook.endswith(BY_UNITS) or (hook == "remember" and counts_units(table)):
+            yield Trait.COUNTS_UNITS, name or "`remember`"

@@ -52,7 +52,7 @@ def stock_paths(simulation: Simulation, ax: Axes | None = None) -> Axes:
     single = ax.plot(times, stock[:, :_DRAWN_PATHS], color=cv.BLUE, alpha=0.45, linewidth=0.9)
     (mean,) = ax.plot(times, stock.mean(axis=1), color=cv.ORANGE, linewidth=2.2)
     cv.legend(ax, [mean, band, single[0]], ["Mean", "Middle 90%", "One season"], ncols=3)
-    top = max(simulation.problem.promotional.stock, 1)
+    top = max(simulation.stock_paths.to_numpy().max(), 1)
     ax.set_ylim(-0.03 * top, 1.04 * top)
     cv.time_axis(ax, simulation.problem)
     cv.label(ax.yaxis, "Units in stock", whole=True)

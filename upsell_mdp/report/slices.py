@@ -43,7 +43,7 @@ class Slice:
     ) -> "Slice":
         """The given stock levels, or an even spread. A long season is sampled."""
         problem, plan = require(solution, Solution).problem, solution.plan
-        levels, times = _levels(stock, problem.promotional.stock, most_levels), _times(solution)
+        levels, times = _levels(stock, plan.policy.states.stock, most_levels), _times(solution)
         asked = Question(stock=0, regular_stock=regular_stock, memory=memory)
         empty = asked.answer(problem, plan.policy.states)[1]
         state = empty + levels

@@ -3,6 +3,7 @@
 The payoff is worked out here again, sale by sale, as a check on `model.payoff`.
 """
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,10 @@ class Accounts:
         self._offer_costs = np.array([0.0, *(each.offer_cost for each in problem.regular)])
         self._time_saved, self._other = np.zeros((2, runs))
         self.stock = np.full(runs, self._product.stock)
+        self._time_held = self._product.stock * self._discounted_time_from[0]
+        self._deliveries = Counter[int]()
+        for each in self._product.deliveries:
+            self._deliveries[((each.day or each.period or 1) - 1) * self._steps_a_day] += each.units
         self.sales, self.takings = np.zeros((2, runs), dtype=int), np.zeros((2, runs))
         """Direct, then upsell."""
         self.paths: dict[int, Ints] = {}
@@ -37,6 +42,13 @@ class Accounts:
     def take_stock(self, steps_left: int) -> None:
         """Add a point to the stock paths of the first runs."""
         self.paths[steps_left] = self.stock[:_PATHS].copy()
+
+    def receive(self, step: int) -> int:
+        """Enter the delivery that comes as a step starts, and say how many units it has."""
+        if units := self._deliveries.pop(step, 0):
+            self.stock += units
+            self._time_held += units * self._discounted_time_from[step]
+        return units
 
     def credit(self, step: int, run: Ints, amounts: Any) -> None:
         """Enter money other than takings; a cost is negative."""
@@ -62,6 +74,6 @@ class Accounts:
 
     def revenue(self) -> Floats:
         """Each run's takings and salvage, less every cost."""
-        held = self._product.stock * self._discounted_time_from[0] - self._time_saved
+        held = self._time_held - self._time_saved
         salvage = self._discount[-1] * self._product.salvage * self.stock
         return self.takings.sum(axis=0) + salvage - self._holding * held + self._other

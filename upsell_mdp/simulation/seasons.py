@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.discrete import ATOM_WIDTH
 from upsell_mdp.model.distributions import Bools, Floats, Ints
-from upsell_mdp.model.policy import MEMORY, Policy
+from upsell_mdp.model.policy import BY_UNITS, MEMORY, Effects, Policy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
 from upsell_mdp.simulation.accounts import Accounts
@@ -38,22 +39,30 @@ class _Seasons(ABC):
         self._policy, self._states, self._season = policy, policy.states, problem.season
         self._runs, self._log = runs, log
         self._rng, self._shoppers = np.random.default_rng(seed), Shoppers(problem)
+        # All other luck comes from another stream, so that every policy meets the same shoppers.
+        self._luck = self._rng.spawn(1)[0]
         self._state = np.full(runs, self._states.start)
-        if len(self._states.draw) > 1:  # from another stream: every policy meets the same shoppers
+        if len(self._states.draw) > 1:
             probabilities = self._states.opening_probabilities
-            self._state = self._rng.spawn(1)[0].choice(self._states.openings, runs, p=probabilities)
-        self._rules_pay = bool(
-            self._states.stock and self._rewards(self._season.periods, self._states.openings)
+            self._state = self._luck.choice(self._states.openings, runs, p=probabilities)
+        self._has_effects = any(
+            policy.effects(each, self._states.openings) for each in (1, self._season.periods)
         )
         self.accounts = Accounts(problem, runs)
+        self.accounts.receive(0)
 
     @abstractmethod
     def run_season(self) -> None:
         """Serve all shoppers of every run."""
 
-    def _rewards(self, periods_left: int, state: Ints) -> list[Floats]:
-        amounts = self._policy.effects(periods_left, state).items()
-        return [each for (hook, _), each in amounts if hook == "reward"]
+    def _drawn(self, memory: Ints) -> Ints:
+        """Next memories, with each lottery among them drawn."""
+        memory = memory.astype(int)
+        for number in np.unique(memory[memory < 0]).tolist():
+            values, probabilities = zip(*self._states.lotteries[-1 - number], strict=True)
+            runs = np.flatnonzero(memory == number)
+            memory[runs] = self._luck.choice(values, len(runs), p=probabilities)
+        return memory
 
     def _distinct(self, state: Ints) -> tuple[Ints, Ints]:
         """The distinct states, so that the policy is asked once for each, and each entry's."""
@@ -61,6 +70,16 @@ class _Seasons(ABC):
             return np.unique(state, return_inverse=True)
         seen = np.bincount(state) > 0
         return np.flatnonzero(seen), (np.cumsum(seen) - 1)[state]
+
+
+def _tables(effects: Effects, hook: str) -> list[Any]:
+    return [table for (own, _), table in effects.items() if own == hook]
+
+
+def _demand(effects: Effects) -> Floats | None:
+    """(3, states): the traffic, the valuation, and 1 plus the variance of the noise."""
+    tables = [each[:, 0].T for each in _tables(effects, "demand")]
+    return np.prod([[a, b, 1 + noise**2] for a, b, noise in tables], axis=0) if tables else None
 
 
 def _accepts(reservation: Floats, price: Floats) -> Bools:
@@ -87,20 +106,33 @@ class _OneShopper(_Seasons):
     def run_season(self) -> None:
         periods, runs = self._season.periods, self._runs
         elapsed, interval = 0, self._shoppers.interval_length
+        if _tables(self._policy.effects(periods, self._states.openings), "demand"):
+            interval = 1  # who comes depends on the state
         with progress("Simulating", periods) as advance:
             while elapsed < periods:
                 block = min(max(_CELLS // runs, 1), interval - elapsed % interval)
-                cell, visits = self._shoppers.in_periods(self._rng, elapsed, block * runs)
+                demand = _demand(effects := self._effects(elapsed))
+                traffic = None if demand is None else demand[0]
+                cell, visits = self._shoppers.in_periods(self._rng, elapsed, block * runs, traffic)
+                if demand is not None:
+                    visits.reservation[:] *= demand[1, cell]
                 ends = np.searchsorted(cell, runs * np.arange(block + 1))
                 for offset in range(block):
                     if elapsed % math.ceil(periods / _PATH_POINTS) == 0:
                         self.accounts.take_stock(periods - elapsed)
                     part = slice(ends[offset], ends[offset + 1])
-                    self._serve(elapsed, cell[part] - offset * runs, visits.some(part))
+                    effects = self._effects(elapsed) if offset else effects
+                    self._serve(elapsed, cell[part] - offset * runs, visits.some(part), effects)
                     elapsed += 1
+                    if delivered := self.accounts.receive(elapsed):
+                        self._state += delivered
                 advance(block)
 
-    def _serve(self, step: int, visitor: Ints, visits: Visits) -> None:
+    def _effects(self, elapsed: int) -> Effects:
+        periods_left = self._season.periods - elapsed
+        return self._policy.effects(periods_left, self._state) if self._has_effects else {}
+
+    def _serve(self, step: int, visitor: Ints, visits: Visits, effects: Effects) -> None:
         periods_left, accounts = self._season.periods - step, self.accounts
         proceeds = self._proceeding(periods_left, visitor, visits)
         asked = np.flatnonzero(proceeds & (accounts.stock[visitor] > 0))
@@ -113,10 +145,18 @@ class _OneShopper(_Seasons):
         if self._log:
             self._log.add(run, periods_left, 0.0, audience, price, bought)
         accounts.offer(step, run, audience)
-        if self._rules_pay:
-            self._pay_rules(step, run, audience, bought)
-        if len(self._states.memories) > 1:
-            self._remember(periods_left, run, audience, bought)
+
+        def by_run(table: Any) -> Any:
+            found = table[:, 0, 0].copy()
+            found[run] = _outcome(table, run, audience, bought)
+            return found
+
+        for table in _tables(effects, "reward"):
+            stocked = np.flatnonzero(accounts.stock)
+            accounts.credit(step, stocked, by_run(table)[stocked])
+        if MEMORY in effects:
+            size = self._states.inventories
+            self._state = self._drawn(by_run(effects[MEMORY])) * size + self._state % size
         if self._states.regular_stock:
             self._state[visitor[proceeds]] -= self._stride[visits.audience[proceeds]]
         sale = np.flatnonzero(bought)
@@ -144,53 +184,68 @@ class _OneShopper(_Seasons):
         offers = self._policy.offers(periods_left, distinct)
         return offers.ravel()[row * offers.shape[1] + audience]
 
-    def _pay_rules(self, step: int, run: Ints, audience: Ints, bought: Bools) -> None:
-        stocked = np.flatnonzero(self.accounts.stock)
-        for table in self._rewards(self._season.periods - step, self._state):
-            paid = table[:, 0, 0].copy()
-            paid[run] = _outcome(table, run, audience, bought)
-            self.accounts.credit(step, stocked, paid[stocked])
-
-    def _remember(self, periods_left: int, run: Ints, audience: Ints, bought: Bools) -> None:
-        after = self._policy.effects(periods_left, self._state)[MEMORY]
-        memory = after[:, 0, 0].astype(int)
-        memory[run] = _outcome(after, run, audience, bought)
-        self._state = memory * self._states.inventories + self._state % self._states.inventories
-
 
 class _BetweenReviews(_Seasons):
     """Shoppers come as a Poisson stream, and meet the terms of the last review."""
 
     def run_season(self) -> None:
         season, accounts = self._season, self.accounts
+        self._memory = self._state // self._states.inventories
         with progress("Simulating", season.length) as advance:
             for periods_left in range(season.periods, 0, -1):
-                days, stocked = season.span(periods_left), np.flatnonzero(accounts.stock)
-                if len(stocked):
-                    self._review(periods_left, days[0], stocked)
+                days = season.span(periods_left)
+                accounts.receive(days[0])
+                effects, before = self._review(periods_left, days[0]), accounts.stock.copy()
+                traffic = self._traffic(effects)
                 for day in days:
                     accounts.take_stock(season.length - day)
-                    # A busy day is served in parts, which limits the memory.
-                    parts = math.ceil(self._shoppers.expected(day) * self._runs / _CELLS)
-                    for part in range(parts if len(stocked) or self._log else 0):
-                        visits = self._shoppers.in_day(self._rng, day, self._runs / parts)
-                        luck = self._runs * self._rng.random(len(visits.audience))
-                        run = luck.astype(np.intp)
-                        self._serve(periods_left, day, run, (part + luck - run) / parts, visits)
+                    if before.any() or self._log:
+                        self._run_day(periods_left, day, traffic)
                     advance(1)
+                self._settle(days[0], effects, before)
 
-    def _review(self, periods_left: int, day: int, run: Ints) -> None:
-        """Set the terms of the runs that have stock."""
-        levels = self._states.inventories
-        state, row = self._distinct(self._state[run] // levels * levels + self.accounts.stock[run])
+    def _review(self, periods_left: int, day: int) -> Effects:
+        """Set every run's terms, and pay what is due for announcing them."""
+        stock = self.accounts.stock
+        state, self._row = self._distinct(self._memory * self._states.inventories + stock)
         self._offers = self._policy.offers(periods_left, state)
-        self._row = np.zeros(self._runs, dtype=np.intp)
-        self._row[run] = row
-        self._paid = self._rewards(periods_left, state) if self._rules_pay else []
+        effects = self._policy.effects(periods_left, state)
+        self._paid, run = _tables(effects, "reward"), np.flatnonzero(stock)
         for table in self._paid:
-            self.accounts.credit(day, run, table[row, 0, 0])
-        if (after := self._policy.effects(periods_left, state).get(MEMORY)) is not None:
-            self._state[run] = after[row, 0, 0].astype(int) * levels
+            self.accounts.credit(day, run, table[self._row[run], 0, 0])
+        return effects
+
+    def _traffic(self, effects: Effects) -> Floats | None:
+        """What each run's visits are multiplied by until the next review; None for 1."""
+        self._valuation = None
+        if (demand := _demand(effects)) is None:
+            return None
+        traffic, self._valuation, spread = demand[:, self._row]
+        variance = np.maximum(spread - 1, 1e-30)
+        return traffic * self._luck.gamma(1 / variance, variance)
+
+    def _run_day(self, periods_left: int, day: int, traffic: Floats | None) -> None:
+        """Shoppers fall at random on a line, of which each run has as much as its traffic."""
+        ends = None if traffic is None else np.append(0, np.cumsum(traffic))
+        length = self._runs if ends is None else ends[-1]
+        parts = math.ceil(self._shoppers.expected(day) * length / _CELLS)  # to limit the memory
+        for part in range(parts):
+            visits = self._shoppers.in_day(self._rng, day, length / parts)
+            place = length * self._rng.random(len(visits.audience))
+            if ends is not None:
+                place = np.interp(place, ends, np.arange(self._runs + 1))
+            run = np.minimum(place.astype(np.intp), self._runs - 1)
+            if self._valuation is not None:
+                visits.reservation[:] *= self._valuation[run]
+            self._serve(periods_left, day, run, (part + place - run) / parts, visits)
+
+    def _settle(self, day: int, effects: Effects, before: Ints) -> None:
+        """Tell the rules of the units that were sold since the review on `day`."""
+        units, run = before - self.accounts.stock, np.flatnonzero(before)
+        for table in _tables(effects, "reward" + BY_UNITS):
+            self.accounts.credit(day, run, table[self._row[run], 0, units[run]])
+        if (after := effects.get(MEMORY)) is not None:
+            self._memory = self._drawn(after[self._row, 0, np.minimum(units, after.shape[2] - 1)])
 
     def _serve(self, periods_left: int, day: int, run: Ints, time: Floats, visits: Visits) -> None:
         """Serve shoppers in any order. `time` is the share of the day that has passed."""

@@ -1,13 +1,14 @@
 """Random shoppers: what they come for, their segments, and their reservation prices.
 
-This reads the problem as stated. It uses neither Bayes' rule nor any chance of a purchase, which
-is what makes simulation an independent check on the solvers.
+This reads the problem as stated. It uses neither Bayes' rule nor any probability of a purchase,
+which is what makes simulation an independent check on the solvers.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from upsell_mdp.errors import InputError
 from upsell_mdp.model.distributions import Bools, Distribution, Floats, Ints
 from upsell_mdp.model.market import arrivals, direct_shares, overlap, shares
 from upsell_mdp.model.problem import Problem
@@ -41,9 +42,7 @@ class Shoppers:
                 product.segments, shares(product), overlap(product), strict=True
             ):
                 curve = regular.setdefault(segment.curve, len(regular))
-                kinds += [
-                    (k, share * chance, j, curve, product.price) for j, chance in enumerate(row)
-                ]
+                kinds += [(k, share * each, j, curve, product.price) for j, each in enumerate(row)]
         self._regular = list(regular)
         columns = [np.array(column) for column in zip(*kinds, strict=True)]
         self._audience, self._segment, self._curve = (
@@ -56,11 +55,20 @@ class Shoppers:
         """The number of periods for which arrivals and valuations stay the same."""
         return self._periods // max(len(self._arrivals), len(self._factors))
 
-    def in_periods(self, rng: np.random.Generator, elapsed: int, cells: int) -> tuple[Ints, Visits]:
+    def in_periods(
+        self, rng: np.random.Generator, elapsed: int, cells: int, traffic: Floats | None = None
+    ) -> tuple[Ints, Visits]:
         """The shoppers of `cells` periods like the one after `elapsed`, and each one's cell."""
         interval = elapsed // self.interval_length
         limits = np.cumsum(self._rates(interval))
         luck = rng.random(cells)
+        if traffic is not None:
+            if limits[-1] * traffic.max() > 1 + 1e-9:
+                raise InputError(
+                    f"A rule's traffic of {traffic.max():g} takes the arrivals of period "
+                    f"{elapsed + 1} above 1. Use more, shorter periods."
+                )
+            luck /= np.maximum(traffic, 1e-300)
         cell = np.flatnonzero(luck < limits[-1])
         return cell, self._visits(rng, _bins(luck[cell], limits[:-1]), interval)
 

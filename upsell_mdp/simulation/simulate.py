@@ -67,10 +67,10 @@ class Simulation(Listing):
 
     @property
     def sell_through(self) -> float:
-        """The mean share of the stock that was sold; 0 without stock."""
-        return float((self.direct_sales + self.upsell_sales).mean()) / max(
-            self.problem.promotional.stock, 1
-        )
+        """The mean share of the stock, with any deliveries, that was sold; 0 without stock."""
+        product = self.problem.promotional
+        supply = product.stock + sum(each.units for each in product.deliveries)
+        return float((self.direct_sales + self.upsell_sales).mean()) / max(supply, 1)
 
     @property
     def stock_paths(self) -> "pd.DataFrame":

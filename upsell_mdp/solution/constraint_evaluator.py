@@ -5,27 +5,24 @@ It shares no table with the solvers, so the audit that rests on it is a check on
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from upsell_mdp.errors import InputError
 from upsell_mdp.laws.law import Law
 from upsell_mdp.model.constraint import Constraint, Offer, overrides
 from upsell_mdp.model.decision import NO_OFFER, decision_of
 from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.model.hooks import Hooks, hashable
 from upsell_mdp.model.labels import distinct
-from upsell_mdp.model.offers import (
-    OUTCOMES,
-    Unread,
-    amounts,
-    hashable,
-    offer_fields,
-    verdict,
-    watched,
-)
-from upsell_mdp.model.policy import Effects
+from upsell_mdp.model.memories import JointNumbering, Numbering
+from upsell_mdp.model.offers import FIELDS, PRICE_FIELDS, Unread, offer_fields, watched
+from upsell_mdp.model.policy import BY_UNITS, MEMORY, Effects
 
 _OF_THE_UPSELL = {"product", "discount", "net_price"}
+_Answer = Callable[[Any, Offer], Any]
 
 
 class Period(NamedTuple):
@@ -38,25 +35,35 @@ class Period(NamedTuple):
 
 
 class ConstraintEvaluator:
-    """Keeps the rules' joint memories, numbered as they arise. The first is the opening one."""
+    """Keeps the rules' joint memories, numbered as they arise. The first is the opening one.
 
-    def __init__(self, rules: Mapping[str, Constraint], law: Law) -> None:
-        self._rules, self._law, self._market, self._states = rules, law, law.market, law.states
-        self._remembering = [name for name, rule in rules.items() if overrides(rule, "remember")]
+    Args:
+        rules: By name.
+        law: That of the market and the states in which the offers are made.
+        plain_offers: How many offers a period may put to each hook one by one, as plain objects.
+            If there are more, one watched offer stands for all that agree in the fields read, and
+            so many plain ones, evenly spread, must confirm its answers.
+    """
+
+    def __init__(self, rules: Mapping[str, Constraint], law: Law, plain_offers: int = 0) -> None:
+        self._law, self._market, self._states = law, law.market, law.states
+        self._hooks = [Hooks(name, rule, law.many_units) for name, rule in rules.items()]
         self.whole_deciders = [k for k, rule in rules.items() if overrides(rule, "allows_decision")]
-        self._read: dict[tuple[str, str], set[str]] = defaultdict(set)
-        self._own: dict[str, dict[Hashable, int]] = {
-            name: {hashable(name, rules[name].initial_memory): 0} for name in self._remembering
+        self._own = {
+            name: Numbering(hashable(name, rule.initial_memory))
+            for name, rule in rules.items()
+            if overrides(rule, "remember")
         }
-        self._joint: dict[tuple[int, ...], int] = {(0,) * len(self._own): 0}
+        lotteries = [each.lotteries for each in self._own.values()]
+        self.joint = JointNumbering(lotteries, (0,) * len(self._own))
+        self._changing_demand = [each for each in self._hooks if overrides(each.rule, "demand")]
+        self._read: dict[tuple[str, str], set[str]] = defaultdict(set)
+        self._plain_offers = plain_offers
 
-    def memories(self) -> list[dict[str, Hashable]]:
-        """Each joint memory's values, by constraint."""
-        values = {name: list(own) for name, own in self._own.items()}
-        return [
-            {name: values[name][own] for name, own in zip(values, joint, strict=True)}
-            for joint in self._joint
-        ]
+    def memory(self, joint: int) -> dict[str, Hashable]:
+        """A joint memory's values, by constraint."""
+        pairs = zip(self._own.items(), self.joint.values[joint], strict=True)
+        return {name: own.values[number] for (name, own), number in pairs}
 
     def made(self, now: Period) -> Bools:
         """(rows, audiences): the announcement, and the upsell offers that can be made."""
@@ -64,109 +71,146 @@ class ConstraintEvaluator:
         on_sale = self._states.after_regular_sale(now.state[:, None], products)[0]
         made = on_sale & present & (now.offers != NO_OFFER)
         made[:, 0] = True
-        return made
+        return made & (self._states.stock_in(now.state) > 0)[:, None]
 
     def objections(self, now: Period) -> dict[str, Bools]:
         """For each rule, (rows, audiences): the offers that break it."""
         made, found = self.made(now), {}
         price, net = now.offers[:, :1], np.where(made, now.offers, now.offers[:, :1])
-        for name, rule in self._rules.items():
-            allowed = rule.limits.admit(price, net)
-            if overrides(rule, "allows"):
-                allowed &= self._ask(now, name, "allows", _allows(name, rule))
-            if name in self.whole_deciders:
-                allowed[:, 0] &= self._whole(now, name, rule)
-            found[name] = ~allowed & made
+        for hooks in self._hooks:
+            allowed = hooks.rule.limits.admit(price, net)
+            if overrides(hooks.rule, "allows"):
+                allowed &= self._ask(now, hooks, "allows", hooks.allows, lambda *_: True)
+            if hooks.name in self.whole_deciders:
+                allowed[:, 0] &= self._whole(now, hooks)
+            found[hooks.name] = ~allowed & made
         return found
 
-    def amounts(self, now: Period) -> Effects:
-        """What the rules pay and measure, as `Policy.effects` gives it."""
-        return {
-            (hook, name): self._ask(now, name, hook, _for_outcomes(answer))
-            for name, rule in self._rules.items()
-            for hook, answer in amounts(name, rule).items()
-        }
+    def effects(self, now: Period) -> Effects:
+        """What the rules make of the offers. The next memory is the evaluator's own."""
+        effects: dict[tuple[str, str], Any] = {}
+        for hooks in self._hooks:
+            for hook in hooks.amounts:
+                effects |= self._amounts(now, hooks, hook)
+        for hooks in self._changing_demand:
+            empty = partial(hooks.without_stock, "demand")
+            effects["demand", hooks.name] = self._ask(
+                now, hooks, "demand", hooks.demand, empty, False
+            )
+        own = [self._remembered(now, each) for each in self._hooks if each.name in self._own]
+        effects[MEMORY] = self.joint.of_tables(own) if own else np.zeros((1, 1, 2), dtype=int)
+        return effects
 
-    def memory_after(self, now: Period) -> Ints:
-        """The joint memory that follows, as `Policy.effects` gives it."""
-        if not self._remembering:
-            return np.zeros((len(now.state), 1, 2), dtype=int)
-        own = [self._remembered(now, name) for name in self._remembering]
-        cells = np.stack(np.broadcast_arrays(*own), axis=-1)
-        first, row = distinct(*cells.reshape(-1, len(own)).T)
-        rows = map(tuple, cells.reshape(-1, len(own))[first].tolist())
-        numbers = np.array([self._joint.setdefault(each, len(self._joint)) for each in rows])
-        return numbers[row].reshape(cells.shape[:-1])
+    def _amounts(self, now: Period, hooks: Hooks, hook: str) -> Effects:
+        each = self._ask(now, hooks, hook, partial(hooks.by_sale, hook), lambda *_: [0.0, 0.0])
+        if hook not in hooks.counting:
+            return {(hook, hooks.name): each}
+        most = max(self._states.stock, 2)
+        by_units = partial(hooks.by_units, hook, most=most)
+        once = self._ask(now, hooks, hook, by_units, lambda *_: [0.0] * (most + 1), False)
+        return {(hook, hooks.name): each - once[..., :2], (hook + BY_UNITS, hooks.name): once}
 
-    def _remembered(self, now: Period, name: str) -> Ints:
-        own, remember = self._own[name], self._rules[name].remember
+    def _remembered(self, now: Period, hooks: Hooks) -> Ints:
+        number, most = self._own[hooks.name].number, max(self._states.stock, 2)
 
-        def number(*made: Any) -> int:
-            return own.setdefault(hashable(name, remember(*made)), len(own))
+        def ask(told: Callable[..., list[Any]], outcomes: int) -> Ints:
+            return self._ask(
+                now,
+                hooks,
+                "remember",
+                lambda *made: list(map(number, told("remember", *made))),
+                lambda *made: [number(hooks.without_stock("remember", *made))] * outcomes,
+            )
 
-        after = self._ask(now, name, "remember", _for_outcomes(number))
-        self._law.require_followable(name, after)
+        after = ask(hooks.by_sale, 2)
+        if "remember" in hooks.counting:
+            after = ask(partial(hooks.by_units, most=most), most + 1)
+        self._law.require_followable(hooks.name, after)
         return after
 
-    def _own_memories(self, now: Period, name: str) -> tuple[list[Hashable], Ints]:
-        if name not in self._own:
-            return [self._rules[name].initial_memory], np.zeros(len(now.state), dtype=int)
-        column = np.array(list(self._joint))[:, self._remembering.index(name)]
-        return list(self._own[name]), column[now.memory]
+    def _own_memories(self, now: Period, hooks: Hooks) -> tuple[list[Hashable], Ints]:
+        if hooks.name not in self._own:
+            return [hooks.rule.initial_memory], np.zeros(len(now.state), dtype=int)
+        column = np.array(self.joint.values)[:, list(self._own).index(hooks.name)]
+        return self._own[hooks.name].values, column[now.memory]
 
     def _fields(self, now: Period, row: int, audience: int) -> dict[str, Any]:
-        states, state, offers = self._states, int(now.state[row]), now.offers[row].tolist()
+        states, state, offers = self._states, int(now.state[row]), now.offers[row]
         regular = {name: int(states.regular_stock_in(state, name)) for name in states.regular_stock}
-        stocks = int(states.stock_in(state)), regular
-        return offer_fields(
-            self._market, now.periods_left, *stocks, audience, offers[0], offers[audience]
-        )
+        stocks, prices = (int(states.stock_in(state)), regular), offers[[0, audience]].tolist()
+        return offer_fields(self._market, now.periods_left, *stocks, audience, *prices)
 
-    def _ask(self, now: Period, name: str, hook: str, answer: Callable[[Any, Offer], Any]) -> Any:
-        """(rows, 1 or audiences, ...): one call for all offers that agree in the fields read."""
-        read, (memories, own) = self._read[name, hook], self._own_memories(now, name)
+    def _ask(
+        self,
+        now: Period,
+        hooks: Hooks,
+        hook: str,
+        answer: _Answer,
+        without_stock: _Answer,
+        upsells: bool = True,
+    ) -> Any:
+        """(rows, audiences or 1, ...): the answers. One not made counts as the announcement."""
+        read, (memories, own) = self._read[hooks.name, hook], self._own_memories(now, hooks)
+        every = self.made(now) * np.arange(now.offers.shape[1])
+        every = every if upsells else every[:, :1]
+
+        def answers(audience: Ints, cells: Ints, known: set[str] | None) -> Any:
+            found, rows = [], cells // audience.shape[1]
+            for row, k in zip(rows.tolist(), audience.ravel()[cells].tolist(), strict=True):
+                fields, memory = self._fields(now, row, k), memories[own[row]]
+                if not fields["stock"]:
+                    found.append(without_stock(memory, watched(fields, {*FIELDS} - PRICE_FIELDS)))
+                else:
+                    offer = Offer(**fields) if known is None else watched(fields, known)
+                    found.append(answer(memory, offer))
+            return np.array(found)
+
+        if every.size <= self._plain_offers:
+            plain = answers(every, np.arange(every.size), None)
+            return plain.reshape(*every.shape, *plain.shape[1:])
         while True:
-            audience = np.zeros((len(own), 1), dtype=int)
-            if read & _OF_THE_UPSELL:
-                audience = self.made(now) * np.arange(now.offers.shape[1])
-            columns = {
-                "stock": self._states.stock_in(now.state)[:, None],
-                "regular_stock": now.state[:, None]
-                % self._states.inventories
-                // (self._states.stock + 1),
-                "price": now.offers[:, :1],
-                "product": audience,
-                "net_price": np.take_along_axis(now.offers, audience, axis=1),
-            }
-            wanted = read | ({"price", "net_price"} if "discount" in read else set())
-            keys = own[:, None], *(each for key, each in columns.items() if key in wanted)
-            first, group = distinct(*(np.broadcast_to(k, audience.shape).ravel() for k in keys))
-            rows, listeners = first // audience.shape[1], audience.ravel()[first]
+            audience = every if read & _OF_THE_UPSELL else every[:, :1]
+            first, group = self._alike(now, own, audience, read)
             try:
-                answers = [
-                    answer(memories[own[row]], watched(self._fields(now, row, k), read))
-                    for row, k in zip(rows.tolist(), listeners.tolist(), strict=True)
-                ]
+                table = answers(audience, first, read)[group.reshape(audience.shape)]
             except Unread as unread:
-                read.add(unread.args[0])
+                read.update(unread.args)
             else:
-                return np.array(answers)[group.reshape(audience.shape)]
+                break
+        if self._plain_offers:
+            sample = np.linspace(0, every.size - 1, self._plain_offers).astype(int)
+            row, column = np.divmod(sample, every.shape[1])
+            if (table[row, column % table.shape[1]] != answers(every, sample, None)).any():
+                raise InputError(
+                    f"{hooks.name}: `{hook}` gives different answers to offers that agree in all "
+                    "that it reads. A rule's methods must depend on their arguments alone."
+                )
+        return table
 
-    def _whole(self, now: Period, name: str, rule: Constraint) -> Bools:
-        (memories, own), answers = self._own_memories(now, name), []
+    def _alike(
+        self, now: Period, memory: Ints, audience: Ints, read: set[str]
+    ) -> tuple[Ints, Ints]:
+        """`distinct` among the offers, by the memory and the fields that were read."""
+        states = self._states
+        stock = states.stock_in(now.state)[:, None]
+        columns = {
+            "stock": stock,
+            "regular_stock": now.state[:, None] % states.inventories // states.shape[-1],
+            "price": now.offers[:, :1],
+            "product": audience,
+            "net_price": np.take_along_axis(now.offers, audience, axis=1),
+        }
+        wanted = read | ({"price", "net_price"} if "discount" in read else set())
+        keys = [memory[:, None], *(each for key, each in columns.items() if key in wanted)]
+        keys += [np.where(stock, -1, now.state[:, None])] * bool(states.delivered)
+        return distinct(*(np.broadcast_to(key, audience.shape).ravel() for key in keys))
+
+    def _whole(self, now: Period, hooks: Hooks) -> Bools:
+        (memories, own), answers = self._own_memories(now, hooks), []
         for row, prices in enumerate(now.offers.tolist()):
-            offer, decision = (
-                Offer(**self._fields(now, row, 0)),
-                decision_of(prices, self._market.products),
+            offer, products = Offer(**self._fields(now, row, 0)), self._market.products
+            memory = memories[own[row]]
+            answers.append(
+                not offer.stock or hooks.allows(memory, offer, decision_of(prices, products))
             )
-            answer = rule.allows_decision(memories[own[row]], offer, decision)
-            answers.append(verdict(name, "allows_decision", answer))
         return np.array(answers)
-
-
-def _allows(name: str, rule: Constraint) -> Callable[[Any, Offer], bool]:
-    return lambda memory, offer: verdict(name, "allows", rule.allows(memory, offer))
-
-
-def _for_outcomes(answer: Callable[..., Any]) -> Callable[[Any, Offer], list[Any]]:
-    return lambda memory, offer: [answer(memory, offer, outcome) for outcome in OUTCOMES]

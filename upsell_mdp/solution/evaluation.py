@@ -24,7 +24,7 @@ def evaluate(policy: AnyPolicy, problem: Problem | None = None) -> float:
     """The exact expected revenue of a fixed policy, by backward recursion on its value function.
 
     The problem's constraints are not enforced: a policy that breaks one gets its value, with a
-    warning that names the constraint. What they pay or cost is counted.
+    warning that names the constraint. What they pay, and their effect on demand, is counted.
 
     Args:
         policy: A `Solution`, or a function as `Solution.from_policy` takes it.

@@ -9,6 +9,7 @@ import numpy as np
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import combined_limits
+from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.states import States, most_sold
 
@@ -34,11 +35,9 @@ class Question(NamedTuple):
             _by_name(name, getattr(self, name)) for name in ("regular_stock", "memory")
         )
         units = _regular_stock(problem, states, period, regular)
-        stock = (
-            states.stock
-            if self.stock is None
-            else checks.whole(self.stock, 0, states.stock, "stock")
-        )
+        most = Market.of(problem).most_stock(period) if states.delivered else states.stock
+        opening = states.stock - states.delivered
+        stock = opening if self.stock is None else checks.whole(self.stock, 0, most, "stock")
         candidates = _having(states, given)
         if self.price is not None:
             candidates = _at_price(

@@ -1,5 +1,7 @@
 """A solved policy in another market, or under another calendar."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from upsell_mdp.errors import InputError
@@ -27,15 +29,18 @@ class InOtherMarket(Policy):
             for r in problem.regular
             if r.name not in known
         ]
-        if problem.promotional.stock > own.stock:
-            faults.append(f"it covers {own.stock} units, not {problem.promotional.stock}")
+        here = States.of(problem)
+        if here.stock > own.stock:
+            faults.append(f"it covers {own.stock} units, not {here.stock}")
         if faults := faults + self._calendar_faults():
             raise InputError(f"The solution does not fit this problem: {'; '.join(faults)}.")
-        needed = States.of(problem).regular_stock.keys() | own.regular_stock.keys()
+        needed = here.regular_stock.keys() | own.regular_stock.keys()
         tracked = {
             r.name: r.stock for r in problem.regular if r.stock is not None and r.name in needed
         }
-        self.states = States(problem.promotional.stock, tracked, own.memories, draw=own.draw)
+        self.states = replace(
+            own, stock=here.stock, delivered=here.delivered, regular_stock=tracked, ample_stock={}
+        )
         self._law = transition_law(Market.of(problem), self.states)
         self._audiences = [0, *(known[product.name] for product in problem.regular)]
 
@@ -79,8 +84,11 @@ class InOtherMarket(Policy):
 
     def effects(self, periods_left: int, state: Ints) -> Effects:
         """Its memory goes with it. What its rules paid at home does not."""
-        memory = self._policy.effects(*self.at_home(periods_left, state)).get(MEMORY)
-        if memory is None:
+        period, at_home = self.at_home(periods_left, state)
+        if (memory := self._policy.effects(period, at_home).get(MEMORY)) is None:
             return {}
+        if not self._policy.states.delivered:  # at home a stock-out was the end
+            kept = (state // self.states.inventories)[:, None, None]
+            memory = np.where(self.states.stock_in(state)[:, None, None] > 0, memory, kept)
         self._law.require_followable("this solution", memory)
         return {MEMORY: memory if memory.shape[1] == 1 else memory[:, self._audiences]}

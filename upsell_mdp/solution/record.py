@@ -31,7 +31,15 @@ class Record:
 
     def feasible(self, periods_left: int, state: Any) -> Bools:
         """Whether the policy is defined in each state, and can keep the constraints from there."""
-        return self.plan.values.at(periods_left)[state] > -np.inf
+        feasible, states = (
+            self.plan.values.at(periods_left)[state] > -np.inf,
+            self.plan.policy.states,
+        )
+        if not states.delivered:
+            return feasible
+        return feasible & (
+            states.stock_in(state) <= Market.of(self.problem).most_stock(periods_left)
+        )
 
     def decisions(self, periods_left: int, state: Ints) -> Floats:
         """(states, audiences): the price, then the discounts. A withheld offer's is NaN."""

@@ -12,13 +12,20 @@ import numpy as np
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.files.atomic import PathLike, replacing
-from upsell_mdp.files.problem_record import problem_from_record, problem_record
+from upsell_mdp.files.problem_record import (
+    RecordedEffects,
+    RecordedRule,
+    problem_from_record,
+    problem_record,
+)
 from upsell_mdp.model.capacity import require_memory
-from upsell_mdp.model.constraint import Limits, combined_limits
+from upsell_mdp.model.constraint import Limits, by_name, combined_limits
 from upsell_mdp.model.formulation import StaticDecision, Structure
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import MEMORY, Policy, StoredPolicy
+from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.states import States
+from upsell_mdp.model.traits import policy_traits
 from upsell_mdp.solution.record import Record
 from upsell_mdp.solvers.evaluation import PolicyStep
 from upsell_mdp.solvers.first_order.batch import Batch
@@ -26,8 +33,12 @@ from upsell_mdp.solvers.first_order.solving import MarginalPolicy, fixed_decisio
 from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction
 from upsell_mdp.solvers.result import SolverResult, Step, Values
 
-FORMAT, FORMAT_VERSION = "upsell-mdp solution", 2
-"""Version 2 adds `draw`, the rules' amounts, and arrays that are the same for all audiences."""
+FORMAT, FORMAT_VERSION = "upsell-mdp solution", 3
+"""Version 2 adds `draw`, the rules' amounts, and arrays that are the same for all audiences.
+
+Version 3 adds `lotteries`, deliveries, and the rules' demand and amounts by units. A solution that
+has none of those is still written as version 2.
+"""
 
 
 def write_solution(solution: Record, path: PathLike) -> None:
@@ -36,7 +47,7 @@ def write_solution(solution: Record, path: PathLike) -> None:
     policy, states = plan.policy, plan.policy.states
     header = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if _needs_version_3(solution) else 2,
         "problem": problem_record(solution.problem),
         "periods": plan.values.periods,
         "formulation": [
@@ -53,6 +64,7 @@ def write_solution(solution: Record, path: PathLike) -> None:
             {name: repr(value) for name, value in each.items()} for each in states.memories
         ],
         "draw": states.draw,
+        "lotteries": states.lotteries,
         "values_stride": plan.values.stride,
     }
     arrays: dict[str, Any] = {"values": plan.values.kept}
@@ -72,6 +84,12 @@ def write_solution(solution: Record, path: PathLike) -> None:
     text = json.dumps(header, default=lambda value: value.tolist())
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+
+
+def _needs_version_3(solution: Record) -> bool:
+    policy, problem = solution.plan.policy, solution.problem
+    demand = any(hook == "demand" for hook, _ in policy.effects(1, policy.states.openings))
+    return bool(demand or problem.promotional.deliveries or any(policy_traits(policy)))
 
 
 def read_solution(path: PathLike) -> Record:
@@ -123,12 +141,21 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
         {name: _memory(text) for name, text in each.items()} for each in header["memories"]
     )
     draw = tuple(map(tuple, header.get("draw", [(0, 1.0)])))
-    states = States(problem.promotional.stock, header["regular_stock"], memories, draw=draw)
+    lotteries = tuple(tuple(map(tuple, each)) for each in header.get("lotteries", ()))
     market, blind = Market.of(problem), "true_values" in arrays
+    states = States(
+        market.supply,
+        header["regular_stock"],
+        memories,
+        draw=draw,
+        lotteries=lotteries,
+        delivered=market.supply - market.stock,
+    )
     formulation, commitment = (
         Structure(*header["formulation"]),
         StaticDecision(*header["commitment"]),
     )
+    problem = _with_lost_effects(problem, formulation, header.get("amounts", ()))
 
     def values(key: str, step: Step | None) -> Values:
         stride = header[f"{key}_stride"]
@@ -165,6 +192,22 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
         SolverResult(policy, planned, commitment),
         true,
     )
+
+
+def _with_lost_effects(problem: Problem, formulation: Structure, keys: Any) -> Problem:
+    """Mark the rules whose money or demand is in the tables, and whose code is not at hand."""
+    names = {name for hook, name in keys if not hook.startswith("measure")}
+    named = by_name(problem.constraints)
+    formulation.constraints = [
+        RecordedEffects(name, Limits()) for name in sorted(names - named.keys())
+    ]
+    constraints = [
+        RecordedEffects(each.label, each.given)
+        if name in names and isinstance(each, RecordedRule)
+        else each
+        for name, each in named.items()
+    ]
+    return problem.replace(constraints=constraints) if names else problem
 
 
 def _memory(text: str) -> Hashable:

@@ -11,6 +11,7 @@ from upsell_mdp.laws.law import is_money
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.distributions import Ints
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.memories import branches
 from upsell_mdp.model.policy import MEMORY, Policy
 from upsell_mdp.solution.other_market import InOtherMarket
 from upsell_mdp.solution.record import Record
@@ -37,7 +38,7 @@ def _by_day(solution: Record) -> pd.DataFrame:
     problem = solution.problem
     stride = problem.season.periods_per_day or -(-problem.periods // _ROWS)
     times = range(problem.periods, 0, -stride)
-    table = policy_table(solution, times, _levels(problem.promotional.stock))
+    table = policy_table(solution, times, _levels(solution.plan.policy.states.stock))
 
     time = "days_left" if problem.days else "periods_left"
     table[time] = table[time].astype(int)
@@ -89,7 +90,11 @@ def _by_review(solution: Record) -> pd.DataFrame:
         same[~(feasible := solution.feasible(periods_left, state))] = -2.0
         first = np.flatnonzero(np.diff(same, axis=0, prepend=-3.0).any(axis=1))
         last = np.append(first[1:], len(stock))
-        shown = feasible[first] & ((last == len(stock)) | (periods_left < problem.periods))
+        opening = states.stock - states.delivered
+        is_possible = ((stock[first] <= opening) & (opening <= last)) | (
+            periods_left < problem.periods
+        )
+        shown = feasible[first] & is_possible
         days_left = int(problem.season.time_left(periods_left))
         when = {"Day": problem.season.length + 1 - days_left, "Days left": days_left}
         ranges = {"Stock from": stock[first[shown]], "Stock to": last[shown]}
@@ -108,20 +113,23 @@ def _cases(solution: Record) -> Iterator[tuple[int, int, set[float]]]:
     """Each review with each memory that it can have, and the prices that may then be in force."""
     policy, states = solution.plan.policy, solution.plan.policy.states
     live: dict[int, set[float]] = {memory: set() for memory, _ in states.draw}
-    stock = np.array([states.stock])
+    inventory = np.array([states.start])
     for periods_left in range(solution.problem.periods if states.stock else 0, 0, -1):
         yield from ((periods_left, memory, prices) for memory, prices in live.items())
-        state = (np.array(list(live))[:, None] * states.inventories + stock).ravel()
+        state = (np.array(list(live))[:, None] * states.inventories + inventory).ravel()
         state = state[solution.feasible(periods_left, state)]
         offers, row, effects = policy.actions(periods_left, state)
-        after = effects.get(MEMORY)
-        memories = [0] * len(state) if after is None else after[:, 0, 0].tolist()
-        live, stock = {}, np.arange(1, states.stock + 1)
-        for price, memory in sorted(
-            set(zip(offers[row, 0].tolist(), memories, strict=True)),
-            key=lambda pair: (-pair[0], pair[1]),
-        ):
-            live.setdefault(memory, set()).add(price)
+        after = effects[MEMORY][:, 0] if MEMORY in effects else np.zeros((len(state), 1), dtype=int)
+        # A stock-out announces no price, so those before it stay in force.
+        price = np.where(states.stock_in(state) > 0, offers[row, 0], -1.0)[:, None]
+        cells = np.broadcast_arrays(-price, after, state[:, None] // states.inventories)
+        before, live = live, {}
+        for negated, number, memory in np.unique(np.reshape(cells, (3, -1)).T, axis=0).tolist():
+            for each, _ in branches(int(number), states.lotteries):
+                live.setdefault(each, set()).update(
+                    before[int(memory)] if negated > 0 else [-negated]
+                )
+        inventory = np.flatnonzero(states.live[: states.inventories])
 
 
 def _labels(solution: Record, cases: list[tuple[int, int, set[float]]]) -> list[dict[str, Any]]:

@@ -16,6 +16,8 @@ def title(solution: Record) -> str:
     reviews = f", {count(problem.periods, 'review')}" * bool(problem.season.reviews)
     blind = " without purchase information" * solution.ignore_purchase_info
     name, units = solution.formulation.name, count(problem.promotional.stock, "unit")
+    if later := sum(each.units for each in problem.promotional.deliveries):
+        units += f" and {later:,} to come"
     what = f"{name.upper()}{blind}, {solution.solver} solver" if solution.solver else name
     return f"{what}: {units}, {season}{reviews}"
 
@@ -43,8 +45,8 @@ def rows(solution: Record, revenue: float, opening: Decision) -> list[tuple[str,
         lines.append(("Static search", search))
     if "encoding" in details:
         grid = f"{count(details['grid_prices'], 'price')}; {details['encoding']} encoding"
-        if "thinning_loss_bound" in details:
-            grid += f", thinned (worst-case loss {money(details['thinning_loss_bound'])})"
+        if (loss := details.get("thinning_loss_bound")) is not None:
+            grid += ", pruned" + f" (worst-case loss {money(loss)})" * math.isfinite(loss)
         lines.append(("Grid", grid))
     if per_day := problem.season.periods_per_day:
         periods = f"{per_day:,} a day"

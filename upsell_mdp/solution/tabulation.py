@@ -9,17 +9,18 @@ import numpy as np
 from upsell_mdp.errors import InputError, TooLargeError
 from upsell_mdp.laws import transition_law
 from upsell_mdp.model.capacity import MAX_MEMORIES, Cost, work_seconds
-from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name
+from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name, overrides
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.formulation import Formulation, StaticDecision
-from upsell_mdp.model.labels import distinct
+from upsell_mdp.model.hooks import NEUTRAL, Hooks
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.offers import amounts
+from upsell_mdp.model.memories import branches, counts_units
 from upsell_mdp.model.policy import MEMORY, Policy, StoredPolicy
 from upsell_mdp.progress import progress
 from upsell_mdp.solution.constraint_evaluator import ConstraintEvaluator, Period
 from upsell_mdp.solution.functions import LAST_PRICE, FromFunction
+from upsell_mdp.solution.memory_pairs import MemoryPairs
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.result import SolverResult, Values
 
@@ -35,10 +36,14 @@ class _LastPrice(Constraint):
 
 
 def rules_to_follow(policy: Policy, constraints: Sequence[Constraint]) -> dict[str, Constraint]:
-    """The rules that pay or measure anything, and those whose memory the policy reads."""
+    """The rules that pay, measure or change demand, and those whose memory the policy reads."""
     reads = policy.reads if isinstance(policy, FromFunction) else ()
     named = by_name(constraints).items()
-    rules = {name: each for name, each in named if "memory" in reads or amounts(name, each)}
+    rules = {
+        name: each
+        for name, each in named
+        if "memory" in reads or Hooks(name, each).amounts or overrides(each, "demand")
+    }
     return rules | ({LAST_PRICE: _LastPrice()} if LAST_PRICE in reads else {})
 
 
@@ -68,7 +73,8 @@ def result_of(policy: Policy, market: Market, constraints: Sequence[Constraint])
 def static_decision_of(result: SolverResult, formulation: Formulation) -> StaticDecision:
     """The static price and discount of a `result_of`, which must be a policy of `formulation`."""
     assert isinstance(result.policy, StoredPolicy)
-    if not len(offers := result.policy.distinct_offers[1:]):
+    rows = result.policy.choice[:, result.policy.states.stocks > 0]
+    if not len(offers := result.policy.distinct_offers[np.unique(rows[rows > 0])]):
         return StaticDecision()
     prices, name, multiples = offers[:, :1], formulation.name, formulation.discount_multiples
     advice, slack = "Keep to it, or say so in `refusal`.", 1e-9 * prices.max()
@@ -92,14 +98,14 @@ class _Tabulation:
     def __init__(self, policy: Policy, market: Market, rules: dict[str, Constraint]) -> None:
         self._policy, self._market, self._own = policy, market, policy.states
         self._evaluator = ConstraintEvaluator(rules, transition_law(market, self._own))
-        self._pairs = {(memory, 0): n for n, (memory, _) in enumerate(self._own.draw)}
-        self._live = list(self._pairs.values())
-        self._inventory = np.flatnonzero(self._own.stocks[: self._own.inventories])
+        self._pairs = MemoryPairs(self._own, self._evaluator)
+        self._live = list(range(len(self._own.draw)))
+        self._inventory = np.flatnonzero(self._own.live[: self._own.inventories])
         self._distinct_offers: list[Floats] = [np.zeros((1, len(market.products) + 1))]
         self._periods: list[tuple[int, Ints, dict[Any, Any]]] = []
 
     def _require_room(self) -> None:
-        if len(self._pairs) > MAX_MEMORIES:
+        if len(self._pairs.values) > MAX_MEMORIES:
             raise TooLargeError(
                 f"The policy's memory grows past {MAX_MEMORIES:,} values.\n{_ADVICE}"
             )
@@ -109,17 +115,19 @@ class _Tabulation:
         )
         calls = cells * len(self._live) * isinstance(self._policy, FromFunction)
         cost = Cost(
-            40.0 * cells * len(self._pairs), work_seconds(steps=calls * (audiences + 1) / 2)
+            40.0 * cells * len(self._pairs.values), work_seconds(steps=calls * (audiences + 1) / 2)
         )
-        cost.require(f"Writing out a policy for {cells * len(self._pairs):,} states", _ADVICE)
+        cost.require(
+            f"Writing out a policy for {cells * len(self._pairs.values):,} states", _ADVICE
+        )
 
     def _offers(self, periods_left: int, state: Ints, memory: Ints) -> Floats:
         policy = self._policy
         if not isinstance(policy, FromFunction):
             return policy.exact_offers(periods_left, state)
-        memories, levels = self._evaluator.memories(), self._inventory
+        values, levels = self._evaluator.memory, self._inventory
         return np.vstack(
-            [policy.offers(periods_left, levels, memories[m]) for m in memory[:: len(levels)]]
+            [policy.offers(periods_left, levels, values(m)) for m in memory[:: len(levels)]]
         )
 
     def add(self, periods_left: int) -> None:
@@ -127,46 +135,49 @@ class _Tabulation:
         self._require_room()
         if not (size := len(self._inventory)):
             return
-        own, memory = np.array(list(self._pairs))[self._live].repeat(size, axis=0).T
+        own, memory = np.array(self._pairs.values)[self._live].repeat(size, axis=0).T
         inventory = np.tile(self._inventory, len(self._live))
         state = own * self._own.inventories + inventory
         now = Period(periods_left, memory, state, self._offers(periods_left, state, memory))
-        after = self._policy.effects(periods_left, state).get(MEMORY, 0)
-        pairs = np.broadcast_arrays(after, self._evaluator.memory_after(now))
-        first, group = distinct(*(each.ravel() for each in pairs))
-        reached = zip(*(each.ravel()[first].tolist() for each in pairs), strict=True)
-        numbers = [
-            self._pairs.setdefault(each, len(self._pairs)) if periods_left > 1 else 0
-            for each in reached
-        ]
+        cells: dict[Any, Any] = dict(self._evaluator.effects(now))
+        after = self._policy.effects(periods_left, state).get(MEMORY, 0), cells[MEMORY]
+        cells[MEMORY] = (
+            self._pairs.of_tables(after) if periods_left > 1 else np.zeros((1, 1, 2), np.int32)
+        )
         rows, choice = np.unique(now.offers, axis=0, return_inverse=True)
-        cells: dict[Any, Any] = {
-            "choice": (choice.ravel() + sum(map(len, self._distinct_offers))).astype(np.int32),
-            MEMORY: np.array(numbers, dtype=np.int32)[group].reshape(pairs[0].shape),
-        }
-        cells |= self._evaluator.amounts(now)
+        cells["choice"] = (choice.ravel() + sum(map(len, self._distinct_offers))).astype(np.int32)
         self._distinct_offers.append(rows)
         place = np.repeat(self._live, size) * self._own.inventories + inventory
         self._periods.append((periods_left - 1, place, cells))
-        self._live = sorted({*range(len(self._own.draw)), *numbers})
+        reached = (branches(n, self._pairs.lotteries) for n in np.unique(cells[MEMORY]).tolist())
+        self._live = sorted({*range(len(self._own.draw)), *(m for x in reached for m, _ in x)})
 
     def stored(self) -> tuple[StoredPolicy, Bools]:
         """What `tabulated` returns."""
-        theirs = self._evaluator.memories()
         memories: tuple[dict[str, Hashable], ...] = tuple(
-            {**self._own.memories[own], **theirs[other]} for own, other in self._pairs
+            {**self._own.memories[own], **self._evaluator.memory(other)}
+            for own, other in self._pairs.values
         )
-        draw = tuple((n, chance) for n, (_, chance) in enumerate(self._own.draw))
-        states = replace(self._own, memories=memories, draw=draw)
+        draw = tuple((n, each) for n, (_, each) in enumerate(self._own.draw))
+        states = replace(
+            self._own, memories=memories, draw=draw, lotteries=tuple(self._pairs.lotteries)
+        )
         shape = self._market.periods, states.size
         tables: dict[Any, Any] = {"choice": np.zeros(shape, dtype=np.int32)}
-        for key in self._periods[0][2] if self._periods else ():
-            parts = [cells[key] for _, _, cells in self._periods]
-            tables[key] = np.zeros((*shape, *max(each.shape[1:] for each in parts)), parts[0].dtype)
-            for (row, place, _), each in zip(self._periods, parts, strict=True):
-                tables[key][row, place] = each
+        for key in dict.fromkeys(key for _, _, cells in self._periods for key in cells):
+            parts = [
+                (row, place, cells[key]) for row, place, cells in self._periods if key in cells
+            ]
+            widths = np.max([each.shape[1:] for *_, each in parts], axis=0).astype(int)
+            table = tables[key] = np.zeros((*shape, *widths), parts[0][2].dtype)
+            for row, place, each in parts:
+                by_sale = key == MEMORY and counts_units(table) and not counts_units(each)
+                table[row, place] = each[..., :1] if by_sale else each
+        for (hook, _), table in (each for each in tables.items() if each[0] != "choice"):
+            if hook == "demand":  # where the policy is not defined, it must still be a demand
+                table[tables["choice"] == 0] = NEUTRAL
         choice = tables.pop("choice")
         if len(memories) == 1:
             tables.pop(MEMORY, None)
         policy = StoredPolicy(states, np.vstack(self._distinct_offers), choice, tables)
-        return policy, (choice > 0) | (states.stocks == 0)
+        return policy, (choice > 0) | ~states.live

@@ -2,6 +2,9 @@
 
 import copy
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding
@@ -18,6 +21,8 @@ from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers.expectation import Expectation
 from upsell_mdp.solvers.task import Task
 
+_MOST_VALUATION = 4.0  # the default grid follows a rule's factor this far, up or down
+
 
 class Encoder:
     """With `exhaustive`, a constraint in expectation gets arrays with every action.
@@ -33,15 +38,35 @@ class Encoder:
         self._exhaustive = exhaustive and self.expectation is not None
         self.paid = Trait.REWARD in task.traits or self.expectation is not None
         self.grid = Grid(task.market, task.limits, task.price_step, bool(task.rules), self.paid)
+        if Trait.DEMAND in task.traits and task.limits.ladder is None:
+            self._follow_demand()
         if {
             Trait.REVIEWS,
             Trait.MEMORY,
         } <= task.traits.keys() and not task.formulation.static_price:
             self._shorten_if_remembered()
 
+    def _follow_demand(self) -> None:
+        """Make the grid for the valuations and the traffic that the rules give at a few prices."""
+        task, market, (low, high) = self.task, self.task.market, self.grid.useful
+        positive = self.grid.prices[self.grid.prices > 0]  # a rule may divide by the price
+        useful = positive[(positive >= low) & (positive <= high)]
+        if not len(some := useful if len(useful) else positive):
+            return
+        self.grid.prices = np.unique(some[np.linspace(0, len(some) - 1, 4).astype(int)])
+        traffic, valuation, _ = self._problem(StaticDecision()).rules.demand_factors().T
+        factors = np.unique(np.clip(valuation, 1 / _MOST_VALUATION, _MOST_VALUATION))
+        every = replace(  # its intervals are those of the season, once for each factor
+            market,
+            rates=np.tile(market.rates * traffic.max(), (len(factors), 1)),
+            valuation_factors=np.outer(factors, market.valuation_factors).ravel(),
+        )
+        self.grid = Grid(every, task.limits, task.price_step, True, self.paid)
+        self.grid.prices = self.grid.prices[self.grid.prices > 0]
+
     def _shorten_if_remembered(self) -> None:
         """Between reviews, a price that is remembered is a state with long rows of its own."""
-        if not (self.grid.adaptive and self.task.market.stock):
+        if not (self.grid.adaptive and self.task.market.supply):
             return
         full, self.grid = self.grid, copy.copy(self.grid)
         self.grid.shorten(most_remembered(full, self.task.market, self.task.states))
@@ -99,7 +124,7 @@ class Encoder:
 
     def _allows_opening(self, constraint: Constraint, prices: Floats) -> list[bool]:
         market, states = self.task.market, self.task.states
-        stocks = max(states.stock, 1), {**states.regular_stock, **states.ample_stock}
+        stocks = max(market.stock, 1), {**states.regular_stock, **states.ample_stock}
         fields = (offer_fields(market, market.periods, *stocks, 0, p, p) for p in prices.tolist())
         return [bool(constraint.allows(constraint.initial_memory, Offer(**f))) for f in fields]
 
@@ -119,6 +144,11 @@ class Encoder:
                 "`limits`."
                 for name in dict.fromkeys(names)
             ]
+        if self.grid.adaptive and (moved := rules.those(lambda rule: rule.demand_reads_price)):
+            notes.append(
+                f"{moved} makes demand depend on the price, so the default grid may lose more than "
+                "1e-4 of the revenue. A price_ladder or a --price-step sets your own."
+            )
         if self.grid.is_shortened:
             notes.append(
                 f"{rules.remembering_price} makes every price a state, so the default grid "

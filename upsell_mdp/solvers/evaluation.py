@@ -21,7 +21,7 @@ class PolicyStep:
 
     def __init__(self, policy: Policy, market: Market) -> None:
         self._policy, self._law = policy, transition_law(market, policy.states)
-        self._state = np.flatnonzero(policy.states.stocks)
+        self._state = np.flatnonzero(policy.states.live)
 
     def __call__(self, periods_left: int, later: Floats) -> Floats:
         values, state = np.zeros(len(later)), self._state
@@ -49,7 +49,7 @@ def season_totals(policy: Policy, market: Market) -> dict[str, float]:
     mass = np.bincount(states.openings, states.opening_probabilities, states.size)
     with progress("Adding up", market.periods) as advance:
         for periods_left in range(market.periods, 0, -1):
-            if not len(state := np.flatnonzero((mass > _UNREACHED) & (states.stocks > 0))):
+            if not len(state := np.flatnonzero((mass > _UNREACHED) & states.live)):
                 break
             actions, weights = policy.actions(periods_left, state), mass[state]
             items, transitions = law.step(periods_left, state, actions, itemised=True)

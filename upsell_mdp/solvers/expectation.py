@@ -85,7 +85,10 @@ class Expectation:
         """Those among `constraints`."""
         return [
             cls(
-                name, each, market, checks.number(each.least(market.stock), name=f"{name}: `least`")
+                name,
+                each,
+                market,
+                checks.number(each.least(market.supply), name=f"{name}: `least`"),
             )
             for name, each in by_name(constraints).items()
             if isinstance(each, ExpectationConstraint)
@@ -97,7 +100,7 @@ class Expectation:
 
     def describe(self, total: float) -> str:
         """An expected sum in the constraint's words."""
-        return self.constraint.describe(total, self.market.stock)
+        return self.constraint.describe(total, self.market.supply)
 
     def unreachable(self, highest: float) -> Unreachable:
         """The error that gives the highest sum that can be reached."""

@@ -21,7 +21,7 @@ from upsell_mdp.model.capacity import QUICK
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple, is_static
 from upsell_mdp.model.prices import landmarks
-from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait
+from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait, grouped, policy_traits
 from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.task import Task
@@ -40,7 +40,7 @@ def direct_findings(task: Task, answer: Answer) -> Iterator[Finding]:
     """On the solver's own actions the values must be the same. Others must not earn more."""
     names = [_AGREES, _NO_BETTER, _NO_BETTER_STATIC]
     try:
-        DIRECT_RECURSION.require(task.traits)
+        DIRECT_RECURSION.require({**grouped(policy_traits(answer.result.policy)), **task.traits})
         for each in _findings(task, answer):
             names.remove(each.name)
             yield each

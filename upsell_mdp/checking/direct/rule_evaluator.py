@@ -5,10 +5,11 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 from upsell_mdp.checking.direct.choices import Choice, RuledChoice
-from upsell_mdp.model.constraint import Constraint, by_name, has_rule, overrides
+from upsell_mdp.model.constraint import Constraint, Outcome, by_name, has_rule, overrides
 from upsell_mdp.model.decision import NO_OFFER, amount_off, decision_of
+from upsell_mdp.model.hooks import Hooks
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.offers import OUTCOMES, Unread, amounts, offer_fields, watched
+from upsell_mdp.model.offers import Unread, offer_fields, watched
 
 Memory = tuple[Hashable, ...]
 """Each rule's own."""
@@ -31,12 +32,15 @@ class RuleEvaluator:
         named = {name: each for name, each in by_name(constraints).items() if has_rule(each)}
         self.names, self._rules, self._market = list(named), list(named.values()), market
         self.opening: Memory = tuple(each.initial_memory for each in self._rules)
-        self._amounts = [amounts(name, each) for name, each in named.items()]
+        self._hooks = [Hooks(name, each) for name, each in named.items()]
         hooks = "allows", "allows_decision"
         self._questions = [
             (number, hook)
             for number, each in enumerate(self._rules)
-            for hook in (*(hook for hook in hooks if overrides(each, hook)), *self._amounts[number])
+            for hook in (
+                *(hook for hook in hooks if overrides(each, hook)),
+                *self._hooks[number].amounts,
+            )
         ]
         self._read: dict[_Question, list[str]] = defaultdict(list)
         self._answers: dict[Hashable, Any] = {}
@@ -81,17 +85,17 @@ class RuleEvaluator:
 
     def _ask(self, question: _Question, memory: Memory, fields: dict[str, Any], *more: Any) -> Any:
         (number, hook), read = question, self._read[question]
-        rule, own = self._rules[number], memory[number]
+        hooks, own = self._hooks[number], memory[number]
         while True:
             offer = watched(fields, read)
             try:
                 if hook == "remember":
-                    return rule.remember(own, offer, OUTCOMES[0])
-                if amount := self._amounts[number].get(hook):
-                    return tuple(amount(own, offer, outcome) for outcome in OUTCOMES)
-                return bool(getattr(rule, hook)(own, offer, *more))
-            except Unread as field:
-                read.append(field.args[0])
+                    return hooks.told(hook, own, offer, Outcome(sold=False))[0][0]
+                if hook in hooks.amounts:
+                    return tuple(hooks.by_sale(hook, own, offer))
+                return hooks.allows(own, offer, *more)
+            except Unread as fields_read:
+                read.extend(dict.fromkeys(fields_read.args))
 
     def _answers_for(
         self, question: _Question, memory: Memory, fields: dict[str, Any], choice: Choice

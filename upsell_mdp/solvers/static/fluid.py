@@ -262,6 +262,8 @@ def may_be_paid(task: Task) -> bool:
         )
     except UpsellError:
         return True
+    if Trait.COUNTS_UNITS in problem.traits:
+        return True
     for table in (each.amounts["reward"] for each in problem.rules.probed):
         # Between reviews, an offer earns its difference from the bare announcement.
         most = np.minimum(table.announcement[..., :1], 0) if market.season.reviews else 0
