@@ -1,29 +1,20 @@
 """`solve` and `build_arrays`: from a problem, a formulation and a solver to a result."""
 
-import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
-
-import numpy as np
 
 from upsell_mdp.errors import (
     InfeasibleError,
     InputError,
     SolverError,
     TooLargeError,
-    UpsellError,
     warn,
 )
 from upsell_mdp.model import checks
-from upsell_mdp.model.assumptions import assumption_warnings
-from upsell_mdp.model.capacity import BUDGET
 from upsell_mdp.model.caveats import fit_warnings
-from upsell_mdp.model.constraint import Constraint, has_rule
-from upsell_mdp.model.formulation import Formulation, Structure, is_static
-from upsell_mdp.model.market import arrivals
-from upsell_mdp.model.misspelling import misspellings
+from upsell_mdp.model.constraint import has_rule
+from upsell_mdp.model.formulation import Formulation, Structure
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.solution.audit import breaches
@@ -31,6 +22,8 @@ from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.tabulation import result_of, static_decision_of
 from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.cautions import cautions, misspelt, needless_options
+from upsell_mdp.solvers.choice import choose_solver, pointing_elsewhere
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
 from upsell_mdp.solvers.result import SolverResult
@@ -42,10 +35,6 @@ if TYPE_CHECKING:
 
 AnyFormulation: TypeAlias = str | Formulation | type[Formulation]
 _LOOSE = 0.005  # of the revenue: a bound on pruning above this is worth tightening
-_NOBODY = (
-    "At some times nobody can arrive. Every price ties then, and the lowest allowed one is shown: "
-    "it is not advice."
-)
 
 
 def solve(
@@ -94,7 +83,8 @@ def solve(
     """
     steps = price_step, static_price_step
     task = Task(problem, find_formulation(formulation), *steps, ignore_purchase_info, encoding)
-    solution = with_diagnostics(task, *choose_solver(task, solver))
+    method, notes = choose_solver(task, solver)
+    solution = with_diagnostics(task, method, run_solver(task, method), notes)
     warn(solution.warnings)
     return solution
 
@@ -135,42 +125,11 @@ def build_arrays(
     return arrays
 
 
-def choose_solver(task: Task, named: AnySolver | None) -> tuple[Solver, list[str]]:
-    """The solver that was named, or else the default or its stand-in, and a note on the latter."""
-    if named is not None:
-        return find_solver(named), []
-    default = find_solver(registry.DEFAULT)
-    other = stand_in([task], default, BUDGET)
-    if other is None or unused_options(task, other):
-        return default, []
-    why = "is too large for" if math.isinf(seconds(task, default)) else "would take minutes on"
-    return other, [
-        f"The problem {why} the {default.name} solver, so the {other.name} one was used."
-    ]
-
-
-def stand_in(tasks: Sequence[Task], solver: Solver, budget: float) -> Solver | None:
-    """The first-order solver, if it is the quicker and `solver` needs over `budget` seconds."""
-    other = find_solver(registry.CONTINUOUS)
-    if any(map(other.refusal, tasks)) or (own := sum(seconds(t, solver) for t in tasks)) <= budget:
-        return None
-    return other if sum(seconds(task, other) for task in tasks) < own else None
-
-
-def seconds(task: Task, solver: Solver) -> float:
-    """The rough time that `solver` needs; infinite if it refuses the task or its size."""
-    try:
-        return math.inf if solver.refusal(task) else solver.cost(task).seconds
-    except TooLargeError:
-        return math.inf
-    except UpsellError:
-        return 0.0  # solving it will report the same fault at once
-
-
 def run_solver(task: Task, solver: Solver) -> SolverResult:
     """The solver's answer as tables, whatever form it gives it in."""
     require_accepted(solver, task)
-    answer = solver.solve(task)
+    with pointing_elsewhere(task, solver):
+        answer = solver.solve(task)
     if isinstance(answer, SolverResult):
         return answer
     if not callable(answer):
@@ -186,97 +145,50 @@ def run_solver(task: Task, solver: Solver) -> SolverResult:
     return replace(found, commitment=commitment, details={"breaches": notes} if notes else {})
 
 
-def optimise(task: Task, solver: Solver) -> Solution:
-    """The plan, valued in the true market. Its warnings are recorded but not issued."""
-    found, problem = run_solver(task, solver), task.problem
-    values = found.values
-    if task.ignore_purchase_info:
-        values = found.true_values or policy_values(found.policy, task.true_market)
-    details = dict(found.details)
-    notes = [*misspelt(task), *unused_options(task, solver), *details.pop("warnings", ())]
-    if task.ignore_purchase_info and "target" in details:  # it was met in the market believed in
-        broken = breaches(found.policy, task.true_market, task.constraints)
-        details |= {"breaches": broken} if broken else {}
-    notes += details.get("breaches", ())
-    if not problem.fitted:  # a fit's segments are not meant to meet the paper's assumptions
-        notes = assumption_warnings(problem) + notes
-    if not task.formulation.static_price and _idle(task):
-        notes.append(_NOBODY)
-    blind = task.ignore_purchase_info
-    solution = Solution(problem, task.formulation, solver.name, blind, (), details, found, values)
+def with_diagnostics(
+    task: Task,
+    solver: Solver,
+    result: SolverResult,
+    notes: Sequence[str] = (),
+    errors: bool = True,
+) -> Solution:
+    """`result`, valued in the true market. Its warnings are recorded but not issued.
+
+    With `errors`, it is as `solve` reports it: with the options that had nothing to do, and with
+    the estimates of error that take work of their own.
+    """
+    problem, blind, details = task.problem, task.ignore_purchase_info, dict(result.details)
+    values = result.values
+    if blind:
+        values = result.true_values or policy_values(result.policy, task.true_market)
+        if "target" in details:  # it holds in the market that was believed in
+            broken = breaches(result.policy, task.true_market, task.constraints)
+            details |= {"breaches": broken} if broken else {}
+    notes = [*notes, *(needless_options(task) if errors else ()), *cautions(task, solver)]
+    notes += [*details.pop("warnings", ()), *details.get("breaches", ())]
+    if errors and "thinning_loss_bound" in details:
+        details["thinning_loss_bound"] = _pruning_loss(task, result)
+    if errors and (per_day := problem.season.periods_per_day):
+        details["period_error"] = _period_error(task, solver, result, per_day)
+    solution = Solution(problem, task.formulation, solver.name, blind, (), details, result, values)
     if problem.fitted:
         notes += fit_warnings(problem, solution.price, solution.opening.net_prices)
     return replace(solution, warnings=tuple(notes))
 
 
-def with_diagnostics(task: Task, solver: Solver, notes: list[str]) -> Solution:
-    """The solution as `solve` gives it: with further `notes`, and the error of a day's periods."""
-    with pointing_elsewhere(task, solver):
-        solution = optimise(task, solver)
-    details = dict(solution.details)
-    if details.get("thinning_loss_bound", 0.0) > _LOOSE * abs(revenue := solution.plan.revenue):
-        from upsell_mdp.solvers.static.fluid import fluid_bound
-
-        if (bound := fluid_bound(task)) is not None:  # in a large season it is nearer
-            gap = max(bound - revenue, 0.0)
-            details["thinning_loss_bound"] = min(details["thinning_loss_bound"], gap)
-    if per_day := task.problem.season.periods_per_day:
-        details["period_error"] = _period_error(task, solver, solution.plan, per_day)
-    return replace(
-        solution, warnings=(*notes, *needless_options(task), *solution.warnings), details=details
-    )
+def optimise(task: Task, solver: Solver, errors: bool = False) -> Solution:
+    """Both steps, for a caller that solves many tasks."""
+    return with_diagnostics(task, solver, run_solver(task, solver), errors=errors)
 
 
-def _idle(task: Task) -> bool:
-    """Whether some period has no shopper for any product."""
-    market, busy = task.market, arrivals(task.problem).sum(axis=1)
-    starts = np.unique(market.season.elapsed(np.arange(market.periods, 0, -1)))
-    return not (np.add.reduceat(busy, starts) if len(busy) > 1 else busy).all()
+def _pruning_loss(task: Task, result: SolverResult) -> float:
+    """The most that pruning loses. In a large season the gap to the fluid bound is the smaller."""
+    if (loss := float(result.loss[-1])) <= _LOOSE * abs(result.revenue):
+        return loss
+    from upsell_mdp.solvers.static.fluid import fluid_bound
 
-
-def needless_options(task: Task) -> list[str]:
-    """A warning for each option that this very task leaves nothing to do."""
-    formulation, notes = task.formulation, []
-    if task.price_step and task.limits.ladder:
-        notes.append("price_step is not used: the prices come from the ladder.")
-    elif task.price_step and formulation.static_price and formulation.discount_multiples:
-        notes.append("price_step is not used: static prices are kept to static_price_step.")
-    if task.static_price_step and not is_static(formulation):
-        notes.append(f"static_price_step is not used: {formulation.name} has no static price.")
-    return notes
-
-
-def misspelt(task: Task) -> list[str]:
-    """A warning for each method or setting of the task's rules that nothing will read."""
-    notes = [text for each in task.constraints for text in misspellings(each, Constraint)]
-    return notes + misspellings(task.formulation, Formulation)
-
-
-def unused_options(task: Task, solver: Solver) -> list[str]:
-    """A warning for each option that was given, and that the solver does not heed."""
-    given = {
-        "price_step": task.price_step,
-        "static_price_step": task.static_price_step,
-        "encoding": task.encoding != "auto",
-    }
-    return [
-        f"{name} is not used: the {solver.name} solver has no such option."
-        for name, value in given.items()
-        if value and name not in solver.options
-    ]
-
-
-@contextmanager
-def pointing_elsewhere(task: Task, solver: Solver) -> Iterator[None]:
-    """If `solver` finds the task too large, and one without arrays would take it, say so."""
-    try:
-        yield
-    except TooLargeError as error:
-        other = find_solver(registry.CONTINUOUS)
-        if other.name == solver.name or other.refusal(task):
-            raise
-        advice = f"Or use --solver {other.name}, which builds no arrays."
-        raise TooLargeError(f"{error}\n{advice}") from None
+    bound = fluid_bound(task)
+    return loss if bound is None else min(loss, max(bound - result.revenue, 0.0))
 
 
 def _period_error(task: Task, solver: Solver, found: SolverResult, per_day: int) -> float | None:

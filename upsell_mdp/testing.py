@@ -78,7 +78,9 @@ def assert_conforms(
 
     ladder = FixedLimits("prices", Limits(ladder=prices))
     checked, refusals = 0, []
-    for number, task in _tasks(subject, _default_problems(subject) if problems is None else problems):
+    for number, task in _tasks(
+        subject, _default_problems(subject) if problems is None else problems
+    ):
         tiny = task if task.limits.ladder is not None else _constrained(task, ladder)
         where = partial(_message, subject, number, task)
         try:

@@ -46,10 +46,9 @@ def solves(monkeypatch):
     tasks = []
 
     def counted(function):
-        return lambda task, *rest: tasks.append(task) or function(task, *rest)
+        return lambda task, *rest, **more: tasks.append(task) or function(task, *rest, **more)
 
-    for name in ("optimise", "with_diagnostics"):
-        monkeypatch.setattr(tables, name, counted(getattr(tables, name)))
+    monkeypatch.setattr(tables, "optimise", counted(tables.optimise))
     return tasks
 
 

@@ -14,10 +14,11 @@ from upsell_mdp.model.capacity import SHARE, Cost
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.report import checking, contents, page, pictures, wording
+from upsell_mdp.solvers.choice import seconds
 from upsell_mdp.solvers.first_order.solver import FirstOrder
 from upsell_mdp.solvers.registry import find_solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import optimise, seconds
+from upsell_mdp.solving import optimise
 
 QUICK = ["--example", "dissimilar", "--solver", "first-order", "--price-step", 2]
 

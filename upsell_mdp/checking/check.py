@@ -26,11 +26,12 @@ from upsell_mdp.simulation.shoppers import expected_shoppers
 from upsell_mdp.simulation.simulate import Simulation, simulate
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.choice import seconds
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import AnyFormulation, optimise, run_solver, seconds
+from upsell_mdp.solving import AnyFormulation, optimise, run_solver
 
 _ROUNDING = 1e-8  # relative
 _STANDARD_ERRORS = 5  # a right answer fails about once in two million checks

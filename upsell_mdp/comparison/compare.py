@@ -20,9 +20,11 @@ from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.cautions import unused_options
+from upsell_mdp.solvers.choice import stand_in
 from upsell_mdp.solvers.registry import AnySolver, find_solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import AnyFormulation, stand_in, unused_options
+from upsell_mdp.solving import AnyFormulation
 
 
 def compare(

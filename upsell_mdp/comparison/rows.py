@@ -15,9 +15,9 @@ from upsell_mdp.model.constraint import Constraint, by_name
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.choice import choose_solver, seconds
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import choose_solver, seconds
 
 PER_SHOPPER = "for every shopper"
 _CALENDARS: dict[str, int | tuple[int]] = {"never": (1,), "weekly": 7, "daily": 1}

@@ -16,15 +16,10 @@ from upsell_mdp.model.caveats import extrapolation_warnings
 from upsell_mdp.model.formulation import Formulation, is_static
 from upsell_mdp.progress import progress
 from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solvers.cautions import needless_options, unused_options
 from upsell_mdp.solvers.static.fluid import fluid_bound
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import (
-    needless_options,
-    optimise,
-    pointing_elsewhere,
-    unused_options,
-    with_diagnostics,
-)
+from upsell_mdp.solving import optimise
 
 
 class _Answer(NamedTuple):
@@ -73,11 +68,8 @@ def _solved(
         if row not in paid:
             return _Answer.empty(row.refusal or f"Left out. {TOO_LONG}")
         try:
-            with pointing_elsewhere(row.task, row.solver):
-                if row is rows.reviews.get(PER_SHOPPER):  # with the error of its periods
-                    solution = with_diagnostics(row.task, row.solver, [])
-                else:
-                    solution = optimise(row.task, row.solver)
+            # Repricing for every shopper is shown without the error of its periods.
+            solution = optimise(row.task, row.solver, errors=row is rows.reviews.get(PER_SHOPPER))
         except UpsellError as error:
             if row is rows.formulations[0]:
                 raise

@@ -70,7 +70,9 @@ class Hooks:
         except InputError as error:
             raise error.within(self._where("demand", memory, offer)) from None
         if answer.noise and not self._many_units:
-            raise UnsupportedError(f"{self._where('demand', memory, offer)}: noise needs review_days.")
+            raise UnsupportedError(
+                f"{self._where('demand', memory, offer)}: noise needs review_days."
+            )
         return factors
 
     def told(self, hook: str, memory: Any, offer: Offer, outcome: Outcome) -> Any:

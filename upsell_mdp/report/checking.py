@@ -8,9 +8,9 @@ from upsell_mdp.checking.result import CrossCheck
 from upsell_mdp.errors import UpsellError
 from upsell_mdp.model.capacity import TOO_LONG
 from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solvers.choice import seconds
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import seconds
 
 _TOO_LARGE = (
     "The problem is too large for a second solver. "

@@ -14,9 +14,10 @@ from upsell_mdp.model.formulation import StaticDecision, Structure
 from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.choice import choose_solver, seconds, stand_in
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import choose_solver, run_solver, seconds, stand_in
+from upsell_mdp.solving import run_solver
 
 _LEFT_OUT = "The comparison was left out."
 

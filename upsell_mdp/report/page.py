@@ -20,10 +20,11 @@ from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.report import contents, pictures, wording
 from upsell_mdp.report.result import Report
 from upsell_mdp.report.slices import FINE, Slice
+from upsell_mdp.solvers.choice import choose_solver
 from upsell_mdp.solvers.registry import SOLVERS, AnySolver
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
-from upsell_mdp.solving import AnyFormulation, choose_solver, with_diagnostics
+from upsell_mdp.solving import AnyFormulation, run_solver, with_diagnostics
 
 
 def write_report(
@@ -70,7 +71,8 @@ def write_report(
     require_writable(path)
     method, notes = choose_solver(task, solver)
     stepped = "price_step" in method.options  # if not, the step is for the cross-check alone
-    solution = with_diagnostics(task if stepped else replace(task, price_step=None), method, notes)
+    own = task if stepped else replace(task, price_step=None)
+    solution = with_diagnostics(own, method, run_solver(own, method), notes)
     warn(solution.warnings)
     report = contents.gather(task, method, solution, seed, math.inf if full else SHARE)
     page = _render(report, _commands(task, None if solver is None else method, source))

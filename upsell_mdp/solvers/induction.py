@@ -69,6 +69,11 @@ def _runs(method: Method, arrays: Arrays) -> Iterator[tuple[Phase, Floats, Ints]
                 list(phase.transitions), phase.rewards.copy(order="K"), steps, terminal.copy()
             )
             values, policy = _checked(method.name, answer, phase.rewards, steps)
+            if not encoding.problem.states.delivered and (values[:, :-1] == -np.inf).all():
+                raise SolverError(
+                    f"The solver {method.name} returned -inf as the value of every state, even "
+                    "those without stock."
+                )
             terminal = values[:, 0].copy()
             yield phase, values, policy
             del phase  # the next one may need its room
@@ -98,8 +103,6 @@ def _fault(values: Any, policy: Any, rewards: Floats, steps: int) -> str | None:
             "values that are NaN or +inf. A forbidden action has reward -inf, and 0 times -inf "
             "is NaN: keep the matrices sparse"
         )
-    if (values[:, :-1] == -np.inf).all():
-        return "-inf as the value of every state, even those without stock"
     whole = policy.dtype.kind in "iu" or (policy == np.floor(policy)).all()
     if not whole or policy.min() < 0 or policy.max() >= actions:
         return f"a policy whose actions are not all whole numbers from 0 to {actions - 1}"

@@ -17,8 +17,9 @@ from upsell_mdp.files.sheets import require_table_format, write_table
 from upsell_mdp.files.sweep_journal import Journal
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
+from upsell_mdp.solvers.cautions import misspelt, unused_options
 from upsell_mdp.solvers.registry import AnySolver
-from upsell_mdp.solving import AnyFormulation, misspelt, unused_options
+from upsell_mdp.solving import AnyFormulation
 
 
 def sweep(

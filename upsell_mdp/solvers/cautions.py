@@ -1,0 +1,63 @@
+"""The warnings that follow from a task alone, whatever its answer."""
+
+import numpy as np
+
+from upsell_mdp.model.assumptions import assumption_warnings
+from upsell_mdp.model.constraint import Constraint
+from upsell_mdp.model.formulation import Formulation, is_static
+from upsell_mdp.model.market import arrivals
+from upsell_mdp.model.misspelling import misspellings
+from upsell_mdp.solvers.solver import Solver
+from upsell_mdp.solvers.task import Task
+
+_NOBODY = (
+    "At some times nobody can arrive. Every price ties then, and the lowest allowed one is shown: "
+    "it is not advice."
+)
+
+
+def cautions(task: Task, solver: Solver) -> list[str]:
+    """Those on its assumptions, its rules, the solver's options, and times without shoppers."""
+    # A fit's segments are not meant to meet the paper's assumptions.
+    notes = [] if task.problem.fitted else assumption_warnings(task.problem)
+    notes += [*misspelt(task), *unused_options(task, solver)]
+    return notes + [_NOBODY] * (not task.formulation.static_price and _idle(task))
+
+
+def _idle(task: Task) -> bool:
+    """Whether some period has no shopper for any product."""
+    market, busy = task.market, arrivals(task.problem).sum(axis=1)
+    starts = np.unique(market.season.elapsed(np.arange(market.periods, 0, -1)))
+    return not (np.add.reduceat(busy, starts) if len(busy) > 1 else busy).all()
+
+
+def needless_options(task: Task) -> list[str]:
+    """A warning for each option that this very task leaves nothing to do."""
+    formulation, notes = task.formulation, []
+    if task.price_step and task.limits.ladder:
+        notes.append("price_step is not used: the prices come from the ladder.")
+    elif task.price_step and formulation.static_price and formulation.discount_multiples:
+        notes.append("price_step is not used: static prices are kept to static_price_step.")
+    if task.static_price_step and not is_static(formulation):
+        notes.append(f"static_price_step is not used: {formulation.name} has no static price.")
+    return notes
+
+
+def misspelt(task: Task) -> list[str]:
+    """A warning for each method or setting of the task's rules that nothing will read."""
+    notes = [text for each in task.constraints for text in misspellings(each, Constraint)]
+    return notes + misspellings(task.formulation, Formulation)
+
+
+def unused_options(task: Task, solver: Solver) -> list[str]:
+    """A warning for each option that was given, and that the solver does not heed."""
+    given = {
+        "price_step": task.price_step,
+        "static_price_step": task.static_price_step,
+        "encoding": task.encoding != "auto",
+    }
+    return [
+        f"{name} is not used: the {solver.name} solver has no such option."
+        for name, value in given.items()
+        if value and name not in solver.options
+    ]
