@@ -25,6 +25,12 @@ class ReferencePrice(Constraint):
         object.__setattr__(self, "strength", require_amount(self.strength, most=10))
 
     def demand(self, memory: float | None, offer: Offer) -> Demand:
+        """The factor on valuations at an announced price.
+
+        Args:
+            memory: The last announced price.
+            offer: The announcement.
+        """
         ratio = memory / offer.price if memory and offer.price else 1.0
         return Demand(valuation=ratio**self.strength)
 

@@ -46,6 +46,7 @@ def solve(
     static_price_step: float | None = None,
     ignore_purchase_info: bool = False,
     encoding: str = "auto",
+    stock_levels: int | None = None,
 ) -> Solution:
     """The optimal policy of a formulation, by backward induction on the Bellman equation.
 
@@ -64,6 +65,8 @@ def solve(
         ignore_purchase_info: Whether to optimise as if buyers were random shoppers. The result is
             valued in the true market.
         encoding: An array solver's encoding, as in `build_arrays`.
+        stock_levels: With `review_days`, how many levels of stock are states. By default every one
+            up to 2,000 units, and 400 beyond; with a `forecast_error`, at most 100.
 
     Returns:
         The policy, with its value function.
@@ -82,7 +85,14 @@ def solve(
         (62.08, 13.64)
     """
     steps = price_step, static_price_step
-    task = Task(problem, find_formulation(formulation), *steps, ignore_purchase_info, encoding)
+    task = Task(
+        problem,
+        find_formulation(formulation),
+        *steps,
+        ignore_purchase_info,
+        encoding,
+        stock_levels=stock_levels,
+    )
     method, notes = choose_solver(task, solver)
     solution = with_diagnostics(task, method, run_solver(task, method), notes)
     warn(solution.warnings)

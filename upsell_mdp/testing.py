@@ -32,7 +32,7 @@ _Subject: TypeAlias = Constraint | Formulation | Solver
 _Where: TypeAlias = Callable[[str, str], str]
 """From an encoding and a fault to the whole message."""
 _ENCODINGS = ["joint", "stages", "efficient"]
-_ROUNDING = 1e-9  # relative
+_ROUNDING, _BELIEF = 1e-9, 1e-4  # relative; the second is for the grid of a belief
 
 
 def assert_conforms(
@@ -174,6 +174,7 @@ def _like_enumeration(task: Task, solver: Solver, every_encoding: bool, where: _
 def _fault(solution: Solution, solver: Solver, best: float) -> str | None:
     claimed = solution.expected_revenue
     accuracy = _ROUNDING if solver.name == registry.DEFAULT else solver.accuracy
+    accuracy = max(accuracy, _BELIEF * bool(solution.problem.forecast_error))
     # The search over arrays is exact on a ladder.
     searched = is_static(solution.formulation) and not isinstance(solver, ArraySolver)
     for source, revenue, allowed in (

@@ -116,9 +116,9 @@ def test_every_truncation_and_damage_is_a_clear_error(saved):
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
     arrays = dict(np.load(saved))
-    header = json.loads(arrays["header"].tobytes()) | {"format_version": 3}
+    header = json.loads(arrays["header"].tobytes()) | {"format_version": 4}
     np.savez(saved, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    with pytest.raises(um.InputError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(um.InputError, match=r"format version 4.*Upgrade"):
         um.load_solution(saved)
 
 

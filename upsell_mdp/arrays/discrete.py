@@ -11,7 +11,7 @@ import numpy as np
 
 from upsell_mdp.arrays.action_set import ActionSet
 from upsell_mdp.arrays.grid import Grid
-from upsell_mdp.arrays.probing import ReadsAmpleStock
+from upsell_mdp.arrays.probing import NeedsStates
 from upsell_mdp.arrays.rules import Rules
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.laws import transition_law
@@ -55,11 +55,12 @@ class DiscreteProblem:
         self.limiting = [name for name, each in named if each.limits != NO_LIMITS]
         if not len(action_set.prices):
             raise self.dead_end(self.limiting, states.describe(states.start, market.periods))
-        try:
-            self.rules = Rules(constraints, transition_law(market, states), action_set)
-        except ReadsAmpleStock:
-            law = transition_law(market, states.with_ample_stock())
-            self.rules = Rules(constraints, law, action_set)
+        while True:
+            try:
+                self.rules = Rules(constraints, transition_law(market, states), action_set)
+                break
+            except NeedsStates as finer:
+                states = finer.args[0]
         self.states = self.rules.states
         self.law = transition_law(market, self.states)
         self.traits = grouped([*market_traits(market, self.states), *self.rules.traits()])
@@ -176,6 +177,7 @@ class DiscreteProblem:
         else:
             phases = np.repeat(intervals, market.interval_length)
         others = self.rules.period_labels()
+        others += [left] * bool(self.states.belief)  # its knots move
         others += [left == each + 1 for each in market.deliveries]
         if market.discount_factor != 1:
             others.append(payoff.discount_factor(market, left) == 1)

@@ -128,6 +128,7 @@ class Encoding(ABC):
         problem, has_stock = self.problem, self.problem.states.stock_in(state) > 0
         actions = problem.actions(periods_left, state, indices)
         allowed = allowed & problem.allows_discounts(periods_left, state, indices)
+        allowed = allowed & problem.states.can_be(state, periods_left)
         if announced:
             actions = problem.after_announcement(actions)
         else:

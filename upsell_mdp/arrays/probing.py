@@ -7,7 +7,7 @@ have length 1.
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -106,8 +106,8 @@ class Probed:
         return self.reads(PRICE)
 
 
-class ReadsAmpleStock(Exception):
-    """A rule read the regular stock, so the states must track even what cannot run out."""
+class NeedsStates(Exception):
+    """A rule read what the states leave out. Its argument is the states that have it."""
 
 
 class _Offers:
@@ -117,7 +117,7 @@ class _Offers:
         self._market, self._states = market, states = law.market, law.states
         self._action_set, self.upsell, self._stocked = action_set, upsell, stocked
         kinds = (len(market.products), action_set.depth) if upsell else (1, 1)
-        regular = states.inventories // (states.stock + 1)
+        regular = math.prod(units + 1 for units in states.regular_stock.values())
         stocks, prices = (max(states.stock, 1), len(action_set.prices)) if stocked else (1, 1)
         self._lengths = market.periods, stocks, regular, prices, *kinds
         self.read: set[int] = set()
@@ -129,7 +129,9 @@ class _Offers:
 
     def widen(self, field: str) -> None:
         if field == "regular_stock" and self._states.ample_stock:
-            raise ReadsAmpleStock
+            raise NeedsStates(self._states.with_ample_stock())
+        if field == "stock" and self._states.levels:
+            raise NeedsStates(replace(self._states, levels=None))
         self.read |= _AXES[field]
         self._cached = None
 
@@ -223,9 +225,14 @@ class _Prober:
                 return self._both(hook, table, len(forbidden))
             return [self._complete(self._offers(hook, False), table, len(forbidden))] * 2
 
+        def counts_units(hook: str) -> bool:
+            if hook in hooks.counting and self._states.levels:
+                raise NeedsStates(replace(self._states, levels=None))
+            return hook in hooks.counting
+
         for hook in hooks.amounts:
             answers[hook] = ask(hook, partial(hooks.by_sale, hook, memory), [0.0] * 2, True)
-            if hook in hooks.counting:  # an offer then adds its difference from the announcement
+            if counts_units(hook):  # an offer then adds its difference from the announcement
                 by_units = partial(hooks.by_units, hook, memory, most=most)
                 once = answers[hook + BY_UNITS] = ask(hook, by_units, [0.0] * (most + 1), False)
                 rest = {id(each): each - once[0][..., :2] for each in answers[hook]}
@@ -233,7 +240,7 @@ class _Prober:
         if "demand" in self._has:
             answers["demand"] = ask("demand", partial(hooks.demand, memory), NEUTRAL, False)
         if "remember" in self._has:
-            counts = "remember" in hooks.counting
+            counts = counts_units("remember")
             told = partial(hooks.by_units, most=most) if counts else hooks.by_sale
             answers["remember"] = ask(
                 "remember",

@@ -22,18 +22,26 @@ from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import MEMORY
 from upsell_mdp.model.states import States
-from upsell_mdp.model.traits import MARKET, RULES, FastPath, Trait
+from upsell_mdp.model.traits import MARKET, RULES, UNCERTAINTY, FastPath, Trait
 
 _BOUND = FastPath("The bound on pruning", {*MARKET, *RULES, Trait.REVIEWS})
 _PRUNING = FastPath(
     "Pruning",
-    {*_BOUND.handles, Trait.DELIVERIES, Trait.DEMAND, Trait.RANDOM_MEMORY, Trait.COUNTS_UNITS}
+    {
+        *_BOUND.handles,
+        *UNCERTAINTY,
+        Trait.DELIVERIES,
+        Trait.DEMAND,
+        Trait.RANDOM_MEMORY,
+        Trait.COUNTS_UNITS,
+    }
     - {Trait.DECISION_RULE, Trait.DISCOUNTS_BY_STOCK},
 )
 _LISTED_ACTIONS, _LISTED_ENTRIES = 6000, 2e7  # up to these, an exact solve takes about a second
 _LISTED_CANDIDATES = 20_000  # up to this, all of a price's actions are candidates for pruning
 _HEIGHT = 6e-5  # of a period's share of the revenue; with the grid's 4e-5, that makes 1e-4
 _PERIOD_ENTRIES, _SEASON_ENTRIES = 3e7, 1.3e9  # 0.4 GB, and some seconds; then accuracy gives way
+_BELIEF_ROWS = 1e5  # with a belief each row has a distribution of its own: half a second a period
 _FEWEST = 16  # discount vectors that a price keeps, however large the arrays are
 
 
@@ -51,7 +59,10 @@ def _entries(sales: Floats, states: States, dispersion: float = 0.0) -> Floats:
     width = np.minimum(width, stock + 1) if dispersion else width
     selling_out = np.minimum(width, stock) * stock / (4 * sales + width + stock)
     branches = max(map(len, states.lotteries), default=1)
-    return branches * (stock + 1 + width * np.maximum(stock - sales, selling_out))
+    each = 1 + width * np.maximum(stock - sales, selling_out) / (stock + 1)
+    if states.levels:
+        each = 1.5 + 0.8 * each * states.shape[-1] / (stock + 1)
+    return branches * states.inventories * each * (2 if states.belief else 1)
 
 
 def most_remembered(grid: Grid, market: Market, states: States) -> int:
@@ -87,7 +98,9 @@ class ReviewActions:
         every = np.tile(np.arange(len(action_set.prices)), (len(state), 1))
         prices = every if price is None else price[:, None]
         sales = problem.grid.review_sales(action_set.prices)[prices]
-        noise = problem.rules.demand_factors()[:, 2].max()
+        noise = max(problem.rules.demand_factors()[:, 2].max(), market.demand_noise)
+        if learns := bool(problem.states.belief):  # by mid-season, it has seen half the stock sell
+            noise = math.hypot(noise, (market.forecast_error**-2 + market.stock / 2) ** -0.5)
         each, listed = (
             float(_entries(sales, problem.states, noise**2).mean()),
             action_set.combinations[prices],
@@ -98,6 +111,8 @@ class ReviewActions:
         )
         counts = listed.sum(axis=1)
         few = counts.max() <= _LISTED_ACTIONS and counts.sum() * each <= _LISTED_ENTRIES
+        rows = min(_BELIEF_ROWS, 10 * _BELIEF_ROWS / market.periods) / problem.states.inventories
+        few &= not learns or counts.sum() <= 2 * rows
         self.exhaustive = bool(few or (listed.max() == 1 and not self._pooled))
         self.prunings, self.work = 0, 0.0
         if not self.exhaustive:
@@ -110,6 +125,8 @@ class ReviewActions:
             self.prunings = len(state) if self._pooled else prices.size
             room = min(_PERIOD_ENTRIES, _SEASON_ENTRIES / market.periods) / (each * self.prunings)
             self._most = max(int(room), _FEWEST**2 if self._pooled else _FEWEST)
+            if learns:
+                self._most = max(int(rows / self.prunings), 30 if self._pooled else 3)
             # Pruning seldom keeps more than twice the fewest.
             kept = min(self._most, 2 * (_FEWEST**2 if self._pooled else _FEWEST))
             counts = (

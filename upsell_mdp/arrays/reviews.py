@@ -53,13 +53,16 @@ class Reviews(Encoding):
     @property
     def advice(self) -> str:
         return (
-            "Use a larger --price-step or a short price ladder. Thousands of units can also be "
-            "counted in lots: divide the stock and the visits by 100, say."
+            "Use a larger --price-step or a short price ladder, or fewer stock_levels. A rule that "
+            "reads the stock or the units sold needs every level."
         )
 
     @property
     def size(self) -> float:
-        return super().size + self.steps * self._choices.entries / 4 + self._choices.work
+        # On a grid, building an entry takes a special function where otherwise it is copied.
+        states = self.problem.states
+        entries = self._choices.entries * (20 if states.levels or states.belief else 1)
+        return super().size + self.steps * entries / 4 + self._choices.work
 
     def build(self, periods_left: int) -> Phase:
         action_set, (lists, loss, once) = (
@@ -86,7 +89,9 @@ class Reviews(Encoding):
         elif all(np.array_equal(each, lists[0]) for each in lists):
             labels = action_set.labels(lists[0], self.problem.market.products)
         # A row has its entries, and a number for each day.
-        each = self.entries + len(self.problem.market.intervals(periods_left))
+        each = self.entries * (4 if self.problem.states.belief else 1) + len(
+            self.problem.market.intervals(periods_left)
+        )
         arrays = self._assemble(count, each, blocks)
         return Phase(*arrays, labels, lists, loss, once)
 

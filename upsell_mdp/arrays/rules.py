@@ -172,7 +172,7 @@ class Rules:
         states, action_set = self.states, self._action_set
         own = self._memories.own(rule, state // states.inventories)
         stock = np.maximum(states.stock_in(state) - 1, 0)
-        regular = state % states.inventories // (states.stock + 1)
+        regular = state % states.inventories // states.shape[-1]
         cell = own, self._periods - periods_left, stock, regular, price, audience - 1
 
         def entry(array: Any) -> Any:

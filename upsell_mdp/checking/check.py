@@ -93,7 +93,7 @@ def solvers_for(task: Task, named: Iterable[AnySolver] | None) -> list[Solver]:
         if _has_direct_recursion(task):  # it says more than solving the same arrays again does
             budget = QUICK / 4
         else:
-            budget = min(max(3 * seconds(task, solvers[0]), QUICK), BUDGET)
+            budget = min(max(3 * seconds(task, solvers[0]), 1.5 * QUICK), BUDGET)
         others = (find_solver(name) for name in registry.SECOND_OPINIONS if name != solvers[0].name)
         solvers += next(([each] for each in others if seconds(task, each) < budget), [])
     return solvers
@@ -159,7 +159,8 @@ def checked(
 
 def _runs(task: Task) -> int:
     shoppers = expected_shoppers(task.problem)
-    return int(min(max(_SIMULATED_SHOPPERS // max(task.problem.periods, shoppers), 500), 50_000))
+    fewest = min(max(10 * _SIMULATED_SHOPPERS // (shoppers + 1), 20), 500)
+    return int(min(max(_SIMULATED_SHOPPERS // max(task.problem.periods, shoppers), fewest), 50_000))
 
 
 def _require_room(task: Task, states: States) -> None:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from upsell_mdp.checking.optimum import best_revenue, ladder_commitments
 from upsell_mdp.checking.stream import Stream, stream
+from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.model.constraint import Offer, Outcome, by_name, overrides
 from upsell_mdp.model.decision import NO_OFFER, decision_of
 from upsell_mdp.model.formulation import StaticDecision
@@ -36,6 +37,8 @@ class _State(NamedTuple):
     stock: int
     regular: tuple[tuple[str, int], ...]
     memory: tuple[Hashable, ...]
+    exposure: float = 0.0
+    """Under an uncertain forecast: the units that it has expected so far, on no grid."""
 
 
 class _Lottery(NamedTuple):
@@ -268,14 +271,31 @@ class _ReviewTree(_Tree):
             demand, money, measure = zip(
                 *(map(sum, zip(*x, strict=True)) for x in by_day), strict=True
             )
-            sales = stream(demand, variance, state.stock)
+            level, dispersion = self._level(state, variance)
+            sales = stream(tuple(level * each for each in demand), dispersion, state.stock)
+            money, measure = (tuple(level * each for each in x) for x in (money, measure))
+            exposure = state.exposure + sum(demand) * bool(market.forecast_error)
             paid, measured = due[0] + self._discounted(money, sales), due[1]
             measured += sum(x * share for x, share in zip(measure, sales.in_stock, strict=True))
             reached = []
             for p, (reward, count), states in zip(sales.units, counted, after, strict=True):
                 paid, measured = paid + p * reward, measured + p * count
-                reached += [(p * q, each) for q, each in states if p > _UNLIKELY]
+                reached += [
+                    (p * q, each._replace(exposure=exposure)) for q, each in states if p > _UNLIKELY
+                ]
             yield [[_Lottery(paid, measured, reached)]]
+
+    def _level(self, state: _State, variance: float) -> tuple[float, float]:
+        """The mean of what multiplies the forecast in a period, and its relative variance."""
+        market = self._market
+        variance = (1 + variance) * (1 + market.demand_noise**2) - 1
+        if not market.forecast_error:
+            return 1.0, variance
+        if variance or market.deliveries:
+            raise UnsupportedError("With noise or deliveries, no exact posterior is enumerated.")
+        prior = market.forecast_error**-2
+        shape = prior + market.stock - state.stock
+        return shape / (prior + state.exposure), 1 / shape
 
     def _discounted(self, money: tuple[float, ...], sales: Stream) -> float:
         market, days = self._market, zip(money, sales.in_stock, sales.on_hand, strict=True)

@@ -9,7 +9,7 @@ from upsell_mdp.model.problem import Problem
 
 
 def tiny_problems() -> list[Problem]:
-    """Three of the paper's kind, one with costs, one with reviews, and two with deliveries."""
+    """Three of the paper's kind, two with deliveries, one with costs, and one with reviews."""
     shirt, belt = _regular("shirt", 0.1, arrival=0.4, stock=2), _regular("belt", 0.7, arrival=0.3)
     seasonal = {"arrival": [0.1, 0.2, 0.3, 0.3], "salvage": 5, "holding_cost": 0.5}
     wider = {"stock": 2, "unit_cost": 8, "valuation_factor": [1, 0.9, 0.9, 0.7], "salvage": -3}
@@ -17,6 +17,17 @@ def tiny_problems() -> list[Problem]:
         _problem({"stock": 2, "arrival": 0.3}, [_regular("shirt", 0.0, arrival=0.6)], horizon=4),
         _problem({"stock": 1, "arrival": 0.5}, [_regular("shirt", 0.9, arrival=0.4)], horizon=4),
         _problem({"stock": 3, **seasonal}, [shirt, belt], horizon=4),
+        _problem(
+            {"stock": 1, "arrival": 0.3, "deliveries": [{"period": 3, "units": 1}]},
+            [_regular("shirt", 0.1, arrival=0.3)],
+            horizon=4,
+        ),
+        _problem(
+            {"stock": 1, "visits_per_day": 1, "deliveries": [{"day": 4, "units": 2}]},
+            [_regular("shirt", 0.0, visits_per_day=1)],
+            days=4,
+            review_days=[1, 3, 4],
+        ),
         _problem(
             {**wider, "arrival": 0.3},
             [_regular("shirt", 0.1, arrival=0.6, offer_cost=9)],
@@ -29,17 +40,6 @@ def tiny_problems() -> list[Problem]:
             days=4,
             review_days=[1, 3, 4],
             discount_factor=0.95,
-        ),
-        _problem(
-            {"stock": 1, "arrival": 0.3, "deliveries": [{"period": 3, "units": 1}]},
-            [_regular("shirt", 0.1, arrival=0.3)],
-            horizon=4,
-        ),
-        _problem(
-            {"stock": 1, "visits_per_day": 1, "deliveries": [{"day": 4, "units": 2}]},
-            [_regular("shirt", 0.0, visits_per_day=1)],
-            days=4,
-            review_days=[1, 3, 4],
         ),
     ]
 

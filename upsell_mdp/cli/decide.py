@@ -37,6 +37,11 @@ def state_options(command: common.Command) -> common.Command:
 @click.option("--days-left", type=float, help="Days left, today included.")
 @click.option("--periods-left", type=int, help="Periods left, this one included.")
 @click.option("--price", type=float, help="The price now, for a rule such as markdown_only.")
+@click.option(
+    "--forecast-so-far",
+    type=float,
+    help="With a forecast_error: the units that the forecast expected at the terms held so far.",
+)
 @state_options
 @common.json_option
 def command(saved: Path, as_json: bool, **state: Any) -> None:

@@ -16,14 +16,15 @@ from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait
+from upsell_mdp.model.traits import LIMITS, MARKET, RULES, UNCERTAINTY, FastPath, Trait
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.static.fluid import Fluid
 from upsell_mdp.solvers.task import Task
 
 _MARKDOWNS = np.array([1, 0.9, 0.8, 0.7])  # of the opening price, in each quarter of the season
 _FAST_PATH = FastPath(
-    "A fluid heuristic", {*MARKET, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK}
+    "A fluid heuristic",
+    {*MARKET, *UNCERTAINTY, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK},
 )
 
 

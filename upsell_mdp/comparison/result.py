@@ -29,6 +29,9 @@ class Comparison(Listing):
             is set, it may beat both.
         fluid_bound: The most that any policy can earn if stock binds only on average. None if no
             policy was given, or if a rule may pay a reward.
+        learning: With a `forecast_error`, a row for each `policy` towards it, from ignoring it to
+            knowing the level: the first formulation's `expected_revenue`, its `gain_percent` over
+            ignoring it, and the opening `price`.
     """
 
     formulations: pd.DataFrame
@@ -38,10 +41,11 @@ class Comparison(Listing):
     reviews: pd.DataFrame = field(default_factory=pd.DataFrame)
     policies: pd.DataFrame = field(default_factory=pd.DataFrame)
     fluid_bound: float | None = None
+    learning: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def to_dict(self) -> dict[str, Any]:
         """What `compare --json` prints."""
-        tables = "formulations", "constraints", "reviews", "policies"
+        tables = "formulations", "constraints", "reviews", "policies", "learning"
         return {
             **{name: getattr(self, name).to_dict("records") for name in tables},
             "fluid_bound": self.fluid_bound,
@@ -66,6 +70,20 @@ class Comparison(Listing):
                 f"Formulations compared. Gains are over {self.baseline}.",
                 "Formulation,Purchase info,Revenue,Gain,From info,Opening price,Discount",
                 [_formulation(row) for row in self.formulations.itertuples()],
+            ),
+            _PrintedTable(
+                f"What learning the level of traffic is worth to {first}.",
+                "Policy,Revenue,Gain,Opening price,",
+                [
+                    (
+                        r.policy,
+                        money(r.expected_revenue),
+                        percent(r.gain_percent),
+                        money(r.price),
+                        r.note,
+                    )
+                    for r in self.learning.itertuples()
+                ],
             ),
             _PrintedTable(
                 f"What the constraints cost {first}.",

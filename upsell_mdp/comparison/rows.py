@@ -5,11 +5,12 @@ All of it is decided from `Solver.cost`, before any work starts.
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from upsell_mdp.comparison.approximations import coarser_grids, finer_ladders, relaxations
-from upsell_mdp.errors import UpsellError
+from upsell_mdp.errors import InputError, UpsellError
 from upsell_mdp.model.capacity import QUICK, SHARE
 from upsell_mdp.model.constraint import Constraint, by_name
 from upsell_mdp.model.formulation import Formulation
@@ -150,16 +151,20 @@ class Rows:
 
     def _review_rows(self) -> dict[str, Row]:
         first, own = self.formulations[0], self._task.problem.season.reviews
-        tasks = {
-            name: self._changed(review_days=calendar, periods_per_day=None)
-            for name, calendar in _CALENDARS.items()
-        }
+        problem, tasks = self._task.problem, {}
+        if problem.demand_noise:  # it is drawn for each review period, so it would change with them
+            return {}
+        for name, calendar in _CALENDARS.items():
+            with suppress(InputError):  # a delivery may fall between its reviews
+                tasks[name] = self._changed(review_days=calendar, periods_per_day=None)
         if own and own not in [each.problem.season.reviews for each in tasks.values()]:
             tasks["on the review days"] = self._task
         rows = {
             name: first if task.problem.season.reviews == own else self._on_a_quick_grid(task)
             for name, task in sorted(tasks.items(), key=lambda item: item[1].problem.periods)
         }
+        if problem.forecast_error:
+            return rows
         return rows | {PER_SHOPPER: self._per_shopper() if own else first}
 
     def _per_shopper(self) -> Row:

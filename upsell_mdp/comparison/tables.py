@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from upsell_mdp.comparison import gaps
+from upsell_mdp.comparison.learning import learning_table
 from upsell_mdp.comparison.result import Comparison
 from upsell_mdp.comparison.rows import PER_SHOPPER, Row, Rows
 from upsell_mdp.errors import UpsellError
@@ -127,6 +128,7 @@ def tabulate(
         _reviews(rows.reviews, answers),
         gaps.with_gaps(valued, revenue.max(), bound),
         bound,
+        _learning(rows.formulations[0], answers),
     )
 
 
@@ -168,6 +170,16 @@ def _formulations(rows: list[Row], answers: dict[Row, _Answer]) -> pd.DataFrame:
     table.insert(3, "gain_percent", _gain(revenue, revenue[revenue.last_valid_index()]))
     from_info = _gain(revenue, revenue.shift(-1)).where(table["purchase_info"])
     table.insert(4, "info_gain_percent", from_info)
+    return table
+
+
+def _learning(first: Row, answers: dict[Row, _Answer]) -> pd.DataFrame:
+    if not first.task.problem.forecast_error:
+        return pd.DataFrame()
+    cells = answers[first].cells
+    table = learning_table(first.task, first.solver, cells["expected_revenue"], cells["price"])
+    revenue = table["expected_revenue"]
+    table.insert(2, "gain_percent", _gain(revenue, revenue[0]))
     return table
 
 

@@ -15,7 +15,8 @@ The next stock is max(y - N, 0) plus any delivery, where N is Poisson with mean 
 amount for the announcement is due once, and each shopper's offer adds its difference from that.
 
 The rules' traffic factor multiplies every lambda, and their valuation factor v turns alpha(p) into
-alpha(p / v). Their noise makes N negative binomial: see `Sales`.
+alpha(p / v). Their noise makes N negative binomial, and so does an uncertain forecast: its level
+has the mean and the variance of the state's `Belief`, whose exposure then grows by the sum of q_d.
 """
 
 from typing import Any
@@ -25,11 +26,13 @@ import numpy as np
 from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.laws.law import Law, Step, is_money, item_of
 from upsell_mdp.laws.sales import Sales
+from upsell_mdp.laws.transitions import Transitions, ranges
 from upsell_mdp.model import payoff
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.belief import expected_units
+from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.memories import counts_units
-from upsell_mdp.model.policy import BY_UNITS, MEMORY, Actions, amounts_in
+from upsell_mdp.model.policy import BY_UNITS, MEMORY, Actions, Effects, amounts_in
 from upsell_mdp.model.states import States
 
 
@@ -46,6 +49,13 @@ class ReviewLaw(Law):
                 "could stop between reviews.\nLeave out that stock, or hold the price alone with "
                 "constraints.review_periods in place of review_days."
             )
+        if states.belief and states.delivered:
+            raise UnsupportedError(
+                "forecast_error cannot be combined with deliveries: the belief takes the units "
+                "sold from the stock, and cannot tell for how long it was sold out.\nLeave out "
+                "one of them. demand_noise does work with deliveries."
+            )
+        self._learns = bool(states.belief and states.belief.is_about(market))
 
     def require_followable(self, name: str, memory: Ints, allowed: Any = True) -> None:
         alone = memory[..., :1, :] if counts_units(memory) else memory[..., :1, :1]
@@ -74,10 +84,18 @@ class ReviewLaw(Law):
             return np.broadcast_to(array, shape).ravel()
 
         demand, stock = by_day(acceptance), flat(states.stock_in(state) * moving)
-        sales = Sales(traffic * demand, noise[:, 0] ** 2, flat(choice), stock)
+        dispersion = (1 + noise[:, 0] ** 2) * (1 + market.demand_noise**2) - 1
+        sales, scale = Sales(traffic * demand, dispersion, flat(choice), stock), traffic[choice]
+        if self._learns:
+            if noise.any():
+                raise UnsupportedError(
+                    "forecast_error cannot be combined with a rule's noise. Use demand_noise."
+                )
+            sales, level = self._believed(periods_left, flat(state), sales)
+            scale = scale * level.reshape(*shape, 1)
         in_stock = sales.time_in_stock().reshape(*shape, -1)
-        if (traffic != 1).any():
-            in_stock *= traffic[choice]
+        if (scale != 1).any():
+            in_stock *= scale
 
         def total(item: str, rate: Floats) -> Floats:
             return np.einsum("...d,...d", rate * discount if is_money(item) else rate, in_stock)
@@ -99,23 +117,72 @@ class ReviewLaw(Law):
 
         memory = effects.get(MEMORY, np.zeros((1, 2), dtype=int))
         delivered = flat(self._delivered(periods_left) * moving)
-        empty = np.where(moving, states.successor(0, memory[..., 0, 0], 0), state)
-        left = sales.stock_left(flat(empty) + delivered, states.stock - delivered)
+        empty = flat(np.where(moving, memory[..., 0, 0] * states.inventories, state))
+        left = sales.stock_left(states, empty, delivered)
         counted = {key: each for key, each in effects.items() if key[0].endswith(BY_UNITS)}
-        if not (counted or counts_units(memory)):
-            return Step(items, left)
+        if counted or counts_units(memory):
+            items, left = self._counting(
+                items, left, stock + empty + delivered, counted, memory, shape
+            )
+        if states.belief and periods_left > 1:
+            forecast = states.belief.forecast
+            expected = traffic[:, 0] * expected_units(forecast, periods_left, offers / valuation)
+            exposure = flat(states.exposure_in(state, periods_left) + expected[choice])
+            left = self._with_exposure(left, periods_left - 1, exposure, flat(moving))
+        return Step(items, left)
 
-        units = left.by_entry(stock + flat(empty) + delivered) - left.target
+    def _believed(self, periods_left: int, state: Ints, sales: Sales) -> tuple[Sales, Floats]:
+        """`sales` with each row's posterior level in its demand, and the mean of that level."""
+        states, case = self.states, sales.case
+        assert states.belief is not None
+        sold = states.stock - states.stock_in(state)
+        level, variance = states.belief.posterior(sold, states.exposure_in(state, periods_left))
+        dispersion = (1 + sales.dispersion[case]) * (1 + variance) - 1
+        demand = sales.demand[case] * level[:, None]
+        return Sales(demand, dispersion, np.arange(len(case)), sales.stock), level
+
+    def _with_exposure(
+        self, rows: Transitions, periods_left: int, exposure: Floats, moving: Bools
+    ) -> Transitions:
+        """Each row twice: at the knot below its next exposure, and at the one above."""
+        assert self.states.belief is not None
+        below, share = self.states.belief.split(periods_left, exposure)
+        knots = np.column_stack([below, below + 1]) * moving[:, None] * self.states.shape[-1]
+        lengths = np.repeat(rows.lengths, 2)
+        entry = ranges(np.repeat(rows.starts, 2), lengths)
+        return Transitions(
+            rows.probability[entry] * np.repeat(np.column_stack([1 - share, share]), lengths),
+            rows.target[entry] + np.repeat(knots, lengths),
+            2 * rows.lengths,
+        )
+
+    def _counting(
+        self,
+        items: dict[str, Any],
+        left: Transitions,
+        unsold: Ints,
+        counted: Effects,
+        memory: Ints,
+        shape: tuple[int, ...],
+    ) -> Step:
+        """With the amounts and the memory that go by the units. `unsold` is the target for none."""
+        if self.states.levels is not None:
+            raise UnsupportedError(
+                "A rule that reads outcome.units needs every stock level. Set stock_levels to more "
+                "than the stock."
+            )
+        units = left.by_entry(unsold) - left.target
 
         def by_entry(table: Any) -> Any:
             rows = table.reshape(-1, table.shape[-1])
-            return rows[left.by_entry(flat(np.arange(len(rows)).reshape(table.shape[:-2]))), units]
+            row = np.broadcast_to(np.arange(len(rows)).reshape(table.shape[:-2]), shape)
+            return rows[left.by_entry(row.ravel()), units]
 
         for key, amounts in counted.items():
             items[item_of(*key)] += left.expectation(by_entry(amounts)).reshape(shape)
         if counts_units(memory):
             change = by_entry(memory[..., :1, :] - memory[..., :1, :1])
-            left = left._replace(target=left.target + change * states.inventories)
+            left = left._replace(target=left.target + change * self.states.inventories)
         return Step(items, left)
 
     def _days(self, periods_left: int, offers: Floats) -> tuple[Floats, Floats, Floats]:

@@ -1,64 +1,23 @@
-"""Sales from a stock y while demand N arrives as a Poisson stream: min(N, y).
+"""Sales from a stock y while demand N arrives as a stream: min(N, y). `counts` has the symbols.
 
-The stream's rate is multiplied by an unseen gamma variable Z with mean 1 and variance v, the
-*dispersion*. So N is negative binomial, with mean Q and variance Q + v Q^2; or Poisson, if v = 0.
-
-All expectations come from the repeated sums of the distribution function,
-
-    F_0(y) = P(N < y),    F_{j+1}(y) = F_j(1) + ... + F_j(y),
-
-of which F_1(y) = E[max(y - N, 0)] is the stock that is left. As Q grows, dF_{j+1}/dQ = -F*_j. The
-star weighs each Z by itself, which is the law with mean Q (1 + v) and dispersion v / (1 + v). So
-over a day with demand q, the mean of F*_j is the fall of F_{j+1}, over q.
+As the mean demand Q grows, dF_{j+1}/dQ = -F*_j. The star weighs each value of the gamma variable by
+itself, which gives the law with mean Q (1 + v) and dispersion v / (1 + v). So over a day with
+demand q, the mean of F*_j is the fall of F_{j+1}, over q.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy import special
 
 from upsell_mdp.errors import UnsupportedError
+from upsell_mdp.laws.counts import likely_demands, probabilities, repeated_sum
 from upsell_mdp.laws.transitions import Transitions, ranges
 from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.states import States
 
 _TAIL = 1e-11  # the probability that is left out at either end; it keeps rows short
+_GRID_SCORE = 4.5  # on a stock grid, what is rarer than this normal score joins the nearest level
 _SLIGHT = 1e-5  # a day's demand, in standard deviations, below which a fall would be rounding
-
-
-def likely_demands(mean: Any, dispersion: Any) -> tuple[Ints, Ints]:
-    """The least and the most demand, but for a negligible probability (Bernstein's inequality)."""
-    spread = 7.2 * np.sqrt(mean * (1 + dispersion * mean))
-    most = mean + spread + 9 + 26 * dispersion * mean
-    return np.maximum(mean - spread, 0).astype(int), most.astype(int)
-
-
-def _probabilities(mean: Floats, dispersion: Floats, count: Ints) -> Floats:
-    """P(N = count). `dispersion` has a value for each case, along the first axis."""
-    counts, mean = np.arange(count.max(initial=0) + 1), np.maximum(mean, 1e-300)
-    if not dispersion.any():
-        logs: Floats = np.log(mean) * count
-        logs -= mean
-        logs -= special.gammaln(counts + 1)[count]
-        return np.exp(logs, out=logs)
-    # P(n) = (1 + v Q)^(-1/v) (Q / (1 + v Q))^n times the product over i < n of (1 + v i) / (i + 1)
-    values, kind = np.unique(np.maximum(dispersion, 1e-30), return_inverse=True)
-    kind = kind.reshape(-1, *[1] * (mean.ndim - 1))
-    terms = np.log1p(values[:, None] * counts) - np.log(counts + 1)
-    growth = np.log1p(values[kind] * mean)
-    logs = (np.log(mean) - growth) * count
-    logs -= growth / values[kind]
-    logs += (np.cumsum(terms, axis=1) - terms)[kind, count]
-    return np.exp(logs, out=logs)
-
-
-def _below(count: Ints, mean: Floats, dispersion: Floats) -> Floats:
-    """F_0(count)."""
-    positive = np.maximum(count, 1)
-    if not dispersion.any():
-        return special.gammaincc(positive, mean) * (count > 0)
-    scale = (dispersion := np.maximum(dispersion, 1e-12)) * mean
-    return (1 - special.betainc(positive, 1 / dispersion, scale / (1 + scale))) * (count > 0)
 
 
 @dataclass(frozen=True)
@@ -73,7 +32,7 @@ class Sales:
     stock: Ints
 
     def time_in_stock(self) -> Floats:
-        """(rows, days): the expected share of each day with stock, weighted by the traffic Z."""
+        """(rows, days): the expected share of each day with stock, as the shoppers see it."""
         shares = np.ones((len(self.stock), self.demand.shape[1]))
         return self._daily_means(0, shares)
 
@@ -103,20 +62,49 @@ class Sales:
             return means
         case, stock = self.case[rows], self.stock[rows]
         slight = self.demand <= _SLIGHT * np.sqrt(so_far[:, 1:] + 1)
-        falls = -np.diff(_repeated_sum(order + 1, so_far, self.dispersion, case, stock))
+        falls = -np.diff(repeated_sum(order + 1, so_far, self.dispersion, case, stock))
         found = falls / np.where(slight, 1.0, self.demand)[case]
         if slight.any():
-            ends = _repeated_sum(order, *starred, case, stock)
+            ends = repeated_sum(order, *starred, case, stock)
             found = np.where(slight[case], (ends[:, :-1] + ends[:, 1:]) / 2, found)
         means[rows] = found
         return means
 
-    def stock_left(self, empty: Ints, room: Ints) -> Transitions:
-        """The distribution of max(y - N, 0), counted from each row's state `empty`.
+    def stock_left(self, states: States, empty: Ints, delivered: Ints) -> Transitions:
+        """The distribution of max(y - N, 0) + `delivered`, from each row's state `empty`."""
+        # A stock that has no room for the delivery is one that the season cannot have yet.
+        stock = np.minimum(self.stock, states.stock - delivered)
+        if states.levels is None:
+            return self._on_every_level(stock, empty + delivered)
+        rows = self._between_levels(stock, delivered, states.stock_levels)
+        return rows._replace(target=rows.target + rows.by_entry(empty))
 
-        No more than `room` can be left. A larger stock is one that the season cannot have yet.
+    def _between_levels(self, stock: Ints, delivered: Ints, levels: Ints) -> Transitions:
+        """A next stock Y between two levels is split between them, so that its mean is kept.
+
+        With H(x) = E[max(Y - x, 0)], the probability of a level above x_i is then
+        (H(x_i) - H(x_{i+1})) / (x_{i+1} - x_i).
         """
-        stock, case = np.minimum(self.stock, room), self.case
+        mean = self.demand.sum(axis=1)
+        least, most = likely_demands(mean[self.case], self.dispersion[self.case], _GRID_SCORE)
+        low = np.searchsorted(levels, np.maximum(stock - most, 0) + delivered, side="right") - 1
+        lengths = np.searchsorted(levels, np.maximum(stock - least, 0) + delivered) - low + 1
+        rows = Transitions(np.empty(0), ranges(low, lengths), lengths)
+        x = levels[rows.target] - rows.by_entry(delivered)
+        rest = np.maximum(rows.by_entry(stock) - np.maximum(x, 0), 0)
+        some = np.flatnonzero((rest > 0) & rows.by_entry(lengths > 1))
+        surplus = np.maximum(-x, 0.0)
+        if len(some):
+            case = rows.by_entry(self.case)[some]
+            surplus[some] += repeated_sum(1, mean[:, None], self.dispersion, case, rest[some])[:, 0]
+        above = np.append(-np.diff(surplus) / np.maximum(np.diff(x), 1), 0.0).clip(0, 1)
+        above[rows.starts + lengths - 1] = 0.0
+        from_here = np.roll(above, 1)
+        from_here[rows.starts] = 1.0
+        return rows._replace(probability=np.maximum(from_here - above, 0.0))
+
+    def _on_every_level(self, stock: Ints, empty: Ints) -> Transitions:
+        case = self.case
         most, table = _by_falling_demand(self.demand.sum(axis=1), self.dispersion, int(stock.max()))
         first = table.starts
         # A row is the end of its case's table. Its first entry takes all that sells out.
@@ -132,21 +120,13 @@ class Sales:
         return left
 
 
-def _repeated_sum(order: int, mean: Floats, dispersion: Floats, case: Ints, stock: Ints) -> Floats:
-    """(rows, times): F_order at each row's stock, for the means (cases, times)."""
-    table = _probabilities(mean[..., None], dispersion, np.arange(stock.max()))
-    for _ in range(order + 1):
-        np.cumsum(table, axis=-1, out=table)
-    return table[case, :, stock - 1]
-
-
 def _by_falling_demand(mean: Floats, dispersion: Floats, stock: int) -> tuple[Ints, Transitions]:
     """For each case, the most demand up to `stock`, and the probabilities from there down."""
     least, most = (np.minimum(each, stock) for each in likely_demands(mean, dispersion))
     count = most[:, None] - np.arange((most - least).max() + 1)
-    table = _probabilities(mean[:, None], dispersion, np.maximum(count, 0))
+    table = probabilities(mean[:, None], dispersion, np.maximum(count, 0))
     table *= count >= least[:, None]
-    table[:, 0] = 1 - _below(most, mean, dispersion)
+    table[:, 0] = 1 - repeated_sum(0, mean[:, None], dispersion, np.arange(len(most)), most)[:, 0]
     above = np.cumsum(table, axis=1)
     kept = (above > _TAIL) & (above - table < above[:, -1:] - _TAIL)
     table /= (table * kept).sum(axis=1, keepdims=True)

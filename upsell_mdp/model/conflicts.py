@@ -28,6 +28,12 @@ def problem_conflicts(data: Mapping[str, Any]) -> Iterator[str]:
     products = [("promotional", promotional), *regular]
     products = [(label, each) for label, each in products if isinstance(each, dict | Part)]
     yield from _timing(data, products)
+    for key in ("forecast_error", "demand_noise") if data.get("review_days") is None else ():
+        if _finite([data.get(key)]) and data[key] > 0:
+            yield (
+                f"{key} goes with review_days, since it is about the sales from one review to the "
+                "next.\nAdd review_days = 7, say, to a season in days."
+            )
     yield from _names(products)
     share_faults = [
         fault

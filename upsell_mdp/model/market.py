@@ -39,6 +39,8 @@ class Market:
         discount_factor: What money counts for one day, or period, later.
         deliveries: The units that arrive later, by the periods left when they do.
         arrivals: (intervals,): the shoppers for all products together, like `rates`.
+        forecast_error: The standard deviation of the season's unknown level of traffic.
+        demand_noise: That of each review period's own factor on traffic.
 
     Example:
         >>> from upsell_mdp import load_example
@@ -61,6 +63,8 @@ class Market:
     discount_factor: float
     deliveries: Mapping[int, int] = field(default_factory=dict)
     arrivals: Floats = field(default_factory=lambda: np.zeros(1))
+    forecast_error: float = 0.0
+    demand_noise: float = 0.0
 
     def __post_init__(self) -> None:
         for each in self.segment_probabilities, self.rates, self.valuation_factors:
@@ -104,6 +108,8 @@ class Market:
             offer_costs=np.array([0.0, *(product.offer_cost for product in problem.regular)]),
             discount_factor=problem.discount_factor,
             deliveries=later,
+            forecast_error=problem.forecast_error,
+            demand_noise=problem.demand_noise,
             arrivals=shoppers.sum(axis=1).repeat(intervals // len(rates)),
         )
 

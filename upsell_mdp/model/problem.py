@@ -52,6 +52,14 @@ def _discount_factor(value: Any) -> float:
     return checks.number(checks.positive(value), high=1)
 
 
+def _relative_error(value: Any) -> float:
+    try:
+        return checks.number(value, 0, 3)
+    except InputError as error:
+        cure = "It is a standard deviation, as a share of the forecast: 0.4 for 40%, or 0 for none."
+        raise InputError(f"{error} {cure}") from None
+
+
 def _review_days(value: Any) -> int | tuple[int, ...]:
     if not checks.is_list(value):
         return checks.whole(value, 1)
@@ -291,6 +299,10 @@ class Problem(Part):
         periods_per_day: How finely a day is cut. By default the package chooses.
         review_days: With `days`: the days between reviews, or the list of review days from day 1.
             The price and every discount then hold from one review to the next.
+        forecast_error: With `review_days`: all visits of the season are the forecast times one
+            unknown level, gamma with mean 1 and this standard deviation. The policy learns it.
+        demand_noise: With `review_days`: the standard deviation of a further gamma factor on
+            visits, drawn afresh for each review period.
         discount_factor: What money counts for one period later or, with `days`, one day later.
         promotional: The `Promotional` product.
         regular: The `Regular` products.
@@ -312,6 +324,8 @@ class Problem(Part):
     days: _Periods = None
     periods_per_day: _Periods = None
     review_days: Annotated[int | tuple[int, ...] | None, _optional(_review_days)] = None
+    forecast_error: Annotated[float, _checked(_relative_error)] = 0.0
+    demand_noise: Annotated[float, _checked(_relative_error)] = 0.0
     discount_factor: Annotated[float, _checked(_discount_factor)] = 1.0
     promotional: Promotional
     regular: tuple[Regular, ...] = ()

@@ -1,4 +1,4 @@
-"""The states of a problem: the constraints' memory, limited regular stock, promotional stock."""
+"""The states of a problem: the rules' memory, a belief, limited regular stock, and the stock."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.errors import TooLargeError
+from upsell_mdp.model.belief import Belief
 from upsell_mdp.model.capacity import MAX_STATES, gigabytes
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.market import Market, deliveries
@@ -34,6 +35,10 @@ class States:
     """The random next memories. Among next memories, the number -1 - k stands for lottery k."""
     delivered: int = 0
     """The part of `stock` that arrives after the start."""
+    levels: tuple[int, ...] | None = None
+    """The promotional stocks that are states, if not every one is: see `on_grid`."""
+    belief: Belief | None = None
+    """With an uncertain forecast: the exposures that are states."""
 
     def __post_init__(self) -> None:
         if self.size > MAX_STATES:
@@ -56,6 +61,24 @@ class States:
         supply = problem.promotional.stock + sum(arriving.values())
         return cls(supply, scarce, ample_stock=ample, delivered=later)
 
+    @classmethod
+    def to_value(cls, problem: Problem) -> "States":
+        """For a given policy. Valuing one is quick, so only a far larger stock needs a grid."""
+        states = cls.of(problem)
+        return states.on_grid(10_001) if problem.season.reviews else states
+
+    def on_grid(self, count: int) -> "States":
+        """With about `count` levels of stock, if there are more.
+
+        They are Chebyshev points, whose gaps grow as sqrt(y (stock - y)). Chance in the sales grows
+        so too, both in those that are still to come and in those that a belief has seen.
+        """
+        if self.stock < count:
+            return replace(self, levels=None)
+        points = self.stock * np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+        levels = np.union1d(np.rint(points), [self.opening_stock]).astype(int)
+        return replace(self, levels=tuple(levels.tolist()))
+
     def with_ample_stock(self) -> "States":
         """These states with all regular stock tracked, for a rule or a policy that reads it."""
         tracked = {**self.regular_stock, **self.ample_stock}
@@ -63,9 +86,27 @@ class States:
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """(memories, each tracked product's stock levels ..., promotional stock levels)."""
+        """(memories, any belief's knots, each tracked product's levels ..., promotional levels)."""
         regular = (units + 1 for units in self.regular_stock.values())
-        return len(self.memories), *regular, self.stock + 1
+        knots = self.belief.knots.shape[1:] if self.belief else ()
+        levels = self.stock + 1 if self.levels is None else len(self.levels)
+        return len(self.memories), *knots, *regular, levels
+
+    @cached_property
+    def stock_levels(self) -> Ints:
+        """The promotional stock at each level."""
+        return np.arange(self.stock + 1) if self.levels is None else np.array(self.levels)
+
+    def level_of(self, stock: Any) -> Ints:
+        """The level that is nearest to a stock."""
+        if self.levels is None:
+            return stock
+        return np.searchsorted((self.stock_levels[1:] + self.stock_levels[:-1]) / 2, stock)
+
+    @property
+    def opening_stock(self) -> int:
+        """The promotional units at the start."""
+        return self.stock - self.delivered
 
     @property
     def size(self) -> int:
@@ -74,13 +115,14 @@ class States:
 
     @property
     def inventories(self) -> int:
-        """The number of states per memory."""
+        """The number of states per memory. An *inventory* is all of a state but its memory."""
         return self.size // len(self.memories)
 
     @property
     def start(self) -> int:
         """The opening state; for a mixed policy, that of the first."""
-        return self.inventories - 1 - self.delivered
+        last = self.shape[-1] if self.belief else self.inventories  # the exposure starts at 0
+        return last - self.shape[-1] + int(self.level_of(self.opening_stock))
 
     @property
     def openings(self) -> Ints:
@@ -104,7 +146,23 @@ class States:
 
     def stock_in(self, state: Any) -> Ints:
         """The promotional stock in each state."""
-        return state % (self.stock + 1)
+        level = state % self.shape[-1]
+        return level if self.levels is None else self.stock_levels[level]
+
+    def knot_in(self, state: Any) -> Ints:
+        """The knot of the belief in each state; 0 if there is none."""
+        return state % self.inventories // self.shape[-1] * bool(self.belief)
+
+    def exposure_in(self, state: Any, periods_left: Any) -> Floats:
+        """The belief's exposure in each state."""
+        assert self.belief is not None
+        return self.belief.knots[periods_left, self.knot_in(state)]
+
+    def can_be(self, state: Any, periods_left: int) -> Any:
+        """False where a belief would take for sold what was never there: before the season."""
+        if not self.belief or periods_left < len(self.belief.knots) - 1:
+            return True
+        return state % self.inventories == self.start
 
     @property
     def stocks(self) -> Ints:
@@ -149,6 +207,8 @@ class States:
         """A state in words, for messages."""
         parts = [f"{periods_left} periods left", f"stock {self.stock_in(state)}"]
         parts += [f'"{k}" stock {self.regular_stock_in(state, k)}' for k in self.regular_stock]
+        if self.belief:
+            parts.append(f"forecast so far {self.exposure_in(state, periods_left):.4g}")
         memory = self.memories[state // self.inventories]
         return ", ".join(parts + [f"{name} memory {value!r}" for name, value in memory.items()])
 
@@ -157,6 +217,8 @@ class States:
         labels: dict[str, Any] = {"stock": self.stock_in(state)}
         for product in self.regular_stock:
             labels[f"stock_{product}"] = self.regular_stock_in(state, product)
+        if self.belief:
+            labels["forecast_knot"] = self.knot_in(state)
         for name in self.memories[0]:
             texts = np.array([str(memory[name]) for memory in self.memories], dtype=object)
             labels[f"memory_{name}"] = texts[state // self.inventories]

@@ -45,6 +45,9 @@ class Trait(Enum):
     EXPECTATION = "a constraint in expectation"
     DEMAND = "a rule that changes demand"
     DELIVERIES = "stock that can rise"
+    NOISE = "sales that vary more than Poisson ones"
+    LEARNING = "an uncertain forecast"
+    STOCK_GRID = "a stock on a grid of levels"
     # What a rule reads is known only once it has been asked: see `Rules.traits`.
     READS_STOCK = "a rule that reads the stock"
     DISCOUNTS_BY_STOCK = "a rule on discounts that reads the stock"
@@ -57,6 +60,8 @@ Traits: TypeAlias = Mapping[Trait, Sequence[str]]
 """A problem's traits, each with the keys or rules that give rise to it."""
 
 MARKET = frozenset({Trait.COSTS, Trait.FADING, Trait.ATOMS})
+UNCERTAINTY = frozenset({Trait.NOISE, Trait.LEARNING, Trait.STOCK_GRID})
+"""They spread the sales out, and leave their mean as it is."""
 LIMITS = frozenset({Trait.LIMITS, Trait.DISCOUNT_CAP, Trait.COUPON})
 RULES = frozenset(
     {Trait.OFFER_RULE, Trait.DECISION_RULE, Trait.MEMORY, Trait.REWARD, Trait.EXPECTATION}
@@ -112,6 +117,9 @@ def market_traits(market: Market, states: States) -> Iterator[tuple[Trait, str]]
     present = [
         (Trait.REVIEWS, "review_days", market.season.reviews),
         (Trait.DELIVERIES, "deliveries", market.deliveries),
+        (Trait.NOISE, "demand_noise", market.demand_noise),
+        (Trait.LEARNING, "forecast_error", market.forecast_error),
+        (Trait.STOCK_GRID, "stock_levels", states.levels),
         (Trait.COSTS, "salvage", market.salvage),
         (Trait.COSTS, "holding_cost", market.holding_cost),
         (Trait.COSTS, "unit_cost", market.unit_cost),

@@ -44,9 +44,9 @@ class Slice:
         """The given stock levels, or an even spread. A long season is sampled."""
         problem, plan = require(solution, Solution).problem, solution.plan
         levels, times = _levels(stock, plan.policy.states.stock, most_levels), _times(solution)
-        asked = Question(stock=0, regular_stock=regular_stock, memory=memory)
+        asked = Question(0, stock=0, least=0, regular_stock=regular_stock, memory=memory)
         empty = asked.answer(problem, plan.policy.states)[1]
-        state = empty + levels
+        state = empty + plan.policy.states.level_of(levels)
         table = np.full((len(problem.regular) + 2, len(levels), len(times)), np.nan)
         for column, period in enumerate(times.tolist() if len(levels) else []):
             feasible = solution.feasible(period, state)

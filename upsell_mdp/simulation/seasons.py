@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.model.belief import expected_units
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.discrete import ATOM_WIDTH
 from upsell_mdp.model.distributions import Bools, Floats, Ints
@@ -37,7 +38,7 @@ class _Seasons(ABC):
         self, policy: Policy, problem: Problem, runs: int, seed: int, log: OfferLog | None
     ) -> None:
         self._policy, self._states, self._season = policy, policy.states, problem.season
-        self._runs, self._log = runs, log
+        self._runs, self._log, self._problem = runs, log, problem
         self._rng, self._shoppers = np.random.default_rng(seed), Shoppers(problem)
         # All other luck comes from another stream, so that every policy meets the same shoppers.
         self._luck = self._rng.spawn(1)[0]
@@ -190,13 +191,15 @@ class _BetweenReviews(_Seasons):
 
     def run_season(self) -> None:
         season, accounts = self._season, self.accounts
-        self._memory = self._state // self._states.inventories
+        self._memory, self._exposure = self._state // self._states.inventories, np.zeros(self._runs)
+        self._traffic_luck = self._rng.spawn(1)[0]
+        self._level = self._gamma(self._problem.forecast_error**2)
         with progress("Simulating", season.length) as advance:
             for periods_left in range(season.periods, 0, -1):
                 days = season.span(periods_left)
                 accounts.receive(days[0])
                 effects, before = self._review(periods_left, days[0]), accounts.stock.copy()
-                traffic = self._traffic(effects)
+                traffic = self._traffic(periods_left, effects)
                 for day in days:
                     accounts.take_stock(season.length - day)
                     if before.any() or self._log:
@@ -206,8 +209,13 @@ class _BetweenReviews(_Seasons):
 
     def _review(self, periods_left: int, day: int) -> Effects:
         """Set every run's terms, and pay what is due for announcing them."""
-        stock = self.accounts.stock
-        state, self._row = self._distinct(self._memory * self._states.inventories + stock)
+        states, stock = self._states, self.accounts.stock
+        inventory = states.level_of(stock)
+        if states.belief and periods_left < self._season.periods:
+            inventory = inventory + states.shape[-1] * states.belief.nearest(
+                periods_left, self._exposure
+            )
+        state, self._row = self._distinct(self._memory * states.inventories + inventory)
         self._offers = self._policy.offers(periods_left, state)
         effects = self._policy.effects(periods_left, state)
         self._paid, run = _tables(effects, "reward"), np.flatnonzero(stock)
@@ -215,14 +223,23 @@ class _BetweenReviews(_Seasons):
             self.accounts.credit(day, run, table[self._row[run], 0, 0])
         return effects
 
-    def _traffic(self, effects: Effects) -> Floats | None:
+    def _traffic(self, periods_left: int, effects: Effects) -> Floats | None:
         """What each run's visits are multiplied by until the next review; None for 1."""
-        self._valuation = None
-        if (demand := _demand(effects)) is None:
+        demand, problem = _demand(effects), self._problem
+        traffic, valuation, spread = np.ones((3, len(self._offers))) if demand is None else demand
+        self._valuation = None if demand is None else valuation[self._row]
+        if belief := self._states.belief:  # the policy adds up what its own forecast expects
+            units = expected_units(belief.forecast, periods_left, self._offers / valuation[:, None])
+            self._exposure += (traffic * units)[self._row]
+        if demand is None and not (problem.forecast_error or problem.demand_noise):
             return None
-        traffic, self._valuation, spread = demand[:, self._row]
-        variance = np.maximum(spread - 1, 1e-30)
-        return traffic * self._luck.gamma(1 / variance, variance)
+        noise = self._gamma(spread[self._row] * (1 + problem.demand_noise**2) - 1)
+        return self._level * traffic[self._row] * noise
+
+    def _gamma(self, variance: Any) -> Floats:
+        """For each run, a gamma variable with mean 1."""
+        variance = np.maximum(variance, 1e-30)
+        return self._traffic_luck.gamma(1 / variance, variance, self._runs)
 
     def _run_day(self, periods_left: int, day: int, traffic: Floats | None) -> None:
         """Shoppers fall at random on a line, of which each run has as much as its traffic."""

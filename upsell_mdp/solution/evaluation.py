@@ -15,7 +15,7 @@ from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.other_market import InOtherMarket
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.tabulation import rules_to_follow, tabulated
-from upsell_mdp.solvers.evaluation import policy_values
+from upsell_mdp.solvers.evaluation import expected_revenue
 
 AnyPolicy: TypeAlias = Solution | Callable[..., Any]
 
@@ -47,8 +47,7 @@ def evaluate(policy: AnyPolicy, problem: Problem | None = None) -> float:
     market = Market.of(problem)
     if not _known_to_keep(policy, problem):
         warn(breaches(bound, market, problem.constraints))
-    values = policy_values(bound, market)
-    return bound.states.opening_value(values.at(values.periods))
+    return expected_revenue(bound, market)
 
 
 def _known_to_keep(policy: AnyPolicy, problem: Problem) -> bool:

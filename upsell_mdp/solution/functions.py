@@ -72,7 +72,7 @@ class FromFunction(Policy):
         self.reads = {*self._positional, *self._named}
         if "periods_left" not in self.reads and "days_left" in self.reads and not problem.days:
             raise InputError("The policy takes days_left, but the problem is stated in periods.")
-        self.states = States.of(problem)
+        self.states = States.to_value(problem)
         if "regular_stock" in self.reads and not self._season.reviews:
             self.states = self.states.with_ample_stock()
 
@@ -96,7 +96,7 @@ class FromFunction(Policy):
         states = self.states
         regular = {name: states.regular_stock_in(state, name) for name in states.regular_stock}
         known |= {
-            "stock": states.stock_in(state),
+            "stock": int(states.stock_in(state)),
             "regular_stock": {**states.ample_stock, **regular},
         }
         answer = self._function(

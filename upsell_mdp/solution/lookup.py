@@ -1,7 +1,7 @@
 """From a state as users give it to a period and a state number."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.states import States, most_sold
 
 _AS_PRINTED = 5e-4  # a price may be given as it was printed
+Occupancy = Callable[[], Mapping[int, Any]]
+"""Works out the probability of each state, by the periods left."""
 
 
 class Question(NamedTuple):
@@ -25,10 +27,13 @@ class Question(NamedTuple):
     regular_stock: Any = None
     memory: Any = None
     price: Any = None
+    forecast_so_far: Any = None
     least: int = 1
     """The fewest periods left that make sense."""
 
-    def answer(self, problem: Problem, states: States) -> tuple[int, int, list[str]]:
+    def answer(
+        self, problem: Problem, states: States, occupancy: Occupancy = dict
+    ) -> tuple[int, int, list[str]]:
         """The periods left, the state's number, and warnings on what was assumed or not used."""
         season, (period, notes) = problem.season, self._period(problem)
         regular, given = (
@@ -36,8 +41,11 @@ class Question(NamedTuple):
         )
         units = _regular_stock(problem, states, period, regular)
         most = Market.of(problem).most_stock(period) if states.delivered else states.stock
-        opening = states.stock - states.delivered
-        stock = opening if self.stock is None else checks.whole(self.stock, 0, most, "stock")
+        stock = (
+            states.opening_stock
+            if self.stock is None
+            else checks.whole(self.stock, 0, most, "stock")
+        )
         candidates = _having(states, given)
         if self.price is not None:
             candidates = _at_price(
@@ -56,8 +64,50 @@ class Question(NamedTuple):
             notes.append(
                 f"The answer takes {' and '.join(unsaid)} to be as at the season's start.{hint}"
             )
-        cell = candidates[0], *units.values(), stock
+        level, knot = int(states.level_of(stock)), []
+        if states.belief and period == season.periods and stock != states.opening_stock:
+            raise InputError(
+                f"With a forecast_error, the season opens with {states.stock:,} units: any fewer "
+                "would count as sold. Solve again with that stock."
+            )
+        if states.belief:
+            knot = [self._knot(states, period, candidates, level, occupancy, notes)]
+        elif self.forecast_so_far is not None:
+            notes.append("forecast_so_far is not used: the problem has no forecast_error.")
+        cell = candidates[0], *knot, *units.values(), level
         return period, int(np.ravel_multi_index(cell, states.shape)), notes
+
+    def _knot(
+        self,
+        states: States,
+        period: int,
+        memories: list[int],
+        level: int,
+        occupancy: Occupancy,
+        notes: list[str],
+    ) -> int:
+        """The knot that is nearest to what is given, or else the likeliest with this stock."""
+        belief = states.belief
+        assert belief is not None
+        if not (np.ptp(knots := belief.knots[period]) > 1e-9 and period):
+            return 0
+        if self.forecast_so_far is not None:
+            given = checks.number(self.forecast_so_far, 0, name="forecast_so_far")
+            if not 0.99 * knots[0] <= given <= 1.01 * knots[-1]:
+                notes.append(
+                    f"The forecast so far is taken as the nearest from {knots[0]:.4g} to "
+                    f"{knots[-1]:.4g}, which is what this solution's terms can add up to."
+                )
+            return int(belief.nearest(period, given))
+        mass = occupancy().get(period, np.ones(states.size)).reshape(states.shape)
+        guesses = mass[memories, :, level], mass[:, :, level], mass.sum(axis=2)
+        knot = int(next((x for x in guesses if x.any()), guesses[0]).sum(axis=0).argmax())
+        notes.append(
+            f"The answer takes the forecast so far to be {knots[knot]:,.4g} units, the likeliest "
+            "with this stock. For your own season, add up the price sheet's Forecast units, and "
+            "give --forecast-so-far."
+        )
+        return knot
 
     def _period(self, problem: Problem) -> tuple[int, list[str]]:
         """A day's first period stands for it."""

@@ -29,9 +29,12 @@ class InOtherMarket(Policy):
             for r in problem.regular
             if r.name not in known
         ]
-        here = States.of(problem)
+        here = States.to_value(problem)
         if here.stock > own.stock:
             faults.append(f"it covers {own.stock} units, not {here.stock}")
+        names = [[each.name for each in x.regular] for x in (home, problem)]
+        if own.belief and (here.stock, self._here, names[1]) != (own.stock, self._home, names[0]):
+            faults.append("its belief needs the same stock, reviews and products")
         if faults := faults + self._calendar_faults():
             raise InputError(f"The solution does not fit this problem: {'; '.join(faults)}.")
         needed = here.regular_stock.keys() | own.regular_stock.keys()
@@ -39,7 +42,12 @@ class InOtherMarket(Policy):
             r.name: r.stock for r in problem.regular if r.stock is not None and r.name in needed
         }
         self.states = replace(
-            own, stock=here.stock, delivered=here.delivered, regular_stock=tracked, ample_stock={}
+            own,
+            stock=here.stock,
+            delivered=here.delivered,
+            levels=own.levels if own.belief else here.levels,
+            regular_stock=tracked,
+            ample_stock={},
         )
         self._law = transition_law(Market.of(problem), self.states)
         self._audiences = [0, *(known[product.name] for product in problem.regular)]
@@ -68,7 +76,8 @@ class InOtherMarket(Policy):
             else most
             for name, most in own.regular_stock.items()
         ]
-        cell = state // here.inventories, *regular, here.stock_in(state)
+        knot = [here.knot_in(state)] * bool(own.belief)
+        cell = state // here.inventories, *knot, *regular, own.level_of(here.stock_in(state))
         if self._home.days and self._here.days:
             periods_left = max(self._home.period_at(self._here.time_left(periods_left)), 1)
         return periods_left, np.ravel_multi_index(cell, own.shape)

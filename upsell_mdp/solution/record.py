@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.solvers.evaluation import occupancy
 from upsell_mdp.solvers.result import SolverResult, Values
 
 
@@ -54,10 +56,21 @@ class Record:
         return decisions
 
     def marginal_values(self, periods_left: int, state: Ints) -> Floats:
-        """The value of each state's last unit in the next period, in this one's money."""
-        later, discounted = self.values.at(periods_left - 1), self.problem.discount_factor < 1
+        """The value of each state's last unit in the next period, in this one's money.
+
+        It is NaN with a belief: there a sale also tells of the demand to come.
+        """
+        later, states = self.values.at(periods_left - 1), self.plan.policy.states
+        units = states.stock_in(state) - states.stock_in(state - 1)
         with np.errstate(invalid="ignore"):  # both are -inf where constraints cannot be kept
-            difference = later[state] - later[state - 1]
-        if discounted:
+            difference = (later[state] - later[state - 1]) / np.maximum(units, 1)
+        if self.problem.discount_factor < 1:
             difference *= payoff.discount_factor(Market.of(self.problem), periods_left)
-        return np.where(self.plan.policy.states.stock_in(state) > 0, difference, np.nan)
+        return np.where((states.stock_in(state) > 0) & (not states.belief), difference, np.nan)
+
+    @cached_property
+    def _occupancy(self) -> dict[int, Floats]:
+        """By the periods left: the probability of each state, by the policy's own forecast."""
+        policy = self.plan.policy
+        market = policy.states.belief.forecast if policy.states.belief else Market.of(self.problem)
+        return {periods_left: mass for periods_left, mass, _ in occupancy(policy, market)}

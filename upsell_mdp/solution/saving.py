@@ -18,6 +18,7 @@ from upsell_mdp.files.problem_record import (
     problem_from_record,
     problem_record,
 )
+from upsell_mdp.model.belief import Belief
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.constraint import Limits, by_name, combined_limits
 from upsell_mdp.model.formulation import StaticDecision, Structure
@@ -36,8 +37,8 @@ from upsell_mdp.solvers.result import SolverResult, Step, Values
 FORMAT, FORMAT_VERSION = "upsell-mdp solution", 3
 """Version 2 adds `draw`, the rules' amounts, and arrays that are the same for all audiences.
 
-Version 3 adds `lotteries`, deliveries, and the rules' demand and amounts by units. A solution that
-has none of those is still written as version 2.
+Version 3 adds `lotteries`, `levels`, a belief, deliveries, noise, and the rules' demand and amounts
+by units. A solution that has none of those is still written as version 2.
 """
 
 
@@ -65,9 +66,12 @@ def write_solution(solution: Record, path: PathLike) -> None:
         ],
         "draw": states.draw,
         "lotteries": states.lotteries,
+        "levels": states.levels,
         "values_stride": plan.values.stride,
     }
     arrays: dict[str, Any] = {"values": plan.values.kept}
+    if states.belief:
+        arrays["knots"], header["evidence_weight"] = states.belief.knots, states.belief.weight
     if solution.ignore_purchase_info:
         arrays["true_values"], header["true_values_stride"] = (
             solution.values.kept,
@@ -89,7 +93,8 @@ def write_solution(solution: Record, path: PathLike) -> None:
 def _needs_version_3(solution: Record) -> bool:
     policy, problem = solution.plan.policy, solution.problem
     demand = any(hook == "demand" for hook, _ in policy.effects(1, policy.states.openings))
-    return bool(demand or problem.promotional.deliveries or any(policy_traits(policy)))
+    keys = problem.promotional.deliveries, problem.forecast_error, problem.demand_noise
+    return any([demand, *keys, policy.states.levels, *policy_traits(policy)])
 
 
 def read_solution(path: PathLike) -> Record:
@@ -143,6 +148,7 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
     draw = tuple(map(tuple, header.get("draw", [(0, 1.0)])))
     lotteries = tuple(tuple(map(tuple, each)) for each in header.get("lotteries", ()))
     market, blind = Market.of(problem), "true_values" in arrays
+    believed = market.without_purchase_info() if blind else market
     states = States(
         market.supply,
         header["regular_stock"],
@@ -150,6 +156,10 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
         draw=draw,
         lotteries=lotteries,
         delivered=market.supply - market.stock,
+        levels=tuple(header["levels"]) if header.get("levels") else None,
+        belief=Belief(believed, arrays["knots"], header["evidence_weight"])
+        if "knots" in arrays
+        else None,
     )
     formulation, commitment = (
         Structure(*header["formulation"]),
@@ -174,7 +184,7 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
         planned = values("values", None)
     else:
         batch = Batch.of(
-            [market.without_purchase_info() if blind else market],
+            [believed],
             states,
             Limits(**header["limits"]),
         )

@@ -8,8 +8,9 @@ import pandas as pd
 
 from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.laws.law import is_money
+from upsell_mdp.model.belief import expected_units
 from upsell_mdp.model.capacity import require_memory
-from upsell_mdp.model.distributions import Ints
+from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.memories import branches
 from upsell_mdp.model.policy import MEMORY, Policy
@@ -20,7 +21,7 @@ from upsell_mdp.solution.tabulation import rules_to_follow, tabulated
 from upsell_mdp.solvers.evaluation import season_totals
 
 _COLUMNS, _ROWS = 50, 366
-_CURRENT = "Current price"
+_CURRENT, _FORECAST = "Current price", "Forecast units"
 
 
 def price_sheet(solution: Record) -> pd.DataFrame:
@@ -61,7 +62,8 @@ class _EachMorning(InOtherMarket):
     def at_home(self, periods_left: int, state: Ints) -> tuple[int, Ints]:
         levels, stock = np.array(_levels(self.states.stock)), self.states.stock_in(state)
         nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, stock)]
-        return super().at_home(periods_left, state - stock + nearest)
+        level = self.states.level_of
+        return super().at_home(periods_left, state - level(stock) + level(nearest))
 
 
 def followed_daily(solution: Record) -> float | None:
@@ -79,34 +81,71 @@ def followed_daily(solution: Record) -> float | None:
 
 def _by_review(solution: Record) -> pd.DataFrame:
     """A row for each review, case and range of stock over which the terms are the same."""
-    problem, states = solution.problem, solution.plan.policy.states
+    problem = solution.problem
     terms = ["Price", *(f"Discount after {each.name}" for each in problem.regular)]
     cases, parts, cells = list(_cases(solution)), [], 0
     for (periods_left, memory, _), labels in zip(cases, _labels(solution, cases), strict=True):
-        stock = np.arange(1, states.stock + 1)
-        state = memory * states.inventories + stock
-        decisions = solution.decisions(periods_left, state).round(10)
-        same = np.nan_to_num(decisions, nan=-1.0)
-        same[~(feasible := solution.feasible(periods_left, state))] = -2.0
-        first = np.flatnonzero(np.diff(same, axis=0, prepend=-3.0).any(axis=1))
-        last = np.append(first[1:], len(stock))
-        opening = states.stock - states.delivered
-        is_possible = ((stock[first] <= opening) & (opening <= last)) | (
-            periods_left < problem.periods
-        )
-        shown = feasible[first] & is_possible
         days_left = int(problem.season.time_left(periods_left))
         when = {"Day": problem.season.length + 1 - days_left, "Days left": days_left}
-        ranges = {"Stock from": stock[first[shown]], "Stock to": last[shown]}
-        parts.append((pd.DataFrame(when | labels | ranges), decisions[first[shown]]))
-        cells += parts[-1][1].size
-        require_memory(40.0 * cells, "The price sheet", "Use a price ladder, or `decide`.")
+        for empty, exposures in _beliefs(solution, periods_left, memory):
+            ranges, state = _ranges(solution, periods_left, empty)
+            keys = pd.DataFrame(when | labels | exposures | ranges)
+            if solution.plan.policy.states.belief:
+                keys[_FORECAST] = _forecast_units(solution, periods_left, state).round(2)
+            parts.append((keys, solution.decisions(periods_left, state).round(10)))
+            cells += parts[-1][1].size
+            require_memory(40.0 * cells, "The price sheet", "Use a price ladder, or `decide`.")
     if not parts:
         return pd.DataFrame(columns=["Day", "Days left", "Stock from", "Stock to", *terms])
     table = pd.DataFrame(np.vstack([each for _, each in parts]), columns=terms)
     for name in table.columns[table.isna().any()]:
         table[name] = table[name].astype(object).where(table[name].notna(), "no offer")
-    return pd.concat([pd.concat([each for each, _ in parts], ignore_index=True), table], axis=1)
+    sheet = pd.concat([pd.concat([each for each, _ in parts], ignore_index=True), table], axis=1)
+    return sheet[sorted(sheet, key=_FORECAST.__eq__)]
+
+
+def _ranges(solution: Record, periods_left: int, empty: int) -> tuple[dict[str, Ints], Ints]:
+    """The ranges of stock with the same terms, and a state of each, from the one without stock."""
+    states = solution.plan.policy.states
+    state, levels = empty + np.arange(1, states.shape[-1]), states.stock_levels
+    same = np.nan_to_num(solution.decisions(periods_left, state).round(10), nan=-1.0)
+    same[~(feasible := solution.feasible(periods_left, state))] = -2.0
+    first = np.flatnonzero(np.diff(same, axis=0, prepend=-3.0).any(axis=1))
+    low = np.append(1, (levels[1:-1] + levels[2:]) // 2 + 1)[first]
+    high, shown = np.append(low[1:] - 1, states.stock), feasible[first]
+    if periods_left == solution.problem.periods:
+        shown &= (low <= states.opening_stock) & (states.opening_stock <= high)
+    return {"Stock from": low[shown], "Stock to": high[shown]}, state[first[shown]]
+
+
+def _beliefs(
+    solution: Record, periods_left: int, memory: int
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    """For each knot that can be reached: the state without stock, and the range of exposure."""
+    states = solution.plan.policy.states
+    if not states.belief:
+        yield memory * states.inventories, {}
+        return
+    mass = solution._occupancy.get(periods_left, np.zeros(states.size)).reshape(states.shape)
+    knots = np.flatnonzero(mass[memory, :, 1:].sum(axis=1) > 0)
+    inverse = states.belief.posterior(0, exposures := states.belief.knots[periods_left, knots])[0]
+    # `Belief.nearest` changes knots half way in 1 / (k + w E).
+    cuts = exposures[:-1] + np.diff(exposures) * inverse[1:] / (inverse[:-1] + inverse[1:])
+    ends = np.round([0, *cuts, states.belief.knots[periods_left, -1]], 2)
+    for knot, low, high in zip(knots, ends, ends[1:], strict=False):
+        empty = memory * states.inventories + int(knot) * states.shape[-1]
+        yield empty, {"Forecast so far from": low, "Forecast so far to": high}
+
+
+def _forecast_units(solution: Record, periods_left: int, state: Ints) -> Floats:
+    """What the forecast expects these states' terms to sell until the next review."""
+    policy = solution.plan.policy
+    assert policy.states.belief is not None
+    if not len(state):
+        return np.zeros(0)
+    offers, row, demand = policy.actions(periods_left, state).with_demand()
+    units = expected_units(policy.states.belief.forecast, periods_left, offers / demand[:, 1:2])
+    return (demand[:, 0] * units)[row]
 
 
 def _cases(solution: Record) -> Iterator[tuple[int, int, set[float]]]:

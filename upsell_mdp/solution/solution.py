@@ -141,6 +141,7 @@ class Solution(Record, Listing):
         days_left: float | None = None,
         memory: Mapping[str, Hashable] | None = None,
         price: float | None = None,
+        forecast_so_far: float | None = None,
     ) -> Decision:
         """The price to announce and the discounts to offer in a state.
 
@@ -154,6 +155,8 @@ class Solution(Record, Listing):
             days_left: In place of `periods_left`, for a season in days. Today counts.
             memory: What the constraints remember, by name.
             price: The price that is announced now, for the constraints that remember it.
+            forecast_so_far: With a `forecast_error`: the units that the forecast expected at the
+                terms held so far. By default the likeliest with this stock.
 
         Returns:
             The decision. Without stock its price is NaN.
@@ -162,8 +165,10 @@ class Solution(Record, Listing):
             InputError: If the solution has no such state.
             InfeasibleError: If the constraints cannot be kept from there.
         """
-        asked = Question(periods_left, days_left, stock, regular_stock, memory, price)
-        period, state, notes = asked.answer(self.problem, self.plan.policy.states)
+        asked = Question(
+            periods_left, days_left, stock, regular_stock, memory, price, forecast_so_far
+        )
+        period, state, notes = self._located(asked)
         if not self.feasible(period, state):
             where = self.plan.policy.states.describe(state, period)
             cause = "The constraints cannot be kept from" if self.solver else "No terms are set for"
@@ -171,6 +176,9 @@ class Solution(Record, Listing):
         decision = self._decision(period, state)
         warn(notes + fit_warnings(self.problem, decision.price, decision.net_prices))
         return decision
+
+    def _located(self, asked: Question) -> tuple[int, int, list[str]]:
+        return asked.answer(self.problem, self.plan.policy.states, lambda: self._occupancy)
 
     def _decision(self, period: int, state: int) -> Decision:
         price, *discounts = self.decisions(period, np.array([state]))[0].tolist()
@@ -186,6 +194,7 @@ class Solution(Record, Listing):
         days_left: float | None = None,
         memory: Mapping[str, Hashable] | None = None,
         price: float | None = None,
+        forecast_so_far: float | None = None,
     ) -> float:
         """The value function, the paper's V_t(y): the expected revenue from a state to the end.
 
@@ -196,6 +205,7 @@ class Solution(Record, Listing):
             days_left: As in `decide`.
             memory: As in `decide`. Where a plan is drawn, the value is that of one plan.
             price: As in `decide`.
+            forecast_so_far: As in `decide`.
 
         Returns:
             The value in that period's money; -inf if the constraints cannot be kept from there.
@@ -203,10 +213,16 @@ class Solution(Record, Listing):
         Raises:
             InputError: If the solution has no such state.
         """
-        asked = Question(periods_left, days_left, stock, regular_stock, memory, price, least=0)
-        period, state, notes = asked.answer(self.problem, self.plan.policy.states)
+        asked = Question(
+            periods_left, days_left, stock, regular_stock, memory, price, forecast_so_far, least=0
+        )
+        period, state, notes = self._located(asked)
         warn(notes)
-        return float(self.values.at(period)[state]) + 0.0
+        values, states = self.values.at(period), self.plan.policy.states
+        if states.levels is None or stock is None or stock == states.stock_in(state):
+            return float(values[state]) + 0.0
+        pair = np.sort([state, state + np.sign(stock - states.stock_in(state))]).astype(int)
+        return float(np.interp(stock, states.stock_in(pair), values[pair]))
 
     def marginal_value(
         self,
@@ -217,6 +233,7 @@ class Solution(Record, Listing):
         days_left: float | None = None,
         memory: Mapping[str, Hashable] | None = None,
         price: float | None = None,
+        forecast_so_far: float | None = None,
     ) -> float:
         """The opportunity cost of a unit, V_{t-1}(y) - V_{t-1}(y-1), in this period's money.
 
@@ -227,15 +244,18 @@ class Solution(Record, Listing):
             days_left: As in `decide`.
             memory: As in `decide`.
             price: As in `decide`.
+            forecast_so_far: As in `decide`.
 
         Returns:
-            What a sale gives up, apart from the unit cost; NaN without stock.
+            What a sale gives up, apart from the unit cost; NaN without stock, or with a belief.
 
         Raises:
             InputError: If the solution has no such state.
         """
-        asked = Question(periods_left, days_left, stock, regular_stock, memory, price)
-        period, state, notes = asked.answer(self.problem, self.plan.policy.states)
+        asked = Question(
+            periods_left, days_left, stock, regular_stock, memory, price, forecast_so_far
+        )
+        period, state, notes = self._located(asked)
         warn(notes)
         return float(self.marginal_values(period, np.array([state]))[0])
 

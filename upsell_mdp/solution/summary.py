@@ -47,6 +47,11 @@ def rows(solution: Record, revenue: float, opening: Decision) -> list[tuple[str,
         grid = f"{count(details['grid_prices'], 'price')}; {details['encoding']} encoding"
         if (loss := details.get("thinning_loss_bound")) is not None:
             grid += ", pruned" + f" (worst-case loss {money(loss)})" * math.isfinite(loss)
+        grid += "".join(
+            f"; {details[key]} {key.replace('_', ' ')}"
+            for key in ("stock_levels", "belief_knots")
+            if key in details
+        )
         lines.append(("Grid", grid))
     if per_day := problem.season.periods_per_day:
         periods = f"{per_day:,} a day"

@@ -23,12 +23,12 @@ def policy_table(
         else [checks.whole(t, 1, horizon, "periods_left") for t in periods_left]
     )
     levels = (
-        range(1, states.stock + 1)
+        range(1, states.shape[-1])
         if stock is None
-        else [checks.whole(y, 0, states.stock, "stock") for y in stock]
+        else [int(states.level_of(checks.whole(y, 0, states.stock, "stock"))) for y in stock]
     )
     state = (
-        np.arange(0, states.size, states.stock + 1)[:, None] + np.array(levels, dtype=int)
+        np.arange(0, states.size, states.shape[-1])[:, None] + np.array(levels, dtype=int)
     ).ravel()
     names = ["price", *(f"discount_{r.name}" for r in problem.regular), "value", "marginal_value"]
     rows = len(periods) * len(state)
@@ -53,6 +53,11 @@ def policy_table(
     labels = pd.DataFrame(
         {"periods_left": left, **days, **states.columns(np.tile(state, len(periods)))}
     )
+    if states.belief:
+        exposure = states.exposure_in(np.tile(state, len(periods)), left)
+        labels = labels.assign(forecast_knot=exposure).rename(
+            columns={"forecast_knot": "forecast_so_far"}
+        )
     table = pd.concat(
         [labels, pd.DataFrame(numbers.reshape(rows, len(names)), columns=names)], axis=1
     )

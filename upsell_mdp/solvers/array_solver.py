@@ -110,6 +110,8 @@ class ArraySolver(Solver):
         cost = replace(
             once, seconds=once.seconds * solves * (_SOLVES_PER_DUAL if encoder.expectation else 1)
         )
+        if encoder.states.belief and encoder.task.ignore_purchase_info:
+            cost = replace(cost, seconds=cost.seconds + 10 * once.seconds)  # valued level by level
         searched = f" and about {solves} static prices" * (solves > 1)
         cost.require(f"{encoding.description} over {periods:,} periods{searched},", encoding.advice)
         return replace(cost, seconds=cost.seconds + work_seconds(steps=800 * solves))
@@ -175,6 +177,12 @@ class ArraySolver(Solver):
             "warnings": [*details.get("warnings", []), *encoder.warnings(encoding)],
             "encoding": encoding.name,
             "states": encoding.states,
+            **(
+                {"stock_levels": len(states.levels)}
+                if (states := encoding.problem.states).levels
+                else {}
+            ),
+            **({"belief_knots": states.shape[1]} if states.belief else {}),
             "grid_prices": len(encoder.grid.prices),
             **({"thinning_loss_bound": float(result.loss[-1])} if np.any(result.loss) else {}),
         }

@@ -38,6 +38,8 @@ def needless_options(task: Task) -> list[str]:
         notes.append("price_step is not used: the prices come from the ladder.")
     elif task.price_step and formulation.static_price and formulation.discount_multiples:
         notes.append("price_step is not used: static prices are kept to static_price_step.")
+    if task.stock_levels and not task.problem.season.reviews:
+        notes.append("stock_levels is not used: only a season with review_days has a stock grid.")
     if task.static_price_step and not is_static(formulation):
         notes.append(f"static_price_step is not used: {formulation.name} has no static price.")
     return notes

@@ -13,6 +13,7 @@ from upsell_mdp.arrays.mdp import choose_encoding
 from upsell_mdp.arrays.probing import PERIOD, STOCK
 from upsell_mdp.arrays.review_actions import most_remembered
 from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.model.belief import Belief
 from upsell_mdp.model.constraint import Constraint, Offer
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple, is_static
@@ -21,6 +22,7 @@ from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers.expectation import Expectation
 from upsell_mdp.solvers.task import Task
 
+_INVENTORIES = 2000  # a belief's knots times the levels of stock: about a second a review
 _MOST_VALUATION = 4.0  # the default grid follows a rule's factor this far, up or down
 
 
@@ -33,13 +35,15 @@ class Encoder:
     """
 
     def __init__(self, task: Task, exhaustive: bool = False) -> None:
-        self.task = task
+        self.task, self.states = task, task.states
         self.expectation = next(iter(Expectation.all_of(task.constraints, task.market)), None)
         self._exhaustive = exhaustive and self.expectation is not None
         self.paid = Trait.REWARD in task.traits or self.expectation is not None
         self.grid = Grid(task.market, task.limits, task.price_step, bool(task.rules), self.paid)
         if Trait.DEMAND in task.traits and task.limits.ladder is None:
             self._follow_demand()
+        if Trait.LEARNING in task.traits and len(self.grid.prices):
+            self._add_belief()
         if {
             Trait.REVIEWS,
             Trait.MEMORY,
@@ -64,19 +68,32 @@ class Encoder:
         self.grid = Grid(every, task.limits, task.price_step, True, self.paid)
         self.grid.prices = self.grid.prices[self.grid.prices > 0]
 
+    def _add_belief(self) -> None:
+        """Its knots span the exposures that the grid's prices and the rules' demand can give."""
+        prices = self.grid.prices
+        factors: Floats = np.ones((1, 2))
+        if Trait.DEMAND in self.task.traits:
+            factors = self._problem(StaticDecision()).rules.demand_factors()[:, :2]
+        low, high = (prices[0], prices[-1]) if self.task.limits.ladder else self.grid.useful
+        likely = min(max(self.grid.best_single_price, low), high)
+        extremes = np.array([factors.min(axis=0), factors.max(axis=0)])
+        knots = int(np.clip(_INVENTORIES // self.states.shape[-1], 20, 96))
+        belief = Belief.on_grid(self.task.market, knots, (high, likely, low), extremes)
+        self.states = replace(self.states, belief=belief)
+
     def _shorten_if_remembered(self) -> None:
         """Between reviews, a price that is remembered is a state with long rows of its own."""
         if not (self.grid.adaptive and self.task.market.supply):
             return
         full, self.grid = self.grid, copy.copy(self.grid)
-        self.grid.shorten(most_remembered(full, self.task.market, self.task.states))
+        self.grid.shorten(most_remembered(full, self.task.market, self.states))
         if self.grid.is_shortened and not self._problem(StaticDecision()).rules.remembering_price:
             self.grid = full
 
     def _problem(self, static: StaticDecision) -> DiscreteProblem:
         task, multiples = self.task, self.task.formulation.discount_multiples
         return DiscreteProblem(
-            task.market, task.states, task.constraints, self.grid, multiples, static
+            task.market, self.states, task.constraints, self.grid, multiples, static
         )
 
     def encode(self, static: StaticDecision) -> Encoding:
@@ -154,6 +171,11 @@ class Encoder:
                 f"{rules.remembering_price} makes every price a state, so the default grid "
                 f"has only {len(self.grid.prices)} prices, and may lose more than 1e-4 of the "
                 "revenue. A price_ladder or a --price-step sets your own."
+            )
+        if self.states.belief and self.task.market.demand_noise:
+            notes.append(
+                "With demand_noise beside forecast_error the belief is an approximation, and so is "
+                "the expected revenue. `simulate` shows what the policy earns."
             )
         long = season.periods < season.length
         if season.reviews and (

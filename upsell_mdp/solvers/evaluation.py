@@ -1,12 +1,19 @@
-"""Policy evaluation: what a given policy earns, exactly. Nothing is optimised here."""
+"""Policy evaluation: what a given policy earns, exactly. Nothing is optimised here.
+
+Under an uncertain forecast, a policy that has the market's own belief is valued by it. Any other is
+valued at each of some known levels of traffic, and those values are averaged over the prior.
+"""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from upsell_mdp.laws import transition_law
 from upsell_mdp.laws.law import is_money
 from upsell_mdp.model import payoff
+from upsell_mdp.model.belief import at_level, known_levels
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
@@ -35,29 +42,51 @@ class PolicyStep:
 
 def policy_values(policy: Policy, market: Market) -> Values:
     """The value of following `policy` from every state, by backward recursion."""
+    if markets := _at_known_levels(policy, market):
+        tables = (weight * policy_values(policy, each).table() for each, weight in markets)
+        return Values(sum(tables, np.zeros(1)), market.periods)
     terminal = 1.0 * payoff.salvage(market, policy.states.stocks)
     return Values.by_induction(PolicyStep(policy, market), terminal, market.periods, "Evaluating")
 
 
-def season_totals(policy: Policy, market: Market) -> dict[str, float]:
-    """The expected sum of each item, from the distribution of the state in every period.
+def expected_revenue(policy: Policy, market: Market) -> float:
+    """The value at the start of the season."""
+    if _at_known_levels(policy, market):  # at one level, few states are reached
+        return sum(each for key, each in season_totals(policy, market).items() if is_money(key))
+    return policy.states.opening_value(policy_values(policy, market).at(market.periods))
 
-    Money is in the terms of the season's start.
-    """
-    states, totals = policy.states, defaultdict[str, float](float)
-    law = transition_law(market, states)
-    mass = np.bincount(states.openings, states.opening_probabilities, states.size)
+
+def season_totals(policy: Policy, market: Market) -> dict[str, float]:
+    """The expected sum of each item. Money is in the terms of the season's start."""
+    totals = defaultdict[str, float](float)
+    for each, weight in _at_known_levels(policy, market) or [(market, 1.0)]:
+        for periods_left, _, items in occupancy(policy, each):
+            discount = payoff.present_value(market, periods_left)
+            for key, amount in items.items():
+                totals[key] += float(weight * amount * (discount if is_money(key) else 1))
+    return dict(totals)
+
+
+def occupancy(policy: Policy, market: Market) -> Iterator[tuple[int, Floats, dict[str, float]]]:
+    """Forward in time: the periods left, the probability of each state, and the expected items."""
+    states, law = policy.states, transition_law(market, policy.states)
+    mass: Any = np.bincount(states.openings, states.opening_probabilities, states.size)
     with progress("Adding up", market.periods) as advance:
         for periods_left in range(market.periods, 0, -1):
             if not len(state := np.flatnonzero((mass > _UNREACHED) & states.live)):
                 break
             actions, weights = policy.actions(periods_left, state), mass[state]
             items, transitions = law.step(periods_left, state, actions, itemised=True)
-            discount = payoff.present_value(market, periods_left)
-            for key, amounts in items.items():
-                totals[key] += float(weights @ amounts) * (discount if is_money(key) else 1)
+            yield periods_left, mass, {key: weights @ each for key, each in items.items()}
             flows = transitions.by_entry(weights) * transitions.probability
             mass = np.bincount(transitions.target, flows, states.size)
             advance(1)
-    left = float(mass @ payoff.salvage(market, states.stocks))
-    return {**totals, "salvage": float(left * payoff.present_value(market, 0))}
+    yield 0, mass, {"salvage": float(mass @ payoff.salvage(market, states.stocks))}
+
+
+def _at_known_levels(policy: Policy, market: Market) -> list[tuple[Market, float]]:
+    """The markets to average over, with their weights; none if the law needs no average."""
+    belief = policy.states.belief
+    if not market.forecast_error or (belief and belief.is_about(market)):
+        return []
+    return [(at_level(market, level), weight) for level, weight in known_levels(market)]

@@ -11,6 +11,10 @@ from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.model.states import States
 from upsell_mdp.model.traits import Traits, declared_traits, grouped, market_traits
 
+# The most units that have every level, and the levels of a larger stock. Those lose under 1e-4 of
+# the revenue; beside a belief, which multiplies the states, a few times that.
+_WITHOUT_BELIEF, _WITH_BELIEF = (2000, 400), (100, 100)
+
 
 @dataclass(frozen=True)
 class Task:
@@ -24,6 +28,7 @@ class Task:
         ignore_purchase_info: Whether to optimise as if buyers were random shoppers.
         encoding: How to write the problem as arrays.
         commitment: A static price and discount that take the place of the search for them.
+        stock_levels: With `review_days`, how many levels of stock are states, if the user said.
 
     Raises:
         InputError: If the problem is not a `Problem`, or a step is not a positive number.
@@ -36,12 +41,16 @@ class Task:
     ignore_purchase_info: bool = False
     encoding: str = "auto"
     commitment: StaticDecision | None = None
+    stock_levels: int | None = None
 
     def __post_init__(self) -> None:
         require_problem(self.problem)
         for name in ("price_step", "static_price_step"):
             if (step := getattr(self, name)) is not None:
                 object.__setattr__(self, name, checks.positive(step, name))
+        if self.stock_levels is not None:
+            levels = checks.whole(self.stock_levels, 2, name="stock_levels")
+            object.__setattr__(self, "stock_levels", levels)
         blind = checks.flag(self.ignore_purchase_info, "ignore_purchase_info")
         object.__setattr__(self, "ignore_purchase_info", blind)
 
@@ -73,8 +82,12 @@ class Task:
 
     @cached_property
     def states(self) -> States:
-        """The states, before any constraint's memory."""
-        return States.of(self.problem)
+        """The states, before any constraint's memory or any belief."""
+        states = States.of(self.problem)
+        if not self.problem.season.reviews:
+            return states
+        most, kept = _WITH_BELIEF if self.problem.forecast_error else _WITHOUT_BELIEF
+        return states.on_grid(self.stock_levels or (kept if states.stock > most else most + 1))
 
     @cached_property
     def traits(self) -> Traits:

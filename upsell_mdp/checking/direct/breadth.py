@@ -88,6 +88,3 @@ def _seconds_per_action(task: Task, prices: list[float]) -> float:
     demand = market.acceptance(middle) @ market.expected_offers / market.periods
     points = transform_length(float(demand), market.stock)[0] / 2 * market.duration / market.periods
     return work_seconds(operations=20 * (points + market.stock + 2 * len(market.offer_costs)))
-
-
-menu_of = admissible_actions  # as checking/enumeration.py imports it

@@ -230,6 +230,3 @@ class Actions:
         order = np.lexsort((-money - self._weights[1] * measure, cell))
         kept = order[np.unique(cell[order], return_index=True)[1]]
         return Flows(*(each[kept] for each in flows))
-
-
-Menu = AdmissibleActions  # as checking/enumeration.py imports it

@@ -57,7 +57,7 @@ class RuleEvaluator:
         """What the rules say of a price and its discounts; None if they forbid the price."""
         if periods_left not in self._situations:
             self._situations[periods_left] = offer_fields(
-                self._market, periods_left, 0, {}, 0, 0, 0
+                self._market, periods_left, 1, {}, 0, 0, 0
             )
         price = choice.price
         fields = self._situations[periods_left] | {

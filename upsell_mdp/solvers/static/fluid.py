@@ -27,11 +27,11 @@ from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.prices import landmarks
 from upsell_mdp.model.states import States
-from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait
+from upsell_mdp.model.traits import LIMITS, MARKET, RULES, UNCERTAINTY, FastPath, Trait
 from upsell_mdp.solvers.task import Task
 
 FAST_PATH = FastPath(
-    "The fluid bound", {*MARKET, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK}
+    "The fluid bound", {*MARKET, *UNCERTAINTY, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK}
 )
 """L ignores reviews and rules, which only restrict policies. For rewards, see `may_be_paid`."""
 
