@@ -7,7 +7,7 @@ import numpy as np
 
 from upsell_mdp.model.distributions import Floats
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)  # exact to rounding for 100 units a day
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 class Stream(NamedTuple):
@@ -25,16 +25,25 @@ class Stream(NamedTuple):
 def stream(demand: tuple[float, ...], variance: float, stock: int) -> Stream:
     """Poisson shoppers at these daily rates, times one gamma variable with mean 1."""
     rates, counts = np.array(demand), np.arange(stock)
-    so_far = (np.cumsum(rates) - rates)[:, None] + rates[:, None] * (_NODES + 1) / 2
+    times, weights = _quadrature(max(demand))
+    so_far = (np.cumsum(rates) - rates)[:, None] + rates[:, None] * times
     at_any_time = _probabilities(so_far, variance, stock)
     # Busy weeks have more of the shoppers, so a shopper finds more gone than a clock does.
     as_shoppers_come = at_any_time * (1 + variance * counts) / (1 + variance * so_far[..., None])
     short_of_stock = _probabilities(rates.sum(), variance, stock).tolist()
     return Stream(
         [*short_of_stock, 1 - sum(short_of_stock)],
-        (as_shoppers_come.sum(axis=-1) @ _WEIGHTS / 2).tolist(),
-        (at_any_time @ (stock - counts) @ _WEIGHTS / 2).tolist(),
+        (as_shoppers_come.sum(axis=-1) @ weights).tolist(),
+        (at_any_time @ (stock - counts) @ weights).tolist(),
     )
+
+
+def _quadrature(rate: float) -> tuple[Floats, Floats]:
+    """Times of day in (0, 1), and their weights. They crowd early, when a busy day sells out."""
+    halvings = int(np.log2(1 + rate / 20))
+    edges = np.append(0, 0.5 ** np.arange(halvings, -1, -1))[:, None]
+    widths = np.diff(edges, axis=0)
+    return (edges[:-1] + widths * (_NODES + 1) / 2).ravel(), (widths * _WEIGHTS / 2).ravel()
 
 
 def _probabilities(mean: Floats, variance: float, stock: int) -> Floats:
