@@ -134,3 +134,12 @@ def random_constraints(seed):
         "price_ladder": ladder,
         **{key: value for key, value in settings.items() if rng.random() < 0.35},
     }
+
+
+def scaled(problem, times):
+    """A season in days with so many times the stock and the visits."""
+    own, *others = (
+        each.replace(visits_per_day=np.multiply(each.visits_per_day, times))
+        for each in problem.products
+    )
+    return problem.replace(promotional=own.replace(stock=own.stock * times), regular=others)

@@ -15,6 +15,8 @@ HOMES = {
     "seasons": "seasons",
     "wider": "seasons",
     "review_scaling": "seasons",
+    "learning": "learning",
+    "large_stock": "learning",
     "simulator": "simulator",
     "study": "study",
     "million_rows": "fitting",
@@ -44,7 +46,7 @@ def main(names):
             target = ", ".join(f"{word} {bound:g}" for word, bound in bounds if bound is not None)
             verdict = "" if figure.met else "  MISSED"
             print(
-                f"  {figure.name:<62}{figure.value:>10.3g} {figure.unit:<3} {target}{verdict}",
+                f"  {figure.name:<62}{figure.value:>10.4g} {figure.unit:<3} {target}{verdict}",
                 flush=True,
             )
             missed |= not figure.met

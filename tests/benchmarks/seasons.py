@@ -66,7 +66,7 @@ def unit():
         return command("solve", REAL, *FIRST_ORDER, source=folder, repeats=3).seconds
 
 
-def _figures(name, run, most, against=None):
+def figures(name, run, most, against=None):
     return [
         Figure(name, run.seconds / (against or unit()), "x", at_most=most),
         Figure(f"{name}, peak", run.gigabytes, "GB", at_most=2),
@@ -83,24 +83,24 @@ def seasons():
     whole = made["check"] == "passed" and "compare" not in made["omissions"]
     return [
         Figure("the unit", unit(), "s"),
-        *_figures("solve, weekly reviews", command("solve", WEEKLY), 2),
-        *_figures("solve, daily reviews", command("solve", SEASONS / "shop-60-days-daily.toml"), 3),
-        *_figures("solve 28 days, toolbox", small, 3),
+        *figures("solve, weekly reviews", command("solve", WEEKLY), 2),
+        *figures("solve, daily reviews", command("solve", SEASONS / "shop-60-days-daily.toml"), 3),
+        *figures("solve 28 days, toolbox", small, 3),
         Figure("its loss against first-order", 1 - revenues[0] / revenues[1], at_most=1e-4),
-        *_figures("first-order DPDD", command("solve", REAL, *FIRST_ORDER), None),
-        *_figures(
+        *figures("first-order DPDD", command("solve", REAL, *FIRST_ORDER), None),
+        *figures(
             "first-order SPSD", command("solve", REAL, *FIRST_ORDER, "--formulation", "spsd"), 4
         ),
-        *_figures(
+        *figures(
             "first-order, no purchase info",
             command("solve", REAL, *FIRST_ORDER, "--ignore-purchase-info"),
             4,
         ),
-        *_figures(
+        *figures(
             "first-order, ladder", command("solve", REAL, *FIRST_ORDER, "--constraint", ladder), 4
         ),
-        *_figures("compare, first-order", command("compare", REAL, *FIRST_ORDER, repeats=1), 15),
-        *_figures("report, weekly reviews", report, 15),
+        *figures("compare, first-order", command("compare", REAL, *FIRST_ORDER, repeats=1), 15),
+        *figures("report, weekly reviews", report, 15),
         Figure("its comparison and cross-check are whole", float(whole), at_least=1),
     ]
 
@@ -115,15 +115,15 @@ def wider():
         "those and a sell-through target": (costly.constrained(uf.MinSellThrough(0.9996)), 15),
         "a sell-through target alone": (weekly.constrained(uf.MinSellThrough(0.9995)), 15),
     }
-    plain, figures = command("solve", WEEKLY, repeats=3).seconds, []
+    plain, found = command("solve", WEEKLY, repeats=3).seconds, []
     with tempfile.TemporaryDirectory() as folder:
         for name, (problem, most) in variants.items():
             um.save_problem(problem, path := Path(folder, "wider.toml"))
             run = command("solve", path, repeats=2 if most < 10 else 1)
-            figures += _figures(f"{name} / plain", run, most, plain)
+            found += figures(f"{name} / plain", run, most, plain)
             if (price := json.loads(run.printed).get("target_shadow_price")) is not None:
-                figures.append(Figure("its shadow price, so it binds", price, at_least=1e-3))
-    return figures
+                found.append(Figure("its shadow price, so it binds", price, at_least=1e-3))
+    return found
 
 
 def _reviewed(days=28, stock=100, products=20):
@@ -145,11 +145,11 @@ def _solved(sizes):
 
 def review_scaling():
     base, _, memory = in_fresh_process(_solved, {})
-    figures = []
+    found = []
     for name, size in {"days": 280, "stock": 1000, "products": 200}.items():
         seconds, _, peak = in_fresh_process(_solved, {name: size})
-        figures += [
+        found += [
             Figure(f"ten times the {name}: time", seconds / base, "x", at_most=15),
             Figure(f"ten times the {name}: peak memory", peak / memory, "x", at_most=15),
         ]
-    return figures
+    return found

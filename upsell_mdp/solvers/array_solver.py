@@ -173,15 +173,14 @@ class ArraySolver(Solver):
         encoding = encoder.encode(commitment)
         self._cost(encoder, encoding, 1)
         result = self._optimum(encoder, encoding)
+        states, notes = encoding.problem.states, encoder.warnings(encoding)
+        if task.stock_levels and task.states.levels and not states.levels:
+            notes = [*notes, "stock_levels is not used: a rule reads the stock, or the units sold."]
         details |= {
-            "warnings": [*details.get("warnings", []), *encoder.warnings(encoding)],
+            "warnings": [*details.get("warnings", []), *notes],
             "encoding": encoding.name,
             "states": encoding.states,
-            **(
-                {"stock_levels": len(states.levels)}
-                if (states := encoding.problem.states).levels
-                else {}
-            ),
+            **({"stock_levels": len(states.levels)} if states.levels else {}),
             **({"belief_knots": states.shape[1]} if states.belief else {}),
             "grid_prices": len(encoder.grid.prices),
             **({"thinning_loss_bound": float(result.loss[-1])} if np.any(result.loss) else {}),
