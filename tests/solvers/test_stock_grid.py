@@ -28,7 +28,7 @@ def test_a_large_stock_needs_no_setting_and_answers_in_units(tmp_path):
     assert solution.expected_revenue == pytest.approx(finer, rel=1e-4)
     assert finer <= fluid_bound(um.Task(LARGE, um.Formulation()))
     simulation = um.simulate(solution, runs=20)
-    assert abs(simulation.mean_revenue - solution.expected_revenue) < 4 * simulation.standard_error
+    assert abs(simulation.mean - solution.expected_revenue) < 4 * simulation.standard_error
 
     sheet = solution.price_sheet()
     week = sheet[sheet["Day"] == 8].sort_values("Stock from")

@@ -76,7 +76,8 @@ class States:
         if self.stock < count:
             return replace(self, levels=None)
         points = self.stock * np.sin(np.linspace(0, np.pi / 2, count)) ** 2
-        levels = np.union1d(np.rint(points), [self.opening_stock]).astype(int)
+        own = [1, self.opening_stock]  # with 1, no stock that is left is nearest to none
+        levels = np.union1d(np.rint(points), own).astype(int)
         return replace(self, levels=tuple(levels.tolist()))
 
     def with_ample_stock(self) -> "States":
