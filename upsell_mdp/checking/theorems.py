@@ -1,288 +1,330 @@
-"""The paper's structural results, tested on a solution in every state.
+"""The structural results of Aydin and Ziya (2008), tested on a solution in every state.
 
 Each is tested only under the conditions in which the paper states it, and only to the accuracy of
 the solver: a discount that is strictly positive in theory can be far below rounding.
+
+With t periods left, y promotional units and x regular ones, V_t(y) is the value, and
+Delta(y, t) = V_{t-1}(y) - V_{t-1}(y - 1) the marginal value. The announced price is p, and the
+buyers of regular product k get the discount d_k. A share q_k of them is in the target segment.
 """
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from upsell_mdp.findings import NOT_APPLICABLE, Finding, finding
 from upsell_mdp.model.assumptions import broken_assumptions
-from upsell_mdp.model.distributions import Bools, Distribution, Floats
+from upsell_mdp.model.distributions import Distribution, Floats
 from upsell_mdp.model.market import Market, overlap, shares
 from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.task import Task
 
 _PRICE_ACCURACY, _VALUE_ACCURACY = 1e-6, 1e-7  # relative: those of the first-order solver
-_TIME, _REGULAR, _STOCK = 0, 1, -1  # axes
-_OF_THE_MODEL = FastPath("The result", ())
-_WITH_REGULAR_STOCK = FastPath("The result", {Trait.REGULAR_STOCK})
-_OF_SEGMENTS = FastPath(  # it says who the buyers are, and nothing of the policy
-    "The result", {*MARKET, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK}
-)
+_TIME, _REGULAR, _STOCK = 0, 1, -1  # the axes of t, x and y
 
 
-class _Evidence:
-    """A solution as arrays of (periods left - 1, tracked regular stock ..., stock - 1)."""
+class _Solved:
+    """A solution as arrays over (t, x if regular stock is limited, y). t and y start at 1."""
 
     def __init__(self, solution: Solution, continuous: bool) -> None:
         self.solution, self.problem, self.continuous = solution, solution.problem, continuous
         self.market, self.states = Market.of(solution.problem), solution.plan.policy.states
         self.broken = broken_assumptions(self.problem)
+        self.limited = bool(self.states.regular_stock)
 
     @cached_property
     def values(self) -> Floats:
-        """From 0 periods left, and 0 stock."""
+        """V. Here t and y start at 0."""
         return self.solution.values.table().reshape(-1, *self.states.shape[1:])
 
     @cached_property
     def marginal(self) -> Floats:
-        return np.diff(self.values[:-1])
+        """Delta."""
+        return np.diff(self.values[:-1], axis=_STOCK)
 
     @cached_property
     def prices(self) -> Floats:
-        """With the audience as a first axis."""
+        """p, then each p - d_k, along a first axis."""
         policy, state = self.solution.plan.policy, np.arange(self.states.size)
-        rows = np.array(
-            [policy.exact_offers(t, state).T for t in range(1, self.market.periods + 1)]
-        )
-        return rows.swapaxes(0, 1).reshape(rows.shape[1], -1, *self.states.shape[1:])[..., 1:]
+        periods = range(1, self.market.periods + 1)
+        table = np.stack([policy.exact_offers(t, state).T for t in periods], axis=1)
+        return table.reshape(len(table), -1, *self.states.shape[1:])[..., 1:]
+
+    @cached_property
+    def upsell_prices(self) -> Floats:
+        """Each p - d_k, where x > 0: without regular stock no offer is made."""
+        return self.prices[1:, :, 1:] if self.limited else self.prices[1:]
+
+    @cached_property
+    def announced(self) -> Floats:
+        """p, where x > 0."""
+        return self.prices[0, :, 1:] if self.limited else self.prices[0]
 
     @cached_property
     def discounts(self) -> Floats:
-        """As shares of the price, by product; where the product is in stock, if it is limited."""
-        shares = 1 - self.prices[1:] / np.maximum(self.prices[0], 1e-300)
-        return shares[:, :, 1:] if self.states.regular_stock else shares
+        """Each d_k / p, where x > 0."""
+        return 1 - self.upsell_prices / np.maximum(self.announced, 1e-300)
 
     @cached_property
-    def tilt(self) -> Floats:
-        """delta_11 + delta_22 - 1 for each product: negative if it is dissimilar."""
-        return np.array([np.trace(overlap(product)) - 1 for product in self.problem.regular]).round(
-            12
-        )
+    def similarity(self) -> Floats:
+        """Each product's delta_11 + delta_22 - 1. Below 0 it is dissimilar (Definition 1)."""
+        return np.round([np.trace(overlap(each)) - 1 for each in self.problem.regular], 12)
 
-    def discounted(self, product: int) -> bool:
-        """Whether its buyers always get a discount, or their best price is the announced one."""
-        limited = bool(self.states.regular_stock)
-        price = self.prices[0][:, 1:] if limited else self.prices[0]
-        marginal = self.marginal[:, :-1] if limited else self.marginal
+    @property
+    def target_shares(self) -> Floats:
+        """Each q_k."""
+        return self.market.segment_probabilities[1:, 0]
+
+    def always_discounts(self, k: int) -> bool:
+        """Whether d_k > 0 in every state, or else is too small to show.
+
+        It is too small if p meets these buyers' first-order condition, S(p) = f(p) (p - Delta),
+        where S and f are the survival function and density of their reservation price.
+        """
+        price = self.announced
+        marginal = self.marginal[:, :-1] if self.limited else self.marginal  # they took one of x
         curves = [curve.curves(price) for curve in self.market.reservation_prices]
-        survival, density, _ = np.tensordot(
-            self.market.segment_probabilities[product + 1], curves, axes=1
-        )
-        level = np.abs(survival - density * (price - marginal)) <= 1e-4 * survival
-        return bool(((self.discounts[product] > 0) | level).all())
+        mix = self.market.segment_probabilities[k + 1]
+        survival, density, _ = np.tensordot(mix, curves, axes=1)
+        too_small = np.abs(survival - density * (price - marginal)) <= 1e-4 * survival
+        return bool(((self.discounts[k] > 0) | too_small).all())
 
-    def rises(self, array: Floats, axis: int) -> bool:
-        """Whether an array of values or marginal values never falls along `axis`."""
-        return bool(
-            (np.diff(array, axis=axis) >= -_VALUE_ACCURACY * np.abs(self.values).max()).all()
-        )
+    def value_rises(self, values: Floats, axis: int) -> bool:
+        """Whether some values, or differences of them, never fall along `axis`."""
+        slack = _VALUE_ACCURACY * np.abs(self.values).max()
+        return bool((np.diff(values, axis=axis) >= -slack).all())
 
     def prices_rise(self, axis: int, sign: int = 1) -> bool:
-        """Whether announced and upsell prices never fall (or rise, with sign -1) along `axis`."""
-        upsell = self.prices[1:, :, 1:] if self.states.regular_stock else self.prices[1:]
-        slack = _PRICE_ACCURACY * self.prices.max()
-        return all(
-            (sign * np.diff(each, axis=axis) >= -slack).all() for each in (self.prices[0], *upsell)
-        )
+        """Whether p and each p - d_k never fall along `axis`; with a `sign` of -1, never rise."""
+        slack, every = _PRICE_ACCURACY * self.prices.max(), (self.prices[0], *self.upsell_prices)
+        return all((sign * np.diff(each, axis=axis) >= -slack).all() for each in every)
+
+
+# The conditions
+
+
+_Condition = Callable[[_Solved], str]
+"""It says why a result does not apply; nothing if it does."""
+
+
+def _needs(what: str, holds: Callable[[_Solved], object]) -> _Condition:
+    return lambda s: "" if holds(s) else f"needs {what}"
+
+
+def _assuming(*names: str) -> _Condition:
+    def unmet(s: _Solved) -> str:
+        broken = ", ".join(each for each in names if each in s.broken)
+        return broken and f"{broken} broken"
+
+    return unmet
+
+
+def _is_dynamic(s: _Solved) -> bool:
+    formulation = s.solution.formulation
+    return not formulation.static_price and formulation.discount_multiples is None
+
+
+def _is_static(s: _Solved) -> bool:
+    multiples = s.solution.formulation.discount_multiples
+    return s.solution.formulation.static_price and (multiples is None or set(multiples) == {0, 1})
+
+
+def _is_steady(s: _Solved) -> bool:
+    rates = s.market.rates
+    return bool((rates == rates[0]).all() and (rates > 0).all() and s.market.stock > 0)
+
+
+_DYNAMIC = _needs("a dynamic price and discounts", _is_dynamic)
+_STATIC = _needs("a static price and optional discounts", _is_static)
+_CONTINUOUS = _needs("a solver with continuous prices", lambda s: s.continuous)
+_STEADY = _needs("stock, and steady arrivals for every product", _is_steady)
+_SOME_PRODUCT = _needs("a regular product", lambda s: s.problem.regular)
+_ONE_PRODUCT = _needs("exactly one regular product", lambda s: len(s.problem.regular) == 1)
+_SEVERAL = _needs("several regular products", lambda s: len(s.problem.regular) > 1)
+_LIMITED = _needs("limited regular stock", lambda s: s.limited)
+_ONE_OR_UNLIMITED = _needs(
+    "one regular product, or unlimited stock",
+    lambda s: len(s.problem.regular) == 1 or not s.limited,
+)
+_TWO_SEGMENTS = _needs(
+    "two segments per product", lambda s: all(len(x.segments) == 2 for x in s.problem.products)
+)
+_DISSIMILAR = _needs("dissimilar products", lambda s: s.similarity[0] < 0)
+_A3, _A1_TO_A3 = _assuming("A3", "Equation 1"), _assuming("A1", "A2", "A3", "Equation 1")
+_SECTION_3 = _SOME_PRODUCT, _TWO_SEGMENTS, _A3
+_SECTION_4_2 = (
+    *(_DYNAMIC, _ONE_PRODUCT, _LIMITED, _CONTINUOUS, _STEADY),
+    *(_TWO_SEGMENTS, _A1_TO_A3, _DISSIMILAR),
+)
+# The traits under which a result on who the buyers are, and not on the policy, still stands.
+_ANY_POLICY = (*MARKET, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK)
+_REGULAR_STOCK = (Trait.REGULAR_STOCK,)
+
+
+# The results
+
+_Test = Callable[[_Solved], bool]
+_RESULTS: list[tuple[str, str, FastPath, tuple[_Condition, ...], _Test]] = []
+
+
+def _result(
+    name: str, claim: str, *conditions: _Condition, traits: tuple[Trait, ...] = ()
+) -> Callable[[_Test], _Test]:
+    """List a test, for problems that meet the `conditions` and have no other `traits`."""
+
+    def listed(test: _Test) -> _Test:
+        _RESULTS.append((name, claim, FastPath("The result", set(traits)), conditions, test))
+        return test
+
+    return listed
+
+
+@_result("Proposition 1", "dissimilar means negatively correlated", *_SECTION_3, traits=_ANY_POLICY)
+def _proposition_1(s: _Solved) -> bool:
+    """E[XY] / (E[X] E[Y]) - 1 has the similarity's sign, for the reservation prices X and Y."""
+    promotional, covariances = np.array([_mean(each) for each in s.market.reservation_prices]), []
+    for product in s.problem.regular:
+        x = np.array([_mean(segment.curve) for segment in product.segments])
+        share, y = shares(product), overlap(product) @ promotional  # by regular segment
+        covariances.append(share @ (x * y) / ((share @ x) * (share @ y)) - 1)
+    return _same_sign(np.array(covariances), s.similarity)
+
+
+@_result(
+    "Proposition 2",
+    "dissimilar buyers are less often in the target segment",
+    *_SECTION_3,
+    traits=_ANY_POLICY,
+)
+def _proposition_2(s: _Solved) -> bool:
+    """q_k, less the target segment's share of all shoppers, has the similarity's sign."""
+    prior = [shares(product) @ overlap(product)[:, 0] for product in s.problem.regular]
+    return _same_sign(s.target_shares - prior, s.similarity)
+
+
+@_result(
+    "Proposition 3",
+    "marginal value rises with time and falls with stock",
+    *(_DYNAMIC, _CONTINUOUS, _STEADY),
+)
+def _proposition_3(s: _Solved) -> bool:
+    """Delta rises in t and falls in y, and V is concave in t."""
+    concave = s.value_rises(-np.diff(s.values, axis=_TIME), _TIME)
+    return concave and s.value_rises(s.marginal, _TIME) and s.value_rises(-s.marginal, _STOCK)
+
+
+@_result(
+    "Proposition 4",
+    "prices rise with time left and fall with stock",
+    *(_DYNAMIC, _CONTINUOUS, _STEADY),
+)
+def _proposition_4(s: _Solved) -> bool:
+    """p and p - d_k rise in t and fall in y."""
+    return s.prices_rise(_TIME) and s.prices_rise(_STOCK, -1)
+
+
+@_result(
+    "Proposition 5",
+    "marginal value rises with regular stock too",
+    *_SECTION_4_2,
+    traits=_REGULAR_STOCK,
+)
+def _proposition_5(s: _Solved) -> bool:
+    """Delta rises in x and t, and falls in y."""
+    rises = s.value_rises(s.marginal, _REGULAR) and s.value_rises(s.marginal, _TIME)
+    return rises and s.value_rises(-s.marginal, _STOCK)
+
+
+@_result(
+    "Proposition 6", "prices rise with regular stock too", *_SECTION_4_2, traits=_REGULAR_STOCK
+)
+def _proposition_6(s: _Solved) -> bool:
+    """p and p - d rise in x and t, and fall in y."""
+    return _proposition_4(s) and s.prices_rise(_REGULAR)
+
+
+@_result(
+    "Proposition 7",
+    "discounts start beyond a switching curve",
+    *(_STATIC, _SOME_PRODUCT, _ONE_OR_UNLIMITED, _CONTINUOUS, _STEADY),
+    traits=_REGULAR_STOCK,
+)
+def _proposition_7(s: _Solved) -> bool:
+    """If d_k > 0, it stays so with a larger y, a smaller t and a smaller x."""
+    smaller = [_TIME, _REGULAR] if s.limited else [_TIME]
+    return all(
+        _stays_on_offer(d, _STOCK) and all(_stays_on_offer(np.flip(d, a), a) for a in smaller)
+        for d in s.discounts
+    )
+
+
+@_result(
+    "Theorem 1",
+    "a discount if and only if dissimilar",
+    *(_DYNAMIC, _ONE_PRODUCT, _CONTINUOUS, _STEADY, _TWO_SEGMENTS, _A1_TO_A3),
+)
+def _theorem_1(s: _Solved) -> bool:
+    """d > 0 in every state if the products are dissimilar, and otherwise d = 0."""
+    if s.similarity[0] < 0:
+        return s.always_discounts(0)
+    return bool((s.discounts <= _PRICE_ACCURACY).all())
+
+
+@_result("Theorem 2", "always a discount if dissimilar", *_SECTION_4_2, traits=_REGULAR_STOCK)
+def _theorem_2(s: _Solved) -> bool:
+    """d > 0 in every state with x > 0."""
+    return s.always_discounts(0)
+
+
+@_result(
+    "Theorem 3",
+    "discounts are ordered by the buyers' segments",
+    *(_DYNAMIC, _SEVERAL, _CONTINUOUS, _STEADY, _TWO_SEGMENTS, _A1_TO_A3),
+)
+def _theorem_3(s: _Solved) -> bool:
+    """d_k > 0 for each dissimilar product, and d_k falls as q_k rises."""
+    ordered = s.discounts[np.argsort(s.target_shares)]
+    dissimilar = np.flatnonzero(s.similarity < 0).tolist()
+    falls = bool((np.diff(ordered, axis=0) <= _PRICE_ACCURACY).all())
+    return falls and all(map(s.always_discounts, dissimilar))
+
+
+@_result(
+    "Section 5.3",
+    "products get discounts in a fixed order",
+    *(_STATIC, _SEVERAL, _CONTINUOUS, _STEADY, _TWO_SEGMENTS, _A3),
+)
+def _section_5_3(s: _Solved) -> bool:
+    """If d_k > 0, so is the discount of every product with a smaller q."""
+    return _stays_on_offer(s.discounts[np.argsort(-s.target_shares)], 0)
 
 
 def _mean(curve: Distribution) -> float:
+    """By the midpoint rule over its quantiles."""
     return float(curve.price_at((np.arange(4000) + 0.5) / 4000).mean())
 
 
-def _same_sign(effects: Floats, tilt: Floats) -> bool:
-    return bool((np.where(tilt == 0, -np.abs(effects), effects * np.sign(tilt)) >= -1e-9).all())
+def _same_sign(values: Floats, signs: Floats) -> bool:
+    """Whether each value has the sign of its partner, or is 0 where that is, to within rounding."""
+    return bool((np.where(signs == 0, -np.abs(values), values * np.sign(signs)) >= -1e-9).all())
 
 
-def _proposition_1(e: _Evidence) -> bool:
-    promotional, covariances = np.array([_mean(curve) for curve in e.market.reservation_prices]), []
-    for product in e.problem.regular:
-        regular = np.array([_mean(segment.curve) for segment in product.segments])
-        weight, given = shares(product), overlap(product) @ promotional
-        covariances.append(weight @ (regular * given) / (weight @ regular * (weight @ given)) - 1)
-    return _same_sign(np.array(covariances), e.tilt)
-
-
-def _proposition_2(e: _Evidence) -> bool:
-    before = [shares(product) @ overlap(product)[:, 0] for product in e.problem.regular]
-    return _same_sign(e.market.segment_probabilities[1:, 0] - before, e.tilt)
-
-
-def _theorem_1(e: _Evidence) -> bool:
-    return e.discounted(0) if e.tilt[0] < 0 else bool((e.discounts <= _PRICE_ACCURACY).all())
-
-
-def _proposition_3(e: _Evidence) -> bool:
-    slowing = e.rises(-np.diff(e.values, axis=_TIME), _TIME)
-    return slowing and e.rises(e.marginal, _TIME) and e.rises(-e.marginal, _STOCK)
-
-
-def _proposition_4(e: _Evidence) -> bool:
-    return e.prices_rise(_TIME) and e.prices_rise(_STOCK, -1)
-
-
-def _proposition_5(e: _Evidence) -> bool:
-    return (
-        e.rises(e.marginal, _REGULAR)
-        and e.rises(-e.marginal, _STOCK)
-        and e.rises(e.marginal, _TIME)
-    )
-
-
-def _proposition_6(e: _Evidence) -> bool:
-    return _proposition_4(e) and e.prices_rise(_REGULAR)
-
-
-def _theorem_3(e: _Evidence) -> bool:
-    ordered = e.discounts[np.argsort(e.market.segment_probabilities[1:, 0])]
-    return all(map(e.discounted, np.flatnonzero(e.tilt < 0).tolist())) and bool(
-        (np.diff(ordered, axis=0) <= _PRICE_ACCURACY).all()
-    )
-
-
-def _spreads(discounts: Floats, axis: int) -> bool:
-    """Whether a discount, once offered, stays on offer all along `axis`."""
-    offered: Bools = np.logical_or.accumulate(discounts > _PRICE_ACCURACY, axis=axis)
-    return bool((discounts[offered] > 0).all())
-
-
-def _proposition_7(e: _Evidence) -> bool:
-    falling = [1 + _TIME, 1 + _REGULAR] if e.states.regular_stock else [1 + _TIME]
-    return _spreads(e.discounts, _STOCK) and all(
-        _spreads(np.flip(e.discounts, a), a) for a in falling
-    )
-
-
-def _section_5_3(e: _Evidence) -> bool:
-    return _spreads(e.discounts[np.argsort(-e.market.segment_probabilities[1:, 0])], 0)
-
-
-def _conditions(e: _Evidence) -> dict[str, tuple[Callable[[], object], str]]:
-    """Each condition's test, and what to say when it does not hold."""
-    problem, market, formulation = e.problem, e.market, e.solution.formulation
-    multiples, products = formulation.discount_multiples, len(market.products)
-    steady = (
-        (market.rates == market.rates[0]).all() and (market.rates > 0).all() and market.stock > 0
-    )
-    pairs = all(len(each.segments) == 2 for each in problem.products)
-    limited = bool(e.states.regular_stock)
-
-    def assumed(*names: str) -> tuple[Callable[[], object], str]:
-        missing = [name for name in names if name in e.broken]
-        return lambda: not missing, f"{', '.join(missing)} broken"
-
-    return {
-        "dynamic": (
-            lambda: not formulation.static_price and multiples is None,
-            "needs a dynamic price and discounts",
-        ),
-        "static": (
-            lambda: formulation.static_price and (multiples is None or set(multiples) == {0, 1}),
-            "needs a static price and optional discounts",
-        ),
-        "continuous": (lambda: e.continuous, "needs a solver with continuous prices"),
-        "steady": (lambda: steady, "needs stock, and steady arrivals for every product"),
-        "some": (lambda: products > 0, "needs a regular product"),
-        "one": (lambda: products == 1, "needs exactly one regular product"),
-        "several": (lambda: products > 1, "needs several regular products"),
-        "limited": (lambda: limited, "needs limited regular stock"),
-        "lone-limit": (
-            lambda: products == 1 or not limited,
-            "needs one regular product, or unlimited stock",
-        ),
-        "pairs": (lambda: pairs, "needs two segments per product"),
-        "ordered": assumed("A3", "Equation 1"),
-        "regular": assumed("A1", "A2", "A3", "Equation 1"),
-        "dissimilar": (lambda: e.tilt[0] < 0, "needs dissimilar products"),
-    }
-
-
-class _Result(NamedTuple):
-    name: str
-    claim: str
-    scope: FastPath
-    needs: str
-    """Keys of `_conditions`."""
-    test: Callable[[_Evidence], bool]
-
-
-_DYNAMIC = "dynamic continuous steady"
-_LIMITED = _WITH_REGULAR_STOCK, "dynamic one limited continuous steady pairs regular dissimilar"
-_SEGMENTS = _OF_SEGMENTS, "some pairs ordered"
-_RESULTS = [
-    _Result("Proposition 1", "dissimilar means negatively correlated", *_SEGMENTS, _proposition_1),
-    _Result(
-        "Proposition 2",
-        "dissimilar buyers are less often in the target segment",
-        *_SEGMENTS,
-        _proposition_2,
-    ),
-    _Result(
-        "Proposition 3",
-        "marginal value rises with time and falls with stock",
-        _OF_THE_MODEL,
-        _DYNAMIC,
-        _proposition_3,
-    ),
-    _Result(
-        "Proposition 4",
-        "prices rise with time left and fall with stock",
-        _OF_THE_MODEL,
-        _DYNAMIC,
-        _proposition_4,
-    ),
-    _Result(
-        "Proposition 5", "marginal value rises with regular stock too", *_LIMITED, _proposition_5
-    ),
-    _Result("Proposition 6", "prices rise with regular stock too", *_LIMITED, _proposition_6),
-    _Result(
-        "Proposition 7",
-        "discounts start beyond a switching curve",
-        _WITH_REGULAR_STOCK,
-        "static some lone-limit continuous steady",
-        _proposition_7,
-    ),
-    _Result(
-        "Theorem 1",
-        "a discount if and only if dissimilar",
-        _OF_THE_MODEL,
-        "dynamic one continuous steady pairs regular",
-        _theorem_1,
-    ),
-    _Result("Theorem 2", "always a discount if dissimilar", *_LIMITED, lambda e: e.discounted(0)),
-    _Result(
-        "Theorem 3",
-        "discounts are ordered by the buyers' segments",
-        _OF_THE_MODEL,
-        "dynamic several continuous steady pairs regular",
-        _theorem_3,
-    ),
-    _Result(
-        "Section 5.3",
-        "products get discounts in a fixed order",
-        _OF_THE_MODEL,
-        "static several continuous steady pairs ordered",
-        _section_5_3,
-    ),
-]
+def _stays_on_offer(discounts: Floats, axis: int) -> bool:
+    """Whether a discount, once offered, is offered all along the rest of `axis`."""
+    offered_before = np.logical_or.accumulate(discounts > _PRICE_ACCURACY, axis=axis)
+    return bool((discounts[offered_before] > 0).all())
 
 
 def structural_results(solution: Solution, continuous: bool = True) -> list[Finding]:
     """Whether each result holds, fails or does not apply. Most need `continuous` prices."""
-    evidence = _Evidence(solution, continuous)
-    conditions, findings = _conditions(evidence), []
+    solved, findings = _Solved(solution, continuous), []
     traits = Task(solution.problem, solution.formulation).traits
-    for name, claim, scope, needs, test in _RESULTS:
-        unmet = (why for holds, why in map(conditions.__getitem__, needs.split()) if not holds())
+    for name, claim, scope, conditions, test in _RESULTS:
+        unmet = filter(None, (condition(solved) for condition in conditions))
         if reason := scope.refusal(traits) or next(unmet, None):
             findings.append(Finding(name, NOT_APPLICABLE, reason))
         else:
-            findings.append(finding(name, test(evidence), claim))
+            findings.append(finding(name, test(solved), claim))
     return findings
