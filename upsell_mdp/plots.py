@@ -1,5 +1,6 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+from upsell_mdp.report.course_plot import price_course
 from upsell_mdp.report.fit_plots import acceptance, demand, history
 from upsell_mdp.report.paper_plots import figure_2, figure_3, figure_4
 from upsell_mdp.report.policy_plots import discount, discount_region, marginal_value, price
@@ -19,6 +20,7 @@ __all__ = [
     "history",
     "marginal_value",
     "price",
+    "price_course",
     "revenue",
     "stock_paths",
 ]

@@ -9,6 +9,7 @@ import shutil
 import subprocess
 from xml.etree import ElementTree
 
+import matplotlib
 import pytest
 
 import upsell_mdp as um
@@ -37,7 +38,8 @@ onload = () => {
       title: page.title,
       names: all("#offers tbody th").map(each => each.textContent),
       active: all("script, link, iframe, object, [onerror]").length,
-      links: all("[href]").map(each => !!page.querySelector(each.getAttribute("href"))),
+      links: all("[href]").map(each => each.getAttribute("href"))
+        .map(href => href.startsWith("data:") || !!page.querySelector(href)),
       images: all("img").map(({src, alt, naturalWidth, width, x}) =>
         ({src, alt, naturalWidth, width, x})),
     };
@@ -54,7 +56,9 @@ def screens(tmp_path_factory):
     """A report with hostile names and prices in the millions, measured at each width."""
     folder = tmp_path_factory.mktemp("browser")
     problem = changed(catalogue(NAMES[::-1], scaled(1e5)), name=NAMES[-1] + NAMES[1])
+    settings = matplotlib.rcParams.copy()
     um.write_report(problem, folder / "report.html", "spdd", solver="first-order", price_step=5e5)
+    assert matplotlib.rcParams == settings
     page = html.escape((folder / "report.html").read_text(encoding="utf-8"))
     frames = "".join(f'<iframe width={w} srcdoc="{page}"></iframe>' for w in (PHONE, DESKTOP))
     harness = folder / "harness.html"
@@ -90,7 +94,7 @@ def test_hostile_names_stay_text(screens):
 
 def test_the_page_needs_nothing_outside_itself(screens):
     page = screens[PHONE]
-    assert page["links"] and all(page["links"]) and len(page["images"]) == 6
+    assert page["links"] and all(page["links"]) and len(page["images"]) == 4
     for image in page["images"]:
         assert image["src"].startswith("data:") and image["naturalWidth"] and image["alt"]
 

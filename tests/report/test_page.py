@@ -3,17 +3,18 @@ import shlex
 from dataclasses import replace
 from html import unescape
 
-import matplotlib
+import numpy as np
+import pandas as pd
 import pytest
 
 import upsell_mdp as um
-from tests.markets import reference
+from tests.markets import REFERENCE, reference
 from tests.report.problems import DISSIMILAR, changed, in_days
 from upsell_mdp.checking.check import check_seconds, checked, simulation_agrees
 from upsell_mdp.model.capacity import SHARE, Cost
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.registry import find_formulation
-from upsell_mdp.report import checking, contents, page, pictures, wording
+from upsell_mdp.report import checking, comparing, contents, page, pictures, wording
 from upsell_mdp.solvers.choice import seconds
 from upsell_mdp.solvers.first_order.solver import FirstOrder
 from upsell_mdp.solvers.registry import find_solver
@@ -27,6 +28,12 @@ QUICK = ["--example", "dissimilar", "--solver", "first-order", "--price-step", 2
 def undrawn(monkeypatch):
     """Skips the drawing, where a test reads only the words."""
     monkeypatch.setattr(pictures, "svg_url", lambda plot, result: "")
+
+
+@pytest.fixture
+def uncompared(monkeypatch):
+    """Skips the comparison, where a test reads other sections."""
+    monkeypatch.setattr(contents, "compare_within", lambda *arguments: (None, ""))
 
 
 def words(path):
@@ -43,28 +50,32 @@ def solved(*given, **options):
     return *wanted, optimise(*wanted)
 
 
-def test_the_page_opens_with_the_recommendation_and_has_every_section(cli, tmp_path):
-    settings = matplotlib.rcParams.copy()
+def test_the_page_opens_with_the_recommendation_and_has_every_section(cli, tmp_path, undrawn):
     result, solved = cli("report", *QUICK, "--json"), cli("solve", *QUICK, "--json")
     assert result.items() >= solved.items()
     assert (result["check"], result["omissions"]) == ("passed", {})
     text, price, off = (
         words(tmp_path / "report.html"),
-        solved["price"],
-        solved["discounts"]["shirt"],
+        round(solved["price"], 2),
+        round(solved["discounts"]["shirt"], 2),
     )
     assert text.startswith(
         f"Pricing promotional: 5 units over 20 periods Open at {price:.2f}. When someone buys "
         f"“shirt”, offer them {off:.2f} off, so they pay {price - off:.2f}."
     )
     rows = result["comparison"]["formulations"]
-    assert f"That is {rows[0]['gain_percent']:.2f}% more than the baseline" in text
+    assert f"That is {rows[0]['gain_percent']:.2f}% more than a simple plan" in text
     assert all(f"{row['expected_revenue']:.2f}" in text for row in rows) and len(rows) == 8
     assert all(each["name"] in text for each in result["findings"])
-    assert matplotlib.rcParams == settings
+    advice, _, methods = text.partition(" Methods ")
+    assert not re.search("DPDD|SPSD", advice) and "SPSD" in methods
+    assert "leaves out any error in the forecast" in advice and "Forecast: not tested" in advice
+    assert "A second method solved the problem, and agrees." in advice
 
 
-def test_a_failed_check_comes_first_and_sets_the_exit_code(cli, tmp_path, monkeypatch, undrawn):
+def test_a_failed_check_comes_first_and_sets_the_exit_code(
+    cli, tmp_path, monkeypatch, undrawn, uncompared
+):
     def with_a_failure(*arguments, **options):
         check = checked(*arguments, **options)
         return replace(check, checks=(replace(check.checks[2], status="fails"),))
@@ -76,15 +87,73 @@ def test_a_failed_check_comes_first_and_sets_the_exit_code(cli, tmp_path, monkey
     assert "passed" not in text
 
 
-def test_the_page_names_its_slice_and_its_second_solver(tmp_path, undrawn, monkeypatch):
+def test_the_page_names_what_a_rule_remembers_and_its_second_solver(
+    tmp_path, undrawn, uncompared, monkeypatch
+):
     monkeypatch.setattr(page, "SHARE", 1)
     um.write_report(reference("ladder-coupons"), tmp_path / "r.html")
     text = words(tmp_path / "r.html")
-    assert "only with max_discounted_sales as at the start" in text
-    assert "carry a discount of 10.00." in text and "Lp policy earns its claim" in text
+    assert "So far: max discounted sales" in text and "Lp policy earns its claim" in text
+    assert "max_discounted_sales" not in text.partition("How far to trust")[0]
 
 
-def test_warnings_are_on_the_page(tmp_path, undrawn):
+def test_a_page_on_baskets_claims_no_upsell_sales_and_no_gain(tmp_path, undrawn):
+    rng, lines = np.random.default_rng(0), []
+    for day, price in enumerate(rng.choice([9, 12, 15], 40)):
+        for order in range(20 * day, 20 * day + 20):
+            basket = {"tea": 4} if order % 2 else {}
+            basket |= {"mug": price} if rng.gamma(8, 1.8 - 0.4 * (order % 2)) > price else {}
+            lines += [(order, np.datetime64("2026-01-05") + day, *each) for each in basket.items()]
+    orders = pd.DataFrame(lines, columns=["order", "date", "product", "price"])
+    with pytest.warns(um.UpsellWarning):
+        fit = um.fit(orders=orders, promotional="mug", stock=10, days=2)
+        problem = fit.problem.replace(review_days=1, constraints={"price_ladder": [9, 12, 15]})
+        report = um.write_report(problem, tmp_path / "r.html")
+    text = words(tmp_path / "r.html")
+    assert f"Bought with another product {report.breakdown.upsell_revenue:.2f}" in " ".join(
+        re.sub("<[^>]*>", " ", (tmp_path / "r.html").read_text("utf-8")).split()
+    )
+    assert not re.search("(?i)upsell sales|more than a simple plan|coupon", text)
+    assert text.count("Baskets show association") == 1
+
+
+def test_with_a_unit_cost_the_objective_is_a_margin(cli, tmp_path, undrawn):
+    um.save_problem(changed(unit_cost=20), "p.toml")
+    given = ["p.toml", *QUICK[2:]]
+    printed = (
+        cli("report", *given).stdout
+        + cli("solve", *given[:3], "--breakdown", "--out", "s.npz").stdout
+    )
+    printed += (
+        cli("simulate", *given[:3]).stdout
+        + cli("decide", "s.npz", "--stock", 2, "--periods-left", 3).stdout
+    )
+    assert "Expected margin" in printed and "revenue" not in printed.lower()
+    text = words(tmp_path / "report.html")
+    assert "Expect a margin of" in text and "revenue" not in text.lower()
+    assert "expected_revenue" in cli("solve", *given[:3], "--json")
+
+
+def test_with_a_forecast_error_the_range_is_wider_and_learning_is_valued(tmp_path, undrawn):
+    problem = in_days(2, 12, 12).replace(review_days=1, constraints={"price_ladder": [39, 59, 79]})
+    certain = um.simulate(um.solve(problem)).quantiles
+    report = um.write_report(problem.replace(forecast_error=0.4), tmp_path / "r.html")
+    text, low = words(tmp_path / "r.html"), report.simulation.quantiles[0.05]
+    assert low < 0.8 * certain[0.05] and f"bring between {low:,.2f} and" in text
+    assert "allows for a forecast of visits that is off by about 40%" in text
+    rows = report.comparison.learning
+    assert len(rows) == 4 and all(f"{each:,.2f}" in text for each in rows["expected_revenue"])
+
+
+def test_a_season_that_opens_without_stock_has_a_sheet_for_its_delivery(tmp_path, undrawn):
+    problem = um.load_problem(REFERENCE / "state" / "delivery-weekly.toml")
+    um.write_report(changed(problem, stock=0), tmp_path / "r.html")
+    text = words(tmp_path / "r.html")
+    assert "0 units and 8 to come, over 28 days" in text and "Wait for the first delivery." in text
+    assert re.search("Price sheet.* 15 8 ", text) and not re.search(r"\bnan\b", text)
+
+
+def test_warnings_are_on_the_page(tmp_path, undrawn, uncompared):
     with pytest.warns(um.UpsellWarning):
         report = um.write_report(
             changed(segments=DISSIMILAR.promotional.segments[::-1]),
@@ -153,7 +222,7 @@ def test_a_check_on_a_coarse_grid_is_called_partial():
     assert check.toolbox.price % 2 == 0
 
 
-def test_a_policy_that_the_check_cannot_take_is_simulated_instead():
+def test_a_policy_that_the_check_cannot_take_is_simulated_instead(uncompared):
     blind = solved(DISSIMILAR, solver="first-order", price_step=2, ignore_purchase_info=True)
     report = contents.gather(*blind, 0, SHARE)
     assert report.status == "partial" and report.solution.ignore_purchase_info
@@ -170,11 +239,13 @@ def test_the_checked_solution_is_the_one_reported():
 
 
 def test_a_comparison_leaves_out_its_dearest_row():
-    report = contents.gather(*solved(reference("ladder-markdown")), 0, budget=3)
-    assert report.omissions == {"compare": "To save time, the comparison leaves out 1 row."}
-    assert report.comparison.constraints["cost"].isna().tolist() == [True, False, False, False]
-    revenues = report.comparison.formulations["expected_revenue"]
-    assert len(revenues) == 8 and revenues[0] == report.solution.expected_revenue
+    problem = DISSIMILAR.replace(constraints={"price_ladder": [49, 69], "markdown_only": True})
+    *wanted, solution = solved(problem)
+    comparison, note = comparing.compare_within(*wanted, solution, budget=1)
+    assert note == "To save time, the comparison leaves out 1 row."
+    assert comparison.constraints["cost"].isna().tolist() == [True, False, False]
+    revenues = comparison.formulations["expected_revenue"]
+    assert len(revenues) == 8 and revenues[0] == solution.expected_revenue
 
 
 @pytest.mark.parametrize(
@@ -206,7 +277,7 @@ def test_a_bad_destination_is_refused(cli, out, message):
     assert message in cli("report", *QUICK, "--out", out, code=2).stderr
 
 
-def test_an_interrupted_report_leaves_the_old_page(cli, tmp_path, monkeypatch):
+def test_an_interrupted_report_leaves_the_old_page(cli, tmp_path, monkeypatch, uncompared):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 

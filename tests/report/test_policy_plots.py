@@ -10,7 +10,13 @@ from tests.markets import reference
 from tests.report.problems import DISSIMILAR, NAMES, catalogue, changed, in_days, scaled
 
 plots = um.plots
-PLOTS = [plots.price, plots.discount, plots.marginal_value, plots.discount_region]
+PLOTS = [
+    plots.price_course,
+    plots.price,
+    plots.discount,
+    plots.marginal_value,
+    plots.discount_region,
+]
 
 
 def exact(problem, formulation="dpdd"):
@@ -106,6 +112,18 @@ def test_the_slice_can_be_chosen_and_is_named(ax):
     plots.price(markdown, ax, memory={"markdown_only": 69})
     assert max(line.get_ydata().max() for line in ax.lines) == 69
     assert texts(ax) == "Only with markdown_only memory at 69"
+
+
+def test_with_a_belief_the_lines_are_what_decide_gives_for_the_stock_alone(ax):
+    rules = {"price_ladder": [39, 49, 59, 69, 79]}
+    solution = um.solve(
+        in_days(21, 40, 3).replace(review_days=7, constraints=rules, forecast_error=0.4)
+    )
+    (line,) = plots.price(solution, ax, stock=25).lines
+    with pytest.warns(um.UpsellWarning, match="likeliest"):
+        assert list(line.get_ydata()[1:3]) == [solution.decide(t, 25).price for t in (1, 2)]
+    assert np.isnan(line.get_ydata()[3])  # the season opens with 40
+    assert "no one value" in texts(plots.marginal_value(solution, ax))
 
 
 def test_states_where_the_constraints_cannot_be_kept_are_left_empty(ax):

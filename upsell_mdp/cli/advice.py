@@ -5,7 +5,7 @@ from typing import Any
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.solution.lookup import Question
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solution.summary import decision_rows
+from upsell_mdp.solution.summary import decision_rows, objective
 
 
 class Advice(Listing):
@@ -15,7 +15,7 @@ class Advice(Listing):
         problem = solution.problem
         self._left = Question(**state).answer(problem, solution.plan.policy.states)[0]
         self._days = float(problem.season.time_left(self._left)) if problem.days else None
-        self._stock = state["stock"]
+        self._stock, self._objective = state["stock"], objective(problem)
         self._decision = solution.decide(**state)
         self._value, self._marginal = solution.value(**state), solution.marginal_value(**state)
 
@@ -41,5 +41,5 @@ class Advice(Listing):
     def _rows(self) -> list[tuple[str, str]]:
         return [
             *decision_rows(self._decision, "Price", most=None),
-            ("Expected revenue from here", money(self._value)),
+            (f"Expected {self._objective} from here", money(self._value)),
         ]

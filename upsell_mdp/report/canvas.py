@@ -15,13 +15,12 @@ from matplotlib.transforms import ScaledTranslation
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.model import checks
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.problem import Problem
 
 BLUE, PALE_BLUE, ORANGE, GREY, PALE_GREY = "#1f5f9e", "#a9c6e4", "#c8550f", "#69727d", "#e6e9ed"
 
 _Kind = TypeVar("_Kind")
-_NAME_WIDTH, _TITLE_WIDTH, _NOTE_WIDTH = 22, 34, 50
+_NAME_WIDTH, _TITLE_WIDTH, _NOTE_WIDTH = 22, 34, 50  # in characters: what fits on a phone
 _CJK_FONTS = (
     "Noto Sans CJK SC",
     "Noto Sans CJK JP",
@@ -32,7 +31,7 @@ _CJK_FONTS = (
 
 
 def require(value: Any, kind: type[_Kind]) -> _Kind:
-    """`value`, if it is what the plot draws."""
+    """`value`, or an `InputError` if it is not the `kind` of result that the plot draws."""
     if not isinstance(value, kind):
         raise InputError(f"This plot draws a {kind.__name__}, not {checks.shown(value)}.")
     return value
@@ -86,10 +85,12 @@ def quoted(name: str) -> str:
 
 
 def _widths(text: str) -> list[int]:
+    """Each character's width: 2 for a wide one, as in Chinese, and otherwise 1."""
     return [1 + (unicodedata.east_asian_width(each) in ("W", "F")) for each in text]
 
 
 def _wrapped(text: str, width: int) -> list[str]:
+    """Lines of about `width`, with fewer characters in a line if they are wide."""
     return textwrap.wrap(text, width * (len(text) + 1) // (sum(_widths(text)) + 1))
 
 
@@ -112,11 +113,6 @@ def label(axis: Axis, text: str, *, whole: bool = False) -> None:
     axis.set_label_text(text, parse_math=False)
     axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1))
     axis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
-
-
-def time_left(problem: Problem, periods_left: Any) -> Floats:
-    """Periods left, in the unit that the problem is stated in."""
-    return problem.season.time_left(np.asarray(periods_left))
 
 
 def time_axis(ax: Axes, problem: Problem) -> None:

@@ -21,10 +21,11 @@ def gather(task: Task, solver: Solver, solution: Solution, seed: int, budget: fl
     """Check, simulate and compare the task's `solution`, as far as `budget` seconds each allow."""
     check, check_note = check_within(task, solver, solution, seed, budget)
     simulation, comparison, fixed, notes = None, None, None, {}
-    if task.problem.promotional.stock:
+    if solution.plan.policy.states.stock:
         simulation, notes["simulate"] = _simulate(solution, seed, budget)
         comparison, notes["compare"] = compare_within(task, solver, solution, budget)
-        fixed = None if comparison else fixed_price_revenue(task, solution.price, budget)
+        if not comparison and solution.price > 0:
+            fixed = fixed_price_revenue(task, solution.price, budget)
     findings = () if check is None else (*check.checks, *check.theorems)
     if simulation and check_note:
         findings = simulation_agrees(solution, simulation), *findings

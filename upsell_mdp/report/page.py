@@ -15,11 +15,14 @@ from upsell_mdp.files.atomic import PathLike, replacing, require_writable
 from upsell_mdp.findings import FAILS, HOLDS, NOT_APPLICABLE
 from upsell_mdp.model import checks, registry
 from upsell_mdp.model.capacity import SHARE
+from upsell_mdp.model.caveats import fit_warnings
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
-from upsell_mdp.report import contents, pictures, wording
+from upsell_mdp.report import contents, evidence, pictures, wording
+from upsell_mdp.report.course import likely_course
 from upsell_mdp.report.result import Report
-from upsell_mdp.report.slices import FINE, Slice
+from upsell_mdp.report.short_sheet import full_sheet_url, short_sheet
+from upsell_mdp.solution.summary import objective, price_decimals
 from upsell_mdp.solvers.choice import choose_solver
 from upsell_mdp.solvers.registry import SOLVERS, AnySolver
 from upsell_mdp.solvers.solver import Solver
@@ -127,6 +130,9 @@ def render(template: str, **values: object) -> str:
 
 def _render(report: Report, commands: dict[str, list[str]]) -> str:
     solution = report.solution
+    # It costs what the breakdown does, so the two are left out together.
+    course = likely_course(solution) if report.breakdown and wording.supply(solution) else []
+    on_top = fit_warnings(solution.problem, solution.price, solution.opening.net_prices)
     return render(
         "page.html",
         report=report,
@@ -135,7 +141,13 @@ def _render(report: Report, commands: dict[str, list[str]]) -> str:
         commands=commands,
         wording=wording,
         pictures=pictures,
-        part=Slice.of(solution, most_levels=FINE),
+        evidence=evidence,
+        objective=objective(solution.problem),
+        cents=f"{{:,.{price_decimals(solution)}f}}".format,
+        course=course,
+        warnings=[each for each in report.warnings if each not in on_top],
+        sheet=short_sheet(solution, course) if course else None,
+        full_sheet=full_sheet_url(solution),
         findings={
             status: [each for each in report.findings if each.status == status]
             for status in (FAILS, HOLDS, NOT_APPLICABLE)

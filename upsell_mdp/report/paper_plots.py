@@ -17,7 +17,7 @@ from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
 from upsell_mdp.solving import solve
 
-_LEVELS = 10
+_LEVELS = 10  # of each stock
 _FIXED = 4  # Figure 2's caption does not give the stock or the time that is held fixed
 
 
@@ -67,10 +67,8 @@ def figure_3(ax: Axes | None = None, *, scales: Sequence[float] = (190, 150)) ->
     """
     if len(scales := checks.numbers(scales, 0, name="scales")) != 2:
         raise InputError(f"scales must be two numbers, not {len(scales)}.")
-    solution, levels = (
-        solve(_limited(scales), solver=registry.CONTINUOUS),
-        np.arange(1, _LEVELS + 1),
-    )
+    solution = solve(_limited(scales), solver=registry.CONTINUOUS)
+    levels = np.arange(1, _LEVELS + 1)
     offered = [
         Slice.of(solution, levels, {"regular": units}).discounted[0, :, -1]
         for units in levels.tolist()

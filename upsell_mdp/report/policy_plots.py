@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.report import canvas as cv
-from upsell_mdp.report.slices import FINE, Slice
+from upsell_mdp.report.slices import Slice
 from upsell_mdp.solution.solution import Solution
 
 Levels: TypeAlias = Iterable[int] | int | None
@@ -24,7 +24,8 @@ RegularStock: TypeAlias = Mapping[str, int] | None
 Memory: TypeAlias = Mapping[str, Hashable] | None
 
 _NO_STOCK, _NO_REGULAR = "There is no stock.", "There is no regular product, so nothing is upsold."
-_MARKED_TIMES = 30
+_MARKED_TIMES = 30  # with more, the dots would run together
+_MAP_LEVELS = 61  # the rows of a map: finer ones could not be told apart
 _SHADES = LinearSegmentedColormap.from_list("discounted", [cv.PALE_GREY, cv.PALE_BLUE, cv.BLUE])
 
 
@@ -84,10 +85,10 @@ def discount(
     part = Slice.of(solution, stock, regular_stock, memory)
     if product is None and not solution.problem.regular:
         return cv.blank(cv.canvas(ax, "Discount"), _NO_REGULAR)
-    place = part.most_discounted if product is None else _place(solution, product)
-    name = cv.quoted(solution.problem.regular[place].name)
+    index = part.most_discounted if product is None else _product_index(solution, product)
+    name = cv.quoted(solution.problem.regular[index].name)
     ax = cv.canvas(ax, f"Discount after buying {name}", part.note)
-    amounts = part.discounts[place] * part.discounted[place]  # NaN where no offer is made
+    amounts = part.discounts[index] * part.discounted[index]  # NaN where no offer is made
     _lines(ax, solution, part, amounts, "Amount off the price")
     top = float(np.nanmax(amounts, initial=0) or np.nanmax(part.price, initial=0) / 10 or 1)
     ax.set_ylim(-0.03 * top, 1.06 * top)
@@ -119,6 +120,10 @@ def marginal_value(
     """
     part = Slice.of(solution, stock, regular_stock, memory)
     ax = cv.canvas(ax, "What a unit is worth if kept", part.note)
+    if solution.plan.policy.states.belief:
+        return cv.blank(
+            ax, "With a forecast_error a sale also teaches, so a unit has no one value."
+        )
     return _lines(ax, solution, part, part.marginal_value, "Marginal value")
 
 
@@ -145,15 +150,18 @@ def discount_region(
     Raises:
         InputError: If the solution has no such product or state.
     """
-    part = Slice.of(solution, None, regular_stock, memory, most_levels=FINE)
-    offered = part.discounted if product is None else part.discounted[[_place(solution, product)]]
+    part = Slice.of(solution, None, regular_stock, memory, most_levels=_MAP_LEVELS)
+    offered = (
+        part.discounted if product is None else part.discounted[[_product_index(solution, product)]]
+    )
     whose = "" if product is None else f" after buying {cv.quoted(product)}"
     ax = cv.canvas(ax, f"When to discount{whose}", part.note)
     if not offered.size:
         return cv.blank(ax, _NO_STOCK if len(offered) else _NO_REGULAR)
     season = solution.problem.season
-    held = season.reviews and np.append(0, part.periods_left)
-    times = season.time_left(edges(part.periods_left) if held is None else held)
+    # A review's cell lasts until the next review. A period's is centred on it.
+    bounds = np.append(0, part.periods_left) if season.reviews else edges(part.periods_left)
+    times = season.time_left(bounds)
     counts = np.where(np.isnan(part.price), np.nan, offered.sum(axis=0))
     shade(ax, times, edges(part.stock), counts, len(offered))
     cv.time_axis(ax, solution.problem)
@@ -181,9 +189,10 @@ def shade(ax: Axes, x: Floats, y: Floats, counts: Floats, products: int) -> None
 
 
 def _lines(ax: Axes, solution: Solution, part: Slice, values: Floats, quantity: str) -> Axes:
+    """Draw `values`, which are (stock levels, times), as a line for each level."""
     if not len(part.stock):
         return cv.blank(ax, _NO_STOCK)
-    times = cv.time_left(solution.problem, part.periods_left)
+    times = solution.problem.season.time_left(part.periods_left)
     marker = "o" if len(times) <= _MARKED_TIMES else ""
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(values))[::-1])
     style: dict[str, Any] = {"linewidth": 2, "marker": marker, "markersize": 3.5}
@@ -203,7 +212,7 @@ def _lines(ax: Axes, solution: Solution, part: Slice, values: Floats, quantity: 
     return ax
 
 
-def _place(solution: Solution, product: str) -> int:
+def _product_index(solution: Solution, product: str) -> int:
     names = [each.name for each in solution.problem.regular]
     if product not in names:
         raise InputError(f'There is no regular product "{product}". {suggestion(product, names)}')

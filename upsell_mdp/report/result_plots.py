@@ -17,7 +17,7 @@ from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import run_solver
 
-_STEPS = 6
+_DEFAULT_STEPS = 6
 _ROUNDING = 1e-8  # of revenue: smaller losses are drawn on a linear scale, so that 0 has a place
 
 
@@ -44,11 +44,12 @@ def comparison(comparison: Comparison, ax: Axes | None = None) -> Axes:
         texts = ["not solved" if math.isnan(g) else percent(g) for g in gains]
         ax.bar_label(groups[-1], texts, padding=3, fontsize=9)
     low, high = min(table["gain_percent"].min(), 0), max(table["gain_percent"].max(), 0.01)
-    ax.set_xlim(low and low - 0.3 * (high - low), high + 0.25 * (high - low))
+    room = 0.3 * (high - low)  # for the bars' labels
+    ax.set_xlim(low - room if low < 0 else 0, high + room)
     ax.set_yticks(places, names, parse_math=False)
     ax.yaxis.set_inverted(True)
     cv.legend(ax, groups, ["With purchase information", "Without"], ncols=2)
-    cv.label(ax.xaxis, "Gain in expected revenue (%)")
+    cv.label(ax.xaxis, "Expected gain (%)")
     return ax
 
 
@@ -89,7 +90,7 @@ def convergence(
     losses = np.maximum(best - revenues, 0)
     ax.set_yscale("symlog", linthresh=max(_ROUNDING * abs(best), losses.max() * 1e-5) or 1)
     ax.plot(steps, losses, "o-", color=cv.BLUE, linewidth=2)
-    labelled = steps[:: -1 - len(steps) // 5]
+    labelled = steps[::-1][:: 1 + len(steps) // 5]  # at most five, from the coarsest
     ax.set_xticks(labelled, [cv.number(step) for step in labelled])
     ax.xaxis.set_minor_locator(NullLocator())
     ax.set(xlabel="Price step", ylabel="Expected revenue lost")
@@ -101,7 +102,7 @@ def _steps(given: Iterable[float] | None, price: float) -> list[float]:
     """By default each is half the next, so that a finer grid holds all of a coarser one."""
     if given is None:
         coarsest = 2 * 10.0 ** round(math.log10(price / 10))
-        return [coarsest / 2**k for k in reversed(range(_STEPS))]
+        return [coarsest / 2**k for k in reversed(range(_DEFAULT_STEPS))]
     if not isinstance(given, Iterable) or not (listed := list(given)):
         raise InputError(f"price_steps must be a list of steps, not {checks.shown(given)}.")
     return sorted({checks.positive(step, "price_steps") for step in listed})

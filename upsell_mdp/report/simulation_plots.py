@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from upsell_mdp.display import count, money
 from upsell_mdp.report import canvas as cv
 from upsell_mdp.simulation.simulate import Simulation
+from upsell_mdp.solution.summary import objective
 
 _BINS, _DRAWN_PATHS = 30, 8
 
@@ -21,13 +22,14 @@ def revenue(simulation: Simulation, ax: Axes | None = None) -> Axes:
         The axes.
     """
     runs = len(cv.require(simulation, Simulation).revenue)
-    ax = cv.canvas(ax, "Revenue in a season", count(runs, "simulated season"))
+    quantity = objective(simulation.problem).capitalize()
+    ax = cv.canvas(ax, f"{quantity} in a season", count(runs, "simulated season"))
     middle = ax.axvspan(simulation.quantiles[0.05], simulation.quantiles[0.95], color=cv.PALE_GREY)
     bins, percent = min(_BINS, 2 * round(runs**0.5)), np.full(runs, 100 / runs)
     ax.hist(simulation.revenue, bins, weights=percent, color=cv.BLUE, rwidth=0.88)
     mean = ax.axvline(simulation.mean, color=cv.ORANGE, linewidth=2)
     cv.legend(ax, [mean, middle], [f"Mean {money(simulation.mean)}", "Middle 90%"], ncols=2)
-    cv.label(ax.xaxis, "Revenue")
+    cv.label(ax.xaxis, quantity)
     cv.label(ax.yaxis, "Seasons (%)")
     return ax
 
@@ -52,7 +54,7 @@ def stock_paths(simulation: Simulation, ax: Axes | None = None) -> Axes:
     single = ax.plot(times, stock[:, :_DRAWN_PATHS], color=cv.BLUE, alpha=0.45, linewidth=0.9)
     (mean,) = ax.plot(times, stock.mean(axis=1), color=cv.ORANGE, linewidth=2.2)
     cv.legend(ax, [mean, band, single[0]], ["Mean", "Middle 90%", "One season"], ncols=3)
-    top = max(simulation.stock_paths.to_numpy().max(), 1)
+    top = max(stock.max(), 1)
     ax.set_ylim(-0.03 * top, 1.04 * top)
     cv.time_axis(ax, simulation.problem)
     cv.label(ax.yaxis, "Units in stock", whole=True)

@@ -11,16 +11,15 @@ from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.report.canvas import quoted, require
 from upsell_mdp.solution.lookup import Question
 from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solvers.evaluation import occupancy
 
-FINE = 61
-"""The stock levels in a map."""
-_TIMES = 121
+_MOST_TIMES = 121  # a picture shows no more
 _NEGLIGIBLE = 1e-6  # a discount below this share of the price is the solver's rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Slice:
-    """Arrays are (stock levels, times). They hold NaN where the constraints cannot be kept."""
+    """Arrays are (stock levels, times). They hold NaN in a state that is ruled out."""
 
     periods_left: Ints
     stock: Ints
@@ -42,21 +41,22 @@ class Slice:
         most_levels: int = 6,
     ) -> "Slice":
         """The given stock levels, or an even spread. A long season is sampled."""
-        problem, plan = require(solution, Solution).problem, solution.plan
-        levels, times = _levels(stock, plan.policy.states.stock, most_levels), _times(solution)
+        problem, states = require(solution, Solution).problem, solution.plan.policy.states
+        levels, times = _levels(stock, states.stock, most_levels), _times(solution)
         asked = Question(0, stock=0, least=0, regular_stock=regular_stock, memory=memory)
-        empty = asked.answer(problem, plan.policy.states)[1]
-        state = empty + plan.policy.states.level_of(levels)
+        _, sold_out, _ = asked.answer(problem, states)
+        state = sold_out + states.level_of(levels)
+        knots = _likeliest_knots(solution, states.level_of(levels))
         table = np.full((len(problem.regular) + 2, len(levels), len(times)), np.nan)
         for column, period in enumerate(times.tolist() if len(levels) else []):
-            feasible = solution.feasible(period, state)
-            numbers = (
-                solution.marginal_values(period, state),
-                *solution.decisions(period, state).T,
-            )
-            table[..., column] = np.where(feasible & np.isfinite(numbers), numbers, np.nan)
-        held_fixed = _held_fixed(solution, empty, memory or {})
-        return cls(times, levels, table[1], table[2:], table[0], held_fixed)
+            knot = knots.get(period, -1 if states.belief else 0)
+            here = state + np.maximum(knot, 0) * states.shape[-1]
+            numbers = solution.marginal_values(period, here), *solution.decisions(period, here).T
+            shown = solution.feasible(period, here) & (knot >= 0) & np.isfinite(numbers)
+            table[..., column] = np.where(shown, numbers, np.nan)
+        held_fixed = _held_fixed(solution, sold_out, memory or {})
+        marginal_value, price, discounts = table[0], table[1], table[2:]
+        return cls(times, levels, price, discounts, marginal_value, held_fixed)
 
     @property
     def note(self) -> str:
@@ -69,19 +69,26 @@ class Slice:
         return self.discounts > _NEGLIGIBLE * self.price
 
     @property
-    def share_discounted(self) -> float:
-        """The share of the upsell offers that carry a discount; 0 if there are none."""
-        return self.discounted.sum() / max(np.isfinite(self.discounts).sum(), 1)
-
-    @property
     def most_discounted(self) -> int:
-        """The place of the regular product whose buyers get the most off, on average."""
+        """The index of the regular product whose buyers get the most off, on average."""
         return int(np.nansum(self.discounts, axis=(1, 2)).argmax())
+
+
+def _likeliest_knots(solution: Solution, level: Ints) -> dict[int, Ints]:
+    """By the periods left: the belief's likeliest knot at each level, or -1 if none is reached."""
+    policy, states = solution.plan.policy, solution.plan.policy.states
+    if not states.belief:
+        return {}
+    knots = {}
+    for periods_left, mass, _ in occupancy(policy, states.belief.forecast):
+        by_knot = mass.reshape(states.shape).sum(axis=0)[:, level]
+        knots[periods_left] = np.where(by_knot.any(axis=0), by_knot.argmax(axis=0), -1)
+    return knots
 
 
 def _times(solution: Solution) -> Ints:
     periods = solution.problem.periods
-    return np.linspace(1, periods, min(periods, _TIMES)).round().astype(int)
+    return np.linspace(1, periods, min(periods, _MOST_TIMES)).round().astype(int)
 
 
 def _levels(given: Iterable[int] | int | None, stock: int, most: int) -> Ints:
@@ -105,4 +112,6 @@ def _held_fixed(solution: Solution, state: int, memory: Mapping[str, Hashable]) 
     parts += [f"{name} memory at {value}" for name, value in memory.items()]
     if opening := [name for name in states.memories[0] if name not in memory]:
         parts.append(f"{' and '.join(opening)} as at the start of the season")
+    if states.belief:
+        parts.append("the likeliest earlier prices for each stock")
     return ", ".join(parts)

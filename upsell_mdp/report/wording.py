@@ -2,15 +2,16 @@
 
 import math
 
-from upsell_mdp.comparison.result import Comparison
 from upsell_mdp.display import count, money
-from upsell_mdp.model.caveats import fit_warnings
+from upsell_mdp.model.caveats import extrapolation_warnings
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.registry import all_formulations
+from upsell_mdp.report.evidence import from_baskets, range_covers
 from upsell_mdp.report.result import Report
+from upsell_mdp.report.short_sheet import ShortSheet
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solution.summary import sheet_note
+from upsell_mdp.solution.summary import objective, price_decimals, sheet_note
 
 HEURISTICS = {
     "fluid-price": "One price, set for average demand",
@@ -20,37 +21,66 @@ HEURISTICS = {
 """What each heuristic is, by its name."""
 
 
+LEARNING = {
+    "ignoring the error": "Trust the forecast all season",
+    "solving again at each review": "Correct the forecast at each review",
+    "planning to learn": "Plan from the start to learn from sales",
+    "knowing the level": "Know the true demand, which nobody does",
+}
+"""Likewise each row of `Comparison.learning`."""
+_CONSTRAINTS = {
+    "price_ladder": "the price ladder",
+    "markdown_only": "the rule that prices only fall",
+    "max_discount_fraction": "the cap on discounts",
+    "max_discount": "the cap on discounts",
+    "min_price": "the lowest price",
+    "max_price": "the highest price",
+}
+
+
+def constraint(name: str) -> str:
+    """A constraint's name, as a shop would say it."""
+    return _CONSTRAINTS.get(name, name.replace("_", " "))
+
+
+def supply(solution: Solution) -> int:
+    """The opening stock and all deliveries."""
+    product = solution.problem.promotional
+    return product.stock + sum(each.units for each in product.deliveries)
+
+
 def season(solution: Solution) -> str:
     """The problem's size, as in "5 units over 20 periods"."""
-    problem = solution.problem
+    problem, stock = solution.problem, solution.problem.promotional.stock
     length = count(problem.days, "day") if problem.days else count(problem.periods, "period")
+    later = f" and {supply(solution) - stock:,} to come," * (supply(solution) > stock)
     reviews = f", with {count(problem.periods, 'review')}" * bool(problem.season.reviews)
-    return f"{count(problem.promotional.stock, 'unit')} over {length}{reviews}"
+    return f"{count(stock, 'unit')}{later} over {length}{reviews}"
 
 
 def headline(solution: Solution) -> str:
     """The price to charge."""
     if math.isnan(solution.price):
-        return "There is no stock to price."
+        return "Wait for the first delivery." if supply(solution) else "There is no stock to price."
     if solution.formulation.static_price:
-        return f"Charge {money(solution.price)} all season."
-    return f"Open at {money(solution.price)}."
+        return f"Charge {_amount(solution, solution.price)} all season."
+    return f"Open at {_amount(solution, solution.price)}."
 
 
-def amount(solution: Solution, value: float) -> str:
-    """An amount of money, as precise as the opening price."""
-    return f"{value:,.{_decimals(solution.price)}f}"
+def _amount(solution: Solution, value: float) -> str:
+    return f"{value:,.{price_decimals(solution)}f}"
 
 
-def _decimals(price: float) -> int:
-    return 3 - math.floor(math.log10(price)) if 0 < price < 1 else 2
+def offers(solution: Solution) -> list[tuple[str, float | None, float]]:
+    """Each product, its opening discount and what its buyers pay, the deepest discount first.
 
-
-def discounts(solution: Solution) -> dict[str, float | None]:
-    """The opening discounts, the deepest first. One too small to print counts as none."""
-    digits = _decimals(solution.price)
-    ranked = sorted(solution.discounts.items(), key=lambda item: -(item[1] or 0))
-    return {name: off and off * bool(round(off, digits)) for name, off in ranked}
+    They are in whole cents, and add up to the price. None is an offer that is withheld.
+    """
+    decimals = price_decimals(solution)
+    price = round(solution.price, decimals)
+    rounded = {name: off and round(off, decimals) for name, off in solution.discounts.items()}
+    ranked = sorted(rounded.items(), key=lambda item: -(item[1] or 0))
+    return [(name, off, price - (off or 0)) for name, off in ranked]
 
 
 def advice(solution: Solution) -> list[str]:
@@ -70,15 +100,12 @@ def advice(solution: Solution) -> list[str]:
 
 
 def _opening_offer(solution: Solution) -> str:
-    offered = {name: off for name, off in discounts(solution).items() if off}
-    if not (products := len(solution.problem.regular)) or set(solution.discounts.values()) == {
-        None
-    }:
+    if all(off is None for off in solution.discounts.values()):
         return ""
-    if not offered:
+    if not (offered := [each for each in offers(solution) if each[1]]):
         return "Start with no discount on upsell offers."
-    name, off = next(iter(offered.items()))
-    terms = f"{amount(solution, off)} off, so they pay {amount(solution, solution.price - off)}."
+    products, (name, off, net) = len(solution.problem.regular), offered[0]
+    terms = f"{_amount(solution, off or 0)} off, so they pay {_amount(solution, net)}."
     if products == 1:
         return f"When someone buys “{name}”, offer them {terms}"
     which = "all" if len(offered) == products else f"{len(offered):,} of the"
@@ -101,19 +128,42 @@ def _draw(solution: Solution) -> str:
     if len(chances := solution.details.get("draw_probabilities", ())) < 2:
         return ""
     return (
-        f"To meet {solution.details['target']} exactly, draw lots before the season: follow "
-        f"plan 1, shown here, with probability {chances[0]:.0%}, and otherwise plan 2."
+        f"To meet the {constraint(solution.details['target'])} target exactly, draw lots before "
+        f"the season: follow plan 1, shown here, with probability {chances[0]:.0%}, "
+        "and otherwise plan 2."
     )
 
 
 def cautions(solution: Solution) -> list[str]:
     """What limits the advice, if the problem was fitted to data."""
-    return fit_warnings(solution.problem, solution.price, solution.opening.net_prices)[::-1]
+    problem = solution.problem
+    beyond = extrapolation_warnings(problem, solution.price, solution.opening.net_prices)
+    return [*beyond, *(problem.fitted.cautions if problem.fitted else ())]
 
 
 def sheet(solution: Solution) -> str:
     """What following the price sheet earns, where that is not the revenue stated."""
     return sheet_note(solution.sheet_revenue) if solution.problem.season.periods_per_day else ""
+
+
+def sheet_limits(solution: Solution, sheet: ShortSheet) -> list[str]:
+    """What the short sheet leaves to the full one."""
+    season, states = solution.problem.season, solution.plan.policy.states
+    unit = "review" if season.reviews else "day" if season.days else "period"
+    texts = [f"These are the likely cases, {min(sheet.coverage, 0.99):.0%} of those forecast."]
+    if any(row.stock_to > row.stock_from for row in sheet.rows):
+        texts.append("A range of stock has the terms for its middle.")
+    if sheet.stride > 1:
+        texts.append(f"Only some {unit}s are shown.")
+    if states.belief:
+        texts.append("The full sheet also reads the sales against the prices charged so far.")
+    if states.regular_stock:
+        texts.append("The other products are taken to have their likeliest stock.")
+    if sheet.more_products:
+        texts.append(
+            f"There are also discounts after {count(sheet.more_products, 'more product')}."
+        )
+    return [*texts, "The full sheet has the other cases."]
 
 
 def _later(solution: Solution) -> str:
@@ -125,57 +175,74 @@ def _later(solution: Solution) -> str:
     if multiples is None:
         revised.append("the discounts")
     elif len(multiples) > 1 and solution.static_discount:
-        revised.append(f"who gets the coupon of {money(solution.static_discount)}")
+        revised.append(f"who gets the coupon of {_amount(solution, solution.static_discount)}")
     if not revised:
         return "Change nothing during the season."
     if reviews := problem.season.reviews:
         *first, last = (str(day) for day in reviews[1:])
         days = f"day{'s' * bool(first)} {', '.join(first)}{' and ' * bool(first)}{last}"
         days = f"each of {len(reviews) - 1} review days" if len(first) > 8 else days
-        return (
-            f"Review {' and '.join(revised)} on {days}, by the stock then, and hold them between."
-        )
-    return f"Review {' and '.join(revised)} as time passes and stock sells, as the pictures show."
+        return f"Review {' and '.join(revised)} on {days}, by the price sheet. Hold them between."
+    return f"Review {' and '.join(revised)} as time passes and stock sells, by the price sheet."
 
 
 def outlook(report: Report) -> list[str]:
     """What the season is expected to bring."""
-    solution, promotional = report.solution, report.solution.problem.promotional
-    if not promotional.stock:
+    solution, problem = report.solution, report.solution.problem
+    if not supply(solution):
         return []
-    market = Market.of(solution.problem)
+    market, total = Market.of(problem), money(solution.expected_revenue)
     costs = market.holding_cost or market.unit_cost or market.offer_costs.any()
-    net = ", with any salvage and less its costs" * bool(costs or market.salvage)
-    texts = [f"Expect revenue of {money(solution.expected_revenue)} from this product{net}."]
+    counted = [
+        *["with the salvage value of what is left"] * bool(market.salvage),
+        *["after its costs"] * bool(costs),
+    ]
+    what = "a margin" if objective(problem) == "margin" else "revenue"
+    texts = [", ".join([f"Expect {what} of {total} from this product", *counted]) + "."]
+    # Orders cannot tell what share of direct shoppers buy, and the baseline would rest on that.
+    if not problem.fitted:
+        texts += _gain(report)
     if simulation := report.simulation:
         low, high = (money(simulation.quantiles[level]) for level in (0.05, 0.95))
-        texts.append(
+        texts += [
             f"Nine in ten simulated seasons bring between {low} and {high}, and on average "
-            f"{simulation.sell_through:.0%} of the stock sells."
-        )
-    # Orders cannot tell what share of direct shoppers buy, and the baseline would rest on that.
-    if (
-        report.comparison
-        and not solution.problem.fitted
-        and (gain := _gain(report.comparison, solution)) >= 0.005
-    ):
-        baseline = _baseline(report.comparison, solution)
-        texts.insert(1, f"That is {gain:.2f}% more than {baseline}.")
+            f"{simulation.sell_through:.0%} of the stock sells.",
+            range_covers(problem),
+        ]
     return texts
 
 
-def _gain(comparison: Comparison, solution: Solution) -> float:
-    gains = comparison.formulations.set_index(["formulation", "purchase_info"])["gain_percent"]
-    return float(
-        gains.loc[[(solution.formulation.name, not solution.ignore_purchase_info)]].iloc[0]
+def _gain(report: Report) -> list[str]:
+    """The gain over the comparison's baseline, if there is one to speak of."""
+    if not report.comparison:
+        return []
+    solution, table = report.solution, report.comparison.formulations
+    own = table[
+        (table["formulation"] == solution.formulation.name)
+        & (table["purchase_info"] != solution.ignore_purchase_info)
+    ]
+    if not (gain := own["gain_percent"].iloc[0]) >= 0.005:
+        return []
+    baseline = table.loc[table["expected_revenue"].last_valid_index()]
+    kind = (
+        policy_kinds(solution)[baseline.formulation].lower()
+        if solution.problem.regular
+        else "one price"
     )
+    return [f"That is {gain:.2f}% more than a simple plan ({kind})."]
 
 
-def _baseline(comparison: Comparison, solution: Solution) -> str:
-    table = comparison.formulations
-    row = table.loc[table["expected_revenue"].last_valid_index()]
-    blind = "" if row.purchase_info else ", set without regard to what shoppers bought"
-    return f"the baseline ({policy_kinds(solution)[row.formulation].lower()}{blind})"
+def parts(report: Report) -> list[tuple[str, str, str]]:
+    """The breakdown's lines. Joint purchases in past orders are no proof that an offer sells."""
+    problem, lines = report.solution.problem, report.breakdown.lines() if report.breakdown else []
+    names = {"Total": f"Expected {objective(problem)}"}
+    if from_baskets(problem):
+        names |= {"Direct sales": "Bought alone", "Upsell sales": "Bought with another product"}
+    return [
+        (names.get(label, label), amount, units)
+        for label, amount, units in lines
+        if problem.regular or label != "Upsell sales"
+    ]
 
 
 def policy_kinds(solution: Solution) -> dict[str, str]:

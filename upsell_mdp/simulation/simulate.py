@@ -16,6 +16,7 @@ from upsell_mdp.simulation.offer_log import OfferLog
 from upsell_mdp.simulation.seasons import run_seasons
 from upsell_mdp.simulation.shoppers import expected_shoppers
 from upsell_mdp.solution.evaluation import AnyPolicy, bind
+from upsell_mdp.solution.summary import objective
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,8 +115,9 @@ class Simulation(Listing):
         def sales(units: Ints, revenue: Floats) -> str:
             return f"{units.mean():,.2f} units for {money(revenue.mean())}"
 
+        mean = f"{money(self.mean)} (standard error {money(self.standard_error)})"
         return [
-            ("Mean revenue", f"{money(self.mean)} (standard error {money(self.standard_error)})"),
+            (f"Mean {objective(self.problem)}", mean),
             ("Quantiles", "  ".join(f"{q:.0%}: {money(v)}" for q, v in self.quantiles.items())),
             ("Sell-through", f"{self.sell_through:.1%}"),
             ("Direct sales", sales(self.direct_sales, self.direct_revenue)),

@@ -77,7 +77,7 @@ class Breakdown(Listing):
         ]
 
     def _title(self) -> str:
-        return "Expected revenue, part by part"
+        return f"Expected {'margin' if self.costs.get('unit_cost') else 'revenue'}, part by part"
 
     def _rows(self) -> list[tuple[str, str, str]]:
         return self.lines()

@@ -16,6 +16,7 @@ from upsell_mdp.model.memories import branches
 from upsell_mdp.model.policy import MEMORY, Policy
 from upsell_mdp.solution.other_market import InOtherMarket
 from upsell_mdp.solution.record import Record
+from upsell_mdp.solution.summary import price_decimals
 from upsell_mdp.solution.tables import policy_table
 from upsell_mdp.solution.tabulation import rules_to_follow, tabulated
 from upsell_mdp.solvers.evaluation import season_totals
@@ -52,8 +53,8 @@ def _by_day(solution: Record) -> pd.DataFrame:
     blocks = {item: wide[item].add_prefix("at_stock_") for item in items if len(wide)}
     if not blocks:
         return pd.DataFrame(columns=["item", *keys])
-    decimals = max(2, 3 - int(np.floor(np.log10(table["price"].max() or 1))))
-    return pd.concat(blocks, names=["item"]).round(decimals).reset_index().rename_axis(columns=None)
+    sheet = pd.concat(blocks, names=["item"]).round(price_decimals(solution))
+    return sheet.reset_index().rename_axis(columns=None)
 
 
 class _EachMorning(InOtherMarket):
@@ -83,8 +84,8 @@ def _by_review(solution: Record) -> pd.DataFrame:
     """A row for each review, case and range of stock over which the terms are the same."""
     problem = solution.problem
     terms = ["Price", *(f"Discount after {each.name}" for each in problem.regular)]
-    cases, parts, cells = list(_cases(solution)), [], 0
-    for (periods_left, memory, _), labels in zip(cases, _labels(solution, cases), strict=True):
+    cases, parts, cells, decimals = list(_cases(solution)), [], 0, price_decimals(solution)
+    for (periods_left, memory, _), labels in zip(cases, case_labels(solution, cases), strict=True):
         days_left = int(problem.season.time_left(periods_left))
         when = {"Day": problem.season.length + 1 - days_left, "Days left": days_left}
         for empty, exposures in _beliefs(solution, periods_left, memory):
@@ -92,7 +93,7 @@ def _by_review(solution: Record) -> pd.DataFrame:
             keys = pd.DataFrame(when | labels | exposures | ranges)
             if solution.plan.policy.states.belief:
                 keys[_FORECAST] = _forecast_units(solution, periods_left, state).round(2)
-            parts.append((keys, solution.decisions(periods_left, state).round(10)))
+            parts.append((keys, solution.decisions(periods_left, state).round(decimals)))
             cells += parts[-1][1].size
             require_memory(40.0 * cells, "The price sheet", "Use a price ladder, or `decide`.")
     if not parts:
@@ -171,16 +172,16 @@ def _cases(solution: Record) -> Iterator[tuple[int, int, set[float]]]:
         inventory = np.flatnonzero(states.live[: states.inventories])
 
 
-def _labels(solution: Record, cases: list[tuple[int, int, set[float]]]) -> list[dict[str, Any]]:
+def case_labels(solution: Record, cases: list[tuple[int, int, set[float]]]) -> list[dict[str, Any]]:
     """What a manager must know to tell each case from the others at its review."""
-    memories = solution.plan.policy.states.memories
+    memories, decimals = solution.plan.policy.states.memories, price_decimals(solution)
     current = [next(iter(prices)) if len(prices) == 1 else None for _, _, prices in cases]
     pairs = list(zip((memories[memory] for _, memory, _ in cases), current, strict=True))
     columns: dict[str, list[Any]] = {}
     if any(
         price is not None and price in _parts(v) for each, price in pairs for v in each.values()
     ):
-        columns[_CURRENT] = current
+        columns[_CURRENT] = [x and round(x, decimals) for x in current]
     for name in memories[0]:
         heading = (
             "Plan"

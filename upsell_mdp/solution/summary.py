@@ -3,10 +3,29 @@
 import math
 
 from upsell_mdp.display import count, money
+from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.decision import Decision
+from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.record import Record
 
 _SHOWN_PRODUCTS = 10
+_SMALL_PRICE = 0.2  # below it a cent is over 5% of the price
+
+
+def objective(problem: Problem) -> str:
+    """What `expected_revenue` is called for people: net of a unit cost, it is a margin."""
+    return "margin" if problem.promotional.unit_cost else "revenue"
+
+
+def price_decimals(solution: Record) -> int:
+    """The decimals of advice: whole cents, unless prices are tiny or the ladder is finer."""
+    if ladder := combined_limits(solution.problem.constraints).ladder:
+        return next(
+            (n for n in range(2, 10) if all(round(x, n) == round(x, 10) for x in ladder)), 10
+        )
+    states = solution.plan.policy.states
+    price = solution.decisions(solution.values.periods, states.openings)[0, 0]
+    return 3 - math.floor(math.log10(price)) if 0 < price < _SMALL_PRICE else 2
 
 
 def title(solution: Record) -> str:
@@ -26,7 +45,8 @@ def rows(solution: Record, revenue: float, opening: Decision) -> list[tuple[str,
     """The revenue, the opening terms, and what the solver reports."""
     problem, details = solution.problem, solution.details
     kind = "Static" if solution.formulation.static_price else "Opening"
-    lines = [("Expected revenue", money(revenue)), *decision_rows(opening, f"{kind} price")]
+    lines = [(f"Expected {objective(problem)}", money(revenue))]
+    lines += decision_rows(opening, f"{kind} price")
     if (discount := solution.plan.commitment.discount) is not None:
         lines.append(("Static discount", money(discount)))
     if problem.constraints:
@@ -57,7 +77,7 @@ def rows(solution: Record, revenue: float, opening: Decision) -> list[tuple[str,
         periods = f"{per_day:,} a day"
         if (error := details.get("period_error")) is not None:
             verb = "overstate" if error >= 0 else "understate"
-            periods += f"; they {verb} revenue by about {money(abs(error))}"
+            periods += f"; they {verb} {objective(problem)} by about {money(abs(error))}"
         lines.append(("Periods", periods))
     return lines
 
