@@ -1,9 +1,11 @@
-"""The paper's four policy classes and the ready-made constraints.
+"""The paper's four policy classes, two with parameters, and the ready-made constraints.
 
 They use the public interface of `upsell_mdp` alone, and it finds them through entry points.
 """
 
+from .coupon_per_product import CouponPerProduct
 from .discount_caps import MaxDiscount, MaxDiscountFraction
+from .discount_fractions import DiscountFractions
 from .discounted_products import MaxDiscountedProducts
 from .discounted_sales import MaxDiscountedSales
 from .dpdd import DPDD
@@ -18,12 +20,15 @@ from .review_periods import ReviewPeriods
 from .sell_through import MinSellThrough
 from .spdd import SPDD
 from .spsd import SPSD
+from .two_prices import TwoPrices
 
 __all__ = [
     "DPDD",
     "FS",
     "SPDD",
     "SPSD",
+    "CouponPerProduct",
+    "DiscountFractions",
     "MarkdownOnly",
     "MaxDiscount",
     "MaxDiscountFraction",
@@ -37,4 +42,5 @@ __all__ = [
     "PriceLadder",
     "ReferencePrice",
     "ReviewPeriods",
+    "TwoPrices",
 ]

@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from upsell_mdp.model.decision import Decision
     from upsell_mdp.model.formulation import Formulation
     from upsell_mdp.model.market import Market
+    from upsell_mdp.model.parameters import Range
     from upsell_mdp.model.problem import Problem, Promotional, Regular, Segment
     from upsell_mdp.report.page import write_report
     from upsell_mdp.report.result import Report
@@ -103,6 +104,7 @@ else:
         "model.formulation": ["Formulation"],
         "model.decision": ["Decision"],
         "model.market": ["Market"],
+        "model.parameters": ["Range"],
         "model.problem": ["Problem", "Promotional", "Regular", "Segment"],
         "report.result": ["Report"],
         "report.page": ["write_report"],

@@ -17,6 +17,7 @@ from upsell_mdp.model.constraint import has_rule
 from upsell_mdp.model.formulation import Formulation, Structure
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import find_formulation
+from upsell_mdp.model.traits import Trait
 from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.solution import Solution
@@ -25,6 +26,7 @@ from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.cautions import cautions, misspelt, needless_options
 from upsell_mdp.solvers.choice import choose_solver, pointing_elsewhere
 from upsell_mdp.solvers.evaluation import policy_values
+from upsell_mdp.solvers.parameter_search import ParameterSearch
 from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
 from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.solver import Solver
@@ -129,6 +131,8 @@ def build_arrays(
     steps, solver = (price_step, static_price_step), find_solver(registry.DEFAULT)
     task = Task(problem, find_formulation(formulation), *steps, encoding=encoding)
     assert isinstance(solver, ArraySolver)
+    if Trait.PARAMETERS in task.traits:
+        task = run_solver(task, solver).task or task
     require_accepted(solver, task)
     arrays, notes = solver.arrays(task)
     warn([*misspelt(task), *notes])
@@ -137,6 +141,10 @@ def build_arrays(
 
 def run_solver(task: Task, solver: Solver) -> SolverResult:
     """The solver's answer as tables, whatever form it gives it in."""
+    if Trait.PARAMETERS in task.traits:
+        search = ParameterSearch(task)
+        search.cost(solver)
+        return search.run(lambda fixed: run_solver(fixed, solver))
     require_accepted(solver, task)
     with pointing_elsewhere(task, solver):
         answer = solver.solve(task)
@@ -167,6 +175,7 @@ def with_diagnostics(
     With `errors`, it is as `solve` reports it: with the options that had nothing to do, and with
     the estimates of error that take work of their own.
     """
+    task = result.task or task
     problem, blind, details = task.problem, task.ignore_purchase_info, dict(result.details)
     values = result.values
     if blind:

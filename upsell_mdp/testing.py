@@ -163,8 +163,11 @@ def _like_enumeration(task: Task, solver: Solver, every_encoding: bool, where: _
             if best() > -math.inf:
                 fault = f"the solver found no policy, and enumeration earns {best()}"
         else:
-            fault = _fault(solution, solver, best())
-            if "commitment" in solver.options:  # one search for static prices is enough
+            optimum = best()
+            if solution.details.get("parameter_search") == "searched":  # no range is enumerated
+                optimum = max(optimum, enumerated_optimum(solution.plan.task or task))
+            fault = _fault(solution, solver, optimum)
+            if "commitment" in solver.options and not solution.plan.task:  # search only once
                 commitment = solution.plan.commitment
         if fault:
             raise AssertionError(where(encoding, fault))

@@ -1,7 +1,7 @@
 """The actions that a formulation and the limits leave open, before any rule is asked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -44,12 +44,19 @@ class ActionSet:
         optional: Bools,
     ) -> Self:
         """The actions under a static decision. Prices without an upsell price are left out."""
-        prices = grid.prices if static.price is None else np.array([static.price])
+        prices = grid.prices if limits.announced is None else np.array(limits.announced)
+        prices = prices if static.price is None else np.array([static.price])
         prices = prices[limits.admit(prices, prices)]
         deepest = limits.deepest_discount(prices)
+        if not len(optional):  # without regular products there is no discount to limit
+            multiples, limits = (0,), replace(limits, discounts=None, discount_fractions=None)
         if multiples is not None:
             discounts = np.unique(np.multiply(multiples, static.discount or 0.0))
             return cls._listed(prices, prices[:, None] - discounts[::-1], limits, optional)
+        if limits.names_discounts:
+            net = limits.upsell_prices(prices)
+            net[:, 1:][np.diff(net) == 0] = -1.0  # at a price of 0, all fractions are alike
+            return cls._listed(prices, net, limits, optional)
         levels = np.union1d(grid.prices, prices)
         if (deepest >= prices - levels[:1]).all():  # then all prices share one run
             top = np.searchsorted(levels, prices)
@@ -67,10 +74,10 @@ class ActionSet:
 
     @classmethod
     def _listed(cls, prices: Floats, net: Floats, limits: Limits, optional: Bools) -> Self:
-        admitted = limits.admit(prices[:, None], net)
+        admitted = limits.admit_upsell(prices[:, None], net)
         width = admitted.sum(axis=1)
         levels, kept = np.maximum(net[admitted], limits.min_price), width > 0
-        if limits.ladder:  # a price less a discount may miss its rung by rounding
+        if limits.ladder and not limits.names_discounts:  # rounding may have missed a rung
             rungs = np.array(limits.ladder)
             levels = rungs[np.abs(levels[:, None] - rungs).argmin(axis=1)]
         top = np.cumsum(width[kept]) - 1

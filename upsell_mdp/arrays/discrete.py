@@ -48,7 +48,6 @@ class DiscreteProblem:
         static: StaticDecision,
     ) -> None:
         self.market, self.grid, self.multiplier = market, grid, 0.0
-        multiples = multiples if market.products else (0,)
         limits, optional = combined_limits(constraints), market.offer_costs[1:] > 0
         self.action_set = action_set = ActionSet.of(grid, limits, multiples, static, optional)
         named = by_name(constraints).items()

@@ -6,6 +6,7 @@ chord across the cell. So a grid loses, per offer, at most the gap between gain 
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -51,7 +52,7 @@ class Grid:
         self._marks = landmarks(curves, limits)
         self.opportunity_costs = opportunity_cost_range([market], self._marks)
         self.useful = useful_range(curves, self._marks, self.opportunity_costs)
-        if paid:
+        if paid or limits.names_discounts:
             self.useful = limits.min_price, min(2 * self.useful[1], self._marks[-1])
         low, high = self.useful
         beyond = high * np.array([3.0, 5.0, 10.0] if wide else [])
@@ -69,7 +70,7 @@ class Grid:
             inner = self.on_ticks(np.append(prices, outside))
             bounds = [limits.min_price, *prices[prices == limits.max_price]]
             prices = np.union1d(inner, [*bounds, *self._capped_to_atoms()])
-        self.prices: Floats = prices[limits.admit(prices, prices)]
+        self.prices: Floats = prices[replace(limits, announced=None).admit(prices, prices)]
         self.is_shortened = False
         stepped = step is not None and limits.ladder is None
         if stepped and limits.min_price <= limits.max_price and not len(self.prices):
@@ -124,6 +125,9 @@ class Grid:
             prices = np.minimum(
                 atoms + limits.max_discount, atoms / (1 - limits.max_discount_fraction)
             )
+            named = [atoms + each for each in limits.discounts or ()]
+            named += [atoms / (1 - each) for each in limits.discount_fractions or ()]
+        prices = np.concatenate([prices, *named])
         return prices[prices < self.useful[1]]
 
     @cached_property

@@ -38,7 +38,8 @@ _STANDARD_ERRORS = 5  # a right answer fails about once in two million checks
 _SIMULATED_SHOPPERS = 4_000_000  # in all the runs together: under a second
 # Dropping a rule that only forbids cannot lower the optimum. Dropping one that pays can.
 _RELAXATION = FastPath(
-    "The relaxation", {*MARKET, *LIMITS, *RULES, Trait.REGULAR_STOCK} - {Trait.REWARD}
+    "The relaxation",
+    {*MARKET, *LIMITS, *RULES, Trait.REGULAR_STOCK, Trait.NAMED_OFFERS} - {Trait.REWARD},
 )
 
 
@@ -129,6 +130,11 @@ def checked(
 ) -> CrossCheck:
     """The cross-check, without its warnings. `known` is the first solver's answer, if at hand."""
     _require_room(task, task.states)
+    if Trait.PARAMETERS in task.traits:  # the first solver chooses them, and all solve that problem
+        stepped = task if "price_step" in solvers[0].options else replace(task, price_step=None)
+        known = known or optimise(stepped, solvers[0])
+        task = replace(task, problem=known.problem, formulation=known.formulation)
+        solvers = [each for each in solvers if not each.refusal(task)]
     solutions: list[Solution] = []
     times, answers = [], []
     for solver in solvers:

@@ -19,6 +19,8 @@ from upsell_mdp.model.decision import NO_OFFER, decision_of
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.hooks import Hooks
 from upsell_mdp.model.offers import FIELDS, PRICE_FIELDS, offer_fields, watched
+from upsell_mdp.model.traits import Trait
+from upsell_mdp.solvers.parameter_search import ParameterSearch
 from upsell_mdp.solvers.task import Task
 
 _UNLIKELY = 1e-15  # a probability that may be rounding
@@ -26,6 +28,8 @@ _UNLIKELY = 1e-15  # a probability that may be rounding
 
 def enumerated_optimum(task: Task) -> float:
     """The best expected revenue in `task.market`; -inf if the constraints cannot be kept."""
+    if Trait.PARAMETERS in task.traits:
+        return max(map(enumerated_optimum, ParameterSearch(task).examples()), default=-math.inf)
     best, kind = -math.inf, _ReviewTree if task.market.season.reviews else _ShopperTree
     for static in ladder_commitments(task):
         best = max(best, best_revenue(task, kind(task, static).opening, best))
@@ -316,10 +320,12 @@ def _by_units(offer: Offer, units: int, hooks: Hooks, hook: str, memory: Any) ->
 def _nets(task: Task, static: StaticDecision, price: float) -> list[float]:
     """The upsell prices that the limits and the static decision leave to an announced price."""
     multiples = task.formulation.discount_multiples if task.problem.regular else None
+    if not task.problem.regular:
+        return [price] * bool(static.price in (None, price) and task.limits.admit(price, price))
     return [
         net
-        for net in task.limits.ladder or ()
-        if static.price in (None, price) and task.limits.admit(price, net)
+        for net in task.limits.upsell_prices(price).tolist()
+        if static.price in (None, price) and task.limits.admit_upsell(price, net)
         if multiples is None
         or any(
             abs(price - net - each * (static.discount or 0)) <= 1e-12 * price for each in multiples

@@ -16,15 +16,15 @@ _MOST_STEPS = 60
 
 def ladder_commitments(task: Task) -> list[StaticDecision]:
     """Every static price and discount that the task's ladder can have."""
-    ladder, limits = task.limits.ladder or (), task.limits
+    limits = task.limits
     deepest = deepest_multiple(task.formulation) if task.problem.regular else 0
     found = (
         StaticDecision(
             price if task.formulation.static_price else None,
             (price - net) / deepest if deepest else 0.0,
         )
-        for price in ladder
-        for net in ladder
+        for price in limits.ladder or ()
+        for net in dict.fromkeys([price, *limits.upsell_prices(price).tolist()])
         if limits.admit(price, net)
     )
     return list(dict.fromkeys(found))

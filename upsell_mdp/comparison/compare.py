@@ -16,6 +16,7 @@ from upsell_mdp.comparison.rows import (
 from upsell_mdp.comparison.tables import tabulate
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.model.capacity import BUDGET
+from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.solution.solution import Solution
@@ -45,10 +46,10 @@ def compare(
 
     Args:
         problem: As in `solve`.
-        formulations: By default all that are installed; `...` in a list adds the rest of them. The
-            last that can be solved, without the information, is the baseline for gains. What
-            `solve` gave for this problem stands for its formulation, and is not solved again; any
-            other `Solution` joins `policies`.
+        formulations: By default all that are installed, except those with `parameters`; `...` in
+            a list adds the rest of them. The last that can be solved, without the information, is
+            the baseline for gains. What `solve` gave for this problem stands for its formulation,
+            and is not solved again; any other `Solution` joins `policies`.
         policies: To be valued exactly, beside the optimum and the fluid bound: names that
             `heuristic` takes, functions as `Solution.from_policy` takes them, and `Solution`s.
         solver: As in `solve`. A varied problem that it refuses takes another, and says so.
@@ -75,7 +76,7 @@ def compare(
     solved = [each for each in solutions if each.solver and each.problem == problem]
     others = [*(each for each in solutions if each not in solved), *_listed(policies)]
     named = [
-        each.formulation if each in solved else find_formulation(each)
+        unfixed(each.formulation) if each in solved else find_formulation(each)
         for each in given
         if each in solved or each not in [*solutions, ...]
     ]
@@ -93,7 +94,9 @@ def compare(
                 f"{other.name} one was used."
             )
     known = {
-        key_of(formulation_tasks(task, [each.formulation])[each.ignore_purchase_info]): each
+        key_of(
+            formulation_tasks(task, [unfixed(each.formulation)])[each.ignore_purchase_info]
+        ): each
         for each in solved
     }
     rows, required = Rows(tasks, method), tasks[: max(2 * len(named), 1)]

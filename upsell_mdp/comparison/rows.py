@@ -63,7 +63,8 @@ def key_of(task: Task) -> Hashable:
     mix, formulation = task.true_market.segment_probabilities, task.formulation
     blind = task.ignore_purchase_info and bool((mix != mix[0]).any())
     multiples = formulation.discount_multiples if task.problem.regular else None
-    structure = formulation.static_price, multiples and tuple(multiples)
+    own = Trait.PARAMETERS in task.traits and id(formulation)
+    structure = formulation.static_price, multiples and tuple(multiples), own
     rules = tuple(map(id, task.rules))
     return structure, task.limits, rules, task.problem.season, blind, task.price_step
 

@@ -9,7 +9,15 @@ import numpy as np
 from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.model import registry
-from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, Offer, Outcome, has_rule
+from upsell_mdp.model.constraint import (
+    Constraint,
+    FixedLimits,
+    Limits,
+    Offer,
+    Outcome,
+    has_rule,
+    limits_record,
+)
 from upsell_mdp.model.discrete import scipy_table
 from upsell_mdp.model.distributions import is_scipy_discrete
 from upsell_mdp.model.problem import Problem
@@ -42,7 +50,7 @@ def problem_record(problem: Problem) -> dict[str, Any]:
     record["constraints"] = [
         {
             "name": each.name,
-            "limits": asdict(each.limits),
+            "limits": limits_record(each.limits),
             "rule": has_rule(each),
             "installed": _setting(each),
         }

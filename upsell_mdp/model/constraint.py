@@ -15,6 +15,7 @@ from upsell_mdp.model.decision import Decision
 from upsell_mdp.model.distributions import Bools, Floats
 
 _SLACK = 1e-12  # relative; a price computed as a difference may miss a limit by this much
+_LISTS = "ladder", "discounts", "discount_fractions", "announced"
 
 
 @dataclass(frozen=True)
@@ -85,14 +86,19 @@ class Limits:
     """Limits that hold all season. Solvers build their grids and searches around them.
 
     Attributes:
-        ladder: The only prices that may be announced or offered; None for any.
+        ladder: The only prices that may be announced or offered; None for any. Where discounts are
+            named, as amounts or as fractions, it binds only the announced price.
         min_price: The lowest price that may be offered, after any discount.
         max_price: The highest price that may be announced.
         max_discount: The most money off.
         max_discount_fraction: The most off, as a share of the announced price.
+        discounts: The only amounts off that an upsell offer may have; None for any. Include 0 to
+            allow an offer at the announced price.
+        discount_fractions: The same, as shares of the announced price.
+        announced: The only prices that may be announced; None for any. Upsell prices stay free.
 
     Raises:
-        InputError: If an amount is negative or not a number, or the fraction is above 1.
+        InputError: If an amount is negative or not a number, or a fraction is above 1.
     """
 
     ladder: Sequence[float] | None = None
@@ -100,11 +106,16 @@ class Limits:
     max_price: float = math.inf
     max_discount: float = math.inf
     max_discount_fraction: float = 1.0
+    discounts: Sequence[float] | None = None
+    discount_fractions: Sequence[float] | None = None
+    announced: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        if (ladder := checks.plain(self.ladder)) is not None:
-            rungs = checks.numbers(ladder, 0) if ladder != [] else ()
-            object.__setattr__(self, "ladder", tuple(sorted(set(rungs))))
+        for name in _LISTS:
+            if (given := checks.plain(getattr(self, name))) is not None:
+                most = 1 if name == "discount_fractions" else math.inf
+                values = checks.numbers(given, 0, most) if given != [] else ()
+                object.__setattr__(self, name, tuple(sorted(set(values))))
         for name in ("min_price", "max_price", "max_discount", "max_discount_fraction"):
             amount = checks.scalar(getattr(self, name))
             is_endless = isinstance(amount, float) and amount == math.inf
@@ -113,19 +124,42 @@ class Limits:
             object.__setattr__(self, name, amount)
 
     def __and__(self, other: "Limits") -> "Limits":
-        ladders = [set(each.ladder) for each in (self, other) if each.ladder is not None]
+        def common(name: str) -> list[float] | None:
+            ours, theirs = getattr(self, name), getattr(other, name)
+            if ours is None or theirs is None:
+                return theirs if ours is None else ours
+            return [x for x in ours if _among(x, theirs, _SLACK * x)]
+
         return Limits(
-            tuple(set.intersection(*ladders)) if ladders else None,
-            max(self.min_price, other.min_price),
-            min(self.max_price, other.max_price),
-            min(self.max_discount, other.max_discount),
-            min(self.max_discount_fraction, other.max_discount_fraction),
+            min_price=max(self.min_price, other.min_price),
+            max_price=min(self.max_price, other.max_price),
+            max_discount=min(self.max_discount, other.max_discount),
+            max_discount_fraction=min(self.max_discount_fraction, other.max_discount_fraction),
+            **{name: common(name) for name in _LISTS},
         )
 
     @property
     def highest_price(self) -> float:
         """The bound on prices that the ladder and `max_price` set together."""
         return min(self.max_price, max(self.ladder or [math.inf]))
+
+    @property
+    def names_discounts(self) -> bool:
+        """Whether it has `discounts` or `discount_fractions`."""
+        return self.discounts is not None or self.discount_fractions is not None
+
+    def upsell_prices(self, price: Any) -> Floats:
+        """The net prices that the named discounts, or else the ladder, give: rising, on a new axis.
+
+        Args:
+            price: An announced price, or an array of them. `admit_upsell` says which it may have.
+        """
+        price = np.asarray(price, dtype=float)[..., None]
+        if self.discount_fractions is not None:
+            return price - price * np.array(self.discount_fractions)[::-1]
+        if self.discounts is not None:
+            return price - np.array(self.discounts)[::-1]
+        return 0 * price + np.array(self.ladder or ())
 
     def deepest_discount(self, price: Any) -> Floats:
         """The most money that may be taken off a price.
@@ -147,12 +181,41 @@ class Limits:
         discount = price - net_price
         within = (discount >= -slack) & (discount <= self.deepest_discount(price) + slack)
         within = within & (price <= self.max_price + slack)
-        if self.ladder is None:
-            return within
-        rungs = np.array([*self.ladder, math.inf])
-        for amount in (price, net_price):
-            within = within & (rungs[np.searchsorted(rungs, amount - slack)] <= amount + slack)
-        return within
+        within = within & _among(price, self.ladder, slack) & _among(price, self.announced, slack)
+        if not self.names_discounts:
+            return within & _among(net_price, self.ladder, slack)
+        return within & ((discount <= slack) | self._is_named(price, discount))
+
+    def admit_upsell(self, price: Any, net_price: Any) -> Bools:
+        """`admit`, for an upsell offer. Unlike an announcement, it may be denied a discount of 0.
+
+        Args:
+            price: An announced price, or an array of them.
+            net_price: What the shopper would pay. It is broadcast against `price`.
+        """
+        return self.admit(price, net_price) & self._is_named(price, price - net_price)
+
+    def _is_named(self, price: Any, discount: Any) -> Any:
+        named = _among(discount, self.discounts, _SLACK * price)
+        if self.discount_fractions is None:
+            return named
+        share = discount / np.where(price > 0, price, 1.0)
+        return named & (_among(share, self.discount_fractions, _SLACK) | (price == 0))
+
+
+def _among(amount: Any, values: Sequence[float] | None, slack: Any) -> Any:
+    """Whether each amount is one of the rising `values`. None stands for all."""
+    if values is None:
+        return np.True_
+    padded = np.array([*values, math.inf])
+    return (
+        padded[np.minimum(np.searchsorted(padded, amount - slack), len(values))] <= amount + slack
+    )
+
+
+def limits_record(limits: Limits) -> dict[str, Any]:
+    """Its fields, without the lists that it lacks and that older releases do not know."""
+    return {key: x for key, x in vars(limits).items() if x is not None or key == "ladder"}
 
 
 class Constraint:

@@ -1,15 +1,18 @@
 """The interface for policy classes."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+from upsell_mdp.errors import InputError
 from upsell_mdp.model.constraint import Constraint
 
 
 class Formulation:
     """A class of policies: what is fixed before the season, and what is decided as it runs.
 
-    Subclass it and set the attributes. Solvers look at these alone, never at the name.
+    Subclass it and set the attributes. Solvers look at these alone, never at the name. For anything
+    else that is chosen once for the season, write `parameters` and `fix`.
 
     Attributes:
         static_price: Whether one announced price is chosen for the whole season.
@@ -30,6 +33,31 @@ class Formulation:
     def name(self) -> str:
         """The name in messages and tables: by default the class's, in lower case."""
         return type(self).__name__.lower()
+
+    def parameters(self, problem: Any) -> Mapping[str, Any]:
+        """What is chosen once for the season: for each name, a list of values or a `Range`.
+
+        Lists are tried in full, and ranges are searched. The solution's `details` have the best
+        values as "parameters", and "proven" or "searched" as "parameter_search".
+
+        Args:
+            problem: The `Problem` that is being solved.
+        """
+        return {}
+
+    def fix(self, problem: Any, **values: Any) -> Any:
+        """The `Problem` that one choice leaves, usually `problem.constrained(...)`.
+
+        Args:
+            problem: The `Problem` that is being solved.
+            **values: A value for each of the `parameters`.
+
+        Raises:
+            InfeasibleError: To have this choice skipped.
+        """
+        if values:
+            raise InputError(f"{self.name} has `parameters`, so it must define `fix` too.")
+        return problem
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -64,6 +92,17 @@ class StaticDecision(NamedTuple):
 
     price: float | None = None
     discount: float | None = None
+
+
+def has_parameters(formulation: Formulation) -> bool:
+    """Whether it has a `parameters` method of its own. An older class may keep data there."""
+    method = formulation.parameters
+    if getattr(method, "__func__", None) is Formulation.parameters:
+        return False
+    try:
+        return bool(inspect.signature(method).bind(None))
+    except (TypeError, ValueError):
+        return False
 
 
 def deepest_multiple(formulation: Formulation) -> float:

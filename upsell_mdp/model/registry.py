@@ -11,7 +11,7 @@ from typing import Any
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import Constraint
-from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.formulation import Formulation, has_parameters
 
 FORMULATIONS = "upsell_mdp.formulations"
 CONSTRAINTS = "upsell_mdp.constraints"
@@ -65,14 +65,15 @@ def _settle(formulation: Formulation, name: str, convert: Callable[[Any], Any]) 
 
 
 def all_formulations() -> list[Formulation]:
-    """Every installed formulation, the most flexible first."""
+    """The installed formulations, the most flexible first. Those with parameters must be named."""
 
     def rigidity(formulation: Formulation) -> tuple[bool, float, int]:
         multiples = formulation.discount_multiples
         choices = math.inf if multiples is None else len(multiples)
         return formulation.static_price, -choices, len(formulation.constraints)
 
-    return sorted(map(find_formulation, installed(FORMULATIONS)), key=rigidity)
+    every = map(find_formulation, installed(FORMULATIONS))
+    return sorted((each for each in every if not has_parameters(each)), key=rigidity)
 
 
 def find_constraint(key: str) -> Any:

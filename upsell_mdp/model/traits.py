@@ -20,7 +20,7 @@ from upsell_mdp.model.constraint import (
     combined_limits,
     overrides,
 )
-from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.formulation import Formulation, has_parameters
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.memories import counts_units
 from upsell_mdp.model.policy import BY_UNITS, Policy
@@ -38,6 +38,8 @@ class Trait(Enum):
     LIMITS = "a ladder or bounds on prices"
     DISCOUNT_CAP = "a cap on discounts, except along a ladder"
     COUPON = "a static discount on a dynamic price"
+    NAMED_OFFERS = "a list of discounts, or of announced prices alone"
+    PARAMETERS = "a formulation with parameters"
     OFFER_RULE = "a rule on single offers"
     DECISION_RULE = "a rule that sees all the discounts together"
     MEMORY = "a rule with a memory"
@@ -138,9 +140,13 @@ def declared_traits(
     """Those that the constraints' classes and the formulation show, before any rule is asked."""
     if formulation.discount_multiples is not None and not formulation.static_price:
         yield Trait.COUPON, formulation.name
+    if has_parameters(formulation):
+        yield Trait.PARAMETERS, formulation.name
     has_ladder = combined_limits(constraints).ladder is not None
     for name, rule in by_name(constraints).items():
-        if (limits := rule.limits) != NO_LIMITS:
+        if (limits := rule.limits).names_discounts or limits.announced is not None:
+            yield Trait.NAMED_OFFERS, name
+        elif limits != NO_LIMITS:
             caps = limits.max_discount < math.inf or limits.max_discount_fraction < 1
             yield Trait.DISCOUNT_CAP if caps and not has_ladder else Trait.LIMITS, name
         yield from ((trait, name) for hook, trait in _OF_HOOKS.items() if overrides(rule, hook))

@@ -87,7 +87,10 @@ def write_report(
 def _commands(task: Task, named: Solver | None, source: Sequence[str]) -> dict[str, list[str]]:
     """The words of the command lines that the page suggests, by command."""
     name, kind = task.formulation.name, type(task.formulation)
-    if not (installed := kind in map(type, all_formulations())):
+    compared = kind in map(type, all_formulations())
+    if not (
+        name in registry.installed(registry.FORMULATIONS) and type(find_formulation(name)) is kind
+    ):
         name = f"RULES.py:{kind.__name__}"
     formulation = ["--formulation", name] * (name != "dpdd")
     solver = []
@@ -106,7 +109,7 @@ def _commands(task: Task, named: Solver | None, source: Sequence[str]) -> dict[s
     options = {
         "solve": [*policy, "--price-sheet", "--out", "sheet.csv"],
         "simulate": policy,
-        "compare": [*([] if installed else formulation), *solver, *step, *static],
+        "compare": [*([] if compared else formulation), *solver, *step, *static],
         "check": [*formulation, *step],
     }
     return {

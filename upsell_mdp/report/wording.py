@@ -4,8 +4,9 @@ import math
 
 from upsell_mdp.display import count, money
 from upsell_mdp.model.caveats import extrapolation_warnings
-from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.formulation import Formulation, has_parameters
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.report.evidence import from_baskets, range_covers
 from upsell_mdp.report.result import Report
@@ -170,6 +171,8 @@ def _later(solution: Solution) -> str:
     formulation, problem = solution.formulation, solution.problem
     if problem.periods == 1:
         return ""
+    if "parameters" in solution.details:
+        return f"After that, follow the price sheet of the {formulation.name} plan."
     multiples = formulation.discount_multiples if problem.regular else (0,)
     revised = [] if formulation.static_price else ["the price"]
     if multiples is None:
@@ -251,6 +254,8 @@ def policy_kinds(solution: Solution) -> dict[str, str]:
 
 
 def _kind(formulation: Formulation) -> str:
+    if has_parameters(unfixed(formulation)):
+        return f"The {formulation.name} plan"
     price = "One price" if formulation.static_price else "Changing price"
     if (multiples := formulation.discount_multiples) is None:
         return f"{price}, changing discounts"

@@ -5,6 +5,7 @@ It shares no table with the solvers, so the audit that rests on it is a check on
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -77,8 +78,11 @@ class ConstraintEvaluator:
         """For each rule, (rows, audiences): the offers that break it."""
         made, found = self.made(now), {}
         price, net = now.offers[:, :1], np.where(made, now.offers, now.offers[:, :1])
+        named = any(hooks.rule.limits.names_discounts for hooks in self._hooks)
         for hooks in self._hooks:
-            allowed = hooks.rule.limits.admit(price, net)
+            limits = hooks.rule.limits
+            allowed = (replace(limits, ladder=None) if named else limits).admit_upsell(price, net)
+            allowed[:, 0] = limits.admit(price, price)[:, 0]
             if overrides(hooks.rule, "allows"):
                 allowed &= self._ask(now, hooks, "allows", hooks.allows, lambda *_: True)
             if hooks.name in self.whole_deciders:

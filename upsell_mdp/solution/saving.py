@@ -5,7 +5,6 @@ import json
 import zipfile
 import zlib
 from collections.abc import Hashable, Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from upsell_mdp.files.problem_record import (
 )
 from upsell_mdp.model.belief import Belief
 from upsell_mdp.model.capacity import require_memory
-from upsell_mdp.model.constraint import Limits, by_name, combined_limits
+from upsell_mdp.model.constraint import Limits, by_name, combined_limits, limits_record
 from upsell_mdp.model.formulation import StaticDecision, Structure
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import MEMORY, Policy, StoredPolicy
@@ -84,10 +83,15 @@ def write_solution(solution: Record, path: PathLike) -> None:
         arrays |= {"next_memory": policy.tables[MEMORY]} if MEMORY in policy.tables else {}
     else:  # its prices are recovered from the values, under these limits
         limits = combined_limits((*solution.problem.constraints, *formulation.constraints))
-        header["limits"] = asdict(limits)
-    text = json.dumps(header, default=lambda value: value.tolist())
+        header["limits"] = limits_record(limits)
+    text = json.dumps(header, default=_plain)
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+
+
+def _plain(value: Any) -> Any:
+    """What JSON cannot hold: an array as a list, and a user's own parameter as text."""
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
 
 
 def _needs_version_3(solution: Record) -> bool:

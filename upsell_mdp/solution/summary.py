@@ -49,6 +49,14 @@ def rows(solution: Record, revenue: float, opening: Decision) -> list[tuple[str,
     lines += decision_rows(opening, f"{kind} price")
     if (discount := solution.plan.commitment.discount) is not None:
         lines.append(("Static discount", money(discount)))
+    if "parameters" in details:
+        values = (
+            f"{key} = {value:.6g}" if isinstance(value, float) else f"{key} = {value}"
+            for key, value in details["parameters"].items()
+        )
+        proven, tried = details["parameter_search"] == "proven", details["parameter_choices"]
+        search = "proven best of all" if proven else "searched, not proven best: the best of"
+        lines += [("Parameters", ", ".join(values)), ("", f"{search} {count(tried, 'choice')}")]
     if problem.constraints:
         lines.append(("Constraints", ", ".join(each.name for each in problem.constraints)))
     if "target" in details:

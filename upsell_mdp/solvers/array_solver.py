@@ -143,7 +143,7 @@ class ArraySolver(Solver):
     def _static_decision(self, encoder: Encoder) -> tuple[StaticDecision, dict[str, Any]]:
         """The best static price and discount, and the record of the search for them."""
         task = encoder.task
-        if task.commitment or not is_static(task.formulation) or not len(encoder.grid.prices):
+        if task.commitment or not is_static(task.formulation) or not len(encoder.prices):
             return task.commitment or StaticDecision(), {}
         self._cost(encoder, encoder.typical(), encoder.solves)
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from upsell_mdp.model.assumptions import assumption_warnings
 from upsell_mdp.model.constraint import Constraint
-from upsell_mdp.model.formulation import Formulation, is_static
+from upsell_mdp.model.formulation import Formulation, has_parameters, is_static
 from upsell_mdp.model.market import arrivals
 from upsell_mdp.model.misspelling import misspellings
+from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 
@@ -48,7 +49,15 @@ def needless_options(task: Task) -> list[str]:
 def misspelt(task: Task) -> list[str]:
     """A warning for each method or setting of the task's rules that nothing will read."""
     notes = [text for each in task.constraints for text in misspellings(each, Constraint)]
-    return notes + misspellings(task.formulation, Formulation)
+    if _fixes_nothing(own := unfixed(task.formulation)):
+        notes.append(
+            f"{own.name}: `fix` is not used: it needs a method `parameters(self, problem)`."
+        )
+    return notes + misspellings(unfixed(task.formulation), Formulation)
+
+
+def _fixes_nothing(formulation: Formulation) -> bool:
+    return type(formulation).fix is not Formulation.fix and not has_parameters(formulation)
 
 
 def unused_options(task: Task, solver: Solver) -> list[str]:

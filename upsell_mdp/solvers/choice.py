@@ -9,8 +9,10 @@ from upsell_mdp.errors import (
     UpsellError,
 )
 from upsell_mdp.model.capacity import BUDGET
+from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.cautions import unused_options
+from upsell_mdp.solvers.parameter_search import ParameterSearch, example_of
 from upsell_mdp.solvers.registry import AnySolver, find_solver
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
@@ -41,7 +43,11 @@ def stand_in(tasks: Sequence[Task], solver: Solver, budget: float) -> Solver | N
 def seconds(task: Task, solver: Solver) -> float:
     """The rough time that `solver` needs; infinite if it refuses the task or its size."""
     try:
-        return math.inf if solver.refusal(task) else solver.cost(task).seconds
+        if solver.refusal(example_of(task)):
+            return math.inf
+        if Trait.PARAMETERS in task.traits:
+            return ParameterSearch(task).cost(solver).seconds
+        return solver.cost(task).seconds
     except TooLargeError:
         return math.inf
     except UpsellError:

@@ -50,6 +50,13 @@ class Encoder:
         } <= task.traits.keys() and not task.formulation.static_price:
             self._shorten_if_remembered()
 
+    @property
+    def prices(self) -> Floats:
+        """Those that may be announced."""
+        limits = self.task.limits
+        prices = self.grid.prices if limits.announced is None else np.array(limits.announced)
+        return prices[limits.admit(prices, prices)]
+
     def _follow_demand(self) -> None:
         """Make the grid for the valuations and the traffic that the rules give at a few prices."""
         task, market, (low, high) = self.task, self.task.market, self.grid.useful
@@ -102,12 +109,13 @@ class Encoder:
 
     def typical(self) -> Encoding:
         """An encoding as large as those that solving the task will need."""
-        task, prices = self.task, self.grid.prices
+        task, prices = self.task, self.prices
         if task.commitment or not is_static(task.formulation) or not len(prices):
             return self.encode(task.commitment or StaticDecision())
         top, deepest = float(prices[-1]), deepest_multiple(task.formulation)
         price = top if task.formulation.static_price else None
-        lower = prices[task.limits.admit(top, prices)][-2:]
+        nets = task.limits.upsell_prices(top) if task.limits.names_discounts else self.grid.prices
+        lower = [*nets[task.limits.admit_upsell(top, nets)][-2:], top]
         try:
             return self.encode(StaticDecision(price, (top - lower[0]) / (deepest or 1)))
         except InfeasibleError:  # this discount says nothing about the others
@@ -127,6 +135,8 @@ class Encoder:
         left = min(2 / math.sqrt(task.market.stock or 1), 1) if bounded else 1
         climbing = 80 + 120 * left if static and coupon else 12 + 13 * left + 25 * coupon
         rungs = len(self.grid.prices)
+        if task.limits.announced is not None or (coupon and task.limits.names_discounts):
+            return max(len(self.prices) * (1 + 2 * coupon), 1)
         if task.limits.ladder is None:
             if not (static and all(curve.atoms for curve in curves)):
                 return round(climbing)
@@ -155,6 +165,10 @@ class Encoder:
                 for c in self.task.rules
                 if not all(self._allows_opening(c, self.grid.prices))
             ]
+            declared = [
+                x.name for x in self.task.rules if x.limits.names_discounts or x.limits.announced
+            ]
+            names = [name for name in names if name not in declared]
             notes += [
                 f"{name} allows only some prices or discounts, and the default grid may lack the "
                 "best of those. Give a --price-step that has them, or declare them as the rule's "
@@ -177,9 +191,13 @@ class Encoder:
                 "With demand_noise beside forecast_error the belief is an approximation, and so is "
                 "the expected revenue. `simulate` shows what the policy earns."
             )
+        # A plan of announced prices reads the period to say at which review each one starts.
+        plans = {each.name for each in self.task.rules if each.limits.announced}
         long = season.periods < season.length
         if season.reviews and (
-            readers := rules.those(lambda rule: rule.reads(STOCK) or (long and rule.reads(PERIOD)))
+            readers := rules.those(
+                lambda x: x.reads(STOCK) or (long and x.reads(PERIOD) and x.name not in plans)
+            )
         ):
             notes.append(
                 f"With review_days, {readers} sees the day and the stock only at each review. The "

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 from upsell_mdp.errors import InputError, UnsupportedError, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.registry import installed
+from upsell_mdp.solvers.parameter_search import example_of
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 
@@ -38,6 +39,6 @@ def find_solver(solver: AnySolver) -> Solver:
 
 def require_accepted(solver: Solver, task: Task) -> None:
     """Refuse a task that `solver` cannot take, and point to the default if that can."""
-    if reason := solver.refusal(task):
+    if reason := solver.refusal(task := example_of(task)):
         other = solver.name != DEFAULT and not find_solver(DEFAULT).refusal(task)
         raise UnsupportedError(reason + f"\nUse --solver {DEFAULT}." * other)

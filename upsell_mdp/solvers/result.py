@@ -12,6 +12,7 @@ from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.progress import progress
+from upsell_mdp.solvers.task import Task
 
 Step: TypeAlias = Callable[[int, Floats], Floats]
 """From the periods left, and the values with one period fewer, to the values now."""
@@ -89,8 +90,15 @@ class SolverResult:
     """By periods left: the most that the values lose by actions that were pruned."""
     true_values: Values | None = None
     """In the true market, if that differs and the solver has a quick way to them."""
+    task: Task | None = None
+    """What it answers, where a formulation's parameters were fixed to make that."""
 
     @property
     def revenue(self) -> float:
         """The value at the start of the season."""
         return self.policy.states.opening_value(self.values.at(self.values.periods))
+
+    @property
+    def objective(self) -> float:
+        """What an outer search maximises."""
+        return self.revenue

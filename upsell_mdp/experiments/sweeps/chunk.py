@@ -11,6 +11,7 @@ from upsell_mdp.errors import UpsellError
 from upsell_mdp.experiments.sweeps.keys import Changes, changed
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.traits import Trait
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
@@ -45,6 +46,8 @@ class Chunk:
         numbers = np.array(list(problems), dtype=int)
         waiting = np.zeros((len(self.values), len(self.variants)), dtype=bool)
         waiting[numbers] = True
+        if any(Trait.PARAMETERS in each.traits for each in self.variants):
+            return waiting
         for found in self.solver.solve_many(list(problems.values()), self.variants):
             instances, (price, *nets) = numbers[found.problems], found.offers.T
             discounts = {
@@ -62,6 +65,8 @@ class Chunk:
             cells = _cells(
                 found.expected_revenue, found.price, found.discounts, found.static_discount
             )
+            for name, x in found.details.get("parameters", {}).items():
+                cells[f"parameter_{name}"] = x if isinstance(x, int | float | str) else repr(x)
         except Exception as error:
             sheet.fail(instance, variant, error)
         else:

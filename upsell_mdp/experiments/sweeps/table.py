@@ -26,7 +26,8 @@ class Table:
 
     def _column(self, name: str) -> Any:
         if name not in self._answers:
-            self._answers[name] = np.full(self._shape, None if name == "error" else np.nan)
+            is_any = name == "error" or name.startswith("parameter_")
+            self._answers[name] = np.full(self._shape, None if is_any else np.nan)
         return self._answers[name]
 
     def add(self, chunk: int, answers: Answers) -> int:
@@ -50,6 +51,8 @@ class Table:
         columns["purchase_info"] = np.array([not t.ignore_purchase_info for t in variants])[variant]
         for name in ("expected_revenue", "price", *self._discounts(), "static_discount"):
             columns[name] = self._column(name).ravel()
+        for name in sorted(each for each in self._answers if each.startswith("parameter_")):
+            columns[name] = _labels(self._answers[name].ravel().tolist())
         columns["error"] = pd.array(self._column("error").ravel(), dtype="string")
         return pd.DataFrame(columns, copy=False)
 

@@ -70,14 +70,17 @@ class StaticSearch:
 
     def run(self) -> tuple[StaticDecision, dict[str, Any]]:
         """The best static decision, and the search's record."""
-        if self._limits.ladder is not None:
+        limits = self._limits
+        # Named discounts leave nothing to climb between, so every price of the grid is valued.
+        listed = limits.ladder is not None or limits.announced is not None
+        if listed := listed or bool(self._deepest and limits.names_discounts):
             self._scan(self._candidates(self._grid.prices))
         else:
             self._search_continuum()
         best = self._best(self._seen)
         if step := self._encoder.task.static_price_step:
             best = self._on_lattice(step)
-        elif tick := self._grid.tick:
+        elif not listed and (tick := self._grid.tick):
             best = self._on_ticks(best, tick)
         details = {
             **self._fluid_details,
@@ -181,11 +184,14 @@ class StaticSearch:
         announced = (
             (allowed if 0 < len(allowed) < len(known) else levels) if static else levels[-1:]
         )
+        if limits.announced is not None:
+            announced = self._encoder.prices
         candidates = {(float(price), 0.0) for price in announced}
-        tops = announced if static or limits.ladder is None else levels
+        tops = announced if static or not (limits.ladder or limits.names_discounts) else levels
         for top in tops.tolist() if self._deepest else ():
             price = top if static else float(announced[0])
-            admitted = limits.admit(top, lower := levels[levels < top])
+            nets = limits.upsell_prices(top) if limits.names_discounts else levels
+            admitted = limits.admit(top, lower := nets[nets < top])
             candidates.update((price, top - level) for level in lower[admitted].tolist())
             if limits.ladder is None and not admitted.all():
                 candidates.add((price, float(limits.deepest_discount(top))))
