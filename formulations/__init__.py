@@ -4,6 +4,7 @@ They use the public interface of `upsell_mdp` alone, and it finds them through e
 """
 
 from .coupon_per_product import CouponPerProduct
+from .discount_budget import DiscountBudget
 from .discount_caps import MaxDiscount, MaxDiscountFraction
 from .discount_fractions import DiscountFractions
 from .discounted_products import MaxDiscountedProducts
@@ -28,6 +29,7 @@ __all__ = [
     "SPDD",
     "SPSD",
     "CouponPerProduct",
+    "DiscountBudget",
     "DiscountFractions",
     "MarkdownOnly",
     "MaxDiscount",

@@ -182,8 +182,6 @@ def test_a_discount_factor_lies_above_0_and_up_to_1(factor):
 
 
 def test_what_cannot_be_done_is_refused_by_name():
-    with pytest.raises(um.UnsupportedError, match="min_sell_through and min_sell_through_2"):
-        um.solve(TARGET.constrained(uf.MinSellThrough(0.5)))
     with pytest.raises(um.UnsupportedError, match=r"min_sell_through .* needs a price_ladder"):
         um.solve(TARGET.replace(constraints={"min_sell_through": 0.85}), "fs")
     with pytest.raises(um.TooLargeError, match="max_discounted_products sees the price with all"):

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import pytest
 
 import upsell_mdp as um
-from tests.markets import REFERENCE
+from tests.markets import FORMULATIONS, REFERENCE
 from upsell_formulations import DiscountFractions
 from upsell_mdp.checking.tiny import tiny_problems
+from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.testing import assert_conforms
 
 OBJECTIVES = REFERENCE / "objectives"
@@ -100,7 +101,7 @@ def test_fix_may_change_the_problem_itself():
 
 
 def test_compare_shows_them_only_when_named_and_tells_them_apart():
-    assert len(set(um.compare(LADDER).formulations["formulation"])) == 4
+    assert [each.name for each in all_formulations()] == list(FORMULATIONS)
     names = ["dpdd", "two-prices", "coupon-per-product"]
     table = um.compare(LADDER, names).formulations.query("purchase_info")
     assert table["expected_revenue"].is_monotonic_decreasing
@@ -109,7 +110,7 @@ def test_compare_shows_them_only_when_named_and_tells_them_apart():
 
 
 def test_a_sweep_lists_the_parameters():
-    table = um.sweep(LADDER, {"promotional.stock": [1, 4]}, ["dpdd", OneCoupon()])
+    table = um.sweep(LADDER, {"promotional.stock": [1, 4]}, ["dpdd", OneCoupon()], workers=1)
     solution = um.solve(LADDER, OneCoupon())
     assert table["expected_revenue"].iloc[3] == pytest.approx(solution.expected_revenue)
     assert table["parameter_share"].iloc[3] == solution.details["parameters"]["share"]

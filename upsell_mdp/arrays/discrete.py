@@ -1,7 +1,7 @@
 """A problem on its price grid: a finite MDP, which an encoding then writes as arrays."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import zip_longest
@@ -35,7 +35,7 @@ class DiscreteProblem:
 
     Attributes:
         limiting: The names of the constraints that set limits.
-        multiplier: What each unit measured by a constraint in expectation pays.
+        multipliers: For each constraint in expectation, what a unit that it measures pays.
     """
 
     def __init__(
@@ -47,7 +47,8 @@ class DiscreteProblem:
         multiples: Sequence[float] | None,
         static: StaticDecision,
     ) -> None:
-        self.market, self.grid, self.multiplier = market, grid, 0.0
+        self.market, self.grid = market, grid
+        self.multipliers: Mapping[str, float] = {}
         limits, optional = combined_limits(constraints), market.offer_costs[1:] > 0
         self.action_set = action_set = ActionSet.of(grid, limits, multiples, static, optional)
         named = by_name(constraints).items()
@@ -67,10 +68,10 @@ class DiscreteProblem:
             partial(_acceptances, market, action_set)
         )  # a week
 
-    def relaxed(self, multiplier: float) -> "DiscreteProblem":
-        """The Lagrangian of the constraint in expectation."""
+    def relaxed(self, multipliers: Mapping[str, float]) -> "DiscreteProblem":
+        """The Lagrangian of the constraints in expectation."""
         other = copy.copy(self)
-        other.multiplier = multiplier
+        other.multipliers = multipliers
         return other
 
     @staticmethod
@@ -111,16 +112,17 @@ class DiscreteProblem:
         return allowed & (each | ~self.can_come(periods_left, state)).all(axis=-1)
 
     def reward(self, periods_left: int, items: dict[str, Any]) -> Any:
-        """The money among a step's items, and what the multiplier pays for the measure."""
+        """The money among a step's items, and what the multipliers pay for the measures."""
         money = sum(each for key, each in items.items() if is_money(key))
-        if MEASURED not in items:
-            return money
-        return money + self._weight("measure", periods_left) * items[MEASURED]
+        for name in self.multipliers:
+            weight = self._weight(("measure", name), periods_left)
+            money = money + weight * items.get(MEASURED + name, 0.0)
+        return money
 
     def announcement_reward(self, periods_left: int, state: Any, price: Any) -> Any:
         """The part of `reward` that the rules pay for the price alone, whoever comes."""
         due = self.rules.amounts(periods_left, state, 0, price).items()
-        return sum(self._weight(key[0], periods_left) * each[..., 0] for key, each in due)
+        return sum(self._weight(key, periods_left) * each[..., 0] for key, each in due)
 
     @staticmethod
     def after_announcement(actions: Actions) -> Actions:
@@ -128,11 +130,12 @@ class DiscreteProblem:
         rest = {key: x - x[..., :1, :1] for key, x in amounts_in(actions.effects).items()}
         return actions._replace(effects={**actions.effects, **rest})
 
-    def _weight(self, hook: str, periods_left: int, discount: float = 1.0) -> float:
+    def _weight(self, key: tuple[str, str], periods_left: int, discount: float = 1.0) -> float:
         """What a rule's amount counts for. A measure is not discounted, so that is undone."""
+        hook, name = key
         if hook == "reward":
             return discount
-        return self.multiplier / payoff.present_value(self.market, periods_left)
+        return self.multipliers.get(name, 0.0) / payoff.present_value(self.market, periods_left)
 
     def offer(
         self,
@@ -161,7 +164,7 @@ class DiscreteProblem:
         due = self.rules.amounts(periods_left, state, 0, price)
         for key, made in self.rules.amounts(periods_left, state, audience, price, discount).items():
             added = payoff.rule_extra(due[key], made, acceptance) * (net != NO_OFFER)
-            total = total + self._weight(key[0], periods_left, factor) * added
+            total = total + self._weight(key, periods_left, factor) * added
         return acceptance, total
 
     def schedule(self) -> Ints:

@@ -1,7 +1,7 @@
 """The interface of an encoding: one way to write a problem as arrays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -65,9 +65,9 @@ class Encoding(ABC):
         # Discounting needs a state of value 0. Without deliveries, state 0 is one: it has no stock.
         self.end_states = int(bool(problem.states.delivered) and problem.market.discount_factor < 1)
 
-    def relaxed(self, multiplier: float) -> "Encoding":
-        """The same for the Lagrangian of a constraint in expectation."""
-        return type(self)(self.problem.relaxed(multiplier))
+    def relaxed(self, multipliers: Mapping[str, float]) -> "Encoding":
+        """The same for the Lagrangian of the constraints in expectation."""
+        return type(self)(self.problem.relaxed(multipliers))
 
     @abstractmethod
     def build(self, periods_left: int) -> Phase:

@@ -184,7 +184,7 @@ class ReviewActions:
         share = market.offer_rates(periods_left).sum() / (market.expected_offers.sum() or 1)
         height = _HEIGHT * share * problem.grid.revenue + 1e-100
         tolerance = replace(problem.grid.tolerance, height=height, max_actions=self._most)
-        top = float(action_set.prices[-1] + abs(problem.multiplier)) or 1.0
+        top = float(action_set.prices[-1] + sum(problem.multipliers.values())) or 1.0
         low = market.lowest_opportunity_cost - 2 * market.unit_cost
         is_open = problem.rules.pay or Trait.COUNTS_UNITS in problem.traits
         costs = pruning.opportunity_costs(points, -np.inf if is_open else low, top)

@@ -9,7 +9,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from functools import cache, partial
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from upsell_mdp.checking.optimum import best_revenue, ladder_commitments
 from upsell_mdp.checking.stream import Stream, stream
@@ -64,6 +67,9 @@ class _Tree(ABC):
         self._market = market = task.market
         many = bool(market.season.reviews)
         self._hooks = [Hooks(name, each, many) for name, each in by_name(task.rules).items()]
+        measuring = [each.name for each in self._hooks if "measure" in each.amounts]
+        units: Any = np.eye(len(measuring)) if measuring[1:] else [1.0]
+        self._directions = dict(zip(measuring, units, strict=False))
         self._changes_demand = [overrides(each, "demand") for each in task.rules]
         self._judges_decisions = any(overrides(each, "allows_decision") for each in task.rules)
         self._nets = {p: nets for p in task.limits.ladder or () if (nets := _nets(task, static, p))}
@@ -73,17 +79,24 @@ class _Tree(ABC):
         self._choices = cache(lambda state: list(self._every_choice(state)))
         self._acceptance = cache(lambda net, when: market.acceptance(net, interval=when).tolist())
 
-    def opening(self, multiplier: float | None) -> tuple[float, float]:
-        """The highest revenue plus `multiplier` times the measure, and that measure."""
-        market = self._market
+    def opening(self, multiplier: Any) -> tuple[float, Any]:
+        """The highest revenue plus `multiplier` times the measure, and that measure.
+
+        With several constraints in expectation, both are vectors.
+        """
+        market, first = self._market, itemgetter(0)
+
+        def paid(measure: Any) -> float:
+            product = 0 if multiplier is None else multiplier * measure
+            return product.sum() if isinstance(product, np.ndarray) else product
 
         def expected(lottery: _Lottery, discount: float) -> tuple[float, float]:
-            objective = discount * lottery.money + (multiplier or 0) * lottery.measure
+            objective = discount * lottery.money + paid(lottery.measure)
             measured = lottery.measure
             for probability, state in lottery.after:
                 later = value(state)
                 objective += probability * later[0]
-                measured += probability * later[1]
+                measured = measured + probability * later[1]
             return objective, measured
 
         @cache
@@ -93,9 +106,9 @@ class _Tree(ABC):
                 return discount * market.salvage * state.stock, 0.0
             totals = [(-math.inf, 0.0)]
             for choice in self._choices(state):
-                best = [max(expected(each, discount) for each in part) for part in choice]
+                best = [max((expected(x, discount) for x in part), key=first) for part in choice]
                 totals.append((sum(x for x, _ in best), sum(x for _, x in best)))
-            return max(totals)
+            return max(totals, key=first)
 
         return value(self._start) if self._nets else (-math.inf, 0.0)
 
@@ -159,7 +172,8 @@ class _Tree(ABC):
         totals = {"reward": 0.0, "measure": 0.0}
         for hooks, memory in zip(self._hooks, state.memory, strict=True):
             for hook in hooks.amounts:
-                totals[hook] += ask(hooks, hook, memory)
+                unit = self._directions[hooks.name] if hook == "measure" else 1
+                totals[hook] = totals[hook] + unit * ask(hooks, hook, memory)
         return totals["reward"], totals["measure"]
 
     def _after(
@@ -214,7 +228,7 @@ class _ShopperTree(_Tree):
                     told = partial(_told, made, outcome)
                     paid, measured = self._amounts(state, told)
                     money += probability * (paid + units * (made.net_price - market.unit_cost))
-                    measure += probability * measured
+                    measure = measure + probability * measured
                     after += self._after(state, made, units, probability, bought[k])
             return _Lottery(money, measure, after)
 
@@ -280,7 +294,9 @@ class _ReviewTree(_Tree):
             money, measure = (tuple(level * each for each in x) for x in (money, measure))
             exposure = state.exposure + sum(demand) * bool(market.forecast_error)
             paid, measured = due[0] + self._discounted(money, sales), due[1]
-            measured += sum(x * share for x, share in zip(measure, sales.in_stock, strict=True))
+            measured = measured + sum(
+                x * share for x, share in zip(measure, sales.in_stock, strict=True)
+            )
             reached = []
             for p, (reward, count), states in zip(sales.units, counted, after, strict=True):
                 paid, measured = paid + p * reward, measured + p * count

@@ -1,16 +1,17 @@
-"""What the reference methods share: the static choices on a ladder, and a target by duality."""
+"""What the reference methods share: the static choices on a ladder, and targets by duality."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from upsell_mdp.model.constraint import ExpectationConstraint
+from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple
 from upsell_mdp.solvers.task import Task
 
-_GAP, _MET = 1e-12, 1e-10  # relative to the revenue, and to the target
+_MET = 1e-10  # relative to the revenue, and to the target
 _MOST_STEPS = 60
 
 
@@ -30,53 +31,56 @@ def ladder_commitments(task: Task) -> list[StaticDecision]:
     return list(dict.fromkeys(found))
 
 
-def least_measure(task: Task) -> float | None:
-    """What the task's constraint in expectation asks for, if it has one."""
+def least_measures(task: Task) -> list[float]:
+    """What each of the task's constraints in expectation asks for."""
     targets = (each for each in task.rules if isinstance(each, ExpectationConstraint))
-    return next((float(each.least(task.market.supply)) for each in targets), None)
+    return [float(each.least(task.market.supply)) for each in targets]
 
 
-class _Point(NamedTuple):
-    revenue: float
-    excess: float
-
-
-def best_revenue(
-    task: Task, solve: Callable[[Any], Sequence[float] | np.ndarray], above: float = -math.inf
-) -> float:
+def best_revenue(task: Task, solve: Callable[[Any], Any], above: float = -math.inf) -> float:
     """The optimum, with any draw between policies; -inf if the constraints cannot be kept.
 
-    Each policy is a point (measure, revenue), and draws fill their convex hull. The chord between
-    two points on either side of the target is raised until no point lies above it.
+    It is the least L(m) = max over policies of revenue + m . (measures - least), for m >= 0. Each
+    policy gives a plane below L, and the lowest point above all planes so far is the next m
+    (Kelley's method). The bound on m grows for as long as it binds.
 
     Args:
-        task: It may have a constraint in expectation.
-        solve: For a multiplier m, or None: the highest revenue + m * measure, and its measure.
+        task: It may have constraints in expectation.
+        solve: For multipliers m, or None: the highest revenue + m . measures, and those measures.
+            With one constraint, both are plain numbers.
         above: The search stops once the optimum is known to be no higher than this.
     """
-    if (least := least_measure(task)) is None:
+    if not len(least := np.array(least_measures(task))):
         return float(solve(None)[0])
 
-    def point(multiplier: float) -> _Point:
-        objective, measure = solve(multiplier)
-        excess = 0.0 if abs(measure - least) <= _MET * abs(least) else measure - least
-        return _Point(objective - multiplier * measure, excess)
+    def plane(m: Floats) -> tuple[float, Floats]:
+        objective, measures = solve(m if len(m) > 1 else float(m[0]))
+        excess = np.where(np.abs(measures - least) <= _MET * np.abs(least), 0.0, measures - least)
+        return objective - m @ (measures + 0 * least), excess
 
-    low = high = point(0.0)
-    if low.excess >= 0 or low.revenue <= above:
-        return low.revenue
-    size = max(abs(low.revenue), task.limits.ladder[-1] if task.limits.ladder else 0) or 1.0
-    for multiplier in size / max(abs(least), -low.excess) * 30.0 ** np.arange(7):
-        if (high := point(multiplier)).excess >= 0:
+    planes = [plane(0 * least)]
+    if (planes[0][1] >= 0).all() or (lowest := planes[0][0]) <= above:
+        return float(planes[0][0])
+    from scipy.optimize import linprog
+
+    size = max(abs(lowest), task.limits.ladder[-1] if task.limits.ladder else 0) or 1.0
+    sizes = np.maximum(np.abs(least), np.abs(planes[0][1]))
+    unit, most = size / np.where(sizes > 0, sizes, 1.0), 1.0
+    for _ in range(_MOST_STEPS * len(least)):
+        found = linprog(
+            np.append(0 * least, 1),
+            [[*excess * unit / size, -1] for _, excess in planes],
+            [-revenue / size for revenue, _ in planes],
+            bounds=[(0, most)] * len(least) + [(None, None)],
+            options={f"{side}_feasibility_tolerance": _MET for side in ("primal", "dual")},
+        )
+        planes.append(plane(m := found.x[:-1] * unit))
+        lowest = min(lowest, planes[-1][0] + m @ planes[-1][1])
+        if lowest <= above:
             break
-        low = high
-    else:
-        return -math.inf
-    for _ in range(_MOST_STEPS):
-        slope = (low.revenue - high.revenue) / (high.excess - low.excess)
-        drawn, top = low.revenue + slope * low.excess, point(slope)
-        bound = top.revenue + slope * top.excess
-        if bound <= max(drawn + _GAP * (size + abs(slope * least)), above):
-            break
-        low, high = (top, high) if top.excess < 0 else (low, top)
-    return drawn
+        if lowest - size * found.fun <= _MET * size * (1 + found.x[:-1].sum()):
+            if found.upper.marginals.min() > -_MET:
+                break
+            if (most := 30 * most) > 1e7:
+                return -math.inf
+    return float(lowest)

@@ -16,18 +16,18 @@ from upsell_mdp.model.states import States
 
 RULE = "rule:"
 """What the key of a rule's payments starts with."""
-MEASURED = "measured"
-"""The key of what a constraint in expectation measures."""
+MEASURED = "measured:"
+"""The same, for what a constraint in expectation measures."""
 
 
 def is_money(item: str) -> bool:
     """Whether an item is part of the payoff."""
-    return item not in (MEASURED, "direct_units", "upsell_units")
+    return not item.startswith((MEASURED, "direct_units", "upsell_units"))
 
 
 def item_of(hook: str, name: str) -> str:
     """The item that a rule's "reward" or "measure" goes under."""
-    return MEASURED if hook.startswith("measure") else RULE + name
+    return (MEASURED if hook.startswith("measure") else RULE) + name
 
 
 class Step(NamedTuple):

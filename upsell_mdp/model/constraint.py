@@ -306,9 +306,9 @@ class ExpectationConstraint(Constraint, ABC):
 
         E[sum over periods of measure(offer, outcome)] >= least(stock)
 
-    The sum is not discounted. For an upper limit, negate both sides. A problem can have one such
-    constraint. Its optimum may draw one of two policies at the start of the season, and the
-    solution's `details["target_shadow_price"]` is the revenue that one more unit of `least` costs.
+    The sum is not discounted. For an upper limit, negate both sides. With k such constraints, the
+    optimum may draw one of k + 1 policies at the start of the season. The solution's
+    `details["shadow_prices"]` has, for each, the revenue that one more unit of `least` costs.
     """
 
     @abstractmethod

@@ -45,6 +45,7 @@ class Trait(Enum):
     MEMORY = "a rule with a memory"
     REWARD = "a rule that pays"
     EXPECTATION = "a constraint in expectation"
+    EXPECTATIONS = "several constraints in expectation"
     DEMAND = "a rule that changes demand"
     DELIVERIES = "stock that can rise"
     NOISE = "sales that vary more than Poisson ones"
@@ -67,7 +68,7 @@ UNCERTAINTY = frozenset({Trait.NOISE, Trait.LEARNING, Trait.STOCK_GRID})
 LIMITS = frozenset({Trait.LIMITS, Trait.DISCOUNT_CAP, Trait.COUPON})
 RULES = frozenset(
     {Trait.OFFER_RULE, Trait.DECISION_RULE, Trait.MEMORY, Trait.REWARD, Trait.EXPECTATION}
-    | {Trait.READS_STOCK, Trait.DISCOUNTS_BY_STOCK}
+    | {Trait.READS_STOCK, Trait.DISCOUNTS_BY_STOCK, Trait.EXPECTATIONS}
 )
 """What rules do to the actions and their payoffs. Demand and the stock's course stay the same."""
 
@@ -152,6 +153,8 @@ def declared_traits(
         yield from ((trait, name) for hook, trait in _OF_HOOKS.items() if overrides(rule, hook))
         if isinstance(rule, ExpectationConstraint):
             yield Trait.EXPECTATION, name
+            if sum(isinstance(each, ExpectationConstraint) for each in constraints) > 1:
+                yield Trait.EXPECTATIONS, name
 
 
 def policy_traits(policy: Policy) -> Iterator[tuple[Trait, str]]:

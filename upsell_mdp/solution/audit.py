@@ -57,8 +57,10 @@ def audit(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> 
         law = transition_law(market, replace(states, lotteries=tuple(pairs.lotteries)))
         step = law.step(periods_left, state, actions._replace(effects={**effects, MEMORY: after}))
         nodes = np.flatnonzero(np.bincount(step.transitions.target, step.transitions.probability))
-    for each in Expectation.all_of(constraints, market):
-        if not each.holds(total := season_totals(policy, market).get(MEASURED, 0.0)):
+    targets = Expectation.all_of(constraints, market)
+    totals = season_totals(policy, market) if targets else {}
+    for each in targets:
+        if not each.holds(total := totals.get(MEASURED + each.name, 0.0)):
             wanted, reached = map(each.describe, (each.least, total))
             return finding(_NAME, False, f"{each.name} asks for {wanted}, and gets {reached}")
     return finding(_NAME, True, f"in all {count(offers, 'reachable offer')}")

@@ -60,12 +60,16 @@ def rows(solution: Record, revenue: float, opening: Decision) -> list[tuple[str,
     if problem.constraints:
         lines.append(("Constraints", ", ".join(each.name for each in problem.constraints)))
     if "target" in details:
-        price = money(details["target_shadow_price"])
-        lines.append(("Shadow price", f"{price} for each unit that {details['target']} asks for"))
-        if len(chances := details["draw_probabilities"]) > 1:
-            lines.append(
-                ("Draw", f"plan 1, shown here, with probability {chances[0]:.4f}; else plan 2")
-            )
+        prices = details.get("shadow_prices") or {details["target"]: details["target_shadow_price"]}
+        lines += [
+            ("Shadow price", f"{money(price)} for each unit that {name} asks for")
+            for name, price in prices.items()
+        ]
+        first, *others = details["draw_probabilities"]
+        if others:
+            rest = "".join(f"plan {n} with {p:.4f}; " for n, p in enumerate(others[:-1], 2))
+            shown = f"plan 1, shown here, with probability {first:.4f}"
+            lines.append(("Draw", f"{shown}; {rest}else plan {len(others) + 1}"))
     if "upper_bound" in details:
         lines.append(("Fluid upper bound", money(details["upper_bound"])))
     if "cvxpy_status" in details:

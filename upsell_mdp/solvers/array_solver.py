@@ -17,13 +17,13 @@ from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import StaticDecision, is_static
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.encoder import Encoder
-from upsell_mdp.solvers.expectation import DualSolution, Expectation, expectation_refusal
+from upsell_mdp.solvers.expectation import DualSolution, Expectations, expectation_refusal
 from upsell_mdp.solvers.induction import induce, opening_value
 from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 
-_SOLVES_PER_DUAL = 10  # about as many multipliers as `solve_dual` tries
+_SOLVES_PER_DUAL = 10  # about as many multipliers as `solve_dual` tries, for each constraint
 
 
 class ArraySolver(Solver):
@@ -107,9 +107,8 @@ class ArraySolver(Solver):
     def _cost(self, encoder: Encoder, encoding: Encoding, solves: int) -> Cost:
         """The cost of so many solves, if it is within the limits."""
         once, periods = self.arrays_cost(Arrays(encoding)), encoder.task.market.periods
-        cost = replace(
-            once, seconds=once.seconds * solves * (_SOLVES_PER_DUAL if encoder.expectation else 1)
-        )
+        duals = _SOLVES_PER_DUAL * len(encoder.expectation.names) if encoder.expectation else 1
+        cost = replace(once, seconds=once.seconds * solves * duals)
         if encoder.states.belief and encoder.task.ignore_purchase_info:
             cost = replace(cost, seconds=cost.seconds + 10 * once.seconds)  # valued level by level
         searched = f" and about {solves} static prices" * (solves > 1)
@@ -123,17 +122,17 @@ class ArraySolver(Solver):
         encoder = self._encoder(task)
         return self._cost(encoder, encoder.typical(), encoder.solves)
 
-    def meet(self, encoding: Encoding, target: Expectation) -> DualSolution:
-        """The policies on either side of a constraint in expectation, by a Lagrange multiplier.
+    def meet(self, encoding: Encoding, target: Expectations) -> DualSolution:
+        """The policies to mix under constraints in expectation, by column generation.
 
         Args:
-            encoding: The problem without that constraint.
-            target: The constraint.
+            encoding: The problem without those constraints.
+            target: The constraints.
 
         Raises:
-            InfeasibleError: If no policy reaches it.
+            InfeasibleError: If no mixture of policies keeps them.
         """
-        return target.solve_dual(lambda multiplier: induce(self, encoding.relaxed(multiplier)))
+        return target.solve_dual(lambda multipliers: induce(self, encoding.relaxed(multipliers)))
 
     def _optimum(self, encoder: Encoder, encoding: Encoding) -> SolverResult:
         if encoder.expectation:
@@ -198,12 +197,13 @@ class ArraySolver(Solver):
         encoding = encoder.encode(commitment)
         notes = [*details.get("warnings", []), *encoder.warnings(encoding)]
         if target := encoder.expectation:
-            price = self.meet(encoding, target).shadow_price
-            encoding = encoding.relaxed(price)
-            notes.append(
-                f"{target.name} holds only in expectation, so these arrays are its Lagrangian: "
+            prices = target.named(self.meet(encoding, target).shadow_prices)
+            encoding = encoding.relaxed(prices)
+            notes += [
+                f"{name} holds only in expectation, so these arrays are its Lagrangian: "
                 f"each unit that it measures pays {price:.6g}."
-            )
+                for name, price in prices.items()
+            ]
         return Arrays(encoding), notes
 
 

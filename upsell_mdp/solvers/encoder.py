@@ -19,7 +19,7 @@ from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple, is_static
 from upsell_mdp.model.offers import offer_fields
 from upsell_mdp.model.traits import Trait
-from upsell_mdp.solvers.expectation import Expectation
+from upsell_mdp.solvers.expectation import Expectation, Expectations
 from upsell_mdp.solvers.task import Task
 
 _INVENTORIES = 2000  # a belief's knots times the levels of stock: about a second a review
@@ -30,13 +30,14 @@ class Encoder:
     """With `exhaustive`, a constraint in expectation gets arrays with every action.
 
     Attributes:
-        expectation: The task's constraint in expectation, if it has one.
+        expectation: The task's constraints in expectation, if it has any.
         paid: Whether some rule pays or measures anything.
     """
 
     def __init__(self, task: Task, exhaustive: bool = False) -> None:
         self.task, self.states = task, task.states
-        self.expectation = next(iter(Expectation.all_of(task.constraints, task.market)), None)
+        targets = Expectation.all_of(task.constraints, task.market)
+        self.expectation = Expectations(targets) if targets else None
         self._exhaustive = exhaustive and self.expectation is not None
         self.paid = Trait.REWARD in task.traits or self.expectation is not None
         self.grid = Grid(task.market, task.limits, task.price_step, bool(task.rules), self.paid)

@@ -1,20 +1,20 @@
-"""A constraint in expectation, E[M] >= b, solved through its Lagrangian dual.
+"""Constraints in expectation, E[M_i] >= b_i, solved by column generation (Dantzig and Wolfe).
 
-    L(mu) = max over policies of E[revenue] + mu (E[M] - b)
+    L(mu) = max over policies of E[revenue] + sum over i of mu_i (E[M_i] - b_i)
 
-Each L(mu) is an ordinary MDP, in which a measured unit pays mu. L is convex and piecewise linear,
-and its minimum over mu >= 0 is the constrained optimum. At that mu, the *shadow price*, two
-policies are optimal, one on either side of b. A *mixed policy* draws one of them at the start of
-the season, with the probability that makes E[M] = b.
+Each L(mu) is an ordinary MDP, in which a unit of M_i pays mu_i, and bounds the optimum from above.
+A *mixed policy* draws one of the policies found so far at the start of the season. The best that
+keeps the constraints, from a small linear program, bounds it from below. That program's duals are
+the next mu. Once the bounds meet, they are the *shadow prices*.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.errors import InfeasibleError, SolverError
 from upsell_mdp.laws.law import MEASURED, is_money
 from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import ExpectationConstraint, by_name
@@ -24,43 +24,42 @@ from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import mixture
 from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers.evaluation import policy_values, season_totals
+from upsell_mdp.solvers.master import TOLERANCE, Mixture, best_mixture, nearest_mixture
 from upsell_mdp.solvers.result import SolverResult, Values
 from upsell_mdp.solvers.task import Task
 
-_GAP, _PRUNED_GAP = 1e-11, 1e-6  # the duality gap at which to stop, relative to the revenue
-_ROUNDING = 1e-11  # relative to b
-_MOST_SOLVES = 60  # it takes about ten; this ends a search that rounding keeps going
-_EXTREME = 1e8  # a multiplier, in prices per unit measured, at which revenue hardly counts
+# The duality gap at which to stop, relative to the revenue. Pruning itself may lose 6e-5.
+_GAP, _PRUNED_GAP = 1e-10, 1e-6
+_MOST_SOLVES = 100  # for each constraint; it takes about ten
+_EXTREME = 1e8  # a multiplier, in revenues per target, at which revenue hardly counts
+
+
+class Column(NamedTuple):
+    """A policy that is optimal at some multipliers. Its values are still the Lagrangian's."""
+
+    result: SolverResult
+    multipliers: Floats
+    revenue: float
+    excess: Floats
+    """E[M] - b: a subgradient of L."""
 
 
 class DualSolution(NamedTuple):
-    """Policies that are optimal at the shadow price. Their values are still the Lagrangian's."""
+    """Policies of which a mixture is optimal, and each constraint's shadow price."""
 
-    results: Sequence[SolverResult]
-    shadow_price: float
-
-
-class _Trial(NamedTuple):
-    multiplier: float
-    result: SolverResult
-    revenue: float
-    excess: float
-    """E[M] - b: the slope of L."""
+    columns: Sequence[Column]
+    shadow_prices: Floats
 
 
 class Unreachable(InfeasibleError):
-    """No policy measures more than `highest`."""
+    """No policy keeps the constraints. `highest` is the excess of one that cannot hold alone."""
 
-    highest: float
+    highest: float = 0.0
 
 
 def expectation_refusal(task: Task) -> str | None:
     """Why the task's constraints in expectation cannot be solved this way, or None."""
     names = task.traits.get(Trait.EXPECTATION, [])
-    if len(names) > 1:
-        return (
-            f"{' and '.join(names)} all hold in expectation, and a problem can have only one such."
-        )
     has_discount = deepest_multiple(task.formulation) and task.problem.regular
     if names and has_discount and not (task.limits.ladder or task.commitment):
         return (
@@ -102,68 +101,142 @@ class Expectation:
         """An expected sum in the constraint's words."""
         return self.constraint.describe(total, self.market.supply)
 
-    def unreachable(self, highest: float) -> Unreachable:
-        """The error that gives the highest sum that can be reached."""
+
+class Expectations:
+    """All of a task's constraints in expectation. Arrays have an entry for each, in order."""
+
+    def __init__(self, constraints: Sequence[Expectation]) -> None:
+        self.constraints, self.market = constraints, constraints[0].market
+        self.names = [each.name for each in constraints]
+        self.least = np.array([each.least for each in constraints], dtype=float)
+
+    def named(self, multipliers: Floats) -> dict[str, float]:
+        """`multipliers`, by constraint."""
+        return dict(zip(self.names, multipliers.tolist(), strict=True))
+
+    def column(self, result: SolverResult, multipliers: Floats) -> Column:
+        """A policy, with its exact revenue and measures."""
+        totals = season_totals(result.policy, self.market)
+        measured = np.array([totals.get(MEASURED + name, 0.0) for name in self.names])
+        revenue = sum(amount for key, amount in totals.items() if is_money(key))
+        return Column(result, multipliers, revenue, measured - self.least)
+
+    def _units(self, columns: Sequence[Column]) -> tuple[float, Floats]:
+        """The size of the revenue, and of each constraint: b, unless that is next to 0."""
+        policy = (first := columns[0]).result.policy
+        price = policy.offers(self.market.periods, policy.states.openings)[0, 0]
+        spread = np.abs(first.excess)
+        sizes = np.where(self.least == 0, spread, np.maximum(np.abs(self.least), 1e-6 * spread))
+        return max(abs(first.revenue), float(price)) or 1.0, np.where(sizes > 0, sizes, 1.0)
+
+    def _scaled(self, columns: Sequence[Column]) -> tuple[Floats, Floats]:
+        money, sizes = self._units(columns)
+        revenues = np.array([each.revenue for each in columns]) / money
+        return revenues, np.transpose([each.excess / sizes for each in columns])
+
+    def solve_dual(self, solve: Callable[[Mapping[str, float]], SolverResult]) -> DualSolution:
+        """Minimise L. `solve` gives the optimum at some multipliers.
+
+        Raises:
+            InfeasibleError: If no mixture of policies keeps the constraints.
+            SolverError: If the bounds do not meet.
+        """
+
+        def column(multipliers: Floats) -> Column:
+            return self.column(solve(self.named(multipliers)), multipliers)
+
+        columns = [column(zeros := np.zeros(len(self.names)))]
+        money, sizes = self._units(columns)
+        if (columns[0].excess >= -TOLERANCE * sizes).all():
+            return DualSolution(columns, zeros)
+        ordinary = money / np.maximum(sizes, np.abs(columns[0].excess))
+        self._make_feasible(columns, column, ordinary)
+        accuracy, before = _PRUNED_GAP if np.any(columns[0].result.loss) else _GAP, np.inf
+        for _ in range(_MOST_SOLVES * len(self.names)):
+            best = self._best(columns)
+            prices = best.duals * money / sizes
+            bound = min(each.revenue + each.multipliers @ each.excess for each in columns)
+            gap = float(bound / money - best.value)
+            if gap <= accuracy or any(np.array_equal(prices, x.multipliers) for x in columns):
+                return DualSolution(columns, prices)
+            # The secant step: mix the multipliers as the policies are mixed. It is the quicker
+            # while the measures move smoothly, and the duals end the search exactly.
+            secant = best.weights @ [each.multipliers for each in columns] * (prices > 0)
+            is_smooth = gap < before / 4 and (secant < _EXTREME**0.5 * ordinary).all()
+            columns.append(column(secant if is_smooth else prices))
+            before = gap
+        raise SolverError(f"The shadow prices of {' and '.join(self.names)} did not converge.")
+
+    def _make_feasible(
+        self, columns: list[Column], column: Callable[[Floats], Column], ordinary: Floats
+    ) -> None:
+        """Add columns until a mixture keeps the constraints, paying more for those that it misses.
+
+        If weights y >= 0 leave y . excess < 0 under the best policy for them, no mixture can.
+        """
+        sizes, count = self._units(columns)[1], len(self.names)
+        factors = [0.5] * count + [2] * count + [8] * (count - 1)
+        for factor in factors + [_EXTREME] * _MOST_SOLVES * count:
+            if (nearest := nearest_mixture(self._scaled(columns)[1])).value >= -TOLERANCE:
+                return
+            weights = nearest.duals / sizes
+            columns.append(column(factor * weights / (weights / ordinary).max()))
+            if factor == _EXTREME and weights @ columns[-1].excess < -TOLERANCE:
+                break
+
+        def highest(number: int) -> float:
+            alone = _EXTREME * ordinary * (np.arange(count) == number)
+            found = columns[-1] if count == 1 else column(alone)
+            return float(found.excess[number] + self.least[number])
+
+        raise self.unreachable(np.flatnonzero(weights).tolist(), highest)
+
+    def unreachable(
+        self, conflicting: Sequence[int], highest: Callable[[int], float]
+    ) -> Unreachable:
+        """The error for constraints that cannot hold together, or for one that cannot hold at all.
+
+        Args:
+            conflicting: Their numbers.
+            highest: For one of them alone, the highest sum that can be reached.
+        """
+        chosen = [self.constraints[number] for number in conflicting]
+        wanted = [f"{each.name} asks for {each.describe(each.least)}" for each in chosen]
         error = Unreachable(
-            f"{self.name} asks for {self.describe(self.least)}, and the best that can be reached "
-            f"is {self.describe(highest)}.\nLower the target, or allow lower prices."
+            f"{', and '.join(wanted)}. Each can hold alone, but no policy keeps them together."
+            "\nLoosen one of them."
         )
-        error.highest = highest
+        for number, each, asks in zip(conflicting, chosen, wanted, strict=True):
+            if not each.holds(total := highest(number), TOLERANCE) or len(chosen) == 1:
+                error = Unreachable(
+                    f"{asks}, and the best that can be reached is {each.describe(total)}.\n"
+                    "Loosen the target, or allow other prices."
+                )
+                error.highest = (total - each.least) / (abs(each.least) or 1)
+                break
         return error
 
-    def _trial(self, multiplier: float, result: SolverResult) -> _Trial:
-        totals = season_totals(result.policy, self.market)
-        excess = totals.pop(MEASURED, 0.0) - self.least
-        revenue = sum(amount for key, amount in totals.items() if is_money(key))
-        is_exact = abs(excess) <= _ROUNDING * abs(self.least)
-        return _Trial(multiplier, result, revenue, 0 if is_exact else excess)
-
-    def solve_dual(self, solve: Callable[[float], SolverResult]) -> DualSolution:
-        """Minimise L by cutting planes. `solve` gives the optimum at a multiplier."""
-        low = self._trial(0.0, solve(0.0))
-        if low.excess >= 0:
-            return DualSolution([low.result], 0.0)
-        policy = low.result.policy
-        opening = policy.offers(self.market.periods, policy.states.openings)
-        size = max(abs(low.revenue), float(opening[0, 0])) or 1.0
-        scale = size / max(abs(self.least), abs(self.least + low.excess))
-        for factor in (0.5, 2, _EXTREME):
-            if (high := self._trial(factor * scale, solve(factor * scale))).excess >= 0:
-                break
-            low = high
-        else:
-            raise self.unreachable(self.least + high.excess)
-        accuracy, interpolate = _PRUNED_GAP if np.any(low.result.loss) else _GAP, True
-        for _ in range(_MOST_SOLVES):
-            # Where the two tangents of L cross, both equal the revenue of the mixed policy.
-            crossing = (low.revenue - high.revenue) / (high.excess - low.excess)
-            mixed = low.revenue + crossing * low.excess
-            bound = min(each.revenue + each.multiplier * each.excess for each in (low, high))
-            if bound - mixed <= accuracy * size or not low.multiplier < crossing < high.multiplier:
-                break
-            # The secant is quicker while the measure rises smoothly; the crossing ends exactly.
-            share, multiplier = low.excess / (low.excess - high.excess), crossing
-            if interpolate and high.multiplier < _EXTREME * scale:
-                multiplier = low.multiplier + share * (high.multiplier - low.multiplier)
-            trial = self._trial(multiplier, solve(multiplier))
-            interpolate = abs(trial.excess) < 0.3 * min(-low.excess, high.excess)
-            low, high = (trial, high) if trial.excess < 0 else (low, trial)
-        return DualSolution([low.result, high.result], max(crossing, 0.0))
+    def _best(self, columns: Sequence[Column]) -> Mixture:
+        """The best mixture, where one is known to keep the constraints to within rounding."""
+        revenues, excesses = self._scaled(columns)
+        if best := best_mixture(revenues, excesses):
+            return best
+        best = best_mixture(revenues, excesses - nearest_mixture(excesses).value + TOLERANCE)
+        assert best is not None
+        return best
 
     def mixed(self, dual: DualSolution) -> SolverResult:
-        """The mixed policy with E[M] = b, the likelier part first. Its values are the revenue's."""
-        trials = sorted((self._trial(0, each) for each in dual.results), key=lambda t: t.excess)
-        low, high = trials[0], trials[-1]
-        parts = [(1.0, high if low.excess < 0 else low)]
-        if low.excess < 0 < high.excess:
-            share = low.excess / (low.excess - high.excess)
-            parts = sorted([(share, high), (1 - share, low)], key=lambda each: -each[0])
-        results = [trial.result for _, trial in parts]
+        """The best mixed policy, the likeliest part first. Its values are the revenue's."""
+        weights = self._best(dual.columns).weights if dual.columns[1:] else np.ones(1)
+        order = [n for n in np.argsort(-weights, kind="stable") if weights[n] > 1e-13]
+        results = [dual.columns[n].result for n in order]
         values = Values(np.hstack([self._revenues(each) for each in results]), self.market.periods)
-        policy = mixture(self.name, [each.policy for each in results], [p for p, _ in parts])
+        probabilities = (weights[order] / weights[order].sum()).tolist()
+        policy = mixture(self.names[0], [each.policy for each in results], probabilities)
         details = {
-            "target": self.name,
-            "target_shadow_price": float(dual.shadow_price),
+            "target": self.names[0],
+            "target_shadow_price": float(dual.shadow_prices[0]),
+            "shadow_prices": self.named(dual.shadow_prices),
             "draw_probabilities": policy.states.opening_probabilities,
         }
         return replace(results[0], policy=policy, values=values, details=details)

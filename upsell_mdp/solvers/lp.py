@@ -4,11 +4,12 @@
     subject to  sum over a of x[t, s, a] = entering[t, s] + sum of P[a][s', s] x[t - 1, s', a]
 
 x >= 0 is how often each action is taken. With something entering every state at every step, the
-duals are the value function. With the opening state alone, and one more row, it is the optimum
-under a constraint in expectation. No Bellman step is taken.
+duals are the value function. With the opening state alone, and one more row for each, it is
+the optimum under constraints in expectation. No Bellman step is taken.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from upsell_mdp.errors import SolverError, TooLargeError
 from upsell_mdp.model.capacity import Cost
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.array_solver import ArraySolver, stacked
-from upsell_mdp.solvers.expectation import DualSolution, Expectation
+from upsell_mdp.solvers.expectation import DualSolution, Expectations
 from upsell_mdp.solvers.recorder import Recorder
 
 _MOST_ENTRIES = 3e6  # of the program's matrix
@@ -97,18 +98,22 @@ class _Program:
         if len(self.live):
             result = self.maximise(gains / self.scale, np.ones(len(self.live)))
             values[self.live] = -self.scale * result.eqlin.marginals
-            policy = self.taken(result.x, policy)[0]
+            policy = next(self.taken(result.x, policy))
         by_state = values.reshape(-1, self._size).T, policy.reshape(-1, self._size).T
         return np.column_stack([by_state[0], self._terminal]), by_state[1]
 
-    def taken(self, occupancy: Floats, otherwise: Ints) -> tuple[Ints, Ints]:
-        """By step and state: the action taken most and, where there are two, the other."""
+    def taken(self, occupancy: Floats, otherwise: Ints) -> Iterator[Ints]:
+        """By step and state: each deterministic policy among the actions that are taken.
+
+        A basic solution randomises in at most as many places as it has further rows.
+        """
         used = np.flatnonzero(occupancy > 1e-13)
-        used, action = used[np.argsort(occupancy[used])], np.concatenate(self.pairs) // self._size
-        most, least = otherwise.copy(), otherwise.copy()
-        most[self._row[used]] = action[used]
-        least[self._row[used[::-1]]] = action[used[::-1]]
-        return most, least
+        row, action = self._row[used], np.concatenate(self.pairs)[used] // self._size
+        policy, random = otherwise.copy(), np.flatnonzero(np.bincount(row) > 1)
+        policy[row] = action
+        for choice in product(*(action[row == each] for each in random)):
+            policy[random] = choice
+            yield policy.copy()
 
 
 class LP(ArraySolver):
@@ -135,29 +140,42 @@ class LP(ArraySolver):
             )
         return Cost(400 * entries, 0.01 * arrays.runs + _SECONDS_PER_ENTRY * entries)
 
-    def meet(self, encoding: Encoding, target: Expectation) -> DualSolution:
-        """One program for the whole season, with the target as one more row."""
+    def meet(self, encoding: Encoding, target: Expectations) -> DualSolution:
+        """One program for the whole season, with one more row for each constraint."""
         if not encoding.exhaustive:
             raise TooLargeError(
-                f"The lp solver needs every action to take {target.name} directly, and there are "
-                "too many.\nUse another solver, or a shorter price ladder."
+                f"The lp solver needs every action to take {' and '.join(target.names)} directly, "
+                "and there are too many.\nUse another solver, or a shorter price ladder."
             )
-        plain, paid = Arrays(encoding), Arrays(encoding.relaxed(1.0))
+        plain = Arrays(encoding)
         phases = [plain.phase(number) for number in range(plain.phases)]
         order = np.repeat(plain.schedule, plain.steps_per_period)
         steps = [_Step.of(each.transitions, each.rewards) for each in phases]
-        with np.errstate(invalid="ignore"):  # a forbidden action is no variable
-            measures = [paid.phase(n).rewards.T.ravel() - s.rewards for n, s in enumerate(steps)]
         program = _Program([steps[number] for number in order], plain.terminal)
-        measure = program.gather([measures[number] for number in order])
-        entering, gains, shadow_price = 1.0 * (program.live == plain.start), program.gains, 0.0
+
+        def measure(name: str) -> Floats:
+            paid = Arrays(encoding.relaxed({name: 1.0}))
+            with np.errstate(invalid="ignore"):  # a forbidden action is no variable
+                more = [paid.phase(n).rewards.T.ravel() - s.rewards for n, s in enumerate(steps)]
+            return program.gather([more[number] for number in order])
+
+        measures, prices = np.array(list(map(measure, target.names))), 0 * target.least
+        entering, gains = 1.0 * (program.live == plain.start), program.gains
+
+        def under(rows: Any) -> Any:
+            bounds = {"A_ub": -measures[rows], "b_ub": -target.least[rows]}
+            return program.maximise(gains / program.scale, entering, **bounds)
+
         if entering.any():
-            bound = {"A_ub": -measure[None], "b_ub": [-target.least]}
-            result = program.maximise(gains / program.scale, entering, **bound)
-            if result.status == 2:
-                raise target.unreachable(-program.maximise(measure, entering).fun)
-            shadow_price = max(-program.scale * float(result.ineqlin.marginals[0]), 0.0)
-        values, policy = program.everywhere(gains + shadow_price * measure)
+            if (result := under(rows := list(range(len(prices))))).status == 2:
+                for row in list(rows):  # leave out each one that the conflict does not need
+                    if (rest := [x for x in rows if x != row]) and under(rest).status == 2:
+                        rows = rest
+                raise target.unreachable(
+                    rows, lambda n: -program.maximise(measures[n], entering).fun
+                )
+            prices = np.maximum(-program.scale * result.ineqlin.marginals, 0.0)
+        values, policy = program.everywhere(gains + prices @ measures)
         policies = program.taken(result.x, policy.T.ravel()) if entering.any() else [policy.T]
         results = []
         for each in policies:
@@ -166,5 +184,5 @@ class LP(ArraySolver):
                 first = len(order) - (done + 1) * encoding.steps
                 span = slice(first, first + encoding.steps + 1)
                 recorder.add(phases[number], values[:, span], table[:, first : span.stop - 1])
-            results.append(recorder.result())
-        return DualSolution(results, shadow_price)
+            results.append(target.column(recorder.result(), prices))
+        return DualSolution(results, prices)

@@ -13,7 +13,7 @@ from upsell_mdp.checking.agreement import Answer
 from upsell_mdp.checking.direct.breadth import Prices, admissible_actions, widest
 from upsell_mdp.checking.direct.choices import Choice
 from upsell_mdp.checking.direct.recursion import Recursion
-from upsell_mdp.checking.optimum import best_revenue, ladder_commitments, least_measure
+from upsell_mdp.checking.optimum import best_revenue, ladder_commitments, least_measures
 from upsell_mdp.display import count
 from upsell_mdp.errors import TooLargeError, UnsupportedError
 from upsell_mdp.findings import NOT_APPLICABLE, Finding, finding
@@ -26,7 +26,9 @@ from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.task import Task
 
-DIRECT_RECURSION = FastPath("The direct recursion", {Trait.REVIEWS, *MARKET, *LIMITS, *RULES})
+DIRECT_RECURSION = FastPath(
+    "The direct recursion", {Trait.REVIEWS, *MARKET, *LIMITS, *RULES} - {Trait.EXPECTATIONS}
+)
 _AGREES = "Direct recursion agrees"
 _NO_BETTER, _NO_BETTER_STATIC = "No other terms earn more", "No other static terms earn more"
 _DUALITY_GAP = 1e-4  # of the revenue: what pruning afresh for each multiplier may leave
@@ -127,7 +129,7 @@ def _gaps(task: Task, answer: Answer, recursion: Recursion) -> tuple[Floats, Int
     """
     result, market, accuracy = answer.result, task.market, answer.solver.accuracy
     periods = np.array([market.periods])
-    if (least := least_measure(task)) is not None:
+    for least in least_measures(task):
         price = result.details.get("target_shadow_price")
         if price is None:
             gap = best_revenue(task, recursion.opening) - result.revenue
@@ -171,7 +173,7 @@ def _paired(task: Task, result: SolverResult, recursion: Recursion) -> tuple[Flo
 
 def _no_better_commitment(task: Task, answer: Answer, prices: Prices, loss: float) -> Finding:
     others, complete = _other_commitments(task, answer.result.commitment)
-    solves = max(len(others), 1) * (1 if least_measure(task) is None else _SOLVES_PER_TARGET)
+    solves = max(len(others), 1) * (_SOLVES_PER_TARGET if least_measures(task) else 1)
     best = revenue = answer.result.revenue
     for each in others:
         recursion = widest(task, admissible_actions(task, each), prices, QUICK / solves)[0]
