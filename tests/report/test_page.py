@@ -14,7 +14,7 @@ from upsell_mdp.checking.check import check_seconds, checked, simulation_agrees
 from upsell_mdp.model.capacity import SHARE, Cost
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.registry import find_formulation
-from upsell_mdp.report import checking, comparing, contents, page, pictures, wording
+from upsell_mdp.report import checking, comparing, contents, evidence, page, pictures, wording
 from upsell_mdp.solvers.choice import seconds
 from upsell_mdp.solvers.first_order.solver import FirstOrder
 from upsell_mdp.solvers.registry import find_solver
@@ -117,6 +117,20 @@ def test_a_page_on_baskets_claims_no_upsell_sales_and_no_gain(tmp_path, undrawn)
     assert text.count("Baskets show association") == 1
 
 
+def test_a_forecast_that_missed_its_held_out_weeks_says_so():
+    dates = pd.date_range("2026-01-05", periods=112)
+    price = np.resize([9, 12, 15], 112)
+    units = np.random.default_rng(0).poisson(
+        4000 / price**2 * np.where(np.arange(112) < 105, 1, 0.3)
+    )
+    with pytest.warns(um.UpsellWarning):
+        fit = um.fit(
+            sales=pd.DataFrame({"date": dates, "price": price, "units": units}), stock=5, days=2
+        )
+    assert evidence.forecast_verdict(fit.problem) == "missed its own test"
+    assert f"and {fit.backtest.sold:,.0f} sold" in " ".join(evidence.forecast(fit.problem))
+
+
 def test_with_a_unit_cost_the_objective_is_a_margin(cli, tmp_path, undrawn):
     um.save_problem(changed(unit_cost=20), "p.toml")
     given = ["p.toml", *QUICK[2:]]
@@ -142,6 +156,7 @@ def test_with_a_forecast_error_the_range_is_wider_and_learning_is_valued(tmp_pat
     assert low < 0.8 * certain[0.05] and f"bring between {low:,.2f} and" in text
     assert "allows for a forecast of visits that is off by about 40%" in text
     rows = report.comparison.learning
+    assert "Forecast: may be off by 40%" in text
     assert len(rows) == 4 and all(f"{each:,.2f}" in text for each in rows["expected_revenue"])
 
 
@@ -236,6 +251,16 @@ def test_the_checked_solution_is_the_one_reported():
     wanted = solved(DISSIMILAR, price_step=2)
     check, note = checking.check_within(*wanted, 0, 25)
     assert wanted[2] is check.toolbox and not note
+
+
+def test_without_time_for_the_rest_a_comparison_still_values_learning():
+    rules = {"price_ladder": [39, 79]}
+    *wanted, solution = solved(
+        in_days(2, 3, 2).replace(review_days=1, forecast_error=0.4, constraints=rules)
+    )
+    comparison, note = comparing.compare_within(*wanted, solution, budget=0)
+    assert comparison.learning["expected_revenue"].count() == 4 and "leaves out" in note
+    assert comparison.formulations["expected_revenue"].count() == 1
 
 
 def test_a_comparison_leaves_out_its_dearest_row():

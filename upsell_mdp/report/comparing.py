@@ -9,7 +9,8 @@ from upsell_mdp.comparison.rows import Rows, formulation_tasks, key_of, within_b
 from upsell_mdp.comparison.tables import tabulate
 from upsell_mdp.display import count
 from upsell_mdp.errors import UpsellError, warn
-from upsell_mdp.model.capacity import QUICK, TOO_LONG
+from upsell_mdp.model.belief import known_levels
+from upsell_mdp.model.capacity import BUDGET, QUICK, TOO_LONG
 from upsell_mdp.model.formulation import StaticDecision, Structure
 from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.solution.solution import Solution
@@ -35,9 +36,10 @@ def compare_within(
         tasks, solver, known = [replace(each, price_step=None) for each in tasks], other, {}
         cuts.append(f"uses the {other.name} solver")
     rows = Rows(tasks, solver)
-    paid = within_budget(rows.all, budget, known)
+    learning = _learning_seconds(task, solver)  # that table comes first
+    paid = within_budget(rows.all, max(budget - learning, 0), known)
     first, *others = rows.formulations
-    if first not in paid or not any(row in paid for row in others):
+    if first not in paid or not (learning or any(row in paid for row in others)):
         return None, f"{_LEFT_OUT} {TOO_LONG}"
     if empty := sum(row not in paid and not row.refusal for row in rows.all):
         cuts.append(f"leaves out {count(empty, 'row')}")
@@ -50,6 +52,14 @@ def compare_within(
         return None, f"{_LEFT_OUT} {str(error).splitlines()[0]}"
     warn(each for each in comparison.warnings if each not in solution.warnings)
     return comparison, f"To save time, the comparison {' and '.join(cuts)}." if cuts else ""
+
+
+def _learning_seconds(task: Task, solver: Solver) -> float:
+    """The time for the table of what learning is worth: a solve at each known level of traffic."""
+    if not task.problem.forecast_error:
+        return 0.0
+    certain = replace(task, problem=task.problem.replace(forecast_error=0))
+    return min(len(known_levels(task.market)) * seconds(certain, solver), BUDGET)
 
 
 def fixed_price_revenue(task: Task, price: float, budget: float) -> float | None:

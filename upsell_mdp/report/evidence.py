@@ -2,18 +2,21 @@
 
 from upsell_mdp.display import money
 from upsell_mdp.findings import HOLDS
-from upsell_mdp.model.fitted import Fitted
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.report.result import Report
 
-# A fit marks such a file only by this caution, in the files of every release.
-_BASKETS = "Baskets show association"
+# How two of a fit's cautions start. A problem file has no other record of these things.
+_BASKETS, _MISSED = "Baskets show association", "Fitted without the last"
+
+
+def _caution(problem: Problem, start: str) -> str:
+    cautions = problem.fitted.cautions if problem.fitted else ()
+    return next((each for each in cautions if each.startswith(start)), "")
 
 
 def from_baskets(problem: Problem) -> bool:
     """Whether the upsell curves were fitted to past orders, in which nobody was made an offer."""
-    cautions = problem.fitted.cautions if problem.fitted else ()
-    return any(each.startswith(_BASKETS) for each in cautions)
+    return bool(_caution(problem, _BASKETS))
 
 
 def calculation(report: Report) -> str:
@@ -36,25 +39,30 @@ def calculation(report: Report) -> str:
 
 def forecast_verdict(problem: Problem) -> str:
     """The forecast's record in a few words."""
-    return "not tested"
+    if _caution(problem, _MISSED):
+        return "missed its own test"
+    if problem.forecast_error:
+        return f"may be off by {problem.forecast_error:.0%}"
+    return "fitted, and taken as exact" if problem.fitted else "not tested"
 
 
 def forecast(problem: Problem) -> list[str]:
-    """Where the forecast came from, and how it has fared."""
+    """Where the forecast came from, how it has fared, and whether the plan allows for its error."""
     if not problem.fitted:
         texts = ["Demand is as the problem states it, and was not tested against any sales."]
     else:
         prices = problem.fitted.prices
         span = f", at prices from {money(prices[0])} to {money(prices[1])}" if prices else ""
-        texts = [f"Demand was fitted to past data{span}.", _record(problem.fitted)]
+        record = (
+            _caution(problem, _MISSED) or "The fit's own report shows how well it matches them."
+        )
+        texts = [f"Demand was fitted to past data{span}.", record]
     if error := problem.forecast_error:
-        return [*texts, f"The plan expects visits to be off by about {error:.0%}, and adapts."]
-    where = "" if problem.season.reviews else " It needs review_days."
-    return [*texts, f"To plan for a wrong forecast, give the problem a forecast_error.{where}"]
-
-
-def _record(fitted: Fitted) -> str:
-    return "The file has no record of a test on sales that the fit had not seen."
+        return [*texts, f"The plan allows for visits that are off by about {error:.0%}."]
+    if problem.promotional.deliveries:  # they rule out a forecast_error
+        return texts
+    keys = "a forecast_error" if problem.season.reviews else "review_days and a forecast_error"
+    return [*texts, f"To plan for a wrong forecast, give the problem {keys}."]
 
 
 def range_covers(problem: Problem) -> str:

@@ -148,7 +148,7 @@ def _render(report: Report, commands: dict[str, list[str]]) -> str:
         objective=objective(solution.problem),
         cents=f"{{:,.{price_decimals(solution)}f}}".format,
         course=course,
-        warnings=[each for each in report.warnings if each not in on_top],
+        warnings=[each for each in solution.warnings if each not in on_top],
         sheet=short_sheet(solution, course) if course else None,
         full_sheet=full_sheet_url(solution),
         findings={

@@ -48,7 +48,7 @@ def of_stock(simulation: Simulation) -> Picture:
     return Picture(
         svg_url(simulation_plots.stock_paths, simulation),
         f"Simulated stock over time: on average {simulation.sell_through:.0%} of it sells.",
-        "Stock well outside the grey band suggests that the forecast is wrong.",
+        "Stock well outside the grey band shows that demand is not as planned for.",
     )
 
 

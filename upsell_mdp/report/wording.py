@@ -151,13 +151,15 @@ def sheet_limits(solution: Solution, sheet: ShortSheet) -> list[str]:
     """What the short sheet leaves to the full one."""
     season, states = solution.problem.season, solution.plan.policy.states
     unit = "review" if season.reviews else "day" if season.days else "period"
-    texts = [f"These are the likely cases, {min(sheet.coverage, 0.99):.0%} of those forecast."]
+    texts = [
+        f"By the forecast, you will find your row here {min(sheet.coverage, 0.99):.0%} of the time."
+    ]
     if any(row.stock_to > row.stock_from for row in sheet.rows):
         texts.append("A range of stock has the terms for its middle.")
     if sheet.stride > 1:
         texts.append(f"Only some {unit}s are shown.")
     if states.belief:
-        texts.append("The full sheet also reads the sales against the prices charged so far.")
+        texts.append("It assumes the usual earlier prices for that stock.")
     if states.regular_stock:
         texts.append("The other products are taken to have their likeliest stock.")
     if sheet.more_products:
@@ -246,6 +248,16 @@ def parts(report: Report) -> list[tuple[str, str, str]]:
         for label, amount, units in lines
         if problem.regular or label != "Upsell sales"
     ]
+
+
+def compares_formulations(report: Report) -> bool:
+    """Whether more than one was solved, on data that can tell them apart."""
+    if not report.comparison or from_baskets(report.solution.problem):
+        return False
+    return bool(
+        report.comparison.formulations.dropna(subset="expected_revenue")["formulation"].nunique()
+        > 1
+    )
 
 
 def policy_kinds(solution: Solution) -> dict[str, str]:
