@@ -112,7 +112,7 @@ class Carried:
             walks = self.shares @ effects.deviations[design.courses][:, 1:2].sum(axis=1)
             carried = np.log(self.course(np.ones(1))[0])
             steps = np.pi**2 / 2 * (self.time[-1] - 1) / 3 + 1 / (design.courses.shape[1] - 0.5)
-            variance = walks**2 * steps + carried**2
+            variance = walks**2 * steps + (carried / 2) ** 2
         return effects.errors.coefficients @ mean + np.sqrt(variance) * rng.standard_normal(DRAWS)
 
 
