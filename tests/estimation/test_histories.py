@@ -210,3 +210,12 @@ def test_the_command_shows_each_effect_and_the_held_out_weeks(cli):
     assert shown["backtest"]["days"] == 28 and 0 < shown["forecast_error"] < 0.1
     page = Path("fit.html").read_text()
     assert page.count("<img") == 6 and "&lt;b&gt;ad" in page and "<b>" not in page
+
+
+def test_reviews_put_the_forecasts_error_into_the_problem_unless_a_template_states_it():
+    assert fit(sales=FEATURE).problem.forecast_error == 0
+    result = fit(sales=FEATURE, review_days=7)
+    assert result.problem.forecast_error == result.forecast_error > 0
+    assert result.problem.demand_noise == result.demand_noise > 0
+    stated = fit(template={"review_days": 7, "forecast_error": 0.5}, sales=FEATURE).problem
+    assert (stated.forecast_error, stated.demand_noise) == (0.5, result.demand_noise)

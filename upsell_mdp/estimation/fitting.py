@@ -79,7 +79,8 @@ def fit(
         store: The store to price for, if the table has a `store` column. By default all together.
         season: "continues" (the default) starts the season at the level where the data end.
             "repeats" takes the data for an earlier season, whose course will repeat.
-        review_days: As for `Problem`.
+        review_days: As for `Problem`. A fit to a history then also states its `forecast_error` and
+            `demand_noise` in the problem.
         fit_distributions: Fit the parameters of the template's distributions too. Those that it
             leaves out are always fitted.
         columns: Other names for columns, as in `{"price": "Paid"}`. None leaves one unread.

@@ -28,6 +28,8 @@ def advice(
     )
     if not (settings.policy_draws or is_quick):
         return None
+    if settings.policy_draws:  # the draws are the doubt about the level, which would count twice
+        problem = problem.replace(forecast_error=0.0)
     drawn = _DrawnMarkets(problem, demand, prices)
     return recommend(problem, drawn, settings.level, settings.policy_draws or 0)
 

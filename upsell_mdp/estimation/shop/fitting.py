@@ -22,7 +22,7 @@ from upsell_mdp.estimation.shop.history import History
 from upsell_mdp.estimation.shop.log import read_log
 from upsell_mdp.estimation.shop.orders import read_orders
 from upsell_mdp.estimation.shop.outlook import Outlook, Season
-from upsell_mdp.estimation.shop.problem import to_problem
+from upsell_mdp.estimation.shop.problem import to_problem, with_uncertainty
 from upsell_mdp.estimation.shop.result import ShopFit
 from upsell_mdp.estimation.shop.sales import read_sales
 from upsell_mdp.estimation.shop.tables import Request
@@ -87,6 +87,8 @@ def fit_history(keys: Keys, history: History, settings: Settings) -> Fit:
             len(problem.season.reviews or ()) if "review_days" in keys else -(-season.days // 7)
         )
         errors = forecast.keys(history.levels, cells.units.sum(axis=0) / cells.units.sum(), reviews)
+        if "review_days" in keys:
+            problem = with_uncertainty(problem, keys, errors._asdict())
     lasting = [
         *assumed,
         *cautions.about_history(history),

@@ -1,12 +1,12 @@
 """From fitted demand to a problem that a person can read, keeping what a template states."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from upsell_mdp.errors import InputError
+from upsell_mdp.errors import InputError, warn
 from upsell_mdp.estimation.families import FITTED_FAMILIES
 from upsell_mdp.estimation.shop.demand import Demand
 from upsell_mdp.estimation.template import Keys, lacks_parameters
@@ -67,6 +67,15 @@ def to_problem(demand: Demand, keys: Keys, traffic: Floats) -> tuple[Problem, Fl
         keys.setdefault("review_days", 1)
     shoppers = offers[:, None] * np.array(rows)[:, : len(demand.curves)]
     return Problem(**keys), shoppers
+
+
+def with_uncertainty(problem: Problem, keys: Keys, fitted: Mapping[str, float]) -> Problem:
+    """`problem` with the `fitted` forecast error and demand noise, unless `keys` state them."""
+    added = {key: value for key, value in fitted.items() if key not in keys}
+    if problem.promotional.deliveries and "forecast_error" in added:
+        del added["forecast_error"]
+        warn("The file gets no forecast_error, which cannot be solved together with deliveries.")
+    return problem.replace(**added)
 
 
 def _regular(table: Keys) -> tuple[Keys, float]:
