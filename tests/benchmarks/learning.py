@@ -40,17 +40,17 @@ def large_stock():
     shop = scaled(um.load_problem(SEASONS / "shop-28-days.toml").replace(review_days=7), 400)
     run, revenue = _solved(shop)
     gap = 1 - revenue / fluid_bound(um.Task(shop, um.Formulation()))
-    double = scaled(WEEKLY, 2)
+    double = scaled(WEEKLY.replace(regular=WEEKLY.regular[:1]), 2)  # so that nothing is pruned
     exact, coarse = (um.solve(double, stock_levels=count) for count in (2001, 400))
     seconds = [_solved(scaled(WEEKLY, times))[0].seconds for times in (1, 10, 100)]
     return [
         *figures("solve, 400 times the 28-day shop", run, 3),
         Figure("its gap to the fluid bound", gap, at_least=0, at_most=0.005),
         Figure(
-            "loss of 400 levels for 2,000 units",
+            "loss of 400 levels for 1,400 units",
             1 - um.evaluate(coarse) / exact.expected_revenue,
             at_most=1e-4,
         ),
-        Figure("10,000 units / 1,000 units: time", seconds[1] / seconds[0], "x", at_most=2),
-        Figure("100,000 units / 10,000 units: time", seconds[2] / seconds[1], "x", at_most=2),
+        Figure("7,000 units / 700 units: time", seconds[1] / seconds[0], "x", at_most=2),
+        Figure("70,000 units / 7,000 units: time", seconds[2] / seconds[1], "x", at_most=2),
     ]

@@ -67,10 +67,11 @@ def test_the_linear_program_solves_the_same_arrays():
     assert revenues[1] == pytest.approx(revenues[0], rel=1e-7)
 
 
-def test_no_error_changes_nothing_and_a_small_one_little():
+@pytest.mark.parametrize("error", [1e-3, 1e-200])
+def test_no_error_changes_nothing_and_a_small_one_little(error):
     known = um.solve(CERTAIN)
     assert "belief_knots" not in known.details
-    assert um.solve(CERTAIN.replace(forecast_error=1e-3)).expected_revenue == pytest.approx(
+    assert um.solve(CERTAIN.replace(forecast_error=error)).expected_revenue == pytest.approx(
         known.expected_revenue, rel=1e-5
     )
 
@@ -82,6 +83,12 @@ def test_each_use_of_the_sales_earns_more(problem):
     assert planning == pytest.approx(um.solve(problem).expected_revenue)
     assert max(ignoring, again) <= planning * (1 + 1e-6)
     assert ignoring < planning < knowing
+
+
+def test_with_one_review_solving_again_is_ignoring_the_error():
+    problem = SMALL.replace(review_days=9, regular=[], constraints={"price_ladder": range(40, 90)})
+    ignoring, again, *_ = um.compare(problem, ["dpdd"]).learning["expected_revenue"]
+    assert again == pytest.approx(ignoring, rel=1e-5)
 
 
 def test_simulation_confirms_a_policy_that_learns_and_one_that_does_not(solution):
@@ -101,7 +108,7 @@ def test_a_policy_that_learns_is_valued_in_another_market(solution):
 def test_with_noise_planning_does_no_worse_in_simulation_than_solving_again():
     noisy = UNCERTAIN.replace(demand_noise=0.3)
     task, planning = Task(noisy, um.Formulation()), um.solve(noisy).plan.policy
-    levels = np.array([level for level, _ in known_levels(task.market)])
+    levels = np.union1d([level for level, _ in known_levels(task.market)], 1.0)
     optima = [um.solve(_at_level(task, level).problem).plan.policy for level in levels]
     policies = planning, _AtPosteriorMean(optima, levels, planning.states)
     gains = np.subtract(*(run_seasons(x, noisy, 40_000, 0, None).revenue() for x in policies))

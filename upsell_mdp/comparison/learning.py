@@ -57,7 +57,9 @@ def _at_level(task: Task, level: float) -> Task:
 
 def _by_level(task: Task, solver: Solver, price: float) -> dict[str, tuple[float, float, str]]:
     """The two rows that need the optimum at many levels; none if that would take too long."""
-    encoder, (levels, weights) = Encoder(task), zip(*known_levels(task.market), strict=True)
+    # The level 1 has no weight, but it is the posterior mean at the opening, so it must be there.
+    levels, weights = zip(*sorted([*known_levels(task.market), (1.0, 0.0)]), strict=True)
+    encoder = Encoder(task)
     common = replace(task, stock_levels=len(encoder.states.stock_levels) + 1)
     if encoder.states.levels is not None:
         common = replace(task, stock_levels=task.stock_levels or 2 * len(encoder.states.levels))

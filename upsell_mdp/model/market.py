@@ -11,7 +11,7 @@ from upsell_mdp.model.distributions import Distribution, Floats, Ints, Scaled
 from upsell_mdp.model.problem import Problem, Promotional, Regular, require_problem
 from upsell_mdp.model.season import Season, by_time
 
-_TRACED_FACTORS = 6
+_TRACED_FACTORS = 6  # a fading curve at so many factors shows where its prices lie
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,8 @@ class Market:
             offer_costs=np.array([0.0, *(product.offer_cost for product in problem.regular)]),
             discount_factor=problem.discount_factor,
             deliveries=later,
-            forecast_error=problem.forecast_error,
+            # Its inverse square is a gamma's shape, which must stay within floating point.
+            forecast_error=problem.forecast_error and max(problem.forecast_error, 1e-6),
             demand_noise=problem.demand_noise,
             arrivals=shoppers.sum(axis=1).repeat(intervals // len(rates)),
         )
