@@ -29,7 +29,7 @@ ACCURACY = 4e-5
 """The default grid's largest chord gap, as a share of the revenue per offer at that price."""
 MAX_PRICES = 200_000
 _CURVATURE_LOSS = 1e-4  # of the season's revenue; it is near its bound only as stock runs out
-_WITHIN_CELL = np.linspace(0, 1, 9)
+_WITHIN_CELL = np.linspace(0, 1, 9)  # where the gain is held against a cell's chord
 
 
 class Grid:

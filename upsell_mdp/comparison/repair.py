@@ -14,7 +14,7 @@ from upsell_mdp.model.policy import MEMORY, Effects, Policy
 from upsell_mdp.solvers.task import Task
 
 _OFFERS = 1e7  # over all prices, periods, stock levels and audiences
-_FEWEST_PRICES, _MOST_PRICES = 30, 200
+_FEWEST_PRICES, _MOST_PRICES = 30, 200  # fewer lose revenue, and more only take time
 
 
 def repaired(

@@ -14,7 +14,7 @@ ATOM_WIDTH = 1e-12
 """A price that is above an atom by less than this share of it is rounding, and counts as on it."""
 
 _NEGLIGIBLE = 1e-14  # the probability that is left out at either end of an endless support
-_MOST_ATOMS = 100_000
+_MOST_ATOMS = 100_000  # each is a candidate price, and a grid holds twice as many
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from upsell_mdp.model.constraint import HOOKS, Constraint, ExpectationConstraint, overrides
 
-_NEAR = 0.72
+_NEAR = 0.72  # difflib's similarity; any lower, and helpers' names are taken for typos
 
 
 def misspellings(instance: Any, base: type) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from upsell_mdp.model.distributions import Floats
 
-_MIN_PERIODS = 1000
+_MIN_PERIODS = 1000  # keeps the period error small in a quiet season
 
 
 @dataclass(frozen=True)

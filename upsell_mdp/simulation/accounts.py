@@ -11,7 +11,7 @@ import numpy as np
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.problem import Problem
 
-_PATHS = 500
+_PATHS = 500  # runs whose stock is kept: enough for a plot's bands
 
 
 class Accounts:

@@ -18,7 +18,7 @@ from upsell_mdp.simulation.offer_log import OfferLog
 from upsell_mdp.simulation.shoppers import Shoppers, Visits
 
 _CELLS = 60_000  # periods times runs, or shoppers, drawn at once
-_PATH_POINTS = 120
+_PATH_POINTS = 120  # per run: as many as a plot can show
 
 
 def run_seasons(

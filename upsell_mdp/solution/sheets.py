@@ -21,7 +21,7 @@ from upsell_mdp.solution.tables import policy_table
 from upsell_mdp.solution.tabulation import rules_to_follow, tabulated
 from upsell_mdp.solvers.evaluation import season_totals
 
-_COLUMNS, _ROWS = 50, 366
+_COLUMNS, _ROWS = 50, 366  # stock levels that can be read across, and the days of a year
 _CURRENT, _FORECAST = "Current price", "Forecast units"
 
 

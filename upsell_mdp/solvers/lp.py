@@ -26,7 +26,7 @@ from upsell_mdp.solvers.expectation import DualSolution, Expectations
 from upsell_mdp.solvers.recorder import Recorder
 
 _MOST_ENTRIES = 3e6  # of the program's matrix
-_SECONDS_PER_ENTRY = 5e-6
+_SECONDS_PER_ENTRY = 5e-6  # measured with HiGHS
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 

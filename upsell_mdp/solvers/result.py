@@ -17,7 +17,7 @@ from upsell_mdp.solvers.task import Task
 Step: TypeAlias = Callable[[int, Floats], Floats]
 """From the periods left, and the values with one period fewer, to the values now."""
 
-_KEPT_VALUES = 4_000_000
+_KEPT_VALUES = 4_000_000  # 32 MB; the values between those kept are worked out again
 
 
 class Values:

@@ -10,7 +10,7 @@ from upsell_mdp.arrays.assembly import matrix_like
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.array_solver import ArraySolver
 
-_DENSE_STATES, _DENSE_ENTRIES = 90, 10_000_000
+_DENSE_STATES, _DENSE_ENTRIES = 90, 10_000_000  # up to here the toolbox is quicker on dense arrays
 
 
 class _StaysSparse(csr_array):
