@@ -4,6 +4,7 @@ import bisect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,14 @@ class Season:
         """None unless the season is in days that are cut into periods."""
         return self.periods // self.days if self.days and not self.reviews else None
 
+    @cached_property
+    def _starts(self) -> Any:
+        return np.array([*(self.reviews or ()), self.length + 1]) - 1
+
     def elapsed(self, periods_left: Any) -> Any:
         """The whole days, or periods, that have passed when the period starts."""
         if self.reviews:
-            return np.array([*self.reviews, self.length + 1])[self.periods - periods_left] - 1
+            return self._starts[self.periods - periods_left]
         return (self.periods - periods_left) // (self.periods // self.length)
 
     def time_left(self, periods_left: Any) -> Any:
