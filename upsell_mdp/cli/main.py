@@ -52,7 +52,7 @@ class _Commands(click.Group):
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)
         if command is not None:
-            _refuse_repeats(click.Context(command, ctx, name), rest)
+            _name_repeats(click.Context(command, ctx, name), rest)
         return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -83,8 +83,8 @@ class _Commands(click.Group):
             sys.exit(_BAD_INPUT)
 
 
-def _refuse_repeats(ctx: click.Context, args: list[str]) -> None:
-    """Refuse an option that takes one value and is given several. Click would keep the last."""
+def _name_repeats(ctx: click.Context, args: list[str]) -> None:
+    """Say so if an option that takes one value is given several. Click keeps the last."""
     lenient, single = copy.copy(ctx.command), []
     lenient.params = [copy.copy(each) for each in lenient.params]
     for each in lenient.params:
@@ -93,12 +93,12 @@ def _refuse_repeats(ctx: click.Context, args: list[str]) -> None:
             single.append(each)
     given = lenient.make_parser(ctx).parse_args(list(args))[0]
     for each in single:
-        if len(values := dict.fromkeys(given.get(each.name or "", ()))) > 1:
-            listed = " and ".join(f'"{value}"' for value in values)
-            raise click.UsageError(
-                f"{each.opts[0]} takes one value, and was given {listed}. Run the command once for "
-                "each.",
-                ctx,
+        values = given.get(each.name or "", ())
+        if unused := [f'"{x}"' for x in dict.fromkeys(values) if x != values[-1]]:
+            click.echo(
+                f'Warning: {each.opts[0]} takes one value. "{values[-1]}" is used, and not '
+                f"{' or '.join(unused)}.",
+                err=True,
             )
 
 
