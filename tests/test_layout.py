@@ -13,8 +13,8 @@ import upsell_mdp as um
 ROOT = Path(__file__).parents[1]
 ORDER = [
     "errors", "display", "progress", "findings", "convex", "examples", "model", "files", "laws",
-    "arrays",
-    "solvers", "solution", "solving", "simulation", "comparison", "checking", "experiments",
+    "arrays", "solvers", "solution", "assortment", "loading",
+    "solving", "simulation", "comparison", "checking", "experiments",
     "estimation", "report", "plots", "testing", "cli", "__main__",
 ]  # fmt: skip
 NAMED = namedtuple("Named", "")  # its underscored members are public

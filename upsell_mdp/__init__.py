@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from upsell_mdp.arrays.mdp import Arrays
+    from upsell_mdp.assortment.decision import RangeDecision
+    from upsell_mdp.assortment.solution import RangeSolution
     from upsell_mdp.checking.check import cross_check
     from upsell_mdp.checking.result import CrossCheck
     from upsell_mdp.comparison.compare import compare
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from upsell_mdp.experiments.replication.study import replicate
     from upsell_mdp.experiments.sweeps.sweeping import sweep
     from upsell_mdp.files.problem_file import load_example, load_problem, save_problem
+    from upsell_mdp.loading import load_solution
     from upsell_mdp.model.capacity import Cost
     from upsell_mdp.model.constraint import (
         Constraint,
@@ -53,7 +56,7 @@ if TYPE_CHECKING:
     from upsell_mdp.simulation.simulate import Simulation, simulate
     from upsell_mdp.solution.breakdown import Breakdown
     from upsell_mdp.solution.evaluation import evaluate
-    from upsell_mdp.solution.solution import Solution, load_solution
+    from upsell_mdp.solution.solution import Solution
     from upsell_mdp.solvers.array_solver import ArraySolver
     from upsell_mdp.solvers.solver import Solver
     from upsell_mdp.solvers.task import Task
@@ -68,7 +71,10 @@ else:
         "comparison.heuristics": ["heuristic"],
         "solution.evaluation": ["evaluate"],
         "simulation.simulate": ["Simulation", "simulate"],
-        "solution.solution": ["Solution", "load_solution"],
+        "solution.solution": ["Solution"],
+        "loading": ["load_solution"],
+        "assortment.solution": ["RangeSolution"],
+        "assortment.decision": ["RangeDecision"],
         "solution.breakdown": ["Breakdown"],
         "solvers.array_solver": ["ArraySolver"],
         "solvers.solver": ["Solver"],
@@ -105,7 +111,7 @@ else:
         "model.decision": ["Decision"],
         "model.market": ["Market"],
         "model.parameters": ["Range"],
-        "model.problem": ["Problem", "Promotional", "Regular", "Segment"],
+        "model.assortment": ["Problem", "Promotional", "Regular", "Segment"],
         "report.result": ["Report"],
         "report.page": ["write_report"],
     }

@@ -12,6 +12,7 @@ from upsell_mdp.errors import (
     warn,
 )
 from upsell_mdp.model import checks
+from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.caveats import fit_warnings
 from upsell_mdp.model.constraint import has_rule
 from upsell_mdp.model.formulation import Formulation, Structure
@@ -49,6 +50,7 @@ def solve(
     ignore_purchase_info: bool = False,
     encoding: str = "auto",
     stock_levels: int | None = None,
+    method: str = "auto",
 ) -> Solution:
     """The optimal policy of a formulation, by backward induction on the Bellman equation.
 
@@ -69,9 +71,10 @@ def solve(
         encoding: An array solver's encoding, as in `build_arrays`.
         stock_levels: With `review_days`, how many levels of stock are states. By default every one
             up to 2,000 units, and 400 beyond; with a `forecast_error`, at most 100.
+        method: For a range: "exact", "decomposition", or "auto" to choose by its size.
 
     Returns:
-        The policy, with its value function.
+        The policy, with its value function. For a range, a `RangeSolution`.
 
     Raises:
         InputError: If an argument is wrong, or the market has no best price.
@@ -86,6 +89,18 @@ def solve(
         >>> round(solution.price, 2), round(solution.static_discount, 2)
         (62.08, 13.64)
     """
+    if isinstance(problem, Assortment):
+        from upsell_mdp.assortment.solving import require_plain, solve_range
+
+        others = {"static_price_step": static_price_step, "stock_levels": stock_levels}
+        require_plain(
+            formulation, ignore_purchase_info=ignore_purchase_info, encoding=encoding, **others
+        )
+        whole = solve_range(problem, solver, price_step, method)
+        warn(whole.warnings)
+        return whole  # type: ignore[return-value]
+    if method != "auto":
+        warn("method is not used: it is for several promotional products.")
     steps = price_step, static_price_step
     task = Task(
         problem,
@@ -95,8 +110,8 @@ def solve(
         encoding,
         stock_levels=stock_levels,
     )
-    method, notes = choose_solver(task, solver)
-    solution = with_diagnostics(task, method, run_solver(task, method), notes)
+    chosen, notes = choose_solver(task, solver)
+    solution = with_diagnostics(task, chosen, run_solver(task, chosen), notes)
     warn(solution.warnings)
     return solution
 

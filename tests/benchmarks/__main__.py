@@ -17,6 +17,7 @@ HOMES = {
     "review_scaling": "seasons",
     "learning": "learning",
     "large_stock": "learning",
+    "ranges": "ranges",
     "simulator": "simulator",
     "study": "study",
     "million_rows": "fitting",

@@ -14,6 +14,7 @@ from upsell_mdp.display import money
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.findings import FAILS, NOT_APPLICABLE, Finding, finding
 from upsell_mdp.model import checks
+from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.capacity import BUDGET, QUICK, require_memory, work_seconds
 from upsell_mdp.model.constraint import ExpectationConstraint, FixedLimits, Limits
 from upsell_mdp.model.formulation import StaticDecision, Structure, is_static
@@ -77,6 +78,10 @@ def cross_check(
         >>> cross_check(load_example("ladder-markdown"), solvers=["toolbox", "lp"]).passed
         True
     """
+    if isinstance(problem, Assortment):
+        from upsell_mdp.checking.ranges import check_range
+
+        return check_range(problem, formulation, solvers, price_step, checks.seed(seed))  # type: ignore[return-value]
     task = Task(problem, find_formulation(formulation), price_step=price_step)
     result = checked(task, solvers_for(task, solvers), checks.seed(seed))
     warn(result.solutions[0].warnings)

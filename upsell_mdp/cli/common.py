@@ -64,6 +64,32 @@ def by_name(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     return values
 
 
+def single(flag: str, values: Sequence[Any]) -> Any:
+    """The one value of an option that was repeated. Different values are refused."""
+    if len(different := dict.fromkeys(values)) > 1:
+        listed = " and ".join(f'"{value}"' for value in different)
+        raise click.UsageError(
+            f"{flag} takes one value, and was given {listed}. Run the command once for each.",
+            click.get_current_context(),
+        )
+    return next(iter(different), None)
+
+
+def by_product(kind: click.ParamType) -> Callable[..., Any]:
+    """A callback for a repeated option: None, one value, a list, or a dict from PRODUCT=VALUE."""
+
+    def parse(ctx: click.Context, param: click.Parameter, texts: Sequence[str]) -> Any:
+        pairs = [text.rpartition("=")[::2] for text in texts]
+        values = [kind.convert(value, param, ctx) for _, value in pairs]
+        if not any(name for name, _ in pairs):
+            return values if len(values) > 1 else next(iter(values), None)
+        if not all(name for name, _ in pairs):
+            raise click.BadParameter("Give every value with its product, as in coat=3.")
+        return by_name(zip((name for name, _ in pairs), values, strict=True))
+
+    return parse
+
+
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
 )

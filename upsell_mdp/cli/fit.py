@@ -13,10 +13,12 @@ from upsell_mdp.cli.common import (
     OutputPath,
     _review_days,
     by_name,
+    by_product,
     encoding_option,
     json_option,
     require_distinct,
     show,
+    single,
 )
 
 _FILE = click.Path(path_type=Path)
@@ -77,8 +79,21 @@ def table_options(command: Command) -> Command:
 @sales_options
 @click.option("--offers", type=_FILE, metavar="LOG", help="A table of offers: price, bought, ...")
 @click.option("--survey", type=_FILE, metavar="TABLE", help="Reservation prices, by product.")
-@click.option("--promotional", metavar="NAME", help="The product to price, if there are several.")
-@click.option("--stock", type=click.IntRange(0), metavar="N", help="Units to sell in the season.")
+@click.option(
+    "--promotional",
+    multiple=True,
+    metavar="NAME",
+    callback=lambda ctx, param, names: list(names) if len(names) > 1 else next(iter(names), None),
+    help="The product to price, if there are several. Repeat it for a range.",
+)
+@click.option(
+    "--stock",
+    multiple=True,
+    metavar="[PRODUCT=]N",
+    callback=by_product(click.IntRange(0)),
+    help="Units to sell in the season. For a range, one for each product.",
+)
+@click.option("--products", type=_FILE, metavar="TABLE", help="A range: product, stock.")
 @click.option("--days", type=click.IntRange(1), metavar="N", help="The length of the season.")
 @click.option("--start", metavar="DATE", help="Its first day. [default: the day after the data]")
 @click.option("--visits", type=float, metavar="N", help="Direct shoppers a day, if data lack them.")
@@ -152,25 +167,32 @@ def command(
             "Give --sales TABLE, --orders TABLE, --offers LOG or --survey TABLE."
         )
     written = [path for path in (out, report) if path]
-    require_distinct(filter(None, [template, *tables]), written)
+    require_distinct(filter(None, [template, options["products"], *tables]), written)
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise click.UsageError(f"{report}: a report is a web page. End its name in .html.")
 
     from upsell_mdp.estimation.fitting import fit
+    from upsell_mdp.estimation.ranges import is_range
     from upsell_mdp.estimation.result import summary
     from upsell_mdp.files.problem_file import save_problem
 
+    if not isinstance(options["promotional"], list) and isinstance(options["stock"], list):
+        options["stock"] = single("--stock", options["stock"])
+    chosen = (options[key] for key in ("promotional", "stock", "products", "encoding"))
+    if (whole := is_range(template, *chosen)) and report:
+        raise click.UsageError("--report takes one product. Fit each alone for its page.")
     result = fit(template, **options)
     if out:
         heading = f"Fitted to {' and '.join(table.name for table in tables)}."
-        notes = [heading, *summary(result).notes]
+        notes = [heading, *(() if whole else summary(result).notes)]
         comment = "\n".join(textwrap.fill(_printable(note), 96) for note in notes)
         save_problem(result.problem, out, comment=comment)
     if report:
         from upsell_mdp.report.fit_page import write_fit_report
 
         write_fit_report(result, report)
-    show(replace(result, readings=()), as_json, written)  # they were printed as they were read
+    # The readings were printed as they were read.
+    show(result if whole else replace(result, readings=()), as_json, written)
 
 
 def _printable(text: str) -> str:

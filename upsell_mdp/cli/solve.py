@@ -22,6 +22,12 @@ from upsell_mdp.files.sheets import require_table_format, write_table
     "--price-sheet", is_flag=True, help="Make the table a compact sheet, by day and stock."
 )
 @click.option("--breakdown", is_flag=True, help="Show the parts of the expected revenue.")
+@click.option(
+    "--method",
+    type=click.Choice(["auto", "exact", "decomposition"]),
+    default="auto",
+    help="For a range. [default: exact if it is small]",
+)
 @common.json_option
 def command(
     problem: Any,
@@ -32,6 +38,7 @@ def command(
     **options: Any,
 ) -> None:
     """Find the optimal price and discounts."""
+    from upsell_mdp.solution.solution import Solution
     from upsell_mdp.solution.summary import sheet_note
     from upsell_mdp.solving import solve
 
@@ -41,6 +48,7 @@ def command(
     if price_sheet and not tables:
         raise click.UsageError("--price-sheet needs a table to write, such as --out sheet.csv.")
     solution = solve(problem, **options)
+    has_sheet = price_sheet and isinstance(solution, Solution)  # a range's is for one review
     for path in outputs:
         if path not in tables:
             solution.save(path)
@@ -48,10 +56,10 @@ def command(
         table = solution.price_sheet() if price_sheet else solution.to_frame()
         for path in tables:
             write_table(table, path)
-    more: dict[str, Any] = {"sheet_revenue": solution.sheet_revenue} if price_sheet else {}
+    more: dict[str, Any] = {"sheet_revenue": solution.sheet_revenue} if has_sheet else {}
     more |= {"breakdown": solution.breakdown.to_dict()} if breakdown else {}
     common.show(solution, as_json, written=outputs, **more)
     if not as_json and breakdown:
         click.echo(solution.breakdown)
-    if not as_json and price_sheet and problem.season.periods_per_day:
+    if not as_json and has_sheet and problem.season.periods_per_day:
         click.echo(sheet_note(solution.sheet_revenue))

@@ -30,7 +30,7 @@ def solver_from_text(text: str) -> Solver:
 def policy_from_text(text: str) -> Any:
     """The function for `my_policy.py:name`, the solution in a `.npz` file, or else the name."""
     if text.lower().endswith(".npz"):
-        from upsell_mdp.solution.solution import load_solution
+        from upsell_mdp.loading import load_solution
 
         return load_solution(text)
     if ".py" not in text:

@@ -15,6 +15,7 @@ from upsell_mdp.comparison.rows import (
 )
 from upsell_mdp.comparison.tables import tabulate
 from upsell_mdp.errors import InputError, warn
+from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.capacity import BUDGET
 from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.model.problem import Problem
@@ -69,6 +70,12 @@ def compare(
         >>> result.policies["gap_percent"].round(1).tolist()
         [1.8]
     """
+    if isinstance(problem, Assortment):
+        from upsell_mdp.comparison.ranges import solve_and_compare
+
+        refused = {"policies": _listed(policies), "static_price_step": static_price_step}
+        named = [] if formulations is None else _listed(formulations)
+        return solve_and_compare(problem, named, solver, price_step, **refused)  # type: ignore[return-value]
     given: list[Any] = [...] if formulations is None else _listed(formulations)
     if not given:
         raise InputError("There is no formulation to compare.")

@@ -6,11 +6,13 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from upsell_mdp.errors import InputError, UpsellWarning, warn
 from upsell_mdp.estimation.posterior_fit import fit_observations
+from upsell_mdp.estimation.ranges import fit_range, is_range
 from upsell_mdp.estimation.result import Fit
 from upsell_mdp.estimation.settings import Settings
 from upsell_mdp.estimation.shop.fitting import fit_history, read_history
@@ -34,8 +36,9 @@ def fit(
     orders: "Source | None" = None,
     offers: "Source | None" = None,
     survey: "Source | None" = None,
-    promotional: str | int | None = None,
-    stock: int | None = None,
+    promotional: str | int | Sequence[str] | None = None,
+    stock: Any = None,
+    products: "Source | None" = None,
     days: int | None = None,
     visits: float | None = None,
     start: str | int | dt.date | None = None,
@@ -69,8 +72,11 @@ def fit(
         orders: One with `order`, `date`, `product` and `price`, and optionally `quantity`.
         offers: One with `price` and `bought`, and optionally `after`, `count` and `product`.
         survey: One with a row a person and a column of prices a product. It may go with `offers`.
-        promotional: The name of the product to price, where the data have several.
-        stock: The units to sell in the season ahead.
+        promotional: The name of the product to price, where the data have several. A list of names
+            fits a range.
+        stock: The units to sell in the season ahead. For a range, by name or in the names' order.
+        products: In place of both, a table with `product` and `stock`, and optionally `salvage`
+            and `unit_cost`.
         days: That season's length.
         visits: Its direct shoppers a day, for data that do not tell.
         start: Its first day, which places the weekly pattern. By default the day after the data.
@@ -96,11 +102,15 @@ def fit(
         seed: Fixes the starts and the draws.
 
     Returns:
-        The problem, ready for `solve`, with its demand curve, intervals and cautions.
+        The problem, ready for `solve`, with its demand curve, intervals and cautions. For a range,
+        its `problem`, and each product's own fit in `fits`.
 
     Raises:
         InputError: If a table or the template has faults, or the data are too few.
     """
+    arguments = dict(locals())
+    if is_range(template, promotional, stock, products, encoding):
+        return fit_range(fit, **arguments)  # type: ignore[return-value]
     tables = {"sales": sales, "orders": orders, "offers": offers, "survey": survey}
     given = {kind: table for kind, table in tables.items() if table is not None}
     if not given:

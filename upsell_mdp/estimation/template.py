@@ -20,6 +20,20 @@ Template: TypeAlias = "Problem | Mapping[str, Any] | PathLike"
 Keys: TypeAlias = dict[str, Any]
 
 
+def template_keys(template: "Template | None", encoding: str | None) -> Keys:
+    """The template as tables and lists."""
+    if isinstance(template, str) or hasattr(template, "__fspath__"):
+        keys = read_keys(template, encoding)  # type: ignore[arg-type]
+    elif isinstance(template, Problem | Mapping | None):
+        keys = _tables(template or {})
+    else:
+        raise InputError(
+            f"A template is a Problem, a dict or a path, not {checks.shown(template)}."
+        )
+    keys.pop("fitted", None)
+    return keys
+
+
 def stated_keys(
     template: "Template | None",
     encoding: str | None,
@@ -33,15 +47,7 @@ def stated_keys(
     Raises:
         InputError: If it is not laid out as a problem file, or the stock or season is not given.
     """
-    if isinstance(template, str) or hasattr(template, "__fspath__"):
-        keys = read_keys(template, encoding)  # type: ignore[arg-type]
-    elif isinstance(template, Problem | Mapping | None):
-        keys = _tables(template or {})
-    else:
-        raise InputError(
-            f"A template is a Problem, a dict or a path, not {checks.shown(template)}."
-        )
-    keys.pop("fitted", None)
+    keys = template_keys(template, encoding)
     promotional, regular = keys.setdefault("promotional", {}), keys.setdefault("regular", [])
     if not (
         _is_tables(regular)

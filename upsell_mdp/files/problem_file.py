@@ -13,7 +13,7 @@ from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.files.atomic import PathLike, replacing
 from upsell_mdp.files.text import read_text
 from upsell_mdp.model import registry
-from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.assortment import Lifted, Problem
 from upsell_mdp.model.schema import Part
 
 FORMAT_VERSION = 1
@@ -152,17 +152,12 @@ def save_problem(problem: Problem, path: PathLike, *, comment: str = "") -> None
             SciPy distribution, a constraint that is not installed, or two of one kind.
     """
     table = {"format_version": FORMAT_VERSION, **to_table(problem)}
-    settings: dict[str, Any] = {}
-    for constraint in table.pop("constraints", []):
-        named = registry.constraint_setting(constraint)
-        if named is None or named[0] in settings:
-            raise InputError(
-                f"{path}: a problem file cannot hold the constraint {constraint.name}. It names "
-                "only constraints that are installed through an entry point, each at most once."
-            )
-        settings[named[0]] = named[1]
+    items = table["promotional"]
+    for part in (table, *(items if isinstance(items, list) else [items])):
+        if settings := _settings(part.pop("constraints", []), path):
+            part["constraints"] = settings
     try:
-        body = tomli_w.dumps(table | ({"constraints": settings} if settings else {}))
+        body = tomli_w.dumps(table)
     except TypeError:
         raise InputError(
             f"{path}: a problem file holds only the named distributions and plain settings."
@@ -174,3 +169,18 @@ def save_problem(problem: Problem, path: PathLike, *, comment: str = "") -> None
     heading = "".join(f"# {line}".rstrip() + "\n" for line in comment.splitlines())
     with replacing(path) as scratch:
         scratch.write_text(heading + body, encoding="utf-8")
+
+
+def _settings(constraints: list[Any], path: PathLike) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for each in constraints:
+        named = (
+            (each.name, False) if isinstance(each, Lifted) else registry.constraint_setting(each)
+        )
+        if named is None or named[0] in settings:
+            raise InputError(
+                f"{path}: a problem file cannot hold the constraint {each.name}. It names "
+                "only constraints that are installed through an entry point, each at most once."
+            )
+        settings[named[0]] = named[1]
+    return settings

@@ -9,6 +9,7 @@ import numpy as np
 from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.model import registry
+from upsell_mdp.model.assortment import Lifted
 from upsell_mdp.model.constraint import (
     Constraint,
     FixedLimits,
@@ -47,15 +48,17 @@ class RecordedEffects(RecordedRule):
 def problem_record(problem: Problem) -> dict[str, Any]:
     """`problem` as plain data."""
     record = to_table(problem)
-    record["constraints"] = [
-        {
-            "name": each.name,
-            "limits": limits_record(each.limits),
-            "rule": has_rule(each),
-            "installed": _setting(each),
-        }
-        for each in problem.constraints
-    ]
+    record.setdefault("constraints", [])
+    for part in _constrained(record):
+        part["constraints"] = [
+            {
+                "name": each.name,
+                "limits": limits_record(each.limits),
+                "rule": has_rule(each),
+                "installed": _setting(each),
+            }
+            for each in part["constraints"]
+        ]
     for segment in _segments(record):
         if is_scipy_discrete(segment["distribution"]):
             segment.update(asdict(scipy_table(segment["distribution"])), distribution="table")
@@ -69,13 +72,21 @@ def problem_from_record(record: Mapping[str, Any]) -> Problem:
     for segment in _segments(record):
         if isinstance(segment["distribution"], dict):
             segment["distribution"] = _scipy_distribution(**segment["distribution"])
-    return Problem(
-        **{**record, "constraints": [_constraint(**each) for each in record["constraints"]]}
-    )
+    for part in _constrained(record := dict(record)):
+        part["constraints"] = [_constraint(**each) for each in part["constraints"]]
+    return Problem(**record)
+
+
+def _promotional(record: Mapping[str, Any]) -> list[dict[str, Any]]:
+    return given if isinstance(given := record["promotional"], list) else [given]
+
+
+def _constrained(record: dict[str, Any]) -> list[dict[str, Any]]:
+    return [record, *(each for each in _promotional(record) if "constraints" in each)]
 
 
 def _segments(record: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    for product in (record["promotional"], *record.get("regular", [])):
+    for product in (*_promotional(record), *record.get("regular", [])):
         yield from product["segments"]
 
 
@@ -85,6 +96,8 @@ def _setting(constraint: Constraint) -> tuple[str, Any] | None:
             return all(map(is_plain, value.values() if isinstance(value, dict) else value))
         return value is None or isinstance(value, int | float | str)
 
+    if isinstance(constraint, Lifted):
+        return constraint.name, False
     named = registry.constraint_setting(constraint)
     return named if named and is_plain(named[1]) else None
 
@@ -92,6 +105,8 @@ def _setting(constraint: Constraint) -> tuple[str, Any] | None:
 def _constraint(
     name: str, limits: dict[str, Any], rule: bool, installed: list[Any] | None
 ) -> Constraint | None:
+    if installed == [name, False]:
+        return Lifted(name, Limits())
     if installed and installed[0] in registry.installed(registry.CONSTRAINTS):
         return registry.make_constraint(registry.find_constraint(installed[0]), installed[1])
     return (RecordedRule if rule else FixedLimits)(name, Limits(**limits))

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, PlainValidator, model_validator
 
-from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.errors import InputError, UnsupportedError, suggestion
 from upsell_mdp.model import checks, registry
 from upsell_mdp.model.capacity import MAX_PERIODS, MAX_STOCK
 from upsell_mdp.model.conflicts import problem_conflicts
@@ -336,6 +336,10 @@ class Problem(Part):
     def _conflicts(cls, data: Mapping[str, Any]) -> Iterator[str]:
         return problem_conflicts(data)
 
+    def _beyond_one_product(self) -> str:
+        """What makes it a range, in words; empty for one product with fixed regular prices."""
+        return ""
+
     @property
     def products(self) -> tuple[Promotional | Regular, ...]:
         """The promotional product, then the regular ones."""
@@ -372,9 +376,20 @@ class Problem(Part):
 
 
 def require_problem(value: Any) -> Problem:
-    """`value`, if it is a `Problem`."""
+    """`value`, if it is a `Problem` of one promotional product."""
     if not isinstance(value, Problem):
         raise InputError(
             f"Expected a Problem, not {checks.shown(value)}. `load_problem` reads one from a file."
         )
+    refuse_range(value)
     return value
+
+
+def refuse_range(value: Any) -> None:
+    """Raise `UnsupportedError` if `value` is a range, or a result that has one as its `problem`."""
+    problem = getattr(value, "problem", value)
+    if isinstance(problem, Problem) and (beyond := problem._beyond_one_product()):
+        raise UnsupportedError(
+            f"This takes one promotional product with fixed regular prices, not {beyond}.\n"
+            "A range can be solved, simulated, checked, compared and reported."
+        )

@@ -27,7 +27,9 @@ class _PlainFaults(ModelMetaclass):
 
     def __call__(cls: Any, /, **data: Any) -> Any:
         faults: list[str] = []
-        data, token = plain(data), _constructing.set(True)
+        data = plain(data)
+        cls = next((each for each in cls.__subclasses__() if each._claims(data)), cls)
+        token = _constructing.set(True)
         try:
             part = super().__call__(**data)
         except ValidationError as error:
@@ -88,6 +90,11 @@ class Part(BaseModel, metaclass=_PlainFaults):
         return cls(**data) if isinstance(data, Mapping) else validate(data).replace()
 
     @classmethod
+    def _claims(cls, data: Mapping[str, Any]) -> bool:
+        """Whether its parent's constructor hands `data` over to this subclass."""
+        return False
+
+    @classmethod
     def _conflicts(cls, data: Mapping[str, Any]) -> Iterator[str]:
         """Faults between fields. `data` is unchecked, so that all faults are found at once."""
         return iter(())
@@ -98,10 +105,10 @@ def field(part: Any, key: str) -> Any:
     return part.get(key) if type(part) is dict else getattr(part, key, None)
 
 
-def product_label(product: Any, index: int) -> str:
-    """How messages refer to a regular product."""
+def product_label(product: Any, index: int, kind: str = "regular") -> str:
+    """How messages refer to one of several products."""
     name = field(product, "name")
-    return f'regular "{name}"' if isinstance(name, str) and name else f"regular {index + 1}"
+    return f'{kind} "{name}"' if isinstance(name, str) and name else f"{kind} {index + 1}"
 
 
 def _sentences(root: type[Part], error: Any, data: Mapping[str, Any]) -> Iterator[str]:
@@ -110,9 +117,10 @@ def _sentences(root: type[Part], error: Any, data: Mapping[str, Any]) -> Iterato
     owner, node = root, data
     for previous, step in zip((None, *error["loc"]), error["loc"], strict=False):
         if isinstance(step, int):
-            node = node[step] if isinstance(node, list | tuple) else None  # type: ignore[assignment]
+            node = node[step] if isinstance(node, list | tuple) else node
             part = _PART_NAMES.get(str(previous), "entry").lower()
-            places[-1] = product_label(node, step) if part == "regular" else f"{part} {step + 1}"
+            named = part in ("regular", "promotional")
+            places[-1] = product_label(node, step, part) if named else f"{part} {step + 1}"
         else:
             node = field(node, step)
             places.append(step)

@@ -15,7 +15,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.model import checks
-from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.problem import Problem, refuse_range
 
 BLUE, PALE_BLUE, ORANGE, GREY, PALE_GREY = "#1f5f9e", "#a9c6e4", "#c8550f", "#69727d", "#e6e9ed"
 
@@ -32,6 +32,7 @@ _CJK_FONTS = (
 
 def require(value: Any, kind: type[_Kind]) -> _Kind:
     """`value`, or an `InputError` if it is not the `kind` of result that the plot draws."""
+    refuse_range(value)
     if not isinstance(value, kind):
         raise InputError(f"This plot draws a {kind.__name__}, not {checks.shown(value)}.")
     return value

@@ -14,6 +14,7 @@ from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files.atomic import PathLike, replacing, require_writable
 from upsell_mdp.findings import FAILS, HOLDS, NOT_APPLICABLE
 from upsell_mdp.model import checks, registry
+from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.capacity import SHARE
 from upsell_mdp.model.caveats import fit_warnings
 from upsell_mdp.model.problem import Problem
@@ -68,20 +69,33 @@ def write_report(
         UpsellError: As `solve` does.
     """
     formulation, seed = find_formulation(formulation), checks.seed(seed)
-    task = Task(problem, formulation, price_step, static_price_step, ignore_purchase_info)
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
     require_writable(path)
+    if isinstance(problem, Assortment):
+        from upsell_mdp.report.range_page import RangeReport
+
+        others = {
+            "static_price_step": static_price_step,
+            "ignore_purchase_info": ignore_purchase_info,
+        }
+        whole = RangeReport.of(problem, formulation, solver, price_step, seed, **others)
+        _write(render("range.html", report=whole, source=shlex.join(source)), path)
+        return whole  # type: ignore[return-value]
+    task = Task(problem, formulation, price_step, static_price_step, ignore_purchase_info)
     method, notes = choose_solver(task, solver)
     stepped = "price_step" in method.options  # if not, the step is for the cross-check alone
     own = task if stepped else replace(task, price_step=None)
     solution = with_diagnostics(own, method, run_solver(own, method), notes)
     warn(solution.warnings)
     report = contents.gather(task, method, solution, seed, math.inf if full else SHARE)
-    page = _render(report, _commands(task, None if solver is None else method, source))
+    _write(_render(report, _commands(task, None if solver is None else method, source)), path)
+    return report
+
+
+def _write(page: str, path: PathLike) -> None:
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
-    return report
 
 
 def _commands(task: Task, named: Solver | None, source: Sequence[str]) -> dict[str, list[str]]:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from upsell_mdp.display import Listing, count, money
-from upsell_mdp.errors import InputError
+from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.model import checks
+from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.problem import Problem
@@ -153,6 +154,15 @@ def simulate(
         InputError: As `evaluate` does, or if `runs` or `seed` is not a whole number.
         TooLargeError: If the runs, or their log, would not fit in memory.
     """
+    if isinstance(getattr(policy, "problem", None), Assortment):
+        from upsell_mdp.simulation.ranges import simulate_range
+
+        solution: Any = policy
+        if log or log_regular or problem not in (None, solution.problem):
+            raise UnsupportedError(
+                "A range is simulated in its own market, and keeps no offer log."
+            )
+        return simulate_range(solution, checks.whole(runs, 1, name="runs"), checks.seed(seed))  # type: ignore[return-value]
     bound, problem = bind(policy, problem)
     runs, seed = checks.whole(runs, 1, name="runs"), checks.seed(seed)
     kept = OfferLog(problem, log_regular) if log or log_regular else None

@@ -44,7 +44,15 @@ class Breakdown(Listing):
             policy: A solver's tables. `Solution.breakdown` passes its own.
             market: The market to follow it in.
         """
-        totals = season_totals(policy, market)
+        return cls.from_totals(season_totals(policy, market))
+
+    @classmethod
+    def from_totals(cls, totals: Mapping[str, float]) -> "Breakdown":
+        """The breakdown of a transition law's items.
+
+        Args:
+            totals: Each item's sum over the season, and the salvage.
+        """
         costs = dict.fromkeys(_COSTS, 0.0)
         for key in (key for key in totals if key in _COSTS or key.startswith(RULE)):
             name = key.removeprefix(RULE)  # a rule that is named like a cost adds to it

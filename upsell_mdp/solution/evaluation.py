@@ -9,7 +9,7 @@ from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import has_rule
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
-from upsell_mdp.model.problem import Problem, require_problem
+from upsell_mdp.model.problem import Problem, refuse_range, require_problem
 from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.other_market import InOtherMarket
@@ -61,6 +61,7 @@ def _known_to_keep(policy: AnyPolicy, problem: Problem) -> bool:
 
 def bind(policy: AnyPolicy, problem: Problem | None) -> tuple[Policy, Problem]:
     """`policy` on the states of `problem`, with what the constraints pay there."""
+    refuse_range(policy)
     bound: Policy
     if isinstance(policy, Solution):
         if problem is None or problem is policy.problem:

@@ -4,7 +4,7 @@ import ast
 import json
 import zipfile
 import zlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ FORMAT, FORMAT_VERSION = "upsell-mdp solution", 3
 Version 3 adds `lotteries`, `levels`, a belief, deliveries, noise, and the rules' demand and amounts
 by units. A solution that has none of those is still written as version 2.
 """
+RANGE_FORMAT = "upsell-mdp range"
 
 
 def write_solution(solution: Record, path: PathLike) -> None:
@@ -101,8 +102,8 @@ def _needs_version_3(solution: Record) -> bool:
     return any([demand, *keys, policy.states.levels, *policy_traits(policy)])
 
 
-def read_solution(path: PathLike) -> Record:
-    """Read a solution that `Solution.save` or `solve --out FILE.npz` wrote."""
+def read_solution(path: PathLike, of_range: Callable[[Any, Any], Any] | None = None) -> Any:
+    """The `Record` that `Solution.save` wrote, or what `of_range` makes of a range's file."""
     try:
         with zipfile.ZipFile(path) as archive:
             require_memory(
@@ -110,6 +111,10 @@ def read_solution(path: PathLike) -> Record:
             )
         with np.load(path, allow_pickle=False) as arrays:
             header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
+            if header.get("format") == RANGE_FORMAT:
+                if of_range is None:
+                    raise InputError("is the solution of a range, and one product's is needed.")
+                return of_range(header, dict(arrays))
             if header.get("format") != FORMAT:
                 raise InputError("is not a saved solution. Make one with `solve --out FILE.npz`.")
             if header["format_version"] not in range(1, FORMAT_VERSION + 1):
@@ -147,7 +152,7 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
     ):  # another release may choose other periods
         problem = problem.replace(periods_per_day=periods // problem.season.length)
     memories = tuple(
-        {name: _memory(text) for name, text in each.items()} for each in header["memories"]
+        {name: memory_from_text(text) for name, text in each.items()} for each in header["memories"]
     )
     draw = tuple(map(tuple, header.get("draw", [(0, 1.0)])))
     lotteries = tuple(tuple(map(tuple, each)) for each in header.get("lotteries", ()))
@@ -224,7 +229,7 @@ def _with_lost_effects(problem: Problem, formulation: Structure, keys: Any) -> P
     return problem.replace(constraints=constraints) if names else problem
 
 
-def _memory(text: str) -> Hashable:
+def memory_from_text(text: str) -> Hashable:
     """A memory from its `repr`. One that is no literal stays text, and is matched as text."""
     try:
         return float(text) if text in ("inf", "-inf") else ast.literal_eval(text)

@@ -25,7 +25,7 @@ from upsell_mdp.solution.breakdown import Breakdown
 from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.lookup import Question
 from upsell_mdp.solution.record import Record
-from upsell_mdp.solution.saving import read_solution, write_solution
+from upsell_mdp.solution.saving import write_solution
 from upsell_mdp.solution.tabulation import result_of
 
 if TYPE_CHECKING:
@@ -337,18 +337,3 @@ class Solution(Record, Listing):
 
     def _rows(self) -> list[tuple[str, str]]:
         return summary.rows(self, self.expected_revenue, self.opening)
-
-
-def load_solution(path: PathLike) -> Solution:
-    """Read a solution that `Solution.save` or `solve --out FILE.npz` wrote, in any release.
-
-    Args:
-        path: The `.npz` file. It holds no pickle, and runs no code.
-
-    Returns:
-        The solution. A user's own constraint is there as its policy, not as its code.
-
-    Raises:
-        InputError: If the file is missing, damaged or from a newer release.
-    """
-    return Solution(**vars(read_solution(path)))

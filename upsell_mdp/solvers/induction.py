@@ -65,10 +65,9 @@ def _runs(method: Method, arrays: Arrays) -> Iterator[tuple[Phase, Floats, Ints]
         for done in range(begin, end, longest):
             phase, steps = arrays.phase(backward[done]), int(min(longest, end - done))
             steps *= encoding.steps
-            answer = method.backward_induction(  # it may write on what it is given
-                list(phase.transitions), phase.rewards.copy(order="K"), steps, terminal.copy()
+            values, policy = checked_induction(
+                method, phase.transitions, phase.rewards, steps, terminal
             )
-            values, policy = _checked(method.name, answer, phase.rewards, steps)
             if not encoding.problem.states.delivered and (values[:, :-1] == -np.inf).all():
                 raise SolverError(
                     f"The solver {method.name} returned -inf as the value of every state, even "
@@ -79,14 +78,20 @@ def _runs(method: Method, arrays: Arrays) -> Iterator[tuple[Phase, Floats, Ints]
             del phase  # the next one may need its room
 
 
-def _checked(name: str, answer: Any, rewards: Floats, steps: int) -> tuple[Floats, Ints]:
+def checked_induction(
+    method: Method, transitions: list[csr_array], rewards: Floats, steps: int, terminal: Floats
+) -> tuple[Floats, Ints]:
+    """`method.backward_induction`, or a `SolverError` if its answer cannot be right."""
+    answer = method.backward_induction(  # it may write on what it is given
+        list(transitions), rewards.copy(order="K"), steps, terminal.copy()
+    )
     try:
         values, policy = (np.asarray(each) for each in answer)
         fault = _fault(values, policy, rewards, steps)
     except (TypeError, ValueError):
         fault = "something other than two arrays of numbers, the values and the policy"
     if fault:
-        raise SolverError(f"The solver {name} returned {fault}.")
+        raise SolverError(f"The solver {method.name} returned {fault}.")
     return values.astype(float, copy=False), policy.astype(int, copy=False)
 
 

@@ -1,0 +1,172 @@
+import tomllib
+
+import pandas as pd
+import pytest
+
+import upsell_formulations as uf
+import upsell_mdp as um
+from tests.assortment.ranges import reference
+from tests.markets import REFERENCE
+
+pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
+WEEKLY = REFERENCE / "range" / "two-products-weekly.toml"
+
+
+@pytest.mark.parametrize(
+    "part, change, said",
+    [
+        ("promotional", {"name": "Coat"}, 'name "coat" is used by 2 products'),
+        ("promotional", {"name": None}, "promotional 2: name is missing"),
+        ("promotional", {"stock": None}, 'promotional "hat": stock is missing'),
+        ("promotional", {"stok": 1}, 'promotional "hat": stok is not a known key'),
+        ("promotional", {"visits_per_day": [1, 2]}, '"hat": visits_per_day has 2 entries'),
+        ("promotional", {"valuation_factor": [1]}, '"hat": valuation_factor has 1 entries'),
+        ("promotional", {"constraints": {"max_price": -1}}, '"hat": constraints: max_price'),
+        ("promotional", {"deliveries": [{"day": 8, "units": 1}]}, '"hat": deliveries does not'),
+        ("regular", {"overlap": {"cot": [[1, 0], [0, 1]]}}, 'names "cot".*mean "coat"'),
+        ("regular", {"overlap": {"hat": [[1], [1]]}}, '"boots": overlap for "hat" must be 2 by 2'),
+        ("regular", {"overlap": {"hat": [[1, 1], [1, 0]]}}, 'for "hat" row 1 adds up to 2'),
+        ("regular", {"overlap": [[1, 0], [0, 1]]}, '"boots": overlap must be by product'),
+        ("regular", {"overlap": None}, '"boots": overlap for "coat" is missing'),
+        ("regular", {"stock": 5}, '"boots": stock does not carry over'),
+        ("regular", {"unit_cost": 5}, '"boots": unit_cost goes with price_ladder'),
+        ("regular", {"price_ladder": []}, '"boots": price_ladder is an empty list'),
+        (None, {"forecast_error": 0.3}, "forecast_error does not carry over"),
+        (None, {"promotional": []}, "promotional is empty"),
+        (None, {"promotional": [3]}, "promotional 1 must be a table"),
+    ],
+)
+def test_a_fault_names_its_product(part, change, said):
+    keys = tomllib.loads(WEEKLY.read_text())
+    table = keys[part][1] if part else keys
+    table.update(change)
+    for key in [key for key, value in change.items() if value is None]:
+        del table[key]
+    with pytest.raises(um.InputError, match=said):
+        um.Problem(**keys)
+
+
+def test_a_products_constraints_displace_the_problems_and_are_saved(tmp_path):
+    problem = reference("two-products-weekly").constrained(uf.MarkdownOnly())
+    coat, hat = problem.promotional
+    coat = um.Promotional(**dict(coat) | {"name": "COAT", "constraints": {"markdown_only": False}})
+    problem = problem.replace(promotional=[coat, hat])
+    assert problem.alone(0).constraints == (uf.PriceLadder([39, 55, 75]),)
+    assert problem.alone(1).constraints == (uf.MarkdownOnly(), uf.PriceLadder([29, 45]))
+    for each in problem, reference("regular-price"):
+        um.save_problem(each, tmp_path / "range.toml")
+        assert {um.load_problem(tmp_path / "range.toml")} == {each}
+
+
+@pytest.mark.parametrize(
+    "arguments, said",
+    [
+        ("solve --formulation spsd", "the formulation spsd"),
+        ("solve --ignore-purchase-info", "ignore_purchase_info"),
+        ("solve --solver first-order", "first-order solver cannot take"),
+        ("solve --constraint min_sell_through=0.5", "min_sell_through"),
+        ("solve --method decomposition --constraint max_discounted_products=1", "max_discounted"),
+        ("solve --method decomposition --out table.csv", "no table of all states"),
+        ("compare --heuristics", "policies"),
+        ("simulate --log log.csv", "no offer log"),
+        ("export --out arrays.npz", "[[promotional]]"),
+        ("sweep --vary days=7,14 --workers 1", "[[promotional]]"),
+        ("update --sales range.csv", "[[promotional]]"),
+    ],
+)
+def test_what_does_not_carry_over_is_refused_by_name(cli, arguments, said):
+    command, *rest = arguments.split()
+    printed = cli(command, WEEKLY, *rest, code=2).stderr
+    assert said in printed and "Traceback" not in printed
+
+
+def test_functions_for_one_product_refuse_a_range():
+    solution = um.solve(problem := reference("regular-price"))
+    for call in (
+        lambda: um.evaluate(solution),
+        lambda: um.evaluate(lambda stock: 49, problem),
+        lambda: um.heuristic(problem, "fluid-price"),
+        lambda: um.plots.price(solution),
+        lambda: um.Market.of(problem),
+    ):
+        with pytest.raises(um.UnsupportedError, match="price_ladder"):
+            call()
+
+
+def test_a_range_too_large_for_either_method_says_what_to_change():
+    problem = um.load_example("clearance-20")
+    with pytest.raises(um.TooLargeError, match="needs review_days"):
+        um.solve(problem.replace(review_days=None))
+    with pytest.raises(um.TooLargeError, match="in lots"):
+        um.solve(
+            problem.replace(
+                promotional=[x.replace(stock=9000, visits_per_day=5000) for x in problem.items]
+            )
+        )
+
+
+def test_from_solve_to_the_next_reviews_sheet(cli):
+    rule = "--constraint", "markdown_only"
+    solved = cli(
+        "solve", WEEKLY, *rule, "--out", "r.npz", "--price-sheet", "--out", "a.csv", "--json"
+    )
+    sheet = pd.read_csv("a.csv", index_col="Product")
+    assert sheet["Price"].dropna().to_dict() == solved["prices"]
+    assert sheet["Offer"].dropna().to_dict() == solved["offers"]
+    sheet.loc[["coat", "hat"], ["Stock", "Price"]] = [[1, 55], [2, 45]]
+    sheet.to_csv("a.csv")
+    asked = "decide", "r.npz", "--days-left", 14, "--json"
+    decided = cli(*asked, "--stock", "a.csv", "--out", "b.csv")
+    flags = ["--stock", "coat=1", "--stock", "hat=2", "--price", "coat=55", "--price", "hat=45"]
+    assert decided.pop("read") and decided == cli(*asked, *flags)
+    assert decided["prices"]["coat"] == pd.read_csv("b.csv")["Price"][0] == 55
+    for stock, said in {
+        "coat=1": 'stock of "hat" is missing',
+        "cot=1": 'no promotional product "cot"',
+        "3": "stock must be by product",
+    }.items():
+        assert said in cli(*asked, "--stock", stock, code=2).stderr
+    assert '"hat": stock' in cli(*asked, "--stock", "coat=1", "--stock", "hat=9", code=2).stderr
+
+
+def test_the_report_shows_the_assignment_and_its_gain(cli, tmp_path):
+    (tmp_path / "r.toml").write_text(WEEKLY.read_text().replace("boots", "<b>boots"))
+    report = cli("report", "r.toml", "--json")
+    page, (fixed,) = (tmp_path / "report.html").read_text(), report["comparison"]["rows"]
+    assert report["check"] == "passed" and fixed["gain"] > 0
+    assert f"{fixed['gain']:.2f}" in page and "&lt;b&gt;boots" in page and "<b>boots" not in page
+
+
+@pytest.mark.parametrize(
+    "options, said",
+    [
+        ({"promotional": ["mug", "jug"], "stock": 5}, 'stock of "jug" is missing'),
+        ({"promotional": ["mug", "Mug"], "stock": [5, 5]}, '"Mug" is named twice'),
+        ({"promotional": ["mug", "jug"], "stock": {"mig": 5}}, '"mig", which is not promotional'),
+        ({"products": pd.DataFrame({"sku": ["a", "b"], "stock": [1, None]})}, '"b" is missing'),
+        ({"products": pd.DataFrame({"sku": ["a", "A"], "stock": [1, 2]})}, '"A" is in row'),
+    ],
+)
+def test_a_fit_names_the_product_at_fault(options, said):
+    with pytest.raises(um.InputError, match=said):
+        um.fit(orders="unread.csv", days=28, **options)
+
+
+def test_a_fitted_range_keeps_each_products_sales():
+    lines = []
+    for day in range(42):
+        mug, jug = (10, 14)[day % 2], (20, 30)[day // 2 % 2]
+        baskets = [["mug"]] * (18 - mug) + [["jug"]] * (8 - jug // 5) + [["mug", "jug"]]
+        baskets += [["tea"]] * 8 + [["tea", "mug"]] * (8 - mug // 2) + [["tea", "jug"]] * 2
+        prices = {"mug": mug, "jug": jug, "tea": 4}
+        lines += [(f"{day}-{n}", day + 1, x, prices[x]) for n, b in enumerate(baskets) for x in b]
+    orders = pd.DataFrame(lines, columns=["order", "day", "product", "price"])
+    template = {"constraints": {"markdown_only": True}}
+    fit = um.fit(template, orders=orders, promotional=["mug", "jug"], stock=[60, 30], days=14)
+    assert [x.name for x in fit.problem.products] == ["mug", "jug", "tea"]
+    for j, (name, price, units) in enumerate([("mug", 10, 12), ("jug", 30, 5)]):
+        market = um.Market.of(alone := fit.problem.alone(j))
+        sold = market.expected_offers @ market.acceptance(price) / 14
+        assert sold == pytest.approx(fit.fits[name].demand([price])["units_per_day"][0], rel=0.01)
+        assert sold == pytest.approx(units, rel=0.1)
+        assert {x.name for x in alone.constraints} == {"markdown_only", "min_price", "max_price"}

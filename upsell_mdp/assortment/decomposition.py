@@ -1,0 +1,133 @@
+"""A large range between reviews, by Lagrangian decomposition. `relaxation` has the method."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.arrays.discrete import DiscreteProblem
+from upsell_mdp.assortment import bound, fees, look_ahead
+from upsell_mdp.assortment.joint import discretised
+from upsell_mdp.assortment.policy import RANGE
+from upsell_mdp.assortment.products import by_product, in_parallel, solved, solving_seconds
+from upsell_mdp.assortment.relaxation import Relaxation
+from upsell_mdp.assortment.solution import DECOMPOSITION, RangeSolution
+from upsell_mdp.model.assortment import Assortment
+from upsell_mdp.model.capacity import Cost, work_seconds
+from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.traits import FastPath, Trait
+from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solvers.solver import Solver
+from upsell_mdp.solvers.task import Task
+
+_DECOMPOSITION = FastPath(
+    "The decomposition", {*RANGE.handles} - {Trait.DEMAND, Trait.DECISION_RULE}
+)
+_PRICES = 25  # with no ladder or step, the decomposition's step is at most the top price over this
+
+
+def decomposition_refusal(problem: Assortment, products: Sequence[DiscreteProblem]) -> str | None:
+    """Why the decomposition cannot take a range, or None."""
+    if not problem.season.reviews:
+        days = "" if problem.days else "a season in days and "
+        return f"The decomposition, which takes large ranges, needs {days}review_days."
+    for item, each in zip(problem.items, products, strict=True):
+        if reason := _DECOMPOSITION.refusal(each.traits):
+            return f'promotional "{item.name}": {reason}'
+        if names := each.rules.those(
+            lambda rule: (
+                any(table.tells_apart for table in rule.tables)
+                or any(np.ptp(x.announcement, axis=-1).any() for x in rule.amounts.values())
+            )
+        ):
+            return (
+                f'promotional "{item.name}": The decomposition cannot handle {names}: it takes '
+                "rules on the announced price and caps on discounts, not rules on single sales."
+            )
+    return None
+
+
+def _relaxed(
+    task: Task, solver: Solver, free: Market, amounts: Floats
+) -> tuple[Solution, Any, float]:
+    """A product's solution with its fees, its `discount_options`, and a bound on its optimum."""
+    product = discretised(task, [False] * len(task.market.products))
+    return (
+        solved(task, solver),
+        look_ahead.discount_options(product.action_set),
+        bound.upper_bound(product, free, amounts),
+    )
+
+
+def decomposed(
+    problem: Assortment, tasks: Sequence[Task], products: Sequence[DiscreteProblem], solver: Solver
+) -> RangeSolution:
+    """Find the fees, solve and bound each product with them, and value the look-ahead."""
+    relaxation, notes = Relaxation(problem), list[list[str]]()
+    steps = [
+        _step(each) if each.grid.adaptive else x.price_step
+        for each, x in zip(products, tasks, strict=True)
+    ]
+    for step, each in zip(steps, products, strict=True):
+        note = f"With no price_ladder or --price-step, prices are multiples of {step or 0:g}."
+        notes.append([note] * each.grid.adaptive)
+
+    def charged(amounts: Floats) -> list[Task]:
+        return [
+            replace(task, problem=relaxation.charged(j, amounts), price_step=step)
+            for j, (task, step) in enumerate(zip(tasks, steps, strict=True))
+        ]
+
+    typical = charged(1e-9 * relaxation.has_fee)
+    action_sets = [discretised(x, [False] * len(x.market.products)).action_set for x in typical]
+    seconds = sum(solving_seconds(task, solver) for task in typical)
+    seconds += sum(
+        _bound_seconds(x, len(y.prices)) for x, y in zip(typical, action_sets, strict=True)
+    )
+    links = sum(map(len, relaxation.streams))
+    searches = fees.STEPS * 60 * len(tasks) + look_ahead.RUNS * links / 3
+    Cost(
+        look_ahead.RUNS * (2000.0 * len(tasks) + 300 * links),
+        seconds + work_seconds(steps=problem.periods * searches),
+    ).require(
+        f"Decomposing {len(tasks):,} products with {links:,} overlaps",
+        "Use fewer reviews or shorter ladders, count large stocks in lots, or split the range "
+        "into departments that share few buyers.",
+    )
+    found = fees.search_fees(relaxation, action_sets)
+    weights = relaxation.buyers + 1e-300
+    jobs = [
+        (task, solver, relaxation.markets[j], found[:, relaxation.streams[j]])
+        for j, task in enumerate(charged(np.average(found, axis=0, weights=weights)))
+    ]
+    parts, options, bounds = zip(*in_parallel(_relaxed, jobs, seconds), strict=True)
+    policy = look_ahead.LookAhead(relaxation, parts, options)
+    details = {
+        "standard_error": policy.estimate[1],
+        "upper_bound": sum(bounds) + relaxation.income(found)[0],
+        "own_grid": any(notes),
+    }
+    warnings = by_product(tasks, [[*own, *x.warnings] for own, x in zip(notes, parts, strict=True)])
+    return RangeSolution(problem, solver.name, DECOMPOSITION, policy, warnings, details)
+
+
+def _step(product: DiscreteProblem) -> float:
+    """A round step, 1, 2 or 5 times a power of ten."""
+    limits = product.grid.limits
+    high = min(product.grid.useful[1], limits.max_price) or 1.0
+    wanted = min(high / _PRICES, (limits.max_price - limits.min_price) / 8 or math.inf)
+    power = 10.0 ** math.floor(math.log10(wanted))
+    return power * max(each for each in (1, 2, 5) if each * power <= wanted * (1 + 1e-9))
+
+
+def _bound_seconds(task: Task, prices: int) -> float:
+    """Matrix products of knots, demands and stocks; a multiplication counts a 50th there."""
+    market, demand = task.market, task.market.offer_rates().sum()
+    steady = market.is_steady(market.periods) and not market.holding_cost
+    stretches = prices * (market.periods if steady else market.duration)
+    demand = demand if steady else demand * market.periods / market.duration
+    knots = math.sqrt(demand) / bound.SPACING + 50
+    return work_seconds(stretches * knots * market.stock * (demand / 50 + 5), stretches * 50)

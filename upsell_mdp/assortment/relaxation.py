@@ -1,0 +1,102 @@
+"""The Lagrangian relaxation of a range between reviews (Topaloglu, 2009).
+
+A *stream* is the buyers of one regular product at one rung of its price. A range has one rung in
+force for each, and offers each buyer at most one product. The relaxation lets every product take
+any of its streams at a review, for a fee f_ti for each of the n_ti buyers expected until the next:
+
+    optimum <= sum over products of V_j(f)
+               + sum over reviews and regular products of max over its streams of (m_ti + f_ti n_ti)
+
+That holds for any fees f >= 0. V_j(f) is the optimum of product j alone, net of its fees, and m_ti
+is a stream's margin.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.assortment.policy import Margins
+from upsell_mdp.model import payoff
+from upsell_mdp.model.assortment import Assortment
+from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.model.market import Market, arrivals, shares
+from upsell_mdp.model.problem import Problem
+
+
+class Relaxation:
+    """The streams of a range, and each product's problem with them.
+
+    Attributes:
+        regular: Each stream's regular product.
+        rung: Each stream's rung.
+        has_fee: For each stream, whether a product may have to do without it.
+        streams: For each product, the numbers of its streams.
+        free: For each product, its problem without fees, with a regular product for each stream.
+        markets: Those of `free`.
+        buyers: (periods, streams): n_i, by periods left - 1, in the money of the season's start.
+        margins: Likewise m_i.
+    """
+
+    def __init__(self, problem: Assortment) -> None:
+        self.problem, season = problem, problem.season
+        counts = np.array([len(each.rungs) for each in problem.regular], dtype=int)
+        self.regular: Ints = np.repeat(np.arange(len(counts)), counts)
+        self._first = np.cumsum(counts) - counts
+        self.rung: Ints = np.arange(counts.sum()) - self._first[self.regular]
+        self.has_fee: Bools = (np.array(problem.contested(), bool) | (counts > 1))[self.regular]
+        items = range(len(problem.items))
+        self.streams = [np.flatnonzero(np.isin(self.regular, problem.audiences(j))) for j in items]
+        self.free = [self._with_streams(j) for j in items]
+        self.markets = [Market.of(each) for each in self.free]
+
+        buying = [
+            shares(each) @ [segment.curve.survival(price) for segment in each.segments]
+            for each in problem.regular
+            for price in each.rungs
+        ]
+        daily, margins = arrivals(problem)[:, len(items) + self.regular] * buying, Margins(problem)
+        self.buyers, self.margins = np.zeros((2, season.periods, len(buying)))
+        for row in range(season.periods):
+            days = np.array(season.span(row + 1))
+            weights = problem.discount_factor**days
+            self.buyers[row] = weights @ daily[days % len(daily)]
+            self.margins[row] = weights[0] * margins.of_period(row + 1)[self.regular, self.rung]
+
+    def _with_streams(self, item: int) -> Problem:
+        alone, audiences = self.problem.alone(item), self.problem.audiences(item)
+        regular = []
+        for each, k in zip(alone.regular, audiences, strict=True):
+            rungs = self.problem.regular[k].rungs
+            names = [f"{each.name} at {x!r}" for x in rungs] if len(rungs) > 1 else [each.name]
+            regular += [each.replace(name=n, price=x) for n, x in zip(names, rungs, strict=True)]
+        return alone.replace(regular=regular)
+
+    def charged(self, item: int, fees: Floats) -> Problem:
+        """A product's problem with `fees`, one for each stream, as offer costs."""
+        free = self.free[item]
+        pairs = zip(free.regular, fees[self.streams[item]].tolist(), strict=True)
+        return free.replace(regular=[x.replace(offer_cost=x.offer_cost + fee) for x, fee in pairs])
+
+    def optional(self, item: int) -> Bools:
+        """For a product's streams, whether it may withhold its offer."""
+        return self.has_fee[self.streams[item]] | (self.markets[item].offer_costs[1:] > 0)
+
+    def income(self, fees: Floats) -> tuple[float, Floats]:
+        """The bound's second sum, and its gradient in the fees."""
+        earned = self.margins + fees * self.buyers
+        best = np.maximum.reduceat(earned, self._first, axis=1)
+        chosen = earned == best[:, self.regular]
+        ties = np.add.reduceat(chosen, self._first, axis=1, dtype=int)[:, self.regular]
+        return float(best.sum()), self.buyers * chosen / ties
+
+
+def sales_and_payoff(market: Market, days: Ints, weights: Any, prices: Floats) -> Floats:
+    """(2, audiences, prices): the expected sales and payoff of some days, with endless stock.
+
+    `days` are rows of the market's rates, and `weights` discount their payoffs.
+    """
+    rates = market.rates[days]
+    when = days if np.ptp(market.valuation_factors[days]) else days[:1]
+    acceptance = market.acceptance(prices[:, None, None], interval=when[:, None])
+    money = payoff.offer(market, prices[:, None, None], acceptance) * np.reshape(weights, (-1, 1))
+    return np.array([(acceptance * rates).sum(axis=1).T, (money * rates).sum(axis=1).T])

@@ -1,0 +1,94 @@
+"""What a range's report shows. Its template is `range.html`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.assortment.solution import RangeSolution
+from upsell_mdp.assortment.solving import require_plain, solve_range
+from upsell_mdp.checking.ranges import RangeCheck, checked_range
+from upsell_mdp.comparison.ranges import RangeComparison, compare_range
+from upsell_mdp.display import Listing, money, percent
+from upsell_mdp.errors import warn
+from upsell_mdp.findings import Finding
+from upsell_mdp.model.assortment import Assortment
+
+_RARE = 0.05  # a product that an audience is offered in fewer of the periods is not listed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RangeReport(Listing):
+    """What `write_report` put on a range's page.
+
+    Attributes:
+        solution: The recommended policy.
+        cross_check: Its checks, with its simulated seasons.
+        comparison: What it gains over narrower policies.
+    """
+
+    solution: RangeSolution
+    cross_check: RangeCheck
+    comparison: RangeComparison
+
+    @classmethod
+    def of(
+        cls,
+        problem: Assortment,
+        formulation: Any,
+        solver: Any,
+        price_step: Any,
+        seed: int,
+        **others: Any,
+    ) -> "RangeReport":
+        """Solve a range, and check and compare its solution."""
+        require_plain(formulation, **others)
+        solution = solve_range(problem, solver, price_step)
+        warn(solution.warnings)
+        check = checked_range([solution], solver, price_step, seed)
+        usage = check.simulation.assignment
+        return cls(solution, check, compare_range(solution, solver, price_step, usage))
+
+    @property
+    def failures(self) -> list[Finding]:
+        """The checks that fail."""
+        return self.cross_check.failures
+
+    @property
+    def status(self) -> str:
+        """How the cross-check went: "passed" or "failed"."""
+        return "failed" if self.failures else "passed"
+
+    def offered(self) -> dict[str, list[tuple[str, float]]]:
+        """By regular product: what its buyers are offered, in what share of the periods."""
+        problem, shares = self.solution.problem, self.cross_check.simulation.assignment
+        return {
+            each.name: [
+                (problem.items[j].name, row[j]) for j in np.argsort(-row) if row[j] >= _RARE
+            ]
+            for each, row in zip(problem.regular, shares, strict=True)
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `report --json` prints."""
+        return self.cross_check.to_dict() | {
+            "check": self.status,
+            "comparison": self.comparison.to_dict(),
+            "simulation": self.cross_check.simulation.to_dict(),
+            "breakdown": self.solution.breakdown.to_dict(),
+        }
+
+    def _title(self) -> str:
+        return str(self.solution).partition("\n")[0]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [
+            ("Expected revenue", money(self.solution.expected_revenue)),
+            *(
+                (f"Gain over {x.name.lower()}", f"{money(x.gain)} ({percent(x.gain_percent)})")
+                for x in self.comparison.rows
+                if not x.name.startswith(" ")
+            ),
+            ("Cross-check", self.status.upper() if self.failures else self.status),
+            *(("", f"{each.name} FAILS: {each.detail}") for each in self.failures),
+        ]
