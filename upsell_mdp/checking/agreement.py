@@ -30,7 +30,9 @@ class Answer:
 
     def loss(self, task: Task, static: SolverResult, other: "Answer") -> Floats:
         """By periods left: how far below `other` it may be, at the static price of `static`."""
-        loss = np.zeros(task.problem.periods + 1) + self.result.loss
+        loss = np.zeros(task.problem.periods + 1)
+        if not np.array_equal(self.result.loss, other.result.loss):  # else they are pruned alike
+            loss += self.result.loss
         if self.grid is not None and not (
             other.grid is not None and np.array_equal(self.grid, other.grid)
         ):
@@ -60,10 +62,8 @@ def agreement(task: Task, answer: Answer, reference: Answer) -> Iterator[Finding
     rounding = accuracy * np.abs(theirs[np.isfinite(theirs)]).max()
     loss, where = answer.loss(task, answer.result, reference), count(gaps[1:].size, "state")
     if answer.grid is None or reference.grid is not None:
-        same = np.array_equal(answer.result.loss, reference.result.loss)  # pruned alike, if at all
-        above = reference.loss(task, answer.result, answer) - same * reference.result.loss
-        below = loss - same * answer.result.loss
-        holds = (gaps <= below[:, None] + rounding) & (-gaps <= above[:, None] + rounding)
+        above = reference.loss(task, answer.result, answer)
+        holds = (gaps <= loss[:, None] + rounding) & (-gaps <= above[:, None] + rounding)
         yield finding("Solvers agree", holds.all(), f"to {np.abs(gaps).max():.2g} in {where}")
         return
     yield finding(
