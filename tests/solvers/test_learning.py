@@ -155,7 +155,9 @@ def test_a_wider_error_earns_less():
     assert (np.diff(table["expected_revenue"]) < 0).all()
 
 
-@pytest.mark.parametrize("problem", [SMALL, SMALL.replace(demand_noise=0.3), SMALL.replace(constraints={})])
+@pytest.mark.parametrize(
+    "problem", [SMALL, SMALL.replace(demand_noise=0.3), SMALL.replace(constraints={})]
+)
 def test_the_cross_check_passes(problem):
     result = um.cross_check(problem)
     assert result.passed, result

@@ -17,7 +17,9 @@ from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import run_solver
 
 # It values each offer by itself, for one shopper, against the marginal value of one unit.
-_PRICE_COMPARISON = FastPath("The comparison of prices", {*MARKET, *LIMITS, Trait.REGULAR_STOCK})
+_PRICE_COMPARISON = FastPath(
+    "The comparison of prices", {*MARKET, *LIMITS, Trait.REGULAR_STOCK}, is_optional=True
+)
 
 
 @dataclass(frozen=True)

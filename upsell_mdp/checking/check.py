@@ -41,6 +41,7 @@ _SIMULATED_SHOPPERS = 4_000_000  # in all the runs together: under a second
 _RELAXATION = FastPath(
     "The relaxation",
     {*MARKET, *LIMITS, *RULES, Trait.REGULAR_STOCK, Trait.NAMED_OFFERS} - {Trait.REWARD},
+    is_optional=True,
 )
 
 

@@ -175,7 +175,9 @@ def _result(
     """List a test, for problems that meet the `conditions` and have no other `traits`."""
 
     def listed(test: _Test) -> _Test:
-        _RESULTS.append((name, claim, FastPath("The result", set(traits)), conditions, test))
+        _RESULTS.append(
+            (name, claim, FastPath("Its proof", set(traits), is_optional=True), conditions, test)
+        )
         return test
 
     return listed

@@ -88,15 +88,18 @@ class FastPath:
     Attributes:
         name: The subject of a sentence, such as "The first-order solver".
         handles: The traits that it takes.
+        is_optional: Whether nobody asks for it by name. One reason to decline is then enough.
     """
 
     name: str
     handles: Collection[Trait]
+    is_optional: bool = False
 
     def refusal(self, traits: Traits) -> str | None:
         """Why it declines a problem with these traits, or None if it does not."""
         if not (declined := [trait for trait in traits if trait not in self.handles]):
             return None
+        declined = declined[:1] if self.is_optional else declined
         sources = ", ".join(dict.fromkeys(name for trait in declined for name in traits[trait]))
         what = " or ".join(trait.value for trait in declined)
         return f"{self.name} cannot handle {sources}: it does not take {what}."

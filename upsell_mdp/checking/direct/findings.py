@@ -27,7 +27,9 @@ from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.task import Task
 
 DIRECT_RECURSION = FastPath(
-    "The direct recursion", {Trait.REVIEWS, *MARKET, *LIMITS, *RULES} - {Trait.EXPECTATIONS}
+    "The direct recursion",
+    {Trait.REVIEWS, *MARKET, *LIMITS, *RULES} - {Trait.EXPECTATIONS},
+    is_optional=True,
 )
 _AGREES = "Direct recursion agrees"
 _NO_BETTER, _NO_BETTER_STATIC = "No other terms earn more", "No other static terms earn more"
