@@ -128,10 +128,10 @@ def _withheld(solution: Solution) -> str:
 def _draw(solution: Solution) -> str:
     if len(chances := solution.details.get("draw_probabilities", ())) < 2:
         return ""
+    plans = [f"plan {n} with probability {each:.0%}" for n, each in enumerate(chances, 1)]
     return (
-        f"To meet the {constraint(solution.details['target'])} target exactly, draw lots before "
-        f"the season: follow plan 1, shown here, with probability {chances[0]:.0%}, "
-        "and otherwise plan 2."
+        f"To meet {'the targets' if len(chances) > 2 else 'the target'} exactly, draw lots before "
+        f"the season: follow {', '.join(plans[:-1])}, or {plans[-1]}. These are plan 1's terms."
     )
 
 
