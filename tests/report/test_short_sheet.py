@@ -11,7 +11,7 @@ import upsell_mdp as um
 from tests.markets import REFERENCE
 from tests.report.problems import DISSIMILAR, NAMES, catalogue, changed, in_days
 from tests.state_rules import Weather
-from upsell_mdp.report.course import likely_course
+from upsell_mdp.report.course import likely_course, simulated_course
 from upsell_mdp.report.short_sheet import full_sheet_url, short_sheet
 
 LADDER = {"price_ladder": [39, 49, 59, 69, 79], "markdown_only": True}
@@ -39,6 +39,20 @@ def test_the_course_has_the_stock_of_simulated_seasons(solution):
         stock = paths.loc[solution.problem.season.time_left(each.periods_left)]
         exact = each.probability @ states.stock_in(each.state)
         assert exact == pytest.approx(stock.mean(), abs=4 * stock.sem() + 1e-9)
+
+
+@pytest.mark.parametrize("reviews", [None, 1])
+def test_the_simulated_course_is_near_the_exact_one(reviews):
+    problem = in_days(3, 30, 10).replace(
+        review_days=reviews, periods_per_day=None if reviews else 90
+    )
+    solution = um.solve(problem, price_step=10)
+    simulated = simulated_course(solution, um.simulate(solution, runs=500))
+    for exact, drawn in zip(likely_course(solution), simulated, strict=True):
+        assert drawn.periods_left == exact.periods_left
+        mean = exact.probability @ exact.state
+        assert drawn.probability @ drawn.state == pytest.approx(mean, abs=0.5)
+    assert short_sheet(solution, simulated).coverage > 0.95
 
 
 def test_each_row_is_in_the_full_sheet_and_they_cover_most_seasons(solution):

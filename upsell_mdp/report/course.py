@@ -7,6 +7,8 @@ import numpy as np
 from upsell_mdp.laws import transition_law
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.season import Season
+from upsell_mdp.simulation.simulate import Simulation
 from upsell_mdp.solution.solution import Solution
 
 UNLIKELY = 0.05
@@ -36,7 +38,7 @@ def likely_course(solution: Solution) -> list[Snapshot]:
     states = policy.states
     market = states.belief.forecast if states.belief else Market.of(solution.problem)
     law = transition_law(market, states)
-    stride = 1 if season.reviews else season.periods_per_day or -(-season.periods // _MOST_TIMES)
+    stride = _stride(season)
     mass: Any = np.bincount(states.openings, states.opening_probabilities, states.size)
     snapshots, current, live = [], dict[int, set[float]](), states.live
     for elapsed, periods_left in enumerate(range(season.periods, 0, -1)):
@@ -59,6 +61,28 @@ def likely_course(solution: Solution) -> list[Snapshot]:
             current = current | _by_memory(memory, announced[taken])  # a stock-out keeps its price
         mass = np.bincount(moves.target, flows, states.size)
     return snapshots
+
+
+def simulated_course(solution: Solution, simulation: Simulation) -> list[Snapshot]:
+    """`likely_course` as simulated stocks estimate it. Empty unless stock is the whole state."""
+    season, states = solution.problem.season, solution.plan.policy.states
+    if states.size > states.shape[-1]:
+        return []
+    paths, snapshots = simulation.stock_paths.sort_index(), []
+    for periods_left in range(season.periods, 0, -_stride(season)):
+        time = season.time_left(periods_left) if season.reviews else periods_left
+        stock = np.rint([np.interp(time, paths.index, run) for run in paths.to_numpy().T])
+        level = states.level_of(stock[stock > 0].astype(int))
+        state = np.arange(level.min(), level.max() + 1) if len(level) else level
+        probability = np.bincount(level)[state] / len(stock)
+        decisions = solution.decisions(periods_left, state) if len(state) else np.zeros((0, 1))
+        snapshots.append(Snapshot(periods_left, state, probability, decisions, {}))
+    return snapshots
+
+
+def _stride(season: Season) -> int:
+    """The periods from one snapshot to the next."""
+    return 1 if season.reviews else season.periods_per_day or -(-season.periods // _MOST_TIMES)
 
 
 def _by_memory(memory: Ints, price: Floats) -> dict[int, set[float]]:

@@ -20,7 +20,7 @@ from upsell_mdp.model.caveats import fit_warnings
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.report import contents, evidence, pictures, wording
-from upsell_mdp.report.course import likely_course
+from upsell_mdp.report.course import likely_course, simulated_course
 from upsell_mdp.report.result import Report
 from upsell_mdp.report.short_sheet import full_sheet_url, short_sheet
 from upsell_mdp.solution.summary import objective, price_decimals
@@ -147,8 +147,10 @@ def render(template: str, **values: object) -> str:
 
 def _render(report: Report, commands: dict[str, list[str]]) -> str:
     solution = report.solution
-    # It costs what the breakdown does, so the two are left out together.
-    course = likely_course(solution) if report.breakdown and wording.supply(solution) else []
+    if report.breakdown and wording.supply(solution):  # the exact course costs what that does
+        course = likely_course(solution)
+    else:
+        course = simulated_course(solution, report.simulation) if report.simulation else []
     on_top = fit_warnings(solution.problem, solution.price, solution.opening.net_prices)
     return render(
         "page.html",
