@@ -64,7 +64,9 @@ def solve(
             By default the toolbox; if that cannot hold the problem and the first-order solver
             can, then that one, with a warning.
         price_step: Puts an array solver's dynamic prices on its multiples. By default the grid
-            adapts to the market, and loses less than 1e-4 of the revenue.
+            adapts to the market, and loses less than 1e-4 of the revenue if the constraints are
+            bounds and caps. Other rules, and pruning between reviews, can lose more: see the
+            warnings, and `details["thinning_loss_bound"]`.
         static_price_step: Keeps static prices and discounts to its multiples.
         ignore_purchase_info: Whether to optimise as if buyers were random shoppers. The result is
             valued in the true market.

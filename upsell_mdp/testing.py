@@ -9,12 +9,12 @@ from typing import Any, TypeAlias
 from upsell_mdp.checking.agreement import Answer, agreement
 from upsell_mdp.checking.enumeration import enumerated_optimum
 from upsell_mdp.checking.tiny import RiseAtTheEnd, SellMost, quieter, tiny_problems
-from upsell_mdp.errors import InfeasibleError, InputError, SolverError, UnsupportedError
+from upsell_mdp.errors import InfeasibleError, InputError, SolverError, UnsupportedError, warn
 from upsell_mdp.findings import FAILS
 from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, overrides
 from upsell_mdp.model.formulation import Formulation, is_static
-from upsell_mdp.model.misspelling import misspellings
+from upsell_mdp.model.misspelling import misspellings, unused
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.model.registry import all_formulations, find_formulation, installed
 from upsell_mdp.solution.evaluation import evaluate
@@ -59,7 +59,8 @@ def assert_conforms(
         solver: The solver to try a constraint or a formulation on. By default the toolbox.
 
     Raises:
-        AssertionError: If an answer is wrong, a method is misspelt, or nothing could be checked.
+        AssertionError: If an answer is wrong, a method or setting is misspelt or on the wrong
+            class, or nothing could be checked.
         InputError: If `rule` is none of those three.
 
     Example:
@@ -72,9 +73,7 @@ def assert_conforms(
     if isinstance(subject, Solver) and solver is not None:
         raise InputError(f"{subject.name} is a solver itself. Leave out `solver`.")
     method = subject if isinstance(subject, Solver) else find_solver(solver or registry.DEFAULT)
-    bases = Constraint, Formulation, ArraySolver, Solver
-    if notes := misspellings(subject, next(each for each in bases if isinstance(subject, each))):
-        raise AssertionError("\n".join(notes))
+    _assert_all_is_used(subject)
 
     ladder = FixedLimits("prices", Limits(ladder=prices))
     checked, refusals = 0, []
@@ -98,6 +97,17 @@ def assert_conforms(
             cause = f"{method.name} takes none of the problems ({refusals[0]})"
         advice = "Pass `prices` or `problems` that suit it."
         raise AssertionError(f"{cause}, so nothing was checked. {advice}")
+
+
+def _assert_all_is_used(subject: _Subject) -> None:
+    """What looks meant for the package fails. Anything else that nothing reads is a warning."""
+    for each in (subject, *(subject.constraints if isinstance(subject, Formulation) else ())):
+        base = next(
+            k for k in (Constraint, Formulation, ArraySolver, Solver) if isinstance(each, k)
+        )
+        if notes := misspellings(each, base):
+            raise AssertionError("\n".join(notes))
+        warn([] if isinstance(each, Solver) else unused(each, base))
 
 
 def _message(subject: _Subject, number: int, task: Task, encoding: str, fault: str) -> str:

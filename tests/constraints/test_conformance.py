@@ -38,7 +38,7 @@ def test_a_right_solver_conforms():
     [
         (lambda p, r, n, end: (p, r * 1.000001, n, end), "problem 1 with dpdd: the solver claims"),
         (lambda p, r, n, end: (p, np.nan_to_num(r, neginf=0), n, end), "rise_at_the_end"),
-        (lambda p, r, n, end: (p, r, n, np.maximum(end, 0)), "problem 4 with dpdd"),
+        (lambda p, r, n, end: (p, r, n, np.maximum(end, 0)), "problem 6 with dpdd"),
     ],
     ids=["slightly off", "takes forbidden actions", "has no negative values"],
 )

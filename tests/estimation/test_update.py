@@ -247,11 +247,11 @@ def test_the_command_takes_the_prior_and_shows_it(cli):
     words = "update coat.toml --sales sales.csv --store A --valuation-error 0 --trend-error 0.2"
     today = cli(*words.split(), "--json")
     assert (today["sold"], today["valuation"], today["moved"]) == (84, 1, ["traffic"])
-    assert "traffic 0.3, valuation 0, trend 0.2" in cli(*words.split()).stdout
+    assert "traffic 0.4, valuation 0, trend 0.2" in cli(*words.split()).stdout
     helped = " ".join(cli("update", "--help").stdout.split())
     for name, value in um.update(COAT).prior.items():
         shown = helped.split(f"--{name.replace('_', '-')} X")[1].split("default: ")[1]
-        assert shown.startswith(f"{value}]")
+        assert shown.startswith((f"{value}]", f"{value}, or the file's"))
 
 
 @pytest.mark.parametrize(
@@ -286,3 +286,106 @@ def test_this_mornings_sales_only_come_off_the_stock():
     today, last_night = (um.update(COAT, orders=each) for each in (lines, lines.head(70)))
     assert (today.days_left, today.stock, today.sold) == (51, 328, 70)
     assert (last_night.stock, last_night.traffic) == (330, today.traffic)
+
+
+def restocked(stock, *deliveries):
+    listed = [{"day": day, "units": units} for day, units in deliveries]
+    return COAT.replace(promotional=COAT.promotional.replace(stock=stock, deliveries=listed))
+
+
+def test_past_deliveries_are_in_stock_and_later_ones_still_come():
+    problem, table = restocked(50, (8, 60), (15, 30), (29, 100)), sales([6] * 14, 48)
+    table["stock"] = 50 + 60 * (np.arange(14) >= 7) - 6 * np.arange(1, 15)
+    today = um.update(problem, sales=table, traffic_error=0, valuation_error=0, trend_error=0)
+    assert today.stock == 50 + 60 + 30 - 84
+    rest = um.solve(restocked(56, (15, 100)).replace(days=42))
+    assert (today.decision.price, today.value) == pytest.approx((rest.price, rest.expected_revenue))
+    assert not warnings_of(problem, sales=table)
+    assert "include today's delivery of 30" in warnings_of(problem, sales=table, stock=56)
+
+
+def test_an_empty_shelf_before_a_delivery_is_not_a_lack_of_demand():
+    table = sales([7, 6, 7, 6, 4] + [0] * 9, 48)
+    today = um.update(restocked(30, (15, 200)), sales=table)
+    assert (today.stock, today.days_left, today.moved) == (200, 42, ())
+    assert today.expected == pytest.approx(demand(np.full(5, 48)).sum())
+
+
+def test_what_a_rule_did_to_demand_is_no_surprise():
+    prices = np.repeat([54, 30, 48], 7)
+    valuation = np.repeat([1, 54 / 30, 30 / 48], 7) ** 0.5
+    table = sales(demand(prices / valuation).round(), prices)
+    problem = COAT.replace(constraints={"price_ladder": [30, 48, 54], "reference_price": 0.5})
+    today = um.update(problem, sales=table, stock=60)
+    assert today.expected == pytest.approx(demand(prices / valuation).sum())
+    assert not today.moved and not warnings_of(problem, sales=table, stock=60)
+
+
+class Buzz(um.Constraint):
+    """A week that sells over 30 doubles the next one's traffic."""
+
+    initial_memory = False
+
+    def demand(self, memory, offer):
+        return um.Demand(traffic=1 + memory)
+
+    def remember(self, memory, offer, outcome):
+        return outcome.units > 30
+
+
+def test_a_memory_follows_each_review_periods_units_also_in_a_formulation():
+    class Buzzing(um.Formulation):
+        constraints = (Buzz(),)
+
+    short = restocked(170).replace(days=21)
+    for given in (short.constrained(Buzz()),), (short, Buzzing):
+        today = um.update(*given, sales=sales([6] * 7 + [13] * 7, 48))
+        assert today.expected == pytest.approx(3 * demand(np.full(7, 48)).sum())
+        assert today.solution.plan.policy.states.memories[0] == {"buzz": True}
+
+
+def test_a_drawn_memory_is_asked_for_or_refused_by_name():
+    class Inspector(um.Constraint):
+        initial_memory = "away"
+
+        def remember(self, memory, offer, outcome):
+            return {"away": 0.5, "here": 0.5}
+
+    class Weather(Inspector):
+        def demand(self, memory, offer):
+            return um.Demand(traffic=1 + (memory == "here"))
+
+    table = sales([2, 2])
+    assert "take inspector to be" in warnings_of(SEASON.constrained(Inspector()), sales=table)
+    with pytest.raises(um.UnsupportedError, match="weather changes demand by a memory"):
+        um.update(SEASON.constrained(Weather()), sales=table)
+    cure = {"stock": 56, "days_left": 8, "memory": {"weather": "here"}}
+    assert not warnings_of(SEASON.constrained(Weather()), **cure)
+
+
+def test_a_file_with_a_forecast_error_goes_on_learning_from_today():
+    problem = restocked(90).replace(days=28, forecast_error=0.5, demand_noise=0.2)
+    table = sales([3] * 14, 54)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        today = um.update(problem, sales=table, trend_error=0)
+    assert (today.prior["traffic_error"], today.prior["demand_noise"]) == (0.5, 0.2)
+    revised = today.solution.problem
+    assert revised.forecast_error == pytest.approx(today.remaining_error, abs=1e-3)
+    product = revised.promotional.replace(visits_per_day=20 * today.traffic)
+    rest = um.solve(revised.replace(days=14, review_days=7, promotional=product))
+    assert today.decision.price == rest.price and today.remaining_error < 0.3
+    assert today.value == pytest.approx(rest.expected_revenue, rel=1e-3)
+    plain = um.update(problem.replace(forecast_error=0, demand_noise=0), sales=table)
+    assert plain.solution.problem.forecast_error == plain.solution.problem.demand_noise == 0
+
+
+def test_a_target_is_for_the_days_that_are_left():
+    def target(problem):
+        return problem.replace(constraints={"price_ladder": [24, 42, 60], "min_sell_through": 0.99})
+
+    with pytest.warns(um.UpsellWarning, match="min_sell_through counts only the days"):
+        today = um.update(target(COAT), days_left=14, stock=130)
+    rest = um.solve(target(restocked(130).replace(days=14)))
+    assert today.solution.expected_revenue == pytest.approx(rest.expected_revenue)
+    assert today.decision.price == rest.price

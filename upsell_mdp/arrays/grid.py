@@ -164,10 +164,18 @@ class Grid:
     def _discrete(self) -> bool:
         return all(curve.atoms for curve in self._market.reservation_prices)
 
+    @cached_property
+    def _busiest(self) -> int:
+        """The periods left in the review period that has the most offers."""
+        market = self._market
+        daily = market.rates.sum(axis=1).repeat(market.interval_length)
+        starts = market.season.elapsed(np.arange(market.periods, 0, -1))
+        return 1 + int(np.add.reduceat(daily, starts)[::-1].argmax())
+
     def review_sales(self, prices: Floats) -> Floats:
         """The demand at each price in the busiest period, when valuations are highest."""
         market = self._market
-        offers = max(map(market.offer_rates, range(1, market.periods + 1)), key=np.sum)
+        offers = market.offer_rates(self._busiest)
         best = market.valuation_factors.argmax()
         return market.acceptance(prices[:, None], interval=best) @ offers
 

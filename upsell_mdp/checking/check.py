@@ -28,7 +28,9 @@ from upsell_mdp.simulation.simulate import Simulation, simulate
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.choice import seconds
+from upsell_mdp.solvers.encoder import Encoder
 from upsell_mdp.solvers.evaluation import policy_values
+from upsell_mdp.solvers.off_grid import missed_offers
 from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
@@ -157,6 +159,7 @@ def checked(
         findings += direct_findings(task, answers[0])
     if not continuous:
         findings += _below_relaxation(task, solutions[0])
+        findings += _grid_serves_the_rules(task, solutions[0])
     findings += _below_fluid_bound(solutions)
     findings += map(_earns_its_claim, solutions, solvers)
     findings.append(
@@ -189,6 +192,19 @@ def _compared(task: Task, answers: list[Answer], reference: Answer) -> Iterator[
     for answer in answers:
         for each in () if answer is reference else agreement(task, answer, reference):
             yield replace(each, name=f"{each.name}: {answer.solver.name}") if answers[2:] else each
+
+
+def _grid_serves_the_rules(task: Task, solution: Solution) -> Iterator[Finding]:
+    """Solvers that share a grid agree even if it lacks the offers that the rules want."""
+    if not task.rules or task.limits.ladder is not None:
+        return
+    faults = list(missed_offers(task, (grid := Encoder(task).grid)).values())
+    if solution.price == 0 and solution.expected_revenue == 0 < grid.revenue:
+        faults.append(
+            "The policy earns nothing, at a price of 0. The grid may lack a rule's offers."
+        )
+    for fault in faults[:1]:
+        yield finding("The grid has the rules' offers", False, fault)
 
 
 def _below_fluid_bound(solutions: Sequence[Solution]) -> Iterator[Finding]:

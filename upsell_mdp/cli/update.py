@@ -12,14 +12,18 @@ from upsell_mdp.cli.fit import sales_options, table_options, time_zone_option
 def _prior_options(command: common.Command) -> common.Command:
     """Give a command the settings of the prior."""
     for flag, text in (
-        ("--demand-noise", "How much traffic varies from one review to the next. [default: 0.1]"),
+        (
+            "--demand-noise",
+            "How much traffic varies from one review to the next. "
+            "[default: 0.1, or the file's demand_noise]",
+        ),
         ("--fade-probability", "How likely a marked trend is to be downward. [default: 0.9]"),
         ("--trend-error", "The same for traffic at the end over that at the start. [default: 0.7]"),
-        ("--valuation-error", "The same for what shoppers would pay. [default: 0.2]"),
+        ("--valuation-error", "The same for what shoppers would pay. [default: 0.15]"),
         (
             "--traffic-error",
             "How far off the level of traffic may be, as a standard deviation: 0.3 is 30%, "
-            "and 0 holds it at the forecast. [default: 0.3]",
+            "and 0 holds it at the forecast. [default: 0.4, or the file's forecast_error]",
         ),
     ):
         command = click.option(flag, type=float, metavar="X", help=text)(command)
@@ -29,7 +33,7 @@ def _prior_options(command: common.Command) -> common.Command:
 @click.command("update")
 @common.problem_input
 @sales_options
-@click.option("--stock", type=int, help="Units on hand. [default: the stock less the units sold]")
+@click.option("--stock", type=int, help="Units on hand. [default: those received less those sold]")
 @click.option("--days-left", type=int, help="Days left, today included. [default: from the table]")
 @click.option("--start", metavar="DATE", help="The season's first day. [default: the table's]")
 @click.option("--store", metavar="NAME", help="The store whose rows count. [default: all together]")

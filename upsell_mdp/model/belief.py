@@ -51,7 +51,8 @@ class Belief:
         offers = np.outer(np.divide(prices, valuation), np.ones(len(forecast.products) + 1))
         sales = traffic * np.array([expected_units(forecast, t, offers) for t in left])
         sales[:, 0] *= not forecast.offer_costs.any()  # offers may be withheld
-        weight = 1 / (1 + forecast.demand_noise**2 * sales[:, 1].mean())
+        typical = sales[:, 1].sum() / max(np.count_nonzero(sales[:, 1]), 1)  # of periods that sell
+        weight = 1 / (1 + forecast.demand_noise**2 * typical)
         exposures = np.cumsum(np.pad(sales, [(1, 0), (0, 0)]), axis=0)[::-1]
         low, likely, high = np.log1p(weight * exposures / k).T
         width = np.clip(forecast.forecast_error, 0.1, 0.5) * -np.expm1(-likely) + 1e-12

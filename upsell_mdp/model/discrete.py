@@ -125,11 +125,24 @@ def scipy_table(source: Any) -> Table:
     if hasattr(family, "xk"):  # made from listed values, which need not be whole numbers
         prices, mass = family.xk + (low - family.xk[0]), family.pk
     else:
-        prices = _likely_values(source)
-        mass = source.pmf(prices)
+        unshifted, loc = _without_loc(source)
+        values = _likely_values(unshifted)
+        prices, mass = values + loc, unshifted.pmf(values)
     accept = np.minimum(mass[::-1].cumsum()[::-1], 1.0)
     kept = (prices >= 0) & (accept > _NEGLIGIBLE) & (mass.cumsum() > _NEGLIGIBLE)
     return _table(prices[kept], accept[kept]) if kept.any() else Table((0.0,), (0.0,))
+
+
+def _without_loc(source: Any) -> tuple[Any, float]:
+    """The distribution on whole numbers, and its shift.
+
+    SciPy's `pmf(x)` is 0 unless x - loc is exactly whole, which rounding often prevents.
+    """
+    if not hasattr(source, "dist"):
+        return source, 0.0
+    count, named = source.dist.numargs, dict(source.kwds)
+    loc = named.pop("loc", sum(source.args[count:]))
+    return source.dist(*source.args[:count], **named), float(loc)
 
 
 def _likely_values(source: Any) -> Floats:

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from typing import Any
 
 from upsell_mdp.errors import InputError, UnsupportedError
@@ -121,9 +122,13 @@ class Hooks:
     def _by_sale(self, hook: str, memory: Any, offer: Offer) -> tuple[list[Any], bool]:
         if not self._many_units:
             return [self.told(hook, memory, offer, each) for each in _OUTCOMES], False
-        outcomes = WatchedOutcome(False), WatchedOutcome(True)
+        outcomes = [WatchedOutcome(False), WatchedOutcome(True)]
         answers = [self.told(hook, memory, offer, each) for each in outcomes]
-        if counts := outcomes[0].units_were_read or outcomes[1].units_were_read:
+        if outcomes[1].was_hashed:  # a cache may have answered, without reading the units
+            outcomes.append(WatchedOutcome(True, unique=True))
+            with suppress(LookupError, InputError):  # or a table by outcome did
+                self.told(hook, memory, offer, outcomes[-1])
+        if counts := any(each.units_were_read for each in outcomes):
             self.counting.add(hook)
         return answers, counts
 

@@ -97,20 +97,43 @@ def unread_fields(offer: Offer) -> list[str]:
 
 
 class WatchedOutcome(Outcome):
-    """One sale or none. It notes whether its `units` are read."""
+    """One sale or none. It notes whether its `units` are read.
 
-    units_were_read = False
+    It equals the plain outcome, unless it is `unique`: no cache then has an answer for it.
+    """
 
-    def __init__(self, sold: bool) -> None:
+    units_were_read = was_hashed = False
+    _unique: bool
+
+    def __init__(self, sold: bool, unique: bool = False) -> None:
         object.__setattr__(self, "sold", sold)
+        object.__setattr__(self, "_unique", unique)
 
     @property
     def units(self) -> int:
         object.__setattr__(self, "units_were_read", True)
         return int(self.sold)
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        return Outcome
+
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        return {"sold": self.sold, "units": self.units}
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return Outcome, (self.sold, self.units)
+
+    def __copy__(self, *memo: Any) -> Outcome:
+        return self
+
+    __deepcopy__ = __copy__
+
     def __eq__(self, other: object) -> bool:
-        return self is other or (type(other) is Outcome and other == Outcome(self.sold))
+        is_plain = type(other) is Outcome and not self._unique
+        return self is other or (is_plain and other == Outcome(self.sold))
 
     def __hash__(self) -> int:
+        object.__setattr__(self, "was_hashed", True)
         return hash(Outcome(self.sold))

@@ -50,7 +50,8 @@ class Part(BaseModel, metaclass=_PlainFaults):
         """A checked copy with some fields changed.
 
         Args:
-            **changes: The new values, by field.
+            **changes: The new values, by field. Each replaces the whole field: `constraints`
+                drops every constraint that was there.
 
         Raises:
             InputError: As the constructor does.

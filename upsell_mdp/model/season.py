@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp.errors import TooLargeError
+from upsell_mdp.model.distributions import Floats, Ints
 
 _MIN_PERIODS = 1000  # keeps the period error small in a quiet season
+# Between reviews even the estimate of the work goes day by day, with every period as the longest.
+_MOST_DAYS, _MOST_PADDED_DAYS = 100_000, 5_000_000
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,20 @@ class Season:
     reviews: tuple[int, ...] | None = None
     """The day on which each period starts, counted from 1, if terms are held between reviews."""
 
+    def __post_init__(self) -> None:
+        if not self.reviews:
+            return
+        if self.length > _MOST_DAYS:
+            raise TooLargeError(
+                f"With review_days a season may have {_MOST_DAYS:,} days, and this one has "
+                f"{self.length:,}.\nLet a day stand for a longer time, and scale visits_per_day."
+            )
+        if self.periods * (longest := int(np.diff(self._starts).max())) > _MOST_PADDED_DAYS:
+            raise TooLargeError(
+                f"There are {self.periods:,} reviews and up to {longest:,} days between two, and "
+                f"the limit on their product is {_MOST_PADDED_DAYS:,}.\nSpace them more evenly."
+            )
+
     @property
     def length(self) -> int:
         """The season's length in the unit that the problem is stated in: days, or periods."""
@@ -38,7 +55,8 @@ class Season:
         return self.periods // self.days if self.days and not self.reviews else None
 
     @cached_property
-    def _starts(self) -> Any:
+    def _starts(self) -> Ints:
+        """The days that have passed at each review, and at the end."""
         return np.array([*(self.reviews or ()), self.length + 1]) - 1
 
     def elapsed(self, periods_left: Any) -> Any:

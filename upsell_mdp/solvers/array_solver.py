@@ -168,10 +168,11 @@ class ArraySolver(Solver):
 
     def solve(self, task: Task) -> SolverResult:
         encoder = self._encoder(task)
-        commitment, details = self._static_decision(encoder)
-        encoding = encoder.encode(commitment)
-        self._cost(encoder, encoding, 1)
-        result = self._optimum(encoder, encoding)
+        with encoder.blaming_the_grid():
+            commitment, details = self._static_decision(encoder)
+            encoding = encoder.encode(commitment)
+            self._cost(encoder, encoding, 1)
+            result = self._optimum(encoder, encoding)
         states, notes = encoding.problem.states, encoder.warnings(encoding)
         if task.stock_levels and task.states.levels and not states.levels:
             notes = [*notes, "stock_levels is not used: a rule reads the stock, or the units sold."]

@@ -6,12 +6,12 @@ from upsell_mdp.model.assumptions import assumption_warnings
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.formulation import Formulation, has_parameters, is_static
 from upsell_mdp.model.market import arrivals
-from upsell_mdp.model.misspelling import misspellings
+from upsell_mdp.model.misspelling import misspellings, unused
 from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 
-_NOBODY = (
+NOBODY = (
     "At some times nobody can arrive. Every price ties then, and the lowest allowed one is shown: "
     "it is not advice."
 )
@@ -22,7 +22,7 @@ def cautions(task: Task, solver: Solver) -> list[str]:
     # A fit's segments are not meant to meet the paper's assumptions.
     notes = [] if task.problem.fitted else assumption_warnings(task.problem)
     notes += [*misspelt(task), *unused_options(task, solver)]
-    return notes + [_NOBODY] * (not task.formulation.static_price and _idle(task))
+    return notes + [NOBODY] * (not task.formulation.static_price and _idle(task))
 
 
 def _idle(task: Task) -> bool:
@@ -48,12 +48,14 @@ def needless_options(task: Task) -> list[str]:
 
 def misspelt(task: Task) -> list[str]:
     """A warning for each method or setting of the task's rules that nothing will read."""
-    notes = [text for each in task.constraints for text in misspellings(each, Constraint)]
-    if _fixes_nothing(own := unfixed(task.formulation)):
+    own = unfixed(task.formulation)
+    rules = [*((each, Constraint) for each in task.constraints), (own, Formulation)]
+    notes = [text for rule in rules for text in (*misspellings(*rule), *unused(*rule))]
+    if _fixes_nothing(own):
         notes.append(
             f"{own.name}: `fix` is not used: it needs a method `parameters(self, problem)`."
         )
-    return notes + misspellings(unfixed(task.formulation), Formulation)
+    return notes
 
 
 def _fixes_nothing(formulation: Formulation) -> bool:

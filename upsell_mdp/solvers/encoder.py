@@ -2,6 +2,8 @@
 
 import copy
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -20,10 +22,15 @@ from upsell_mdp.model.formulation import StaticDecision, deepest_multiple, is_st
 from upsell_mdp.model.offers import offer_fields
 from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers.expectation import Expectation, Expectations
+from upsell_mdp.solvers.off_grid import DISCOUNT_CURE, missed_offers
 from upsell_mdp.solvers.task import Task
 
 _INVENTORIES = 2000  # a belief's knots times the levels of stock: about a second a review
 _MOST_VALUATION = 4.0  # the default grid follows a rule's factor this far, up or down
+APPROXIMATE_BELIEF = (
+    "With demand_noise beside forecast_error the belief is an approximation, and so is "
+    "the expected revenue. `simulate` shows what the policy earns."
+)
 
 
 class Encoder:
@@ -156,9 +163,25 @@ class Encoder:
         fields = (offer_fields(market, market.periods, *stocks, 0, p, p) for p in prices.tolist())
         return [bool(constraint.allows(constraint.initial_memory, Offer(**f))) for f in fields]
 
+    @contextmanager
+    def blaming_the_grid(self) -> Iterator[None]:
+        """If no policy is found, and the grid may be why, say so."""
+        try:
+            yield
+        except InfeasibleError as error:
+            cause, notes = str(error).splitlines()[0], missed_offers(self.task, self.grid).values()
+            if notes:
+                error.args = ("\n".join([cause, *notes]),)
+            elif self.task.limits.ladder is None and Trait.OFFER_RULE in self.task.traits:
+                hint = "If a rule wants exact prices or discounts, the grid may lack them."
+                error.args = (f"{error}\n{hint} Declare them as its `limits`.",)
+            raise
+
     def warnings(self, encoding: Encoding) -> list[str]:
         """Where the arrays may not do what a rule's author expects."""
-        rules, season, notes = encoding.problem.rules, self.task.market.season, []
+        rules, season = encoding.problem.rules, self.task.market.season
+        missed = missed_offers(self.task, self.grid)
+        notes = list(missed.values())
         if self.grid.adaptive:
             names = rules.restricting_discounts()
             names += [
@@ -175,6 +198,13 @@ class Encoder:
                 "best of those. Give a --price-step that has them, or declare them as the rule's "
                 "`limits`."
                 for name in dict.fromkeys(names)
+                if name not in missed
+            ]
+            notes += [
+                f"{name} allows none of the default grid's discounts. {DISCOUNT_CURE} If it "
+                "wants none, declare Limits(max_discount=0)."
+                for name in _forbidding_discounts(encoding.problem)
+                if name not in missed
             ]
         if self.grid.adaptive and (moved := rules.those(lambda rule: rule.demand_reads_price)):
             notes.append(
@@ -188,10 +218,7 @@ class Encoder:
                 "revenue. A price_ladder or a --price-step sets your own."
             )
         if self.states.belief and self.task.market.demand_noise:
-            notes.append(
-                "With demand_noise beside forecast_error the belief is an approximation, and so is "
-                "the expected revenue. `simulate` shows what the policy earns."
-            )
+            notes.append(APPROXIMATE_BELIEF)
         # A plan of announced prices reads the period to say at which review each one starts.
         plans = {each.name for each in self.task.rules if each.limits.announced}
         long = season.periods < season.length
@@ -205,3 +232,11 @@ class Encoder:
                 "terms then hold, whatever it would say before the next."
             )
         return notes
+
+
+def _forbidding_discounts(problem: DiscreteProblem) -> Iterator[str]:
+    """The rules that allow none of the discounts on offer, in any state."""
+    for rule in () if problem.grid.limits.names_discounts else problem.rules.probed:
+        by_discount = rule.allowed.upsell
+        if by_discount.shape[-1] > 1 and not by_discount[..., 1:].any():
+            yield rule.name

@@ -6,6 +6,10 @@
 x >= 0 is how often each action is taken. With something entering every state at every step, the
 duals are the value function. With the opening state alone, and one more row for each, it is
 the optimum under constraints in expectation. No Bellman step is taken.
+
+HiGHS's tolerances are absolute and at least 1e-10, and it drops matrix entries below 1e-9. So one
+huge penalty hides ordinary revenue from it. The duals y are therefore checked against the reduced
+costs, reward - A'y, and corrected by solving again with those as the rewards: iterative refinement.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,7 +22,7 @@ from scipy.sparse import csr_array
 
 from upsell_mdp.arrays.encoding import Encoding
 from upsell_mdp.arrays.mdp import Arrays
-from upsell_mdp.errors import SolverError, TooLargeError
+from upsell_mdp.errors import SolverError, TooLargeError, UnsupportedError
 from upsell_mdp.model.capacity import Cost
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.array_solver import ArraySolver, stacked
@@ -27,7 +31,13 @@ from upsell_mdp.solvers.recorder import Recorder
 
 _MOST_ENTRIES = 3e6  # of the program's matrix
 _SECONDS_PER_ENTRY = 5e-6  # measured with HiGHS
+_RESIDUAL = 1e-9  # of a state's value; a season's steps together stay within `LP.accuracy`
+_MOST_SOLVES = 4  # each gains about nine digits
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_TOO_WIDE = (
+    "The lp solver cannot be accurate here: the amounts of money differ too much in size.\n"
+    "Use another solver, or a constraint in place of a very large cost."
+)
 
 
 class _Step(NamedTuple):
@@ -96,11 +106,26 @@ class _Program:
         values = np.full(len(self.pairs) * self._size, -np.inf)
         policy = np.zeros(len(values), dtype=int)
         if len(self.live):
-            result = self.maximise(gains / self.scale, np.ones(len(self.live)))
-            values[self.live] = -self.scale * result.eqlin.marginals
-            policy = next(self.taken(result.x, policy))
+            values[self.live], occupancy = self._refined(gains)
+            policy = next(self.taken(occupancy, policy))
         by_state = values.reshape(-1, self._size).T, policy.reshape(-1, self._size).T
         return np.column_stack([by_state[0], self._terminal]), by_state[1]
+
+    def _refined(self, gains: Floats) -> tuple[Floats, Floats]:
+        """The duals and the occupancies, with one unit entering every state at every step."""
+        duals, reduced, scale = np.zeros(len(self.live)), gains, self.scale
+        for _ in range(_MOST_SOLVES):
+            # No value is off by more than `scale` a step, so an action this far behind stays so.
+            clipped = np.maximum(reduced / scale, -4.0 * len(self.pairs))
+            result = self.maximise(clipped, np.ones(len(duals)))
+            duals -= scale * result.eqlin.marginals
+            reduced = gains - self._balance.T @ duals
+            errors = np.where(result.x > 0.5, np.abs(reduced), reduced)
+            sizes = abs(self._balance).T @ np.abs(duals)
+            if (errors <= _RESIDUAL * (sizes + _typical(duals))).all():
+                return duals, result.x
+            scale = errors.max()
+        raise UnsupportedError(_TOO_WIDE)
 
     def taken(self, occupancy: Floats, otherwise: Ints) -> Iterator[Ints]:
         """By step and state: each deterministic policy among the actions that are taken.
@@ -114,6 +139,12 @@ class _Program:
         for choice in product(*(action[row == each] for each in random)):
             policy[random] = choice
             yield policy.copy()
+
+
+def _typical(values: Floats) -> float:
+    """A size below which errors do not count. Penalties may be in most values, so it is low."""
+    sizes = np.abs(values[values != 0])
+    return float(np.quantile(sizes, 0.05)) if len(sizes) else 0.0
 
 
 class LP(ArraySolver):
@@ -176,6 +207,10 @@ class LP(ArraySolver):
                 )
             prices = np.maximum(-program.scale * result.ineqlin.marginals, 0.0)
         values, policy = program.everywhere(gains + prices @ measures)
+        if entering.any():  # the duality gap
+            most = values[plain.start, 0] - prices @ target.least
+            if abs(most - gains @ result.x) > self.accuracy * (np.abs(gains) @ result.x):
+                raise UnsupportedError(_TOO_WIDE)
         policies = program.taken(result.x, policy.T.ravel()) if entering.any() else [policy.T]
         results = []
         for each in policies:

@@ -30,6 +30,8 @@ class Evidence:
         prices: (periods, audiences): the net prices.
         units: The units sold to all audiences together.
         sold_out: Whether stock ran out, so that demand was at least `units`.
+        traffic: (periods, span): what the rules multiplied each day's visits by.
+        valuation: The same for its reservation prices.
     """
 
     market: Market
@@ -38,6 +40,8 @@ class Evidence:
     prices: Floats
     units: Floats
     sold_out: Bools
+    traffic: Any = 1.0
+    valuation: Any = 1.0
 
     @classmethod
     def of(cls, problem: Problem, history: History | None, first: int = 0) -> "Evidence":
@@ -48,8 +52,17 @@ class Evidence:
             return cls(market, none, 1, np.zeros((0, len(problem.products))), 1.0 * none, none > 0)
         within = history.days >= first
         units, sold_out = (history.by_period(x)[within] for x in (history.units, history.sold_out))
-        prices = _net_prices(history, problem)[within]
-        return cls(market, history.days[within] - first, history.span, prices, units, sold_out > 0)
+        day, prices = history.days[within] - first, _net_prices(history, problem)[within]
+        # Before a delivery the shelf may be empty, and a period that it is empty for says nothing.
+        is_empty = np.abs(supply(problem, day + history.span - 1) - units.cumsum()) < 0.5
+        is_empty &= bool(problem.promotional.deliveries)
+        kept, sold_out = ~is_empty | (units > 0), is_empty | (sold_out > 0)
+        return cls(market, day[kept], history.span, prices[kept], units[kept], sold_out[kept])
+
+    @property
+    def days(self) -> Ints:
+        """(periods, span): each period's days, counted from 0."""
+        return self.day[:, None] + np.arange(self.span)
 
     @property
     def band(self) -> Ints:
@@ -74,10 +87,18 @@ class Evidence:
 
         The periods are the last axis, after those of `valuation`.
         """
-        intervals = (self.day[:, None] + np.arange(self.span)) % len(self.market.rates)
-        prices = self.prices[:, None] / np.asarray(valuation)[..., None, None, None]
+        intervals = self.days % len(self.market.rates)
+        factors = np.asarray(valuation)[..., None, None] * self.valuation
+        prices = self.prices[:, None] / factors[..., None]
         accepted = self.market.acceptance(prices, interval=intervals[..., None])
-        return np.maximum((self.market.rates[intervals] * accepted).sum(axis=(-2, -1)), _FEWEST)
+        by_day = self.traffic * (self.market.rates[intervals] * accepted).sum(axis=-1)
+        return np.maximum(by_day.sum(axis=-1), _FEWEST)
+
+
+def supply(problem: Problem, day: Any) -> Any:
+    """The opening stock, and the deliveries up to the morning of a `day` counted from 0."""
+    product = problem.promotional
+    return product.stock + sum(x.units * ((x.day or 1) <= day + 1) for x in product.deliveries)
 
 
 def calendar(history: History, days: int, left: int | None, start: Any) -> tuple[int, int]:

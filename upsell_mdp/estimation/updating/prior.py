@@ -32,8 +32,8 @@ class Prior:
         demand_noise: The standard deviation of the passing factor on each review period's traffic.
     """
 
-    traffic_error: float = 0.3
-    valuation_error: float = 0.2
+    traffic_error: float = 0.4
+    valuation_error: float = 0.15
     trend_error: float = 0.7
     fade_probability: float = 0.9
     demand_noise: float = 0.1
@@ -46,7 +46,8 @@ class Prior:
     @classmethod
     def of(cls, problem: Problem, **given: float | None) -> "Prior":
         """The prior that is `given`. What is None is as `problem` states, or else the default."""
-        stated: dict[str, float] = {}
+        keys = {"traffic_error": problem.forecast_error, "demand_noise": problem.demand_noise}
+        stated = {name: value for name, value in keys.items() if value}
         return cls(**stated | {name: value for name, value in given.items() if value is not None})
 
     @property

@@ -2,29 +2,34 @@
 
 import copy
 import datetime as dt
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from upsell_mdp.errors import InputError, suggestion, warn
+from upsell_mdp.errors import InputError, UpsellWarning, warn
 from upsell_mdp.estimation.shop.history import History
 from upsell_mdp.estimation.shop.orders import read_orders
 from upsell_mdp.estimation.shop.sales import read_sales
 from upsell_mdp.estimation.shop.tables import Request
 from upsell_mdp.estimation.updating.conflicts import check_lone_row, conflicts
-from upsell_mdp.estimation.updating.evidence import Evidence, calendar
+from upsell_mdp.estimation.updating.evidence import Evidence, calendar, supply
 from upsell_mdp.estimation.updating.posterior import Posterior, course
 from upsell_mdp.estimation.updating.prior import Prior
+from upsell_mdp.estimation.updating.replay import replay
 from upsell_mdp.estimation.updating.result import Update
 from upsell_mdp.files.tables import Source
 from upsell_mdp.model import checks
-from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name, overrides
+from upsell_mdp.model.constraint import ExpectationConstraint
 from upsell_mdp.model.fitted import Fitted
+from upsell_mdp.model.formulation import Formulation, has_parameters, is_static
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solvers.cautions import NOBODY
+from upsell_mdp.solvers.encoder import APPROXIMATE_BELIEF
 from upsell_mdp.solving import AnyFormulation, solve
 
 
@@ -56,25 +61,28 @@ def update(
     Day t's mean sales are L c_t(r) m_t(s). Here m_t(s) is what `problem` expects at that day's
     prices if all reservation prices are multiplied by s, L is the level of traffic, and c_t(r) an
     exponential trend with a mean of 1 that ends at r times its start. The season is solved again
-    at the posterior estimates of L, s and r, with daily reviews unless it has its own.
+    at the posterior estimates of L, s and r, with daily reviews unless it has its own. If it
+    has a `forecast_error`, the policy goes on learning, from the error that remains.
 
     Args:
         problem: The whole season as it was forecast, in days.
         formulation: As for `solve`. A static price is chosen for the days that are left.
         sales: The season so far, as for `fit`. On its first morning there is none.
         orders: The same as order lines, in the place of `sales`.
-        stock: The units left. By default the opening stock less the units sold.
+        stock: The units on hand, with any delivery of today. By default the opening stock and the
+            deliveries so far, less the units sold.
         days_left: The days left, today included. By default today follows the table's last day.
         start: The season's first day, if the table does not begin with it.
         regular_stock: As for `Solution.decide`.
-        memory: As for `Solution.decide`. By default each rule remembers the table's prices.
-        traffic_error: The prior standard deviation of L; by default 0.3. An error of 0, here or in
-            the next two, holds that factor at the forecast.
-        valuation_error: That of log s; by default 0.2.
+        memory: As for `Solution.decide`. By default each rule remembers the table's prices and
+            sales.
+        traffic_error: The prior standard deviation of L; by default the problem's `forecast_error`,
+            or else 0.4. An error of 0, here or in the next two, holds that factor at the forecast.
+        valuation_error: That of log s; by default 0.15.
         trend_error: The prior root mean square of log r; by default 0.7.
         fade_probability: The prior probability that a marked trend is downward; by default 0.9.
         demand_noise: The standard deviation of a passing factor on each review period's traffic;
-            by default 0.1. More is assumed if the sales show more.
+            by default the problem's, or else 0.1. More is assumed if the sales show more.
         store: The store whose rows count. By default all are added up.
         time_zone: As for `fit`.
         columns: As for `fit`.
@@ -88,6 +96,7 @@ def update(
     Raises:
         InputError: If the table has faults or does not lie within the season, or a setting of the
             prior is out of range.
+        UnsupportedError: If a rule changed past demand by a memory that it drew at random.
     """
     if (days := require_problem(problem).days) is None:
         raise InputError("An update needs a season in days. This one has a horizon.")
@@ -121,20 +130,28 @@ def update(
         first, passed = calendar(history, days, left, start)
         if history.is_counted[0]:
             warn("The table's visits are not used, only its sales. --column visits= ends this.")
-    evidence = Evidence.of(problem, history, first)
+    formulation = copy.copy(find_formulation(formulation))
+    rules, own = [*problem.constraints, *formulation.constraints], len(problem.constraints)
+    rules, evidence = replay(
+        rules, problem, Evidence.of(problem, history, first), passed, memory or {}
+    )
+    if rules[own:]:
+        vars(formulation)["constraints"] = rules[own:]
     if left is None or passed == 7:
         check_lone_row(evidence)
     sold = float(evidence.units.sum())
     if stock is None:
-        stock = _stock_left(problem, sold, history, first)
+        stock = _stock_left(problem, sold, history, first, passed)
+    elif passed and (arrived := supply(problem, passed) - supply(problem, passed - 1)):
+        warn(f"--stock is taken to include today's delivery of {arrived:,}.")
     stock = checks.whole(stock, name="stock")
 
     posterior = Posterior.of(prior, evidence, days / problem.periods if problem.review_days else 1)
     warn(conflicts(posterior))
-    revised = _revised(problem, posterior, stock, passed)
-    rules = _resumed(problem, evidence, memory or {})
-    solution = _solve_from(passed, revised.replace(constraints=rules), formulation)
+    revised = _revised(problem, posterior, stock, passed).replace(constraints=rules[:own])
+    solution = _solve_from(passed, revised, formulation)
     state: dict[str, Any] = {"days_left": days - passed, "regular_stock": regular_stock}
+    state["memory"] = solution.plan.policy.states.memories[0]
     factors = {name: getattr(posterior, name) for name in ("traffic", "valuation", "trend")}
     return Update(
         decision=solution.decide(**state),
@@ -153,19 +170,24 @@ def update(
     )
 
 
-def _stock_left(problem: Problem, sold: float, history: History | None, first: int) -> int:
-    """The opening stock less the units sold, with a warning if the table ends with another."""
+def _stock_left(
+    problem: Problem, sold: float, history: History | None, first: int, passed: int
+) -> int:
+    """The units received less those sold, with a warning if the table ends with another stock."""
     partial = history.partial_units if history else {}  # such as this morning's
     sold += (unfitted := sum(units for day, units in partial.items() if day >= first))
-    if (left := problem.promotional.stock - round(sold)) < 0:
+    if (left := (received := supply(problem, passed)) - round(sold)) < 0:
         raise InputError(
-            f"The table has {sold:,.0f} units sold, of a stock of {problem.promotional.stock:,}. "
+            f"The table has {sold:,.0f} units sold, of a stock of {received:,}. "
             "Give the units left with --stock, or the season's first day with --start."
         )
     if history is None:
         return left
-    last, units = history.last_stock, history.by_period(history.units)[-1]
-    if all(abs(last - since - left) >= 1 for since in (0, unfitted, unfitted + units)):
+    units, day = history.by_period(history.units)[-1], history.days[-1] - first
+    # The table's last stock may be that of today, of its last evening or of its last morning.
+    evening, morning = (supply(problem, x) - received for x in (day + history.span - 1, day))
+    gaps = 0, unfitted, unfitted + evening, unfitted + units + morning
+    if all(abs((last := history.last_stock) - gap - left) >= 1 for gap in gaps):
         warn(
             f"The table ends with a stock of {last:,.0f}, but the file's stock less the units sold "
             f"is {left:,}, and the terms are for that. If the table is right, give --stock."
@@ -183,10 +205,20 @@ def _revised(problem: Problem, posterior: Posterior, stock: int, passed: int) ->
     reviews = problem.season.reviews or range(1, problem.season.length + 1)
     if passed + 1 not in reviews:
         warn(f"Day {passed + 1} is not a review day. These terms are for a review out of turn.")
+    later = [each for each in problem.promotional.deliveries if (each.day or 1) > passed + 1]
     return problem.replace(
-        promotional=problem.promotional.replace(stock=stock, valuation_factor=valuation),
+        promotional=problem.promotional.replace(
+            stock=stock, deliveries=later, valuation_factor=valuation
+        ),
         review_days=sorted({*reviews, passed + 1}),
+        forecast_error=problem.forecast_error and _plannable(posterior.remaining_error(passed)),
+        demand_noise=problem.demand_noise and _plannable(posterior.prior.demand_noise),
     )
+
+
+def _plannable(error: float) -> float:
+    """Within the range of a problem's errors, and 0 if it is next to that."""
+    return min(round(error, 3), 3)
 
 
 def _with_traffic(problem: Problem, factor: Any) -> Problem:
@@ -198,36 +230,19 @@ def _with_traffic(problem: Problem, factor: Any) -> Problem:
     return problem.replace(promotional=promotional, regular=regular, periods_per_day=None)
 
 
-def _solve_from(passed: int, problem: Problem, formulation: AnyFormulation) -> Solution:
+def _solve_from(passed: int, problem: Problem, formulation: Formulation) -> Solution:
     """The policy for the days after `passed`. The days keep their numbers, which rules may read."""
-    formulation, fitted = find_formulation(formulation), problem.fitted
-    if formulation.static_price and passed:  # it must not count on shoppers who have gone
+    rules = (*problem.constraints, *formulation.constraints) if passed else ()
+    targets = [each.name for each in rules if isinstance(each, ExpectationConstraint)]
+    warn(f"{name} counts only the days and units that are left, not the past." for name in targets)
+    # What is chosen, met or learnt over the whole season must not count on shoppers who have gone.
+    is_chosen = is_static(formulation) or has_parameters(formulation)
+    if is_emptied := passed and (is_chosen or targets or problem.forecast_error):
         problem = _with_traffic(problem, np.arange(problem.season.length) >= passed)
-    # `solve` would hold day 1's price against the fit's prices. `decide` does that for today's.
-    solution = solve(problem.replace(fitted=fitted and Fitted()), formulation)
-    return replace(solution, problem=problem)
-
-
-def _resumed(
-    problem: Problem, evidence: Evidence, given: Mapping[str, Hashable]
-) -> list[Constraint]:
-    """The rules, each starting from its `given` memory or from that of the prices so far."""
-    prices = dict(zip(evidence.day.tolist(), evidence.prices[:, 0].tolist(), strict=True))
-    rules, days = by_name(problem.constraints), problem.season.length
-    remembering = [name for name, rule in rules.items() if overrides(rule, "remember")]
-    for name in given.keys() - remembering:
-        raise InputError(
-            f'No rule with a memory is named "{name}". {suggestion(name, remembering)}'
-        )
-    for name in remembering:
-        memory, stock = rules[name].initial_memory, problem.promotional.stock
-        for day, price in prices.items():
-            offer = Offer(
-                price, 0.0, price, None, day + 1, days - day, day + 1, days - day, stock, {}
-            )
-            memory = rules[name].remember(memory, offer, Outcome(sold=False))
-        if name not in given and memory == rules[name].initial_memory and prices:
-            warn(f"The terms take {name} to be as at the season's start. If not, give --memory.")
-        rules[name] = copy.copy(rules[name])
-        object.__setattr__(rules[name], "initial_memory", given.get(name, memory))
-    return list(rules.values())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UpsellWarning)
+        # `solve` would hold day 1's price against the fit's prices. `decide` does that for today's.
+        solution = solve(problem.replace(fitted=problem.fitted and Fitted()), formulation)
+    moot = {APPROXIMATE_BELIEF, NOBODY if is_emptied else None}
+    warn(notes := tuple(each for each in solution.warnings if each not in moot))
+    return replace(solution, problem=problem, warnings=notes)
