@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 ORDER = [
     "errors", "display", "progress", "findings", "convex", "examples", "model", "files", "laws",
     "arrays", "solvers", "solution", "assortment", "loading",
-    "solving", "simulation", "comparison", "checking", "experiments",
+    "solving", "simulation", "environment", "comparison", "checking", "experiments",
     "estimation", "report", "plots", "testing", "cli", "__main__",
 ]  # fmt: skip
 NAMED = namedtuple("Named", "")  # its underscored members are public

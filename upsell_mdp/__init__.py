@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from upsell_mdp.comparison.compare import compare
     from upsell_mdp.comparison.heuristics import heuristic
     from upsell_mdp.comparison.result import Comparison
+    from upsell_mdp.environment.make_env import make_env
     from upsell_mdp.errors import (
         InfeasibleError,
         InputError,
@@ -70,6 +71,7 @@ else:
         "comparison.result": ["Comparison"],
         "comparison.heuristics": ["heuristic"],
         "solution.evaluation": ["evaluate"],
+        "environment.make_env": ["make_env"],
         "simulation.simulate": ["Simulation", "simulate"],
         "solution.solution": ["Solution"],
         "loading": ["load_solution"],

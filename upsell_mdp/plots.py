@@ -5,6 +5,7 @@ from upsell_mdp.report.fit_plots import acceptance, demand, history
 from upsell_mdp.report.paper_plots import figure_2, figure_3, figure_4
 from upsell_mdp.report.policy_plots import discount, discount_region, marginal_value, price
 from upsell_mdp.report.result_plots import comparison, convergence
+from upsell_mdp.report.risk_plot import risk
 from upsell_mdp.report.simulation_plots import revenue, stock_paths
 
 __all__ = [
@@ -22,5 +23,6 @@ __all__ = [
     "price",
     "price_course",
     "revenue",
+    "risk",
     "stock_paths",
 ]

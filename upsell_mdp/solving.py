@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from upsell_mdp.errors import (
     InfeasibleError,
     InputError,
     SolverError,
     TooLargeError,
+    UnsupportedError,
     warn,
 )
 from upsell_mdp.model import checks
@@ -16,9 +17,10 @@ from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.caveats import fit_warnings
 from upsell_mdp.model.constraint import has_rule
 from upsell_mdp.model.formulation import Formulation, Structure
+from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import find_formulation
-from upsell_mdp.model.traits import Trait
+from upsell_mdp.model.traits import Trait, grouped, market_traits
 from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.solution import Solution
@@ -29,7 +31,8 @@ from upsell_mdp.solvers.choice import choose_solver, pointing_elsewhere
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.parameter_search import ParameterSearch
 from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
-from upsell_mdp.solvers.result import SolverResult
+from upsell_mdp.solvers.result import SolverResult, Values
+from upsell_mdp.solvers.risk import certainty_equivalent, risk_refusal
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 
@@ -177,7 +180,20 @@ def run_solver(task: Task, solver: Solver) -> SolverResult:
     except InputError as error:
         raise SolverError(f"The solver {solver.name} returned a faulty policy. {error}") from None
     notes = breaches(found.policy, task.market, task.constraints)
-    return replace(found, commitment=commitment, details={"breaches": notes} if notes else {})
+    details: dict[str, Any] = {"breaches": notes} if notes else {}
+    return replace(
+        found, commitment=commitment, details=details | _risk(found, found.values, task.market)
+    )
+
+
+def _risk(result: SolverResult, values: Values, market: Market) -> dict[str, float]:
+    """Under risk aversion, the certainty equivalent of a policy with these values in `market`."""
+    if not market.risk_aversion:
+        return {}
+    if reason := risk_refusal(market, grouped(market_traits(market, result.policy.states))):
+        raise UnsupportedError(reason)
+    mean = replace(result, values=values).revenue
+    return {"certainty_equivalent": certainty_equivalent(result.policy, market, mean)}
 
 
 def with_diagnostics(
@@ -197,6 +213,7 @@ def with_diagnostics(
     values = result.values
     if blind:
         values = result.true_values or policy_values(result.policy, task.true_market)
+        details |= _risk(result, values, task.true_market)
         if "target" in details:  # it holds in the market that was believed in
             broken = breaches(result.policy, task.true_market, task.constraints)
             details |= {"breaches": broken} if broken else {}
@@ -224,7 +241,7 @@ def _pruning_loss(task: Task, result: SolverResult) -> float:
     from upsell_mdp.solvers.static.fluid import fluid_bound
 
     bound = fluid_bound(task)
-    return loss if bound is None else min(loss, max(bound - result.revenue, 0.0))
+    return loss if bound is None else min(loss, max(bound - result.objective, 0.0))
 
 
 def _period_error(task: Task, solver: Solver, found: SolverResult, per_day: int) -> float | None:
@@ -233,14 +250,15 @@ def _period_error(task: Task, solver: Solver, found: SolverResult, per_day: int)
     The error is proportional to the length of a period, so halving or doubling that reveals it.
     Rules may count periods, so they are left out of the comparison. None if it cannot be made.
     """
-    problem = task.problem.replace(constraints=[c for c in task.constraints if not has_rule(c)])
+    limiting = [each for each in task.constraints if not has_rule(each)]
+    problem = task.problem.replace(constraints=limiting, risk_aversion=0)
     commitment = found.commitment if "commitment" in solver.options else None
     simple = replace(
         task, problem=problem, formulation=Structure.of(task.formulation), commitment=commitment
     )
     quick = find_solver(registry.CONTINUOUS)
     quick = solver if quick.refusal(simple) else quick
-    same = quick.name == solver.name and not task.rules
+    same = quick.name == solver.name and not (task.rules or task.market.risk_aversion)
     other = 2 * per_day if problem.periods_per_day else per_day // 2
     try:
         own = found if same else run_solver(simple, quick)

@@ -18,6 +18,7 @@ HOMES = {
     "learning": "learning",
     "large_stock": "learning",
     "ranges": "ranges",
+    "objectives": "objectives",
     "simulator": "simulator",
     "study": "study",
     "million_rows": "fitting",

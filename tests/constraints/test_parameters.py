@@ -133,6 +133,12 @@ def test_named_discounts_are_exact_without_a_ladder():
     assert (table["discount_shirt"] / table["price"]).tolist() == pytest.approx([0.15] * len(table))
 
 
+def test_named_discounts_that_a_cap_forbids_name_both():
+    capped = LADDER.replace(constraints={"discount_fractions": [0.5], "max_discount_fraction": 0.2})
+    with pytest.raises(um.InfeasibleError, match="discount_fractions and max_discount_fraction"):
+        um.solve(capped)
+
+
 def test_the_audit_knows_named_discounts():
     problem = LADDER.constrained(DiscountFractions([0.1]))
     assert um.Solution.from_policy(lambda: (59, 5.9), problem).audit().status == "holds"

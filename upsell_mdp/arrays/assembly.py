@@ -18,12 +18,21 @@ class Block(NamedTuple):
     transitions: Transitions
     rewards: Floats
     """(actions, states)."""
+    logarithmic: bool = False
+    """Whether the rows hold the log weights of `laws.risk`, in place of probabilities."""
 
     @classmethod
-    def of(cls, transitions: Transitions, reward: Any, allowed: Any, has_stock: Any) -> "Block":
+    def of(
+        cls,
+        transitions: Transitions,
+        reward: Any,
+        allowed: Any,
+        has_stock: Any,
+        logarithmic: bool = False,
+    ) -> "Block":
         """A forbidden action has reward -inf. Without stock, every action has reward 0."""
         rewards = np.where(has_stock, np.where(allowed, reward, -np.inf), 0.0)
-        return cls(transitions, rewards.reshape(len(rewards), -1))
+        return cls(transitions, rewards.reshape(len(rewards), -1), logarithmic)
 
     def discounted(self, factor: float, end: int) -> "Block":
         """With the probability 1 - `factor` of going straight to `end`, whose value is 0.
@@ -40,7 +49,11 @@ class Block(NamedTuple):
 
 
 def assemble(
-    states: int, actions: int, entries: float, blocks_for: Callable[[Ints], Sequence[Block]]
+    states: int,
+    actions: int,
+    entries: float,
+    blocks_for: Callable[[Ints], Sequence[Block]],
+    logarithmic: bool = False,
 ) -> tuple[list[csr_array], Floats]:
     """The transition matrices and the rewards, built a few actions at a time.
 
@@ -49,13 +62,17 @@ def assemble(
         actions: The number of actions.
         entries: About how many numbers it takes to build one action's matrix.
         blocks_for: The rows of all states in order, for some actions.
+        logarithmic: Whether to make matrices of log weights, whose last state is an end state.
     """
     matrices, rewards = [], np.empty((states, actions), order="F")
     step, blank = max(int(_AT_ONCE // entries), 1), csr_array((states, states))
     for first in range(0, actions, step):
         blocks = blocks_for(np.arange(first, min(first + step, actions)))
         rewards[:, first : first + step] = (found := np.hstack([b.rewards for b in blocks])).T
-        count, tidied = len(found), [_tidied(each.transitions, states) for each in blocks]
+        count = len(found)
+        tidied = [
+            _logs(b, states) if logarithmic else _tidied(b.transitions, states) for b in blocks
+        ]
         lengths = np.hstack([each.lengths.reshape(count, -1) for each in tidied])
         starts = np.zeros((count, states + 1), dtype=np.int32)
         np.cumsum(lengths, axis=1, out=starts[:, 1:])
@@ -82,6 +99,19 @@ def _tidied(rows: Transitions, states: int) -> Transitions:
     rows = Transitions(tall.data, tall.indices, np.diff(tall.indptr))
     is_exact = (np.add.reduceat(tall.data, tall.indptr[:-1]) == 1).all()
     return rows if is_exact else rows.summing_exactly()
+
+
+def _logs(block: Block, states: int) -> Transitions:
+    """Without impossible outcomes, and with a last entry in each row for the end state."""
+    logs, target, lengths = rows = block.transitions
+    logs = logs if block.logarithmic else np.log(logs)
+    if logs.min() == -np.inf:
+        kept = logs > -np.inf
+        logs, target, lengths = logs[kept], target[kept], np.add.reduceat(1 * kept, rows.starts)
+    ends, target = np.cumsum(lengths), target.astype(np.int32, copy=False)
+    return Transitions(
+        np.insert(logs, ends, -np.inf), np.insert(target, ends, states - 1), lengths + 1
+    )
 
 
 def matrix_like(blank: csr_array, data: Floats, indices: Ints, indptr: Ints) -> csr_array:

@@ -16,6 +16,7 @@ from upsell_mdp.arrays.rules import Rules
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.laws import transition_law
 from upsell_mdp.laws.law import MEASURED, is_money
+from upsell_mdp.laws.risk import computable
 from upsell_mdp.model import payoff
 from upsell_mdp.model.constraint import NO_LIMITS, Constraint, by_name, combined_limits
 from upsell_mdp.model.decision import NO_OFFER
@@ -35,6 +36,7 @@ class DiscreteProblem:
 
     Attributes:
         limiting: The names of the constraints that set limits.
+        aversion: The risk aversion to compute with; 0 for the mean.
         multipliers: For each constraint in expectation, what a unit that it measures pays.
     """
 
@@ -64,6 +66,9 @@ class DiscreteProblem:
         self.states = self.rules.states
         self.law = transition_law(market, self.states)
         self.traits = grouped([*market_traits(market, self.states), *self.rules.traits()])
+        self.aversion = market.risk_aversion and computable(market.risk_aversion, grid.revenue)
+        if self.aversion and Trait.REWARD in self.traits:
+            self.traits[Trait.RISKY_OFFERS] = self.traits[Trait.REWARD]
         self._acceptances = lru_cache(maxsize=8)(
             partial(_acceptances, market, action_set)
         )  # a week
@@ -159,6 +164,8 @@ class DiscreteProblem:
             net, acceptance = action_set.net_prices[place], upsell[place, audience - 1]
         else:
             net, acceptance = action_set.prices[price], direct[price]
+        if self.aversion:
+            return acceptance, acceptance * self._utility(np.where(net == NO_OFFER, 0.0, net))
         factor = market.discount_factor**day
         total = factor * payoff.offer(market, net, acceptance, audience)
         due = self.rules.amounts(periods_left, state, 0, price)
@@ -166,6 +173,20 @@ class DiscreteProblem:
             added = payoff.rule_extra(due[key], made, acceptance) * (net != NO_OFFER)
             total = total + self._weight(key, periods_left, factor) * added
         return acceptance, total
+
+    def _utility(self, net: Floats) -> Floats:
+        """What stands for a sale's margin in pruning, under risk aversion g.
+
+        An action's worth depends on its sums q of acceptance and w of acceptance * exp(-g net), and
+        the best ones are corners of the hull of (q, -w). Any positive factor on w, and any multiple
+        of q added to it, leave that hull as it is. Between reviews they are chosen so that heights
+        are in money, as its tolerance is.
+        """
+        g = self.aversion
+        if Trait.REVIEWS not in self.traits:
+            return -np.exp(-g * (net - self.action_set.net_prices.min())) / g
+        centre = self.grid.best_single_price
+        return centre - self.market.unit_cost - np.expm1(np.minimum(g * (centre - net), 200)) / g
 
     def schedule(self) -> Ints:
         """Each period's phase, first period first. The periods of a phase share their arrays."""

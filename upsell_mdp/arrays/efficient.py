@@ -34,7 +34,7 @@ class Efficient(Joint):
     """With G prices and n products there are at most about (n + 1) G actions."""
 
     name = "efficient"
-    handles = frozenset({*MARKET, Trait.OFFER_RULE, Trait.REWARD, Trait.EXPECTATION})
+    handles = frozenset({*MARKET, Trait.OFFER_RULE, Trait.REWARD, Trait.EXPECTATION, Trait.RISK})
     exhaustive = False
 
     def __init__(self, problem: DiscreteProblem) -> None:
@@ -50,6 +50,7 @@ class Efficient(Joint):
             self.overhead = 250
         self._pruned = (
             problem.grid.adaptive
+            and not problem.aversion
             and self.actions > _PRUNED_ACTIONS
             and (self.actions * problem.market.periods > _WORTH_PRUNING or _is_rebuilt(problem))
         )
@@ -62,7 +63,7 @@ class Efficient(Joint):
             self.problem.action_set.prices[-1] or 1.0,
             self.problem.grid.opportunity_costs,
         )
-        if self.problem.rules.pay:  # they can make a unit worth anything
+        if self.problem.rules.pay or self.problem.aversion:  # then a unit can be worth anything
             return [-_EXTREME * scale, _EXTREME * scale]
         unit_cost = self.problem.market.unit_cost  # the payoffs have it already
         return [low - unit_cost - 1e-9 * scale, high - unit_cost]

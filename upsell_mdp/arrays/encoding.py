@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from upsell_mdp.arrays.assembly import Block, assemble
 from upsell_mdp.arrays.discrete import DiscreteProblem
+from upsell_mdp.laws.risk import log_weights
 from upsell_mdp.laws.transitions import Transitions
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
@@ -21,7 +22,7 @@ class Phase:
     """The arrays for the periods that share their arrival rates and rules."""
 
     transitions: list[csr_array]
-    """For each action, a (states, states) matrix."""
+    """For each action, a (states, states) matrix. Under risk aversion, of log weights."""
     rewards: Floats
     """(states, actions). A forbidden action has reward -inf."""
     action_labels: dict[str, Any]
@@ -41,7 +42,7 @@ class Encoding(ABC):
         steps: The steps of the MDP per period.
         exhaustive: Whether it has every action, whatever the payoffs.
         states: The number of the MDP's states.
-        end_states: 1 if the last of them stands for a season that discounting has ended; else 0.
+        end_states: 1 if the last of them stands for an ended season, under discounting or risk.
         actions: About how many actions it has.
         entries: About how many next states a state and an action have.
         overhead: What handling one matrix costs, in states.
@@ -64,6 +65,7 @@ class Encoding(ABC):
         self.problem = problem
         # Discounting needs a state of value 0. Without deliveries, state 0 is one: it has no stock.
         self.end_states = int(bool(problem.states.delivered) and problem.market.discount_factor < 1)
+        self.end_states |= bool(problem.aversion)
 
     def relaxed(self, multipliers: Mapping[str, float]) -> "Encoding":
         """The same for the Lagrangian of the constraints in expectation."""
@@ -106,7 +108,8 @@ class Encoding(ABC):
     @property
     def memory(self) -> float:
         """The bytes of one phase, with a solver's working copies."""
-        return self.actions * (self.states * (12 * self.entries + 36) + 1500)
+        entries = self.entries * (3 if self.problem.aversion else 1)  # it is rescaled in a copy
+        return self.actions * (self.states * (12 * entries + 36) + 1500)
 
     @property
     def size(self) -> float:
@@ -135,6 +138,10 @@ class Encoding(ABC):
             asked = problem.rules.told_apart(state)
             allowed = allowed & problem.rules.allow(periods_left, asked, 0, indices[..., 0])
         moving = problem.moving(state, allowed)
+        if g := problem.aversion:
+            weights = log_weights(problem.law, g, periods_left, state, actions, moving)
+            zeros = np.zeros(np.broadcast_shapes(state.shape, indices.shape[:-1]))
+            return Block.of(weights, zeros, allowed, has_stock, logarithmic=True)
         items, transitions = problem.law.step(periods_left, state, actions, moving)
         block = Block.of(transitions, problem.reward(periods_left, items), allowed, has_stock)
         return self._discounted(periods_left, block)
@@ -152,4 +159,5 @@ class Encoding(ABC):
             rows = Transitions.of(np.ones(1), [self.states - 1], (len(some),))
             return blocks_for(some) + [Block(rows, np.zeros((len(some), 1)))] * self.end_states
 
-        return assemble(self.states, actions, self.states * entries, with_end)
+        logarithmic = bool(self.problem.aversion)
+        return assemble(self.states, actions, self.states * entries, with_end, logarithmic)

@@ -35,7 +35,8 @@ _PRUNING = FastPath(
         Trait.RANDOM_MEMORY,
         Trait.COUNTS_UNITS,
     }
-    - {Trait.DECISION_RULE, Trait.DISCOUNTS_BY_STOCK},
+    - {Trait.DECISION_RULE, Trait.DISCOUNTS_BY_STOCK}
+    | {Trait.RISK, Trait.RISKY_OFFERS},
 )
 _LISTED_ACTIONS, _LISTED_ENTRIES = 6000, 2e7  # up to these, an exact solve takes about a second
 _LISTED_CANDIDATES = 20_000  # up to this, all of a price's actions are candidates for pruning
@@ -186,7 +187,7 @@ class ReviewActions:
         tolerance = replace(problem.grid.tolerance, height=height, max_actions=self._most)
         top = float(action_set.prices[-1] + sum(problem.multipliers.values())) or 1.0
         low = market.lowest_opportunity_cost - 2 * market.unit_cost
-        is_open = problem.rules.pay or Trait.COUNTS_UNITS in problem.traits
+        is_open = problem.rules.pay or problem.aversion or Trait.COUNTS_UNITS in problem.traits
         costs = pruning.opportunity_costs(points, -np.inf if is_open else low, top)
         if price is None:
             actions, gaps = pruning.of_all_prices(points, costs, tolerance)

@@ -12,10 +12,12 @@ import numpy as np
 from upsell_mdp.arrays.assembly import Block
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding, Phase
+from upsell_mdp.laws.risk import of_outcomes
 from upsell_mdp.laws.shopper import Outcomes, ShopperLaw
 from upsell_mdp.laws.transitions import Transitions
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Ints
+from upsell_mdp.model.policy import Actions
 from upsell_mdp.model.traits import Trait
 
 
@@ -91,28 +93,43 @@ class Stages(Encoding):
         np.copyto(target[..., 1:, 0], upsell - self._own, where=is_open)
         allowed = (price == action) & problem.rules.allow(periods_left, state, 0, price)
         has_stock, moving = problem.states.stock_in(state) > 0, problem.moving(state, allowed)
-        rows = self._law.drawn(outcomes._replace(target=target).transitions(state, moving))
+        outcomes = outcomes._replace(target=target)
+        rows, reward = self._rows(periods_left, state, withheld, outcomes, state, moving)
         rows = rows._replace(target=rows.target + self._own)  # the others go to waiting states
-        return Block.of(rows, problem.reward(periods_left, outcomes.items), allowed, has_stock)
+        return Block.of(rows, reward, allowed, has_stock, bool(problem.aversion))
+
+    def _rows(
+        self,
+        periods_left: int,
+        state: Ints,
+        actions: Actions,
+        outcomes: Outcomes,
+        otherwise: Ints,
+        moving: Any,
+        buyer: int | None = None,
+    ) -> tuple[Transitions, Any]:
+        """The transitions and rewards of `outcomes`; under risk aversion, log weights and 0."""
+        if g := self.problem.aversion:
+            rows = of_outcomes(self._law, g, state, actions, outcomes, otherwise, moving, buyer)
+            return rows, np.zeros(np.broadcast_shapes(state.shape, actions.choice.shape))
+        rows = self._law.drawn(outcomes.transitions(otherwise, moving))
+        return rows, self.problem.reward(periods_left, outcomes.items)
 
     def _choose_discount(self, periods_left: int, buyer: int, state: Ints, discount: Ints) -> Block:
         """The law, given that a shopper has bought this regular product."""
         problem, price = self.problem, self._price[:, None]
         indices = np.stack(np.broadcast_arrays(price, discount), axis=-1)
         actions = problem.actions(periods_left, state, indices, np.array([buyer]))
-        items, refused, accepted, target = self._law.outcomes(
-            periods_left, state, problem.after_announcement(actions), buyer
-        )
+        actions = problem.after_announcement(actions)
+        items, refused, accepted, target = self._law.outcomes(periods_left, state, actions, buyer)
         items.pop("holding_cost", None)  # the first step has paid it
         outcomes = Outcomes(items, refused[..., 1:], accepted[..., 1:], target[..., -1:, :])
         asked = problem.rules.told_apart(state)
         allowed = problem.rules.allow(periods_left, asked, buyer, price, discount)
         comes = np.full(state.shape, problem.market.offer_rates(periods_left)[buyer] > 0)
-        rows = outcomes.transitions(
-            self._upsell_states(state, price)[..., buyer - 1], allowed & comes
-        )
-        rows = self._law.drawn(rows)
-        return Block.of(rows, problem.reward(periods_left, items), allowed, comes)
+        own = self._upsell_states(state, price)[..., buyer - 1]
+        found = self._rows(periods_left, state, actions, outcomes, own, allowed & comes, buyer)
+        return Block.of(*found, allowed, comes, bool(problem.aversion))
 
     def decode(self, phase: Phase, policy: Ints) -> tuple[Ints, Ints]:
         last = len(self.problem.action_set.prices) - 1  # a state without stock may take any action

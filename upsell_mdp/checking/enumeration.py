@@ -31,6 +31,8 @@ _UNLIKELY = 1e-15  # a probability that may be rounding
 
 def enumerated_optimum(task: Task) -> float:
     """The best expected revenue in `task.market`; -inf if the constraints cannot be kept."""
+    if Trait.RISK in task.traits:
+        raise UnsupportedError("The enumeration cannot handle risk_aversion.")
     if Trait.PARAMETERS in task.traits:
         return max(map(enumerated_optimum, ParameterSearch(task).examples()), default=-math.inf)
     best, kind = -math.inf, _ReviewTree if task.market.season.reviews else _ShopperTree

@@ -91,6 +91,11 @@ def compare(
     chosen = named + rest if ... in given else named or rest[:1]
     task = Task(problem, chosen[0], price_step, static_price_step)
     tasks, notes = formulation_tasks(task, chosen), []
+    if problem.risk_aversion:
+        notes.append(
+            "With risk_aversion each policy maximises its certainty equivalent, and the tables "
+            "show expected revenue. A more flexible policy may therefore show less."
+        )
     method = None if solver is None else find_solver(solver)
     if method is None:
         other = stand_in(tasks, find_solver(registry.DEFAULT), BUDGET)

@@ -14,7 +14,7 @@ from upsell_mdp.comparison.rows import PER_SHOPPER, Row, Rows
 from upsell_mdp.errors import UpsellError
 from upsell_mdp.model.capacity import TOO_LONG
 from upsell_mdp.model.caveats import extrapolation_warnings
-from upsell_mdp.model.formulation import Formulation, is_static
+from upsell_mdp.model.formulation import Formulation, has_parameters, is_static
 from upsell_mdp.progress import progress
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.cautions import needless_options, unused_options
@@ -115,7 +115,8 @@ def tabulate(
     table = _formulations(rows.formulations, answers)
     chosen = [row.task.formulation for row in rows.formulations[::2]]
     revenue = table["expected_revenue"]
-    notes += _grid_artefacts(chosen, revenue[::2].tolist())
+    if not rows.formulations[0].task.problem.risk_aversion:  # which does not maximise these
+        notes += _grid_artefacts(chosen, revenue[::2].tolist())
     notes += _unused_steps(rows.formulations[0], paid)
     base = table.loc[revenue.last_valid_index()]
     informed = "with" if base.purchase_info else "without"
@@ -228,7 +229,7 @@ def _grid_artefacts(formulations: list[Formulation], revenues: list[float]) -> l
         "and discounts are not tied to it. Use a smaller --price-step."
         for (free, less), (rigid, more) in itertools.permutations(records, 2)
         if free.discount_multiples is None
-        and not free.constraints
+        and not (free.constraints or has_parameters(free) or has_parameters(rigid))
         and rigid.static_price >= free.static_price
         and more > less + 1e-4 * abs(less)
     ][:1]

@@ -200,7 +200,7 @@ class Limits:
         if self.discount_fractions is None:
             return named
         share = discount / np.where(price > 0, price, 1.0)
-        return named & (_among(share, self.discount_fractions, _SLACK) | (price == 0))
+        return named & _among(share, self.discount_fractions, _SLACK)
 
 
 def _among(amount: Any, values: Sequence[float] | None, slack: Any) -> Any:

@@ -41,6 +41,7 @@ class Market:
         arrivals: (intervals,): the shoppers for all products together, like `rates`.
         forecast_error: The standard deviation of the season's unknown level of traffic.
         demand_noise: That of each review period's own factor on traffic.
+        risk_aversion: The seller's, per unit of money.
 
     Example:
         >>> from upsell_mdp import load_example
@@ -65,6 +66,7 @@ class Market:
     arrivals: Floats = field(default_factory=lambda: np.zeros(1))
     forecast_error: float = 0.0
     demand_noise: float = 0.0
+    risk_aversion: float = 0.0
 
     def __post_init__(self) -> None:
         for each in self.segment_probabilities, self.rates, self.valuation_factors:
@@ -111,6 +113,7 @@ class Market:
             # Its inverse square is a gamma's shape, which must stay within floating point.
             forecast_error=problem.forecast_error and max(problem.forecast_error, 1e-6),
             demand_noise=problem.demand_noise,
+            risk_aversion=problem.risk_aversion,
             arrivals=shoppers.sum(axis=1).repeat(intervals // len(rates)),
         )
 

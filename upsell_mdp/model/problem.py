@@ -304,6 +304,8 @@ class Problem(Part):
         demand_noise: With `review_days`: the standard deviation of a further gamma factor on
             visits, drawn afresh for each review period.
         discount_factor: What money counts for one period later or, with `days`, one day later.
+        risk_aversion: g, per unit of money. Above 0, the policy maximises the certainty equivalent
+            -log E[exp(-g X)] / g of the season's payoff X, in place of E[X].
         promotional: The `Promotional` product.
         regular: The `Regular` products.
         constraints: `Constraint` objects, or a dict like the file's `[constraints]` table.
@@ -327,6 +329,7 @@ class Problem(Part):
     forecast_error: Annotated[float, _checked(_relative_error)] = 0.0
     demand_noise: Annotated[float, _checked(_relative_error)] = 0.0
     discount_factor: Annotated[float, _checked(_discount_factor)] = 1.0
+    risk_aversion: Annotated[float, _checked(checks.number, low=0)] = 0.0
     promotional: Promotional
     regular: tuple[Regular, ...] = ()
     constraints: Annotated[tuple[Constraint, ...], PlainValidator(_constraints)] = ()

@@ -48,6 +48,8 @@ class Trait(Enum):
     EXPECTATIONS = "several constraints in expectation"
     DEMAND = "a rule that changes demand"
     DELIVERIES = "stock that can rise"
+    RISK = "an objective other than the mean"
+    RISKY_OFFERS = "risk in what offers cost, or in what rules pay"
     NOISE = "sales that vary more than Poisson ones"
     LEARNING = "an uncertain forecast"
     STOCK_GRID = "a stock on a grid of levels"
@@ -123,6 +125,8 @@ def market_traits(market: Market, states: States) -> Iterator[tuple[Trait, str]]
     present = [
         (Trait.REVIEWS, "review_days", market.season.reviews),
         (Trait.DELIVERIES, "deliveries", market.deliveries),
+        (Trait.RISK, "risk_aversion", market.risk_aversion),
+        (Trait.RISKY_OFFERS, "offer_cost", market.risk_aversion and market.offer_costs.any()),
         (Trait.NOISE, "demand_noise", market.demand_noise),
         (Trait.LEARNING, "forecast_error", market.forecast_error),
         (Trait.STOCK_GRID, "stock_levels", states.levels),

@@ -47,6 +47,11 @@ def rows(solution: Record, revenue: float, opening: Decision) -> list[tuple[str,
     kind = "Static" if solution.formulation.static_price else "Opening"
     lines = [(f"Expected {objective(problem)}", money(revenue))]
     lines += decision_rows(opening, f"{kind} price")
+    if "certainty_equivalent" in details:
+        sure = (
+            f"{money(details['certainty_equivalent'])} at risk_aversion {problem.risk_aversion:g}"
+        )
+        lines.insert(1, ("Certainty equivalent", sure))
     if (discount := solution.plan.commitment.discount) is not None:
         lines.append(("Static discount", money(discount)))
     if "parameters" in details:

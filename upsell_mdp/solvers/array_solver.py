@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from upsell_mdp.arrays.encoding import Encoding
 from upsell_mdp.arrays.mdp import Arrays
-from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.errors import InfeasibleError, UnsupportedError
 from upsell_mdp.model.capacity import SECONDS_PER_OPERATION, Cost, work_seconds
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import StaticDecision, is_static
@@ -20,6 +20,7 @@ from upsell_mdp.solvers.encoder import Encoder
 from upsell_mdp.solvers.expectation import DualSolution, Expectations, expectation_refusal
 from upsell_mdp.solvers.induction import induce, opening_value
 from upsell_mdp.solvers.result import SolverResult
+from upsell_mdp.solvers.risk import risk_refusal, with_revenues
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 
@@ -73,7 +74,7 @@ class ArraySolver(Solver):
         """
 
     def refusal(self, task: Task) -> str | None:
-        return expectation_refusal(task)
+        return risk_refusal(task.market, task.traits) or expectation_refusal(task)
 
     def price_grid(self, task: Task) -> Floats | None:
         return Encoder(task).grid.prices
@@ -137,7 +138,10 @@ class ArraySolver(Solver):
     def _optimum(self, encoder: Encoder, encoding: Encoding) -> SolverResult:
         if encoder.expectation:
             return encoder.expectation.mixed(self.meet(encoding, encoder.expectation))
-        return induce(self, encoding)
+        result, problem = induce(self, encoding), encoding.problem
+        return (
+            with_revenues(result, problem.market, problem.aversion) if problem.aversion else result
+        )
 
     def _static_decision(self, encoder: Encoder) -> tuple[StaticDecision, dict[str, Any]]:
         """The best static price and discount, and the record of the search for them."""
@@ -193,6 +197,11 @@ class ArraySolver(Solver):
         Args:
             task: A task that it accepts. For a static formulation, the search comes first.
         """
+        if task.market.risk_aversion:
+            raise UnsupportedError(
+                "With risk_aversion the arrays are rescaled by the values as they are solved, so "
+                "there are none to export.\nLeave it out to get those of the risk-neutral problem."
+            )
         encoder = self._encoder(task)
         commitment, details = self._static_decision(encoder)
         encoding = encoder.encode(commitment)

@@ -38,7 +38,7 @@ class Encoder:
 
     Attributes:
         expectation: The task's constraints in expectation, if it has any.
-        paid: Whether some rule pays or measures anything.
+        paid: Whether a sale can be worth more than its margin, as when a rule pays or measures.
     """
 
     def __init__(self, task: Task, exhaustive: bool = False) -> None:
@@ -47,6 +47,7 @@ class Encoder:
         self.expectation = Expectations(targets) if targets else None
         self._exhaustive = exhaustive and self.expectation is not None
         self.paid = Trait.REWARD in task.traits or self.expectation is not None
+        self.paid |= Trait.RISK in task.traits  # it too makes lower prices useful
         self.grid = Grid(task.market, task.limits, task.price_step, bool(task.rules), self.paid)
         if Trait.DEMAND in task.traits and task.limits.ladder is None:
             self._follow_demand()
@@ -73,7 +74,7 @@ class Encoder:
         if not len(some := useful if len(useful) else positive):
             return
         self.grid.prices = np.unique(some[np.linspace(0, len(some) - 1, 4).astype(int)])
-        traffic, valuation, _ = self._problem(StaticDecision()).rules.demand_factors().T
+        traffic, valuation, _ = self.problem(StaticDecision()).rules.demand_factors().T
         factors = np.unique(np.clip(valuation, 1 / _MOST_VALUATION, _MOST_VALUATION))
         every = replace(  # its intervals are those of the season, once for each factor
             market,
@@ -88,7 +89,7 @@ class Encoder:
         prices = self.grid.prices
         factors: Floats = np.ones((1, 2))
         if Trait.DEMAND in self.task.traits:
-            factors = self._problem(StaticDecision()).rules.demand_factors()[:, :2]
+            factors = self.problem(StaticDecision()).rules.demand_factors()[:, :2]
         low, high = (prices[0], prices[-1]) if self.task.limits.ladder else self.grid.useful
         likely = min(max(self.grid.best_single_price, low), high)
         extremes = np.array([factors.min(axis=0), factors.max(axis=0)])
@@ -102,10 +103,11 @@ class Encoder:
             return
         full, self.grid = self.grid, copy.copy(self.grid)
         self.grid.shorten(most_remembered(full, self.task.market, self.states))
-        if self.grid.is_shortened and not self._problem(StaticDecision()).rules.remembering_price:
+        if self.grid.is_shortened and not self.problem(StaticDecision()).rules.remembering_price:
             self.grid = full
 
-    def _problem(self, static: StaticDecision) -> DiscreteProblem:
+    def problem(self, static: StaticDecision) -> DiscreteProblem:
+        """The finite MDP under a static decision."""
         task, multiples = self.task, self.task.formulation.discount_multiples
         return DiscreteProblem(
             task.market, self.states, task.constraints, self.grid, multiples, static
@@ -113,7 +115,7 @@ class Encoder:
 
     def encode(self, static: StaticDecision) -> Encoding:
         """The encoding of the problem under a static decision."""
-        return choose_encoding(self._problem(static), self.task.encoding, self._exhaustive)
+        return choose_encoding(self.problem(static), self.task.encoding, self._exhaustive)
 
     def typical(self) -> Encoding:
         """An encoding as large as those that solving the task will need."""

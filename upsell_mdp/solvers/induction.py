@@ -5,6 +5,7 @@ the later one ended with.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -18,6 +19,7 @@ from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.progress import progress
 from upsell_mdp.solvers.recorder import Recorder
 from upsell_mdp.solvers.result import SolverResult
+from upsell_mdp.solvers.risk import averse_induction
 
 _RUN_CELLS = 8_000_000  # states times steps in one run; a solver returns a value for each
 _TIE = 4e-15  # relative to the value; rounding in a few terms
@@ -39,7 +41,8 @@ def induce(method: Method, encoding: Encoding) -> SolverResult:
     recorder = Recorder(encoding)
     with progress("Solving", encoding.problem.market.periods) as advance:
         for phase, values, policy in _runs(method, Arrays(encoding)):
-            if not phase.loss:  # among pruned actions, which of two equal ones wins is moot
+            # Ties among pruned actions are moot, and log weights cannot be tested so.
+            if not (phase.loss or encoding.problem.aversion):
                 policy = _first_of_ties(phase, values, policy)
             recorder.add(phase, values, policy)
             advance(policy.shape[1] // encoding.steps)
@@ -61,13 +64,13 @@ def _runs(method: Method, arrays: Arrays) -> Iterator[tuple[Phase, Floats, Ints]
     longest = max(_RUN_CELLS // (encoding.states * encoding.steps), 1)
     longest = min(longest, max(len(backward) // 20, 1000))  # so that a progress bar moves
     changes = [0, *(np.flatnonzero(np.diff(backward)) + 1), len(backward)]
+    solve = partial(checked_induction, method)
+    induction = partial(averse_induction, solve, encoding) if encoding.problem.aversion else solve
     for begin, end in pairwise(changes):
         for done in range(begin, end, longest):
             phase, steps = arrays.phase(backward[done]), int(min(longest, end - done))
             steps *= encoding.steps
-            values, policy = checked_induction(
-                method, phase.transitions, phase.rewards, steps, terminal
-            )
+            values, policy = induction(phase.transitions, phase.rewards, steps, terminal)
             if not encoding.problem.states.delivered and (values[:, :-1] == -np.inf).all():
                 raise SolverError(
                     f"The solver {method.name} returned -inf as the value of every state, even "

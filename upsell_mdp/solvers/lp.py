@@ -28,6 +28,7 @@ from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.array_solver import ArraySolver, stacked
 from upsell_mdp.solvers.expectation import DualSolution, Expectations
 from upsell_mdp.solvers.recorder import Recorder
+from upsell_mdp.solvers.task import Task
 
 _MOST_ENTRIES = 3e6  # of the program's matrix
 _SECONDS_PER_ENTRY = 5e-6  # measured with HiGHS
@@ -152,6 +153,13 @@ class LP(ArraySolver):
 
     accuracy = 1e-7  # HiGHS takes a probability below 1e-9 for 0
     exhaustive_for_targets = True
+
+    def refusal(self, task: Task) -> str | None:
+        if task.market.risk_aversion:
+            return (
+                "The lp solver cannot handle risk_aversion: HiGHS would take small weights for 0."
+            )
+        return super().refusal(task)
 
     def backward_induction(
         self, transitions: list[csr_array], rewards: Floats, steps: int, terminal: Floats

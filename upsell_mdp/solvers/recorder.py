@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding, Phase
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import StaticDecision
-from upsell_mdp.model.policy import Effects, StoredPolicy
+from upsell_mdp.model.policy import StoredPolicy
 from upsell_mdp.solvers.infeasibility import explain
 from upsell_mdp.solvers.result import SolverResult, Values
 
@@ -51,18 +52,21 @@ class Recorder:
         values = Values(self._values, problem.market.periods)
         if self._values[-1, problem.states.start] == -np.inf:
             raise explain(problem, values)
-        offers = problem.action_set.offers(actions)
-        policy = StoredPolicy(problem.states, offers, self._choice, self._effects(actions))
+        policy = stored_policy(problem, actions, self._choice)
         loss = np.cumsum(self._loss) + self._once
         return SolverResult(policy, values, StaticDecision(), loss=loss)
 
-    def _effects(self, actions: Ints) -> Effects:
-        """What the rules make of the chosen actions. A saved solution needs no rule's code then."""
-        rules, state = self._encoding.problem.rules, np.arange(self._choice.shape[1])
-        tables: dict[tuple[str, str], Any] = {}
-        for row, chosen in enumerate(self._choice if rules.have_effects else ()):
-            for key, each in rules.effects(row + 1, state, actions[chosen]).items():
-                if key not in tables:
-                    tables[key] = np.empty((*self._choice.shape, *each.shape[-2:]), each.dtype)
-                tables[key][row] = each
-        return tables
+
+def stored_policy(problem: DiscreteProblem, actions: Ints, choice: Ints) -> StoredPolicy:
+    """The policy that takes row `choice[periods left - 1, state]` of `actions`.
+
+    It keeps what the rules make of them, so a saved solution needs no rule's code.
+    """
+    rules, state = problem.rules, np.arange(choice.shape[1])
+    tables: dict[tuple[str, str], Any] = {}
+    for row, chosen in enumerate(choice if rules.have_effects else ()):
+        for key, each in rules.effects(row + 1, state, actions[chosen]).items():
+            if key not in tables:
+                tables[key] = np.empty((*choice.shape, *each.shape[-2:]), each.dtype)
+            tables[key][row] = each
+    return StoredPolicy(problem.states, problem.action_set.offers(actions), choice, tables)

@@ -100,5 +100,5 @@ class SolverResult:
 
     @property
     def objective(self) -> float:
-        """What an outer search maximises."""
-        return self.revenue
+        """What an outer search maximises: the certainty equivalent, or else the revenue."""
+        return float(self.details.get("certainty_equivalent", self.revenue))

@@ -65,6 +65,8 @@ class Chunk:
             cells = _cells(
                 found.expected_revenue, found.price, found.discounts, found.static_discount
             )
+            if problem.risk_aversion:
+                cells["certainty_equivalent"] = found.details["certainty_equivalent"]
             for name, x in found.details.get("parameters", {}).items():
                 cells[f"parameter_{name}"] = x if isinstance(x, int | float | str) else repr(x)
         except Exception as error:

@@ -109,7 +109,11 @@ def _solver(named: AnySolver | None, variants: Sequence[Task], changes: Changes)
     """The named solver, unless it would refuse every instance; by default the quickest that can."""
     if named is None:
         quick = find_solver(registry.CONTINUOUS)
-        refused = "review_days" in changes or any(map(quick.refusal, variants))
+        refused = (
+            "review_days" in changes
+            or "risk_aversion" in changes
+            or any(map(quick.refusal, variants))
+        )
         named = registry.DEFAULT if refused else quick
     solver, varied = find_solver(named), {"constraints": (), "review_days": None}
     for task in variants:

@@ -51,6 +51,9 @@ class Table:
         columns["purchase_info"] = np.array([not t.ignore_purchase_info for t in variants])[variant]
         for name in ("expected_revenue", "price", *self._discounts(), "static_discount"):
             columns[name] = self._column(name).ravel()
+        if (name := "certainty_equivalent") in self._answers:  # without aversion, it is the mean
+            sure = self._answers[name].ravel()
+            columns[name] = np.where(np.isnan(sure), columns["expected_revenue"], sure)
         for name in sorted(each for each in self._answers if each.startswith("parameter_")):
             columns[name] = _labels(self._answers[name].ravel().tolist())
         columns["error"] = pd.array(self._column("error").ravel(), dtype="string")

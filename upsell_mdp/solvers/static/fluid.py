@@ -31,9 +31,22 @@ from upsell_mdp.model.traits import LIMITS, MARKET, RULES, UNCERTAINTY, FastPath
 from upsell_mdp.solvers.task import Task
 
 FAST_PATH = FastPath(
-    "The fluid bound", {*MARKET, *UNCERTAINTY, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK}
+    "The fluid bound",
+    {
+        *MARKET,
+        *UNCERTAINTY,
+        *LIMITS,
+        *RULES,
+        Trait.REVIEWS,
+        Trait.REGULAR_STOCK,
+        Trait.RISK,
+        Trait.RISKY_OFFERS,
+    },
 )
-"""L ignores reviews and rules, which only restrict policies. For rewards, see `may_be_paid`."""
+"""L ignores reviews and rules, which only restrict policies. For rewards, see `may_be_paid`.
+
+A certainty equivalent is below its mean, so L bounds that too.
+"""
 
 _KNOTS = 64  # times at which a long season is sampled; more would cost time and only tighten L
 _CHUNK = 200_000  # prices times blocks times audiences at once, which bounds the memory used

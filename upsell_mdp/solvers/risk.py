@@ -1,0 +1,147 @@
+"""Risk aversion on any array solver: the most of the certainty equivalent -log E[exp(-g X)] / g.
+
+The arrays hold the log weights of `laws.risk`. Given the certainty equivalents C that follow, scale
+each state's E[exp(-g X)] by exp(g C). It then starts at 1, and an ordinary MDP has the transitions
+
+    P(s' | s, a) = W(s' | s, a) exp(-g (r(s, a) + C(s')) - shift(s)),
+
+with the rest of each row going to an end state. It has no rewards, and terminal values of -1, or 0
+in the end state. With shift(s) = c - g C(s), it serves for as many steps as cannot underflow.
+Where that is less than a period, shift is set by its state's best row, for one step.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from upsell_mdp.arrays.assembly import matrix_like
+from upsell_mdp.arrays.encoding import Encoding
+from upsell_mdp.errors import UnsupportedError
+from upsell_mdp.laws import transition_law
+from upsell_mdp.laws.risk import computable, log_weights
+from upsell_mdp.model import payoff
+from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.policy import Policy
+from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait, Traits
+from upsell_mdp.solvers.evaluation import policy_values
+from upsell_mdp.solvers.result import SolverResult, Values
+
+_RISK = FastPath(
+    "risk_aversion",
+    {*MARKET, *LIMITS, *RULES, Trait.RISK, Trait.RISKY_OFFERS, Trait.REVIEWS, Trait.REGULAR_STOCK}
+    - {Trait.EXPECTATION, Trait.EXPECTATIONS}
+    | {Trait.NAMED_OFFERS, Trait.PARAMETERS, Trait.DELIVERIES, Trait.RANDOM_MEMORY}
+    | {Trait.DEMAND, Trait.DEMAND_BY_STOCK},
+)
+_HEADROOM = math.log(16)  # weights then add up to 1/16, and round too little to upset a row's sum
+_FALL = 300.0  # the most that a value's logarithm may fall in a run; a float's can be -708
+_DEAD = 1e300  # -g C, where the constraints cannot be kept
+
+Induction = Callable[[list[csr_array], Floats, int, Floats], tuple[Floats, Ints]]
+
+
+def risk_refusal(market: Market, traits: Traits) -> str | None:
+    """Why risk aversion cannot be combined with the rest of a problem, or None."""
+    if Trait.RISK not in traits:
+        return None
+    if market.discount_factor < 1:
+        return "risk_aversion cannot be combined with a discount_factor."
+    for key in traits.get(Trait.COSTS, ()) if Trait.REVIEWS in traits else ():
+        if key in ("holding_cost", "offer_cost"):  # they depend on the time of each sale
+            return f"With review_days, risk_aversion cannot be combined with {key}."
+    reason = _RISK.refusal(traits)
+    return reason and reason + "\nSet stock_levels above the stock." * (Trait.STOCK_GRID in traits)
+
+
+def averse_induction(
+    solve: Induction,
+    encoding: Encoding,
+    weights: list[csr_array],
+    rewards: Floats,
+    steps: int,
+    terminal: Floats,
+) -> tuple[Floats, Ints]:
+    """`solve`'s values and policy for arrays of log weights. Values are certainty equivalents."""
+    g, own, end = encoding.problem.aversion, encoding.problem.states.size, len(terminal) - 1
+    if reason := _RISK.refusal(encoding.problem.traits):  # what only asking the rules shows
+        raise UnsupportedError(reason)
+    values, policy = np.full((end + 1, steps + 1), -np.inf), np.zeros((end + 1, steps), dtype=int)
+    values[:, -1] = terminal
+    spread = math.log(max(np.diff(each.indptr).max() for each in weights))
+    while steps:
+        later, rows = np.minimum(-g * values[:, steps], _DEAD), end
+        if within := steps % encoding.steps:  # only the choice of the price is left of this period
+            rows = own
+        else:  # any scale is right, and a state within a period is much like its origin
+            later[:end] = later[encoding.origins()]
+        # In logarithms, a row's sum lies between its largest entry and `spread` more.
+        tops = np.column_stack([_largest(x, rows, later) for x in weights]) - g * rewards[:rows]
+        usable, run = tops < _DEAD / 2, 0
+        if not within and later.max() < _DEAD and usable.any():
+            growth = (tops - later[:rows, None])[usable]
+            top = growth.max() + spread + _HEADROOM
+            run = int(min(_FALL / (top - growth.min()), steps))
+            run -= run % encoding.steps
+        if run:
+            shift = later[:rows] + top
+        else:  # a row with a far larger sum cannot be the best, and would overflow
+            usable &= tops <= (least := tops.min(axis=1))[:, None] + spread
+            shift, run, top = np.minimum(least, _DEAD) + 2 * spread + _HEADROOM, 1, 0.0
+        offsets, allowed = g * rewards[:rows] + shift[:, None], np.zeros(rewards.shape)
+        allowed[:rows][~usable] = -np.inf
+        matrices = list(map(partial(_stochastic, later), weights, offsets.T, usable.T))
+        found, actions = solve(matrices, allowed, run, np.append(-np.ones(end), 0.0))
+        logs = np.log(-found[:rows, :-1]) + shift[:, None] + top * np.arange(run)[::-1]
+        span = slice(steps - run, steps)
+        values[:rows, span], values[end, span], policy[:, span] = -logs / g, 0.0, actions
+        steps -= run
+        del matrices  # the next ones need their room
+    return values, policy
+
+
+def _largest(weights: csr_array, rows: int, later: Floats) -> Floats:
+    """The largest log(W exp(-g C)) in each of the first rows."""
+    entries = later[weights.indices[: (count := weights.indptr[rows])]]
+    entries += weights.data[:count]
+    return np.maximum.reduceat(entries, weights.indptr[:rows])
+
+
+def _stochastic(later: Floats, weights: csr_array, offsets: Floats, usable: Bools) -> csr_array:
+    """W exp(-g C - offset) in the usable rows. Each row's last entry takes the rest to the end."""
+    others = 0, len(later) - len(usable)
+    usable, offsets = np.pad(usable, others), np.pad(offsets, others)
+    kept = np.repeat(usable, lengths := np.diff(weights.indptr))
+    kept[weights.indptr[1:] - 1], lengths[~usable] = True, 1
+    indices, entries = weights.indices[kept], weights.data[kept]
+    entries += later[indices]
+    entries -= np.repeat(np.where(usable, offsets, 0), lengths)
+    # A smaller entry is lost in its row's sum. It stays positive, since 0 times -inf is NaN.
+    np.exp(np.maximum(entries, -2 * _FALL - 50, out=entries), out=entries)
+    edges = np.append(0, lengths).cumsum(dtype=np.int32)
+    entries[edges[1:] - 1] = 1 - np.add.reduceat(entries, edges[:-1])
+    return matrix_like(weights, entries, indices, edges)
+
+
+def with_revenues(result: SolverResult, market: Market, aversion: float) -> SolverResult:
+    """`result`, whose values are certainty equivalents at `aversion`, with expected revenues."""
+    feasible = result.values.table() > -np.inf
+    revenues = np.where(feasible, policy_values(result.policy, market).table(), -np.inf)
+    valued = replace(result, values=Values(revenues, market.periods))
+    premium = max(valued.revenue - result.revenue, 0) * market.risk_aversion / aversion
+    return replace(valued, details={"certainty_equivalent": valued.revenue - premium})
+
+
+def certainty_equivalent(policy: Policy, market: Market, mean: float) -> float:
+    """That of a given policy, whose expected revenue is `mean`, by backward recursion."""
+    states, g = policy.states, computable(market.risk_aversion, mean)
+    law, state = transition_law(market, states), np.flatnonzero(states.live)
+    logs = -g * payoff.salvage(market, states.stocks)
+    for left in range(1, market.periods + 1) if len(state) else ():
+        rows = log_weights(law, g, left, state, policy.actions(left, state), state >= 0)
+        logs[state] = np.logaddexp.reduceat(rows.probability + logs[rows.target], rows.starts)
+    return mean - (mean + states.opening_value(logs) / g) * market.risk_aversion / g
