@@ -97,6 +97,18 @@ def test_a_larger_range_is_decomposed_and_beats_one_fixed_assignment():
     assert um.compare(problem, [solution]).rows[0].gain > 0
 
 
+def test_a_fixed_assignment_is_kept_where_it_earns_more(tmp_path):
+    problem = scaled(reference("two-products-weekly"), 3)
+    coat, hat = problem.items
+    problem = problem.replace(promotional=[coat.replace(stock=12), hat.replace(stock=25)])
+    um.solve(problem, method="decomposition").save(tmp_path / "range.npz")
+    solution = um.load_solution(tmp_path / "range.npz")
+    assert solution.details["policy"] == "fixed assignment" and solution.standard_error == 0
+    assert solution.opening.offers == {"shirt": "hat", "boots": "coat"}
+    assert um.compare(problem, [solution]).rows[0].gain == pytest.approx(0, abs=1e-6)
+    assert agrees(um.simulate(solution, runs=3000), solution)
+
+
 def test_a_regular_margin_goes_on_after_a_sell_out():
     problem = reference("regular-price")
     shirt = problem.regular[0]

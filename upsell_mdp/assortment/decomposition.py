@@ -10,7 +10,7 @@ import numpy as np
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.assortment import bound, fees, look_ahead
 from upsell_mdp.assortment.joint import discretised
-from upsell_mdp.assortment.policy import RANGE
+from upsell_mdp.assortment.policy import RANGE, Separate
 from upsell_mdp.assortment.products import by_product, in_parallel, solved, solving_seconds
 from upsell_mdp.assortment.relaxation import Relaxation
 from upsell_mdp.assortment.solution import DECOMPOSITION, RangeSolution
@@ -105,13 +105,39 @@ def decomposed(
     ]
     parts, options, bounds = zip(*in_parallel(_relaxed, jobs, seconds), strict=True)
     policy = look_ahead.LookAhead(relaxation, parts, options)
+    _, error, offered = policy.estimate
     details = {
-        "standard_error": policy.estimate[1],
+        "policy": "look-ahead",
+        "standard_error": error,
         "upper_bound": sum(bounds) + relaxation.income(found)[0],
         "own_grid": any(notes),
     }
     warnings = by_product(tasks, [[*own, *x.warnings] for own, x in zip(notes, parts, strict=True)])
-    return RangeSolution(problem, solver.name, DECOMPOSITION, policy, warnings, details)
+    solution = RangeSolution(problem, solver.name, DECOMPOSITION, policy, warnings, details)
+    if relaxation.rung.any():
+        return solution
+    # Where the assignment hardly needs to move, prices that are solved for it can earn more.
+    fixed = [
+        (_with_only(x, problem, j, offered), solver) for j, x in enumerate(charged(0 * found[0]))
+    ]
+    other = Separate(problem, in_parallel(solved, fixed, seconds))
+    if other.value(problem.periods, other.start) <= solution.expected_revenue:
+        return solution
+    details = details | {"policy": "fixed assignment", "standard_error": 0.0}
+    return replace(solution, policy=other, details=details)
+
+
+def _with_only(task: Task, problem: Assortment, item: int, offered: Floats) -> Task:
+    """A product's task, without visits from the audiences that are more often offered another."""
+    contested, pairs = (
+        problem.contested(),
+        zip(task.problem.regular, problem.audiences(item), strict=True),
+    )
+    regular = [
+        x.replace(visits_per_day=0) if contested[k] and offered[k].argmax() != item else x
+        for x, k in pairs
+    ]
+    return replace(task, problem=task.problem.replace(regular=regular))
 
 
 def _step(product: DiscreteProblem) -> float:

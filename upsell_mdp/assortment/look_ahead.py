@@ -157,19 +157,24 @@ class LookAhead(RangePolicy):
         return rungs, offers
 
     @cached_property
-    def estimate(self) -> tuple[Totals, float]:
-        """What the policy brings, and the standard error of its sum."""
+    def estimate(self) -> tuple[Totals, float, Floats]:
+        """What the policy brings, the standard error of its sum, and how it assigns the streams.
+
+        That is (streams, products): the number of reviews at which one is offered the other.
+        """
         relaxation, rng = self.relaxation, np.random.default_rng(0)
         problem, markets = relaxation.problem, relaxation.markets
         state, surprise = np.tile(self.start, (RUNS, 1)), np.zeros(RUNS)
         items: list[Any] = [defaultdict(float) for _ in self.parts]
         margins = np.zeros((RUNS, len(problem.regular)))
+        offered = np.zeros((len(relaxation.regular), len(markets)))
         with progress("Valuing the policy", problem.periods) as advance:
             for periods_left in range(problem.periods, 0, -1):
                 rungs, offers = self._search(periods_left, state)
                 first = np.flatnonzero(relaxation.rung == 0)
                 margins += relaxation.margins[periods_left - 1, first + rungs]
                 for j, market in enumerate(markets):
+                    offered[relaxation.streams[j], j] += (offers[j][:, 1:] != NO_OFFER).sum(axis=0)
                     actions = self._actions(j, periods_left, state, offers[j])
                     state[:, j], luck = self._step(j, periods_left, state, actions, items[j], rng)
                     surprise += luck * payoff.present_value(market, periods_left - 1)
@@ -186,7 +191,7 @@ class LookAhead(RangePolicy):
         money = sum(x for own in items for key, x in own.items() if is_money(key))
         error = controlled(money + margins.sum(axis=1)).std(ddof=2) / np.sqrt(RUNS)
         means = [{key: float(controlled(x).mean()) for key, x in own.items()} for own in items]
-        return Totals(means, controlled(margins).mean(axis=0)), float(error)
+        return Totals(means, controlled(margins).mean(axis=0)), float(error), offered
 
     def _step(
         self,

@@ -8,6 +8,7 @@ import numpy as np
 
 from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.model.assortment import Assortment
+from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market, arrivals, shares
 from upsell_mdp.model.policy import Actions, Effects
@@ -69,17 +70,24 @@ class RangePolicy(ABC):
 
 
 class Separate(RangePolicy):
-    """Each product follows its own solution. That is optimal if they share no decision."""
+    """Each product follows its own solution. That is optimal if they share no decision.
+
+    A contested audience is left to the one product in whose problem it has any visits.
+    """
 
     def __init__(self, problem: Assortment, parts: Sequence[Solution]) -> None:
         self.problem, self.parts = problem, parts
         self.states = [each.plan.policy.states for each in parts]
-        self._margins = Margins(problem)
+        self._margins, contested = Margins(problem), np.array(problem.contested(), bool)
+        self._left_out = [
+            np.append(False, contested[problem.audiences(j)]) & ~arrivals(each.problem).any(axis=0)
+            for j, each in enumerate(parts)
+        ]
 
     def actions(self, periods_left: int, state: Ints) -> RangeActions:
         products = []
-        for part, own in zip(self.parts, state.T, strict=True):
-            offers = part.plan.policy.exact_offers(periods_left, own)
+        for part, own, left_out in zip(self.parts, state.T, self._left_out, strict=True):
+            offers = np.where(left_out, NO_OFFER, part.plan.policy.exact_offers(periods_left, own))
             effects = part.plan.policy.effects(periods_left, own)
             products.append(Actions(offers, np.arange(len(own)), effects))
         return RangeActions(np.zeros((len(state), len(self.problem.regular)), int), products)

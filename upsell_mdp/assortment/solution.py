@@ -220,9 +220,11 @@ class RangeSolution(Listing):
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("Expected revenue", money(self.expected_revenue))]
         if self.method == DECOMPOSITION:
-            gap = (self.upper_bound - self.expected_revenue) / (abs(self.upper_bound) or 1)
+            gap = (self.upper_bound - self.expected_revenue) / max(abs(self.upper_bound), 0.01)
+            how = f"standard error {money(self.standard_error)}"
+            how = "one fixed assignment did best" if isinstance(self.policy, Separate) else how
             rows = [
-                (rows[0][0], f"{rows[0][1]} (standard error {money(self.standard_error)})"),
+                (rows[0][0], f"{rows[0][1]} ({how})"),
                 ("Upper bound", f"{money(self.upper_bound)} (the policy is within {gap:.2%})"),
             ]
         return rows + self.opening.lines(_SHOWN)

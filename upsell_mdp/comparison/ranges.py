@@ -113,8 +113,10 @@ def compare_range(
             return Row(name, *[math.nan] * 4, str(error).partition("\n")[0])  # type: ignore[arg-type, call-arg]
         revenue = found.expected_revenue
         gain = round(solution.expected_revenue - revenue, 9)
+        finer = solution.details.get("own_grid") and not found.details.get("own_grid")
+        note = "It has a finer grid of prices." * bool(finer)
         share = 100 * gain / abs(revenue) if revenue else math.nan
-        return Row(name, revenue, found.standard_error, gain, share, "")
+        return Row(name, revenue, found.standard_error, gain, share, note)
 
     if any(problem.contested()):
         tried = {
