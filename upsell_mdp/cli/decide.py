@@ -58,6 +58,7 @@ def state_options(command: common.Command) -> common.Command:
     help="With a forecast_error: the units that the forecast expected at the terms held so far.",
 )
 @state_options
+@common.encoding_option
 @common.json_option
 def command(
     saved: Path, stock: tuple[str, ...], out: Path | None, as_json: bool, **state: Any
@@ -71,9 +72,12 @@ def command(
     from upsell_mdp.loading import load_solution
     from upsell_mdp.solution.solution import Solution
 
+    encoding = state.pop("encoding")
     if isinstance(state["price"], list):
         state["price"] = common.single("--price", state["price"])
     is_table = len(stock) == 1 and "=" not in stock[0] and Path(stock[0]).suffix[1:2].isalpha()
+    if encoding and not is_table:
+        raise click.UsageError("--encoding is for a table given as --stock.")
     units = None if is_table else _units(stock)
     solution: Any = load_solution(saved)
     if isinstance(solution, Solution):
@@ -87,7 +91,7 @@ def command(
             raise click.UsageError(f"A range takes no --{name.replace('_', '-')}.")
     common.require_distinct([saved, *map(Path, stock)], [out] if out else [])
     if is_table:
-        units, state["price"] = _from_table(stock[0], state["price"], solution.problem)
+        units, state["price"] = _from_table(stock[0], state["price"], solution.problem, encoding)
     state["memory"] = (
         _memories(state["memory"]) if len(solution.problem.items) > 1 else state["memory"]
     )
@@ -104,12 +108,15 @@ def _units(texts: tuple[str, ...]) -> Any:
     return common.single("--stock", units) if isinstance(units, list) else units
 
 
-def _from_table(path: str, price: Any, problem: Any) -> tuple[dict[str, Any], Any]:
+def _from_table(
+    path: str, price: Any, problem: Any, encoding: str | None
+) -> tuple[dict[str, Any], Any]:
     """The stocks and prices in a table. It may be the last sheet, with its regular products."""
     from upsell_mdp.files.stock_table import read_stocks
 
     regular = {each.name for each in problem.regular}
-    rows = {name: row for name, row in read_stocks(path, "price").items() if name not in regular}
+    table = read_stocks(path, "price", encoding=encoding)
+    rows = {name: row for name, row in table.items() if name not in regular}
     prices = {name: row["price"] for name, row in rows.items() if "price" in row}
     if prices and price is not None:
         raise click.UsageError(f"{path} has prices. Give them there or with --price, not both.")

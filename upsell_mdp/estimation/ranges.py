@@ -83,7 +83,9 @@ def fit_range(
     if options["offers"] is not None or options["survey"] is not None:
         raise InputError("Several promotional products are fitted to orders or sales alone.")
     keys = template_keys(template, options["encoding"])
-    items = _items(keys, promotional, stock, products)
+    costs = "salvage", "unit_cost"
+    table = {} if products is None else read_stocks(products, *costs, encoding=options["encoding"])
+    items = _items(keys, promotional, stock, table)
     reviews = options.pop("review_days") or keys.pop("review_days", _WEEKLY)
     season = Problem(**_without_data(keys | {"days": options["days"] or keys.get("days")}, reviews))
     fits = {}
@@ -120,7 +122,7 @@ def _without_data(keys: Keys, reviews: Any) -> Keys:
     return keys | {"promotional": [item], "regular": [], "review_days": reviews}
 
 
-def _items(keys: Keys, promotional: Any, stock: Any, products: Any) -> list[Keys]:
+def _items(keys: Keys, promotional: Any, stock: Any, table: dict[str, Keys]) -> list[Keys]:
     """Each product's stated keys, from the template, the table and the options in turn."""
     names = (
         [] if promotional is None else promotional if checks.is_list(promotional) else [promotional]
@@ -134,7 +136,6 @@ def _items(keys: Keys, promotional: Any, stock: Any, products: Any) -> list[Keys
         shared, stated = {}, [shared]
     if not all(isinstance(each, dict) and "name" in each for each in stated):
         raise InputError("Each [[promotional]] table of a template needs a name.")
-    table = {} if products is None else read_stocks(products, "salvage", "unit_cost")
     rows = [
         *stated,
         *({"name": k} | row for k, row in table.items()),

@@ -15,7 +15,9 @@ _SYNONYMS = {
 }
 
 
-def read_stocks(source: Source, *optional: str) -> dict[str, dict[str, Any]]:
+def read_stocks(
+    source: Source, *optional: str, encoding: str | None = None
+) -> dict[str, dict[str, Any]]:
     """By product: its `stock`, and the `optional` columns. A blank cell is left out.
 
     Raises:
@@ -24,7 +26,7 @@ def read_stocks(source: Source, *optional: str) -> dict[str, dict[str, Any]]:
     names = ["stock", *optional]
     synonyms = {key: each for key, each in _SYNONYMS.items() if key in ("product", *names)}
     columns = Columns(names, ["product"], ["product", "stock"], synonyms)
-    table = read_table(source, columns, label="products")
+    table = read_table(source, columns, label="products", encoding=encoding)
     numbers = {name: table.numbers(name, blanks=True).tolist() for name in names if name in table}
     products, places = {}, dict[str, int]()
     for place, name in enumerate(table.read("product", cell_text, "")):
