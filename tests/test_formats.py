@@ -22,7 +22,9 @@ def test_a_version_1_problem_file():
     )
 
 
-@pytest.mark.parametrize("name", ["v1-toolbox", "v1-first-order", "v2-reviewed"])
+@pytest.mark.parametrize(
+    "name", ["v1-toolbox", "v1-first-order", "v2-reviewed", "v3-learning", "v3-deliveries"]
+)
 def test_a_saved_solution_of_each_version(name):
     solution = um.load_solution(FIXTURES / f"solution-{name}.npz")
     recorded = pd.read_csv(FIXTURES / f"solution-{name}.csv")
@@ -34,7 +36,15 @@ def test_a_saved_solution_of_each_version(name):
     assert um.evaluate(solution) == pytest.approx(solution.expected_revenue, rel=1e-8)
 
 
-@pytest.mark.parametrize(("saved", "file"), [("v1-toolbox", "v1"), ("v2-reviewed", "v1-reviewed")])
+@pytest.mark.parametrize(
+    ("saved", "file"),
+    [
+        ("v1-toolbox", "v1"),
+        ("v2-reviewed", "v1-reviewed"),
+        ("v3-learning", "v1-learning"),
+        ("v3-deliveries", "v1-deliveries"),
+    ],
+)
 def test_a_saved_solution_keeps_its_problem(saved, file, tmp_path):
     problem = um.load_problem(FIXTURES / f"problem-{file}.toml")
     solution = um.load_solution(FIXTURES / f"solution-{saved}.npz")
@@ -42,6 +52,18 @@ def test_a_saved_solution_keeps_its_problem(saved, file, tmp_path):
     assert solution.expected_revenue == pytest.approx(um.solve(problem).expected_revenue, rel=1e-9)
     um.save_problem(problem, tmp_path / "copy.toml")
     assert um.load_problem(tmp_path / "copy.toml") == problem
+
+
+@pytest.mark.parametrize(
+    ("method", "revenue"), [("exact", 561.483902), ("decomposition", 561.285949)]
+)
+def test_a_saved_range(method, revenue):
+    solution = um.load_solution(FIXTURES / f"range-v1-{method}.npz")
+    assert solution.problem == um.load_problem(FIXTURES / "problem-v1-range.toml")
+    assert solution.expected_revenue == pytest.approx(revenue, rel=1e-8)
+    decision = solution.decide()
+    assert decision.prices == {"coat": 75, "hat": 45}
+    assert decision.offers == {"shirt": "hat", "boots": "coat"}
 
 
 @pytest.mark.parametrize("name", EXPECTED)

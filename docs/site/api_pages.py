@@ -11,8 +11,16 @@ from sphinx.application import Sphinx
 # For each page: its title, the module that exports its names, and the places that define them.
 _TOPICS = {
     "problems": ("Problems", "upsell_mdp", ("model.problem", "files")),
-    "solving": ("Solving", "upsell_mdp", ("solving", "solution", "model.decision")),
-    "analysis": ("Simulating, comparing and checking", "upsell_mdp", ("analysis", "checking")),
+    "solving": (
+        "Solving",
+        "upsell_mdp",
+        ("solving", "solution", "loading", "assortment", "model.decision"),
+    ),
+    "analysis": (
+        "Simulating, comparing and checking",
+        "upsell_mdp",
+        ("simulation", "comparison", "checking", "environment"),
+    ),
     "fitting": ("Fitting", "upsell_mdp", ("estimation",)),
     "experiments": ("Sweeps and reports", "upsell_mdp", ("experiments", "report")),
     "rules": ("Rules of your own", "upsell_mdp", ("model.constraint", "model.formulation")),
@@ -44,6 +52,8 @@ def _entry(name: str, item: Any) -> str:
     lines = [f".. autoclass:: {name}", "   :members:", "   :exclude-members: model_config"]
     if item.__base__.__name__ in import_module("upsell_mdp").__all__:
         lines.append("   :show-inheritance:")
+    if name == "Simulation":  # its statistics come from a base that is not public
+        lines.append("   :inherited-members: Listing")
     if hasattr(item, "replace"):
         lines += ["", "   .. automethod:: replace"]
     return "\n".join([*lines, ""])

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import upsell_mdp as um
 from tests.estimation.shops import WEEK, Shop
+from upsell_mdp.estimation.updating.prior import Prior
 
 MUG = {"name": "mug", "stock": 60, "segments": [{"distribution": "exponential", "scale": 20}]}
 SEASON = um.Problem(
@@ -361,6 +362,14 @@ def test_a_drawn_memory_is_asked_for_or_refused_by_name():
         um.update(SEASON.constrained(Weather()), sales=table)
     cure = {"stock": 56, "days_left": 8, "memory": {"weather": "here"}}
     assert not warnings_of(SEASON.constrained(Weather()), **cure)
+
+
+@pytest.mark.parametrize(
+    ("error", "fitted", "doubt"), [(0.05, None, 0.05), (0.05, {}, 0.4), (0.6, {}, 0.6)]
+)
+def test_a_fitted_error_can_only_widen_the_prior(error, fitted, doubt):
+    problem = restocked(90).replace(forecast_error=error, fitted=fitted)
+    assert Prior.of(problem).traffic_error == doubt
 
 
 def test_a_file_with_a_forecast_error_goes_on_learning_from_today():

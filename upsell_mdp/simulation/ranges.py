@@ -13,7 +13,7 @@ import numpy as np
 
 from upsell_mdp.assortment.policy import valuation_in
 from upsell_mdp.assortment.solution import RangeSolution
-from upsell_mdp.display import Listing, count, money
+from upsell_mdp.display import count, money
 from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.decision import NO_OFFER
@@ -24,13 +24,13 @@ from upsell_mdp.model.policy import MEMORY, Actions
 from upsell_mdp.model.problem import Problem, Promotional, Regular
 from upsell_mdp.progress import progress
 from upsell_mdp.simulation.accounts import Accounts
+from upsell_mdp.simulation.simulate import Revenues
 
-_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _CELLS = 400_000  # shoppers of a day, or offers of a period, that are held at once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RangeSimulation(Listing):
+class RangeSimulation(Revenues):
     """The outcome of a range's simulated seasons. Arrays have an entry per run.
 
     Attributes:
@@ -49,22 +49,6 @@ class RangeSimulation(Listing):
     regular_margin: Floats
     sales: Mapping[str, Ints]
     assignment: Floats
-
-    @property
-    def mean(self) -> float:
-        """The mean revenue."""
-        return float(self.revenue.mean())
-
-    @property
-    def standard_error(self) -> float:
-        """The standard error of `mean`; NaN for a single run."""
-        runs = len(self.revenue)
-        return float(self.revenue.std(ddof=1)) / math.sqrt(runs) if runs > 1 else math.nan
-
-    @property
-    def quantiles(self) -> dict[float, float]:
-        """Quantiles of revenue."""
-        return dict(zip(_QUANTILES, np.quantile(self.revenue, _QUANTILES).tolist(), strict=True))
 
     @property
     def sell_through(self) -> float:

@@ -25,8 +25,30 @@ if TYPE_CHECKING:
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
+class Revenues(Listing):
+    """The statistics of a `revenue` that has an entry per run."""
+
+    revenue: Floats
+
+    @property
+    def mean(self) -> float:
+        """The mean revenue."""
+        return float(self.revenue.mean())
+
+    @property
+    def standard_error(self) -> float:
+        """The standard error of `mean`; NaN for a single run."""
+        runs = len(self.revenue)
+        return float(self.revenue.std(ddof=1)) / math.sqrt(runs) if runs > 1 else math.nan
+
+    @property
+    def quantiles(self) -> dict[float, float]:
+        """Quantiles of revenue."""
+        return dict(zip(_QUANTILES, np.quantile(self.revenue, _QUANTILES).tolist(), strict=True))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Listing):
+class Simulation(Revenues):
     """The outcome of simulated seasons. Arrays have an entry per run.
 
     With a `discount_factor`, all money is in the terms of the season's start.
@@ -50,22 +72,6 @@ class Simulation(Listing):
     upsell_revenue: Floats
     _paths: dict[int, Ints]
     _log: OfferLog | None
-
-    @property
-    def mean(self) -> float:
-        """The mean revenue."""
-        return float(self.revenue.mean())
-
-    @property
-    def standard_error(self) -> float:
-        """The standard error of `mean`; NaN for a single run."""
-        runs = len(self.revenue)
-        return float(self.revenue.std(ddof=1)) / math.sqrt(runs) if runs > 1 else math.nan
-
-    @property
-    def quantiles(self) -> dict[float, float]:
-        """Quantiles of revenue."""
-        return dict(zip(_QUANTILES, np.quantile(self.revenue, _QUANTILES).tolist(), strict=True))
 
     @property
     def sell_through(self) -> float:

@@ -47,6 +47,8 @@ class Prior:
     def of(cls, problem: Problem, **given: float | None) -> "Prior":
         """The prior that is `given`. What is None is as `problem` states, or else the default."""
         keys = {"traffic_error": problem.forecast_error, "demand_noise": problem.demand_noise}
+        if problem.fitted:  # a steady history would leave a surprise to the valuations alone
+            keys["traffic_error"] = max(problem.forecast_error, cls.traffic_error)
         stated = {name: value for name, value in keys.items() if value}
         return cls(**stated | {name: value for name, value in given.items() if value is not None})
 
