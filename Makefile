@@ -8,6 +8,7 @@ run: .venv/installed  ## Solve an example and confirm it with both solvers
 	$(BIN)/upsell-mdp check --example dissimilar
 
 test: .venv/installed-dev
+	$(BIN)/python -m compileall -q upsell_mdp formulations  # once, and not in each of the tests' processes
 	$(BIN)/python -m pytest -q -n auto --dist worksteal
 
 lint: .venv/installed-dev

@@ -242,7 +242,7 @@ def test_a_released_rule_may_have_its_own_demand():
         other: float
 
         def allows(self, memory, offer):
-            return offer.price < self.demand
+            return offer.price < self.demand + self.other
 
     problem = um.load_problem(REFERENCE / "state" / "weather.toml")
     expected = um.solve(problem.constrained(uf.MaxPrice(50))).expected_revenue

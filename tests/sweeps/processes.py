@@ -14,10 +14,9 @@ from upsell_mdp import Constraint
 
 class Gate(Constraint):
     def allows(self, memory, offer):
-        if offer.stock >= 6:
+        while offer.stock >= 6 and os.access(f"{FOLDER}/closed", os.F_OK):
             Path(FOLDER, f"waiting-{os.getpid()}").touch()
-            while Path(FOLDER, "closed").exists():
-                time.sleep(0.02)
+            time.sleep(0.02)
         return offer.discount == 0 or offer.periods_left > 3
 """
 
