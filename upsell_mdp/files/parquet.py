@@ -7,9 +7,11 @@ from upsell_mdp.errors import InputError
 from upsell_mdp.files.atomic import PathLike
 from upsell_mdp.files.optional import reader_module
 from upsell_mdp.files.raw_table import RawTable, require_size
+from upsell_mdp.model.capacity import require_memory
 
 MAX_ROWS = 20_000_000
 _MAX_UNPACKED = 1_000_000_000  # bytes
+_ROW_BYTES = 300  # what a fit to order lines needs
 
 
 def read_parquet(data: bytes, path: PathLike) -> RawTable:
@@ -40,3 +42,5 @@ def _require_declared_size(about: Any, path: PathLike) -> None:
         raise InputError(
             f"{path}: unpacked, it is larger than the limit of {_MAX_UNPACKED / 1e6:g} MB."
         )
+    what = f"{path}: its {about.num_rows:,} rows"
+    require_memory(_ROW_BYTES * about.num_rows, what, "Save it with only the rows that are needed.")
