@@ -13,7 +13,8 @@ import pandas as pd
 import pytest
 
 from tests.files.test_tables import CLEAN, COLUMNS, SAVED, contents
-from upsell_mdp.errors import InputError, UpsellWarning
+from upsell_mdp import fit
+from upsell_mdp.errors import InputError, TooLargeError, UpsellWarning
 from upsell_mdp.files.tables import read_table
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -259,5 +260,5 @@ def test_repeats_in_an_ods_file_are_refused_by_their_declared_size(saved):
 def test_rows_that_would_not_fit_in_memory_are_refused(tmp_path, monkeypatch):
     monkeypatch.setenv("UPSELL_MDP_MEMORY_GB", "0.02")
     pd.DataFrame({"price": [10] * 100_000, "units": 1}).to_parquet(path := tmp_path / "a.parquet")
-    with pytest.raises(um.TooLargeError, match="100,000 rows would take about"):
-        um.fit(sales=path, stock=5, days=7)
+    with pytest.raises(TooLargeError, match="100,000 rows would take about"):
+        fit(sales=path, stock=5, days=7)
