@@ -29,10 +29,7 @@ myst_dmath_allow_space = False  # so that "$5 or $10" is money
 myst_dmath_allow_digits = False
 myst_dmath_double_inline = True
 
-nb_execution_mode = "force"
-nb_execution_in_temp = True
-nb_execution_raise_on_error = True
-nb_execution_timeout = 300
+nb_execution_mode = "off"  # the tests run them, and `make notebooks` refreshes their results
 nb_merge_streams = True
 os.environ["IPYKERNEL_CELL_NAME"] = "cell"  # in warnings, in place of a temporary path
 os.environ.pop("MPLBACKEND", None)  # so that figures show

@@ -24,7 +24,7 @@ from upsell_mdp.model.policy import MEMORY, Actions
 from upsell_mdp.model.problem import Problem, Promotional, Regular
 from upsell_mdp.progress import progress
 from upsell_mdp.simulation.accounts import Accounts
-from upsell_mdp.simulation.simulate import Revenues
+from upsell_mdp.simulation.revenues import Revenues
 
 _CELLS = 400_000  # shoppers of a day, or offers of a period, that are held at once
 

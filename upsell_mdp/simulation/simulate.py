@@ -1,12 +1,9 @@
 """Simulated seasons under a policy, all runs at once."""
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from upsell_mdp.display import Listing, count, money
+from upsell_mdp.display import count, money
 from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.model import checks
 from upsell_mdp.model.assortment import Assortment
@@ -14,6 +11,7 @@ from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.simulation.offer_log import OfferLog
+from upsell_mdp.simulation.revenues import Revenues
 from upsell_mdp.simulation.seasons import run_seasons
 from upsell_mdp.simulation.shoppers import expected_shoppers
 from upsell_mdp.solution.evaluation import AnyPolicy, bind
@@ -21,30 +19,6 @@ from upsell_mdp.solution.summary import objective
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
-
-
-class Revenues(Listing):
-    """The statistics of a `revenue` that has an entry per run."""
-
-    revenue: Floats
-
-    @property
-    def mean(self) -> float:
-        """The mean revenue."""
-        return float(self.revenue.mean())
-
-    @property
-    def standard_error(self) -> float:
-        """The standard error of `mean`; NaN for a single run."""
-        runs = len(self.revenue)
-        return float(self.revenue.std(ddof=1)) / math.sqrt(runs) if runs > 1 else math.nan
-
-    @property
-    def quantiles(self) -> dict[float, float]:
-        """Quantiles of revenue."""
-        return dict(zip(_QUANTILES, np.quantile(self.revenue, _QUANTILES).tolist(), strict=True))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
