@@ -59,11 +59,7 @@ class RangeSimulation(Revenues):
     def to_dict(self) -> dict[str, Any]:
         """The summary that `simulate --json` prints."""
         return {
-            "runs": len(self.revenue),
-            "seed": self.seed,
-            "mean_revenue": self.mean,
-            "standard_error": self.standard_error,
-            "quantiles": {str(level): value for level, value in self.quantiles.items()},
+            **self._summary(),
             "sell_through": self.sell_through,
             "regular_margin": float(self.regular_margin.mean()),
             "sales": {name: float(each.mean()) for name, each in self.sales.items()},

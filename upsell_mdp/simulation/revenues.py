@@ -1,6 +1,7 @@
 """What every simulation says of its revenue."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 class Revenues(Listing):
     """The statistics of a `revenue` that has an entry per run."""
 
+    seed: int
     revenue: Floats
 
     @property
@@ -30,3 +32,13 @@ class Revenues(Listing):
     def quantiles(self) -> dict[float, float]:
         """Quantiles of revenue."""
         return dict(zip(_QUANTILES, np.quantile(self.revenue, _QUANTILES).tolist(), strict=True))
+
+    def _summary(self) -> dict[str, Any]:
+        """The keys that every simulation's `to_dict` starts with."""
+        return {
+            "runs": len(self.revenue),
+            "seed": self.seed,
+            "mean_revenue": self.mean,
+            "standard_error": self.standard_error,
+            "quantiles": {str(level): value for level, value in self.quantiles.items()},
+        }

@@ -80,11 +80,7 @@ class Simulation(Revenues):
         """The summary that `simulate --json` prints."""
         means = ("direct_sales", "upsell_sales", "direct_revenue", "upsell_revenue")
         return {
-            "runs": len(self.revenue),
-            "seed": self.seed,
-            "mean_revenue": self.mean,
-            "standard_error": self.standard_error,
-            "quantiles": {str(level): value for level, value in self.quantiles.items()},
+            **self._summary(),
             "sell_through": self.sell_through,
             **{name: float(getattr(self, name).mean()) for name in means},
         }
