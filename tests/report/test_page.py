@@ -115,6 +115,8 @@ def test_a_page_on_baskets_claims_no_upsell_sales_and_no_gain(tmp_path, undrawn)
     )
     assert not re.search("(?i)upsell sales|more than a simple plan|coupon", text)
     assert text.count("Baskets show association") == 1
+    for printed in map(str, (report.breakdown, report.simulation)):
+        assert "Bought with another product" in printed and "Upsell" not in printed
 
 
 def test_a_forecast_that_missed_its_held_out_weeks_says_so():
@@ -142,10 +144,37 @@ def test_with_a_unit_cost_the_objective_is_a_margin(cli, tmp_path, undrawn):
         cli("simulate", *given[:3]).stdout
         + cli("decide", "s.npz", "--stock", 2, "--periods-left", 3).stdout
     )
+    printed += cli("compare", *given[:3]).stdout
+    printed += cli("check", "p.toml", "--solver", "first-order").stdout.partition("\n\n")[0]
     assert "Expected margin" in printed and "revenue" not in printed.lower()
     text = words(tmp_path / "report.html")
     assert "Expect a margin of" in text and "revenue" not in text.lower()
     assert "expected_revenue" in cli("solve", *given[:3], "--json")
+
+
+@pytest.mark.parametrize("cost", ["holding_cost", "offer_cost"])
+def test_other_costs_make_it_a_margin_too(cost):
+    problem = changed(holding_cost=0.1) if cost == "holding_cost" else changed(shirt={cost: 0.1})
+    solution = um.solve(problem, solver="first-order")
+    assert "Expected margin" in str(solution) and "Expected margin" in str(solution.breakdown)
+
+
+def test_update_states_a_margin():
+    problem = changed(in_days(2, 4, 4), unit_cost=5).replace(review_days=1)
+    problem = problem.replace(constraints={"price_ladder": [39, 59]})
+    sales = pd.DataFrame({"date": ["2026-01-05"], "price": [59], "units": [1]})
+    assert "Expected margin from here" in str(um.update(problem, sales=sales))
+
+
+def test_a_range_with_a_regular_unit_cost_states_a_margin(tmp_path):
+    shirt = DISSIMILAR.regular[0].model_dump(exclude_defaults=True)
+    shirt |= {"segments": DISSIMILAR.regular[0].segments, "price_ladder": [55, 65], "unit_cost": 9}
+    problem = DISSIMILAR.replace(horizon=3, regular=[shirt], constraints={"price_ladder": [59, 79]})
+    report = um.write_report(problem, tmp_path / "r.html")
+    solution, check = report.solution, report.cross_check
+    results = report, solution, solution.opening, solution.breakdown, report.comparison
+    for text in (*map(str, (*results, check.simulation)), words(tmp_path / "r.html")):
+        assert "margin" in text and "revenue" not in text
 
 
 def test_with_a_forecast_error_the_range_is_wider_and_learning_is_valued(tmp_path, undrawn):

@@ -32,8 +32,8 @@ class RangeBreakdown(Breakdown):
         own = zip(problem.items, totals.products, strict=True)
         margins = zip(problem.regular, totals.margins.tolist(), strict=True)
         return cls(
-            **vars(Breakdown.from_totals(summed)),
-            products={item.name: Breakdown.from_totals(each) for item, each in own},
+            **vars(Breakdown.from_totals(summed, problem)),
+            products={item.name: Breakdown.from_totals(each, problem) for item, each in own},
             regular_margins={each.name: margin for each, margin in margins if each.price_ladder},
         )
 

@@ -17,6 +17,7 @@ from upsell_mdp.model.decision import NO_OFFER, amount_off
 from upsell_mdp.model.distributions import Ints
 from upsell_mdp.model.states import States
 from upsell_mdp.solution.lookup import Question
+from upsell_mdp.solution.summary import objective
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,6 +46,7 @@ class RangeDecision(Listing):
     periods_left: int
     days_left: float | None
     value: float
+    _objective: str = "revenue"
 
     @classmethod
     def of(
@@ -76,7 +78,9 @@ class RangeDecision(Listing):
         pairs = zip(problem.regular, rungs[0], strict=True)
         regular = {each.name: each.rungs[rung] for each, rung in pairs if each.price_ladder}
         days = float(problem.season.time_left(periods_left)) if problem.days else None
-        return cls(prices, offers, discounts, regular, stock, periods_left, days, value)
+        return cls(
+            prices, offers, discounts, regular, stock, periods_left, days, value, objective(problem)
+        )
 
     def terms(self) -> dict[str, Any]:
         """The prices, offers and discounts as plain data."""
@@ -85,7 +89,7 @@ class RangeDecision(Listing):
 
     def to_dict(self) -> dict[str, Any]:
         """What `decide --json` prints."""
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if name != "_objective"}
 
     def upsell_price(self, regular: str) -> float:
         """What the buyers of a regular product are asked to pay; NaN for no offer.
@@ -145,7 +149,7 @@ class RangeDecision(Listing):
 
     def _rows(self) -> list[tuple[str, str]]:
         known = not math.isnan(self.value)
-        return self.lines() + [("Expected revenue from here", money(self.value))] * known
+        return self.lines() + [(f"Expected {self._objective} from here", money(self.value))] * known
 
 
 def look_up(

@@ -19,6 +19,7 @@ from upsell_mdp.files.atomic import PathLike
 from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.capacity import require_memory
 from upsell_mdp.model.decision import NO_OFFER
+from upsell_mdp.solution.summary import objective
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -218,7 +219,7 @@ class RangeSolution(Listing):
         return f"{products}, solved {how} ({self.solver})"
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [("Expected revenue", money(self.expected_revenue))]
+        rows = [(f"Expected {objective(self.problem)}", money(self.expected_revenue))]
         if self.method == DECOMPOSITION:
             gap = (self.upper_bound - self.expected_revenue) / max(abs(self.upper_bound), 0.01)
             how = f"standard error {money(self.standard_error)}"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from upsell_mdp.display import Listing, money
 from upsell_mdp.findings import FAILS, Finding
 from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solution.summary import objective
 from upsell_mdp.solvers import registry
 
 if TYPE_CHECKING:
@@ -91,7 +92,7 @@ class CrossCheck(Listing):
         return f"{self.solutions[0].formulation.name.upper()} check {verdict}"
 
     def _is_heading(self, row: Sequence[str]) -> bool:
-        return row[1] in (FAILS.upper(), "Revenue")
+        return row[0] == "Solver" or row[1] == FAILS.upper()
 
     def _rows(self) -> list[tuple[str, str, str]]:
         def listed(findings: Sequence[Finding]) -> list[tuple[str, str, str]]:
@@ -112,5 +113,6 @@ class CrossCheck(Listing):
             )
             for each in self._answers()
         ]
-        heading = "Solver", "Revenue", columns("Opening price", "Gap", "Time")
+        earned = objective(self.solutions[0].problem).capitalize()
+        heading = "Solver", earned, columns("Opening price", "Gap", "Time")
         return [heading, *answers, *listed(self.checks), *listed(self.theorems)]

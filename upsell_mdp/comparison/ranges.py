@@ -17,6 +17,7 @@ from upsell_mdp.model.assortment_conflicts import name_key
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import direct_shares
 from upsell_mdp.simulation.ranges import simulate_range
+from upsell_mdp.solution.summary import objective
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,7 +80,7 @@ class RangeComparison(Listing):
             return money(each.expected_revenue) + error
 
         return [
-            ("Policy", "Expected revenue", "The full policy gains", ""),
+            ("Policy", f"Expected {objective(self.solution.problem)}", "The full policy gains", ""),
             ("The full policy", revenue(self.solution), "", ""),
             *(
                 (x.name, revenue(x), f"{money(x.gain)} ({percent(x.gain_percent)})", x.note)

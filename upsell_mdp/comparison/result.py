@@ -42,6 +42,7 @@ class Comparison(Listing):
     policies: pd.DataFrame = field(default_factory=pd.DataFrame)
     fluid_bound: float | None = None
     learning: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _objective: str = "revenue"
 
     def to_dict(self) -> dict[str, Any]:
         """What `compare --json` prints."""
@@ -61,6 +62,7 @@ class Comparison(Listing):
 
     def _tables(self) -> list["_PrintedTable"]:
         first = self.formulations["formulation"][0].upper()
+        earned = self._objective.capitalize()
         best = self.formulations.loc[self.formulations["expected_revenue"].idxmax()]
         bound = (
             "" if self.fluid_bound is None else f", and the fluid bound {money(self.fluid_bound)}"
@@ -68,12 +70,12 @@ class Comparison(Listing):
         tables = [
             _PrintedTable(
                 f"Formulations compared. Gains are over {self.baseline}.",
-                "Formulation,Purchase info,Revenue,Gain,From info,Opening price,Discount",
+                f"Formulation,Purchase info,{earned},Gain,From info,Opening price,Discount",
                 [_formulation(row) for row in self.formulations.itertuples()],
             ),
             _PrintedTable(
                 f"What learning the level of traffic is worth to {first}.",
-                "Policy,Revenue,Gain,Opening price,",
+                f"Policy,{earned},Gain,Opening price,",
                 [
                     (
                         r.policy,
@@ -87,7 +89,7 @@ class Comparison(Listing):
             ),
             _PrintedTable(
                 f"What the constraints cost {first}.",
-                "Without,Revenue,Gain,Its cost,",
+                f"Without,{earned},Gain,Its cost,",
                 [
                     (
                         r.constraint,
@@ -101,13 +103,13 @@ class Comparison(Listing):
             ),
             _PrintedTable(
                 f"What repricing more often is worth to {first}.",
-                "Repricing,Reviews,Revenue,Gain,",
+                f"Repricing,Reviews,{earned},Gain,",
                 [_review(row) for row in self.reviews.itertuples()],
             ),
             _PrintedTable(
                 f"Other policies. {best.formulation.upper()} earns "
                 f"{money(best.expected_revenue)}{bound}.",
-                "Policy,Revenue,Gap,Gap to bound,Opening price,Discount,",
+                f"Policy,{earned},Gap,Gap to bound,Opening price,Discount,",
                 [_policy(row) for row in self.policies.itertuples()],
             ),
         ]

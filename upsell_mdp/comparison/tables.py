@@ -17,6 +17,7 @@ from upsell_mdp.model.caveats import extrapolation_warnings
 from upsell_mdp.model.formulation import Formulation, has_parameters, is_static
 from upsell_mdp.progress import progress
 from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solution.summary import objective
 from upsell_mdp.solvers.cautions import needless_options, unused_options
 from upsell_mdp.solvers.static.fluid import fluid_bound
 from upsell_mdp.solvers.task import Task
@@ -130,6 +131,7 @@ def tabulate(
         gaps.with_gaps(valued, revenue.max(), bound),
         bound,
         _learning(rows.formulations[0], answers),
+        objective(problem),
     )
 
 

@@ -21,6 +21,7 @@ from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import overlap
 from upsell_mdp.model.problem import Problem, Promotional, Regular
+from upsell_mdp.solution.summary import objective
 
 _SHOWN = 60  # rows of the summary
 _SHOWN_PRICES = 5
@@ -289,7 +290,8 @@ class Fit(Listing):
 
     def _season_rows(self) -> Iterator[Row]:
         if advice := self.recommendation:
-            yield row("Expected revenue", advice.expected_revenue, advice.revenue_interval)
+            label = f"Expected {objective(self.problem)}"
+            yield row(label, advice.expected_revenue, advice.revenue_interval)
             yield row("Opening price", advice.price, advice.price_interval)
 
     def _product_rows(self, product: Promotional | Regular) -> Iterator[Row]:

@@ -5,18 +5,13 @@ from upsell_mdp.findings import HOLDS
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.report.result import Report
 
-# How two of a fit's cautions start. A problem file has no other record of these things.
-_BASKETS, _MISSED = "Baskets show association", "Fitted without the last"
+# How one of a fit's cautions starts. A problem file has no other record of it.
+_MISSED = "Fitted without the last"
 
 
 def _caution(problem: Problem, start: str) -> str:
     cautions = problem.fitted.cautions if problem.fitted else ()
     return next((each for each in cautions if each.startswith(start)), "")
-
-
-def from_baskets(problem: Problem) -> bool:
-    """Whether the upsell curves were fitted to past orders, in which nobody was made an offer."""
-    return bool(_caution(problem, _BASKETS))
 
 
 def calculation(report: Report) -> str:

@@ -16,7 +16,7 @@ from upsell_mdp.findings import FAILS, HOLDS, NOT_APPLICABLE
 from upsell_mdp.model import checks, registry
 from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.capacity import SHARE
-from upsell_mdp.model.caveats import fit_warnings
+from upsell_mdp.model.caveats import fit_warnings, from_baskets
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.report import contents, evidence, pictures, wording
@@ -80,7 +80,12 @@ def write_report(
             "ignore_purchase_info": ignore_purchase_info,
         }
         whole = RangeReport.of(problem, formulation, solver, price_step, seed, **others)
-        _write(render("range.html", report=whole, source=shlex.join(source)), path)
+        _write(
+            render(
+                "range.html", report=whole, source=shlex.join(source), objective=objective(problem)
+            ),
+            path,
+        )
         return whole  # type: ignore[return-value]
     task = Task(problem, formulation, price_step, static_price_step, ignore_purchase_info)
     method, notes = choose_solver(task, solver)
@@ -162,6 +167,7 @@ def _render(report: Report, commands: dict[str, list[str]]) -> str:
         pictures=pictures,
         evidence=evidence,
         objective=objective(solution.problem),
+        from_baskets=from_baskets(solution.problem),
         cents=f"{{:,.{price_decimals(solution)}f}}".format,
         course=course,
         warnings=[each for each in solution.warnings if each not in on_top],

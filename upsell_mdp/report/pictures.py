@@ -66,7 +66,7 @@ def of_comparison(comparison: Comparison) -> Picture:
     """The gains over the baseline."""
     return Picture(
         svg_url(result_plots.comparison, comparison),
-        "A bar chart of each policy's gain over the baseline. The table has their revenues.",
+        "A bar chart of each policy's gain over the baseline. A table above has the amounts.",
         "Dark bars use what a shopper has just bought to judge what they would pay.",
     )
 

@@ -13,6 +13,7 @@ from upsell_mdp.display import Listing, money, percent
 from upsell_mdp.errors import warn
 from upsell_mdp.findings import Finding
 from upsell_mdp.model.assortment import Assortment
+from upsell_mdp.solution.summary import objective
 
 _RARE = 0.05  # a product that an audience is offered in fewer of the periods is not listed
 
@@ -83,7 +84,7 @@ class RangeReport(Listing):
 
     def _rows(self) -> list[tuple[str, str]]:
         return [
-            ("Expected revenue", money(self.solution.expected_revenue)),
+            (f"Expected {objective(self.solution.problem)}", money(self.solution.expected_revenue)),
             *(
                 (f"Gain over {x.name.lower()}", f"{money(x.gain)} ({percent(x.gain_percent)})")
                 for x in self.comparison.rows

@@ -13,6 +13,7 @@ from upsell_mdp.errors import InputError
 from upsell_mdp.model import checks
 from upsell_mdp.report import canvas as cv
 from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solution.summary import objective
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import run_solver
@@ -73,7 +74,8 @@ def convergence(
         InputError: If a step is not a positive number.
     """
     problem, formulation = cv.require(solution, Solution).problem, solution.formulation
-    title, task = "Revenue lost to the price grid", Task(problem, formulation)
+    earned = objective(problem)
+    title, task = f"{earned.capitalize()} lost to the price grid", Task(problem, formulation)
     on_grid, continuous = map(registry.find_solver, (registry.DEFAULT, registry.CONTINUOUS))
     if task.limits.ladder is not None:
         return cv.blank(cv.canvas(ax, title), "A price ladder takes the place of the grid.")
@@ -93,7 +95,7 @@ def convergence(
     labelled = steps[::-1][:: 1 + len(steps) // 5]  # at most five, from the coarsest
     ax.set_xticks(labelled, [cv.number(step) for step in labelled])
     ax.xaxis.set_minor_locator(NullLocator())
-    ax.set(xlabel="Price step", ylabel="Expected revenue lost")
+    ax.set(xlabel="Price step", ylabel=f"Expected {earned} lost")
     cv.rules(ax)
     return ax
 

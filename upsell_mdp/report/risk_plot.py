@@ -13,6 +13,7 @@ from upsell_mdp.model.registry import find_formulation
 from upsell_mdp.report import canvas as cv
 from upsell_mdp.simulation.simulate import simulate
 from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solution.summary import objective
 from upsell_mdp.solvers.choice import choose_solver
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import optimise
@@ -70,7 +71,7 @@ def risk(
         label = ", ".join(f"{each:g}" for each in points if points[each] == place)
         ax.annotate(label, place, (-6, 7), textcoords="offset points", ha="center", fontsize=9)
     ax.margins(0.14)
-    cv.label(ax.xaxis, "Standard deviation of revenue (simulated)")
-    cv.label(ax.yaxis, "Expected revenue")
+    cv.label(ax.xaxis, f"Standard deviation of {objective(task.problem)} (simulated)")
+    cv.label(ax.yaxis, f"Expected {objective(task.problem)}")
     cv.rules(ax)
     return ax

@@ -3,12 +3,11 @@
 import math
 
 from upsell_mdp.display import count, money
-from upsell_mdp.model.caveats import extrapolation_warnings
+from upsell_mdp.model.caveats import extrapolation_warnings, from_baskets
 from upsell_mdp.model.formulation import Formulation, has_parameters
-from upsell_mdp.model.market import Market
 from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.model.registry import all_formulations
-from upsell_mdp.report.evidence import from_baskets, range_covers
+from upsell_mdp.report.evidence import range_covers
 from upsell_mdp.report.result import Report
 from upsell_mdp.report.short_sheet import ShortSheet
 from upsell_mdp.solution.solution import Solution
@@ -196,14 +195,13 @@ def outlook(report: Report) -> list[str]:
     solution, problem = report.solution, report.solution.problem
     if not supply(solution):
         return []
-    market, total = Market.of(problem), money(solution.expected_revenue)
-    costs = market.holding_cost or market.unit_cost or market.offer_costs.any()
-    counted = [
-        *["with the salvage value of what is left"] * bool(market.salvage),
-        *["after its costs"] * bool(costs),
-    ]
     what = "a margin" if objective(problem) == "margin" else "revenue"
-    texts = [", ".join([f"Expect {what} of {total} from this product", *counted]) + "."]
+    counted = [
+        f"Expect {what} of {money(solution.expected_revenue)} from this product",
+        *["with the salvage value of what is left"] * bool(problem.promotional.salvage),
+        *["after its costs"] * (what != "revenue"),
+    ]
+    texts = [", ".join(counted) + "."]
     # Orders cannot tell what share of direct shoppers buy, and the baseline would rest on that.
     if not problem.fitted:
         texts += _gain(report)
@@ -238,16 +236,11 @@ def _gain(report: Report) -> list[str]:
 
 
 def parts(report: Report) -> list[tuple[str, str, str]]:
-    """The breakdown's lines. Joint purchases in past orders are no proof that an offer sells."""
-    problem, lines = report.solution.problem, report.breakdown.lines() if report.breakdown else []
-    names = {"Total": f"Expected {objective(problem)}"}
-    if from_baskets(problem):
-        names |= {"Direct sales": "Bought alone", "Upsell sales": "Bought with another product"}
-    return [
-        (names.get(label, label), amount, units)
-        for label, amount, units in lines
-        if problem.regular or label != "Upsell sales"
-    ]
+    """The breakdown's lines: a label, an amount and any units."""
+    assert report.breakdown
+    problem, (direct, upsell, *others, total) = report.solution.problem, report.breakdown.lines()
+    sales = [direct, upsell] if problem.regular else [direct]
+    return [*sales, *others, (f"Expected {objective(problem)}", *total[1:])]
 
 
 def compares_formulations(report: Report) -> bool:

@@ -25,6 +25,7 @@ from upsell_mdp.model.problem import Problem, Promotional, Regular
 from upsell_mdp.progress import progress
 from upsell_mdp.simulation.accounts import Accounts
 from upsell_mdp.simulation.revenues import Revenues
+from upsell_mdp.solution.summary import objective
 
 _CELLS = 400_000  # shoppers of a day, or offers of a period, that are held at once
 
@@ -69,9 +70,10 @@ class RangeSimulation(Revenues):
         return f"{count(len(self.revenue), 'simulated season')}, seed {self.seed}"
 
     def _rows(self) -> list[tuple[str, str]]:
+        mean = f"{money(self.mean)} (standard error {money(self.standard_error)})"
         margin = [("Regular margin", money(self.regular_margin.mean()))]
         return [
-            ("Mean revenue", f"{money(self.mean)} (standard error {money(self.standard_error)})"),
+            (f"Mean {objective(self.problem)}", mean),
             ("Quantiles", "  ".join(f"{q:.0%}: {money(v)}" for q, v in self.quantiles.items())),
             ("Sell-through", f"{self.sell_through:.1%}"),
             *margin * any(each.price_ladder for each in self.problem.regular),

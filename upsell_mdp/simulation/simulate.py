@@ -15,7 +15,7 @@ from upsell_mdp.simulation.revenues import Revenues
 from upsell_mdp.simulation.seasons import run_seasons
 from upsell_mdp.simulation.shoppers import expected_shoppers
 from upsell_mdp.solution.evaluation import AnyPolicy, bind
-from upsell_mdp.solution.summary import objective
+from upsell_mdp.solution.summary import objective, sales_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,12 +93,13 @@ class Simulation(Revenues):
             return f"{units.mean():,.2f} units for {money(revenue.mean())}"
 
         mean = f"{money(self.mean)} (standard error {money(self.standard_error)})"
+        direct, upsell = sales_labels(self.problem)
         return [
             (f"Mean {objective(self.problem)}", mean),
             ("Quantiles", "  ".join(f"{q:.0%}: {money(v)}" for q, v in self.quantiles.items())),
             ("Sell-through", f"{self.sell_through:.1%}"),
-            ("Direct sales", sales(self.direct_sales, self.direct_revenue)),
-            ("Upsell sales", sales(self.upsell_sales, self.upsell_revenue)),
+            (direct, sales(self.direct_sales, self.direct_revenue)),
+            (upsell, sales(self.upsell_sales, self.upsell_revenue)),
         ]
 
 

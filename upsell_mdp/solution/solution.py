@@ -116,7 +116,7 @@ class Solution(Record, Listing):
     @cached_property
     def breakdown(self) -> Breakdown:
         """The parts of `expected_revenue`, with the units sold. It costs about one `evaluate`."""
-        return Breakdown.of(self.plan.policy, Market.of(self.problem))
+        return Breakdown.of(self.plan.policy, Market.of(self.problem), self.problem)
 
     @cached_property
     def sheet_revenue(self) -> float | None:

@@ -3,18 +3,28 @@
 import math
 
 from upsell_mdp.display import count, money
+from upsell_mdp.model.caveats import from_baskets
 from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.decision import Decision
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.record import Record
 
+COSTS = ("unit_cost", "offer_cost", "holding_cost")
 _SHOWN_PRODUCTS = 10
 _SMALL_PRICE = 0.2  # below it a cent is over 5% of the price
 
 
 def objective(problem: Problem) -> str:
-    """What `expected_revenue` is called for people: net of a unit cost, it is a margin."""
-    return "margin" if problem.promotional.unit_cost else "revenue"
+    """What `expected_revenue` is called for people: net of a product's costs, it is a margin."""
+    costs = (getattr(product, key, 0) for product in problem.products for key in COSTS)
+    return "margin" if any(costs) else "revenue"
+
+
+def sales_labels(problem: Problem | None) -> tuple[str, str]:
+    """What direct and upsell sales are called. Past orders do not show that an offer sells."""
+    if problem is not None and from_baskets(problem):
+        return "Bought alone", "Bought with another product"
+    return "Direct sales", "Upsell sales"
 
 
 def price_decimals(solution: Record) -> int:

@@ -7,7 +7,7 @@ from upsell_mdp.display import Listing, count, money
 from upsell_mdp.estimation.intervals import Interval
 from upsell_mdp.model.decision import Decision
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solution.summary import decision_rows
+from upsell_mdp.solution.summary import decision_rows, objective
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,5 +85,5 @@ class Update(Listing):
             *[("", "At one price, sales cannot tell traffic from valuation.")] * self.confounded,
             ("Prior errors", errors.format_map(self.prior)),
             ("", others.format_map(self.prior)),
-            ("Expected revenue from here", money(self.value)),
+            (f"Expected {objective(self.solution.problem)} from here", money(self.value)),
         ]
