@@ -1,5 +1,7 @@
 import json
 import os
+import re
+from importlib.util import find_spec
 
 # Tests run in parallel processes, and small arrays gain nothing from threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -9,6 +11,21 @@ import pytest
 from click.testing import CliRunner
 
 from upsell_mdp.cli.main import main
+
+EXTRAS = "gymnasium", "nbformat", "openpyxl", "pyarrow", "quantecon"
+MISSING = [name for name in EXTRAS if not find_spec(name)]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """A test that stops at an extra which is not installed is skipped."""
+    try:
+        return (yield)
+    except Exception as error:
+        for name in MISSING:
+            if re.search(f"(No module named '|pip install ){name}", str(error)):
+                pytest.skip(f"needs {name}")
+        raise
 
 
 @pytest.fixture

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+pytest.importorskip("myst_nb")
+
 SETTINGS = Path(__file__).parents[1] / "docs" / "site"
 PAGES = {
     "README.md": "# Home\n\nSee [the model](docs/model.md#values) and [more](docs/model.md#lost).",

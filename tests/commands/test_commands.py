@@ -9,7 +9,6 @@ import sys
 from functools import partial
 from pathlib import Path
 
-import openpyxl
 import pandas as pd
 import pytest
 
@@ -105,6 +104,7 @@ def test_decide_takes_and_asks_for_the_rest_of_the_state(cli):
 
 
 def test_names_stay_text_in_spreadsheets(cli):
+    openpyxl = pytest.importorskip("openpyxl")
     Path("shop.toml").write_text(DISSIMILAR.read_text().replace('"shirt"', '"=1+1"'))
     for name in ("log.csv", "log.xlsx"):
         cli("simulate", "shop.toml", "--runs", 5, "--solver", "first-order", "--log", name)

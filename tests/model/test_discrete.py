@@ -12,6 +12,7 @@ from upsell_mdp.model.prices import kinks
 TABLE = {"distribution": "table", "prices": [40, 70, 110], "accept": [0.9, 0.6, 0.2]}
 SAMPLE = {"distribution": "sample", "prices": [30, 10, 30, 55]}
 LISTED = stats.rv_discrete(values=([19.5, 24.25], [0.3, 0.7]))
+binomial = getattr(stats, "Binomial", stats.binom)  # the class came with SciPy 1.16
 
 
 @pytest.mark.parametrize(
@@ -19,7 +20,7 @@ LISTED = stats.rv_discrete(values=([19.5, 24.25], [0.3, 0.7]))
     [
         (TABLE, [0, 40, 40.001, 70, 110, 110.001, np.inf], [0.9, 0.9, 0.6, 0.6, 0.2, 0, 0]),
         (SAMPLE, [10, 11, 30, 31, 56], [1, 0.75, 0.75, 0.25, 0]),
-        ({"distribution": stats.Binomial(n=4, p=0.5)}, [1, 1.5, 2], [15 / 16, 11 / 16, 11 / 16]),
+        ({"distribution": binomial(n=4, p=0.5)}, [1, 1.5, 2], [15 / 16, 11 / 16, 11 / 16]),
         ({"distribution": stats.binom(4, 0.5, loc=0.5)}, [1.5, 2], [15 / 16, 11 / 16]),
         ({"distribution": stats.randint(-2, 2)}, [0, 1, 2], [0.5, 0.25, 0]),
         ({"distribution": stats.geom(0.02)}, [1, 300], [1, 0.98**299]),
@@ -42,7 +43,7 @@ def test_faded_atoms_are_kinks_and_are_accepted_despite_rounding():
 
 
 def test_a_binomial_is_not_taken_for_a_continuous_distribution():
-    segment = {"distribution": stats.Binomial(n=4, p=0.5)}
+    segment = {"distribution": binomial(n=4, p=0.5)}
     for constraints in ({"price_ladder": [1, 2, 3]}, {}):
         problem = alone(segment, horizon=1, stock=1, arrival=1, constraints=constraints)
         assert um.solve(problem).expected_revenue == pytest.approx(1.375, rel=1e-14)
@@ -79,7 +80,7 @@ def test_tables_and_samples_go_into_problem_files(segment, tmp_path):
         TABLE,
         SAMPLE,
         {"distribution": stats.poisson(30)},
-        {"distribution": stats.Binomial(n=40, p=0.5)},
+        {"distribution": binomial(n=40, p=0.5)},
         {"distribution": stats.rv_histogram(([5, 0, 2], [0, 20, 60, 90]), density=True)},
         {"distribution": stats.rv_histogram(([5, 1], [0, 2, 9]), density=False)(scale=10)},
     ],

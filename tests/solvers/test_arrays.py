@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from mdptoolbox.mdp import FiniteHorizon
-from quantecon.markov import DiscreteDP, backward_induction
 from scipy import sparse
 
 import upsell_mdp as um
@@ -61,6 +60,8 @@ def by_pymdptoolbox(tall, rewards, steps, values):
 
 
 def by_quantecon(tall, rewards, steps, values):
+    from quantecon.markov import DiscreteDP, backward_induction
+
     action, state = np.nonzero(np.isfinite(rewards.T))
     model = DiscreteDP(
         rewards[state, action], tall[action * len(rewards) + state], 1, state, action
