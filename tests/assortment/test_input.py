@@ -131,10 +131,12 @@ def test_from_solve_to_the_next_reviews_sheet(cli):
 
 def test_the_report_shows_the_assignment_and_its_gain(cli, tmp_path):
     (tmp_path / "r.toml").write_text(WEEKLY.read_text().replace("boots", "<b>boots"))
-    report = cli("report", "r.toml", "--json")
+    report = cli("report", "r.toml", "--solver", "toolbox", "--json")
     page, (fixed,) = (tmp_path / "report.html").read_text(), report["comparison"]["rows"]
     assert report["check"] == "passed" and fixed["gain"] > 0
     assert f"{fixed['gain']:.2f}" in page and "&lt;b&gt;boots" in page and "<b>boots" not in page
+    assert "Calculation check: passed" in page and "Forecast: not tested" in page
+    assert "<span>--solver</span> <span>toolbox</span>" in page and "forecast_error" not in page
 
 
 @pytest.mark.parametrize(

@@ -115,6 +115,7 @@ def test_a_page_on_baskets_claims_no_upsell_sales_and_no_gain(tmp_path, undrawn)
     )
     assert not re.search("(?i)upsell sales|more than a simple plan|coupon", text)
     assert text.count("Baskets show association") == 1
+    assert set(report.comparison.formulations["formulation"]) == {"dpdd"}
     for printed in map(str, (report.breakdown, report.simulation)):
         assert "Bought with another product" in printed and "Upsell" not in printed
 
@@ -149,6 +150,7 @@ def test_with_a_unit_cost_the_objective_is_a_margin(cli, tmp_path, undrawn):
     assert "Expected margin" in printed and "revenue" not in printed.lower()
     text = words(tmp_path / "report.html")
     assert "Expect a margin of" in text and "revenue" not in text.lower()
+    assert "take unit_cost out" in text.partition("Through the season")[0]
     assert "expected_revenue" in cli("solve", *given[:3], "--json")
 
 
@@ -297,6 +299,7 @@ def test_a_comparison_leaves_out_its_dearest_row():
     *wanted, solution = solved(problem)
     comparison, note = comparing.compare_within(*wanted, solution, budget=1)
     assert note == "To save time, the comparison leaves out 1 row."
+    assert not [each for each in comparison.warnings if "is empty" in each]  # the note says it
     assert comparison.constraints["cost"].isna().tolist() == [True, False, False]
     revenues = comparison.formulations["expected_revenue"]
     assert len(revenues) == 8 and revenues[0] == solution.expected_revenue
@@ -316,6 +319,13 @@ def test_the_advice_fits_the_policy(problem, formulation, expected):
     assert expected in " ".join(
         wording.advice(um.solve(problem, formulation, solver="first-order"))
     )
+
+
+def test_the_pictures_count_days_as_the_sheet_does(ax):
+    problem = in_days(10, 3, 1).replace(review_days=[1, 4, 9], constraints={"price_ladder": [59]})
+    pictures._count_up(um.plots.price_course(um.solve(problem), ax), problem.season)
+    assert [each.get_text() for each in ax.get_xticklabels()] == ["1", "4", "9"]
+    assert ax.get_xticks().tolist() == ax.lines[0].get_xdata()[:-1].tolist()
 
 
 def test_without_stock_there_is_nothing_to_recommend(tmp_path):

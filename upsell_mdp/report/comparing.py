@@ -11,6 +11,7 @@ from upsell_mdp.display import count
 from upsell_mdp.errors import UpsellError, warn
 from upsell_mdp.model.belief import known_levels
 from upsell_mdp.model.capacity import BUDGET, QUICK, TOO_LONG
+from upsell_mdp.model.caveats import from_baskets
 from upsell_mdp.model.formulation import StaticDecision, Structure
 from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.solution.solution import Solution
@@ -28,7 +29,9 @@ def compare_within(
 ) -> tuple[Comparison | None, str]:
     """The rows that fit `budget` seconds, and a note on what they lack."""
     formulations = all_formulations()
-    if type(task.formulation) not in map(type, formulations):
+    if baskets := from_baskets(task.problem):  # its page compares no formulations
+        formulations = [task.formulation]
+    elif type(task.formulation) not in map(type, formulations):
         formulations = [task.formulation, *formulations]
     tasks, known, cuts = formulation_tasks(task, formulations), {key_of(task): solution}, []
     new = [each for each in tasks if key_of(each) not in known]
@@ -37,20 +40,27 @@ def compare_within(
         cuts.append(f"uses the {other.name} solver")
     rows = Rows(tasks, solver)
     learning = _learning_seconds(task, solver)  # that table comes first
-    paid = within_budget(rows.all, max(budget - learning, 0), known)
+    affordable = within_budget(rows.all, max(budget - learning, 0), known)
     first, *others = rows.formulations
-    if first not in paid or not (learning or any(row in paid for row in others)):
+    if first not in affordable or not (
+        learning or baskets or any(row in affordable for row in others)
+    ):
         return None, f"{_LEFT_OUT} {TOO_LONG}"
-    if empty := sum(row not in paid and not row.refusal for row in rows.all):
+    shown = [row for row in rows.all if not (baskets and row in others)]
+    if empty := sum(row not in affordable and not row.refusal for row in shown):
         cuts.append(f"leaves out {count(empty, 'row')}")
+    # A rule may remember each price: those of the ladder, or about 100 on a grid.
     remembered = len(task.limits.ladder or range(100)) if task.rules else 1
-    following = len(HEURISTICS) * heuristic_cost(task, remembered).seconds
-    quick = math.isinf(budget) or following <= min(QUICK, budget)
+    heuristic_seconds = len(HEURISTICS) * heuristic_cost(task, remembered).seconds
+    quick = math.isinf(budget) or heuristic_seconds <= min(QUICK, budget)
     try:
-        comparison = tabulate(rows, paid, known, list(HEURISTICS) if quick else [])
+        comparison = tabulate(rows, affordable, known, list(HEURISTICS) if quick else [])
     except UpsellError as error:
         return None, f"{_LEFT_OUT} {str(error).splitlines()[0]}"
-    warn(each for each in comparison.warnings if each not in solution.warnings)
+    # `cuts` counts the rows that were left out, so they need no warning each.
+    notes = tuple(each for each in comparison.warnings if TOO_LONG not in each)
+    warn(each for each in notes if each not in solution.warnings)
+    comparison = replace(comparison, warnings=notes)
     return comparison, f"To save time, the comparison {' and '.join(cuts)}." if cuts else ""
 
 

@@ -31,8 +31,8 @@ def gather(task: Task, solver: Solver, solution: Solution, seed: int, budget: fl
         findings = simulation_agrees(solution, simulation), *findings
     omissions = {name: note for name, note in (notes | {"check": check_note}).items() if note}
     evaluating = evaluation_seconds(task, solver, solution.plan.commitment)
-    parts = solution.breakdown if evaluating <= budget else None
-    return Report(solution, simulation, comparison, fixed, check, findings, omissions, parts)
+    breakdown = solution.breakdown if evaluating <= budget else None
+    return Report(solution, simulation, comparison, fixed, check, findings, omissions, breakdown)
 
 
 def _simulate(solution: Solution, seed: int, budget: float) -> tuple[Simulation | None, str]:

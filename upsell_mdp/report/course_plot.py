@@ -33,7 +33,7 @@ def draw(solution: Solution, course: list[Snapshot], ax: Axes | None) -> Axes:
         return cv.blank(ax, "There is no stock.")
     # Each value holds until the next snapshot, and the last one to the end.
     times = problem.season.time_left(np.array([*(each.periods_left for each in course), 0]))
-    low, median, high = _quantiles(course, 0, [0.05, 0.5, 0.95])
+    low, median, high = price_quantiles(course, 0, [0.05, 0.5, 0.95])
     band = ax.fill_between(times, low, high, step="post", color=cv.PALE_BLUE, alpha=0.6, lw=0)
     key = {
         "Typical price": ax.step(times, median, where="post", color=cv.BLUE, linewidth=2.2)[0],
@@ -42,11 +42,10 @@ def draw(solution: Solution, course: list[Snapshot], ax: Axes | None) -> Axes:
     off = sum(each.probability @ np.nan_to_num(each.decisions[:, 1:]) for each in stocked)
     if np.any(off):
         product = int(np.argmax(off))
-        (net,) = _quantiles(course, 1 + product, [0.5])
+        (net,) = price_quantiles(course, 1 + product, [0.5])
         name = cv.quoted(problem.regular[product].name)
-        key[f"Typical after buying {name}"] = ax.step(times, net, "--", where="post", c=cv.ORANGE)[
-            0
-        ]
+        (line,) = ax.step(times, net, "--", where="post", color=cv.ORANGE)
+        key[f"Typical after buying {name}"] = line
     cv.legend(ax, list(key.values()), list(key))
     cv.time_axis(ax, problem)
     cv.label(ax.yaxis, "Price")
@@ -54,8 +53,11 @@ def draw(solution: Solution, course: list[Snapshot], ax: Axes | None) -> Axes:
     return ax
 
 
-def _quantiles(course: list[Snapshot], audience: int, levels: list[float]) -> Floats:
-    """(levels, snapshots + 1): of the price that an audience is asked. The last is repeated."""
+def price_quantiles(course: list[Snapshot], audience: int, levels: list[float]) -> Floats:
+    """Quantiles of the price for one audience, where 0 is the direct shoppers.
+
+    The shape is (levels, snapshots + 1): the last column repeats, for the season's end.
+    """
     table = np.full((len(levels), len(course) + 1), np.nan)
     for column, each in enumerate(course):
         if each.probability.sum() >= UNLIKELY:

@@ -2,6 +2,7 @@
 
 from upsell_mdp.display import money
 from upsell_mdp.findings import HOLDS
+from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.report.result import Report
 
@@ -11,7 +12,7 @@ _MISSED = "Fitted without the last"
 
 def _caution(problem: Problem, start: str) -> str:
     cautions = problem.fitted.cautions if problem.fitted else ()
-    return next((each for each in cautions if each.startswith(start)), "")
+    return next((each for each in cautions if start in each), "")
 
 
 def calculation(report: Report) -> str:
@@ -54,7 +55,7 @@ def forecast(problem: Problem) -> list[str]:
         texts = [f"Demand was fitted to past data{span}.", record]
     if error := problem.forecast_error:
         return [*texts, f"The plan allows for visits that are off by about {error:.0%}."]
-    if problem.promotional.deliveries:  # they rule out a forecast_error
+    if isinstance(problem, Assortment) or problem.promotional.deliveries:  # no forecast_error then
         return texts
     keys = "a forecast_error" if problem.season.reviews else "review_days and a forecast_error"
     return [*texts, f"To plan for a wrong forecast, give the problem {keys}."]

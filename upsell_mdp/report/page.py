@@ -9,6 +9,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from upsell_mdp.assortment.solving import require_plain
 from upsell_mdp.display import count, money, percent
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files.atomic import PathLike, replacing, require_writable
@@ -16,17 +17,17 @@ from upsell_mdp.findings import FAILS, HOLDS, NOT_APPLICABLE
 from upsell_mdp.model import checks, registry
 from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.capacity import SHARE
-from upsell_mdp.model.caveats import fit_warnings, from_baskets
+from upsell_mdp.model.caveats import extrapolation_warnings, fit_warnings, from_baskets
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.registry import all_formulations, find_formulation
 from upsell_mdp.report import contents, evidence, pictures, wording
 from upsell_mdp.report.course import likely_course, simulated_course
+from upsell_mdp.report.range_page import RangeReport
 from upsell_mdp.report.result import Report
 from upsell_mdp.report.short_sheet import full_sheet_url, short_sheet
 from upsell_mdp.solution.summary import objective, price_decimals
 from upsell_mdp.solvers.choice import choose_solver
-from upsell_mdp.solvers.registry import SOLVERS, AnySolver
-from upsell_mdp.solvers.solver import Solver
+from upsell_mdp.solvers.registry import SOLVERS, AnySolver, find_solver
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import AnyFormulation, run_solver, with_diagnostics
 
@@ -73,20 +74,12 @@ def write_report(
         raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
     require_writable(path)
     if isinstance(problem, Assortment):
-        from upsell_mdp.report.range_page import RangeReport
-
-        others = {
-            "static_price_step": static_price_step,
-            "ignore_purchase_info": ignore_purchase_info,
-        }
-        whole = RangeReport.of(problem, formulation, solver, price_step, seed, **others)
-        _write(
-            render(
-                "range.html", report=whole, source=shlex.join(source), objective=objective(problem)
-            ),
-            path,
+        require_plain(
+            formulation,
+            static_price_step=static_price_step,
+            ignore_purchase_info=ignore_purchase_info,
         )
-        return whole  # type: ignore[return-value]
+        return _write_range(problem, path, solver, price_step, seed, source)  # type: ignore[return-value]
     task = Task(problem, formulation, price_step, static_price_step, ignore_purchase_info)
     method, notes = choose_solver(task, solver)
     stepped = "price_step" in method.options  # if not, the step is for the cross-check alone
@@ -94,7 +87,32 @@ def write_report(
     solution = with_diagnostics(own, method, run_solver(own, method), notes)
     warn(solution.warnings)
     report = contents.gather(task, method, solution, seed, math.inf if full else SHARE)
-    _write(_render(report, _commands(task, None if solver is None else method, source)), path)
+    _write(_render(report, _commands(task, solver, source)), path)
+    return report
+
+
+def _write_range(
+    problem: Assortment,
+    path: PathLike,
+    solver: AnySolver | None,
+    price_step: float | None,
+    seed: int,
+    source: Sequence[str],
+) -> RangeReport:
+    report = RangeReport.of(problem, solver, price_step, seed)
+    options = _solver_option(solver) + _step_option("--price-step", price_step)
+    on_top = fit_warnings(problem, ())
+    page = render(
+        "range.html",
+        report=report,
+        commands=_command_lines(source, {"solve": [*options, "--out", "range.npz"]}),
+        evidence=evidence,
+        objective=objective(problem),
+        from_baskets=from_baskets(problem),
+        cautions=wording.cautions(problem),
+        warnings=[each for each in report.solution.warnings if each not in on_top],
+    )
+    _write(page, path)
     return report
 
 
@@ -103,7 +121,7 @@ def _write(page: str, path: PathLike) -> None:
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _commands(task: Task, named: Solver | None, source: Sequence[str]) -> dict[str, list[str]]:
+def _commands(task: Task, named: AnySolver | None, source: Sequence[str]) -> dict[str, list[str]]:
     """The words of the command lines that the page suggests, by command."""
     name, kind = task.formulation.name, type(task.formulation)
     compared = kind in map(type, all_formulations())
@@ -112,17 +130,8 @@ def _commands(task: Task, named: Solver | None, source: Sequence[str]) -> dict[s
     ):
         name = f"RULES.py:{kind.__name__}"
     formulation = ["--formulation", name] * (name != "dpdd")
-    solver = []
-    if named:
-        known = named.name in registry.installed(SOLVERS)
-        solver = ["--solver", named.name if known else f"SOLVER.py:{type(named).__name__}"]
-    step, static = (
-        [flag, f"{value:g}"] if value else []
-        for flag, value in (
-            ("--price-step", task.price_step),
-            ("--static-price-step", task.static_price_step),
-        )
-    )
+    solver, step = _solver_option(named), _step_option("--price-step", task.price_step)
+    static = _step_option("--static-price-step", task.static_price_step)
     policy = [*formulation, *solver, *step, *static]
     policy += ["--ignore-purchase-info"] * task.ignore_purchase_info
     options = {
@@ -131,6 +140,22 @@ def _commands(task: Task, named: Solver | None, source: Sequence[str]) -> dict[s
         "compare": [*([] if compared else formulation), *solver, *step, *static],
         "check": [*formulation, *step],
     }
+    return _command_lines(source, options)
+
+
+def _solver_option(given: AnySolver | None) -> list[str]:
+    if given is None:
+        return []
+    solver = find_solver(given)
+    known = solver.name in registry.installed(SOLVERS)
+    return ["--solver", solver.name if known else f"SOLVER.py:{type(solver).__name__}"]
+
+
+def _step_option(flag: str, step: float | None) -> list[str]:
+    return [flag, f"{step:g}"] if step else []
+
+
+def _command_lines(source: Sequence[str], options: dict[str, list[str]]) -> dict[str, list[str]]:
     return {
         key: [shlex.quote(word) for word in ("upsell-mdp", key, *source, *more)]
         for key, more in options.items()
@@ -152,24 +177,26 @@ def render(template: str, **values: object) -> str:
 
 def _render(report: Report, commands: dict[str, list[str]]) -> str:
     solution = report.solution
-    if report.breakdown and wording.supply(solution):  # the exact course costs what that does
+    if report.breakdown and wording.supply(solution):  # the exact course takes as long
         course = likely_course(solution)
     else:
         course = simulated_course(solution, report.simulation) if report.simulation else []
-    on_top = fit_warnings(solution.problem, solution.price, solution.opening.net_prices)
+    problem, terms = solution.problem, (solution.price, solution.opening.net_prices)
+    on_top = fit_warnings(problem, *terms)
     return render(
         "page.html",
         report=report,
         solution=solution,
-        problem=solution.problem,
+        problem=problem,
         commands=commands,
         wording=wording,
         pictures=pictures,
         evidence=evidence,
-        objective=objective(solution.problem),
-        from_baskets=from_baskets(solution.problem),
+        objective=objective(problem),
+        from_baskets=from_baskets(problem),
         cents=f"{{:,.{price_decimals(solution)}f}}".format,
         course=course,
+        cautions=extrapolation_warnings(problem, *terms) + wording.cautions(problem),
         warnings=[each for each in solution.warnings if each not in on_top],
         sheet=short_sheet(solution, course) if course else None,
         full_sheet=full_sheet_url(solution),

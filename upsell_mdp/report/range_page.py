@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.assortment.solution import RangeSolution
-from upsell_mdp.assortment.solving import require_plain, solve_range
+from upsell_mdp.assortment.solving import solve_range
 from upsell_mdp.checking.ranges import RangeCheck, checked_range
 from upsell_mdp.comparison.ranges import RangeComparison, compare_range
 from upsell_mdp.display import Listing, money, percent
 from upsell_mdp.errors import warn
 from upsell_mdp.findings import Finding
 from upsell_mdp.model.assortment import Assortment
+from upsell_mdp.model.caveats import from_baskets
+from upsell_mdp.report.result import check_rows
 from upsell_mdp.solution.summary import objective
+from upsell_mdp.solvers.registry import AnySolver
 
 _RARE = 0.05  # a product that an audience is offered in fewer of the periods is not listed
 
@@ -34,16 +37,9 @@ class RangeReport(Listing):
 
     @classmethod
     def of(
-        cls,
-        problem: Assortment,
-        formulation: Any,
-        solver: Any,
-        price_step: Any,
-        seed: int,
-        **others: Any,
+        cls, problem: Assortment, solver: AnySolver | None, price_step: float | None, seed: int
     ) -> "RangeReport":
         """Solve a range, and check and compare its solution."""
-        require_plain(formulation, **others)
         solution = solve_range(problem, solver, price_step)
         warn(solution.warnings)
         check = checked_range([solution], solver, price_step, seed)
@@ -59,6 +55,16 @@ class RangeReport(Listing):
     def status(self) -> str:
         """How the cross-check went: "passed" or "failed"."""
         return "failed" if self.failures else "passed"
+
+    def calculation(self) -> str:
+        """What the cross-check did, in plain words."""
+        if self.failures:
+            return "A check of the calculation failed. The methods below have the details."
+        return (
+            "Simulated shoppers, drawn from the same forecast, bring what is expected, and the "
+            "offers keep the shop's rules. This tests the arithmetic, and says nothing of the "
+            "forecast."
+        )
 
     def offered(self) -> dict[str, list[tuple[str, float]]]:
         """By regular product: what its buyers are offered, in what share of the periods."""
@@ -88,8 +94,7 @@ class RangeReport(Listing):
             *(
                 (f"Gain over {x.name.lower()}", f"{money(x.gain)} ({percent(x.gain_percent)})")
                 for x in self.comparison.rows
-                if not x.name.startswith(" ")
+                if not (x.name.startswith(" ") or from_baskets(self.solution.problem))
             ),
-            ("Cross-check", self.status.upper() if self.failures else self.status),
-            *(("", f"{each.name} FAILS: {each.detail}") for each in self.failures),
+            *check_rows(self.status, self.failures),
         ]

@@ -78,7 +78,14 @@ class Report(Listing):
     def _rows(self) -> list[tuple[str, str]]:
         return [
             *summary.rows(self.solution, self.solution.expected_revenue, self.solution.opening),
-            ("Cross-check", self.status.upper() if self.failures else self.status),
-            *(("", f"{each.name} FAILS: {each.detail}") for each in self.failures),
-            *((f"About {name}", text) for name, text in self.omissions.items()),
+            *check_rows(self.status, self.failures),
+            *(("", text) for text in self.omissions.values()),
         ]
+
+
+def check_rows(status: str, failures: list[Finding]) -> list[tuple[str, str]]:
+    """The cross-check's verdict, for a terminal."""
+    if failures:
+        return [("Cross-check", "FAILED"), *(("", f"{x.name} FAILS: {x.detail}") for x in failures)]
+    scope = " (it tests the calculation, and not the forecast)" * (status != "not made")
+    return [("Cross-check", status + scope)]

@@ -52,9 +52,8 @@ def risk(
     def point(aversion: float) -> tuple[float, float]:
         own = replace(task, problem=task.problem.replace(risk_aversion=aversion))
         solution = optimise(own, choose_solver(own, None)[0])
-        return float(
-            np.std(simulate(solution, runs=runs, seed=0).revenue)
-        ), solution.expected_revenue
+        spread = float(np.std(simulate(solution, runs=runs, seed=0).revenue))
+        return spread, solution.expected_revenue
 
     if aversions is None:
         points = {0.0: point(0)}

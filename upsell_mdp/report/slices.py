@@ -25,7 +25,7 @@ class Slice:
     stock: Ints
     price: Floats
     discounts: Floats
-    """With the regular products as a first axis."""
+    """(regular products, stock levels, times)."""
     marginal_value: Floats
     held_fixed: str
     """The rest of the state, in words. Empty if time and stock are the whole state."""

@@ -3,9 +3,10 @@
 import math
 
 from upsell_mdp.display import count, money
-from upsell_mdp.model.caveats import extrapolation_warnings, from_baskets
+from upsell_mdp.model.caveats import from_baskets
 from upsell_mdp.model.formulation import Formulation, has_parameters
 from upsell_mdp.model.parameters import unfixed
+from upsell_mdp.model.problem import Problem, Promotional
 from upsell_mdp.model.registry import all_formulations
 from upsell_mdp.report.evidence import range_covers
 from upsell_mdp.report.result import Report
@@ -33,8 +34,9 @@ _CONSTRAINTS = {
     "markdown_only": "the rule that prices only fall",
     "max_discount_fraction": "the cap on discounts",
     "max_discount": "the cap on discounts",
-    "min_price": "the lowest price",
-    "max_price": "the highest price",
+    "min_price": "the price floor",
+    "max_price": "the price ceiling",
+    "any constraint": "any of these rules",
 }
 
 
@@ -87,16 +89,8 @@ def advice(solution: Solution) -> list[str]:
     """What to offer at the start, and what to revise later."""
     if math.isnan(solution.price):
         return []
-    return [
-        text
-        for text in (
-            _opening_offer(solution),
-            _withheld(solution),
-            _later(solution),
-            _draw(solution),
-        )
-        if text
-    ]
+    texts = _opening_offer(solution), _withheld(solution), _later(solution), _lottery(solution)
+    return [text for text in texts if text]
 
 
 def _opening_offer(solution: Solution) -> str:
@@ -106,8 +100,9 @@ def _opening_offer(solution: Solution) -> str:
         return "Start with no discount on upsell offers."
     products, (name, off, net) = len(solution.problem.regular), offered[0]
     terms = f"{_amount(solution, off or 0)} off, so they pay {_amount(solution, net)}."
-    if products == 1:
-        return f"When someone buys “{name}”, offer them {terms}"
+    if len(offered) == 1:
+        others = " Other buyers get no discount." * (products > 1)
+        return f"When someone buys “{name}”, offer them {terms}{others}"
     which = "all" if len(offered) == products else f"{len(offered):,} of the"
     return (
         f"Offer a discount to the buyers of {which} {products:,} regular products. "
@@ -124,7 +119,8 @@ def _withheld(solution: Solution) -> str:
     )
 
 
-def _draw(solution: Solution) -> str:
+def _lottery(solution: Solution) -> str:
+    """How to follow a mixed policy, which a constraint in expectation may need."""
     if len(chances := solution.details.get("draw_probabilities", ())) < 2:
         return ""
     plans = [f"plan {n} with probability {each:.0%}" for n, each in enumerate(chances, 1)]
@@ -134,14 +130,18 @@ def _draw(solution: Solution) -> str:
     )
 
 
-def cautions(solution: Solution) -> list[str]:
-    """What limits the advice, if the problem was fitted to data."""
-    problem = solution.problem
-    beyond = extrapolation_warnings(problem, solution.price, solution.opening.net_prices)
-    return [*beyond, *(problem.fitted.cautions if problem.fitted else ())]
+def cautions(problem: Problem) -> list[str]:
+    """What limits any advice on the problem: its fit to data, and a cost that may be sunk."""
+    texts = list(problem.fitted.cautions if problem.fitted else ())
+    if any(isinstance(each, Promotional) and each.unit_cost for each in problem.products):
+        texts.append(
+            "The margin is after a cost for each unit sold. If you have already paid that for the "
+            "stock, take unit_cost out of the file: it raises prices, and leaves stock unsold."
+        )
+    return texts
 
 
-def sheet(solution: Solution) -> str:
+def sheet_earns(solution: Solution) -> str:
     """What following the price sheet earns, where that is not the revenue stated."""
     return sheet_note(solution.sheet_revenue) if solution.problem.season.periods_per_day else ""
 
@@ -169,6 +169,7 @@ def sheet_limits(solution: Solution, sheet: ShortSheet) -> list[str]:
 
 
 def _later(solution: Solution) -> str:
+    """What to revise during the season, and when."""
     formulation, problem = solution.formulation, solution.problem
     if problem.periods == 1:
         return ""
@@ -209,7 +210,7 @@ def outlook(report: Report) -> list[str]:
         low, high = (money(simulation.quantiles[level]) for level in (0.05, 0.95))
         texts += [
             f"Nine in ten simulated seasons bring between {low} and {high}, and on average "
-            f"{simulation.sell_through:.0%} of the stock sells.",
+            f"{math.floor(100 * simulation.sell_through)}% of the stock sells.",
             range_covers(problem),
         ]
     return texts
@@ -235,7 +236,7 @@ def _gain(report: Report) -> list[str]:
     return [f"That is {gain:.2f}% more than a simple plan ({kind})."]
 
 
-def parts(report: Report) -> list[tuple[str, str, str]]:
+def breakdown_rows(report: Report) -> list[tuple[str, str, str]]:
     """The breakdown's lines: a label, an amount and any units."""
     assert report.breakdown
     problem, (direct, upsell, *others, total) = report.solution.problem, report.breakdown.lines()
