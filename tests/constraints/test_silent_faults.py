@@ -7,6 +7,7 @@ import math
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -298,9 +299,14 @@ def test_a_huge_cost_does_not_hide_revenue_from_the_lp_solver(salvage, constrain
 
 
 def test_the_lp_solver_refuses_a_target_that_it_cannot_meet_accurately():
-    constraints = {"price_ladder": PRICES, "price_change_cost": 1e12, "min_sell_through": 0.8}
+    def revenue(cost, solver):
+        rules = {"price_ladder": PRICES, "price_change_cost": cost, "min_sell_through": 0.8}
+        return um.solve(PAPER.replace(constraints=rules), solver=solver).expected_revenue
+
     with pytest.raises(um.UnsupportedError, match="differ too much in size"):
-        um.solve(PAPER.replace(constraints=constraints), solver="lp")
+        revenue(1e15, "lp")
+    with suppress(um.UnsupportedError):  # some releases of HiGHS manage this one
+        assert revenue(1e12, "lp") == pytest.approx(revenue(1e12, "toolbox"), rel=1e-7)
 
 
 @pytest.mark.parametrize("loc", [0.99, 0.1, -12.3])

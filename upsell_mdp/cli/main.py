@@ -52,7 +52,7 @@ class _Commands(click.Group):
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)
         if command is not None:
-            _name_repeats(click.Context(command, ctx, name), rest)
+            _warn_of_repeats(click.Context(command, ctx, name), rest)
         return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -79,12 +79,15 @@ class _Commands(click.Group):
                 raise
             except Exception:
                 # Most likely a fault in a user's own rule. Exit code 1 is kept for failed checks.
-                traceback.print_exc()
+                click.echo(traceback.format_exc(), err=True, nl=False)
             sys.exit(_BAD_INPUT)
 
 
-def _name_repeats(ctx: click.Context, args: list[str]) -> None:
-    """Say so if an option that takes one value is given several. Click keeps the last."""
+def _warn_of_repeats(ctx: click.Context, args: list[str]) -> None:
+    """Say so if an option that takes one value is given several. Click keeps the last.
+
+    The arguments are parsed again by a copy of the command whose options may all be repeated.
+    """
     lenient, single = copy.copy(ctx.command), []
     lenient.params = [copy.copy(each) for each in lenient.params]
     for each in lenient.params:
