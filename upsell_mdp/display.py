@@ -26,8 +26,18 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def situation(stock: int, periods_left: int, days_left: float | None) -> str:
+    """The title of a decision, such as "With 3 units and 2.5 days left"."""
+    if days_left is None:
+        return f"With {count(stock, 'unit')} and {count(periods_left, 'period')} left"
+    return f"With {count(stock, 'unit')} and {days_left:g} day{'s' * (days_left != 1)} left"
+
+
 class Listing:
-    """A result that shows itself as a title over rows, in a terminal and in Jupyter."""
+    """A result that shows itself as a title over rows, in a terminal and in Jupyter.
+
+    A subclass gives `_title` and `_rows`, whose cells are plain text.
+    """
 
     def _title(self) -> str:
         raise NotImplementedError

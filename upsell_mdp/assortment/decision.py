@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from upsell_mdp.assortment.policy import RangePolicy
-from upsell_mdp.display import Listing, count, money
+from upsell_mdp.display import Listing, money, situation
 from upsell_mdp.errors import InfeasibleError, InputError, suggestion
 from upsell_mdp.model import checks
 from upsell_mdp.model.assortment import Assortment
@@ -139,13 +139,7 @@ class RangeDecision(Listing):
         return rows
 
     def _title(self) -> str:
-        days = self.days_left
-        time = (
-            count(self.periods_left, "period")
-            if days is None
-            else f"{days:g} day{'s' * (days != 1)}"
-        )
-        return f"With {count(sum(self.stock.values()), 'unit')} and {time} left"
+        return situation(sum(self.stock.values()), self.periods_left, self.days_left)
 
     def _rows(self) -> list[tuple[str, str]]:
         known = not math.isnan(self.value)

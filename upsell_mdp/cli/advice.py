@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from upsell_mdp.display import Listing, count, money
+from upsell_mdp.display import Listing, money, situation
 from upsell_mdp.solution.lookup import Question
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.summary import decision_rows, objective
@@ -31,12 +31,7 @@ class Advice(Listing):
         }
 
     def _title(self) -> str:
-        time = (
-            count(self._left, "period")
-            if self._days is None
-            else f"{self._days:g} day{'s' * (self._days != 1)}"
-        )
-        return f"With {count(self._stock, 'unit')} and {time} left"
+        return situation(self._stock, self._left, self._days)
 
     def _rows(self) -> list[tuple[str, str]]:
         return [

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from upsell_mdp.solvers.solver import Solver
 
 Command = Callable[..., None]
-_READ = "upsell_mdp.read"
+_READ = "upsell_mdp.read"  # under this key, click's context keeps what was read from each table
 
 
 class OutputPath(click.ParamType):
@@ -46,6 +46,7 @@ def named_solver(name: str) -> "Solver":
 
 
 def _review_days(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    """A bare number is an interval. With a comma or brackets, as in "[8]", it is a list of days."""
     if text is None:
         return None
     try:
@@ -196,13 +197,11 @@ def problem_input(command: Command) -> Command:
                 f"{', '.join(example_summaries())}."
             )
         problem = load_problem(file, encoding=encoding) if file else load_example(str(example))
-        if file is not None:
-            tables = [
-                Path(each["source"]) for each in click.get_current_context().meta.get(_READ, ())
-            ]
-            given = (v if isinstance(v, tuple) else (v,) for v in options.values())
-            paths = [path for each in given for path in each if isinstance(path, Path)]
-            require_distinct([file, *tables], paths)
+        if file is not None:  # neither it nor a table that it names may be written over
+            readings = click.get_current_context().meta.get(_READ, ())
+            values = (v if isinstance(v, tuple) else (v,) for v in options.values())
+            outputs = [path for each in values for path in each if isinstance(path, Path)]
+            require_distinct([file, *(Path(each["source"]) for each in readings)], outputs)
         if review_days is not None:
             if problem.periods_per_day:
                 warn("periods_per_day is not used: between reviews there are no periods.")
@@ -242,14 +241,15 @@ def print_json(data: Any) -> None:
     """Print strict JSON: a number that is not finite becomes null."""
     if readings := click.get_current_context().meta.get(_READ):
         data = data | {"read": readings}
-    click.echo(json.dumps(_strict(data), indent=2, allow_nan=False))
+    click.echo(json.dumps(_plain_json(data), indent=2, allow_nan=False))
 
 
-def _strict(node: Any) -> Any:
+def _plain_json(node: Any) -> Any:
+    """`node` with lists in place of arrays, and None in place of NaN and infinity."""
     if hasattr(node, "tolist"):
         node = node.tolist()
     if isinstance(node, dict):
-        return {key: _strict(value) for key, value in node.items()}
+        return {key: _plain_json(value) for key, value in node.items()}
     if isinstance(node, list | tuple):
-        return [_strict(each) for each in node]
+        return [_plain_json(each) for each in node]
     return None if isinstance(node, float) and not math.isfinite(node) else node

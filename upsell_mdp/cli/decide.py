@@ -9,6 +9,7 @@ from upsell_mdp.files.sheets import write_table
 
 
 def _pairs(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+    """The values of a repeated NAME=VALUE option, as Python literals or else as text."""
     pairs = []
     for text in texts:
         name, equals, value = text.rpartition("=")
@@ -92,9 +93,8 @@ def command(
     common.require_distinct([saved, *map(Path, stock)], [out] if out else [])
     if is_table:
         units, state["price"] = _from_table(stock[0], state["price"], solution.problem, encoding)
-    state["memory"] = (
-        _memories(state["memory"]) if len(solution.problem.items) > 1 else state["memory"]
-    )
+    if len(solution.problem.items) > 1:
+        state["memory"] = _memories(state["memory"])
     decision = solution.decide(stock=units, **state)
     if out:
         write_table(decision.to_frame(), out)
@@ -102,6 +102,7 @@ def command(
 
 
 def _units(texts: tuple[str, ...]) -> Any:
+    """What --stock gave: a number, or a dict by product."""
     ctx = click.get_current_context()
     option = next(each for each in ctx.command.params if each.name == "stock")
     units = common.by_product(click.INT)(ctx, option, texts)
@@ -124,6 +125,7 @@ def _from_table(
 
 
 def _memories(given: dict[str, Any]) -> dict[str, Any]:
+    """{"coat.markdown_only": 69} as {"coat": {"markdown_only": 69}}."""
     memories: dict[str, Any] = {}
     for key, value in given.items():
         product, _, rule = key.rpartition(".")

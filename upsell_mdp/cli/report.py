@@ -23,9 +23,9 @@ from upsell_mdp.cli import common
 def command(problem: Any, out: Path, as_json: bool, **options: Any) -> None:
     """Write the recommendation as one HTML page.
 
-    The page has pictures, simulated seasons, the comparison of formulations and the cross-check.
-    On a large problem, slow parts are cut down or left out, and the page says so. Exits with 1 if
-    a check fails.
+    It has the opening prices, a price sheet to print, what to expect, and how far to trust it. On
+    a large problem, slow parts are cut down or left out, and the page says so. Exits with 1 if a
+    check fails.
     """
     from upsell_mdp.report.page import write_report
 

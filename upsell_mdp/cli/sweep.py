@@ -11,8 +11,8 @@ from upsell_mdp.display import count
 from upsell_mdp.errors import InputError
 
 _SHOWN_ROWS = 60
+# A quoted text, or (group 1) a bare word that is neither part of a number nor a key before "=".
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|(?<![\w.+-])([A-Za-z]\w*)\b(?!\s*=)""")
-_NONE = "none"
 
 
 @click.command("sweep")
@@ -90,6 +90,7 @@ def command(
 
 
 def _value_lists(entries: Sequence[str]) -> dict[Any, list[Any]]:
+    """The --vary options, as the argument of `sweep`."""
     lists: dict[Any, list[Any]] = {}
     for entry in entries:
         names, equals, text = entry.partition("=")
@@ -114,9 +115,10 @@ def _quoted(token: re.Match[str]) -> str:
 
 
 def _with_none(value: Any) -> Any:
+    """TOML has no null, so the word "none" stands for a key that is left out."""
     if isinstance(value, list):
         return [_with_none(each) for each in value]
-    return None if isinstance(value, str) and value.lower() == _NONE else value
+    return None if isinstance(value, str) and value.lower() == "none" else value
 
 
 def _records(table: Any) -> list[dict[str, Any]]:

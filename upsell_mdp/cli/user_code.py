@@ -19,12 +19,13 @@ from upsell_mdp.solvers.solver import Solver
 
 def formulation_from_text(text: str) -> Formulation:
     """The formulation for an installed name, or for `my_rules.py:Name`."""
-    return registry.find_formulation(_defined(text, Formulation) if ".py" in text else text)
+    given = _subclass_from_file(text, Formulation) if ".py" in text else text
+    return registry.find_formulation(given)
 
 
 def solver_from_text(text: str) -> Solver:
     """The solver for an installed name, or for `my_solver.py:Name`."""
-    return find_solver(_defined(text, Solver) if ".py" in text else text)
+    return find_solver(_subclass_from_file(text, Solver) if ".py" in text else text)
 
 
 def policy_from_text(text: str) -> Any:
@@ -35,7 +36,7 @@ def policy_from_text(text: str) -> Any:
         return load_solution(text)
     if ".py" not in text:
         return text
-    return _taken(text, "function", lambda value: callable(value) and not isinstance(value, type))
+    return _from_file(text, "function", lambda x: callable(x) and not isinstance(x, type))
 
 
 def constraint_from_text(text: str) -> Constraint | None:
@@ -48,7 +49,7 @@ def constraint_from_text(text: str) -> Constraint | None:
             f'--constraint {name}: "{value}" is not a value as a problem file has them, such as '
             "5, [29, 39] or {count = 2}."
         ) from None
-    kind = _defined(name, Constraint) if ".py" in name else None
+    kind = _subclass_from_file(name, Constraint) if ".py" in name else None
     if isinstance(kind, Constraint):
         if value:
             raise InputError(f"--constraint {name} is a ready-made object, and takes no value.")
@@ -59,28 +60,29 @@ def constraint_from_text(text: str) -> Constraint | None:
         raise InputError(*(f"--constraint {name} {fault}" for fault in error.faults)) from None
 
 
-def _defined(text: str, base: type) -> Any:
+def _subclass_from_file(text: str, base: type) -> Any:
     """The subclass or instance of `base` that `file.py:Name` stands for."""
 
     def fits(value: Any) -> bool:
         is_subclass = isinstance(value, type) and issubclass(value, base) and value is not base
         return is_subclass or isinstance(value, base)
 
-    return _taken(text, base.__name__, fits)
+    return _from_file(text, base.__name__, fits)
 
 
-def _taken(text: str, kind: str, fits: Callable[[Any], bool]) -> Any:
+def _from_file(text: str, kind: str, fits: Callable[[Any], bool]) -> Any:
     """What `file.py:name` stands for, among the things of one kind in that file."""
     file, _, name = text.rpartition(":")
     if not file.endswith(".py"):
         raise InputError(f"{text}: name what to take from the file, as in my_rules.py:Name.")
-    offered = {key: value for key, value in vars(_run(Path(file))).items() if fits(value)}
+    offered = {key: value for key, value in vars(_import_file(Path(file))).items() if fits(value)}
     if name not in offered:
         raise InputError(f'{file}: has no {kind} "{name}". {suggestion(name, offered)}')
     return offered[name]
 
 
-def _run(path: Path) -> ModuleType:
+def _import_file(path: Path) -> ModuleType:
+    """The file as a module. It runs once for each version of its text."""
     if not path.is_file():
         raise InputError(f"{path}: there is no such file.")
     digest = hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()

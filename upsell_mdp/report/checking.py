@@ -29,6 +29,7 @@ def check_within(
     task = Task(task.problem, task.formulation, task.price_step)
 
     def planned() -> tuple[list[Solver], float]:
+        """The solvers for the task as it now stands, and the seconds that they need."""
         others = [each for each in solvers_for(task, None) if each.name != solver.name]
         solvers, again = [solver, *others[:1]], seconds(task, solver) if changes else 0
         return solvers, again + check_seconds(task, solvers, solution.plan.commitment)

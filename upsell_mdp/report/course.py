@@ -18,7 +18,7 @@ _MOST_TIMES = 120  # a picture shows no more
 
 
 class Snapshot(NamedTuple):
-    """The states with stock as a period starts. Their probabilities lack that of a sell-out."""
+    """The states with stock as a period starts. Their probabilities add up to P(not sold out)."""
 
     periods_left: int
     state: Ints

@@ -1,6 +1,7 @@
 """A price sheet that fits a page: the likely stocks, in a few ranges at each review."""
 
 import base64
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
@@ -18,9 +19,10 @@ from upsell_mdp.solution.sheets import case_labels
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.summary import price_decimals
 
-# What a printed page holds.
+# What a page or two hold: reviews, ranges of stock at each, the fewest ranges for one memory, and
+# columns of discounts.
 _TIMES, _ROWS_PER_TIME, _ROWS_PER_CASE, _DISCOUNT_COLUMNS = 14, 4, 2, 6
-_TAILS = [0.01, 0.99]
+_TAILS = [0.01, 0.99]  # a stock beyond these quantiles is left to the full sheet
 _FILE_CELLS, _FILE_BYTES = 2e7, 2e6  # a full sheet that is quick to make, in a page fit to mail
 
 
@@ -54,7 +56,7 @@ class ShortSheet(NamedTuple):
 def short_sheet(solution: Solution, course: list[Snapshot]) -> ShortSheet:
     """For each likely memory, the middle 98% of the stock, in ranges with their median's terms."""
     states, season = solution.plan.policy.states, solution.problem.season
-    stride = -(-len(course) // _TIMES)
+    stride = math.ceil(len(course) / _TIMES)
     if 2 < stride < 7 and season.days and len(course) == season.length:
         stride = 7  # the same weekday in each week
     cases = [
@@ -71,7 +73,7 @@ def short_sheet(solution: Solution, course: list[Snapshot]) -> ShortSheet:
         for low, high, terms, probability in _ranges(states, snapshot, memory, decimals):
             rows.append(Row(time, label, low, high, terms))
             covered += probability
-    columns = _columns(np.array([row.terms for row in rows])) if rows else []
+    columns = _discount_columns(np.array([row.terms for row in rows])) if rows else []
     more = sum(map(len, columns[_DISCOUNT_COLUMNS:]))
     in_stock = sum(snapshot.probability.sum() for snapshot in course[::stride])
     return ShortSheet(rows, sorted(columns[:_DISCOUNT_COLUMNS]), more, stride, covered / in_stock)
@@ -94,7 +96,7 @@ def full_sheet_url(solution: Solution) -> str | None:
 
 
 def _likely_memories(states: States, snapshot: Snapshot) -> list[int]:
-    """Those that are not unlikely or, where all are, the likeliest. None if stock is unlikely."""
+    """The memories that get rows: the likely ones, or else the likeliest. None after a sell-out."""
     if snapshot.probability.sum() < UNLIKELY:
         return []
     mass = np.bincount(snapshot.state // states.inventories, snapshot.probability)
@@ -115,13 +117,13 @@ def _ranges(
     most = max(_ROWS_PER_CASE, round(_ROWS_PER_TIME * mass.sum() / snapshot.probability.sum()))
     cuts = _cuts(terms, mass, most)
     stock_varies = np.ptp(states.stock_in(snapshot.state)) > 0  # it does not at the opening
-    low, high = _stocks_at(states, stock) if stock_varies else (stock, stock)
+    low, high = _stock_bounds(states, stock) if stock_varies else (stock, stock)
     for start, end in pairwise(cuts):
         median = start + quantile_index(stock[start:end], mass[start:end], 0.5)
         yield int(low[start]), int(high[end - 1]), terms[median], mass[start:end].sum()
 
 
-def _stocks_at(states: States, stock: Ints) -> tuple[Ints, Ints]:
+def _stock_bounds(states: States, stock: Ints) -> tuple[Ints, Ints]:
     """The least and the most stock that each level stands for: on a coarse grid, those nearest."""
     levels, level = states.stock_levels, states.level_of(stock)
     last = np.append((levels[:-1] + levels[1:]) // 2, states.stock)
@@ -150,7 +152,7 @@ def _cuts(terms: Floats, mass: Floats, most: int) -> list[int]:
     return cuts.tolist()
 
 
-def _columns(terms: Floats) -> list[list[int]]:
+def _discount_columns(terms: Floats) -> list[list[int]]:
     """The products that get a discount, the deepest first, with those that are alike together."""
     alike: dict[bytes, list[int]] = {}
     for place in 1 + np.argsort(-np.nansum(terms[:, 1:], axis=0), kind="stable"):
