@@ -15,6 +15,7 @@ def _typeset(node: nodes.Element, display: str) -> str:
     if display == "block":
         latex = re.sub(r"\\(sum|prod|max|min)(?=_)", r"\\\1\\limits", latex)
     markup = re.sub(r">\\([{}])<", r">\1<", convert(latex, display=display))  # as in \Big\{
+    markup = markup.replace("<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>")  # \sim is a relation
     if unknown := re.search(r">(\\[^<]+)<", markup):
         getLogger(__name__).warning(f"cannot typeset {unknown[1]}", location=node)
     return markup
