@@ -69,7 +69,7 @@ def _peer(table):
     base = base_problem()
     grid = Grid.of(base, value_lists())
     sample = np.random.default_rng(0).choice(grid.size, PEER_SAMPLE, replace=False)
-    changes = changes_for(grid.keys, grid.places)
+    changes = changes_for(grid.keys, grid.paths)
     problems = [changed(base, changes, values) for values in grid.values_of(sample)]
     quantecon_value(problems[0])  # Numba compiles on the first call
     start = time.perf_counter()

@@ -18,7 +18,7 @@ from scipy import stats
 import upsell_mdp as um
 from tests.markets import SOLVERS, alone, reference, weibull, wild_market
 from upsell_formulations import MaxPrice
-from upsell_mdp.experiments.sweeps.parcel import pack, unpack
+from upsell_mdp.experiments.sweeps.pickling import pack, unpack
 from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.model import checks
 from upsell_mdp.model.assumptions import broken_assumptions

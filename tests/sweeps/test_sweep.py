@@ -10,7 +10,7 @@ from scipy import stats
 import upsell_mdp as um
 from tests.markets import FORMULATIONS, alone, reference, weibull, wild_market
 from upsell_mdp.experiments.sweeps.definition import Definition
-from upsell_mdp.experiments.sweeps.keys import changed, changes_for, find_place
+from upsell_mdp.experiments.sweeps.keys import changed, changes_for, find_path
 from upsell_mdp.files.problem_file import to_table
 from upsell_mdp.solvers.first_order import batches
 
@@ -18,7 +18,7 @@ SHOP = reference("dissimilar", horizon=8)
 
 
 def with_values(problem, values):
-    places = [find_place(problem, key) for key in values]
+    places = [find_path(problem, key) for key in values]
     return changed(problem, changes_for(list(values), places), list(values.values()))
 
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import upsell_mdp as um
 from tests.markets import alone
-from upsell_mdp.experiments.sweeps import parcel
-from upsell_mdp.experiments.sweeps.origin import is_users
+from upsell_mdp.experiments.sweeps import pickling
+from upsell_mdp.experiments.sweeps.user_code import is_user_module
 
 
 class Forgetful(um.Constraint):
@@ -48,14 +48,14 @@ def test_a_rule_that_changes_on_the_way_stops_the_sweep():
 
 def test_a_distribution_that_changes_on_the_way_is_an_error():
     with pytest.raises(um.SolverError, match="other quantiles"):
-        parcel.unpack(parcel.pack([Rescaled(([1, 1], [0, 50, 100]))]))
+        pickling.unpack(pickling.pack([Rescaled(([1, 1], [0, 50, 100]))]))
 
 
 def test_another_release_is_an_error(monkeypatch):
-    packed = parcel.pack([])
-    monkeypatch.setattr(parcel, "_release", lambda: "0.1")
+    packed = pickling.pack([])
+    monkeypatch.setattr(pickling, "_release", lambda: "0.1")
     with pytest.raises(um.SolverError, match=f"0.1, and the sweep {version('upsell-mdp')}"):
-        parcel.unpack(packed)
+        pickling.unpack(packed)
 
 
 def test_a_library_on_the_path_is_told_from_a_loose_file_beside_it(tmp_path, monkeypatch):
@@ -67,7 +67,7 @@ def test_a_library_on_the_path_is_told_from_a_loose_file_beside_it(tmp_path, mon
     monkeypatch.syspath_prepend(tmp_path)
     expected = {"shelved": False, "shelved.part": False, "loose": True}
     modules = list(map(importlib.import_module, expected))
-    found = {module.__name__: is_users(module.__name__) for module in modules}
+    found = {module.__name__: is_user_module(module.__name__) for module in modules}
     for name in expected:
         del sys.modules[name]
     assert found == expected

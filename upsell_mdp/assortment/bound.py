@@ -27,12 +27,15 @@ from upsell_mdp.model.policy import MEMORY
 
 # Any grids give a true bound. With these it is within about 1e-3 of the relaxed optimum.
 SPACING = 0.02  # of the knots, in the square root of q
-_COSTS, _FEE_FACTORS = 200, np.append(1, 1 + np.geomspace(0.01, 4, 20))
-_ENDS = slice(None, -1), slice(1, None)
+_COSTS, _FEE_FACTORS = 200, np.append(1, 1 + np.geomspace(0.01, 4, 20))  # the c and the k to try
+_ENDS = slice(None, -1), slice(1, None)  # each cell's left knot, and its right one
 
 
 def upper_bound(product: DiscreteProblem, market: Market, fees: Floats) -> float:
-    """For a product whose rules read only the announcement, with `fees` (periods, streams)."""
+    """A bound on V_j(f), for `fees` (periods, streams) on top of the `market`'s own costs.
+
+    The product's rules must read only the announcement.
+    """
     states, rules = product.states, product.rules
     state = np.arange(states.size)
     stock = states.stock_in(state)
@@ -58,7 +61,7 @@ def upper_bound(product: DiscreteProblem, market: Market, fees: Floats) -> float
 
 
 class _Stretch:
-    """Some days that are alike, at one announced price."""
+    """The module's bound on one Bellman step, over days that are alike, at one announced price."""
 
     def __init__(
         self, product: DiscreteProblem, market: Market, price: int, days: Ints, fees: Floats
@@ -72,34 +75,34 @@ class _Stretch:
         costs = np.linspace(low - 1e-9, max(top, 1e-9), _COSTS)
         gains = (money.T[:, None] - costs[:, None] * sales.T[:, None]).max(axis=0)
         gains = gains - _FEE_FACTORS[:, None, None] * (fees * market.rates[days, 1:].sum(axis=0))
-        heights = np.maximum(gains, np.where(optional, 0, -np.inf)).sum(axis=2)
-        heights += direct[1] - costs * direct[0]
+        intercepts = np.maximum(gains, np.where(optional, 0, -np.inf)).sum(axis=2)
+        intercepts += direct[1] - costs * direct[0]  # a, by k and c
         ends = direct[0] + np.array([sales.min(axis=1) @ ~optional, sales.max(axis=1).sum()])
         least, most = np.sqrt(ends)
         knots = np.linspace(least, most, 2 + int((most - least) / SPACING)) ** 2
 
         # For each factor k, a cell takes the line that is lowest at its middle.
-        middle, corners = (knots[1:] + knots[:-1]) / 2, np.diff(heights) / np.diff(costs)
+        middle, corners = (knots[1:] + knots[:-1]) / 2, np.diff(intercepts) / np.diff(costs)
         lines = np.array([np.searchsorted(each, -middle) for each in corners])
         self._stock = stock = np.arange(product.states.stock + 1)
         self._demands, self._knots = Demands(knots), knots[:, None]
         in_stock = self._demands.time_in_stock(stock)
         factor = np.searchsorted(-1 / _FEE_FACTORS[1:], -in_stock[:-1], side="right")
         line = lines[factor, np.arange(len(middle))[:, None]]
-        a, self._slope = heights[factor, line], costs[line]
+        a, self._slope = intercepts[factor, line], costs[line]
         self._ends = [(a + self._slope * self._knots[end]) * in_stock[end] for end in _ENDS]
-        mode = 1 / np.sqrt(np.maximum(2 * np.e * knots[:-1], 1))  # at least every P(N = n)
-        self._slack = (np.diff(knots) ** 2 / 8 * mode)[:, None]
+        peak = 1 / np.sqrt(np.maximum(2 * np.e * knots[:-1], 1))  # at least every P(N = n)
+        self._slack = (np.diff(knots) ** 2 / 8 * peak)[:, None]
         self._range = np.abs(a) / (stock + 1) + self._holding  # of x's differences, apart from V's
 
     def bound(self, later: Floats) -> Floats:
         """For each stock: at least the value now, given the values after these days."""
-        stock, unit = self._stock, np.diff(later)
-        rest = self._demands.ahead(later, stock)
+        stock, marginal = self._stock, np.diff(later)
+        rest = self._demands.next_value(later, stock)
         if self._holding:
             rest -= self._holding * self._demands.stock_on_hand(stock)
         left, right = (now + rest[end] for now, end in zip(self._ends, _ENDS, strict=True))
-        spread = np.maximum(self._slope, unit.max(initial=-np.inf))
-        spread -= np.minimum(self._slope, unit.min(initial=np.inf))
+        spread = np.maximum(self._slope, marginal.max(initial=-np.inf))
+        spread -= np.minimum(self._slope, marginal.min(initial=np.inf))
         values = np.maximum(left, right) + self._slack * (spread + self._range)
         return np.where(stock > 0, values.max(axis=0), 0.0)

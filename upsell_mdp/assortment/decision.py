@@ -1,4 +1,4 @@
-"""A range's terms for one period, and the state that a user asks about."""
+"""A range's decision for one period, and the look-up of the state that a user asks about."""
 
 import math
 from collections.abc import Mapping
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from upsell_mdp.assortment.policy import RangePolicy
+from upsell_mdp.assortment.products import merged_warnings
 from upsell_mdp.display import Listing, money, situation
 from upsell_mdp.errors import InfeasibleError, InputError, suggestion
 from upsell_mdp.model import checks
@@ -25,15 +26,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class RangeDecision(Listing):
-    """The terms of a range for one period.
+    """The prices, offers and discounts of a range for one period.
 
     Attributes:
         prices: Each promotional product's announced price; NaN without stock.
         offers: By regular product, the product that its buyers are offered; None for no offer.
         discounts: By regular product, the amount off that product's price; None for no offer.
         regular_prices: The price of each regular product that has a ladder.
-        stock: The units that these terms are for.
-        periods_left: The period that they are for.
+        stock: The units on hand, by product.
+        periods_left: The periods left, this one included.
         days_left: The same in days; None for a season in periods.
         value: The expected revenue from here; NaN for the decomposition.
     """
@@ -164,7 +165,7 @@ def look_up(
     if stock is not None and (missing := [name for name in names if stocks.get(name) is None]):
         raise InputError(*(f'The stock of "{name}" is missing.' for name in missing))
     period, _, notes = Question(periods_left, days_left).answer(problem.alone(0), States(0, {}))
-    state, products = [], dict[str, list[str]]()
+    state, own_notes = [], []
     for j, (name, states) in enumerate(zip(names, policy.states, strict=True)):
         asked = Question(period, None, stocks.get(name), None, memories.get(name), prices.get(name))
         try:
@@ -172,10 +173,8 @@ def look_up(
         except InputError as error:
             raise error.within(f'promotional "{name}"') from None
         state.append(number)
-        for note in own if states.stock_in(number) else ():
-            products.setdefault(note, []).append(name)
-    notes += [f"{', '.join(some)}: {note}" for note, some in products.items()]
-    return period, np.array(state), notes
+        own_notes.append(own if states.stock_in(number) else [])
+    return period, np.array(state), [*notes, *merged_warnings(problem, own_notes)]
 
 
 def _by_product(what: str, given: Any, names: list[str]) -> dict[str, Any]:

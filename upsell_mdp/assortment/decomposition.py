@@ -1,4 +1,9 @@
-"""A large range between reviews, by Lagrangian decomposition. `relaxation` has the method."""
+"""A large range between reviews, by Lagrangian decomposition.
+
+1. `relaxation` lets every product have any audience, for a fee, and `fees` searches for the fees.
+2. The chosen solver solves each product with them, and `bound` bounds its optimum from above.
+3. `look_ahead` makes a feasible policy from the products' values, and simulates it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +16,7 @@ from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.assortment import bound, fees, look_ahead
 from upsell_mdp.assortment.joint import discretised
 from upsell_mdp.assortment.policy import RANGE, Separate
-from upsell_mdp.assortment.products import by_product, in_parallel, solved, solving_seconds
+from upsell_mdp.assortment.products import in_parallel, merged_warnings, solved, solving_seconds
 from upsell_mdp.assortment.relaxation import Relaxation
 from upsell_mdp.assortment.solution import DECOMPOSITION, RangeSolution
 from upsell_mdp.model.assortment import Assortment
@@ -53,8 +58,11 @@ def decomposition_refusal(problem: Assortment, products: Sequence[DiscreteProble
 def _relaxed(
     task: Task, solver: Solver, free: Market, amounts: Floats
 ) -> tuple[Solution, Any, float]:
-    """A product's solution with its fees, its `discount_options`, and a bound on its optimum."""
-    product = discretised(task, [False] * len(task.market.products))
+    """A product's solution with its mean fees, its `discount_options`, and a bound on V_j(f).
+
+    The bound is for the market that is `free` of fees, with the fees' `amounts` at each review.
+    """
+    product = discretised(task)
     return (
         solved(task, solver),
         look_ahead.discount_options(product.action_set),
@@ -68,7 +76,7 @@ def decomposed(
     """Find the fees, solve and bound each product with them, and value the look-ahead."""
     relaxation, notes = Relaxation(problem), list[list[str]]()
     steps = [
-        _step(each) if each.grid.adaptive else x.price_step
+        _round_step(each) if each.grid.adaptive else x.price_step
         for each, x in zip(products, tasks, strict=True)
     ]
     for step, each in zip(steps, products, strict=True):
@@ -81,22 +89,13 @@ def decomposed(
             for j, (task, step) in enumerate(zip(tasks, steps, strict=True))
         ]
 
-    typical = charged(1e-9 * relaxation.has_fee)
-    action_sets = [discretised(x, [False] * len(x.market.products)).action_set for x in typical]
+    typical = charged(1e-9 * relaxation.has_fee)  # any positive fee gives the same actions
+    action_sets = [discretised(x).action_set for x in typical]
     seconds = sum(solving_seconds(task, solver) for task in typical)
     seconds += sum(
         _bound_seconds(x, len(y.prices)) for x, y in zip(typical, action_sets, strict=True)
     )
-    links = sum(map(len, relaxation.streams))
-    searches = fees.STEPS * 60 * len(tasks) + look_ahead.RUNS * links / 3
-    Cost(
-        look_ahead.RUNS * (2000.0 * len(tasks) + 300 * links),
-        seconds + work_seconds(steps=problem.periods * searches),
-    ).require(
-        f"Decomposing {len(tasks):,} products with {links:,} overlaps",
-        "Use fewer reviews or shorter ladders, count large stocks in lots, or split the range "
-        "into departments that share few buyers.",
-    )
+    _require_capacity(relaxation, seconds)
     found = fees.search_fees(relaxation, action_sets)
     weights = relaxation.buyers + 1e-300
     jobs = [
@@ -109,16 +108,19 @@ def decomposed(
     details = {
         "policy": "look-ahead",
         "standard_error": error,
-        "upper_bound": sum(bounds) + relaxation.income(found)[0],
+        "upper_bound": sum(bounds) + relaxation.seller_value(found)[0],
         "own_grid": any(notes),
     }
-    warnings = by_product(tasks, [[*own, *x.warnings] for own, x in zip(notes, parts, strict=True)])
+    warnings = merged_warnings(
+        problem, [[*own, *x.warnings] for own, x in zip(notes, parts, strict=True)]
+    )
     solution = RangeSolution(problem, solver.name, DECOMPOSITION, policy, warnings, details)
-    if relaxation.rung.any():
+    if relaxation.rung.any():  # a regular price moves
         return solution
     # Where the assignment hardly needs to move, prices that are solved for it can earn more.
     fixed = [
-        (_with_only(x, problem, j, offered), solver) for j, x in enumerate(charged(0 * found[0]))
+        (_with_fixed_audiences(x, problem, j, offered), solver)
+        for j, x in enumerate(charged(0 * found[0]))
     ]
     other = Separate(problem, in_parallel(solved, fixed, seconds))
     if other.value(problem.periods, other.start) <= solution.expected_revenue:
@@ -127,12 +129,22 @@ def decomposed(
     return replace(solution, policy=other, details=details)
 
 
-def _with_only(task: Task, problem: Assortment, item: int, offered: Floats) -> Task:
-    """A product's task, without visits from the audiences that are more often offered another."""
-    contested, pairs = (
-        problem.contested(),
-        zip(task.problem.regular, problem.audiences(item), strict=True),
+def _require_capacity(relaxation: Relaxation, solving: float) -> None:
+    """Refuse the work if it is past the limits. `solving` is the products' own seconds."""
+    products, links = len(relaxation.streams), sum(map(len, relaxation.streams))
+    steps = relaxation.problem.periods * (fees.STEPS * 60 * products + look_ahead.RUNS * links / 3)
+    memory = look_ahead.RUNS * (2000.0 * products + 300 * links)
+    Cost(memory, solving + work_seconds(steps=steps)).require(
+        f"Decomposing {products:,} products with {links:,} overlaps",
+        "Use fewer reviews or shorter ladders, count large stocks in lots, or split the range "
+        "into departments that share few buyers.",
     )
+
+
+def _with_fixed_audiences(task: Task, problem: Assortment, item: int, offered: Floats) -> Task:
+    """A product's task, without visits from the audiences that are more often offered another."""
+    contested = problem.contested()
+    pairs = zip(task.problem.regular, problem.audiences(item), strict=True)
     regular = [
         x.replace(visits_per_day=0) if contested[k] and offered[k].argmax() != item else x
         for x, k in pairs
@@ -140,8 +152,8 @@ def _with_only(task: Task, problem: Assortment, item: int, offered: Floats) -> T
     return replace(task, problem=task.problem.replace(regular=regular))
 
 
-def _step(product: DiscreteProblem) -> float:
-    """A round step, 1, 2 or 5 times a power of ten."""
+def _round_step(product: DiscreteProblem) -> float:
+    """A price step of 1, 2 or 5 times a power of ten."""
     limits = product.grid.limits
     high = min(product.grid.useful[1], limits.max_price) or 1.0
     wanted = min(high / _PRICES, (limits.max_price - limits.min_price) / 8 or math.inf)
@@ -150,7 +162,7 @@ def _step(product: DiscreteProblem) -> float:
 
 
 def _bound_seconds(task: Task, prices: int) -> float:
-    """Matrix products of knots, demands and stocks; a multiplication counts a 50th there."""
+    """The time of `bound.upper_bound`. A matrix product does 50 multiplications an operation."""
     market, demand = task.market, task.market.offer_rates().sum()
     steady = market.is_steady(market.periods) and not market.holding_cost
     stretches = prices * (market.periods if steady else market.duration)

@@ -1,9 +1,12 @@
-"""The search for the fees that make the relaxation's bound least.
+"""Projected subgradient descent on the fees, to lower the bound of `relaxation`.
 
-Any fees give a true bound, so the search uses a quick model of each product: its limits without its
-rules, with all days of a review period alike. The bound's subgradient in a fee is the stream's
-buyers times (1 - the expected number of products that take it). The steps against it shrink
-geometrically, and the last quarter of the fees are averaged.
+For a regular product with one price, the bound's subgradient in the fee f_ti is
+
+    n_ti (1 - the expected number of products that make offers to stream i at review t).
+
+The steps shrink geometrically, and the last quarter of the iterates are averaged. Any fees give a
+true bound, so the search can use a coarse model of each product: its limits without its rules, with
+all days of a review period alike.
 """
 
 from collections.abc import Sequence
@@ -19,13 +22,14 @@ from upsell_mdp.model.market import Market
 from upsell_mdp.progress import progress
 
 STEPS = 40
-_STOCK, _PRICES, _COSTS, _KNOTS = 200, 12, 32, 96  # the size of a product's quick model
+_FIRST_STEP, _DECAY = 0.15, 0.03  # as a share of an offer's best gain; the last step over the first
+_STOCK, _PRICES, _COSTS, _KNOTS = 200, 12, 32, 96  # a coarse model's size, which sets only its time
 
 
 def search_fees(relaxation: Relaxation, action_sets: Sequence[ActionSet]) -> Floats:
-    """(periods, streams), by periods left - 1. A fee is positive if its stream may be declined."""
+    """The fees (periods, streams), by periods left - 1. They are positive wherever `has_fee`."""
     models = [
-        _QuickModel(market, each, relaxation.optional(j))
+        _CoarseModel(market, each, relaxation.optional(j))
         for j, (market, each) in enumerate(zip(relaxation.markets, action_sets, strict=True))
     ]
     scale = np.zeros(len(relaxation.regular))
@@ -36,20 +40,22 @@ def search_fees(relaxation: Relaxation, action_sets: Sequence[ActionSet]) -> Flo
     fees, visited = np.broadcast_to(scale / 4, buyers.shape), []
     with progress("Pricing the audiences", STEPS) as advance:
         for step in range(STEPS):
-            gradient = relaxation.income(fees)[1]
+            gradient = relaxation.seller_value(fees)[1]
             for model, streams in zip(models, relaxation.streams, strict=True):
-                gradient[:, streams] -= model.taken(fees[:, streams])
-            rate = 0.15 * 0.03 ** (step / STEPS)
+                gradient[:, streams] -= model.buyers_paid_for(fees[:, streams])
+            rate = _FIRST_STEP * _DECAY ** (step / STEPS)
             fees = np.maximum(fees - rate * scale * np.maximum(gradient / buyers, -1), 1e-9 * scale)
             visited.append(fees)
             advance(1)
     return np.mean(visited[-STEPS // 4 :], axis=0)
 
 
-class _QuickModel:
-    """An action is a price and an opportunity cost, which settles every discount and offer.
+class _CoarseModel:
+    """One product's MDP under given fees, made small enough to solve at every step.
 
-    A large stock is counted in lots, and expected sales lie on a grid of knots.
+    An action is a price and an opportunity cost c. Each stream then gets the discount with the
+    highest gain r - c q, or no offer if that is below its fees. A large stock is counted in lots,
+    and expected sales q lie on a grid of knots.
 
     Attributes:
         gain_per_offer: By stream: the most that an offer can earn.
@@ -81,7 +87,7 @@ class _QuickModel:
     def _period(
         self, periods_left: int, prices: Floats, net: Floats, costs: Floats
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        """The points of direct sales and of upsells, the upsells' gains, and the buyers.
+        """The points (q, r) of direct sales and of upsells, the upsells' gains, and the buyers.
 
         Their shapes are (2, actions), (2, streams, actions), (streams, actions) and (streams,).
         """
@@ -96,21 +102,24 @@ class _QuickModel:
         buyers = weights @ market.rates[days, 1:]
         return direct, upsell.reshape(2, *shape), gains.max(axis=3).reshape(shape), buyers
 
-    def taken(self, fees: Floats) -> Floats:
-        """(periods, streams): the expected buyers that its best policy pays for, discounted."""
+    def buyers_paid_for(self, fees: Floats) -> Floats:
+        """(periods, streams): the expected buyers that its best policy pays for, discounted.
+
+        Backward induction finds the policy, and a forward pass the distribution of the stock.
+        """
         market, stock, demands = self._market, self._stock, self._demands
         values, policy = payoff.salvage(market, stock), []
         for t, (direct, upsell, gains, buyers) in enumerate(self._periods, 1):
             paid = (fees[t - 1] * buyers)[:, None]
             taken = (gains > paid) | ~self._optional[:, None]
             sales, money = direct + (upsell * taken).sum(axis=1)
-            money, share = self._hull(sales, money - (paid * taken).sum(axis=0), taken)
-            later = payoff.discount_factor(market, t) * demands.ahead(values, stock)
+            money, share = self._frontier(sales, money - (paid * taken).sum(axis=0), taken)
+            later = payoff.discount_factor(market, t) * demands.next_value(values, stock)
             later += payoff.holding(market, self._on_hand) * len(market.intervals(t))
-            due = paid.T @ share / self._lot
-            worth = (money + due).T * self._in_stock - due.T * (stock > 0) + later
-            best = worth.argmax(axis=0)
-            values = worth[best, stock]
+            due = paid.T @ share / self._lot  # fees go on after a sell-out, unlike the payoff
+            q_values = (money + due).T * self._in_stock - due.T * (stock > 0) + later
+            best = q_values.argmax(axis=0)
+            values = q_values[best, stock]
             policy.append((best, share[:, best] * (stock > 0) * buyers[:, None]))
         mass, offers = 1.0 * (stock == stock[-1]), np.zeros(fees.shape)
         target: Ints = np.maximum(stock[:, None] - demands.units.T, 0).ravel()
@@ -120,8 +129,11 @@ class _QuickModel:
             mass = np.bincount(target, (mass[:, None] * demands.probability[best]).ravel())
         return offers
 
-    def _hull(self, sales: Floats, money: Floats, taken: Bools) -> tuple[Floats, Floats]:
-        """At each knot: the best payoff in lots, and the share of each stream that it takes."""
+    def _frontier(self, sales: Floats, money: Floats, taken: Bools) -> tuple[Floats, Floats]:
+        """At each knot q: the best payoff in lots, and the share of each stream that gets offers.
+
+        Both are interpolated between the actions of one price, whose q falls as c rises.
+        """
         sales, money = (each.reshape(-1, _COSTS) / self._lot for each in (sales, money))
         place = np.array([np.interp(-self._knots, -each, np.arange(_COSTS)) for each in sales])
         found = np.array(

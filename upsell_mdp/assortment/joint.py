@@ -35,10 +35,11 @@ from upsell_mdp.solvers.induction import checked_induction
 from upsell_mdp.solvers.task import Task
 
 
-def discretised(task: Task, contested: Sequence[bool]) -> DiscreteProblem:
+def discretised(task: Task, contested: Sequence[bool] = ()) -> DiscreteProblem:
     """A product on its price grid. It may leave its `contested` audiences to other products."""
-    # An offer that has a cost may be withheld. This market's law is never used.
-    market = replace(task.market, offer_costs=task.market.offer_costs + np.append(0, contested))
+    # A made-up cost gives those audiences the action "no offer". It never enters a payoff.
+    made_up = np.append(0, contested) if contested else 0
+    market = replace(task.market, offer_costs=task.market.offer_costs + made_up)
     grid = Encoder(task).grid
     product = DiscreteProblem(market, task.states, task.constraints, grid, None, StaticDecision())
     RANGE.require(product.traits)
@@ -58,12 +59,13 @@ class JointMDP:
             margins = [self._margins.of_period(t).ravel() for t in range(season.periods, 0, -1)]
             labels.append(labelled(np.array(margins), 1))
         changes = np.flatnonzero(np.diff(labels).any(axis=0)) + 1
+        # The stretches of periods with the same arrays, in periods left.
         self._runs = list(
             itertools.pairwise([0, *(season.periods - changes[::-1]), season.periods])
         )
 
     def size(self) -> tuple[float, float, float]:
-        """The states, at most how many actions, and about how many next states a pair has."""
+        """The number of states, a bound on that of actions, and about that of a row's entries."""
         problem, actions = self._problem, 1.0
         options = np.array([float(x.offer_cost > 0) for x in problem.regular])
         options = np.maximum(options, problem.contested())
@@ -85,11 +87,9 @@ class JointMDP:
         return states, actions, math.prod(widths)
 
     def cost(self) -> Cost:
-        """Of `solve`."""
+        """The memory and time that `solve` needs."""
         (states, actions, entries), periods = self.size(), self._problem.periods
-        passes = periods + 15 * len(
-            self._runs
-        )  # building a matrix costs as much as using it so often
+        passes = periods + 15 * len(self._runs)  # building a matrix costs as much as 15 uses
         return Cost(
             actions * (states * (12 * entries + 36) + 1500)
             + states * (entries * 60 + periods * 40 * len(self._products)),
@@ -132,7 +132,7 @@ class JointMDP:
 
     def _compatible(self, own: Sequence[Ints]) -> Ints:
         """(actions, products): the rows of `own` that offer each audience at most one product."""
-        bits = np.array(self._problem.contested(), dtype=int)
+        bits = np.array(self._problem.contested(), dtype=int)  # one for each contested audience
         bits <<= np.cumsum(bits)
         joint, taken = np.zeros((1, 0), int), np.zeros(1, int)
         for j, each in enumerate(self._products):
@@ -176,7 +176,7 @@ class JointMDP:
         state = np.arange(product.states.size)
         by_memory = state.reshape(-1, product.states.inventories)
         actions = product.actions(periods_left, by_memory, indices[:, None])
-        valuation_in(actions.effects)
+        valuation_in(actions.effects)  # refuses a rule that changes the traffic
         allowed = product.allows_discounts(periods_left, by_memory, indices[:, None])
         allowed = allowed & product.rules.allow(periods_left, by_memory, 0, indices[..., :1])
         law, moving = self._law.of_product(item, rungs), product.moving(by_memory, allowed)
@@ -188,7 +188,7 @@ class JointMDP:
 
 
 def _stored(product: DiscreteProblem, actions: Ints, choice: Ints, state: Ints) -> StoredPolicy:
-    """A product's `choice` (periods, joint states) of `actions`, with what its rules make of it."""
+    """A product's policy, from its `choice` (periods, joint states) among `actions`."""
     effects = [
         product.rules.effects(row + 1, state, actions[chosen])
         for row, chosen in enumerate(choice if product.rules.have_effects else ())

@@ -24,7 +24,7 @@ from upsell_mdp.model.states import States
 
 
 class JointLaw:
-    """Joint states are numbered as the cells of an array of `shape`."""
+    """The law on joint states, which are numbered as the cells of an array of `shape`."""
 
     def __init__(self, problem: Assortment, states: Sequence[States]) -> None:
         self.problem, self.states = problem, states
@@ -34,7 +34,7 @@ class JointLaw:
         self._laws: dict[tuple[int, ...], Law] = {}
 
     def own_states(self, state: Ints) -> Ints:
-        """(..., products): the parts of joint states."""
+        """(..., products): each product's own state within the joint `state`."""
         return np.stack(np.unravel_index(state, self.shape), axis=-1)
 
     def of_product(self, item: int, rungs: Sequence[int]) -> Law:

@@ -31,19 +31,19 @@ class Demands:
         self.probability /= self.probability.sum(axis=1, keepdims=True)
 
     def time_in_stock(self, stock: Ints) -> Floats:
-        """(means, stocks): u."""
+        """(means, stocks): u, the expected share of the period for which the stock lasts."""
         return self.probability @ np.minimum(stock / (self.units + 1), 1)
 
     def stock_on_hand(self, stock: Ints) -> Floats:
-        """(means, stocks): the mean stock. N sales cut the period into N + 1 equal parts."""
+        """(means, stocks): the mean stock. N arrivals cut the period into N + 1 equal parts."""
         parts = np.minimum(self.units + 1, stock)
         return self.probability @ (parts * (stock - (parts - 1) / 2) / (self.units + 1))
 
-    def ahead(self, values: Floats, stock: Ints, empty: Ints | int = 0) -> Floats:
-        """(means, stocks): E[V], where `values` has the stocks from the places `empty` on."""
-        return self.probability @ values[empty + np.maximum(stock - self.units, 0)]
+    def next_value(self, values: Floats, stock: Ints, offset: Ints | int = 0) -> Floats:
+        """(means, stocks): E[V(max(y - N, 0))], where V(y) is `values[offset + y]`."""
+        return self.probability @ values[offset + np.maximum(stock - self.units, 0)]
 
 
 def without_dead_ends(values: Floats, below: float = 0.0) -> Floats:
-    """`values`, with -inf raised to the least finite one, less `below`."""
+    """`values` made finite, so that 0 * V is a number: -inf becomes `below` under the least one."""
     return np.maximum(values, values[np.isfinite(values)].min(initial=np.inf) - below)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market, arrivals, shares
 from upsell_mdp.model.policy import Actions, Effects
+from upsell_mdp.model.problem import Regular
 from upsell_mdp.model.states import States
 from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait
 from upsell_mdp.solution.solution import Solution
@@ -28,25 +29,25 @@ class RangeActions(NamedTuple):
     """The action in each of some states. A product's offers mean nothing without its stock."""
 
     rungs: Ints
-    """(states, regular products): each price, as an index into `rungs`."""
+    """(states, regular products): each price, as an index into that product's ladder."""
     products: list[Actions]
-    """For each product, on its own audiences. One that it is not given has `NO_OFFER`."""
+    """Each product's offers to its own audiences; `NO_OFFER` where it is not the one offered."""
 
 
 class Totals(NamedTuple):
     """Expected sums over the season, in the money of its start."""
 
     products: list[dict[str, float]]
-    """For each product, the law's items and the salvage."""
+    """For each product, the items of `Law.step` (revenues, costs and units), and the salvage."""
     margins: Floats
     """By regular product."""
 
 
 class RangePolicy(ABC):
-    """Actions for many states at once.
+    """A policy of a range, which gives the actions of many states at once.
 
     Attributes:
-        states: Each product's.
+        states: Each product's own state space.
     """
 
     states: list[States]
@@ -66,7 +67,7 @@ class RangePolicy(ABC):
 
     @abstractmethod
     def totals(self) -> Totals:
-        """What following it brings."""
+        """The expected revenues, costs and units of a season under this policy."""
 
 
 class Separate(RangePolicy):
@@ -101,6 +102,11 @@ class Separate(RangePolicy):
         return Totals(products, self._margins.remaining(self.problem.periods)[:, 0])
 
 
+def purchase_probability(product: Regular, price: Any) -> Any:
+    """That a shopper for a regular product buys it at `price`, which may be an array."""
+    return shares(product) @ [segment.curve.survival(price) for segment in product.segments]
+
+
 class Margins:
     """What the regular products with a ladder earn: buyers times (price - unit cost).
 
@@ -115,15 +121,14 @@ class Margins:
         for row, each in zip(self._per_shopper, problem.regular, strict=True):
             if each.price_ladder:
                 price = np.pad(each.rungs, (0, most - len(each.rungs)), mode="edge")
-                buying = shares(each) @ [x.curve.survival(price) for x in each.segments]
-                row[:] = buying * (price - each.unit_cost)
+                row[:] = purchase_probability(each, price) * (price - each.unit_cost)
 
     def of_period(self, periods_left: int) -> Floats:
-        """In one period."""
+        """The margins of one period, in its own money."""
         return self._over(np.array(self._season.span(periods_left)))
 
     def remaining(self, periods_left: int) -> Floats:
-        """From the start of a period to the end of the season."""
+        """The margins from the start of a period to the season's end, in that period's money."""
         season = self._season
         if season.reviews:
             return self._over(np.arange(season.elapsed(periods_left), season.length))

@@ -6,6 +6,7 @@ from typing import Any
 
 from upsell_mdp.assortment.policy import RANGE, valuation_in
 from upsell_mdp.errors import InputError, UnsupportedError, UpsellError
+from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.capacity import QUICK
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.traits import policy_traits
@@ -20,7 +21,7 @@ from upsell_mdp.solvers.task import Task
 
 @contextmanager
 def naming(product: Problem) -> Iterator[None]:
-    """Lead an error with the product that it is about."""
+    """Put the product's name before any error that is raised within."""
     label = f'promotional "{product.promotional.name}"'
     try:
         yield
@@ -30,17 +31,17 @@ def naming(product: Problem) -> Iterator[None]:
         raise type(error)(f"{label}: {error}") from None
 
 
-def by_product(tasks: Sequence[Task], notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
-    """Each warning once, led by its products."""
+def merged_warnings(problem: Assortment, notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
+    """Each product's `notes` as one list. A warning is led by the products that have it."""
     products: dict[str, list[str]] = {}
-    for task, own in zip(tasks, notes, strict=True):
+    for item, own in zip(problem.items, notes, strict=True):
         for note in own:
-            products.setdefault(note, []).append(task.problem.promotional.name)
+            products.setdefault(note, []).append(item.name)
     return tuple(f"{', '.join(names)}: {note}" for note, names in products.items())
 
 
 def in_parallel(function: Callable[..., Any], jobs: Sequence[Any], seconds: float) -> list[Any]:
-    """On joblib's active backend. If none is set, work of many `seconds` takes all cores."""
+    """`function(*job)` for each job, on joblib's active backend, or else all cores if slow."""
     from joblib import Parallel, delayed, parallel
 
     is_set = parallel.get_active_backend()[1] is not None
@@ -54,7 +55,7 @@ def in_parallel(function: Callable[..., Any], jobs: Sequence[Any], seconds: floa
 
 
 def solved(task: Task, solver: Solver) -> Solution:
-    """One product's solution."""
+    """One product's solution. A rule that a range cannot take is refused."""
     with naming(task.problem):
         require_accepted(solver, task)
         if not isinstance(result := solver.solve(task), SolverResult):

@@ -1,25 +1,26 @@
 """The Lagrangian relaxation of a range between reviews (Topaloglu, 2009).
 
-A *stream* is the buyers of one regular product at one rung of its price. A range has one rung in
-force for each, and offers each buyer at most one product. The relaxation lets every product take
-any of its streams at a review, for a fee f_ti for each of the n_ti buyers expected until the next:
+A *stream* i is the buyers of one regular product at one of its prices. The true problem chooses one
+stream of each regular product, and offers it at most one product. The relaxation drops both
+constraints: at review t any product may make offers to any of its streams, and pays a *fee*, the
+multiplier f_ti, for each of the n_ti buyers expected until the next review. Then
 
     optimum <= sum over products of V_j(f)
                + sum over reviews and regular products of max over its streams of (m_ti + f_ti n_ti)
 
 That holds for any fees f >= 0. V_j(f) is the optimum of product j alone, net of its fees, and m_ti
-is a stream's margin.
+is the regular product's margin from stream i.
 """
 
 from typing import Any
 
 import numpy as np
 
-from upsell_mdp.assortment.policy import Margins
+from upsell_mdp.assortment.policy import Margins, purchase_probability
 from upsell_mdp.model import payoff
 from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.distributions import Bools, Floats, Ints
-from upsell_mdp.model.market import Market, arrivals, shares
+from upsell_mdp.model.market import Market, arrivals
 from upsell_mdp.model.problem import Problem
 
 
@@ -29,12 +30,12 @@ class Relaxation:
     Attributes:
         regular: Each stream's regular product.
         rung: Each stream's rung.
-        has_fee: For each stream, whether a product may have to do without it.
+        has_fee: For each stream, whether it is contested or has alternatives, and so has a fee.
         streams: For each product, the numbers of its streams.
         free: For each product, its problem without fees, with a regular product for each stream.
-        markets: Those of `free`.
-        buyers: (periods, streams): n_i, by periods left - 1, in the money of the season's start.
-        margins: Likewise m_i.
+        markets: The markets of `free`.
+        buyers: (periods, streams): n_ti, by periods left - 1, discounted to the season's start.
+        margins: Likewise m_ti.
     """
 
     def __init__(self, problem: Assortment) -> None:
@@ -49,11 +50,7 @@ class Relaxation:
         self.free = [self._with_streams(j) for j in items]
         self.markets = [Market.of(each) for each in self.free]
 
-        buying = [
-            shares(each) @ [segment.curve.survival(price) for segment in each.segments]
-            for each in problem.regular
-            for price in each.rungs
-        ]
+        buying = [purchase_probability(x, price) for x in problem.regular for price in x.rungs]
         daily, margins = arrivals(problem)[:, len(items) + self.regular] * buying, Margins(problem)
         self.buyers, self.margins = np.zeros((2, season.periods, len(buying)))
         for row in range(season.periods):
@@ -81,8 +78,8 @@ class Relaxation:
         """For a product's streams, whether it may withhold its offer."""
         return self.has_fee[self.streams[item]] | (self.markets[item].offer_costs[1:] > 0)
 
-    def income(self, fees: Floats) -> tuple[float, Floats]:
-        """The bound's second sum, and its gradient in the fees."""
+    def seller_value(self, fees: Floats) -> tuple[float, Floats]:
+        """The bound's second sum, which selling the streams earns, and its subgradient."""
         earned = self.margins + fees * self.buyers
         best = np.maximum.reduceat(earned, self._first, axis=1)
         chosen = earned == best[:, self.regular]
@@ -91,9 +88,9 @@ class Relaxation:
 
 
 def sales_and_payoff(market: Market, days: Ints, weights: Any, prices: Floats) -> Floats:
-    """(2, audiences, prices): the expected sales and payoff of some days, with endless stock.
+    """(2, audiences, prices): the points (q, r), or expected sales and payoff with endless stock.
 
-    `days` are rows of the market's rates, and `weights` discount their payoffs.
+    They are summed over `days`, which are rows of the market's rates. `weights` discount r.
     """
     rates = market.rates[days]
     when = days if np.ptp(market.valuation_factors[days]) else days[:1]

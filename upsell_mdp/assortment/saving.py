@@ -1,4 +1,7 @@
-"""A saved range: an `.npz` like a one-product solution's, whose products' own are nested in it."""
+"""A saved range: an `.npz` with a JSON header, like a one-product solution's.
+
+An exact policy is stored as its tables. Otherwise each product's saved solution is nested as bytes.
+"""
 
 import json
 import tempfile

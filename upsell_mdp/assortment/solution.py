@@ -57,7 +57,7 @@ class RangeSolution(Listing):
 
     @property
     def standard_error(self) -> float:
-        """That of `expected_revenue`, which the decomposition simulates; 0 if it is exact."""
+        """The standard error of `expected_revenue`, which the decomposition simulates; else 0."""
         return float(self.details.get("standard_error", 0.0))
 
     @property
@@ -70,7 +70,7 @@ class RangeSolution(Listing):
 
     @cached_property
     def opening(self) -> RangeDecision:
-        """The terms at the start of the season."""
+        """The decision at the start of the season."""
         return RangeDecision.of(self.problem, self.policy, self.problem.periods, self.policy.start)
 
     @cached_property
@@ -126,7 +126,7 @@ class RangeSolution(Listing):
     def price_sheet(
         self, periods_left: int | None = None, stock: Any = None, **state: Any
     ) -> "pd.DataFrame":
-        """The terms of one review for the whole range; by default the opening ones.
+        """The decision of one review as a table; by default the opening one.
 
         Args:
             periods_left: As in `decide`.

@@ -7,7 +7,13 @@ from typing import Any
 from upsell_mdp.assortment.decomposition import decomposed, decomposition_refusal
 from upsell_mdp.assortment.joint import JointMDP, discretised
 from upsell_mdp.assortment.policy import RANGE, Separate
-from upsell_mdp.assortment.products import by_product, in_parallel, naming, solved, solving_seconds
+from upsell_mdp.assortment.products import (
+    in_parallel,
+    merged_warnings,
+    naming,
+    solved,
+    solving_seconds,
+)
 from upsell_mdp.assortment.solution import DECOMPOSITION, EXACT, RangeSolution
 from upsell_mdp.errors import InputError, UnsupportedError, suggestion
 from upsell_mdp.model.assortment import Assortment
@@ -75,13 +81,13 @@ def _by_method(
         "Use short price ladders or a larger --price-step, fewer products or less stock. "
         + (refusal or "Or use the decomposition."),
     )
-    notes = by_product(tasks, [cautions(task, chosen) for task in tasks])
+    notes = merged_warnings(problem, [cautions(task, chosen) for task in tasks])
     details = {"states": int(states)}
     return RangeSolution(problem, chosen.name, EXACT, joint.solve(chosen), notes, details)
 
 
 def require_plain(formulation: Any = "dpdd", **options: Any) -> Formulation:
-    """The dynamic formulation, unless another one or an option that a range lacks is asked for."""
+    """DPDD, which is all that a range takes. Another formulation, or any option set, is refused."""
     dynamic, given = find_formulation("dpdd"), find_formulation(formulation)
     refused = [name for name, value in options.items() if value and value != "auto"]
     refused += [f"the formulation {given.name}"] * (type(given) is not type(dynamic))
@@ -94,16 +100,19 @@ def require_plain(formulation: Any = "dpdd", **options: Any) -> Formulation:
 
 
 def _levels(problem: Assortment, item: int) -> int | None:
-    """Every level of stock is a state, even where one product alone would have a grid."""
+    """The `stock_levels` that make every level a state: a range has no stock grid."""
     return max(problem.items[item].stock + 1, 100) if problem.season.reviews else None
 
 
 def _separately(problem: Assortment, tasks: Sequence[Task], solver: Any) -> RangeSolution:
+    """The solution of products that share no decision."""
     solvers, notes = zip(*(choose_solver(task, solver) for task in tasks), strict=True)
     jobs = list(zip(tasks, solvers, strict=True))
     seconds = sum(solving_seconds(*job) for job in jobs)
     Cost(0, seconds).require(f"The {len(jobs)} products", "Solve them in several files.")
     parts = in_parallel(solved, jobs, seconds)
-    warnings = by_product(tasks, [[*own, *x.warnings] for own, x in zip(notes, parts, strict=True)])
+    warnings = merged_warnings(
+        problem, [[*own, *x.warnings] for own, x in zip(notes, parts, strict=True)]
+    )
     names = ", ".join(dict.fromkeys(each.name for each in solvers))
     return RangeSolution(problem, names, EXACT, Separate(problem, parts), warnings, {})

@@ -1,1 +1,1 @@
-"""A problem as a Gymnasium environment."""
+"""A problem as a Gymnasium environment, for reinforcement learning."""

@@ -27,11 +27,11 @@ _MOST_ACTIONS = 100_000  # a mask over more takes longer than the rest of a step
 _KEPT_BYTES = 50_000_000  # of masks that are remembered
 
 _Chosen: TypeAlias = tuple[int, ...]
-"""The indices that a period has so far: of its price, then of each product's discount."""
+"""A period's action so far, as indices: of the price, then of each product's discount."""
 
 
 class Environment(gymnasium.Env[Ints, Any]):
-    """See `make_env`.
+    """One season of a problem on its price grid. `make_env` describes it.
 
     Attributes:
         steps_per_period: 1 if an action is a price with all its discounts. Otherwise the price and
@@ -40,30 +40,31 @@ class Environment(gymnasium.Env[Ints, Any]):
 
     def __init__(self, problem: Problem, mdp: DiscreteProblem) -> None:
         self._problem, self._mdp, action_set = problem, mdp, mdp.action_set
-        self._width = len(mdp.market.products) + 1
-        whole = action_set.combinations.sum() <= _MOST_ACTIONS or Trait.DECISION_RULE in mdp.traits
-        self._listed = action_set.actions() if whole else None
-        self.steps_per_period = 1 if whole else self._width
-        self._count = max(len(action_set.prices), action_set.discounts)
-        self._count = self._count if self._listed is None else len(self._listed)
+        self._audiences = len(mdp.market.products) + 1
+        few = action_set.combinations.sum() <= _MOST_ACTIONS or Trait.DECISION_RULE in mdp.traits
+        self._joint = action_set.actions() if few else None
+        self.steps_per_period = 1 if few else self._audiences
+        longest = max(len(action_set.prices), action_set.discounts)
+        self._count = longest if self._joint is None else len(self._joint)
         self.action_space = spaces.Discrete(self._count)
         chosen = [self._count + 1] * (self.steps_per_period - 1)
         sizes = [mdp.market.periods + 1, *mdp.states.shape, *chosen]
         self.observation_space = spaces.MultiDiscrete(sizes)
         self._mask = lru_cache(_KEPT_BYTES // (self._count + 500))(self._allowed)
-        self._period = lru_cache(10_000)(self._step_of)
+        self._cached_step = lru_cache(10_000)(self._law_step)
         self._now: tuple[int, int, _Chosen] | None = None
 
     def _allowed(self, periods_left: int, state: int, chosen: _Chosen) -> Any:
+        """The action mask. A price is allowed only if every audience then has an allowed offer."""
         mdp, at, every = self._mdp, np.array([[state]]), np.arange(self._count)
         if not (periods_left and mdp.states.stock_in(state)):  # nothing is offered
             return np.ones(self._count, np.int8)
-        if self._listed is not None:
-            allowed = mdp.rules.allow(periods_left, at, 0, self._listed[:, 0])
-            allowed = allowed & mdp.allows_discounts(periods_left, at, self._listed[None])
+        if self._joint is not None:
+            allowed = mdp.rules.allow(periods_left, at, 0, self._joint[:, 0])
+            allowed = allowed & mdp.allows_discounts(periods_left, at, self._joint[None])
             return np.broadcast_to(allowed, (1, self._count))[0].astype(np.int8)
         prices = np.array(chosen[:1]) if chosen else np.arange(len(mdp.action_set.prices))
-        buyers = np.arange(1, self._width)[:, None, None]
+        buyers = np.arange(1, self._audiences)[:, None, None]
         offers = mdp.rules.allow(periods_left, state, buyers, prices[:, None], every)
         exists = mdp.action_set.has(buyers, prices[:, None], every)
         offers = np.where(mdp.can_come(periods_left, at).reshape(-1, 1, 1), offers, exists)
@@ -72,17 +73,17 @@ class Environment(gymnasium.Env[Ints, Any]):
         allowed = mdp.rules.allow(periods_left, state, 0, prices) & offers.any(axis=2).all(axis=0)
         return np.pad(allowed, (0, self._count - len(prices))).astype(np.int8)
 
-    def _taking(self, action: Any, periods_left: int, state: int, chosen: _Chosen) -> _Chosen:
+    def _extended(self, action: Any, periods_left: int, state: int, chosen: _Chosen) -> _Chosen:
         """`chosen`, with the allowed action that is nearest to `action`."""
         number = checks.whole(action, 0, self._count - 1, name="The action")
         if not (mask := self._mask(periods_left, state, chosen))[number]:
             allowed = np.flatnonzero(mask)
             number = int(allowed[np.abs(allowed - number).argmin()]) if len(allowed) else 0
-        if self._listed is not None:
-            return tuple(self._listed[number].tolist())
+        if self._joint is not None:
+            return tuple(self._joint[number].tolist())
         return *chosen, number * bool(self._mdp.states.stock_in(state))
 
-    def _step_of(self, periods_left: int, state: int, chosen: _Chosen) -> Step:
+    def _law_step(self, periods_left: int, state: int, chosen: _Chosen) -> Step:
         mdp, at = self._mdp, np.array([[state]])
         actions = mdp.actions(periods_left, at, np.array([[chosen]]))
         return mdp.law.step(periods_left, at, actions, mdp.moving(at, True))
@@ -116,9 +117,9 @@ class Environment(gymnasium.Env[Ints, Any]):
         (left, state, chosen), market = self._current(), self._mdp.market
         reward, measures = 0.0, {}
         if left:
-            chosen = self._taking(action, left, state, chosen)
-        if len(chosen) == self._width:
-            items, (probability, target, _) = step = self._period(left, state, chosen)
+            chosen = self._extended(action, left, state, chosen)
+        if len(chosen) == self._audiences:
+            items, (probability, target, _) = step = self._cached_step(left, state, chosen)
             if self._mdp.states.stock_in(state):
                 reward = float(np.sum(step.payoff) * payoff.present_value(market, left))
                 measured = (key for key in items if key.startswith(MEASURED))
@@ -138,26 +139,28 @@ class Environment(gymnasium.Env[Ints, Any]):
         return self._observation(*self._now), reward, bool(over), False, info
 
     def decision(self, *actions: int) -> Decision:
-        """The terms that a period's `steps_per_period` actions stand for."""
+        """The price and discounts that a period's `steps_per_period` actions stand for."""
         if len(actions) != self.steps_per_period:
             raise InputError(f"A period takes {self.steps_per_period} of the actions.")
         numbers = [checks.whole(each, 0, self._count - 1, name="The action") for each in actions]
-        indices = np.array(numbers) if self._listed is None else self._listed[numbers[0]]
+        indices = np.array(numbers) if self._joint is None else self._joint[numbers[0]]
         return decision_of(self._mdp.action_set.offers(indices).tolist(), self._mdp.market.products)
 
     def to_solution(self, act: Callable[[Ints, Any], int], name: str = "learner") -> Solution:
         """A policy as a `Solution`, valued exactly. `act(observation, mask)` gives its action."""
         mdp, problem = self._mdp, self._problem
-        indices = np.zeros((mdp.market.periods, mdp.states.size, self._width), dtype=int)
+        indices = np.zeros((mdp.market.periods, mdp.states.size, self._audiences), dtype=int)
         for row, state in np.ndindex(indices.shape[:2]):
             left, chosen = row + 1, tuple[int, ...]()
-            while len(chosen) < self._width and mdp.states.stock_in(state):
+            while len(chosen) < self._audiences and mdp.states.stock_in(state):
                 if not (mask := self._mask(left, state, chosen)).any():
                     break
                 action = act(self._observation(left, state, chosen), mask.copy())
-                chosen = self._taking(action, left, state, chosen)
+                chosen = self._extended(action, left, state, chosen)
             indices[row, state, : len(chosen)] = chosen
-        actions, choice = np.unique(indices.reshape(-1, self._width), axis=0, return_inverse=True)
+        actions, choice = np.unique(
+            indices.reshape(-1, self._audiences), axis=0, return_inverse=True
+        )
         policy = stored_policy(mdp, actions, choice.reshape(indices.shape[:2]))
         values = policy_values(policy, mdp.market)
         warn(notes := tuple(breaches(policy, mdp.market, problem.constraints)))

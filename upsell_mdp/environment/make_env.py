@@ -23,7 +23,7 @@ def make_env(problem: Problem, *, price_step: float | None = None) -> "Environme
     a forbidden one is replaced by the nearest allowed number. The reward is the period's expected
     payoff, discounted to the season's start, so the mean return is `expected_revenue`.
 
-    `env.decision(action)` gives an action's terms, and `env.to_solution(act)` values a learner's
+    `env.decision(action)` gives an action's prices, and `env.to_solution(act)` values a learner's
     policy exactly. Where prices and discounts have over 100,000 combinations, a period takes
     `env.steps_per_period` steps: the price, and then each product's discount.
 
@@ -44,14 +44,12 @@ def make_env(problem: Problem, *, price_step: float | None = None) -> "Environme
     from upsell_mdp.environment.environment import Environment
 
     env = Environment(problem, Encoder(task).problem(StaticDecision()))
-    unheeded = [
+    ignored = [
         f"The environment does not enforce {name}, which holds only in expectation. "
         'Each step has what it measures in info["measures"].'
         for name in task.traits.get(Trait.EXPECTATION, ())
     ]
     if problem.risk_aversion:
-        unheeded.append(
-            "risk_aversion is not used: the environment's rewards are expected payoffs."
-        )
-    warn([*needless_options(task), *misspelt(task), *unheeded])
+        ignored.append("risk_aversion is not used: the environment's rewards are expected payoffs.")
+    warn([*needless_options(task), *misspelt(task), *ignored])
     return env

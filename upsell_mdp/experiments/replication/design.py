@@ -51,12 +51,16 @@ def value_lists() -> dict[Any, list[Any]]:
             "regular.1.segments.2.scale",
             "regular.1.price",
         ): [
-            (share, _rest(share), target, other, price)
+            (share, _complement(share), target, other, price)
             for share, (target, other) in product(_SHARES, _REGULAR_SCALES)
             for price in (other, round(share * target + (1 - share) * other, 9), target)
         ],
-        ("regular.1.overlap.1.1", "regular.1.overlap.1.2"): [(d, _rest(d)) for d in _OVERLAPS],
-        ("regular.1.overlap.2.2", "regular.1.overlap.2.1"): [(d, _rest(d)) for d in _OVERLAPS],
+        ("regular.1.overlap.1.1", "regular.1.overlap.1.2"): [
+            (d, _complement(d)) for d in _OVERLAPS
+        ],
+        ("regular.1.overlap.2.2", "regular.1.overlap.2.1"): [
+            (d, _complement(d)) for d in _OVERLAPS
+        ],
     }
 
 
@@ -65,5 +69,5 @@ def _stock(per_period: float) -> int:
     return math.floor(round(per_period * _HORIZON, 9))
 
 
-def _rest(chance: float) -> float:
-    return round(1 - chance, 9)
+def _complement(probability: float) -> float:
+    return round(1 - probability, 9)

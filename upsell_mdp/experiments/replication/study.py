@@ -17,12 +17,12 @@ from upsell_mdp.findings import Finding, finding
 from upsell_mdp.model import checks
 from upsell_mdp.solvers import registry
 
-__all__ = ["Replication", "replicate"]
-
 _FORMULATIONS = ("fs", "spsd", "spdd", "dpdd")  # each can do whatever those before it can
 _SEARCH = 1e-6  # relative: the first-order static search's stated accuracy
 _GRID = 1e-4  # the default grid's stated accuracy, 4e-5, with room for the toolbox's own search
-_BLIND_GRID = 1e-3  # a blind policy is not optimal in truth, so rounding it counts at first order
+# A policy without purchase information is not optimal in the true market, so rounding its prices to
+# a grid changes its revenue at first order.
+_UNINFORMED_GRID = 1e-3
 
 
 def replicate(
@@ -107,8 +107,8 @@ def _table2(revenue: pd.DataFrame) -> dict[str, dict]:
     """The gains from purchase information."""
     pairs = {name: (name, name) for name in ("dpdd", "spsd", "spdd")}
     table = {}
-    for name, (informed, blind) in (pairs | {"spdd_vs_blind_fs": ("spdd", "fs")}).items():
-        gain = _gain(revenue[True, informed], revenue[False, blind])
+    for name, (informed, uninformed) in (pairs | {"spdd_vs_blind_fs": ("spdd", "fs")}).items():
+        gain = _gain(revenue[True, informed], revenue[False, uninformed])
         counts = np.bincount(gain.clip(0, BINS - 1).astype(int), minlength=BINS).tolist()
         table[name] = {"average": float(gain.mean()), "max": float(gain.max()), "counts": counts}
     return table
@@ -137,8 +137,10 @@ def _ordering(revenue: pd.DataFrame) -> Finding:
 def _agreement(revenue: pd.DataFrame, toolbox: pd.DataFrame) -> Finding:
     """On its grid, the toolbox earns a little less. A row that it failed to solve fails too."""
     gap = toolbox / revenue.loc[toolbox.index] - 1
-    informed, blind = gap[True].to_numpy(), gap[False].to_numpy()
-    holds = ((informed >= -_GRID) & (informed <= _SEARCH) & (abs(blind) <= _BLIND_GRID)).all()
+    informed, uninformed = gap[True].to_numpy(), gap[False].to_numpy()
+    holds = (
+        (informed >= -_GRID) & (informed <= _SEARCH) & (abs(uninformed) <= _UNINFORMED_GRID)
+    ).all()
     detail = (
         f"{count(gap.size, 'solve')} of {count(len(gap), 'instance')}; "
         f"largest relative gap {np.abs(gap.to_numpy()).max():.0e}"

@@ -30,19 +30,20 @@ class Chunk:
     """The ways to solve each instance. They share the base problem."""
     changes: Changes
     values: list[list[Any]]
+    """For each instance, a value for each key."""
 
     def solve(self) -> Answers:
         """The answers. Whatever goes wrong for an instance is recorded in its rows."""
-        sheet = _Sheet(len(self.values), len(self.variants))
+        columns = _Columns(len(self.values), len(self.variants))
         with progress("", None):  # a bar that never appears keeps the solvers' own off the screen
-            problems = dict(self._problems(sheet))
-            waiting = self._in_batches(problems, sheet)
+            problems = dict(self._problems(columns))
+            waiting = self._solve_batches(problems, columns)
             for instance, variant in np.argwhere(waiting).tolist():
-                self._alone(problems[instance], instance, variant, sheet)
-        return sheet.answers()
+                self._solve_one(problems[instance], instance, variant, columns)
+        return columns.answers()
 
-    def _in_batches(self, problems: dict[int, Problem], sheet: "_Sheet") -> Any:
-        """Take the solver's short cut, and return (instances, variants): what is left."""
+    def _solve_batches(self, problems: dict[int, Problem], columns: "_Columns") -> Any:
+        """Enter what `solve_many` gives. Returns a mask (instances, variants) of what is left."""
         numbers = np.array(list(problems), dtype=int)
         waiting = np.zeros((len(self.values), len(self.variants)), dtype=bool)
         waiting[numbers] = True
@@ -55,11 +56,13 @@ class Chunk:
                 for product, net in zip(problems[instances[0]].regular, nets, strict=True)
             }
             cells = _cells(found.revenue, price, discounts, found.static_discount)
-            sheet.enter(instances, found.variant, cells)
+            columns.enter(instances, found.variant, cells)
             waiting[instances, found.variant] = False
         return waiting
 
-    def _alone(self, problem: Problem, instance: int, variant: int, sheet: "_Sheet") -> None:
+    def _solve_one(
+        self, problem: Problem, instance: int, variant: int, columns: "_Columns"
+    ) -> None:
         try:
             found = optimise(replace(self.variants[variant], problem=problem), self.solver)
             cells = _cells(
@@ -70,21 +73,21 @@ class Chunk:
             for name, x in found.details.get("parameters", {}).items():
                 cells[f"parameter_{name}"] = x if isinstance(x, int | float | str) else repr(x)
         except Exception as error:
-            sheet.fail(instance, variant, error)
+            columns.fail(instance, variant, error)
         else:
-            sheet.enter(instance, variant, cells)
+            columns.enter(instance, variant, cells)
 
-    def _problems(self, sheet: "_Sheet") -> Iterator[tuple[int, Problem]]:
+    def _problems(self, columns: "_Columns") -> Iterator[tuple[int, Problem]]:
         for instance, values in enumerate(self.values):
             try:
                 problem = changed(self.variants[0].problem, self.changes, values)
             except Exception as error:
-                sheet.fail(instance, slice(None), error)
+                columns.fail(instance, slice(None), error)
             else:
                 yield instance, problem
 
 
-class _Sheet:
+class _Columns:
     """Answers as they are found. Each column is (instances, variants)."""
 
     def __init__(self, *shape: int) -> None:

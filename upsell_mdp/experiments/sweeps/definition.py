@@ -1,6 +1,6 @@
 """A checked sweep, and how it is cut into chunks.
 
-The cut depends on the definition alone. That is why results are the same to the last digit for
+The chunks depend on the definition alone. That is why results are the same to the last digit for
 any number of workers, and after an interruption.
 """
 
@@ -30,8 +30,8 @@ from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import AnyFormulation
 
 _IGNORES_INFO = {"with": (False,), "without": (True,), "both": (False, True)}
-_MOST_SHAPES = 16  # in a chunk
-_PROBES = 16
+_MOST_BATCHES = 16  # in a chunk, so that an interruption loses little where batches are small
+_PROBES = 16  # instances whose size is looked at, to choose the size of a chunk
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +60,9 @@ class Definition:
         """Check the arguments of `sweep`. What would fail for every instance is refused now."""
         grid = Grid.of(require_problem(problem), vary)
         variants = _variants(problem, formulations, purchase_info, options)
-        changes = changes_for(grid.keys, grid.places)
-        chosen = _solver(solver, variants, changes)
-        definition = cls(chosen, variants, grid, changes, _chosen(instances, grid.size))
+        changes = changes_for(grid.keys, grid.paths)
+        found = _solver(solver, variants, changes)
+        definition = cls(found, variants, grid, changes, _chosen(instances, grid.size))
         rows, columns = definition.size * len(variants), len(grid.keys) + len(problem.regular) + 7
         advice = "Split the sweep into several."
         require_memory(8.0 * rows * columns, f"A table of {rows:,} rows", advice)
@@ -81,7 +81,7 @@ class Definition:
     @cached_property
     def chunk_size(self) -> int:
         """Enough instances to fill batches, yet few enough that an interruption loses little."""
-        size, sizes = self.grid.size, [_MOST_SHAPES * self.grid.alike]
+        size, sizes = self.grid.size, [_MOST_BATCHES * self.grid.batch_length]
         probes = (size - 1 + np.arange(_PROBES) * int(0.618 * size + 1)) % size
         for values in self.grid.values_of(np.unique(probes)):  # the last, and a few scattered
             with suppress(Exception):  # it is reported when the instance's turn comes
@@ -90,13 +90,13 @@ class Definition:
         return max(min(sizes), 1)
 
     @cached_property
-    def _chosen_turns(self) -> Ints | None:
-        return None if self.chosen is None else np.sort(self.grid.turns_of(self.chosen))
+    def _chosen_ranks(self) -> Ints | None:
+        return None if self.chosen is None else np.sort(self.grid.ranks_of(self.chosen))
 
     def instances_in(self, chunk: int) -> Ints:
         """The instances of one chunk."""
         at = np.arange(chunk * self.chunk_size, min((chunk + 1) * self.chunk_size, self.size))
-        return self.grid.instances_at(at if self._chosen_turns is None else self._chosen_turns[at])
+        return self.grid.instances_at(at if self._chosen_ranks is None else self._chosen_ranks[at])
 
     def chunk(self, number: int) -> Chunk:
         """One chunk, ready to be sent to a worker."""
@@ -109,16 +109,13 @@ def _solver(named: AnySolver | None, variants: Sequence[Task], changes: Changes)
     """The named solver, unless it would refuse every instance; by default the quickest that can."""
     if named is None:
         quick = find_solver(registry.CONTINUOUS)
-        refused = (
-            "review_days" in changes
-            or "risk_aversion" in changes
-            or any(map(quick.refusal, variants))
-        )
+        varies = "review_days" in changes or "risk_aversion" in changes
+        refused = varies or any(map(quick.refusal, variants))
         named = registry.DEFAULT if refused else quick
     solver, varied = find_solver(named), {"constraints": (), "review_days": None}
     for task in variants:
-        lasting = task.problem.replace(**{key: varied[key] for key in varied if key in changes})
-        require_accepted(solver, replace(task, problem=lasting))
+        shared = task.problem.replace(**{key: varied[key] for key in varied if key in changes})
+        require_accepted(solver, replace(task, problem=shared))
     return solver
 
 
@@ -136,9 +133,9 @@ def _variants(
     if uses > 1:
         raise InputError(f'{uses} formulations are named "{name}", so their rows would look alike.')
     return tuple(
-        Task(problem, each, ignore_purchase_info=blind, **options)
+        Task(problem, each, ignore_purchase_info=ignores, **options)
         for each in found
-        for blind in _IGNORES_INFO[purchase_info]
+        for ignores in _IGNORES_INFO[purchase_info]
     )
 
 

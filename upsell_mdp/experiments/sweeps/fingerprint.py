@@ -1,6 +1,7 @@
 """A digest of a sweep's definition, the code of a user's rules included.
 
-A pickle would not do: its bytes differ from one process to the next.
+A journal is resumed only under the same digest. A pickle would not do: its bytes differ from one
+process to the next.
 """
 
 import dis
@@ -14,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.experiments.sweeps.origin import is_users
+from upsell_mdp.experiments.sweeps.user_code import is_user_module
 from upsell_mdp.model.distributions import FromScipy
 
 _SURVIVALS = np.linspace(0.01, 0.99, 15)
@@ -46,9 +47,9 @@ def _parts(thing: Any) -> Any:
         case np.ndarray() | np.generic():
             return [thing.tolist()]
         case ModuleType():
-            file = getattr(thing, "__file__", None) if is_users(thing.__name__) else None
+            file = getattr(thing, "__file__", None) if is_user_module(thing.__name__) else None
             return [thing.__name__, file and Path(file).read_bytes()]
-        case type() | FunctionType() if not is_users(thing.__module__ or "builtins"):
+        case type() | FunctionType() if not is_user_module(thing.__module__ or "builtins"):
             return [thing.__module__, thing.__qualname__]
         case type():
             own = {name: each for name, each in vars(thing).items() if _is_behaviour(name, each)}

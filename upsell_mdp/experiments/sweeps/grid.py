@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from upsell_mdp.errors import InputError, TooLargeError
-from upsell_mdp.experiments.sweeps.keys import Place, changes_shape, find_place
+from upsell_mdp.experiments.sweeps.keys import KeyPath, changes_shape, find_path
 from upsell_mdp.model import checks
 from upsell_mdp.model.distributions import Ints
 from upsell_mdp.model.problem import Problem
@@ -22,10 +22,10 @@ _MOST_INSTANCES = 10**15
 
 @dataclass(frozen=True)
 class Axis:
-    """Keys that move together, and the rows of values that they take."""
+    """One entry of `vary`: keys that move together, and the rows of values that they take."""
 
     keys: tuple[str, ...]
-    places: tuple[Place, ...]
+    paths: tuple[KeyPath, ...]
     rows: list[list[Any]]
 
     @classmethod
@@ -33,7 +33,7 @@ class Axis:
         """A checked entry of `vary`. The values themselves are checked with their instances."""
         linked = isinstance(key, tuple) and len(key) > 0
         keys = key if linked else (key,)
-        places = tuple(find_place(problem, each) for each in keys)
+        paths = tuple(find_path(problem, each) for each in keys)
         label = ", ".join(keys)
         if not checks.is_list(values) or isinstance(values, set | frozenset):
             raise InputError(f"{label}: give a list of values, not {checks.shown(values)}.")
@@ -46,19 +46,20 @@ class Axis:
                     f"{label}: these keys move together, so each entry needs {len(keys)} values, "
                     f"one for each key. One entry is {checks.shown(row)}."
                 )
-        return cls(keys, places, rows)
+        return cls(keys, paths, rows)
 
     @property
     def changes_shape(self) -> bool:
         """Whether the rows are unlikely to fit in one batch."""
-        return any(map(changes_shape, self.places))
+        return any(map(changes_shape, self.paths))
 
 
 @dataclass(frozen=True)
 class Grid:
     """Every combination of one row from each axis. Instances count from 0, the last axis fastest.
 
-    They are solved in another order, by *turn*, so that neighbours can share a batch.
+    They are solved in another order, in which the axes that change a problem's shape run slowest,
+    so that neighbours can share a batch. An instance's *rank* is its position in that order.
     """
 
     axes: tuple[Axis, ...]
@@ -95,13 +96,13 @@ class Grid:
         return [key for axis in self.axes for key in axis.keys]
 
     @property
-    def places(self) -> list[Place]:
-        """The places of `keys`."""
-        return [place for axis in self.axes for place in axis.places]
+    def paths(self) -> list[KeyPath]:
+        """The paths of `keys`."""
+        return [path for axis in self.axes for path in axis.paths]
 
     @property
-    def alike(self) -> int:
-        """How many turns in a row have one shape."""
+    def batch_length(self) -> int:
+        """How many instances of consecutive ranks have one shape, and so fit in one batch."""
         return math.prod(len(axis.rows) for axis in self.axes if not axis.changes_shape)
 
     def rows_of(self, instances: Ints) -> list[Ints]:
@@ -116,20 +117,20 @@ class Grid:
                 instance += axis.rows[row]
         return values
 
-    def instances_at(self, turns: Ints) -> Ints:
-        """The instance that is solved at each turn."""
-        return _renumbered(turns, self._by_turn, self._by_instance)
+    def instances_at(self, ranks: Ints) -> Ints:
+        """The instance of each rank."""
+        return _renumbered(ranks, self._by_rank, self._by_instance)
 
-    def turns_of(self, instances: Ints) -> Ints:
+    def ranks_of(self, instances: Ints) -> Ints:
         """The inverse of `instances_at`."""
-        return _renumbered(instances, self._by_instance, self._by_turn)
+        return _renumbered(instances, self._by_instance, self._by_rank)
 
     @cached_property
     def _by_instance(self) -> list[tuple[Axis, int]]:
         return self._strides(range(len(self.axes)))
 
     @cached_property
-    def _by_turn(self) -> list[tuple[Axis, int]]:
+    def _by_rank(self) -> list[tuple[Axis, int]]:
         return self._strides(
             sorted(range(len(self.axes)), key=lambda k: -self.axes[k].changes_shape)
         )
@@ -141,6 +142,7 @@ class Grid:
 
 
 def _renumbered(numbers: Ints, old: list[tuple[Axis, int]], new: list[tuple[Axis, int]]) -> Ints:
+    """Mixed-radix numbers with the same digits, one for each axis, under other strides."""
     result = np.zeros_like(numbers)
     for (axis, before), (_, after) in zip(old, new, strict=True):
         result += numbers // before % len(axis.rows) * after

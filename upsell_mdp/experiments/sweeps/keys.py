@@ -10,37 +10,37 @@ from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.problem import Problem, Regular
 from upsell_mdp.model.schema import Part
 
-Place: TypeAlias = tuple[str | int, ...]
+KeyPath: TypeAlias = tuple[str | int, ...]
 """The field names and list positions that lead from a problem to one of its values."""
 Changes: TypeAlias = dict[str | int, Any]
-"""Places as a tree. Each leaf is the position of its value among an instance's values."""
+"""Paths as a tree. Each leaf is the position of its value among an instance's values."""
 
 
-def find_place(problem: Problem, key: object) -> Place:
-    """The place of a key such as "regular.shirt.segments.1.scale". Positions count from 1."""
+def find_path(problem: Problem, key: object) -> KeyPath:
+    """The path of a key such as "regular.shirt.segments.1.scale". Positions count from 1."""
     if not isinstance(key, str):
         raise InputError(f'A key must be text such as "promotional.stock", not {key!r}.')
     rest = unicodedata.normalize("NFC", key.strip()).casefold()
     node: Any = problem
-    place: Place = ()
+    path: KeyPath = ()
     done = ""
     while True:
-        steps = _steps(node, place)
+        steps = _steps(node, path)
         # The longest match, because a product's name may have dots in it.
         matches = [word for word in steps if f"{rest}.".startswith(f"{word}.")]
         if not matches:
             raise InputError(f'"{key}" is not a key of this problem. {_hint(done, rest, steps)}')
         word = max(matches, key=len)
         step, node = steps[word]
-        place += (step,)
+        path += (step,)
         if word == rest:
-            return place
+            return path
         done, rest = f"{done}{word}.", rest[len(word) + 1 :]
 
 
-def _steps(node: Any, place: Place) -> dict[str, tuple[str | int, Any]]:
+def _steps(node: Any, path: KeyPath) -> dict[str, tuple[str | int, Any]]:
     """The words that may come next in a key, each with its step and what is found there."""
-    if place == ("constraints",):
+    if path == ("constraints",):
         return {name: (name, None) for name in registry.installed(registry.CONSTRAINTS)}
     if isinstance(node, Part):
         return {name: (name, getattr(node, name)) for name in type(node).model_fields}
@@ -56,22 +56,22 @@ def _hint(done: str, rest: str, steps: Mapping[str, Any]) -> str:
     return f'After "{done}": {hint[0].lower()}{hint[1:]}' if done else hint
 
 
-def changes_for(keys: Sequence[str], places: Sequence[Place]) -> Changes:
-    """The tree of `places`, none of which may lie within another."""
+def changes_for(keys: Sequence[str], paths: Sequence[KeyPath]) -> Changes:
+    """The tree of `paths`, none of which may lie within another."""
     tree: Changes = {}
-    for position, place in enumerate(places):
-        for key, other in zip(keys, places[:position], strict=False):
-            if all(a == b for a, b in zip(place, other, strict=False)):
+    for position, path in enumerate(paths):
+        for key, other in zip(keys, paths[:position], strict=False):
+            if all(a == b for a, b in zip(path, other, strict=False)):
                 raise InputError(f'"{key}" and "{keys[position]}" set the same value. Keep one.')
         branch = tree
-        for step in place[:-1]:
+        for step in path[:-1]:
             branch = branch.setdefault(step, {})
-        branch[place[-1]] = position
+        branch[path[-1]] = position
     return tree
 
 
 def changed(problem: Problem, changes: Changes, values: Sequence[Any]) -> Problem:
-    """`problem` with `values` in their places. Only the parts that change are checked again."""
+    """`problem` with `values` at their paths. Only the parts that change are checked again."""
     return Problem(**_rebuilt(problem, changes, values))
 
 
@@ -101,8 +101,8 @@ def _with_settings(given: Sequence[Constraint], settings: Mapping[str, Any]) -> 
     return constraints
 
 
-def changes_shape(place: Place) -> bool:
-    """Whether problems that differ at `place` are unlikely to fit in one first-order batch."""
-    if place[0] == "regular":
-        return len(place) <= 2 or place[2] in ("name", "stock")
-    return place[-1] not in ("share", "salvage", "holding_cost") and "arrival" not in place
+def changes_shape(path: KeyPath) -> bool:
+    """Whether problems that differ at `path` are unlikely to fit in one first-order batch."""
+    if path[0] == "regular":
+        return len(path) <= 2 or path[2] in ("name", "stock")
+    return path[-1] not in ("share", "salvage", "holding_cost") and "arrival" not in path

@@ -18,7 +18,7 @@ import cloudpickle
 import numpy as np
 
 from upsell_mdp.errors import InputError, SolverError
-from upsell_mdp.experiments.sweeps.origin import is_users
+from upsell_mdp.experiments.sweeps.user_code import is_user_module
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.copying import keep_scipy_parameters
 from upsell_mdp.model.formulation import Formulation
@@ -95,7 +95,7 @@ class _Pickler(cloudpickle.Pickler):
 
     def reducer_override(self, thing: Any) -> Any:
         name = getattr(thing, "__name__" if isinstance(thing, ModuleType) else "__module__", None)
-        module = sys.modules.get(name) if isinstance(name, str) and is_users(name) else None
+        module = sys.modules.get(name) if isinstance(name, str) and is_user_module(name) else None
         if module:
             self._by_value(module)
         if not isinstance(thing, type | ModuleType | FunctionType) and (

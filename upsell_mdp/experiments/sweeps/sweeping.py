@@ -56,7 +56,7 @@ def sweep(
 
     Returns:
         A DataFrame with a row for each instance, formulation and use of purchase information: the
-        values, `expected_revenue` and the opening terms. A row that could not be solved has the
+        values, `expected_revenue` and the opening decision. A row that could not be solved has the
         reason under `error`, and a warning counts such rows.
 
     Raises:
@@ -99,9 +99,9 @@ def sweep(
 def _journal(out: PathLike, definition: Definition) -> Journal:
     require_table_format(out)
     require_writable(out)
-    cut = definition.chosen, definition.chunk_size
+    chunks = definition.chosen, definition.chunk_size
     return Journal(
-        out, fingerprint(definition.solver, definition.variants, definition.grid.axes, cut)
+        out, fingerprint(definition.solver, definition.variants, definition.grid.axes, chunks)
     )
 
 

@@ -12,7 +12,7 @@ _HOMES = {"site-packages", "dist-packages"}
 
 
 @cache
-def is_users(module: str) -> bool:
+def is_user_module(module: str) -> bool:
     """Whether a module is a user's own: a script, a notebook or a loose file, and not installed.
 
     A library counts as installed wherever it lies, a folder on `PYTHONPATH` included.
@@ -22,7 +22,7 @@ def is_users(module: str) -> bool:
         return False
     loaded = sys.modules.get(module)
     if module == "__main__" or not (file := getattr(loaded, "__file__", None)):
-        return package == module or is_users(package)
+        return package == module or is_user_module(package)
     return not any(_is_installed(path, package) for path in {Path(file), Path(file).resolve()})
 
 

@@ -11,7 +11,7 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from upsell_mdp.errors import InputError, SolverError, UpsellError, warn
-from upsell_mdp.experiments.sweeps.parcel import pack, unpack
+from upsell_mdp.experiments.sweeps.pickling import pack, unpack
 from upsell_mdp.model import checks
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def solved(
 def _solved_by(
     pool: AbstractContextManager[_Pool], chunk: Callable[[int], "Chunk"], waiting: Iterator[int]
 ) -> Iterator[tuple[int, "Answers"]]:
-    """Only a few chunks per worker exist at a time, however long the sweep."""
+    """Submit chunks as workers come free, so that only a few for each exist at a time."""
     running: dict[futures.Future[Any], int] = {}
     with pool as (executor, capacity):
         while True:
@@ -102,7 +102,7 @@ def _processes(count: int) -> Iterator[_Pool]:
     from joblib.externals.loky import ProcessPoolExecutor
 
     executor = ProcessPoolExecutor(
-        count, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
+        count, initializer=_exit_with, initargs=(os.getpid(),), env=_ONE_THREAD
     )
     try:
         yield executor, lambda: count
@@ -110,7 +110,7 @@ def _processes(count: int) -> Iterator[_Pool]:
         executor.shutdown(kill_workers=True)
 
 
-def _follow(parent: int) -> None:
+def _exit_with(parent: int) -> None:
     """In a worker: leave Ctrl-C to the parent, and end with it even if it is killed."""
 
     def watch() -> None:
@@ -144,6 +144,5 @@ def _cluster(address: str) -> Iterator[_Pool]:
 
     with client:
         if not client.nthreads():
-            message = f"The Dask scheduler at {address} has no workers yet. Waiting for one."
-            warn(message)
+            warn(f"The Dask scheduler at {address} has no workers yet. Waiting for one.")
         yield client.get_executor(pure=False), capacity
