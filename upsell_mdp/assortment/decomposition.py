@@ -74,12 +74,9 @@ def decomposed(
     problem: Assortment, tasks: Sequence[Task], products: Sequence[DiscreteProblem], solver: Solver
 ) -> RangeSolution:
     """Find the fees, solve and bound each product with them, and value the look-ahead."""
-    relaxation, notes = Relaxation(problem), list[list[str]]()
-    steps = [
-        _round_step(each) if each.grid.adaptive else x.price_step
-        for each, x in zip(products, tasks, strict=True)
-    ]
-    for step, each in zip(steps, products, strict=True):
+    relaxation, steps, notes = Relaxation(problem), [], []
+    for task, each in zip(tasks, products, strict=True):
+        steps.append(step := _round_step(each) if each.grid.adaptive else task.price_step)
         note = f"With no price_ladder or --price-step, prices are multiples of {step or 0:g}."
         notes.append([note] * each.grid.adaptive)
 

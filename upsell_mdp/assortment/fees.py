@@ -28,10 +28,7 @@ _STOCK, _PRICES, _COSTS, _KNOTS = 200, 12, 32, 96  # a coarse model's size, whic
 
 def search_fees(relaxation: Relaxation, action_sets: Sequence[ActionSet]) -> Floats:
     """The fees (periods, streams), by periods left - 1. They are positive wherever `has_fee`."""
-    models = [
-        _CoarseModel(market, each, relaxation.optional(j))
-        for j, (market, each) in enumerate(zip(relaxation.markets, action_sets, strict=True))
-    ]
+    models = list(map(_CoarseModel, relaxation.markets, action_sets))
     scale = np.zeros(len(relaxation.regular))
     for model, streams in zip(models, relaxation.streams, strict=True):
         scale[streams] = np.maximum(scale[streams], model.gain_per_offer)
@@ -61,8 +58,8 @@ class _CoarseModel:
         gain_per_offer: By stream: the most that an offer can earn.
     """
 
-    def __init__(self, market: Market, action_set: ActionSet, optional: Bools) -> None:
-        self._market, self._optional = market, optional
+    def __init__(self, market: Market, action_set: ActionSet) -> None:
+        self._market, self._optional = market, action_set.optional
         self._stock = np.arange(min(market.stock, _STOCK) + 1)
         self._lot = max(market.stock / _STOCK, 1.0)
         price = np.unique(np.linspace(0, len(action_set.prices) - 1, _PRICES).round().astype(int))

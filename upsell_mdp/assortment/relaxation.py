@@ -74,10 +74,6 @@ class Relaxation:
         pairs = zip(free.regular, fees[self.streams[item]].tolist(), strict=True)
         return free.replace(regular=[x.replace(offer_cost=x.offer_cost + fee) for x, fee in pairs])
 
-    def optional(self, item: int) -> Bools:
-        """For a product's streams, whether it may withhold its offer."""
-        return self.has_fee[self.streams[item]] | (self.markets[item].offer_costs[1:] > 0)
-
     def seller_value(self, fees: Floats) -> tuple[float, Floats]:
         """The bound's second sum, which selling the streams earns, and its subgradient."""
         earned = self.margins + fees * self.buyers
