@@ -97,6 +97,7 @@ def with_few_regular_rows(log):
     ],
     ids=["one", "three", "corner", "selected", "survey", "survey of three", "both"],
 )
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # SLSQP, before SciPy 1.16
 def test_the_mode_agrees_with_scipy(truth, log, answers, concave):
     result = fit(blank(truth), offers=log, survey=answers)
     likelihood = likelihood_of(truth, log, answers)
