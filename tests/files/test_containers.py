@@ -258,6 +258,7 @@ def test_repeats_in_an_ods_file_are_refused_by_their_declared_size(saved):
 
 
 def test_rows_that_would_not_fit_in_memory_are_refused(tmp_path, monkeypatch):
+    pytest.importorskip("pyarrow")
     monkeypatch.setenv("UPSELL_MDP_MEMORY_GB", "0.02")
     pd.DataFrame({"price": [10] * 100_000, "units": 1}).to_parquet(path := tmp_path / "a.parquet")
     with pytest.raises(TooLargeError, match="100,000 rows would take about"):
