@@ -147,9 +147,11 @@ def _day(text: str, order: str) -> float:
     with suppress(ValueError, OverflowError):
         if match := _THREE_NUMBERS.fullmatch(text):
             order = "ymd" if len(match[1]) == 4 else order
-            parts = dict(zip(order, match.groups(), strict=True))
-            kind = "%Y" if len(parts["y"]) == 4 else "%y"
-            return dt.datetime.strptime("{y} {m} {d}".format(**parts), f"{kind} %m %d").toordinal()
+            year, month, day = (match[1 + order.index(part)] for part in "ymd")
+            if len(year) not in (2, 4) or len(day) > 2:
+                return np.nan
+            century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000  # as in POSIX
+            return dt.date(century + int(year), int(month), int(day)).toordinal()
         if match := _ISO_WEEK.fullmatch(text):
             return dt.date.fromisocalendar(int(match[1]), int(match[2]), 1).toordinal()
         if match := _NUMBER.fullmatch(text):

@@ -21,9 +21,9 @@ from upsell_mdp.model.distributions import Bools, Floats, Ints
 
 _ELASTICITY = -2.5  # give or take 1. Where data are few, it helps to tell a trend from markdowns.
 _SLOPE = 1.0  # the prior standard deviation of b: demand that ends at a quarter is no surprise
-_WALKS = (0.1, 0.3)  # those of the c_k
+_WALKS = (0.2, 0.4)  # those of the c_k. Smaller walks pass for persistent shocks, which `noise` has.
 _WEEKS = (0.1, 0.3, 1.0)  # those of a weekday's log traffic
-_DOUBT = 3.0  # the log prior odds against each further kind of term
+_DOUBT = 1.0  # the log prior odds against a trend, a walk of any one size, or a weekly pattern
 _VAGUE = 5.0  # a standard deviation that only keeps coefficients finite
 _MOST_KNOTS, _MOST_COSINES = 7, 6
 _DAMPING = 0.25  # a trend is carried on for the equivalent of this share of the history's length
@@ -102,9 +102,9 @@ class Design:
         terms, unit = [], np.eye(len(self.precision))
         if size := self._course_size:
             slope, mean = np.eye(size)[0], 0.0
-            walks = [Prior(np.full(size, each), -_DOUBT / 2) for each in _WALKS * (size > 1)]
+            walks = [Prior(np.full(size, c), -_DOUBT) for c in _WALKS if size > 1]
             priors = [Prior(_SLOPE * slope, 0.0)]
-            priors += [Prior(np.where(slope, _SLOPE, each), odds) for each, odds in walks]
+            priors += [Prior(np.where(slope, _SLOPE, c), odds) for c, odds in walks]
             if self.price_follows_time:
                 # Shops cut prices as demand fades, so b is expected to be the log price's trend.
                 history = self._history

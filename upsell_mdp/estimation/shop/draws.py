@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from upsell_mdp.estimation.demand_curve import DemandCurve
 from upsell_mdp.estimation.shop import curves as dictionary
@@ -95,17 +96,24 @@ class DrawnDemand(DemandCurve):
         scale = 1 / np.sqrt((means + 0.25) * level_dispersion(demand.outlook))
         sets = list(dictionary.dictionaries(levels))
         designs = [survivals(each, levels) * (days * scale)[:, None] for each in sets]
+        penalties = [2 * dictionary.sharpness(each) for each in sets]  # a draw has twice the noise
+        tried = np.sort(rng.random((len(roots), len(sets))).argsort()[:, : len(sets) // 3])
+        # Where several weightings fit alike, stretching the columns lets chance pick one.
+        stretches = rng.lognormal(size=(len(roots), max(map(len, sets))))
+        targets = np.maximum(roots, 0) ** 2 * scale
         self.draws: list[tuple[list[Distribution], Floats]] = []
-        for root, traffic in zip(roots, np.exp(traffics), strict=True):
-            target, scored = np.maximum(root, 0) ** 2 * scale, []
-            for place in rng.permutation(len(sets))[: len(sets) // 3]:
-                # Where several weightings fit alike, stretching the columns lets chance pick one.
-                stretch = rng.lognormal(size=len(sets[place]))
-                weights = stretch * dictionary.least_squares(designs[place] * stretch, target)
-                misfit = np.sum((designs[place] @ weights - target) ** 2)
-                score = misfit + 2 * dictionary.sharpness(sets[place])  # a draw has twice the noise
-                scored.append((round(score, 6), sets[place], weights * traffic))
-            self.draws.append(min(scored, key=lambda each: each[0])[1:])
+        for target, places, stretch, traffic in zip(
+            targets, tried.tolist(), stretches, np.exp(traffics), strict=True
+        ):
+            least = np.inf
+            for place in places:
+                if penalties[place] >= least:  # and the later sets are sharper still
+                    break
+                own = stretch[: len(sets[place])]
+                weights, misfit = optimize.nnls(designs[place] * own, target, maxiter=1000)
+                if (score := misfit**2 + penalties[place]) < least - 1e-6:
+                    least, draw = score, (sets[place], weights * own * traffic)
+            self.draws.append(draw)
 
     def best(self, prices: Floats) -> Floats:
         return survivals(self._demand.curves, prices) @ self._shoppers

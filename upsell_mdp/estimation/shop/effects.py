@@ -28,6 +28,7 @@ from upsell_mdp.estimation.shop.regression import Counts, Regression, weighted_s
 from upsell_mdp.model.distributions import Floats, Ints
 
 _IMPUTATIONS = 40
+_SIGNIFICANCE = 0.1  # a term is fitted if the probability that it is absent is below this
 
 
 class Errors(NamedTuple):
@@ -57,7 +58,7 @@ class Effects:
         units: Its units, with the expected demand in the place of a sold-out period's.
         fit: The coefficients, each store's or audience's level, and each row's mean.
         factors: Each row's multiplier from its course, weekday and controls.
-        deviations: The prior standard deviation of each coefficient of the course and weekdays.
+        deviations: (draws, columns): the prior standard deviations of the course and weekdays.
         slope_error: The standard error of a trend alone, over the whole history, before shrinking.
         noise: How the periods' sales to the first class of shopper stray from their means.
         basis: (periods, columns): what the regression could absorb of that.
@@ -204,12 +205,14 @@ def _table(rows: Ints, columns: Ints, values: Floats, size: int) -> Floats:
 def _shrunk(
     design: Design, estimate: Floats, errors: Floats, information: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Floats]:
-    """The coefficients' posterior mean, its errors, and their prior standard deviations.
+    """The shrunk coefficients, and draws of their errors and of their prior standard deviations.
 
-    A term that is more likely absent than not is left out. The other priors are averaged over.
+    A term without strong evidence is left out of the estimate, but not out of its errors: a
+    history that looks steady may still drift. Each draw takes one prior by its posterior
+    probability, and adds the distance from the estimate to the posterior mean under that prior.
     """
     if not (terms := design.terms()):
-        return estimate, errors, np.zeros(len(estimate))
+        return estimate, errors, np.zeros_like(errors)
     contrasts = np.concatenate([term.contrasts for term in terms])
     seen = np.concatenate([term.contrasts @ estimate - term.mean for term in terms])
     noise = errors @ contrasts.T
@@ -220,18 +223,18 @@ def _shrunk(
     inverses = np.linalg.inv(totals)
     odds = np.array([sum(prior.log_odds for prior in each) for each in choices])
     weights = special.softmax(odds - (np.linalg.slogdet(totals)[1] + inverses @ seen @ seen) / 2)
+    drawn = rng.choice(len(odds), len(noise), p=weights)
     for is_absent in np.array([[not p.deviations.any() for p in each] for each in choices]).T:
-        if weights @ is_absent > 0.5:
+        if weights @ is_absent > _SIGNIFICANCE:
             weights = weights * is_absent / (weights @ is_absent)
-    loss = np.tensordot(weights, inverses, 1) @ variance @ _following(contrasts, information)
-    truths = (
-        rng.standard_normal(noise.shape) * deviations[rng.choice(len(odds), len(noise), p=weights)]
-    )
-    estimate, errors = estimate - seen @ loss, errors - (noise + truths) @ loss
-    deviation = np.sqrt(weights @ deviations**2)
-    absent = contrasts[deviation == 0].any(axis=0)
-    estimate[absent], errors[:, absent] = 0, 0
-    return estimate, errors, deviation @ contrasts
+    shrinkage = inverses @ variance @ _following(contrasts, information)
+    by_prior = estimate - seen @ shrinkage
+    estimate = weights @ by_prior
+    estimate[contrasts[weights @ deviations == 0].any(axis=0)] = 0
+    truths = rng.standard_normal(noise.shape) * deviations[drawn]
+    errors = errors - np.einsum("dj,djk->dk", noise + truths, shrinkage[drawn])
+    errors += rng.choice([-1, 1], (len(noise), 1)) * (by_prior[drawn] - estimate)
+    return estimate, errors, deviations[drawn] @ contrasts
 
 
 def _following(contrasts: Floats, information: Floats) -> Floats:

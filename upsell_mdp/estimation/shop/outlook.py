@@ -109,7 +109,7 @@ class Carried:
         mean[design.prices] = 0
         variance = 0.0
         if not self.season.repeats and design.courses.size:
-            walks = self.shares @ effects.deviations[design.courses][:, 1:2].sum(axis=1)
+            walks = effects.deviations[:, design.courses[:, 1:2]].sum(axis=2) @ self.shares
             carried = np.log(self.course(np.ones(1))[0])
             steps = np.pi**2 / 2 * (self.time[-1] - 1) / 3 + 1 / (design.courses.shape[1] - 0.5)
             variance = walks**2 * steps + (carried / 2) ** 2

@@ -44,7 +44,7 @@ def effects(outlook: Outlook, level: float) -> list[Effect]:
     def trend(design: Design) -> Floats:
         return np.diff(design.day_columns(np.zeros(2, dtype=int), np.arange(2.0)), axis=1)[:, 0]
 
-    if (found := contrast(trend))[1]:
+    if (found := contrast(trend))[0]:
         add("trend", "end over start", *found)
     for number, name in enumerate(history.controls):
         add("control", name, *contrast(partial(Design.control_step, number=number)))
@@ -55,7 +55,7 @@ def effects(outlook: Outlook, level: float) -> list[Effect]:
             columns = design.day_columns(np.append(day, weekdays), np.zeros(len(weekdays) + 1))
             return columns[:, 0] - columns[:, 1:].mean(axis=1)
 
-        if (found := contrast(weekday))[1] > 1e-9:
+        if (found := contrast(weekday))[0]:
             name = calendar.day_name[(day - 1) % 7] if history.is_dated else f"day {day or 7}"
             add("weekday", name, *found)
     if len(history.stores) > 1:
