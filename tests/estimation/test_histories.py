@@ -98,6 +98,24 @@ def test_stores_with_counted_visits_add_up_and_a_closed_one_is_left_out():
     assert units(result, 8) < 25 and said(result, 'leaves out 1 store, such as "Flagship"')
 
 
+def test_stores_in_order_lines_have_their_own_levels_and_prices():
+    """The large store charges more, so as one shop they would sell more at higher prices."""
+    shop, rng = Shop.random(2), np.random.default_rng(0)
+    stores = {"Large": (3, [2, 3, 4]), "Small": (1, [0, 1, 2]), "Kiosk": (0.004, [2])}
+    table = pd.concat(
+        shop.orders(k, 70, course=size, prices=rng.choice(shop.prices[tried], 70))
+        .assign(store=name)
+        .pipe(lambda lines: lines.assign(order=lines["store"] + lines["order"].astype(str)))
+        for k, (name, (size, tried)) in enumerate(stores.items())
+    )
+    prices, truth = shop.prices[[0, 2, 4]], shop.demand(shop.prices[[0, 2, 4]])
+    together, small = (fit(orders=table, promotional="mug", store=each) for each in (None, "small"))
+    assert units(together, prices) == pytest.approx(4 * truth, rel=0.08)
+    assert units(small, prices) == pytest.approx(truth, rel=0.08)
+    assert factors(together)[["Large", "Small"]].tolist() == pytest.approx([0.75, 0.25], abs=0.02)
+    assert "other stores" in factors(together) and abs(together.backtest.error) < 0.08
+
+
 def test_a_feature_is_not_credited_to_the_price():
     words = FEATURE.assign(feature=FEATURE["feature"].map({0: "no", 1: "Yes"}))
     for table in FEATURE, words:
@@ -146,7 +164,7 @@ def test_bad_controls_and_stores_name_their_cause(table, options, message):
         fit(sales=table, **{"controls": ["x"]} | options)
 
 
-def test_the_fit_tests_itself_on_the_end_of_the_history():
+def test_the_fit_tests_itself_on_the_end_of_the_history(tmp_path):
     prices = np.resize([30, 50, 40, 60, 35], 140)
     steady = fit(sales=history(prices, 100), days=28)
     table = history(prices, np.where(np.arange(140) < 112, 100, 50))
@@ -155,6 +173,10 @@ def test_the_fit_tests_itself_on_the_end_of_the_history():
     assert halved.backtest.error == pytest.approx(-0.5, abs=0.04) and said(halved, "last 28 days")
     assert abs(steady.backtest.error) < 0.07 and steady.forecast_error < 0.06
     assert halved.forecast_error > 0.2
+    um.save_problem(halved.problem, tmp_path / "fitted.toml")
+    record = um.load_problem(tmp_path / "fitted.toml").fitted.held_out
+    assert (record.days, record.sold, record.is_missed) == (28, halved.backtest.sold, True)
+    assert not steady.problem.fitted.held_out.is_missed
 
 
 def test_shocks_to_weeks_become_demand_noise_and_widen_the_forecast():

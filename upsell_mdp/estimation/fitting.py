@@ -166,7 +166,9 @@ def fit(
                 estimate, readings = partial(fit_history, keys, history), (reading,)
         result = estimate(settings)
         prices = result.problem.fitted and result.problem.fitted.prices
-        fitted = Fitted(prices=prices, cautions=(*about_tables, *result.warnings))
+        held_out = result.backtest.record() if result.backtest else None
+        cautions = (*about_tables, *result.warnings)
+        fitted = Fitted(prices=prices, cautions=cautions, held_out=held_out)
         problem, beyond = result.problem.replace(fitted=fitted), []
         if advice := result.recommendation:
             net = [advice.price - each for each in advice.discounts.values() if each is not None]

@@ -18,6 +18,7 @@ from upsell_mdp.files.stock_table import read_stocks
 from upsell_mdp.model import checks
 from upsell_mdp.model.assortment import Lifted
 from upsell_mdp.model.constraint import Limits
+from upsell_mdp.model.fitted import HeldOut
 from upsell_mdp.model.market import direct_shares, overlap
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
@@ -109,8 +110,16 @@ def fit_range(
     notes = tuple(f"{', '.join(names)}: {text}" for text, names in cautions.items())
     warn(notes)
     joined = _joined([each.problem for each in fits.values()], keys, season)
-    rest = {"days": season.days, "review_days": reviews, "fitted": {"cautions": notes}}
+    fitted = {"cautions": notes, "held_out": _worst_test(fits)}
+    rest = {"days": season.days, "review_days": reviews, "fitted": fitted}
     return RangeFit(Problem(**keys | joined | rest), fits, notes)
+
+
+def _worst_test(fits: Mapping[str, Fit]) -> HeldOut | None:
+    tests = [x.backtest.record().replace(product=name) for name, x in fits.items() if x.backtest]
+    return max(
+        tests, key=lambda x: (x.is_missed, abs(x.sold / (x.forecast or 1) - 1)), default=None
+    )
 
 
 def _without_data(keys: Keys, reviews: Any) -> Keys:

@@ -19,6 +19,7 @@ from upsell_mdp.files.reading import Reading
 from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.fitted import HeldOut
 from upsell_mdp.model.market import overlap
 from upsell_mdp.model.problem import Problem, Promotional, Regular
 from upsell_mdp.solution.summary import objective
@@ -56,6 +57,11 @@ class Backtest(NamedTuple):
     def error(self) -> float:
         """The units sold over the forecast, less 1."""
         return self.sold / self.forecast - 1
+
+    def record(self) -> HeldOut:
+        """What the fitted file keeps of it."""
+        sold, forecast, (low, high) = round(self.sold, 1), round(self.forecast, 1), self.interval
+        return HeldOut(days=self.days, sold=sold, forecast=forecast, low=low, high=high)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -36,6 +36,7 @@ _THREE_NUMBERS = re.compile(  # a word before or after them is a weekday or a zo
     r"(?:,? ?[^\W\d]+\.?)?"
 )
 _MONTH_NAME = re.compile("(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d")
 _ISO_WEEK = re.compile(r"(?i)(\d{4})[- ]?W(\d{1,2})")
 _NUMBER = re.compile(r"(?i)(?:(?:day|week|wk|w) ?)?(-?\d+(?:[.,]\d+)?)")
 _MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])")
@@ -75,7 +76,10 @@ def read_dates(table: Table, name: str, order: str | None = None) -> Dates:
             f'{table.source}: "{texts[0]}" in the column "{table.heading(name)}" seems to be a '
             'month. Export days or weeks. If it is a week, give that column the heading "week".'
         )
-    readings = {each: np.array([_day(text, each) for text in texts]) for each in ORDERS}
+    if all(map(_ISO.fullmatch, filter(None, texts))):  # the order does not matter
+        readings = dict.fromkeys(ORDERS, np.array([_day(text, "ymd") for text in texts]))
+    else:
+        readings = {each: np.array([_day(text, each) for text in texts]) for each in ORDERS}
     order = order or _proven_order(table, name, texts, readings)
     days, filled = readings[order], np.array([bool(text) for text in texts])
     is_dated = bool(np.sum(days >= EXCEL) >= np.sum(days < EXCEL))

@@ -285,7 +285,9 @@ def cell_text(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     text = "" if cell is None else str(cell).strip()
-    return unicodedata.normalize("NFC", re.sub(r"^'(?=[-=+@\t\r\n])", "", text).strip())
+    if text.startswith("'"):
+        text = re.sub(r"^'(?=[-=+@\t\r\n])", "", text).strip()
+    return unicodedata.normalize("NFC", text)
 
 
 def name_key(cell: Any) -> str:

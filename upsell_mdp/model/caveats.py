@@ -4,15 +4,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from upsell_mdp.display import money
+from upsell_mdp.model.fitted import BASKETS
 from upsell_mdp.model.problem import Problem
 
 _SLACK = 1e-9  # relative: a price at an end of the range is inside it
-_BASKETS = "Baskets show association"  # this caution is a problem file's only record of the fact
 
 
 def from_baskets(problem: Problem) -> bool:
     """Whether the upsell curves were fitted to past orders, in which nobody was made an offer."""
-    return bool(problem.fitted and any(_BASKETS in each for each in problem.fitted.cautions))
+    return bool(problem.fitted and any(BASKETS in each for each in problem.fitted.cautions))
 
 
 def fit_warnings(problem: Problem, announced: ArrayLike, net: ArrayLike = ()) -> list[str]:

@@ -8,6 +8,12 @@ from upsell_mdp.errors import InputError
 from upsell_mdp.model import checks
 from upsell_mdp.model.schema import Part
 
+BASKETS = "Baskets show association"
+"""How the caution on a fit to order lines opens. Released files have no other mark of that."""
+_BAD_MISS = 0.25  # of the forecast. A smaller miss of a narrow interval is not worth a warning.
+
+_Units = Annotated[float, PlainValidator(lambda value: checks.number(value, 0))]
+
 
 def _price_range(value: Any) -> tuple[float, ...] | None:
     if value is None:
@@ -23,6 +29,39 @@ def _sentences(value: Any) -> tuple[str, ...]:
     raise InputError(f"must be a list of sentences in quotes, not {checks.shown(value)}.")
 
 
+class HeldOut(Part):
+    """The fit's test of itself: the end of the history, against a forecast from the rest.
+
+    Attributes:
+        days: The length of that end.
+        sold: The units sold in it.
+        forecast: The units forecast.
+        low: The lower end of the forecast's interval.
+        high: Its upper end.
+        product: In a range, the product whose test went worst, and is the one recorded.
+    """
+
+    days: Annotated[int, PlainValidator(lambda value: checks.whole(value, 1))]
+    sold: _Units
+    forecast: _Units
+    low: _Units
+    high: _Units
+    product: str | None = None
+
+    @property
+    def is_missed(self) -> bool:
+        """Whether the sales fell outside the interval, and far from the forecast."""
+        is_far = abs(self.sold - self.forecast) > _BAD_MISS * self.forecast
+        return is_far and not self.low <= self.sold <= self.high
+
+    def __str__(self) -> str:
+        subject = f"of {self.product} " if self.product else ""
+        return (
+            f"Fitted without the last {self.days:,} days, the forecast {subject}for them was "
+            f"{self.forecast:,.0f} units, and {self.sold:,.0f} sold."
+        )
+
+
 class Fitted(Part):
     """The `[fitted]` table of a problem file: the limits of the data behind its numbers.
 
@@ -31,7 +70,9 @@ class Fitted(Part):
     Attributes:
         prices: The lowest and the highest price of the promotional product in the data.
         cautions: What the fit warned of.
+        held_out: How its forecast of the end of a history fared.
     """
 
     prices: Annotated[tuple[float, float] | None, PlainValidator(_price_range)] = None
     cautions: Annotated[tuple[str, ...], PlainValidator(_sentences)] = ()
+    held_out: HeldOut | None = None

@@ -153,4 +153,5 @@ _PART_NAMES = {
     "segments": "Segment",
     "deliveries": "Delivery",
     "fitted": "Fitted",
+    "held_out": "HeldOut",
 }

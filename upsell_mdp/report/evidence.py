@@ -6,14 +6,6 @@ from upsell_mdp.model.assortment import Assortment
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.report.result import Report
 
-# How one of a fit's cautions starts. A problem file has no other record of it.
-_MISSED = "Fitted without the last"
-
-
-def _caution(problem: Problem, start: str) -> str:
-    cautions = problem.fitted.cautions if problem.fitted else ()
-    return next((each for each in cautions if start in each), "")
-
 
 def calculation(report: Report) -> str:
     """What the cross-check did."""
@@ -35,7 +27,7 @@ def calculation(report: Report) -> str:
 
 def forecast_verdict(problem: Problem) -> str:
     """The forecast's record in a few words."""
-    if _caution(problem, _MISSED):
+    if problem.fitted and problem.fitted.held_out and problem.fitted.held_out.is_missed:
         return "missed its own test"
     if problem.forecast_error:
         return f"may be off by {problem.forecast_error:.0%}"
@@ -49,10 +41,8 @@ def forecast(problem: Problem) -> list[str]:
     else:
         prices = problem.fitted.prices
         span = f", at prices from {money(prices[0])} to {money(prices[1])}" if prices else ""
-        record = (
-            _caution(problem, _MISSED) or "The fit's own report shows how well it matches them."
-        )
-        texts = [f"Demand was fitted to past data{span}.", record]
+        record = problem.fitted.held_out or "The fit's own report shows how well it matches them."
+        texts = [f"Demand was fitted to past data{span}.", str(record)]
     if error := problem.forecast_error:
         return [*texts, f"The plan allows for visits that are off by about {error:.0%}."]
     if isinstance(problem, Assortment) or problem.promotional.deliveries:  # no forecast_error then

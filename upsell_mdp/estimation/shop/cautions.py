@@ -14,6 +14,7 @@ from upsell_mdp.estimation.shop.history import History, sums
 from upsell_mdp.estimation.shop.outlook import Outlook
 from upsell_mdp.files.dates import day_text
 from upsell_mdp.model.distributions import Floats
+from upsell_mdp.model.fitted import BASKETS
 
 _FEWEST_UNITS = 20
 _FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
@@ -21,7 +22,6 @@ _MOSTLY = 0.75
 _UNKNOWN_TREND = 1.0  # a standard error in log demand at which a fall to a quarter would not show
 _STRAY = 4.0  # times the next price
 _SPIKE, _MANY = 5.0, 30  # times the third best period's units; units that are no matter of chance
-_MISS = 0.25
 _VAGUE = 2.0  # the ratio of an interval's ends
 
 
@@ -83,8 +83,8 @@ def about_history(history: History) -> Iterator[str]:
                 "worth giving. Check that the lines of one order share their order number."
             )
         yield (
-            "Baskets show association, not the effect of an offer: what sells together, and how "
-            "that moves with the price. Making an offer may do more or less. Try it on some orders."
+            f"{BASKETS}, not the effect of an offer: what sells together, and how that moves "
+            "with the price. Making an offer may do more or less. Try it on some orders."
         )
 
 
@@ -144,11 +144,10 @@ def about_effects(outlook: Outlook) -> Iterator[str]:
 
 def about_backtest(test: Backtest | None) -> Iterator[str]:
     """A forecast of the history's end that missed its interval, and by much."""
-    if test and abs(test.error) > _MISS and not test.interval[0] <= test.sold <= test.interval[1]:
+    if test and (record := test.record()).is_missed:
         yield (
-            f"Fitted without the last {test.days:,} days, the forecast for them was "
-            f"{test.forecast:,.0f} units, and {test.sold:,.0f} sold. Something moves demand that "
-            "the fit does not know. During the season, upsell-mdp update corrects the level."
+            f"{record} Something moves demand that the fit does not know. During the season, "
+            "upsell-mdp update corrects the level."
         )
 
 

@@ -101,7 +101,7 @@ def level_dispersion(outlook: Outlook) -> float:
 def _cells(outlook: Outlook) -> Cells:
     """The audiences' own dispersions are scaled up to that of all sales, with its common shocks."""
     history, effects = outlook.history, outlook.sales.effects
-    units, exposure = history.by_cell(effects.units), history.by_cell(outlook.exposure(history))
+    units, exposure = history.by_cell(effects.units), history.by_cell(outlook.own_exposure)
     capped = history.has_shares & (units <= 1.05 * exposure + 3).all(axis=1)
     own, means = np.ones(len(units)), effects.fit.means
     if history.span and len(units) > 1:

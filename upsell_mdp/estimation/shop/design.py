@@ -17,11 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from upsell_mdp.estimation.shop.history import History, sums
+from upsell_mdp.estimation.shop.regression import BLOCK
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 
 _ELASTICITY = -2.5  # give or take 1. Where data are few, it helps to tell a trend from markdowns.
 _SLOPE = 1.0  # the prior standard deviation of b: demand that ends at a quarter is no surprise
-_WALKS = (0.2, 0.4)  # those of the c_k. Smaller walks pass for persistent shocks, which `noise` has.
+_WALKS = (0.2, 0.4)  # those of the c_k. A smaller walk passes for the persistent shocks of `noise`.
 _WEEKS = (0.1, 0.3, 1.0)  # those of a weekday's log traffic
 _DOUBT = 1.0  # the log prior odds against a trend, a walk of any one size, or a weekly pattern
 _VAGUE = 5.0  # a standard deviation that only keeps coefficients finite
@@ -156,12 +157,16 @@ class Design:
         kind = self.row_class(history)
         columns = np.concatenate(by_day).take(kind * len(history.days) + history.period, axis=0)
         prices, row = history.distinct_prices
-        scaled = map(np.divide, history.controls.values(), self._sizes)
-        values = np.column_stack([*scaled, self.price_columns(prices).take(row, axis=0)])
-        for number, places in enumerate(np.c_[self.controls, self.prices]):
-            if len(places):
-                own = values if len(self.classes) == 1 else values * (kind == number)[:, None]
-                columns[:, places[0] : places[-1] + 1] = own
+        by_price = self.price_columns(prices)
+        for start in range(0, len(row), BLOCK):
+            rows = slice(start, start + BLOCK)
+            controls = zip(history.controls.values(), self._sizes, strict=True)
+            scaled = [each[rows] / size for each, size in controls]
+            values = np.column_stack([*scaled, by_price.take(row[rows], axis=0)])
+            for number, places in enumerate(np.c_[self.controls, self.prices]):
+                if len(places):
+                    own = values * (kind[rows] == number)[:, None]
+                    columns[rows, places[0] : places[-1] + 1] = own
         return columns
 
     def control_step(self, number: int) -> Floats:

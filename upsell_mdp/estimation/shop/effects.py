@@ -28,6 +28,7 @@ from upsell_mdp.estimation.shop.regression import Counts, Regression, weighted_s
 from upsell_mdp.model.distributions import Floats, Ints
 
 _IMPUTATIONS = 40
+_TRACE = 1e-6  # in the place of no units or exposure, so that they can be divided by
 _SIGNIFICANCE = 0.1  # a term is fitted if the probability that it is absent is below this
 
 
@@ -56,7 +57,8 @@ class Effects:
         history: What was fitted.
         design: Its columns.
         units: Its units, with the expected demand in the place of a sold-out period's.
-        fit: The coefficients, each store's or audience's level, and each row's mean.
+        fit: The coefficients, the level of each audience in each store, and each row's mean.
+        store_levels: (stores, audiences): those levels, as a store's factor times an audience's.
         factors: Each row's multiplier from its course, weekday and controls.
         deviations: (draws, columns): the prior standard deviations of the course and weekdays.
         slope_error: The standard error of a trend alone, over the whole history, before shrinking.
@@ -70,6 +72,7 @@ class Effects:
     design: Design
     units: Floats
     fit: Regression
+    store_levels: Floats
     factors: Floats
     deviations: Floats
     slope_error: float
@@ -84,7 +87,7 @@ def fit_effects(history: History, rng: np.random.Generator) -> Effects:
     design = Design(history)
     days = max(history.span, 1) * design.is_open[history.day % 7]
     exposure = np.where(np.isnan(history.offers), days, history.offers)
-    group = history.store + history.audience  # a history has several of only one of them
+    group = history.store * len(history.names) + history.audience
     data = Counts(history.units, exposure, group, design.columns(history))
     data, fit, kept = _uncensored(data, history, design.precision)
     information = data.information(fit.means) + np.diag(design.precision)
@@ -99,7 +102,8 @@ def fit_effects(history: History, rng: np.random.Generator) -> Effects:
         history,
         design,
         data.counts,
-        data.at(coefficients),
+        (fit := data.at(coefficients)),
+        _store_levels(history, fit),
         np.exp(data.columns @ own),
         deviations,
         _slope_error(design, errors.coefficients, information),
@@ -108,6 +112,19 @@ def fit_effects(history: History, rng: np.random.Generator) -> Effects:
         errors._replace(coefficients=drawn),
         omitted,
     )
+
+
+def _store_levels(history: History, fit: Regression) -> Floats:
+    """A store has one factor for its counted audiences, since each may have few sales there."""
+    units, exposure = np.zeros((2, len(history.stores), len(history.names)))
+    exposure.flat[: len(fit.levels)], units.flat[: len(fit.levels)] = (
+        fit.sizes,
+        fit.sizes * fit.levels,
+    )
+    rates = np.maximum(units.sum(axis=0), _TRACE) / np.maximum(exposure.sum(axis=0), _TRACE)
+    alike = history.is_counted == history.is_counted[:, None]
+    due = exposure * rates @ alike
+    return rates * np.maximum(units @ alike, _TRACE) / np.where(due > 0, due, np.inf)
 
 
 def _uncensored(

@@ -74,9 +74,9 @@ def fit_history(keys: Keys, history: History, settings: Settings) -> Fit:
     cells, outcome = demand.cells, demand.outcome
 
     traffic, assumed = _traffic(demand, keys)
-    problem, shoppers = to_problem(demand, keys, traffic)
     span = float(history.price.min()), float(history.price.max())
-    problem = templates.bounded(problem, *span).replace(fitted=Fitted(prices=span))
+    problem, shoppers = to_problem(demand, keys | {"fitted": Fitted(prices=span)}, traffic)
+    problem = templates.bounded(problem, *span)
     curve = DrawnDemand(demand, shoppers.sum(axis=0), rng)
     table = curve.table(history.levels, settings.level)
     forecast, test, errors = None, None, None

@@ -31,7 +31,7 @@ from upsell_mdp.model.distributions import Floats
 _TRUST = 4  # nu: the fit's own account of its error counts as this many tests
 _HELD_OUT = 0.25  # the most of the history that the test may take
 _TEST_DRAWS = 100
-_TEST_ROWS = 100_000  # of a longer history, the test fits only about so many of the latest
+_TEST_ROWS = 50_000  # of a longer history, the test fits only about so many of the latest
 _VAGUEST = 1.0  # the variance beyond which a gamma level would most likely be 0
 
 
@@ -116,7 +116,7 @@ def backtest(
     The end is as long as the season, or a quarter of the history if that is shorter. Its prices
     and controls are known, but not its visits. There is no test if the rest is too short to fit.
     """
-    history, span = demand.history, demand.history.span
+    history, span = demand.history.pooled(), demand.history.span  # only total sales are tested
     wanted = max(demand.outlook.sales.season.days, 7)
     if not (count := min(-(-wanted // span), int(_HELD_OUT * len(history.days)))):
         return None, 1.0
@@ -138,6 +138,7 @@ def backtest(
     if not known.any() or (len(earlier.levels) == 1 and len(history.levels) > 1):
         return None, 1.0
     later = history.rows(known)
+    demanded = demand.units[known] if history is demand.history else later.units
     outlook = Outlook.of(earlier, Season(first, history.days[-1] + span - first), rng)
     fit = fit_demand(outlook, choose, complete)
     forecast = Forecast.of(
@@ -156,7 +157,7 @@ def backtest(
             ]
         )
         low, high = _interval(due, variances, level)
-        table = {"sold": sums(part, demand.units[known]), "forecast": due, "low": low, "high": high}
+        table = {"sold": sums(part, demanded), "forecast": due, "low": low, "high": high}
         return pd.DataFrame(table), variances + 1 / due
 
     starts, week = np.unique((later.days - first) // 7, return_inverse=True)

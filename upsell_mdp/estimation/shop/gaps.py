@@ -5,6 +5,9 @@ forward would blame them on low prices. So each gets a price by Bayes' rule, fro
 either side, from how long prices tend to hold, and from each price's chance of selling nothing.
 """
 
+from types import SimpleNamespace
+from typing import cast
+
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
@@ -13,6 +16,9 @@ from upsell_mdp.display import count
 from upsell_mdp.files.dates import day_text
 from upsell_mdp.files.tables import Table
 from upsell_mdp.model.distributions import Floats
+
+UNHEARD = cast(Table, SimpleNamespace(note=str, warn=str))
+"""A table that keeps no account, for stores that get one note between them."""
 
 _IMPLAUSIBLE = 10.0  # the negative logarithm of a chance
 _NOTABLE = 0.1  # of the days

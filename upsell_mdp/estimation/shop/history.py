@@ -93,9 +93,7 @@ class History:
     @cached_property
     def counted(self) -> "History":
         """The counted offers of each store and period, as if they were sales at one price."""
-        pair = self.store_period
-        row = np.zeros(pair.max() + 1, dtype=int)
-        row[pair] = np.arange(len(pair))
+        row = _a_row_of_each(pair := self.store_period)
         return replace(
             self.rows(row),
             audience=0 * row,
@@ -149,6 +147,22 @@ class History:
         columns = {name: getattr(self, name)[kept] for name in names}
         return replace(self, **columns, controls=controls, ignored={})
 
+    def pooled(self) -> "History":
+        """The history with the buyers of all regular products as one audience."""
+        if len(self.names) <= 2:
+            return self
+        prices, price = self.distinct_prices
+        is_buyer = self.audience > 0
+        cell = pd.factorize((2 * self.store_period + is_buyer) * len(prices) + price)[0]
+        row = _a_row_of_each(cell)
+        return replace(
+            self.rows(row),
+            audience=1 * is_buyer[row],
+            units=sums(cell, self.units),
+            offers=sums(cell, self.offers),
+            names=(self.names[0], POOL),
+        )
+
     def labels(self, days: Ints) -> np.ndarray:
         """`days` as dates, or as the table's own numbers."""
         return np.datetime64("0000-12-31") + days if self.is_dated else days
@@ -172,6 +186,12 @@ class History:
         shape = len(self.names), len(self.levels)
         cell = self.audience * shape[1] + self.level
         return sums(cell, values, shape[0] * shape[1]).reshape(shape)
+
+
+def _a_row_of_each(groups: Ints) -> Ints:
+    row = np.zeros(groups.max() + 1, dtype=int)
+    row[groups] = np.arange(len(groups))
+    return row
 
 
 def sums(groups: Ints, values: Floats | Bools | Ints, count: int = 0) -> Floats:

@@ -8,6 +8,7 @@ the intervals, as Student's t does.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -104,7 +105,7 @@ def fit_noise(
     basis = vectors[:, sizes > 1e-6 * sizes[0]]
     if (freedom := len(errors) - basis.shape[1]) < 2:
         return poisson_noise()
-    shock, share, kind = np.array([*product(_SHOCK_SHARES, _PERSISTENT_SHARES, range(_KINDS))]).T
+    shock, share, kind, prior = _mixes()
     typical, kind = 1 / np.mean(1 / poisson), kind.astype(int)
     persistent, independent = typical * shock * share, typical * shock * (1 - share)
     products, log_determinant = _whitened(
@@ -116,7 +117,6 @@ def fit_noise(
     ridge = 1e-10 * products.diagonal(0, 1, 2).max(axis=1)[:, None, None]
     diagonal = np.linalg.cholesky(products + ridge * np.eye(basis.shape[1] + 1)).diagonal(0, 1, 2)
     squares = diagonal[:, -1] ** 2
-    prior = np.where(shock == 0, _NO_SHOCK, 1) * np.where(share == 0, _NONE_PERSISTS, 1)
     evidence = -log_determinant / 2 - np.log(diagonal[:, :-1]).sum(axis=1)
     evidence += -freedom / 2 * np.log(squares) + np.log(prior)
     drawn = rng.choice(len(shock), DRAWS, p=special.softmax(evidence))
@@ -125,19 +125,30 @@ def fit_noise(
     return Noise(next(variances), next(variances), next(variances), kind[drawn], typical)
 
 
+@cache
+def _mixes() -> Floats:
+    """Rows for the shocks' share, the persistent share, its kind, and the prior weight."""
+    shock, share, kind = np.array([*product(_SHOCK_SHARES, _PERSISTENT_SHARES, range(_KINDS))]).T
+    prior = np.where(shock == 0, _NO_SHOCK, 1) * np.where(share == 0, _NONE_PERSISTS, 1)
+    share = share * (shock > 0)
+    distinct, place = np.unique([shock, share, kind * (share > 0)], axis=1, return_inverse=True)
+    return np.vstack([distinct, np.bincount(place.ravel(), prior)])
+
+
 def _whitened(
     columns: Floats, carries: Floats, persistent: Floats, independent: Floats
 ) -> tuple[Floats, Floats]:
     """X' inv(C) X and log det C for the `columns` X, under each mix's covariance C."""
-    state, uncertainty = np.zeros((len(persistent), columns.shape[1])), persistent
-    innovations = np.empty((len(persistent), *columns.shape))
-    log_determinant = 0.0 * persistent
-    for period, (carry, own) in enumerate(zip(carries, independent, strict=True)):
-        state *= carry[:, None]
-        uncertainty = persistent + carry**2 * (uncertainty - persistent)
-        innovation, variance = columns[period] - state, uncertainty + own
-        innovations[:, period] = innovation / np.sqrt(variance)[:, None]
-        log_determinant += np.log(variance)
-        state += (uncertainty / variance)[:, None] * innovation
-        uncertainty = uncertainty * own / variance
-    return innovations.transpose(0, 2, 1) @ innovations, log_determinant
+    variances, uncertainty = np.empty(carries.shape), persistent
+    for period, (kept, own) in enumerate(zip(carries**2, independent, strict=True)):
+        variances[period] = variance = persistent + kept * (uncertainty - persistent) + own
+        uncertainty = own - own * own / variance
+    gains = 1 - independent / variances
+    state = np.zeros((columns.shape[1], len(persistent)))
+    innovations = np.empty((len(columns), *state.shape))
+    for row, carry, gain, innovation in zip(columns, carries, gains, innovations, strict=True):
+        state *= carry
+        state += gain * np.subtract(row[:, None], state, out=innovation)
+    innovations /= np.sqrt(variances)[:, None]
+    by_mix = np.ascontiguousarray(innovations.transpose(2, 1, 0))
+    return by_mix @ by_mix.transpose(0, 2, 1), np.log(variances).sum(axis=0)

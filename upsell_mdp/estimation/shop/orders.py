@@ -8,9 +8,9 @@ import pandas as pd
 
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError
-from upsell_mdp.estimation.shop import tables
+from upsell_mdp.estimation.shop import order_stores, tables
 from upsell_mdp.estimation.shop.covariates import read_controls
-from upsell_mdp.estimation.shop.gaps import priced_days
+from upsell_mdp.estimation.shop.gaps import UNHEARD, priced_days
 from upsell_mdp.estimation.shop.history import POOL, History
 from upsell_mdp.estimation.shop.lines import STATUSES, paid_lines
 from upsell_mdp.estimation.shop.periods import CYCLES, TIMES, read_periods, warn_of_a_quiet_end
@@ -75,7 +75,8 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
     is_charge = [key not in wanted and bool(_CHARGE.fullmatch(key)) for key in map(name_key, names)]
     is_charged = np.append(is_charge, False)[product]
     lines = paid_lines(table, periods.days, product, promotional, is_charged)
-    lines, partial_units = _of_store(table, lines, request.store), {}
+    lines, stores, chosen = order_stores.by_store(table, lines, request, span)
+    partial_units = {}
     if periods.partial:
         is_partial = lines["day"].isin(periods.partial)
         sold = lines[is_partial & lines["promoted"]].groupby("day")["quantity"].sum()
@@ -83,42 +84,41 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
     if (promoted := lines[lines["promoted"]]).empty:
         when = " on a whole day" * bool(partial_units)
         raise InputError(f'{table.source}: has no paid sale of "{names[promotional]}"{when}.')
-    _check_unit_prices(table, promoted)
     _check_repeats(table, promoted)
     if not request.under_way:
-        first, last = promoted["day"].agg(["min", "max"])
-        because = f'from before the first sale of "{names[promotional]}", or after the last'
-        if (outside := ~lines["day"].between(first, last).to_numpy()).any():
-            lines = lines[tables.leave_out(table, outside | True, outside, because, usual=True)]
-
+        lines = order_stores.while_on_sale(table, lines, names[promotional])
+    if len(stores) > 1:  # from here on, a day in another store is another day
+        lines = lines.assign(day=lines["day"] + order_stores.STRIDE * lines["store"])
     audience, regular = _audiences(table, lines, names, request)
-    order = lines["order"].to_numpy()
-    lines, one_line = lines.assign(audience=audience[order]), np.full(len(audience), -1)
-    one_line[order] = np.arange(len(order))
-    orders, sales = (
-        lines[["day", "audience"]].iloc[one_line[one_line >= 0]],
-        lines[lines["promoted"]],
-    )
+    order, is_promoted = lines["order"].to_numpy(), lines["promoted"].to_numpy()
+    sales = lines[is_promoted].assign(audience=audience[order[is_promoted]])
+    _check_unit_prices(table, sales)
+    dated = np.full(len(audience), np.nan)
+    dated[order] = lines["day"].to_numpy()
+    day, audience = dated[~np.isnan(dated)].astype(int), audience[~np.isnan(dated)]
+    orders = pd.Series(day).value_counts().sort_index()
     if request.under_way and not periods.partial:
-        warn_of_a_quiet_end(table, orders["day"].value_counts().sort_index(), "orders", span)
-    days = np.arange(orders["day"].min(), orders["day"].max() + 1, span)
-    if len(orders) > tables.BUSY * len(days) and (shut := len(days) - orders["day"].nunique()):
-        table.note(f"{count(shut, 'day')} without any order left out: the shop seems shut.")
-        days = np.unique(orders["day"])
+        warn_of_a_quiet_end(table, orders, "orders", span)
+    days = order_stores.open_days(table, orders, span)
     price = _prices(table, without_bulk_rates(table, sales), days, [names[promotional], *regular])
-    cells = pd.MultiIndex.from_product([price.index, price.columns])
-    units = sales.groupby(["day", "audience"])["quantity"].sum().reindex(cells, fill_value=0)
-    cell = price.index.get_indexer(orders["day"]) * price.shape[1] + orders["audience"].to_numpy()
-    offers = np.bincount(cell[cell >= 0], minlength=len(cells))
-    sizes = _order_sizes(table, sales, price.shape[1])
-    day, number = (cells.get_level_values(level).to_numpy(dtype=int) for level in (0, 1))
+
+    def by_cell(day: Ints, audience: Ints, values: Floats | None = None) -> Floats:
+        cell = price.index.get_indexer(day) * price.shape[1] + audience
+        return np.bincount(np.maximum(cell, -1) + 1, values, price.size + 1)[1:].astype(float)
+
+    units = by_cell(*(sales[name].to_numpy() for name in ("day", "audience", "quantity")))
+    offers, sizes = by_cell(day, audience), _order_sizes(table, sales, price.shape[1])
+    place, number = np.divmod(np.arange(price.size), price.shape[1])
+    kept = (offers > 0) | (number == 0) | (len(stores) == 1)  # many stores have many empty cells
+    day, number = price.index.to_numpy(dtype=int)[place[kept]], number[kept]
+    store = order_stores.store_of(day)
     history = History(
-        day,
+        day - order_stores.STRIDE * store,
         number,
-        price.to_numpy().ravel(),
-        units.to_numpy(dtype=float),
-        np.where(number > 0, sizes[number] * offers, np.nan),
-        np.zeros(len(cells), dtype=bool),
+        price.to_numpy().ravel()[kept],
+        units[kept],
+        np.where(number > 0, sizes[number] * offers[kept], np.nan),
+        np.zeros(len(day), dtype=bool),
         (names[promotional], *regular),
         tuple(regular.values()),
         span,
@@ -126,27 +126,12 @@ def read_orders(source: Source, request: tables.Request) -> tuple[History, Readi
         from_baskets=True,
         extent=(int(np.nanmin(periods.days)), periods.today - span),
         partial_units=partial_units,
+        store=store,
+        stores=stores,
+        chosen_store=chosen,
         controls={name: _by_day(lines, each, day) for name, each in controls.items()},
     )
     return history, table.finish()
-
-
-def _of_store(table: Table, lines: pd.DataFrame, wanted: str | None) -> pd.DataFrame:
-    """The lines of the store `wanted`, or of all stores as if they were one."""
-    store, _, chosen = tables.read_stores(table, wanted)
-    store = store[lines.index]
-    if chosen is not None:
-        everything = np.ones(len(lines), dtype=bool)
-        return lines[tables.leave_out(table, everything, store != chosen, "of other stores", True)]
-    if "store" in table:
-        sales = lines.assign(store=store)[lines["promoted"]]
-        own = sales.groupby(["day", "store"])["price"].transform("median")
-        if (own != sales.groupby("day")["price"].transform("median")).mean() > _APART:
-            table.warn(
-                "its stores charge different prices on the same day, and count as one shop at the "
-                "median price. Fit one with --store NAME, or all from --sales by store."
-            )
-    return lines
 
 
 def _by_day(lines: pd.DataFrame, values: Floats, days: Ints) -> Floats:
@@ -190,6 +175,8 @@ def _check_repeats(table: Table, sales: pd.DataFrame) -> None:
 
 def _check_unit_prices(table: Table, sales: pd.DataFrame) -> None:
     """Refuse a price column that holds the total of its line."""
+    if sales["quantity"].max() < 2:
+        return
     single = sales[sales["quantity"] == 1].groupby("day")["price"].median()
     several = sales[(sales["quantity"] >= 2) & sales["day"].isin(single.index)]
     ratio = several["price"] / several["day"].map(single)
@@ -212,8 +199,10 @@ def _audiences(
     promoted = lines["order"].to_numpy()[is_promoted]
     lines = lines.loc[~is_promoted, ["order", "product", "price"]]
     prices = lines.groupby("product")["price"].median()
-    pairs = lines[~(lines["order"] * len(names) + lines["product"]).duplicated()]
-    order, product = pairs["order"].to_numpy(), pairs["product"].to_numpy()
+    order, product = lines["order"].to_numpy(), lines["product"].to_numpy()
+    is_new = np.bincount(order)[order] == 1  # only the other lines can repeat a product
+    is_new[~is_new] = ~pd.Index(order[~is_new] * len(names) + product[~is_new]).duplicated()
+    order, product = order[is_new], product[is_new]
     sizes = pd.Series(np.bincount(product))[prices.index]
     listed = np.bincount(order, minlength=orders)
     ranks = pd.DataFrame({"price": -prices, "name": [names[k] for k in prices.index]})
@@ -247,7 +236,9 @@ def _audiences(
     return audience, regular
 
 
-def _prices(table: Table, sales: pd.DataFrame, days: Ints, names: Sequence[str]) -> pd.DataFrame:
+def _prices(
+    table: Table, sales: pd.DataFrame, days: list[Ints], names: Sequence[str]
+) -> pd.DataFrame:
     """(days, audiences): the price that each was offered, on the days when it was on sale.
 
     A day's price is the median of its lines. Buyers of a product who often paid less than direct
@@ -265,17 +256,25 @@ def _prices(table: Table, sales: pd.DataFrame, days: Ints, names: Sequence[str])
     undone = sales.assign(price=sales["price"] / sales["audience"].map(ratios))[discounted]
     announced = medians(sales[~discounted], "day").combine_first(medians(undone, "day"))
     known = pd.DataFrame({"price": announced, "units": sales.groupby("day")["order"].nunique()})
-    daily = priced_days(table, known, days)
-    if odd := int((sales["price"] != sales["day"].map(daily))[~discounted].sum()):
+    account = table if len(days) == 1 else UNHEARD
+    daily = pd.concat(priced_days(account, known.loc[own[0] : own[-1]], own) for own in days)
+    if len(days) > 1 and (silent := sum(map(len, days)) - len(known)):
+        table.note(
+            f"The stores have {count(silent, 'day')} without a sale between them. "
+            f"{len(daily) - len(known):,} got a price from the days around, and the rest count "
+            "as not on sale."
+        )
+    relative = (sales["price"] / sales["day"].map(daily)).mask(discounted, 1)
+    if odd := int((relative != 1).sum()):
         table.note(f"{count(odd, 'line')} at another price count at their day's median price.")
-    apart = ((sales["price"] / sales["day"].map(daily) - 1).abs() > _APART) & ~discounted
+    apart = (relative - 1).abs() > _APART
     if apart.mean() > _APART:
         table.warn(
             f'{apart.mean():.0%} of the lines of "{names[0]}" are far from their day\'s price. '
             "If it is several items, or sold in several shops, the curve shows their mix rather "
             "than the effect of price. Fit one at a time."
         )
-    prices = pd.DataFrame(dict.fromkeys(range(len(names)), daily))
+    prices = pd.DataFrame(np.outer(daily, np.ones(len(names))), daily.index)
     for audience, usual in ratios.items():
         paid = medians(sales[sales["audience"] == audience], "day")
         prices[audience] = paid.reindex(daily.index).fillna((daily * usual).round(6))

@@ -70,12 +70,6 @@ class Carried:
         effects = self.effects
         return sums(effects.design.row_class(effects.history), effects.units) / effects.units.sum()
 
-    @cached_property
-    def store_levels(self) -> Floats:
-        """Each store's level. It is 0 for one without a row."""
-        levels, count = self.effects.fit.levels, len(self.effects.history.stores)
-        return np.append(levels, np.zeros(count))[:count]
-
     def course(self, time: Floats) -> Floats:
         """The course of all sales at each `time`, over its mean in the season."""
         design, coefficients = self.effects.design, self.effects.fit.coefficients
@@ -141,18 +135,34 @@ class Outlook:
         return sums(history.store, is_late, len(history.stores)) > 0
 
     @cached_property
-    def _store_visits(self) -> Floats:
-        """Each store's counted visits on a mean day of the season, or 1 if they are not counted."""
-        if self.visits is None:
-            return np.ones(len(self.history.stores))
-        return self.visits.store_levels * self.visits.daily.mean()
+    def _store_traffic(self) -> Floats:
+        """(stores, audiences): the counted offers on a mean day of the season, and else 1."""
+        history, size = self.history, self.sales.effects.store_levels.shape
+        pair = history.store * size[1] + history.audience
+        offers = sums(pair, np.nan_to_num(history.offers), size[0] * size[1]).reshape(size)
+        if self.visits:
+            visits = self.visits.effects.store_levels * self.visits.daily.mean()
+            offers *= visits / np.maximum(offers.sum(axis=1, keepdims=True), _TINY)
+        return np.where(history.is_counted, offers, 1)
+
+    @cached_property
+    def _store_factors(self) -> Floats:
+        """(stores, audiences): the sales for each unit of exposure, over the priced stores'."""
+        levels = self.sales.effects.store_levels
+        if len(levels) == 1:
+            return np.ones_like(levels)
+        weights = self._store_traffic[self.priced] + 1e-12  # an audience may be absent from them
+        usual = (levels[self.priced] * weights).sum(axis=0)
+        usual /= np.where(self.history.is_counted, weights.sum(axis=0), 1)
+        return np.divide(levels, usual, out=np.ones_like(levels), where=usual > 0)
 
     @cached_property
     def store_shares(self) -> Floats:
         """Each store's sales at one price, over those of the stores that are priced for."""
-        if len(self.history.stores) == 1:
-            return np.ones(1)
-        sales = self.sales.store_levels * self._store_visits
+        history, sales = self.history, self._store_factors * self._store_traffic
+        units, exposure = map(history.by_audience, (history.units, self.own_exposure))
+        visits = np.where(history.is_counted, 1, history.visits or 1)
+        sales = sales @ (visits * units / np.maximum(exposure, _TINY))
         return sales / max(sales[self.priced].sum(), _TINY)
 
     @cached_property
@@ -172,11 +182,8 @@ class Outlook:
     @cached_property
     def traffic(self) -> Floats:
         """Each audience's exposure on a mean day of the season. Without dates, that in all."""
-        history = self.history
-        offers = history.by_audience(np.nan_to_num(history.offers))
-        if self.visits:
-            offers *= self._store_visits[self.priced].sum() / offers.sum()
-        return np.where(history.is_counted, offers, history.visits or 1)
+        offers = self._store_traffic[self.priced].sum(axis=0)
+        return np.where(self.history.is_counted, offers, self.history.visits or 1)
 
     @cached_property
     def profiles(self) -> Floats:
@@ -187,16 +194,19 @@ class Outlook:
             daily[self.history.is_counted] *= self.visits.daily[0]
         return daily / np.maximum(daily.mean(axis=1, keepdims=True), _TINY)
 
+    @cached_property
+    def own_exposure(self) -> Floats:
+        """The `exposure` of the fitted history."""
+        return self.exposure(self.history)
+
     def exposure(self, history: History) -> Floats:
         """Each row's offers, or else its days, times all that moves sales besides the price."""
-        stores = self.store_shares
-        if self.visits and len(stores) > 1:  # the offers already tell how busy a store is
-            stores = stores / np.maximum(self._store_visits, _TINY) * self.traffic[0]
         days = max(history.span, 1) * (history.visits or 1)
         offers = np.where(np.isnan(history.offers), days, history.offers)
         is_own = history is self.history
         rows = self.sales.effects.history if is_own else _with_busy(history, self.visits)
-        return offers * stores[history.store] * self.sales.factors(rows)
+        stores = self._store_factors[history.store, history.audience]
+        return offers * stores * self.sales.factors(rows)
 
     def expected(self, history: History) -> History:
         """`history` with the counted offers that were to be expected, in the place of the true."""
@@ -221,7 +231,7 @@ class Outlook:
         rows, basis = self.priced[history.store], effects.basis
         if self.visits:
             basis = np.c_[basis[:, 1 + effects.design.prices[0]], self.visits.effects.basis]
-        ratio = self.exposure(self.expected(history)) / np.maximum(self.exposure(history), _TINY)
+        ratio = self.exposure(self.expected(history)) / np.maximum(self.own_exposure, _TINY)
         units, means = map(
             history.by_period, (rows * effects.units, rows * effects.fit.means * ratio)
         )
@@ -235,7 +245,7 @@ class Outlook:
 def _expected_visits(history: History, visits: Carried) -> Floats:
     """The fitted counterpart of `history.counted.units`."""
     counted = history.counted
-    usual = visits.store_levels * visits.daily.mean() * history.span
+    usual = visits.effects.store_levels[:, 0] * visits.daily.mean() * history.span
     return usual[counted.store] * visits.factors(counted)
 
 

@@ -55,7 +55,7 @@ def effects(outlook: Outlook, level: float) -> list[Effect]:
             columns = design.day_columns(np.append(day, weekdays), np.zeros(len(weekdays) + 1))
             return columns[:, 0] - columns[:, 1:].mean(axis=1)
 
-        if (found := contrast(weekday))[0]:
+        if abs((found := contrast(weekday))[0]) > 1e-9:
             name = calendar.day_name[(day - 1) % 7] if history.is_dated else f"day {day or 7}"
             add("weekday", name, *found)
     if len(history.stores) > 1:

@@ -14,16 +14,18 @@ from scipy import sparse
 from upsell_mdp.estimation.shop.history import sums
 from upsell_mdp.model.distributions import Floats, Ints
 
+BLOCK = 4096  # rows that fit in the processor's cache
 _STEPS = 50
 _SETTLED = 1e-3  # the gain in log-likelihood that a further step promises, for each _SAMPLE rows
 _SAMPLE = 20_000  # rows that suffice for a starting value, and for the direction of a step
 
 
 class Regression(NamedTuple):
-    """The `coefficients` theta, each group's level, and each row's fitted count."""
+    """Theta, each group's level and its size (its count at a level of 1), and each row's mean."""
 
     coefficients: Floats
     levels: Floats
+    sizes: Floats
     means: Floats
 
 
@@ -38,8 +40,10 @@ class Counts(NamedTuple):
     def at(self, coefficients: Floats) -> Regression:
         """The best levels and means for given coefficients."""
         means = self.exposure * np.exp((self.columns @ coefficients).clip(-50, 50))
-        levels = sums(self.group, self.counts) / np.maximum(sums(self.group, means), 1e-300)
-        return Regression(coefficients, levels, means * levels[self.group])
+        sizes = sums(self.group, means)
+        levels = sums(self.group, self.counts) / np.maximum(sizes, 1e-300)
+        means *= levels[self.group]
+        return Regression(coefficients, levels, sizes, means)
 
     def fit(self, precision: Floats, start: Floats | None = None) -> Regression:
         """The posterior mode, under a normal prior with mean 0 and `precision` on each theta."""
@@ -80,8 +84,8 @@ class Counts(NamedTuple):
         """Fisher's information on theta, given that the levels are fitted too."""
         centres, roots = self.centres(means), np.sqrt(means)[:, None]
         total = np.zeros((self.columns.shape[1],) * 2)
-        for first in range(0, len(means), 4096):  # pieces that fit in the processor's cache
-            rows = slice(first, first + 4096)
+        for first in range(0, len(means), BLOCK):
+            rows = slice(first, first + BLOCK)
             centred = (self.columns[rows] - centres[self.group[rows]]) * roots[rows]
             total += centred.T @ centred
         return total

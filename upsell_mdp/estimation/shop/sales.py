@@ -1,8 +1,5 @@
 """Reading a sales export: price and units by day or week, perhaps with visits and stock."""
 
-from types import SimpleNamespace
-from typing import cast
-
 import numpy as np
 import pandas as pd
 
@@ -10,7 +7,7 @@ from upsell_mdp.display import count
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.shop import tables
 from upsell_mdp.estimation.shop.covariates import read_controls, read_ignored
-from upsell_mdp.estimation.shop.gaps import priced_days
+from upsell_mdp.estimation.shop.gaps import UNHEARD, priced_days
 from upsell_mdp.estimation.shop.history import History, sums
 from upsell_mdp.estimation.shop.periods import CYCLES, TIMES, read_periods, warn_of_a_quiet_end
 from upsell_mdp.estimation.shop.prices import read_prices
@@ -21,19 +18,10 @@ from upsell_mdp.files.reading import Reading
 from upsell_mdp.files.tables import Source, Table
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 
+_OPENING = ("opening", "starting", "beginning")
 _STOCK_AT_A_TIME = [
     heading
-    for when in (
-        "remaining",
-        "left",
-        "closing",
-        "ending",
-        "end",
-        "available",
-        "opening",
-        "starting",
-        "beginning",
-    )
+    for when in ("remaining", "left", "closing", "ending", "end", "available", *_OPENING)
     for what in ("stock", "inventory", "units", "qty", "quantity", "on hand")
     for heading in (f"{when} {what}", f"{what} {when}")
 ]
@@ -60,7 +48,6 @@ _COLUMNS = Columns(
 )
 _CENSORED = "when demand counts as at least the units sold"
 _MOST = 0.75  # of the periods with a sale
-_UNHEARD = cast(Table, SimpleNamespace(note=str, warn=str))  # stores get one note between them
 
 
 def read_sales(source: Source, request: tables.Request) -> tuple[History, Reading]:
@@ -250,7 +237,7 @@ def _prices(table: Table, periods: pd.DataFrame, unknown: Ints, days: Ints, noun
         if lists_zeros:  # it lists days without a sale, so a missing one is unknown
             wanted = known.index
         if len(priced := known.dropna(subset="price")):
-            price = priced_days(table if is_one else _UNHEARD, priced, wanted, noun)
+            price = priced_days(table if is_one else UNHEARD, priced, wanted, noun)
             prices.append(price.set_axis(price.index + shift))
     price = pd.concat(prices)
     if missing and lists_zeros:

@@ -30,16 +30,8 @@ SYNONYMS = {
     ],
     "discount": ["lineitem discount", "discounts", "discount amount", "discount %", "markdown"],
     "store": [
-        *(
-            "store name",
-            "store id",
-            "store no",
-            "store num",
-            "store number",
-            "store code",
-            "shop",
-            "shop name",
-        ),
+        *("store name", "store id", "store no", "store num", "store number", "store code"),
+        *("shop", "shop name"),
         *("shop id", "branch", "outlet", "retailer", "location", "location name", "filiale"),
     ],
 }
