@@ -97,7 +97,7 @@ class DrawnDemand(DemandCurve):
         sets = list(dictionary.dictionaries(levels))
         designs = [survivals(each, levels) * (days * scale)[:, None] for each in sets]
         penalties = [2 * dictionary.sharpness(each) for each in sets]  # a draw has twice the noise
-        tried = np.sort(rng.random((len(roots), len(sets))).argsort()[:, : len(sets) // 3])
+        tried = rng.random((len(roots), len(sets))).argsort()[:, : len(sets) // 3]
         # Where several weightings fit alike, stretching the columns lets chance pick one.
         stretches = rng.lognormal(size=(len(roots), max(map(len, sets))))
         targets = np.maximum(roots, 0) ** 2 * scale
@@ -106,7 +106,7 @@ class DrawnDemand(DemandCurve):
             targets, tried.tolist(), stretches, np.exp(traffics), strict=True
         ):
             least = np.inf
-            for place in places:
+            for place in sorted(places, key=penalties.__getitem__):  # ties stay shuffled
                 if penalties[place] >= least:  # and the later sets are sharper still
                     break
                 own = stretch[: len(sets[place])]
