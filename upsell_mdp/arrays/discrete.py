@@ -73,6 +73,11 @@ class DiscreteProblem:
             partial(_acceptances, market, action_set)
         )  # a week
 
+    @property
+    def copies(self) -> int:
+        """The arrays' size against those for the mean. Risk has longer rows, and a scaled copy."""
+        return 3 if self.aversion else 1
+
     def relaxed(self, multipliers: Mapping[str, float]) -> "DiscreteProblem":
         """The Lagrangian of the constraints in expectation."""
         other = copy.copy(self)

@@ -108,7 +108,7 @@ class Encoding(ABC):
     @property
     def memory(self) -> float:
         """The bytes of one phase, with a solver's working copies."""
-        entries = self.entries * (3 if self.problem.aversion else 1)  # it is rescaled in a copy
+        entries = self.entries * self.problem.copies
         return self.actions * (self.states * (12 * entries + 36) + 1500)
 
     @property

@@ -125,6 +125,7 @@ class ReviewActions:
                 )
             self.prunings = len(state) if self._pooled else prices.size
             room = min(_PERIOD_ENTRIES, _SEASON_ENTRIES / market.periods) / (each * self.prunings)
+            room /= problem.copies
             self._most = max(int(room), _FEWEST**2 if self._pooled else _FEWEST)
             if learns:
                 self._most = max(int(rows / self.prunings), 30 if self._pooled else 3)

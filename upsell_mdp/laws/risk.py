@@ -18,9 +18,9 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from upsell_mdp.errors import UnsupportedError
+from upsell_mdp.laws.counts import likely_demands
 from upsell_mdp.laws.law import Law
 from upsell_mdp.laws.review import ReviewLaw
-from upsell_mdp.laws.sales import likely_demands
 from upsell_mdp.laws.shopper import Outcomes, ShopperLaw
 from upsell_mdp.laws.transitions import Transitions, ranges
 from upsell_mdp.model import payoff

@@ -7,13 +7,12 @@ each state's E[exp(-g X)] by exp(g C). It then starts at 1, and an ordinary MDP 
 
 with the rest of each row going to an end state. It has no rewards, and terminal values of -1, or 0
 in the end state. With shift(s) = c - g C(s), it serves for as many steps as cannot underflow.
-Where that is less than a period, shift is set by its state's best row, for one step.
+Where that is less than a period, shift(s) is set by the state's best row, for one period.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -24,7 +23,7 @@ from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.laws import transition_law
 from upsell_mdp.laws.risk import computable, log_weights
 from upsell_mdp.model import payoff
-from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait, Traits
@@ -39,7 +38,7 @@ _RISK = FastPath(
     | {Trait.DEMAND, Trait.DEMAND_BY_STOCK},
 )
 _HEADROOM = math.log(16)  # weights then add up to 1/16, and round too little to upset a row's sum
-_FALL = 300.0  # the most that a value's logarithm may fall in a run; a float's can be -708
+_FALL = 600.0  # the most that a value's logarithm may fall in a run; a float's can be -708
 _DEAD = 1e300  # -g C, where the constraints cannot be kept
 
 Induction = Callable[[list[csr_array], Floats, int, Floats], tuple[Floats, Ints]]
@@ -73,58 +72,66 @@ def averse_induction(
     values, policy = np.full((end + 1, steps + 1), -np.inf), np.zeros((end + 1, steps), dtype=int)
     values[:, -1] = terminal
     spread = math.log(max(np.diff(each.indptr).max() for each in weights))
+    # Written over at every rescaling: fresh memory would cost more than the arithmetic.
+    matrices = [matrix_like(w, np.zeros(w.nnz), w.indices, w.indptr) for w in weights]
+
+    def largest(later: Floats, rows: int) -> Floats:
+        """(rows, actions): the largest term. A row's log sum lies within `spread` above it."""
+        terms = [_write_logs(p, w, later, rows) for p, w in zip(matrices, weights, strict=True)]
+        return np.column_stack(terms) - g * rewards[:rows]
+
     while steps:
-        later, rows = np.minimum(-g * values[:, steps], _DEAD), end
-        if within := steps % encoding.steps:  # only the choice of the price is left of this period
-            rows = own
-        else:  # any scale is right, and a state within a period is much like its origin
-            later[:end] = later[encoding.origins()]
-        # In logarithms, a row's sum lies between its largest entry and `spread` more.
-        tops = np.column_stack([_largest(x, rows, later) for x in weights]) - g * rewards[:rows]
+        later = np.minimum(-g * values[:, steps], _DEAD)
+        later[:end] = later[encoding.origins()]  # any scale is right within a period
+        tops = largest(later, end)
         usable, run = tops < _DEAD / 2, 0
-        if not within and later.max() < _DEAD and usable.any():
-            growth = (tops - later[:rows, None])[usable]
+        if later.max() < _DEAD and usable.any():
+            growth = (tops - later[:end, None])[usable]
             top = growth.max() + spread + _HEADROOM
             run = int(min(_FALL / (top - growth.min()), steps))
             run -= run % encoding.steps
         if run:
-            shift = later[:rows] + top
-        else:  # a row with a far larger sum cannot be the best, and would overflow
-            usable &= tops <= (least := tops.min(axis=1))[:, None] + spread
-            shift, run, top = np.minimum(least, _DEAD) + 2 * spread + _HEADROOM, 1, 0.0
-        offsets, allowed = g * rewards[:rows] + shift[:, None], np.zeros(rewards.shape)
-        allowed[:rows][~usable] = -np.inf
-        matrices = list(map(partial(_stochastic, later), weights, offsets.T, usable.T))
+            shift = later[:end] + top
+        else:
+            run, top, margin = encoding.steps, 0.0, 3 * spread + _HEADROOM
+            if run == 2:  # the choice of a price leads to the scale that the second step leaves
+                later[own:end] = tops[own:].min(axis=1) + margin
+                tops[:own] = largest(np.minimum(later, _DEAD), own)
+            least = np.minimum(tops.min(axis=1), _DEAD)
+            # A row with a far larger sum cannot be the best, and would overflow.
+            usable, shift = (
+                (tops < _DEAD / 2) & (tops <= least[:, None] + 2 * spread),
+                least + margin,
+            )
+        offsets = np.where(usable, g * rewards[:end] + shift[:, None], np.inf)
+        for matrix, offset in zip(matrices, offsets.T, strict=True):
+            _make_stochastic(matrix, offset)
+        allowed = np.pad(np.where(usable, 0.0, -np.inf), [(0, 1), (0, 0)])
         found, actions = solve(matrices, allowed, run, np.append(-np.ones(end), 0.0))
-        logs = np.log(-found[:rows, :-1]) + shift[:, None] + top * np.arange(run)[::-1]
+        logs = np.log(-found[:end, :-1]) + shift[:, None] + top * np.arange(run)[::-1]
         span = slice(steps - run, steps)
-        values[:rows, span], values[end, span], policy[:, span] = -logs / g, 0.0, actions
+        values[:end, span], values[end, span], policy[:, span] = -logs / g, 0.0, actions
         steps -= run
-        del matrices  # the next ones need their room
     return values, policy
 
 
-def _largest(weights: csr_array, rows: int, later: Floats) -> Floats:
-    """The largest log(W exp(-g C)) in each of the first rows."""
-    entries = later[weights.indices[: (count := weights.indptr[rows])]]
+def _write_logs(matrix: csr_array, weights: csr_array, later: Floats, rows: int) -> Floats:
+    """Put log(W exp(-g C)) into the first `rows` of `matrix`, and return the largest in each."""
+    count = weights.indptr[rows]
+    entries = later.take(weights.indices[:count], out=matrix.data[:count], mode="wrap")
     entries += weights.data[:count]
     return np.maximum.reduceat(entries, weights.indptr[:rows])
 
 
-def _stochastic(later: Floats, weights: csr_array, offsets: Floats, usable: Bools) -> csr_array:
-    """W exp(-g C - offset) in the usable rows. Each row's last entry takes the rest to the end."""
-    others = 0, len(later) - len(usable)
-    usable, offsets = np.pad(usable, others), np.pad(offsets, others)
-    kept = np.repeat(usable, lengths := np.diff(weights.indptr))
-    kept[weights.indptr[1:] - 1], lengths[~usable] = True, 1
-    indices, entries = weights.indices[kept], weights.data[kept]
-    entries += later[indices]
-    entries -= np.repeat(np.where(usable, offsets, 0), lengths)
+def _make_stochastic(matrix: csr_array, offsets: Floats) -> None:
+    """Turn the rows into W exp(-g C - offset). Each one's last entry takes the rest to the end."""
+    edges = matrix.indptr[:-1]
+    entries = matrix.data[: edges[-1]]
+    entries -= np.repeat(offsets, np.diff(edges))
     # A smaller entry is lost in its row's sum. It stays positive, since 0 times -inf is NaN.
-    np.exp(np.maximum(entries, -2 * _FALL - 50, out=entries), out=entries)
-    edges = np.append(0, lengths).cumsum(dtype=np.int32)
+    np.exp(np.maximum(entries, -_FALL - 50, out=entries), out=entries)
     entries[edges[1:] - 1] = 1 - np.add.reduceat(entries, edges[:-1])
-    return matrix_like(weights, entries, indices, edges)
+    matrix.data[-1] = 1.0  # the end state's own row
 
 
 def with_revenues(result: SolverResult, market: Market, aversion: float) -> SolverResult:
