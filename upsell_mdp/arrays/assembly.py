@@ -1,6 +1,8 @@
 """From the rows that a transition law gives to a sparse matrix for each action."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,7 +66,7 @@ def assemble(
         blocks_for: The rows of all states in order, for some actions.
         logarithmic: Whether to make matrices of log weights, whose last state is an end state.
     """
-    matrices, rewards = [], np.empty((states, actions), order="F")
+    matrices, rewards = list[csr_array](), np.empty((states, actions), order="F")
     step, blank = max(int(_AT_ONCE // entries), 1), csr_array((states, states))
     for first in range(0, actions, step):
         blocks = blocks_for(np.arange(first, min(first + step, actions)))
@@ -76,15 +78,18 @@ def assemble(
         lengths = np.hstack([each.lengths.reshape(count, -1) for each in tidied])
         starts = np.zeros((count, states + 1), dtype=np.int32)
         np.cumsum(lengths, axis=1, out=starts[:, 1:])
-        cuts = [[*each.starts[:: len(each.lengths) // count].tolist(), None] for each in tidied]
-        for action in range(count):
-            parts = [
-                (x, slice(*cut[action : action + 2])) for x, cut in zip(tidied, cuts, strict=True)
-            ]
-            data = np.concatenate([each.probability[part] for each, part in parts])
-            indices = np.concatenate([each.target[part] for each, part in parts])
-            matrices.append(matrix_like(blank, data, indices, starts[action]))
+        data, indices = (_by_action(tidied, field, count) for field in ("probability", "target"))
+        matrices += map(partial(matrix_like, blank), data, indices, starts)
     return matrices, rewards
+
+
+def _by_action(blocks: Sequence[Transitions], field: str, actions: int) -> list[Any]:
+    """For each action, that field of its rows in all the blocks."""
+    parts = []
+    for each in blocks:
+        cuts, entries = each.starts[:: len(each.lengths) // actions].tolist(), getattr(each, field)
+        parts.append([entries[a:b] for a, b in pairwise([*cuts, None])])
+    return parts[0] if len(parts) == 1 else list(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _tidied(rows: Transitions, states: int) -> Transitions:

@@ -36,6 +36,7 @@ class DiscreteProblem:
 
     Attributes:
         limiting: The names of the constraints that set limits.
+        announcing: Those of them that list the prices to announce.
         aversion: The risk aversion to compute with; 0 for the mean.
         multipliers: For each constraint in expectation, what a unit that it measures pays.
     """
@@ -55,6 +56,7 @@ class DiscreteProblem:
         self.action_set = action_set = ActionSet.of(grid, limits, multiples, static, optional)
         named = by_name(constraints).items()
         self.limiting = [name for name, each in named if each.limits != NO_LIMITS]
+        self.announcing = [name for name, each in named if each.limits.announced]
         if not len(action_set.prices):
             raise self.dead_end(self.limiting, states.describe(states.start, market.periods))
         while True:
@@ -69,9 +71,7 @@ class DiscreteProblem:
         self.aversion = market.risk_aversion and computable(market.risk_aversion, grid.revenue)
         if self.aversion and Trait.REWARD in self.traits:
             self.traits[Trait.RISKY_OFFERS] = self.traits[Trait.REWARD]
-        self._acceptances = lru_cache(maxsize=8)(
-            partial(_acceptances, market, action_set)
-        )  # a week
+        self._acceptances = lru_cache(8)(partial(_acceptances, market, action_set))  # for a week
 
     @property
     def copies(self) -> int:

@@ -41,6 +41,7 @@ class Encoding(ABC):
         handles: The traits for which it is exact.
         steps: The steps of the MDP per period.
         exhaustive: Whether it has every action, whatever the payoffs.
+        noise: The share of the revenue by which pruning may make it uneven in a static price.
         states: The number of the MDP's states.
         end_states: 1 if the last of them stands for an ended season, under discounting or risk.
         actions: About how many actions it has.
@@ -54,6 +55,7 @@ class Encoding(ABC):
     handles: ClassVar[frozenset[Trait]]
     steps: int = 1
     exhaustive: bool = True
+    noise: float = 0.0
     states: int
     actions: float
     entries: float
@@ -86,6 +88,10 @@ class Encoding(ABC):
     def state_labels(self) -> dict[str, Any]:
         """The labels of those states, as columns."""
         return self.problem.states.columns(self.origins())
+
+    def warnings(self) -> list[str]:
+        """Where its periods are not what a rule's author may expect."""
+        return []
 
     @property
     def description(self) -> str:

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.arrays.pruning_bound import Tolerance
 from upsell_mdp.errors import InputError, TooLargeError
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Distribution, Floats
@@ -28,7 +27,6 @@ from upsell_mdp.model.prices import (
 ACCURACY = 4e-5
 """The default grid's largest chord gap, as a share of the revenue per offer at that price."""
 MAX_PRICES = 200_000
-_CURVATURE_LOSS = 1e-4  # of the season's revenue; it is near its bound only as stock runs out
 _WITHIN_CELL = np.linspace(0, 1, 9)  # where the gain is held against a cell's chord
 
 
@@ -61,7 +59,7 @@ class Grid:
         elif step is not None:
             prices = _multiples(step, limits, high * (2 if wide else 1), beyond)
         else:
-            prices = self._close_enough_to_hold(self.adapted(ACCURACY))
+            prices = self._default_prices()
             if wide:
                 beyond = np.concatenate(
                     [np.linspace(0, low, 20), np.geomspace(1, 2, 20) * high, beyond]
@@ -78,16 +76,6 @@ class Grid:
                 f"No multiple of the price step {step:g} lies between min_price and max_price. "
                 "Use a smaller step, or leave it out."
             )
-
-    def shorten(self, most: int) -> None:
-        """Keep so many prices, closest together near the best one for the whole season."""
-        if len(prices := self.prices) > most:
-            centre = self.best_single_price or prices[-1]
-            place = np.arcsinh((prices / centre - 1) * math.sqrt(self._market.supply))
-            low, high = np.interp(self.useful, prices, place)
-            wanted = np.linspace(low, high, most - 2)
-            kept = np.rint(np.interp(wanted, place, range(len(prices)))).astype(int)
-            self.prices, self.is_shortened = np.unique(prices[[0, *kept, -1]]), True
 
     def adapted(self, accuracy: float) -> Floats:
         """Prices across the useful range whose chord gaps are within `accuracy` for every segment.
@@ -114,7 +102,7 @@ class Grid:
             parts = np.clip(np.ceil(np.sqrt(excess / accuracy) - 1e-6), 1, 40).astype(int)
             if (parts == 1).all():
                 break
-            prices = _spanning(_split(prices, parts), span)
+            prices = _spanning(split_cells(prices, parts), span)
         return np.unique(np.clip(prices, self.limits.min_price, self.limits.max_price))
 
     def _capped_to_atoms(self) -> Floats:
@@ -130,18 +118,13 @@ class Grid:
         prices = np.concatenate([prices, *named])
         return prices[prices < self.useful[1]]
 
+    def _default_prices(self) -> Floats:
+        return self.adapted(ACCURACY)
+
     @cached_property
     def tick(self) -> float | None:
-        """What prices that a shop is to hold are rounded to: a cent, or less for small prices.
-
-        None where they come from the user or from atoms, or are not held.
-        """
-        curves, (low, high) = self._market.reservation_prices, self.useful
-        if not (self.adaptive and self._market.season.reviews and high) or any(
-            c.atoms for c in curves
-        ):
-            return None
-        return min(10.0 ** math.floor(math.log10(max(low, high / 4) / 200)), 0.01)
+        """What the package's own prices are rounded to, if anything."""
+        return None
 
     def on_ticks(self, prices: Floats, rounding: Any = np.rint) -> Floats:
         """`prices`, rounded to the tick if there is one."""
@@ -152,32 +135,9 @@ class Grid:
             1 - math.floor(math.log10(self.tick)),
         )
 
-    def _close_enough_to_hold(self, prices: Floats) -> Floats:
-        """A price that is held for days sets the whole of their sales, so it needs finer steps."""
-        if not self._market.season.reviews or self._discrete or len(prices) < 2:
-            return prices
-        sales = self.review_sales(prices)
-        excess = self.tolerance.curvature_losses(sales) / self.tolerance.curvature_loss
-        return _split(prices, np.clip(np.ceil(np.sqrt(excess)), 1, 40))
-
     @property
     def _discrete(self) -> bool:
         return all(curve.atoms for curve in self._market.reservation_prices)
-
-    @cached_property
-    def _busiest(self) -> int:
-        """The periods left in the review period that has the most offers."""
-        market = self._market
-        daily = market.rates.sum(axis=1).repeat(market.interval_length)
-        starts = market.season.elapsed(np.arange(market.periods, 0, -1))
-        return 1 + int(np.add.reduceat(daily, starts)[::-1].argmax())
-
-    def review_sales(self, prices: Floats) -> Floats:
-        """The demand at each price in the busiest period, when valuations are highest."""
-        market = self._market
-        offers = market.offer_rates(self._busiest)
-        best = market.valuation_factors.argmax()
-        return market.acceptance(prices[:, None], interval=best) @ offers
 
     @cached_property
     def _season_revenues(self) -> Floats:
@@ -198,14 +158,6 @@ class Grid:
         """The size of the season's revenue: that of `best_single_price`."""
         return float(self._season_revenues.max())
 
-    @cached_property
-    def tolerance(self) -> Tolerance:
-        """For the actions of a review period."""
-        (low, high), market = self.opportunity_costs, self._market
-        top = min(max(high, self.useful[1]), max(self.limits.highest_price, market.salvage))
-        spread = top - min(low, 0) + market.holding_cost * market.duration
-        return Tolerance(market.supply, spread, _CURVATURE_LOSS * self.revenue + 1e-100)
-
     def loss_per_period(self, static_price: float | None = None) -> Floats:
         """The most that each period, the first one first, loses against continuous prices."""
         market = self._market
@@ -222,11 +174,12 @@ class Grid:
         gaps = np.array([self._chord_gaps(prices, marks, each) for each in factors])
         # The margin covers peaks between the sampled points.
         losses = np.repeat(1.05 * (market.rates * gaps[factor]).sum(axis=1), market.interval_length)
-        if not market.season.reviews:
-            return losses
-        sales = self.review_sales(_spanning(prices, self.useful))
-        curvature = self.tolerance.curvature_losses(sales).max(initial=0)
-        return np.add.reduceat(losses, np.array(market.season.reviews) - 1) + curvature
+        losses = np.add.reduceat(losses, market.season.starts)
+        return losses + self._curvature_loss(_spanning(prices, self.useful))
+
+    def _curvature_loss(self, prices: Floats) -> float:
+        """What a period loses besides, if its value is not linear in the probability of a sale."""
+        return 0.0
 
     def _chord_gaps(self, prices: Floats, marks: Floats, factor: float) -> Floats:
         """(audiences,): the largest gap between an offer's gain and its chord."""
@@ -254,7 +207,7 @@ def _multiples(step: float, limits: Limits, top: float, beyond: Floats) -> Float
     )  # 0.3, not 0.30000000000000004
 
 
-def _split(prices: Floats, parts: Floats) -> Floats:
+def split_cells(prices: Floats, parts: Floats) -> Floats:
     """`prices`, with each cell cut into equal `parts`."""
     counts = parts.astype(int)
     cell = np.repeat(np.arange(len(counts)), counts)

@@ -320,7 +320,8 @@ class _Prober:
         memories, depth = self._memories, self._depth[parent] + 1
         if depth == self._market.periods and not all(each in memories for each, _ in branches):
             return parent  # first reached when the season is over, where memory no longer matters
-        number = memories.number(branches)
+        if 0 <= (number := memories.number(branches)) < len(self._depth):
+            return number  # it is not new
         self._depth += [depth] * (len(memories.values) - len(self._depth))
         if len(memories.values) > MAX_MEMORIES:
             raise TooLargeError(

@@ -13,9 +13,9 @@ import numpy as np
 
 from upsell_mdp.arrays import pruning
 from upsell_mdp.arrays.discrete import DiscreteProblem
-from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.points import Points
 from upsell_mdp.arrays.pruning_bound import NO_GAPS, Gaps, timing_loss
+from upsell_mdp.arrays.review_grid import ReviewGrid
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
@@ -66,9 +66,9 @@ def _entries(sales: Floats, states: States, dispersion: float = 0.0) -> Floats:
     return branches * states.inventories * each * (2 if states.belief else 1)
 
 
-def most_remembered(grid: Grid, market: Market, states: States) -> int:
+def most_remembered(grid: ReviewGrid, market: Market, states: States) -> int:
     """How many prices the arrays can hold where each is a state, with actions of its own."""
-    entries = _entries(grid.review_sales(np.array([grid.best_single_price])), states)[0]
+    entries = _entries(grid.sales(np.array([grid.best_single_price])), states)[0]
     by_rows = 2 * _PERIOD_ENTRIES / (entries * (_FEWEST if market.products else 1))
     # The first step has a row for every old price, new price and inventory.
     fits = len(grid.prices) ** 2 * states.inventories <= 4e6
@@ -93,12 +93,14 @@ class ReviewActions:
 
     def __init__(self, problem: DiscreteProblem, state: Ints, price: Ints | None) -> None:
         self._problem, market, action_set = problem, problem.market, problem.action_set
+        assert isinstance(problem.grid, ReviewGrid)
+        self._grid = problem.grid
         self._groups = list(
             zip(state, [None] * len(state) if price is None else price, strict=True)
         )
         every = np.tile(np.arange(len(action_set.prices)), (len(state), 1))
         prices = every if price is None else price[:, None]
-        sales = problem.grid.review_sales(action_set.prices)[prices]
+        sales = self._grid.sales(action_set.prices)[prices]
         noise = max(problem.rules.demand_factors()[:, 2].max(), market.demand_noise)
         if learns := bool(problem.states.belief):  # by mid-season, it has seen half the stock sell
             noise = math.hypot(noise, (market.forecast_error**-2 + market.stock / 2) ** -0.5)
@@ -185,7 +187,7 @@ class ReviewActions:
         points = Points(problem, periods_left, state, None if price is None else np.array([price]))
         share = market.offer_rates(periods_left).sum() / (market.expected_offers.sum() or 1)
         height = _HEIGHT * share * problem.grid.revenue + 1e-100
-        tolerance = replace(problem.grid.tolerance, height=height, max_actions=self._most)
+        tolerance = replace(self._grid.tolerance, height=height, max_actions=self._most)
         top = float(action_set.prices[-1] + sum(problem.multipliers.values())) or 1.0
         low = market.lowest_opportunity_cost - 2 * market.unit_cost
         is_open = problem.rules.pay or problem.aversion or Trait.COUNTS_UNITS in problem.traits

@@ -14,10 +14,13 @@ import numpy as np
 from upsell_mdp.arrays.assembly import Block
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding, Phase
+from upsell_mdp.arrays.probing import PERIOD, STOCK, Probed
 from upsell_mdp.arrays.review_actions import ReviewActions
 from upsell_mdp.laws.transitions import Transitions
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.traits import Trait
+
+_PRUNING_NOISE = 4e-5  # each static price keeps other actions, so revenue is this uneven in it
 
 
 class Reviews(Encoding):
@@ -42,6 +45,7 @@ class Reviews(Encoding):
         self._origin = memory[:, None] * self._inventories + np.arange(self._inventories)
         self._choices = choices = ReviewActions(problem, self._origin[:, -1], self._price)
         self.exhaustive = choices.exhaustive
+        self.noise = 0.0 if self.exhaustive else _PRUNING_NOISE
         # A stock-out announces no price, and so waits for the second step in a state of its own.
         waiting = len(states.memories) if self._first and states.delivered else 0
         self._empty = np.arange(waiting) * self._inventories
@@ -56,6 +60,21 @@ class Reviews(Encoding):
             "Use a larger --price-step or a short price ladder, or fewer stock_levels. A rule that "
             "reads the stock or the units sold needs every level."
         )
+
+    def warnings(self) -> list[str]:
+        season, plans = self.problem.market.season, self.problem.announcing
+
+        def reads_between_reviews(rule: Probed) -> bool:
+            # A plan of announced prices reads the period to say at which review each one starts.
+            by_day = rule.reads(PERIOD) and rule.name not in plans
+            return rule.reads(STOCK) or (by_day and season.periods < season.length)
+
+        if not (readers := self.problem.rules.those(reads_between_reviews)):
+            return []
+        return [
+            f"With review_days, {readers} sees the day and the stock only at each review. The "
+            "terms then hold, whatever it would say before the next."
+        ]
 
     @property
     def size(self) -> float:

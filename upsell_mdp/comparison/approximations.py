@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from upsell_mdp.arrays.grid import Grid
+from upsell_mdp.arrays.review_grid import price_grid
 from upsell_mdp.errors import UpsellError
 from upsell_mdp.model.constraint import NO_LIMITS, FixedLimits, Limits, by_name
 from upsell_mdp.model.formulation import Structure
@@ -20,7 +20,7 @@ def coarser_grids(task: Task) -> Iterator[tuple[Task, str]]:
     if task.price_step or task.limits.ladder is not None or not task.market.stock:
         return
     try:
-        grid = Grid(task.market, task.limits, None, wide=False)
+        grid = price_grid(task.market, task.limits)
     except UpsellError:
         return
     typical = grid.revenue and np.clip(grid.revenue / task.market.stock, *grid.useful)

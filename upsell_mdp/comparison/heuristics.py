@@ -45,10 +45,8 @@ def _stages(fluid: Fluid, stage: Ints) -> csr_array:
 def _by_calendar(fluid: Fluid, shares: Floats) -> _Pricing:
     """Equal stretches of the season, at these shares of one opening price."""
     season, levels, stock = fluid.market.season, fluid.levels, np.array([fluid.market.stock])
-    starts = np.arange(season.length)
-    if season.reviews:
-        reviews = np.array(season.reviews) - 1
-        starts = reviews[np.searchsorted(reviews, starts, side="right") - 1]
+    begun = np.unique(season.elapsed(np.arange(1, season.periods + 1)))  # days when a period starts
+    starts = begun[np.searchsorted(begun, np.arange(season.length), side="right") - 1]
     used, stage = np.unique(starts * len(shares) // season.length, return_inverse=True)
     place = np.interp(levels[:, None] * shares[used], levels, np.arange(len(levels)))
     path = np.rint(place).astype(int)
@@ -74,7 +72,7 @@ def _resolving(fluid: Fluid) -> _Pricing:
     season = fluid.market.season
     stage: Ints
     if season.reviews:
-        period = np.searchsorted(season.reviews, np.arange(season.length) + 1, side="right") - 1
+        period = np.searchsorted(season.starts, np.arange(season.length), side="right") - 1
         kinds, stage = np.unique(_stages(fluid, period).toarray(), axis=0, return_inverse=True)
         stages, stage = csr_array(kinds), stage.ravel()
     else:

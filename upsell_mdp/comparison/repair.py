@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from upsell_mdp.arrays.discrete import DiscreteProblem
-from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.probing import REGULAR, STOCK
+from upsell_mdp.arrays.review_grid import price_grid
 from upsell_mdp.model.constraint import Constraint, Limits, by_name, overrides
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import StaticDecision
@@ -37,7 +37,7 @@ def repaired(
         offers = task.market.periods * task.states.size * len(task.problem.products)
         most = int(np.clip(_OFFERS / offers, _FEWEST_PRICES, _MOST_PRICES))
         prices = prices[np.unique(np.linspace(0, len(prices) - 1, most).round().astype(int))]
-    grid = Grid(task.market, Limits(prices.tolist()), None, wide=False)
+    grid = price_grid(task.market, Limits(prices.tolist()))
 
     def announcing(rules: list[Constraint]) -> DiscreteProblem:
         return DiscreteProblem(task.market, task.states, rules, grid, (0,), StaticDecision())

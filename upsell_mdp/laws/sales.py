@@ -114,8 +114,10 @@ class Sales:
         left = Transitions(table.probability.take(entry), entry, lengths)
         left.target[:] += left.by_entry((empty + stock - (most + first)[case]).astype(np.int32))
         heads = left.starts
-        left.probability[heads] = 0.0
-        left.probability[heads] = 1 - np.add.reduceat(left.probability, heads)
+        # Each case adds up to exactly 1, so taking that off starts the running sum afresh.
+        so_far = table.probability.copy()
+        so_far[first[1:]] -= 1
+        left.probability[heads] = np.cumsum(so_far)[start]
         left.target[heads] = np.maximum(left.target[heads], empty)
         return left
 

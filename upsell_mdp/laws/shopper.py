@@ -39,9 +39,10 @@ class Outcomes(NamedTuple):
         """Their distribution. Where `moving` is false, the state stays as it is."""
         refused, accepted, target = self[1:]
         if target.shape[-2] == 1:  # it does not matter who came
-            ones = np.ones(accepted.shape[-1])
-            refused, accepted = (refused @ ones)[..., None], (accepted @ ones)[..., None]
-        probability = np.stack([refused, accepted], axis=-1)
+            ones = np.ones((accepted.shape[-1], 1))
+            refused, accepted = refused @ ones, accepted @ ones
+        probability = np.empty((*accepted.shape, 2))
+        probability[..., 0], probability[..., 1] = refused, accepted
         probability = probability.reshape(*probability.shape[:-2], -1)
         target = target.reshape(*target.shape[:-2], -1)
         if moving is not True:

@@ -21,10 +21,9 @@ class Transitions(NamedTuple):
     def of(cls, probability: Any, target: Any, shape: tuple[int, ...]) -> Self:
         """A row for each cell of `shape`, from arrays that broadcast to (*shape, outcomes)."""
         width = max(np.shape(probability)[-1], np.shape(target)[-1])
-        probability, target = (
-            np.broadcast_to(each, (*shape, width)).ravel() for each in (probability, target)
-        )
-        return cls(probability, target, np.full(len(target) // width, width))
+        probabilities, targets = np.empty((*shape, width)), np.empty((*shape, width), np.int32)
+        probabilities[:], targets[:] = probability, target
+        return cls(probabilities.ravel(), targets.ravel(), np.full(targets.size // width, width))
 
     @property
     def starts(self) -> Ints:

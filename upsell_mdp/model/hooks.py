@@ -81,7 +81,7 @@ class Hooks:
         try:
             if hook == "remember":
                 answer = self.rule.remember(memory, offer, outcome)
-                is_random = isinstance(answer, Mapping) and not isinstance(answer, Hashable)
+                is_random = type(answer).__hash__ is None and isinstance(answer, Mapping)
                 if not is_random:
                     return [(hashable(self.name, answer), 1.0)]
             else:

@@ -143,7 +143,7 @@ class Market:
     @property
     def duration(self) -> int:
         """The season's length in the unit of `rates`: periods, or days between reviews."""
-        return self.season.length if self.season.reviews else self.season.periods
+        return self.season.steps
 
     @property
     def interval_length(self) -> int:
@@ -237,11 +237,10 @@ class Market:
 def arrivals(problem: Problem) -> Floats:
     """(intervals, 1 + regular products): the shoppers for each product, as in `Market.rates`."""
     key = "visits_per_day" if problem.days else "arrival"
-    shoppers = by_time([getattr(product, key) for product in problem.products])
-    if problem.season.reviews:
-        return shoppers
-    probabilities = shoppers / (problem.season.periods_per_day or 1)
-    return probabilities / np.maximum(probabilities.sum(axis=1, keepdims=True), 1.0)
+    season = problem.season
+    rates = by_time([getattr(x, key) for x in problem.products]) / (season.periods_per_day or 1)
+    # Probabilities that are a rounding above 1 are scaled down to it.
+    return rates / np.maximum(rates.sum(axis=1, keepdims=True) / season.most_shoppers, 1.0)
 
 
 def deliveries(problem: Problem) -> dict[int, int]:

@@ -6,7 +6,7 @@ number -1 - k stands for lottery k.
 
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -47,8 +47,10 @@ class Numbering:
     def __contains__(self, value: Hashable) -> bool:
         return value in self._numbers
 
-    def number(self, distribution: Iterable[tuple[Hashable, float]]) -> int:
+    def number(self, distribution: Sequence[tuple[Hashable, float]]) -> int:
         """The number of a next memory, from its values and their probabilities."""
+        if len(distribution) == 1 and distribution[0][0] in self._numbers:
+            return self._numbers[distribution[0][0]]
         merged: dict[int, float] = {}
         for value, probability in distribution:
             if (number := self._numbers.setdefault(value, len(self.values))) == len(self.values):

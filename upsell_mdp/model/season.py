@@ -54,6 +54,21 @@ class Season:
         """None unless the season is in days that are cut into periods."""
         return self.periods // self.days if self.days and not self.reviews else None
 
+    @property
+    def steps(self) -> int:
+        """How many *steps* of time have their own arrivals: the periods or, with reviews, days."""
+        return self.length if self.reviews else self.periods
+
+    @property
+    def starts(self) -> Ints:
+        """The steps that have passed when each period starts, first period first."""
+        return self._starts[:-1] if self.reviews else np.arange(self.periods)
+
+    @property
+    def most_shoppers(self) -> float:
+        """How many a step can bring."""
+        return math.inf if self.reviews else 1.0
+
     @cached_property
     def _starts(self) -> Ints:
         """The days that have passed at each review, and at the end."""

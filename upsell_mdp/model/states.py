@@ -50,8 +50,11 @@ class States:
             )
 
     @classmethod
-    def of(cls, problem: Problem) -> "States":
-        """The states of `problem`, without memory. Stock that outlasts the season is left out."""
+    def of(cls, problem: Problem, levels: int | None = None) -> "States":
+        """The states of `problem`, without memory. Stock that outlasts the season is left out.
+
+        Where a period can sell many units, the stock gets at most about so many `levels`.
+        """
         stocks = {each.name: each.stock for each in problem.regular if each.stock is not None}
         most = most_sold(problem, problem.periods) if stocks else {}
         ample = {name: units for name, units in stocks.items() if units > most[name]}
@@ -59,13 +62,13 @@ class States:
         arriving = deliveries(problem) if problem.promotional.deliveries else {}
         later = sum(units for left, units in arriving.items() if left < problem.periods)
         supply = problem.promotional.stock + sum(arriving.values())
-        return cls(supply, scarce, ample_stock=ample, delivered=later)
+        states = cls(supply, scarce, ample_stock=ample, delivered=later)
+        return states.on_grid(levels) if levels and problem.season.most_shoppers > 1 else states
 
     @classmethod
     def to_value(cls, problem: Problem) -> "States":
         """For a given policy. Valuing one is quick, so only a far larger stock needs a grid."""
-        states = cls.of(problem)
-        return states.on_grid(10_001) if problem.season.reviews else states
+        return cls.of(problem, 10_001)
 
     def on_grid(self, count: int) -> "States":
         """With about `count` levels of stock, if there are more.

@@ -22,7 +22,7 @@ class Accounts:
 
     def __init__(self, problem: Problem, runs: int) -> None:
         season, self._product = problem.season, problem.promotional
-        steps = season.length if season.reviews else season.periods
+        steps = season.steps
         self._steps_a_day = steps // season.length
         discount = problem.discount_factor ** (np.arange(steps + 1) // self._steps_a_day)
         self._discount = discount

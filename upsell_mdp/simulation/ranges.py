@@ -112,7 +112,7 @@ def run_seconds(problem: Assortment) -> float:
         problem.season,
         sum(len(problem.audiences(j)) for j in range(len(problem.items))),
     )
-    steps = season.length if season.reviews else season.periods
+    steps = season.steps
     return 3e-7 * steps * arrivals(problem).sum(axis=1).mean() + 1e-6 * season.periods * (links + 1)
 
 

@@ -98,7 +98,7 @@ class Shoppers:
 def expected_shoppers(problem: Problem) -> float:
     """How many come in a season, for any product."""
     season = problem.season
-    steps = season.length if season.reviews else season.periods
+    steps = season.steps
     return float(arrivals(problem).sum(axis=1).mean()) * steps
 
 

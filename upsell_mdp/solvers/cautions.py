@@ -8,6 +8,7 @@ from upsell_mdp.model.formulation import Formulation, has_parameters, is_static
 from upsell_mdp.model.market import arrivals
 from upsell_mdp.model.misspelling import misspellings, unused
 from upsell_mdp.model.parameters import unfixed
+from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 
@@ -39,7 +40,7 @@ def needless_options(task: Task) -> list[str]:
         notes.append("price_step is not used: the prices come from the ladder.")
     elif task.price_step and formulation.static_price and formulation.discount_multiples:
         notes.append("price_step is not used: static prices are kept to static_price_step.")
-    if task.stock_levels and not task.problem.season.reviews:
+    if task.stock_levels and Trait.REVIEWS not in task.traits:
         notes.append("stock_levels is not used: only a season with review_days has a stock grid.")
     if task.static_price_step and not is_static(formulation):
         notes.append(f"static_price_step is not used: {formulation.name} has no static price.")

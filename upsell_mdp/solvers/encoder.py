@@ -10,10 +10,9 @@ import numpy as np
 
 from upsell_mdp.arrays.discrete import DiscreteProblem
 from upsell_mdp.arrays.encoding import Encoding
-from upsell_mdp.arrays.grid import Grid
 from upsell_mdp.arrays.mdp import choose_encoding
-from upsell_mdp.arrays.probing import PERIOD, STOCK
 from upsell_mdp.arrays.review_actions import most_remembered
+from upsell_mdp.arrays.review_grid import ReviewGrid, price_grid
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.belief import Belief
 from upsell_mdp.model.constraint import Constraint, Offer
@@ -48,15 +47,14 @@ class Encoder:
         self._exhaustive = exhaustive and self.expectation is not None
         self.paid = Trait.REWARD in task.traits or self.expectation is not None
         self.paid |= Trait.RISK in task.traits  # it too makes lower prices useful
-        self.grid = Grid(task.market, task.limits, task.price_step, bool(task.rules), self.paid)
+        self.grid = price_grid(
+            task.market, task.limits, task.price_step, bool(task.rules), self.paid
+        )
         if Trait.DEMAND in task.traits and task.limits.ladder is None:
             self._follow_demand()
         if Trait.LEARNING in task.traits and len(self.grid.prices):
             self._add_belief()
-        if {
-            Trait.REVIEWS,
-            Trait.MEMORY,
-        } <= task.traits.keys() and not task.formulation.static_price:
+        if Trait.MEMORY in task.traits and not task.formulation.static_price:
             self._shorten_if_remembered()
 
     @property
@@ -81,7 +79,7 @@ class Encoder:
             rates=np.tile(market.rates * traffic.max(), (len(factors), 1)),
             valuation_factors=np.outer(factors, market.valuation_factors).ravel(),
         )
-        self.grid = Grid(every, task.limits, task.price_step, True, self.paid)
+        self.grid = price_grid(every, task.limits, task.price_step, True, self.paid)
         self.grid.prices = self.grid.prices[self.grid.prices > 0]
 
     def _add_belief(self) -> None:
@@ -99,11 +97,12 @@ class Encoder:
 
     def _shorten_if_remembered(self) -> None:
         """Between reviews, a price that is remembered is a state with long rows of its own."""
-        if not (self.grid.adaptive and self.task.market.supply):
+        full = self.grid
+        if not (isinstance(full, ReviewGrid) and full.adaptive and self.task.market.supply):
             return
-        full, self.grid = self.grid, copy.copy(self.grid)
-        self.grid.shorten(most_remembered(full, self.task.market, self.states))
-        if self.grid.is_shortened and not self.problem(StaticDecision()).rules.remembering_price:
+        self.grid = short = copy.copy(full)
+        short.shorten(most_remembered(full, self.task.market, self.states))
+        if short.is_shortened and not self.problem(StaticDecision()).rules.remembering_price:
             self.grid = full
 
     def problem(self, static: StaticDecision) -> DiscreteProblem:
@@ -181,7 +180,7 @@ class Encoder:
 
     def warnings(self, encoding: Encoding) -> list[str]:
         """Where the arrays may not do what a rule's author expects."""
-        rules, season = encoding.problem.rules, self.task.market.season
+        rules = encoding.problem.rules
         missed = missed_offers(self.task, self.grid)
         notes = list(missed.values())
         if self.grid.adaptive:
@@ -221,19 +220,7 @@ class Encoder:
             )
         if self.states.belief and self.task.market.demand_noise:
             notes.append(APPROXIMATE_BELIEF)
-        # A plan of announced prices reads the period to say at which review each one starts.
-        plans = {each.name for each in self.task.rules if each.limits.announced}
-        long = season.periods < season.length
-        if season.reviews and (
-            readers := rules.those(
-                lambda x: x.reads(STOCK) or (long and x.reads(PERIOD) and x.name not in plans)
-            )
-        ):
-            notes.append(
-                f"With review_days, {readers} sees the day and the stock only at each review. The "
-                "terms then hold, whatever it would say before the next."
-            )
-        return notes
+        return notes + encoding.warnings()
 
 
 def _forbidding_discounts(problem: DiscreteProblem) -> Iterator[str]:

@@ -83,11 +83,9 @@ class Task:
     @cached_property
     def states(self) -> States:
         """The states, before any constraint's memory or any belief."""
-        states = States.of(self.problem)
-        if not self.problem.season.reviews:
-            return states
         most, kept = _WITH_BELIEF if self.problem.forecast_error else _WITHOUT_BELIEF
-        return states.on_grid(self.stock_levels or (kept if states.stock > most else most + 1))
+        usual = kept if self.true_market.supply > most else most + 1
+        return States.of(self.problem, self.stock_levels or usual)
 
     @cached_property
     def traits(self) -> Traits:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from upsell_mdp.model.capacity import work_seconds
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.states import States
@@ -140,14 +141,14 @@ def kinds_of_interval(rates: Floats, market: Market, states: States) -> list[tup
 def is_quicker_alone(batch: Batch, fixed: FixedDecisions, together: int) -> bool:
     """Whether to interpolate G for each member, rather than solve every state of all at once.
 
-    Solving takes time for each state and audience, and for each period's calls, which the
-    `together` members of a batch share. Building an interpolant takes about 2e7 nanoseconds.
+    Solving takes some operations for each state and audience, and four steps for each period, which
+    the `together` members of a batch share. An interpolant takes about 4,000 steps to build.
     """
     rungs, periods = batch.demand.rungs, batch.layout.periods
-    nanoseconds = 4 if fixed.multiples is not None else 100 if rungs is None else 2 * len(rungs)
-    direct = periods * (batch.states.size * len(batch.mixture) * nanoseconds + 2e4 / together)
+    each = 0.8 if fixed.multiples is not None else 20 if rungs is None else 0.4 * len(rungs)
+    direct = periods * work_seconds(batch.states.size * len(batch.mixture) * each, 4 / together)
     kinds = kinds_of_interval(batch.rates[..., 0], batch.layout, batch.states)
-    return direct > 2e7 and max(kinds)[0] >= 0
+    return direct > work_seconds(steps=4000) and max(kinds)[0] >= 0
 
 
 def inductions(

@@ -18,7 +18,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from upsell_mdp.arrays.discrete import DiscreteProblem
-from upsell_mdp.arrays.grid import ACCURACY, Grid
+from upsell_mdp.arrays.grid import ACCURACY
+from upsell_mdp.arrays.review_grid import price_grid
 from upsell_mdp.errors import UpsellError
 from upsell_mdp.model import payoff
 from upsell_mdp.model.constraint import FixedLimits, Limits, overrides
@@ -71,7 +72,7 @@ class Fluid:
     ) -> None:
         self.market, self.limits = market, limits
         self.caps = {1 + market.products.index(k): n for k, n in states.regular_stock.items()}
-        self.grid = grid = Grid(market, limits, None, wide=False)
+        self.grid = grid = price_grid(market, limits)
         self.levels = grid.prices
         if limits.ladder is None:
             marks = landmarks(market.faded_reservation_prices, limits, every=10)
@@ -268,7 +269,7 @@ def may_be_paid(task: Task) -> bool:
     if not paying or task.limits.ladder is None:
         return bool(paying)
     market, limits = task.market, FixedLimits("limits", task.limits)
-    grid = Grid(market, task.limits, None, wide=False)
+    grid = price_grid(market, task.limits)
     try:
         problem = DiscreteProblem(
             market, task.states, [limits, *paying], grid, None, StaticDecision()

@@ -33,7 +33,6 @@ from upsell_mdp.solvers.static.trust_region import TrustRegion
 _SCAN_ACCURACY = 4e-3  # the scan need only find the peaks: the climb does the rest
 _MARGIN = 3 * _SCAN_ACCURACY  # a scanned point this far below the best may lead to a better one
 _FINE_MARGIN = 3e-4  # the same, for the fine scan of discounts
-_PRUNING_NOISE = 4e-5  # each price keeps other pruned actions, so revenue is this uneven
 _TIE = 1e-12  # revenues this close differ by rounding
 _ROUNDING = 1e-9  # a bound this close to the best rules nothing out
 
@@ -219,14 +218,14 @@ class StaticSearch:
         """Climb from the peaks without a discount, those with one, and those of the fine scan."""
         top = max(float(levels[-1]), *(price for price, _ in scan))
 
+        noise = self._encoder.typical().noise
+
         def spacing(price: float) -> float:
             return _spacing(price, levels) or 0.01 * top
 
         def climber(axes: list[int]) -> TrustRegion:
             finest = 2 * self._grid.tick if self._grid.tick else 1e-8 * top
             smooth = all(curve.is_smooth for curve in self._market.reservation_prices)
-            pruned = self._market.season.reviews and not self._encoder.typical().exhaustive
-            noise = _PRUNING_NOISE if pruned else 0.0
             return TrustRegion(
                 self._limits, top, axes, self._revenue, self._solves, finest, noise, smooth
             )
