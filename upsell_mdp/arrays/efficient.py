@@ -26,8 +26,10 @@ _EXTREME = 1e9  # an opportunity cost, in top prices, at which only the probabil
 
 
 def _is_rebuilt(problem: DiscreteProblem) -> bool:
-    """Whether a constraint in expectation has several phases built again for each multiplier."""
-    return Trait.EXPECTATION in problem.traits and bool(problem.schedule().any())
+    """Whether a constraint in expectation has much to build again for each multiplier."""
+    return Trait.EXPECTATION in problem.traits and (
+        problem.rules.tell_upsells_apart or bool(problem.schedule().any())
+    )
 
 
 class Efficient(Joint):
@@ -56,6 +58,10 @@ class Efficient(Joint):
         )
         if self._pruned:
             self.actions = _PRUNED_ACTIONS
+        # Each corner takes a pass over the discounts: once, or for every price if a rule needs it.
+        tables = len(action_set.prices) if problem.rules.tell_upsells_apart else 1
+        discounts = len(problem.market.products) * action_set.discounts
+        self.pruning_per_build = self.actions * tables * discounts
 
     def _costs(self) -> list[float]:
         """The range of opportunity costs, a little widened so that ties at its ends are in it."""

@@ -49,6 +49,7 @@ class Encoding(ABC):
         overhead: What handling one matrix costs, in states.
         passes_per_build: What building a phase costs, in periods of backward induction.
         calls_per_build: The Python calls that it takes, whatever its size.
+        pruning_per_build: The operations that it takes to choose the actions.
     """
 
     name: ClassVar[str]
@@ -62,6 +63,7 @@ class Encoding(ABC):
     overhead: int = 1000
     passes_per_build: int = 20
     calls_per_build: int = 600
+    pruning_per_build: float = 0.0
 
     def __init__(self, problem: DiscreteProblem) -> None:
         self.problem = problem

@@ -88,7 +88,7 @@ class ReviewActions:
         counts: About how many actions each group has.
         entries: About how many transitions they make in all.
         prunings: How many times a phase has its actions pruned.
-        work: What that costs, in state-action pairs.
+        work: The operations that this takes.
     """
 
     def __init__(self, problem: DiscreteProblem, state: Ints, price: Ints | None) -> None:
@@ -138,7 +138,7 @@ class ReviewActions:
             )
             is_shared = self._pooled and action_set.nested
             options = action_set.discounts if is_shared else action_set.width[prices].sum()
-            self.work = 30.0 * len(market.products) * options
+            self.work = 2000.0 * len(market.products) * options  # a few passes at each cost
         self.counts, self.entries = counts.tolist(), float(counts.sum() * each)
 
     def choose(self, periods_left: int) -> Chosen:

@@ -53,6 +53,7 @@ class Reviews(Encoding):
         self.actions = max(*choices.counts, prices * (self.steps - 1))
         self.entries = 1 + choices.entries / (self.states * self.actions)
         self.calls_per_build += 1600 * choices.prunings
+        self.pruning_per_build = choices.work
 
     @property
     def advice(self) -> str:
@@ -81,7 +82,7 @@ class Reviews(Encoding):
         # On a grid, building an entry takes a special function where otherwise it is copied.
         states = self.problem.states
         entries = self._choices.entries * (20 if states.levels or states.belief else 1)
-        return super().size + self.steps * entries / 4 + self._choices.work
+        return super().size + self.steps * entries / 4
 
     def build(self, periods_left: int) -> Phase:
         action_set, (lists, loss, once) = (

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from upsell_mdp.comparison.approximations import coarser_grids, finer_ladders, relaxations
-from upsell_mdp.errors import InputError, UpsellError
+from upsell_mdp.errors import InputError
 from upsell_mdp.model.capacity import QUICK, SHARE
 from upsell_mdp.model.constraint import Constraint, by_name
 from upsell_mdp.model.formulation import Formulation
@@ -22,8 +22,6 @@ from upsell_mdp.solvers.task import Task
 
 PER_SHOPPER = "for every shopper"
 _CALENDARS: dict[str, int | tuple[int]] = {"never": (1,), "weekly": 7, "daily": 1}
-# Prices times regular products. Beyond it, choosing the discounts takes longer than `cost` says.
-_QUICK_OFFERS = 60_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +125,7 @@ class Rows:
     def _on_a_quick_grid(self, task: Task) -> Row:
         """A coarser grid loses so little that it stands in as soon as it saves time."""
         rows = [self._row(task)]
-        if "price_step" in rows[0].solver.options and not _is_quick(rows[0]):
+        if "price_step" in rows[0].solver.options and rows[0].seconds > QUICK:
             rows += [self._row(*each) for each in coarser_grids(task)]
         return _closest_quick(rows)
 
@@ -184,17 +182,5 @@ class Rows:
 
 def _closest_quick(rows: Sequence[Row]) -> Row:
     """The first row that is quick, or else the first that is within a tenth of the quickest."""
-    if quick := next(filter(_is_quick, rows), None):
-        return quick
-    least = min(row.seconds for row in rows)
-    return next(row for row in rows if row.seconds <= 1.1 * least)
-
-
-def _is_quick(row: Row) -> bool:
-    if row.seconds > QUICK:
-        return False
-    try:
-        prices = row.solver.price_grid(row.task)
-    except UpsellError:
-        return True  # solving it will report the same fault at once
-    return prices is None or len(prices) * len(row.task.problem.regular) <= _QUICK_OFFERS
+    enough = max(QUICK, 1.1 * min(row.seconds for row in rows))
+    return next(row for row in rows if row.seconds <= enough)

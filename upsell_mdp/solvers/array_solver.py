@@ -100,10 +100,10 @@ class ArraySolver(Solver):
         # Checking a run's arrays, and building them, each cost as much as several periods.
         passes = periods + encoding.passes_per_build * (arrays.runs / 3 + arrays.builds)
         seconds = self.seconds_per_pair * encoding.size * passes
-        return Cost(
-            encoding.memory + float(per_cell) * periods * problem.states.size,
-            seconds + work_seconds(steps=encoding.calls_per_build * arrays.builds),
+        seconds += arrays.builds * work_seconds(
+            encoding.pruning_per_build, encoding.calls_per_build
         )
+        return Cost(encoding.memory + float(per_cell) * periods * problem.states.size, seconds)
 
     def _cost(self, encoder: Encoder, encoding: Encoding, solves: int) -> Cost:
         """The cost of so many solves, if it is within the limits."""
