@@ -183,3 +183,13 @@ def test_deliveries_are_refused_by_name():
     promotional = UNCERTAIN.promotional.replace(deliveries=[{"day": 8, "units": 5}])
     with pytest.raises(um.UpsellError, match="deliveries"):
         um.solve(UNCERTAIN.replace(promotional=promotional))
+
+
+def test_a_small_error_on_a_large_stock_costs_about_nothing():
+    weekly = um.load_example("weekly-markdowns")
+    promotional = weekly.promotional.replace(stock=180, visits_per_day=60)
+    regular = [each.replace(visits_per_day=np.mean(each.visits_per_day)) for each in weekly.regular]
+    problem = weekly.replace(days=14, promotional=promotional, regular=regular, forecast_error=0.02)
+    certain = um.solve(problem.replace(forecast_error=0))
+    ignoring = um.evaluate(certain, problem)
+    assert um.solve(problem).expected_revenue == pytest.approx(ignoring, rel=1e-4)

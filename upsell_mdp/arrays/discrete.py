@@ -182,7 +182,7 @@ class DiscreteProblem:
     def _utility(self, net: Floats) -> Floats:
         """What stands for a sale's margin in pruning, under risk aversion g.
 
-        An action's worth depends on its sums q of acceptance and w of acceptance * exp(-g net), and
+        An action's value depends on its sums q of acceptance and w of acceptance * exp(-g net), and
         the best ones are corners of the hull of (q, -w). Any positive factor on w, and any multiple
         of q added to it, leave that hull as it is. Between reviews they are chosen so that heights
         are in money, as its tolerance is.

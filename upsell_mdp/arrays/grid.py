@@ -26,7 +26,7 @@ from upsell_mdp.model.prices import (
 
 ACCURACY = 4e-5
 """The default grid's largest chord gap, as a share of the revenue per offer at that price."""
-MAX_PRICES = 200_000
+MAX_PRICES = 200_000  # each is at least one action, and the toolbox loops over those in Python
 _WITHIN_CELL = np.linspace(0, 1, 9)  # where the gain is held against a cell's chord
 
 
@@ -141,7 +141,7 @@ class Grid:
 
     @cached_property
     def _season_revenues(self) -> Floats:
-        """What each landmark earns all season, without chance, at the middle valuation."""
+        """What each landmark earns all season if sales equal their mean, at the middle valuation."""
         market = self._market
         middle = np.argsort(market.valuation_factors)[len(market.valuation_factors) // 2]
         sales = market.acceptance(self._marks[:, None], interval=middle) @ market.expected_offers

@@ -29,7 +29,7 @@ from upsell_mdp.model.policy import BY_UNITS
 _MOST_CALLS = 20_000_000  # of one hook: about a minute
 _MOST_DECISIONS = 200_000  # each is an action with a matrix of its own
 _MOST_CACHED = 100_000  # offers kept for the next memory: about 100 MB
-PERIOD, STOCK, REGULAR, PRICE, PRODUCT, DISCOUNT = range(6)
+PERIOD, STOCK, REGULAR, PRICE, PRODUCT, DISCOUNT = range(6)  # a table's axes, after the memory
 _AXES = {
     "period": {PERIOD},
     "periods_left": {PERIOD},

@@ -12,7 +12,7 @@ from upsell_mdp.model.formulation import StaticDecision, deepest_multiple
 from upsell_mdp.solvers.task import Task
 
 _MET = 1e-10  # relative to the revenue, and to the target
-_MOST_STEPS = 60
+_MOST_STEPS = 60  # for each constraint; a tiny problem has few policies, and needs about ten
 
 
 def ladder_commitments(task: Task) -> list[StaticDecision]:

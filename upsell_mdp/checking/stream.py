@@ -7,7 +7,7 @@ import numpy as np
 
 from upsell_mdp.model.distributions import Floats
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)  # exact to rounding on a smooth piece
 
 
 class Stream(NamedTuple):

@@ -5,7 +5,10 @@ the posterior mean were certain, planning to learn, and knowing the level from t
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,6 +43,8 @@ def learning_table(task: Task, solver: Solver, revenue: float, price: float) -> 
         note = f"Left out. {TOO_LONG}"
     except UpsellError as error:
         note = str(error).splitlines()[0]
+    if any(rows[name][0] > revenue * (1 + 1e-9) for name in {_IGNORING, _SOLVING_AGAIN} & {*rows}):
+        rows[_PLANNING] = revenue, price, "Its coarser grids lose more than learning gains here."
     names = _IGNORING, _SOLVING_AGAIN, _PLANNING, _KNOWING
     records = [(name, *rows.get(name, (math.nan, math.nan, note))) for name in names]
     return pd.DataFrame(records, columns=["policy", "expected_revenue", "price", "note"])
@@ -98,13 +103,21 @@ class _AtPosteriorMean(Policy):
 
     def offers(self, periods_left: int, state: Ints) -> Floats:
         which, theirs = self._looked_up(periods_left, state)
-        every = np.arange(self._policies[0].states.size)
-        return np.array([each.offers(periods_left, every) for each in self._policies])[
-            which, theirs
-        ]
+        return _gathered(
+            which, lambda n, rows: self._policies[n].offers(periods_left, theirs[rows])
+        )
 
     def effects(self, periods_left: int, state: Ints) -> Effects:
         which, theirs = self._looked_up(periods_left, state)
-        every = np.arange(self._policies[0].states.size)
-        effects = [each.effects(periods_left, every) for each in self._policies]
-        return {key: np.array([each[key] for each in effects])[which, theirs] for key in effects[0]}
+
+        def table(key: tuple[str, str], n: int, rows: Ints) -> Any:
+            return self._policies[n].effects(periods_left, theirs[rows])[key]
+
+        keys = self._policies[0].effects(periods_left, theirs[:1])
+        return {key: _gathered(which, partial(table, key)) for key in keys}
+
+
+def _gathered(which: Ints, of_policy: Callable[[int, Ints], Any]) -> Any:
+    """Each row's answer, from the policy that `which` names for it."""
+    parts = [of_policy(n, np.flatnonzero(which == n)) for n in np.unique(which)]
+    return np.concatenate(parts)[np.argsort(np.argsort(which, kind="stable"))]

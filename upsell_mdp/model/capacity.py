@@ -15,12 +15,13 @@ from dataclasses import dataclass
 
 from upsell_mdp.errors import InputError, TooLargeError
 
+# Far above any shop's season. Past them, the estimate of the work would itself take too long.
 MAX_PERIODS = 5_000_000
 MAX_STOCK = 1_000_000
 MAX_PRODUCTS = 5_000
 MAX_STATES = 20_000_000
 MAX_MEMORIES = 20_000
-MAX_SECONDS = 1000.0
+MAX_SECONDS = 1000.0  # work that is counted at more is refused, with advice on making it less
 SECONDS_PER_OPERATION = 5e-9  # on one ordinary core, with arrays too large for its cache
 OPERATIONS_PER_STEP = 1000  # a call costs the interpreter about 5 microseconds
 BUDGET = 120.0
@@ -31,7 +32,7 @@ QUICK = BUDGET / 30
 """Work that is too short to be worth saving."""
 TOO_LONG = "It would take too long on a problem of this size."
 _MEMORY_VARIABLE = "UPSELL_MDP_MEMORY_GB"
-_DEFAULT_GIGABYTES = 4.0
+_DEFAULT_GIGABYTES = 4.0  # half of an ordinary laptop
 
 
 def memory_limit() -> float:

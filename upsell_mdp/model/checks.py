@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from upsell_mdp.errors import InputError
 
 ROUNDING = 1e-6
-"""How far chances may be from adding up to 1. They are then scaled to add up exactly."""
+"""How far probabilities may be from adding up to 1. They are then scaled to add up exactly."""
 
 _LONGEST = 10_000_000  # items, beyond which an iterator is taken to be endless
 _BUILT_IN = frozenset({float, int, str, bool, type(None)})

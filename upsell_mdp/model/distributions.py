@@ -28,7 +28,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def survival(self, price: Any) -> Floats:
-        """The chance that a shopper accepts `price`."""
+        """The probability that a shopper accepts `price`."""
 
     @abstractmethod
     def curves(self, price: Floats) -> Curves:

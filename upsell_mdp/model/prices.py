@@ -12,7 +12,7 @@ from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import Distribution, Floats, FromScipy, Scaled
 from upsell_mdp.model.market import Market
 
-# Chances of acceptance from 1 - 1e-10 down to 1e-16, closest together around one half.
+# Probabilities of acceptance from 1 - 1e-10 down to 1e-16, closest together around one half.
 _SURVIVALS = expit(-4 * np.sinh(np.arange(-2.45, 2.93, 0.025)))
 _FAR_TAIL = np.exp(-40 * 1.25 ** np.arange(13))  # survivals, to see whether revenue ever falls
 

@@ -73,8 +73,8 @@ class States:
     def on_grid(self, count: int) -> "States":
         """With about `count` levels of stock, if there are more.
 
-        They are Chebyshev points, whose gaps grow as sqrt(y (stock - y)). Chance in the sales grows
-        so too, both in those that are still to come and in those that a belief has seen.
+        They are Chebyshev points, whose gaps grow as sqrt(y (stock - y)). So does the standard
+        deviation of the sales that are still to come, and of those that a belief has seen.
         """
         if self.stock < count:
             return replace(self, levels=None)

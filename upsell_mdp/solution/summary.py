@@ -10,7 +10,7 @@ from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.record import Record
 
 COSTS = ("unit_cost", "offer_cost", "holding_cost")
-_SHOWN_PRODUCTS = 10
+_SHOWN_PRODUCTS = 10  # a summary should fit on one screen
 _SMALL_PRICE = 0.2  # below it a cent is over 5% of the price
 
 

@@ -92,6 +92,8 @@ class Encoder:
         likely = min(max(self.grid.best_single_price, low), high)
         extremes = np.array([factors.min(axis=0), factors.max(axis=0)])
         knots = int(np.clip(_INVENTORIES // self.states.shape[-1], 20, 96))
+        if self.states.levels:  # a small error needs few, and the room is better spent on actions
+            knots = min(knots, 4 + round(100 * self.task.market.forecast_error))
         belief = Belief.on_grid(self.task.market, knots, (high, likely, low), extremes)
         self.states = replace(self.states, belief=belief)
 

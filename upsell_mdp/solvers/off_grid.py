@@ -25,8 +25,8 @@ DISCOUNT_CURE = (
     "Declare the discounts that it wants as its `limits`, such as Limits(discounts=[0, 10]) or "
     "Limits(discount_fractions=[0.15]); or set constraints.discount_fractions."
 )
-_SHARES = np.append(np.arange(1, 200) / 200, [1 / 3, 2 / 3])
-_MOST_PRODUCTS = 4
+_SHARES = np.append(np.arange(1, 200) / 200, [1 / 3, 2 / 3])  # the coupons that people write
+_MOST_PRODUCTS = 4  # each takes thousands of calls, and a rule seldom treats them apart
 
 
 def missed_offers(task: Task, grid: Grid) -> dict[str, str]:
