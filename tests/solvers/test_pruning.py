@@ -75,7 +75,7 @@ def test_a_coarsely_pruned_season_loses_something_and_no_more_than_its_bound(
     monkeypatch.setattr("upsell_mdp.arrays.review_actions._LISTED_ACTIONS", 0)
     monkeypatch.setattr("upsell_mdp.arrays.review_actions._LISTED_CANDIDATES", listed)
     monkeypatch.setattr("upsell_mdp.arrays.review_actions._HEIGHT", 0.05)
-    monkeypatch.setattr("upsell_mdp.arrays.grid._CURVATURE_LOSS", 0.05)
+    monkeypatch.setattr("upsell_mdp.arrays.review_grid._CURVATURE_LOSS", 0.05)
     pruned = um.solve(problem)
     assert "thinning_loss_bound" not in exact.details
     losses = exact.values.table() - pruned.values.table()

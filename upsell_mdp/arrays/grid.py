@@ -141,7 +141,7 @@ class Grid:
 
     @cached_property
     def _season_revenues(self) -> Floats:
-        """What each landmark earns all season if sales equal their mean, at the middle valuation."""
+        """What each landmark earns all season at its mean sales, at the middle valuation."""
         market = self._market
         middle = np.argsort(market.valuation_factors)[len(market.valuation_factors) // 2]
         sales = market.acceptance(self._marks[:, None], interval=middle) @ market.expected_offers

@@ -27,8 +27,8 @@ from upsell_mdp.solvers.task import Task
 _INVENTORIES = 2000  # a belief's knots times the levels of stock: about a second a review
 _MOST_VALUATION = 4.0  # the default grid follows a rule's factor this far, up or down
 APPROXIMATE_BELIEF = (
-    "With demand_noise beside forecast_error the belief is an approximation, and so is "
-    "the expected revenue. `simulate` shows what the policy earns."
+    "The expected revenue is approximate: with demand_noise, sales only roughly tell the level of "
+    "traffic. `simulate` shows what the policy earns."
 )
 
 
