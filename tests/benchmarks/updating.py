@@ -51,29 +51,38 @@ def _truth(forecast, logs):
     return forecast.replace(promotional=product)
 
 
-def _losses(forecasts, differing, seed, **prior):
-    """The mean percent lost by the forecast's sheet and by `update`, and the latter's error.
+def _losses(name, forecasts, seed, at_most=None):
+    """A row's figures: the mean percent lost, by the forecast's sheet and by `update`.
 
     The truths are a scrambled Sobol sample. The standard error treats them as independent.
     """
     scores = stats.norm.ppf(stats.qmc.Sobol(4, seed=seed).random(len(forecasts)))
-    losses = []
+    seasons = []
     for number, (forecast, score) in enumerate(zip(forecasts, scores, strict=True)):
-        truth = _truth(forecast, score * _LOG_SDS * differing)
-        best, rng = um.solve(truth), np.random.default_rng([seed, number])
-        sheet = best.expected_revenue - um.evaluate(um.solve(forecast), truth)
-        losses.append(np.array([sheet, _regret(forecast, best, rng, **prior)]))
-        losses[-1] *= 100 / best.expected_revenue
-    return *np.mean(losses, axis=0), stats.sem(losses)[1]
+        best = um.solve(_truth(forecast, score * _LOG_SDS * _ROWS[name][0]))
+        regrets = list(_regrets(forecast, best, np.random.default_rng([seed, number])))
+        seasons.append(
+            [best.expected_revenue, _unrevised(forecast, best), sum(regrets), regrets[0]]
+        )
+    revenue, *lost = np.transpose(seasons)
+    sheet, updated, first = 100 * np.array(lost) / revenue
+    yield Figure(f"{name}: lost by the forecast's sheet", sheet.mean(), "%")
+    yield Figure(f"  by update (+-{stats.sem(updated):.2f})", updated.mean(), "%", at_most=at_most)
+    yield Figure("  by update, in the first week", first.mean(), "%")
+    yield Figure("  by update, of the total revenue", np.average(updated, weights=revenue), "%")
 
 
-def _regret(forecast, best, rng, **prior):
-    """One season's sum of each review's expected regret, which varies far less than its revenue."""
-    market, rows, loss = um.Market.of(best.problem), [], 0.0
-    stock = forecast.promotional.stock
+def _unrevised(forecast, best):
+    """What the forecast's own policy loses."""
+    return best.expected_revenue - um.evaluate(um.solve(forecast), best.problem)
+
+
+def _regrets(forecast, best, rng):
+    """Each review's expected regret in one season. Their sum varies far less than its revenue."""
+    market, rows, stock = um.Market.of(best.problem), [], forecast.promotional.stock
     for left in range(forecast.periods, 0, -1):
         sales = pd.DataFrame(rows, columns=["day", "price", "units"]) if rows else None
-        terms, days = um.update(forecast, sales=sales, **prior).decision, market.season.span(left)
+        terms, days = um.update(forecast, sales=sales).decision, market.season.span(left)
         prices = terms.price - np.array([0, *(terms.discounts[name] for name in market.products)])
         means = market.rates[days] * market.acceptance(prices)
         sold, mean = np.arange(stock + 1), max(means.sum(), 1e-12)
@@ -81,41 +90,42 @@ def _regret(forecast, best, rng, **prior):
         sold, chances = sold[chances > 1e-9], chances[chances > 1e-9]
         later = [best.value(left - 1, stock - each) for each in sold]
         earned = chances @ (sold * np.sum(means @ prices) / mean + later)
-        loss += best.value(left, stock) - earned
+        yield best.value(left, stock) - earned
         for day, demand in zip(days, rng.poisson(means.sum(axis=1)), strict=True):
             rows.append((day + 1, terms.price, min(demand, stock)))
             if not (stock := stock - rows[-1][2]):
-                return loss
-    return loss
+                return
 
 
 def update_losses():
     """256 seasons of 56 days and 400 units, for each way in which the truth differs."""
-    for name, (differing, most) in _ROWS.items():
-        sheet, updated, error = _losses([_forecast()] * 256, differing, seed=50_000)
-        yield Figure(f"{name}: lost by the forecast's sheet", sheet, "%")
-        yield Figure(f"{name}: lost by update (+-{error:.2f})", updated, "%", at_most=most)
+    for name, (_, most) in _ROWS.items():
+        yield from _losses(name, [_forecast()] * 256, seed=50_000, at_most=most)
 
 
 def update_elsewhere():
     """The same on 64 random markets."""
-    for name, (differing, _) in _ROWS.items():
-        sheet, updated, error = _losses(list(map(_random_forecast, range(64))), differing, seed=0)
-        yield Figure(f"{name}: lost by the forecast's sheet", sheet, "%")
-        yield Figure(f"{name}: lost by update (+-{error:.2f})", updated, "%")
+    for name in _ROWS:
+        yield from _losses(name, list(map(_random_forecast, range(64))), seed=0)
 
 
 def shop_update():
-    """With upsells and daily reviews, the share recovered of what wrong traffic loses."""
-    for traffic in (0.5, 2.0):
-        losses = []
-        for seed in range(30_000, 30_005):
+    """With upsells and daily reviews, the share recovered of what wrong traffic loses.
+
+    Half the traffic loses little, so one season for each shop would leave an error of 25 points.
+    """
+    for traffic, seasons in (0.5, 6), (2.0, 1):
+        unchanged, updated = np.zeros(5), np.zeros((5, seasons))
+        for number, seed in enumerate(range(30_000, 30_005)):
             shop = Shop.random(seed, ("normal", "uniform", "weibull"), visits=40)
             forecast, truth = (shop.season(traffic=t, review_days=1) for t in (1, traffic))
-            best = um.solve(truth)
-            unchanged = best.expected_revenue - um.evaluate(um.solve(forecast), truth)
-            updated = _regret(forecast, best, np.random.default_rng(seed))
-            losses.append(np.array([unchanged, updated]) / best.expected_revenue)
-        unchanged, updated = 100 * np.mean(losses, axis=0)
-        yield Figure(f"traffic x{traffic:g}: loss without updates", unchanged, "%")
-        yield Figure(f"traffic x{traffic:g}: recovered", 100 * (1 - updated / unchanged), "%", 50)
+            best, rng = um.solve(truth), np.random.default_rng(seed)
+            percent = 100 / best.expected_revenue
+            unchanged[number] = percent * _unrevised(forecast, best)
+            updated[number] = [percent * sum(_regrets(forecast, best, rng)) for _ in range(seasons)]
+        recovered = 100 * (1 - updated.mean(axis=0) / unchanged.mean())
+        yield Figure(f"traffic x{traffic:g}: loss without updates", unchanged.mean(), "%")
+        yield Figure(f"traffic x{traffic:g}: recovered", recovered.mean(), "%", at_least=50)
+        if seasons > 1:
+            yield Figure("  its standard error", stats.sem(recovered), "%")
+            yield Figure("  in each shop's first season alone", recovered[0], "%")

@@ -140,8 +140,8 @@ def test_it_names_the_factor_that_is_off_and_solves_with_it(truth):
         low, high = getattr(today, f"{name}_interval")
         assert low < truth.get(name, 1) < high
     market, prices = um.Market.of(today.solution.problem), np.full(56, 40)
-    revised = demand(prices, today.traffic, today.valuation, today.trend)
-    assert market.rates[:, 0] * market.acceptance(40) == pytest.approx(revised)
+    revised = demand(prices, today.remaining_traffic, today.valuation)
+    assert market.rates[:, 0] * market.acceptance(40) == pytest.approx(revised[0])
     assert revised[35:].sum() == pytest.approx(demand(prices, **truth)[35:].sum(), rel=0.15)
     assert not warnings_of(COAT, sales=table, stock=100)
 
@@ -172,6 +172,14 @@ def test_the_posterior_is_that_of_importance_sampling_from_the_documented_prior(
     later = means[:, 14:].sum(axis=1)
     error = np.sqrt(np.cov(later, aweights=weights, ddof=0)) / (weights @ later)
     assert today.remaining_error == pytest.approx(error, rel=0.05)
+    later = means[:, :14] / demand(prices, trend=draws["trend"][:, None]) * demand(prices)
+    later = (
+        later.sum(axis=1)
+        * demand(np.zeros(56), trend=draws["trend"][:, None])[:, 14:].mean(axis=1)
+        / 20
+    )
+    solved = demand(prices, today.remaining_traffic, today.valuation)
+    assert solved.sum() == pytest.approx(weights @ later, rel=0.01)
 
 
 def test_sales_that_fade_from_a_strong_start_do_not_raise_the_price():
@@ -305,6 +313,17 @@ def test_past_deliveries_are_in_stock_and_later_ones_still_come():
     assert "include today's delivery of 30" in warnings_of(problem, sales=table, stock=56)
 
 
+def test_a_trend_is_averaged_between_deliveries_and_weighted_by_the_forecasts_visits():
+    table = sales(demand(np.full(28, 48), trend=0.2).round(), 48)
+    today = um.update(restocked(300, (43, 100)), sales=table)
+    visits = np.array(today.solution.problem.promotional.visits_per_day)
+    assert np.ptp(visits[28:42]) == np.ptp(visits[42:]) == 0 and visits[42] < 0.9 * visits[41]
+    assert visits[28:].mean() == pytest.approx(20 * today.remaining_traffic)
+    closing = COAT.promotional.replace(visits_per_day=[20] * 42 + [0] * 14)
+    early = um.update(COAT.replace(promotional=closing), sales=table)
+    assert 20 * early.remaining_traffic == pytest.approx(visits[28])
+
+
 def test_an_empty_shelf_before_a_delivery_is_not_a_lack_of_demand():
     table = sales([7, 6, 7, 6, 4] + [0] * 9, 48)
     today = um.update(restocked(30, (15, 200)), sales=table)
@@ -381,12 +400,41 @@ def test_a_file_with_a_forecast_error_goes_on_learning_from_today():
     assert (today.prior["traffic_error"], today.prior["demand_noise"]) == (0.5, 0.2)
     revised = today.solution.problem
     assert revised.forecast_error == pytest.approx(today.remaining_error, abs=1e-3)
-    product = revised.promotional.replace(visits_per_day=20 * today.traffic)
+    product = revised.promotional.replace(visits_per_day=20 * today.remaining_traffic)
     rest = um.solve(revised.replace(days=14, review_days=7, promotional=product))
     assert today.decision.price == rest.price and today.remaining_error < 0.3
     assert today.value == pytest.approx(rest.expected_revenue, rel=1e-3)
     plain = um.update(problem.replace(forecast_error=0, demand_noise=0), sales=table)
     assert plain.solution.problem.forecast_error == plain.solution.problem.demand_noise == 0
+
+
+@pytest.mark.parametrize(
+    ("formulation", "changes", "budget"),
+    [
+        ("coupon-per-product", {}, {}),
+        ("two-prices", {}, {}),
+        ("dpdd", {"risk_aversion": 0.02}, {}),
+        ("dpdd", {}, {"discount_budget": 10}),
+    ],
+)
+def test_other_objectives_get_the_terms_of_the_season_that_is_left(formulation, changes, budget):
+    def season(days, stock, traffic=1.0):
+        hat = {"name": "hat", "price": 20, "visits_per_day": 2 * traffic}
+        return um.Problem(
+            days=days,
+            review_days=7,
+            promotional=COAT.promotional.replace(stock=stock, visits_per_day=3 * traffic),
+            regular=[hat | {"segments": COAT.promotional.segments}],
+            constraints={"price_ladder": [30, 42, 54], **budget},
+            **changes,
+        )
+
+    table = sales([4] * 7, 42)
+    today = um.update(season(21, 70), formulation, sales=table, valuation_error=0)
+    rest = um.solve(season(14, 42, today.remaining_traffic), formulation)
+    assert today.remaining_traffic > 1.05
+    assert (today.decision.price, today.decision.discounts) == (rest.price, rest.discounts)
+    assert today.value == pytest.approx(rest.value())
 
 
 def test_a_target_is_for_the_days_that_are_left():

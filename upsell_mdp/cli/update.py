@@ -17,8 +17,8 @@ def _prior_options(command: common.Command) -> common.Command:
             "How much traffic varies from one review to the next. "
             "[default: 0.1, or the file's demand_noise]",
         ),
-        ("--fade-probability", "How likely a marked trend is to be downward. [default: 0.9]"),
-        ("--trend-error", "The same for traffic at the end over that at the start. [default: 0.7]"),
+        ("--fade-probability", "How likely a marked trend is to be downward. [default: 0.95]"),
+        ("--trend-error", "The same for traffic at the end over that at the start. [default: 0.8]"),
         ("--valuation-error", "The same for what shoppers would pay. [default: 0.15]"),
         (
             "--traffic-error",

@@ -93,7 +93,9 @@ class Posterior:
             gammas = special.gammaincinv(shape, _STRATA)
             levels.append(gammas[:, None] / _quantiles(rate, weight, _STRATA))
         quantiles = _quantiles(np.array(levels), masses.repeat(len(_STRATA) ** 2), _QUANTILES)
-        return self._belief(self._level, quantiles, self.prior.traffic_error)
+        return self._belief(
+            self._level if len(self.demand) else 1, quantiles, self.prior.traffic_error
+        )
 
     @cached_property
     def valuation(self) -> Factor:
@@ -114,7 +116,20 @@ class Posterior:
     @cached_property
     def fitted(self) -> Floats:
         """mu_t at the estimates."""
-        return self._level * self._shape
+        return (self._level if self.prior.traffic_error else 1) * self._shape
+
+    @cached_property
+    def daily_traffic(self) -> Floats:
+        """(days,): the factors on visits that give demand its posterior mean, at the estimated s.
+
+        The demand is that at the prices so far. L c_d(r) at the estimates would miss that mean,
+        the more so the further ahead.
+        """
+        if not len(self.demand):
+            return np.ones(self.evidence.market.season.length)
+        demand = self.forecasts.sum(axis=1) @ self._weighted_levels @ self._courses
+        clipped = self.traffic.estimate / self._level  # 1, unless L is held at a bound
+        return clipped * demand / self.evidence.forecast(self.valuation.estimate).sum()
 
     def remaining_error(self, passed: int) -> float:
         """The coefficient of variation of mean demand after `passed` days, at the prices so far."""
@@ -131,8 +146,14 @@ class Posterior:
         """(r, days)."""
         return course(np.exp(self.prior.log_trends[0]), self.evidence.market.season.length)
 
+    @cached_property
+    def _weighted_levels(self) -> Floats:
+        """(s, r): each knot's posterior weight times its mean of L."""
+        weights, shapes, rates = self._joint
+        return np.sum(weights * shapes / rates, axis=0)
+
     def _by_period(self, courses: Floats) -> Floats:
-        """The middle day stands for a week."""
+        """The last axis taken from days to the table's periods, by each one's middle day."""
         return courses[..., self.evidence.day + self.evidence.span // 2]
 
     @cached_property
@@ -155,11 +176,9 @@ class Posterior:
 
     @cached_property
     def _level(self) -> float:
-        if not (self.prior.traffic_error and len(self.demand)):
-            return 1.0
-        weights, shapes, rates = self._joint
+        """The L at which the demand so far has its posterior mean."""
         totals = self.forecasts @ self._by_period(self._courses).T
-        return float(np.sum(weights * shapes / rates * totals) / self._shape.sum())
+        return float(np.vdot(self._weighted_levels, totals) / self._shape.sum())
 
     def _factor(self, logs: Floats, others: tuple[int, int], error: float) -> Factor:
         weights = self._joint[0].sum(axis=others)

@@ -1,6 +1,7 @@
 """How far off the forecast may be, before any sale is seen."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -34,8 +35,8 @@ class Prior:
 
     traffic_error: float = 0.4
     valuation_error: float = 0.15
-    trend_error: float = 0.7
-    fade_probability: float = 0.9
+    trend_error: float = 0.8
+    fade_probability: float = 0.95
     demand_noise: float = 0.1
 
     def __post_init__(self) -> None:
@@ -57,12 +58,12 @@ class Prior:
         """(2,): k for the spike and the slab, in each of which L is gamma with shape and rate k."""
         return np.maximum(self.traffic_error * np.array([SPIKE, SLAB]), 1e-6) ** -2
 
-    @property
+    @cached_property
     def log_valuations(self) -> tuple[Floats, Floats]:
         """A grid of log s, and the log of each knot's prior weight."""
         return _spike_and_slab(self.valuation_error, 0.5)
 
-    @property
+    @cached_property
     def log_trends(self) -> tuple[Floats, Floats]:
         """A grid of log r, and the log of each knot's prior weight."""
         return _spike_and_slab(self.trend_error, self.fade_probability)

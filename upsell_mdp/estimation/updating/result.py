@@ -23,7 +23,8 @@ class Update(Listing):
         sold: The units sold so far.
         expected: Those that the problem expected at the prices charged.
         value: The expected revenue from here, if the estimates are right.
-        solution: The policy at the estimates. Its `problem` is the revised forecast.
+        solution: The policy at the estimates. Its `problem` has the revised valuations, and the
+            `remaining_traffic` in the place of a trend.
         valuation: The reservation prices, as a multiple of the problem's.
         valuation_interval: Its 90% credible interval.
         trend: The traffic at the season's end over that at its start, as a multiple of the
@@ -33,6 +34,7 @@ class Update(Listing):
             least 60% likely to be clearly off the forecast, in one direction.
         confounded: Whether all sales were at about one price, so that only the prior divides a
             surprise between traffic and valuation.
+        remaining_traffic: The visits still to come, as a multiple of the problem's.
         remaining_error: The standard deviation of the mean demand still to come, at the prices so
             far, as a share of it.
         prior: The arguments of `update` that set the prior, with the values that were used.
@@ -53,6 +55,7 @@ class Update(Listing):
     trend_interval: Interval
     moved: tuple[str, ...]
     confounded: bool
+    remaining_traffic: float
     remaining_error: float
     prior: dict[str, float]
 
@@ -81,6 +84,7 @@ class Update(Listing):
             ("Traffic", estimate("traffic")),
             ("Valuation", estimate("valuation")),
             ("Trend, end over start", estimate("trend")),
+            ("Traffic from here", f"{self.remaining_traffic:.2f} times the forecast"),
             ("Moved by the sales", ", ".join(self.moved) or "none clearly"),
             *[("", "At one price, sales cannot tell traffic from valuation.")] * self.confounded,
             ("Prior errors", errors.format_map(self.prior)),

@@ -5,6 +5,7 @@ import datetime as dt
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,13 @@ from upsell_mdp.estimation.shop.sales import read_sales
 from upsell_mdp.estimation.shop.tables import Request
 from upsell_mdp.estimation.updating.conflicts import check_lone_row, conflicts
 from upsell_mdp.estimation.updating.evidence import Evidence, calendar, supply
-from upsell_mdp.estimation.updating.posterior import Posterior, course
+from upsell_mdp.estimation.updating.posterior import Posterior
 from upsell_mdp.estimation.updating.prior import Prior
 from upsell_mdp.estimation.updating.replay import replay
 from upsell_mdp.estimation.updating.result import Update
 from upsell_mdp.files.tables import Source
 from upsell_mdp.model import checks
-from upsell_mdp.model.constraint import ExpectationConstraint
+from upsell_mdp.model.constraint import Constraint, ExpectationConstraint
 from upsell_mdp.model.fitted import Fitted
 from upsell_mdp.model.formulation import Formulation, has_parameters, is_static
 from upsell_mdp.model.problem import Problem, require_problem
@@ -61,8 +62,8 @@ def update(
     Day t's mean sales are L c_t(r) m_t(s). Here m_t(s) is what `problem` expects at that day's
     prices if all reservation prices are multiplied by s, L is the level of traffic, and c_t(r) an
     exponential trend with a mean of 1 that ends at r times its start. The season is solved again
-    at the posterior estimates of L, s and r, with daily reviews unless it has its own. If it
-    has a `forecast_error`, the policy goes on learning, from the error that remains.
+    at the posterior's s and its mean traffic from here, with daily reviews unless it has its own.
+    If it has a `forecast_error`, the policy goes on learning, from the error that remains.
 
     Args:
         problem: The whole season as it was forecast, in days.
@@ -79,8 +80,8 @@ def update(
         traffic_error: The prior standard deviation of L; by default the problem's `forecast_error`,
             or else 0.4. An error of 0, here or in the next two, holds that factor at the forecast.
         valuation_error: That of log s; by default 0.15.
-        trend_error: The prior root mean square of log r; by default 0.7.
-        fade_probability: The prior probability that a marked trend is downward; by default 0.9.
+        trend_error: The prior root mean square of log r; by default 0.8.
+        fade_probability: The prior probability that a marked trend is downward; by default 0.95.
         demand_noise: The standard deviation of a passing factor on each review period's traffic;
             by default the problem's, or else 0.1. More is assumed if the sales show more.
         store: The store whose rows count. By default all are added up.
@@ -148,7 +149,7 @@ def update(
 
     posterior = Posterior.of(prior, evidence, days / problem.periods if problem.review_days else 1)
     warn(conflicts(posterior))
-    revised = _revised(problem, posterior, stock, passed).replace(constraints=rules[:own])
+    revised = _revised(problem, posterior, stock, passed, rules[:own])
     solution = _solve_from(passed, revised, formulation)
     state: dict[str, Any] = {"days_left": days - passed, "regular_stock": regular_stock}
     state["memory"] = solution.plan.policy.states.memories[0]
@@ -163,6 +164,7 @@ def update(
         solution=solution,
         moved=tuple(name for name, each in factors.items() if each.moved),
         confounded=posterior.confounded,
+        remaining_traffic=_mean_traffic(posterior, passed, days),
         remaining_error=posterior.remaining_error(passed),
         prior=asdict(prior),
         **{name: each.estimate for name, each in factors.items()},
@@ -195,54 +197,72 @@ def _stock_left(
     return left
 
 
-def _revised(problem: Problem, posterior: Posterior, stock: int, passed: int) -> Problem:
-    """`problem` at the posterior's estimates and today's stock, with a review today."""
-    traffic, trend = posterior.traffic.estimate, posterior.trend.estimate
-    if trend != 1:
-        problem = _with_traffic(problem, course(trend, problem.season.length))
-    problem = _with_traffic(problem, traffic)
+def _revised(
+    problem: Problem, posterior: Posterior, stock: int, passed: int, rules: list[Constraint]
+) -> Problem:
+    """`problem` at the posterior's estimates and today's stock, with a review today.
+
+    The best price depends on how many shoppers are to come before the next delivery or the end, and
+    hardly on when. So the trend is replaced by its mean over each such stretch. Followed day by
+    day, it would give every period arrays of its own, and take several times as long to solve.
+    """
+    later = [each for each in problem.promotional.deliveries if (each.day or 1) > passed + 1]
+    ends = sorted({problem.season.length, *((each.day or 1) - 1 for each in later)})
+    means = [_mean_traffic(posterior, *each) for each in pairwise([passed, *ends])]
+    traffic = np.repeat(means, np.diff([0, *ends])) if later else means[0]
+    promotional, *regular = _with_traffic(problem, traffic)
     valuation = np.multiply(problem.promotional.valuation_factor, posterior.valuation.estimate)
     reviews = problem.season.reviews or range(1, problem.season.length + 1)
     if passed + 1 not in reviews:
         warn(f"Day {passed + 1} is not a review day. These terms are for a review out of turn.")
-    later = [each for each in problem.promotional.deliveries if (each.day or 1) > passed + 1]
     return problem.replace(
-        promotional=problem.promotional.replace(
-            stock=stock, deliveries=later, valuation_factor=valuation
-        ),
+        promotional=promotional.replace(stock=stock, deliveries=later, valuation_factor=valuation),
+        regular=regular,
+        constraints=rules,
+        periods_per_day=None,
         review_days=sorted({*reviews, passed + 1}),
         forecast_error=problem.forecast_error and _plannable(posterior.remaining_error(passed)),
         demand_noise=problem.demand_noise and _plannable(posterior.prior.demand_noise),
     )
 
 
+def _mean_traffic(posterior: Posterior, first: int, end: int) -> float:
+    """The visits expected from day `first` until `end`, as a multiple of the forecast's."""
+    factors = posterior.daily_traffic
+    visits = np.resize(posterior.evidence.market.rates.sum(axis=1), len(factors))[first:end]
+    return float(np.average(factors[first:end], weights=visits if visits.any() else None))
+
+
 def _plannable(error: float) -> float:
-    """Within the range of a problem's errors, and 0 if it is next to that."""
+    """`error` as a problem accepts it: at most 3, and 0 if it is negligible."""
     return min(round(error, 3), 3)
 
 
-def _with_traffic(problem: Problem, factor: Any) -> Problem:
-    """`problem` with all visits multiplied by a `factor`, or by one for each day."""
-    promotional, *regular = (
-        each.replace(visits_per_day=np.multiply(each.visits_per_day or 0.0, factor))
+def _with_traffic(problem: Problem, factor: Any) -> list[Any]:
+    """The products, with all visits multiplied by a `factor`, or by one for each day."""
+    return [
+        each.replace(visits_per_day=np.multiply(each.visits_per_day or 0.0, factor).tolist())
         for each in problem.products
-    )
-    return problem.replace(promotional=promotional, regular=regular, periods_per_day=None)
+    ]
 
 
 def _solve_from(passed: int, problem: Problem, formulation: Formulation) -> Solution:
     """The policy for the days after `passed`. The days keep their numbers, which rules may read."""
     rules = (*problem.constraints, *formulation.constraints) if passed else ()
     targets = [each.name for each in rules if isinstance(each, ExpectationConstraint)]
-    warn(f"{name} counts only the days and units that are left, not the past." for name in targets)
-    # What is chosen, met or learnt over the whole season must not count on shoppers who have gone.
+    warn(f"{name} counts only the days that are left: set it to what remains." for name in targets)
+    # A static decision, a constraint in expectation and a belief span the whole season, so for
+    # them the past days get no shoppers.
     is_chosen = is_static(formulation) or has_parameters(formulation)
     if is_emptied := passed and (is_chosen or targets or problem.forecast_error):
-        problem = _with_traffic(problem, np.arange(problem.season.length) >= passed)
+        promotional, *regular = _with_traffic(problem, np.arange(problem.season.length) >= passed)
+        problem = problem.replace(promotional=promotional, regular=regular)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UpsellWarning)
         # `solve` would hold day 1's price against the fit's prices. `decide` does that for today's.
-        solution = solve(problem.replace(fitted=problem.fitted and Fitted()), formulation)
+        solution = solve(
+            problem.replace(fitted=Fitted()) if problem.fitted else problem, formulation
+        )
     moot = {APPROXIMATE_BELIEF, NOBODY if is_emptied else None}
     warn(notes := tuple(each for each in solution.warnings if each not in moot))
     return replace(solution, problem=problem, warnings=notes)
