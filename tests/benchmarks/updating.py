@@ -112,7 +112,7 @@ def update_elsewhere():
 def shop_update():
     """With upsells and daily reviews, the share recovered of what wrong traffic loses.
 
-    Half the traffic loses little, so one season for each shop would leave an error of 25 points.
+    Half the traffic loses little, so one season for each shop would leave an error of 15 points.
     """
     for traffic, seasons in (0.5, 6), (2.0, 1):
         unchanged, updated = np.zeros(5), np.zeros((5, seasons))
