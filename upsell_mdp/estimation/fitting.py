@@ -68,8 +68,9 @@ def fit(
         template: A `Problem`, or a file or dict with any of its keys. What it states is kept,
             except for shares and overlaps, which are fitted.
         sales: A DataFrame or file with `date` (or `day`, or `week`), `price` and `units`, and
-            optionally `visits`, `stock` and `product`.
-        orders: One with `order`, `date`, `product` and `price`, and optionally `quantity`.
+            optionally `store`, `visits`, `stock` and `product`.
+        orders: One with `order`, `date`, `product` and `price`, and optionally `quantity`,
+            `status` and `store`.
         offers: One with `price` and `bought`, and optionally `after`, `count` and `product`.
         survey: One with a row a person and a column of prices a product. It may go with `offers`.
         promotional: The name of the product to price, where the data have several. A list of names
