@@ -116,6 +116,15 @@ def test_stores_in_order_lines_have_their_own_levels_and_prices():
     assert "other stores" in factors(together) and abs(together.backtest.error) < 0.08
 
 
+def test_an_order_has_one_store_though_it_is_named_once_or_its_number_recurs():
+    shop = Shop.random(2)
+    table = pd.concat([shop.orders(k, 20).assign(store=name) for k, name in enumerate("AB")])
+    own = table.assign(order=table["store"] + table["order"].astype(str))
+    named_once = own.assign(store=own["store"].mask(own["order"].duplicated()))
+    wanted, *others = (fit(orders=each, promotional="mug") for each in (own, table, named_once))
+    assert all(each.problem == wanted.problem for each in others)
+
+
 def test_a_feature_is_not_credited_to_the_price():
     words = FEATURE.assign(feature=FEATURE["feature"].map({0: "no", 1: "Yes"}))
     for table in FEATURE, words:

@@ -30,7 +30,8 @@ def by_store(
     if "store" not in table and request.store is None:
         return lines, ("",), None
     store, names, chosen = tables.read_stores(table, request.store)
-    store = store[lines.index]
+    order, store = _one_store_an_order(lines["order"].to_numpy(), store[lines.index], len(names) - 1)
+    lines = lines.assign(order=order)
     selling = lines["day"].where(lines["promoted"]).groupby(store).nunique()
     days = lines["day"].groupby(store)
     needed = np.maximum((days.max() - days.min() + span) / span / 2, _FEWEST_DAYS)
@@ -48,6 +49,21 @@ def by_store(
     lines = lines.assign(store=places[store])
     lines = _without(table, lines, unsold, "of stores that never sold the product")
     return lines, stores, None if chosen is None else int(places[chosen])
+
+
+def _one_store_an_order(order: Ints, store: Ints, blank: int) -> tuple[Ints, Ints]:
+    """Each line's order and store.
+
+    Exports may name the store on one line of an order only, or a warehouse on each. But stores may
+    also use the same order numbers. So lines with one number part only if they also stand apart.
+    """
+    named = np.full(order.max() + 1, blank)
+    np.minimum.at(named, order, store)
+    starts = np.append(True, order[1:] != order[:-1])
+    store = np.where(store == blank, named[order], store)[starts][starts.cumsum() - 1]
+    if (store == named[order]).all():
+        return order, store
+    return pd.factorize(order * (blank + 1) + store)[0], store
 
 
 def while_on_sale(table: Table, lines: pd.DataFrame, name: str) -> pd.DataFrame:

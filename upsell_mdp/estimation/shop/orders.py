@@ -260,9 +260,8 @@ def _prices(
     daily = pd.concat(priced_days(account, known.loc[own[0] : own[-1]], own) for own in days)
     if len(days) > 1 and (silent := sum(map(len, days)) - len(known)):
         table.note(
-            f"The stores have {count(silent, 'day')} without a sale between them. "
-            f"{len(daily) - len(known):,} got a price from the days around, and the rest count "
-            "as not on sale."
+            f"The stores have {count(silent, 'day')} without a sale between them, of which "
+            f"{len(daily) - len(known):,} got a price from the days around. Others are left out."
         )
     relative = (sales["price"] / sales["day"].map(daily)).mask(discounted, 1)
     if odd := int((relative != 1).sum()):
