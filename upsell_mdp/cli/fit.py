@@ -42,8 +42,14 @@ def _columns(ctx: click.Context, param: click.Parameter, pairs: Sequence[str]) -
 def sales_options(command: Command) -> Command:
     """Give a command --sales and --orders."""
     for flag, columns in (
-        ("--orders", "Order lines: order, date, product, price, and optionally quantity, status, store."),
-        ("--sales", "Date (or day, or week), price, units; optionally store, visits, stock, product."),
+        (
+            "--orders",
+            "Order lines: order, date, product, price, and optionally quantity, status, store.",
+        ),
+        (
+            "--sales",
+            "Date (or day, or week), price, units; optionally store, visits, stock, product.",
+        ),
     ):
         command = click.option(flag, type=_FILE, metavar="TABLE", help=columns)(command)
     return command

@@ -17,18 +17,20 @@ def exact_log_likelihood(
     """The log-likelihood at `point`. A row that the distributions rule out is an error."""
     total = 0.0
     for product, (table, _) in enumerate(posterior.tables(point[None])):
-        terms = every_term(template, data, product)
-        logs = posterior.log_chances(point[None], product, table, terms)[0]
-        if len(ruled_out := np.flatnonzero(np.isneginf(logs))):
-            event = _event(template, product, terms, ruled_out[0])
-            remedy = "use wider distributions (a logistic one allows anything)"
-            if not posterior.fits_distributions and can_be_fitted(template.promotional.segments):
-                remedy += ", or try --fit-distributions"
-            raise InputError(
-                f"In the data {event}, and the distributions leave no chance of that.\nCheck the "
-                f"prices and their units, or {remedy}."
-            )
-        total += float(logs @ terms.weight)
+        for terms in every_term(template, data, product):
+            logs = posterior.log_chances(point[None], product, table, terms)[0]
+            if len(ruled_out := np.flatnonzero(np.isneginf(logs))):
+                event = _event(template, product, terms, ruled_out[0])
+                remedy = "use wider distributions (a logistic one allows anything)"
+                if not posterior.fits_distributions and can_be_fitted(
+                    template.promotional.segments
+                ):
+                    remedy += ", or try --fit-distributions"
+                raise InputError(
+                    f"In the data {event}, and the distributions leave no chance of that.\n"
+                    f"Check the prices and their units, or {remedy}."
+                )
+            total += float(logs @ terms.weight)
     return total
 
 

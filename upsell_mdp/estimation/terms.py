@@ -54,16 +54,17 @@ class Terms(NamedTuple):
 
 
 _Rows = tuple[Any, ...]  # own seen and price, promotional seen and price, weight
+_BLOCK = 16_384
 _NOTHING = (Seen.NOTHING, 0.0)
 
 
-def every_term(template: Problem, data: Observations, product: int) -> Terms:
-    """A product's terms, one for each row of the data."""
-    seen, price, other_seen, other_price, weight = _columns(template, data, product)
-    everything = slice(None)
-    return Terms(
-        weight, Sightings(seen, price, everything), Sightings(other_seen, other_price, everything)
-    )
+def every_term(template: Problem, data: Observations, product: int) -> Iterator[Terms]:
+    """A product's terms, one for each row of the data, in blocks that fit the processor's cache."""
+    for group in _groups(template, data, product):
+        for first in range(0, len(group[0]), _BLOCK):
+            *keys, weight = (np.ascontiguousarray(x[first : first + _BLOCK]) for x in group)
+            own, other = (Sightings(keys[k], keys[k + 1], slice(None)) for k in (0, 2))
+            yield Terms(weight, own, other)
 
 
 def merged_terms(template: Problem, data: Observations, product: int) -> Terms:
@@ -71,17 +72,17 @@ def merged_terms(template: Problem, data: Observations, product: int) -> Terms:
 
     This is where the purchases of a regular product cancel the conditioning on them.
     """
-    *keys, weight = _columns(template, data, product)
+    *keys, weight = map(np.concatenate, zip(*_groups(template, data, product), strict=True))
     rows, index = np.unique(np.column_stack(keys), axis=0, return_inverse=True)
     weight = np.bincount(index.ravel(), weight)
     rows = rows[weight != 0].T
     return Terms(weight[weight != 0], Sightings.distinct(*rows[:2]), Sightings.distinct(*rows[2:]))
 
 
-def _columns(template: Problem, data: Observations, product: int) -> list[np.ndarray]:
+def _groups(template: Problem, data: Observations, product: int) -> list[_Rows]:
     groups = [(*_NOTHING, *_NOTHING, np.empty(0))]
     groups += [*_from_offers(template, data, product), *_from_survey(data, product)]
-    return list(map(np.concatenate, zip(*(np.broadcast_arrays(*g) for g in groups), strict=True)))
+    return [tuple(np.broadcast_arrays(*group)) for group in groups]
 
 
 def _from_offers(template: Problem, data: Observations, product: int) -> Iterator[_Rows]:

@@ -24,7 +24,9 @@ _ELASTICITY = -2.5  # give or take 1. Where data are few, it helps to tell a tre
 _SLOPE = 1.0  # the prior standard deviation of b: demand that ends at a quarter is no surprise
 _WALKS = (0.2, 0.4)  # those of the c_k. A smaller walk passes for the persistent shocks of `noise`.
 _WEEKS = (0.1, 0.3, 1.0)  # those of a weekday's log traffic
-_DOUBT = 1.0  # the log prior odds against a trend, a walk of any one size, or a weekly pattern
+# Log prior odds. Lower doubt widens the forecasts of steady shops, and higher misses slow drift.
+_DOUBT = 1.5  # against a trend, and against a weekly pattern
+_WALK_DOUBT = 1.0  # against a walk of each size, beside or in place of a trend
 _VAGUE = 5.0  # a standard deviation that only keeps coefficients finite
 _MOST_KNOTS, _MOST_COSINES = 7, 6
 _DAMPING = 0.25  # a trend is carried on for the equivalent of this share of the history's length
@@ -103,7 +105,7 @@ class Design:
         terms, unit = [], np.eye(len(self.precision))
         if size := self._course_size:
             slope, mean = np.eye(size)[0], 0.0
-            walks = [Prior(np.full(size, c), -_DOUBT) for c in _WALKS if size > 1]
+            walks = [Prior(np.full(size, c), -_WALK_DOUBT) for c in _WALKS if size > 1]
             priors = [Prior(_SLOPE * slope, 0.0)]
             priors += [Prior(np.where(slope, _SLOPE, c), odds) for c, odds in walks]
             if self.price_follows_time:

@@ -2,7 +2,8 @@
 
 They come from one Poisson regression. Its error is linear in the rows' errors, so simulated noise
 gives draws of it, and their covariance V. Under a prior covariance S, the course and the
-weekdays are then shrunk by S inv(S + V). The data weigh several S, one of which is 0.
+weekdays are then shrunk by S inv(S + V). Several S, one of which is 0, are averaged by their
+posterior probability.
 """
 
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ from upsell_mdp.model.distributions import Floats, Ints
 
 _IMPUTATIONS = 40
 _TRACE = 1e-6  # in the place of no units or exposure, so that they can be divided by
-_SIGNIFICANCE = 0.1  # a term is fitted if the probability that it is absent is below this
+_SIGNIFICANCE = 0.15  # a term is fitted if the probability that it is absent is below this
 
 
 class Errors(NamedTuple):

@@ -30,7 +30,9 @@ def by_store(
     if "store" not in table and request.store is None:
         return lines, ("",), None
     store, names, chosen = tables.read_stores(table, request.store)
-    order, store = _one_store_an_order(lines["order"].to_numpy(), store[lines.index], len(names) - 1)
+    order, store = _one_store_an_order(
+        lines["order"].to_numpy(), store[lines.index], len(names) - 1
+    )
     lines = lines.assign(order=order)
     selling = lines["day"].where(lines["promoted"]).groupby(store).nunique()
     days = lines["day"].groupby(store)
