@@ -36,7 +36,7 @@ def advice(
 
 @dataclass(frozen=True)
 class _DrawnMarkets:
-    """The fitted problem, with each audience's curve bent as a draw bends that of them all."""
+    """The fitted problem, with each audience's curve times a draw's ratio to the fitted curve."""
 
     fitted: Problem
     demand: DrawnDemand
@@ -49,9 +49,9 @@ class _DrawnMarkets:
     def problem(self, market: int) -> Problem:
         (curves, weights), own = self.demand.draws[market], Market.of(self.fitted)
         design = survivals(curves, self.prices)
-        bend = design @ weights / np.maximum(self.demand.best(self.prices), TINY)
+        ratio = design @ weights / np.maximum(self.demand.best(self.prices), TINY)
         accepted = own.segment_probabilities @ survivals(own.reservation_prices, self.prices).T
-        shares = np.array([least_squares(design, each * bend) for each in accepted])
+        shares = np.array([least_squares(design, each * ratio) for each in accepted])
         sizes = np.maximum(shares.sum(axis=1), 1)
         shares = np.c_[shares, sizes - shares.sum(axis=1)] / sizes[:, None]
         promotional, *regular = (

@@ -186,7 +186,7 @@ def _largest(cells: Cells) -> Cells:
 
 
 def _pruned(cells: Cells, curves: list[Distribution]) -> list[Distribution]:
-    """`curves`, less each one that does not earn its place."""
+    """`curves`, less those that save too little deviance, by backward elimination."""
     misfit = quick_fit(cells, survivals(curves, cells.prices))[0]
     while len(curves) > 1:
         fewer = [curves[:j] + curves[j + 1 :] for j in range(len(curves))]

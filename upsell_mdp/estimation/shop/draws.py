@@ -64,8 +64,9 @@ def store_errors(outlook: Outlook) -> Floats:
     ratios = history.by_period(effects.units) / np.maximum(
         history.by_period(effects.fit.means), TINY
     )
-    squares = sums(history.store, (effects.units - effects.fit.means * ratios[history.period]) ** 2)
-    units = np.maximum(sums(history.store, effects.units), 1)
+    residuals = effects.units - effects.fit.means * ratios[history.period]
+    squares = sums(history.store, residuals**2, len(history.stores))
+    units = np.maximum(sums(history.store, effects.units, len(history.stores)), 1)
     return np.sqrt(np.maximum(squares, units * (1 - units / units.sum()))) / units
 
 

@@ -97,13 +97,14 @@ def fit_effects(history: History, rng: np.random.Generator) -> Effects:
         design, fit.coefficients, errors.coefficients, information, rng
     )
     omitted = controls.explained(history, data, fit.means, information)
+    fit = data.at(coefficients)
     own = coefficients.copy()
     own[design.prices] = 0
     return Effects(
         history,
         design,
         data.counts,
-        (fit := data.at(coefficients)),
+        fit,
         _store_levels(history, fit),
         np.exp(data.columns @ own),
         deviations,

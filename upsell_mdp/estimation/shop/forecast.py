@@ -28,11 +28,11 @@ from upsell_mdp.estimation.shop.noise import carries_of
 from upsell_mdp.estimation.shop.outlook import Outlook, Season
 from upsell_mdp.model.distributions import Floats
 
-_TRUST = 4  # nu: the fit's own account of its error counts as this many tests
+_TRUST = 4  # nu: the model's variance weighs as much as this many held-out errors
 _HELD_OUT = 0.25  # the most of the history that the test may take
 _TEST_DRAWS = 100
 _TEST_ROWS = 50_000  # of a longer history, the test fits only about so many of the latest
-_VAGUEST = 1.0  # the variance beyond which a gamma level would most likely be 0
+_VAGUEST = 1.0  # the variance beyond which the mode of a gamma level would be 0
 
 
 class Keys(NamedTuple):

@@ -105,6 +105,8 @@ class Carried:
         if not self.season.repeats and design.courses.size:
             walks = effects.deviations[:, design.courses[:, 1:2]].sum(axis=2) @ self.shares
             carried = np.log(self.course(np.ones(1))[0])
+            # In units of var(c_k): the walk has a variance of pi^2 / 2 for each unit of time, and a
+            # third of that in its mean. The terms beyond the last add about 1 / (K + 1/2).
             steps = np.pi**2 / 2 * (self.time[-1] - 1) / 3 + 1 / (design.courses.shape[1] - 0.5)
             variance = walks**2 * steps + (carried / 2) ** 2
         return effects.errors.coefficients @ mean + np.sqrt(variance) * rng.standard_normal(DRAWS)
