@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import poisson
 
+import upsell_formulations as uf
 import upsell_mdp as um
 from tests.combinations import random_market
+from tests.markets import reference
 from upsell_mdp.arrays.pruning_bound import Gaps, peak_probability
 
 pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
@@ -82,3 +84,18 @@ def test_a_coarsely_pruned_season_loses_something_and_no_more_than_its_bound(
     assert losses.min() >= -1e-7
     assert 0.1 < losses.max() <= pruned.plan.loss[-1]
     assert exact.expected_revenue - pruned.expected_revenue <= pruned.details["thinning_loss_bound"]
+
+
+@pytest.mark.parametrize("rule", [uf.DiscountBudget(8), uf.PriceChangeCost(2)])
+def test_a_rule_that_reads_prices_loses_little_by_pruning(rule, monkeypatch):
+    """The budget's prices are pruned together. Those of the other rule must be kept apart."""
+    problem = reference("dissimilar")
+    own, shirt = (x.replace(arrival=None, visits_per_day=2) for x in problem.products)
+    problem = um.Problem(
+        days=6, review_days=3, promotional=own, regular=[shirt], constraints=[rule]
+    )
+    every = um.solve(problem, price_step=12)
+    monkeypatch.setattr("upsell_mdp.arrays.review_actions._LISTED_ACTIONS", 0)
+    pruned = um.solve(problem, price_step=12)
+    assert "thinning_loss_bound" in pruned.details.keys() - every.details.keys()
+    assert pruned.expected_revenue == pytest.approx(every.expected_revenue, rel=2e-4)

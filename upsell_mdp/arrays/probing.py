@@ -105,6 +105,13 @@ class Probed:
         """Whether it can tell announced prices apart."""
         return self.reads(PRICE)
 
+    @property
+    def judges_announcement(self) -> bool:
+        """Whether the announced price matters to it beyond what it pays for single offers."""
+        others = replace(self, amounts={k: x for k, x in self.amounts.items() if BY_UNITS in k})
+        due = (each.announcement[..., 0] for each in self.amounts.values())
+        return others.reads_price or any(np.ptp(each, axis=1 + PRICE).any() for each in due)
+
 
 class NeedsStates(Exception):
     """A rule read what the states leave out. Its argument is the states that have it."""

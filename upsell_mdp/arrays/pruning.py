@@ -55,7 +55,7 @@ def of_one_price(
 
 
 def of_all_prices(points: Points, costs: Floats, tolerance: Tolerance) -> tuple[Ints, Gaps]:
-    """The actions to keep where no rule reads the price, and the gaps between them."""
+    """The actions to keep among all prices together, and the gaps between them."""
     corners = points.corners(costs)
     allowed = np.isfinite(corners[0, :, 1])
     if not allowed.any():

@@ -108,9 +108,9 @@ class ReviewActions:
             float(_entries(sales, problem.states, noise**2).mean()),
             action_set.combinations[prices],
         )
-        # Where no rule tells prices apart, they are pruned together.
+        # Where an action is no more than its sales and payoff, all prices are pruned together.
         self._pooled = prices.shape[1] > 1 and not (
-            problem.grid.limits.ladder or problem.rules.those(lambda rule: rule.reads_price)
+            problem.grid.limits.ladder or problem.rules.those(lambda x: x.judges_announcement)
         )
         counts = listed.sum(axis=1)
         few = counts.max() <= _LISTED_ACTIONS and counts.sum() * each <= _LISTED_ENTRIES
@@ -136,9 +136,12 @@ class ReviewActions:
             counts = (
                 np.minimum(counts, kept) if self._pooled else np.minimum(listed, kept).sum(axis=1)
             )
-            is_shared = self._pooled and action_set.nested
-            options = action_set.discounts if is_shared else action_set.width[prices].sum()
-            self.work = 2000.0 * len(market.products) * options  # a few passes at each cost
+            # Hundreds of opportunity costs are tried. A shared row takes more passes at each.
+            is_shared = self._pooled and action_set.nested and not problem.rules.tell_upsells_apart
+            cells = (
+                2000 * action_set.discounts if is_shared else 300 * action_set.width[prices].sum()
+            )
+            self.work = float(len(market.products) * cells)
         self.counts, self.entries = counts.tolist(), float(counts.sum() * each)
 
     def choose(self, periods_left: int) -> Chosen:

@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from upsell_mdp.comparison.approximations import coarser_grids, finer_ladders, relaxations
-from upsell_mdp.errors import InputError
+from upsell_mdp.errors import InputError, UpsellError
 from upsell_mdp.model.capacity import QUICK, SHARE
 from upsell_mdp.model.constraint import Constraint, by_name
-from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.formulation import Formulation, StaticDecision
 from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.choice import choose_solver, seconds
+from upsell_mdp.solvers.encoder import Encoder
 from upsell_mdp.solvers.solver import Solver
 from upsell_mdp.solvers.task import Task
 
@@ -136,13 +137,23 @@ class Rows:
             kept["any constraint"] = []
         return {name: self._keeping(constraints) for name, constraints in kept.items()}
 
+    @cached_property
+    def _rules_read_discounts(self) -> bool:
+        try:
+            return Encoder(self._task).problem(StaticDecision()).rules.tell_upsells_apart
+        except UpsellError:
+            return False  # solving it will report the same fault
+
     def _keeping(self, constraints: list[Constraint]) -> Row:
-        """Only dropping the ladder adds actions, and it adds states if a rule remembers prices."""
+        """Only dropping the ladder adds actions.
+
+        A rule that remembers the price, or reads discounts, is then asked about all pairs of them.
+        """
         task, ladder = self._changed(constraints=constraints), self._task.limits.ladder
         exact, held = self._row(task), Trait.REVIEWS in task.traits
         if not ladder or task.limits.ladder is not None or task.price_step:
             return exact
-        if Trait.MEMORY not in task.traits:
+        if Trait.MEMORY not in task.traits and not (held and self._rules_read_discounts):
             return self._on_a_quick_grid(task) if held else exact
         if not held and exact.seconds <= SHARE:
             return exact

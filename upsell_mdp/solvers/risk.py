@@ -33,7 +33,7 @@ from upsell_mdp.solvers.result import SolverResult, Values
 _RISK = FastPath(
     "risk_aversion",
     {*MARKET, *LIMITS, *RULES, Trait.RISK, Trait.RISKY_OFFERS, Trait.REVIEWS, Trait.REGULAR_STOCK}
-    - {Trait.EXPECTATION, Trait.EXPECTATIONS}
+    - {Trait.EXPECTATION}
     | {Trait.NAMED_OFFERS, Trait.PARAMETERS, Trait.DELIVERIES, Trait.RANDOM_MEMORY}
     | {Trait.DEMAND, Trait.DEMAND_BY_STOCK},
 )
@@ -53,8 +53,9 @@ def risk_refusal(market: Market, traits: Traits) -> str | None:
     for key in traits.get(Trait.COSTS, ()) if Trait.REVIEWS in traits else ():
         if key in ("holding_cost", "offer_cost"):  # they depend on the time of each sale
             return f"With review_days, risk_aversion cannot be combined with {key}."
-    reason = _RISK.refusal(traits)
-    return reason and reason + "\nSet stock_levels above the stock." * (Trait.STOCK_GRID in traits)
+    if reason := _RISK.refusal({k: x for k, x in traits.items() if k != Trait.STOCK_GRID}):
+        return reason
+    return (reason := _RISK.refusal(traits)) and f"{reason}\nSet stock_levels above the stock."
 
 
 def averse_induction(
