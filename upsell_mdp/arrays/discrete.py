@@ -4,7 +4,6 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from upsell_mdp.model.constraint import NO_LIMITS, Constraint, by_name, combined
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.formulation import StaticDecision
-from upsell_mdp.model.labels import labelled, refined
+from upsell_mdp.model.labels import refined
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Actions, amounts_in
 from upsell_mdp.model.states import States
@@ -196,15 +195,7 @@ class DiscreteProblem:
     def schedule(self) -> Ints:
         """Each period's phase, first period first. The periods of a phase share their arrays."""
         market, left = self.market, np.arange(self.market.periods, 0, -1)
-        intervals = labelled(np.column_stack([market.rates, market.valuation_factors]), 1)
-        if Trait.REVIEWS in self.traits:  # padded to the longest period
-            days = zip_longest(
-                *(intervals[market.intervals(each)] for each in left.tolist()), fillvalue=-1
-            )
-            phases = labelled(np.transpose(list(days)), 1)
-        else:
-            phases = np.repeat(intervals, market.interval_length)
-        others = self.rules.period_labels()
+        phases, others = self.law.period_labels(), self.rules.period_labels()
         others += [left] * bool(self.states.belief)  # its knots move
         others += [left == each + 1 for each in market.deliveries]
         if market.discount_factor != 1:

@@ -10,6 +10,7 @@ import numpy as np
 from upsell_mdp.laws.transitions import Transitions
 from upsell_mdp.model import payoff
 from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.model.labels import labelled
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Actions
 from upsell_mdp.model.states import States
@@ -111,6 +112,13 @@ class Law(ABC):
             memory: (..., offers, outcomes): its next memory, the announcement's first.
             allowed: (..., offers): the offers that can be made.
         """
+
+    @abstractmethod
+    def period_labels(self) -> Ints:
+        """For each period, the first one first: equal labels have equal arrivals and valuations."""
+
+    def _interval_labels(self) -> Ints:
+        return labelled(np.column_stack([self.market.rates, self.market.valuation_factors]), 1)
 
     def _delivered(self, periods_left: int) -> int:
         """The units that arrive as the period ends."""

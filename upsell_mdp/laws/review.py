@@ -19,6 +19,7 @@ alpha(p / v). Their noise makes N negative binomial, and so does an uncertain fo
 has the mean and the variance of the state's `Belief`, whose exposure then grows by the sum of q_d.
 """
 
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from upsell_mdp.laws.transitions import Transitions, ranges
 from upsell_mdp.model import payoff
 from upsell_mdp.model.belief import expected_units
 from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.model.labels import labelled
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.memories import counts_units
 from upsell_mdp.model.policy import BY_UNITS, MEMORY, Actions, Effects, amounts_in
@@ -67,6 +69,11 @@ class ReviewLaw(Law):
                 "max_discount or a constraint in expectation. A rule of your own can read the "
                 "period's sales as outcome.units."
             )
+
+    def period_labels(self) -> Ints:
+        market, labels = self.market, self._interval_labels()
+        days = (labels[market.intervals(left)] for left in range(market.periods, 0, -1))
+        return labelled(np.transpose(list(zip_longest(*days, fillvalue=-1))), 1)
 
     def _step(
         self, periods_left: int, state: Ints, actions: Actions, moving: Any, itemised: bool

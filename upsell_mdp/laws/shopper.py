@@ -65,6 +65,9 @@ class ShopperLaw(Law):
     def require_followable(self, name: str, memory: Ints, allowed: Any = True) -> None:
         """It follows any memory."""
 
+    def period_labels(self) -> Ints:
+        return np.repeat(self._interval_labels(), self.market.interval_length)
+
     def outcomes(
         self,
         periods_left: int,
