@@ -2,7 +2,7 @@
 
 The fit was tuned on gamma, lognormal and logistic markets with seeds below 10,000. Those here have
 other seeds and other families. The priors on the course of demand were chosen on these families,
-again with seeds below 10,000.
+again with seeds below 10,000, and on real sales.
 """
 
 import tempfile
