@@ -43,7 +43,7 @@ class Block(NamedTuple):
         """
         if factor == 1:
             return self
-        (probability, target, lengths), starts = self.transitions, self.transitions.starts
+        (probability, target, lengths, _), starts = self.transitions, self.transitions.starts
         probability = np.insert(factor * probability, starts, 1 - factor)
         return self._replace(
             transitions=Transitions(probability, np.insert(target, starts, end), lengths + 1)
@@ -94,6 +94,8 @@ def _by_action(blocks: Sequence[Transitions], field: str, actions: int) -> list[
 
 def _tidied(rows: Transitions, states: int) -> Transitions:
     """With each next state once, no zeros (0 times a value of -inf is NaN), and exact sums."""
+    if rows.is_tidy:
+        return rows
     starts = np.zeros(len(rows.lengths) + 1, dtype=np.int32)
     np.cumsum(rows.lengths, out=starts[1:])
     arrays = np.require(rows.probability, float, "W"), np.require(rows.target, np.int32, "W")
@@ -108,7 +110,7 @@ def _tidied(rows: Transitions, states: int) -> Transitions:
 
 def _logs(block: Block, states: int) -> Transitions:
     """Without impossible outcomes, and with a last entry in each row for the end state."""
-    logs, target, lengths = rows = block.transitions
+    logs, target, lengths, _ = rows = block.transitions
     logs = logs if block.logarithmic else np.log(logs)
     if logs.min() == -np.inf:
         kept = logs > -np.inf

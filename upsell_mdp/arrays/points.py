@@ -22,6 +22,10 @@ class Points:
     Each product's sales and payoff are tabulated by (price, discount index). Where every price
     allows all the upsell prices below it, and no rule tells them apart, the top price's row serves
     for all. That table is *shared*, and the best discount at each price is a running maximum.
+
+    Attributes:
+        days: For each day, or for all as one if only the traffic varies: the direct sales and
+            payoffs (prices,), and those of upsells (products, 1 or prices, discounts).
     """
 
     def __init__(
@@ -41,7 +45,8 @@ class Points:
             periods_left, np.array([state]), self.prices[:1, None]
         ).with_demand()
         self._traffic, self._valuation, _ = demand[2][0]  # where prices differ in it, each is alone
-        totals = [sum(parts) for parts in zip(*self.by_day(), strict=True)]
+        self.days = list(self._by_day())
+        totals = [sum(parts) for parts in zip(*self.days, strict=True)]
         self._direct, self._upsell = np.array(totals[:2]), np.array(totals[2:])
         self._closed = np.where(rules.allow(periods_left, state, 0, self.prices), 0.0, -np.inf)
         present = problem.market.offer_rates(periods_left)[self._audience] > 0
@@ -55,10 +60,12 @@ class Points:
         self._direct[1] += self._problem.announcement_reward(*self._when, self.prices)
         return self
 
-    def by_day(self) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
-        """Sales and payoffs: direct (prices,), then upsell (products, 1 or prices, discounts)."""
+    def _by_day(self) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
         problem, market, (periods_left, state) = self._problem, self._problem.market, self._when
-        for day, rates in enumerate(self._traffic * market.rates[market.intervals(periods_left)]):
+        by_day = self._traffic * market.rates[market.intervals(periods_left)]
+        if len(by_day) > 1 and market.is_steady(periods_left):
+            by_day = by_day.sum(axis=0, keepdims=True)
+        for day, rates in enumerate(by_day):
             q, r = problem.offer(periods_left, state, 0, self.prices, 0, day, self._valuation)
             offer = periods_left, state, self._audience, self._rows, self._discount, day
             sales, payoffs = (

@@ -117,7 +117,7 @@ def timing_loss(days: Sequence[Sequence[Floats]], mean_prices: tuple[float, floa
     a sum over audiences, so each audience's worst offer bounds it without listing the actions.
     Here s(t) is the share of all offers' sales made by day t, and m is at either end of
     `mean_prices`. Stock runs out once, so a season has this error twice: for the optimal policy,
-    and for the pruned one. `days` are those of `Points.by_day`.
+    and for the pruned one. `days` are those of `Points`.
     """
     totals = [sum(parts) for parts in zip(*days, strict=True)]
     sold = np.cumsum([direct.sum() + upsell.sum() for direct, _, upsell, _ in days])

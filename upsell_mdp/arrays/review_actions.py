@@ -207,7 +207,7 @@ class ReviewActions:
 
     def _timing_loss(self, periods_left: int, points: Points, actions: Ints) -> float:
         market, action_set = self._problem.market, self._problem.action_set
-        if market.is_steady(periods_left):
+        if len(points.days) == 1:
             return 0.0
         at = points.of(np.searchsorted(points.prices, actions[:, 0]), actions[:, 1:])
         means = [r / q for q, r in at.tolist() if q > 0 and r > -np.inf] or [0.0]
@@ -215,4 +215,4 @@ class ReviewActions:
         lowest = deepest[points.prices].min() - market.unit_cost
         means += [lowest, lowest * payoff.day_weights(market, periods_left)[-1]]
         holding = market.holding_cost * market.duration
-        return timing_loss(list(points.by_day()), (min(means) - holding, max(means) + holding))
+        return timing_loss(points.days, (min(means) - holding, max(means) + holding))

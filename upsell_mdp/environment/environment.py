@@ -119,7 +119,7 @@ class Environment(gymnasium.Env[Ints, Any]):
         if left:
             chosen = self._extended(action, left, state, chosen)
         if len(chosen) == self._audiences:
-            items, (probability, target, _) = step = self._cached_step(left, state, chosen)
+            items, (probability, target, *_) = step = self._cached_step(left, state, chosen)
             if self._mdp.states.stock_in(state):
                 reward = float(np.sum(step.payoff) * payoff.present_value(market, left))
                 measured = (key for key in items if key.startswith(MEASURED))

@@ -189,7 +189,9 @@ class ReviewLaw(Law):
             items[item_of(*key)] += left.expectation(by_entry(amounts)).reshape(shape)
         if counts_units(memory):
             change = by_entry(memory[..., :1, :] - memory[..., :1, :1])
-            left = left._replace(target=left.target + change * self.states.inventories)
+            left = left._replace(
+                target=left.target + change * self.states.inventories, is_tidy=False
+            )
         return Step(items, left)
 
     def _days(self, periods_left: int, offers: Floats) -> tuple[Floats, Floats, Floats]:

@@ -111,7 +111,7 @@ class Sales:
         skipped = np.clip(most[case] - stock, 0, table.lengths[case] - 1)
         lengths, start = table.lengths[case] - skipped, first[case] + skipped
         entry = ranges(start, lengths)
-        left = Transitions(table.probability.take(entry), entry, lengths)
+        left = Transitions(table.probability.take(entry), entry, lengths, is_tidy=True)
         left.target[:] += left.by_entry((empty + stock - (most + first)[case]).astype(np.int32))
         heads = left.starts
         # Each case adds up to exactly 1, so taking that off starts the running sum afresh.

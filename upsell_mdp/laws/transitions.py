@@ -1,5 +1,6 @@
 """Distributions over next states, as the rows of a sparse matrix."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,8 @@ class Transitions(NamedTuple):
     target: Ints
     lengths: Ints
     """The number of entries in each row; never 0."""
+    is_tidy: bool = False
+    """Whether rows are known to have rising next states, no zeros, and sums of exactly 1."""
 
     @classmethod
     def of(cls, probability: Any, target: Any, shape: tuple[int, ...]) -> Self:
@@ -66,5 +69,10 @@ def ranges(first: Ints, lengths: Ints) -> Ints:
     """For each i, the `lengths[i]` whole numbers from `first[i]`, all in one array."""
     shifts = (first + lengths - np.cumsum(lengths)).astype(np.int32)
     numbers = np.repeat(shifts, lengths)
-    numbers += np.arange(len(numbers), dtype=np.int32)
+    numbers += _counting(len(numbers).bit_length())[: len(numbers)]
     return numbers
+
+
+@lru_cache(4)
+def _counting(bits: int) -> Ints:
+    return np.arange(2**bits, dtype=np.int32)

@@ -16,7 +16,7 @@ def explain(problem: DiscreteProblem, values: Values) -> InfeasibleError:
         if not len(action := _allowed_actions(problem, periods_left, state)[:1]):
             break
         actions = problem.actions(periods_left, state, action)
-        probability, target, _ = problem.law.step(periods_left, state, actions).transitions
+        probability, target, *_ = problem.law.step(periods_left, state, actions).transitions
         reached = target[probability > 0]
         state = reached[[values.at(periods_left - 1)[reached].argmin()]]
 
