@@ -82,7 +82,7 @@ def _markdown_loss(seed, end):
     return 100 - 100 * um.evaluate(policy, truth) / um.solve(truth).expected_revenue
 
 
-def shop_forecast(shops=150, first=60_000):
+def shop_forecast(shops=300, first=60_000):
     """The share of 90% intervals that hold the next 28 days' sales, at one of the middle prices."""
     cases = [("sales", *each) for each in _HISTORIES.items()]
     cases += [("orders", *[*_HISTORIES.items()][-1])]
