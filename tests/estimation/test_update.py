@@ -226,6 +226,17 @@ def test_a_lone_week_is_not_taken_for_a_day():
     assert um.update(COAT, sales=sales([45], 48), days_left=55).days_left == 55
 
 
+def test_a_lone_row_is_no_day_for_a_fit_to_weeks_however_few_its_sales(tmp_path):
+    weeks = sales([70, 40, 66, 43, 75, 38], [30, 48] * 3)
+    weeks["date"] = pd.date_range("2026-01-05", periods=6, freq="7D")
+    um.save_problem(um.fit(sales=weeks, stock=200, days=28).problem, tmp_path / "fitted.toml")
+    fitted = um.load_problem(tmp_path / "fitted.toml")
+    with pytest.raises(um.InputError, match="--column week=HEADING"):
+        um.update(fitted, sales=sales([6], 48))
+    assert um.update(fitted, sales=sales([6], 48), columns={"week": "date"}).days_left == 21
+    assert um.update(fitted, sales=sales([6], 48), days_left=27).days_left == 27
+
+
 def test_sales_that_rise_with_the_price_contradict_the_curve():
     table = sales(demand(84 - PRICES).round(), PRICES)
     words = "contradict the demand curve: they are 2.7 times the forecast at 54.00, and 0.39 times"

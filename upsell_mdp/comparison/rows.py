@@ -23,6 +23,7 @@ from upsell_mdp.solvers.task import Task
 
 PER_SHOPPER = "for every shopper"
 _CALENDARS: dict[str, int | tuple[int]] = {"never": (1,), "weekly": 7, "daily": 1}
+_QUICK_ON_A_GRID = 2 / 3 * QUICK  # a coarser grid loses so little that it stands in sooner
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,11 +125,11 @@ class Rows:
         return Row(task, solver, " ".join([*notes, note]).strip())
 
     def _on_a_quick_grid(self, task: Task) -> Row:
-        """A coarser grid loses so little that it stands in as soon as it saves time."""
+        """The task on the finest grid that is quick."""
         rows = [self._row(task)]
-        if "price_step" in rows[0].solver.options and rows[0].seconds > QUICK:
+        if "price_step" in rows[0].solver.options and rows[0].seconds > _QUICK_ON_A_GRID:
             rows += [self._row(*each) for each in coarser_grids(task)]
-        return _closest_quick(rows)
+        return _closest_quick(rows, _QUICK_ON_A_GRID)
 
     def _constraint_rows(self) -> dict[str, Row]:
         named = by_name(self._task.problem.constraints)
@@ -191,7 +192,7 @@ class Rows:
         return next((each for each in bounds if each.seconds <= SHARE), exact)
 
 
-def _closest_quick(rows: Sequence[Row]) -> Row:
+def _closest_quick(rows: Sequence[Row], quick: float = QUICK) -> Row:
     """The first row that is quick, or else the first that is within a tenth of the quickest."""
-    enough = max(QUICK, 1.1 * min(row.seconds for row in rows))
+    enough = max(quick, 1.1 * min(row.seconds for row in rows))
     return next(row for row in rows if row.seconds <= enough)

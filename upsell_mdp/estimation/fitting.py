@@ -166,10 +166,9 @@ def fit(
                 history, reading = read_history(*given.popitem(), request)
                 estimate, readings = partial(fit_history, keys, history), (reading,)
         result = estimate(settings)
-        prices = result.problem.fitted and result.problem.fitted.prices
         held_out = result.backtest.record() if result.backtest else None
         cautions = (*about_tables, *result.warnings)
-        fitted = Fitted(prices=prices, cautions=cautions, held_out=held_out)
+        fitted = (result.problem.fitted or Fitted()).replace(cautions=cautions, held_out=held_out)
         problem, beyond = result.problem.replace(fitted=fitted), []
         if advice := result.recommendation:
             net = [advice.price - each for each in advice.discounts.values() if each is not None]

@@ -1,6 +1,7 @@
 """The policy that a fitted market recommends, and how sure its revenue and price are."""
 
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -19,6 +20,7 @@ from upsell_mdp.progress import progress
 from upsell_mdp.solution.evaluation import evaluate
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
+from upsell_mdp.solvers.encoder import APPROXIMATE_BELIEF
 from upsell_mdp.solvers.evaluation import PolicyStep
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import solve
@@ -80,7 +82,9 @@ def _solve(problem: Problem) -> Solution:
     try:
         return solve(problem, solver=registry.CONTINUOUS)
     except UnsupportedError:
-        return solve(problem)
+        with warnings.catch_warnings():  # beside the fit's own error, that one is slight
+            warnings.filterwarnings("ignore", re.escape(APPROXIMATE_BELIEF))
+            return solve(problem)
 
 
 def _affordable(solution: Solution) -> int:

@@ -71,8 +71,10 @@ class Fitted(Part):
         prices: The lowest and the highest price of the promotional product in the data.
         cautions: What the fit warned of.
         held_out: How its forecast of the end of a history fared.
+        weekly: Whether the data came by the week, so that `update` does not take a row for a day.
     """
 
     prices: Annotated[tuple[float, float] | None, PlainValidator(_price_range)] = None
     cautions: Annotated[tuple[str, ...], PlainValidator(_sentences)] = ()
     held_out: HeldOut | None = None
+    weekly: Annotated[bool, PlainValidator(lambda value: checks.flag(value))] = False

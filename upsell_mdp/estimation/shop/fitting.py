@@ -75,7 +75,8 @@ def fit_history(keys: Keys, history: History, settings: Settings) -> Fit:
 
     traffic, assumed = _traffic(demand, keys)
     span = float(history.price.min()), float(history.price.max())
-    problem, shoppers = to_problem(demand, keys | {"fitted": Fitted(prices=span)}, traffic)
+    fitted = Fitted(prices=span, weekly=history.span == 7)
+    problem, shoppers = to_problem(demand, keys | {"fitted": fitted}, traffic)
     problem = templates.bounded(problem, *span)
     curve = DrawnDemand(demand, shoppers.sum(axis=0), rng)
     table = curve.table(history.levels, settings.level)

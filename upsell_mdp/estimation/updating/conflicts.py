@@ -16,11 +16,12 @@ _SUSPECT = 4.0  # times the forecast: a wrong table, such as weeks read as days,
 _SIGNIFICANCE = 0.005  # small, because the test is made again every morning
 
 
-def check_lone_row(evidence: Evidence) -> None:
+def check_lone_row(evidence: Evidence, weekly: bool) -> None:
     """One date does not show whether it stands for a day or a week, but its sales may.
 
     Raises:
-        InputError: If they are far too many for a day. If only nearer to a week's, it warns.
+        InputError: If they are far too many for a day, or the forecast is from `weekly` data.
+            If they are only nearer to a week's, it warns.
     """
     if len(evidence.units) != 1 or evidence.span != 1:
         return
@@ -30,7 +31,7 @@ def check_lone_row(evidence: Evidence) -> None:
         f"{expected:,.1f}. If the row is a week, give --column week=HEADING for its date. If it "
         f"is a day, give --days-left {evidence.market.season.length - evidence.day[0] - 1}."
     )
-    if low > _SUSPECT:
+    if weekly or low > _SUSPECT:
         raise InputError(text)
     if low > np.sqrt(7):
         warn(text)

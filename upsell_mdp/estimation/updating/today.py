@@ -139,7 +139,7 @@ def update(
     if rules[own:]:
         vars(formulation)["constraints"] = rules[own:]
     if left is None or passed == 7:
-        check_lone_row(evidence)
+        check_lone_row(evidence, bool(problem.fitted and problem.fitted.weekly))
     sold = float(evidence.units.sum())
     if stock is None:
         stock = _stock_left(problem, sold, history, first, passed)
