@@ -68,6 +68,10 @@ def assemble(
     """
     matrices, rewards = list[csr_array](), np.empty((states, actions), order="F")
     step, blank = max(int(_AT_ONCE // entries), 1), csr_array((states, states))
+    if actions > step:
+        # Freeing a large block makes glibc keep freed memory. Each round's temporaries then reuse
+        # their pages, which halves the page faults of a solve.
+        np.empty(30_000_000, np.uint8)
     for first in range(0, actions, step):
         blocks = blocks_for(np.arange(first, min(first + step, actions)))
         rewards[:, first : first + step] = (found := np.hstack([b.rewards for b in blocks])).T
