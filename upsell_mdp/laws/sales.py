@@ -15,7 +15,7 @@ from upsell_mdp.laws.transitions import Transitions, ranges
 from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.states import States
 
-_TAIL = 1e-11  # the probability that is left out at either end; it keeps rows short
+_TAIL = 1e-11  # the probability left out at either end, for each expected sale up to ten
 _GRID_SCORE = 4.5  # on a stock grid, what is rarer than this normal score joins the nearest level
 _SLIGHT = 1e-5  # a day's demand, in standard deviations, below which a fall would be rounding
 
@@ -130,7 +130,8 @@ def _by_falling_demand(mean: Floats, dispersion: Floats, stock: int) -> tuple[In
     table *= count >= least[:, None]
     table[:, 0] = 1 - repeated_sum(0, mean[:, None], dispersion, np.arange(len(most)), most)[:, 0]
     above = np.cumsum(table, axis=1)
-    kept = (above > _TAIL) & (above - table < above[:, -1:] - _TAIL)
+    tail = _TAIL * np.clip(mean, 1, 10)[:, None]  # it keeps rows short
+    kept = (above > tail) & (above - table < above[:, -1:] - tail)
     table /= (table * kept).sum(axis=1, keepdims=True)
     rows = Transitions(table[kept], count[kept], kept.sum(axis=1))
     return rows.target[rows.starts], rows.summing_exactly()
