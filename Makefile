@@ -23,7 +23,7 @@ docs: .venv/installed-dev  ## The manual as a site, in build/docs. A broken link
 notebooks: .venv/installed-dev  ## Refresh the results that the notebooks show in the repository
 	$(BIN)/python -m tests.notebooks
 
-benchmark: .venv/installed-dev  ## All of them (half an hour), or some: make benchmark ONLY="medium large"
+benchmark: .venv/installed-dev  ## All of them (an hour), or some: make benchmark ONLY="medium large"
 	$(BIN)/python -m tests.benchmarks $(ONLY)
 
 study: .venv/installed  ## The paper's 24,300 instances
