@@ -21,7 +21,7 @@ from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.progress import progress
 
-STEPS = 40
+STEPS = 40  # of the subgradient method; each solves every product once
 _FIRST_STEP, _DECAY = 0.15, 0.03  # as a share of an offer's best gain; the last step over the first
 _STOCK, _PRICES, _COSTS, _KNOTS = 200, 12, 32, 96  # a coarse model's size, which sets only its time
 

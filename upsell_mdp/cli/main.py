@@ -28,7 +28,7 @@ _COMMANDS = (
     "export",
     "list",
 )
-_BAD_INPUT, _INTERRUPTED = 2, 130
+_BAD_INPUT, _INTERRUPTED = 2, 130  # click's exit code for misuse, and the shell's for Ctrl-C
 
 
 class _Commands(click.Group):

@@ -10,7 +10,7 @@ from upsell_mdp.cli import common
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError
 
-_SHOWN_ROWS = 60
+_SHOWN_ROWS = 60  # about a screen
 # A quoted text, or (group 1) a bare word that is neither part of a number nor a key before "=".
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|(?<![\w.+-])([A-Za-z]\w*)\b(?!\s*=)""")
 

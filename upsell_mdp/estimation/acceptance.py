@@ -10,7 +10,7 @@ from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market, shares
 from upsell_mdp.model.problem import Problem
 
-_GROUPS = 10
+_GROUPS = 10  # of prices: few enough that each has a visible share
 _COLUMNS = ["product", "after", "price", "count", "observed", "fitted"]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from upsell_mdp.estimation.observations import Observations, Offers
 from upsell_mdp.model.distributions import Floats, Ints
 
-_MIN_BINS = 64
+_MIN_BINS = 64  # so that a short log's prices are left as they are
 _DROPPED_BITS = 38  # of 52, so that prices within 0.006% of each other may count as one
 _EXACT_SURVEY = 1000  # people
 

@@ -17,7 +17,7 @@ from upsell_mdp.model.problem import Problem
 
 _ALIKE = 0.05  # a gap in acceptance that no ordinary log can resolve
 _VAGUE = 0.5  # the width of an interval on a chance
-_MISFIT_CHANCE, _MISFIT_GAP = 1e-4, 0.02
+_MISFIT_CHANCE, _MISFIT_GAP = 1e-4, 0.02  # a misfit must be both beyond doubt and large
 _OUTLYING = 1e-6  # the chance that anybody in the data would be so far out
 _DISAGREEING = 1.1  # R-hat
 

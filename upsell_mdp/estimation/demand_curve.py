@@ -12,7 +12,7 @@ from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 
 SALES_COLUMNS = ["day", "price", "units_per_day", "fitted", "sold_out"]
-_DRAWS = 200
+_DRAWS = 200  # enough for the ends of a 90% band
 
 
 class DemandCurve(ABC):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from upsell_mdp.model import distributions
 from upsell_mdp.model.distributions import Distribution
 
+# Each family's parameter for about one standard deviation.
 _WEIBULL, _LOGISTIC, _UNIFORM = 1.1, 1.8, 3.5
 
 

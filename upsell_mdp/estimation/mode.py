@@ -16,11 +16,11 @@ from upsell_mdp.estimation.posterior import Posterior
 from upsell_mdp.model.distributions import Floats, Uniform
 from upsell_mdp.progress import progress
 
-_STARTS = 12
-_ROUNDS = 5
+_STARTS = 12  # with free distributions the posterior has several peaks
+_ROUNDS = 5  # of the convex solve in turn with the quasi-Newton search
 _NO_GAIN = 1e-3  # in log-density
 _RIVAL = 4.0  # another peak counts if its log-density is within this of the best
-_DIFFERENCE = 1e-5
+_DIFFERENCE = 1e-5  # near the cube root of rounding, which suits central differences
 
 
 class Mode(NamedTuple):

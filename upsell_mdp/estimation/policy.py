@@ -25,7 +25,7 @@ from upsell_mdp.solvers.evaluation import PolicyStep
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import solve
 
-_DRAWS, _FEWEST = 100, 20
+_DRAWS, _FEWEST = 100, 20  # with fewer drawn markets, an interval's ends mean little
 _BUDGET = 1.2e8  # offers to evaluate, over all draws
 _PERIOD_COST = 1000  # the overhead of a period, in offers
 _SLOW_SOLVE = 20  # how much more an offer costs to optimise on a grid, or with regular stock

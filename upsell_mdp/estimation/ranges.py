@@ -23,7 +23,7 @@ from upsell_mdp.model.market import direct_shares, overlap
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.progress import progress
 
-_WEEKLY = 7
+_WEEKLY = 7  # a range needs reviews, and most shops reprice once a week
 
 
 @dataclass(frozen=True, eq=False, repr=False)

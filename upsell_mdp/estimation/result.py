@@ -25,7 +25,7 @@ from upsell_mdp.model.problem import Problem, Promotional, Regular
 from upsell_mdp.solution.summary import objective
 
 _SHOWN = 60  # rows of the summary
-_SHOWN_PRICES = 5
+_SHOWN_PRICES = 5  # enough to show the curve's shape in a summary
 Row = tuple[str, str, str]
 
 

@@ -13,10 +13,10 @@ import numpy as np
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.progress import progress
 
-CHAINS = 64
+CHAINS = 64  # they step together in one array, so many cost little more than one
 _WARM_UP = (3,) * 8 + (6, 10, 20)  # sweeps in each round, while the chains spread out
 _KEPT = 60  # sweeps kept of a round, and the length of the first that counts
-_AGREED = 1.05
+_AGREED = 1.05  # the usual limit on split R-hat
 _TAILS = 5  # the degrees of freedom of the independent proposals
 
 LogDensity = Callable[[Floats], Floats]

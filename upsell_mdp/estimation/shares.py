@@ -12,7 +12,7 @@ from scipy import special
 from upsell_mdp.model.distributions import Floats
 
 _EDGE = 25.0  # coordinates stay within this, so that no share is exactly 0
-_TINY = 1e-300
+_TINY = 1e-300  # keeps divisions and logarithms finite
 
 
 class FreeShares:

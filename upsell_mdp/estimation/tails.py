@@ -11,7 +11,7 @@ from upsell_mdp.model import distributions as named
 from upsell_mdp.model.distributions import Distribution, Floats, Ints
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-_SMALLEST = 1e-290
+_SMALLEST = 1e-290  # below this, a probability is about to underflow
 _Logs = tuple[Any, Any, Any]  # of the survival, the distribution function and the density
 
 

@@ -54,7 +54,7 @@ class Terms(NamedTuple):
 
 
 _Rows = tuple[Any, ...]  # own seen and price, promotional seen and price, weight
-_BLOCK = 16_384
+_BLOCK = 16_384  # rows that fit in the processor's cache
 _NOTHING = (Seen.NOTHING, 0.0)
 
 

@@ -16,8 +16,8 @@ from upsell_mdp.model.capacity import MAX_PRODUCTS
 from upsell_mdp.model.checks import ROUNDING
 from upsell_mdp.model.problem import Regular, Segment
 
-MAX_BYTES = 50_000_000
-MAX_SEGMENTS = 20
+MAX_BYTES = 50_000_000  # far above any catalogue, so a larger file is the wrong one
+MAX_SEGMENTS = 20  # each has headings of its own to match
 
 _NUMBERS = range(1, MAX_SEGMENTS + 1)
 _RATES = ("arrival", "visits_per_day")

@@ -16,7 +16,7 @@ from upsell_mdp.model.distributions import Floats
 EXCEL, UNIX = dt.date(1899, 12, 30).toordinal(), dt.date(1970, 1, 1).toordinal()
 SERIALS = 20_000, 80_000  # of Excel, from 1954 to 2119. Smaller numbers count days or weeks.
 
-_DAY = 86_400
+_DAY = 86_400  # seconds
 _TIME = re.compile(
     r"""(?: (?<!\d)(\d\d?):(\d\d) | T(\d\d)(\d\d) | (?<=\S{8}\s)(\d\d?)[.h](\d\d)
     | (?<!\d)(\d\d?)(?=\s?[ap]m\b) ) [\d:.,]*

@@ -26,7 +26,7 @@ _UNKNOWN = {b"\x28\xb5\x2f\xfd": "Zstandard", b"7z\xbc\xaf": "7-Zip", b"Rar!\x1a
 _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
 _TABLES = {".csv", ".tsv", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet"}
 _LAYERS = 3  # as in a zip archive in a tar archive in a gzip file
-_BLOCK = 1 << 16
+_BLOCK = 1 << 16  # so that the limit on size is checked as a file unpacks
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 
 

@@ -21,7 +21,7 @@ from upsell_mdp.files.numerals import read_numeral
 from upsell_mdp.files.raw_table import MAX_CELLS, RawTable, require_size
 
 _SAMPLE = 1_000_000  # characters in which the header is looked for
-_LONG = 2_000_000
+_LONG = 2_000_000  # characters; a shorter table is quick however it is parsed
 _BLOCK = 64  # rows; pandas reads a larger power of two at a time
 _LITERALLY = {  # pandas is to drop nothing and to guess at nothing
     "header": None,

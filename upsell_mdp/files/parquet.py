@@ -9,7 +9,7 @@ from upsell_mdp.files.optional import reader_module
 from upsell_mdp.files.raw_table import RawTable, require_size
 from upsell_mdp.model.capacity import require_memory
 
-MAX_ROWS = 20_000_000
+MAX_ROWS = 20_000_000  # a tiny file can declare any number
 _MAX_UNPACKED = 1_000_000_000  # bytes
 _ROW_BYTES = 300  # what a fit to order lines needs
 

@@ -17,7 +17,7 @@ from upsell_mdp.model.assortment import Lifted, Problem
 from upsell_mdp.model.schema import Part
 
 FORMAT_VERSION = 1
-MAX_BYTES = 20_000_000
+MAX_BYTES = 20_000_000  # far above any problem, so a larger file is the wrong one
 
 
 def load_problem(path: PathLike, *, encoding: str | None = None) -> Problem:

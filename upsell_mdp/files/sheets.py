@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 _NEEDS = {".csv": None, ".tsv": None, ".xlsx": "openpyxl", ".parquet": "pyarrow"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_XLSX_SHAPE = (1_048_575, 16_384)
+_XLSX_SHAPE = (1_048_575, 16_384)  # Excel's limit, less the header
 
 
 def require_table_format(path: PathLike, also: str = "") -> None:

@@ -40,11 +40,11 @@ from upsell_mdp.model.distributions import Bools, Floats
 Source: TypeAlias = "PathLike | pd.DataFrame"
 T = TypeVar("T")
 
-MAX_BYTES = 250_000_000
+MAX_BYTES = 250_000_000  # reading takes several times as much memory
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-"})
 """What stands for a blank where a number is expected."""
 
-_MAX_FAULTS = 30
+_MAX_FAULTS = 30  # more would bury the first ones
 
 
 def read_table(

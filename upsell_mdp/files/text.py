@@ -22,7 +22,7 @@ _WIDE = {  # how mostly ASCII text looks in these encodings when it has no mark
     "utf-16-be": rb"\0[^\0]",
 }
 _CONTROLS = re.compile(rb"[\0-\x08\x0e-\x19]")
-_SAMPLE = 65_536
+_SAMPLE = 65_536  # bytes that suffice to tell an encoding
 _EVIDENCE = 40  # bytes beyond ASCII, without which a detector's guess is a toss of a coin
 _ADVICE = "Save it as UTF-8, or name its encoding with --encoding (such as cp1252 or shift_jis)."
 

@@ -12,8 +12,8 @@ from upsell_mdp.report import canvas as cv
 if TYPE_CHECKING:
     from upsell_mdp.estimation.result import Fit
 
-_MOST_ROWS = 12
-_MOST_POINTS = 400
+_MOST_ROWS = 12  # more labels would overlap
+_MOST_POINTS = 400  # more would hide one another
 
 
 def course(fit: "Fit", ax: Axes) -> Axes:

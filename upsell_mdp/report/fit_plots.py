@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _ACCEPTANCE_KEY = "Fitted lines; observed dots ± 2 standard errors"
 _AUDIENCE_COLOURS = (cv.BLUE, cv.ORANGE, "#2a8a57", "#8a4fa8")
-_POINTS, _GROUPS = 80, 16
+_POINTS, _GROUPS = 80, 16  # for a smooth curve; and for means that stand apart
 
 
 def demand(fit: "Fit", ax: Axes | None = None) -> Axes:

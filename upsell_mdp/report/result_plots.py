@@ -18,7 +18,7 @@ from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.task import Task
 from upsell_mdp.solving import run_solver
 
-_DEFAULT_STEPS = 6
+_DEFAULT_STEPS = 6  # each halves the price step, and is slower than the last
 _ROUNDING = 1e-8  # of revenue: smaller losses are drawn on a linear scale, so that 0 has a place
 
 

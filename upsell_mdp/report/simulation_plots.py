@@ -8,7 +8,7 @@ from upsell_mdp.report import canvas as cv
 from upsell_mdp.simulation.simulate import Simulation
 from upsell_mdp.solution.summary import objective
 
-_BINS, _DRAWN_PATHS = 30, 8
+_BINS, _DRAWN_PATHS = 30, 8  # what a small picture can show
 
 
 def revenue(simulation: Simulation, ax: Axes | None = None) -> Axes:

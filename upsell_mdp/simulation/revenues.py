@@ -8,7 +8,7 @@ import numpy as np
 from upsell_mdp.display import Listing
 from upsell_mdp.model.distributions import Floats
 
-_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)  # the quartiles, and the ends of a 90% range
 
 
 class Revenues(Listing):

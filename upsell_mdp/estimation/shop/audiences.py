@@ -13,7 +13,7 @@ from scipy import special
 from upsell_mdp.estimation.shop.curves import TINY, Cells
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 
-_FALSE_DISCOVERIES = 0.05
+_FALSE_DISCOVERIES = 0.05  # the share of discounts that may rest on noise
 _TRACE = 0.1  # units
 
 

@@ -16,9 +16,9 @@ from upsell_mdp.files.dates import day_text
 from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.fitted import BASKETS
 
-_FEWEST_UNITS = 20
+_FEWEST_UNITS = 20  # with fewer, even the level of demand is off by a quarter
 _FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
-_MOSTLY = 0.75
+_MOSTLY = 0.75  # the share of price changes that are cuts, in a run of markdowns
 _UNKNOWN_TREND = 1.0  # a standard error in log demand at which a fall to a quarter would not show
 _STRAY = 4.0  # times the next price
 _SPIKE, _MANY = 5.0, 30  # times the third best period's units; units that are no matter of chance

@@ -11,7 +11,7 @@ from upsell_mdp.estimation.shop.regression import Counts
 from upsell_mdp.model.distributions import Floats, Ints
 
 _EXACT = 1e-4  # the share of a control's variance that may be left, when another term explains it
-_MUCH, _SIGNIFICANCE = 0.1, 0.001
+_MUCH, _SIGNIFICANCE = 0.1, 0.001  # a column must explain much, and not by chance
 _OUTCOME = re.compile(
     r"(?i)revenue|sales|sold|turnover|profit|margin|cost|cogs|tax|vat\b|total|amount|value|orders"
     r"|transactions|returns|refund|stock|inventory|units|qty|quantity|customers|buyers"

@@ -18,17 +18,18 @@ from upsell_mdp import convex
 from upsell_mdp.estimation.segments import FreeSegments
 from upsell_mdp.model.distributions import Bools, Distribution, Floats, Weibull
 
+# From exponential to nearly a step, in even ratios.
 _SHAPES = (1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0, 11.0, 16.0, 23.0, 32.0)
 _SPACING = 1.2  # between neighbouring segments, in the logarithm of the cumulative hazard
-_OFFSETS = (0.0, 1 / 3, 2 / 3)
+_OFFSETS = (0.0, 1 / 3, 2 / 3)  # shifts of the scales, as shares of their spacing
 _RAREST = 3.0  # the most cumulative hazard at the lowest price: rarer buyers would inflate visits
 _FLATTEST = 0.05  # the cumulative hazard at the highest price beyond which curves all look flat
-_MOST_SEGMENTS = 16
+_MOST_SEGMENTS = 16  # every segment slows each later solve
 _SHARPNESS = 4.0  # deviance, for each unit of the logarithm of the shape
 _KEEP = 0.5  # the deviance that a segment must save in each audience
 _COMPARED = 8  # audiences that choose the dictionary on their own; the rest do so together
 _SOLVERS = {"CLARABEL": {"max_step_fraction": 0.8}, "SCS": {"eps": 1e-7}}
-TINY = 1e-12
+TINY = 1e-12  # keeps divisions and logarithms finite
 
 
 class Cells(NamedTuple):

@@ -28,7 +28,7 @@ _WEEKS = (0.1, 0.3, 1.0)  # those of a weekday's log traffic
 _DOUBT = 1.5  # against a trend, and against a weekly pattern
 _WALK_DOUBT = 1.0  # against a walk of each size, beside or in place of a trend
 _VAGUE = 5.0  # a standard deviation that only keeps coefficients finite
-_MOST_KNOTS, _MOST_COSINES = 7, 6
+_MOST_KNOTS, _MOST_COSINES = 7, 6  # each is a column for every row of the history
 _DAMPING = 0.25  # a trend is carried on for the equivalent of this share of the history's length
 _FOLLOWS, _INSEPARABLE = 0.75, 0.997  # shares of the variance of time that the price explains
 

@@ -28,7 +28,7 @@ from upsell_mdp.estimation.shop.noise import (
 from upsell_mdp.estimation.shop.regression import Counts, Regression, weighted_sums
 from upsell_mdp.model.distributions import Floats, Ints
 
-_IMPUTATIONS = 40
+_IMPUTATIONS = 40  # the most rounds of expectation-maximisation
 _TRACE = 1e-6  # in the place of no units or exposure, so that they can be divided by
 _SIGNIFICANCE = 0.15  # a term is fitted if the probability that it is absent is below this
 

@@ -30,7 +30,7 @@ from upsell_mdp.model.distributions import Floats
 
 _TRUST = 4  # nu: the model's variance weighs as much as this many held-out errors
 _HELD_OUT = 0.25  # the most of the history that the test may take
-_TEST_DRAWS = 100
+_TEST_DRAWS = 100  # the test needs only a variance, and no tails
 _TEST_ROWS = 50_000  # of a longer history, the test fits only about so many of the latest
 _VAGUEST = 1.0  # the variance beyond which the mode of a gamma level would be 0
 

@@ -13,7 +13,7 @@ from upsell_mdp.model.distributions import Bools, Floats, Ints
 
 POOL = "other products"
 """The name under which regular products with few orders count as one."""
-_LEVELS = 30
+_LEVELS = 30  # the curve is smooth, so finer bins would only cost time
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from scipy import special
 
 from upsell_mdp.model.distributions import Floats, Ints
 
-DRAWS = 500
+DRAWS = 500  # 25 of them then lie beyond each end of a 90% interval
 _SHOCK_SHARES = (0.0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97)  # of u + v in the variance
 _PERSISTENT_SHARES = (0.0, 0.1, 0.25, 0.5, 0.75, 1.0)  # of v in that of u + v
 _MEMORIES = (0.5, 0.75, 0.9)  # the AR(1) coefficients

@@ -48,7 +48,7 @@ _CHARGE = re.compile(
     r"((standard|express|dotcom) )?(shipping|postage|delivery|carriage|freight|versand(kosten)?)"
     r"( (fee|charge|cost)s?)?|tip|gratuity|(sales )?tax|vat"
 )
-_ENOUGH_ORDERS, _MOST_PRODUCTS = 50, 200
+_ENOUGH_ORDERS, _MOST_PRODUCTS = 50, 200  # rarer products tell little alone, and are pooled
 _FEW_PRODUCTS, _ENOUGH_SALES = 10, 15  # beyond the first few, orders must promise so many sales
 _APART = 0.15  # of a day's price, and of the lines that may differ from it by more
 _REPEATED = 0.05  # of the lines

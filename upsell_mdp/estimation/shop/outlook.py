@@ -24,7 +24,7 @@ from upsell_mdp.estimation.shop.noise import (
 )
 from upsell_mdp.model.distributions import Bools, Floats, Ints
 
-_TINY = 1e-300
+_TINY = 1e-300  # keeps divisions finite
 _BUSY = ""  # the name of that control, which no heading can have
 
 

@@ -18,7 +18,7 @@ from upsell_mdp.model.market import shares as shares_of
 from upsell_mdp.model.problem import Problem, Regular
 
 _CROWD = 50_000  # visits in a season, beyond which those who never buy would slow the solvers
-_NEGLIGIBLE = 5e-4
+_NEGLIGIBLE = 5e-4  # a share of shoppers that needs no segment of its own
 _ROUNDING = 1e-6  # the solver's
 
 

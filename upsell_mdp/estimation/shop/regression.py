@@ -15,7 +15,7 @@ from upsell_mdp.estimation.shop.history import sums
 from upsell_mdp.model.distributions import Floats, Ints
 
 BLOCK = 4096  # rows that fit in the processor's cache
-_STEPS = 50
+_STEPS = 50  # a guard: Newton's method needs far fewer
 _SETTLED = 1e-3  # the gain in log-likelihood that a further step promises, for each _SAMPLE rows
 _SAMPLE = 20_000  # rows that suffice for a starting value, and for the direction of a step
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from upsell_mdp.model.problem import Problem
 
-_HORIZON = 20
+_HORIZON = 20  # this and the lists below are the paper's
 _SHARES = (0.3, 0.5, 0.7)  # q_R1
 _OVERLAPS = (0.0, 0.3, 0.5, 0.7, 1.0)  # delta_11 and delta_22
 _TRAFFIC = (0.3, 0.5, 0.7)  # lambda_R + lambda_P

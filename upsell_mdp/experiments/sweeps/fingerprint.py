@@ -18,7 +18,7 @@ import numpy as np
 from upsell_mdp.experiments.sweeps.user_code import is_user_module
 from upsell_mdp.model.distributions import FromScipy
 
-_SURVIVALS = np.linspace(0.01, 0.99, 15)
+_SURVIVALS = np.linspace(0.01, 0.99, 15)  # where a distribution is sampled, to tell it from others
 
 
 def fingerprint(*things: Any) -> str:

@@ -17,7 +17,7 @@ from upsell_mdp.model.problem import Problem
 Vary: TypeAlias = Mapping[Any, Any]
 """From a key to its values, or from a tuple of keys that move together to rows of values."""
 
-_MOST_INSTANCES = 10**15
+_MOST_INSTANCES = 10**15  # their numbers must stay exact as floats
 
 
 @dataclass(frozen=True)

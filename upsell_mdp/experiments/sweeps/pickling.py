@@ -24,7 +24,7 @@ from upsell_mdp.model.copying import keep_scipy_parameters
 from upsell_mdp.model.formulation import Formulation
 
 _ONE_WORKER = "Use one worker (--workers 1), which needs no other process."
-_SURVIVALS = np.array([0.03, 0.27, 0.52, 0.77, 0.97])
+_SURVIVALS = np.array([0.03, 0.27, 0.52, 0.77, 0.97])  # where a copy must agree with the original
 _DEPTH = 4  # of lists within lists
 
 

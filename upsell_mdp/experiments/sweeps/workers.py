@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _Pool: TypeAlias = tuple[futures.Executor, Callable[[], int]]
 """An executor, and how many chunks it can work on at the moment."""
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # so that a wrong address fails soon
 _ONE_THREAD = {
     f"{library}_THREADS": "1"
     for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM")
