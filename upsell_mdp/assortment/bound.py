@@ -18,6 +18,7 @@ Where a period's days differ, the offers may change every day, which can only ra
 import numpy as np
 
 from upsell_mdp.arrays.discrete import DiscreteProblem
+from upsell_mdp.arrays.pruning_bound import peak_probability
 from upsell_mdp.assortment.poisson import Demands, without_dead_ends
 from upsell_mdp.assortment.relaxation import sales_and_payoff
 from upsell_mdp.model import payoff
@@ -91,7 +92,7 @@ class _Stretch:
         line = lines[factor, np.arange(len(middle))[:, None]]
         a, self._slope = intercepts[factor, line], costs[line]
         self._ends = [(a + self._slope * self._knots[end]) * in_stock[end] for end in _ENDS]
-        peak = 1 / np.sqrt(np.maximum(2 * np.e * knots[:-1], 1))  # at least every P(N = n)
+        peak = peak_probability(knots[:-1])
         self._slack = (np.diff(knots) ** 2 / 8 * peak)[:, None]
         self._range = np.abs(a) / (stock + 1) + self._holding  # of x's differences, apart from V's
 

@@ -45,7 +45,7 @@ def _stages(fluid: Fluid, stage: Ints) -> csr_array:
 def _by_calendar(fluid: Fluid, shares: Floats) -> _Pricing:
     """Equal stretches of the season, at these shares of one opening price."""
     season, levels, stock = fluid.market.season, fluid.levels, np.array([fluid.market.stock])
-    begun = np.unique(season.elapsed(np.arange(1, season.periods + 1)))  # days when a period starts
+    begun = season.start_times
     starts = begun[np.searchsorted(begun, np.arange(season.length), side="right") - 1]
     used, stage = np.unique(starts * len(shares) // season.length, return_inverse=True)
     place = np.interp(levels[:, None] * shares[used], levels, np.arange(len(levels)))

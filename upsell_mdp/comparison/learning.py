@@ -5,10 +5,7 @@ the posterior mean were certain, planning to learn, and knowing the level from t
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -92,32 +89,23 @@ class _AtPosteriorMean(Policy):
         grid = states.levels if own.levels else None  # a rule may need every level
         self.states = replace(own, levels=grid, belief=states.belief)
 
-    def _looked_up(self, periods_left: int, state: Ints) -> tuple[Ints, Ints]:
-        """For each state: which policy, and the state of that policy."""
+    def _by_policy(self, periods_left: int, state: Ints) -> tuple[list[tuple[Policy, Ints]], Ints]:
+        """Each policy with its own states for some of these, and the order that undoes that."""
         states, own = self.states, self._policies[0].states
         assert states.belief is not None
         stock, exposure = states.stock_in(state), states.exposure_in(state, periods_left)
-        mean = states.belief.posterior(states.stock - stock, exposure)[0]
+        which = np.searchsorted(
+            self._cuts, states.belief.posterior(states.stock - stock, exposure)[0]
+        )
         theirs = state // states.inventories * own.inventories + own.level_of(stock)
-        return np.searchsorted(self._cuts, mean), theirs
+        groups = [(self._policies[n], theirs[which == n]) for n in np.unique(which)]
+        return groups, np.argsort(np.argsort(which, kind="stable"))
 
     def offers(self, periods_left: int, state: Ints) -> Floats:
-        which, theirs = self._looked_up(periods_left, state)
-        return _gathered(
-            which, lambda n, rows: self._policies[n].offers(periods_left, theirs[rows])
-        )
+        groups, order = self._by_policy(periods_left, state)
+        return np.concatenate([policy.offers(periods_left, own) for policy, own in groups])[order]
 
     def effects(self, periods_left: int, state: Ints) -> Effects:
-        which, theirs = self._looked_up(periods_left, state)
-
-        def table(key: tuple[str, str], n: int, rows: Ints) -> Any:
-            return self._policies[n].effects(periods_left, theirs[rows])[key]
-
-        keys = self._policies[0].effects(periods_left, theirs[:1])
-        return {key: _gathered(which, partial(table, key)) for key in keys}
-
-
-def _gathered(which: Ints, of_policy: Callable[[int, Ints], Any]) -> Any:
-    """Each row's answer, from the policy that `which` names for it."""
-    parts = [of_policy(n, np.flatnonzero(which == n)) for n in np.unique(which)]
-    return np.concatenate(parts)[np.argsort(np.argsort(which, kind="stable"))]
+        groups, order = self._by_policy(periods_left, state)
+        parts = [policy.effects(periods_left, own) for policy, own in groups]
+        return {key: np.concatenate([each[key] for each in parts])[order] for key in parts[0]}

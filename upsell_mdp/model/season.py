@@ -65,6 +65,11 @@ class Season:
         return self._starts[:-1] if self.reviews else np.arange(self.periods)
 
     @property
+    def start_times(self) -> Ints:
+        """The values of `elapsed`: the days, or periods, in which some period starts."""
+        return np.unique(self.elapsed(np.arange(1, self.periods + 1)))
+
+    @property
     def most_shoppers(self) -> float:
         """How many a step can bring."""
         return math.inf if self.reviews else 1.0

@@ -121,7 +121,7 @@ class ArraySolver(Solver):
 
     def cost(self, task: Task) -> Cost:
         encoder = self._encoder(task)
-        return self._cost(encoder, encoder.typical(), encoder.solves)
+        return self._cost(encoder, encoder.typical, encoder.solves)
 
     def meet(self, encoding: Encoding, target: Expectations) -> DualSolution:
         """The policies to mix under constraints in expectation, by column generation.
@@ -148,7 +148,7 @@ class ArraySolver(Solver):
         task = encoder.task
         if task.commitment or not is_static(task.formulation) or not len(encoder.prices):
             return task.commitment or StaticDecision(), {}
-        self._cost(encoder, encoder.typical(), encoder.solves)
+        self._cost(encoder, encoder.typical, encoder.solves)
 
         from upsell_mdp.solvers.static.search import StaticSearch  # imports cvxpy
 

@@ -28,8 +28,7 @@ def cautions(task: Task, solver: Solver) -> list[str]:
 
 def _idle(task: Task) -> bool:
     """Whether some period has no shopper for any product."""
-    market, busy = task.market, arrivals(task.problem).sum(axis=1)
-    starts = np.unique(market.season.elapsed(np.arange(market.periods, 0, -1)))
+    busy, starts = arrivals(task.problem).sum(axis=1), task.market.season.start_times
     return not (np.add.reduceat(busy, starts) if len(busy) > 1 else busy).all()
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -118,6 +119,7 @@ class Encoder:
         """The encoding of the problem under a static decision."""
         return choose_encoding(self.problem(static), self.task.encoding, self._exhaustive)
 
+    @cached_property
     def typical(self) -> Encoding:
         """An encoding as large as those that solving the task will need."""
         task, prices = self.task, self.prices

@@ -18,7 +18,7 @@ from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.progress import progress
-from upsell_mdp.solvers.result import Values
+from upsell_mdp.solvers.result import SolverResult, Values
 
 _UNREACHED = 1e-20  # a state that is less likely adds nothing to any total
 
@@ -47,6 +47,15 @@ def policy_values(policy: Policy, market: Market) -> Values:
         return Values(sum(tables, np.zeros(1)), market.periods)
     terminal = 1.0 * payoff.salvage(market, policy.states.stocks)
     return Values.by_induction(PolicyStep(policy, market), terminal, market.periods, "Evaluating")
+
+
+def revenues_of(result: SolverResult, market: Market) -> Floats:
+    """The table of `policy_values`, for a result whose own values are of another objective.
+
+    It stays -inf where the constraints cannot be kept.
+    """
+    feasible = result.values.table() > -np.inf
+    return np.where(feasible, policy_values(result.policy, market).table(), -np.inf)
 
 
 def expected_revenue(policy: Policy, market: Market) -> float:

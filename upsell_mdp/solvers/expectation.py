@@ -23,7 +23,7 @@ from upsell_mdp.model.formulation import deepest_multiple
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import mixture
 from upsell_mdp.model.traits import Trait
-from upsell_mdp.solvers.evaluation import policy_values, season_totals
+from upsell_mdp.solvers.evaluation import revenues_of, season_totals
 from upsell_mdp.solvers.master import TOLERANCE, Mixture, best_mixture, nearest_mixture
 from upsell_mdp.solvers.result import SolverResult, Values
 from upsell_mdp.solvers.task import Task
@@ -230,7 +230,8 @@ class Expectations:
         weights = self._best(dual.columns).weights if dual.columns[1:] else np.ones(1)
         order = [n for n in np.argsort(-weights, kind="stable") if weights[n] > 1e-13]
         results = [dual.columns[n].result for n in order]
-        values = Values(np.hstack([self._revenues(each) for each in results]), self.market.periods)
+        revenues = np.hstack([revenues_of(each, self.market) for each in results])
+        values = Values(revenues, self.market.periods)
         probabilities = (weights[order] / weights[order].sum()).tolist()
         policy = mixture(self.names[0], [each.policy for each in results], probabilities)
         details = {
@@ -240,7 +241,3 @@ class Expectations:
             "draw_probabilities": policy.states.opening_probabilities,
         }
         return replace(results[0], policy=policy, values=values, details=details)
-
-    def _revenues(self, result: SolverResult) -> Floats:
-        feasible = result.values.table() > -np.inf
-        return np.where(feasible, policy_values(result.policy, self.market).table(), -np.inf)

@@ -27,7 +27,7 @@ from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait, Traits
-from upsell_mdp.solvers.evaluation import policy_values
+from upsell_mdp.solvers.evaluation import revenues_of
 from upsell_mdp.solvers.result import SolverResult, Values
 
 _RISK = FastPath(
@@ -137,9 +137,7 @@ def _make_stochastic(matrix: csr_array, offsets: Floats) -> None:
 
 def with_revenues(result: SolverResult, market: Market, aversion: float) -> SolverResult:
     """`result`, whose values are certainty equivalents at `aversion`, with expected revenues."""
-    feasible = result.values.table() > -np.inf
-    revenues = np.where(feasible, policy_values(result.policy, market).table(), -np.inf)
-    valued = replace(result, values=Values(revenues, market.periods))
+    valued = replace(result, values=Values(revenues_of(result, market), market.periods))
     premium = max(valued.revenue - result.revenue, 0) * market.risk_aversion / aversion
     return replace(valued, details={"certainty_equivalent": valued.revenue - premium})
 

@@ -218,7 +218,7 @@ class StaticSearch:
         """Climb from the peaks without a discount, those with one, and those of the fine scan."""
         top = max(float(levels[-1]), *(price for price, _ in scan))
 
-        noise = self._encoder.typical().noise
+        noise = self._encoder.typical.noise
 
         def spacing(price: float) -> float:
             return _spacing(price, levels) or 0.01 * top
