@@ -8,7 +8,7 @@ import pytest
 import upsell_mdp as um
 from tests import brute_force
 from tests.markets import EXPECTED, reference
-from upsell_mdp.model.registry import constraint_setting
+from upsell_mdp.model.formulation import constraint_setting
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

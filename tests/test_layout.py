@@ -12,10 +12,9 @@ import upsell_mdp as um
 
 ROOT = Path(__file__).parents[1]
 ORDER = [
-    "errors", "display", "progress", "findings", "convex", "examples", "model", "files", "laws",
-    "arrays", "solvers", "solution", "assortment", "loading",
-    "solving", "simulation", "environment", "comparison", "checking", "experiments",
-    "estimation", "report", "plots", "testing", "cli", "__main__",
+    "errors", "dtypes", "display", "checks", "files", "convex", "examples", "tables", "model",
+    "mdp", "solvers", "solution", "solving", "analysis", "testing", "estimation", "retail", "plots",
+    "cli", "__main__",
 ]  # fmt: skip
 NAMED = namedtuple("Named", "")  # its underscored members are public
 MODULES = {
@@ -99,7 +98,7 @@ def test_the_first_order_solver_and_the_arrays_share_nothing_of_each_other():
 
 @pytest.mark.parametrize(
     "check",
-    ["solvers/first_order", "simulation", "checking/enumeration.py"],
+    ["solvers/first_order", "analysis/seasons.py", "analysis/checking/enumeration.py"],
 )
 def test_the_checks_keep_their_own_arithmetic(check):
     shared = "model.payoff", "laws", "arrays", "solvers.evaluation"
@@ -115,7 +114,7 @@ def test_only_the_registry_knows_a_solver_by_name():
         if isinstance(node, ast.Constant) and node.value in names
     }
     # The check's result has a released JSON key "toolbox", and a solver may name itself.
-    assert homes == {"solvers.registry", "checking.result", "solvers.quantecon"}
+    assert homes == {"solvers.registry", "analysis.checking.result", "solvers.quantecon"}
 
 
 def test_cvxpy_is_called_in_one_place():

@@ -11,15 +11,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from upsell_mdp.arrays.mdp import Arrays
-    from upsell_mdp.assortment.decision import RangeDecision
-    from upsell_mdp.assortment.solution import RangeSolution
-    from upsell_mdp.checking.check import cross_check
-    from upsell_mdp.checking.result import CrossCheck
-    from upsell_mdp.comparison.compare import compare
-    from upsell_mdp.comparison.heuristics import heuristic
-    from upsell_mdp.comparison.result import Comparison
-    from upsell_mdp.environment.make_env import make_env
+    from upsell_mdp.analysis.checking.check import cross_check
+    from upsell_mdp.analysis.checking.result import CrossCheck
+    from upsell_mdp.analysis.comparison.compare import compare
+    from upsell_mdp.analysis.comparison.heuristics import heuristic
+    from upsell_mdp.analysis.comparison.result import Comparison
+    from upsell_mdp.analysis.make_env import make_env
+    from upsell_mdp.analysis.simulation import Simulation, simulate
+    from upsell_mdp.analysis.study import Replication, replicate
+    from upsell_mdp.analysis.sweeps.sweep import sweep
+    from upsell_mdp.checks import Cost
     from upsell_mdp.errors import (
         InfeasibleError,
         InputError,
@@ -33,12 +34,7 @@ if TYPE_CHECKING:
     from upsell_mdp.estimation.result import Fit
     from upsell_mdp.estimation.updating.result import Update
     from upsell_mdp.estimation.updating.today import update
-    from upsell_mdp.experiments.replication.result import Replication
-    from upsell_mdp.experiments.replication.study import replicate
-    from upsell_mdp.experiments.sweeps.sweeping import sweep
-    from upsell_mdp.files.problem_file import load_example, load_problem, save_problem
-    from upsell_mdp.loading import load_solution
-    from upsell_mdp.model.capacity import Cost
+    from upsell_mdp.mdp.arrays import Arrays
     from upsell_mdp.model.constraint import (
         Constraint,
         Demand,
@@ -52,41 +48,31 @@ if TYPE_CHECKING:
     from upsell_mdp.model.market import Market
     from upsell_mdp.model.parameters import Range
     from upsell_mdp.model.problem import Problem, Promotional, Regular, Segment
-    from upsell_mdp.report.page import write_report
-    from upsell_mdp.report.result import Report
-    from upsell_mdp.simulation.simulate import Simulation, simulate
+    from upsell_mdp.model.problem_file import load_example, load_problem, save_problem
+    from upsell_mdp.retail.page import write_report
+    from upsell_mdp.retail.result import Report
     from upsell_mdp.solution.breakdown import Breakdown
     from upsell_mdp.solution.evaluation import evaluate
+    from upsell_mdp.solution.loading import load_solution
+    from upsell_mdp.solution.range_decision import RangeDecision
+    from upsell_mdp.solution.range_solution import RangeSolution
     from upsell_mdp.solution.solution import Solution
     from upsell_mdp.solvers.array_solver import ArraySolver
-    from upsell_mdp.solvers.solver import Solver
-    from upsell_mdp.solvers.task import Task
+    from upsell_mdp.solvers.solver import Solver, Task
     from upsell_mdp.solving import build_arrays, solve
 else:
     # Names load on first use, so that the command line starts without NumPy or pandas.
     _NAMES = {
-        "checking.check": ["cross_check"],
-        "checking.result": ["CrossCheck"],
-        "comparison.compare": ["compare"],
-        "comparison.result": ["Comparison"],
-        "comparison.heuristics": ["heuristic"],
-        "solution.evaluation": ["evaluate"],
-        "environment.make_env": ["make_env"],
-        "simulation.simulate": ["Simulation", "simulate"],
-        "solution.solution": ["Solution"],
-        "loading": ["load_solution"],
-        "assortment.solution": ["RangeSolution"],
-        "assortment.decision": ["RangeDecision"],
-        "solution.breakdown": ["Breakdown"],
-        "solvers.array_solver": ["ArraySolver"],
-        "solvers.solver": ["Solver"],
-        "solvers.task": ["Task"],
-        "model.capacity": ["Cost"],
-        "solving": ["build_arrays", "solve"],
-        "experiments.replication.result": ["Replication"],
-        "experiments.replication.study": ["replicate"],
-        "experiments.sweeps.sweeping": ["sweep"],
-        "arrays.mdp": ["Arrays"],
+        "analysis.checking.check": ["cross_check"],
+        "analysis.checking.result": ["CrossCheck"],
+        "analysis.comparison.compare": ["compare"],
+        "analysis.comparison.heuristics": ["heuristic"],
+        "analysis.comparison.result": ["Comparison"],
+        "analysis.make_env": ["make_env"],
+        "analysis.simulation": ["Simulation", "simulate"],
+        "analysis.study": ["Replication", "replicate"],
+        "analysis.sweeps.sweep": ["sweep"],
+        "checks": ["Cost"],
         "errors": [
             "InfeasibleError",
             "InputError",
@@ -100,7 +86,7 @@ else:
         "estimation.result": ["Fit"],
         "estimation.updating.result": ["Update"],
         "estimation.updating.today": ["update"],
-        "files.problem_file": ["load_example", "load_problem", "save_problem"],
+        "mdp.arrays": ["Arrays"],
         "model.constraint": [
             "Constraint",
             "Demand",
@@ -109,13 +95,23 @@ else:
             "Offer",
             "Outcome",
         ],
-        "model.formulation": ["Formulation"],
         "model.decision": ["Decision"],
+        "model.formulation": ["Formulation"],
         "model.market": ["Market"],
         "model.parameters": ["Range"],
-        "model.assortment": ["Problem", "Promotional", "Regular", "Segment"],
-        "report.result": ["Report"],
-        "report.page": ["write_report"],
+        "model.problem": ["Problem", "Promotional", "Regular", "Segment"],
+        "model.problem_file": ["load_example", "load_problem", "save_problem"],
+        "retail.page": ["write_report"],
+        "retail.result": ["Report"],
+        "solution.breakdown": ["Breakdown"],
+        "solution.evaluation": ["evaluate"],
+        "solution.loading": ["load_solution"],
+        "solution.range_decision": ["RangeDecision"],
+        "solution.range_solution": ["RangeSolution"],
+        "solution.solution": ["Solution"],
+        "solvers.array_solver": ["ArraySolver"],
+        "solvers.solver": ["Solver", "Task"],
+        "solving": ["build_arrays", "solve"],
     }
     _HOMES = {name: home for home, names in _NAMES.items() for name in names}
     __all__ = sorted(_HOMES)

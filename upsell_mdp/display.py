@@ -2,7 +2,12 @@
 
 import html
 import math
-from collections.abc import Sequence
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 
 _WIDEST = 48  # a longer cell overflows, so that one long name does not pad every row
 
@@ -70,3 +75,54 @@ class Listing:
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<p><strong>{html.escape(self._title())}</strong></p><table>{body}</table></div>"
         )
+
+
+# Progress bars: on stderr, only on a terminal, and only once the work has proved long.
+
+
+_PATIENCE = 0.7  # seconds before a bar appears
+_screen = threading.Lock()  # held by the outermost piece of work; nested work stays quiet
+
+
+@contextmanager
+def progress(description: str, total: int | None) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with each further amount of work done."""
+    if not (sys.stderr and sys.stderr.isatty() and _screen.acquire(blocking=False)):
+        yield lambda amount: None
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+    task = bar.add_task(description, total=total)
+    due = time.monotonic() + _PATIENCE
+
+    def advance(amount: int) -> None:
+        bar.advance(task, amount)
+        if not bar.live.is_started and time.monotonic() > due:
+            cleanup.enter_context(bar)
+
+    with ExitStack() as cleanup:
+        cleanup.callback(_screen.release)
+        yield advance
+
+
+# The outcome of one check.
+
+
+HOLDS, FAILS, NOT_APPLICABLE = "holds", "fails", "does not apply"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`status` is "holds", "fails" or "does not apply"."""
+
+    name: str
+    status: str
+    detail: str
+
+
+def finding(name: str, holds: object, detail: str) -> Finding:
+    """The finding for a check that was made."""
+    return Finding(name, HOLDS if holds else FAILS, detail)

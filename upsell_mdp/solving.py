@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from upsell_mdp import checks
 from upsell_mdp.errors import (
     InfeasibleError,
     InputError,
@@ -12,32 +13,32 @@ from upsell_mdp.errors import (
     UnsupportedError,
     warn,
 )
-from upsell_mdp.model import checks
-from upsell_mdp.model.assortment import Assortment
-from upsell_mdp.model.caveats import fit_warnings
+from upsell_mdp.mdp.traits import Trait, grouped, market_traits
+from upsell_mdp.model.cautions import fit_warnings
 from upsell_mdp.model.constraint import has_rule
-from upsell_mdp.model.formulation import Formulation, Structure
+from upsell_mdp.model.formulation import Formulation, Structure, find_formulation
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.problem import Problem
-from upsell_mdp.model.registry import find_formulation
-from upsell_mdp.model.traits import Trait, grouped, market_traits
+from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.tabulation import result_of, static_decision_of
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.cautions import cautions, misspelt, needless_options
-from upsell_mdp.solvers.choice import choose_solver, pointing_elsewhere
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.parameter_search import ParameterSearch
-from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
-from upsell_mdp.solvers.result import SolverResult, Values
+from upsell_mdp.solvers.registry import (
+    AnySolver,
+    choose_solver,
+    find_solver,
+    pointing_elsewhere,
+    require_accepted,
+)
 from upsell_mdp.solvers.risk import certainty_equivalent, risk_refusal
-from upsell_mdp.solvers.solver import Solver
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Solver, SolverResult, Task, Values
 
 if TYPE_CHECKING:
-    from upsell_mdp.arrays.mdp import Arrays
+    from upsell_mdp.mdp.arrays import Arrays
 
 AnyFormulation: TypeAlias = str | Formulation | type[Formulation]
 _LOOSE = 0.005  # of the revenue: a bound on pruning above this is worth tightening
@@ -94,8 +95,8 @@ def solve(
         >>> round(solution.price, 2), round(solution.static_discount, 2)
         (62.08, 13.64)
     """
-    if isinstance(problem, Assortment):
-        from upsell_mdp.assortment.solving import require_plain, solve_range
+    if require_problem(problem).is_range:
+        from upsell_mdp.solvers.assortment.solving import require_plain, solve_range
 
         others = {"static_price_step": static_price_step, "stock_levels": stock_levels}
         require_plain(

@@ -6,24 +6,28 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any, TypeAlias
 
-from upsell_mdp.checking.agreement import Answer, agreement
-from upsell_mdp.checking.enumeration import enumerated_optimum
-from upsell_mdp.checking.tiny import RiseAtTheEnd, SellMost, quieter, tiny_problems
+from upsell_mdp import checks
+from upsell_mdp.analysis.checking.agreement import Answer, agreement
+from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
+from upsell_mdp.analysis.checking.tiny import RiseAtTheEnd, SellMost, quieter, tiny_problems
+from upsell_mdp.display import FAILS
 from upsell_mdp.errors import InfeasibleError, InputError, SolverError, UnsupportedError, warn
-from upsell_mdp.findings import FAILS
-from upsell_mdp.model import checks
+from upsell_mdp.mdp.asking import misspellings, unused
 from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, overrides
-from upsell_mdp.model.formulation import Formulation, is_static
-from upsell_mdp.model.misspelling import misspellings, unused
+from upsell_mdp.model.formulation import (
+    Formulation,
+    all_formulations,
+    find_formulation,
+    installed,
+    is_static,
+)
 from upsell_mdp.model.problem import Problem, require_problem
-from upsell_mdp.model.registry import all_formulations, find_formulation, installed
 from upsell_mdp.solution.evaluation import evaluate
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.registry import AnySolver, find_solver
-from upsell_mdp.solvers.solver import Solver
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Solver, Task
 from upsell_mdp.solving import AnyFormulation, optimise, run_solver
 
 __all__ = ["assert_conforms"]

@@ -10,21 +10,29 @@ from sphinx.application import Sphinx
 
 # For each page: its title, the module that exports its names, and the places that define them.
 _TOPICS = {
-    "problems": ("Problems", "upsell_mdp", ("model.problem", "files")),
+    "problems": ("Problems", "upsell_mdp", ("model.problem",)),
     "solving": (
         "Solving",
         "upsell_mdp",
-        ("solving", "solution", "loading", "assortment", "model.decision"),
+        ("solving", "solution", "model.decision"),
     ),
     "analysis": (
         "Simulating, comparing and checking",
         "upsell_mdp",
-        ("simulation", "comparison", "checking", "environment"),
+        ("analysis",),
     ),
     "fitting": ("Fitting", "upsell_mdp", ("estimation",)),
-    "experiments": ("Sweeps and reports", "upsell_mdp", ("experiments", "report")),
-    "rules": ("Rules of your own", "upsell_mdp", ("model.constraint", "model.formulation")),
-    "solvers": ("Solvers of your own", "upsell_mdp", ("solvers", "arrays", "model")),
+    "experiments": (
+        "Sweeps and reports",
+        "upsell_mdp",
+        ("analysis.sweeps", "analysis.study", "retail"),
+    ),
+    "rules": (
+        "Rules of your own",
+        "upsell_mdp",
+        ("model.constraint", "model.formulation", "model.parameters"),
+    ),
+    "solvers": ("Solvers of your own", "upsell_mdp", ("solvers", "mdp", "model", "checks")),
     "formulations": ("Ready-made formulations and constraints", "upsell_formulations", ("",)),
     "plots": ("Plots", "upsell_mdp.plots", ("",)),
     "testing": ("Testing", "upsell_mdp.testing", ("",)),

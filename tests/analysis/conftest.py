@@ -2,7 +2,7 @@ from enum import Enum
 
 import pytest
 
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Task
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ import pytest
 
 import upsell_mdp as um
 from tests.markets import EXPECTED, REFERENCE, reference, weibull
-from upsell_mdp.arrays import probing
-from upsell_mdp.checking import theorems
+from upsell_mdp.analysis.checking import theorems
+from upsell_mdp.mdp import probing
+from upsell_mdp.mdp.traits import FastPath, Trait
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.traits import FastPath, Trait
 from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.first_order import pricing, solving
 from upsell_mdp.solvers.toolbox import Toolbox

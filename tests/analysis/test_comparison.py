@@ -8,12 +8,11 @@ import pytest
 
 import upsell_mdp as um
 from tests.markets import REFERENCE, reference
-from upsell_mdp.comparison import compare as comparison
-from upsell_mdp.comparison import rows, tables
-from upsell_mdp.comparison.heuristics import HEURISTICS
-from upsell_mdp.model.capacity import Cost
-from upsell_mdp.model.formulation import is_static
-from upsell_mdp.model.registry import find_formulation
+from upsell_mdp.analysis.comparison import compare as comparison
+from upsell_mdp.analysis.comparison import rows, tables
+from upsell_mdp.analysis.comparison.heuristics import HEURISTICS
+from upsell_mdp.checks import Cost
+from upsell_mdp.model.formulation import find_formulation, is_static
 from upsell_mdp.solvers.first_order.solver import FirstOrder
 from upsell_mdp.solvers.toolbox import Toolbox
 

@@ -8,15 +8,14 @@ import upsell_mdp as um
 from tests import brute_force
 from tests.combinations import ScarcityFloor, random_problem
 from tests.markets import REFERENCE
-from upsell_mdp.arrays.review_actions import ReviewActions
-from upsell_mdp.checking.agreement import Answer
-from upsell_mdp.checking.direct.findings import direct_findings
-from upsell_mdp.checking.enumeration import enumerated_optimum
-from upsell_mdp.checking.tiny import tiny_problems
-from upsell_mdp.laws.sales import Sales
-from upsell_mdp.model.formulation import StaticDecision
-from upsell_mdp.model.registry import find_formulation
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.analysis.checking.agreement import Answer
+from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
+from upsell_mdp.analysis.checking.findings import direct_findings
+from upsell_mdp.analysis.checking.tiny import tiny_problems
+from upsell_mdp.mdp.review_actions import ReviewActions
+from upsell_mdp.mdp.sales import Sales
+from upsell_mdp.model.formulation import StaticDecision, find_formulation
+from upsell_mdp.solvers.solver import Task
 from upsell_mdp.solvers.toolbox import Toolbox
 
 pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
@@ -29,7 +28,7 @@ SHOP = um.load_problem(REFERENCE / "seasons" / "shop-28-days.toml").replace(
 
 @pytest.fixture(autouse=True)
 def short_search(monkeypatch):
-    monkeypatch.setattr("upsell_mdp.checking.direct.findings.QUICK", 0.3)
+    monkeypatch.setattr("upsell_mdp.analysis.checking.findings.QUICK", 0.3)
 
 
 def findings(problem, formulation="dpdd", spoil=lambda plan: plan, **options):
@@ -118,7 +117,7 @@ def test_a_rung_below_the_hull_for_one_large_audience(monkeypatch):
         constraints={"price_ladder": [49, 69, 99, 139]},
     )
     assert failures(problem) == set()
-    monkeypatch.setattr("upsell_mdp.arrays.points.Points.other_rungs", lambda *given: ())
+    monkeypatch.setattr("upsell_mdp.mdp.points.Points.other_rungs", lambda *given: ())
     assert failures(problem) == {NO_BETTER}
 
 
@@ -131,7 +130,7 @@ def test_a_rule_that_the_arrays_ignore():
 
 
 def test_it_says_when_asking_the_rules_would_take_too_long(monkeypatch):
-    monkeypatch.setattr("upsell_mdp.checking.direct.recursion._MOST_QUESTIONS", 500)
+    monkeypatch.setattr("upsell_mdp.analysis.checking.recursion._MOST_QUESTIONS", 500)
     (found,) = findings(WEEKLY.constrained(ScarcityFloor())).values()
     assert (found.name, found.status) == (SAME, "does not apply")
 

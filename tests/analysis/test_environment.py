@@ -6,10 +6,10 @@ import pytest
 import upsell_mdp as um
 from tests.markets import REFERENCE
 from upsell_formulations import MarkdownOnly
-from upsell_mdp.checking.tiny import RiseAtTheEnd, tiny_problems
+from upsell_mdp.analysis.checking.tiny import RiseAtTheEnd, tiny_problems
 
 check_env = pytest.importorskip("gymnasium.utils.env_checker").check_env
-environment = pytest.importorskip("upsell_mdp.environment.environment")
+environment = pytest.importorskip("upsell_mdp.analysis.environment")
 
 LADDER = {"price_ladder": [30, 45, 60], "markdown_only": True, "price_change_cost": 1}
 TINY = [each.replace(constraints=LADDER) for each in tiny_problems()]

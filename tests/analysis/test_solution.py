@@ -82,7 +82,7 @@ def test_names_stay_text_in_jupyter():
 )
 def test_a_saved_solution_comes_back_whole(problem, options, tmp_path, monkeypatch):
     full = um.solve(problem, **options)
-    monkeypatch.setattr("upsell_mdp.solvers.result._KEPT_VALUES", 40)  # as if the season were long
+    monkeypatch.setattr("upsell_mdp.solvers.solver._KEPT_VALUES", 40)  # as if the season were long
     um.solve(problem, **options).save(tmp_path / "saved.npz")
     loaded = um.load_solution(tmp_path / "saved.npz")
     assert loaded.to_frame().equals(full.to_frame())

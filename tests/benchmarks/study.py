@@ -11,9 +11,8 @@ import upsell_mdp as um
 from tests.benchmarks.measure import Figure, in_fresh_process
 from tests.benchmarks.peers import quantecon_value
 from tests.markets import REFERENCE
-from upsell_mdp.experiments.replication.design import base_problem, value_lists
-from upsell_mdp.experiments.sweeps.grid import Grid
-from upsell_mdp.experiments.sweeps.keys import changed, changes_for
+from upsell_mdp.analysis.study import base_problem, value_lists
+from upsell_mdp.analysis.sweeps.grid import Grid, changed, changes_for
 
 STUDY = json.loads((REFERENCE / "study.json").read_text())
 PEER_SAMPLE = 200

@@ -200,5 +200,5 @@ def test_a_terminal_gets_a_progress_bar_and_ctrl_c_stops_cleanly(tmp_path):
 
 
 def test_a_pipe_gets_no_progress_bar(cli, monkeypatch):
-    monkeypatch.setattr("upsell_mdp.progress._PATIENCE", 0)
+    monkeypatch.setattr("upsell_mdp.display._PATIENCE", 0)
     assert cli("simulate", DISSIMILAR).stderr == ""

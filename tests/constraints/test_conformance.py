@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import upsell_mdp as um
-from upsell_mdp.checking.tiny import tiny_problems
+from upsell_mdp.analysis.checking.tiny import tiny_problems
 from upsell_mdp.testing import assert_conforms
 
 

@@ -7,8 +7,8 @@ import pytest
 import upsell_mdp as um
 from tests.markets import REFERENCE
 from upsell_formulations import DiscountBudget, MinSellThrough
-from upsell_mdp.checking.enumeration import enumerated_optimum
-from upsell_mdp.checking.tiny import tiny_problems
+from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
+from upsell_mdp.analysis.checking.tiny import tiny_problems
 
 BOTH = um.load_problem(REFERENCE / "objectives/two-budgets.toml")
 each_solver = pytest.mark.parametrize("solver", ["toolbox", "lp"])

@@ -108,8 +108,8 @@ def test_conformance_catches_hidden_state():
 
 
 def test_conformance_catches_a_suboptimal_solver(monkeypatch):
-    monkeypatch.setattr("upsell_mdp.arrays.rules.Rules.traits", lambda rules: [])
-    monkeypatch.setattr("upsell_mdp.arrays.efficient._FEW", 0)  # or it keeps every action
+    monkeypatch.setattr("upsell_mdp.mdp.rules.Rules.traits", lambda rules: [])
+    monkeypatch.setattr("upsell_mdp.mdp.encodings._FEW", 0)  # or it keeps every action
     with pytest.raises(AssertionError, match="efficient encoding: the solver claims"):
         assert_conforms(RULES["by stock"])
 

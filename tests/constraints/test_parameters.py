@@ -8,8 +8,8 @@ import pytest
 import upsell_mdp as um
 from tests.markets import FORMULATIONS, REFERENCE
 from upsell_formulations import DiscountFractions
-from upsell_mdp.checking.tiny import tiny_problems
-from upsell_mdp.model.registry import all_formulations
+from upsell_mdp.analysis.checking.tiny import tiny_problems
+from upsell_mdp.model.formulation import all_formulations
 from upsell_mdp.testing import assert_conforms
 
 OBJECTIVES = REFERENCE / "objectives"

@@ -11,7 +11,7 @@ from tests.files.test_headings import CLEAN, SCARF
 from tests.markets import alone, weibull
 from upsell_mdp.estimation.tails import log_chances
 from upsell_mdp.estimation.terms import Seen
-from upsell_mdp.model.caveats import fit_warnings
+from upsell_mdp.model.cautions import fit_warnings
 
 
 def fit(template, **arguments):

@@ -8,9 +8,9 @@ import pytest
 
 import upsell_mdp as um
 from tests.estimation.shops import Shop
-from upsell_mdp.estimation.shop.orders import read_orders
-from upsell_mdp.estimation.shop.sales import read_sales
-from upsell_mdp.estimation.shop.tables import Request
+from upsell_mdp.tables.orders import read_orders
+from upsell_mdp.tables.sales import read_sales
+from upsell_mdp.tables.shop import Request
 
 ORDERS = Shop.random(2, visits=30).orders(0, 14)
 ORDER, DATE, PRODUCT, PRICE = (ORDERS[name] for name in ("order", "date", "product", "price"))

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import upsell_mdp as um
-from upsell_mdp.estimation.shop.orders import read_orders
-from upsell_mdp.estimation.shop.sales import read_sales
-from upsell_mdp.estimation.shop.tables import Request
-from upsell_mdp.files.layouts import LAYOUTS
+from upsell_mdp.tables.layouts import LAYOUTS
+from upsell_mdp.tables.orders import read_orders
+from upsell_mdp.tables.sales import read_sales
+from upsell_mdp.tables.shop import Request
 
 START = pd.Timestamp("2026-03-16")
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import upsell_mdp as um
-from upsell_mdp.files.catalogue import read_catalogue
+from upsell_mdp.tables.catalogue import read_catalogue
 
 HEADER = (
     "name,price,arrival,stock,share_1,distribution_1,shape_1,scale_1,"

@@ -15,7 +15,7 @@ import pytest
 from tests.files.test_tables import CLEAN, COLUMNS, SAVED, contents
 from upsell_mdp import fit
 from upsell_mdp.errors import InputError, TooLargeError, UpsellWarning
-from upsell_mdp.files.tables import read_table
+from upsell_mdp.tables.tables import read_table
 
 SAMPLES = Path(__file__).parent / "samples"
 TEXT = SAVED["plain"].encode()

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from upsell_mdp import InputError
-from upsell_mdp.files.clock import in_zone, named_zone, read_clock
-from upsell_mdp.files.dates import one_date, read_dates
-from upsell_mdp.files.headers import Columns
-from upsell_mdp.files.tables import read_table
+from upsell_mdp.tables.clock import in_zone, named_zone, read_clock
+from upsell_mdp.tables.dates import one_date, read_dates
+from upsell_mdp.tables.headers import Columns
+from upsell_mdp.tables.tables import read_table
 
 DAYS = pd.date_range("2025-03-11 23:30", periods=4)
 

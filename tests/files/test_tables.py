@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from upsell_mdp.errors import InputError, UpsellWarning
-from upsell_mdp.files.cells import distinct_in_runs
-from upsell_mdp.files.headers import Columns, cell_text
-from upsell_mdp.files.numerals import read_numeral
-from upsell_mdp.files.tables import read_table
+from upsell_mdp.tables.cells import distinct_in_runs
+from upsell_mdp.tables.headers import Columns, cell_text
+from upsell_mdp.tables.numerals import read_numeral
+from upsell_mdp.tables.tables import read_table
 
 COLUMNS = Columns(numeric=["price", "count"], text=["bought", "after"], required=["price"])
 CLEAN = {"price": [1249.5, 20.0], "bought": [True, False], "after": ["café", ""]}

@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 from upsell_mdp.errors import InputError, UpsellWarning
-from upsell_mdp.files.text import read_text
+from upsell_mdp.tables.text import read_text
 
 TEXT = 'name = "café"\nprice = "5 €"\n'
 

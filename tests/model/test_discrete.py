@@ -7,7 +7,7 @@ from scipy import stats
 import upsell_mdp as um
 from tests.markets import alone
 from upsell_mdp.model.distributions import Scaled
-from upsell_mdp.model.prices import kinks
+from upsell_mdp.model.market import kinks
 
 TABLE = {"distribution": "table", "prices": [40, 70, 110], "accept": [0.9, 0.6, 0.2]}
 SAMPLE = {"distribution": "sample", "prices": [30, 10, 30, 55]}

@@ -18,10 +18,10 @@ from scipy import stats
 import upsell_mdp as um
 from tests.markets import SOLVERS, alone, reference, weibull, wild_market
 from upsell_formulations import MaxPrice
-from upsell_mdp.experiments.sweeps.pickling import pack, unpack
-from upsell_mdp.files.problem_file import to_table
-from upsell_mdp.model import checks
-from upsell_mdp.model.assumptions import broken_assumptions
+from upsell_mdp import checks
+from upsell_mdp.analysis.sweeps.workers import pack, unpack
+from upsell_mdp.model.cautions import broken_assumptions
+from upsell_mdp.model.problem_file import to_table
 
 SCALARS = [np.array, lambda x: np.array(x)[()], lambda x: Decimal(repr(x)), Fraction]
 CONTAINERS = [tuple, iter, deque, lambda items: (each for each in items)]

@@ -5,8 +5,7 @@ import pytest
 
 from tests.first_order.oracle import atoms, optimum, survival, wide_market
 from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.market import Market
-from upsell_mdp.model.prices import landmarks, opportunity_cost_range, useful_range
+from upsell_mdp.model.market import Market, landmarks, opportunity_cost_range, useful_range
 
 
 def ranges(problem):

@@ -5,9 +5,9 @@ import pytest
 
 import upsell_mdp as um
 from tests.markets import alone, reference, weibull
-from upsell_mdp.files.problem_file import to_table
-from upsell_mdp.model.assumptions import broken_assumptions
+from upsell_mdp.model.cautions import broken_assumptions
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.problem_file import to_table
 
 
 def edited(changes, name="dissimilar"):

@@ -10,15 +10,13 @@ import pytest
 import upsell_mdp as um
 from tests.markets import REFERENCE, reference
 from tests.report.problems import DISSIMILAR, changed, in_days
-from upsell_mdp.checking.check import check_seconds, checked, simulation_agrees
-from upsell_mdp.model.capacity import SHARE, Cost
-from upsell_mdp.model.formulation import StaticDecision
-from upsell_mdp.model.registry import find_formulation
-from upsell_mdp.report import checking, comparing, contents, evidence, page, pictures, wording
-from upsell_mdp.solvers.choice import seconds
+from upsell_mdp.analysis.checking.check import check_seconds, checked, simulation_agrees
+from upsell_mdp.checks import SHARE, Cost
+from upsell_mdp.model.formulation import StaticDecision, find_formulation
+from upsell_mdp.retail import checking, comparing, contents, evidence, page, pictures, wording
 from upsell_mdp.solvers.first_order.solver import FirstOrder
-from upsell_mdp.solvers.registry import find_solver
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.registry import find_solver, seconds
+from upsell_mdp.solvers.solver import Task
 from upsell_mdp.solving import optimise
 
 QUICK = ["--example", "dissimilar", "--solver", "first-order", "--price-step", 2]

@@ -8,10 +8,10 @@ import pytest
 import upsell_formulations as uf
 import upsell_mdp as um
 from tests.combinations import random_market, random_problem
-from upsell_mdp.checking.check import simulation_agrees
-from upsell_mdp.checking.enumeration import enumerated_optimum
-from upsell_mdp.model.registry import find_formulation
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.analysis.checking.check import simulation_agrees
+from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
+from upsell_mdp.model.formulation import find_formulation
+from upsell_mdp.solvers.solver import Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
 LADDER = {"price_ladder": [30, 45, 60, 80, 100]}
@@ -29,7 +29,7 @@ def revenue(problem, formulation="dpdd", **options):
 @BOTH_KINDS
 @pytest.mark.parametrize("seed", range(14))
 def test_every_method_agrees(seed, reviews, tmp_path, monkeypatch):
-    monkeypatch.setattr("upsell_mdp.arrays.efficient._FEW", 0)  # so that it does find a hull
+    monkeypatch.setattr("upsell_mdp.mdp.encodings._FEW", 0)  # so that it does find a hull
     problem, blind = random_problem(seed, reviews), seed % 5 == 0
     formulation = ("dpdd", "spdd", "dpdd", "spsd", "dpdd", "fs")[seed % 6]
     best = enumerated_optimum(

@@ -8,12 +8,12 @@ import pytest
 import upsell_formulations as uf
 import upsell_mdp as um
 from tests.markets import REFERENCE
-from upsell_mdp.checking.enumeration import enumerated_optimum
-from upsell_mdp.comparison.learning import _at_level, _AtPosteriorMean
-from upsell_mdp.model.belief import known_levels
-from upsell_mdp.model.registry import find_formulation
-from upsell_mdp.simulation.seasons import run_seasons
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
+from upsell_mdp.analysis.comparison.tables import _at_level, _AtPosteriorMean
+from upsell_mdp.analysis.seasons import run_seasons
+from upsell_mdp.mdp.belief import known_levels
+from upsell_mdp.model.formulation import find_formulation
+from upsell_mdp.solvers.solver import Task
 
 FOLDER = REFERENCE / "learning"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())

@@ -215,7 +215,7 @@ def test_ties_go_to_the_lowest_price(solver, arrival):
 def test_thinning_stays_within_its_bound(monkeypatch):
     problem = workloads.sized(300, 12, 4)
     thinned = um.solve(problem)
-    monkeypatch.setattr("upsell_mdp.arrays.efficient.ACCURACY", 0.0)
+    monkeypatch.setattr("upsell_mdp.mdp.encodings.ACCURACY", 0.0)
     full = um.solve(problem, solver="quantecon")
     loss = full.expected_revenue - thinned.expected_revenue
     assert 0 < loss <= thinned.details["thinning_loss_bound"] < 1e-3 * full.expected_revenue

@@ -8,7 +8,7 @@ import pytest
 import upsell_mdp as um
 from tests import brute_force
 from tests.markets import FORMULATIONS, SOLVERS, papers_market, reference, weibull, wild_market
-from upsell_mdp.checking.theorems import structural_results
+from upsell_mdp.analysis.checking.theorems import structural_results
 
 
 def exact(problem, formulation="dpdd", **options):

@@ -8,7 +8,7 @@ import upsell_formulations as uf
 import upsell_mdp as um
 from tests.combinations import random_market
 from tests.markets import reference
-from upsell_mdp.arrays.pruning_bound import Gaps, peak_probability
+from upsell_mdp.mdp.pruning_bound import Gaps, peak_probability
 
 pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
 
@@ -74,10 +74,10 @@ def test_a_coarsely_pruned_season_loses_something_and_no_more_than_its_bound(
     rules = {"price_ladder": range(30, 100, 15), "markdown_only": seed % 3 == 0}
     problem = random_market(seed, True, products=3, stock=6).replace(constraints=rules)
     exact = um.solve(problem)
-    monkeypatch.setattr("upsell_mdp.arrays.review_actions._LISTED_ACTIONS", 0)
-    monkeypatch.setattr("upsell_mdp.arrays.review_actions._LISTED_CANDIDATES", listed)
-    monkeypatch.setattr("upsell_mdp.arrays.review_actions._HEIGHT", 0.05)
-    monkeypatch.setattr("upsell_mdp.arrays.review_grid._CURVATURE_LOSS", 0.05)
+    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_ACTIONS", 0)
+    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_CANDIDATES", listed)
+    monkeypatch.setattr("upsell_mdp.mdp.review_actions._HEIGHT", 0.05)
+    monkeypatch.setattr("upsell_mdp.mdp.grid._CURVATURE_LOSS", 0.05)
     pruned = um.solve(problem)
     assert "thinning_loss_bound" not in exact.details
     losses = exact.values.table() - pruned.values.table()
@@ -95,7 +95,7 @@ def test_a_rule_that_reads_prices_loses_little_by_pruning(rule, monkeypatch):
         days=6, review_days=3, promotional=own, regular=[shirt], constraints=[rule]
     )
     every = um.solve(problem, price_step=12)
-    monkeypatch.setattr("upsell_mdp.arrays.review_actions._LISTED_ACTIONS", 0)
+    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_ACTIONS", 0)
     pruned = um.solve(problem, price_step=12)
     assert "thinning_loss_bound" in pruned.details.keys() - every.details.keys()
     assert pruned.expected_revenue == pytest.approx(every.expected_revenue, rel=2e-4)

@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 
 import upsell_mdp as um
 from tests.markets import REFERENCE
-from upsell_mdp.arrays import review_actions
-from upsell_mdp.checking.tiny import RiseAtTheEnd, quieter, tiny_problems
+from upsell_mdp.analysis.checking.tiny import RiseAtTheEnd, quieter, tiny_problems
+from upsell_mdp.mdp import review_actions
 from upsell_mdp.solvers.risk import certainty_equivalent
 
 OBJECTIVES = REFERENCE / "objectives"

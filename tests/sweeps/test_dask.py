@@ -11,8 +11,8 @@ import pytest
 import upsell_mdp as um
 from tests.markets import reference
 from tests.sweeps.processes import PATIENCE, held_workers, start, wait_until, write_gate
+from upsell_mdp.analysis.sweeps import workers as sweep_workers
 from upsell_mdp.cli.user_code import constraint_from_text
-from upsell_mdp.experiments.sweeps import workers as sweep_workers
 
 distributed = pytest.importorskip("distributed")
 

@@ -11,9 +11,9 @@ import pytest
 import upsell_mdp as um
 from tests.markets import reference
 from tests.sweeps.processes import PATIENCE, held_workers, start, wait_until, write_gate
+from upsell_mdp.analysis.sweeps.sweep import Chunk
+from upsell_mdp.analysis.sweeps.workers import fingerprint
 from upsell_mdp.cli.user_code import constraint_from_text
-from upsell_mdp.experiments.sweeps.chunk import Chunk
-from upsell_mdp.experiments.sweeps.fingerprint import fingerprint
 from upsell_mdp.solvers.first_order import batches
 
 SHOP = reference("dissimilar", horizon=6)

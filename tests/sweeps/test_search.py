@@ -6,9 +6,9 @@ import pytest
 import upsell_mdp as um
 from tests import brute_force
 from tests.markets import wild_market
+from upsell_mdp.mdp.states import States
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.pricing import StaticPrice
 

@@ -10,9 +10,9 @@ from click.testing import CliRunner
 import upsell_mdp as um
 from tests import brute_force
 from tests.markets import FORMULATIONS, REFERENCE, weibull
+from upsell_mdp.analysis import study
+from upsell_mdp.analysis.study import value_lists
 from upsell_mdp.cli.main import main
-from upsell_mdp.experiments.replication import study
-from upsell_mdp.experiments.replication.design import value_lists
 
 STUDY = json.loads((REFERENCE / "study.json").read_text())
 WHOLE_NUMBERS = STUDY["recomputed_whole_number_static_prices"]

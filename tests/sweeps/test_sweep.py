@@ -9,9 +9,9 @@ from scipy import stats
 
 import upsell_mdp as um
 from tests.markets import FORMULATIONS, alone, reference, weibull, wild_market
-from upsell_mdp.experiments.sweeps.definition import Definition
-from upsell_mdp.experiments.sweeps.keys import changed, changes_for, find_path
-from upsell_mdp.files.problem_file import to_table
+from upsell_mdp.analysis.sweeps.grid import changed, changes_for, find_path
+from upsell_mdp.analysis.sweeps.sweep import Definition
+from upsell_mdp.model.problem_file import to_table
 from upsell_mdp.solvers.first_order import batches
 
 SHOP = reference("dissimilar", horizon=8)

@@ -10,8 +10,8 @@ from scipy import stats
 
 import upsell_mdp as um
 from tests.markets import alone
-from upsell_mdp.experiments.sweeps import pickling
-from upsell_mdp.experiments.sweeps.user_code import is_user_module
+from upsell_mdp.analysis.sweeps import workers as pickling
+from upsell_mdp.analysis.sweeps.workers import is_user_module
 
 
 class Forgetful(um.Constraint):

@@ -27,7 +27,7 @@ def command(problem: Any, as_json: bool, **options: Any) -> None:
     Compares the solvers in every state, evaluates each policy exactly, simulates, and tests
     the paper's structural results. Exits with 1 if anything fails.
     """
-    from upsell_mdp.checking.check import cross_check
+    from upsell_mdp.analysis.checking.check import cross_check
 
     result = cross_check(problem, **options)
     common.show(result, as_json)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from upsell_mdp.errors import InputError, warn
-from upsell_mdp.files.atomic import require_writable
-from upsell_mdp.files.reading import Reading
+from upsell_mdp.files import require_writable
+from upsell_mdp.tables.reading import Reading
 
 if TYPE_CHECKING:
     from upsell_mdp.model.formulation import Formulation
@@ -189,7 +189,7 @@ def problem_input(command: Command) -> Command:
         **options: Any,
     ) -> None:
         from upsell_mdp.cli.user_code import constraint_from_text
-        from upsell_mdp.files.problem_file import example_summaries, load_example, load_problem
+        from upsell_mdp.model.problem_file import example_summaries, load_example, load_problem
 
         if (file is None) == (example is None):
             raise click.UsageError(

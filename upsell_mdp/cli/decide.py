@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from upsell_mdp.cli import common
-from upsell_mdp.files.sheets import write_table
+from upsell_mdp.tables.writing import write_table
 
 
 def _pairs(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
@@ -70,7 +70,7 @@ def command(
     answer is for the start of the season.
     """
     from upsell_mdp.cli.advice import Advice
-    from upsell_mdp.loading import load_solution
+    from upsell_mdp.solution.loading import load_solution
     from upsell_mdp.solution.solution import Solution
 
     encoding = state.pop("encoding")
@@ -113,7 +113,7 @@ def _from_table(
     path: str, price: Any, problem: Any, encoding: str | None
 ) -> tuple[dict[str, Any], Any]:
     """The stocks and prices in a table. It may be the last sheet, with its regular products."""
-    from upsell_mdp.files.stock_table import read_stocks
+    from upsell_mdp.tables.stock_list import read_stocks
 
     regular = {each.name for each in problem.regular}
     table = read_stocks(path, "price", encoding=encoding)

@@ -23,7 +23,7 @@ from upsell_mdp.cli import common
 @common.json_option
 def command(problem: Any, out: Path, mdp_encoding: str, as_json: bool, **options: Any) -> None:
     """Write the MDP's arrays and labels as .npz."""
-    from upsell_mdp.arrays.export import save_arrays
+    from upsell_mdp.mdp.arrays import save_arrays
     from upsell_mdp.solving import build_arrays
 
     arrays = build_arrays(problem, encoding=mdp_encoding, **options)

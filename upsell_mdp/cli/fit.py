@@ -180,7 +180,7 @@ def command(
     from upsell_mdp.estimation.fitting import fit
     from upsell_mdp.estimation.ranges import is_range
     from upsell_mdp.estimation.result import summary
-    from upsell_mdp.files.problem_file import save_problem
+    from upsell_mdp.model.problem_file import save_problem
 
     if not isinstance(options["promotional"], list) and isinstance(options["stock"], list):
         options["stock"] = single("--stock", options["stock"])
@@ -194,7 +194,7 @@ def command(
         comment = "\n".join(textwrap.fill(_printable(note), 96) for note in notes)
         save_problem(result.problem, out, comment=comment)
     if report:
-        from upsell_mdp.report.fit_page import write_fit_report
+        from upsell_mdp.retail.fit_page import write_fit_report
 
         write_fit_report(result, report)
     # The readings were printed as they were read.

@@ -10,8 +10,8 @@ from upsell_mdp.cli import common
 @common.json_option
 def command(as_json: bool) -> None:
     """Show the formulations, constraints, solvers and examples."""
-    from upsell_mdp.files.problem_file import example_summaries
-    from upsell_mdp.model import registry
+    from upsell_mdp.model import formulation as registry
+    from upsell_mdp.model.problem_file import example_summaries
     from upsell_mdp.solvers.registry import SOLVERS
 
     groups = {

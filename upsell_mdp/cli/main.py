@@ -12,7 +12,7 @@ import click
 
 from upsell_mdp.cli.common import report_reading
 from upsell_mdp.errors import UpsellError, UpsellWarning
-from upsell_mdp.files.reading import listening
+from upsell_mdp.tables.reading import listening
 
 _COMMANDS = (
     "solve",

@@ -35,7 +35,7 @@ def command(out: Path | None, as_json: bool, **options: Any) -> None:
     Prints Tables 2 and 3 beside the published figures. The paper appears to use
     --static-price-step 1. The exit code is 1 if a check fails.
     """
-    from upsell_mdp.experiments.replication.study import replicate
+    from upsell_mdp.analysis.study import replicate
 
     result = replicate(out=out, **options)
     common.show(result, as_json, written=[out] if out else [])

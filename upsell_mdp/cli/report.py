@@ -27,7 +27,7 @@ def command(problem: Any, out: Path, as_json: bool, **options: Any) -> None:
     a large problem, slow parts are cut down or left out, and the page says so. Exits with 1 if a
     check fails.
     """
-    from upsell_mdp.report.page import write_report
+    from upsell_mdp.retail.page import write_report
 
     report = write_report(problem, out, source=_source(), **options)
     common.show(report, as_json, written=[out], out=str(out))

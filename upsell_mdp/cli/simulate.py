@@ -4,7 +4,7 @@ from typing import Any
 import click
 
 from upsell_mdp.cli import common
-from upsell_mdp.files.sheets import require_table_format, write_table
+from upsell_mdp.tables.writing import require_table_format, write_table
 
 
 @click.command("simulate")
@@ -33,8 +33,8 @@ def command(
     **options: Any,
 ) -> None:
     """Play out seasons under the optimal policy."""
+    from upsell_mdp.analysis.simulation import simulate
     from upsell_mdp.display import money
-    from upsell_mdp.simulation.simulate import simulate
     from upsell_mdp.solving import solve
 
     if log:

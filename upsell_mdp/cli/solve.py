@@ -4,7 +4,7 @@ from typing import Any
 import click
 
 from upsell_mdp.cli import common
-from upsell_mdp.files.sheets import require_table_format, write_table
+from upsell_mdp.tables.writing import require_table_format, write_table
 
 
 @click.command("solve")

@@ -71,7 +71,7 @@ def command(
     Keys are those of the problem file, joined by dots: regular.shirt.price,
     promotional.segments.1.scale, constraints.max_price. Positions count from 1.
     """
-    from upsell_mdp.experiments.sweeps.sweeping import sweep
+    from upsell_mdp.analysis.sweeps.sweep import sweep
 
     chosen = [common.named_formulation(name) for name in formulations]
     table = sweep(problem, _value_lists(vary), chosen, out=out, **options)

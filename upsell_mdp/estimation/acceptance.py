@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from upsell_mdp.estimation.observations import Audience, Observations, Offers
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.model.market import Market, shares
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.tables.observations import Audience, Observations, Offers
 
 _GROUPS = 10  # of prices: few enough that each has a visible share
 _COLUMNS = ["product", "after", "price", "count", "observed", "fitted"]

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from upsell_mdp.estimation.observations import Observations, Offers
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.tables.observations import Observations, Offers
 
 _MIN_BINS = 64  # so that a short log's prices are left as they are
 _DROPPED_BITS = 38  # of 52, so that prices within 0.006% of each other may count as one

@@ -9,11 +9,11 @@ from scipy import special
 
 from upsell_mdp.estimation.convex import Step
 from upsell_mdp.estimation.intervals import Estimate
-from upsell_mdp.estimation.observations import Audience, Observations
-from upsell_mdp.estimation.offer_log import SALES_ALONE
 from upsell_mdp.estimation.posterior import Posterior
 from upsell_mdp.estimation.sampling import Draws
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.tables.observations import Audience, Observations
+from upsell_mdp.tables.offer_log import SALES_ALONE
 
 _ALIKE = 0.05  # a gap in acceptance that no ordinary log can resolve
 _VAGUE = 0.5  # the width of an interval on a chance

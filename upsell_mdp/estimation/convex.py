@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from upsell_mdp import convex
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior
-from upsell_mdp.model.distributions import Floats
 
 SOLVERS: dict[str, dict[str, float]] = {
     "CLARABEL": {

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.estimation.markets import Markets
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 

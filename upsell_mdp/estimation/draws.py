@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.estimation.mode import Mode
 from upsell_mdp.estimation.posterior import Posterior
 from upsell_mdp.estimation.sampling import Draws, sample
-from upsell_mdp.model.distributions import Bools, Floats, Ints
 
 _SAMPLING_BUDGET = 4e6  # terms times sweeps, in the longest round
 _BLOCK_COST = 150  # the overhead of a block, in terms

@@ -10,21 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp import checks
 from upsell_mdp.errors import InputError, UpsellWarning, warn
 from upsell_mdp.estimation.posterior_fit import fit_observations
 from upsell_mdp.estimation.ranges import fit_range, is_range
 from upsell_mdp.estimation.result import Fit
 from upsell_mdp.estimation.settings import Settings
 from upsell_mdp.estimation.shop.fitting import fit_history, read_history
-from upsell_mdp.estimation.shop.tables import Request
 from upsell_mdp.estimation.sources import product_names, read_observations
 from upsell_mdp.estimation.template import Template, stated_keys
-from upsell_mdp.files.dates import one_date
-from upsell_mdp.files.headers import cell_text, name_key
-from upsell_mdp.files.tables import Source
-from upsell_mdp.model import checks
-from upsell_mdp.model.caveats import extrapolation_warnings
+from upsell_mdp.model.cautions import extrapolation_warnings
 from upsell_mdp.model.fitted import Fitted
+from upsell_mdp.tables.dates import one_date
+from upsell_mdp.tables.headers import cell_text, name_key
+from upsell_mdp.tables.shop import Request
+from upsell_mdp.tables.tables import Source
 
 __all__ = ["Fit", "fit"]
 

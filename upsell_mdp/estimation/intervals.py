@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.estimation.markets import Markets
-from upsell_mdp.model.distributions import Floats
 
 Interval = tuple[float, float]
 

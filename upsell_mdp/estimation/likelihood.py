@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError
-from upsell_mdp.estimation.observations import Observations
 from upsell_mdp.estimation.posterior import Posterior
 from upsell_mdp.estimation.segments import can_be_fitted
 from upsell_mdp.estimation.terms import Seen, Terms, every_term
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.tables.observations import Observations
 
 
 def exact_log_likelihood(

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.estimation.posterior import Posterior
-from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.problem import Problem, Segment
 
 

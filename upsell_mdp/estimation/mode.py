@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from upsell_mdp.display import progress
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.estimation.convex import Step, convex_step
 from upsell_mdp.estimation.posterior import Posterior
-from upsell_mdp.model.distributions import Floats, Uniform
-from upsell_mdp.progress import progress
+from upsell_mdp.model.distributions import Uniform
 
 _STARTS = 12  # with free distributions the posterior has several peaks
 _ROUNDS = 5  # of the convex solve in turn with the quasi-Newton search

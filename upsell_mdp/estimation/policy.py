@@ -9,20 +9,20 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from upsell_mdp.display import progress
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UnsupportedError, UpsellError, warn
 from upsell_mdp.estimation.intervals import Interval, equal_tailed, of_price
-from upsell_mdp.model import payoff
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.mdp import payoff
+from upsell_mdp.mdp.policy import Actions, Policy, StoredPolicy
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import Actions, Policy, StoredPolicy
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.progress import progress
 from upsell_mdp.solution.evaluation import evaluate
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.encoder import APPROXIMATE_BELIEF
 from upsell_mdp.solvers.evaluation import PolicyStep
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Task
 from upsell_mdp.solving import solve
 
 _DRAWS, _FEWEST = 100, 20  # with fewer drawn markets, an interval's ends mean little

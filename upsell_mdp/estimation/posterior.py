@@ -18,15 +18,15 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError
-from upsell_mdp.estimation.observations import Observations
-from upsell_mdp.estimation.offer_log import no_refusals
 from upsell_mdp.estimation.segments import FreeSegments, GivenSegments, can_be_fitted
 from upsell_mdp.estimation.shares import FreeShares, HeldShares
 from upsell_mdp.estimation.terms import Terms, merged_terms
 from upsell_mdp.model import market
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.tables.observations import Observations
+from upsell_mdp.tables.offer_log import no_refusals
 
 IMPOSSIBLE = 1e-300
 """Stands in for a probability of 0."""

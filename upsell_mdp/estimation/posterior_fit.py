@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import pandas as pd
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.estimation import cautions
 from upsell_mdp.estimation import template as templates
 from upsell_mdp.estimation.acceptance import Acceptance
@@ -15,15 +16,14 @@ from upsell_mdp.estimation.intervals import estimates
 from upsell_mdp.estimation.likelihood import exact_log_likelihood
 from upsell_mdp.estimation.markets import Markets, segment_orders
 from upsell_mdp.estimation.mode import Mode, find_mode
-from upsell_mdp.estimation.observations import Observations
 from upsell_mdp.estimation.policy import recommend
 from upsell_mdp.estimation.posterior import Posterior, template_tables
 from upsell_mdp.estimation.result import Diagnostics, Fit
 from upsell_mdp.estimation.settings import Settings
 from upsell_mdp.estimation.template import Keys
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.fitted import Fitted
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.tables.observations import Observations
 
 
 def fit_observations(keys: Keys, data: Observations, settings: Settings) -> Fit:

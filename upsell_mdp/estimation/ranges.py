@@ -7,21 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.display import Listing, count, money
+from upsell_mdp import checks
+from upsell_mdp.display import Listing, count, money, progress
 from upsell_mdp.errors import InputError, UpsellWarning, suggestion, warn
 from upsell_mdp.estimation.result import Fit
 from upsell_mdp.estimation.template import Keys, bounded, template_keys
-from upsell_mdp.files.headers import cell_text, name_key
-from upsell_mdp.files.problem_file import to_table
-from upsell_mdp.files.reading import listening
-from upsell_mdp.files.stock_table import read_stocks
-from upsell_mdp.model import checks
-from upsell_mdp.model.assortment import Lifted
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.fitted import HeldOut
 from upsell_mdp.model.market import direct_shares, overlap
-from upsell_mdp.model.problem import Problem
-from upsell_mdp.progress import progress
+from upsell_mdp.model.problem import Lifted, Problem
+from upsell_mdp.model.problem_file import to_table
+from upsell_mdp.tables.headers import cell_text, name_key
+from upsell_mdp.tables.reading import listening
+from upsell_mdp.tables.stock_list import read_stocks
 
 _WEEKLY = 7  # a range needs reviews, and most shops reprice once a week
 

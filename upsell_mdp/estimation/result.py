@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from upsell_mdp import checks
 from upsell_mdp.display import Listing, money
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.estimation.demand_curve import DemandCurve
 from upsell_mdp.estimation.intervals import Estimate, Interval
 from upsell_mdp.estimation.policy import Recommendation
-from upsell_mdp.files.problem_file import to_table
-from upsell_mdp.files.reading import Reading
-from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import combined_limits
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.fitted import HeldOut
 from upsell_mdp.model.market import overlap
 from upsell_mdp.model.problem import Problem, Promotional, Regular
+from upsell_mdp.model.problem_file import to_table
 from upsell_mdp.solution.summary import objective
+from upsell_mdp.tables.reading import Reading
 
 _SHOWN = 60  # rows of the summary
 _SHOWN_PRICES = 5  # enough to show the curve's shape in a summary

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Floats
-from upsell_mdp.progress import progress
+from upsell_mdp.display import progress
+from upsell_mdp.dtypes import Floats
 
 CHAINS = 64  # they step together in one array, so many cost little more than one
 _WARM_UP = (3,) * 8 + (6, 10, 20)  # sweeps in each round, while the chains spread out

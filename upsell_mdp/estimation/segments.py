@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.estimation.families import FITTED_FAMILIES, Family
 from upsell_mdp.estimation.tails import log_chances
 from upsell_mdp.estimation.terms import Seen, Sightings
-from upsell_mdp.model.distributions import Distribution, Floats
+from upsell_mdp.model.distributions import Distribution
 from upsell_mdp.model.problem import Segment
 
 _FAINT = 1e-100  # a chance whose product with another may underflow

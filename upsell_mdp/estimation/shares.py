@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp.dtypes import Floats
 
 _EDGE = 25.0  # coordinates stay within this, so that no share is exactly 0
 _TINY = 1e-300  # keeps divisions and logarithms finite

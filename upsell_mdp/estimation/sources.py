@@ -7,14 +7,14 @@ from typing import Any
 
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError, suggestion, warn
-from upsell_mdp.estimation.observations import Observations
-from upsell_mdp.estimation.offer_log import LOG_COLUMNS, read_offers
-from upsell_mdp.estimation.survey import read_survey
 from upsell_mdp.estimation.template import Keys
-from upsell_mdp.files.headers import Columns, cell_text, choices, name_key
-from upsell_mdp.files.numerals import read_numeral
-from upsell_mdp.files.reading import Reading, listening
-from upsell_mdp.files.tables import Source, read_table
+from upsell_mdp.tables.headers import Columns, cell_text, choices, name_key
+from upsell_mdp.tables.numerals import read_numeral
+from upsell_mdp.tables.observations import Observations
+from upsell_mdp.tables.offer_log import LOG_COLUMNS, read_offers
+from upsell_mdp.tables.reading import Reading, listening
+from upsell_mdp.tables.survey import read_survey
+from upsell_mdp.tables.tables import Source, read_table
 
 _LABEL = re.compile(
     r"(^|[ _])id$|^(unnamed|column \d)|^(respondent|person|subject|participant|row|index|no|age)$"

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.estimation.terms import Seen
 from upsell_mdp.model import distributions as named
-from upsell_mdp.model.distributions import Distribution, Floats, Ints
+from upsell_mdp.model.distributions import Distribution
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _SMALLEST = 1e-290  # below this, a probability is about to underflow

@@ -5,16 +5,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from upsell_mdp import checks
 from upsell_mdp.display import money
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.families import FITTED_FAMILIES
-from upsell_mdp.files.atomic import PathLike
-from upsell_mdp.files.headers import cell_text
-from upsell_mdp.files.problem_file import read_keys, to_table
-from upsell_mdp.model import checks, registry
+from upsell_mdp.files import PathLike
+from upsell_mdp.model import formulation as registry
 from upsell_mdp.model.constraint import combined_limits
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.problem_file import read_keys, to_table
+from upsell_mdp.tables.headers import cell_text
 
 Template: TypeAlias = "Problem | Mapping[str, Any] | PathLike"
 Keys: TypeAlias = dict[str, Any]

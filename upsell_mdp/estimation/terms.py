@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from upsell_mdp.estimation.observations import Audience, Observations, Offers
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.tables.observations import Audience, Observations, Offers
 
 
 class Seen(IntEnum):

@@ -8,49 +8,44 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
-from upsell_mdp.model.capacity import MAX_PERIODS, MAX_PRODUCTS
-from upsell_mdp.model.checks import ROUNDING, is_list
+from upsell_mdp.checks import MAX_PERIODS, MAX_PRODUCTS, ROUNDING, is_list, name_key
+from upsell_mdp.errors import suggestion
 from upsell_mdp.model.schema import Part, field, product_label
 from upsell_mdp.model.season import by_time, choose_periods_per_day
 
+_Labelled: TypeAlias = list[tuple[str, Any]]
+"""Products, each after the label by which messages refer to it."""
+
 _NUMBER: Any = float, int, Real  # the quick tests come first
+# By the key that states the season's length: the keys of a product's rate and of a delivery's time.
+_KEYS = {"days": ("visits_per_day", "day"), "horizon": ("arrival", "period")}
 
 
 def problem_conflicts(data: Mapping[str, Any]) -> Iterator[str]:
     """Every fault between the fields in `data`."""
-    promotional = data.get("promotional")
-    regular = [(product_label(each, k), each) for k, each in enumerate(_items(data.get("regular")))]
+    given = data.get("promotional")
+    regular = _labelled(data.get("regular"), "regular")
+    if isinstance(given, dict | Part):
+        items = [("promotional", given)]
+    else:
+        items = _labelled(given, "promotional")
     if len(regular) > MAX_PRODUCTS:
         yield f"There are {len(regular):,} regular products, and the limit is {MAX_PRODUCTS:,}."
         return
-    products = [("promotional", promotional), *regular]
-    products = [(label, each) for label, each in products if isinstance(each, dict | Part)]
-    yield from _timing(data, products)
-    for key in ("forecast_error", "demand_noise") if data.get("review_days") is None else ():
-        if _finite([data.get(key)]) and data[key] > 0:
-            yield (
-                f"{key} goes with review_days, since it is about the sales from one review to the "
-                "next.\nAdd review_days = 7, say, to a season in days."
-            )
-    yield from _names(products)
-    share_faults = [
-        fault
-        for label, product in products
-        for fault in _shares(label, product, optional=product is promotional and bool(regular))
-    ]
-    yield from share_faults
-    columns = len(_items(field(promotional, "segments")))
-    overlap_faults = [
-        fault
-        for label, product in products
-        if product is not promotional
-        for fault in _overlap_shape(label, product, columns)
-    ]
-    yield from overlap_faults
-    if len(regular) > 1 and columns > 1 and not share_faults and not overlap_faults:
-        yield from _equation_one(promotional, regular)
+    if given == []:
+        yield "promotional is empty. Give at least one product."
+    yield from _timing(data, items, regular)
+    yield from _uncertainty(data, items)
+    yield from _names(items, regular)
+    names = [name_key(field(each, "name") or "promotional") for _, each in items]
+    overlaps = {label: _by_product(each, names) for label, each in regular}
+    faults = [fault for label, each in regular for fault in _of_regular(label, each, names)]
+    yield from faults
+    for (label, product), name in zip(items, names, strict=True):
+        audiences = [(x, each, overlaps[x][name]) for x, each in regular if name in overlaps[x]]
+        yield from _segments(label, product, audiences, bool(faults))
 
 
 def _items(value: Any) -> list[Any]:
@@ -63,54 +58,71 @@ def _finite(values: list[Any]) -> bool:
     return all(isinstance(each, _NUMBER) and abs(each) < 1e30 for each in values)
 
 
-def _timing(data: Mapping[str, Any], products: list[tuple[str, Any]]) -> Iterator[str]:
-    in_days = data.get("days") is not None
-    if in_days == (data.get("horizon") is not None):
-        state = "are both given" if in_days else "are both missing"
+def _labelled(products: Any, kind: str) -> _Labelled:
+    numbered = enumerate(_items(products))
+    return [(product_label(x, k, kind), x) for k, x in numbered if isinstance(x, dict | Part)]
+
+
+def _timing(data: Mapping[str, Any], items: _Labelled, regular: _Labelled) -> Iterator[str]:
+    """The season is stated in days or in periods, and all that goes by time must agree with it."""
+    stated = [key for key in _KEYS if data.get(key) is not None]
+    if len(stated) != 1:
+        state = "are both given" if stated else "are both missing"
         yield f"horizon and days {state}. Give the season's length in one of them."
         return
-    length_key, key, other = (
-        ("days", "visits_per_day", "arrival")
-        if in_days
-        else ("horizon", "arrival", "visits_per_day")
-    )
-    if not in_days and data.get("periods_per_day") is not None:
+    unit = stated[0]
+    length = data[unit] if _finite([data[unit]]) and data[unit] >= 1 else None
+    if unit == "horizon" and data.get("periods_per_day") is not None:
         yield "periods_per_day goes with days, not with horizon."
-    length, rates = data[length_key], []
-    if not _finite([length]) or length < 1:
-        length = None
-    for label, product in products:
-        rate = field(product, key)
-        if field(product, other) is not None:
-            yield f"{label}: {other} does not go with {length_key}. Use {key}."
-        elif rate is None:
-            yield f"{label}: {key} is missing."
-        elif _finite([rate]):
+    rate_key = _KEYS[unit][0]
+    rates: list[Any] = []
+    for label, product in items + regular:
+        yield from _key_of_unit(label, product, unit, 0)
+        for key in rate_key, "valuation_factor":
+            count = len(_items(field(product, key)))
+            if length and count not in (0, length):
+                yield f"{label}: {key} has {count} entries, but {unit} is {length}."
+        rate = field(product, rate_key)
+        if _finite([rate]):
             rates.append(float(rate))
-        elif length and (entries := _items(rate)):
-            if len(entries) != length:
-                yield f"{label}: {key} has {len(entries)} entries, but {length_key} is {length}."
-            elif _finite(entries):
-                rates.append(tuple(entries))  # type: ignore[arg-type]
-    factors = _items(field(data.get("promotional"), "valuation_factor"))
-    if length and factors and len(factors) != length:
-        yield (
-            f"promotional: valuation_factor has {len(factors)} entries, "
-            f"but {length_key} is {length}."
-        )
-    yield from _deliveries(data, length_key, length)
+        elif len(entries := _items(rate)) == length and _finite(entries):
+            rates.append(tuple(entries))
+    for label, product in items:
+        for place, delivery in enumerate(_items(field(product, "deliveries")), 1):
+            where = f"{label}: deliveries: delivery {place}"
+            yield from _delivery(where, delivery, data.get("review_days"), unit, length)
     if data.get("review_days") is not None:
         yield from _reviews(data, length)
-    elif rates and in_days and length:
+    elif rates and unit == "horizon":
+        yield from _one_shopper_a_period(rates)
+    elif rates and length:
         yield from _season_size(int(length), rates, data.get("periods_per_day"))
-    elif rates and not in_days:
-        totals = by_time(rates).sum(axis=1)
-        if (busiest := totals.max()) > 1 + ROUNDING:
-            when = f" in period {totals.argmax() + 1}" if len(totals) > 1 else ""
-            yield (
-                f"arrival adds up to {busiest:.7g} over all products{when}, more than 1.\n"
-                "At most one shopper arrives in a period: use more, shorter periods."
-            )
+
+
+def _key_of_unit(label: str, part: Any, unit: str, which: int) -> Iterator[str]:
+    """`part` must have the key that goes with the season's `unit`, and not the other unit's."""
+    key, other = _KEYS[unit][which], _KEYS["horizon" if unit == "days" else "days"][which]
+    if field(part, other) is not None:
+        yield f"{label}: {other} does not go with {unit}. Use {key}."
+    elif field(part, key) is None:
+        yield f"{label}: {key} is missing."
+
+
+def _delivery(label: str, delivery: Any, reviews: Any, unit: str, length: Any) -> Iterator[str]:
+    yield from _key_of_unit(label, delivery, unit, 1)
+    key = _KEYS[unit][1]
+    when = field(delivery, key)
+    if not (length and _finite([when])):
+        return
+    if _finite([reviews]) and reviews >= 1:
+        reviews = range(1, int(length) + 1, int(reviews))
+    days = _items(reviews)
+    if when > length:
+        yield f"{label} is for {key} {when}, outside the season: {unit} is {length}."
+    elif days and _finite(days) and when not in days:
+        later = [day for day in days if day > when]
+        cure = f", or give the next review, day {later[0]}" if later else ""
+        yield f"{label} is for day {when}, between reviews. Add that to review_days{cure}."
 
 
 def _reviews(data: Mapping[str, Any], days: int | None) -> Iterator[str]:
@@ -126,25 +138,14 @@ def _reviews(data: Mapping[str, Any], days: int | None) -> Iterator[str]:
         yield f"review_days has day {max(listed)}, but the season has only {days} days."
 
 
-def _deliveries(data: Mapping[str, Any], length_key: str, length: int | None) -> Iterator[str]:
-    key, other = ("day", "period") if length_key == "days" else ("period", "day")
-    reviews = data.get("review_days")
-    if length and _finite([reviews]) and reviews >= 1:  # type: ignore[operator]
-        reviews = range(1, int(length) + 1, int(reviews))  # type: ignore[arg-type]
-    for place, each in enumerate(_items(field(data.get("promotional"), "deliveries")), 1):
-        label, when = f"promotional: deliveries: delivery {place}", field(each, key)
-        if field(each, other) is not None:
-            yield f"{label}: {other} does not go with {length_key}. Use {key}."
-        elif when is None:
-            yield f"{label}: {key} is missing."
-        elif not (length and _finite([when])):
-            continue
-        elif when > length:
-            yield f"{label} is for {key} {when}, outside the season: {length_key} is {length}."
-        elif (days := _items(reviews)) and _finite(days) and when not in days:
-            later = [day for day in days if day > when]
-            cure = f", or give the next review, day {later[0]}" if later else ""
-            yield f"{label} is for day {when}, between reviews. Add that to review_days{cure}."
+def _one_shopper_a_period(arrivals: list[Any]) -> Iterator[str]:
+    totals = by_time(arrivals).sum(axis=1)
+    if (busiest := totals.max()) > 1 + ROUNDING:
+        when = f" in period {totals.argmax() + 1}" if len(totals) > 1 else ""
+        yield (
+            f"arrival adds up to {busiest:.7g} over all products{when}, more than 1.\n"
+            "At most one shopper arrives in a period: use more, shorter periods."
+        )
 
 
 def _season_size(days: int, visits: list[Any], per_day: Any) -> Iterator[str]:
@@ -162,18 +163,60 @@ def _season_size(days: int, visits: list[Any], per_day: Any) -> Iterator[str]:
         )
 
 
-def _names(products: list[tuple[str, Any]]) -> Iterator[str]:
-    if len(products) < 2:
+def _uncertainty(data: Mapping[str, Any], items: _Labelled) -> Iterator[str]:
+    if data.get("review_days") is not None:
         return
-    names = [field(each, "name") or label for label, each in products]
+    for where, part in [("", data), *((f"{label}: ", each) for label, each in items)]:
+        for key in "forecast_error", "demand_noise":
+            if _finite([error := field(part, key)]) and error > 0:
+                yield (
+                    f"{where}{key} goes with review_days, since it is about the sales from one "
+                    "review to the next.\nAdd review_days = 7, say, to a season in days."
+                )
+
+
+def _names(items: _Labelled, regular: _Labelled) -> Iterator[str]:
+    if len(items) > 1:
+        yield from (f"{x}: name is missing." for x, each in items if field(each, "name") is None)
+    names = [field(each, "name") or label for label, each in items + regular]
     counts = Counter(name.strip().casefold() for name in names if isinstance(name, str))
     for name, count in counts.items():
         if count > 1:
             yield f'name "{name}" is used by {count} products. Names must differ in more than case.'
 
 
+def _by_product(regular: Any, names: list[str]) -> dict[str, Any]:
+    """A regular product's overlap with each promotional one that its buyers can be offered."""
+    overlap = field(regular, "overlap")
+    if isinstance(overlap, Mapping):
+        return {name_key(name): rows for name, rows in overlap.items()}
+    if overlap is not None and len(names) > 1:
+        return {}  # a fault of its own
+    return dict.fromkeys(names, overlap)
+
+
+def _of_regular(label: str, product: Any, names: list[str]) -> Iterator[str]:
+    yield from _shares(label, product, optional=False)
+    has_ladder = field(product, "price_ladder") is not None
+    if field(product, "unit_cost") and not has_ladder:
+        yield (
+            f"{label}: unit_cost goes with price_ladder. To count the margin at a fixed price, "
+            "give a ladder of that price alone."
+        )
+    if has_ladder and field(product, "stock") is not None:
+        yield f"{label}: stock does not go with price_ladder. Leave one of them out."
+    overlap = field(product, "overlap")
+    if isinstance(overlap, Mapping):
+        for name in overlap:
+            if name_key(name) not in names:
+                hint = suggestion(name, names)
+                yield f'{label}: overlap names "{name}", which is no promotional product. {hint}'
+    elif overlap is not None and len(names) > 1:
+        yield f'{label}: overlap must be by product, as in {{ "{names[0]}" = [[...]] }}.'
+
+
 def _shares(label: str, product: Any, optional: bool) -> Iterator[str]:
-    shares = [field(segment, "share") for segment in _items(field(product, "segments"))]
+    shares = _stated_shares(product)
     absent = [str(place) for place, share in enumerate(shares, 1) if share is None]
     if len(absent) == len(shares) and (optional or len(shares) <= 1):
         return
@@ -183,39 +226,53 @@ def _shares(label: str, product: Any, optional: bool) -> Iterator[str]:
         yield f"{label}: share adds up to {total:.7g} over the segments, not 1."
 
 
-def _overlap_shape(label: str, product: Any, columns: int) -> Iterator[str]:
-    overlap, rows = field(product, "overlap"), len(_items(field(product, "segments")))
-    if overlap is None:
-        if columns > 1:
-            yield f"{label}: overlap is missing."
-    elif rows and columns and [len(_items(row)) for row in _items(overlap)] != [columns] * rows:
-        yield (
-            f"{label}: overlap must be {rows} by {columns}: a row for each of this product's "
-            "segments, and a column for each promotional segment."
-        )
+def _stated_shares(product: Any) -> list[Any]:
+    return [field(segment, "share") for segment in _items(field(product, "segments"))]
 
 
-def _equation_one(promotional: Any, regular: list[tuple[str, Any]]) -> Iterator[str]:
-    if field(_items(field(promotional, "segments"))[0], "share") is not None:
-        return
+def _segments(
+    label: str, product: Any, audiences: list[tuple[str, Any, Any]], is_unsure: bool
+) -> Iterator[str]:
+    """A promotional product's segments against the overlaps of its `audiences`.
+
+    Each audience is a label, a regular product and its overlap. `is_unsure`: some have faults.
+    """
+    shares = _stated_shares(product)
+    faults = list(_shares(label, product, optional=is_unsure or bool(audiences)))
+    key = "overlap" if label == "promotional" else f"overlap for {label.partition(' ')[2]}"
+    for audience, regular, overlap in audiences:
+        rows, columns = len(_stated_shares(regular)), len(shares)
+        widths = [len(_items(row)) for row in _items(overlap)]
+        if overlap is None:
+            if columns > 1:
+                faults.append(f"{audience}: {key} is missing.")
+        elif rows and columns and widths != [columns] * rows:
+            faults.append(
+                f"{audience}: {key} must be {rows} by {columns}: a row for each of this product's "
+                "segments, and a column for each promotional segment."
+            )
+    yield from faults
+    if len(shares) > 1 and shares[0] is None and not (faults or is_unsure):
+        yield from _equation_one(label, audiences)
+
+
+def _equation_one(label: str, audiences: list[tuple[str, Any, Any]]) -> Iterator[str]:
+    """Where the promotional shares follow from the overlaps, all of those must imply the same."""
     first = None
-    for label, product in regular:
-        shares = [field(each, "share") for each in _items(field(product, "segments"))]
-        shares = [1.0] if shares == [None] else shares
-        rows = [_items(row) for row in _items(field(product, "overlap"))]
-        if not shares or not all(
-            _finite(row) and abs(sum(row) - 1) <= ROUNDING for row in [shares, *rows]
-        ):
+    for audience, regular, overlap in audiences:
+        shares = [1.0 if each is None else each for each in _stated_shares(regular)]
+        rows = [_items(row) for row in _items(overlap)]
+        if not all(_finite(row) and abs(sum(row) - 1) <= ROUNDING for row in [shares, *rows]):
             continue
         implied = [
             math.fsum(q * d for q, d in zip(shares, column, strict=True))
             for column in zip(*rows, strict=True)
         ]
-        first = first or (label, implied)
+        first = first or (audience, implied)
         if any(abs(a - b) > ROUNDING for a, b in zip(first[1], implied, strict=True)):
             yield (
-                f"promotional: the regular products disagree on the segments' shares: {first[0]} "
-                f"implies {listed(first[1])} and {label} implies {listed(implied)}.\n"
+                f"{label}: the regular products disagree on the segments' shares: {first[0]} "
+                f"implies {listed(first[1])} and {audience} implies {listed(implied)}.\n"
                 "Give each promotional segment an explicit share, or correct the overlaps."
             )
             return

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from upsell_mdp.model import checks
+from upsell_mdp import checks
+from upsell_mdp.dtypes import Bools, Floats
 from upsell_mdp.model.decision import Decision
-from upsell_mdp.model.distributions import Bools, Floats
 
 _SLACK = 1e-12  # relative; a price computed as a difference may miss a limit by this much
 _LISTS = "ladder", "discounts", "discount_fractions", "announced"

@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import PlainValidator
 
+from upsell_mdp import checks
 from upsell_mdp.errors import InputError
-from upsell_mdp.model import checks
 from upsell_mdp.model.schema import Part
 
 BASKETS = "Baskets show association"

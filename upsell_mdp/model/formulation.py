@@ -1,10 +1,15 @@
 """The interface for policy classes."""
 
+import dataclasses
 import inspect
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
 from typing import Any, NamedTuple
 
-from upsell_mdp.errors import InputError
+from upsell_mdp import checks
+from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model.constraint import Constraint
 
 
@@ -113,3 +118,119 @@ def deepest_multiple(formulation: Formulation) -> float:
 def is_static(formulation: Formulation) -> bool:
     """Whether something is chosen before the season, so that an outer search is needed."""
     return formulation.static_price or deepest_multiple(formulation) > 0
+
+
+# Formulations and constraints by name. The package's own are entry points like anyone's.
+
+
+FORMULATIONS = "upsell_mdp.formulations"
+CONSTRAINTS = "upsell_mdp.constraints"
+
+
+@cache
+def installed(group: str) -> dict[str, EntryPoint]:
+    """The entry points of `group`, by name. Nothing is imported until one is loaded."""
+    return {point.name.lower(): point for point in entry_points(group=group)}
+
+
+def find_formulation(formulation: str | Formulation | type[Formulation]) -> Formulation:
+    """A checked formulation from its installed name, its class or itself."""
+    found: Any = formulation
+    if isinstance(formulation, str):
+        known = installed(FORMULATIONS)
+        if formulation.lower() not in known:
+            hint = suggestion(formulation, known)
+            raise InputError(f'There is no formulation "{formulation}". {hint}')
+        found = known[formulation.lower()].load()
+    if isinstance(found, type) and issubclass(found, Formulation):
+        found = found()
+    if not isinstance(found, Formulation):
+        raise InputError(f"{checks.shown(found)} is not a Formulation.")
+    _settle(found, "static_price", lambda v: checks.flag(v, f"{found.name}: static_price"))
+    _settle(found, "discount_multiples", _as_tuple)
+    _settle(found, "constraints", _as_tuple)
+    if found.discount_multiples is not None:
+        checks.numbers(found.discount_multiples, 0, name=f"{found.name}: discount_multiples")
+    if not checks.is_list(found.constraints) or not all(
+        isinstance(each, Constraint) for each in found.constraints
+    ):
+        raise InputError(f"{found.name}: constraints must be a list of Constraint objects.")
+    return found
+
+
+def _as_tuple(value: Any) -> Any:
+    return tuple(checks.plain(value)) if checks.is_list(value) else value
+
+
+def _settle(formulation: Formulation, name: str, convert: Callable[[Any], Any]) -> None:
+    """Store an attribute in Python's own types where it is kept, so that an iterator lasts."""
+    kept = inspect.getattr_static(formulation, name)
+    if hasattr(kept, "__get__"):  # a property, which gives a fresh value each time
+        convert(getattr(formulation, name))
+    elif name in getattr(formulation, "__dict__", ()):
+        vars(formulation)[name] = convert(kept)
+    else:
+        owner = next(each for each in type(formulation).__mro__ if name in vars(each))
+        setattr(owner, name, convert(kept))
+
+
+def all_formulations() -> list[Formulation]:
+    """The installed formulations, the most flexible first. Those with parameters must be named."""
+
+    def rigidity(formulation: Formulation) -> tuple[bool, float, int]:
+        multiples = formulation.discount_multiples
+        choices = math.inf if multiples is None else len(multiples)
+        return formulation.static_price, -choices, len(formulation.constraints)
+
+    every = map(find_formulation, installed(FORMULATIONS))
+    return sorted((each for each in every if not has_parameters(each)), key=rigidity)
+
+
+def find_constraint(key: str) -> Any:
+    """The class installed under `key`."""
+    known = installed(CONSTRAINTS)
+    if key not in known:
+        raise InputError(f"is not a known constraint. {suggestion(key, known)}")
+    return known[key].load()
+
+
+def make_constraint(kind: Any, setting: Any) -> Constraint | None:
+    """A constraint from its class and its setting, as a problem file gives it.
+
+    `true` takes no argument, `false` is no constraint, a table gives arguments by name, and
+    anything else is the one argument.
+    """
+    if (setting := checks.plain(setting)) is False:
+        return None
+    named = dict(setting) if isinstance(setting, Mapping) else {}
+    if checks.is_list(setting):
+        setting = tuple(setting)
+    single = () if setting is True or isinstance(setting, Mapping) else (setting,)
+    signature = inspect.signature(kind)
+    try:
+        signature.bind(*single, **named)
+    except TypeError:
+        wanted = " and ".join(f"its {name}" for name in signature.parameters) or "true or false"
+        raise InputError(f"needs {wanted}, not {checks.shown(setting)}.") from None
+    constraint = kind(*single, **named)
+    if not isinstance(constraint, Constraint):
+        raise InputError(f"is not a Constraint, but {checks.shown(constraint)}.")
+    constraint.limits  # noqa: B018  (building the limits checks them)
+    return constraint
+
+
+def constraint_setting(constraint: Constraint) -> tuple[str, Any] | None:
+    """The key and setting that make `constraint` again, or None if a file cannot name it."""
+    kind = type(constraint)
+    for key, point in installed(CONSTRAINTS).items():
+        if point.attr != kind.__qualname__ or point.load() is not kind:
+            continue
+        if not dataclasses.is_dataclass(constraint):
+            return None if inspect.signature(kind).parameters else (key, True)
+        fields = [field.name for field in dataclasses.fields(constraint) if field.init]
+        arguments = {name: checks.plain(getattr(constraint, name)) for name in fields}
+        values = list(arguments.values())
+        if len(values) == 1 and not isinstance(values[0], bool | Mapping):
+            return key, values[0]
+        return key, arguments or True
+    return None

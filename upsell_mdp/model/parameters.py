@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from upsell_mdp import checks
 from upsell_mdp.errors import InputError, TooLargeError
-from upsell_mdp.model import checks
 from upsell_mdp.model.formulation import Formulation, Structure
 from upsell_mdp.model.problem import Problem
 

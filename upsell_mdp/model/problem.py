@@ -2,24 +2,37 @@
 
 import dataclasses
 import math
-import unicodedata
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypeAlias
 
-from pydantic import AfterValidator, PlainValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    PlainValidator,
+    SerializeAsAny,
+    WrapValidator,
+    model_validator,
+)
 
+from upsell_mdp import checks
+from upsell_mdp.checks import MAX_PERIODS, MAX_STOCK, name_key
 from upsell_mdp.errors import InputError, UnsupportedError, suggestion
-from upsell_mdp.model import checks, registry
-from upsell_mdp.model.capacity import MAX_PERIODS, MAX_STOCK
+from upsell_mdp.model import formulation as registry
 from upsell_mdp.model.conflicts import problem_conflicts
-from upsell_mdp.model.constraint import Constraint
-from upsell_mdp.model.copying import keep_scipy_parameters
-from upsell_mdp.model.discrete import Table, sample_table, scipy_table
-from upsell_mdp.model.distributions import FAMILIES, Distribution, FromScipy, is_scipy_discrete
+from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits
+from upsell_mdp.model.distributions import (
+    FAMILIES,
+    Distribution,
+    FromScipy,
+    Table,
+    is_scipy_discrete,
+    keep_scipy_parameters,
+    sample_table,
+    scipy_table,
+)
 from upsell_mdp.model.fitted import Fitted
-from upsell_mdp.model.schema import Part
+from upsell_mdp.model.schema import Part, field
 from upsell_mdp.model.season import Season, choose_periods_per_day
 
 _PARAMETERS = ("shape", "scale", "low", "high", "location", "prices", "accept")
@@ -75,7 +88,7 @@ def _review_days(value: Any) -> int | tuple[int, ...]:
 def _name(value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"must be some text in quotes, not {checks.shown(value)}.")
-    return unicodedata.normalize("NFC", value.replace("\xa0", " ").strip())
+    return checks.tidy_name(value)
 
 
 def _distribution(value: Any) -> Any:
@@ -135,12 +148,55 @@ def _constraints(given: Any) -> tuple[Constraint, ...]:
     return tuple(constraint for constraint in made if constraint is not None)
 
 
+class Lifted(FixedLimits):
+    """A product's `markdown_only = false`, say. It displaces the problem's rule of that name."""
+
+
+class ByProduct(dict[str, Any]):
+    """Overlaps by promotional product. It is hashable, as every field of a problem is."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+def _own_constraints(given: Any) -> tuple[Constraint, ...]:
+    made = _constraints(given)
+    keys = given if isinstance(given, Mapping) else ()
+    off = (k for k in keys if not registry.make_constraint(registry.find_constraint(k), given[k]))
+    return *made, *(Lifted(key, Limits()) for key in off)
+
+
+def _overlaps(given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        return _overlap(given)
+    checked, faults = ByProduct(), []
+    for name, rows in given.items():
+        if name_key(name) in checked:
+            faults.append(f'names "{name}" twice.')
+        try:
+            checked[name_key(name)] = _overlap(rows)
+        except InputError as error:
+            faults += [f'for "{name}" {fault}' for fault in error.faults]
+    if faults:
+        raise InputError(*faults)
+    return checked
+
+
+def _ladder(given: Any) -> tuple[float, ...]:
+    return tuple(sorted(set(checks.numbers(given, 0))))
+
+
+def _one_or_several(given: Any, as_tuple: Callable[[Any], Any]) -> Any:
+    return as_tuple(given) if checks.is_list(given) else as_tuple([given])[0]
+
+
 def _some(segments: tuple["Segment", ...]) -> tuple["Segment", ...]:
     if not segments:
         raise InputError("is empty. Give at least one segment.")
     return segments
 
 
+_ERRORS = "forecast_error", "demand_noise"
 _Rate = float | tuple[float, ...] | None
 _Arrival = Annotated[_Rate, _optional(partial(_rate, high=1))]
 _Visits = Annotated[_Rate, _optional(partial(_rate, high=math.inf))]
@@ -240,6 +296,9 @@ class Promotional(Part):
         valuation_factor: What every reservation price for it is multiplied by. A number, or a list
             by period or day.
         segments: One or more `Segment` objects.
+        constraints: Its own. They displace the problem's of the same name; `false` lifts one.
+        forecast_error: Its own, in place of the problem's. The products' levels are independent.
+        demand_noise: Likewise.
 
     Raises:
         InputError: With every field that is missing or out of range.
@@ -255,14 +314,17 @@ class Promotional(Part):
     unit_cost: Annotated[float, _checked(checks.number, low=0)] = 0.0
     valuation_factor: Annotated[float | tuple[float, ...], _checked(_factor)] = 1.0
     segments: Annotated[tuple[Segment, ...], AfterValidator(_some)]
+    constraints: Annotated[tuple[Constraint, ...], PlainValidator(_own_constraints)] = ()
+    forecast_error: Annotated[float | None, _optional(_relative_error)] = None
+    demand_noise: Annotated[float | None, _optional(_relative_error)] = None
 
 
 class Regular(Part):
-    """A product at a fixed price, whose buyers are then offered the promotional product.
+    """A product whose buyers are then offered a promotional one.
 
     Attributes:
         name: The key of its discount in every result.
-        price: Its price all season, the paper's r.
+        price: Its price all season, the paper's r. With a `price_ladder`, its list price.
         arrival: With `horizon`: the probability in a period of a shopper for it, the paper's
             lambda_R. A number, or a list from the first period.
         visits_per_day: With `days`: the mean shoppers for it a day. A number, or a list by day.
@@ -271,7 +333,11 @@ class Regular(Part):
             positive, the offer may be withheld.
         overlap: The paper's delta. Row i, column j is the probability of promotional segment j,
             given this product's segment i. With one promotional segment it may be left out.
+            With several promotional products it is a dict by their names, and one that is not
+            named is never offered to these buyers.
         segments: One or more `Segment` objects, with reservation prices for this product.
+        price_ladder: The prices to choose from in each period. Its margin then joins the objective.
+        unit_cost: With a `price_ladder`: money paid on each sale of it.
 
     Raises:
         InputError: With every field that is missing or out of range.
@@ -283,12 +349,44 @@ class Regular(Part):
     visits_per_day: _Visits = None
     stock: Annotated[int | None, _optional(checks.whole)] = None
     offer_cost: Annotated[float, _checked(checks.number, low=0)] = 0.0
-    overlap: Annotated[tuple[tuple[float, ...], ...] | None, _optional(_overlap)] = None
+    overlap: Annotated[Any, _optional(_overlaps)] = None
     segments: Annotated[tuple[Segment, ...], AfterValidator(_some)]
+    price_ladder: Annotated[tuple[float, ...] | None, _optional(_ladder)] = None
+    unit_cost: Annotated[float, _checked(checks.number, low=0)] = 0.0
+
+    @property
+    def rungs(self) -> tuple[float, ...]:
+        """The prices that it can have."""
+        return self.price_ladder or (self.price,)
+
+    def may_offer(self, product: Promotional) -> bool:
+        """Whether its buyers can be offered a promotional product.
+
+        Args:
+            product: That product.
+        """
+        return not isinstance(self.overlap, Mapping) or name_key(product.name) in self.overlap
+
+    def overlap_with(self, product: Promotional) -> Any:
+        """The rows of its overlap with a promotional product; None if they are left out.
+
+        Args:
+            product: One that its buyers can be offered.
+        """
+        by_product = isinstance(self.overlap, Mapping)
+        return self.overlap[name_key(product.name)] if by_product else self.overlap
+
+
+if TYPE_CHECKING:
+    _OneOrSeveral: TypeAlias = Any
+else:
+    _OneOrSeveral = Annotated[
+        tuple[Promotional, ...], WrapValidator(_one_or_several), SerializeAsAny()
+    ]
 
 
 class Problem(Part):
-    """A season, a promotional product, any number of regular products, and constraints.
+    """A season, promotional products, any number of regular products, and constraints.
 
     The fields are the keys of a problem file, and dicts may stand for the parts. It is immutable:
     `replace` and `constrained` make checked copies.
@@ -306,7 +404,7 @@ class Problem(Part):
         discount_factor: What money counts for one period later or, with `days`, one day later.
         risk_aversion: g, per unit of money. Above 0, the policy maximises the certainty equivalent
             -log E[exp(-g X)] / g of the season's payoff X, in place of E[X].
-        promotional: The `Promotional` product.
+        promotional: The `Promotional` product, or a tuple of them if a list was given.
         regular: The `Regular` products.
         constraints: `Constraint` objects, or a dict like the file's `[constraints]` table.
         fitted: For a problem from `fit`, the `prices` (low, high) in the data and the fit's
@@ -330,7 +428,7 @@ class Problem(Part):
     demand_noise: Annotated[float, _checked(_relative_error)] = 0.0
     discount_factor: Annotated[float, _checked(_discount_factor)] = 1.0
     risk_aversion: Annotated[float, _checked(checks.number, low=0)] = 0.0
-    promotional: Promotional
+    promotional: _OneOrSeveral
     regular: tuple[Regular, ...] = ()
     constraints: Annotated[tuple[Constraint, ...], PlainValidator(_constraints)] = ()
     fitted: Fitted | None = None
@@ -339,14 +437,44 @@ class Problem(Part):
     def _conflicts(cls, data: Mapping[str, Any]) -> Iterator[str]:
         return problem_conflicts(data)
 
-    def _beyond_one_product(self) -> str:
-        """What makes it a range, in words; empty for one product with fixed regular prices."""
-        return ""
+    @model_validator(mode="before")
+    @classmethod
+    def _errors_of_one_product(cls, data: Any) -> Any:
+        """With one product its errors are the problem's, so they are kept in one place: there."""
+        item = field(data, "promotional")
+        own = {key: field(item, key) for key in _ERRORS if field(item, key) is not None}
+        if not own:
+            return data
+        return data | own | {"promotional": dict(item) | dict.fromkeys(own)}
+
+    @property
+    def items(self) -> tuple[Promotional, ...]:
+        """The promotional products as a tuple, however they were given."""
+        return self.promotional if isinstance(self.promotional, tuple) else (self.promotional,)
 
     @property
     def products(self) -> tuple[Promotional | Regular, ...]:
-        """The promotional product, then the regular ones."""
-        return self.promotional, *self.regular
+        """The promotional products, then the regular ones."""
+        return *self.items, *self.regular
+
+    @property
+    def is_range(self) -> bool:
+        """Whether it has a key that goes by promotional product, so that its results do too.
+
+        Those are a list of products, a product's `constraints`, an `overlap` by name, and a
+        regular `price_ladder`.
+        """
+        if isinstance(self.promotional, tuple) or self.promotional.constraints:
+            return True
+        return any(x.price_ladder or isinstance(x.overlap, Mapping) for x in self.regular)
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether products compete for buyers, or a regular price moves.
+
+        If neither is so, each promotional product can be solved `alone`.
+        """
+        return any(self.contested()) or any(len(each.rungs) > 1 for each in self.regular)
 
     @property
     def periods(self) -> int:
@@ -377,22 +505,75 @@ class Problem(Part):
         """
         return self.replace(constraints=(*self.constraints, *constraints))
 
+    def audiences(self, item: int) -> list[int]:
+        """The numbers of the regular products whose buyers can be offered a promotional one.
+
+        Args:
+            item: Its number among `items`.
+        """
+        return [k for k, each in enumerate(self.regular) if each.may_offer(self.items[item])]
+
+    def contested(self) -> list[bool]:
+        """For each regular product, whether several promotional ones compete for its buyers."""
+        rivals = (x.overlap if isinstance(x.overlap, Mapping) else self.items for x in self.regular)
+        return [len(each) > 1 for each in rivals]
+
+    def alone(self, item: int, prices: Sequence[float] | None = None) -> "Problem":
+        """One promotional product as the paper's problem, with all its `audiences` to itself.
+
+        Args:
+            item: Its number among `items`.
+            prices: One for every regular product. By default the first rungs of their ladders.
+
+        Returns:
+            A problem that is no range. If this one is none, that is itself.
+        """
+        if not self.is_range:
+            return self
+        product = self.items[item]
+        own = {each.name for each in product.constraints}
+        constraints = [each for each in self.constraints if each.name not in own]
+        constraints += [each for each in product.constraints if not isinstance(each, Lifted)]
+        regular = []
+        for k in self.audiences(item):
+            audience = self.regular[k]
+            price = audience.rungs[0] if prices is None else prices[k]
+            fixed = {"price": price, "price_ladder": None, "unit_cost": 0.0}
+            regular.append(dict(audience) | fixed | {"overlap": audience.overlap_with(product)})
+        return self.replace(
+            periods_per_day=self.season.periods_per_day,
+            promotional=dict(product) | {"constraints": ()},
+            regular=regular,
+            constraints=constraints,
+        )
+
 
 def require_problem(value: Any) -> Problem:
-    """`value`, if it is a `Problem` of one promotional product."""
+    """`value`, if it is a `Problem`."""
     if not isinstance(value, Problem):
         raise InputError(
             f"Expected a Problem, not {checks.shown(value)}. `load_problem` reads one from a file."
         )
-    refuse_range(value)
     return value
+
+
+def one_product(value: Any) -> Problem:
+    """`value` as the paper's problem, for what holds one promotional product, such as a `Market`.
+
+    Raises:
+        InputError: If it is no `Problem`.
+        UnsupportedError: If it has several products, or a regular price that moves.
+    """
+    if len(require_problem(value).items) > 1 or value.is_coupled:
+        raise UnsupportedError(
+            "This takes one promotional product with fixed regular prices.\n"
+            "`problem.alone(j)` is product j of a range as such a problem."
+        )
+    return value.alone(0)
 
 
 def refuse_range(value: Any) -> None:
     """Raise `UnsupportedError` if `value` is a range, or a result that has one as its `problem`."""
     problem = getattr(value, "problem", value)
-    if isinstance(problem, Problem) and (beyond := problem._beyond_one_product()):
-        raise UnsupportedError(
-            f"This takes one promotional product with fixed regular prices, not {beyond}.\n"
-            "A range can be solved, simulated, checked, compared and reported."
-        )
+    if isinstance(problem, Problem) and problem.is_range:
+        raise UnsupportedError("This takes one promotional product with fixed regular prices.")

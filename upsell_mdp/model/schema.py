@@ -3,12 +3,12 @@
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
+from upsell_mdp.checks import plain, shown
 from upsell_mdp.errors import InputError, suggestion
-from upsell_mdp.model.checks import plain, shown
 
 if TYPE_CHECKING:
     from pydantic._internal._model_construction import ModelMetaclass
@@ -28,7 +28,6 @@ class _PlainFaults(ModelMetaclass):
     def __call__(cls: Any, /, **data: Any) -> Any:
         faults: list[str] = []
         data = plain(data)
-        cls = next((each for each in cls.__subclasses__() if each._claims(data)), cls)
         token = _constructing.set(True)
         try:
             part = super().__call__(**data)
@@ -91,11 +90,6 @@ class Part(BaseModel, metaclass=_PlainFaults):
         return cls(**data) if isinstance(data, Mapping) else validate(data).replace()
 
     @classmethod
-    def _claims(cls, data: Mapping[str, Any]) -> bool:
-        """Whether its parent's constructor hands `data` over to this subclass."""
-        return False
-
-    @classmethod
     def _conflicts(cls, data: Mapping[str, Any]) -> Iterator[str]:
         """Faults between fields. `data` is unchecked, so that all faults are found at once."""
         return iter(())
@@ -116,17 +110,14 @@ def _sentences(root: type[Part], error: Any, data: Mapping[str, Any]) -> Iterato
     """The faults in one of pydantic's errors, each led by its place."""
     places: list[str] = []
     owner, node = root, data
-    for previous, step in zip((None, *error["loc"]), error["loc"], strict=False):
-        if isinstance(step, int):
-            node = node[step] if isinstance(node, list | tuple) else node
-            part = _PART_NAMES.get(str(previous), "entry").lower()
-            named = part in ("regular", "promotional")
-            places[-1] = product_label(node, step, part) if named else f"{part} {step + 1}"
-        else:
-            node = field(node, step)
+    for step in error["loc"]:
+        if isinstance(step, str):
             places.append(step)
-        if previous in _PART_NAMES and len(places) > 0:
-            owner = next(p for p in Part.__subclasses__() if p.__name__ == _PART_NAMES[previous])
+            node, keys = field(node, step), owner.model_fields
+            owner = _part_in(keys[step].annotation) or owner if step in keys else owner
+        elif isinstance(node, list):  # a lone product is checked as a list too, and has no number
+            node = node[step]
+            places[-1] = product_label(node, step, owner.__name__.lower())
     place = ": ".join(places)
     match error["type"]:
         case "value_error":
@@ -147,11 +138,6 @@ def _sentences(root: type[Part], error: Any, data: Mapping[str, Any]) -> Iterato
         yield f"{place}{'' if text[0] in '.:' else ' '}{text}".lstrip(".: ")
 
 
-_PART_NAMES = {
-    "promotional": "Promotional",
-    "regular": "Regular",
-    "segments": "Segment",
-    "deliveries": "Delivery",
-    "fitted": "Fitted",
-    "held_out": "HeldOut",
-}
+def _part_in(annotation: Any) -> type[Part] | None:
+    """The kind of part that a field holds, alone or in a tuple; None if it holds plain values."""
+    return next((each for each in get_args(annotation) if isinstance(each, _PlainFaults)), None)  # type: ignore[return-value]

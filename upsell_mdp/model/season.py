@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import TooLargeError
-from upsell_mdp.model.distributions import Floats, Ints
 
 _MIN_PERIODS = 1000  # keeps the period error small in a quiet season
 # Between reviews even the estimate of the work goes day by day, with every period as the longest.

@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.display import count
+from upsell_mdp.display import FAILS, Finding, count, finding
+from upsell_mdp.dtypes import Bools
 from upsell_mdp.errors import UnsupportedError
-from upsell_mdp.findings import FAILS, Finding, finding
-from upsell_mdp.laws import transition_law
-from upsell_mdp.laws.law import MEASURED
+from upsell_mdp.mdp.law import MEASURED
+from upsell_mdp.mdp.laws import transition_law
+from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Effects, Policy
+from upsell_mdp.mdp.states import States
 from upsell_mdp.model.constraint import Constraint, by_name
 from upsell_mdp.model.decision import NO_OFFER
-from upsell_mdp.model.distributions import Bools
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import BY_UNITS, MEMORY, Effects, Policy
-from upsell_mdp.model.states import States
 from upsell_mdp.solution.constraint_evaluator import ConstraintEvaluator, Period
 from upsell_mdp.solution.memory_pairs import MemoryPairs
 from upsell_mdp.solvers.evaluation import season_totals

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from upsell_mdp.display import Listing, money
-from upsell_mdp.laws.law import RULE
+from upsell_mdp.mdp.law import RULE
+from upsell_mdp.mdp.policy import Policy
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.summary import COSTS, objective, sales_labels
 from upsell_mdp.solvers.evaluation import season_totals

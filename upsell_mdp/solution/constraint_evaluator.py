@@ -11,16 +11,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError
-from upsell_mdp.laws.law import Law
+from upsell_mdp.mdp.asking import (
+    FIELDS,
+    PRICE_FIELDS,
+    Hooks,
+    Unread,
+    hashable,
+    offer_fields,
+    watched,
+)
+from upsell_mdp.mdp.law import Law
+from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Effects
+from upsell_mdp.mdp.states import JointNumbering, Numbering, distinct
 from upsell_mdp.model.constraint import Constraint, Offer, overrides
 from upsell_mdp.model.decision import NO_OFFER, decision_of
-from upsell_mdp.model.distributions import Bools, Floats, Ints
-from upsell_mdp.model.hooks import Hooks, hashable
-from upsell_mdp.model.labels import distinct
-from upsell_mdp.model.memories import JointNumbering, Numbering
-from upsell_mdp.model.offers import FIELDS, PRICE_FIELDS, Unread, offer_fields, watched
-from upsell_mdp.model.policy import BY_UNITS, MEMORY, Effects
 
 _OF_THE_UPSELL = {"product", "discount", "net_price"}
 _Answer = Callable[[Any, Offer], Any]

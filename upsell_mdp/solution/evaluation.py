@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+from upsell_mdp import checks
 from upsell_mdp.errors import InputError, warn
-from upsell_mdp.laws import transition_law
-from upsell_mdp.model import checks
+from upsell_mdp.mdp.laws import transition_law
+from upsell_mdp.mdp.policy import Policy
 from upsell_mdp.model.constraint import has_rule
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem, refuse_range, require_problem
 from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp import checks
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InputError, suggestion, warn
-from upsell_mdp.model import checks
+from upsell_mdp.mdp.policy import Policy
+from upsell_mdp.mdp.states import States
 from upsell_mdp.model.decision import NO_OFFER
-from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.model.states import States
 
 LAST_PRICE = "last_price"
 _STATE_ARGUMENTS = ("periods_left", "stock", "regular_stock", "days_left")

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from upsell_mdp import checks
 from upsell_mdp.errors import InputError, suggestion
-from upsell_mdp.model import checks
+from upsell_mdp.mdp.states import States, most_sold
 from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.model.states import States, most_sold
 
 _AS_PRINTED = 5e-4  # a price may be given as it was printed
 Occupancy = Callable[[], Mapping[int, Any]]

@@ -4,8 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 
 from upsell_mdp.errors import InputError
-from upsell_mdp.model.memories import JointNumbering
-from upsell_mdp.model.states import States
+from upsell_mdp.mdp.states import JointNumbering, States
 from upsell_mdp.solution.constraint_evaluator import ConstraintEvaluator
 
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InputError
-from upsell_mdp.laws import transition_law
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.mdp.laws import transition_law
+from upsell_mdp.mdp.policy import MEMORY, Effects, Policy
+from upsell_mdp.mdp.states import States
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import MEMORY, Effects, Policy
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.model.states import States
 
 
 class InOtherMarket(Policy):

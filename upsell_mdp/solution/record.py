@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.model import payoff
+from upsell_mdp.dtypes import Bools, Floats, Ints
+from upsell_mdp.mdp import payoff
 from upsell_mdp.model.decision import NO_OFFER
-from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.evaluation import occupancy
-from upsell_mdp.solvers.result import SolverResult, Values
+from upsell_mdp.solvers.solver import SolverResult, Values
 
 
 @dataclass(frozen=True, eq=False, repr=False)

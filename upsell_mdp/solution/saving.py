@@ -9,29 +9,29 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.checks import require_memory
 from upsell_mdp.errors import InputError
-from upsell_mdp.files.atomic import PathLike, replacing
-from upsell_mdp.files.problem_record import (
+from upsell_mdp.files import PathLike, replacing
+from upsell_mdp.mdp.belief import Belief
+from upsell_mdp.mdp.policy import MEMORY, Policy, StoredPolicy
+from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.traits import policy_traits
+from upsell_mdp.model.constraint import Limits, by_name, combined_limits, limits_record
+from upsell_mdp.model.formulation import StaticDecision, Structure
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.problem_file import (
     RecordedEffects,
     RecordedRule,
     problem_from_record,
     problem_record,
 )
-from upsell_mdp.model.belief import Belief
-from upsell_mdp.model.capacity import require_memory
-from upsell_mdp.model.constraint import Limits, by_name, combined_limits, limits_record
-from upsell_mdp.model.formulation import StaticDecision, Structure
-from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import MEMORY, Policy, StoredPolicy
-from upsell_mdp.model.problem import Problem
-from upsell_mdp.model.states import States
-from upsell_mdp.model.traits import policy_traits
 from upsell_mdp.solution.record import Record
 from upsell_mdp.solvers.evaluation import PolicyStep
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.solving import MarginalPolicy, fixed_decisions
 from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction
-from upsell_mdp.solvers.result import SolverResult, Step, Values
+from upsell_mdp.solvers.solver import SolverResult, Step, Values
 
 FORMAT, FORMAT_VERSION = "upsell-mdp solution", 3
 """Version 2 adds `draw`, the rules' amounts, and arrays that are the same for all audiences.

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from upsell_mdp.checks import require_memory
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UnsupportedError
-from upsell_mdp.laws.law import is_money
-from upsell_mdp.model.belief import expected_units
-from upsell_mdp.model.capacity import require_memory
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.mdp.belief import expected_units
+from upsell_mdp.mdp.law import is_money
+from upsell_mdp.mdp.policy import MEMORY, Policy
+from upsell_mdp.mdp.states import branches
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.memories import branches
-from upsell_mdp.model.policy import MEMORY, Policy
 from upsell_mdp.solution.other_market import InOtherMarket
 from upsell_mdp.solution.record import Record
 from upsell_mdp.solution.summary import price_decimals

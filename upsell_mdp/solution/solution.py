@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from upsell_mdp.display import Listing
+from upsell_mdp import checks
+from upsell_mdp.display import Finding, Listing
 from upsell_mdp.errors import InfeasibleError, InputError, warn
-from upsell_mdp.files.atomic import PathLike
-from upsell_mdp.findings import Finding
-from upsell_mdp.model import checks
-from upsell_mdp.model.caveats import fit_warnings
+from upsell_mdp.files import PathLike
+from upsell_mdp.mdp.policy import Policy
+from upsell_mdp.model.cautions import fit_warnings
 from upsell_mdp.model.decision import Decision
 from upsell_mdp.model.formulation import Structure
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import Policy
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.solution import summary
 from upsell_mdp.solution.audit import audit, breaches

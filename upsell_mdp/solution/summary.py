@@ -3,7 +3,7 @@
 import math
 
 from upsell_mdp.display import count, money
-from upsell_mdp.model.caveats import from_baskets
+from upsell_mdp.model.cautions import from_baskets
 from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.decision import Decision
 from upsell_mdp.model.problem import Problem

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from upsell_mdp.model import checks
-from upsell_mdp.model.capacity import require_memory
-from upsell_mdp.progress import progress
+from upsell_mdp import checks
+from upsell_mdp.checks import require_memory
+from upsell_mdp.display import progress
 from upsell_mdp.solution.record import Record
 
 

@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.checks import MAX_MEMORIES, Cost, work_seconds
+from upsell_mdp.display import progress
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, TooLargeError
-from upsell_mdp.laws import transition_law
-from upsell_mdp.model.capacity import MAX_MEMORIES, Cost, work_seconds
+from upsell_mdp.mdp.asking import NEUTRAL, Hooks
+from upsell_mdp.mdp.laws import transition_law
+from upsell_mdp.mdp.policy import MEMORY, Policy, StoredPolicy
+from upsell_mdp.mdp.states import branches, counts_units
 from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name, overrides
 from upsell_mdp.model.decision import NO_OFFER
-from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.formulation import Formulation, StaticDecision
-from upsell_mdp.model.hooks import NEUTRAL, Hooks
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.memories import branches, counts_units
-from upsell_mdp.model.policy import MEMORY, Policy, StoredPolicy
-from upsell_mdp.progress import progress
 from upsell_mdp.solution.constraint_evaluator import ConstraintEvaluator, Period
 from upsell_mdp.solution.functions import LAST_PRICE, FromFunction
 from upsell_mdp.solution.memory_pairs import MemoryPairs
 from upsell_mdp.solvers.evaluation import policy_values
-from upsell_mdp.solvers.result import SolverResult, Values
+from upsell_mdp.solvers.solver import SolverResult, Values
 
 _ADVICE = (
     "Round the policy's prices to a ladder, hold them between reviews with review_days, "

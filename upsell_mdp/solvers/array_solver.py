@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from upsell_mdp.arrays.encoding import Encoding
-from upsell_mdp.arrays.mdp import Arrays
+from upsell_mdp.checks import SECONDS_PER_OPERATION, Cost, work_seconds
+from upsell_mdp.display import progress
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InfeasibleError, UnsupportedError
-from upsell_mdp.model.capacity import SECONDS_PER_OPERATION, Cost, work_seconds
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.mdp.arrays import Arrays
+from upsell_mdp.mdp.encoding import Encoding
 from upsell_mdp.model.formulation import StaticDecision, is_static
-from upsell_mdp.progress import progress
 from upsell_mdp.solvers.encoder import Encoder
 from upsell_mdp.solvers.expectation import DualSolution, Expectations, expectation_refusal
 from upsell_mdp.solvers.induction import induce, opening_value
-from upsell_mdp.solvers.result import SolverResult
 from upsell_mdp.solvers.risk import risk_refusal, with_revenues
-from upsell_mdp.solvers.solver import Solver
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Solver, SolverResult, Task
 
 _SOLVES_PER_DUAL = 10  # about as many multipliers as `solve_dual` tries, for each constraint
 

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from upsell_mdp.model.assumptions import assumption_warnings
+from upsell_mdp.mdp.asking import misspellings, unused
+from upsell_mdp.mdp.traits import Trait
+from upsell_mdp.model.cautions import assumption_warnings
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.formulation import Formulation, has_parameters, is_static
 from upsell_mdp.model.market import arrivals
-from upsell_mdp.model.misspelling import misspellings, unused
 from upsell_mdp.model.parameters import unfixed
-from upsell_mdp.model.traits import Trait
-from upsell_mdp.solvers.solver import Solver
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Solver, Task
 
 NOBODY = (
     "At some times nobody can arrive. Every price ties then, and the lowest allowed one is shown: "

@@ -9,21 +9,21 @@ from functools import cached_property
 
 import numpy as np
 
-from upsell_mdp.arrays.discrete import DiscreteProblem
-from upsell_mdp.arrays.encoding import Encoding
-from upsell_mdp.arrays.mdp import choose_encoding
-from upsell_mdp.arrays.review_actions import most_remembered
-from upsell_mdp.arrays.review_grid import ReviewGrid, price_grid
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InfeasibleError
-from upsell_mdp.model.belief import Belief
+from upsell_mdp.mdp.arrays import choose_encoding
+from upsell_mdp.mdp.asking import offer_fields
+from upsell_mdp.mdp.belief import Belief
+from upsell_mdp.mdp.discrete import DiscreteProblem
+from upsell_mdp.mdp.encoding import Encoding
+from upsell_mdp.mdp.grid import ReviewGrid, price_grid
+from upsell_mdp.mdp.review_actions import most_remembered
+from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.constraint import Constraint, Offer
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple, is_static
-from upsell_mdp.model.offers import offer_fields
-from upsell_mdp.model.traits import Trait
 from upsell_mdp.solvers.expectation import Expectation, Expectations
 from upsell_mdp.solvers.off_grid import DISCOUNT_CURE, missed_offers
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Task
 
 _INVENTORIES = 2000  # a belief's knots times the levels of stock: about a second a review
 _MOST_VALUATION = 4.0  # the default grid follows a rule's factor this far, up or down

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.laws import transition_law
-from upsell_mdp.laws.law import is_money
-from upsell_mdp.model import payoff
-from upsell_mdp.model.belief import at_level, known_levels
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp.display import progress
+from upsell_mdp.dtypes import Floats
+from upsell_mdp.mdp import payoff
+from upsell_mdp.mdp.belief import at_level, known_levels
+from upsell_mdp.mdp.law import is_money
+from upsell_mdp.mdp.laws import transition_law
+from upsell_mdp.mdp.policy import Policy
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import Policy
-from upsell_mdp.progress import progress
-from upsell_mdp.solvers.result import SolverResult, Values
+from upsell_mdp.solvers.solver import SolverResult, Values
 
 _UNREACHED = 1e-20  # a state that is less likely adds nothing to any total
 

@@ -20,15 +20,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from upsell_mdp.arrays.encoding import Encoding
-from upsell_mdp.arrays.mdp import Arrays
+from upsell_mdp.checks import Cost
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import SolverError, TooLargeError, UnsupportedError
-from upsell_mdp.model.capacity import Cost
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.mdp.arrays import Arrays
+from upsell_mdp.mdp.encoding import Encoding
 from upsell_mdp.solvers.array_solver import ArraySolver, stacked
 from upsell_mdp.solvers.expectation import DualSolution, Expectations
-from upsell_mdp.solvers.recorder import Recorder
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.induction import Recorder
+from upsell_mdp.solvers.solver import Task
 
 _MOST_ENTRIES = 3e6  # of the program's matrix
 _SECONDS_PER_ENTRY = 5e-6  # measured with HiGHS

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.arrays.grid import Grid
+from upsell_mdp.dtypes import Floats
+from upsell_mdp.mdp.asking import offer_fields
+from upsell_mdp.mdp.grid import Grid
 from upsell_mdp.model.constraint import Constraint, Offer, by_name, overrides
 from upsell_mdp.model.decision import amount_off, decision_of
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import deepest_multiple
-from upsell_mdp.model.offers import offer_fields
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Task
 
 _PRICE_CURE = "Declare the prices that it wants as its `limits`, such as Limits(ladder=[49, 59])."
 DISCOUNT_CURE = (

@@ -14,14 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.checks import Cost, work_seconds
+from upsell_mdp.display import progress
 from upsell_mdp.errors import InfeasibleError, TooLargeError
-from upsell_mdp.model.capacity import Cost, work_seconds
+from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.parameters import MOST_CHOICES, Range, fixed, parameters_of, value_at
-from upsell_mdp.model.traits import Trait
-from upsell_mdp.progress import progress
-from upsell_mdp.solvers.result import SolverResult
-from upsell_mdp.solvers.solver import Solver
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Solver, SolverResult, Task
 
 _SCANNED = {1: 17, 2: 7}  # points on each range, by the number of ranges; with more, 3
 _CLIMBED = 80  # the most solves in a climb, for each range

@@ -7,10 +7,10 @@ from importlib.util import find_spec
 import numpy as np
 from scipy.sparse import csr_array, csr_matrix
 
-from upsell_mdp.model.capacity import Cost
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.checks import Cost
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.solvers.array_solver import ArraySolver, stacked
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Task
 
 _LOADING = 4.0  # seconds, for Numba
 

@@ -17,18 +17,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from upsell_mdp.arrays.assembly import matrix_like
-from upsell_mdp.arrays.encoding import Encoding
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UnsupportedError
-from upsell_mdp.laws import transition_law
-from upsell_mdp.laws.risk import computable, log_weights
-from upsell_mdp.model import payoff
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.mdp import payoff
+from upsell_mdp.mdp.encoding import Encoding, matrix_like
+from upsell_mdp.mdp.laws import transition_law
+from upsell_mdp.mdp.policy import Policy
+from upsell_mdp.mdp.risk import computable, log_weights
+from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, FastPath, Trait, Traits
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.policy import Policy
-from upsell_mdp.model.traits import LIMITS, MARKET, RULES, FastPath, Trait, Traits
 from upsell_mdp.solvers.evaluation import revenues_of
-from upsell_mdp.solvers.result import SolverResult, Values
+from upsell_mdp.solvers.solver import SolverResult, Values
 
 _RISK = FastPath(
     "risk_aversion",

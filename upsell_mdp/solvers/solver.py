@@ -1,17 +1,208 @@
 """The interface for solvers."""
 
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate, islice
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from upsell_mdp.model.capacity import Cost
-from upsell_mdp.model.distributions import Floats
-from upsell_mdp.model.problem import Problem
-from upsell_mdp.solvers.result import SolverResult
-from upsell_mdp.solvers.task import Task
+from upsell_mdp import checks
+from upsell_mdp.checks import Cost
+from upsell_mdp.display import progress
+from upsell_mdp.dtypes import Floats
+from upsell_mdp.mdp.policy import Policy
+from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.traits import Traits, declared_traits, grouped, market_traits
+from upsell_mdp.model.constraint import Constraint, Limits, combined_limits, has_rule
+from upsell_mdp.model.formulation import Formulation, StaticDecision
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.problem import Problem, one_product
+
+# What a solver is asked to do.
+
+
+# The most units that have every level, and the levels of a larger stock. Those lose under 1e-4 of
+# the revenue; beside a belief, which multiplies the states, a few times that.
+_WITHOUT_BELIEF, _WITH_BELIEF = (2000, 400), (100, 100)
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem, a formulation and the options of `solve`, all checked.
+
+    Attributes:
+        problem: The problem as its user states it.
+        formulation: The class of policies to search.
+        price_step: The step of the grid of dynamic prices, if the user gave one.
+        static_price_step: The step of static prices and discounts, if the user gave one.
+        ignore_purchase_info: Whether to optimise as if buyers were random shoppers.
+        encoding: How to write the problem as arrays.
+        commitment: A static price and discount that take the place of the search for them.
+        stock_levels: With `review_days`, how many levels of stock are states, if the user said.
+
+    Raises:
+        InputError: If the problem is not a `Problem`, or a step is not a positive number.
+    """
+
+    problem: Problem
+    formulation: Formulation
+    price_step: float | None = None
+    static_price_step: float | None = None
+    ignore_purchase_info: bool = False
+    encoding: str = "auto"
+    commitment: StaticDecision | None = None
+    stock_levels: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "problem", one_product(self.problem))
+        for name in ("price_step", "static_price_step"):
+            if (step := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.positive(step, name))
+        if self.stock_levels is not None:
+            levels = checks.whole(self.stock_levels, 2, name="stock_levels")
+            object.__setattr__(self, "stock_levels", levels)
+        blind = checks.flag(self.ignore_purchase_info, "ignore_purchase_info")
+        object.__setattr__(self, "ignore_purchase_info", blind)
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """The problem's constraints and the formulation's."""
+        return *self.problem.constraints, *self.formulation.constraints
+
+    @property
+    def rules(self) -> list[Constraint]:
+        """Those of the constraints that say more than their `limits`."""
+        return list(filter(has_rule, self.constraints))
+
+    @cached_property
+    def limits(self) -> Limits:
+        """The ladder, bounds and caps of all the constraints together."""
+        return combined_limits(self.constraints)
+
+    @cached_property
+    def true_market(self) -> Market:
+        """The market in which the policy is valued."""
+        return Market.of(self.problem)
+
+    @cached_property
+    def market(self) -> Market:
+        """The market to optimise for: without purchase information, if that is to be ignored."""
+        true = self.true_market
+        return true.without_purchase_info() if self.ignore_purchase_info else true
+
+    @cached_property
+    def states(self) -> States:
+        """The states, before any constraint's memory or any belief."""
+        most, kept = _WITH_BELIEF if self.problem.forecast_error else _WITHOUT_BELIEF
+        usual = kept if self.true_market.supply > most else most + 1
+        return States.of(self.problem, self.stock_levels or usual)
+
+    @cached_property
+    def traits(self) -> Traits:
+        """What it has beyond the paper's model. A fast path declines what it does not list."""
+        declared = declared_traits(self.constraints, self.formulation)
+        return grouped([*market_traits(self.market, self.states), *declared])
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+
+# What every solver returns: a policy, and its values.
+
+
+Step: TypeAlias = Callable[[int, Floats], Floats]
+"""From the periods left, and the values with one period fewer, to the values now."""
+
+_KEPT_VALUES = 4_000_000  # 32 MB; the values between those kept are worked out again
+
+
+class Values:
+    """The value of every state with any number of periods left.
+
+    A long season keeps only every `stride`-th period, and replays `step` for those between.
+    """
+
+    def __init__(
+        self, kept: Floats, periods: int, stride: int = 1, step: Step | None = None
+    ) -> None:
+        self.kept, self.periods, self.stride = kept, periods, stride
+        self._step = step
+        self._replayed: tuple[int, list[Floats]] = (-1, [])
+
+    @staticmethod
+    def stride_for(periods: int, states: int) -> int:
+        """The stride at which values of this size are kept."""
+        return min(math.ceil(periods * states / _KEPT_VALUES), math.isqrt(periods))
+
+    @classmethod
+    def keep(
+        cls, run: Iterator[Floats], terminal: Floats, periods: int, description: str
+    ) -> tuple[Floats, int]:
+        """The rows to keep, and the stride. `run` has the values with 1, 2, ... periods left."""
+        stride = cls.stride_for(periods, len(terminal))
+        kept = np.empty((periods // stride + 1, len(terminal)))
+        kept[0] = terminal
+        with progress(description, len(kept) - 1) as advance:
+            for row, values in enumerate(islice(run, stride - 1, None, stride), 1):
+                kept[row] = values
+                advance(1)
+        return kept, stride
+
+    @classmethod
+    def by_induction(cls, step: Step, terminal: Floats, periods: int, description: str) -> "Values":
+        """Run `step` back from the end of the season."""
+        run = accumulate(range(1, periods + 1), lambda later, t: step(t, later), initial=terminal)
+        kept, stride = cls.keep(islice(run, 1, None), terminal, periods, description)
+        return cls(kept, periods, stride, step)
+
+    def at(self, periods_left: int) -> Floats:
+        """The values at the start of the period; with 0 left, the salvage values."""
+        row, offset = divmod(periods_left, self.stride)
+        if offset == 0:
+            return self.kept[row]
+        assert self._step is not None
+        replayed_row, block = self._replayed
+        block = list(block) if replayed_row == row else [self.kept[row]]
+        while len(block) <= offset:
+            block.append(self._step(row * self.stride + len(block), block[-1]))
+        self._replayed = row, block
+        return block[offset]
+
+    def table(self) -> Floats:
+        """(periods + 1, states): the values with every number of periods left."""
+        return np.array([self.at(periods_left) for periods_left in range(self.periods + 1)])
+
+
+@dataclass(frozen=True)
+class SolverResult:
+    """A solver's answer."""
+
+    policy: Policy
+    values: Values
+    """In the market that was optimised for; -inf where the constraints cannot be kept."""
+    commitment: StaticDecision
+    details: dict[str, Any] = field(default_factory=dict)
+    loss: Any = 0.0
+    """By periods left: the most that the values lose by actions that were pruned."""
+    true_values: Values | None = None
+    """In the true market, if that differs and the solver has a quick way to them."""
+    task: Task | None = None
+    """What it answers, where a formulation's parameters were fixed to make that."""
+
+    @property
+    def revenue(self) -> float:
+        """The value at the start of the season."""
+        return self.policy.states.opening_value(self.values.at(self.values.periods))
+
+    @property
+    def objective(self) -> float:
+        """What an outer search maximises: the certainty equivalent, or else the revenue."""
+        return float(self.details.get("certainty_equivalent", self.revenue))
 
 
 class Openings(NamedTuple):

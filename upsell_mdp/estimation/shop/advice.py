@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.estimation.policy import Recommendation, recommend
 from upsell_mdp.estimation.settings import Settings
 from upsell_mdp.estimation.shop.curves import TINY, least_squares, survivals
 from upsell_mdp.estimation.shop.draws import DrawnDemand
+from upsell_mdp.mdp.states import States
 from upsell_mdp.model.constraint import overrides
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.model.states import States
 
 _QUICK = 3e7  # visits, times the offers to weigh at each: about a second's work
 

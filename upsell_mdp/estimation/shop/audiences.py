@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.estimation.shop.curves import TINY, Cells
-from upsell_mdp.model.distributions import Bools, Floats, Ints
 
 _FALSE_DISCOVERIES = 0.05  # the share of discounts that may rest on noise
 _TRACE = 0.1  # units

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from upsell_mdp.display import count, money
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.result import Backtest
 from upsell_mdp.estimation.shop.demand import Demand
-from upsell_mdp.estimation.shop.history import History, sums
 from upsell_mdp.estimation.shop.outlook import Outlook
-from upsell_mdp.files.dates import day_text
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.fitted import BASKETS
+from upsell_mdp.tables.dates import day_text
+from upsell_mdp.tables.history import History, sums
 
 _FEWEST_UNITS = 20  # with fewer, even the level of demand is off by a quarter
 _FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period

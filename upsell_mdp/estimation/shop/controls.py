@@ -5,10 +5,10 @@ import re
 import numpy as np
 from scipy import special
 
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InputError
-from upsell_mdp.estimation.shop.history import History, sums
 from upsell_mdp.estimation.shop.regression import Counts
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.tables.history import History, sums
 
 _EXACT = 1e-4  # the share of a control's variance that may be left, when another term explains it
 _MUCH, _SIGNIFICANCE = 0.1, 0.001  # a column must explain much, and not by chance

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from upsell_mdp.model.distributions import Bools, Floats
+from upsell_mdp.dtypes import Bools, Floats
 
 
 def log_likelihood(units: Floats, sold_out: Bools, means: Floats, size: Any) -> Floats:

@@ -15,8 +15,9 @@ import numpy as np
 from scipy import optimize, special
 
 from upsell_mdp import convex
+from upsell_mdp.dtypes import Bools, Floats
 from upsell_mdp.estimation.segments import FreeSegments
-from upsell_mdp.model.distributions import Bools, Distribution, Floats, Weibull
+from upsell_mdp.model.distributions import Distribution, Weibull
 
 # From exponential to nearly a step, in even ratios.
 _SHAPES = (1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0, 11.0, 16.0, 23.0, 32.0)

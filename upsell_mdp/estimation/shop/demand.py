@@ -8,12 +8,13 @@ import numpy as np
 from scipy import special
 
 from upsell_mdp.convex import Outcome
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.estimation.shop import audiences
 from upsell_mdp.estimation.shop import curves as dictionary
 from upsell_mdp.estimation.shop.curves import TINY, Cells, survivals
-from upsell_mdp.estimation.shop.history import History, sums
 from upsell_mdp.estimation.shop.outlook import Outlook
-from upsell_mdp.model.distributions import Distribution, Floats
+from upsell_mdp.model.distributions import Distribution
+from upsell_mdp.tables.history import History, sums
 
 Chooser = Callable[[Cells], Sequence[Distribution]]
 

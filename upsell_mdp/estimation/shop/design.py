@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upsell_mdp.estimation.shop.history import History, sums
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.estimation.shop.regression import BLOCK
-from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.tables.history import History, sums
 
 _ELASTICITY = -2.5  # give or take 1. Where data are few, it helps to tell a trend from markdowns.
 _SLOPE = 1.0  # the prior standard deviation of b: demand that ends at a quarter is no surprise

@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.estimation.demand_curve import DemandCurve
 from upsell_mdp.estimation.shop import curves as dictionary
 from upsell_mdp.estimation.shop import noise
 from upsell_mdp.estimation.shop.curves import TINY, survivals
 from upsell_mdp.estimation.shop.demand import Demand, level_dispersion
-from upsell_mdp.estimation.shop.history import sums
 from upsell_mdp.estimation.shop.outlook import Outlook
-from upsell_mdp.model.distributions import Distribution, Floats
+from upsell_mdp.model.distributions import Distribution
+from upsell_mdp.tables.history import sums
 
 DRAWS = noise.DRAWS
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.estimation.shop import controls
 from upsell_mdp.estimation.shop.counts import expected_demand
 from upsell_mdp.estimation.shop.design import Design
-from upsell_mdp.estimation.shop.history import History, sums
 from upsell_mdp.estimation.shop.noise import (
     DRAWS,
     Noise,
@@ -26,7 +26,7 @@ from upsell_mdp.estimation.shop.noise import (
     relative_errors,
 )
 from upsell_mdp.estimation.shop.regression import Counts, Regression, weighted_sums
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.tables.history import History, sums
 
 _IMPUTATIONS = 40  # the most rounds of expectation-maximisation
 _TRACE = 1e-6  # in the place of no units or exposure, so that they can be divided by

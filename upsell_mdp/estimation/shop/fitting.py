@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from upsell_mdp import checks
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.estimation import template as templates
 from upsell_mdp.estimation.families import FITTED_FAMILIES
@@ -18,22 +20,20 @@ from upsell_mdp.estimation.shop.advice import advice
 from upsell_mdp.estimation.shop.demand import Chooser, Demand, fit_demand
 from upsell_mdp.estimation.shop.draws import DRAWS, DrawnDemand
 from upsell_mdp.estimation.shop.forecast import Forecast, backtest
-from upsell_mdp.estimation.shop.history import History
-from upsell_mdp.estimation.shop.log import read_log
-from upsell_mdp.estimation.shop.orders import read_orders
 from upsell_mdp.estimation.shop.outlook import Outlook, Season
 from upsell_mdp.estimation.shop.problem import to_problem, with_uncertainty
 from upsell_mdp.estimation.shop.result import ShopFit
-from upsell_mdp.estimation.shop.sales import read_sales
-from upsell_mdp.estimation.shop.tables import Request
 from upsell_mdp.estimation.template import Keys
-from upsell_mdp.files.headers import name_key
-from upsell_mdp.files.reading import Reading
-from upsell_mdp.files.tables import Source
-from upsell_mdp.model import checks
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.fitted import Fitted
 from upsell_mdp.model.problem import Segment
+from upsell_mdp.tables.headers import name_key
+from upsell_mdp.tables.history import History
+from upsell_mdp.tables.log import read_log
+from upsell_mdp.tables.orders import read_orders
+from upsell_mdp.tables.reading import Reading
+from upsell_mdp.tables.sales import read_sales
+from upsell_mdp.tables.shop import Request
+from upsell_mdp.tables.tables import Source
 
 _READERS = {"sales": read_sales, "orders": read_orders, "offers": read_log}
 

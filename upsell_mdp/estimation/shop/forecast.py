@@ -17,16 +17,16 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation.result import Backtest
 from upsell_mdp.estimation.shop import cautions
 from upsell_mdp.estimation.shop.curves import TINY
 from upsell_mdp.estimation.shop.demand import Chooser, Demand, fit_demand
 from upsell_mdp.estimation.shop.draws import DrawnDemand
-from upsell_mdp.estimation.shop.history import sums
 from upsell_mdp.estimation.shop.noise import carries_of
 from upsell_mdp.estimation.shop.outlook import Outlook, Season
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp.tables.history import sums
 
 _TRUST = 4  # nu: the model's variance weighs as much as this many held-out errors
 _HELD_OUT = 0.25  # the most of the history that the test may take

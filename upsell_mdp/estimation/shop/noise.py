@@ -14,7 +14,7 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.dtypes import Floats, Ints
 
 DRAWS = 500  # 25 of them then lie beyond each end of a 90% interval
 _SHOCK_SHARES = (0.0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97)  # of u + v in the variance

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.estimation.shop.effects import Effects, fit_effects
-from upsell_mdp.estimation.shop.history import History, sums
 from upsell_mdp.estimation.shop.noise import (
     DRAWS,
     Noise,
@@ -22,7 +22,7 @@ from upsell_mdp.estimation.shop.noise import (
     poisson_noise,
     relative_errors,
 )
-from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.tables.history import History, sums
 
 _TINY = 1e-300  # keeps divisions finite
 _BUSY = ""  # the name of that control, which no heading can have

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 
 from upsell_mdp.display import count
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.estimation.shop.demand import Demand
 from upsell_mdp.estimation.shop.design import Design
 from upsell_mdp.estimation.shop.draws import store_errors
 from upsell_mdp.estimation.shop.outlook import Outlook
-from upsell_mdp.files.dates import day_text
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp.tables.dates import day_text
 
 Effect = tuple[str, str, float, float, float]
 

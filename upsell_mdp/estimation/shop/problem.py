@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp import checks
+from upsell_mdp.checks import MAX_PERIODS
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.estimation.families import FITTED_FAMILIES
 from upsell_mdp.estimation.shop.demand import Demand
 from upsell_mdp.estimation.template import Keys, lacks_parameters
-from upsell_mdp.files.headers import name_key
-from upsell_mdp.model import checks
-from upsell_mdp.model.capacity import MAX_PERIODS
-from upsell_mdp.model.distributions import Distribution, Floats
+from upsell_mdp.model.distributions import Distribution
 from upsell_mdp.model.market import shares as shares_of
 from upsell_mdp.model.problem import Problem, Regular
+from upsell_mdp.tables.headers import name_key
 
 _CROWD = 50_000  # visits in a season, beyond which those who never buy would slow the solvers
 _NEGLIGIBLE = 5e-4  # a share of shoppers that needs no segment of its own

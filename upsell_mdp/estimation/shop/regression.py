@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from upsell_mdp.estimation.shop.history import sums
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.tables.history import sums
 
 BLOCK = 4096  # rows that fit in the processor's cache
 _STEPS = 50  # a guard: Newton's method needs far fewer

@@ -7,10 +7,10 @@ from scipy import special
 
 from upsell_mdp.display import money
 from upsell_mdp.errors import InputError, warn
-from upsell_mdp.estimation.shop.history import sums
 from upsell_mdp.estimation.updating.evidence import Evidence
 from upsell_mdp.estimation.updating.posterior import Posterior
 from upsell_mdp.estimation.updating.prior import SLAB
+from upsell_mdp.tables.history import sums
 
 _SUSPECT = 4.0  # times the forecast: a wrong table, such as weeks read as days, is then likelier
 _SIGNIFICANCE = 0.005  # small, because the test is made again every morning

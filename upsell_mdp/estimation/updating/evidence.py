@@ -7,13 +7,13 @@ import numpy as np
 from scipy import special
 
 from upsell_mdp.display import count
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, warn
-from upsell_mdp.estimation.shop.history import History
-from upsell_mdp.files.dates import day_text, one_date
-from upsell_mdp.files.headers import name_key
-from upsell_mdp.model.distributions import Bools, Floats, Ints
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.tables.dates import day_text, one_date
+from upsell_mdp.tables.headers import name_key
+from upsell_mdp.tables.history import History
 
 _FEWEST = 1e-3  # units expected in a period, so that a sale is never impossible
 _BAND = 0.1  # of the log price: closer prices say next to nothing of the response to price

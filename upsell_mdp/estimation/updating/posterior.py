@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.estimation.intervals import Interval
 from upsell_mdp.estimation.shop import counts
 from upsell_mdp.estimation.updating.evidence import Evidence
 from upsell_mdp.estimation.updating.prior import SPIKE, Prior
-from upsell_mdp.model.distributions import Floats
 
 _QUANTILES = np.array([0.05, 0.4, 0.6, 0.95])  # the interval, and the test for `Factor.moved`
 _STRATA = (np.arange(100) + 0.5) / 100  # equally likely quantiles, which stand for a distribution

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from upsell_mdp.model import checks
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp import checks
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.model.problem import Problem
 
 # Each factor is a spike and a slab, both as likely, so that chance alone seldom moves it. These are

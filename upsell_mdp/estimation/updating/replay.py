@@ -9,10 +9,9 @@ import numpy as np
 
 from upsell_mdp.errors import InputError, UnsupportedError, suggestion, warn
 from upsell_mdp.estimation.updating.evidence import Evidence, supply
+from upsell_mdp.mdp.asking import Hooks, offer_fields
 from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name, overrides
-from upsell_mdp.model.hooks import Hooks
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.offers import offer_fields
 from upsell_mdp.model.problem import Problem
 
 _Period = tuple[list[int], Offer, Outcome]

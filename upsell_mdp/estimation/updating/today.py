@@ -10,28 +10,27 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp import checks
 from upsell_mdp.errors import InputError, UpsellWarning, warn
-from upsell_mdp.estimation.shop.history import History
-from upsell_mdp.estimation.shop.orders import read_orders
-from upsell_mdp.estimation.shop.sales import read_sales
-from upsell_mdp.estimation.shop.tables import Request
 from upsell_mdp.estimation.updating.conflicts import check_lone_row, conflicts
 from upsell_mdp.estimation.updating.evidence import Evidence, calendar, supply
 from upsell_mdp.estimation.updating.posterior import Posterior
 from upsell_mdp.estimation.updating.prior import Prior
 from upsell_mdp.estimation.updating.replay import replay
 from upsell_mdp.estimation.updating.result import Update
-from upsell_mdp.files.tables import Source
-from upsell_mdp.model import checks
 from upsell_mdp.model.constraint import Constraint, ExpectationConstraint
 from upsell_mdp.model.fitted import Fitted
-from upsell_mdp.model.formulation import Formulation, has_parameters, is_static
-from upsell_mdp.model.problem import Problem, require_problem
-from upsell_mdp.model.registry import find_formulation
+from upsell_mdp.model.formulation import Formulation, find_formulation, has_parameters, is_static
+from upsell_mdp.model.problem import Problem, one_product
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.cautions import NOBODY
 from upsell_mdp.solvers.encoder import APPROXIMATE_BELIEF
 from upsell_mdp.solving import AnyFormulation, solve
+from upsell_mdp.tables.history import History
+from upsell_mdp.tables.orders import read_orders
+from upsell_mdp.tables.sales import read_sales
+from upsell_mdp.tables.shop import Request
+from upsell_mdp.tables.tables import Source
 
 
 def update(
@@ -99,7 +98,7 @@ def update(
             prior is out of range.
         UnsupportedError: If a rule changed past demand by a memory that it drew at random.
     """
-    if (days := require_problem(problem).days) is None:
+    if (days := one_product(problem).days) is None:
         raise InputError("An update needs a season in days. This one has a horizon.")
     if sales is not None and orders is not None:
         raise InputError("Give the sales or the orders, not both.")

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.mdp.states import States
 from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.distributions import Floats, Ints
-from upsell_mdp.model.market import Market
-from upsell_mdp.model.prices import landmarks, opportunity_cost_range
-from upsell_mdp.model.states import States
+from upsell_mdp.model.market import Market, landmarks, opportunity_cost_range
 from upsell_mdp.solvers.first_order.demand import DemandCurves
 from upsell_mdp.solvers.first_order.peak_interpolant import PeakInterpolant
 

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from upsell_mdp.errors import TooLargeError
+from upsell_mdp.mdp.states import States
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.batch import Batch, shape_of
 from upsell_mdp.solvers.first_order.solving import accepted_limits, solve_batch
-from upsell_mdp.solvers.solver import Openings
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Openings, Task
 
 _MOST_PROBLEMS = 1350  # in a batch: enough to spread the cost of NumPy's calls
 _MOST_DEMANDS = 6000  # audiences x segments in a batch: this bounds its memory

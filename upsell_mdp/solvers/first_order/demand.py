@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.discrete import ATOM_WIDTH
-from upsell_mdp.model.distributions import Bools, Curves, Distribution, Floats, Ints, Scaled
-from upsell_mdp.model.prices import kinks, landmarks
+from upsell_mdp.model.distributions import ATOM_WIDTH, Curves, Distribution, Scaled
+from upsell_mdp.model.market import kinks, landmarks
 from upsell_mdp.solvers.first_order.newton import local_maxima
 
 

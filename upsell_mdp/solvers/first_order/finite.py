@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.model.decision import NO_OFFER
-from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.demand import DemandCurves
 from upsell_mdp.solvers.first_order.pricing import Pricing

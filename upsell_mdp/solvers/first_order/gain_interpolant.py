@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.finite import FiniteDiscounts
 from upsell_mdp.solvers.first_order.pricing import Pricing

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.finite import FiniteDiscounts, LadderPrice
 from upsell_mdp.solvers.first_order.pricing import DynamicPrice, Pricing, StaticPrice

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import SolverError
-from upsell_mdp.model.distributions import Curves, Floats
+from upsell_mdp.model.distributions import Curves
 
 
 def local_maxima(

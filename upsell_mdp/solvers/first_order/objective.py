@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.model.constraint import NO_LIMITS
-from upsell_mdp.model.distributions import Bools, Floats, Ints
-from upsell_mdp.model.prices import kinks, landmarks, useful_range
+from upsell_mdp.model.market import kinks, landmarks, useful_range
 from upsell_mdp.solvers.first_order.batch import Batch, distinct_rows
 from upsell_mdp.solvers.first_order.demand import allowed_rungs, nearest
 from upsell_mdp.solvers.first_order.induction import FixedDecisions

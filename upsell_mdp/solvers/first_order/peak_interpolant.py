@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.solvers.first_order.demand import DemandCurves
 
 _CELLS = 192  # enough that few hold NaN; even, since cells are checked in pairs

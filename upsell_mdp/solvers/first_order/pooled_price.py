@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Curves, Floats, Ints
+from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.model.distributions import Curves
 from upsell_mdp.solvers.first_order.demand import DemandCurves
 from upsell_mdp.solvers.first_order.newton import local_maxima
 

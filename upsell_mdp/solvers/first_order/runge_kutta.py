@@ -13,7 +13,7 @@ from itertools import islice
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Floats
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.solvers.first_order.gain_interpolant import GainInterpolant
 from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction
 

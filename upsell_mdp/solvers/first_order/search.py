@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.model.distributions import Bools, Floats, Ints
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.solvers.first_order.objective import StaticObjective
 
 _MARGIN = 0.06  # a scanned peak this far below the best may still win once it is climbed

@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
-from upsell_mdp.model.capacity import Cost, work_seconds
+from upsell_mdp.checks import Cost, work_seconds
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.first_order import batches, solving
 from upsell_mdp.solvers.first_order.tabulated import kinds_of_interval
-from upsell_mdp.solvers.result import SolverResult, Values
-from upsell_mdp.solvers.solver import Openings, Solver
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import Openings, Solver, SolverResult, Task, Values
 
 _ADVICE = "Lower the stock or the horizon, or leave out the stock of some regular products."
 

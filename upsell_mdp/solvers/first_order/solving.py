@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from upsell_mdp.display import progress
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.mdp.policy import Policy
+from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.traits import MARKET, FastPath, Trait
 from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import Formulation, StaticDecision, deepest_multiple
-from upsell_mdp.model.policy import Policy
-from upsell_mdp.model.states import States
-from upsell_mdp.model.traits import MARKET, FastPath, Trait
-from upsell_mdp.progress import progress
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.demand import allowed_rungs
 from upsell_mdp.solvers.first_order.induction import FixedDecisions
@@ -23,8 +23,7 @@ from upsell_mdp.solvers.first_order.tabulated import (
     is_quicker_alone,
 )
 from upsell_mdp.solvers.first_order.true_market import TrueMarketInduction
-from upsell_mdp.solvers.result import SolverResult, Values
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.solvers.solver import SolverResult, Task, Values
 
 FAST_PATH = FastPath("The first-order solver", {*MARKET, Trait.REGULAR_STOCK, Trait.LIMITS})
 

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from upsell_mdp.model.capacity import work_seconds
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.checks import work_seconds
+from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.mdp.states import States
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.states import States
 from upsell_mdp.solvers.first_order.batch import Batch, distinct_rows
 from upsell_mdp.solvers.first_order.gain_interpolant import GainInterpolant
 from upsell_mdp.solvers.first_order.induction import FixedDecisions, Induction
-from upsell_mdp.solvers.result import Values
+from upsell_mdp.solvers.solver import Values
 
 _MIN_PERIODS = 24  # that must share a G before interpolating it is quicker than solving them
 _FEW_INTERPOLANTS = 8  # enough for a weekly pattern; the prices of so many are held at once

@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.model.decision import NO_OFFER
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.solvers.first_order.batch import Batch
 from upsell_mdp.solvers.first_order.gain_interpolant import (
     NARROWEST,
@@ -22,7 +22,7 @@ from upsell_mdp.solvers.first_order.gain_interpolant import (
 )
 from upsell_mdp.solvers.first_order.induction import FixedDecisions, Induction
 from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction, kinds_of_interval
-from upsell_mdp.solvers.result import Values
+from upsell_mdp.solvers.solver import Values
 
 _TOLERANCE = 4e-8  # on the error of interpolation, so that the true revenue is good to 1e-7
 

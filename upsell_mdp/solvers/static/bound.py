@@ -10,7 +10,7 @@ symbols. L(s) is a bound at any shadow price s, so a coarse LP will do: its dual
 import cvxpy as cp
 import numpy as np
 
-from upsell_mdp.model.distributions import Floats, Ints
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.solvers.static.fluid import Fluid
 from upsell_mdp.solvers.static.record import ConvexSolves
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.distributions import Floats
 
 
 def corners(atoms: Sequence[Floats], depths: Sequence[float], limits: Limits) -> Floats:

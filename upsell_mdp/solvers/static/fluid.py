@@ -17,19 +17,17 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from upsell_mdp.arrays.discrete import DiscreteProblem
-from upsell_mdp.arrays.grid import ACCURACY
-from upsell_mdp.arrays.review_grid import price_grid
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UpsellError
-from upsell_mdp.model import payoff
+from upsell_mdp.mdp import payoff
+from upsell_mdp.mdp.discrete import DiscreteProblem
+from upsell_mdp.mdp.grid import ACCURACY, price_grid
+from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, UNCERTAINTY, FastPath, Trait
 from upsell_mdp.model.constraint import FixedLimits, Limits, overrides
-from upsell_mdp.model.distributions import Floats, Ints
 from upsell_mdp.model.formulation import StaticDecision
-from upsell_mdp.model.market import Market
-from upsell_mdp.model.prices import landmarks
-from upsell_mdp.model.states import States
-from upsell_mdp.model.traits import LIMITS, MARKET, RULES, UNCERTAINTY, FastPath, Trait
-from upsell_mdp.solvers.task import Task
+from upsell_mdp.model.market import Market, landmarks
+from upsell_mdp.solvers.solver import Task
 
 FAST_PATH = FastPath(
     "The fluid bound",

@@ -19,8 +19,8 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InfeasibleError
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple
 from upsell_mdp.solvers.encoder import Encoder
 from upsell_mdp.solvers.static.bound import StaticBound, shadow_price

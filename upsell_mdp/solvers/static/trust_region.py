@@ -14,8 +14,8 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.distributions import Floats
 from upsell_mdp.solvers.static.record import ConvexSolves
 
 _FLAT = 2e-7  # it stops at this relative spread of R across the region, well within the grid's loss

@@ -1,0 +1,1 @@
+"""What is done with a policy: simulating, checking and comparing it, and sweeps."""

@@ -1,0 +1,1 @@
+"""Formulations, heuristics and learning, side by side."""

@@ -1,0 +1,1 @@
+"""Solving a grid of variations on one problem."""

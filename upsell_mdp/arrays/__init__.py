@@ -1,1 +1,0 @@
-"""Price grids, and the encoding of a problem as transition and reward arrays."""

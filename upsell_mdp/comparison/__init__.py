@@ -1,1 +1,0 @@
-"""What each choice is worth: formulations, constraints, reviews and simple policies."""

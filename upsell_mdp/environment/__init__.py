@@ -1,1 +1,0 @@
-"""A problem as a Gymnasium environment, for reinforcement learning."""

@@ -1,1 +1,0 @@
-"""Sweeps, and the paper's study on top of them."""

@@ -1,1 +1,0 @@
-"""The paper's numerical study, built on the sweep."""

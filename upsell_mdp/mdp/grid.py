@@ -1,0 +1,310 @@
+"""The price grid, and a bound on the revenue that it gives up.
+
+Round every price of a continuous policy to one end of its cell, using one random number for all of
+them. That keeps each upsell price at or below the announced one, and the expected gain is the
+chord across the cell. So a grid loses, per offer, at most the gap between gain and chord.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.dtypes import Floats
+from upsell_mdp.errors import InputError, TooLargeError
+from upsell_mdp.mdp.pruning_bound import Tolerance
+from upsell_mdp.model.constraint import Limits
+from upsell_mdp.model.distributions import Distribution
+from upsell_mdp.model.market import (
+    Market,
+    kinks,
+    landmarks,
+    opportunity_cost_range,
+    quantiles,
+    useful_range,
+)
+
+ACCURACY = 4e-5
+"""The default grid's largest chord gap, as a share of the revenue per offer at that price."""
+MAX_PRICES = 200_000  # each is at least one action, and the toolbox loops over those in Python
+_WITHIN_CELL = np.linspace(0, 1, 9)  # where the gain is held against a cell's chord
+
+
+class Grid:
+    """The prices that the arrays choose from: a ladder, a step's multiples, or adapted ones.
+
+    Attributes:
+        prices: Rising.
+        useful: Without a rule that forces it, no price outside this range is needed.
+        opportunity_costs: Bounds on what a sale gives up, where no rule pays.
+        adaptive: Whether the package chose the prices, and so may add some.
+        is_shortened: Whether it has fewer than its accuracy asks for.
+    """
+
+    def __init__(
+        self, market: Market, limits: Limits, step: float | None, wide: bool, paid: bool = False
+    ) -> None:
+        """`wide` is for rules, which may rule out all useful prices, and `paid` for their money."""
+        self._market, self.limits, curves = market, limits, market.faded_reservation_prices
+        self.adaptive = limits.ladder is None and step is None
+        self._marks = landmarks(curves, limits)
+        self.opportunity_costs = opportunity_cost_range([market], self._marks)
+        self.useful = useful_range(curves, self._marks, self.opportunity_costs)
+        if paid or limits.names_discounts:
+            self.useful = limits.min_price, min(2 * self.useful[1], self._marks[-1])
+        low, high = self.useful
+        beyond = high * np.array([3.0, 5.0, 10.0] if wide else [])
+        if limits.ladder is not None:
+            prices = np.array(limits.ladder)
+        elif step is not None:
+            prices = _multiples(step, limits, high * (2 if wide else 1), beyond)
+        else:
+            prices = self._default_prices()
+            if wide:
+                beyond = np.concatenate(
+                    [np.linspace(0, low, 20), np.geomspace(1, 2, 20) * high, beyond]
+                )
+            outside = beyond[(beyond < low) | (beyond > high)]
+            inner = self.on_ticks(np.append(prices, outside))
+            bounds = [limits.min_price, *prices[prices == limits.max_price]]
+            prices = np.union1d(inner, [*bounds, *self._capped_to_atoms()])
+        self.prices: Floats = prices[replace(limits, announced=None).admit(prices, prices)]
+        self.is_shortened = False
+        stepped = step is not None and limits.ladder is None
+        if stepped and limits.min_price <= limits.max_price and not len(self.prices):
+            raise InputError(
+                f"No multiple of the price step {step:g} lies between min_price and max_price. "
+                "Use a smaller step, or leave it out."
+            )
+
+    def adapted(self, accuracy: float) -> Floats:
+        """Prices across the useful range whose chord gaps are within `accuracy` for every segment.
+
+        The cells come from the distributions alone, so limits that do not bind change none of them.
+        """
+        market, span, marks = self._market, self.useful, self._marks
+        curves = market.faded_reservation_prices
+        # A smooth segment's other valuation factors need no cells of their own.
+        seeds = [
+            quantiles(c)[::10] for c in curves[:: len(curves) // len(market.reservation_prices)]
+        ]
+        prices = np.unique(np.concatenate([[0.0], kinks(curves), *seeds]))
+        top = max(2 * span[1], prices[-1] * 2)
+        prices = _spanning(np.append(prices, top), span)
+        offers = max(float(market.expected_offers.sum()), 1.0)
+        # Far in a segment's tail, errors count against what a single unit would earn from it.
+        floors = {
+            c: 0.3 * (marks * c.survival(marks)).max() / offers for c in curves if not c.atoms
+        }
+        lowest = market.lowest_opportunity_cost
+        for _ in range(6 if floors else 0):
+            excess = np.max([_relative_gap(c, prices, lowest, f) for c, f in floors.items()], 0)
+            parts = np.clip(np.ceil(np.sqrt(excess / accuracy) - 1e-6), 1, 40).astype(int)
+            if (parts == 1).all():
+                break
+            prices = _spanning(split_cells(prices, parts), span)
+        return np.unique(np.clip(prices, self.limits.min_price, self.limits.max_price))
+
+    def _capped_to_atoms(self) -> Floats:
+        """The prices from which the deepest discount just reaches an atom."""
+        limits, curves = self.limits, self._market.faded_reservation_prices
+        atoms = np.array([atom for curve in curves for atom in curve.atoms])
+        with np.errstate(all="ignore"):
+            prices = np.minimum(
+                atoms + limits.max_discount, atoms / (1 - limits.max_discount_fraction)
+            )
+            named = [atoms + each for each in limits.discounts or ()]
+            named += [atoms / (1 - each) for each in limits.discount_fractions or ()]
+        prices = np.concatenate([prices, *named])
+        return prices[prices < self.useful[1]]
+
+    def _default_prices(self) -> Floats:
+        return self.adapted(ACCURACY)
+
+    @cached_property
+    def tick(self) -> float | None:
+        """What the package's own prices are rounded to, if anything."""
+        return None
+
+    def on_ticks(self, prices: Floats, rounding: Any = np.rint) -> Floats:
+        """`prices`, rounded to the tick if there is one."""
+        if self.tick is None:
+            return prices
+        return np.round(
+            rounding(np.round(prices / self.tick, 6)) * self.tick,
+            1 - math.floor(math.log10(self.tick)),
+        )
+
+    @property
+    def _discrete(self) -> bool:
+        return all(curve.atoms for curve in self._market.reservation_prices)
+
+    @cached_property
+    def _season_revenues(self) -> Floats:
+        """What each landmark earns all season at its mean sales, at the middle valuation."""
+        market = self._market
+        middle = np.argsort(market.valuation_factors)[len(market.valuation_factors) // 2]
+        sales = market.acceptance(self._marks[:, None], interval=middle) @ market.expected_offers
+        margins = np.maximum(self._marks - market.unit_cost, self._marks / 4)
+        return margins * np.minimum(sales, market.supply)
+
+    @property
+    def best_single_price(self) -> float:
+        """Roughly the best one price for the season."""
+        return float(self._marks[self._season_revenues.argmax()])
+
+    @property
+    def revenue(self) -> float:
+        """The size of the season's revenue: that of `best_single_price`."""
+        return float(self._season_revenues.max())
+
+    def loss_per_period(self, static_price: float | None = None) -> Floats:
+        """The most that each period, the first one first, loses against continuous prices."""
+        market = self._market
+        if self.limits.ladder is not None or (
+            self.adaptive and self._discrete and not self.is_shortened
+        ):
+            return np.zeros(market.periods)
+        prices = self.prices if static_price is None else np.union1d(self.prices, [static_price])
+        (low, high), curves = self.useful, market.faded_reservation_prices
+        within = (prices[:-1, None] + np.diff(prices)[:, None] * _WITHIN_CELL).ravel()
+        marks = np.concatenate([within, [low, high], kinks(curves), *map(quantiles, curves)])
+        marks = marks[(marks >= low) & (marks <= high)]
+        factors, factor = np.unique(market.valuation_factors, return_inverse=True)
+        gaps = np.array([self._chord_gaps(prices, marks, each) for each in factors])
+        # The margin covers peaks between the sampled points.
+        losses = np.repeat(1.05 * (market.rates * gaps[factor]).sum(axis=1), market.interval_length)
+        losses = np.add.reduceat(losses, market.season.starts)
+        return losses + self._curvature_loss(_spanning(prices, self.useful))
+
+    def _curvature_loss(self, prices: Floats) -> float:
+        """What a period loses besides, if its value is not linear in the probability of a sale."""
+        return 0.0
+
+    def _chord_gaps(self, prices: Floats, marks: Floats, factor: float) -> Floats:
+        """(audiences,): the largest gap between an offer's gain and its chord."""
+        curves, mix = self._market.reservation_prices, self._market.segment_probabilities
+        at_marks, at_prices = (
+            np.array([curve.survival(x / factor) for curve in curves]) for x in (marks, prices)
+        )
+        gaps = np.zeros(len(mix))
+        for cost in self.opportunity_costs:  # the gap is linear in it, so largest at an end
+            chords = [np.interp(marks, prices, gain) for gain in at_prices * (prices - cost)]
+            gaps = np.maximum(gaps, (mix @ (at_marks * (marks - cost) - chords)).max(axis=1))
+        return gaps
+
+
+def _multiples(step: float, limits: Limits, top: float, beyond: Floats) -> Floats:
+    first, last = limits.min_price / step, min(top, limits.max_price) / step
+    if last - first > MAX_PRICES:
+        raise TooLargeError(
+            f"A price step of {step:g} makes a grid of {last - first:.3g} prices up to {top:.4g}, "
+            f"and the limit is {MAX_PRICES:,}.\nUse a larger --price-step, or leave it out."
+        )
+    counts = np.union1d(np.arange(math.floor(first), math.ceil(last) + 1), np.ceil(beyond / step))
+    return np.array(
+        [float(f"{price:.14g}") for price in counts * step]
+    )  # 0.3, not 0.30000000000000004
+
+
+def split_cells(prices: Floats, parts: Floats) -> Floats:
+    """`prices`, with each cell cut into equal `parts`."""
+    counts = parts.astype(int)
+    cell = np.repeat(np.arange(len(counts)), counts)
+    position = (np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]) / counts[cell]
+    return np.append(prices[cell] + np.diff(prices)[cell] * position, prices[-1])
+
+
+def _spanning(prices: Floats, span: tuple[float, float]) -> Floats:
+    """The ends of the cells that meet `span`; at least one cell."""
+    first = max(int(np.searchsorted(prices, span[0] * (1 - 1e-9), side="right")) - 1, 0)
+    return prices[first : max(int(np.searchsorted(prices, span[1] * (1 + 1e-9))), first + 1) + 1]
+
+
+def _relative_gap(curve: Distribution, prices: Floats, lowest: float, floor: float) -> Floats:
+    """Each cell's largest chord gap for one segment, as a share of the revenue per offer."""
+    within = prices[:-1, None] + np.diff(prices)[:, None] * _WITHIN_CELL
+    survival = curve.survival(within)
+    gap = np.zeros(len(within))
+    for marginal in (lowest, within[:, :1]):
+        gain = survival * (within - marginal)
+        chord = gain[:, :1] + (gain[:, -1:] - gain[:, :1]) * _WITHIN_CELL
+        gap = np.maximum(gap, (gain - chord).max(axis=1))
+    size = (survival * (within - lowest / 4)).max(axis=1)
+    return gap / np.maximum(size, max(floor, 1e-200))
+
+
+# The price grid for terms that are held between reviews.
+#
+# A held price sets a whole period's sales q, and the value is concave in those. So the grid loses
+# up
+# to K (q1 - q2)^2 / 8 more between two prices (see `pruning_bound`), and needs finer steps.
+
+
+_CURVATURE_LOSS = 1e-4  # of the season's revenue; it is near its bound only as stock runs out
+
+
+def price_grid(
+    market: Market,
+    limits: Limits,
+    step: float | None = None,
+    wide: bool = False,
+    paid: bool = False,
+) -> Grid:
+    """The grid that a market's periods need. The arguments are those of `Grid`."""
+    return (ReviewGrid if market.season.reviews else Grid)(market, limits, step, wide, paid)
+
+
+class ReviewGrid(Grid):
+    """Its default prices are whole cents, since a shop is to post them."""
+
+    @cached_property
+    def tick(self) -> float | None:
+        """A cent, or less for small prices. None where prices come from the user or from atoms."""
+        curves, (low, high) = self._market.reservation_prices, self.useful
+        if not (self.adaptive and high) or any(curve.atoms for curve in curves):
+            return None
+        return min(10.0 ** math.floor(math.log10(max(low, high / 4) / 200)), 0.01)
+
+    def _default_prices(self) -> Floats:
+        prices = super()._default_prices()
+        if self._discrete or len(prices) < 2:
+            return prices
+        excess = self.tolerance.curvature_losses(self.sales(prices)) / self.tolerance.curvature_loss
+        return split_cells(prices, np.clip(np.ceil(np.sqrt(excess)), 1, 40))
+
+    def _curvature_loss(self, prices: Floats) -> float:
+        return float(self.tolerance.curvature_losses(self.sales(prices)).max(initial=0))
+
+    def shorten(self, most: int) -> None:
+        """Keep so many prices, closest together near the best one for the whole season."""
+        if len(prices := self.prices) > most:
+            centre = self.best_single_price or prices[-1]
+            place = np.arcsinh((prices / centre - 1) * math.sqrt(self._market.supply))
+            low, high = np.interp(self.useful, prices, place)
+            wanted = np.linspace(low, high, most - 2)
+            kept = np.rint(np.interp(wanted, place, range(len(prices)))).astype(int)
+            self.prices, self.is_shortened = np.unique(prices[[0, *kept, -1]]), True
+
+    def sales(self, prices: Floats) -> Floats:
+        """The demand at each price in the busiest period, when valuations are highest."""
+        market = self._market
+        best = market.valuation_factors.argmax()
+        return market.acceptance(prices[:, None], interval=best) @ self._busiest_offers
+
+    @cached_property
+    def _busiest_offers(self) -> Floats:
+        market = self._market
+        daily = market.rates.sum(axis=1).repeat(market.interval_length)
+        by_period = np.add.reduceat(daily, market.season.starts)
+        return market.offer_rates(1 + int(by_period[::-1].argmax()))
+
+    @cached_property
+    def tolerance(self) -> Tolerance:
+        """How close together a period's actions must be."""
+        (low, high), market = self.opportunity_costs, self._market
+        top = min(max(high, self.useful[1]), max(self.limits.highest_price, market.salvage))
+        spread = top - min(low, 0) + market.holding_cost * market.duration
+        return Tolerance(market.supply, spread, _CURVATURE_LOSS * self.revenue + 1e-100)

@@ -1,0 +1,176 @@
+"""The transition laws under exponential utility with aversion g: each outcome has a *weight*,
+
+    W(s' | s, a) = E[exp(-g * payoff), and the next state is s' | s, a]
+
+so that U_t(s) = min over a of the sum over s' of W(s' | s, a) U_{t-1}(s') is the least
+E[exp(-g X)]. A real season's weights underflow, so the rows here hold their logarithms.
+
+Between reviews, sales to audience k are a Poisson stream of rate q_dk on day d, each with margin
+m_k. Let q_d = sum of q_dk and w_d = sum of q_dk exp(-g m_k), with running totals Q(t) and W(t).
+With stock y, the weights of n < y sales, and of selling out, are
+
+    exp(-Q) W^n / n!      and      the integral of exp(-Q(t)) W(t)^(y-1) / (y-1)! dW(t).
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, logsumexp
+
+from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.errors import UnsupportedError
+from upsell_mdp.mdp import payoff
+from upsell_mdp.mdp.law import Law, Transitions, ranges
+from upsell_mdp.mdp.policy import MEMORY, Actions, amounts_in
+from upsell_mdp.mdp.review_law import ReviewLaw
+from upsell_mdp.mdp.sales import likely_demands
+from upsell_mdp.mdp.shopper_law import Outcomes, ShopperLaw
+from upsell_mdp.model.decision import NO_OFFER
+
+_SLIGHTEST = 1e-5  # of 1 / revenue: below this aversion, exp(-g X) is mostly rounding
+
+
+def computable(aversion: float, revenue: float) -> float:
+    """The aversion to work with. Below it, the risk premium is proportional to the aversion."""
+    return max(aversion, _SLIGHTEST / (abs(revenue) or 1.0))
+
+
+def log_weights(
+    law: Law, aversion: float, periods_left: int, state: Ints, actions: Actions, moving: Any
+) -> Transitions:
+    """As the transitions of `law.step`, with log W for each probability. Some may be -inf."""
+    if isinstance(law, ShopperLaw):
+        outcomes = law.outcomes(periods_left, state, actions)
+        return of_outcomes(law, aversion, state, actions, outcomes, state, moving)
+    assert isinstance(law, ReviewLaw)
+    with np.errstate(divide="ignore"):
+        return _drawn(law, _of_a_review(law, aversion, periods_left, state, actions, moving))
+
+
+def _drawn(law: Law, rows: Transitions) -> Transitions:
+    """`law.drawn`, for log weights."""
+    if not law.states.lotteries:
+        return rows
+    ones = np.ones(len(rows.target), dtype=int)
+    drawn = law.drawn(Transitions(1.0 * ones, rows.target, ones))
+    logs = np.log(drawn.probability) + drawn.by_entry(rows.probability)
+    return Transitions(logs, drawn.target, np.add.reduceat(drawn.lengths, rows.starts))
+
+
+def _margins(law: Law, offers: Floats) -> Floats:
+    return np.where(offers == NO_OFFER, 0.0, offers - law.market.unit_cost)
+
+
+def of_outcomes(
+    law: ShopperLaw,
+    g: float,
+    state: Ints,
+    actions: Actions,
+    outcomes: Outcomes,
+    otherwise: Ints,
+    moving: Any,
+    buyer: int | None = None,
+) -> Transitions:
+    """The log weights of one shopper's `outcomes`. Where not `moving`, they lead to `otherwise`.
+
+    Given a `buyer`, the outcomes are that audience's alone, and the holding cost is left out.
+    """
+    market, stock = law.market, law.states.stock_in(state)[..., None, None]
+    offers, (_, refused, accepted, target) = actions.offers[actions.choice], outcomes
+    costs = (offers != NO_OFFER) * market.offer_costs[[0, buyer] if buyer else slice(None)]
+    money = _margins(law, offers)[..., None] * np.arange(2) - costs[..., None]
+    money = money + sum(amounts_in(actions.effects).values())
+    money = money[..., 1:, :] if buyer else money + payoff.holding(market, stock)
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.stack([refused, accepted], axis=-1)) - g * money * (stock > 0)
+    if target.shape[-2] == 1:  # it does not matter who came
+        logs = np.logaddexp.reduce(logs, axis=-2, keepdims=True)
+    logs, target = (each.reshape(*each.shape[:-2], -1) for each in (logs, target))
+    target = np.where(moving[..., None], target, otherwise[..., None])
+    shape = np.broadcast_shapes(logs.shape, target.shape)[:-1]
+    return _drawn(law, Transitions.of(logs, target, shape))
+
+
+def _of_a_review(
+    law: ReviewLaw, g: float, periods_left: int, state: Ints, actions: Actions, moving: Any
+) -> Transitions:
+    states, (offers, choice, factors) = law.states, actions.with_demand()
+    traffic, valuation, noise = np.broadcast_to(factors, (len(offers), 3)).T[..., None]
+    shape = np.broadcast_shapes(state.shape, choice.shape)
+
+    def flat(array: Any) -> Any:
+        return np.broadcast_to(array, shape).ravel()
+
+    due, stocked = np.zeros(1), moving & (states.stock_in(state) > 0)
+    for (_, name), amounts in amounts_in(actions.effects).items():
+        if ((amounts != amounts[..., :1, :1]).any(axis=(-2, -1)) & stocked).any():
+            raise _refusal(f"{name}, which pays for single offers or sales")
+        due = due + amounts[..., 0, 0] * stocked
+    if noise.any():
+        raise _refusal("a rule's noise")
+    rates, acceptance, _ = law._days(periods_left, offers / valuation)
+    case, stock = flat(choice), flat(states.stock_in(state) * moving)
+    flows = traffic[..., None] * rates * acceptance
+    most, selling, selling_out = _sales(flows, _margins(law, offers), g, int(stock.max()))
+
+    lengths = np.minimum(stock, most[case]) + 1  # the units sold, from 0
+    entry = ranges(case * selling.shape[1], lengths)
+    memory = actions.effects.get(MEMORY, np.zeros((1, 2), dtype=int))[..., 0, 0]
+    empty = flat(np.where(moving, memory * states.inventories, state))
+    unsold = np.minimum(stock + flat(law._delivered(periods_left) * moving), states.stock)
+    unsold += case * selling.shape[1]
+    target = np.repeat((empty + unsold).astype(np.int32), lengths) - entry
+    rows = Transitions(selling.take(entry), target, lengths)
+    short = np.flatnonzero(stock < lengths)
+    rows.probability[rows.starts[short] + stock[short]] = selling_out[case[short], stock[short]]
+    if due.any():
+        rows.probability[:] -= rows.by_entry(g * flat(due))
+    return rows
+
+
+def _refusal(what: str) -> UnsupportedError:
+    return UnsupportedError(f"With review_days, risk_aversion cannot be combined with {what}.")
+
+
+def _sales(flows: Floats, margins: Floats, g: float, stock: int) -> tuple[Ints, Floats, Floats]:
+    """For each case of q (cases, days, audiences): the most demand, and two tables of log weights.
+
+    The first is for n sales that leave some stock, and the second for selling out a stock of n.
+    """
+    least = np.where(flows.any(axis=1), margins, margins.max()).min(axis=1, keepdims=True)
+    # Without the factor exp(-g * least) of every sale, which is put back at the end.
+    q = flows.sum(axis=2)
+    w = np.einsum("cdk,ck->cd", flows, np.exp(-g * np.maximum(margins - least, 0)))
+    most = likely_demands(q.sum(axis=1), 0)[1]
+    n = np.arange(min(stock, most.max()) + 1)
+    selling = _log_powers(w.sum(axis=1), n) - q.sum(axis=1, keepdims=True)
+
+    # Within a day, x = W(t) / ratio grows as Q(t) does, and the integral is a Poisson probability.
+    ratio = np.maximum(w / np.maximum(q, 1e-300), 1e-250)
+    start, before = (np.cumsum(w, axis=1) - w) / ratio, np.cumsum(q, axis=1) - q
+    by_day = _log_reaching(start, q, len(n) - 1) + n[1:] * np.log(ratio)[..., None]
+    selling_out = np.pad(logsumexp(by_day - before[..., None], axis=1), [(0, 0), (1, 0)])
+    return most, selling - g * least * n, selling_out - g * least * n
+
+
+def _log_powers(x: Floats, n: Ints) -> Floats:
+    """log(x^n / n!), with n on a new axis."""
+    logs = np.log(np.maximum(x, 1e-300))[..., None] * n - gammaln(n + 1)
+    logs[x == 0, 1:] = -np.inf
+    return logs
+
+
+def _log_reaching(start: Floats, rise: Floats, most: int) -> Floats:
+    """For y from 1 to `most`: log of exp(a) (P(N_b >= y) - P(N_a >= y)), with b = a + `rise`.
+
+    N_x is Poisson with mean x, and a is `start`. Whichever tails are the smaller are subtracted.
+    """
+    end, n = start + rise, np.arange(int(likely_demands(np.array(most), 0)[1]))
+    logs = _log_powers(np.array([start, end]), n)
+    heads = np.logaddexp.accumulate(logs[..., :most], axis=-1)
+    fall = np.minimum(heads[1] - rise[..., None] - heads[0], 0)
+    by_heads = heads[0] + np.log(-np.expm1(fall))
+    probabilities = np.exp(logs - np.array([start, end])[..., None])
+    tails = np.cumsum((probabilities[1] - probabilities[0])[..., ::-1], axis=-1)[..., ::-1]
+    by_tails = start[..., None] + np.log(np.maximum(tails[..., 1 : most + 1], 0))
+    return np.where(n[1 : most + 1] > end[..., None], by_tails, by_heads)

@@ -1,0 +1,350 @@
+"""The states of a problem: the rules' memory, a belief, limited regular stock, and the stock."""
+
+import itertools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from upsell_mdp.checks import MAX_STATES, gigabytes
+from upsell_mdp.dtypes import Bools, Floats, Ints
+from upsell_mdp.errors import TooLargeError
+from upsell_mdp.mdp.belief import Belief
+from upsell_mdp.model.market import Market, deliveries
+from upsell_mdp.model.problem import Problem
+
+# Grouping equal things, so that work is done once for each group.
+
+
+def labelled(array: Any, axes: int) -> Ints:
+    """Labels for the cells of the leading `axes` that are equal where the rest is equal."""
+    seen: dict[bytes, int] = {}
+    rows = np.ascontiguousarray(array).reshape(math.prod(array.shape[:axes]), -1)
+    return np.reshape(
+        [seen.setdefault(row.tobytes(), len(seen)) for row in rows], array.shape[:axes]
+    )
+
+
+def refined(labels: Ints, more: Ints) -> Ints:
+    """Labels that are equal where both of these are."""
+    both = labels * (more.max() + 1) + more
+    return np.unique(both, return_inverse=True)[1].reshape(both.shape)
+
+
+def distinct(*columns: Any) -> tuple[Ints, Ints]:
+    """The first row with each combination of the columns' values, and each row's combination."""
+    code: Any = 0
+    for column in columns:
+        if column.dtype.kind == "f":
+            column = np.unique(column, return_inverse=True)[1]
+        column = column.astype(np.int64) - column.min()
+        code = code * (int(column.max()) + 1) + column
+        if code.max() > 2**30:  # numbered afresh, so that the next product cannot overflow
+            code = np.unique(code, return_inverse=True)[1]
+    return np.unique(code, return_index=True, return_inverse=True)[1:]
+
+
+# Numbers for memories, and for random next memories.
+#
+# A *lottery* is a distribution over memories. Wherever a next memory is given by its number, the
+# number -1 - k stands for lottery k.
+
+
+Lottery: TypeAlias = tuple[tuple[int, float], ...]
+"""The numbers of some memories, each with its probability."""
+
+
+def branches(number: int, lotteries: Sequence[Lottery]) -> Lottery:
+    """The memories that a next memory's number stands for."""
+    return lotteries[-1 - number] if number < 0 else ((number, 1.0),)
+
+
+def counts_units(memory: Ints) -> bool:
+    """Whether a table of next memories goes by the units sold, and not by a refusal or a sale."""
+    return memory.shape[-1] > 2
+
+
+def aligned(tables: Sequence[Any]) -> Sequence[Ints]:
+    """Tables of next memories, broadcast together. Beside one that counts units, none has sales."""
+    if any(np.ndim(each) and counts_units(each) for each in tables):
+        tables = [x if not np.ndim(x) or counts_units(x) else x[..., :1] for x in tables]
+    return np.broadcast_arrays(*tables)
+
+
+class Numbering:
+    """Numbers memories and lotteries as they arise. The opening memories come first."""
+
+    def __init__(self, *opening: Hashable) -> None:
+        self.values: list[Any] = list(opening)
+        self.lotteries: list[Lottery] = []
+        self._numbers = {value: number for number, value in enumerate(opening)}
+        self._lottery_numbers: dict[Lottery, int] = {}
+
+    def __contains__(self, value: Hashable) -> bool:
+        return value in self._numbers
+
+    def number(self, distribution: Sequence[tuple[Hashable, float]]) -> int:
+        """The number of a next memory, from its values and their probabilities."""
+        if len(distribution) == 1 and distribution[0][0] in self._numbers:
+            return self._numbers[distribution[0][0]]
+        merged: dict[int, float] = {}
+        for value, probability in distribution:
+            if (number := self._numbers.setdefault(value, len(self.values))) == len(self.values):
+                self.values.append(value)
+            merged[number] = merged.get(number, 0.0) + probability
+        if len(merged) == 1:
+            return number
+        if (lottery := tuple(sorted(merged.items()))) not in self._lottery_numbers:
+            self.lotteries.append(lottery)
+            self._lottery_numbers[lottery] = -len(self.lotteries)
+        return self._lottery_numbers[lottery]
+
+
+class JointNumbering(Numbering):
+    """For tuples of memories' numbers. `parts` has each one's lotteries, which are independent."""
+
+    def __init__(self, parts: Sequence[Sequence[Lottery]], *opening: tuple[int, ...]) -> None:
+        super().__init__(*opening)
+        self._parts = parts
+
+    def of(self, own: Sequence[int]) -> int:
+        """The number of the next memory whose parts have these numbers."""
+        return self.number(self._together(own))
+
+    def of_tables(self, own: Sequence[Any]) -> Ints:
+        """`of`, for each cell of the parts' tables."""
+        tables = aligned(own)
+        first, group = distinct(*(each.ravel() for each in tables))
+        found = zip(*(each.ravel()[first].tolist() for each in tables), strict=True)
+        return np.array(list(map(self.of, found)), dtype=np.int32)[group].reshape(tables[0].shape)
+
+    def _together(self, own: Sequence[int]) -> list[tuple[tuple[int, ...], float]]:
+        combinations = itertools.product(*map(branches, own, self._parts))
+        return [(tuple(m for m, _ in x), math.prod(p for _, p in x)) for x in combinations]
+
+
+@dataclass(frozen=True)
+class States:
+    """States are numbered as the cells of an array of `shape`, promotional stock last."""
+
+    stock: int
+    """The most promotional units that can be on hand."""
+    regular_stock: Mapping[str, int]
+    """The opening stock of the regular products whose stock is tracked."""
+    memories: tuple[Mapping[str, Hashable], ...] = ({},)
+    """The reachable memories, each by constraint name. The first is the opening one."""
+    ample_stock: Mapping[str, int] = field(default_factory=dict)
+    """The regular stock that is not tracked, because it cannot run out."""
+    draw: tuple[tuple[int, float], ...] = ((0, 1.0),)
+    """For each policy of a mixture: its opening memory, and its probability."""
+    lotteries: tuple[Lottery, ...] = ()
+    """The random next memories. Among next memories, the number -1 - k stands for lottery k."""
+    delivered: int = 0
+    """The part of `stock` that arrives after the start."""
+    levels: tuple[int, ...] | None = None
+    """The promotional stocks that are states, if not every one is: see `on_grid`."""
+    belief: Belief | None = None
+    """With an uncertain forecast: the exposures that are states."""
+
+    def __post_init__(self) -> None:
+        if self.size > MAX_STATES:
+            size = min(self.size, 10**300)
+            raise TooLargeError(
+                f"The problem has {size:.3g} states ({gigabytes(8 * size)} of values per period), "
+                f"and the limit is {MAX_STATES:,}.\nEach regular product with a stock multiplies "
+                "them: leave out the stock of products that are unlikely to run out."
+            )
+
+    @classmethod
+    def of(cls, problem: Problem, levels: int | None = None) -> "States":
+        """The states of `problem`, without memory. Stock that outlasts the season is left out.
+
+        Where a period can sell many units, the stock gets at most about so many `levels`.
+        """
+        stocks = {each.name: each.stock for each in problem.regular if each.stock is not None}
+        most = most_sold(problem, problem.periods) if stocks else {}
+        ample = {name: units for name, units in stocks.items() if units > most[name]}
+        scarce = {name: units for name, units in stocks.items() if name not in ample}
+        arriving = deliveries(problem) if problem.promotional.deliveries else {}
+        later = sum(units for left, units in arriving.items() if left < problem.periods)
+        supply = problem.promotional.stock + sum(arriving.values())
+        states = cls(supply, scarce, ample_stock=ample, delivered=later)
+        return states.on_grid(levels) if levels and problem.season.most_shoppers > 1 else states
+
+    @classmethod
+    def to_value(cls, problem: Problem) -> "States":
+        """For a given policy. Valuing one is quick, so only a far larger stock needs a grid."""
+        return cls.of(problem, 10_001)
+
+    def on_grid(self, count: int) -> "States":
+        """With about `count` levels of stock, if there are more.
+
+        They are Chebyshev points, whose gaps grow as sqrt(y (stock - y)). So does the standard
+        deviation of the sales that are still to come, and of those that a belief has seen.
+        """
+        if self.stock < count:
+            return replace(self, levels=None)
+        points = self.stock * np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+        own = [1, self.opening_stock]  # with 1, no stock that is left is nearest to none
+        levels = np.union1d(np.rint(points), own).astype(int)
+        return replace(self, levels=tuple(levels.tolist()))
+
+    def with_ample_stock(self) -> "States":
+        """These states with all regular stock tracked, for a rule or a policy that reads it."""
+        tracked = {**self.regular_stock, **self.ample_stock}
+        return replace(self, regular_stock=tracked, ample_stock={})
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """(memories, any belief's knots, each tracked product's levels ..., promotional levels)."""
+        regular = (units + 1 for units in self.regular_stock.values())
+        knots = self.belief.knots.shape[1:] if self.belief else ()
+        levels = self.stock + 1 if self.levels is None else len(self.levels)
+        return len(self.memories), *knots, *regular, levels
+
+    @cached_property
+    def stock_levels(self) -> Ints:
+        """The promotional stock at each level."""
+        return np.arange(self.stock + 1) if self.levels is None else np.array(self.levels)
+
+    def level_of(self, stock: Any) -> Ints:
+        """The level that is nearest to a stock."""
+        if self.levels is None:
+            return stock
+        return np.searchsorted((self.stock_levels[1:] + self.stock_levels[:-1]) / 2, stock)
+
+    @property
+    def opening_stock(self) -> int:
+        """The promotional units at the start."""
+        return self.stock - self.delivered
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return math.prod(self.shape)
+
+    @property
+    def inventories(self) -> int:
+        """The number of states per memory. An *inventory* is all of a state but its memory."""
+        return self.size // len(self.memories)
+
+    @property
+    def start(self) -> int:
+        """The opening state; for a mixed policy, that of the first."""
+        last = self.shape[-1] if self.belief else self.inventories  # the exposure starts at 0
+        return last - self.shape[-1] + int(self.level_of(self.opening_stock))
+
+    @property
+    def openings(self) -> Ints:
+        """The opening state of each policy in `draw`."""
+        return self.start + self.inventories * np.array([memory for memory, _ in self.draw])
+
+    @property
+    def opening_probabilities(self) -> list[float]:
+        """The probability of each of `openings`."""
+        return [probability for _, probability in self.draw]
+
+    def opening_value(self, values: Floats) -> float:
+        """The expectation of `values` over the opening states."""
+        return float(values[self.openings] @ self.opening_probabilities) + 0.0
+
+    def stride(self, product: str) -> int:
+        """How far the state's number falls when a unit of `product` is sold; 0 if not tracked."""
+        if product not in self.regular_stock:
+            return 0
+        return math.prod(self.shape[2 + list(self.regular_stock).index(product) :])
+
+    def stock_in(self, state: Any) -> Ints:
+        """The promotional stock in each state."""
+        level = state % self.shape[-1]
+        return level if self.levels is None else self.stock_levels[level]
+
+    def knot_in(self, state: Any) -> Ints:
+        """The knot of the belief in each state; 0 if there is none."""
+        return state % self.inventories // self.shape[-1] * bool(self.belief)
+
+    def exposure_in(self, state: Any, periods_left: Any) -> Floats:
+        """The belief's exposure in each state."""
+        assert self.belief is not None
+        return self.belief.knots[periods_left, self.knot_in(state)]
+
+    def can_be(self, state: Any, periods_left: int) -> Any:
+        """False where a belief would take for sold what was never there: before the season."""
+        if not self.belief or periods_left < len(self.belief.knots) - 1:
+            return True
+        return state % self.inventories == self.start
+
+    @property
+    def stocks(self) -> Ints:
+        """The promotional stock in every state."""
+        return self.stock_in(np.arange(self.size))
+
+    @property
+    def live(self) -> Bools:
+        """For every state, whether the season goes on: with stock, or with deliveries."""
+        return (self.stocks > 0) | bool(self.delivered)
+
+    def regular_stock_in(self, state: Any, product: str) -> Ints:
+        """The stock of a tracked product in each state."""
+        return state // self.stride(product) % (self.regular_stock[product] + 1)
+
+    def on_sale(self, state: Any, product: str) -> Any:
+        """Whether a regular product is in stock in each state."""
+        return product not in self.regular_stock or self.regular_stock_in(state, product) > 0
+
+    def after_regular_sale(self, state: Ints, products: Sequence[str]) -> tuple[Bools, Ints]:
+        """For states (..., 1) and each audience: whether it can come, and the inventory then.
+
+        With no stock tracked, one column stands for all audiences.
+        """
+        if not self.regular_stock:
+            return np.ones(state.shape, dtype=bool), state % self.inventories
+        columns = [True, *(self.on_sale(state, product) for product in products)]
+        on_sale = np.concatenate([np.broadcast_to(each, state.shape) for each in columns], axis=-1)
+        return on_sale, state % self.inventories - on_sale * [0, *map(self.stride, products)]
+
+    def successor(self, inventory: Any, memory: Any, sold: Any, delivered: int = 0) -> Ints:
+        """The state with `memory`, once so many units are sold and then so many delivered.
+
+        `inventory` is the one that a regular sale, if any, has left. A `memory` below 0, which is a
+        lottery, gives a number below 0.
+        """
+        stock = self.stock_in(inventory)
+        after = np.minimum(np.maximum(stock - sold, 0) + delivered, self.stock)
+        return memory * self.inventories + (inventory - stock + after)
+
+    def describe(self, state: int, periods_left: int) -> str:
+        """A state in words, for messages."""
+        parts = [f"{periods_left} periods left", f"stock {self.stock_in(state)}"]
+        parts += [f'"{k}" stock {self.regular_stock_in(state, k)}' for k in self.regular_stock]
+        if self.belief:
+            parts.append(f"forecast so far {self.exposure_in(state, periods_left):.4g}")
+        memory = self.memories[state // self.inventories]
+        return ", ".join(parts + [f"{name} memory {value!r}" for name, value in memory.items()])
+
+    def columns(self, state: Ints) -> dict[str, Any]:
+        """The labels of states, as the columns of a table. Memories are given as text."""
+        labels: dict[str, Any] = {"stock": self.stock_in(state)}
+        for product in self.regular_stock:
+            labels[f"stock_{product}"] = self.regular_stock_in(state, product)
+        if self.belief:
+            labels["forecast_knot"] = self.knot_in(state)
+        for name in self.memories[0]:
+            texts = np.array([str(memory[name]) for memory in self.memories], dtype=object)
+            labels[f"memory_{name}"] = texts[state // self.inventories]
+        return labels
+
+
+def most_sold(problem: Problem, periods_left: int) -> dict[str, float]:
+    """The most of each regular product that can still sell.
+
+    Between reviews there is no such limit, so it is what is passed in one season in a trillion.
+    """
+    if not problem.season.reviews:
+        return {product.name: periods_left for product in problem.regular}
+    market, elapsed = Market.of(problem), problem.season.elapsed(periods_left)
+    means = market.rates[np.arange(elapsed, market.duration) % len(market.rates), 1:].sum(axis=0)
+    return dict(zip(market.products, means + 7 * np.sqrt(means) + 10 * (means > 0), strict=True))

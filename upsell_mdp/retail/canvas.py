@@ -1,0 +1,127 @@
+"""The look that all plots share. Everything is set on the axes, and nothing globally."""
+
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.font_manager import get_font_names
+from matplotlib.text import Text
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.transforms import ScaledTranslation
+
+from upsell_mdp import checks
+from upsell_mdp.errors import InputError
+from upsell_mdp.model.problem import Problem, refuse_range
+
+BLUE, PALE_BLUE, ORANGE, GREY, PALE_GREY = "#1f5f9e", "#a9c6e4", "#c8550f", "#69727d", "#e6e9ed"
+
+_Kind = TypeVar("_Kind")
+_NAME_WIDTH, _TITLE_WIDTH, _NOTE_WIDTH = 22, 34, 50  # in characters: what fits on a phone
+_CJK_FONTS = (
+    "Noto Sans CJK SC",
+    "Noto Sans CJK JP",
+    "Microsoft YaHei",
+    "Arial Unicode MS",
+    "WenQuanYi Micro Hei",
+)
+
+
+def require(value: Any, kind: type[_Kind]) -> _Kind:
+    """`value`, or an `InputError` if it is not the `kind` of result that the plot draws."""
+    refuse_range(value)
+    if not isinstance(value, kind):
+        raise InputError(f"This plot draws a {kind.__name__}, not {checks.shown(value)}.")
+    return value
+
+
+def canvas(ax: Axes | None, title: str, note: str = "") -> Axes:
+    """`ax`, or new axes, under a title and a smaller note."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes, not {checks.shown(ax)}.")
+    heading, lines = "\n".join(_wrapped(title, _TITLE_WIDTH)), _wrapped(note, _NOTE_WIDTH)
+    pad = 8 + 11 * len(lines)
+    _literal(ax.set_title(heading, loc="left", pad=pad, fontsize=11, fontweight="bold"))
+    if lines:
+        place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        _literal(ax.annotate("\n".join(lines), (0, 1), (0, 7), **place, fontsize=9, color=GREY))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def blank(ax: Axes, reason: str) -> Axes:
+    """Say why there is nothing to draw."""
+    text = textwrap.fill(reason, _TITLE_WIDTH)
+    ax.text(0.5, 0.5, text, ha="center", va="center", color=GREY, transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    return ax
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
+    """A legend, by default in rows under the axes."""
+    if "loc" not in options:
+        drop = ax.transAxes + ScaledTranslation(0, -30 / 72, ax.figure.dpi_scale_trans)
+        options |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": drop}
+    options |= {"frameon": False, "fontsize": 9, "handlelength": 1.3, "columnspacing": 1.1}
+    for text in ax.legend(handles, labels, **options).get_texts():
+        _literal(text)
+
+
+def quoted(name: str) -> str:
+    """A product's name in quotes: printable, and short enough for a label."""
+    text = "".join(each if each.isprintable() else " " for each in name)
+    ends = np.cumsum(_widths(text))
+    if len(text) and ends[-1] > _NAME_WIDTH:  # like names often differ only at the end
+        head, tail = np.searchsorted(ends, [_NAME_WIDTH - 7, ends[-1] - 6], side="right")
+        text = f"{text[:head]}…{text[tail:]}"
+    return f"“{text}”"
+
+
+def _widths(text: str) -> list[int]:
+    """Each character's width: 2 for a wide one, as in Chinese, and otherwise 1."""
+    return [1 + (unicodedata.east_asian_width(each) in ("W", "F")) for each in text]
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    """Lines of about `width`, with fewer characters in a line if they are wide."""
+    return textwrap.wrap(text, width * (len(text) + 1) // (sum(_widths(text)) + 1))
+
+
+def _literal(text: Text) -> None:
+    """Keep `$` and the like as they are, and fall back on a CJK font if one is installed."""
+    spare = [] if text.get_text().isascii() else sorted({*_CJK_FONTS} & {*get_font_names()})
+    text.set(parse_math=False, usetex=False, fontfamily=[*text.get_fontfamily(), *spare])
+
+
+def number(value: float) -> str:
+    """A tick label, such as 0.05, 1,200, 80k or 5.25M."""
+    for size, least, suffix in ((1e9, 1e9, "B"), (1e6, 1e6, "M"), (1e3, 1e4, "k")):
+        if abs(value) >= least:
+            return f"{value / size:,.8g}{suffix}"
+    return f"{round(value, 12) + 0.0:,.8g}"
+
+
+def label(axis: Axis, text: str, *, whole: bool = False) -> None:
+    """Label an axis and give it a few round ticks."""
+    axis.set_label_text(text, parse_math=False)
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+
+
+def time_axis(ax: Axes, problem: Problem) -> None:
+    """Let the season run from left to right."""
+    label(ax.xaxis, "Days left" if problem.days else "Periods left", whole=not problem.days)
+    ax.xaxis.set_inverted(True)
+
+
+def rules(ax: Axes, axis: Any = "y") -> None:
+    """Faint lines to read values by."""
+    ax.grid(axis=axis, color=GREY, alpha=0.2, linewidth=0.7)

@@ -1,0 +1,155 @@
+"""Pictures of a fit."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.retail import canvas as cv
+from upsell_mdp.retail.fit_effect_plots import day_axis
+
+if TYPE_CHECKING:
+    from upsell_mdp.estimation.result import Fit
+
+_ACCEPTANCE_KEY = "Fitted lines; observed dots ± 2 standard errors"
+_AUDIENCE_COLOURS = (cv.BLUE, cv.ORANGE, "#2a8a57", "#8a4fa8")
+_POINTS, _GROUPS = 80, 16  # for a smooth curve; and for means that stand apart
+
+
+def demand(fit: "Fit", ax: Axes | None = None) -> Axes:
+    """The fitted units a day by price and their interval, over the sales if the fit has any.
+
+    Args:
+        fit: The result of `fit`.
+        ax: Where to draw. By default on a new figure.
+
+    Returns:
+        The axes.
+    """
+    problem, sales = _checked(fit).problem, fit.sales()
+    title = f"Demand for {cv.quoted(problem.promotional.name)}"
+    if not (problem.fitted and problem.fitted.prices):
+        return cv.blank(cv.canvas(ax, title), "The data have no price for it.")
+    ax = cv.canvas(ax, title, "With ample stock and no upsell discount")
+    curve = fit.demand(np.unique(np.linspace(*problem.fitted.prices, _POINTS)))
+    price, units, low, high = curve.to_numpy().T
+    band = ax.fill_between(price, low, high, color=cv.PALE_BLUE, linewidth=12 * (len(price) == 1))
+    (line,) = ax.plot(price, units, color=cv.BLUE, marker="_" * (len(price) == 1), ms=14, zorder=3)
+    key = {"Fitted": line, f"{fit.level * 100:g}% interval of the mean": band}
+    if len(sales):
+        for label, rows, marker in (
+            ("Sales", ~sales["sold_out"], "."),
+            ("Sold out", sales["sold_out"], "^"),
+        ):
+            if rows.any():
+                points = sales["price"][rows], sales["units_per_day"][rows]
+                (key[label],) = ax.plot(*points, marker, color=cv.GREY, ms=4, alpha=0.4, mew=0)
+        many = sales["price"].nunique() > _GROUPS
+        groups = pd.cut(sales["price"], _GROUPS, labels=False) if many else sales["price"]
+        means = sales.groupby(groups)[["price", "units_per_day"]].mean().to_numpy().T
+        (key["Mean sales"],) = ax.plot(*means, "o", color=cv.ORANGE, ms=5, zorder=4)
+        ax.set_ylim(top=1.1 * max(sales["units_per_day"].max(), min(high.max(), 1.5 * units.max())))
+    ax.set_ylim(bottom=0)
+    cv.legend(ax, list(key.values()), list(key), ncols=2)
+    cv.label(ax.xaxis, "Price")
+    cv.label(ax.yaxis, "Units a day" if problem.days else "Units a period")
+    cv.rules(ax)
+    return ax
+
+
+def history(fit: "Fit", ax: Axes | None = None) -> Axes:
+    """The price over time, and sales against the fit. Drift in those is what the fit misses.
+
+    Args:
+        fit: The result of `fit`.
+        ax: Where to draw. By default on a new figure.
+
+    Returns:
+        The axes.
+    """
+    sales, title = _checked(fit).sales(), "Price and sales over time"
+    if sales.empty:
+        return cv.blank(cv.canvas(ax, title), "The data have no dates.")
+    ax = cv.canvas(ax, title, "Price against its mean; sales against the fit")
+    window = max(len(sales) // 12, 1)
+    sums = sales[["units_per_day", "fitted"]].rolling(window, center=True, min_periods=1).sum()
+    price, gap = sales["price"] / sales["price"].mean(), sums["units_per_day"] / sums["fitted"]
+    lines = ax.step(sales["day"], 100 * price - 100, where="mid", color=cv.PALE_BLUE, linewidth=1)
+    lines += ax.plot(sales["day"], 100 * gap - 100, color=cv.ORANGE)
+    ax.axhline(0, color=cv.GREY, linewidth=0.7)
+    cv.legend(ax, lines, ["Price", "Sales, smoothed" if window > 1 else "Sales"], ncols=2)
+    day_axis(ax, sales["day"])
+    cv.label(ax.yaxis, "Above or below (%)")
+    cv.rules(ax)
+    return ax
+
+
+def _checked(fit: "Fit") -> "Fit":
+    from upsell_mdp.estimation.result import Fit  # other plots do without the estimators
+
+    return cv.require(fit, Fit)
+
+
+def acceptance(
+    fit: "Fit",
+    ax: Axes | None = None,
+    *,
+    product: str | None = None,
+    after: Iterable[str] | None = None,
+) -> Axes:
+    """The fitted and the observed share of offers that are accepted, by price.
+
+    Args:
+        fit: The result of `fit`.
+        ax: Where to draw. By default on a new figure.
+        product: What was offered. By default the promotional product.
+        after: The audiences, by the product that they had bought, with "" for direct shoppers. By
+            default the four with the most offers.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the data have no such product or audience.
+    """
+    table = _checked(fit).acceptance()
+    product = table["product"].iloc[0] if product is None else product
+    table = _having(table, "product", [product])
+    sizes = table.groupby("after", sort=False)["count"].sum()
+    largest = sizes.nlargest(len(_AUDIENCE_COLOURS)).index
+    drawn = _having(table, "after", [after] if isinstance(after, str) else after or largest)
+    audiences = drawn.groupby("after", sort=False)
+    some = f"{len(audiences)} of {len(sizes)} audiences. " if len(audiences) < len(sizes) else ""
+    ax = cv.canvas(ax, f"Who buys {cv.quoted(product)}", some + _ACCEPTANCE_KEY)
+    key = {}
+    for place, (name, rows) in enumerate(audiences):
+        colour = _AUDIENCE_COLOURS[place % len(_AUDIENCE_COLOURS)]
+        key[name] = _audience(ax, rows, colour)
+    labels = [f"After {cv.quoted(name)}" if name else "Direct shoppers" for name in key]
+    cv.legend(ax, list(key.values()), labels, ncols=2 if max(map(len, labels)) < 22 else 1)
+    ax.set_ylim(0, min(ax.get_ylim()[1], 102))
+    cv.label(ax.xaxis, "Price offered")
+    cv.label(ax.yaxis, "Offers accepted (%)")
+    cv.rules(ax)
+    return ax
+
+
+def _having(table: pd.DataFrame, column: str, wanted: Iterable[str]) -> pd.DataFrame:
+    known, listed = table[column].unique().tolist(), list(wanted)
+    for name in listed:
+        if name not in known:
+            raise InputError(f'The data have no {column} "{name}". {suggestion(name, known)}')
+    return table[table[column].isin(listed)]
+
+
+def _audience(ax: Axes, rows: pd.DataFrame, colour: str) -> Line2D:
+    rows = rows.sort_values("price")
+    price, fitted, observed = rows["price"], rows["fitted"], rows["observed"]
+    error = 2 * np.sqrt(fitted * (1 - fitted) / rows["count"])
+    (line,) = ax.plot(price, 100 * fitted, color=colour, marker="_" * (len(rows) == 1), ms=14)
+    ax.errorbar(price, 100 * observed, 100 * error, fmt="o", color=colour, ms=4, elinewidth=1)
+    return line

@@ -1,0 +1,1 @@
+"""People's tables and platforms' exports."""

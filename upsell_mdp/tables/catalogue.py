@@ -1,0 +1,165 @@
+"""Catalogues: a table with a row for each regular product."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from upsell_mdp.checks import MAX_PRODUCTS, ROUNDING
+from upsell_mdp.errors import InputError
+from upsell_mdp.files import PathLike
+from upsell_mdp.model.problem import Regular, Segment
+from upsell_mdp.tables import vocabulary
+from upsell_mdp.tables.headers import Columns, cell_text
+from upsell_mdp.tables.tables import Table, read_table
+
+MAX_BYTES = 50_000_000  # far above any catalogue, so a larger file is the wrong one
+MAX_SEGMENTS = 20  # each has headings of its own to match
+
+_NUMBERS = range(1, MAX_SEGMENTS + 1)
+_RATES = ("arrival", "visits_per_day")
+_OWN = ("price", *_RATES, "stock", "offer_cost")
+_LISTS = ("prices", "accept")  # a cell cannot hold them
+_SEGMENT_KEYS = tuple(key for key in Segment.model_fields if key not in _LISTS)
+_SUFFIXES = ("", *(f"_{number}" for number in _NUMBERS))  # no number means segment 1
+_COLUMNS = Columns(
+    numeric=[
+        *_OWN,
+        *(key + end for key in _SEGMENT_KEYS if key != "distribution" for end in _SUFFIXES),
+        *(f"overlap_{row}_{column}" for row in _NUMBERS for column in _NUMBERS),
+    ],
+    text=["name", *(f"distribution{end}" for end in _SUFFIXES)],
+    required=["name", "price"],
+    synonyms={
+        "name": ["product", "product name", "item", "item name", "sku"],
+        "price": [*vocabulary.PRICE, "list price", "retail price", "regular price"],
+        "stock": vocabulary.STOCK,
+        "arrival": ["arrivals", "arrival rate", "arrival probability"],
+        "visits_per_day": ["daily visits", "visitors per day", "daily visitors"],
+    },
+    doubtful={
+        "name": [*vocabulary.PRODUCT, "title", "description"],
+        "stock": [*vocabulary.QUANTITY, "count", "available", "remaining", "capacity", "supply"],
+        "visits_per_day": ["visits", "visitors", "traffic", "footfall"],
+    },
+)
+
+
+def read_catalogue(path: PathLike, encoding: str | None = None) -> list[dict[str, Any]]:
+    """The products in the table at `path`, each with the keys of a `[[regular]]` table.
+
+    Raises:
+        InputError: With every fault, by row and column.
+    """
+    table = read_table(path, _COLUMNS, encoding=encoding, max_bytes=MAX_BYTES)
+    _check_header(table)
+    columns = {name: _cells(table, name) for name in table}
+    _refuse_unnamed_totals(table, columns)
+    products, first_places = [], dict[str, int]()
+    for place in range(len(table)):
+        row = {name: cells[place] for name, cells in columns.items() if cells[place] is not None}
+        products.append(product := _product(row))
+        first = first_places.setdefault(row.get("name", "").casefold(), place)
+        if first != place and "name" in row:
+            table.fault(place, "name", f'"{row["name"]}" is in row {table.row_number(first)} too.')
+        if not table.has_fault(place):
+            for name, cause in _faults(product, table):
+                table.fault(place, name, cause)
+    table.finish()
+    return products
+
+
+def _check_header(table: Table) -> None:
+    faults = [
+        f'has both "{key}" and "{key}_1", which mean the same.'
+        for key in _SEGMENT_KEYS
+        if key in table and f"{key}_1" in table
+    ]
+    if not any(rate in table for rate in _RATES):
+        faults.append('has no column "arrival" or "visits_per_day".')
+    if "distribution" not in table and "distribution_1" not in table:
+        faults.append('has no column "distribution_1".')
+    if len(table) > MAX_PRODUCTS:
+        faults.append(f"has {len(table):,} products, and the limit is {MAX_PRODUCTS:,}.")
+    if faults:
+        raise InputError(*faults).within(table.source)
+
+
+def _refuse_unnamed_totals(table: Table, columns: dict[str, list[Any]]) -> None:
+    if len(table) < 2 or columns["name"][-1] is not None:
+        return
+    for *above, last in (columns[name] for name in _OWN if name in columns):
+        if last and math.isclose(last, sum(filter(None, above)), rel_tol=1e-4):
+            table.fault(
+                len(above), None, "has no name, and seems to be a row of totals. Remove it."
+            )
+            table.check()
+
+
+def _cells(table: Table, name: str) -> list[Any]:
+    """A column as plain values, with None for blanks."""
+    if name in _COLUMNS.text:
+        return [text or None for text in table.read(name, cell_text, "")]
+    is_chance = name.startswith(("share", "overlap", "arrival"))
+    values = table.numbers(name, blanks=True, percent=is_chance)
+    whole = (values == np.floor(values)) & (name == "stock")
+    return [
+        None if math.isnan(value) else int(value) if is_whole else value
+        for value, is_whole in zip(values.tolist(), whole, strict=True)
+    ]
+
+
+def _product(row: dict[str, Any]) -> dict[str, Any]:
+    """A row's filled cells as a `[[regular]]` table. A gap in the overlap is None."""
+    product = {key: row[key] for key in ("name", *_OWN) if key in row}
+    segments: dict[int, dict[str, Any]] = {1: {}}
+    overlap: dict[tuple[int, ...], float] = {}
+    for name in [name for name in row if name not in product]:
+        key, *numbers = name.split("_")
+        if key == "overlap":
+            overlap[tuple(map(int, numbers))] = row[name]
+        else:
+            segments.setdefault(int(numbers[0]) if numbers else 1, {})[key] = row[name]
+    product["segments"] = [segments.get(number, {}) for number in _NUMBERS[: max(segments)]]
+    if overlap:
+        height = max(*segments, *(i for i, _ in overlap))
+        width = max(j for _, j in overlap)
+        product["overlap"] = [
+            [overlap.get((i, j)) for j in _NUMBERS[:width]] for i in _NUMBERS[:height]
+        ]
+    return product
+
+
+def _faults(product: dict[str, Any], table: Table) -> Iterator[tuple[str | None, str]]:
+    """What is wrong with a product, by column."""
+    if not any(rate in product for rate in _RATES):
+        yield next(rate for rate in _RATES if rate in table), "is empty."
+    shares = [segment.get("share") for segment in product["segments"]]
+    if len(shares) > 1 and None in shares:
+        yield f"share_{shares.index(None) + 1}", "is empty."
+    elif shares != [None] and abs((total := math.fsum(shares)) - 1) > ROUNDING:
+        yield "share_1", f"the shares add up to {total:.7g}, not 1."
+    if len(product.get("overlap", ())) > len(shares):
+        yield f"overlap_{len(shares) + 1}_1", f"there is no segment {len(shares) + 1}."
+    try:
+        Regular(**product)
+    except InputError as error:
+        yield from (_by_column(fault, table) for fault in error.faults)
+
+
+def _by_column(fault: str, table: Table) -> tuple[str | None, str]:
+    """A fault in a `[[regular]]` table, as the column that it came from and the cause."""
+    fault = re.sub(r"is missing|must be a number, not None", "is empty", fault)
+    if found := re.fullmatch(r"segment (\d+): (\w+) (.*)", fault, re.DOTALL):
+        number, key, cause = found.groups()
+        if key in _LISTS:
+            return None, "a distribution with a list of prices needs a [[regular]] table."
+        return key if number == "1" and key in table else f"{key}_{number}", cause
+    if found := re.fullmatch(r"overlap row (\d+) entry (\d+) (.*)", fault):
+        return f"overlap_{found[1]}_{found[2]}", found[3]
+    if found := re.match(r"overlap row (\d+) .*", fault):
+        return f"overlap_{found[1]}_1", found[0]
+    key, _, cause = fault.partition(" ")
+    return (key, cause) if key in table else (None, fault)

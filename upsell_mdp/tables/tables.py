@@ -1,0 +1,382 @@
+"""The one reader of tables, for offer logs, surveys and catalogues.
+
+A cell is read as its writer meant it, or it is a fault that names its row and column. Each
+distinct cell is read once, so a long table costs little more than pandas takes to load it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from numbers import Number
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from upsell_mdp.display import count
+from upsell_mdp.dtypes import Bools, Floats
+from upsell_mdp.errors import InputError, warn
+from upsell_mdp.files import PathLike
+from upsell_mdp.tables.cells import (
+    distinct_cells,
+    distinct_in_runs,
+    filled_rows,
+    first_marked_total,
+    total_label,
+)
+from upsell_mdp.tables.compression import ZIP, unpacked
+from upsell_mdp.tables.delimited import read_delimited
+from upsell_mdp.tables.headers import Columns, cell_text, name_key, places_of
+from upsell_mdp.tables.numerals import Numeral, read_numeral
+from upsell_mdp.tables.parquet import read_parquet
+from upsell_mdp.tables.raw_table import RawTable
+from upsell_mdp.tables.reading import Reading, announce
+from upsell_mdp.tables.text import decode, read_bytes
+from upsell_mdp.tables.vocabulary import yes_or_no
+from upsell_mdp.tables.workbooks import OLD_OFFICE, read_sheets
+from upsell_mdp.tables.worksheet import table_in
+
+Source: TypeAlias = "PathLike | pd.DataFrame"
+T = TypeVar("T")
+
+MAX_BYTES = 250_000_000  # reading takes several times as much memory
+MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-"})
+"""What stands for a blank where a number is expected."""
+
+_MAX_FAULTS = 30  # more would bury the first ones
+
+
+def read_table(
+    source: Source,
+    columns: Columns,
+    *,
+    label: str = "table",
+    encoding: str | None = None,
+    decimal: str | None = None,
+    max_bytes: int = MAX_BYTES,
+) -> "Table":
+    """The table in a file or a DataFrame.
+
+    Args:
+        source: A DataFrame, or the path of a text table, workbook or Parquet file, which may be
+            compressed.
+        columns: What to look for.
+        label: What messages call a DataFrame.
+        encoding, decimal: The text encoding and decimal mark, where the file leaves them in doubt.
+        max_bytes: The largest file to read, before and after unpacking.
+
+    Returns:
+        The table. Read its columns, and end with `finish`.
+
+    Raises:
+        InputError: If the file cannot be read, or its header lacks a column or is ambiguous.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
+    if isinstance(source, pd.DataFrame):
+        return Table(label, RawTable.of(source), columns, decimal)
+    if not isinstance(source, str) and not hasattr(source, "__fspath__"):
+        raise InputError(f"{label} must be a DataFrame or a path, not {type(source).__name__}.")
+    data, notes = unpacked(read_bytes(source, max_bytes), source, max_bytes)
+    if data.startswith((ZIP, OLD_OFFICE)):  # the content tells the format, whatever the name
+        raw = table_in(read_sheets(data, source, max_bytes), source, columns)
+    elif data.startswith(b"PAR1"):
+        raw = read_parquet(data, source)
+    else:
+        raw = read_delimited(decode(data, source, encoding), source, columns, decimal)
+    raw = raw._replace(notes=[*notes, *raw.notes])
+    return Table(str(source), raw, columns, decimal)
+
+
+class Table:
+    """The filled rows below a header. Faults add up as columns are read, until `finish`."""
+
+    def __init__(self, source: str, raw: RawTable, columns: Columns, decimal: str | None) -> None:
+        self.source = source
+        self._raw, self._decimal, self._chosen = raw, decimal, columns.chosen or {}
+        self._columns = columns.settled(raw.header, lambda place: _texts(raw.cells.get(place)))
+        self._faults: list[tuple[int, str]] = []
+        self._notes = list(raw.notes)
+        self.layout = columns.layout(raw.header)
+        if self.layout:
+            self.note(f"The layout is {self.layout.name}'s.")
+        self._places = self._find_columns()
+        self._cells = filled_rows(raw.cells)
+        self._faulty = np.zeros(len(self._cells), dtype=bool)
+        if self._cells.empty:
+            raise InputError(f"{source}: has no rows below its header.")
+        self._rows = len(self._cells)
+        self._refuse_totals()
+        for name in columns.numeric:
+            if (
+                name not in columns.required
+                and self.is_guessed(name)
+                and not self._has_number(name)
+            ):
+                self.ignore(name, "it has no numbers.")
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._places
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def row_number(self, place: int) -> int:
+        """The number by which the user knows a row."""
+        return int(self._cells.index[place])
+
+    def read(
+        self, name: str, meaning: Callable[[Any], T], faulty: T, advice: str = ""
+    ) -> np.ndarray:
+        """The `meaning` of each cell, which gets None for a blank.
+
+        Where it raises `InputError`, a fault is noted with the `advice`, and `faulty` stands in.
+        """
+        codes, distinct = distinct_cells(self.cells(name))
+        meanings, causes = [], {}
+        for code, cell in enumerate(distinct):
+            try:
+                meanings.append(meaning(cell))
+            except InputError as error:
+                meanings.append(faulty)
+                causes[code] = f"{error} {advice}".strip()
+        if causes:
+            rows = np.array([code in causes for code in range(len(distinct))])[codes]
+            self.reject(rows, name, lambda place: causes[int(codes[place]) % len(distinct)])
+        return np.array(meanings, dtype=object if isinstance(faulty, str) else None)[codes]
+
+    def flags(self, name: str, advice: str = "", *, blanks: bool = False) -> Bools:
+        """A column of yes and no, in any of the words of `vocabulary`. `advice` follows a fault."""
+        return self.read(name, partial(_flag, blanks=blanks), False, advice)
+
+    def numbers(self, name: str, *, blanks: bool = False, percent: bool = False) -> Floats:
+        """A column of finite numbers, with NaN for blanks and faults."""
+        column = self.cells(name)
+        if column.dtype.kind in "iuf":
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+            self.reject(np.isnan(values) & (not blanks), name, lambda place: "is empty.")
+        else:
+            currency: list[str] = []
+            values = self.read(
+                name, lambda cell: self._number(cell, blanks, percent, currency), np.nan
+            )
+        if blanks and self._raw.blank_caveat and column.isna().any():
+            self.warn(f'"{self.heading(name)}" has empty cells. {self._raw.blank_caveat}')
+        huge = np.abs(values) > 1e30
+        self.reject(huge, name, lambda place: f"{values[place]:g} is too large.")
+        return np.where(huge, np.nan, values)
+
+    def prices(self, name: str, *, blanks: bool = False) -> Floats:
+        """A column of numbers that are not negative."""
+        values = self.numbers(name, blanks=blanks)
+        self.reject(values < 0, name, lambda at: f"cannot be negative, and is {values[at]:g}.")
+        return values
+
+    def counts(self, name: str) -> Floats:
+        """A column of whole numbers that are not negative."""
+        values = self.numbers(name)
+        wrong = (values < 0) | (values > np.floor(values))
+        self.reject(wrong, name, lambda at: f"must be 0, 1, 2, ..., and is {values[at]:g}.")
+        return values
+
+    def reject(self, rows: Bools, name: str, cause: Callable[[int], str]) -> None:
+        """Note a fault in each of the `rows`. `cause` words it, given the row's place."""
+        places = np.flatnonzero(rows)
+        self._faulty[places] = True
+        for place in places[: _MAX_FAULTS + 1]:
+            self.fault(place, name, cause(place))
+
+    def fault(self, place: int, name: str | None, cause: str) -> None:
+        """Note a fault in a row, and in a column if it lies in one."""
+        if name is not None and name in self and name_key(self.heading(name)) != name_key(name):
+            name = self.heading(name)
+        column = f', column "{name}"' if name else ""
+        self._faulty[place] = True
+        self._faults.append((place, f"row {self.row_number(place)}{column}: {cause}"))
+
+    def has_fault(self, place: int) -> bool:
+        """Whether a fault has been noted in a row."""
+        return bool(self._faulty[place])
+
+    def check(self) -> None:
+        """Raise the faults so far, in the order of their rows."""
+        faults = []
+        for place, text in sorted(self._faults, key=lambda fault: fault[0])[: 10 * _MAX_FAULTS]:
+            label = total_label(self._cells.iloc[place], loosely=True)
+            faults.append(_about_total(self.row_number(place), label) if label else text)
+        faults = list(dict.fromkeys(faults))
+        if len(faults) > _MAX_FAULTS:
+            faults[_MAX_FAULTS:] = [f"{self._faulty.sum():,} rows have faults in all."]
+        if faults:
+            raise InputError(*faults).within(self.source)
+
+    def heading(self, name: str) -> str:
+        """The heading under which a column stands."""
+        return cell_text(self._raw.header[self._places[name]])
+
+    def absence(self, name: str) -> InputError:
+        """The error for a column that turns out to be needed."""
+        faults = replace(self._columns, required=[name]).faults(self._raw.header)
+        return InputError(*faults).within(self.source)
+
+    def is_guessed(self, name: str) -> bool:
+        """Whether a column was found by a synonym, so that its cells should bear the guess out."""
+        return name in self and self._columns.is_synonym(self.heading(name))
+
+    def is_chosen(self, name: str) -> bool:
+        """Whether the user has named a column's heading."""
+        return name in self and name in self._chosen
+
+    def is_declined(self, name: str) -> bool:
+        """Whether the user has said that a column is not to be read."""
+        return name in self._chosen and self._chosen[name] is None
+
+    def is_in_layout(self, name: str, heading: str | None = None) -> bool:
+        """Whether a column's heading, or another, is the one that its platform gives to `name`."""
+        if not self.layout or not (heading or name in self):
+            return False
+        return bool(places_of(self.layout.columns.get(name, ()), [heading or self.heading(name)]))
+
+    def unread(self) -> Iterator[tuple[str, pd.Series]]:
+        """The heading and the cells of each column that is not read."""
+        for place, heading in enumerate(map(cell_text, self._raw.header)):
+            if heading and place not in self._places.values() and place in self._cells:
+                yield heading, self._cells[place]
+
+    def distinct(self, name: str) -> list[Any]:
+        """The different cells of a column, without blanks. Looking at them notes no fault."""
+        codes, cells = distinct_cells(self.cells(name))
+        present = np.flatnonzero(np.bincount(codes[codes >= 0]))
+        return [cells[code] for code in present if cell_text(cells[code])]
+
+    def codes(
+        self, name: str, shortened: Callable[[pd.Series], pd.Series] = lambda cells: cells
+    ) -> tuple[np.ndarray, pd.Index]:
+        """Each row's place among the column's different cells, or -1 for a blank, and the cells.
+
+        It is for columns with too many different cells to `read` one by one. Cells that are
+        the same once `shortened` may count as one.
+        """
+        column, places = self.cells(name), None
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column, places = pd.Series(column.cat.categories), column.cat.codes.to_numpy()
+        if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
+            column = column.map(cell_text, "ignore")
+        codes, distinct = distinct_in_runs(shortened(column))
+        return codes if places is None else np.append(codes, -1)[places], distinct
+
+    def cells(self, name: str) -> pd.Series:
+        """A column as it was loaded."""
+        return self._cells[self._places[name]]
+
+    def ignore(self, name: str, because: str = "") -> None:
+        """Count a column among the ignored ones from now on, with a warning if given a reason."""
+        if because:
+            self.warn(f'the column "{self.heading(name)}" is ignored, because {because}')
+        del self._places[name]
+
+    def leave_out(self, rows: Bools, because: str) -> None:
+        """Drop `rows`, and say so in the account. Places in the table change, so do it first."""
+        self.check()
+        if rows.any():
+            self.note(f"{count(int(rows.sum()), 'row')} left out: {because}")
+            self._cells, self._faulty = self._cells[~rows], self._faulty[~rows]
+
+    def note(self, text: str) -> None:
+        """Add a sentence to the account of what was read."""
+        self._notes.append(text)
+
+    def warn(self, text: str) -> None:
+        """Warn about the table. `text` follows its name."""
+        warn(f"{self.source}: {text}")
+
+    def finish(self) -> Reading:
+        """Raise any faults, and else give the account of what was read, which commands print."""
+        self.check()
+        header, used = self._raw.header, set(self._places.values())
+        ignored = [
+            text or f"column {place + 1}"
+            for place, text in enumerate(map(cell_text, header))
+            if place not in used and (text or any(_texts(self._cells.get(place))))
+        ]
+        names = {self.heading(name): name for name in self}
+        reading = Reading(self.source, self._rows, names, tuple(ignored), tuple(self._notes))
+        announce(reading)
+        return reading
+
+    def _find_columns(self) -> dict[str, int]:
+        header, columns = self._raw.header, self._columns
+        if faults := list(columns.faults(header)):
+            raise InputError(*faults).within(self.source)
+        for doubt in () if self.layout else columns.doubts(header):
+            self.warn(doubt)
+        return {name: place for name, (place,) in columns.candidates(header).items()}
+
+    def _has_number(self, name: str) -> bool:
+        return any(read_numeral(cell_text(cell)).values for cell in self.distinct(name))
+
+    def _refuse_totals(self) -> None:
+        """A row of totals would pass for data where its label is in an ignored column."""
+        if found := first_marked_total(self._cells, self._places.values()):
+            raise InputError(f"{self.source}: {_about_total(*found)}")
+
+    def _number(self, cell: Any, blanks: bool, percent: bool, currency: list[str]) -> float:
+        """The number in a cell. `currency` holds the first one that the column has shown."""
+        if isinstance(cell, Number) and not isinstance(cell, bool | complex):
+            return float(cell)  # type: ignore[arg-type]
+        numeral = read_numeral(text := cell_text(cell))
+        if not numeral.values and blanks and text.casefold() in MISSING:
+            return math.nan
+        if not numeral.values or (numeral.unit == "%" and not percent):
+            raise InputError(f'"{text[:40]}" is not a number.' if text else "is empty.")
+        if numeral.unit == "%":
+            return self._value(text, numeral) / 100
+        if numeral.unit and not currency:
+            currency.append(numeral.unit)
+        if numeral.unit and numeral.unit != currency[0]:
+            raise InputError(f'"{text}" is not in {currency[0]}, as earlier rows are.')
+        return self._value(text, numeral)
+
+    def _value(self, text: str, numeral: Numeral) -> float:
+        if len(values := set(numeral.values.values())) == 1:
+            return values.pop()
+        if mark := self._decimal or self._proven_mark:
+            return numeral.values[mark]
+        if not self._marks and (mark := self._raw.usual_mark) and mark in text:
+            return numeral.values[mark]
+        raise InputError(
+            f'"{text}" could be {min(values):g} or {max(values):g}. Write it without a thousands '
+            "separator or with another number of decimals, or give fit the option --decimal."
+        )
+
+    @property
+    def _proven_mark(self) -> str | None:
+        return next(iter(self._marks)) if len(self._marks) == 1 else None
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that some number in the table proves."""
+        marks = {self._raw.proven_mark}
+        for name in self._places.keys() & set(self._columns.numeric):
+            _, cells = distinct_cells(self.cells(name))
+            marks |= {read_numeral(cell).mark for cell in cells if isinstance(cell, str)}
+        return {mark for mark in marks if mark}
+
+
+def _about_total(row: int, label: str) -> str:
+    return f'row {row} is marked "{label}", so it seems to be a row of totals. Remove that row.'
+
+
+def _texts(column: pd.Series | None) -> Iterator[str]:
+    return map(cell_text, () if column is None else distinct_cells(column)[1])
+
+
+def _flag(cell: Any, blanks: bool) -> bool:
+    if (meaning := yes_or_no(cell)) is not None or (blanks and not cell_text(cell)):
+        return bool(meaning)
+    shown = f'"{cell_text(cell)[:40]}" is not' if cell_text(cell) else "is empty. It must be"
+    raise InputError(f"{shown} yes or no, true or false, or 1 or 0.")
