@@ -40,6 +40,8 @@ from upsell_mdp.solvers.solver import Solver, SolverResult, Task, Values
 if TYPE_CHECKING:
     from upsell_mdp.mdp.arrays import Arrays
 
+__all__ = ["choose_solver", "require_accepted"]
+
 AnyFormulation: TypeAlias = str | Formulation | type[Formulation]
 _LOOSE = 0.005  # of the revenue: a bound on pruning above this is worth tightening
 
@@ -116,10 +118,20 @@ def solve(
         encoding,
         stock_levels=stock_levels,
     )
-    chosen, notes = choose_solver(task, solver)
-    solution = with_diagnostics(task, chosen, run_solver(task, chosen), notes)
+    solution = solve_task(task, solver)
     warn(solution.warnings)
     return solution
+
+
+def solve_task(task: Task, solver: AnySolver | None = None) -> Solution:
+    """`solve` for one product. Its warnings are recorded but not issued."""
+    chosen, notes = choose_solver(task, solver)
+    return with_diagnostics(task, chosen, run_solver(task, chosen), notes)
+
+
+def is_small(task: Task, solver: Solver) -> bool:
+    """Whether `solver` takes the task, and it is small enough to run without being asked for."""
+    return registry.seconds(task, solver) <= 30
 
 
 def build_arrays(

@@ -3,49 +3,39 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
 
-from upsell_mdp import checks
 from upsell_mdp.checks import BUDGET
 from upsell_mdp.errors import (
-    InputError,
     TooLargeError,
     UnsupportedError,
     UpsellError,
-    suggestion,
 )
 from upsell_mdp.mdp.traits import Trait
-from upsell_mdp.model.formulation import installed
-from upsell_mdp.solvers.cautions import unused_options
 from upsell_mdp.solvers.parameter_search import ParameterSearch, example_of
-from upsell_mdp.solvers.solver import Solver, Task
+from upsell_mdp.solvers.solver import (
+    CONTINUOUS,
+    DEFAULT,
+    SECOND_OPINIONS,
+    SOLVERS,
+    AnySolver,
+    Solver,
+    Task,
+    find_solver,
+    unused_options,
+)
 
-AnySolver: TypeAlias = str | Solver | type[Solver]
-
-SOLVERS = "upsell_mdp.solvers"
-DEFAULT, CONTINUOUS = "toolbox", "first-order"
-"""What is used when no solver is named, and the one that stands in for it and checks it."""
-SECOND_OPINIONS = CONTINUOUS, "lp", DEFAULT, "quantecon"
-"""What joins a lone solver in a cross-check, the most independent first."""
-
-
-def find_solver(solver: AnySolver) -> Solver:
-    """A solver from its installed name, its class or itself."""
-    found: Any = solver
-    if isinstance(solver, str):
-        known = installed(SOLVERS)
-        if solver.lower() not in known:
-            raise InputError(f'There is no solver "{solver}". {suggestion(solver, known)}')
-        found = known[solver.lower()].load()
-    if isinstance(found, type) and issubclass(found, Solver):
-        if missing := sorted(found.__abstractmethods__):
-            raise InputError(f"The solver {found.__name__} must define `{missing[0]}`.")
-        found = found()
-    if not isinstance(found, Solver):
-        raise InputError(f"{checks.shown(found)} is not a Solver.")
-    for name in ("accuracy", "search_accuracy"):
-        checks.number(getattr(found, name), 0, 1, f"{found.name}: {name}")
-    return found
+__all__ = [
+    "CONTINUOUS",
+    "DEFAULT",
+    "SECOND_OPINIONS",
+    "SOLVERS",
+    "AnySolver",
+    "choose_solver",
+    "find_solver",
+    "require_accepted",
+    "seconds",
+    "stand_in",
+]
 
 
 def require_accepted(solver: Solver, task: Task) -> None:
