@@ -1,12 +1,17 @@
 """The first-order solver, behind the `Solver` interface."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from upsell_mdp.checks import Cost, work_seconds
+from upsell_mdp.mdp.states import States
+from upsell_mdp.model.constraint import Limits
+from upsell_mdp.model.formulation import Formulation, StaticDecision
+from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.first_order import batches, solving
-from upsell_mdp.solvers.first_order.tabulated import kinds_of_interval
-from upsell_mdp.solvers.solver import Openings, Solver, SolverResult, Task, Values
+from upsell_mdp.solvers.first_order.batch import Batch
+from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction, kinds_of_interval
+from upsell_mdp.solvers.solver import Openings, Solver, SolverResult, Step, Task, Values
 
 _ADVICE = "Lower the stock or the horizon, or leave out the stock of some regular products."
 
@@ -66,3 +71,21 @@ def _search_solves(task: Task, prices: int) -> float:
     levels = prices * (1 if task.limits.ladder else len({*task.market.valuation_factors}))
     # The bound rules out most candidates, and the rest are cheaper than a dynamic solve.
     return levels / 10 if task.formulation.discount_multiples is None else levels**2 / 200
+
+
+def restored_result(
+    market: Market,
+    states: States,
+    limits: Limits,
+    formulation: Formulation,
+    commitment: StaticDecision,
+    saved_values: Callable[[Step], Values],
+) -> SolverResult:
+    """The answer of an earlier solve in `market`, whose prices are recovered from its values.
+
+    `saved_values` is given the Bellman step, which works out the periods that were not kept.
+    """
+    fixed = solving.fixed_decisions(formulation, commitment)
+    induction = TabulatedInduction(Batch.of([market], states, limits), fixed)
+    values = saved_values(induction.bellman_step)
+    return SolverResult(solving.MarginalPolicy(states, induction, values), values, commitment)
