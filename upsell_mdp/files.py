@@ -1,5 +1,6 @@
 """Writing files whole or not at all."""
 
+import itertools
 import os
 import shutil
 import uuid
@@ -43,3 +44,19 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}.") from None
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def keep_copy(path: PathLike) -> Path | None:
+    """Copy a file that is about to be replaced to a free name beside it: fit.toml to fit.1.toml.
+
+    Returns:
+        The copy, or None if there is no such file.
+    """
+    original = Path(path)
+    if not original.is_file():
+        return None
+    names = (original.with_stem(f"{original.stem}.{number}") for number in itertools.count(1))
+    copy = next(name for name in names if not os.path.lexists(name))
+    with replacing(copy) as scratch:
+        shutil.copy2(original, scratch)
+    return copy

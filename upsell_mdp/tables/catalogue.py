@@ -47,7 +47,9 @@ _COLUMNS = Columns(
 )
 
 
-def read_catalogue(path: PathLike, encoding: str | None = None) -> list[dict[str, Any]]:
+def read_catalogue(
+    path: PathLike, check: Any = None, segment_keys: Any = (), encoding: str | None = None
+) -> list[dict[str, Any]]:
     """The products in the table at `path`, each with the keys of a `[[regular]]` table.
 
     Raises:
