@@ -13,8 +13,9 @@ from upsell_mdp.model.problem import Problem, refuse_range, require_problem
 from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.other_market import InOtherMarket
-from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solution.solution import AnySolution, RangeSolution, Solution
 from upsell_mdp.solution.tabulation import rules_to_follow, tabulated
+from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Separate
 from upsell_mdp.solvers.evaluation import expected_revenue
 
 AnyPolicy: TypeAlias = Solution | Callable[..., Any]
@@ -43,7 +44,7 @@ def evaluate(policy: AnyPolicy, problem: Problem | None = None) -> float:
         >>> round(evaluate(lambda periods_left, stock: (60, 10), load_example("dissimilar")), 2)
         194.32
     """
-    bound, problem = bind(policy, problem)
+    bound, problem = _bound(policy, problem)
     market = Market.of(problem)
     if not _known_to_keep(policy, problem):
         warn(breaches(bound, market, problem.constraints))
@@ -59,7 +60,17 @@ def _known_to_keep(policy: AnyPolicy, problem: Problem) -> bool:
     return limits or problem is policy.problem
 
 
-def bind(policy: AnyPolicy, problem: Problem | None) -> tuple[Policy, Problem]:
+def bind(policy: Any, problem: Problem | None = None) -> AssortmentPolicy:
+    """`policy` on the states of `problem`, with what the constraints pay there."""
+    if isinstance(policy, AnySolution) and (problem is None or problem is policy.problem):
+        return policy.policy
+    if isinstance(policy, RangeSolution) and problem == policy.problem:
+        return policy.policy
+    bound, problem = _bound(policy, problem)
+    return Separate(problem, [problem], [bound])
+
+
+def _bound(policy: AnyPolicy, problem: Problem | None) -> tuple[Policy, Problem]:
     """`policy` on the states of `problem`, with what the constraints pay there."""
     refuse_range(policy)
     bound: Policy

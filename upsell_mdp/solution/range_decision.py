@@ -17,8 +17,7 @@ from upsell_mdp.model.decision import NO_OFFER, amount_off
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.lookup import Question
 from upsell_mdp.solution.summary import objective
-from upsell_mdp.solvers.assortment.policy import RangePolicy
-from upsell_mdp.solvers.assortment.products import merged_warnings
+from upsell_mdp.solvers.assortment.policy import AssortmentPolicy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,7 +50,7 @@ class RangeDecision(Listing):
 
     @classmethod
     def of(
-        cls, problem: Problem, policy: RangePolicy, periods_left: int, state: Ints
+        cls, problem: Problem, policy: AssortmentPolicy, periods_left: int, state: Ints
     ) -> "RangeDecision":
         """The decision of a policy in one state.
 
@@ -65,7 +64,7 @@ class RangeDecision(Listing):
             raise InfeasibleError(
                 "The constraints cannot be kept from that state. The policy never gets there."
             )
-        rungs, products = policy.actions(periods_left, state[None])
+        rungs, products = policy.actions(periods_left, state[None], exact=True)
         names = [each.name for each in problem.regular]
         offers, discounts = dict.fromkeys(names), dict.fromkeys(names)
         prices, stock = {}, {}
@@ -149,7 +148,7 @@ class RangeDecision(Listing):
 
 def look_up(
     problem: Problem,
-    policy: RangePolicy,
+    policy: AssortmentPolicy,
     periods_left: Any,
     days_left: Any,
     stock: Any,
@@ -157,6 +156,8 @@ def look_up(
     price: Any,
 ) -> tuple[int, Ints, list[str]]:
     """From the arguments of `decide`: the periods left, the state, and warnings."""
+    from upsell_mdp.solvers.assortment.products import merged_warnings
+
     names = [each.name for each in problem.items]
     if len(names) == 1 and memory and not all(isinstance(x, Mapping) for x in memory.values()):
         memory = {names[0]: memory}

@@ -21,14 +21,14 @@ from upsell_mdp.solution.saving import RANGE_FORMAT, memory_from_text, read_solu
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.assortment.joint_law import JointPolicy
 from upsell_mdp.solvers.assortment.look_ahead import LookAhead
-from upsell_mdp.solvers.assortment.policy import RangePolicy, Separate, Totals
+from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Separate, Totals
 from upsell_mdp.solvers.assortment.relaxation import Relaxation
 
 FORMAT_VERSION = 1
 
 
 def write_range(
-    problem: Problem, policy: RangePolicy, fields: Mapping[str, Any], path: PathLike
+    problem: Problem, policy: AssortmentPolicy, fields: Mapping[str, Any], path: PathLike
 ) -> None:
     """Write a policy and the other `fields` of its solution, whole or not at all."""
     header: dict[str, Any] = {"format": RANGE_FORMAT, "format_version": FORMAT_VERSION}
@@ -66,7 +66,7 @@ def restored_range(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict
     problem, fields = problem_from_record(header["problem"]), header["fields"]
     if not problem.is_range:
         raise ValueError("its problem is no range")
-    policy: RangePolicy
+    policy: AssortmentPolicy
     if "values" in arrays:
         stored = [_stored(problem, j, header, arrays) for j in range(len(problem.items))]
         policy = JointPolicy(problem, stored, arrays["rungs"], arrays["values"])
@@ -83,7 +83,7 @@ def restored_range(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict
             options = [(arrays[f"levels_{j}"], arrays[f"options_{j}"]) for j in range(len(parts))]
             policy = LookAhead(Relaxation(problem), parts, options, totals)
         else:
-            policy = Separate(problem, parts)
+            policy = Separate.of(problem, parts)
     return {**fields, "problem": problem, "policy": policy, "warnings": tuple(fields["warnings"])}
 
 

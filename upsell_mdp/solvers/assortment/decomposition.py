@@ -123,7 +123,7 @@ def decomposed(
         (_with_fixed_audiences(x, problem, j, offered), solver)
         for j, x in enumerate(charged(0 * found[0]))
     ]
-    other = Separate(problem, in_parallel(solved, fixed, seconds))
+    other = Separate.of(problem, in_parallel(solved, fixed, seconds))
     if other.value(problem.periods, other.start) <= solution.expected_revenue:
         return solution
     details = details | {"policy": "fixed assignment", "standard_error": 0.0}

@@ -19,7 +19,12 @@ from upsell_mdp.mdp.policy import Actions, StoredPolicy
 from upsell_mdp.mdp.states import States
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.solvers.assortment.policy import Margins, RangeActions, RangePolicy, Totals
+from upsell_mdp.solvers.assortment.policy import (
+    AssortmentActions,
+    AssortmentPolicy,
+    Margins,
+    Totals,
+)
 
 
 class JointLaw:
@@ -64,7 +69,7 @@ class JointLaw:
         return Transitions.of(np.hstack([rest, *probabilities]), target, (len(row),))
 
 
-class JointPolicy(RangePolicy):
+class JointPolicy(AssortmentPolicy):
     """A policy written out in full. All tables are by periods left and joint state.
 
     Args:
@@ -77,14 +82,14 @@ class JointPolicy(RangePolicy):
     def __init__(
         self, problem: Problem, parts: Sequence[StoredPolicy], rungs: Ints, values: Floats
     ) -> None:
-        self.parts, self.rungs, self.values = parts, rungs, values
+        self.problem, self.parts, self.rungs, self.values = problem, parts, rungs, values
         self.states = [each.states for each in parts]
         self.law = JointLaw(problem, self.states)
 
-    def actions(self, periods_left: int, state: Ints) -> RangeActions:
+    def actions(self, periods_left: int, state: Ints, exact: bool = False) -> AssortmentActions:
         joint = np.ravel_multi_index(tuple(state.T), self.law.shape)
         products = [each.actions(periods_left, joint) for each in self.parts]
-        return RangeActions(self.rungs[periods_left - 1, joint], products)
+        return AssortmentActions(self.rungs[periods_left - 1, joint], products)
 
     def value(self, periods_left: int, state: Ints) -> float:
         return float(self.values[periods_left].reshape(self.law.shape)[tuple(state)])

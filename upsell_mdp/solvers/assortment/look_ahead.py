@@ -24,8 +24,7 @@ from upsell_mdp.mdp.laws import transition_law
 from upsell_mdp.mdp.policy import MEMORY, Actions
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.market import Market
-from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solvers.assortment.policy import RangeActions, RangePolicy, Totals
+from upsell_mdp.solvers.assortment.policy import AssortmentActions, AssortmentPolicy, Totals
 from upsell_mdp.solvers.assortment.relaxation import (
     Demands,
     Relaxation,
@@ -59,7 +58,7 @@ class _QTable(NamedTuple):
     """(states, knots, 2): u, and the expected value after the period."""
 
 
-class LookAhead(RangePolicy):
+class LookAhead(AssortmentPolicy):
     """The look-ahead policy.
 
     Args:
@@ -72,11 +71,12 @@ class LookAhead(RangePolicy):
     def __init__(
         self,
         relaxation: Relaxation,
-        parts: Sequence[Solution],
+        parts: Sequence[Any],
         options: Sequence[tuple[Floats, Ints]],
         totals: Totals | None = None,
     ) -> None:
         self.relaxation, self.parts, self.options, self._totals = relaxation, parts, options, totals
+        self.problem = relaxation.problem
         self.states = [each.plan.policy.states for each in parts]
         # For each regular product: (product, column among its streams, stream) of every offer.
         self._links: list[list[tuple[int, int, int]]] = [[] for _ in relaxation.problem.regular]
@@ -91,7 +91,7 @@ class LookAhead(RangePolicy):
     def totals(self) -> Totals:
         return self._totals or self.estimate[0]
 
-    def actions(self, periods_left: int, state: Ints) -> RangeActions:
+    def actions(self, periods_left: int, state: Ints, exact: bool = False) -> AssortmentActions:
         problem = self.relaxation.problem
         rungs, offers = self._search(periods_left, state)
         products = []
@@ -100,7 +100,7 @@ class LookAhead(RangePolicy):
             first = np.append(0, 1 + np.searchsorted(regular, problem.audiences(j))).astype(int)
             merged = np.minimum.reduceat(each, first, axis=1)
             products.append(self._actions(j, periods_left, state, merged))
-        return RangeActions(rungs, products)
+        return AssortmentActions(rungs, products)
 
     def _actions(self, item: int, periods_left: int, state: Ints, offers: Floats) -> Actions:
         effects = self.parts[item].plan.policy.effects(periods_left, state[:, item])

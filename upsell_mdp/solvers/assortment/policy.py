@@ -2,20 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import UnsupportedError
-from upsell_mdp.mdp.policy import Actions, Effects
+from upsell_mdp.mdp.policy import Actions, Effects, Policy
 from upsell_mdp.mdp.states import States
 from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, FastPath, Trait
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.market import Market, arrivals, shares
 from upsell_mdp.model.problem import Problem, Regular
-from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solvers.evaluation import season_totals
+from upsell_mdp.solvers.solver import Values
 
 RANGE = FastPath(
     "A range",
@@ -24,7 +25,7 @@ RANGE = FastPath(
 )
 
 
-class RangeActions(NamedTuple):
+class AssortmentActions(NamedTuple):
     """The action in each of some states. A product's offers mean nothing without its stock."""
 
     rungs: Ints
@@ -42,23 +43,31 @@ class Totals(NamedTuple):
     """By regular product."""
 
 
-class RangePolicy(ABC):
-    """A policy of a range, which gives the actions of many states at once.
+class AssortmentPolicy(ABC):
+    """A policy for any number of promotional products, which acts in many states at once.
 
     Attributes:
-        states: Each product's own state space.
+        problem: The problem in which it is followed.
+        states: Each product's own state space. Where a product draws its plan at the start of the
+            season, it does so independently of the others.
+        policies: Each product's own policy, if its terms depend on its own state alone.
     """
 
+    problem: Problem
     states: list[States]
+    policies: Sequence[Policy] = ()
 
     @property
     def start(self) -> Ints:
-        """The opening state."""
+        """The opening state; where plans are drawn, that of the likeliest."""
         return np.array([each.start for each in self.states])
 
     @abstractmethod
-    def actions(self, periods_left: int, state: Ints) -> RangeActions:
-        """The action in each row of `state` (states, products)."""
+    def actions(self, periods_left: int, state: Ints, exact: bool = False) -> AssortmentActions:
+        """The action in each row of `state` (states, products).
+
+        Some policies interpolate their prices for speed, unless they are to be `exact`.
+        """
 
     @abstractmethod
     def value(self, periods_left: int, state: Ints) -> float:
@@ -69,36 +78,68 @@ class RangePolicy(ABC):
         """The expected revenues, costs and units of a season under this policy."""
 
 
-class Separate(RangePolicy):
-    """Each product follows its own solution. That is optimal if they share no decision.
+class Separate(AssortmentPolicy):
+    """Each product follows a policy of its own. That loses nothing unless they are coupled.
 
     A contested audience is left to the one product in whose problem it has any visits.
+
+    Args:
+        problem: All the products.
+        alone: Each product's own problem.
+        policies: Each product's policy.
+        values: Each policy's value function, if those are known.
     """
 
-    def __init__(self, problem: Problem, parts: Sequence[Solution]) -> None:
-        self.problem, self.parts = problem, parts
-        self.states = [each.plan.policy.states for each in parts]
-        self._margins, contested = Margins(problem), np.array(problem.contested(), bool)
-        self._left_out = [
-            np.append(False, contested[problem.audiences(j)]) & ~arrivals(each.problem).any(axis=0)
-            for j, each in enumerate(parts)
-        ]
+    def __init__(
+        self,
+        problem: Problem,
+        alone: Sequence[Problem],
+        policies: Sequence[Policy],
+        values: Sequence[Values] = (),
+    ) -> None:
+        self.problem, self.alone, self.policies, self.values = problem, alone, policies, values
+        self.states = [each.states for each in policies]
 
-    def actions(self, periods_left: int, state: Ints) -> RangeActions:
+    @classmethod
+    def of(cls, problem: Problem, parts: Sequence[Any]) -> "Separate":
+        """The policy of some one-product solutions."""
+        found = cls(problem, *zip(*((x.problem, x.plan.policy, x.values) for x in parts)))
+        found.parts = parts
+        return found
+
+    def __iter__(self) -> Any:
+        return iter((self.policies[0], self.problem))
+
+    @cached_property
+    def _left_out(self) -> dict[int, Bools]:
+        """By product with contested audiences: which of its audiences are left to another."""
+        contested, left_out = np.array(self.problem.contested(), bool), {}
+        for j, alone in enumerate(self.alone if contested.any() else ()):
+            never_come = ~arrivals(alone).any(axis=0)
+            left_out[j] = np.append(False, contested[self.problem.audiences(j)]) & never_come
+        return left_out
+
+    def actions(self, periods_left: int, state: Ints, exact: bool = False) -> AssortmentActions:
         products = []
-        for part, own, left_out in zip(self.parts, state.T, self._left_out, strict=True):
-            offers = np.where(left_out, NO_OFFER, part.plan.policy.exact_offers(periods_left, own))
-            effects = part.plan.policy.effects(periods_left, own)
-            products.append(Actions(offers, np.arange(len(own)), effects))
-        return RangeActions(np.zeros((len(state), len(self.problem.regular)), int), products)
+        for j, (policy, own) in enumerate(zip(self.policies, state.T, strict=True)):
+            if exact:
+                offers, choice = policy.exact_offers(periods_left, own), np.arange(len(own))
+            else:
+                offers, choice = policy.shared_offers(periods_left, own)
+            if j in self._left_out:
+                offers = np.where(self._left_out[j], NO_OFFER, offers)
+            products.append(Actions(offers, choice, policy.effects(periods_left, own)))
+        return AssortmentActions(np.zeros((len(state), len(self.problem.regular)), int), products)
 
     def value(self, periods_left: int, state: Ints) -> float:
-        own = (x.values.at(periods_left)[s] for x, s in zip(self.parts, state, strict=True))
-        return float(sum(own) + self._margins.remaining(periods_left)[:, 0].sum())
+        if not self.values:
+            return np.nan
+        own = (x.at(periods_left)[s] for x, s in zip(self.values, state, strict=True))
+        return float(sum(own) + Margins(self.problem).remaining(periods_left)[:, 0].sum())
 
     def totals(self) -> Totals:
-        products = [season_totals(x.plan.policy, Market.of(x.problem)) for x in self.parts]
-        return Totals(products, self._margins.remaining(self.problem.periods)[:, 0])
+        products = list(map(season_totals, self.policies, map(Market.of, self.alone)))
+        return Totals(products, Margins(self.problem).remaining(self.problem.periods)[:, 0])
 
 
 def purchase_probability(product: Regular, price: Any) -> Any:

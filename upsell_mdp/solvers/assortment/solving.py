@@ -113,4 +113,4 @@ def _separately(problem: Problem, tasks: Sequence[Task], solver: Any) -> RangeSo
         problem, [[*own, *x.warnings] for own, x in zip(notes, parts, strict=True)]
     )
     names = ", ".join(dict.fromkeys(each.name for each in solvers))
-    return RangeSolution(problem, names, EXACT, Separate(problem, parts), warnings, {})
+    return RangeSolution(problem, names, EXACT, Separate.of(problem, parts), warnings, {})

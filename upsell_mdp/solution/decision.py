@@ -1,0 +1,3 @@
+"""Moved."""
+
+from upsell_mdp.solution.range_decision import RangeDecision  # noqa: F401
