@@ -28,9 +28,7 @@ from upsell_mdp.model.problem_file import (
 )
 from upsell_mdp.solution.record import Record
 from upsell_mdp.solvers.evaluation import PolicyStep
-from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.solving import MarginalPolicy, fixed_decisions
-from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction
+from upsell_mdp.solvers.first_order.solver import restored_result
 from upsell_mdp.solvers.solver import SolverResult, Step, Values
 
 FORMAT, FORMAT_VERSION = "upsell-mdp solution", 3
@@ -192,14 +190,11 @@ def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
             raise ValueError("choice does not fit the offers")
         planned = values("values", None)
     else:
-        batch = Batch.of(
-            [believed],
-            states,
-            Limits(**header["limits"]),
+        limits = Limits(**header["limits"])
+        found = restored_result(
+            believed, states, limits, formulation, commitment, lambda step: values("values", step)
         )
-        induction = TabulatedInduction(batch, fixed_decisions(formulation, commitment))
-        planned = values("values", induction.bellman_step)
-        policy = MarginalPolicy(states, induction, planned)
+        policy, planned = found.policy, found.values
     true = values("true_values", PolicyStep(policy, market)) if blind else planned
     return Record(
         problem,
