@@ -1,4 +1,4 @@
-"""Numbers and small tables for people to read."""
+"""What people see: numbers, small tables, the outcomes of checks, and progress bars."""
 
 import html
 import math
@@ -29,6 +29,12 @@ def percent(value: float) -> str:
 def count(number: int, noun: str) -> str:
     """`number` with `noun` in the singular or plural."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def some(names: Sequence[str], most: int = 3) -> str:
+    """The first few of `names`, and how many more there are."""
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
 
 
 def situation(stock: int, periods_left: int, days_left: float | None) -> str:
@@ -77,16 +83,16 @@ class Listing:
         )
 
 
-# Progress bars: on stderr, only on a terminal, and only once the work has proved long.
-
-
 _PATIENCE = 0.7  # seconds before a bar appears
 _screen = threading.Lock()  # held by the outermost piece of work; nested work stays quiet
 
 
 @contextmanager
 def progress(description: str, total: int | None) -> Iterator[Callable[[int], None]]:
-    """Yield a function to call with each further amount of work done."""
+    """Yield a function to call with each further amount of work done.
+
+    The bar is on stderr, only on a terminal, and only once the work has proved long.
+    """
     if not (sys.stderr and sys.stderr.isatty() and _screen.acquire(blocking=False)):
         yield lambda amount: None
         return
@@ -108,15 +114,12 @@ def progress(description: str, total: int | None) -> Iterator[Callable[[int], No
         yield advance
 
 
-# The outcome of one check.
-
-
 HOLDS, FAILS, NOT_APPLICABLE = "holds", "fails", "does not apply"
 
 
 @dataclass(frozen=True)
 class Finding:
-    """`status` is "holds", "fails" or "does not apply"."""
+    """The outcome of one check. Its `status` is "holds", "fails" or "does not apply"."""
 
     name: str
     status: str

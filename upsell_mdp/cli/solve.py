@@ -28,6 +28,12 @@ from upsell_mdp.tables.writing import require_table_format, write_table
     default="auto",
     help="For a range. [default: exact if it is small]",
 )
+@click.option(
+    "--stock-levels",
+    type=click.IntRange(2),
+    metavar="N",
+    help="With reviews: how many levels of stock are states. Fewer are quicker, and less exact.",
+)
 @common.json_option
 def command(
     problem: Any,

@@ -1,4 +1,8 @@
-"""The paper's assumptions A1 to A3. The solvers need none of them; its theorems do."""
+"""The warnings that follow from a problem itself, whichever solver takes it.
+
+Some are about the paper's assumptions A1 to A3. The solvers need none of those; its theorems do.
+The others go with advice from a fitted problem, and repeat the limits of its data.
+"""
 
 from functools import lru_cache
 from itertools import pairwise
@@ -7,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from upsell_mdp.checks import ROUNDING
-from upsell_mdp.display import money
+from upsell_mdp.display import money, some
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.model.conflicts import listed
 from upsell_mdp.model.distributions import Distribution, FromScipy
@@ -68,12 +72,12 @@ def broken_assumptions(problem: Problem) -> dict[str, str]:
     if labels := [
         k for k, each in curves.items() if not all(map(_has_rising_generalized_failure_rate, each))
     ]:
-        broken["A2"] = f"a generalized failure rate is not increasing ({_some(labels)})"
+        broken["A2"] = f"a generalized failure rate is not increasing ({some(labels)})"
     if labels := [
         k for k, each in curves.items() if not all(_dominates(*pair) for pair in pairwise(each))
     ]:
         broken["A3"] = (
-            f"a segment's failure rate is not always below the next one's ({_some(labels)})"
+            f"a segment's failure rate is not always below the next one's ({some(labels)})"
         )
     shares = direct_shares(problem)
     if off := [
@@ -95,13 +99,6 @@ def assumption_warnings(problem: Problem) -> list[str]:
         "the solution is still optimal."
         for name, how in broken_assumptions(problem).items()
     ]
-
-
-def _some(labels: list[str]) -> str:
-    return ", ".join(labels[:3]) + (f" and {len(labels) - 3} more" if len(labels) > 3 else "")
-
-
-# The warnings that go with advice from a fitted problem.
 
 
 _SLACK = 1e-9  # relative: a price at an end of the range is inside it

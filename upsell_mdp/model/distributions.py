@@ -2,7 +2,8 @@
 
 The named families are written out because a call to `scipy.stats` costs far more than the
 arithmetic on the small arrays that the solvers pass, and because they need the density's slope.
-Their parameters may be arrays that broadcast with the prices.
+Their parameters may be arrays that broadcast with the prices. Discrete reservation prices, from a
+table, a sample or SciPy, all become a `Table`.
 """
 
 import copyreg
@@ -322,9 +323,6 @@ FAMILIES: dict[str, Any] = {
 """The file format's continuous distributions. A family's dataclass fields are its keys."""
 
 
-# Discrete reservation prices: a table, a sample of stated prices, or a SciPy distribution.
-
-
 ATOM_WIDTH = 1e-12
 """A price that is above an atom by less than this share of it is rounding, and counts as on it."""
 
@@ -478,14 +476,12 @@ def _table(prices: Floats, accept: Floats) -> Table:
     return Table(tuple(prices.astype(float).tolist()), tuple(accept.tolist()))
 
 
-# Copies and pickles of SciPy's random variables that keep their parameters.
-#
-# `scipy.stats.Normal.__new__` gives a standard normal when it is called without arguments, as
-# `pickle` and `copy` call it. Left alone, `Normal(mu=50, sigma=10)` would come back as one.
-
-
 def keep_scipy_parameters() -> None:
-    """Have `pickle` and `copy` rebuild SciPy's `Normal` without its `__new__`, from now on."""
+    """Have `pickle` and `copy` rebuild SciPy's `Normal` without its `__new__`, from now on.
+
+    Called without arguments, as they call it, that gives a standard normal. Left alone,
+    `Normal(mu=50, sigma=10)` would come back as one.
+    """
     if normal := getattr(sys.modules.get("scipy.stats"), "Normal", None):
         copyreg.pickle(normal, _reduced)
 

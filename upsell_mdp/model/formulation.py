@@ -1,4 +1,7 @@
-"""The interface for policy classes."""
+"""The interface for classes of policies, and how formulations and constraints are found by name.
+
+The package's own are entry points like anyone's, so the core never imports them.
+"""
 
 import dataclasses
 import inspect
@@ -118,9 +121,6 @@ def deepest_multiple(formulation: Formulation) -> float:
 def is_static(formulation: Formulation) -> bool:
     """Whether something is chosen before the season, so that an outer search is needed."""
     return formulation.static_price or deepest_multiple(formulation) > 0
-
-
-# Formulations and constraints by name. The package's own are entry points like anyone's.
 
 
 FORMULATIONS = "upsell_mdp.formulations"

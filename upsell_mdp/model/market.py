@@ -1,4 +1,9 @@
-"""A problem reduced to the numbers that pricing depends on."""
+"""One product's problem, reduced to the numbers that pricing depends on.
+
+`Market` holds the rates of offers and the chances that they are accepted. The functions after it
+find where in the range of prices anything happens, which both kinds of solver need to know. All
+of that scales with the currency.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -281,9 +286,6 @@ def direct_shares(problem: Problem) -> Floats:
     if problem.regular and problem.promotional.segments[0].share is None:
         return implied_shares(problem.regular[0])
     return shares(problem.promotional)
-
-
-# Where in the range of prices anything happens. All of it scales with the currency.
 
 
 # Probabilities of acceptance from 1 - 1e-10 down to 1e-16, closest together around one half.

@@ -1,4 +1,8 @@
-"""Problem files: TOML whose keys are the fields of `Problem`. A file never runs code."""
+"""A problem as data: a TOML file whose keys are the fields of `Problem`, or a JSON *record*.
+
+Neither ever runs code. A record is for saved solutions, and holds a little more than a file can:
+SciPy's distributions, and the names and limits of a user's own constraints.
+"""
 
 import re
 import tomllib
@@ -146,9 +150,8 @@ def to_table(node: Any) -> Any:
     Constraints and SciPy distributions stay the objects they are.
     """
     if isinstance(node, Part):
-        values = {key: getattr(node, key) for key in type(node).model_fields}
         fields = type(node).model_fields
-        return {k: to_table(value) for k, value in values.items() if value != fields[k].default}
+        return {key: to_table(value) for key, value in node if value != fields[key].default}
     return [to_table(each) for each in node] if isinstance(node, tuple) else node
 
 
@@ -165,8 +168,7 @@ def save_problem(problem: Problem, path: PathLike, *, comment: str = "") -> None
             SciPy distribution, a constraint that is not installed, or two of one kind.
     """
     table = {"format_version": FORMAT_VERSION, **to_table(problem)}
-    items = table["promotional"]
-    for part in (table, *(items if isinstance(items, list) else [items])):
+    for part in (table, *_promotional(table)):
         if settings := _settings(part.pop("constraints", []), path):
             part["constraints"] = settings
     try:
@@ -184,12 +186,17 @@ def save_problem(problem: Problem, path: PathLike, *, comment: str = "") -> None
         scratch.write_text(heading + body, encoding="utf-8")
 
 
+def _named(constraint: Constraint) -> tuple[str, Any] | None:
+    """The key and the setting of a constraint in a problem file; None if a file cannot name it."""
+    if isinstance(constraint, Lifted):
+        return constraint.name, False
+    return registry.constraint_setting(constraint)
+
+
 def _settings(constraints: list[Any], path: PathLike) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     for each in constraints:
-        named = (
-            (each.name, False) if isinstance(each, Lifted) else registry.constraint_setting(each)
-        )
+        named = _named(each)
         if named is None or named[0] in settings:
             raise InputError(
                 f"{path}: a problem file cannot hold the constraint {each.name}. It names "
@@ -197,9 +204,6 @@ def _settings(constraints: list[Any], path: PathLike) -> dict[str, Any]:
             )
         settings[named[0]] = named[1]
     return settings
-
-
-# A problem as JSON data, for saved solutions. It holds a little more than a problem file can.
 
 
 class RecordedRule(FixedLimits):
@@ -274,9 +278,7 @@ def _setting(constraint: Constraint) -> tuple[str, Any] | None:
             return all(map(is_plain, value.values() if isinstance(value, dict) else value))
         return value is None or isinstance(value, int | float | str)
 
-    if isinstance(constraint, Lifted):
-        return constraint.name, False
-    named = registry.constraint_setting(constraint)
+    named = _named(constraint)
     return named if named and is_plain(named[1]) else None
 
 

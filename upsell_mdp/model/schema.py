@@ -55,8 +55,7 @@ class Part(BaseModel, metaclass=_PlainFaults):
         Raises:
             InputError: As the constructor does.
         """
-        fields = {name: getattr(self, name) for name in type(self).model_fields}
-        return type(self)(**(fields | changes))
+        return type(self)(**vars(self) | changes)
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """As in pydantic, but `update` is checked."""
