@@ -148,3 +148,25 @@ def test_numpy_values_and_objects_make_the_same_problem():
         stock=np.int64(5), arrival=0.3, segments=[segment.replace(share=1)]
     )
     assert um.Problem(horizon=100.0, promotional=promotional) == reference("no-upsell")
+
+
+def test_every_shape_of_problem_is_the_one_class():
+    several, one = um.load_example("two-products"), um.load_example("dissimilar")
+    listed = one.replace(promotional=[one.promotional])
+    assert type(several) is type(listed) is type(one) is um.Problem
+    assert [(x.is_range, x.is_coupled) for x in (one, listed, several)] == [
+        (False, False), (True, False), (True, True)
+    ]  # fmt: skip
+    assert listed.promotional == listed.items == one.items == (one.promotional,)
+    assert listed.alone(0) == one and hash(listed.alone(0)) == hash(one)
+    assert not several.replace(regular=[several.regular[0].replace(overlap={})]).contested()[0]
+
+
+def test_a_product_s_own_errors_stand_over_the_problem_s():
+    problem = um.load_example("two-products").replace(forecast_error=0.2, demand_noise=0.1)
+    coat, hat = problem.promotional
+    problem = problem.replace(promotional=[coat.replace(forecast_error=0.5, demand_noise=0), hat])
+    own = [(x.forecast_error, x.demand_noise) for x in map(problem.alone, (0, 1))]
+    assert own == [(0.5, 0.0), (0.2, 0.1)]
+    with pytest.raises(um.InputError, match='"coat": forecast_error goes with review_days'):
+        problem.replace(review_days=None)

@@ -5,7 +5,7 @@ checks report. That way one error lists every fault.
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any, TypeAlias
@@ -40,12 +40,14 @@ def problem_conflicts(data: Mapping[str, Any]) -> Iterator[str]:
     yield from _uncertainty(data, items)
     yield from _names(items, regular)
     names = [name_key(field(each, "name") or "promotional") for _, each in items]
-    overlaps = {label: _by_product(each, names) for label, each in regular}
     faults = [fault for label, each in regular for fault in _of_regular(label, each, names)]
     yield from faults
+    audiences = defaultdict(list)
+    for label, each in regular:
+        for name, overlap in _by_product(each, names).items():
+            audiences[name].append((label, each, overlap))
     for (label, product), name in zip(items, names, strict=True):
-        audiences = [(x, each, overlaps[x][name]) for x, each in regular if name in overlaps[x]]
-        yield from _segments(label, product, audiences, bool(faults))
+        yield from _segments(label, product, audiences[name], bool(faults))
 
 
 def _items(value: Any) -> list[Any]:
@@ -179,7 +181,7 @@ def _names(items: _Labelled, regular: _Labelled) -> Iterator[str]:
     if len(items) > 1:
         yield from (f"{x}: name is missing." for x, each in items if field(each, "name") is None)
     names = [field(each, "name") or label for label, each in items + regular]
-    counts = Counter(name.strip().casefold() for name in names if isinstance(name, str))
+    counts = Counter(name_key(name).casefold() for name in names if isinstance(name, str))
     for name, count in counts.items():
         if count > 1:
             yield f'name "{name}" is used by {count} products. Names must differ in more than case.'

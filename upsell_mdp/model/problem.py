@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any, Self, TypeAlias
 
@@ -484,6 +484,10 @@ class Problem(Part):
     @property
     def season(self) -> Season:
         """How the periods, days and reviews relate."""
+        return self._season
+
+    @cached_property
+    def _season(self) -> Season:
         days, reviews = self.days, self.review_days
         if days is None:
             assert self.horizon is not None
@@ -511,7 +515,16 @@ class Problem(Part):
         Args:
             item: Its number among `items`.
         """
-        return [k for k, each in enumerate(self.regular) if each.may_offer(self.items[item])]
+        return list(self._audiences[item])
+
+    @cached_property
+    def _audiences(self) -> list[list[int]]:
+        """Found for all products at once, since a catalogue may have many thousands."""
+        found: dict[str, list[int]] = {name_key(each.name): [] for each in self.items}
+        for k, each in enumerate(self.regular):
+            for name in each.overlap if isinstance(each.overlap, Mapping) else found:
+                found[name].append(k)
+        return list(found.values())
 
     def contested(self) -> list[bool]:
         """For each regular product, whether several promotional ones compete for its buyers."""

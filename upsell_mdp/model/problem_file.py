@@ -29,7 +29,7 @@ from upsell_mdp.model.constraint import (
     limits_record,
 )
 from upsell_mdp.model.distributions import is_scipy_discrete, scipy_table
-from upsell_mdp.model.problem import Lifted, Problem
+from upsell_mdp.model.problem import Lifted, Problem, Regular, Segment
 from upsell_mdp.model.schema import Part
 from upsell_mdp.tables.text import read_text
 
@@ -95,7 +95,9 @@ def _add_catalogue(data: dict[str, Any], path: Path, encoding: str | None) -> No
     if not isinstance(name, str):
         raise InputError(f"{path}: catalogue must be a file name in quotes, not {name!r}.")
     if isinstance(listed, list):
-        listed += read_catalogue(path.parent / name, encoding=encoding)
+        listed += read_catalogue(
+            path.parent / name, Regular, Segment.model_fields, encoding=encoding
+        )
 
 
 def _lower_keys(node: Any) -> Any:

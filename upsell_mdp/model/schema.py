@@ -55,7 +55,7 @@ class Part(BaseModel, metaclass=_PlainFaults):
         Raises:
             InputError: As the constructor does.
         """
-        return type(self)(**vars(self) | changes)
+        return type(self)(**dict(self) | changes)
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """As in pydantic, but `update` is checked."""
