@@ -7,53 +7,20 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from upsell_mdp.checks import memory_limit, require_memory
+from upsell_mdp.checks import require_memory
 from upsell_mdp.display import Listing
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.errors import InputError, UnsupportedError, suggestion
+from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.files import PathLike, replacing
 from upsell_mdp.mdp import payoff
-from upsell_mdp.mdp.discrete import DiscreteProblem
-from upsell_mdp.mdp.encoding import Encoding, Phase
-from upsell_mdp.mdp.encodings import Efficient, Joint, Reviews, Stages
-from upsell_mdp.mdp.traits import FastPath, Trait
+from upsell_mdp.mdp.encoding import Block, Encoding, Phase, assemble, matrix_like  # noqa: F401
+from upsell_mdp.mdp.encodings import ENCODINGS, choose_encoding  # noqa: F401
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-ENCODINGS: dict[str, type[Encoding]] = {
-    each.name: each for each in (Efficient, Joint, Stages, Reviews)
-}
-_KEPT_BYTES = 1.2e9  # of phases that will come back
-
-
-def choose_encoding(
-    problem: DiscreteProblem, name: str = "auto", exhaustive: bool = False
-) -> Encoding:
-    """The named encoding, or the smallest exact one that fits; `exhaustive` if asked."""
-    if name != "auto" and name not in ENCODINGS:
-        raise InputError(f'There is no encoding "{name}". {suggestion(name, ["auto", *ENCODINGS])}')
-    traits = problem.traits
-    refusals = {
-        key: FastPath(f"The {key} encoding", kind.handles).refusal(traits)
-        for key, kind in ENCODINGS.items()
-    }
-    if Trait.REVIEWS not in traits:
-        refusals[Reviews.name] = "The reviews encoding is for problems with review_days."
-    if reason := refusals.get(name):
-        raise UnsupportedError(f'{reason} The arrays would not be exact: use "auto".')
-    exact = [ENCODINGS[key] for key in refusals if not refusals[key] and name in (key, "auto")]
-
-    def rank(each: Encoding) -> tuple[bool, bool, float]:
-        too_large = each.memory > memory_limit()
-        return (
-            exhaustive and not each.exhaustive,
-            too_large,
-            each.memory if too_large else each.size,
-        )
-
-    return min((kind(problem) for kind in exact), key=rank)
+_KEPT_BYTES = 1.2e9
 
 
 def labels_of(encoding: Encoding) -> dict[str, Any]:

@@ -12,7 +12,8 @@ from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.mdp import payoff
 from upsell_mdp.mdp.action_set import ActionSet
-from upsell_mdp.mdp.grid import Grid
+from upsell_mdp.mdp.belief import Belief
+from upsell_mdp.mdp.grid import Grid, ReviewGrid, price_grid
 from upsell_mdp.mdp.law import MEASURED, is_money
 from upsell_mdp.mdp.laws import transition_law
 from upsell_mdp.mdp.policy import Actions, amounts_in
@@ -20,10 +21,10 @@ from upsell_mdp.mdp.probing import NeedsStates
 from upsell_mdp.mdp.risk import computable
 from upsell_mdp.mdp.rules import Rules
 from upsell_mdp.mdp.states import States, refined
-from upsell_mdp.mdp.traits import Trait, grouped, market_traits
-from upsell_mdp.model.constraint import NO_LIMITS, Constraint, by_name, combined_limits
+from upsell_mdp.mdp.traits import Trait, declared_traits, grouped, market_traits
+from upsell_mdp.model.constraint import NO_LIMITS, Constraint, by_name, combined_limits, has_rule
 from upsell_mdp.model.decision import NO_OFFER
-from upsell_mdp.model.formulation import StaticDecision
+from upsell_mdp.model.formulation import Formulation, StaticDecision
 from upsell_mdp.model.market import Market
 
 
@@ -211,3 +212,94 @@ def _acceptances(market: Market, action_set: ActionSet, valuation: float) -> tup
     then = replace(market, valuation_factors=np.array([valuation]))
     upsell = then.acceptance(action_set.net_prices[:, None], slice(1, None))
     return then.acceptance(action_set.prices, 0), upsell
+
+
+_INVENTORIES, _MOST_VALUATION = 2000, 4.0
+
+
+class Discretisation:
+    """The grid and the states for a market, its constraints and a formulation."""
+
+    def __init__(
+        self,
+        market: Market,
+        states: States,
+        constraints: Sequence[Constraint] = (),
+        formulation: Formulation | None = None,
+        price_step: float | None = None,
+    ) -> None:
+        self.market, self.states, self.constraints = market, states, constraints
+        self.formulation, self.price_step = formulation or Formulation(), price_step
+        self.limits = combined_limits(constraints)
+        self.traits = grouped(
+            [*market_traits(market, states), *declared_traits(constraints, self.formulation)]
+        )
+        self.paid = bool(self.traits.keys() & {Trait.REWARD, Trait.EXPECTATION, Trait.RISK})
+        self.grid = price_grid(
+            market, self.limits, price_step, any(map(has_rule, constraints)), self.paid
+        )
+        if Trait.DEMAND in self.traits and self.limits.ladder is None:
+            self._follow_demand()
+        if Trait.LEARNING in self.traits and len(self.grid.prices):
+            self._add_belief()
+        if Trait.MEMORY in self.traits and not self.formulation.static_price:
+            self._shorten_if_remembered()
+
+    @property
+    def prices(self) -> Floats:
+        """Those that may be announced."""
+        limits = self.limits
+        prices = self.grid.prices if limits.announced is None else np.array(limits.announced)
+        return prices[limits.admit(prices, prices)]
+
+    def _follow_demand(self) -> None:
+        """Make the grid for the valuations and the traffic that the rules give at a few prices."""
+        market, (low, high) = self.market, self.grid.useful
+        positive = self.grid.prices[self.grid.prices > 0]  # a rule may divide by the price
+        useful = positive[(positive >= low) & (positive <= high)]
+        if not len(some := useful if len(useful) else positive):
+            return
+        self.grid.prices = np.unique(some[np.linspace(0, len(some) - 1, 4).astype(int)])
+        traffic, valuation, _ = self.problem(StaticDecision()).rules.demand_factors().T
+        factors = np.unique(np.clip(valuation, 1 / _MOST_VALUATION, _MOST_VALUATION))
+        every = replace(  # its intervals are those of the season, once for each factor
+            market,
+            rates=np.tile(market.rates * traffic.max(), (len(factors), 1)),
+            valuation_factors=np.outer(factors, market.valuation_factors).ravel(),
+        )
+        self.grid = price_grid(every, self.limits, self.price_step, True, self.paid)
+        self.grid.prices = self.grid.prices[self.grid.prices > 0]
+
+    def _add_belief(self) -> None:
+        """Its knots span the exposures that the grid's prices and the rules' demand can give."""
+        prices = self.grid.prices
+        factors: Floats = np.ones((1, 2))
+        if Trait.DEMAND in self.traits:
+            factors = self.problem(StaticDecision()).rules.demand_factors()[:, :2]
+        low, high = (prices[0], prices[-1]) if self.limits.ladder else self.grid.useful
+        likely = min(max(self.grid.best_single_price, low), high)
+        extremes = np.array([factors.min(axis=0), factors.max(axis=0)])
+        knots = int(np.clip(_INVENTORIES // self.states.shape[-1], 20, 96))
+        if self.states.levels:  # a small error needs few, and the room is better spent on actions
+            knots = min(knots, 4 + round(100 * self.market.forecast_error))
+        belief = Belief.on_grid(self.market, knots, (high, likely, low), extremes)
+        self.states = replace(self.states, belief=belief)
+
+    def _shorten_if_remembered(self) -> None:
+        """Between reviews, a price that is remembered is a state with long rows of its own."""
+        full = self.grid
+        if not (isinstance(full, ReviewGrid) and full.adaptive and self.market.supply):
+            return
+        from upsell_mdp.mdp.review_actions import most_remembered
+
+        self.grid = short = copy.copy(full)
+        short.shorten(most_remembered(full, self.market, self.states))
+        if short.is_shortened and not self.problem(StaticDecision()).rules.remembering_price:
+            self.grid = full
+
+    def problem(self, static: StaticDecision = StaticDecision()) -> DiscreteProblem:
+        """The finite MDP under a static decision."""
+        multiples = self.formulation.discount_multiples
+        return DiscreteProblem(
+            self.market, self.states, self.constraints, self.grid, multiples, static
+        )

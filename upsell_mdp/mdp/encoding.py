@@ -181,6 +181,7 @@ class Encoding(ABC):
     steps: int = 1
     exhaustive: bool = True
     noise: float = 0.0
+    keep: int | None = None
     states: int
     actions: float
     entries: float

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from upsell_mdp.checks import memory_limit
 from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.errors import InputError, UnsupportedError, suggestion
 from upsell_mdp.mdp.discrete import DiscreteProblem
 from upsell_mdp.mdp.encoding import Block, Encoding, Phase
 from upsell_mdp.mdp.law import Transitions
@@ -15,7 +17,7 @@ from upsell_mdp.mdp.probing import PERIOD, STOCK, Probed
 from upsell_mdp.mdp.review_actions import ReviewActions
 from upsell_mdp.mdp.risk import of_outcomes
 from upsell_mdp.mdp.shopper_law import Outcomes, ShopperLaw
-from upsell_mdp.mdp.traits import MARKET, Trait
+from upsell_mdp.mdp.traits import MARKET, FastPath, Trait
 from upsell_mdp.model.decision import NO_OFFER
 
 
@@ -437,3 +439,36 @@ class Reviews(Encoding):
             **super().state_labels(),
             "price": np.pad(prices, (self._first, len(self._empty)), constant_values=np.nan),
         }
+
+
+ENCODINGS: dict[str, type[Encoding]] = {
+    each.name: each for each in (Efficient, Joint, Stages, Reviews)
+}
+
+
+def choose_encoding(
+    problem: DiscreteProblem, name: str = "auto", exhaustive: bool = False
+) -> Encoding:
+    """The named encoding, or the smallest exact one that fits; `exhaustive` if asked."""
+    if name != "auto" and name not in ENCODINGS:
+        raise InputError(f'There is no encoding "{name}". {suggestion(name, ["auto", *ENCODINGS])}')
+    traits = problem.traits
+    refusals = {
+        key: FastPath(f"The {key} encoding", kind.handles).refusal(traits)
+        for key, kind in ENCODINGS.items()
+    }
+    if Trait.REVIEWS not in traits:
+        refusals[Reviews.name] = "The reviews encoding is for problems with review_days."
+    if reason := refusals.get(name):
+        raise UnsupportedError(f'{reason} The arrays would not be exact: use "auto".')
+    exact = [ENCODINGS[key] for key in refusals if not refusals[key] and name in (key, "auto")]
+
+    def rank(each: Encoding) -> tuple[bool, bool, float]:
+        too_large = each.memory > memory_limit()
+        return (
+            exhaustive and not each.exhaustive,
+            too_large,
+            each.memory if too_large else each.size,
+        )
+
+    return min((kind(problem) for kind in exact), key=rank)
