@@ -1,424 +1,429 @@
-"""Serving simulated shoppers under a policy: one a period, or a stream of them between reviews."""
+"""Playing out seasons under a policy, all runs at once, for any number of products.
+
+A `Shop` asks the policy for its terms at the start of each period, and then lets in the shoppers of
+each *step*: the period itself or, where terms are held between reviews, each of its days. A buyer
+of a regular product is led to the `Shelf` of the promotional product that the policy offers.
+
+The payoff is worked out here again, sale by sale, as a check on the solvers. Nothing comes from the
+transition laws or the arrays.
+"""
 
 import math
-from abc import ABC, abstractmethod
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from upsell_mdp.analysis.shoppers import Shoppers, Visits
+from upsell_mdp.analysis.shoppers import Crowd, Shoppers, accepts, groups
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Bools, Floats, Ints
+from upsell_mdp.errors import InputError
 from upsell_mdp.mdp.belief import expected_units
-from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Effects, Policy
+from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Actions
+from upsell_mdp.mdp.states import Lottery, States
 from upsell_mdp.model.decision import NO_OFFER
-from upsell_mdp.model.distributions import ATOM_WIDTH
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.solvers.assortment.policy import AssortmentPolicy
 
 if TYPE_CHECKING:
     import pandas as pd
 
+Watcher: TypeAlias = Callable[[int, Ints], object]
+"""It is shown the periods left and the state (runs, products) as each period starts."""
 
-# The stock and the accounts of simulated seasons.
-#
-# The payoff is worked out here again, sale by sale, as a check on `model.payoff`.
-
-
-_PATHS = 500  # runs whose stock is kept: enough for a plot's bands
+_PATHS, _PATH_POINTS = 500, 120  # the runs whose stock is kept, and how often: enough for a plot
 
 
-class Accounts:
-    """Every run's accounts, in the money of the season's start.
+class Shelf:
+    """One promotional product in every run: its state, its terms and its accounts.
 
-    A *step* is a period or, where terms are held between reviews, a day. Steps count from 0.
+    Money is in the terms of the season's start.
+
+    Attributes:
+        stock: (runs,): the units on hand.
+        sales: (2, runs): the units sold directly, and by upsell offers.
+        takings: (2, runs): what those took.
+        traffic: For each row of the terms, what the rules multiply the visits by; None without
+            such a rule.
     """
 
-    def __init__(self, problem: Problem, runs: int) -> None:
-        season, self._product = problem.season, problem.promotional
-        steps = season.steps
-        self._steps_a_day = steps // season.length
-        discount = problem.discount_factor ** (np.arange(steps + 1) // self._steps_a_day)
-        self._discount = discount
-        self._discounted_time_from = np.append(np.cumsum(discount[-2::-1])[::-1], 0.0)
-        self._holding = self._product.holding_cost * season.length / steps
+    def __init__(self, problem: Problem, states: States, runs: int, seed: list[int]) -> None:
+        """`problem` has this product alone."""
+        season, product = problem.season, problem.promotional
+        self._problem, self._season, self._product, self._states = problem, season, product, states
+        self._steps_a_day = season.steps // season.length
+        self._valuations = np.array(product.valuation_factor, ndmin=1)
         self._offer_costs = np.array([0.0, *(each.offer_cost for each in problem.regular)])
-        self._time_saved, self._other = np.zeros((2, runs))
-        self.stock = np.full(runs, self._product.stock)
-        self._time_held = self._product.stock * self._discounted_time_from[0]
         self._deliveries = Counter[int]()
-        for each in self._product.deliveries:
+        for each in product.deliveries:
             self._deliveries[((each.day or each.period or 1) - 1) * self._steps_a_day] += each.units
-        self.sales, self.takings = np.zeros((2, runs), dtype=int), np.zeros((2, runs))
-        """Direct, then upsell."""
-        self.paths: dict[int, Ints] = {}
+        self._deliveries[0] += product.stock
 
-    def take_stock(self, steps_left: int) -> None:
-        """Add a point to the stock paths of the first runs."""
-        self.paths[steps_left] = self.stock[:_PATHS].copy()
+        # By step: what money counts for, and the cost of holding a unit from then to the end.
+        self._discount = problem.discount_factor ** (
+            np.arange(season.steps + 1) // self._steps_a_day
+        )
+        holding = product.holding_cost / self._steps_a_day * self._discount[:-1]
+        self._holding_from = np.append(np.cumsum(holding[::-1])[::-1], 0.0)
 
-    def receive(self, step: int) -> int:
-        """Enter the delivery that comes as a step starts, and say how many units it has."""
+        # The policy's own luck has a stream of its own, which leaves the market's alone.
+        self._luck, self._market_luck = np.random.default_rng(seed).spawn(2)
+        self._memory = _drawn(states.draw, self._luck.random(runs))
+        self._exposure, self._other = np.zeros((2, runs))
+        self.traffic: Floats | None = None
+        self._level = self._gamma(problem.forecast_error**2)
+        self.stock, self._audience_met = np.zeros((2, runs), int)
+        self.sales, self.takings = np.zeros((2, runs), int), np.zeros((2, runs))
+
+    def receive(self, step: int) -> None:
+        """Take in the units that come as a step starts, and pay for holding them to the end."""
         if units := self._deliveries.pop(step, 0):
             self.stock += units
-            self._time_held += units * self._discounted_time_from[step]
-        return units
+            self._other -= units * self._holding_from[step]
 
-    def credit(self, step: int, run: Ints, amounts: Any) -> None:
-        """Enter money other than takings; a cost is negative."""
-        np.add.at(self._other, run, self._discount[step] * amounts)
+    def state(self, periods_left: int, run: Any, regular_stock: dict[str, Ints]) -> Ints:
+        """The number of the policy's state in some runs."""
+        states = self._states
+        state = states.level_of(self.stock[run])
+        if len(states.memories) > 1:
+            state = state + states.inventories * self._memory[run]
+        if states.belief and periods_left < self._season.periods:
+            knot = states.belief.nearest(periods_left, self._exposure[run])
+            state = state + states.shape[-1] * knot
+        for name in states.regular_stock:
+            state = state + states.stride(name) * regular_stock[name][run]
+        return state
 
-    def offer(self, step: int, run: Ints, audience: Ints) -> None:
-        """Enter what some offers cost."""
-        if self._offer_costs.any():
-            self.credit(step, run, -self._offer_costs[audience])
+    def announce(self, periods_left: int, step: int, actions: Actions, row: Ints) -> None:
+        """Set a period's terms. `row` has each run's place in `actions`."""
+        self._actions, self._row, self._rewards = actions, row, _tables(actions, "reward")
+        if not (actions.effects or self._season.reviews):
+            return
+        self._first_step, self._stock_before = step, self.stock.copy()
+        for table in self._rewards:  # this much is due whoever comes
+            run = np.flatnonzero(self.stock)
+            self._credit(step, run, table[row[run], 0, 0])
 
-    def sell(self, step: int, run: Ints, audience: Ints, price: Floats, time: Any = 1.0) -> None:
-        """Enter some sales. Each unit was held for the share `time` of this step."""
-        entry, discount = run + len(self.stock) * (audience > 0), self._discount[step]
+        # Several rules' factors multiply. So do the factors of their noise, each with mean 1.
+        traffic = valuation = mean_square = np.ones(len(actions.choice))
+        demands = _tables(actions, "demand")
+        for table in demands:
+            own_traffic, own_valuation, noise = table[:, 0].T
+            traffic, valuation = traffic * own_traffic, valuation * own_valuation
+            mean_square = mean_square * (1 + noise**2)
+        self.traffic = traffic if demands else None
+        self._valuation, self._mean_square = valuation, mean_square
+
+        if belief := self._states.belief:  # the policy adds up what its own forecast expects
+            offers = actions.offers[actions.choice] / valuation[:, None]
+            self._exposure += (traffic * expected_units(belief.forecast, periods_left, offers))[row]
+
+    def level(self) -> Floats:
+        """Draw each run's factor on visits until the next review: the level, times the noise."""
+        mean_square = self._mean_square[self._row] * (1 + self._problem.demand_noise**2)
+        return self._level * self._gamma(mean_square - 1)
+
+    def offered(self) -> Ints:
+        """For each regular audience, the runs in which it is offered this product."""
+        choice = self._actions.choice[self._row[self.stock > 0]]
+        return (self._actions.offers[choice, 1:] != NO_OFFER).sum(axis=0)
+
+    def offer(
+        self, step: int, run: Ints, time: Floats, audience: Ints, reservation: Floats
+    ) -> tuple[Floats, Bools, Bools]:
+        """Serve some shoppers, who may be in any order.
+
+        Returns:
+            For each: the price, whether the offer was made, and whether it is accepted if so.
+        """
+        offers, choice, _ = self._actions
+        row = self._row[run]
+        price = offers.take(choice[row] * offers.shape[1] + audience)
+        valuation = self._valuations[step // self._steps_a_day % len(self._valuations)]
+        if self.traffic is not None:
+            valuation = valuation * self._valuation[row]
+        bought = accepts(reservation * valuation, price)
+        made = (price != NO_OFFER) & (self.stock[run] > 0)
+        if self._season.reviews:
+            made &= time <= self._sold_out_at(run, time, bought & made)[run]
+        sale = np.flatnonzero(bought & made)
+        self._sell(step, run[sale], time[sale], audience[sale], price[sale])
+        if self._actions.effects or self._offer_costs.any():
+            self._follow_up(step, run[made], audience[made], bought[made])
+        return price, made, bought
+
+    def _follow_up(self, step: int, run: Ints, audience: Ints, bought: Bools) -> None:
+        """Pay for the offers that were made, and let the rules see them."""
+        row = self._row[run]
+        self._credit(step, run, -self._offer_costs[audience])
+        for table in self._rewards:
+            paid = table[row, audience % table.shape[1], bought.astype(int)]
+            self._credit(step, run, paid - table[row, 0, 0])
+        if not self._season.reviews:
+            self._audience_met[run] = audience
+
+    def _sold_out_at(self, run: Ints, time: Floats, willing: Bools) -> Floats:
+        """For each run, the time at which its last unit sells; infinite if it does not."""
+        buyer = np.flatnonzero(willing)
+        sells_out = np.bincount(run[buyer], minlength=len(self.stock)) >= self.stock
+        buyer = buyer[sells_out[run[buyer]]]
+        buyer = buyer[np.lexsort((time[buyer], run[buyer]))]
+        place = np.arange(len(buyer)) - np.searchsorted(run[buyer], run[buyer]) + 1
+        last = buyer[place == self.stock[run[buyer]]]
+        moment = np.full(len(self.stock), np.inf)
+        moment[run[last]] = time[last]
+        return moment
+
+    def _sell(self, step: int, run: Ints, time: Floats, audience: Ints, price: Floats) -> None:
+        entry = run + len(self.stock) * (audience > 0)
         np.add.at(self.sales.ravel(), entry, 1)
-        np.add.at(self.takings.ravel(), entry, discount * price)
+        np.add.at(self.takings.ravel(), entry, self._discount[step] * price)
         np.subtract.at(self.stock, run, 1)
-        if self._holding:
-            np.add.at(
-                self._time_saved, run, discount * (1 - time) + self._discounted_time_from[step + 1]
-            )
+        if self._product.holding_cost:  # a unit that is sold need not be held to the end
+            now, later = self._holding_from[step : step + 2]
+            np.add.at(self._other, run, now + time * (later - now))
         if self._product.unit_cost:
-            self.credit(step, run, -self._product.unit_cost)
+            self._credit(step, run, -self._product.unit_cost)
+
+    def settle(self) -> None:
+        """End the period: tell the rules what was sold in it."""
+        if not self._actions.effects:
+            return
+        units, row = self._stock_before - self.stock, self._row
+        for table in _tables(self._actions, "reward" + BY_UNITS):
+            run = np.flatnonzero(self._stock_before)
+            self._credit(self._first_step, run, table[row[run], 0, units[run]])
+        if (table := self._actions.effects.get(MEMORY)) is not None:
+            _, audiences, outcomes = table.shape
+            memory = table[row, self._audience_met % audiences, np.minimum(units, outcomes - 1)]
+            self._memory, self._audience_met[:] = memory.astype(int), 0
+        if self._states.lotteries:
+            luck = self._luck.random(len(row))
+            for number in np.unique(self._memory[self._memory < 0]).tolist():
+                run = np.flatnonzero(self._memory == number)
+                self._memory[run] = _drawn(self._states.lotteries[-1 - number], luck[run])
 
     def revenue(self) -> Floats:
-        """Each run's takings and salvage, less every cost."""
-        held = self._time_held - self._time_saved
+        """Each run's takings and salvage, less every cost, once the season is over."""
         salvage = self._discount[-1] * self._product.salvage * self.stock
-        return self.takings.sum(axis=0) + salvage - self._holding * held + self._other
+        return self.takings.sum(axis=0) + salvage + self._other
 
-
-# The offers of simulated seasons, as the table that `fit` reads.
-
-
-class OfferLog:
-    """With `regular`, the regular products' own offers are kept as well."""
-
-    def __init__(self, problem: Problem, regular: bool) -> None:
-        self._problem, self.regular = problem, regular
-        self._prices = np.array([0.0, *(product.price for product in problem.regular)])
-        self._parts = [[np.zeros(0, dtype=k) for k in (int, int, float, int, int, float, bool)]]
-
-    def add(
-        self, run: Ints, periods_left: int, time: Any, after: Ints, price: Floats, bought: Bools
-    ) -> None:
-        """Offers of the promotional product. `time` is in days, and matters between reviews."""
-        self._add(run, periods_left, time, 0, after, price, bought)
-
-    def add_regular(
-        self, run: Ints, periods_left: int, time: Any, product: Ints, bought: Bools
-    ) -> None:
-        """Offers of regular products, which count from 1. They come before the upsell offers."""
-        self._add(run, periods_left, time, product, 0, self._prices[product], bought)
-
-    def _add(self, *columns: Any) -> None:
-        self._parts.append(list(np.broadcast_arrays(*columns)))
-
-    def frame(self) -> "pd.DataFrame":
-        """The log, by run and then in order of time."""
-        import pandas as pd
-
-        problem = self._problem
-        run, left, time, product, after, price, bought = map(
-            np.concatenate, zip(*self._parts, strict=True)
-        )
-        names = [each.name for each in problem.regular]
-        columns = {
-            "run": run + 1,
-            "periods_left": left,
-            **({"day": time.astype(int) + 1} if problem.season.reviews else {}),
-            "product": np.array([problem.promotional.name, *names], dtype=object)[product],
-            "after": np.array(["", *names], dtype=object)[after],
-            "price": price,
-            "bought": bought.astype(int),
-        }
-        order = np.lexsort((time, run))
-        return pd.DataFrame({name: column[order] for name, column in columns.items()})
-
-
-_CELLS = 60_000  # periods times runs, or shoppers, drawn at once
-_PATH_POINTS = 120  # per run: as many as a plot can show
-
-
-def run_seasons(
-    policy: Policy, problem: Problem, runs: int, seed: int, log: OfferLog | None
-) -> Accounts:
-    """The accounts after `runs` seasons."""
-    shop = (_BetweenReviews if problem.season.reviews else _OneShopper)(
-        policy, problem, runs, seed, log
-    )
-    shop.run_season()
-    shop.accounts.take_stock(0)
-    return shop.accounts
-
-
-class _Seasons(ABC):
-    def __init__(
-        self, policy: Policy, problem: Problem, runs: int, seed: int, log: OfferLog | None
-    ) -> None:
-        self._policy, self._states, self._season = policy, policy.states, problem.season
-        self._runs, self._log, self._problem = runs, log, problem
-        self._rng, self._shoppers = np.random.default_rng(seed), Shoppers(problem)
-        # All other luck comes from another stream, so that every policy meets the same shoppers.
-        self._luck = self._rng.spawn(1)[0]
-        self._state = np.full(runs, self._states.start)
-        if len(self._states.draw) > 1:
-            probabilities = self._states.opening_probabilities
-            self._state = self._luck.choice(self._states.openings, runs, p=probabilities)
-        self._has_effects = any(
-            policy.effects(each, self._states.openings) for each in (1, self._season.periods)
-        )
-        self.accounts = Accounts(problem, runs)
-        self.accounts.receive(0)
-
-    @abstractmethod
-    def run_season(self) -> None:
-        """Serve all shoppers of every run."""
-
-    def _drawn(self, memory: Ints) -> Ints:
-        """Next memories, with each lottery among them drawn."""
-        memory = memory.astype(int)
-        for number in np.unique(memory[memory < 0]).tolist():
-            values, probabilities = zip(*self._states.lotteries[-1 - number], strict=True)
-            runs = np.flatnonzero(memory == number)
-            memory[runs] = self._luck.choice(values, len(runs), p=probabilities)
-        return memory
-
-    def _distinct(self, state: Ints) -> tuple[Ints, Ints]:
-        """The distinct states, so that the policy is asked once for each, and each entry's."""
-        if self._states.size > 4 * len(state) + 1000:
-            return np.unique(state, return_inverse=True)
-        seen = np.bincount(state) > 0
-        return np.flatnonzero(seen), (np.cumsum(seen) - 1)[state]
-
-
-def _tables(effects: Effects, hook: str) -> list[Any]:
-    return [table for (own, _), table in effects.items() if own == hook]
-
-
-def _demand(effects: Effects) -> Floats | None:
-    """(3, states): the traffic, the valuation, and 1 plus the variance of the noise."""
-    tables = [each[:, 0].T for each in _tables(effects, "demand")]
-    return np.prod([[a, b, 1 + noise**2] for a, b, noise in tables], axis=0) if tables else None
-
-
-def _accepts(reservation: Floats, price: Floats) -> Bools:
-    """A price that misses a discrete reservation price by rounding is still accepted."""
-    return reservation >= price * (1 - ATOM_WIDTH)
-
-
-def _outcome(table: Floats | Ints, row: Ints, audience: Ints, bought: Bools) -> Floats:
-    """The entries of a policy's array (states, audiences or 1, 2) for some offers."""
-    return table[row, audience % table.shape[1], bought.astype(int)]
-
-
-class _OneShopper(_Seasons):
-    """Each period brings at most one shopper."""
-
-    def __init__(
-        self, policy: Policy, problem: Problem, runs: int, seed: int, log: OfferLog | None
-    ) -> None:
-        super().__init__(policy, problem, runs, seed, log)
-        states, names = self._states, [each.name for each in problem.regular]
-        self._stride = np.array([0, *map(states.stride, names)])
-        self._levels = np.array([1, *(states.regular_stock.get(name, 0) + 1 for name in names)])
-
-    def run_season(self) -> None:
-        periods, runs = self._season.periods, self._runs
-        elapsed, interval = 0, self._shoppers.interval_length
-        if _tables(self._policy.effects(periods, self._states.openings), "demand"):
-            interval = 1  # who comes depends on the state
-        with progress("Simulating", periods) as advance:
-            while elapsed < periods:
-                block = min(max(_CELLS // runs, 1), interval - elapsed % interval)
-                demand = _demand(effects := self._effects(elapsed))
-                traffic = None if demand is None else demand[0]
-                cell, visits = self._shoppers.in_periods(self._rng, elapsed, block * runs, traffic)
-                if demand is not None:
-                    visits.reservation[:] *= demand[1, cell]
-                ends = np.searchsorted(cell, runs * np.arange(block + 1))
-                for offset in range(block):
-                    if elapsed % math.ceil(periods / _PATH_POINTS) == 0:
-                        self.accounts.take_stock(periods - elapsed)
-                    part = slice(ends[offset], ends[offset + 1])
-                    effects = self._effects(elapsed) if offset else effects
-                    self._serve(elapsed, cell[part] - offset * runs, visits.some(part), effects)
-                    elapsed += 1
-                    if delivered := self.accounts.receive(elapsed):
-                        self._state += delivered
-                advance(block)
-
-    def _effects(self, elapsed: int) -> Effects:
-        periods_left = self._season.periods - elapsed
-        return self._policy.effects(periods_left, self._state) if self._has_effects else {}
-
-    def _serve(self, step: int, visitor: Ints, visits: Visits, effects: Effects) -> None:
-        periods_left, accounts = self._season.periods - step, self.accounts
-        proceeds = self._proceeding(periods_left, visitor, visits)
-        asked = np.flatnonzero(proceeds & (accounts.stock[visitor] > 0))
-        run, audience = visitor[asked], visits.audience[asked]
-        price = self._ask(periods_left, self._state[run], audience)
-        if price.max(initial=0) == NO_OFFER:
-            made = price != NO_OFFER
-            asked, run, audience, price = asked[made], run[made], audience[made], price[made]
-        bought = _accepts(visits.reservation[asked], price)
-        if self._log:
-            self._log.add(run, periods_left, 0.0, audience, price, bought)
-        accounts.offer(step, run, audience)
-
-        def by_run(table: Any) -> Any:
-            found = table[:, 0, 0].copy()
-            found[run] = _outcome(table, run, audience, bought)
-            return found
-
-        for table in _tables(effects, "reward"):
-            stocked = np.flatnonzero(accounts.stock)
-            accounts.credit(step, stocked, by_run(table)[stocked])
-        if MEMORY in effects:
-            size = self._states.inventories
-            self._state = self._drawn(by_run(effects[MEMORY])) * size + self._state % size
-        if self._states.regular_stock:
-            self._state[visitor[proceeds]] -= self._stride[visits.audience[proceeds]]
-        sale = np.flatnonzero(bought)
-        accounts.sell(step, buyer := run[sale], audience[sale], price[sale])
-        self._state[buyer] -= 1
-
-    def _proceeding(self, periods_left: int, run: Ints, visits: Visits) -> Bools:
-        """Who came directly, or buys a regular product that is in stock."""
-        if not (self._states.regular_stock or (self._log and self._log.regular)):
-            return visits.proceeds
-        audience, stride = visits.audience, self._stride[visits.audience]
-        units = self._state[run] // np.maximum(stride, 1) % self._levels[audience]
-        on_sale = (stride == 0) | (units > 0)
-        if self._log and self._log.regular:
-            shown = on_sale & (audience > 0)
-            self._log.add_regular(
-                run[shown], periods_left, 0.0, audience[shown], visits.proceeds[shown]
-            )
-        return visits.proceeds & on_sale
-
-    def _ask(self, periods_left: int, state: Ints, audience: Ints) -> Floats:
-        if not len(state):
-            return np.zeros(0)
-        distinct, row = self._distinct(state)
-        offers = self._policy.offers(periods_left, distinct)
-        return offers.ravel()[row * offers.shape[1] + audience]
-
-
-class _BetweenReviews(_Seasons):
-    """Shoppers come as a Poisson stream, and meet the terms of the last review."""
-
-    def run_season(self) -> None:
-        season, accounts = self._season, self.accounts
-        self._memory, self._exposure = self._state // self._states.inventories, np.zeros(self._runs)
-        self._traffic_luck = self._rng.spawn(1)[0]
-        self._level = self._gamma(self._problem.forecast_error**2)
-        with progress("Simulating", season.length) as advance:
-            for periods_left in range(season.periods, 0, -1):
-                days = season.span(periods_left)
-                accounts.receive(days[0])
-                effects, before = self._review(periods_left, days[0]), accounts.stock.copy()
-                traffic = self._traffic(periods_left, effects)
-                for day in days:
-                    accounts.take_stock(season.length - day)
-                    if before.any() or self._log:
-                        self._run_day(periods_left, day, traffic)
-                    advance(1)
-                self._settle(days[0], effects, before)
-
-    def _review(self, periods_left: int, day: int) -> Effects:
-        """Set every run's terms, and pay what is due for announcing them."""
-        states, stock = self._states, self.accounts.stock
-        inventory = states.level_of(stock)
-        if states.belief and periods_left < self._season.periods:
-            inventory = inventory + states.shape[-1] * states.belief.nearest(
-                periods_left, self._exposure
-            )
-        state, self._row = self._distinct(self._memory * states.inventories + inventory)
-        self._offers = self._policy.offers(periods_left, state)
-        effects = self._policy.effects(periods_left, state)
-        self._paid, run = _tables(effects, "reward"), np.flatnonzero(stock)
-        for table in self._paid:
-            self.accounts.credit(day, run, table[self._row[run], 0, 0])
-        return effects
-
-    def _traffic(self, periods_left: int, effects: Effects) -> Floats | None:
-        """What each run's visits are multiplied by until the next review; None for 1."""
-        demand, problem = _demand(effects), self._problem
-        traffic, valuation, spread = np.ones((3, len(self._offers))) if demand is None else demand
-        self._valuation = None if demand is None else valuation[self._row]
-        if belief := self._states.belief:  # the policy adds up what its own forecast expects
-            units = expected_units(belief.forecast, periods_left, self._offers / valuation[:, None])
-            self._exposure += (traffic * units)[self._row]
-        if demand is None and not (problem.forecast_error or problem.demand_noise):
-            return None
-        noise = self._gamma(spread[self._row] * (1 + problem.demand_noise**2) - 1)
-        return self._level * traffic[self._row] * noise
+    def _credit(self, step: int, run: Ints, amounts: Any) -> None:
+        """Enter money other than takings; a cost is negative."""
+        np.add.at(self._other, run, self._discount[step] * amounts)
 
     def _gamma(self, variance: Any) -> Floats:
         """For each run, a gamma variable with mean 1."""
         variance = np.maximum(variance, 1e-30)
-        return self._traffic_luck.gamma(1 / variance, variance, self._runs)
+        return self._market_luck.gamma(1 / variance, variance, len(self._other))
 
-    def _run_day(self, periods_left: int, day: int, traffic: Floats | None) -> None:
-        """Shoppers fall at random on a line, of which each run has as much as its traffic."""
-        ends = None if traffic is None else np.append(0, np.cumsum(traffic))
-        length = self._runs if ends is None else ends[-1]
-        parts = math.ceil(self._shoppers.expected(day) * length / _CELLS)  # to limit the memory
-        for part in range(parts):
-            visits = self._shoppers.in_day(self._rng, day, length / parts)
-            place = length * self._rng.random(len(visits.audience))
-            if ends is not None:
-                place = np.interp(place, ends, np.arange(self._runs + 1))
-            run = np.minimum(place.astype(np.intp), self._runs - 1)
-            if self._valuation is not None:
-                visits.reservation[:] *= self._valuation[run]
-            self._serve(periods_left, day, run, (part + place - run) / parts, visits)
 
-    def _settle(self, day: int, effects: Effects, before: Ints) -> None:
-        """Tell the rules of the units that were sold since the review on `day`."""
-        units, run = before - self.accounts.stock, np.flatnonzero(before)
-        for table in _tables(effects, "reward" + BY_UNITS):
-            self.accounts.credit(day, run, table[self._row[run], 0, units[run]])
-        if (after := effects.get(MEMORY)) is not None:
-            self._memory = self._drawn(after[self._row, 0, np.minimum(units, after.shape[2] - 1)])
+def _tables(actions: Actions, hook: str) -> list[Any]:
+    """What each rule's `hook` makes of a period's terms."""
+    return [table for (own, _), table in actions.effects.items() if own == hook]
 
-    def _serve(self, periods_left: int, day: int, run: Ints, time: Floats, visits: Visits) -> None:
-        """Serve shoppers in any order. `time` is the share of the day that has passed."""
-        log, accounts = self._log, self.accounts
+
+def _drawn(lottery: Lottery, luck: Floats) -> Ints:
+    """The memory that each uniform number draws."""
+    memories, probabilities = zip(*lottery, strict=True)
+    return np.array(memories)[np.searchsorted(np.cumsum(probabilities)[:-1], luck, side="right")]
+
+
+class OfferLog:
+    """The offers of simulated seasons. With `regular`, the regular products' own are kept too."""
+
+    def __init__(self, problem: Problem, regular: bool) -> None:
+        self._problem, self.regular = problem, regular
+        self._parts = [
+            [np.zeros(0, kind) for kind in (int, int, int, float, int, int, float, bool)]
+        ]
+
+    def add(self, made: Bools, *columns: Any) -> None:
+        """Offers: the run, periods left, step, time, product, earlier purchase, price and outcome.
+
+        Only those that were `made` are kept. Products are numbered as sources, and -1 is none.
+        """
+        self._parts.append([each[made] for each in np.broadcast_arrays(*columns)])
+
+    def frame(self) -> "pd.DataFrame":
+        """The table that `fit` reads, by run and then in order of time."""
+        import pandas as pd
+
+        joined = map(np.concatenate, zip(*self._parts, strict=True))
+        run, periods_left, step, time, product, after, price, bought = joined
+        names = np.array([*(each.name for each in self._problem.products), ""], dtype=object)
+        columns = {
+            "run": run + 1,
+            "periods_left": periods_left,
+            **({"day": step + 1} if self._problem.season.reviews else {}),
+            "product": names[product],
+            "after": names[after],
+            "price": price,
+            "bought": bought.astype(int),
+        }
+        order = np.lexsort((time, step, run))
+        return pd.DataFrame({name: column[order] for name, column in columns.items()})
+
+
+class Shop:
+    """All products, through `runs` seasons. `play` fills the attributes.
+
+    Attributes:
+        shelves: One for each promotional product.
+        margin: (runs,): what the regular products with a ladder earn.
+        offered: (regular products, promotional products): for a range, the periods of all runs in
+            which the buyers of one are offered the other.
+        paths: By the steps left, the units of all products in the first runs.
+    """
+
+    def __init__(
+        self, policy: AssortmentPolicy, runs: int, seed: int, log: OfferLog | None
+    ) -> None:
+        problem, products = policy.problem, range(len(policy.states))
+        self._policy, self._problem, self._season, self._log = policy, problem, problem.season, log
+        alone = [problem.alone(j) for j in products]
+        self._shoppers = Shoppers(problem, alone, runs, seed, bool(log and log.regular))
+        self._audiences = [problem.audiences(j) for j in products]
+        self.shelves = [Shelf(alone[j], policy.states[j], runs, [seed, j, 2]) for j in products]
+        self.margin, self.paths = np.zeros(runs), dict[int, Ints]()
+        self.offered = np.zeros((len(problem.regular), len(alone)))
+
+        # By source: whether its margin counts, and its unit cost. Then any limited stock, by run.
+        self._earns = np.array([bool(getattr(x, "price_ladder", None)) for x in problem.products])
+        self._unit_costs = np.array([each.unit_cost for each in problem.products])
+        tracked = {name: n for each in policy.states for name, n in each.regular_stock.items()}
+        self._regular_stock = {name: np.full(runs, units) for name, units in tracked.items()}
+        self._sources = {each.name: source for source, each in enumerate(problem.products)}
+
+        opening = policy.actions(problem.periods, policy.start[None])
+        hooks = {hook for each in opening.products for hook, _ in each.effects}
+        self._has_traffic, self._is_range = "demand" in hooks, problem.is_range
+        self._watches_regular = bool(self._earns.any() or tracked or self._has_traffic or log)
+        # Otherwise only the runs that have a shopper need terms, which saves most of a quiet day.
+        self._asks_all = bool(hooks or self._season.reviews or self._is_range)
+
+    def play(self, watch: Watcher | None = None) -> None:
+        """Serve all the shoppers of every run."""
+        season = self._season
+        stride = 1 if season.reviews else math.ceil(season.periods / _PATH_POINTS)
+        with progress("Simulating", season.steps) as advance:
+            for periods_left in range(season.periods, 0, -1):
+                elapsed = season.periods - periods_left
+                steps = season.span(periods_left) if season.reviews else [elapsed]
+                for shelf in self.shelves:
+                    shelf.receive(steps[0])
+                if watch:
+                    watch(periods_left, self._state(periods_left, slice(None)))
+                for step, crowds in zip(steps, self._open(periods_left, steps), strict=True):
+                    if step % stride == 0:
+                        self._take_stock(season.steps - step)
+                    for crowd in crowds:
+                        self._serve(periods_left, step, crowd)
+                    advance(1)
+                for shelf in self.shelves:
+                    shelf.settle()
+        self._take_stock(0)
+
+    def _take_stock(self, steps_left: int) -> None:
+        self.paths[steps_left] = np.sum([each.stock[:_PATHS] for each in self.shelves], axis=0)
+
+    def _state(self, periods_left: int, run: Any) -> Ints:
+        own = [each.state(periods_left, run, self._regular_stock) for each in self.shelves]
+        return np.array(own).T
+
+    def _open(self, periods_left: int, steps: Any) -> list[Iterable[Crowd]]:
+        """Set a period's terms, and give the shoppers of each of its steps."""
+        if self._season.reviews:
+            self._announce(periods_left, steps[0], slice(None))
+            level = np.column_stack([each.level() for each in self.shelves])
+            if not (self._log or self._earns.any() or any(x.stock.any() for x in self.shelves)):
+                level[:] = 0  # everything is sold out, so no shopper matters
+            busiest = max(math.ceil(self._busiest()), 1) if self._has_traffic else None
+            return [self._shoppers.in_day(day, level, busiest) for day in steps]
+
+        crowd = self._shoppers.in_period(steps[0], self._has_traffic)
+        self._announce(periods_left, steps[0], slice(None) if self._asks_all else crowd.run)
+        if self._has_traffic and self._busiest() * self._shoppers.rates(steps[0]).sum() > 1 + 1e-9:
+            raise InputError(
+                f"A rule's traffic of {self._busiest():g} takes the arrivals of period "
+                f"{steps[0] + 1} above 1. Use more, shorter periods."
+            )
+        return [[crowd]]
+
+    def _announce(self, periods_left: int, step: int, run: Any) -> None:
+        """Ask the policy for the terms of some runs."""
+        state, row = _distinct(self._state(periods_left, run))
+        if not len(state):
+            state = self._policy.start[None]  # a policy need not take an empty list of states
+        self._row = np.zeros(len(self.margin), int)
+        self._row[run] = row
+        self._rungs, products = self._policy.actions(periods_left, state)
+        for j, shelf in enumerate(self.shelves):
+            shelf.announce(periods_left, step, products[j], self._row)
+            if self._is_range:
+                self.offered[self._audiences[j], j] += shelf.offered()
+        if self._has_traffic:  # (rows, products)
+            usual = np.ones(len(state))
+            factors = [usual if each.traffic is None else each.traffic for each in self.shelves]
+            self._traffic = np.column_stack(factors)
+
+    def _busiest(self) -> float:
+        """The most that the rules multiply the traffic of any run by."""
+        return float(self._traffic.max())
+
+    def _serve(self, periods_left: int, step: int, crowd: Crowd) -> None:
+        """Lead each row to its shelf. The terms withhold all of a shopper's offers but one."""
+        if self._watches_regular:
+            crowd = crowd.some(np.flatnonzero(self._sell_regular(periods_left, step, crowd)))
+        by_product = [crowd]
+        if self._is_range:
+            places = groups(self._shoppers.product[crowd.link], len(self.shelves))
+            by_product = [crowd.some(each) for each in places]
+        for j, (run, time, link, reservation, *_) in enumerate(by_product):
+            audience = self._shoppers.audience[link]
+            price, made, bought = self.shelves[j].offer(step, run, time, audience, reservation)
+            if self._log:
+                after = np.array([-1, *(len(self.shelves) + k for k in self._audiences[j])])
+                columns = run, periods_left, step, time, j, after[audience], price, bought
+                self._log.add(made, *columns)
+
+    def _sell_regular(self, periods_left: int, step: int, crowd: Crowd) -> Bools:
+        """Sell the regular products, and say which rows go on to a promotional one."""
+        shoppers, log, first_regular = self._shoppers, self._log, len(self.shelves)
+        run, time, link, _, reservation, threshold = crowd
+        source, rung, is_first = shoppers.source[link], 0, link % shoppers.slots == 0
+        if self._earns.any():
+            rung = np.pad(self._rungs, [(0, 0), (first_regular, 0)])[self._row[run], source]
+        price = shoppers.rungs[source, rung]
+        buys, is_served = accepts(reservation, price), np.ones(len(run), bool)
+        if self._earns.any():  # a promotional product's rule does not change these margins
+            sale = np.flatnonzero(is_first & buys & self._earns[source] & (threshold < 1))
+            day = step // (self._season.periods_per_day or 1)
+            margin = price[sale] - self._unit_costs[source[sale]]
+            np.add.at(self.margin, run[sale], self._problem.discount_factor**day * margin)
+        if self._has_traffic:
+            is_served = threshold < self._traffic[self._row[run], shoppers.owner[source]]
+        for name, units in self._regular_stock.items():  # only where a period has one shopper
+            wants = source == self._sources[name]
+            is_served &= ~wants | (units[run] > 0)
+            units[run[is_first & wants & is_served & buys]] -= 1
         if log and log.regular:
-            shown = np.flatnonzero(visits.audience)
-            product, sold = visits.audience[shown], visits.proceeds[shown]
-            log.add_regular(run[shown], periods_left, day + time[shown], product, sold)
-        if not len(asked := np.flatnonzero(visits.proceeds & (accounts.stock[run] > 0))):
-            return
-        run, time, audience = run[asked], time[asked], visits.audience[asked]
-        row = self._row[run]
-        price = self._offers.ravel()[row * self._offers.shape[1] + audience]
-        bought = _accepts(visits.reservation[asked], price)
-        made = (price != NO_OFFER) & self._in_time(run, time, bought)
-        if not made.all():
-            run, time, audience, row = run[made], time[made], audience[made], row[made]
-            price, bought = price[made], bought[made]
-        if log:
-            log.add(run, periods_left, day + time, audience, price, bought)
-        accounts.offer(day, run, audience)
-        for table in self._paid:
-            accounts.credit(day, run, _outcome(table, row, audience, bought) - table[row, 0, 0])
-        sale = np.flatnonzero(bought)
-        accounts.sell(day, run[sale], audience[sale], price[sale], time[sale])
+            shown = is_first & is_served & (source >= first_regular)
+            log.add(shown, run, periods_left, step, time, source, -1, price, buys)
+        return buys & is_served
 
-    def _in_time(self, run: Ints, time: Floats, willing: Bools) -> Bools:
-        """Who comes no later than the buyer of the run's last unit."""
-        buyer = np.flatnonzero(willing)
-        buyer = buyer[np.lexsort((time[buyer], run[buyer]))]
-        place = np.arange(len(buyer)) - np.searchsorted(run[buyer], run[buyer]) + 1
-        last = buyer[place == self.accounts.stock[run[buyer]]]
-        sold_out = np.full(self._runs, np.inf)
-        sold_out[run[last]] = time[last]
-        return time <= sold_out[run]
+
+def _distinct(state: Ints) -> tuple[Ints, Ints]:
+    """The states to ask the policy about, and each given one's place among them.
+
+    Runs of one product share few states. Those of several seldom share any.
+    """
+    if state.shape[1] > 1:
+        return state, np.arange(len(state))
+    number = state[:, 0]
+    if number.max(initial=0) > 4 * len(number) + 1000:  # counting would take longer than sorting
+        found, place = np.unique(number, return_inverse=True)
+        return found[:, None], place
+    seen = np.bincount(number) > 0
+    return np.flatnonzero(seen)[:, None], (np.cumsum(seen) - 1)[number]

@@ -1,124 +1,236 @@
-"""Random shoppers: what they come for, their segments, and their reservation prices.
+"""Random shoppers: when they come, what for, and what they would pay.
 
-This reads the problem as stated. It uses neither Bayes' rule nor any probability of a purchase,
-which is what makes simulation an independent check on the solvers.
+They are drawn from the problem as its user states it. Neither Bayes' rule nor any probability of a
+purchase is used, which makes simulation an independent check on the solvers. No policy is asked
+either: each shopper has a reservation price for every product that could be offered, so policies
+that are simulated with one seed meet the same people.
+
+A *source* is what a shopper comes for: one of `problem.products`, the promotional ones first. A
+*kind* of shopper is a source, a segment of it, and a segment of each promotional product that may
+then be offered. A *link* is a kind and one of those products.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from upsell_mdp.dtypes import Bools, Floats, Ints
-from upsell_mdp.errors import InputError
-from upsell_mdp.model.distributions import Distribution
+from upsell_mdp.model.distributions import ATOM_WIDTH, Distribution
 from upsell_mdp.model.market import arrivals, direct_shares, overlap, shares
 from upsell_mdp.model.problem import Problem
 
+_AT_ONCE = 30_000  # shoppers, or periods times runs, for each product: they fit a processor's cache
+_MOST_AT_ONCE = 2_000_000  # the same for all products together, which bounds the memory
 
-class Visits(NamedTuple):
-    """Some shoppers."""
 
-    audience: Ints
-    """0 for the promotional product, k for regular product k."""
-    proceeds: Bools
-    """Whether the shopper came directly, or would buy the regular product at its price."""
+class Crowd(NamedTuple):
+    """Some shoppers of one step, from all runs. Each has a row for each of its links."""
+
+    run: Ints
+    time: Floats
+    """The share of the step that has passed. A period's one shopper comes at its end."""
+    link: Ints
     reservation: Floats
-    """For the promotional product."""
+    """The reservation price for the link's promotional product."""
+    regular_reservation: Floats
+    """That for the regular product; 0 for a direct shopper."""
+    threshold: Floats
+    """The shopper comes if the rules multiply the traffic by more than this."""
 
-    def some(self, part: slice) -> "Visits":
-        return Visits(self.audience[part], self.proceeds[part], self.reservation[part])
+    def some(self, which: Any) -> "Crowd":
+        """The shoppers that an index picks."""
+        return Crowd(*[column[which] for column in self])
 
 
 class Shoppers:
-    """A *kind* of shopper is a product to come for, with a segment for it and a promotional one."""
+    """The shoppers of `runs` seasons, step by step. A step is a period or, with reviews, a day.
 
-    def __init__(self, problem: Problem) -> None:
-        self._arrivals, self._periods = arrivals(problem), problem.periods
-        self._factors = np.array(problem.promotional.valuation_factor, ndmin=1)
-        self._promotional = [segment.curve for segment in problem.promotional.segments]
-        regular: dict[Distribution, int] = {}
-        kinds = [(0, share, j, -1, 0.0) for j, share in enumerate(direct_shares(problem))]
-        for k, product in enumerate(problem.regular, 1):
-            for segment, share, row in zip(
-                product.segments, shares(product), overlap(product), strict=True
-            ):
-                curve = regular.setdefault(segment.curve, len(regular))
-                kinds += [(k, share * each, j, curve, product.price) for j, each in enumerate(row)]
-        self._regular = list(regular)
-        columns = [np.array(column) for column in zip(*kinds, strict=True)]
-        self._audience, self._segment, self._curve = (
-            columns[i].astype(np.int16) for i in (0, 2, 3)
-        )
-        self._share, self._price = columns[1], columns[4]
+    Args:
+        problem: The market.
+        alone: Each of its promotional products as a problem of its own.
+        runs: The number of seasons.
+        seed: Of all their luck.
+        everyone: Whether to give a row even to shoppers who refuse the regular product at its
+            lowest price, and so never get an offer.
 
-    @property
-    def interval_length(self) -> int:
-        """The number of periods for which arrivals and valuations stay the same."""
-        return self._periods // max(len(self._arrivals), len(self._factors))
+    Attributes:
+        rungs: (sources, rungs): the prices that each source can have; 0 for a direct shopper's.
+        owner: By source, the promotional product whose level of traffic it shares.
+        slots: The links of kind k are numbered from k * slots, so a shopper's first row is the one
+            whose link is a multiple of this.
+        source: By link.
+        product: By link, the promotional product, or -1 for none.
+        audience: By link, that product's audience: 0 for direct shoppers.
+    """
 
-    def in_periods(
-        self, rng: np.random.Generator, elapsed: int, cells: int, traffic: Floats | None = None
-    ) -> tuple[Ints, Visits]:
-        """The shoppers of `cells` periods like the one after `elapsed`, and each one's cell."""
-        interval = elapsed // self.interval_length
-        limits = np.cumsum(self._rates(interval))
-        luck = rng.random(cells)
-        if traffic is not None:
-            if limits[-1] * traffic.max() > 1 + 1e-9:
-                raise InputError(
-                    f"A rule's traffic of {traffic.max():g} takes the arrivals of period "
-                    f"{elapsed + 1} above 1. Use more, shorter periods."
-                )
-            luck /= np.maximum(traffic, 1e-300)
-        cell = np.flatnonzero(luck < limits[-1])
-        return cell, self._visits(rng, _bins(luck[cell], limits[:-1]), interval)
+    def __init__(
+        self, problem: Problem, alone: Sequence[Problem], runs: int, seed: int, everyone: bool
+    ) -> None:
+        self._season, self._runs, self._seed, self._everyone = problem.season, runs, seed, everyone
+        self._rates, self._products = arrivals(problem), len(alone)
+        self._at_once = min(_AT_ONCE * len(alone), _MOST_AT_ONCE)
+        self._rng = np.random.default_rng(seed)
+        self._block: Iterator[Crowd] = iter(())
+        ladders = [(0.0,)] * len(alone) + [each.rungs for each in problem.regular]
+        self.rungs = _padded(ladders, np.inf)
 
-    def expected(self, day: int) -> float:
-        """The expected shoppers on a day between reviews, counted from 0."""
-        return float(self._rates(day).sum())
+        # By source: each product and audience, with P(its segment | the source's segment).
+        offered: list[list[tuple[int, int, Floats]]] = [[] for _ in ladders]
+        for j, own in enumerate(alone):
+            offered[j].append((j, 0, direct_shares(own)[None]))
+            for audience, k in enumerate(problem.audiences(j), 1):
+                offered[len(alone) + k].append((j, audience, overlap(own.regular[audience - 1])))
+        self.owner = np.array([each[0][0] if each else 0 for each in offered])
+        self.slots = max(map(len, offered))
 
-    def in_day(self, rng: np.random.Generator, day: int, copies: float) -> Visits:
-        """A Poisson number of shoppers, as many on average as `copies` of that day would bring."""
-        counts = rng.poisson(copies * self._rates(day))
-        return self._visits(rng, np.repeat(np.arange(len(counts)), counts), day)
+        # Curves are numbered, so that each is sampled once for all the shoppers who have it.
+        self._curves: dict[Distribution, int] = {}
+        curves = [
+            np.array([self._curves.setdefault(x.curve, len(self._curves)) for x in each.segments])
+            for each in problem.products
+        ]
+        kinds, links = [], []
+        for source in np.argsort(self.owner, kind="stable").tolist():
+            segments = [(1.0, -1)]
+            if source >= len(alone):
+                segments = list(zip(shares(problem.products[source]), curves[source], strict=True))
+            for segment, (share, curve) in enumerate(segments):
+                # One uniform number picks a segment of every product. That ties them together,
+                # which does no harm since only one is offered. Each stretch of it is a kind.
+                limits = [np.cumsum(mix[segment])[:-1] for *_, mix in offered[source]]
+                cuts = np.unique(np.concatenate([[0.0, 1.0], *limits]))
+                table = np.full((len(cuts) - 1, self.slots, 3), -1)
+                for slot, (j, audience, _) in enumerate(offered[source]):
+                    table[:, slot, :2] = j, audience
+                    table[:, slot, 2] = curves[j][np.searchsorted(limits[slot], cuts[:-1], "right")]
+                links.append(table.reshape(-1, 3))
+                kinds += [(source, share * width, curve) for width in np.diff(cuts)]
+        self._source, self._share, self._regular_curve = map(np.array, zip(*kinds, strict=True))
+        self.product, self.audience, self._curve = np.vstack(links).T.copy()
+        self.source, self._lowest = self._source.repeat(self.slots), self.rungs[self._source, 0]
 
-    def _rates(self, interval: int) -> Floats:
-        return self._arrivals[interval % len(self._arrivals)][self._audience] * self._share
+    def rates(self, step: int) -> Floats:
+        """By kind, the expected shoppers in a step."""
+        row = step // (self._season.periods_per_day or 1) % len(self._rates)
+        return self._rates[row, self._source] * self._share
 
-    def _visits(self, rng: np.random.Generator, kind: Ints, interval: int) -> Visits:
-        audience = self._audience[kind]
-        proceeds = (_sample(rng, self._regular, self._curve[kind]) >= self._price[kind]) | (
-            audience == 0
-        )
-        reservation = _sample(rng, self._promotional, np.where(proceeds, self._segment[kind], -1))
-        if (factor := self._factors[interval % len(self._factors)]) != 1:
-            reservation *= factor
-        return Visits(audience, proceeds, reservation)
+    def in_period(self, step: int, may_be_busier: bool) -> Crowd:
+        """At most one shopper for each run. Periods must be asked for in order.
+
+        Args:
+            step: The period, from 0.
+            may_be_busier: Whether rules may raise the traffic. Every run then has a shopper, whose
+                `threshold` says how much traffic it takes to come.
+        """
+        crowd = next(self._block, None)
+        if crowd is None:
+            self._block = self._periods_from(step, may_be_busier)
+            return next(self._block)
+        return crowd
+
+    def _periods_from(self, step: int, may_be_busier: bool) -> Iterator[Crowd]:
+        """The crowds of some periods with the same rates, which are drawn together for speed."""
+        alike = self._season.periods // len(self._rates)
+        periods = min(math.ceil(self._at_once / self._runs), alike - step % alike)
+        limits = np.cumsum(self.rates(step))
+        luck = self._rng.random(periods * self._runs)
+        if may_be_busier and limits[-1]:
+            cell, threshold = np.arange(len(luck)), luck / limits[-1]
+            luck = self._rng.random(len(luck)) * limits[-1]
+        else:
+            cell = np.flatnonzero(luck < limits[-1])
+            luck, threshold = luck[cell], None
+        who, *drawn = self._drawn(self._rng, _bins(luck, limits), threshold)
+        cell = cell[who]
+        crowd = Crowd(cell % self._runs, np.broadcast_to(1.0, len(who)), *drawn)
+        ends = np.searchsorted(cell, self._runs * np.arange(periods + 1)).tolist()
+        for period in range(periods):
+            yield crowd.some(slice(ends[period], ends[period + 1]))
+
+    def in_day(self, day: int, level: Floats, busiest: int | None) -> Iterator[Crowd]:
+        """A Poisson stream of shoppers, in parts that follow one another through the day.
+
+        Args:
+            day: The day, from 0.
+            level: (runs, products): the luck of the traffic, as a factor on the forecast.
+            busiest: A bound on what the rules multiply the traffic by. So many times the shoppers
+                are drawn, with thresholds up to it. None if there is no such rule.
+        """
+        rng, rates = np.random.default_rng([self._seed, day, 1]), self.rates(day)
+        limits = np.cumsum(rates)
+        # A product's kinds are neighbours, and take up a stretch of `limits`.
+        width = np.bincount(self.owner[self._source], rates, self._products)
+        start = np.cumsum(width) - width
+        expected = ((busiest or 1) * width * level).ravel()
+        parts = math.ceil(expected.sum() / max(self._at_once, 4 * len(expected)))
+        for part in range(parts):
+            cell = np.repeat(np.arange(len(expected)), rng.poisson(expected / parts))
+            product = cell % self._products if self._products > 1 else 0
+            kind = _bins(start[product] + rng.random(len(cell)) * width[product], limits)
+            threshold = busiest * rng.random(len(cell)) if busiest else None
+            time = rng.random(len(cell))
+            who, *drawn = self._drawn(rng, kind, threshold)
+            yield Crowd(cell[who] // self._products, (part + time[who]) / parts, *drawn)
+
+    def _drawn(self, rng: np.random.Generator, kind: Ints, threshold: Floats | None) -> Any:
+        """For shoppers of these kinds: whose each row is, and the last four columns of `Crowd`."""
+        regular = self._reservation_prices(rng, self._regular_curve[kind])
+        may_buy = accepts(regular, self._lowest[kind])
+        who = np.arange(len(kind)) if self._everyone else np.flatnonzero(may_buy)
+        link = kind[who]
+        if self.slots > 1:
+            has_row = self.product.reshape(-1, self.slots)[link] >= 0
+            has_row[:, 0] = True
+            place, slot = np.nonzero(has_row)
+            who, link = who[place], link[place] * self.slots + slot
+        curve = self._curve[link]
+        if self._everyone:  # the others draw nothing, so keeping them changes nobody's luck
+            curve[~may_buy[who]] = -1
+        threshold = np.broadcast_to(0.0, len(who)) if threshold is None else threshold[who]
+        return who, link, self._reservation_prices(rng, curve), regular[who], threshold
+
+    def _reservation_prices(self, rng: np.random.Generator, curve: Ints) -> Floats:
+        """A draw from the curve that each entry numbers; 0 where it is -1."""
+        drawn = np.zeros(len(curve))
+        for each, which in zip(self._curves, groups(curve, len(self._curves)), strict=True):
+            if len(which):
+                drawn[which] = each.sample(rng, len(which))
+        return drawn
 
 
-def expected_shoppers(problem: Problem) -> float:
-    """How many come in a season, for any product."""
-    season = problem.season
-    steps = season.steps
-    return float(arrivals(problem).sum(axis=1).mean()) * steps
+def accepts(reservation: Floats, price: Floats) -> Bools:
+    """Who buys. A price that misses a discrete reservation price by rounding is still accepted."""
+    return reservation >= price * (1 - ATOM_WIDTH)
+
+
+def groups(labels: Ints, count: int) -> list[Ints]:
+    """For each label from 0 to `count` - 1, the places that have it, in order."""
+    labels = labels.astype(np.min_scalar_type(-count - 1))  # NumPy sorts short ones in linear time
+    order = np.argsort(labels, kind="stable")
+    starts = np.searchsorted(labels[order], np.arange(count, dtype=labels.dtype))
+    return np.split(order, starts)[1:]
 
 
 def _bins(values: Floats, limits: Floats) -> Ints:
-    """How many of the rising `limits` each value reaches."""
+    """For each value, the first of the rising `limits` that is above it, or else the last."""
     if len(limits) > 30:
-        return np.searchsorted(limits, values, side="right")
+        return np.searchsorted(limits[:-1], values, side="right")
     reached = np.zeros(len(values), dtype=np.int8)
-    for limit in limits:  # several times quicker than a binary search, for a few limits
+    for limit in limits[:-1]:  # several times quicker than a binary search, for a few limits
         reached += values >= limit
     return reached.astype(np.intp)
 
 
-def _sample(rng: np.random.Generator, curves: list[Distribution], which: Ints) -> Floats:
-    """A draw from the curve that each entry numbers; 0 where it is -1."""
-    order = np.argsort(which, kind="stable")
-    starts = np.searchsorted(which[order], np.arange(len(curves) + 1, dtype=which.dtype))
-    drawn = np.zeros(len(which))
-    for curve, begin, end in zip(curves, starts, starts[1:], strict=False):
-        if end > begin:
-            drawn[order[begin:end]] = curve.sample(rng, int(end - begin))
-    return drawn
+def _padded(rows: Sequence[Any], filler: float) -> Any:
+    """Rows of unequal length as one table."""
+    table = np.full((len(rows), max(map(len, rows))), filler)
+    for place, row in enumerate(rows):
+        table[place, : len(row)] = row
+    return table
+
+
+def expected_shoppers(problem: Problem) -> float:
+    """How many come in a season, for any product."""
+    return float(arrivals(problem).sum(axis=1).mean()) * problem.season.steps

@@ -1,38 +1,64 @@
-"""Simulated seasons under a policy, all runs at once."""
+"""`simulate`, and what it finds. `seasons` plays the seasons, and `shoppers` draws who comes."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from upsell_mdp import checks
-from upsell_mdp.analysis.seasons import OfferLog, run_seasons
+from upsell_mdp.analysis.seasons import OfferLog, Shop, Watcher
 from upsell_mdp.analysis.shoppers import expected_shoppers
 from upsell_mdp.checks import require_memory
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.errors import InputError, UnsupportedError
+from upsell_mdp.errors import InputError
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.evaluation import AnyPolicy, bind
-from upsell_mdp.solution.range_solution import RangeSolution
 from upsell_mdp.solution.summary import objective, sales_labels
+from upsell_mdp.solvers.assortment.policy import AssortmentPolicy
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-# What every simulation says of its revenue.
-
-
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)  # the quartiles, and the ends of a 90% range
+_MOST_SHOPPERS = 20_000_000  # in all the runs of a simulation that nobody asked for by name
+_FEWEST_RUNS = 200  # enough to show a spread
 
 
-class Revenues(Listing):
-    """The statistics of a `revenue` that has an entry per run."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Listing):
+    """The outcome of simulated seasons. Arrays have an entry per run, for all products together.
 
+    With a `discount_factor`, all money is in the terms of the season's start.
+
+    Attributes:
+        problem: The market that was simulated.
+        seed: The seed of its shoppers.
+        revenue: The whole objective: takings and salvage, less every cost.
+        direct_sales: The units sold at the announced price.
+        upsell_sales: The units sold to buyers of a regular product.
+        direct_revenue: What direct sales took.
+        upsell_revenue: What upsell sales took.
+        sales: By promotional product, the units sold.
+        regular_margin: The part of `revenue` from the regular products with a ladder.
+        assignment: For a range, (regular products, promotional products): the share of the periods
+            in which the buyers of one are offered the other.
+    """
+
+    problem: Problem
     seed: int
     revenue: Floats
+    direct_sales: Ints
+    upsell_sales: Ints
+    direct_revenue: Floats
+    upsell_revenue: Floats
+    sales: Mapping[str, Ints]
+    regular_margin: Floats
+    assignment: Floats
+    _paths: dict[int, Ints]
+    _log: OfferLog | None
 
     @property
     def mean(self) -> float:
@@ -50,53 +76,15 @@ class Revenues(Listing):
         """Quantiles of revenue."""
         return dict(zip(_QUANTILES, np.quantile(self.revenue, _QUANTILES).tolist(), strict=True))
 
-    def _summary(self) -> dict[str, Any]:
-        """The keys that every simulation's `to_dict` starts with."""
-        return {
-            "runs": len(self.revenue),
-            "seed": self.seed,
-            "mean_revenue": self.mean,
-            "standard_error": self.standard_error,
-            "quantiles": {str(level): value for level, value in self.quantiles.items()},
-        }
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Revenues):
-    """The outcome of simulated seasons. Arrays have an entry per run.
-
-    With a `discount_factor`, all money is in the terms of the season's start.
-
-    Attributes:
-        problem: The market that was simulated.
-        seed: The seed of its shoppers.
-        revenue: The whole objective: takings and salvage, less every cost.
-        direct_sales: The units sold at the announced price.
-        upsell_sales: The units sold to buyers of a regular product.
-        direct_revenue: What direct sales took.
-        upsell_revenue: What upsell sales took.
-    """
-
-    problem: Problem
-    seed: int
-    revenue: Floats
-    direct_sales: Ints
-    upsell_sales: Ints
-    direct_revenue: Floats
-    upsell_revenue: Floats
-    _paths: dict[int, Ints]
-    _log: OfferLog | None
-
     @property
     def sell_through(self) -> float:
         """The mean share of the stock, with any deliveries, that was sold; 0 without stock."""
-        product = self.problem.promotional
-        supply = product.stock + sum(each.units for each in product.deliveries)
-        return float((self.direct_sales + self.upsell_sales).mean()) / max(supply, 1)
+        sold = float((self.direct_sales + self.upsell_sales).mean())
+        return sold / max(supply(self.problem), 1)
 
     @property
     def stock_paths(self) -> "pd.DataFrame":
-        """The stock over time, with a column for each of some runs.
+        """The stock of all promotional products over time, with a column for each of some runs.
 
         Its index is `periods_left` or, with `review_days`, `days_left`.
         """
@@ -119,11 +107,19 @@ class Simulation(Revenues):
     def to_dict(self) -> dict[str, Any]:
         """The summary that `simulate --json` prints."""
         means = ("direct_sales", "upsell_sales", "direct_revenue", "upsell_revenue")
-        return {
-            **self._summary(),
+        summary = {
+            "runs": len(self.revenue),
+            "seed": self.seed,
+            "mean_revenue": self.mean,
+            "standard_error": self.standard_error,
+            "quantiles": {str(level): value for level, value in self.quantiles.items()},
             "sell_through": self.sell_through,
             **{name: float(getattr(self, name).mean()) for name in means},
         }
+        if self.problem.is_range:
+            summary["regular_margin"] = float(self.regular_margin.mean())
+            summary["sales"] = {name: float(each.mean()) for name, each in self.sales.items()}
+        return summary
 
     def _title(self) -> str:
         return f"{count(len(self.revenue), 'simulated season')}, seed {self.seed}"
@@ -134,13 +130,18 @@ class Simulation(Revenues):
 
         mean = f"{money(self.mean)} (standard error {money(self.standard_error)})"
         direct, upsell = sales_labels(self.problem)
-        return [
+        rows = [
             (f"Mean {objective(self.problem)}", mean),
             ("Quantiles", "  ".join(f"{q:.0%}: {money(v)}" for q, v in self.quantiles.items())),
             ("Sell-through", f"{self.sell_through:.1%}"),
             (direct, sales(self.direct_sales, self.direct_revenue)),
             (upsell, sales(self.upsell_sales, self.upsell_revenue)),
         ]
+        if any(each.price_ladder for each in self.problem.regular):
+            rows.append(("Regular margin", money(self.regular_margin.mean())))
+        if self.problem.is_range:
+            rows += [(f"Sales of {k}", f"{x.mean():,.2f} units") for k, x in self.sales.items()]
+        return rows
 
 
 def simulate(
@@ -161,7 +162,7 @@ def simulate(
         problem: The market to follow it in; by default the solution's own.
         runs: The number of seasons.
         seed: The same seed and number of runs bring the same shoppers to every policy.
-        log: Whether to keep every offer of the promotional product, as `Simulation.offers`.
+        log: Whether to keep every offer of a promotional product, as `Simulation.offers`.
         log_regular: Whether to keep those of the regular products as well.
 
     Returns:
@@ -171,33 +172,58 @@ def simulate(
         InputError: As `evaluate` does, or if `runs` or `seed` is not a whole number.
         TooLargeError: If the runs, or their log, would not fit in memory.
     """
-    if isinstance(policy, RangeSolution):
-        from upsell_mdp.analysis.range_seasons import simulate_range
+    bound = bind(policy, problem)
+    kept = OfferLog(bound.problem, log_regular) if log or log_regular else None
+    return simulated(bound, checks.whole(runs, 1, name="runs"), checks.seed(seed), log=kept)
 
-        solution: Any = policy
-        if log or log_regular or problem not in (None, solution.problem):
-            raise UnsupportedError(
-                "A range is simulated in its own market, and keeps no offer log."
-            )
-        return simulate_range(solution, checks.whole(runs, 1, name="runs"), checks.seed(seed))
-    bound, problem = bind(policy, problem)
-    runs, seed = checks.whole(runs, 1, name="runs"), checks.seed(seed)
-    kept = OfferLog(problem, log_regular) if log or log_regular else None
-    require_memory(
-        runs * (200 + 130 * expected_shoppers(problem) * bool(kept)),
-        f"Simulating {runs:,} runs{' with their log' * bool(kept)}",
-        "Use fewer --runs.",
-    )
-    accounts = run_seasons(bound, problem, runs, seed, kept)
-    (direct, upsell), takings = accounts.sales, accounts.takings
+
+def simulated(
+    policy: AssortmentPolicy,
+    runs: int,
+    seed: int,
+    *,
+    watch: Watcher | None = None,
+    log: OfferLog | None = None,
+) -> Simulation:
+    """`simulate`, for a policy that is bound to its problem."""
+    problem, products = policy.problem, range(len(policy.states))
+    bytes_a_run, what = 100.0 + 150 * len(products), f"Simulating {runs:,} runs"
+    if len(products) > 1:  # each run then has its own row of offers
+        bytes_a_run += 16 * sum(len(problem.audiences(j)) for j in products)
+    if log:
+        bytes_a_run, what = bytes_a_run + 150 * expected_shoppers(problem), f"{what} with their log"
+    require_memory(runs * bytes_a_run, what, "Use fewer --runs.")
+
+    shop = Shop(policy, runs, seed, log)
+    shop.play(watch)
+    units = np.array([each.sales for each in shop.shelves])
+    direct_sales, upsell_sales = units.sum(axis=0)
+    direct_revenue, upsell_revenue = np.sum([each.takings for each in shop.shelves], axis=0)
     return Simulation(
         problem,
         seed,
-        accounts.revenue(),
-        direct,
-        upsell,
-        takings[0],
-        takings[1],
-        accounts.paths,
-        kept,
+        shop.margin + sum(each.revenue() for each in shop.shelves),
+        direct_sales,
+        upsell_sales,
+        direct_revenue,
+        upsell_revenue,
+        dict(zip([each.name for each in problem.items], units.sum(axis=1), strict=True)),
+        shop.margin,
+        shop.offered / (runs * problem.periods),
+        shop.paths,
+        log,
     )
+
+
+def affordable_runs(problem: Problem, most: int) -> int:
+    """Up to `most` runs, within a fixed count of shoppers, for a check or a report.
+
+    Every product counts as a shopper in every step, since its terms are looked up whoever comes.
+    """
+    each = max(expected_shoppers(problem), problem.season.steps * len(problem.items))
+    return min(max(int(_MOST_SHOPPERS / each), _FEWEST_RUNS), most)
+
+
+def supply(problem: Problem) -> int:
+    """The opening stock and all deliveries, of all promotional products."""
+    return sum(x.stock + sum(each.units for each in x.deliveries) for x in problem.items)
