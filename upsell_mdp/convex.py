@@ -1,10 +1,10 @@
 """Calling cvxpy so that an inaccurate or failed solve is always reported."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 
 from upsell_mdp.errors import SolverError
 
@@ -32,12 +32,23 @@ def solve(
     Raises:
         SolverError: If no solver gives an answer.
     """
+
+    def unpack_quietly(answer: Any, chain: Any, inverse_data: Any) -> None:
+        solution = chain.invert(answer, inverse_data)
+        if solution.status in cp.settings.ERROR:
+            raise cp.SolverError
+        with np.errstate(all="ignore"):  # an answer may lie just outside the objective's domain
+            problem.unpack(solution)
+
+    # cvxpy's own method also warns of what the status says. A filter would not do: filters belong
+    # to the whole process, so threads that set and restore them leave each other's in place.
+    problem.unpack_results = unpack_quietly  # type: ignore[method-assign, assignment]
+
     troubles: list[str] = []
     inaccurate = []
     for solver, settings in solvers.items():
         try:
-            with warnings.catch_warnings(action="ignore"):  # the status says the same
-                problem.solve(solver=solver, **settings)
+            problem.solve(solver=solver, **settings)
             status = problem.status
         except cp.SolverError:
             status = "an error"

@@ -49,6 +49,7 @@ A certainty equivalent is below its mean, so L bounds that too.
 
 _KNOTS = 64  # times at which a long season is sampled; more would cost time and only tighten L
 _CHUNK = 200_000  # prices times blocks times audiences at once, which bounds the memory used
+_SHADOW_FACTORS = np.array([0, 0.3, 0.6, 0.75, 0.85, 0.93, 1, 1.07, 1.15, 1.3, 1.5])
 
 
 class Fluid:
@@ -103,11 +104,7 @@ class Fluid:
         times = np.arange(len(present_value))
         if len(self.market.rates) > 1 or len(times) <= _KNOTS:
             return times, np.ones(len(times)), times
-        clock = (
-            times
-            if self.market.discount_factor == 1
-            else present_value * np.sign(present_value[1] - present_value[0])
-        )
+        clock = times if self.market.discount_factor == 1 else np.abs(present_value - 1)
         knots = np.linspace(0, times[-1], _KNOTS).astype(int)
         place = np.interp(clock, clock[knots], np.arange(_KNOTS))
         before = np.minimum(place.astype(int), _KNOTS - 2)
@@ -249,6 +246,31 @@ class Fluid:
         precision = 1e-7 * min(top, self.most_per_unit(float(np.median(self.levels))) or top)
         found = minimize_scalar(lagrangian, bounds=(0, top), options={"xatol": precision})
         return min(at_zero, float(found.fun), lagrangian(top))
+
+
+class StaticBound:
+    """Bounds on the policies with a given static price, from a guess at the shadow price.
+
+    They hold however far off the guess is. Each static price has its own best s, so L is taken at
+    several multiples of it.
+    """
+
+    def __init__(self, fluid: Fluid, shadow: float) -> None:
+        self._fluid, self._shadows = fluid, np.unique(shadow * _SHADOW_FACTORS)
+        _, self._by_level = fluid.lagrangians(self._shadows)
+
+    def at(self, price: float, net_prices: Floats | None) -> float:
+        """No policy with this static price earns more, if its upsell prices are `net_prices`.
+
+        None stands for any upsell price.
+        """
+        fluid = self._fluid
+        highest = fluid.most_per_unit(price)
+        if net_prices is None:
+            bounds = [np.interp(price, fluid.levels, each) for each in self._by_level]
+            return float(min(*bounds, fluid.unsold + fluid.market.stock * highest))
+        kinks = [highest, *map(fluid.most_per_unit, net_prices)]
+        return float(fluid.lagrangians_at(np.append(self._shadows, kinks), price, net_prices).min())
 
 
 def fluid_bound(task: Task) -> float | None:

@@ -1,347 +1,428 @@
 """The array solvers' search for the static price and discount.
 
-1. The fluid bound, where it applies, ranks the candidates and rules out those that cannot win.
-2. The MDP values the rest: all the rungs of a ladder, all the corners that discrete reservation
-   prices make, or else a coarse scan.
-3. Trust-region steps climb the scan's best peaks. The discount is then scanned finely at the best
-   price, since a coupon that is never used makes a flat edge that hides small gains.
+A *point* is (announced price, deepest amount off), and R(point) is the MDP's value with it held.
+With a dynamic price, the first coordinate stands at the highest price of the grid.
 
-A point is (announced price, deepest amount off). With a dynamic price, the first coordinate stands
-at the highest price of the grid.
+1. The fluid bound, where it applies, ranks the candidates and rules out those that cannot win.
+2. The MDP values the rest. Where prices are listed, as on a ladder, that proves the best.
+   Otherwise the candidates are a coarse scan.
+3. Trust-region steps climb the scan's best peaks.
+4. Where reservation prices are discrete, R peaks at a *corner*, so those are tried too.
+5. The best point is moved onto the multiples of a step, or of a cent, if it must be.
 """
 
 import functools
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
+from upsell_mdp import convex
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple
 from upsell_mdp.solvers.encoder import Encoder
-from upsell_mdp.solvers.static.bound import StaticBound, shadow_price
-from upsell_mdp.solvers.static.corners import corners
-from upsell_mdp.solvers.static.fluid import FAST_PATH, Fluid, may_be_paid
-from upsell_mdp.solvers.static.record import ConvexSolves
+from upsell_mdp.solvers.solver import Task
+from upsell_mdp.solvers.static.fluid import FAST_PATH, Fluid, StaticBound, may_be_paid
 from upsell_mdp.solvers.static.trust_region import TrustRegion
+
+MAX_EVALUATIONS = 20_100
+"""The most points that a search values: every pair on a ladder of 200 rungs."""
 
 # Shares of the revenue.
 _SCAN_ACCURACY = 4e-3  # the scan need only find the peaks: the climb does the rest
 _MARGIN = 3 * _SCAN_ACCURACY  # a scanned point this far below the best may lead to a better one
 _FINE_MARGIN = 3e-4  # the same, for the fine scan of discounts
-_TIE = 1e-12  # revenues this close differ by rounding
+_ON_LATTICE = 1e-6  # a point of the lattice that is this close to its peak will do
 _ROUNDING = 1e-9  # a bound this close to the best rules nothing out
+_TIE = 1e-12  # revenues this close differ by rounding
 
-# Each corner may cost a solve. Up to _FEW_CORNERS, they replace the scan. Beyond, they follow the
-# climb: at most _MOST_CORNERS, from the _NEAR_ATOMS nearest to each of the best point's prices.
-_FEW_CORNERS, _MOST_CORNERS, _NEAR_ATOMS = 300, 2000, 150
+_MOST_SCANNED = 100  # prices; every atom is one, and a sample may have thousands
+_NEAR_ATOMS = 150  # corners come from so many atoms around each of the best point's two prices
+# The fine scan's shares of the deepest discount. They are closest at the flat edge.
+_FINE_SHARES = np.append([0, 0.015, 0.04], np.linspace(0.08, 1, 13))
+_LP_PRICES, _LP_GROUPS = 120, 5  # so small an LP is quicker than one solve of the MDP
 
 Point = tuple[float, float]
 
 
 class StaticSearch:
-    """`evaluate` gives the MDP's value under a static decision, or -inf if it cannot be kept."""
+    """One search.
 
-    def __init__(self, encoder: Encoder, evaluate: Callable[[StaticDecision], float]) -> None:
-        task, market = encoder.task, encoder.task.market
-        self._market, self._limits, self._grid = market, task.limits, encoder.grid
-        self._formulation, self._encoder, self._evaluate = task.formulation, encoder, evaluate
-        self._deepest = deepest_multiple(task.formulation) if market.products else 0.0
+    Args:
+        task: A task whose formulation has a static price or discount.
+        encoder: The task on its price grid.
+        evaluate: The MDP's value under a static decision, or -inf if it cannot be kept.
+        noise: The share of the revenue by which pruning may make R uneven.
+        max_evaluations: The most calls of `evaluate`. A search that needs more says so.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        encoder: Encoder,
+        evaluate: Callable[[StaticDecision], float],
+        noise: float,
+        max_evaluations: int,
+    ) -> None:
+        self._task, self._encoder, self._evaluate = task, encoder, evaluate
+        self._noise, self._max_evaluations = noise, max_evaluations
+        self._limits, self._grid = task.limits, encoder.grid
+        self._static = task.formulation.static_price
+        self._deepest = deepest_multiple(task.formulation) if task.market.products else 0.0
+        self._has_coupon = self._deepest > 0
+        # Each upsell price is the announced one less one of these shares of the amount off.
         self._depths = np.unique(task.formulation.discount_multiples or [0]) / (self._deepest or 1)
-        self._axes = [0] * task.formulation.static_price + [1] * bool(self._deepest)
-        self._solves = ConvexSolves()
-        self._bounds: StaticBound | None = None
-        self._fluid_details: dict[str, float] = {}
-        if not FAST_PATH.refusal(task.traits):
-            fluid = Fluid(market, task.states, task.limits)
-            shadow = shadow_price(fluid, self._solves)
-            if not may_be_paid(task):
-                self._bounds = StaticBound(fluid, shadow)
-                self._fluid_details["upper_bound"] = fluid.bound
-            self._fluid_details["shadow_price"] = shadow
+
         self._seen: dict[Point, float] = {}
         self._ruled_out: set[Point] = set()
-        self._warnings: list[str] = []
+        self._is_complete = True
+        self._outcomes: list[convex.Outcome] = []
+        self._bounds: StaticBound | None = None
 
     def run(self) -> tuple[StaticDecision, dict[str, Any]]:
         """The best static decision, and the search's record."""
-        limits = self._limits
+        limits, step, details = self._limits, self._task.static_price_step, self._bound_by_fluid()
+        is_listed = limits.ladder is not None or limits.announced is not None
         # Named discounts leave nothing to climb between, so every price of the grid is valued.
-        listed = limits.ladder is not None or limits.announced is not None
-        if listed := listed or bool(self._deepest and limits.names_discounts):
-            self._scan(self._candidates(self._grid.prices))
+        if is_listed or (self._has_coupon and limits.names_discounts):
+            self._scan(self._candidates(self._grid.prices), _ROUNDING)
         else:
             self._search_continuum()
+            step = step or self._grid.tick
         best = self._best(self._seen)
-        if step := self._encoder.task.static_price_step:
-            best = self._on_lattice(step)
-        elif not listed and (tick := self._grid.tick):
-            best = self._on_ticks(best, tick)
-        details = {
-            **self._fluid_details,
-            "evaluations": len(self._seen),
-            "ruled_out": len(self._ruled_out - self._seen.keys()),
-            **self._solves.details(),
-        }
-        details["warnings"] += self._warnings
-        return self._decision(best), details
+        if step and self._revenue(best) > -math.inf:
+            best = self._on_lattice(best, step)
 
-    def _search_continuum(self) -> None:
-        curves, static = self._market.faded_reservation_prices, self._formulation.static_price
-        atoms = np.unique([atom for curve in curves for atom in curve.atoms])
-        exact = static and all(curve.atoms for curve in curves)
-        few = len(atoms) ** len(self._axes) <= _FEW_CORNERS
-        if exact and few and not self._encoder.task.rules:  # a rule can make any price the best
-            self._scan(self._corners(atoms))
-        if not self._seen:
-            prices = self._scan_prices()
-            self._scan(self._candidates(prices), prices)
-            if self._axes:
-                self._climb_peaks(list(self._seen), prices)
-            if static and len(atoms):
-                self._try_nearest_corners(atoms, exact)
-        if static and not self._market.rates[:, 0].any():
-            self._try_lowest_tied_price()
-
-    def _corners(self, atoms: Floats, near: Point | None = None) -> list[Point]:
-        """All corners or, nearest first, those of the atoms close to the prices of `near`."""
-        depths = np.union1d([0], self._depths if self._deepest else []).tolist()
-        price, amount = near or (0.0, 0.0)
-        most = _NEAR_ATOMS if near and self._deepest else None
-        lines = [atoms[np.argsort(np.abs(atoms - price + d * amount))[:most]] for d in depths]
-        found = corners(lines, depths, self._limits)
-        order = np.argsort(np.abs(found - (price, amount)).sum(axis=1))
-        return [(price, amount) for price, amount in found[order].tolist()]
-
-    def _try_nearest_corners(self, atoms: Floats, exact: bool) -> None:
-        """Value the corners that may beat the best point, from there outwards."""
-        most = len(self._seen) + (_MOST_CORNERS if exact else _FEW_CORNERS // 10)
-        complete = len(atoms) <= _NEAR_ATOMS or not self._deepest
-        best = self._revenue(centre := self._best(self._seen))
-        for point in self._corners(atoms, centre):
-            if self._rules_out(point, best):
-                self._ruled_out.add(point)
-            elif len(self._seen) < most:
-                best = max(best, self._revenue(point))
-            else:
-                complete = False
-                break
-        if exact and not complete:
-            self._warnings.append(
-                f"The reservation prices take {len(atoms):,} values, too many to try every static "
-                "price and discount. The best found is not proven best; on a price_ladder it is."
+        troubles = dict.fromkeys(text for each in self._outcomes for text in each.troubles)
+        status, outcome = cp.OPTIMAL, "A second solver succeeded."
+        if any(each.status != cp.OPTIMAL for each in self._outcomes):
+            status = cp.OPTIMAL_INACCURATE
+            outcome = "The static price may be slightly off; its revenue is still exact."
+        warnings = [f"In the static search, {'; '.join(troubles)}. {outcome}"] if troubles else []
+        if not self._is_complete:
+            warnings.append(
+                "There are too many static prices and discounts to try them all, and the search "
+                f"stopped after {len(self._seen):,}. The best found is not proven best; on a "
+                "price_ladder of at most 200 rungs it is."
             )
+        return self._decision(best), {
+            **details,
+            "evaluations": len(self._seen),
+            "ruled_out": len(self._ruled_out.difference(self._seen)),
+            "cvxpy_solves": len(self._outcomes),
+            "cvxpy_status": status,
+            "warnings": warnings,
+        }
 
-    def _scan_prices(self) -> Floats:
-        prices = self._grid.adapted(_SCAN_ACCURACY)
-        if self._formulation.static_price:  # a static price is not tied to the grid
-            return prices
-        return np.unique(np.minimum(prices, self._grid.prices[-1]))
+    def _solve(self, problem: cp.Problem, purpose: str) -> None:
+        self._outcomes.append(convex.solve(problem, purpose))
+
+    def _bound_by_fluid(self) -> dict[str, float]:
+        """Set up the bound, if it applies, and return what the record says of it."""
+        task = self._task
+        if FAST_PATH.refusal(task.traits):
+            return {}
+        fluid = Fluid(task.market, task.states, task.limits)
+        shadow = shadow_price(fluid, self._solve)
+        if may_be_paid(task):
+            return {"shadow_price": shadow}
+        if self._static:
+            self._bounds = StaticBound(fluid, shadow)
+        return {"upper_bound": fluid.bound, "shadow_price": shadow}
+
+    # Valuing and bounding points.
 
     def _decision(self, point: Point) -> StaticDecision:
-        price = point[0] if self._formulation.static_price else None
-        discount = _tidy(point[1] / (self._deepest or 1))
-        return StaticDecision(price, discount if deepest_multiple(self._formulation) else None)
+        price, amount = point
+        discount = None
+        if deepest_multiple(self._task.formulation):
+            discount = _tidy(amount / (self._deepest or 1))
+        return StaticDecision(price if self._static else None, discount)
 
     def _revenue(self, point: Iterable[float]) -> float:
+        """R, worked out once for each point. Past `max_evaluations`, a new one counts as -inf."""
         price, amount = map(float, point)
         key = price, amount if amount > 1e-9 * price else 0.0
         if key not in self._seen:
+            if len(self._seen) >= self._max_evaluations:
+                self._is_complete = False
+                return -math.inf
             self._seen[key] = self._evaluate(self._decision(key))
         return self._seen[key]
 
     def _best(self, points: Iterable[Point]) -> Point:
         """The best of `points`. Ties go to no discount, then to the lowest price."""
         values = {point: self._revenue(point) for point in list(points)}
-        top = max(values.values())
-        tied = (point for point, value in values.items() if value >= top - _TIE * abs(top))
+        least = _less(max(values.values()), _TIE)
+        tied = (point for point, value in values.items() if value >= least)
         return min(tied, key=lambda point: (point[1] > 0, point))
 
-    def _bound(self, price: float, amount: float | None) -> float:
+    def _bound(self, price: float, amount: float | None = None) -> float:
         """The most that a point can earn. None stands for any amount off."""
-        if self._bounds is None or not self._formulation.static_price:
+        if self._bounds is None:
             return math.inf
-        if amount is None or self._formulation.discount_multiples is None:
+        if amount is None or self._task.formulation.discount_multiples is None:
             return self._bounds.at(price, None)
         return self._bounds.at(price, price - amount * self._depths)
 
-    def _rules_out(self, point: Point, best: float, margin: float = _ROUNDING) -> bool:
-        """Whether the bound at `point` is below `best` by more than this share of it."""
-        return self._bound(*point) < best - margin * abs(best)
+    # Steps 1 and 2.
 
     def _candidates(self, levels: Floats) -> set[Point]:
-        """Every price of `levels` with every discount that leads to another.
-
-        If the rules allow only some prices at the start, all those of the grid are taken.
-        """
-        static, limits = self._formulation.static_price, self._limits
-        allowed = self._encoder.openings(known := np.union1d(levels, self._grid.prices))
-        announced = (
-            (allowed if 0 < len(allowed) < len(known) else levels) if static else levels[-1:]
-        )
+        """Every price of `levels`, alone and with every discount that leads to another."""
+        limits, announced = self._limits, levels[-1:]
         if limits.announced is not None:
             announced = self._encoder.prices
-        candidates = {(float(price), 0.0) for price in announced}
-        tops = announced if static or not (limits.ladder or limits.names_discounts) else levels
-        for top in tops.tolist() if self._deepest else ():
-            price = top if static else float(announced[0])
+        elif self._static:
+            # If the rules allow only some prices at the start, all those of the grid are taken.
+            known = np.union1d(levels, self._grid.prices)
+            allowed = self._encoder.openings(known)
+            announced = allowed if 0 < len(allowed) < len(known) else levels
+        candidates = {(price, 0.0) for price in announced.tolist()}
+        if not self._has_coupon:
+            return candidates
+
+        # A dynamic price may take its coupon off any listed price, and not just the highest.
+        any_top = not self._static and (limits.ladder or limits.names_discounts)
+        for top in (levels if any_top else announced).tolist():
+            price = top if self._static else float(announced[0])
             nets = limits.upsell_prices(top) if limits.names_discounts else levels
-            admitted = limits.admit(top, lower := nets[nets < top])
-            candidates.update((price, top - level) for level in lower[admitted].tolist())
+            nets = nets[nets < top]
+            admitted = limits.admit(top, nets)
+            candidates.update((price, top - net) for net in nets[admitted].tolist())
             if limits.ladder is None and not admitted.all():
                 candidates.add((price, float(limits.deepest_discount(top))))
         return candidates
 
-    def _scan(self, candidates: Iterable[Point], levels: Floats | None = None) -> None:
-        """Value the candidates, most promising first, until the bound rules out the rest.
+    def _scan(self, candidates: Iterable[Point], margin: float) -> None:
+        """Value the candidates by falling bound, until the rest are `margin` below the best.
 
-        With `levels`, a candidate is ruled out only if its whole cell of that grid is.
+        Each starts with the bound for its price, and gets its own when it comes to the front.
         """
-        margin, best = _ROUNDING if levels is None else _MARGIN, -math.inf
-        by_price = functools.cache(lambda price: self._bound(price, None))
-        queue = sorted((-by_price(point[0]), False, point) for point in candidates)
-        while queue and -queue[0][0] >= best - margin * abs(best):
-            _, refined, point = heapq.heappop(queue)
-            if not refined:
-                heapq.heappush(queue, (-self._bound(*point), True, point))
-            elif all(self._rules_out(each, best) for each in _cell(point, levels)):
-                self._ruled_out.add(point)
-            else:
+        by_price, best = functools.cache(self._bound), -math.inf
+        queue = sorted((-by_price(price), False, (price, amount)) for price, amount in candidates)
+        while queue and self._is_complete and -queue[0][0] >= _less(best, margin):
+            _, has_own_bound, point = heapq.heappop(queue)
+            if has_own_bound:
                 best = max(best, self._revenue(point))
-        self._ruled_out.update(point for *_, point in queue)
+            else:
+                heapq.heappush(queue, (-self._bound(*point), True, point))
+        if self._is_complete:
+            self._ruled_out.update(point for *_, point in queue)
 
-    def _climb_peaks(self, scan: list[Point], levels: Floats) -> None:
-        """Climb from the peaks without a discount, those with one, and those of the fine scan."""
-        top = max(float(levels[-1]), *(price for price, _ in scan))
+    def _search_continuum(self) -> None:
+        """Steps 1 to 4, where prices are not listed."""
+        market, levels = self._task.market, self._grid.adapted(_SCAN_ACCURACY)
+        curves = market.faded_reservation_prices
+        atoms = np.unique([atom for curve in curves for atom in curve.atoms])
+        has_corners = self._static and len(atoms) > 0
+        if not self._static:
+            levels = np.unique(np.minimum(levels, self._grid.prices[-1]))
+        if has_corners:
+            levels = np.unique(np.quantile(levels, np.linspace(0, 1, _MOST_SCANNED), method="lower"))
+        self._scan(self._candidates(levels), _MARGIN)
 
-        noise = self._encoder.typical.noise
+        # With discrete demand alone the best point is a corner, unless a rule makes it another.
+        is_discrete = all(curve.atoms for curve in curves)
+        if self._task.rules or not (has_corners and is_discrete):
+            self._climb_peaks(levels)
+        if has_corners:
+            self._try_corners(atoms)
+        if self._static and not market.rates[:, 0].any():
+            self._try_lowest_tied_price()
+
+    # Step 3.
+
+    def _climb_peaks(self, levels: Floats) -> None:
+        """Climb from the peaks without a discount, those with one, and those of a fine scan."""
+        top = max(levels[-1], *(price for price, _ in self._seen))
+        finest = 2 * self._grid.tick if self._grid.tick else 1e-8 * top
+        region = TrustRegion(self._revenue, self._solve, self._limits, top, finest, self._noise)
+        gaps = np.diff(levels, prepend=levels[0], append=levels[-1])
+        wider_gaps = np.maximum(gaps[:-1], gaps[1:])
 
         def spacing(price: float) -> float:
-            return _spacing(price, levels) or 0.01 * top
+            return float(np.interp(price, levels, wider_gaps)) or 0.01 * top
 
-        def climber(axes: list[int]) -> TrustRegion:
-            finest = 2 * self._grid.tick if self._grid.tick else 1e-8 * top
-            smooth = all(curve.is_smooth for curve in self._market.reservation_prices)
-            return TrustRegion(
-                self._limits, top, axes, self._revenue, self._solves, finest, noise, smooth
-            )
-
-        if self._formulation.static_price:
-            along_edge = climber([0])
-            for point in self._peaks([each for each in scan if each[1] == 0], 0, _MARGIN):
-                along_edge.climb(np.array(point), spacing(point[0]) / 2)
-        if not self._deepest:
+        plain = [(price, amount) for price, amount in self._seen if not amount]
+        discounted = [(price, amount) for price, amount in self._seen if amount]
+        if self._static:
+            for price, _ in self._peaks(plain, 0, _MARGIN):
+                region.climb(np.array([price, 0.0]), spacing(price) / 2, (True, False))
+        if not self._has_coupon:
             return
-        region = climber(self._axes)
-        for point in self._peaks([each for each in scan if each[1] > 0], self._axes[0], _MARGIN):
-            region.climb(np.array(point), min(spacing(point[0]), point[1]) / 2)
-        price, amount = self._best(self._seen)
-        deepest = max(min(price - levels[0], float(self._limits.deepest_discount(price))), 0)
-        shares = np.append([0, 0.015, 0.04], np.linspace(0.08, 1, 13))  # closest at the flat edge
-        line = [(price, each) for each in np.unique([amount, *(deepest * shares)]).tolist()]
-        best = self._seen[price, amount]
-        line = [each for each in line if not self._rules_out(each, best, _FINE_MARGIN)]
-        for point in self._peaks(line, 1, _FINE_MARGIN):
-            if point[1] not in (0, amount):
-                region.climb(np.array(point), min(spacing(price) / 6, point[1] / 2))
+        free = self._static, True
+        for price, amount in self._peaks(discounted, 0 if self._static else 1, _MARGIN):
+            region.climb(np.array([price, amount]), min(spacing(price), amount) / 2, free)
+
+        # A coupon that is never used makes a flat edge, which hides small gains from the scan.
+        price, climbed = best = self._best(self._seen)
+        deepest = max(min(price - levels[0], self._limits.deepest_discount(price)), 0)
+        amounts = np.union1d([climbed], deepest * _FINE_SHARES).tolist()
+        least = _less(self._revenue(best), _FINE_MARGIN)
+        line = [(price, amount) for amount in amounts if self._bound(price, amount) >= least]
+        for _, amount in self._peaks(line, 1, _FINE_MARGIN):
+            if amount not in (0, climbed):
+                region.climb(np.array([price, amount]), min(spacing(price) / 6, amount / 2), free)
+
+    def _peaks(self, points: list[Point], axis: int, margin: float) -> list[Point]:
+        """The best three local maxima along `axis`, each with its best other coordinate."""
+        across: dict[float, list[Point]] = {}
+        for point in points:
+            across.setdefault(point[axis], []).append(point)
+        ridge = [self._best(across[place]) for place in sorted(across)]
+        values = [-math.inf, *map(self._revenue, ridge), -math.inf]
+        least = _less(max(self._seen.values()), margin)
+        peaks = [
+            point
+            for point, left, value, right in zip(ridge, values, values[1:], values[2:], strict=False)
+            if _less(value, _TIE) > left and value >= max(_less(right, _TIE), least)
+        ]
+        return sorted(peaks, key=self._revenue, reverse=True)[:3]
+
+    # Step 4.
+
+    def _try_corners(self, atoms: Floats) -> None:
+        """Value the corners that may beat the best point, from there outwards."""
+        price, amount = centre = self._best(self._seen)
+        best, depths, most = self._revenue(centre), [0.0], len(atoms)
+        if self._has_coupon:
+            depths, most = np.union1d(depths, self._depths).tolist(), _NEAR_ATOMS
+        near = [atoms[np.abs(atoms - price + depth * amount).argsort()[:most]] for depth in depths]
+        found = corners(near, depths, self._limits)
+        for price, amount in found[np.abs(found - centre).sum(axis=1).argsort()].tolist():
+            if self._bound(price, amount) < _less(best, _ROUNDING):
+                self._ruled_out.add((price, amount))
+            else:
+                best = max(best, self._revenue((price, amount)))
+        if len(atoms) > most:
+            self._is_complete = False
 
     def _try_lowest_tied_price(self) -> None:
         """Without direct shoppers a whole range of prices may tie. Bisect for the lowest."""
         high, amount = best = self._best(self._seen)
-        low = self._limits.min_price + amount
-        least = self._seen[best] - _TIE * abs(self._seen[best]) / 2
+        low, least = self._limits.min_price + amount, _less(self._revenue(best), _TIE / 2)
         self._revenue((low, amount))
         for _ in range(24):
             middle = (low + high) / 2
-            low, high = (
-                (low, middle) if self._revenue((middle, amount)) >= least else (middle, high)
-            )
+            if self._revenue((middle, amount)) >= least:
+                high = middle
+            else:
+                low = middle
 
-    def _peaks(self, points: list[Point], axis: int, margin: float) -> list[Point]:
-        """The best three local maxima along `axis`, each with its best other coordinate."""
-        groups = itertools.groupby(
-            sorted(points, key=lambda point: point[axis]), lambda point: point[axis]
-        )
-        ridge = [self._best(group) for _, group in groups]
-        values = [-math.inf, *map(self._revenue, ridge), -math.inf]
-        best = max(self._seen.values())
-        noise, least = _TIE * abs(best), best - margin * abs(best)
-        peaks = [
-            point
-            for point, left, value, right in zip(
-                ridge, values, values[1:], values[2:], strict=False
-            )
-            if value > left + noise and value >= max(right - noise, least)
-        ]
-        return sorted(peaks, key=self._revenue, reverse=True)[:3]
+    # Step 5.
 
-    def _on_ticks(self, point: Point, tick: float) -> Point:
-        """The best of the nearest points whose price and discount are whole ticks."""
-        sides = [
-            {_tidy(whole(round(x / unit, 6)) * unit) for whole in (math.floor, math.ceil)}
-            if axis in self._axes
-            else {x}
-            for axis, (x, unit) in enumerate(zip(point, [tick, tick * self._deepest], strict=True))
-        ]
-        near = [
-            (price, amount)
-            for price, amount in itertools.product(*sides)
-            if self._limits.admit(price, price - amount) or not self._formulation.static_price
-        ]
-        return self._best([each for each in near if self._revenue(each) > -math.inf] or [point])
+    def _on_lattice(self, best: Point, step: float) -> Point:
+        """The best point whose price and discount are multiples of `step`.
 
-    def _on_lattice(self, step: float) -> Point:
-        """The best multiples of `step`, by local search from each peak."""
-        units = np.array([step, step * (self._deepest or 1)])
-
-        def around(point: Point) -> list[Point]:
-            reach = [range(-2, 3) if axis in self._axes else [None] for axis in (0, 1)]
-            near = [
-                tuple(
-                    x if move is None else float((round(x / unit) + move) * unit)
-                    for x, unit, move in zip(point, units, moves, strict=True)
-                )
-                for moves in itertools.product(*reach)
-            ]
-            return [
-                (p, a)
-                for p, a in near
-                if a >= 0 and (self._limits.admit(p, p - a) or not self._formulation.static_price)
-            ]
-
-        starts = (
-            list(self._seen) if self._limits.ladder else self._peaks(list(self._seen), 0, _MARGIN)
-        )
+        It walks uphill on the lattice from `best`, and then from every other point that is still
+        clearly better than what the lattice has given.
+        """
         found: list[Point] = []
-        for point in dict.fromkeys([self._best(self._seen), *starts]):
-            while (near := around(point)) and (better := self._best(near)) not in found:
-                found.append(point := better)
-        if not found:
+        reached, tolerance = -math.inf, max(self._noise, _ON_LATTICE)
+        for start in [best, *sorted(self._seen, key=self._revenue, reverse=True)]:
+            point, reach = start, 1
+            while _less(self._revenue(start), tolerance) > reached:
+                near = self._lattice_near(point, step, reach)
+                if not near or (reach > 1 and self._best(near) in found):
+                    break
+                point, reach = self._best(near), 2
+                found.append(point)
+                reached = max(reached, self._revenue(point))
+        if reached > -math.inf:
+            return self._best(found)
+        if self._task.static_price_step:
             raise InfeasibleError(
-                f"The price limits leave no multiple of the static price step {step:g}."
+                f"The constraints leave no multiple of the static price step {step:g}."
             )
-        return self._best(found)
+        return best  # whole cents are only a courtesy
+
+    def _lattice_near(self, point: Point, step: float, reach: int) -> list[Point]:
+        """The points of the lattice within the limits, and within `reach` steps of `point`."""
+
+        def multiples(value: float, unit: float) -> list[float]:
+            place = round(value / unit, 6)
+            counts = range(max(math.ceil(place - reach), 0), math.floor(place + reach) + 1)
+            return [_tidy(count * unit) for count in counts]
+
+        price, amount = point
+        amounts = multiples(amount, step * self._deepest) if self._has_coupon else [amount]
+        if not self._static:
+            return [(price, amount) for amount in amounts]
+        near = itertools.product(multiples(price, step), amounts)
+        return [(price, off) for price, off in near if self._limits.admit(price, price - off)]
+
+
+def shadow_price(fluid: Fluid, solve: Callable[[cp.Problem, str], None]) -> float:
+    """The dual price of stock in the fluid problem, as a linear program.
+
+        maximise    sum of n[b, a] gain[b, a, p] x[b, a, p]
+        subject to  sum of n[b, a] W[b, a, p] x[b, a, p] <= y,   sum over p of x[b, a, p] <= 1
+
+    x >= 0 is the share of audience a's offers in block b that are made at price p; `fluid` has the
+    other symbols. L(s) is a bound at any s, so a coarse program will do: neighbouring blocks are
+    added up, and so are all audiences after the first few.
+    """
+    prices = fluid.levels[:: len(fluid.levels) // _LP_PRICES + 1]
+    offers = fluid.offers * fluid.served / max(fluid.market.stock, 1)
+    blocks, audiences = offers.shape
+    totals = [
+        np.einsum("kpba,ba->kpa", fluid.offer(prices[:, None, None], group), offers[group])
+        for group in np.array_split(np.arange(blocks), min(blocks, _LP_GROUPS))
+    ]
+    first_few = np.arange(min(audiences, 1 + _LP_GROUPS))
+    sales, gains = np.concatenate(np.add.reduceat(totals, first_few, axis=-1), axis=-1)
+
+    unit = np.maximum(gains, 0).max(axis=0).sum() or 1.0
+    share = cp.Variable(sales.shape, nonneg=True)
+    in_stock = cp.sum(cp.multiply(sales, share)) <= 1
+    objective = cp.Maximize(cp.sum(cp.multiply(np.maximum(gains / unit, -1), share)))
+    solve(cp.Problem(objective, [in_stock, cp.sum(share, axis=0) <= 1]), "the fluid LP")
+    return max(float(in_stock.dual_value * unit), 0.0)
+
+
+def corners(atoms: Sequence[Floats], depths: Sequence[float], limits: Limits) -> Floats:
+    """The points within the limits at which R can peak, if reservation prices are discrete.
+
+    While no price on offer crosses an atom, every policy's revenue is linear in the price and the
+    amount off, so R, their maximum, is convex. It therefore peaks where two lines cross, on each
+    of which a price meets an atom or a limit.
+
+    Args:
+        atoms: For each of `depths`, the atoms that its price may meet.
+        depths: Each price on offer is the announced one less this share of the amount off.
+        limits: The bounds and caps.
+    """
+    most_off = limits.max_discount if max(depths) else 0.0
+    # (normal, values) stands for the lines normal @ point = value.
+    lines: list[tuple[tuple[float, float], Any]] = [
+        *(((1, -depth), each) for depth, each in zip(depths, atoms, strict=True)),
+        ((1, 0), [limits.max_price]),
+        ((1, -1), [limits.min_price]),
+        ((0, 1), [0, most_off]),
+        ((-limits.max_discount_fraction, 1), [0]),
+    ]
+    found = []
+    for ((a, b), first), ((c, d), second) in itertools.combinations(lines, 2):
+        if determinant := a * d - b * c:
+            pairs = np.array(list(itertools.product(first, second)))
+            pairs = pairs[np.isfinite(pairs).all(axis=1)]  # a limit that is not set is infinite
+            found.append(pairs @ [[d, -c], [-b, a]] / determinant + 0.0)
+    points = np.unique(np.vstack(found), axis=0)
+    price, amount = points.T
+    return points[limits.admit(price, price - amount) & (amount >= 0) & (amount <= most_off)]
+
+
+def _less(revenue: float, share: float) -> float:
+    """`revenue`, less this share of its size."""
+    return revenue - share * abs(revenue)
 
 
 def _tidy(amount: float) -> float:
     """0.3 for 0.30000000000000004."""
     return float(f"{amount:.14g}")
-
-
-def _spacing(price: float, levels: Floats) -> float:
-    """The wider of the gaps between `levels` on either side of a price."""
-    gaps = np.diff(levels, prepend=levels[0], append=levels[-1])
-    return float(np.interp(price, levels, np.maximum(gaps[:-1], gaps[1:])))
-
-
-def _cell(point: Point, levels: Floats | None) -> list[Point]:
-    """`point`, then the sides and corners of its cell in the grid of `levels`."""
-    if levels is None:
-        return [point]
-    price, net = point[0], point[0] - point[1]
-    sides = (x + _spacing(x, levels) * np.array([0, -0.5, 0.5]) for x in (price, net))
-    return [(p, max(p - n, 0)) for p, n in itertools.product(*np.maximum(list(sides), 0).tolist())]
