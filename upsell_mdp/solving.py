@@ -1,5 +1,11 @@
-"""`solve` and `build_arrays`: from a problem, a formulation and a solver to a result."""
+"""`solve` and `build_arrays`: from a problem, a formulation and a solver to a result.
 
+`solve` states the work as a `Task`, chooses a solver, runs it, and adds what its user should know.
+By default the way leads through `run_solver` to `ArraySolver.solve` (in `solvers/array_solver.py`),
+which builds the arrays, and on to pymdptoolbox (in `solvers/toolbox.py`).
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -11,6 +17,7 @@ from upsell_mdp.errors import (
     SolverError,
     TooLargeError,
     UnsupportedError,
+    UpsellError,
     warn,
 )
 from upsell_mdp.mdp.traits import Trait, grouped, market_traits
@@ -23,26 +30,32 @@ from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.tabulation import result_of, static_decision_of
-from upsell_mdp.solvers import registry
-from upsell_mdp.solvers.cautions import cautions, misspelt, needless_options
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.parameter_search import ParameterSearch
-from upsell_mdp.solvers.registry import (
-    AnySolver,
-    choose_solver,
-    find_solver,
-    pointing_elsewhere,
-    require_accepted,
-)
 from upsell_mdp.solvers.risk import certainty_equivalent, risk_refusal
-from upsell_mdp.solvers.solver import Solver, SolverResult, Task, Values
+from upsell_mdp.solvers.solver import (
+    CONTINUOUS,
+    DEFAULT,
+    AnySolver,
+    Solver,
+    SolverResult,
+    Task,
+    Values,
+    cautions,
+    find_solver,
+    misspelt,
+    needless_options,
+    unused_options,
+)
 
 if TYPE_CHECKING:
     from upsell_mdp.mdp.arrays import Arrays
 
-__all__ = ["choose_solver", "require_accepted"]
-
 AnyFormulation: TypeAlias = str | Formulation | type[Formulation]
+
+# Sizes, as `Cost.seconds` counts them.
+_SMALL = 30.0  # the most for work that nobody asked for by name
+_LARGE = 120.0  # beyond this, the default solver gives way to the first-order one
 _LOOSE = 0.005  # of the revenue: a bound on pruning above this is worth tightening
 
 
@@ -78,7 +91,8 @@ def solve(
             valued in the true market.
         encoding: An array solver's encoding, as in `build_arrays`.
         stock_levels: With `review_days`, how many levels of stock are states. By default every one
-            up to 2,000 units, and 400 beyond; with a `forecast_error`, at most 100.
+            up to 2,000 units or under risk aversion, and a grid of them beyond. With a
+            `forecast_error`, the grid starts at 100 units.
         method: For a range: "exact", "decomposition", or "auto" to choose by its size.
 
     Returns:
@@ -97,41 +111,57 @@ def solve(
         >>> round(solution.price, 2), round(solution.static_discount, 2)
         (62.08, 13.64)
     """
+    options: dict[str, Any] = {
+        "price_step": price_step,
+        "static_price_step": static_price_step,
+        "ignore_purchase_info": ignore_purchase_info,
+        "encoding": encoding,
+        "stock_levels": stock_levels,
+    }
+    solution: Solution
     if require_problem(problem).is_range:
-        from upsell_mdp.solvers.assortment.solving import require_plain, solve_range
-
-        others = {"static_price_step": static_price_step, "stock_levels": stock_levels}
-        require_plain(
-            formulation, ignore_purchase_info=ignore_purchase_info, encoding=encoding, **others
-        )
-        whole = solve_range(problem, solver, price_step, method)
-        warn(whole.warnings)
-        return whole  # type: ignore[return-value]
-    if method != "auto":
-        warn("method is not used: it is for several promotional products.")
-    steps = price_step, static_price_step
-    task = Task(
-        problem,
-        find_formulation(formulation),
-        *steps,
-        ignore_purchase_info,
-        encoding,
-        stock_levels=stock_levels,
-    )
-    solution = solve_task(task, solver)
+        solution = solution_of(problem, formulation, solver=solver, method=method, **options)
+    else:
+        if method != "auto":
+            warn("method is not used: it is for several promotional products.")
+        task = Task(problem, find_formulation(formulation), **options)
+        chosen, notes = choose_solver(task, solver)
+        solution = with_diagnostics(task, chosen, run_solver(task, chosen), notes)
     warn(solution.warnings)
     return solution
 
 
-def solve_task(task: Task, solver: AnySolver | None = None) -> Solution:
-    """`solve` for one product. Its warnings are recorded but not issued."""
-    chosen, notes = choose_solver(task, solver)
-    return with_diagnostics(task, chosen, run_solver(task, chosen), notes)
+def run_solver(task: Task, solver: Solver) -> SolverResult:
+    """The solver's answer as tables, whatever form it gives it in."""
+    if Trait.PARAMETERS in task.traits:
+        search = ParameterSearch(task)
+        search.cost(solver)
+        return search.run(lambda fixed: run_solver(fixed, solver))
+    require_accepted(solver, task)
+    try:
+        answer = solver.solve(task)
+    except TooLargeError as error:
+        if solver.name == CONTINUOUS or _size(task, find_solver(CONTINUOUS)) == math.inf:
+            raise
+        advice = f"Or use --solver {CONTINUOUS}, which builds no arrays."
+        raise TooLargeError(f"{error}\n{advice}") from None
+    if isinstance(answer, SolverResult):
+        return answer
 
-
-def is_small(task: Task, solver: Solver) -> bool:
-    """Whether `solver` takes the task, and it is small enough to run without being asked for."""
-    return registry.seconds(task, solver) <= 30
+    if not callable(answer):
+        raise SolverError(
+            f"The solver {solver.name} returned {checks.shown(answer)}, not a policy function."
+        )
+    try:
+        found = result_of(FromFunction(answer, task.problem), task.market, task.constraints)
+        commitment = static_decision_of(found, task.formulation)
+    except InputError as error:
+        raise SolverError(f"The solver {solver.name} returned a faulty policy. {error}") from None
+    notes = breaches(found.policy, task.market, task.constraints)
+    details: dict[str, Any] = {"breaches": notes} if notes else {}
+    return replace(
+        found, commitment=commitment, details=details | _risk(found, found.values, task.market)
+    )
 
 
 def build_arrays(
@@ -161,9 +191,10 @@ def build_arrays(
     """
     from upsell_mdp.solvers.array_solver import ArraySolver
 
-    steps, solver = (price_step, static_price_step), find_solver(registry.DEFAULT)
-    task = Task(problem, find_formulation(formulation), *steps, encoding=encoding)
+    solver = find_solver(DEFAULT)
     assert isinstance(solver, ArraySolver)
+    steps = price_step, static_price_step
+    task = Task(problem, find_formulation(formulation), *steps, encoding=encoding)
     if Trait.PARAMETERS in task.traits:
         task = run_solver(task, solver).task or task
     require_accepted(solver, task)
@@ -172,41 +203,87 @@ def build_arrays(
     return arrays
 
 
-def run_solver(task: Task, solver: Solver) -> SolverResult:
-    """The solver's answer as tables, whatever form it gives it in."""
-    if Trait.PARAMETERS in task.traits:
-        search = ParameterSearch(task)
-        search.cost(solver)
-        return search.run(lambda fixed: run_solver(fixed, solver))
-    require_accepted(solver, task)
-    with pointing_elsewhere(task, solver):
-        answer = solver.solve(task)
-    if isinstance(answer, SolverResult):
-        return answer
-    if not callable(answer):
-        raise SolverError(
-            f"The solver {solver.name} returned {checks.shown(answer)}, not a policy function."
-        )
-    try:
-        found = result_of(FromFunction(answer, task.problem), task.market, task.constraints)
-        commitment = static_decision_of(found, task.formulation)
-    except InputError as error:
-        raise SolverError(f"The solver {solver.name} returned a faulty policy. {error}") from None
-    notes = breaches(found.policy, task.market, task.constraints)
-    details: dict[str, Any] = {"breaches": notes} if notes else {}
-    return replace(
-        found, commitment=commitment, details=details | _risk(found, found.values, task.market)
-    )
+# For the package's other tools. These record a solution's warnings, and issue none.
 
 
-def _risk(result: SolverResult, values: Values, market: Market) -> dict[str, float]:
-    """Under risk aversion, the certainty equivalent of a policy with these values in `market`."""
-    if not market.risk_aversion:
-        return {}
-    if reason := risk_refusal(market, grouped(market_traits(market, result.policy.states))):
+def solution_of(
+    problem: Problem,
+    formulation: AnyFormulation = "dpdd",
+    *,
+    solver: AnySolver | None = None,
+    method: str = "auto",
+    **options: Any,
+) -> Any:
+    """What `solve` returns, for any problem. The `options` are those of `Task`."""
+    found = find_formulation(formulation)
+    if not require_problem(problem).is_range:
+        return solve_task(Task(problem, found, **options), solver)
+    from upsell_mdp.solution.assortment import solve_assortment
+
+    return solve_assortment(problem, solve_task, solver, method, formulation=found, **options)
+
+
+def solve_task(task: Task, solver: AnySolver | None = None) -> Solution:
+    """What `solve` returns, for one product."""
+    chosen, notes = choose_solver(task, solver)
+    return with_diagnostics(task, chosen, run_solver(task, chosen), notes)
+
+
+def optimise(task: Task, solver: Solver, errors: bool = False) -> Solution:
+    """The same for a caller that solves many tasks, and can do without estimates of error."""
+    return with_diagnostics(task, solver, run_solver(task, solver), errors=errors)
+
+
+# Which solver takes a task.
+
+
+def choose_solver(task: Task, named: AnySolver | None = None) -> tuple[Solver, list[str]]:
+    """The solver that was named, or else the default or its stand-in, and a note on the latter."""
+    solver = find_solver(DEFAULT if named is None else named)
+    if named is None and (size := _size(task, solver)) > _LARGE:
+        other = find_solver(CONTINUOUS)
+        if _size(task, other) < size and not unused_options(task, other):
+            return other, [
+                f"The problem is too large for the {DEFAULT} solver, "
+                f"so the {CONTINUOUS} one was used."
+            ]
+    return solver, []
+
+
+def is_small(task: Task, solver: Solver, copies: int = 1) -> bool:
+    """Whether `solver` takes the task, and so many `copies` of it may run without being asked for.
+
+    With 0 copies, that is whether it takes the task at all, for its kind and for its size.
+    """
+    size = _size(task, solver)
+    return size < math.inf and size * copies <= _SMALL
+
+
+def require_accepted(solver: Solver, task: Task) -> None:
+    """Refuse a task that `solver` cannot take, and point to the default if that can."""
+    if Trait.PARAMETERS in task.traits:  # a solver is asked about some choice of them
+        task = next(ParameterSearch(task).examples(), task)
+    if reason := solver.refusal(task):
+        if _size(task, find_solver(DEFAULT)) < math.inf:
+            reason += f"\nUse --solver {DEFAULT}."
         raise UnsupportedError(reason)
-    mean = replace(result, values=values).revenue
-    return {"certainty_equivalent": certainty_equivalent(result.policy, market, mean)}
+
+
+def _size(task: Task, solver: Solver) -> float:
+    """The task's `Cost.seconds`; infinite if `solver` refuses it, for its kind or for its size."""
+    try:
+        if Trait.PARAMETERS in task.traits:
+            search = ParameterSearch(task)
+            example = next(search.examples(), task)
+            return math.inf if solver.refusal(example) else search.cost(solver).seconds
+        return math.inf if solver.refusal(task) else solver.cost(task).seconds
+    except TooLargeError:
+        return math.inf
+    except UpsellError:
+        return 0.0  # solving it will report the same fault at once
+
+
+# What is added to a solver's answer.
 
 
 def with_diagnostics(
@@ -230,21 +307,32 @@ def with_diagnostics(
         if "target" in details:  # it holds in the market that was believed in
             broken = breaches(result.policy, task.true_market, task.constraints)
             details |= {"breaches": broken} if broken else {}
-    notes = [*notes, *(needless_options(task) if errors else ()), *cautions(task, solver)]
-    notes += [*details.pop("warnings", ()), *details.get("breaches", ())]
-    if errors and "thinning_loss_bound" in details:
-        details["thinning_loss_bound"] = _pruning_loss(task, result)
-    if errors and (per_day := problem.season.periods_per_day):
-        details["period_error"] = _period_error(task, solver, result, per_day)
+    if errors:
+        notes = [*notes, *needless_options(task)]
+        if "thinning_loss_bound" in details:
+            details["thinning_loss_bound"] = _pruning_loss(task, result)
+        if per_day := problem.season.periods_per_day:
+            details["period_error"] = _period_error(task, solver, result, per_day)
+    notes = [
+        *notes,
+        *cautions(task, solver),
+        *details.pop("warnings", ()),
+        *details.get("breaches", ()),
+    ]
     solution = Solution(problem, task.formulation, solver.name, blind, (), details, result, values)
     if problem.fitted:
         notes += fit_warnings(problem, solution.price, solution.opening.net_prices)
     return replace(solution, warnings=tuple(notes))
 
 
-def optimise(task: Task, solver: Solver, errors: bool = False) -> Solution:
-    """Both steps, for a caller that solves many tasks."""
-    return with_diagnostics(task, solver, run_solver(task, solver), errors=errors)
+def _risk(result: SolverResult, values: Values, market: Market) -> dict[str, float]:
+    """Under risk aversion, the certainty equivalent of a policy with these values in `market`."""
+    if not market.risk_aversion:
+        return {}
+    if reason := risk_refusal(market, grouped(market_traits(market, result.policy.states))):
+        raise UnsupportedError(reason)
+    mean = replace(result, values=values).revenue
+    return {"certainty_equivalent": certainty_equivalent(result.policy, market, mean)}
 
 
 def _pruning_loss(task: Task, result: SolverResult) -> float:
@@ -269,7 +357,7 @@ def _period_error(task: Task, solver: Solver, found: SolverResult, per_day: int)
     simple = replace(
         task, problem=problem, formulation=Structure.of(task.formulation), commitment=commitment
     )
-    quick = find_solver(registry.CONTINUOUS)
+    quick = find_solver(CONTINUOUS)
     quick = solver if quick.refusal(simple) else quick
     same = quick.name == solver.name and not (task.rules or task.market.risk_aversion)
     other = 2 * per_day if problem.periods_per_day else per_day // 2

@@ -10,11 +10,9 @@ import pytest
 import upsell_mdp as um
 from upsell_mdp.mdp.traits import FastPath, Trait
 from upsell_mdp.model.formulation import StaticDecision, find_formulation
-from upsell_mdp.solvers.registry import find_solver
-from upsell_mdp.solvers.solver import Task
+from upsell_mdp.solvers.solver import Task, find_solver
 from upsell_mdp.solvers.static import search
-from upsell_mdp.solvers.static.bound import StaticBound
-from upsell_mdp.solvers.static.fluid import FAST_PATH, Fluid, fluid_bound
+from upsell_mdp.solvers.static.fluid import FAST_PATH, Fluid, StaticBound, fluid_bound
 from upsell_mdp.solving import run_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")

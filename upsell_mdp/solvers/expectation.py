@@ -4,11 +4,17 @@
 
 Each L(mu) is an ordinary MDP, in which a unit of M_i pays mu_i, and bounds the optimum from above.
 A *mixed policy* draws one of the policies found so far at the start of the season. The best that
-keeps the constraints, from a small linear program, bounds it from below. That program's duals are
-the next mu. Once the bounds meet, they are the *shadow prices*.
+keeps the constraints bounds the optimum from below, and comes from the *master program*:
+
+    maximise    sum over j of w_j R_j
+    subject to  sum over j of w_j e_ij >= 0 for each constraint i,   sum of w_j = 1,   w >= 0
+
+Policy j earns R_j, and exceeds constraint i by e_ij. A basic solution mixes at most one policy more
+than there are constraints. The duals are the next mu. Once the bounds meet, they are the *shadow
+prices*.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -17,7 +23,7 @@ import numpy as np
 from upsell_mdp import checks
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InfeasibleError, SolverError
-from upsell_mdp.mdp.law import MEASURED, is_money
+from upsell_mdp.mdp.laws import MEASURED, is_money
 from upsell_mdp.mdp.policy import mixture
 from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.constraint import ExpectationConstraint, by_name
@@ -25,15 +31,6 @@ from upsell_mdp.model.formulation import deepest_multiple
 from upsell_mdp.model.market import Market
 from upsell_mdp.solvers.evaluation import revenues_of, season_totals
 from upsell_mdp.solvers.solver import SolverResult, Task, Values
-
-# The master linear program of column generation: the best mixture of the policies found so far.
-#
-#     maximise    sum over j of w_j R_j
-#     subject to  sum over j of w_j e_ij >= 0 for each constraint i,   sum of w_j = 1,   w >= 0
-#
-# Policy j earns R_j, and e_ij is the amount by which it exceeds constraint i. Both come scaled to
-# about 1. A basic solution mixes at most one policy more than there are constraints.
-
 
 TOLERANCE = 1e-10
 """HiGHS's tightest. A constraint that is missed by less than this holds."""
@@ -115,11 +112,11 @@ class Unreachable(InfeasibleError):
 
 def expectation_refusal(task: Task) -> str | None:
     """Why the task's constraints in expectation cannot be solved this way, or None."""
-    names = task.traits.get(Trait.EXPECTATION, [])
     has_discount = deepest_multiple(task.formulation) and task.problem.regular
-    if names and has_discount and not (task.limits.ladder or task.commitment):
+    if has_discount and not (task.limits.ladder or task.commitment):
+        name, *_ = task.traits[Trait.EXPECTATION]
         return (
-            f"{names[0]} holds in expectation, and with {task.formulation.name}'s static discount "
+            f"{name} holds in expectation, and with {task.formulation.name}'s static discount "
             "that needs a price_ladder: on continuous prices the best discount lies where the "
             "constraint only just holds, and the search would miss it."
         )
@@ -161,10 +158,11 @@ class Expectation:
 class Expectations:
     """All of a task's constraints in expectation. Arrays have an entry for each, in order."""
 
-    def __init__(self, constraints: Sequence[Expectation]) -> None:
-        self.constraints, self.market = constraints, constraints[0].market
-        self.names = [each.name for each in constraints]
-        self.least = np.array([each.least for each in constraints], dtype=float)
+    def __init__(self, task: Task) -> None:
+        self.market = task.market
+        self.constraints = Expectation.all_of(task.constraints, task.market)
+        self.names = [each.name for each in self.constraints]
+        self.least = np.array([each.least for each in self.constraints])
 
     def named(self, multipliers: Floats) -> dict[str, float]:
         """`multipliers`, by constraint."""
@@ -190,7 +188,7 @@ class Expectations:
         revenues = np.array([each.revenue for each in columns]) / money
         return revenues, np.transpose([each.excess / sizes for each in columns])
 
-    def solve_dual(self, solve: Callable[[Mapping[str, float]], SolverResult]) -> DualSolution:
+    def solve_dual(self, solve: Callable[[dict[str, float]], SolverResult]) -> DualSolution:
         """Minimise L. `solve` gives the optimum at some multipliers.
 
         Raises:
@@ -245,9 +243,9 @@ class Expectations:
             found = columns[-1] if count == 1 else column(alone)
             return float(found.excess[number] + self.least[number])
 
-        raise self.unreachable(np.flatnonzero(weights).tolist(), highest)
+        raise self._unreachable(np.flatnonzero(weights).tolist(), highest)
 
-    def unreachable(
+    def _unreachable(
         self, conflicting: Sequence[int], highest: Callable[[int], float]
     ) -> Unreachable:
         """The error for constraints that cannot hold together, or for one that cannot hold at all.
@@ -258,19 +256,19 @@ class Expectations:
         """
         chosen = [self.constraints[number] for number in conflicting]
         wanted = [f"{each.name} asks for {each.describe(each.least)}" for each in chosen]
-        error = Unreachable(
-            f"{', and '.join(wanted)}. Each can hold alone, but no policy keeps them together."
-            "\nLoosen one of them."
-        )
         for number, each, asks in zip(conflicting, chosen, wanted, strict=True):
-            if not each.holds(total := highest(number), TOLERANCE) or len(chosen) == 1:
+            total = highest(number)
+            if not each.holds(total, TOLERANCE) or len(chosen) == 1:
                 error = Unreachable(
                     f"{asks}, and the best that can be reached is {each.describe(total)}.\n"
                     "Loosen the target, or allow other prices."
                 )
                 error.highest = (total - each.least) / (abs(each.least) or 1)
-                break
-        return error
+                return error
+        return Unreachable(
+            f"{', and '.join(wanted)}. Each can hold alone, but no policy keeps them together."
+            "\nLoosen one of them."
+        )
 
     def _best(self, columns: Sequence[Column]) -> Mixture:
         """The best mixture, where one is known to keep the constraints to within rounding."""

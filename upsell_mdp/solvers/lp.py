@@ -23,16 +23,14 @@ from scipy.sparse import csr_array
 from upsell_mdp.checks import Cost
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import SolverError, TooLargeError, UnsupportedError
-from upsell_mdp.mdp.arrays import Arrays
-from upsell_mdp.mdp.encoding import Encoding
-from upsell_mdp.solvers.array_solver import ArraySolver, stacked
+from upsell_mdp.mdp.arrays import Arrays, Encoding
+from upsell_mdp.solvers.array_solver import ArraySolver, Recorder, stacked
 from upsell_mdp.solvers.expectation import DualSolution, Expectations
-from upsell_mdp.solvers.induction import Recorder
 from upsell_mdp.solvers.solver import Task
 
 _MOST_ENTRIES = 3e6  # of the program's matrix
-_SECONDS_PER_ENTRY = 5e-6  # measured with HiGHS
 _RESIDUAL = 1e-9  # of a state's value; a season's steps together stay within `LP.accuracy`
+_INFEASIBLE = 2  # SciPy's status
 _MOST_SOLVES = 4  # each gains about nine digits
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 _TOO_WIDE = (
@@ -47,13 +45,17 @@ class _Step(NamedTuple):
     transitions: csr_array
     rewards: Floats
 
-    @classmethod
-    def of(cls, transitions: list[csr_array], rewards: Floats) -> "_Step":
-        return cls(stacked(transitions), rewards.ravel(order="F"))
-
 
 class _Program:
-    """The variables are the actions that cannot lead to a state without an allowed one."""
+    """The program for some steps, first step first. Row t * states + s is state s at step t.
+
+    Attributes:
+        pairs: For each step, its variables: the rows of its arrays that are allowed, and cannot
+            lead to a state without an allowed action.
+        gains: The reward of each variable; at the last step, with the terminal value.
+        live: The rows that have a variable.
+        scale: The size of the largest gain.
+    """
 
     def __init__(self, steps: Sequence[_Step], terminal: Floats) -> None:
         self._size, self._terminal = len(terminal), terminal
@@ -87,7 +89,7 @@ class _Program:
         return np.concatenate([each[used] for each, used in zip(amounts, self.pairs, strict=True)])
 
     def maximise(self, gains: Floats, entering: Floats, **rows: Any) -> Any:
-        """SciPy's result, which has a `status` of 2 if further `rows` cannot be kept."""
+        """SciPy's result, whose `status` is `_INFEASIBLE` if further `rows` cannot be kept."""
         from scipy.optimize import linprog
 
         result = linprog(
@@ -98,19 +100,18 @@ class _Program:
             options=_TOLERANCES,
             **rows,
         )
-        if result.status not in ((0, 2) if rows else (0,)):
+        if result.status and not (rows and result.status == _INFEASIBLE):
             raise SolverError(f"The lp solver failed: {result.message}")
         return result
 
     def everywhere(self, gains: Floats) -> tuple[Floats, Ints]:
         """The values and the policy in every state."""
-        values = np.full(len(self.pairs) * self._size, -np.inf)
-        policy = np.zeros(len(values), dtype=int)
+        shape = self._size, len(self.pairs)
+        values, policy = np.full(shape, -np.inf), np.zeros(shape, dtype=int)
         if len(self.live):
-            values[self.live], occupancy = self._refined(gains)
+            values.T.flat[self.live], occupancy = self._refined(gains)
             policy = next(self.taken(occupancy, policy))
-        by_state = values.reshape(-1, self._size).T, policy.reshape(-1, self._size).T
-        return np.column_stack([by_state[0], self._terminal]), by_state[1]
+        return np.column_stack([values, self._terminal]), policy
 
     def _refined(self, gains: Floats) -> tuple[Floats, Floats]:
         """The duals and the occupancies, with one unit entering every state at every step."""
@@ -129,16 +130,16 @@ class _Program:
         raise UnsupportedError(_TOO_WIDE)
 
     def taken(self, occupancy: Floats, otherwise: Ints) -> Iterator[Ints]:
-        """By step and state: each deterministic policy among the actions that are taken.
+        """(states, steps): each deterministic policy among the actions that are taken.
 
         A basic solution randomises in at most as many places as it has further rows.
         """
         used = np.flatnonzero(occupancy > 1e-13)
         row, action = self._row[used], np.concatenate(self.pairs)[used] // self._size
         policy, random = otherwise.copy(), np.flatnonzero(np.bincount(row) > 1)
-        policy[row] = action
+        policy.T.flat[row] = action
         for choice in product(*(action[row == each] for each in random)):
-            policy[random] = choice
+            policy.T.flat[random] = choice
             yield policy.copy()
 
 
@@ -152,6 +153,7 @@ class LP(ArraySolver):
     """The occupancy-measure linear program, by HiGHS. Another algorithm, for small problems."""
 
     accuracy = 1e-7  # HiGHS takes a probability below 1e-9 for 0
+    seconds_per_pair = 5e-6  # for each entry of the program
     exhaustive_for_targets = True
 
     def refusal(self, task: Task) -> str | None:
@@ -164,7 +166,7 @@ class LP(ArraySolver):
     def backward_induction(
         self, transitions: list[csr_array], rewards: Floats, steps: int, terminal: Floats
     ) -> tuple[Floats, Ints]:
-        program = _Program([_Step.of(transitions, rewards)] * steps, terminal)
+        program = _Program([_Step(stacked(transitions), rewards.T.ravel())] * steps, terminal)
         return program.everywhere(program.gains)
 
     def arrays_cost(self, arrays: Arrays) -> Cost:
@@ -174,10 +176,9 @@ class LP(ArraySolver):
             raise TooLargeError(
                 f"The lp solver is for small problems. {encoding.description} makes a program of "
                 f"about {entries:.2g} entries over {arrays.steps:,} steps, and the limit is "
-                f"{_MOST_ENTRIES:.0e}.\nUse another solver, or a price ladder or a larger "
-                "--price-step."
+                f"{_MOST_ENTRIES:.0e}.\nUse another solver, or fewer prices, units or periods."
             )
-        return Cost(400 * entries, 0.01 * arrays.runs + _SECONDS_PER_ENTRY * entries)
+        return Cost(400 * entries, self.seconds_per_pair * entries)
 
     def meet(self, encoding: Encoding, target: Expectations) -> DualSolution:
         """One program for the whole season, with one more row for each constraint."""
@@ -189,7 +190,7 @@ class LP(ArraySolver):
         plain = Arrays(encoding)
         phases = [plain.phase(number) for number in range(plain.phases)]
         order = np.repeat(plain.schedule, plain.steps_per_period)
-        steps = [_Step.of(each.transitions, each.rewards) for each in phases]
+        steps = [_Step(stacked(each.transitions), each.rewards.T.ravel()) for each in phases]
         program = _Program([steps[number] for number in order], plain.terminal)
 
         def measure(name: str) -> Floats:
@@ -198,34 +199,27 @@ class LP(ArraySolver):
                 more = [paid.phase(n).rewards.T.ravel() - s.rewards for n, s in enumerate(steps)]
             return program.gather([more[number] for number in order])
 
-        measures, prices = np.array(list(map(measure, target.names))), 0 * target.least
-        entering, gains = 1.0 * (program.live == plain.start), program.gains
+        gains, measures = program.gains, np.array(list(map(measure, target.names)))
+        entering = 1.0 * (program.live == plain.start)
+        rows = {"A_ub": -measures, "b_ub": -target.least}
+        result = (
+            program.maximise(gains / program.scale, entering, **rows) if entering.any() else None
+        )
+        if result is None or result.status == _INFEASIBLE:
+            return super().meet(encoding, target)  # it finds the constraints to blame
 
-        def under(rows: Any) -> Any:
-            bounds = {"A_ub": -measures[rows], "b_ub": -target.least[rows]}
-            return program.maximise(gains / program.scale, entering, **bounds)
-
-        if entering.any():
-            if (result := under(rows := list(range(len(prices))))).status == 2:
-                for row in list(rows):  # leave out each one that the conflict does not need
-                    if (rest := [x for x in rows if x != row]) and under(rest).status == 2:
-                        rows = rest
-                raise target.unreachable(
-                    rows, lambda n: -program.maximise(measures[n], entering).fun
-                )
-            prices = np.maximum(-program.scale * result.ineqlin.marginals, 0.0)
+        # At the shadow prices, the Lagrangian gives every state its value, and checks the optimum.
+        prices = np.maximum(-program.scale * result.ineqlin.marginals, 0.0)
         values, policy = program.everywhere(gains + prices @ measures)
-        if entering.any():  # the duality gap
-            most = values[plain.start, 0] - prices @ target.least
-            if abs(most - gains @ result.x) > self.accuracy * (np.abs(gains) @ result.x):
-                raise UnsupportedError(_TOO_WIDE)
-        policies = program.taken(result.x, policy.T.ravel()) if entering.any() else [policy.T]
-        results = []
-        for each in policies:
-            recorder, table = Recorder(encoding), each.reshape(len(order), -1).T
-            for done, number in enumerate(plain.schedule[::-1]):
-                first = len(order) - (done + 1) * encoding.steps
-                span = slice(first, first + encoding.steps + 1)
-                recorder.add(phases[number], values[:, span], table[:, first : span.stop - 1])
-            results.append(target.column(recorder.result(), prices))
-        return DualSolution(results, prices)
+        duality_gap = values[plain.start, 0] - prices @ target.least - gains @ result.x
+        if abs(duality_gap) > self.accuracy * (np.abs(gains) @ result.x):
+            raise UnsupportedError(_TOO_WIDE)
+
+        columns = []
+        for taken in program.taken(result.x, policy):
+            recorder = Recorder(encoding)
+            for first in reversed(range(0, plain.steps, encoding.steps)):
+                end = first + encoding.steps
+                recorder.add(phases[order[first]], values[:, first : end + 1], taken[:, first:end])
+            columns.append(target.column(recorder.result(), prices))
+        return DualSolution(columns, prices)

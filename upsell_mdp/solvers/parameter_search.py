@@ -14,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.checks import Cost, work_seconds
+from upsell_mdp.checks import Cost
 from upsell_mdp.display import progress
 from upsell_mdp.errors import InfeasibleError, TooLargeError
-from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.parameters import MOST_CHOICES, Range, fixed, parameters_of, value_at
 from upsell_mdp.solvers.solver import Solver, SolverResult, Task
 
 _SCANNED = {1: 17, 2: 7}  # points on each range, by the number of ranges; with more, 3
 _CLIMBED = 80  # the most solves in a climb, for each range
 _PRECISION = 1e-5  # of a range's width; near a smooth peak the value is then right to about 1e-9
+_SMALLEST_SOLVE = 0.005  # as a `Cost`: making a task and asking its rules, whatever its size
 _ADVICE = "Use shorter lists, fewer parameters, or a shorter price ladder."
 
 
@@ -81,8 +81,7 @@ class ParameterSearch:
             with suppress(InfeasibleError):
                 once = once if solver.refusal(example) else solver.cost(example)
                 break
-        # Making a task, and asking its rules, takes about 1000 calls beside the solver's own.
-        cost = Cost(once.memory, self.solves * (once.seconds + work_seconds(steps=1000)))
+        cost = Cost(once.memory, self.solves * max(once.seconds, _SMALLEST_SOLVE))
         cost.require(self._what, _ADVICE)
         return cost
 
@@ -137,10 +136,3 @@ class ParameterSearch:
         }
         with np.errstate(invalid="ignore"):  # two infeasible points differ by inf - inf
             minimize(loss, start, args=(listed,), method="Nelder-Mead", options=options)
-
-
-def example_of(task: Task) -> Task:
-    """`task`, with some values for its parameters if it has any. A solver is asked about that."""
-    if Trait.PARAMETERS not in task.traits:
-        return task
-    return next(ParameterSearch(task).examples(), task)

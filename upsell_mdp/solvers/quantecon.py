@@ -1,25 +1,20 @@
 """QuantEcon's `DiscreteDP` on the arrays."""
 
-import warnings
-from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
 from scipy.sparse import csr_array, csr_matrix
 
-from upsell_mdp.checks import Cost
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.solvers.array_solver import ArraySolver, stacked
 from upsell_mdp.solvers.solver import Task
-
-_LOADING = 4.0  # seconds, for Numba
 
 
 class QuantEcon(ArraySolver):
     """QuantEcon's backward induction on the arrays. Quick, once loaded; needs the extra."""
 
     name = "quantecon"
-    seconds_per_pair = 2e-9
+    seconds_per_pair = 1e-9
 
     def refusal(self, task: Task) -> str | None:
         if find_spec("quantecon") is None:
@@ -28,10 +23,6 @@ class QuantEcon(ArraySolver):
                 'or in a clone pip install ".[quantecon]".'
             )
         return super().refusal(task)
-
-    def cost(self, task: Task) -> Cost:
-        cost = super().cost(task)
-        return replace(cost, seconds=cost.seconds + _LOADING)
 
     def backward_induction(
         self, transitions: list[csr_array], rewards: Floats, steps: int, terminal: Floats
@@ -45,7 +36,8 @@ class QuantEcon(ArraySolver):
         tall = stacked([*transitions, csr_array(np.eye(1, size + 1, size))])
         row = np.where(action == len(transitions), rewards.size, action * size + state)
         gains = np.append(rewards.ravel(order="F"), 0)[row]
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # about a beta of 1
-            model = DiscreteDP(gains, csr_matrix(tall)[row], 1, state, action)
+        # The constructor warns of a discount factor of 1, which a finite horizon allows.
+        model = DiscreteDP(gains, csr_matrix(tall)[row], 0.5, state, action)
+        model.beta = 1
         values, policy = backward_induction(model, steps, np.append(terminal, -np.inf))
         return values[:, :size].T, policy[:, :size].T % len(transitions)

@@ -1,6 +1,6 @@
 """Risk aversion on any array solver: the most of the certainty equivalent -log E[exp(-g X)] / g.
 
-The arrays hold the log weights of `laws.risk`. Given the certainty equivalents C that follow, scale
+The arrays hold the log weights of `mdp.risk`. Given the certainty equivalents C that follow, scale
 each state's E[exp(-g X)] by exp(g C). It then starts at 1, and an ordinary MDP has the transitions
 
     P(s' | s, a) = W(s' | s, a) exp(-g (r(s, a) + C(s')) - shift(s)),
@@ -19,8 +19,8 @@ from scipy.sparse import csr_array
 
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UnsupportedError
-from upsell_mdp.mdp import payoff
-from upsell_mdp.mdp.encoding import Encoding, matrix_like
+from upsell_mdp.mdp import laws
+from upsell_mdp.mdp.arrays import Encoding, Phase, matrix_like
 from upsell_mdp.mdp.laws import transition_law
 from upsell_mdp.mdp.policy import Policy
 from upsell_mdp.mdp.risk import computable, log_weights
@@ -45,27 +45,27 @@ Induction = Callable[[list[csr_array], Floats, int, Floats], tuple[Floats, Ints]
 
 def risk_refusal(market: Market, traits: Traits) -> str | None:
     """Why risk aversion cannot be combined with the rest of a problem, or None."""
-    if Trait.RISK not in traits:
-        return None
     if market.discount_factor < 1:
         return "risk_aversion cannot be combined with a discount_factor."
-    for key in traits.get(Trait.COSTS, ()) if Trait.REVIEWS in traits else ():
-        if key in ("holding_cost", "offer_cost"):  # they depend on the time of each sale
-            return f"With review_days, risk_aversion cannot be combined with {key}."
-    if reason := _RISK.refusal({k: x for k, x in traits.items() if k != Trait.STOCK_GRID}):
-        return reason
-    return (reason := _RISK.refusal(traits)) and f"{reason}\nSet stock_levels above the stock."
+    if Trait.REVIEWS in traits:
+        for key in ("holding_cost", "offer_cost"):  # they depend on the time of each sale
+            if key in traits.get(Trait.COSTS, ()):
+                return f"With review_days, risk_aversion cannot be combined with {key}."
+    reason = _RISK.refusal(traits)
+    if reason and Trait.STOCK_GRID in traits:
+        return f"{reason}\nLeave out stock_levels."
+    return reason
 
 
 def averse_induction(
     solve: Induction,
     encoding: Encoding,
-    weights: list[csr_array],
-    rewards: Floats,
+    phase: Phase,
     steps: int,
     terminal: Floats,
 ) -> tuple[Floats, Ints]:
     """`solve`'s values and policy for arrays of log weights. Values are certainty equivalents."""
+    weights, rewards = phase.transitions, phase.rewards
     g, own, end = encoding.problem.aversion, encoding.problem.states.size, len(terminal) - 1
     if reason := _RISK.refusal(encoding.problem.traits):  # what only asking the rules shows
         raise UnsupportedError(reason)
@@ -145,7 +145,7 @@ def certainty_equivalent(policy: Policy, market: Market, mean: float) -> float:
     """That of a given policy, whose expected revenue is `mean`, by backward recursion."""
     states, g = policy.states, computable(market.risk_aversion, mean)
     law, state = transition_law(market, states), np.flatnonzero(states.live)
-    logs = -g * payoff.salvage(market, states.stocks)
+    logs = -g * laws.salvage_payoff(market, states.stocks)
     for left in range(1, market.periods + 1) if len(state) else ():
         rows = log_weights(law, g, left, state, policy.actions(left, state), state >= 0)
         logs[state] = np.logaddexp.reduceat(rows.probability + logs[rows.target], rows.starts)

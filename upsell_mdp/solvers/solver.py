@@ -1,4 +1,8 @@
-"""The interface for solvers."""
+"""What a solver is asked (`Task`), what it answers (`SolverResult`), and its interface (`Solver`).
+
+Solvers are found by name, and the package's own are entry points like anyone's. The warnings that
+follow from a task alone, whatever its answer, are here too.
+"""
 
 import math
 import re
@@ -32,13 +36,6 @@ from upsell_mdp.model.formulation import (
 from upsell_mdp.model.market import Market, arrivals
 from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.model.problem import Problem, one_product
-
-# What a solver is asked to do.
-
-
-# The most units that have every level, and the levels of a larger stock. Those lose under 1e-4 of
-# the revenue; beside a belief, which multiplies the states, a few times that.
-_WITHOUT_BELIEF, _WITH_BELIEF = (2000, 400), (100, 100)
 
 
 @dataclass(frozen=True)
@@ -108,9 +105,7 @@ class Task:
     @cached_property
     def states(self) -> States:
         """The states, before any constraint's memory or any belief."""
-        most, kept = _WITH_BELIEF if self.problem.forecast_error else _WITHOUT_BELIEF
-        usual = kept if self.true_market.supply > most else most + 1
-        return States.of(self.problem, self.stock_levels or usual)
+        return States.to_solve(self.problem, self.stock_levels)
 
     @cached_property
     def traits(self) -> Traits:
@@ -118,11 +113,13 @@ class Task:
         declared = declared_traits(self.constraints, self.formulation)
         return grouped([*market_traits(self.market, self.states), *declared])
 
+    @cached_property
+    def worked_out(self) -> dict[object, Any]:
+        # Where a solver keeps what it needs both to judge the task's size and to solve it.
+        return {}
+
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-
-# What every solver returns: a policy, and its values.
 
 
 Step: TypeAlias = Callable[[int, Floats], Floats]
@@ -273,7 +270,7 @@ class Solver(ABC):
         return None
 
     def cost(self, task: Task) -> Cost:
-        """The rough `memory` in bytes and time in `seconds`, by which a report plans its sections.
+        """The rough `memory` in bytes and time in `seconds`, from the task's size alone.
 
         Args:
             task: A task that it accepts.
@@ -348,6 +345,10 @@ def find_solver(solver: AnySolver) -> Solver:
     return found
 
 
+APPROXIMATE_BELIEF = (
+    "The expected revenue is approximate: with demand_noise, sales only roughly tell the level of "
+    "traffic. `simulate` shows what the policy earns."
+)
 NOBODY = (
     "At some times nobody can arrive. Every price ties then, and the lowest allowed one is shown: "
     "it is not advice."
@@ -359,13 +360,13 @@ def cautions(task: Task, solver: Solver) -> list[str]:
     # A fit's segments are not meant to meet the paper's assumptions.
     notes = [] if task.problem.fitted else assumption_warnings(task.problem)
     notes += [*misspelt(task), *unused_options(task, solver)]
-    return notes + [NOBODY] * (not task.formulation.static_price and _idle(task))
-
-
-def _idle(task: Task) -> bool:
-    """Whether some period has no shopper for any product."""
-    busy, starts = arrivals(task.problem).sum(axis=1), task.market.season.start_times
-    return not (np.add.reduceat(busy, starts) if len(busy) > 1 else busy).all()
+    if not task.formulation.static_price:
+        shoppers = arrivals(task.problem).sum(axis=1)
+        if len(shoppers) > 1:
+            shoppers = np.add.reduceat(shoppers, task.market.season.start_times)
+        if not shoppers.all():
+            notes.append(NOBODY)
+    return notes
 
 
 def needless_options(task: Task) -> list[str]:
@@ -387,15 +388,11 @@ def misspelt(task: Task) -> list[str]:
     own = unfixed(task.formulation)
     rules = [*((each, Constraint) for each in task.constraints), (own, Formulation)]
     notes = [text for rule in rules for text in (*misspellings(*rule), *unused(*rule))]
-    if _fixes_nothing(own):
+    if type(own).fix is not Formulation.fix and not has_parameters(own):
         notes.append(
             f"{own.name}: `fix` is not used: it needs a method `parameters(self, problem)`."
         )
     return notes
-
-
-def _fixes_nothing(formulation: Formulation) -> bool:
-    return type(formulation).fix is not Formulation.fix and not has_parameters(formulation)
 
 
 def unused_options(task: Task, solver: Solver) -> list[str]:

@@ -7,7 +7,7 @@ from mdptoolbox.mdp import FiniteHorizon
 from scipy.sparse import csr_array
 
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.mdp.encoding import matrix_like
+from upsell_mdp.mdp.arrays import matrix_like
 from upsell_mdp.solvers.array_solver import ArraySolver
 
 _DENSE_STATES, _DENSE_ENTRIES = 90, 10_000_000  # up to here the toolbox is quicker on dense arrays

@@ -19,7 +19,7 @@ from scipy.optimize import minimize_scalar
 
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UpsellError
-from upsell_mdp.mdp import payoff
+from upsell_mdp.mdp import laws
 from upsell_mdp.mdp.discrete import DiscreteProblem
 from upsell_mdp.mdp.grid import ACCURACY, price_grid
 from upsell_mdp.mdp.states import States
@@ -79,8 +79,10 @@ class Fluid:
 
         season, per_day = market.season, market.season.periods_per_day or 1
         present_value = market.discount_factor ** np.arange(season.length + 1.0)
-        held = payoff.holding(market, present_value[:-1])
-        kept = payoff.salvage(market, present_value[-1]) + per_day * np.cumsum(held[::-1])[::-1]
+        held = laws.holding_payoff(market, present_value[:-1])
+        kept = (
+            laws.salvage_payoff(market, present_value[-1]) + per_day * np.cumsum(held[::-1])[::-1]
+        )
         self.unsold = market.stock * float(kept[0])
         # A unit that sells as its day starts is still held for one period, if there are periods.
         saved = (0 if season.reviews else held) - kept
@@ -130,7 +132,7 @@ class Fluid:
         `prices` broadcast against (blocks, audiences), as the results do.
         """
         accept = self.market.acceptance(prices, interval=self._interval[blocks, None])
-        paid = payoff.offer(self.market, prices, accept)
+        paid = laws.offer_payoff(self.market, prices, accept)
         return accept, self._present_value[blocks] * paid + accept * self._saved[blocks]
 
     def lowest_level(self, prices: Floats) -> Ints:
@@ -166,7 +168,7 @@ class Fluid:
         survival = np.concatenate(
             [curve.survival(prices / factors) for curve in market.reservation_prices], axis=-1
         )
-        margin = self._present_value[blocks] * payoff.offer(market, prices, np.ones(1), 0)
+        margin = self._present_value[blocks] * laws.offer_payoff(market, prices, np.ones(1), 0)
         gaps = np.zeros((len(shadows), len(levels) + 1, *survival.shape[2:]))
         for gap, shadow in zip(gaps, shadows, strict=True):
             low, high, *inner = survival * np.maximum(margin + self._saved[blocks] - shadow, 0)
@@ -227,7 +229,7 @@ class Fluid:
     def most_per_unit(self, price: float) -> float:
         """The least shadow price at which no sale at `price` has a positive gain."""
         margins = (
-            self._present_value * payoff.offer(self.market, price, np.ones(1), 0) + self._saved
+            self._present_value * laws.offer_payoff(self.market, price, np.ones(1), 0) + self._saved
         )
         return max(float(margins.max()), 0.0)
 

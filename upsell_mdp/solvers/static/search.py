@@ -24,9 +24,10 @@ import numpy as np
 from upsell_mdp import convex
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.mdp.discrete import Discretisation
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple
-from upsell_mdp.solvers.encoder import Encoder
+from upsell_mdp.solvers.diagnosis import allows_opening
 from upsell_mdp.solvers.solver import Task
 from upsell_mdp.solvers.static.fluid import FAST_PATH, Fluid, StaticBound, may_be_paid
 from upsell_mdp.solvers.static.trust_region import TrustRegion
@@ -56,7 +57,7 @@ class StaticSearch:
 
     Args:
         task: A task whose formulation has a static price or discount.
-        encoder: The task on its price grid.
+        discrete: The task on its price grid.
         evaluate: The MDP's value under a static decision, or -inf if it cannot be kept.
         noise: The share of the revenue by which pruning may make R uneven.
         max_evaluations: The most calls of `evaluate`. A search that needs more says so.
@@ -65,14 +66,14 @@ class StaticSearch:
     def __init__(
         self,
         task: Task,
-        encoder: Encoder,
+        discrete: Discretisation,
         evaluate: Callable[[StaticDecision], float],
         noise: float,
         max_evaluations: int,
     ) -> None:
-        self._task, self._encoder, self._evaluate = task, encoder, evaluate
+        self._task, self._announced, self._evaluate = task, discrete.prices, evaluate
         self._noise, self._max_evaluations = noise, max_evaluations
-        self._limits, self._grid = task.limits, encoder.grid
+        self._limits, self._grid = task.limits, discrete.grid
         self._static = task.formulation.static_price
         self._deepest = deepest_multiple(task.formulation) if task.market.products else 0.0
         self._has_coupon = self._deepest > 0
@@ -177,11 +178,12 @@ class StaticSearch:
         """Every price of `levels`, alone and with every discount that leads to another."""
         limits, announced = self._limits, levels[-1:]
         if limits.announced is not None:
-            announced = self._encoder.prices
+            announced = self._announced
         elif self._static:
             # If the rules allow only some prices at the start, all those of the grid are taken.
-            known = np.union1d(levels, self._grid.prices)
-            allowed = self._encoder.openings(known)
+            allowed = known = np.union1d(levels, self._grid.prices)
+            for rule in self._task.rules:
+                allowed = allowed[allows_opening(self._task, rule, allowed)]
             announced = allowed if 0 < len(allowed) < len(known) else levels
         candidates = {(price, 0.0) for price in announced.tolist()}
         if not self._has_coupon:
@@ -224,7 +226,9 @@ class StaticSearch:
         if not self._static:
             levels = np.unique(np.minimum(levels, self._grid.prices[-1]))
         if has_corners:
-            levels = np.unique(np.quantile(levels, np.linspace(0, 1, _MOST_SCANNED), method="lower"))
+            levels = np.unique(
+                np.quantile(levels, np.linspace(0, 1, _MOST_SCANNED), method="lower")
+            )
         self._scan(self._candidates(levels), _MARGIN)
 
         # With discrete demand alone the best point is a corner, unless a rule makes it another.
@@ -280,7 +284,9 @@ class StaticSearch:
         least = _less(max(self._seen.values()), margin)
         peaks = [
             point
-            for point, left, value, right in zip(ridge, values, values[1:], values[2:], strict=False)
+            for point, left, value, right in zip(
+                ridge, values, values[1:], values[2:], strict=False
+            )
             if _less(value, _TIE) > left and value >= max(_less(right, _TIE), least)
         ]
         return sorted(peaks, key=self._revenue, reverse=True)[:3]

@@ -46,7 +46,9 @@ class TrustRegion:
 
     def climb(self, point: Floats, radius: float, free: tuple[bool, bool]) -> None:
         """Climb from `point`, along the coordinates that are `free`."""
-        pattern = np.unique(np.multiply(list(itertools.product((-1, 0, 1), repeat=2)), free), axis=0)
+        pattern = np.unique(
+            np.multiply(list(itertools.product((-1, 0, 1), repeat=2)), free), axis=0
+        )
         for _ in range(_MOST_STEPS):
             value = self.revenue(point)
             samples = np.array([self._within_limits(point + radius * move) for move in pattern])
