@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 
 
@@ -53,13 +55,39 @@ class UpsellWarning(UserWarning):
     """The answer stands, with a caveat."""
 
 
+# The lists that `recording` has open, outermost first, and whether warnings are issued as well.
+_listeners: ContextVar[tuple[tuple[list[str], ...], bool]] = ContextVar("lists", default=((), True))
+
+
+@contextmanager
+def recording(quiet: bool = False) -> Iterator[list[str]]:
+    """Yield a list that gains the message of every `warn` within, in this thread alone.
+
+    `warnings.catch_warnings` would change the filters of the whole process.
+
+    Args:
+        quiet: Whether the messages go to this list only: not to outer ones, and not to the user.
+    """
+    messages: list[str] = []
+    lists, is_issued = ((), False) if quiet else _listeners.get()
+    token = _listeners.set(((*lists, messages), is_issued))
+    try:
+        yield messages
+    finally:
+        _listeners.reset(token)
+
+
 def warn(messages: str | Iterable[str]) -> None:
     """Issue the message, or each of them, at the line that called the public function."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         level, frame = level + 1, frame.f_back
+    lists, is_issued = _listeners.get()
     for message in [messages] if isinstance(messages, str) else messages:
-        warnings.warn(message, UpsellWarning, stacklevel=level)
+        for each in lists:
+            each.append(message)
+        if is_issued:
+            warnings.warn(message, UpsellWarning, stacklevel=level)
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
