@@ -16,13 +16,14 @@ import pandas as pd
 
 from upsell_mdp.errors import InputError
 from upsell_mdp.files import PathLike
-from upsell_mdp.tables.headers import SEARCHED_ROWS, Columns
+from upsell_mdp.tables.headers import SEARCHED_ROWS, Columns, places_of
 from upsell_mdp.tables.numerals import read_numeral
 from upsell_mdp.tables.raw_table import MAX_CELLS, RawTable, require_size
 
 _SAMPLE = 1_000_000  # characters in which the header is looked for
 _LONG = 2_000_000  # characters; a shorter table is quick however it is parsed
 _BLOCK = 64  # rows; pandas reads a larger power of two at a time
+_CODE = re.compile(r"0\d+|\d{16,}")
 _LITERALLY = {  # pandas is to drop nothing and to guess at nothing
     "header": None,
     "keep_default_na": False,
@@ -53,7 +54,16 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
 
     # Parsing numbers straight away is several times faster than going through their text.
     is_plain = mark not in (None, separator) and all(numeral.values for numeral in numerals)
-    labels = {at: "category" for at, name in names.items() if name not in columns.diverse}
+    labels = {at: "str" for at, name in names.items() if name not in columns.diverse}
+    # A code keeps its leading zeros and all its digits, also in a column that is only found later.
+    for at in places_of(columns.codes, header):
+        labels.setdefault(at, "str")
+    for row in top[place + 1 :]:
+        labels |= {
+            at: "str"
+            for at, cell in enumerate(row)
+            if at not in labels and _CODE.fullmatch(cell) and names.get(at) != "date"
+        }
     # A column that opens with 0s and 1s alone would be parsed again below, so it goes as labels.
     varied = [
         at for at in numeric if any(c not in "01" for r in top[place + 1 :] for c in r[at : at + 1])
@@ -61,7 +71,7 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
     width = max(map(len, top[: place + 2])) + 1  # one more, for rows that end in a separator
     if len(text) * width > MAX_CELLS:  # short rows are filled up to the header's width
         require_size(path, text.count("\n") * (width - 1))
-    labels[width - 1] = "category"
+    labels[width - 1] = "str"
     types = [labels | dict.fromkeys(varied, kind) for kind in ["float64"] * is_plain + ["object"]]
     layout = {
         "sep": separator,
@@ -75,7 +85,7 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
     with _readable("-\n" * (place + 1), text, start) as source:
         cells = _parse(source, path, types, layout)
         if suspects := _perhaps_words(cells[numeric].select_dtypes("float"), text):
-            as_text = dict.fromkeys(suspects, "category")
+            as_text = dict.fromkeys(suspects, "str")
             cells = _parse(source, path, [each | as_text for each in types], layout)
     cells.index += place + 2
     _refuse_spilled(cells.iloc[:, len(header) :], path, separator)

@@ -6,14 +6,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property, lru_cache
+from itertools import chain
 from typing import Any
 
 from upsell_mdp.errors import InputError, suggestion
-from upsell_mdp.tables.layouts import Layout
+from upsell_mdp.tables.platforms import Layout
 
 SEARCHED_ROWS = 100
 """The header must be among this many rows."""
 
+_SMALL = re.compile(r"[\d.,]{,5}")  # a number that any column may have
+_SHOWN = 8  # names in a message
 _SILENT = re.compile(r"|\W?0[.,]?0*|\d\d?:[\d:]+( ?[AaPp][Mm])?")  # a blank, 0, or a time of day
 
 
@@ -37,9 +40,10 @@ class Columns:
         diverse: The names of the text columns whose cells seldom repeat, such as order numbers.
             pandas picks their type, since categories would be many times slower.
         ranked: The names whose synonyms are listed best first, so that two are no error.
-        sought: By name, a cell that marks the column among the headings that could be it. If there
-            are none, any unread column may hold that cell.
+        sought: By name, a test for the `name_key` of a cell that marks the column among the
+            headings that could be it. If there are none, any unread column may hold that cell.
         layouts: The platforms' exports that the table may be.
+        codes: The headings of columns that a reader may `adopt`, and whose cells are text.
     """
 
     numeric: Sequence[str]
@@ -51,8 +55,9 @@ class Columns:
     advice: Mapping[str, str] = field(default_factory=dict)
     diverse: Sequence[str] = ()
     ranked: Sequence[str] = ()
-    sought: Mapping[str, str] = field(default_factory=dict)
+    sought: Mapping[str, Callable[[str], bool]] = field(default_factory=dict)
     layouts: Sequence[Layout] = ()
+    codes: Sequence[str] = ()
 
     def match(self, cell: Any) -> str | None:
         """The column that a header cell names. "Unit price (€)" also names unit_price."""
@@ -111,15 +116,18 @@ class Columns:
         listed = {n: places_of(h, header) for n, h in (layout.columns if layout else {}).items()}
         places |= {name: each[0] for name, each in listed.items() if each}
         unread = [n for n in self._open if layout and n not in listed and name_key(n) not in keys]
-        for name, cell in self.sought.items():
+        for name, is_sought in self.sought.items():
             possible = [*self.synonyms.get(name, ()), *self.doubtful.get(name, ())]
             rivals = [*listed.get(name, ()), *found.get(name, ())]
             rivals += [at for at, key in enumerate(keys) if _is(key, possible)]
             is_read = name in found or name in places
-            if not is_read and not re.fullmatch(r"[\d.,]{,5}", cell):  # any may have a small number
-                rivals += [at for at, each in enumerate(header) if not self.match(each)]
-            marked = (at for at in rivals if name_key(cell) in map(name_key, texts(at)))
-            if len(set(rivals)) > is_read and (at := next(marked, None)) is not None:
+            others = [] if is_read else [at for at, h in enumerate(header) if not self.match(h)]
+            cells = chain(
+                ((at, text) for at in rivals for text in texts(at)),
+                ((at, text) for at in others for text in texts(at) if not _SMALL.fullmatch(text)),
+            )
+            marked = (at for at, text in cells if is_sought(name_key(text)))
+            if len({*rivals, *others}) > is_read and (at := next(marked, None)) is not None:
                 places[name] = at
         headings = {name: cell_text(header[at]) for name, at in places.items()}
         taken = {name_key(heading) for heading in self.chosen.values()}
@@ -148,6 +156,10 @@ class Columns:
             listed = " or ".join(f'"{chosen.get(name) or name}"' for name in absent)
             hunches = (cell_text(c) for c in header if _is(c, self.doubtful.get(absent[0], ())))
             guess = self._guesses(header).get(absent[0]) or next(hunches, None)
+            if chosen.get(absent[0]):
+                hint = suggestion(chosen[absent[0]], map(cell_text, header))
+                yield f"has no column {listed}. {hint}"
+                return
             subject = f'"{guess}" is that column' if guess else "it has another heading"
             cure = self.cure(absent[0], guess or "HEADING")
             text = f"has no column {listed}. {_shown(header)} If {subject}, {cure}."
@@ -164,7 +176,11 @@ class Columns:
             cure = self.cure(name, heading)
             yield f'the column "{heading}" is ignored. Did you mean "{name}"? Then {cure}.'
         for place, cell in enumerate(header):
-            if (name := self.match(cell) or "") and place not in found[name]:
+            if (
+                (name := self.match(cell) or "")
+                and place not in found[name]
+                and not _is(cell, self.codes)
+            ):
                 yield (
                     f'the column "{cell_text(cell)}" is ignored in favour of '
                     f'"{cell_text(header[found[name][0]])}". To read it instead, '
@@ -280,10 +296,18 @@ def _shown(header: Sequence[Any]) -> str:
     return f"Its header seems to be: {', '.join(cells[:12])}{', ...' * (len(cells) > 12)}."
 
 
+def quoted(names: Sequence[str], mark: str = '"') -> str:
+    """The first few of some names, for a message."""
+    shown = [f"{mark}{name[:60]}{mark}" for name in names[:_SHOWN]]
+    return ", ".join(shown) + (", ..." if len(names) > _SHOWN else "")
+
+
 def cell_text(cell: Any) -> str:
     """A cell as text, without the apostrophe that keeps spreadsheets from running it."""
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
+    elif isinstance(cell, bytes):  # as some programs store text in Parquet files
+        cell = cell.decode(errors="replace")
     text = "" if cell is None else str(cell).strip()
     if text.startswith("'"):
         text = re.sub(r"^'(?=[-=+@\t\r\n])", "", text).strip()

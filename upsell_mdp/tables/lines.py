@@ -119,7 +119,9 @@ def _is_unsold(table: Table, name: str) -> Bools:
     """The lines whose status is not that of a sale. An unknown one counts, with a warning."""
     meanings = dict.fromkeys(vocabulary.SOLD, True) | dict.fromkeys(vocabulary.UNSOLD, False)
     if layout := table.layout:
-        meanings |= dict.fromkeys(layout.sold, True) | dict.fromkeys(layout.unsold, False)
+        meanings |= dict.fromkeys(layout.statuses.get("sold", ()), True) | dict.fromkeys(
+            layout.statuses.get("unsold", ()), False
+        )
     meanings = {_status_key(word): is_sold for word, is_sold in meanings.items()} | {"": True}
     codes, cells = table.codes(name)
     found = [  # "Shipped - Delivered to Buyer" is a kind of "Shipped"

@@ -12,13 +12,16 @@ from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError
 from upsell_mdp.tables.dates import day_text, read_dates
 from upsell_mdp.tables.headers import name_key
+from upsell_mdp.tables.histories import Request
 from upsell_mdp.tables.hours import Hours
-from upsell_mdp.tables.shop import BUSY, Request, preferred
 from upsell_mdp.tables.tables import Table
 
 TIMES = ("date", "day", "week")
 CYCLES = ("month", "year")
 """Further columns, within which the numbers of days or weeks may start again."""
+BUSY = 10
+"""Orders or offers a day, at which a day without any is no matter of chance."""
+
 _MOST = 0.75  # of the dates, or of the steps between them
 
 
@@ -51,7 +54,7 @@ def read_periods(table: Table, request: Request, units: Floats | None = None) ->
     Raises:
         InputError: If a date has a fault, or the rows stand for more than a week.
     """
-    name = preferred(table, TIMES)
+    name = table.preferred(TIMES)
     days, is_dated = read_dates(table, name, request.date_order)
     table.check()
     heading = table.heading(name)

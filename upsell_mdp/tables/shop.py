@@ -81,8 +81,8 @@ class Request:
     def table(self, source: Source, columns: Columns, label: str) -> Table:
         """The table in `source`, under the user's headings."""
         (chosen,) = choices(self.columns, [*columns.numeric, *columns.text])
-        sought = {"product": self.promotional} if self.promotional else {}
-        sought |= {"store": self.store} if self.store else {}
+        sought = {"product": name_key(self.promotional).__eq__} if self.promotional else {}
+        sought |= {"store": name_key(self.store).__eq__} if self.store else {}
         columns = replace(columns, chosen=chosen, sought=sought)
         return covariates.read_with_controls(
             source, columns, self.controls, label=label, **self.options

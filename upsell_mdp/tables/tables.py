@@ -5,7 +5,7 @@ distinct cell is read once, so a long table costs little more than pandas takes 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Number
@@ -43,6 +43,9 @@ T = TypeVar("T")
 MAX_BYTES = 250_000_000  # reading takes several times as much memory
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-"})
 """What stands for a blank where a number is expected."""
+
+NOTABLE = 0.1
+"""A rule that touches more than this share of the rows gets a warning."""
 
 _MAX_FAULTS = 30  # more would bury the first ones
 
@@ -107,6 +110,8 @@ class Table:
         if self._cells.empty:
             raise InputError(f"{source}: has no rows below its header.")
         self._rows = len(self._cells)
+        self.kept = np.ones(self._rows, dtype=bool)
+        self.header = [*map(cell_text, raw.header)]
         self._refuse_totals()
         for name in columns.numeric:
             if (
@@ -183,12 +188,12 @@ class Table:
         self.reject(wrong, name, lambda at: f"must be 0, 1, 2, ..., and is {values[at]:g}.")
         return values
 
-    def reject(self, rows: Bools, name: str, cause: Callable[[int], str]) -> None:
+    def reject(self, rows: Bools, name: str, cause: str | Callable[[int], str]) -> None:
         """Note a fault in each of the `rows`. `cause` words it, given the row's place."""
         places = np.flatnonzero(rows)
         self._faulty[places] = True
         for place in places[: _MAX_FAULTS + 1]:
-            self.fault(place, name, cause(place))
+            self.fault(place, name, cause if isinstance(cause, str) else cause(place))
 
     def fault(self, place: int, name: str | None, cause: str) -> None:
         """Note a fault in a row, and in a column if it lies in one."""
@@ -277,7 +282,33 @@ class Table:
         """Count a column among the ignored ones from now on, with a warning if given a reason."""
         if because:
             self.warn(f'the column "{self.heading(name)}" is ignored, because {because}')
-        del self._places[name]
+        self._places.pop(name, None)
+
+    def adopt(self, name: str, headings: Sequence[str]) -> bool:
+        """Read the first unread one of some `headings` as the column `name`, if there is one."""
+        for place in places_of(headings, self.header):
+            if place in self._cells and place not in self._places.values():
+                self._places.setdefault(name, place)
+        return name in self
+
+    def preferred(self, names: Sequence[str]) -> str:
+        """The one of some columns that the user chose, or else the first that the table has."""
+        if not (present := [name for name in names if name in self]):
+            raise self.absence(names[0])
+        return next(filter(self.is_chosen, present), present[0])
+
+    def skip(self, rows: Bools, because: str, usual: bool = False) -> None:
+        """Take `rows` out of those `kept`. The account counts them, and a warning too if many."""
+        if number := np.sum(self.kept & rows):
+            text = f"{count(number, 'row')} left out: {because}."
+            self.note(text)
+            if not usual and number > NOTABLE * self.kept.sum():
+                self.warn(text)
+            self.kept = self.kept & ~rows
+
+    def error(self, text: str) -> InputError:
+        """An error about the whole table. `text` follows its name."""
+        return InputError(f"{self.source}: {text}")
 
     def leave_out(self, rows: Bools, because: str) -> None:
         """Drop `rows`, and say so in the account. Places in the table change, so do it first."""
@@ -285,6 +316,7 @@ class Table:
         if rows.any():
             self.note(f"{count(int(rows.sum()), 'row')} left out: {because}")
             self._cells, self._faulty = self._cells[~rows], self._faulty[~rows]
+            self.kept = self.kept[~rows]
 
     def note(self, text: str) -> None:
         """Add a sentence to the account of what was read."""

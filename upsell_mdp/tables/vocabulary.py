@@ -59,6 +59,50 @@ UNSOLD = _words(
 )
 """The statuses of an order that was not paid for, or whose money went back."""
 
+STATUSES = {"sold": SOLD, "unsold": UNSOLD}
+SKU = _words(
+    "sku, lineitem sku, variant sku, product sku, item sku, product code, item code, stock code"
+)
+STOCK_TIMES = _words(
+    "remaining, left, closing, ending, end, available, opening, starting, beginning"
+)
+CURRENCIES = _words(
+    """usd, eur, gbp, chf, jpy, cny, rmb, inr, cad, aud, nzd, sek, nok, dkk, pln, czk, huf, brl,
+    mxn, zar, ils, nis, krw, rub, try, sgd, hkd, aed, sar, ron, $, €, £, ¥"""
+)
+SHOP = {
+    "currency": ["currency code", "order currency", "währung"],
+    "date": DATE,
+    "product": [*PRODUCT, "lineitem name", "product title"],
+    "price": [
+        *PRICE,
+        *("lineitem price", "product price", "sell price", "average price", "avg price"),
+    ],
+    "amount": [
+        *("net sales", "net amount", "line total", "line amount", "sales value", "sales amount"),
+        *("revenue", "gross sales"),
+    ],
+    "discount": ["lineitem discount", "discounts", "discount amount", "discount %", "markdown"],
+    "store": [
+        *("store name", "store id", "store no", "store num", "store number", "store code"),
+        *("shop", "shop name"),
+        *("shop id", "branch", "outlet", "retailer", "location", "location name", "filiale"),
+    ],
+}
+"""The synonyms that tables of sales and of order lines share."""
+UNITS = (
+    *QUANTITY,
+    *("sold", "units sold", "qty sold", "quantity sold", "items sold", "net items sold"),
+    *("unit sales", "sales units", "sales qty", "sales quantity", "net quantity", "order quantity"),
+    *("qty ordered", "quantity ordered", "units ordered", "quantity purchased", "item quantity"),
+    "lineitem quantity",
+)
+ADVICE = {
+    "date": 'Plain numbers go under "day" or "week".',
+    "price": "For the total of a row, give --column amount=HEADING.",
+}
+OTHER_NAMES = ("description", "item description", "product description", "title", "lineitem sku")
+
 _YES = frozenset(
     _words(
         """yes, y, true, t, 1, bought, buy, purchased, purchase, accepted, accept, sold,

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import upsell_mdp as um
-from upsell_mdp.tables.layouts import LAYOUTS
-from upsell_mdp.tables.orders import read_orders
-from upsell_mdp.tables.sales import read_sales
-from upsell_mdp.tables.shop import Request
+from upsell_mdp.tables.baskets import read_orders
+from upsell_mdp.tables.histories import Request
+from upsell_mdp.tables.period_sales import read_sales
+from upsell_mdp.tables.platforms import ORDER_LAYOUTS
 
 START = pd.Timestamp("2026-03-16")
 
@@ -44,7 +44,7 @@ def plain(lines):
 def read(table, reader=read_orders, name="Mug", **request):
     """The history as plain values, the warnings as one text, the history, and the account."""
     with warnings.catch_warnings(record=True, action="always") as seen:
-        history, reading = reader(table, Request(name, **request))
+        history, reading = reader(table, Request([name], **request))
     rows = np.c_[history.day, history.price, history.units, np.nan_to_num(history.offers)]
     return rows.tolist(), " ".join(str(w.message) for w in seen), history, reading
 
@@ -67,7 +67,7 @@ MAGENTO = pd.DataFrame(
     {
         **{"order_id": ORDER, "parent_item_id": "NULL", "created_at": AT, "name": NAME},
         **{"sku": NAME.str.upper() + "-01", "qty_ordered": UNITS, "price": LISTED},
-        **{"discount_amount": TAKEN_OFF, "status": status("complete", "closed")},
+        **{"discount_amount": TAKEN_OFF, "qty_canceled": UNITS * OFF, "qty_refunded": 0},
     }
 )
 EXPORTS = {
@@ -115,10 +115,16 @@ EXPORTS = {
         **{"Gross Sales": LISTED * UNITS, "Discounts": -TAKEN_OFF, "Net Sales": PRICE * UNITS},
         **{"Transaction ID": ORDER, "Event Type": status("Payment", "Refund")},
     },
+    "Toast": {
+        **{"Location": "Main St", "Order Id": 1300000015700000000 + ORDER, "Order #": ORDER % 100},
+        **{"Order Date": AT.dt.strftime("%m/%d/%y %I:%M %p"), "Item Id": 7, "Menu Item": NAME},
+        **{"Gross Price": LISTED * UNITS, "Discount": TAKEN_OFF, "Net Price": PRICE * UNITS},
+        **{"Qty": 1.0 * UNITS, "Tax": 0.0, "Void?": status("false", "true")},
+    },
 }
 
 
-@pytest.mark.parametrize("name", [layout.name for layout in LAYOUTS])
+@pytest.mark.parametrize("name", [layout.name for layout in ORDER_LAYOUTS])
 def test_each_platform_gives_the_plain_history_and_is_named(tmp_path, name):
     (table := pd.DataFrame(EXPORTS[name])).to_csv(path := tmp_path / "export.csv", index=False)
     for source in table, path:
@@ -130,8 +136,9 @@ def test_each_platform_gives_the_plain_history_and_is_named(tmp_path, name):
 def test_a_product_goes_by_its_code_and_a_part_is_no_product():
     assert read(EXPORTS["Magento"], name="MUG-01")[0] == CLEAN
     parts = MAGENTO.assign(parent_item_id=5, price=0, name=NAME + "-Blue")
+    assert read(pd.concat([MAGENTO, parts]), name="Mug-Blue")[0] == CLEAN  # by the SKU they share
     with pytest.raises(um.InputError, match="only a part of other lines"):
-        read(pd.concat([MAGENTO, parts]), name="Mug-Blue")
+        read(pd.concat([MAGENTO, parts.assign(sku=parts["name"])]), name="Mug-Blue")
 
 
 def test_an_unknown_status_counts_and_is_listed():
@@ -206,7 +213,7 @@ def test_a_day_that_the_export_cuts_is_left_out(hour, apart):
     rows, said, history, _ = read(table, under_way=True)
     assert rows == read(plain(SOLD[SOLD["at"] < today]), under_way=True)[0] and "today" in said
     sold = cut.query("product == 'Mug' and at >= @today")["quantity"].sum()
-    assert history.partial_units == {today.toordinal(): sold}
+    assert history.partial_units.tolist() == [sold]
     assert history.extent[1] + 1 == today.toordinal()
 
 
@@ -241,13 +248,14 @@ def week(days, units):
 @pytest.mark.parametrize("days", range(1, 7))
 def test_short_weeks_at_the_ends_are_left_out(days):
     rows, said, history, _ = read(pd.concat([week(-days, 10 * days), WEEKS]), read_sales)
-    assert (rows, said, [*history.partial_units.values()]) == (WHOLE, "", [10 * days])
+    assert (rows, said) == (WHOLE, "")
     ending = pd.concat([WEEKS, week(35 + days, 10 * days)])
     ending = ending.assign(week=ending["week"] + pd.Timedelta(days=6))
     rows, _, history, _ = read(
         ending.rename(columns={"week": "Week ending"}), read_sales, under_way=True
     )
     assert rows == WHOLE and history.extent[1] + 7 == START.toordinal() + 42 + days
+    assert history.partial_units.tolist() == [10 * days]
 
 
 @pytest.mark.parametrize("days", [2, 5])

@@ -8,9 +8,9 @@ import pytest
 
 import upsell_mdp as um
 from tests.estimation.shops import Shop
-from upsell_mdp.tables.orders import read_orders
-from upsell_mdp.tables.sales import read_sales
-from upsell_mdp.tables.shop import Request
+from upsell_mdp.tables.baskets import read_orders
+from upsell_mdp.tables.histories import Request
+from upsell_mdp.tables.period_sales import read_sales
 
 ORDERS = Shop.random(2, visits=30).orders(0, 14)
 ORDER, DATE, PRODUCT, PRICE = (ORDERS[name] for name in ("order", "date", "product", "price"))
@@ -24,9 +24,11 @@ WEEKS = pd.DataFrame(
 def read(reader, table, **columns):
     """The history as plain values, and the warnings as one text."""
     with warnings.catch_warnings(record=True, action="always") as seen:
-        history, _ = reader(table, Request("mug", columns=columns))
+        history, _ = reader(table, Request(["mug"], columns=columns))
     rows = np.c_[history.day, history.price, history.units, np.nan_to_num(history.offers)]
-    return (history.span, history.names, rows.tolist()), " ".join(str(w.message) for w in seen)
+    return (history.span, history.products, history.regular, rows.tolist()), " ".join(
+        str(w.message) for w in seen
+    )
 
 
 EXPORTS = {
@@ -81,8 +83,8 @@ WEEKLY = {
 
 @pytest.mark.parametrize("name", WEEKLY)
 def test_weeks_are_not_taken_for_days(name):
-    (span, _, rows), said = read(read_sales, WEEKLY[name])
-    assert (span, rows, said) == (7, read(read_sales, WEEKS)[0][2][: len(WEEKLY[name])], "")
+    (span, _, _, rows), said = read(read_sales, WEEKLY[name])
+    assert (span, rows, said) == (7, read(read_sales, WEEKS)[0][3][: len(WEEKLY[name])], "")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,389 @@
+"""Which lines of an export are paid sales, and what one unit cost on each.
+
+What an export's columns mean is in `platforms`. For other exports there are general guards: a
+column that is not read, and that seems to bear on the sales, is named in a warning.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from upsell_mdp.display import count
+from upsell_mdp.dtypes import Bools, Floats, Ints
+from upsell_mdp.tables import vocabulary
+from upsell_mdp.tables.cells import distinct_cells
+from upsell_mdp.tables.headers import Columns, cell_text, name_key, quoted
+from upsell_mdp.tables.histories import Products, Request, keep_one_currency, sums
+from upsell_mdp.tables.observations import discounted, is_percentage, rough_sizes
+from upsell_mdp.tables.periods import CYCLES, TIMES
+from upsell_mdp.tables.platforms import ORDER_LAYOUTS
+from upsell_mdp.tables.tables import NOTABLE, Table
+
+_STATUSES = ("status", "payment_status", "item_status")
+_TAKEN_BACK = ("cancelled_quantity", "refunded_quantity")
+ORDERS = Columns(
+    ["price", "quantity", "amount", "order_discount", *_TAKEN_BACK],
+    [
+        *("order", *TIMES, *CYCLES, "time", "product", "discount"),
+        *(*_STATUSES, "cancelled", "parent_line", "store", "currency"),
+    ],
+    ["order", "product"],
+    {
+        **vocabulary.SHOP,
+        "order": vocabulary.ORDER,
+        "quantity": vocabulary.UNITS,
+        "status": ["order status", "event type", "transaction type"],
+        "payment_status": ["financial status"],
+        "cancelled": [
+            *("canceled", "cancelled at", "canceled at", "is cancelled", "voided", "void"),
+            *("is void", "is voided"),
+        ],
+        "parent_line": ["parent item id"],
+    },
+    {"order": ["name", "id"], "product": vocabulary.OTHER_NAMES, "quantity": ["count", "items"]},
+    advice={**vocabulary.ADVICE, "order": "A table of units by day or week goes with --sales."},
+    diverse=["order", "date"],
+    ranked=["amount", "discount", "status", "cancelled", "store", "currency"],
+    layouts=ORDER_LAYOUTS,
+    codes=vocabulary.SKU,
+)
+
+_CHARGE = re.compile(
+    r"((standard|express|dotcom) )?(shipping|postage|delivery|carriage|freight|versand(kosten)?)"
+    r"( (fee|charge|cost)s?)?|tip|gratuity|(sales )?tax|vat"
+)
+_UNDONE = re.compile(  # anywhere in a status or a heading
+    r"(?<!not )(?<!no )(?<!non-)(?<!partially )(?<!partly )(?<![a-z])"
+    r"(cancel|void|refund|return(?!ing cus)|reject|storn|annul|retoure|charge ?back)(?![a-z]*able)"
+)
+_TAX = re.compile(r"(?<![a-z])(tax(es)?|vat|gst|mwst)(?![a-z]| ?(id|no|number|code|class|exempt))")
+_TOTAL = re.compile(r"total|amount|net sales|revenue")
+_NO_TOTAL = re.compile(r"tax|vat|ship|disc|refund|coupon|weight|qty|quantity|units|items|fee|tip")
+_ON_TOP = re.compile(r"tax|vat|ship|postage|delivery|tip|fee")
+_SAMPLE = 5000  # rows that are enough to show a fault that would move a price
+
+
+def paid_lines(table: Table, day: Floats, products: Products, request: Request) -> pd.DataFrame:
+    """The paid lines, indexed by their places in the table.
+
+    Returns:
+        Each line's order, day, product, variant, quantity and price, its price before the order's own
+        discount ("listed"), and whether it is "promoted".
+    """
+    product, names = products.number, products.names
+    promoted = (product >= 0) & (product < products.promotional)
+    label, day = _orders(table, day, product)
+    order = _one_a_day(label, np.nan_to_num(day))
+    wanted = {*map(name_key, (*names[: products.promotional], *request.regular))}
+    charges = [key not in wanted and bool(_CHARGE.fullmatch(key)) for key in map(name_key, names)]
+    is_charge = np.append(charges, False)[product]
+
+    ordered = table.numbers("quantity", blanks=True) if "quantity" in table else np.ones(len(day))
+    listed = read_prices(table, ordered)
+    price = _less_order_discounts(table, listed, ordered, order, is_charge)
+    quantity = ordered
+    for name in {*_TAKEN_BACK} & {*table}:
+        quantity = quantity - np.abs(np.nan_to_num(table.numbers(name, blanks=True)))
+    table.check()
+
+    is_part = _is_filled(table, "parent_line")
+    is_off = _called_off(table, order) | ((ordered > 0) & (quantity <= 0))
+    if promoted.any() and is_part[promoted].all():
+        raise table.error(
+            "the product is only a part of other lines, as the column "
+            f'"{table.heading("parent_line")}" shows. Name the product of those lines.'
+        )
+    table.skip(is_charge, "shipping, tax or tips", usual=True)
+    table.skip(is_part, "parts of another line", usual=True)
+    table.skip((label < 0) | (product < 0) | np.isnan(day), "no order, product or date is given")
+    table.skip(is_off, "cancelled or failed orders, unpaid ones, or refunds")
+    table.skip((quantity < 0) | (price < 0), "returns, with a negative quantity or price")
+    table.skip(~(quantity > 0), "the quantity is 0 or blank")
+    is_gift = table.kept & promoted & ~(price > 0)
+    table.skip(price == 0, "free items")
+    table.skip(np.isnan(price), "no price is given")
+    got_a_gift = (sums(order, is_gift)[order] > 0) & ~promoted  # so it was no chance to upsell
+    table.skip(got_a_gift, "in orders that got the promotional product without a price")
+    keep_one_currency(table, request.currency, order)
+    ask_about_unread(table, order, np.where(is_part, 0, price * ordered))
+
+    columns = {
+        "order": order,
+        "day": day,
+        "product": product,
+        "promoted": promoted,
+        "variant": products.variant,
+    }
+    columns |= {"quantity": quantity, "price": price, "listed": listed}
+    lines = pd.DataFrame(columns, copy=False)
+    return lines if table.kept.all() else lines[table.kept]
+
+
+def _orders(table: Table, day: Floats, product: Ints) -> tuple[Ints, Floats]:
+    """Each line's order number or -1, and its day. Some exports give both only on a first line."""
+    order, cells = table.codes("order")
+    heading = table.heading("order")
+    if cells.dtype.kind == "f" and cells.max() > 2**53:
+        raise table.error(
+            f'the numbers in "{heading}" are too long to be stored as decimals, and have lost '
+            "their last digits. Export or load that column as text."
+        )
+    if cells.dtype.kind not in "iuf":
+        labels = cells.astype(str).str.strip()
+        if not labels.equals(cells) or (labels == "").any():
+            order = np.append(np.where(labels == "", -1, pd.factorize(labels)[0]), -1)[order]
+    if (order < 0).all():
+        raise table.error(
+            f'the column "{heading}" is empty. If another one has the orders\' numbers, give '
+            "--column order=HEADING."
+        )
+    if not np.isnan(day).any():
+        return order, day
+    continues = np.isnan(day) & (order < 0)
+    if number := np.sum(continues & (product >= 0)):
+        table.note(f"{count(number, 'line')} without an order or a date belong to the order above.")
+        order = order[np.maximum.accumulate(np.arange(len(order)) * ~continues)]
+    return order, pd.Series(day).groupby(order).ffill().groupby(order).bfill().to_numpy()
+
+
+def _one_a_day(label: Ints, day: Floats) -> Ints:
+    """A number for each pair of a label and a day, since tills may start again each morning."""
+    last = np.zeros(label.max() + 2)
+    last[label] = day
+    return label + 1 if (last[label] == day).all() else pd.factorize(label * 1e6 + day)[0]
+
+
+def _is_filled(table: Table, name: str) -> Bools:
+    """The lines that have a yes, a date or a number in a column, if the table has it."""
+    return table.read(name, _is_mark, False) if name in table else np.zeros(len(table), dtype=bool)
+
+
+def _is_mark(cell: Any) -> bool:
+    if (meaning := vocabulary.yes_or_no(cell)) is not None:
+        return meaning
+    key = name_key(cell)
+    return key in ("x", *vocabulary.UNSOLD) or bool(re.search("[1-9]", key))
+
+
+def _called_off(table: Table, order: Ints) -> Bools:
+    """The lines that were cancelled, refunded or not paid. A blank cell takes its order's value."""
+    is_off = np.zeros(len(order), dtype=bool)
+    for name in (*_STATUSES, "cancelled"):
+        if table.is_declined("status") and not table.is_chosen(name):
+            table.ignore(name)
+        if name in table:
+            marked = _is_filled(table, name) if name == "cancelled" else _is_unsold(table, name)
+            is_blank = table.read(name, lambda cell: not name_key(cell), False)
+            is_off |= marked | (is_blank & (sums(order, marked)[order] > 0))
+    return is_off
+
+
+def _is_unsold(table: Table, name: str) -> Bools:
+    """The lines whose status is not that of a sale. An unknown one counts, with a warning."""
+    meanings = {"": "sold"}
+    for words in (vocabulary.STATUSES, table.layout.statuses if table.layout else {}):
+        meanings |= {_status_key(word): kind for kind in words for word in words[kind]}
+
+    def meaning(cell: Any) -> str:
+        """What is said anywhere of a return counts. Otherwise "Shipped - Late" is "Shipped"."""
+        status = name_key(cell).replace("_", " ")
+        if known := meanings.get(_status_key(cell)):
+            return known
+        if _UNDONE.search(status):
+            return "unsold"
+        return meanings.get(_status_key(re.split(r" - | ?[(:]", status)[0]), "unknown")
+
+    found = table.read(name, meaning, "")
+    unknown = table.cells(name)[found == "unknown"].astype(object).value_counts()
+    if len(unknown):
+        listed = [f'"{cell_text(cell)[:40]}" ({count(n, "row")})' for cell, n in unknown.items()]
+        table.warn(
+            f'these statuses in "{table.heading(name)}" are not known, and count as sales: '
+            f"{quoted(listed, '')}. If some were not sold, take those orders out."
+        )
+    return np.equal(found, "unsold")
+
+
+def _status_key(status: Any) -> str:
+    return re.sub(r"^wc-|[-_ ]", "", name_key(status))
+
+
+def read_prices(table: Table, quantity: Floats) -> Floats:
+    """Each row's price for one unit, from the price or else from the row's amount, or NaN."""
+    name = table.preferred(["price", "amount"])
+    table.ignore("amount" if name == "price" else "price")
+    values, units = table.numbers(name, blanks=True), np.abs(quantity)
+    if "price_with_tax" in table:
+        values = _as_on_the_shelf(table, values)
+    if table.is_chosen("discount") or (table.is_in_layout("discount") and _is_gross(table)):
+        heading = table.heading("discount")
+        if table.is_in_layout("order_discount", heading):
+            raise table.error(
+                f'"{heading}" is the discount of a whole order. Leave out --column discount, and '
+                "it is shared over the order's lines."
+            )
+        scale: Any = 1
+        if name == "price" and _is_by_line(table, values, units):
+            scale = np.where(units > 0, units, 1)
+            table.note("The discount is for the whole row, and is divided by the quantity.")
+        is_paid = (values != 0) & (units != 0) if table.layout else True
+        net = discounted(table, np.where(is_paid, np.abs(values) * scale, np.nan)) / scale
+        values = np.where(is_paid, np.sign(values) * net.round(6), values)
+    elif "discount" in table:
+        _ask_about(table, "discount")
+    if name == "price":
+        return values
+    table.note(f'The price is "{table.heading(name)}" divided by the quantity.')
+    return np.round(values / np.where(units == 0, np.nan, units), 6)
+
+
+def _as_on_the_shelf(table: Table, prices: Floats) -> Floats:
+    """The prices with tax if the discounts include it, since the shop then shows them so."""
+    with_tax, heading = (
+        table.numbers("price_with_tax", blanks=True),
+        table.heading("price_with_tax"),
+    )
+    if "tax_in_discount" in table and rough_sizes(table.cells("tax_in_discount")).any():
+        table.note(f'The discounts include tax, so the price is "{heading}".')
+        return with_tax
+    reason = (
+        "no discount shows that the shelf's prices include tax. All prices, and the advice, are "
+        f'before tax. For prices with tax, give --column "price={heading}".'
+    )
+    table.ignore("price_with_tax", reason if (with_tax > prices).any() else "")
+    return prices
+
+
+def _ask_about(table: Table, discount: str) -> None:
+    """Ignore a column of discounts, with a warning if the price may be before them."""
+    paid, heading = table.heading(table.preferred(["price", "amount"])), table.heading(discount)
+    is_net = re.search("(?i)net|paid|final", paid) or table.is_declined("discount")
+    reason = (
+        f'"{paid}" is taken to be what was paid. If it is before the discount, give '
+        f'--column "{discount}={heading}". If not, --column {discount}= ends this warning.'
+    )
+    table.ignore(
+        discount, reason if not is_net and rough_sizes(table.cells(discount)).any() else ""
+    )
+
+
+def _is_gross(table: Table) -> bool:
+    """Whether the price is the platform's own, which comes before the discounts that it lists."""
+    return any(map(table.is_in_layout, ("price", "amount"))) and not table.is_declined("discount")
+
+
+def _is_by_line(table: Table, price: Floats, units: Floats) -> bool:
+    """Whether a discount in money is for a whole row. The right reading leaves fewer prices."""
+    if is_percentage(table).any():
+        return False
+    if table.is_in_layout("discount"):
+        return True
+    rows = (units > 0) & (price > 0)
+    price, sizes = price[rows], rough_sizes(table.cells("discount"))[rows]
+    by_unit, by_line = price - sizes, price - sizes / units[rows]
+    if (by_unit < 0).any():
+        return bool((by_line >= 0).all())
+    return len(np.unique(by_line.round(2))) < len(np.unique(by_unit.round(2)))
+
+
+def _less_order_discounts(
+    table: Table, price: Floats, quantity: Floats, order: Ints, is_charge: Bools
+) -> Floats:
+    """The prices after each order's own discount, which its goods share in proportion to value.
+
+    The order's figure may stand on one of its lines or on all. It includes the lines' discounts,
+    and any on shipping, which leave the subtotal as it is.
+    """
+    if "order_discount" not in table:
+        return price
+    if not (table.is_chosen("order_discount") or _is_gross(table)):
+        _ask_about(table, "order_discount")
+        return price
+    value = np.nan_to_num(price * quantity).clip(0)
+    whole = _largest(order, np.abs(table.numbers("order_discount", blanks=True)))
+    if "discount" in table:
+        whole -= sums(order, rough_sizes(table.cells("discount")))
+    if "subtotal" in table:
+        subtotal = _largest(order, table.numbers("subtotal", blanks=True))
+        whole = np.fmin(np.nan_to_num(whole), sums(order, value) - subtotal)
+    goods = np.maximum(sums(order, value * ~is_charge), 1e-12)
+    share = (np.nan_to_num(whole).round(6) / goods).clip(0, 1)
+    if share.any():
+        orders = count(np.count_nonzero(share), "order")
+        text = (
+            f'"{table.heading("order_discount")}" of {orders} is shared over their lines, by value.'
+        )
+        table.note(text)
+        if np.mean(share[order] > 0) > NOTABLE:
+            table.warn(
+                f"{text} If it was for some products only, their prices come out too high. "
+                "To be exact, give each line its own discount."
+            )
+    return np.where(is_charge, price, np.round(price * (1 - share[order]), 6))
+
+
+def _largest(order: Ints, values: Floats) -> Floats:
+    """Each order's largest value, or NaN if it has none."""
+    largest = np.full(order.max() + 1, np.nan)
+    np.fmax.at(largest, order, values)
+    return largest
+
+
+def ask_about_unread(table: Table, order: Ints, value: Floats) -> None:
+    """Warn of unread columns that seem to show refunds, currencies, tax, or other sums paid.
+
+    Args:
+        table: The table. A sample of the orders with rows that are kept is looked at.
+        order: Each row's order.
+        value: What each row is taken to have cost in all.
+    """
+    is_kept = sums(order, table.kept) > 0
+    rows = np.flatnonzero(is_kept)[:: table.kept.sum() // _SAMPLE + 1]
+    rows = np.flatnonzero(np.isin(order, rows))
+    kept, order = table.kept[rows], np.unique(order[rows], return_inverse=True)[1]
+    paid = sums(order, np.nan_to_num(value[rows]))
+    has_extras = any(_ON_TOP.search(name_key(heading)) for heading in table.header)
+    is_as_shown = table.layout is not None and not table.layout.is_before_tax
+    taxes, totals = [], {}
+    for heading, column in table.unread():
+        key, column = name_key(heading).replace("_", " "), column.iloc[rows]
+        codes, cells = distinct_cells(column[kept])
+        words = {name_key(cells[code]) for code in np.unique(codes)} - {""}
+        is_flag = _UNDONE.search(key) and any(map(_is_mark, words))
+        is_status = any(_UNDONE.match(word) for word in words & {*vocabulary.UNSOLD})
+        if (is_flag or is_status) and not table.is_declined("status"):
+            name = "cancelled" if is_flag else "status"
+            table.warn(
+                f'the column "{heading}" is ignored, and seems to mark cancellations or refunds. '
+                "Those rows count as sales. Take them out, or in order lines give "
+                f'--column "{name}={heading}".'
+            )
+        elif len(words) > 1 and words <= {*vocabulary.CURRENCIES}:
+            table.warn(
+                f'the column "{heading}" is ignored, and has several currencies. If the prices are '
+                f'in them, give --column "currency={heading}" and choose one with --currency.'
+            )
+        elif _TAX.search(key) and "incl" not in key and rough_sizes(column).any():
+            taxes.append(heading)
+        elif _TOTAL.search(key) and not _NO_TOTAL.search(key) and rough_sizes(column).any():
+            # It may be a line's total, or the order's. Shipping and tax can only add to it.
+            sizes = rough_sizes(column)
+            excess = np.array([sums(order, sizes), _largest(order, sizes)]) - np.abs(paid)
+            excess = np.minimum(excess[1], 0) * (excess[0] < 0) if has_extras else excess
+            totals[heading] = np.mean(
+                np.abs(np.atleast_2d(excess)).min(axis=0) > 0.01 * paid + 0.01
+            )
+    if taxes and not is_as_shown and "price_with_tax" not in table:
+        table.warn(
+            f'has tax in "{taxes[0]}", which is not added to the prices. If they are before tax, '
+            "so is the advice: add the tax to it where the shelf's prices include it."
+        )
+    if totals and min(totals.values()) > NOTABLE:
+        heading = min(totals, key=totals.__getitem__)
+        table.warn(
+            f'the prices and quantities do not add up to "{heading}" in {totals[heading]:.0%} of '
+            "the cases, so a discount or a tax may be missing. If it is what each row cost, give "
+            f'--column "amount={heading}".'
+        )
