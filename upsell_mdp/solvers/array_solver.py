@@ -454,14 +454,3 @@ def stored_policy(problem: DiscreteProblem, actions: Ints, choice: Ints) -> Stor
                 tables[key] = np.empty((*choice.shape, *each.shape[-2:]), each.dtype)
             tables[key][row] = each
     return StoredPolicy(problem.states, problem.action_set.offers(actions), choice, tables)
-
-
-def stacked(transitions: list[csr_array]) -> csr_array:
-    """One tall matrix, whose row a * states + s is action a in state s. The last sets its width."""
-    data, indices = (
-        np.concatenate([getattr(p, key) for p in transitions]) for key in ("data", "indices")
-    )
-    lengths = np.concatenate([each.indptr[1:] - each.indptr[:-1] for each in transitions])
-    starts = np.append(0, np.cumsum(lengths)).astype(np.int32 if len(data) < 2**31 else np.int64)
-    shape = len(lengths), transitions[-1].shape[1]
-    return csr_array((data, indices.astype(starts.dtype, copy=False), starts), shape=shape)

@@ -24,7 +24,7 @@ from upsell_mdp.checks import Cost
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import SolverError, TooLargeError, UnsupportedError
 from upsell_mdp.mdp.arrays import Arrays, Encoding
-from upsell_mdp.solvers.array_solver import ArraySolver, Recorder, stacked
+from upsell_mdp.solvers.array_solver import ArraySolver, Recorder
 from upsell_mdp.solvers.expectation import DualSolution, Expectations
 from upsell_mdp.solvers.solver import Task
 
@@ -45,6 +45,11 @@ class _Step(NamedTuple):
     transitions: csr_array
     rewards: Floats
 
+    @classmethod
+    def of(cls, transitions: list[csr_array], rewards: Floats) -> "_Step":
+        """Row a * states + s is action a in state s."""
+        return cls(sparse.vstack(transitions, format="csr"), rewards.T.ravel())
+
 
 class _Program:
     """The program for some steps, first step first. Row t * states + s is state s at step t.
@@ -59,30 +64,26 @@ class _Program:
 
     def __init__(self, steps: Sequence[_Step], terminal: Floats) -> None:
         self._size, self._terminal = len(terminal), terminal
-        safe, dead = [], np.isinf(terminal)
-        known: dict[tuple[int, bytes], tuple[Ints, csr_array]] = {}
-        for step in reversed(steps):
-            if (key := (id(step), dead.tobytes())) not in known:
-                used = np.flatnonzero((step.rewards > -np.inf) & (step.transitions @ dead == 0))
-                known[key] = used, step.transitions[used]
-            safe.append(known[key])
-            dead = np.bincount(safe[-1][0] % self._size, minlength=self._size) == 0
-        self.pairs, moves = zip(*safe[::-1], strict=True)
+        self.pairs: list[Ints] = []
+        moves, dead = [], np.isinf(terminal)
+        for transitions, rewards in reversed(steps):
+            safe = np.flatnonzero((rewards > -np.inf) & (transitions @ dead == 0))
+            self.pairs.insert(0, safe)
+            moves.append(transitions[safe])
+            dead = np.bincount(safe % self._size, minlength=self._size) == 0
         self.gains = self.gather([step.rewards for step in steps])
-        self.gains[len(self.gains) - len(self.pairs[-1]) :] += moves[-1] @ terminal
         self._row = np.concatenate(
             [t * self._size + each % self._size for t, each in enumerate(self.pairs)]
         )
-        count, rows = len(self._row), len(steps) * self._size
+
         # Each variable leaves its own row, and arrives in those of the next step.
-        tall = sparse.vstack(moves, format="csr").tocoo()
-        target = (self._row[tall.row] // self._size + 1) * self._size + tall.col
-        entries = np.append(np.ones(count), -tall.data)
-        places = np.append(self._row, target), np.append(np.arange(count), tall.row)
-        balance = csr_array((entries, places), shape=(rows + self._size, count))
+        arriving = sparse.block_diag([csr_array((0, self._size)), *reversed(moves)], "csc").T
+        count = len(self._row)
+        leaving = csr_array((np.ones(count), (self._row, np.arange(count))), arriving.shape)
         self.live = np.unique(self._row)
-        self._balance = balance[self.live]
-        self.scale = float(np.abs(self.gains).max(initial=0)) or 1.0
+        self._balance = (leaving - arriving)[self.live]
+        self.gains += terminal @ arriving[-self._size :]
+        self.scale = np.abs(self.gains).max(initial=0) or 1.0
 
     def gather(self, amounts: Sequence[Floats]) -> Floats:
         """Each step's amounts by action and state, for the variables."""
@@ -166,7 +167,7 @@ class LP(ArraySolver):
     def backward_induction(
         self, transitions: list[csr_array], rewards: Floats, steps: int, terminal: Floats
     ) -> tuple[Floats, Ints]:
-        program = _Program([_Step(stacked(transitions), rewards.T.ravel())] * steps, terminal)
+        program = _Program([_Step.of(transitions, rewards)] * steps, terminal)
         return program.everywhere(program.gains)
 
     def arrays_cost(self, arrays: Arrays) -> Cost:
@@ -190,7 +191,7 @@ class LP(ArraySolver):
         plain = Arrays(encoding)
         phases = [plain.phase(number) for number in range(plain.phases)]
         order = np.repeat(plain.schedule, plain.steps_per_period)
-        steps = [_Step(stacked(each.transitions), each.rewards.T.ravel()) for each in phases]
+        steps = [_Step.of(each.transitions, each.rewards) for each in phases]
         program = _Program([steps[number] for number in order], plain.terminal)
 
         def measure(name: str) -> Floats:

@@ -3,10 +3,11 @@
 from importlib.util import find_spec
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import csr_array, csr_matrix
 
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.solvers.array_solver import ArraySolver, stacked
+from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.solver import Task
 
 
@@ -29,15 +30,12 @@ class QuantEcon(ArraySolver):
     ) -> tuple[Floats, Ints]:
         from quantecon.markov import DiscreteDP, backward_induction
 
-        # It wants an action in every state. One without any leads to a further state, worth -inf.
-        size, allowed = len(terminal), rewards > -np.inf
-        stuck = np.append(~allowed.any(axis=1), True)
-        state, action = np.nonzero(np.column_stack([np.vstack([allowed, 0 * allowed[0]]), stuck]))
-        tall = stacked([*transitions, csr_array(np.eye(1, size + 1, size))])
-        row = np.where(action == len(transitions), rewards.size, action * size + state)
-        gains = np.append(rewards.ravel(order="F"), 0)[row]
-        # The constructor warns of a discount factor of 1, which a finite horizon allows.
-        model = DiscreteDP(gains, csr_matrix(tall)[row], 0.5, state, action)
-        model.beta = 1
-        values, policy = backward_induction(model, steps, np.append(terminal, -np.inf))
-        return values[:, :size].T, policy[:, :size].T % len(transitions)
+        size, actions = rewards.shape
+        state, action = np.divmod(np.arange(rewards.size), actions)
+        rows = csr_matrix(sparse.vstack(transitions, format="csr"))[action * size + state]
+        # The constructor refuses a state without an allowed action, and warns of a discount factor
+        # of 1. Backward induction copes with both, so they are set afterwards.
+        model = DiscreteDP(np.zeros(rewards.size), rows, 0.5, state, action)
+        model.R, model.beta = rewards.ravel(), 1
+        values, policy = backward_induction(model, steps, terminal)
+        return values.T, policy.T

@@ -96,6 +96,8 @@ class Fluid:
         self._saved = saved[times][first, None]
         self.rates = rows[first, 3:] * per_day
         self.offers = self.rates * np.bincount(block.ravel(), counts)[:, None]
+        self._free_offers = self.offers.copy()
+        self._free_offers[:, list(self.caps)] = 0
 
     def _knots(self, present_value: Floats) -> tuple[Ints, Floats, Ints]:
         """The times to sample, the weight of each, and the one nearest to every time.
@@ -106,13 +108,12 @@ class Fluid:
         times = np.arange(len(present_value))
         if len(self.market.rates) > 1 or len(times) <= _KNOTS:
             return times, np.ones(len(times)), times
-        clock = times if self.market.discount_factor == 1 else np.abs(present_value - 1)
+        clock = times if self.market.discount_factor == 1 else -present_value
         knots = np.linspace(0, times[-1], _KNOTS).astype(int)
-        place = np.interp(clock, clock[knots], np.arange(_KNOTS))
-        before = np.minimum(place.astype(int), _KNOTS - 2)
-        counts: Any = np.bincount(before, 1 + before - place, _KNOTS)
-        counts += np.bincount(before + 1, place - before, _KNOTS)
-        return knots, counts, np.rint(place).astype(int)
+        place = np.interp(clock, clock[knots], range(_KNOTS))
+        before, onward = np.divmod(place, 1)
+        ends, shares = np.append(before, np.ceil(place)).astype(int), np.append(1 - onward, onward)
+        return knots, np.bincount(ends, shares), np.rint(place).astype(int)
 
     @property
     def served(self) -> Floats:
@@ -146,83 +147,63 @@ class Fluid:
         The first axis is the levels. The deepest discount is stretched by so many `cells`.
         """
         last = np.arange(len(self.levels))
-        first = np.clip(
-            self.lowest_level(self.levels)[np.maximum(last - cells, 0)] - cells, 0, last
-        )
+        first = self.lowest_level(self.levels).take(last - cells, mode="clip") - cells
+        first = np.clip(first, 0, last)
         if not first.any():
             return np.maximum.accumulate(gains)
-        best, span = np.empty_like(gains), 1  # range maxima, by doubling
-        while (wide := last - first >= span - 1).any():  # gains[i] covers `span` levels from i
-            fits = wide & (last - first < 2 * span - 1)
+        # Maxima over ranges, by doubling: gains[i] is the best of `span` levels from the i-th, and
+        # two such windows cover any range that is up to twice as long.
+        best, lengths, span = np.empty_like(gains), last - first + 1, 1
+        while span <= lengths.max():
+            fits = lengths // span == 1
             best[fits] = np.maximum(gains[first[fits]], gains[last[fits] - span + 1])
             gains, span = np.maximum(gains[:-span], gains[span:]), 2 * span
         return best
-
-    def _chord_gaps(self, shadows: Floats, blocks: slice) -> Floats:
-        """(shadows, levels, blocks, segments): how far a gain is above the chords at a level."""
-        market, levels = self.market, self.levels
-        shares = np.array([0.25, 0.5, 0.75])
-        within = levels[:-1] + np.diff(levels) * shares[:, None]
-        prices = np.stack([levels[:-1], levels[1:], *within])[..., None, None]
-        factors = market.valuation_factors[self._interval[blocks], None]
-        survival = np.concatenate(
-            [curve.survival(prices / factors) for curve in market.reservation_prices], axis=-1
-        )
-        margin = self._present_value[blocks] * laws.offer_payoff(market, prices, np.ones(1), 0)
-        gaps = np.zeros((len(shadows), len(levels) + 1, *survival.shape[2:]))
-        for gap, shadow in zip(gaps, shadows, strict=True):
-            low, high, *inner = survival * np.maximum(margin + self._saved[blocks] - shadow, 0)
-            for share, gain in zip(shares, inner, strict=True):
-                np.maximum(gap[1:-1], gain - low - share * (high - low), out=gap[1:-1])
-        # The margin covers a gap that peaks between the sampled points.
-        return 1.25 * np.maximum(gaps[:, :-1], gaps[:, 1:])
 
     def lagrangians(self, shadows: Floats) -> tuple[Floats, Floats]:
         """L(s): (shadows,) for any policy, and (shadows, levels) for one with that static price.
 
         Between two levels, linear interpolation gives a bound too.
         """
-        continuous, free = self.limits.ladder is None, self._free_offers
+        continuous, prices = self.limits.ladder is None, self.levels
+        if continuous:  # with the middle of each cell
+            prices = np.interp(np.arange(0, len(prices) - 0.5, 0.5), range(len(prices)), prices)
+        # A column for each level, and a last one for a price that is free to change.
         totals = np.zeros((len(shadows), len(self.levels) + 1))
-        capped = np.zeros((len(free), len(shadows), len(self.levels) + 1, len(self.caps)))
-        for blocks in self.chunks(len(self.levels)):
-            accept, base = self.offer(self.levels[:, None, None], blocks)
-            chord_gaps = self._chord_gaps(shadows, blocks) if continuous else ()
+        capped = np.zeros((len(self.offers), *totals.shape, len(self.caps)))
+        for blocks in self.chunks(len(prices)):
+            accept, base = self.offer(prices[:, None, None], blocks)
             for row, shadow in enumerate(shadows):
                 gains = np.maximum(base - shadow * accept, 0)
                 if continuous:
-                    gains += np.tensordot(chord_gaps[row], self.market.segment_probabilities.T, 1)
+                    gains = _above_chords(gains)
                 best = self.best_within_reach(gains, cells=int(continuous))
-                best[..., 0] = gains[..., 0]
-                by_price = np.einsum("lba,ba->lb", best, free[blocks])
-                totals[row] += np.append(by_price.sum(axis=1), by_price.max(axis=0).sum())
-                limited = best[..., list(self.caps)].swapaxes(0, 1)
-                capped[blocks, row, :-1], capped[blocks, row, -1] = limited, limited.max(axis=1)
+                best[..., 0] = gains[..., 0]  # direct shoppers pay the announced price
+                by_block = np.einsum("lba,ba->lb", best, self._free_offers[blocks])
+                totals[row] += _with_best(by_block).sum(axis=1)
+                capped[blocks, row] = _with_best(best[..., list(self.caps)]).swapaxes(0, 1)
         totals += self._within_caps(capped) + self.unsold + self.market.stock * shadows[:, None]
         return totals[:, -1], totals[:, :-1]
 
     def lagrangians_at(self, shadows: Floats, price: float, net_prices: Floats) -> Floats:
         """L(s), as (shadows,), for a policy with this static price and only these upsell prices."""
         accept, base = self.offer(np.append(price, net_prices)[:, None, None])
-        gains = np.maximum(base - shadows[:, None, None, None] * accept, 0)
+        gains = np.maximum(base - np.multiply.outer(shadows, accept), 0)
         best = gains[:, 1:].max(axis=1)
         best[..., 0] = gains[:, 0, :, 0]
         free = np.tensordot(best, self._free_offers)
         capped = self._within_caps(best[..., list(self.caps)].swapaxes(0, 1))
         return free + capped + self.unsold + self.market.stock * shadows
 
-    @cached_property
-    def _free_offers(self) -> Floats:
-        """`offers` without the audiences in `caps`."""
-        return self.offers * ~np.isin(np.arange(self.offers.shape[1]), list(self.caps))
-
     def _within_caps(self, gains: Floats) -> Any:
         """The total of gains (blocks, ..., caps), when limited offers go to the best blocks."""
         total = 0.0
-        for column, (audience, cap) in enumerate(self.caps.items()):
-            order = np.argsort(-gains[..., column], axis=0)
-            made = np.minimum(np.cumsum(self.offers[order, audience], axis=0), cap)
-            best = np.take_along_axis(gains[..., column], order, axis=0)
+        for by_block, (audience, cap) in zip(
+            np.moveaxis(gains, -1, 0), self.caps.items(), strict=True
+        ):
+            order = np.argsort(-by_block, axis=0)
+            made = np.minimum(self.offers[order, audience].cumsum(axis=0), cap)
+            best = np.take_along_axis(by_block, order, axis=0)
             total += (np.diff(made, axis=0, prepend=0) * best).sum(axis=0)
         return total
 
@@ -248,6 +229,22 @@ class Fluid:
         precision = 1e-7 * min(top, self.most_per_unit(float(np.median(self.levels))) or top)
         found = minimize_scalar(lagrangian, bounds=(0, top), options={"xatol": precision})
         return min(at_zero, float(found.fun), lagrangian(top))
+
+
+def _above_chords(gains: Floats) -> Floats:
+    """From gains at the levels and midway between them, heights at the levels that bound them all.
+
+    Where a gain is concave, it is above its chord by at most twice as much as at the middle.
+    """
+    ends, middles = gains[::2], gains[1::2]
+    gaps = np.maximum(2 * middles - ends[:-1] - ends[1:], 0)
+    gaps = np.pad(gaps, [(1, 1), (0, 0), (0, 0)])
+    return ends + np.maximum(gaps[:-1], gaps[1:])
+
+
+def _with_best(by_level: Floats) -> Floats:
+    """With one more row, for the best of the levels."""
+    return np.vstack([by_level, by_level.max(axis=0, keepdims=True)])
 
 
 class StaticBound:

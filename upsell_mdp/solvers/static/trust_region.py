@@ -12,6 +12,7 @@ a deeper discount sell the same, so the model may lead some way beyond the sampl
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -46,12 +47,11 @@ class TrustRegion:
 
     def climb(self, point: Floats, radius: float, free: tuple[bool, bool]) -> None:
         """Climb from `point`, along the coordinates that are `free`."""
-        pattern = np.unique(
-            np.multiply(list(itertools.product((-1, 0, 1), repeat=2)), free), axis=0
-        )
+        moves = [(-1, 0, 1) if is_free else (0,) for is_free in free]
+        pattern = np.array(list(itertools.product(*moves)))
         for _ in range(_MOST_STEPS):
             value = self.revenue(point)
-            samples = np.array([self._within_limits(point + radius * move) for move in pattern])
+            samples = np.array(list(map(self._within_limits, point + radius * pattern)))
             rises = np.array(list(map(self.revenue, samples))) - value
             if not rises.any():
                 return
@@ -77,7 +77,12 @@ class TrustRegion:
                 radius /= 8 if fits else 3
 
     def _best_step(
-        self, point: Floats, radius: float, free: Floats, slope: Floats, curvature: Floats
+        self,
+        point: Floats,
+        radius: float,
+        free: tuple[bool, bool],
+        slope: Floats,
+        curvature: Floats,
     ) -> tuple[Floats, float]:
         """The point at which the model, made concave, is highest, and its predicted rise."""
         limits = self.limits
@@ -88,11 +93,21 @@ class TrustRegion:
 
         eigenvalues, directions = np.linalg.eigh(curvature)
         root = np.sqrt(np.maximum(eigenvalues, 1e-4))[:, None] * directions.T
-        move = cp.Variable(2, bounds=[-_REACH, _REACH])
-        model = slope @ move - cp.sum_squares(root @ move) / 2
-        problem = cp.Problem(cp.Maximize(model), [(normals * free) @ move <= room])
+
+        problem, move, parameters = self._program
+        for parameter, value in zip(parameters, (slope, root, normals * free, room), strict=True):
+            parameter.value = value
         self.solve(problem, "a trust-region step")
-        return self._within_limits(point + radius * move.value * free), float(problem.value)
+        return self._within_limits(point + radius * move.value * free), problem.value
+
+    @cached_property
+    def _program(self) -> tuple[cp.Problem, cp.Variable, list[cp.Parameter]]:
+        """The most of g'd - |root d|^2 / 2, where normals @ d <= room. cvxpy compiles it once."""
+        move, parameters = cp.Variable(2), list(map(cp.Parameter, [2, (2, 2), (5, 2), 5]))
+        slope, root, normals, room = parameters
+        model = slope @ move - cp.sum_squares(root @ move) / 2
+        within = [cp.abs(move) <= _REACH, normals @ move <= room]
+        return cp.Problem(cp.Maximize(model), within), move, parameters
 
     def _within_limits(self, point: Floats) -> Floats:
         """`point`, with first its price and then its amount off moved within the limits."""
