@@ -74,7 +74,7 @@ class Fluid:
         self.grid = grid = price_grid(market, limits)
         self.levels = grid.prices
         if limits.ladder is None:
-            marks = landmarks(market.faded_reservation_prices, limits, every=10)
+            marks = landmarks(market.faded_reservation_prices, limits, every=5)
             self.levels = np.union1d(grid.adapted(accuracy), marks)
 
         season, per_day = market.season, market.season.periods_per_day or 1
