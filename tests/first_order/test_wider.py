@@ -6,9 +6,10 @@ import pytest
 import upsell_mdp as um
 from tests.first_order.oracle import atoms, optimum, random_ladder, wide_market
 from tests.markets import FORMULATIONS, reference
-from upsell_mdp.solvers.first_order import runge_kutta
-from upsell_mdp.solvers.first_order.induction import FixedDecisions
-from upsell_mdp.solvers.first_order.tabulated import TabulatedInduction
+from upsell_formulations import SPDD
+from upsell_mdp.solvers.first_order import induction
+from upsell_mdp.solvers.first_order.pricing import FixedDecisions
+from upsell_mdp.solvers.first_order.solver import FirstOrder
 
 BOUNDS = {"min_price": 40, "max_price": 120}
 each_formulation = pytest.mark.parametrize("formulation", FORMULATIONS)
@@ -93,11 +94,20 @@ def long_season(days=3, ladder=False):
 @pytest.mark.parametrize(("formulation", "ladder"), [("dpdd", False), ("dpdd", True), ("fs", True)])
 def test_tabulated_true_values_equal_evaluated_ones(formulation, ladder, tmp_path):
     solution = solve(long_season(ladder=ladder), formulation, ignore_purchase_info=True)
-    assert solution.plan.true_values is not None
+    task = um.Task(solution.problem, solution.formulation, ignore_purchase_info=True)
+    assert FirstOrder().solve(task).true_values is not None
     assert solution.expected_revenue == close(um.evaluate(solution), 1e-11 if ladder else 1e-7)
     solution.save(tmp_path / "solution.npz")
     loaded = um.load_solution(tmp_path / "solution.npz")
     assert loaded.decide(500, 17) == solution.decide(500, 17)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 5, 9])
+def test_a_long_blind_policy_earns_its_claim_in_any_market(seed):
+    problem = wide_market(seed, 0.3, horizon=1010, factors=1)
+    regular = [each.replace(stock=None) for each in problem.regular]
+    solution = solve(problem.replace(regular=regular), ignore_purchase_info=True)
+    assert solution.expected_revenue == close(um.evaluate(solution), 1e-7)
 
 
 @pytest.mark.parametrize("timed_in_days", [True, False])
@@ -107,16 +117,15 @@ def test_runge_kutta_steps_find_the_best_static_price_of_the_periods(timed_in_da
         problem = reference("dissimilar", 3000, stock=15, arrival=0.02, holding_cost=0.004)
         rare = [problem.regular[0].replace(arrival=0.05)]
         problem = problem.replace(regular=rare, discount_factor=0.9999)
-    solution = solve(problem, "spdd")
-    batch, best = solution.plan.policy.induction.batch, solution.expected_revenue
-    monkeypatch.setattr(runge_kutta.RungeKuttaInduction, "tolerance", TabulatedInduction.tolerance)
+    found = FirstOrder().solve(um.Task(problem, SPDD()))
+    batch, best = found.policy.induction.batch, found.revenue
 
     def revenue(change):
-        fixed = FixedDecisions(None, np.array([solution.price * (1 + change)]))
-        return runge_kutta.RungeKuttaInduction(batch, fixed).revenue()
+        fixed = FixedDecisions(None, np.array([found.commitment.price * (1 + change)]))
+        return induction.TabulatedInduction(batch, fixed).estimated_revenue().item()
 
     assert 1e-10 < abs(revenue(0) / best - 1) < 2e-5
-    monkeypatch.setattr(runge_kutta, "_MIN_STEPS", 10**9)
+    monkeypatch.setattr(induction, "_MIN_STEPS", 10**9)
     assert revenue(0) == close(best, 1e-12)
     assert max(revenue(-2e-4), revenue(2e-4)) < best
 

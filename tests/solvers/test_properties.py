@@ -142,7 +142,7 @@ def test_the_gain_table_matches_period_by_period_solves(seed, monkeypatch):
     problem = wild_market(seed, horizon=120)
     problem = problem.replace(regular=[each.replace(stock=None) for each in problem.regular])
     tabulated = exact(problem).to_frame()
-    monkeypatch.setattr("upsell_mdp.solvers.first_order.tabulated._MIN_PERIODS", 10**9)
+    monkeypatch.setattr("upsell_mdp.solvers.first_order.induction._MIN_PERIODS", 10**9)
     direct = exact(problem).to_frame()
     assert tabulated["value"].to_numpy() == pytest.approx(
         direct["value"].to_numpy(), rel=1e-8, abs=1e-8

@@ -14,7 +14,7 @@ from tests.sweeps.processes import PATIENCE, held_workers, start, wait_until, wr
 from upsell_mdp.analysis.sweeps.sweep import Chunk
 from upsell_mdp.analysis.sweeps.workers import fingerprint
 from upsell_mdp.cli.user_code import constraint_from_text
-from upsell_mdp.solvers.first_order import batches
+from upsell_mdp.solvers.first_order import solver as first_order
 
 SHOP = reference("dissimilar", horizon=6)
 VARY = {"regular.shirt.price": range(40, 80, 5), "promotional.stock": [1, -1, 3]}
@@ -22,7 +22,7 @@ VARY = {"regular.shirt.price": range(40, 80, 5), "promotional.stock": [1, -1, 3]
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(batches, "_MOST_PROBLEMS", 5)
+    monkeypatch.setattr(first_order, "_MOST_PROBLEMS", 5)
 
 
 def interrupt(monkeypatch, out, after):

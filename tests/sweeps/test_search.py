@@ -6,11 +6,6 @@ import pytest
 import upsell_mdp as um
 from tests import brute_force
 from tests.markets import wild_market
-from upsell_mdp.mdp.states import States
-from upsell_mdp.model.constraint import Limits
-from upsell_mdp.model.market import Market
-from upsell_mdp.solvers.first_order.batch import Batch
-from upsell_mdp.solvers.first_order.pricing import StaticPrice
 
 
 def market(seed):
@@ -47,16 +42,10 @@ def test_the_search_finds_the_best_lattice_point(seed, step, formulation):
     assert found.expected_revenue == pytest.approx(best, rel=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(25))
-def test_tabulated_gains_equal_solved_ones(seed):
-    problem, rng = market(seed), np.random.default_rng(seed)
-    limits = Limits(min_price=30, max_price=150) if seed % 3 == 0 else Limits()
-    one = Batch.of([Market.of(problem)], States.of(problem), limits)
-    batch, (low, high) = one.take(np.zeros(40, dtype=int)), one.marginal_values
-    prices, marginal = rng.uniform(30, 150, 40), rng.uniform(low, high * 1.1, (1, 200, 40))
-    rates = batch.rates[0][:, None]
-    solved, tabulated = (
-        StaticPrice(each, each.demand, prices).gain(rates, marginal)
-        for each in (batch, batch.with_peak_interpolant())
-    )
-    np.testing.assert_allclose(tabulated, solved, rtol=0, atol=1e-8 * np.abs(solved).max())
+@pytest.mark.parametrize("seed", range(12))
+def test_free_discounts_under_a_static_price_earn_their_claim(seed):
+    problem = market(seed)
+    if seed % 3 == 0:
+        problem = problem.replace(constraints={"min_price": 30, "max_price": 150})
+    found = um.solve(problem, "spdd", solver="first-order")
+    assert um.evaluate(found) == pytest.approx(found.expected_revenue, rel=1e-8)

@@ -9,10 +9,11 @@ from scipy import stats
 
 import upsell_mdp as um
 from tests.markets import FORMULATIONS, alone, reference, weibull, wild_market
+from upsell_formulations import MaxPrice
 from upsell_mdp.analysis.sweeps.grid import changed, changes_for, find_path
 from upsell_mdp.analysis.sweeps.sweep import Definition
 from upsell_mdp.model.problem_file import to_table
-from upsell_mdp.solvers.first_order import batches
+from upsell_mdp.solvers.first_order import solver as first_order
 
 SHOP = reference("dissimilar", horizon=8)
 
@@ -194,16 +195,28 @@ def test_invalid_instances_become_rows():
         assert cause in table["error"][row]
 
 
+def test_a_formulations_limits_do_not_hide_those_of_the_instances():
+    class Capped(um.Formulation):
+        constraints = (MaxPrice(30),)
+
+    table = um.sweep(SHOP, {"constraints.max_price": [40, 45]}, [Capped, "dpdd"], workers=1)
+    assert table["price"].tolist() == [30, 40, 30, 45]
+    problems = [SHOP.replace(constraints={"max_price": cap}) for cap in (40, 45)]
+    variants = [um.Task(SHOP, Capped()), um.Task(SHOP, um.Formulation())]
+    batches = first_order.FirstOrder().solve_many(problems, variants)
+    assert [price for each in batches for price in each.offers[:, 0]] == [30, 40, 30, 45]
+
+
 def test_a_member_that_fails_in_a_batch_is_solved_alone(monkeypatch):
     vary = {"promotional.salvage": range(7)}
-    clean, solve_batch = um.sweep(SHOP, vary), batches.solve_batch
+    clean, solve_batch = um.sweep(SHOP, vary), first_order.solve_batch
 
     def fragile(batch, *arguments, **options):
         if 4 in batch.salvage:
             raise FloatingPointError("no luck")
         return solve_batch(batch, *arguments, **options)
 
-    monkeypatch.setattr(batches, "solve_batch", fragile)
+    monkeypatch.setattr(first_order, "solve_batch", fragile)
     table = um.sweep(SHOP, vary)
     assert table["expected_revenue"][4] == pytest.approx(clean["expected_revenue"][4], rel=1e-8)
     pd.testing.assert_frame_equal(table.drop(4), clean.drop(4))

@@ -86,7 +86,7 @@ def changed(problem: Problem, changes: Changes, values: Sequence[Any]) -> Proble
 
 
 def _rebuilt(node: Any, changes: Changes, values: Sequence[Any]) -> Any:
-    copy: Any = dict(vars(node)) if isinstance(node, Part) else list(node)
+    copy: Any = _fields(node) if isinstance(node, Part) else list(node)
     for step, within in changes.items():
         if isinstance(within, int):
             copy[step] = values[within]
@@ -251,3 +251,7 @@ def _renumbered(numbers: Ints, old: list[tuple[Axis, int]], new: list[tuple[Axis
     for (axis, before), (_, after) in zip(old, new, strict=True):
         result += numbers // before % len(axis.rows) * after
     return result
+
+
+def _fields(part: Part) -> dict[str, Any]:
+    return {name: getattr(part, name) for name in type(part).model_fields}

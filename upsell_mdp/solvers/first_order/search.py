@@ -1,6 +1,8 @@
-"""The search for the static price and discount, for a whole batch.
+"""The search for the static price and discount, for all members of a batch at once.
 
-Let R(p, n) be the revenue at the announced price p, with the net price n after the deepest coupon.
+Let R(p, n) be the season's revenue at the announced price p, with the net price n after the deepest
+coupon. An infinite n stands for no discount. `Revenue` gives R and a bound on it, and knows which
+candidates (p, n) are allowed. The search has three steps.
 
 1. Scan: value R on a coarse grid, wherever the bound does not rule it out. On a ladder, or with
    discrete reservation prices, that is all.
@@ -9,246 +11,482 @@ Let R(p, n) be the revenue at the announced price p, with the net price n after 
    peaks. Take neighbouring points n1 < n2, and the larger change d in the slope of f at the two.
    Their interval is halved while max(f(n1), f(n2)) + (n2 - n1) d / 4 exceeds the best revenue. That
    allows twice the rise of a parabola, and is an estimate, not a bound.
+
+Each step values the candidates of all members together, so they are held in flat arrays.
 """
 
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from upsell_mdp.dtypes import Bools, Floats, Ints
-from upsell_mdp.solvers.first_order.objective import StaticObjective
+from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.model.market import kinks, landmarks, useful_range
+from upsell_mdp.solvers.first_order.demand import Batch, allowed_rungs, distinct_rows, nearest
+from upsell_mdp.solvers.first_order.induction import (
+    ROUGH_TOLERANCE,
+    Induction,
+    TabulatedInduction,
+    chunks,
+    is_long,
+)
+from upsell_mdp.solvers.first_order.pricing import (
+    FixedDecisions,
+    best_in_group,
+    first_of_each,
+    is_near_best,
+)
 
 _MARGIN = 0.06  # a scanned peak this far below the best may still win once it is climbed
 _TIE = 1e-12  # revenues this close, relatively, differ by rounding
-_CHUNK = 400_000  # pairs (p, n) scanned at once, which bounds the memory used
+_CHUNK = 400_000  # candidates scanned at once, which bounds the memory used
 _MOST_ROUNDS = 100  # a safeguard for the loops, which end on their accuracy
 
-# `net` is the price after the deepest coupon, or infinite for no discount. `radius` is how far
-# the best announced price for it may be from `price`, or 0 once found. A NaN `value` is not known.
-_POINT = np.dtype(
-    [("member", int), ("ridge", int)] + [(k, float) for k in ("price", "net", "value", "radius")]
-)
+
+class Revenue:
+    """R(p, n) for the members of a batch.
+
+    Args:
+        batch: The markets.
+        multiples: The formulation's discount multiples.
+        step: If given, the price and the discount keep to its multiples.
+        advance: Is told of every evaluation.
+
+    Attributes:
+        coupons: The positive multiples, rising; none if there is nobody to offer them to.
+        levels: The prices to scan, announced or net.
+        is_finite: Whether the best candidate is sure to be a pair of `levels`.
+        low: The lowest announced price.
+        high: The highest that matters.
+        accuracy: The relative difference in revenue that is too small to search for.
+        ripple: The relative gain below which bisection stops, and one parabola finishes.
+        evaluations: How many candidates have been valued.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        multiples: Sequence[float] | None,
+        step: float | None,
+        advance: Callable[[int], None],
+    ) -> None:
+        self.batch, self.multiples, self.step = batch, multiples, step or 0.0
+        self._advance, self.evaluations = advance, 0
+        self.coupons = sorted({*(multiples or ())} - {0}) if len(batch.mixture) > 1 else []
+        self._deepest = max(self.coupons, default=1)
+        self._is_long = is_long(batch, multiples)
+
+        curves, limits = batch.layout.faded_reservation_prices, batch.limits
+        is_discrete, has_ladder = batch.demand.rungs is not None, limits.ladder is not None
+        self.is_finite = has_ladder or (is_discrete and not step and len(self.coupons) < 2)
+        self.accuracy = 1e-12 if self.is_finite or step else 3e-9
+        self.ripple = 30 * self.accuracy
+        if self._is_long:  # Runge-Kutta steps tell no finer differences
+            self.accuracy, self.ripple = 2e-7, 2e-5
+
+        prices = allowed_rungs(limits) if has_ladder else landmarks(curves, limits)
+        self.low, self.high = prices[0], prices[-1]
+        self._kinks = np.unique(np.clip([0, *kinks(curves), np.inf], self.low, self.high))
+        self.levels = prices
+        if not has_ladder:
+            # As valuations fade, the copies of a segment add landmarks of their own.
+            many_copies = len(curves) >= 3 * len(batch.demand.curves)
+            scan = landmarks(curves, limits, every=20 if many_copies else 10)
+            if not is_discrete:  # a peak may lie on either side of a kink
+                beside = np.outer([curve.support for curve in curves], [0.98, 1.02])
+                scan = np.union1d(scan, np.clip(beside, self.low, self.high))
+            low, high = useful_range(curves, prices, batch.marginal_values)
+            first = max(np.searchsorted(scan, low, side="right"), 1) - 1
+            self.levels = scan[first : np.searchsorted(scan, high) + 1]
+        if step:
+            self._keep_to_multiples(step)
+
+    def _keep_to_multiples(self, step: float) -> None:
+        steps = self.levels / step
+        levels = step * np.union1d(np.floor(steps + 1e-9), np.ceil(steps - 1e-9))
+        self.levels = levels[self.batch.limits.admit(levels, levels)]
+        if not self.levels.size:
+            raise InfeasibleError(
+                f"The price limits leave no multiple of the static price step {step:g}."
+            )
+        self.low = self.levels[0] if self.is_finite else step * math.ceil(self.low / step - 1e-9)
+        self.high = max(self.levels[-1], step * math.floor(self.high / step + 1e-9))
+
+    def rounded(self, amount: Floats, unit: float = 1.0) -> Floats:
+        """With a step: the nearest multiple of `unit` steps."""
+        lattice = self.step * unit
+        return lattice * np.rint(amount / lattice) if lattice else amount
+
+    def rounded_net(self, net: Floats) -> Floats:
+        """With a step: `net`, rounded to a lattice that is fine enough for every coupon."""
+        return self.rounded(net, min(self._deepest, 1))
+
+    def discount(self, price: Floats, net: Any) -> Floats:
+        """The static discount of each candidate; 0 where the limits admit none of its coupons."""
+        discount = self.rounded(np.maximum(price - net, 0) / self._deepest)
+        admitted = [self.batch.limits.admit(price, price - m * discount) for m in self.coupons]
+        return discount * np.any(admitted, axis=0)
+
+    def nets(self, price: Floats) -> Floats:
+        """(prices, candidates): no discount, then each coupon down to each level, or NaN."""
+        price = price[:, None]
+        gaps = [(price - self.levels[::-1]) * (self._deepest / each) for each in self.coupons]
+        net = price - np.hstack([0 * price, *gaps])
+        net[self.discount(price, net) == 0] = np.nan
+        net[:, 0] = np.inf
+        return net
+
+    def snapped(self, price: Floats, net: Floats, radius: Any) -> Floats:
+        """The nearest price that may be announced with `net`, or a kink within `radius`."""
+        lowest = np.where(net < np.inf, np.maximum(net, self.low), self.low)
+        if self.step:
+            return np.clip(self.rounded(price), self.rounded(lowest), self.high)
+        kink = nearest(self._kinks, price)
+        return np.clip(np.where(np.abs(kink - price) < radius, kink, price), lowest, self.high)
+
+    def is_corner(self, price: Floats, net: Any) -> Bools:
+        """Whether revenue may have a kink or an end at each announced price."""
+        return ((nearest(self._kinks, price) == price) | (price == net)) & (not self.step)
+
+    def values(self, member: Ints, price: Floats, net: Any) -> Floats:
+        """The revenue of each candidate."""
+        fixed = FixedDecisions(self.multiples, price, self.discount(price, net))
+        values = np.empty(member.size)
+        for part in chunks(self.batch, member.size, fixed, alone=self._is_long):
+            batch, own = self.batch.take(member[part]), fixed.take(part)
+            if self._is_long:
+                induction: Induction = TabulatedInduction(batch, own, tolerance=ROUGH_TOLERANCE)
+            else:
+                induction = Induction(batch, own)
+            values[part] = induction.estimated_revenue()
+            self._advance(batch.size)
+        self.evaluations += member.size
+        return values
+
+    def bounds(self, member: Ints, price: Floats, net: Floats | None = None) -> Floats:
+        """A bound on each candidate's revenue; without `net`, on any at that price.
+
+        Relax the limit on stock by a shadow price s. If s is at least the salvage value, then
+
+            R <= s * stock + sum over periods t of w_t max(G_t(unit cost + s / w_t), 0),
+
+        where w_t is the present value of money in period t. Eight values of s are tried.
+        """
+        market, costs = self.batch.layout, self.batch.offer_costs.copy()
+        fixed = FixedDecisions(None, price, price)
+        if net is not None:
+            fixed = FixedDecisions(self.multiples, price, self.discount(price, net))
+            costs[1:] += 1e-300  # so that it may be withheld, as when regular stock runs out
+        relaxed = replace(self.batch, offer_costs=costs)
+        # Times with one valuation factor make a block. Discounting cuts the season into 16 more,
+        # each of which counts at its highest present value.
+        length, is_discounted = market.season.length, (relaxed.discount_factor < 1).any()
+        time = np.arange(length if is_discounted else len(market.rates))
+        interval = time % len(market.rates)
+        factors = market.valuation_factors[interval]
+        sixteenth = is_discounted * time * 16 // length
+        starts, block = distinct_rows(np.column_stack([factors, sixteenth]))
+
+        bounds = np.empty(member.size)
+        for part in chunks(relaxed, member.size, fixed):
+            batch, own = relaxed.take(member[part]), fixed.take(part)
+            floor = np.maximum(batch.salvage, 0) * batch.discount_factor**length
+            shadow = np.linspace(floor, np.maximum(own.price - batch.unit_cost, floor), 8)
+            total = shadow * market.stock
+            for number, start in enumerate(starts):
+                weight = np.maximum(batch.discount_factor**start, 1e-30)
+                rates = batch.rates[interval[block == number], :, None].sum(axis=0)
+                marginal = (batch.unit_cost + shadow / weight)[None]
+                gain = own.pricing(batch, factors[start]).gain(rates, marginal)
+                total += weight * np.maximum(gain, 0) * (market.periods / time.size)
+            bounds[part] = total.min(axis=0)
+        return bounds
 
 
-def best_static_prices(objective: StaticObjective) -> tuple[Floats, Floats]:
-    """Each member's best price and discount. Ties go to no discount, then the lowest price."""
-    found = _scan(objective)
-    if not objective.is_finite:
-        found = _climbed(objective, found, objective.accuracy / (1 if objective.coupons else 1e3))
-    if not objective.is_finite and objective.coupons:
-        found = _along_ridges(objective, found)
-        found = np.append(found, _along_kinks(objective, _winners(found)))
-    top = _winners(found)
-    undiscounted, least = [(top["member"], top["price"].copy())], top["value"].copy()
-    least -= _MARGIN * np.abs(least)
-    for member, price in objective.lowest_ties():
-        can_win = objective.bounds(member, price) >= least[member]
-        undiscounted.append((member[can_win], price[can_win]))
-    for member, price in undiscounted:
-        value = objective.values(member, price, np.inf)
-        found = np.append(found, _points(member, price, np.inf, value))
-    discount = objective.discount(found["price"], found["net"])
-    suffices = _is_near_best(found, objective.accuracy) & (discount == 0)
-    top = _winners(found[suffices | ~np.isin(found["member"], found["member"][suffices])])
-    return top["price"].copy(), objective.discount(top["price"], top["net"])
+@dataclass
+class _Points:
+    """Candidates, with an entry of each array for each."""
+
+    member: Ints
+    price: Floats
+    net: Floats
+    value: Floats
+    """NaN if it is not known yet."""
+    radius: Floats
+    """How far the best announced price for `net` may be from `price`; 0 once it is found."""
+    ridge: Ints
+    """Points with the same number lie on one line, along which they are bisected."""
+
+    @classmethod
+    def of(cls, *fields: Any) -> "_Points":
+        """From arrays, or numbers that are the same for all."""
+        return cls(*map(np.array, np.broadcast_arrays(*fields)))
+
+    def __getitem__(self, at: Any) -> "_Points":
+        return _Points(*(field[at] for field in vars(self).values()))
+
+    def __add__(self, other: "_Points") -> "_Points":
+        return _Points(*map(np.append, vars(self).values(), vars(other).values()))
+
+    def near_best(self, margin: float) -> Bools:
+        """Whether each is within a relative `margin` of its member's best."""
+        return is_near_best(self.member, self.value, margin)
+
+    def winners(self) -> "_Points":
+        """Each member's best: of equal ones, the lowest price and then the least discount."""
+        return self[first_of_each(self.member, ~self.near_best(_TIE), self.price, -self.net)]
 
 
-def _points(member: Ints, price: Any, net: Any, value: Any, radius: Any = 0, ridge: Any = 0) -> Any:
-    points: Any = np.empty(len(member), _POINT)
-    points["member"], points["ridge"], points["radius"] = member, ridge, radius
-    points["price"], points["net"], points["value"] = price, net, value
+def _valued(
+    revenue: Revenue, member: Ints, price: Any, net: Any, radius: Any = 0.0, ridge: Any = 0
+) -> _Points:
+    points = _Points.of(member, price, net, np.nan, radius, ridge)
+    points.value = revenue.values(member, points.price, net)
     return points
 
 
-def _winners(points: Any) -> Any:
-    """Each member's best point: of equal ones, the lowest price and then the least discount."""
-    points = points.compress(_is_near_best(points, _TIE))
-    points = points[np.lexsort((-points["net"], points["price"], points["member"]))]
-    return points[np.unique(points["member"], return_index=True)[1]]
+def best_static_prices(revenue: Revenue) -> FixedDecisions:
+    """Each member's best price and discount. Ties go to no discount, then the lowest price."""
+    found = _scan(revenue)
+    if not revenue.is_finite and revenue.coupons:
+        _climb(revenue, found, slice(None), revenue.accuracy)
+        found = _along_ridges(revenue, found)
+        found += _along_kinks(revenue, found.winners())
+    elif not revenue.is_finite:  # the climb has the last word, so it is made finer
+        _climb(revenue, found, slice(None), revenue.accuracy / 1e3)
+    top = found.winners()
+    if revenue.coupons:
+        found += _valued(revenue, top.member, top.price, np.inf)
+    found += _lowest_ties(revenue, top)
+    suffices = found.near_best(revenue.accuracy) & (revenue.discount(found.price, found.net) == 0)
+    top = found[suffices | ~np.isin(found.member, found.member[suffices])].winners()
+    return FixedDecisions(revenue.multiples, top.price, revenue.discount(top.price, top.net))
 
 
-def _best(points: Any) -> Floats:
-    """For each point, the highest value of its member."""
-    best = np.full(points["member"].max(initial=0) + 1, -np.inf)
-    np.maximum.at(best, points["member"], points["value"])
-    return best[points["member"]]
+def _lowest_ties(revenue: Revenue, top: _Points) -> _Points:
+    """The lowest price of each range over which revenue may be constant, and as high as `top`.
+
+    Without any shoppers, all prices tie. Without direct shoppers but with free discounts, revenue
+    rises with the price until no buyer would be asked for more. That price is found by bisection.
+    """
+    bounds = revenue.bounds(top.member, np.full_like(top.price, revenue.low))
+    may_tie = bounds >= top.value - _MARGIN * np.abs(top.value)
+    ties = _valued(revenue, top.member[may_tie], revenue.low, np.inf)
+    if revenue.multiples is not None or revenue.is_finite:
+        return ties
+    idle = np.flatnonzero(~revenue.batch.rates[:, 0].any(axis=0))
+    highest = revenue.levels[-1]
+    plateau = _valued(revenue, idle, highest, np.inf)
+    low, high, enough = revenue.low, plateau.price, plateau.value - 5e-13 * np.abs(plateau.value)
+    while (high - low > 1e-7 * high + 1e-12 * highest + revenue.step).any():
+        middle = revenue.rounded((low + high) / 2)
+        is_level = revenue.values(idle, middle, np.inf) >= enough
+        low, high = np.where(is_level, low, middle), np.where(is_level, middle, high)
+    return ties + _valued(revenue, idle, high, np.inf)
 
 
-def _is_near_best(points: Any, margin: float) -> Bools:
-    best = _best(points)
-    return points["value"] >= best - margin * np.abs(best)
+def _scan(revenue: Revenue) -> _Points:
+    """Step 1: the peaks over the announced prices, each with its best net price."""
+    levels, members = revenue.levels, np.arange(revenue.batch.size)
+    bounds = revenue.bounds(members.repeat(levels.size), np.tile(levels, members.size))
+    bounds = bounds.reshape(members.size, levels.size)
+    best = revenue.values(members, levels[bounds.argmax(axis=1)], np.inf)
+
+    def may_win(bounds: Floats, best: Floats) -> Bools:
+        """Between two levels, revenue can beat `best` only under a peak of the bound."""
+        beats = bounds >= (best - 1e-6 * np.abs(best))[:, None]
+        return beats if revenue.is_finite else beats | _peaks(bounds, best)
+
+    values, nets = np.full((2, *bounds.shape), -np.inf)
+    rows = np.argwhere(may_win(bounds, np.minimum(best, bounds.max(axis=1))))
+    for block in np.array_split(rows, math.ceil(len(rows) * levels.size / _CHUNK)):
+        member, level = block.T
+        price = levels[level]
+        net = revenue.nets(price)
+        limit, found = np.full((2, *net.shape), -np.inf)
+        row, _ = at = np.nonzero(~np.isnan(net))
+        limit[at] = revenue.bounds(member[row], price[row], net[at])
+        promising = np.arange(net.shape[1]) == limit.argmax(axis=1)[:, None]
+        for chosen in (promising, ~promising):  # the first rule out more of the others
+            row, _ = at = np.nonzero(chosen & may_win(limit, best[member]))
+            found[at] = revenue.values(member[row], price[row], net[at])
+            np.maximum.at(best, member[row], found[at])
+        values[member, level] = found.max(axis=1)
+        nets[member, level] = net[np.arange(member.size), found.argmax(axis=1)]
+    kept = np.isfinite(values) if revenue.is_finite else _peaks(values, values.max(axis=1))
+    member, level = np.nonzero(kept)
+    radius = _larger_beside(np.diff(levels)) / 2
+    return _Points.of(member, levels[level], nets[kept], values[kept], radius[level], 0)
 
 
 def _peaks(values: Floats, best: Floats) -> Bools:
     """Each row's local maxima within the margin of `best`; of a plateau, its start."""
     padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
-    best, noise = best[:, None], _TIE * np.abs(best[:, None])
-    is_peak = (values > padded[:, :-2] + noise) & (values >= padded[:, 2:] - noise)
-    return is_peak & (values >= best - _MARGIN * np.abs(best))
+    best = best[:, None]
+    size = np.abs(best)
+    is_peak = (values > padded[:, :-2] + _TIE * size) & (values >= padded[:, 2:] - _TIE * size)
+    return is_peak & (values >= best - _MARGIN * size)
 
 
-def _scan(objective: StaticObjective) -> Any:
-    """The peaks over the announced prices, each with its best net price."""
-    levels, members = objective.levels, np.arange(len(objective.batch))
-    bounds = objective.bounds(members.repeat(len(levels)), np.tile(levels, len(members)))
-    bounds = bounds.reshape(len(members), -1)
-    best = objective.values(members, levels[bounds.argmax(axis=1)], np.inf)
-
-    def is_open(bounds: Floats, best: Floats) -> Bools:
-        """Between two levels, revenue can beat `best` only under a peak of the bound."""
-        beats = bounds >= (best - 1e-6 * np.abs(best))[:, None]
-        return beats if objective.is_finite else beats | _peaks(bounds, best)
-
-    values, nets = np.full((2, *bounds.shape), -np.inf)
-    rows = np.argwhere(is_open(bounds, np.minimum(best, bounds.max(axis=1))))
-    for block in np.array_split(rows, -(-len(rows) * len(levels) // _CHUNK)):
-        member, level = block.T
-        net = objective.nets(price := levels[level])
-        limit, found = np.full((2, *net.shape), -np.inf)
-        row, column = np.nonzero(~np.isnan(net))
-        limit[row, column] = objective.bounds(member[row], price[row], net[row, column])
-        first = np.arange(net.shape[1]) == limit.argmax(axis=1)[:, None]
-        for chosen in (first, ~first):  # the most promising first, to rule out more of the others
-            row, column = np.nonzero(chosen & is_open(limit, best[member]))
-            found[row, column] = objective.values(member[row], price[row], net[row, column])
-            np.maximum.at(best, member, found.max(axis=1))
-        values[member, level] = found.max(axis=1)
-        nets[member, level] = net[np.arange(len(block)), found.argmax(axis=1)]
-    gaps = np.diff(levels, prepend=levels[0], append=levels[-1])
-    kept = np.isfinite(values) if objective.is_finite else _peaks(values, values.max(axis=1))
-    member, level = at = np.nonzero(kept)
-    radius = np.maximum(gaps[1:], gaps[:-1])[level] / 2
-    return _points(member, levels[level], nets[at], values[at], radius)
+def _larger_beside(of_intervals: Any) -> Any:
+    """For each point, the larger of the numbers of the intervals before and after it."""
+    return np.maximum(np.append(0, of_intervals), np.append(of_intervals, 0))
 
 
-def _along_ridges(objective: StaticObjective, peaks: Any) -> Any:
-    """Step 3, on the ridge through each of `peaks`."""
-    price, own = peaks["price"], np.minimum(peaks["net"], peaks["price"])
-    offsets = np.maximum(price[:, None] * [0.003, 0, 0.03], objective.step or 0) * [-1, 0, 1]
-    beside = np.clip(price[:, None] + offsets, objective.low, objective.high)
-    line = np.column_stack([objective.nets(price)[:, 1:], own, objective.rounded_net(beside)])
-    line = np.sort(np.where(np.isclose(line, own[:, None], 1e-4), own[:, None], line))
-    fresh = np.diff(line, prepend=-np.inf) > 0
-    ridge, net = np.nonzero(fresh)[0], line[fresh]
-    member, price = peaks["member"][ridge], np.maximum(price[ridge], net)
-    radius = 0.005 * price + 0.1 * np.abs(net - own[ridge])
-    values = objective.values(member, price, net)
-    return _bisected(objective, _points(member, price, net, values, radius, ridge), "net")
+def _climb(revenue: Revenue, points: _Points, which: Any, accuracy: Any) -> None:
+    """Step 2: move some points to a local maximum over p, each to its relative `accuracy`.
 
-
-def _along_kinks(objective: StaticObjective, peaks: Any) -> Any:
-    """Step 3 along p, for those of `peaks` whose n is held at a kink in demand."""
-    peaks = peaks[objective.is_corner(peaks["net"], np.nan)]
-    ridge = np.arange(len(peaks)).repeat(3)
-    member, net = peaks["member"][ridge], peaks["net"][ridge]
-    price = objective.snapped(np.outer(peaks["price"], [0.97, 1, 1.03]).ravel(), net, 0.0)
-    points = _points(member, price, net, objective.values(member, price, net), 0, ridge)
-    return _bisected(objective, points, "price") if len(points) else points
-
-
-def _bisected(objective: StaticObjective, points: Any, axis: str) -> Any:
-    """`points`, which are sorted by ridge and `axis`, with those that bisection adds."""
-    for _ in range(_MOST_ROUNDS):
-        value, best, width = points["value"], _best(points), np.diff(points[axis])
-        joined = (np.diff(points["ridge"]) == 0) & (width > 0)
-        rise, noise = joined * np.diff(value), objective.accuracy * np.abs(best)
-        change = np.abs(np.diff(rise / np.where(joined, width, 1), prepend=0, append=0))
-        potential = np.maximum(value[:-1], value[1:])
-        potential += width * np.maximum(change[:-1], change[1:]) / 4
-        potential = np.where(joined, potential - best[1:], 0) / (np.abs(best[1:]) + 1e-300)
-        is_open = potential > objective.ripple
-        # A climb need only be accurate to a tenth of what its interval might gain.
-        enough = np.clip(np.append(potential, 0) / 10, objective.accuracy, 1e-4)
-        before, after = np.append(0, rise), np.append(-rise, 0)
-        is_peak = (np.minimum(before, after) >= -noise) & (np.maximum(before, after) > noise)
-        wanted = np.append(is_open, False) | np.append(False, is_open)
-        wanted |= is_peak & (value >= best - _MARGIN * np.abs(best))
-        if len(unclimbed := np.flatnonzero(wanted & (points["radius"] > 0))):
-            points.put(unclimbed, _climbed(objective, points.take(unclimbed), enough[unclimbed]))
-            continue
-        left = np.flatnonzero(is_open)
-        middle, room = _between(objective, points.take([left, left + 1]), 0.5, axis, enough[left])
-        if not len(middle):
-            break
-        order = np.argsort(np.append(np.arange(len(points)), left[room]), kind="stable")
-        points = np.append(points, middle).take(order)
-
-    is_top = is_peak & (value >= best - objective.ripple * np.abs(best))
-    top = np.flatnonzero(is_top[1:-1] & joined[:-1] & joined[1:])
-    three = points.take([top, top + 1, top + 2])
-    low, _, high = three[axis]
-    share = np.clip((_vertex(three[axis].T, three["value"].T)[0] - low) / (high - low), 0, 1)
-    last, _ = _between(objective, three[::2], share, axis, 0 * low + objective.accuracy)
-    return np.append(points, last)
-
-
-def _between(objective: StaticObjective, ends: Any, share: Any, axis: str, accuracy: Floats) -> Any:
-    """The ridge's points a `share` of the way between `ends`, and which pairs have one."""
-    left, right = ends
-    width, shift = (right[name] - left[name] for name in ("net", "price"))
-    net = objective.rounded_net(left["net"] + share * width)
-    radius = np.maximum(np.abs(shift) / 4, 0.03 * width + 1e-4 * left["price"])
-    price = objective.snapped(left["price"] + share * shift, net, radius / 2)
-    points = _points(left["member"], price, net, np.nan, radius, left["ridge"])
-    room = np.minimum(points[axis] - left[axis], right[axis] - points[axis]) > _TIE * price
-    points = points.compress(room)
-    if axis == "net":
-        return _climbed(objective, points, accuracy[room]), room
-    points["value"] = objective.values(points["member"], price[room], net[room])
-    points["radius"] = 0
-    return points, room
-
-
-def _climbed(objective: StaticObjective, start: Any, accuracy: Any) -> Any:
-    """Step 2: each point, moved to a local maximum over p.
-
-    A round compares four prices: the centre, one `radius` to either side, and the vertex of the
-    parabola through those. The radius grows if the best is at the rim, and otherwise shrinks.
+    A round compares four prices: one `radius` below the centre, the centre, one above, and the
+    vertex of the parabola through those. The radius grows if the best is at the rim, and otherwise
+    shrinks, the faster if the parabola *fits*: if it predicted the value at its vertex.
     """
-    points, live = start.copy(), np.arange(len(start))
-    shortest, accuracy = objective.step or 0.0, np.broadcast_to(accuracy, len(start))
+    live = np.arange(points.member.size)[which]
+    accuracy = np.broadcast_to(accuracy, points.member.shape)
     for _ in range(_MOST_ROUNDS):
-        if not len(live):
+        if not live.size:
             break
-        here, row = points.take(live), np.arange(len(live))
-        centre, net, radius = here["price"], here["net"], np.maximum(here["radius"], shortest)
+        here = points[live]
+        centre, net, radius = here.price, here.net, np.maximum(here.radius, revenue.step)
         # On a kink or a bound, the slopes on either side tell at once whether it is a peak.
-        cornered = objective.is_corner(centre, net)
-        tiny = np.minimum(radius, 1e-6 * centre + 1e-9 * radius)
-        stride = np.where(cornered, tiny, radius)[:, None]
-        price, value = centre[:, None].repeat(4, axis=1), here["value"][:, None].repeat(4, axis=1)
-        price[:, 1:3] = objective.snapped(price[:, :1] + stride * [-1, 1], net[:, None], stride / 4)
-        at, column = np.nonzero((price != centre[:, None]) | np.isnan(value) & (np.arange(4) == 0))
-        value[at, column] = objective.values(here["member"][at], price[at, column], net[at])
-        value = np.where(price == centre[:, None], value[:, :1], value)
-        vertex, predicted = _vertex(price[:, [1, 0, 2]], value[:, [1, 0, 2]])
+        cornered = revenue.is_corner(centre, net)
+        stride = np.where(cornered, np.minimum(radius, 1e-6 * centre + 1e-9 * radius), radius)
+        below, above = revenue.snapped(centre + [[-1], [1]] * stride, net, stride / 4)
+        price = np.array([below, centre, above])
+        value = _values_at(revenue, here, price, centre[None], here.value[None])
+        vertex, predicted = _vertex(price, value)
         vertex = np.clip(vertex, centre - 3 * radius, centre + 3 * radius)
-        price[:, 3] = np.where(cornered, centre, objective.snapped(vertex, net, radius / 4))
-        known = price[:, 3:] == price[:, :3]
-        value[:, 3], at = value[row, known.argmax(axis=1)], np.flatnonzero(~known.any(axis=1))
-        value[at, 3] = objective.values(here["member"][at], price[at, 3], net[at])
+        vertex = np.where(cornered, centre, revenue.snapped(vertex, net, radius / 4))
+        at_vertex = _values_at(revenue, here, vertex[None], price, value)
 
-        size = np.abs(value[:, 0]) + 1e-300
-        best = (value - 1e-14 * size[:, None] * [0, 1, 1, 1]).argmax(axis=1)
-        points["price"][live], points["value"][live] = price[row, best], value[row, best]
-        moved, spread = np.abs(price[row, best] - centre), np.ptp(value, axis=1) / size
-        fits = np.abs(value[:, 3] - predicted) <= 0.03 * spread * size
+        price, value = np.vstack([price, vertex]), np.vstack([value, at_vertex])
+        size = np.abs(value[1]) + 1e-300
+        # Rounding is no reason to leave the centre.
+        best = (value + np.outer([0, 1e-14, 0, 0], size)).argmax(axis=0), np.arange(live.size)
+        points.price[live], points.value[live] = price[best], value[best]
+        moved, spread = np.abs(price[best] - centre), np.ptp(value, axis=0) / size
+        fits = np.abs(value[3] - predicted) <= 0.03 * spread * size
         at_rim = moved > 0.74 * radius
-        shrunk = np.where(at_rim & ~fits, 1.5 * moved, np.where(fits, 0.1, 0.3) * radius)
-        points["radius"][live] = np.where(cornered, radius, shrunk)
-        # A parabola leaves an error of the order of the spread squared.
-        settled = np.where(fits & (not shortest), 30 * spread**2, 10 * spread) <= accuracy[live]
-        ended = np.where(at_rim, fits & settled, settled | (radius <= shortest + _TIE * centre))
-        live = live[~np.where(cornered, moved == 0, ended)]
-    points["radius"] = 0
-    return points
+        resized = np.select([fits, at_rim], [0.1 * radius, 1.5 * moved], 0.3 * radius)
+        points.radius[live] = np.where(cornered, radius, resized)
+        # A parabola leaves an error of the order of the spread squared, but not on a lattice.
+        settled = np.where(fits & (not revenue.step), 30 * spread**2, 10 * spread) <= accuracy[live]
+        at_finest = radius <= revenue.step + _TIE * centre
+        ended = np.select([cornered, at_rim], [moved == 0, fits & settled], settled | at_finest)
+        live = live[~ended]
+    points.radius[which] = 0
+
+
+def _values_at(
+    revenue: Revenue, points: _Points, price: Floats, known_price: Floats, known_value: Floats
+) -> Floats:
+    """R at rows of other prices for `points`. What rows of known values hold is not valued anew."""
+    value = np.full(price.shape, np.nan)
+    for its_price, its_value in zip(known_price, known_value, strict=True):
+        value = np.where(price == its_price, its_value, value)
+    _, point = at = np.nonzero(np.isnan(value))
+    value[at] = revenue.values(points.member[point], price[at], points.net[point])
+    return value
 
 
 def _vertex(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """The top of the parabola through each row's three points, or else the middle x and NaN."""
+    """The top of the parabola through each column's three points, or else the middle x and NaN."""
+    (_, middle, _), (_, height, _) = x, y
     with np.errstate(all="ignore"):
-        left, right = (np.diff(y) / np.diff(x)).T
-        curvature = (right - left) / (x[:, 2] - x[:, 0])
-        slope = left + curvature * (x[:, 1] - x[:, 0])
+        before, after = widths = np.diff(x, axis=0)
+        left, right = np.diff(y, axis=0) / widths
+        curvature = (right - left) / (before + after)
+        slope = left + curvature * before
         move = np.where(curvature < 0, -slope / (2 * curvature), np.nan)
-    return x[:, 1] + np.where(curvature < 0, move, 0), y[:, 1] + slope * move / 2
+    return np.where(curvature < 0, middle + move, middle), height + slope * move / 2
+
+
+def _along_ridges(revenue: Revenue, peaks: _Points) -> _Points:
+    """Step 3, on the ridge through each of `peaks`.
+
+    It starts from the scan's net prices, and from three near p, where the discount vanishes.
+    """
+    price, own = peaks.price[:, None], np.minimum(peaks.net, peaks.price)[:, None]
+    offsets = np.maximum(price * [0.003, 0, 0.03], revenue.step) * [-1, 0, 1]
+    beside = revenue.rounded_net(np.clip(price + offsets, revenue.low, revenue.high))
+    line = np.hstack([revenue.nets(peaks.price)[:, 1:], own, beside])
+    line = np.sort(np.where(np.isclose(line, own, 1e-4), own, line))
+    ridge, _ = at = np.nonzero(np.diff(line, prepend=-np.inf) > 0)
+    net = line[at]
+    price = np.maximum(peaks.price[ridge], net)
+    radius = 0.005 * price + 0.1 * np.abs(line - own)[at]
+    points = _valued(revenue, peaks.member[ridge], price, net, radius, ridge)
+    return _bisected(revenue, points, "net")
+
+
+def _along_kinks(revenue: Revenue, peaks: _Points) -> _Points:
+    """Step 3 along p, for those of `peaks` whose n is held at a kink in demand."""
+    ridge = np.flatnonzero(revenue.is_corner(peaks.net, np.nan))
+    price = np.outer(peaks.price[ridge], [0.97, 1, 1.03]).ravel()
+    ridge = ridge.repeat(3)
+    net = peaks.net[ridge]
+    points = _valued(revenue, peaks.member[ridge], revenue.snapped(price, net, 0), net, 0.0, ridge)
+    return _bisected(revenue, points, "price") if ridge.size else points
+
+
+def _bisected(revenue: Revenue, points: _Points, axis: str) -> _Points:
+    """`points`, which are sorted by ridge and `axis`, with those that bisection adds.
+
+    A point is climbed only once it matters: if it ends an open interval, or is a high peak.
+    """
+    for _ in range(_MOST_ROUNDS):
+        place, value = getattr(points, axis), points.value
+        best, width = best_in_group(points.member, value), np.diff(place)
+        size = np.abs(best) + 1e-300
+        joined = (np.diff(points.ridge) == 0) & (width > 0)
+        rise = joined * np.diff(value)
+        turn = np.abs(np.diff(rise / np.where(joined, width, 1), prepend=0, append=0))
+        reach = np.maximum(value[:-1], value[1:]) + width * np.maximum(turn[:-1], turn[1:]) / 4
+        potential = joined * (reach - best[1:]) / size[1:]
+        is_open = potential > revenue.ripple
+        # A climb need only be accurate to a tenth of what its interval might gain.
+        enough = np.clip(np.append(potential, 0) / 10, revenue.accuracy, 1e-4)
+        over_neighbours = np.array([np.append(0, rise), np.append(-rise, 0)]) / size
+        is_peak = over_neighbours.min(axis=0) >= -revenue.accuracy
+        is_peak &= over_neighbours.max(axis=0) > revenue.accuracy
+        matters = (_larger_beside(is_open) > 0) | is_peak & (value >= best - _MARGIN * size)
+        unclimbed = matters & (points.radius > 0)
+        if unclimbed.any():
+            _climb(revenue, points, unclimbed, enough)
+            continue
+        left = np.flatnonzero(is_open)
+        middle, room = _between(revenue, points[left], points[left + 1], 0.5, axis, enough[left])
+        if not room.any():
+            break
+        order = np.argsort(np.append(np.arange(value.size), left[room]), kind="stable")
+        points = (points + middle)[order]
+
+    # One parabola finishes each peak that is within a ripple of the best.
+    is_top = is_peak & (value >= best - revenue.ripple * size)
+    left = np.flatnonzero(is_top[1:-1] & joined[:-1] & joined[1:])
+    _, _, right = three = np.add.outer([0, 1, 2], left)
+    low, _, high = places = getattr(points, axis)[three]
+    vertex, _ = _vertex(places, points.value[three])
+    share = np.clip((vertex - low) / (high - low), 0, 1)
+    last, _ = _between(revenue, points[left], points[right], share, axis, revenue.accuracy)
+    return points + last
+
+
+def _between(
+    revenue: Revenue, left: _Points, right: _Points, share: Any, axis: str, accuracy: Any
+) -> tuple[_Points, Bools]:
+    """The ridge's points a `share` of the way from `left` to `right`, and which pairs have one."""
+    width, shift = right.net - left.net, right.price - left.price
+    net = revenue.rounded_net(left.net + share * width)
+    radius = np.maximum(np.abs(shift) / 4, 0.03 * width + 1e-4 * left.price)
+    price = revenue.snapped(left.price + share * shift, net, radius / 2)
+    points = _Points.of(left.member, price, net, np.nan, radius, left.ridge)
+    low, middle, high = (getattr(each, axis) for each in (left, points, right))
+    room = np.minimum(middle - low, high - middle) > _TIE * price
+    if axis == "net":
+        _climb(revenue, points, room, accuracy)
+        return points[room], room
+    points = points[room]
+    return _valued(revenue, points.member, points.price, points.net, 0.0, points.ridge), room
