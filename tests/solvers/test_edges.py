@@ -2,6 +2,7 @@
 
 import math
 import tracemalloc
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -12,6 +13,7 @@ import upsell_mdp as um
 from tests import brute_force
 from tests.benchmarks import workloads
 from tests.markets import FORMULATIONS, SOLVERS, alone, reference, weibull
+from upsell_mdp import convex
 
 everywhere = pytest.mark.parametrize(
     ("formulation", "solver"), [(f, s) for f in FORMULATIONS for s in SOLVERS]
@@ -116,7 +118,7 @@ def all_limited(products):
     ("problem", "options", "message"),
     [
         (
-            workloads.sized(10**6, 10**5),
+            workloads.sized(10**6, 10**4),
             {"solver": "toolbox"},
             r"GB of memory(?s:.*)--solver first-order",
         ),
@@ -153,6 +155,38 @@ def test_the_toolbox_prints_nothing_and_silences_no_other_thread(capsys):
     with ThreadPoolExecutor(4) as pool:
         assert len(set(pool.map(work, range(8)))) == 1
     assert sorted("".join(capsys.readouterr().out.split())) == list("01234567")
+
+
+@pytest.mark.parametrize("solver", ["toolbox", "quantecon"])
+def test_solving_in_threads_leaves_the_filters_of_warnings_alone(solver, monkeypatch):
+    def work(_):
+        return um.solve(reference("ladder", 4), "spsd", solver=solver).expected_revenue
+
+    expected = work(0)  # imports may set filters of their own
+    # Whether threads would restore each other's filters is chance, so setting any is the fault.
+    entered, enter = [], warnings.catch_warnings.__enter__
+    with monkeypatch.context() as patch:
+        patch.setattr(warnings.catch_warnings, "__enter__", lambda x: entered.append(x) or enter(x))
+        before = list(warnings.filters)
+        with ThreadPoolExecutor(4) as pool:
+            assert set(pool.map(work, range(4))) == {expected}
+    assert warnings.filters == before and not entered
+
+
+def test_cvxpys_own_warning_of_inaccuracy_is_not_issued():
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.norm(x - [1, 2, 3]) + cp.norm1(x)), [cp.sum(x) == 1])
+    with warnings.catch_warnings(action="error"):
+        outcome = convex.solve(problem, "a test", {"SCS": {"max_iters": 2}})
+    assert outcome.status == cp.OPTIMAL_INACCURATE and x.value is not None
+
+
+def test_a_list_of_one_product_has_that_products_arrays():
+    problem = reference("ladder")
+    listed = um.build_arrays(
+        problem.replace(promotional=[problem.promotional.replace(name="coat")])
+    )
+    assert np.array_equal(listed.rewards, um.build_arrays(problem).rewards)
 
 
 def failing(monkeypatch, solvers):

@@ -173,3 +173,36 @@ def test_terms_that_a_shop_holds_are_whole_cents(formulation):
     solution = um.solve(shop(days=4, review_days=2), formulation)
     for amount in solution.price, solution.static_discount or 0:
         assert amount == round(amount, 2)
+
+
+def test_a_search_that_reaches_its_limit_says_so(monkeypatch):
+    problem = shop(visits=0.4, horizon=6, constraints={"price_ladder": LADDER})
+    full = um.solve(problem.constrained(Bonus(1)), "spsd")
+    assert full.details["evaluations"] == 21 and not full.warnings
+    monkeypatch.setattr(search, "MAX_EVALUATIONS", 5)
+    cut = um.solve(problem.constrained(Bonus(1)), "spsd")
+    assert (cut.details["evaluations"], cut.details["ruled_out"]) == (5, 0)
+    assert "stopped after 5. The best found is not proven" in cut.warnings[0]
+
+
+@pytest.mark.parametrize(("formulation", "step"), [("spdd", 7), ("spsd", 10), ("fs", 8)])
+def test_a_static_price_step_gives_the_best_of_its_multiples(formulation, step):
+    problem = shop(2, 0.5, horizon=8, constraints={"min_price": 40, "max_price": 90})
+    prices = [price for price in range(0, 91, step) if price >= 40]
+    pairs = itertools.combinations_with_replacement(prices, 2)
+    terms = {(price, None if formulation == "spdd" else price - net) for net, price in pairs}
+    found = um.solve(problem, formulation, static_price_step=step)
+    best = max(terms, key=lambda each: committed(problem, formulation, *each))
+    assert (found.price, found.static_discount) == best
+
+
+def test_a_step_without_a_multiple_in_the_limits_is_refused():
+    problem = shop(2, 0.5, horizon=3, constraints={"min_price": 41, "max_price": 49})
+    with pytest.raises(um.InfeasibleError, match="no multiple of the static price step 10"):
+        um.solve(problem, "spdd", static_price_step=10)
+
+
+def test_the_bound_holds_between_the_levels_and_is_tight_under_a_price_cap():
+    problem = shop(6, 0.4, horizon=6, constraints={"max_price": 66.6})
+    best = um.solve(problem, solver="first-order").expected_revenue
+    assert best <= fluid(problem).bound <= best * (1 + 1e-4)

@@ -34,7 +34,8 @@ _RISK = FastPath(
     {*MARKET, *LIMITS, *RULES, Trait.RISK, Trait.RISKY_OFFERS, Trait.REVIEWS, Trait.REGULAR_STOCK}
     - {Trait.EXPECTATION}
     | {Trait.NAMED_OFFERS, Trait.PARAMETERS, Trait.DELIVERIES, Trait.RANDOM_MEMORY}
-    | {Trait.DEMAND, Trait.DEMAND_BY_STOCK},
+    | {Trait.DEMAND, Trait.DEMAND_BY_STOCK}
+    | {Trait.STOCK_GRID},  # it has a refusal of its own
 )
 _HEADROOM = math.log(16)  # weights then add up to 1/16, and round too little to upset a row's sum
 _FALL = 600.0  # the most that a value's logarithm may fall in a run; a float's can be -708
@@ -51,10 +52,11 @@ def risk_refusal(market: Market, traits: Traits) -> str | None:
         for key in ("holding_cost", "offer_cost"):  # they depend on the time of each sale
             if key in traits.get(Trait.COSTS, ()):
                 return f"With review_days, risk_aversion cannot be combined with {key}."
-    reason = _RISK.refusal(traits)
-    if reason and Trait.STOCK_GRID in traits:
-        return f"{reason}\nLeave out stock_levels."
-    return reason
+    if reason := _RISK.refusal(traits):
+        return reason
+    if Trait.STOCK_GRID in traits:
+        return "risk_aversion needs every level of the stock.\nLeave out stock_levels."
+    return None
 
 
 def averse_induction(
@@ -66,7 +68,8 @@ def averse_induction(
 ) -> tuple[Floats, Ints]:
     """`solve`'s values and policy for arrays of log weights. Values are certainty equivalents."""
     weights, rewards = phase.transitions, phase.rewards
-    g, own, end = encoding.problem.aversion, encoding.problem.states.size, len(terminal) - 1
+    g = encoding.problem.aversion
+    own, end = encoding.problem.states.size, len(terminal) - 1  # the problem's states come first
     if reason := _RISK.refusal(encoding.problem.traits):  # what only asking the rules shows
         raise UnsupportedError(reason)
     values, policy = np.full((end + 1, steps + 1), -np.inf), np.zeros((end + 1, steps), dtype=int)
@@ -81,6 +84,7 @@ def averse_induction(
         return np.column_stack(terms) - g * rewards[:rows]
 
     while steps:
+        # One scale for as long a run as cannot underflow, where no state is a dead end.
         later = np.minimum(-g * values[:, steps], _DEAD)
         later[:end] = later[encoding.origins()]  # any scale is right within a period
         tops = largest(later, end)
@@ -92,17 +96,18 @@ def averse_induction(
             run -= run % encoding.steps
         if run:
             shift = later[:end] + top
-        else:
+        else:  # one period, with each state scaled by its best row
             run, top, margin = encoding.steps, 0.0, 3 * spread + _HEADROOM
             if run == 2:  # the choice of a price leads to the scale that the second step leaves
                 later[own:end] = tops[own:].min(axis=1) + margin
                 tops[:own] = largest(np.minimum(later, _DEAD), own)
+                usable = tops < _DEAD / 2
             least = np.minimum(tops.min(axis=1), _DEAD)
             # A row with a far larger sum cannot be the best, and would overflow.
-            usable, shift = (
-                (tops < _DEAD / 2) & (tops <= least[:, None] + 2 * spread),
-                least + margin,
-            )
+            usable &= tops <= least[:, None] + 2 * spread
+            shift = least + margin
+
+        # Solve the ordinary MDP, and turn its values back into certainty equivalents.
         offsets = np.where(usable, g * rewards[:end] + shift[:, None], np.inf)
         for matrix, offset in zip(matrices, offsets.T, strict=True):
             _make_stochastic(matrix, offset)
