@@ -55,7 +55,7 @@ def risk_refusal(market: Market, traits: Traits) -> str | None:
     if reason := _RISK.refusal(traits):
         return reason
     if Trait.STOCK_GRID in traits:
-        return "risk_aversion needs every level of the stock.\nLeave out stock_levels."
+        return "risk_aversion cannot be combined with stock_levels.\nLeave out stock_levels."
     return None
 
 
