@@ -55,7 +55,7 @@ AnyFormulation: TypeAlias = str | Formulation | type[Formulation]
 
 # Sizes, as `Cost.seconds` counts them.
 _SMALL = 30.0  # the most for work that nobody asked for by name
-_LARGE = 120.0  # beyond this, the default solver gives way to the first-order one
+_LARGE = 100.0  # beyond this, the default solver gives way to the first-order one
 _LOOSE = 0.005  # of the revenue: a bound on pruning above this is worth tightening
 
 
