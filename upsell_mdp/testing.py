@@ -7,13 +7,26 @@ from functools import cache, partial
 from typing import Any, TypeAlias
 
 from upsell_mdp import checks
-from upsell_mdp.analysis.checking.agreement import Answer, agreement
-from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
+from upsell_mdp.analysis.checking.agreement import Answer, agreement, direct_findings
+from upsell_mdp.analysis.checking.recursion import enumerated_optimum
 from upsell_mdp.analysis.checking.tiny import RiseAtTheEnd, SellMost, quieter, tiny_problems
-from upsell_mdp.display import FAILS
-from upsell_mdp.errors import InfeasibleError, InputError, SolverError, UnsupportedError, warn
-from upsell_mdp.mdp.asking import misspellings, unused
-from upsell_mdp.model.constraint import Constraint, FixedLimits, Limits, overrides
+from upsell_mdp.display import FAILS, NOT_APPLICABLE, Finding
+from upsell_mdp.errors import (
+    InfeasibleError,
+    InputError,
+    SolverError,
+    TooLargeError,
+    UnsupportedError,
+    warn,
+)
+from upsell_mdp.model.constraint import (
+    Constraint,
+    FixedLimits,
+    Limits,
+    misspellings,
+    overrides,
+    unused,
+)
 from upsell_mdp.model.formulation import (
     Formulation,
     all_formulations,
@@ -21,13 +34,11 @@ from upsell_mdp.model.formulation import (
     installed,
     is_static,
 )
-from upsell_mdp.model.problem import Problem, require_problem
+from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.evaluation import evaluate
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solvers import registry
 from upsell_mdp.solvers.array_solver import ArraySolver
-from upsell_mdp.solvers.registry import AnySolver, find_solver
-from upsell_mdp.solvers.solver import Solver, Task
+from upsell_mdp.solvers.solver import DEFAULT, SOLVERS, AnySolver, Solver, Task, find_solver
 from upsell_mdp.solving import AnyFormulation, optimise, run_solver
 
 __all__ = ["assert_conforms"]
@@ -52,7 +63,8 @@ def assert_conforms(
     constraint. A constraint is tried under each installed formulation and in every encoding, which
     catches one that keeps state outside its memory. A solver is tried under each formulation, also
     with forbidden actions, dead ends and a constraint in expectation. What it refuses is skipped;
-    if that is the ladder, it is held against the toolbox on continuous prices.
+    if that is the ladder, it is held against the toolbox on continuous prices. Where a period
+    has over 20,000 actions, the solver's own and a sample are tried, with a warning.
 
     Args:
         rule: A `Constraint`, `Formulation` or `Solver`: an object, a class or an installed name.
@@ -76,7 +88,7 @@ def assert_conforms(
     subject = _subject(rule)
     if isinstance(subject, Solver) and solver is not None:
         raise InputError(f"{subject.name} is a solver itself. Leave out `solver`.")
-    method = subject if isinstance(subject, Solver) else find_solver(solver or registry.DEFAULT)
+    method = subject if isinstance(subject, Solver) else find_solver(solver or DEFAULT)
     _assert_all_is_used(subject)
 
     ladder = FixedLimits("prices", Limits(ladder=prices))
@@ -88,9 +100,11 @@ def assert_conforms(
         where = partial(_message, subject, number, task)
         try:
             if method.refusal(tiny) and not task.constraints and not method.refusal(task):
-                checked += _like_the_toolbox(task, method, where)
+                reference = _answer(task, method)
+                found = agreement(task, _answer(task, find_solver(DEFAULT)), reference)
+                checked += _all_hold(found, "the toolbox", where)
             else:
-                checked += _like_enumeration(tiny, method, method is not subject, where)
+                checked += _like_the_recursion(tiny, method, method is not subject, where)
         except UnsupportedError as error:
             refusals.append(str(error).splitlines()[0].rstrip("."))
         except SolverError as error:
@@ -125,7 +139,7 @@ def _message(subject: _Subject, number: int, task: Task, encoding: str, fault: s
 
 def _subject(given: Any) -> _Subject:
     if isinstance(given, str):
-        is_solver = given.lower() in installed(registry.SOLVERS)
+        is_solver = given.lower() in installed(SOLVERS)
         return find_solver(given) if is_solver else find_formulation(given)
     kind = given if isinstance(given, type) else type(given)
     if issubclass(kind, Solver):
@@ -147,7 +161,7 @@ def _tasks(subject: _Subject, problems: Iterable[Problem]) -> Iterator[tuple[int
     """Each with its problem's number."""
     for number, problem in enumerate(problems, 1):
         for formulation in [subject] if isinstance(subject, Formulation) else all_formulations():
-            task = Task(require_problem(problem), formulation)
+            task = Task(problem, formulation)
             yield number, _constrained(task, subject) if isinstance(subject, Constraint) else task
             if isinstance(subject, Solver) and not is_static(formulation):
                 yield number, _constrained(task, RiseAtTheEnd())
@@ -157,6 +171,16 @@ def _tasks(subject: _Subject, problems: Iterable[Problem]) -> Iterator[tuple[int
 
 def _constrained(task: Task, constraint: Constraint) -> Task:
     return replace(task, problem=task.problem.constrained(constraint))
+
+
+def _like_the_recursion(task: Task, solver: Solver, every_encoding: bool, where: _Where) -> bool:
+    """Assert it over all actions or, if those are too many, the solver's own and a sample."""
+    try:
+        return _like_enumeration(task, solver, every_encoding, where)
+    except TooLargeError as error:
+        found = direct_findings(task, _answer(task, solver))
+        warn(f"Only the solver's actions and a sample of others are tried. {error}")
+        return _all_hold(found, "the direct recursion", where)
 
 
 def _like_enumeration(task: Task, solver: Solver, every_encoding: bool, where: _Where) -> bool:
@@ -190,7 +214,7 @@ def _like_enumeration(task: Task, solver: Solver, every_encoding: bool, where: _
 
 def _fault(solution: Solution, solver: Solver, best: float) -> str | None:
     claimed = solution.expected_revenue
-    accuracy = _ROUNDING if solver.name == registry.DEFAULT else solver.accuracy
+    accuracy = _ROUNDING if solver.name == DEFAULT else solver.accuracy
     accuracy = max(accuracy, _BELIEF * bool(solution.problem.forecast_error))
     # The search over arrays is exact on a ladder.
     searched = is_static(solution.formulation) and not isinstance(solver, ArraySolver)
@@ -204,14 +228,16 @@ def _fault(solution: Solution, solver: Solver, best: float) -> str | None:
     return kept.detail if kept.status == FAILS else None
 
 
-def _like_the_toolbox(task: Task, solver: Solver, where: _Where) -> bool:
-    toolbox, other = (
-        Answer(each, run_solver(task, each), each.price_grid(task))
-        for each in (find_solver(registry.DEFAULT), solver)
-    )
-    for each in agreement(task, toolbox, other):
+def _answer(task: Task, solver: Solver) -> Answer:
+    return Answer(solver, run_solver(task, solver), solver.price_grid(task))
+
+
+def _all_hold(findings: Iterable[Finding], reference: str, where: _Where) -> bool:
+    """Assert that none fails, and say whether any applies."""
+    applies = False
+    for each in findings:
         if each.status == FAILS:
-            raise AssertionError(
-                where("auto", f'against the toolbox, "{each.name}" fails: {each.detail}')
-            )
-    return True
+            fault = f'against {reference}, "{each.name}" fails: {each.detail}'
+            raise AssertionError(where("auto", fault))
+        applies |= each.status != NOT_APPLICABLE
+    return applies

@@ -8,7 +8,7 @@ import pytest
 import upsell_mdp as um
 from tests.markets import EXPECTED, REFERENCE, reference, weibull
 from upsell_mdp.analysis.checking import theorems
-from upsell_mdp.mdp import probing
+from upsell_mdp.mdp.probing import Prober
 from upsell_mdp.mdp.traits import FastPath, Trait
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
@@ -94,8 +94,7 @@ def test_a_fault_in_the_shared_market_is_caught_by_simulation(monkeypatch):
 
 
 def test_an_ignored_constraint(monkeypatch):
-    allows = probing._Prober._allows
-    monkeypatch.setattr(probing._Prober, "_allows", lambda *asked: allows(*asked) | True)
+    monkeypatch.setattr(Prober, "_verdict", lambda *asked: True)  # the solver's tables alone
     assert failures("ladder-markdown") == {"Constraints are kept"}
 
 

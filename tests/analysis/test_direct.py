@@ -8,9 +8,8 @@ import upsell_mdp as um
 from tests import brute_force
 from tests.combinations import ScarcityFloor, random_problem
 from tests.markets import REFERENCE
-from upsell_mdp.analysis.checking.agreement import Answer
-from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
-from upsell_mdp.analysis.checking.findings import direct_findings
+from upsell_mdp.analysis.checking.agreement import Answer, direct_findings
+from upsell_mdp.analysis.checking.recursion import enumerated_optimum
 from upsell_mdp.analysis.checking.tiny import tiny_problems
 from upsell_mdp.mdp.review_actions import ReviewActions
 from upsell_mdp.mdp.sales import Sales
@@ -24,11 +23,6 @@ WEEKLY = um.load_problem(REFERENCE / "seasons" / "weekly-markdown.toml")
 SHOP = um.load_problem(REFERENCE / "seasons" / "shop-28-days.toml").replace(
     review_days=7, constraints={"price_ladder": range(60, 130, 5)}
 )
-
-
-@pytest.fixture(autouse=True)
-def short_search(monkeypatch):
-    monkeypatch.setattr("upsell_mdp.analysis.checking.findings.QUICK", 0.3)
 
 
 def findings(problem, formulation="dpdd", spoil=lambda plan: plan, **options):
@@ -130,7 +124,7 @@ def test_a_rule_that_the_arrays_ignore():
 
 
 def test_it_says_when_asking_the_rules_would_take_too_long(monkeypatch):
-    monkeypatch.setattr("upsell_mdp.analysis.checking.recursion._MOST_QUESTIONS", 500)
+    monkeypatch.setattr("upsell_mdp.analysis.checking.recursion._MOST_ENTRIES", 50_000)
     (found,) = findings(WEEKLY.constrained(ScarcityFloor())).values()
     assert (found.name, found.status) == (SAME, "does not apply")
 

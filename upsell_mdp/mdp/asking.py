@@ -1,43 +1,61 @@
-"""A rule's methods, as the package calls them: which it has, and the checks on their answers."""
+"""Asking a rule: its Python methods as tables, with as few calls as possible.
 
-import dis
-import inspect
+A rule is shown *watched* offers, which note the fields that it reads. An answer that was given from
+some fields alone holds for every offer that agrees in them: had another field been different, the
+rule would have taken the same path to the same answer. So `Hooks.tabulate` asks once for each
+combination of the fields read so far, and starts again whenever the rule reads a further one. A
+watched offer hands out every field, so there is nothing for a rule to catch.
+
+`probing.py` asks in this way about all that a solver might offer, and `solution/audit.py` about
+what one policy does offer.
+"""
+
 import math
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields
-from difflib import get_close_matches
-from functools import lru_cache
-from operator import methodcaller
-from types import CodeType
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from upsell_mdp import checks
+from upsell_mdp.dtypes import Ints
 from upsell_mdp.errors import InputError, UnsupportedError
+from upsell_mdp.mdp.policy import BY_UNITS
+from upsell_mdp.mdp.states import Numbering, States, distinct
 from upsell_mdp.model.constraint import (
     HOOKS,
     Constraint,
     Demand,
     ExpectationConstraint,
-    Limits,
     Offer,
     Outcome,
     overrides,
+    takes,
 )
 from upsell_mdp.model.decision import Decision, amount_off
-from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.market import Market
 
-# The `Offer` that a rule is shown, and *watched* offers, which note the fields that it reads.
-#
-# An answer that was given from some fields alone holds for every offer that agrees in them: had
-# another field been different, the rule would have taken the same path to the same answer. A
-# watched
-# offer hands out every field, so there is nothing for a rule to catch.
-
-
 FIELDS = tuple(each.name for each in fields(Offer))
-PRICE_FIELDS = frozenset({"price", "discount", "net_price"})
+NEUTRAL = 1.0, 1.0, 0.0
+"""The traffic, valuation and noise of `Demand()`."""
+ANNOUNCEMENT, UPSELL, STOCK_OUT = "announcement", "upsell", "stock-out"
+"""The kinds of offers. In a stock-out there is none really, and so there are no prices."""
+Branches = list[tuple[Hashable, float]]
+"""Next memories, each with its positive probability."""
+
+_PRICES = {"price", "discount", "net_price"}
+_OF_THE_UPSELL = {"product", "discount", "net_price"}
+_OUTCOMES = Outcome(sold=False), Outcome(sold=True)
+# The columns of `Offers` that a field follows from, unless it is a column itself.
+_SOURCES = {
+    "period": ["periods_left"],
+    "day": ["periods_left"],
+    "days_left": ["periods_left"],
+    "discount": ["net_price", "price"],
+}
 
 
 def offer_fields(
@@ -49,37 +67,127 @@ def offer_fields(
     price: float,
     net_price: float,
 ) -> dict[str, Any]:
-    """The fields of the `Offer` to one audience. Without stock it has no prices: they are NaN."""
+    """The fields of the `Offer` to one audience."""
+    return {
+        "price": price,
+        "discount": amount_off(price, net_price),
+        "net_price": net_price,
+        "product": market.products[audience - 1] if audience else None,
+        "stock": stock,
+        "regular_stock": regular_stock,
+        **_time_fields(market, periods_left),
+    }
+
+
+def _time_fields(market: Market, periods_left: int) -> dict[str, Any]:
     season = market.season
     return {
-        "price": price if stock else math.nan,
-        "discount": amount_off(price, net_price) if stock else math.nan,
-        "net_price": net_price if stock else math.nan,
-        "product": market.products[audience - 1] if audience else None,
         "period": season.periods - periods_left + 1,
         "periods_left": periods_left,
         "day": int(season.elapsed(periods_left)) + 1 if season.days else None,
         "days_left": float(season.time_left(periods_left)) if season.days else None,
-        "stock": stock,
-        "regular_stock": regular_stock,
     }
 
 
-class Unread(Exception):
-    """An answer rests on fields beyond the known ones, which are its `args`. Rules never see it."""
+class Offers:
+    """Many offers of one kind. A *cell* is the flat index of one of them.
+
+    Args:
+        kind: `ANNOUNCEMENT`, `UPSELL` or `STOCK_OUT`.
+        market: Where they are made.
+        states: Those in which they are made.
+        decisions: For `allows_decision`: those that the column `decision` picks from.
+        columns: Arrays with equally many axes, which broadcast: `periods_left`, `stock`, `price`,
+            `net_price`, `product` as an audience, and `regular_stock` as a state that has it.
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        market: Market,
+        states: States,
+        decisions: Sequence[Decision] = (),
+        **columns: Any,
+    ) -> None:
+        self.kind, self.decisions, self.columns = kind, decisions, columns
+        self._market, self._states = market, states
+        self._cells = dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True))
+        self.shape = self._cells["price"].shape
+        self._alike: dict[frozenset[str], Ints] = {frozenset(): np.array(0, ndmin=len(self.shape))}
+
+    def field(self, cell: int, name: str) -> Any:
+        """One field of one offer."""
+        if name == "discount":
+            return amount_off(self.field(cell, "price"), self.field(cell, "net_price"))
+        if name in _SOURCES:
+            return _time_fields(self._market, self.field(cell, "periods_left"))[name]
+        value, states = self._cells[name].item(cell), self._states
+        if name == "product":
+            return self._market.products[value - 1] if value else None
+        if name == "regular_stock":
+            return {each: states.regular_stock_in(value, each) for each in states.regular_stock}
+        return value
+
+    def varying(self, read: set[str]) -> list[Any]:
+        """The columns that these fields follow from."""
+        names = {source for name in read for source in _SOURCES.get(name, [name])}
+        return [column for name, column in self.columns.items() if name in names]
+
+    def alike(self, read: set[str]) -> Ints:
+        """For each offer, the flat index in this array of the first that agrees in some fields.
+
+        The array has length 1 along the axes that those fields do not vary on.
+        """
+        key = frozenset(read)
+        if key not in self._alike:
+            columns = np.broadcast_arrays(*self.varying(read))
+            first, group = distinct(*(each.ravel() for each in columns))
+            self._alike[key] = first[group].reshape(columns[0].shape)
+        return self._alike[key]
 
 
-class _Watched(Offer):
-    """To copying, comparing and `vars` it is a plain `Offer`, all of whose fields are read."""
+class Scene(NamedTuple):
+    """The offers that a rule is asked about together."""
 
-    _values: Mapping[str, Any]
-    _known: Collection[str]
-    _unread: list[str]
+    announcements: Offers
+    upsells: Offers | None
+    """None if there are no regular products."""
 
-    def _read(self, name: str) -> Any:
-        if name not in self._known:
-            self._unread.append(name)
-        return self._values[name]
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """One hook's answers in a `Scene`. All but verdicts have a last axis, as in `Effects`."""
+
+    announcement: Any
+    upsell: Any
+    """The same array as `announcement` if the rule cannot tell the two apart."""
+
+    @property
+    def tells_apart(self) -> bool:
+        """Whether an upsell offer can get another answer than its announcement."""
+        return self.upsell is not self.announcement
+
+
+class _WatchedOffer(Offer):
+    """It gets a field from `look_up` when that is first read, and adds its name to `read`.
+
+    To copying, comparing and `vars` it is a plain `Offer`, all of whose fields are read.
+    """
+
+    _look_up: Callable[[str], Any]
+    _read: set[str]
+
+    def __init__(self, look_up: Callable[[str], Any], read: set[str]) -> None:
+        object.__setattr__(self, "_look_up", look_up)
+        object.__setattr__(self, "_read", read)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in FIELDS:
+            raise AttributeError(f"An offer has no {name!r}. Its fields are: {', '.join(FIELDS)}.")
+        self._read.add(name)
+        value = self._look_up(name)
+        object.__setattr__(self, name, value)
+        return value
 
     @property  # type: ignore[misc]
     def __class__(self) -> Any:
@@ -87,37 +195,18 @@ class _Watched(Offer):
 
     @property
     def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
-        return {name: self._read(name) for name in FIELDS}
+        return {name: getattr(self, name) for name in FIELDS}
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return Offer, tuple(map(self._read, FIELDS))
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"An offer has no {name!r}. Its fields are: {', '.join(FIELDS)}.")
+        return Offer, tuple(vars(self).values())
 
 
-for _name in FIELDS:
-    setattr(_Watched, _name, property(methodcaller("_read", _name)))
+def plain_offer(look_up: Callable[[str], Any], read: set[str] | None = None) -> Offer:
+    """The offer that a watched one stands for. It notes nothing in `read`."""
+    return Offer(*map(look_up, FIELDS))
 
 
-def watched(values: Mapping[str, Any], known: Collection[str]) -> Offer:
-    """An offer that notes each reading of a field beyond the `known` ones."""
-    offer = object.__new__(_Watched)
-    for name, value in ("_values", values), ("_known", known), ("_unread", []):
-        object.__setattr__(offer, name, value)
-    return offer
-
-
-def unread_fields(offer: Offer) -> list[str]:
-    """What a watched offer has noted since this was last asked; nothing for a plain one."""
-    if type(offer) is not _Watched or not offer._unread:
-        return []
-    noted = offer._unread.copy()
-    offer._unread.clear()
-    return noted
-
-
-class WatchedOutcome(Outcome):
+class _WatchedOutcome(Outcome):
     """One sale or none. It notes whether its `units` are read.
 
     It equals the plain outcome, unless it is `unique`: no cache then has an answer for it.
@@ -160,47 +249,188 @@ class WatchedOutcome(Outcome):
         return hash(Outcome(self.sold))
 
 
-Branches = list[tuple[Hashable, float]]
-"""Next memories, each with its positive probability."""
-NEUTRAL = 1.0, 1.0, 0.0
-"""The traffic, valuation and noise of `Demand()`."""
-_OUTCOMES = Outcome(sold=False), Outcome(sold=True)
-
-
 class Hooks:
-    """An offer may be plain or watched. If the rule reads what a watched one lacks: `Unread`.
+    """One rule's methods, with checks on their answers: for one offer, or as tables for many.
+
+    Args:
+        name: The rule's, for messages.
+        rule: The rule.
+        many_units: Whether a period can sell more than one unit.
+        stock: The most that it can then sell.
 
     Attributes:
-        amounts: Which of "reward" and "measure" the rule has.
+        has: The hooks for which the rule has a method of its own, "measure" among them.
+        memories: Numbers its memories as they arise. The tables have these numbers.
         counting: The hooks that have read `outcome.units`, where it can be above 1.
     """
 
-    def __init__(self, name: str, rule: Constraint, many_units: bool = False) -> None:
+    def __init__(
+        self, name: str, rule: Constraint, many_units: bool = False, stock: int = 0
+    ) -> None:
         self.name, self.rule, self._many_units = name, rule, many_units
-        self.amounts = ["reward"] * overrides(rule, "reward")
-        methods: dict[str, Any] = {"reward": rule.reward}
+        self._outcomes = max(stock, 2) + 1  # above 2, which marks a table by refusal or sale
+        self.has = {hook for hook in HOOKS if overrides(rule, hook)}
+        self._measure_takes_memory = False
         if isinstance(rule, ExpectationConstraint):
-            self.amounts.append("measure")
-            methods["measure"] = measure_of(rule)
-        self._methods = methods
+            self.has.add("measure")
+            self._measure_takes_memory = not takes(rule.measure, 2)
+        self.memories = Numbering(self._hashable(rule.initial_memory))
         self.counting: set[str] = set()
+        self._read: dict[tuple[str, str], set[str]] = defaultdict(set)
 
-    def allows(self, memory: Any, offer: Offer, decision: Decision | None = None) -> bool:
-        """`allows` or, given a decision, `allows_decision`."""
-        try:
-            if decision is None:
-                return verdict(self.name, "allows", self.rule.allows(memory, offer))
-            answer = self.rule.allows_decision(memory, offer, decision)
-            return verdict(self.name, "allows_decision", answer)
-        finally:
-            _require_known(offer)
+    # Tables for many offers.
+
+    def answers(self, hook: str, memory: Ints, scene: Scene, wanted: Answers) -> Answers:
+        """`tabulate` for the announcements and, if the rule tells them apart, the upsell offers."""
+        announced = self.tabulate(hook, memory, scene.announcements, wanted.announcement)
+        if scene.upsells and self.may_tell_apart(hook):
+            return Answers(announced, self.tabulate(hook, memory, scene.upsells, wanted.upsell))
+        return Answers(announced, announced)
+
+    def has_read(self, field: str) -> bool:
+        """Whether any table so far has depended on a field of the offer."""
+        return any(field in each for each in self._read.values())
+
+    def may_tell_apart(self, hook: str) -> bool:
+        """Whether the hook has read a field in which an upsell offer and an announcement differ."""
+        return bool(self._read[hook, ANNOUNCEMENT] & _OF_THE_UPSELL)
+
+    def effects(self, memory: Ints, scene: Scene, wanted: Answers) -> dict[str, Answers]:
+        """What the rule makes of offers, by hook: its amounts, its demand and its next memory."""
+        found = {}
+        ask = partial(self.answers, memory=memory, scene=scene, wanted=wanted)
+        announcing = scene._replace(upsells=None)
+        for hook in sorted(self.has & {"reward", "measure"}, reverse=True):
+            found[hook] = each = ask(hook)
+            if hook in self.counting:  # it is paid once, and an offer adds its difference from that
+                found[hook + BY_UNITS] = once = ask(hook + BY_UNITS, scene=announcing)
+                paid = once.announcement[..., :2]
+                rest = each.announcement - paid
+                found[hook] = Answers(rest, each.upsell - paid if each.tells_apart else rest)
+        if "demand" in self.has:
+            found["demand"] = ask("demand", scene=announcing)
+            self._require_demand_of_announcement(memory.item(0), scene.announcements)
+        if "remember" in self.has:
+            found["remember"] = ask("remember")
+            if "remember" in self.counting:
+                found["remember"] = ask("remember" + BY_UNITS)
+        return found
+
+    def tabulate(self, hook: str, memory: Ints, offers: Offers, wanted: Any) -> Any:
+        """One hook's answers, with length 1 along the axes that the rule does not look along.
+
+        Args:
+            hook: One of the `HOOKS` or "measure". With `BY_UNITS`, for each number of units sold.
+            memory: Numbers among `memories`. They broadcast against the offers.
+            offers: What to ask about.
+            wanted: Where an answer is needed. Elsewhere it may be a neutral one.
+        """
+        read = self._read[hook, offers.kind]
+        if offers.decisions:
+            read.add("decision")
+        while True:
+            known = len(read)
+            try:
+                table = self._table(hook, memory, offers, wanted, read, _WatchedOffer)
+            except Exception:
+                # The offer may be one that is not wanted, if it differs in a newly read field.
+                if len(read) == known:
+                    raise
+            if len(read) == known:
+                return table
+
+    def _table(
+        self,
+        hook: str,
+        memory: Ints,
+        offers: Offers,
+        wanted: Any,
+        read: set[str],
+        shown: Callable[..., Offer],
+    ) -> Any:
+        """One attempt at `tabulate`. It is given up, with None, if the rule adds to `read`."""
+        answer, neutral = self._question(hook, offers.kind)
+        self._require_room(offers, read, neutral.size)
+        alike = offers.alike(read)
+        pair = alike * len(self.memories.values) + memory
+        others = tuple(axis for axis, length in enumerate(pair.shape) if length == 1)
+        wanted = np.ones(pair.shape, dtype=bool) & wanted.any(axis=others, keepdims=True)
+        asked, place = np.unique(pair[wanted], return_inverse=True)
+        first, own = np.divmod(asked, len(self.memories.values))
+        cells = np.ravel_multi_index(np.unravel_index(first, alike.shape), offers.shape)
+        known, values = len(read), self.memories.values
+
+        def each_answer() -> Iterator[Any]:
+            last = None
+            for cell, number in zip(cells.tolist(), own.tolist(), strict=True):
+                if cell != last:  # one offer serves all memories
+                    last, arguments = cell, [shown(partial(offers.field, cell), read)]
+                    if offers.decisions:
+                        arguments.append(offers.decisions[offers.field(cell, "decision")])
+                yield answer(values[number], *arguments)
+                if len(read) > known:
+                    return
+
+        found = np.fromiter(each_answer(), np.dtype((neutral.dtype, neutral.shape)))
+        if len(read) > known:
+            return None
+        table = np.full(pair.shape + neutral.shape, neutral)
+        table[wanted] = found[place]
+        return table
+
+    def _require_room(self, offers: Offers, read: set[str], width: int) -> None:
+        """For a subclass to refuse a table by the fields `read`, with so many entries an offer."""
+
+    def _question(self, hook: str, kind: str) -> tuple[Callable[..., Any], Any]:
+        """A table's entry as a function of a memory and an offer, and the neutral entry."""
+        if hook in ("allows", "allows_decision"):
+            return partial(self._verdict, hook), np.array(False)
+        if hook == "demand":
+            demand = self._demand_without_stock if kind == STOCK_OUT else self.demand
+            return demand, np.array(NEUTRAL)
+        if kind == STOCK_OUT:
+            return self._memory_without_stock, np.zeros(1, np.int32)
+        method = hook.removesuffix(BY_UNITS)
+        tell, width = (self._by_sale, 2) if hook == method else (self._by_units, self._outcomes)
+        if method != "remember":
+            return partial(tell, method), np.zeros(width)
+
+        def numbers(memory: Any, offer: Offer) -> list[int]:
+            return [self._number(memory, each) for each in tell(method, memory, offer)]
+
+        return numbers, np.zeros(width, np.int32)
+
+    def _number(self, memory: Any, after: Branches) -> int:
+        """The number of what follows `memory`."""
+        return self.memories.number(after)
+
+    def _require_demand_of_announcement(self, memory: int, offers: Offers) -> None:
+        """Refuse a `demand` that looks for a discount or a product, since it never gets one."""
+        read = self._read["demand", ANNOUNCEMENT]
+        looks = bool(read & {"discount", "product"})
+        if read.issuperset(FIELDS):  # a cache or a copy reads all, so only the answer can tell
+            plain = plain_offer(partial(offers.field, 0))
+            demand = partial(self.rule.demand, self.memories.values[memory])
+            looks = demand(plain) != demand(replace(plain, discount=plain.price or 1.0))
+        if looks:
+            raise InputError(
+                f"{self.name}: `demand` reads offer.discount or offer.product, but it is asked "
+                "once a period, about the announcement: it sees a discount of 0 and the product "
+                "None.\nUse offer.price. For an effect on later periods, keep the discount with "
+                "`remember`, and read the memory in `demand`."
+            )
+
+    # Answers for one offer.
+
+    def _verdict(self, hook: str, *asked: Any) -> bool:
+        answer = getattr(self.rule, hook)(*asked)
+        if answer is None:
+            raise InputError(f"{self.name}: `{hook}` returned None. It must return True or False.")
+        return bool(answer)
 
     def demand(self, memory: Any, offer: Offer) -> tuple[float, ...]:
         """The traffic, valuation and noise."""
-        try:
-            answer = self.rule.demand(memory, offer)
-        finally:
-            _require_known(offer)
+        answer = self.rule.demand(memory, offer)
         try:
             if not isinstance(answer, Demand):
                 raise InputError(f"must return a Demand, and returned {checks.shown(answer)}.")
@@ -212,76 +442,83 @@ class Hooks:
         except InputError as error:
             raise error.within(self._where("demand", memory, offer)) from None
         if answer.noise and not self._many_units:
-            raise UnsupportedError(
-                f"{self._where('demand', memory, offer)}: noise needs review_days."
-            )
+            where = self._where("demand", memory, offer)
+            raise UnsupportedError(f"{where}: noise needs review_days.")
         return factors
 
     def told(self, hook: str, memory: Any, offer: Offer, outcome: Outcome) -> Any:
         """The `Branches` of "remember", or the amount of "reward" or "measure"."""
-        try:
-            if hook == "remember":
-                answer = self.rule.remember(memory, offer, outcome)
-                is_random = type(answer).__hash__ is None and isinstance(answer, Mapping)
-                if not is_random:
-                    return [(hashable(self.name, answer), 1.0)]
-            else:
-                amount = self._methods[hook](memory, offer, outcome)
-                amount = float(amount) if isinstance(amount, bool) else amount
-                return checks.number(amount, name=f"{self.name}: the result of `{hook}`")
-        finally:
-            _require_known(offer)
+        if hook == "measure" and not self._measure_takes_memory:
+            answer = getattr(self.rule, hook)(offer, outcome)
+        else:
+            answer = getattr(self.rule, hook)(memory, offer, outcome)
+        if hook != "remember":
+            amount = float(answer) if isinstance(answer, bool) else answer
+            return checks.number(amount, name=f"{self.name}: the result of `{hook}`")
+        if type(answer).__hash__ is not None or not isinstance(answer, Mapping):
+            return [(self._hashable(answer), 1.0)]
         try:
             return _branches(answer)
         except InputError as error:
             raise error.within(self._where(hook, memory, offer)) from None
 
-    def by_sale(self, hook: str, memory: Any, offer: Offer) -> list[Any]:
-        """`told` of a refusal, and of a sale."""
-        return self._by_sale(hook, memory, offer)[0]
-
-    def by_units(self, hook: str, memory: Any, offer: Offer, most: int) -> list[Any]:
-        """`told` of each number of units up to `most`. An amount that does not read them is 0."""
-        if hook != "remember" and not self._by_sale(hook, memory, offer)[1]:
-            return [0.0] * (most + 1)
-        return [self.told(hook, memory, offer, Outcome(n > 0, n)) for n in range(most + 1)]
-
-    def without_stock(self, hook: str, memory: Any, offer: Offer) -> Any:
-        """The "remember" or "demand" of a stock-out, whose watched `offer` has no prices.
-
-        A rule that reads them keeps its memory as it was, and leaves demand alone.
-        """
-        try:
-            if hook == "demand":
-                return self.demand(memory, offer)
-            return self.told(hook, memory, offer, _OUTCOMES[0])
-        except Unread as unread:
-            if PRICE_FIELDS.isdisjoint(unread.args):
-                raise
-        return NEUTRAL if hook == "demand" else [(memory, 1.0)]
-
-    def _by_sale(self, hook: str, memory: Any, offer: Offer) -> tuple[list[Any], bool]:
+    def _by_sale(self, hook: str, memory: Any, offer: Offer, counts: Any = None) -> list[Any]:
+        """`told` of a refusal and of a sale. If it reads the units, the hook joins `counts`."""
         if not self._many_units:
-            return [self.told(hook, memory, offer, each) for each in _OUTCOMES], False
-        outcomes = [WatchedOutcome(False), WatchedOutcome(True)]
-        answers = [self.told(hook, memory, offer, each) for each in outcomes]
-        if outcomes[1].was_hashed:  # a cache may have answered, without reading the units
-            outcomes.append(WatchedOutcome(True, unique=True))
+            return [self.told(hook, memory, offer, each) for each in _OUTCOMES]
+        refusal, sale = outcomes = [_WatchedOutcome(False), _WatchedOutcome(True)]
+        answers = [self.told(hook, memory, offer, refusal), self.told(hook, memory, offer, sale)]
+        if sale.was_hashed:  # a cache may have answered, without reading the units
+            outcomes.append(_WatchedOutcome(True, unique=True))
             with suppress(LookupError, InputError):  # or a table by outcome did
                 self.told(hook, memory, offer, outcomes[-1])
-        if counts := any(each.units_were_read for each in outcomes):
-            self.counting.add(hook)
-        return answers, counts
+        for each in outcomes:
+            if each.units_were_read:
+                (self.counting if counts is None else counts).add(hook)
+        return answers
+
+    def _by_units(self, hook: str, memory: Any, offer: Offer) -> list[Any]:
+        """`told` of each number of units. An amount that does not read them here is 0."""
+        counts: set[str] = set()
+        self._by_sale(hook, memory, offer, counts)
+        if hook != "remember" and not counts:
+            return [0.0] * self._outcomes
+        return [self.told(hook, memory, offer, Outcome(n > 0, n)) for n in range(self._outcomes)]
+
+    def _demand_without_stock(self, memory: Any, offer: Offer) -> tuple[float, ...]:
+        return _unless_priced(partial(self.demand, memory), offer) or NEUTRAL
+
+    def _memory_without_stock(self, memory: Any, offer: Offer) -> list[int]:
+        after = _unless_priced(partial(self.told, "remember", memory, outcome=_OUTCOMES[0]), offer)
+        return [self._number(memory, after or [(memory, 1.0)])]
+
+    def _hashable(self, memory: Any) -> Hashable:
+        try:
+            hash(memory)
+        except TypeError:
+            raise InputError(
+                f"{self.name}: its memory must be hashable, such as a number or a tuple, "
+                f"and is {checks.shown(memory)}."
+            ) from None
+        return memory
 
     def _where(self, hook: str, memory: Any, offer: Offer) -> str:
-        state = f"{offer.periods_left} periods left, stock {offer.stock}, memory {memory!r}"
-        price = "" if math.isnan(offer.price) else f", at the price {offer.price:g}"
-        return f"{self.name}: `{hook}`, with {state}{price}"
+        field = getattr(offer, "_look_up", offer.__getattribute__)  # the rule has not read these
+        left, stock, price = map(field, ("periods_left", "stock", "price"))
+        priced = f", at the price {price:g}" if stock else ""
+        state = f"{left} periods left, stock {stock}, memory {memory!r}"
+        return f"{self.name}: `{hook}`, with {state}{priced}"
 
 
-def _require_known(offer: Offer) -> None:
-    if fields := unread_fields(offer):
-        raise Unread(*fields)
+def _unless_priced(ask: Callable[[Offer], Any], offer: Offer) -> Any:
+    """A rule's answer in a stock-out, or None if it reads a price: it then changes nothing."""
+    read: set[str] = set()
+    try:
+        answer = ask(_WatchedOffer(partial(getattr, offer), read))
+    except Exception:
+        if not read & _PRICES:
+            raise
+    return None if read & _PRICES else answer
 
 
 def _branches(distribution: Mapping[Any, Any]) -> Branches:
@@ -289,149 +526,10 @@ def _branches(distribution: Mapping[Any, Any]) -> Branches:
         (memory, checks.number(each, 0, name=f"the probability of {checks.shown(memory)}"))
         for memory, each in distribution.items()
     ]
-    if abs((total := math.fsum(each for _, each in found)) - 1) > checks.ROUNDING:
+    total = math.fsum(each for _, each in found)
+    if abs(total - 1) > checks.ROUNDING:
         raise InputError(f"the probabilities of the next memories add up to {total:.7g}, not 1.")
     return [(memory, each / total) for memory, each in found if each > 0]
 
 
-def measure_of(rule: ExpectationConstraint) -> Callable[[Any, Offer, Outcome], Any]:
-    """Its `measure` as a function of the memory too, whether or not it takes that."""
-    measure: Any = rule.measure
-    try:
-        inspect.signature(measure).bind(None, None)
-    except TypeError:
-        return measure
-    return lambda memory, offer, outcome: measure(offer, outcome)
-
-
-def verdict(name: str, hook: str, answer: Any) -> bool:
-    """What `allows` or `allows_decision` returned."""
-    if answer is None:
-        raise InputError(f"{name}: `{hook}` returned None. It must return True or False.")
-    return bool(answer)
-
-
-def hashable(name: str, memory: Any) -> Hashable:
-    """`memory`, if it can be one."""
-    try:
-        hash(memory)
-    except TypeError:
-        raise InputError(
-            f"{name}: its memory must be hashable, such as a number or a tuple, "
-            f"and is {checks.shown(memory)}."
-        ) from None
-    return memory
-
-
-# Methods and settings of a user's class that nothing will read.
-
-
-_NEAR = 0.72  # difflib's similarity; any lower, and helpers' names are taken for typos
-_GENERATED = {"__eq__", "__hash__", "__repr__", "__lt__", "__le__", "__gt__", "__ge__"}
-"""A dataclass's methods, which mention every field."""
-_WRAPPED = "fget", "func", "__func__", "__wrapped__"
-_SIGNATURES = {
-    "reward": "it must take memory, offer and outcome.",
-    "demand": "it must take memory and offer, and always return a Demand.",
-}
-
-
-def misspellings(instance: Any, base: type) -> list[str]:
-    """A warning for each unread attribute that looks meant for the package."""
-    return [f"{instance.name}{text}" for text in _unread(instance, base).values() if text]
-
-
-def unused(instance: Any, base: type) -> list[str]:
-    """A warning for each other unread attribute. It may serve code that is out of sight."""
-    return [
-        f"{instance.name} defines `{name}`, which neither the package nor its own methods read. "
-        "If that is as you meant, start its name with an underscore."
-        for name, text in _unread(instance, base).items()
-        if not (text or name.isupper())  # a constant may be read in the body of the class
-    ]
-
-
-def _unread(instance: Any, base: type) -> dict[str, str | None]:
-    """Each such attribute, with what is wrong if that can be told."""
-    if type(instance).__module__.startswith(("upsell_mdp.", "upsell_formulations.")):
-        return {}
-    is_target = isinstance(instance, ExpectationConstraint)
-    interface = ExpectationConstraint if is_target else base
-    kinds = [each for each in type(instance).__mro__ if each not in interface.__mro__]
-    members = [*map(vars, kinds), getattr(instance, "__dict__", {})]
-    known = {name for name in dir(interface) if name[0] != "_"}
-    if base is Constraint:
-        known = known - {*_SIGNATURES} | {k for k in _SIGNATURES if overrides(instance, k)}
-    declared = {
-        name: value
-        for each in members
-        for name, value in each.items()
-        if name[0] != "_" and not isinstance(value, classmethod)  # that is a constructor
-    }
-    if not declared.keys() - known:
-        return {}
-    read = _names_read([*kinds, *members[-1].values()])
-    unset = {*dir(interface), *(HOOKS if base is Constraint else ())} - {*declared, "name"}
-    return {
-        name: _mistake(instance, name, sorted(each for each in unset if each[0] != "_"))
-        for name in declared
-        if name not in known | read
-    }
-
-
-def _mistake(instance: Any, name: str, unset: list[str]) -> str | None:
-    is_method, cure = callable(getattr(instance, name, None)), None
-    limits = [each.name for each in fields(Limits)]
-    if isinstance(instance, Formulation):
-        if name == "static_discount":
-            cure = "Set `discount_multiples = (0, 1)` for one coupon, or `(1,)` to give it always."
-        elif name in (*dir(Constraint), *HOOKS, "measure", *limits):
-            cure = "It belongs on a Constraint, which the formulation lists in `constraints`."
-    elif isinstance(instance, Constraint):
-        if name in _SIGNATURES:
-            return f": `{name}` is not used: {_SIGNATURES[name]}" if is_method else None
-        if name == "measure" and is_method:
-            return ": `measure` is not used: subclass ExpectationConstraint."
-        if name in (*dir(Formulation), "static_discount"):
-            cure = "Such a setting belongs on a Formulation."
-        elif name in limits or name == "price_ladder":
-            cure = f"Declare it as `limits = Limits({name.removeprefix('price_')}=...)`."
-    if not cure and (close := get_close_matches(name.lower(), unset, 1, _NEAR)):
-        cure = f"Did you mean `{close[0]}`?"
-    return cure and f" defines `{name}`, which is never used. {cure}"
-
-
-def _names_read(members: Iterable[Any]) -> set[str]:
-    """The attributes that these methods read, themselves or through the helpers that they name."""
-    names: set[str] = set()
-    waiting, seen = list(members), set()
-    while waiting:
-        if id(value := waiting.pop()) in seen:
-            continue
-        seen.add(id(value))
-        if inspect.isclass(value):
-            waiting += [v for k, v in vars(value).items() if k not in _GENERATED]
-        elif inspect.isfunction(value):
-            attributes, helpers = _mentions(value.__code__)
-            names |= attributes
-            for each in map(value.__globals__.get, helpers):
-                if getattr(each, "__module__", None) == value.__module__:
-                    waiting.append(each)
-            with suppress(ValueError):  # a cell may be empty
-                waiting += [cell.cell_contents for cell in value.__closure__ or ()]
-        else:
-            wrapped = (getattr(value, key, None) for key in _WRAPPED)
-            waiting += filter(inspect.isroutine, wrapped)
-    return names
-
-
-@lru_cache(maxsize=1024)
-def _mentions(code: CodeType) -> tuple[set[str], set[str]]:
-    """The attributes that `code` reads, and all of its names."""
-    loads = (each for each in dis.get_instructions(code) if each.opname.startswith("LOAD_"))
-    attributes = {each.argval for each in loads if each.opname.endswith(("ATTR", "METHOD"))}
-    if "getattr" in code.co_names:
-        texts = (each if isinstance(each, tuple) else [each] for each in code.co_consts)
-        attributes |= {text for each in texts for text in each if isinstance(text, str)}
-    inner = [_mentions(each) for each in code.co_consts if inspect.iscode(each)]
-    return attributes.union(*(a for a, _ in inner)), {*code.co_names}.union(*(n for _, n in inner))
+from upsell_mdp.model.constraint import misspellings, unused  # noqa

@@ -1,76 +1,46 @@
-"""Turning one constraint's Python methods into tables, with as few calls as possible.
+"""One constraint as tables, for all that a solver might offer in any state."""
 
-A rule is shown watched offers, so a table gets only the axes that the rule read. Its other axes
-have length 1.
-"""
-
-import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from upsell_mdp.checks import MAX_MEMORIES, require_memory, shown
-from upsell_mdp.dtypes import Bools
+from upsell_mdp.dtypes import Ints
 from upsell_mdp.errors import TooLargeError
-from upsell_mdp.mdp.action_set import ActionSet
 from upsell_mdp.mdp.asking import (
-    NEUTRAL,
-    PRICE_FIELDS,
+    ANNOUNCEMENT,
+    STOCK_OUT,
+    UPSELL,
+    Answers,
     Branches,
     Hooks,
-    Unread,
-    hashable,
-    offer_fields,
-    watched,
+    Offers,
+    Scene,
 )
-from upsell_mdp.mdp.law import Law
+from upsell_mdp.mdp.grid import ActionSet
+from upsell_mdp.mdp.laws import Law
 from upsell_mdp.mdp.policy import BY_UNITS
-from upsell_mdp.mdp.states import Lottery, Numbering
-from upsell_mdp.model.constraint import HOOKS, Constraint, Offer, overrides
-from upsell_mdp.model.decision import Decision, decision_of
+from upsell_mdp.mdp.states import Lottery
+from upsell_mdp.model.constraint import Constraint
+from upsell_mdp.model.decision import NO_OFFER, decision_of
 
-_MOST_CALLS = 20_000_000  # of one hook: about a minute
+_MOST_CALLS = 20_000_000  # of one hook
 _MOST_DECISIONS = 200_000  # each is an action with a matrix of its own
-_MOST_CACHED = 100_000  # offers kept for the next memory: about 100 MB
 PERIOD, STOCK, REGULAR, PRICE, PRODUCT, DISCOUNT = range(6)  # a table's axes, after the memory
-_AXES = {
-    "period": {PERIOD},
-    "periods_left": {PERIOD},
-    "day": {PERIOD},
-    "days_left": {PERIOD},
-    "stock": {STOCK},
-    "regular_stock": {REGULAR},
-    "price": {PRICE},
-    "product": {PRODUCT},
-    "discount": {PRICE, DISCOUNT},
-    "net_price": {PRICE, DISCOUNT},
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Answers:
-    """One hook's answers, by memory, period, stock - 1, regular stock, price, product and discount.
-
-    All but those of `allows` have a last axis, as in `Effects`.
-    """
-
-    announcement: Any
-    upsell: Any
-    """The same array as `announcement` if the rule cannot tell the two apart."""
-
-    @property
-    def tells_apart(self) -> bool:
-        """Whether an upsell offer can get another answer than its announcement."""
-        return self.upsell is not self.announcement
+_EVERYWHERE = np.ones([1] * 7, dtype=bool)
 
 
 @dataclass(frozen=True, eq=False)
 class Probed:
-    """One constraint as tables. Those for hooks that it lacks are None."""
+    """One constraint as tables. Those for hooks that it lacks are None.
+
+    Their axes are the memory, then the period, stock - 1, regular stock, price, product and
+    discount. An axis that the rule does not look along has length 1.
+    """
 
     name: str
     memories: list[Hashable]
@@ -124,277 +94,182 @@ class NeedsStates(Exception):
     """A rule read what the states leave out. Its argument is the states that have it."""
 
 
-class _Offers:
-    """The offers of one kind that differ in the axes read so far."""
+class Prober(Hooks):
+    """Explores a constraint's memories in waves: those that are first reached in each period."""
 
-    def __init__(self, law: Law, action_set: ActionSet, upsell: bool, stocked: bool = True) -> None:
-        self._market, self._states = market, states = law.market, law.states
-        self._action_set, self.upsell, self._stocked = action_set, upsell, stocked
-        kinds = (len(market.products), action_set.depth) if upsell else (1, 1)
-        regular = math.prod(units + 1 for units in states.regular_stock.values())
-        stocks, prices = (max(states.stock, 1), len(action_set.prices)) if stocked else (1, 1)
-        self._lengths = market.periods, stocks, regular, prices, *kinds
-        self.read: set[int] = set()
-        self._cached: list[Offer | None] | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(n if axis in self.read else 1 for axis, n in enumerate(self._lengths))
-
-    def widen(self, field: str) -> None:
-        if field == "regular_stock" and self._states.ample_stock:
-            raise NeedsStates(self._states.with_ample_stock())
-        if field == "stock" and self._states.levels:
-            raise NeedsStates(replace(self._states, levels=None))
-        self.read |= _AXES[field]
-        self._cached = None
-
-    def each(self) -> Iterable[Offer | None]:
-        """The offers in the order of the table's cells; None for a discount that a price lacks."""
-        if self._cached is None:
-            known = {name for name, axes in _AXES.items() if axes <= self.read}
-            known -= set() if self._stocked else PRICE_FIELDS
-            cells = itertools.product(*map(range, self.shape))
-            offers = (self._offer(known, *cell) for cell in cells)
-            if math.prod(self.shape) > _MOST_CACHED:
-                return offers
-            self._cached = list(offers)
-        return self._cached
-
-    def _offer(
-        self,
-        known: set[str],
-        period: int,
-        stock: int,
-        regular: int,
-        price: int,
-        product: int,
-        discount: int,
-    ) -> Offer | None:
-        action_set, states = self._action_set, self._states
-        if discount >= action_set.width[price]:
-            return None
-        announced = float(action_set.prices[price])
-        net = (
-            float(action_set.net_prices[action_set.top[price] - discount])
-            if self.upsell
-            else announced
-        )
-        state = regular * (states.stock + 1)
-        others = {k: int(states.regular_stock_in(state, k)) for k in states.regular_stock}
-        left, audience = self._market.periods - period, product + self.upsell
-        stock += self._stocked
-        fields = offer_fields(self._market, left, stock, others, audience, announced, net)
-        return watched(fields, known)
-
-
-class _Prober:
-    """Explores one constraint's memories breadth first, as far as the season lets them get."""
-
-    def __init__(self, name: str, constraint: Constraint, law: Law, action_set: ActionSet) -> None:
-        self._name, self._law, self._action_set = name, law, action_set
+    def __init__(self, name: str, rule: Constraint, law: Law, action_set: ActionSet) -> None:
+        super().__init__(name, rule, law.many_units, law.states.stock)
+        self._law, self._action_set = law, action_set
         self._market, self._states = law.market, law.states
-        self._hooks = Hooks(name, constraint, law.many_units)
-        self._has = {hook for hook in HOOKS if overrides(constraint, hook)}
-        self._offers = cache(lambda hook, upsell: _Offers(law, action_set, upsell))
-        self._stock_outs = cache(lambda hook: _Offers(law, action_set, False, stocked=False))
-        self._memories = Numbering(hashable(name, constraint.initial_memory))
-        self._depth = [0]
+        self._is_last_period = False
 
     def run(self) -> Probed:
-        values, hooks = self._memories.values, self._hooks
-        rows: list[dict[str, list[Any]]] = []
-        while len(rows) < len(values):  # they grow
-            counting = set(hooks.counting)
-            rows.append(self._answers(len(rows)))
-            if hooks.counting != counting:  # every memory needs those answers by units
-                rows.clear()
-        tables = {hook: _stacked([row[hook] for row in rows]) for hook in rows[0]}
-        empty = {hook: tables.pop(f"no stock {hook}") for hook in self._through_stock_outs}
+        """Ask the constraint about everything that can matter to it."""
+        states, action_set, products = self._states, self._action_set, self._market.products
+        self._require_memory()
+        prices = _along(PRICE, action_set.prices)
+        columns = {
+            "periods_left": _along(PERIOD, np.arange(self._market.periods, 0, -1)),
+            "stock": _along(STOCK, np.arange(max(states.stock, 1)) + 1),
+            "regular_stock": _along(REGULAR, self._regular_states()),
+            "price": prices,
+            "product": _along(PRODUCT, 0),
+            "net_price": prices,
+        }
+        offers = partial(Offers, market=self._market, states=states, **columns)
+        upsells, exists = None, _EVERYWHERE
+        if products:
+            price = _along(PRICE, np.arange(prices.size))
+            discount = _along(DISCOUNT, np.arange(action_set.depth))
+            net = action_set.net_prices[action_set.place(price, discount)]
+            buyers = _along(PRODUCT, np.arange(len(products)) + 1)
+            upsells, exists = offers(UPSELL, product=buyers, net_price=net), net != NO_OFFER
+        scene = Scene(offers(ANNOUNCEMENT), upsells)
+
+        waves: list[dict[str, Answers]] = []
+        sizes: list[int] = []
+        done = 0
+        while done < len(self.memories.values):
+            memory = _along(-1, np.arange(done, len(self.memories.values)))
+            done += memory.size
+            sizes.append(memory.size)
+            self._is_last_period = len(sizes) == self._market.periods
+            allowed = self.answers("allows", memory, scene, Answers(_EVERYWHERE, exists))
+            wave = self.effects(
+                memory, scene, Answers(allowed.announcement, allowed.upsell & exists)
+            )
+            if "remember" in wave:
+                self._require_followable(wave["remember"], allowed)
+            for hook in self._through_stock_outs:
+                empty = offers(STOCK_OUT, stock=_along(STOCK, 0))
+                table = self.tabulate(hook, memory, empty, _EVERYWHERE)
+                wave[STOCK_OUT + hook] = Answers(table, table)
+            waves.append({"allows": allowed, **wave})
+
+        tables = {hook: _stacked(hook, waves, sizes) for hook in waves[-1]}
         return Probed(
-            self._name,
-            values,
-            self._memories.lotteries,
+            self.name,
+            self.memories.values,
+            self.memories.lotteries,
             allowed=tables.pop("allows"),
             successor=tables.pop("remember", None),
             demand=tables.pop("demand", None),
-            decisions=tables.pop("allows_decision", None),
-            without_stock=empty,
+            decisions=self._decisions(offers) if "allows_decision" in self.has else None,
+            without_stock={hook: tables.pop(STOCK_OUT + hook) for hook in self._through_stock_outs},
             amounts=tables,
         )
 
+    def _regular_states(self) -> Ints:
+        """A state for each combination of the regular stocks."""
+        count = math.prod(units + 1 for units in self._states.regular_stock.values())
+        return np.arange(count) * self._states.shape[-1]
+
     @property
     def _through_stock_outs(self) -> set[str]:
-        return self._has & {"remember", "demand"} if self._states.delivered else set()
+        return self.has & {"remember", "demand"} if self._states.delivered else set()
 
-    def _answers(self, row: int) -> dict[str, list[Any]]:
-        """Each hook's answers for one memory: to announcements, and to upsell offers."""
-        hooks, memory = self._hooks, self._memories.values[row]
-        masks = self._both("allows", partial(self._allows, memory))
-        answers, most = {"allows": masks}, max(self._states.stock, 2)
+    def _require_followable(self, after: Answers, allowed: Answers) -> None:
+        memories = np.broadcast_arrays(after.announcement, after.upsell)
+        made = np.broadcast_arrays(allowed.announcement, allowed.announcement & allowed.upsell)
+        self._law.require_followable(self.name, np.stack(memories, -2), np.stack(made, -1))
 
-        def ask(hook: str, answer: Callable[[Offer], Any], forbidden: Any, upsells: bool) -> Any:
-            table = partial(_tabulated, answer, np.array(forbidden), masks)
-            if upsells:
-                return self._both(hook, table, len(forbidden))
-            return [self._complete(self._offers(hook, False), table, len(forbidden))] * 2
-
-        def counts_units(hook: str) -> bool:
-            if hook in hooks.counting and self._states.levels:
-                raise NeedsStates(replace(self._states, levels=None))
-            return hook in hooks.counting
-
-        for hook in hooks.amounts:
-            answers[hook] = ask(hook, partial(hooks.by_sale, hook, memory), [0.0] * 2, True)
-            if counts_units(hook):  # an offer then adds its difference from the announcement
-                by_units = partial(hooks.by_units, hook, memory, most=most)
-                once = answers[hook + BY_UNITS] = ask(hook, by_units, [0.0] * (most + 1), False)
-                rest = {id(each): each - once[0][..., :2] for each in answers[hook]}
-                answers[hook] = [rest[id(each)] for each in answers[hook]]
-        if "demand" in self._has:
-            answers["demand"] = ask("demand", partial(hooks.demand, memory), NEUTRAL, False)
-        if "remember" in self._has:
-            counts = counts_units("remember")
-            told = partial(hooks.by_units, most=most) if counts else hooks.by_sale
-            answers["remember"] = ask(
-                "remember",
-                lambda offer: [self._number(row, x) for x in told("remember", memory, offer)],
-                np.zeros(most + 1 if counts else 2, dtype=np.int32),
-                True,
-            )
-            if counts == ("remember" in hooks.counting):
-                self._law.require_followable(self._name, *_by_offer(answers["remember"], masks))
-        if "allows_decision" in self._has:
-            if PRICE not in (offers := self._offers("allows_decision", False)).read:
-                offers.widen("net_price")
-            answers["allows_decision"] = [self._complete(offers, partial(self._whole, memory))] * 2
-        for hook in self._through_stock_outs:
-            found = self._complete(self._stock_outs(hook), partial(self._without_stock, hook, row))
-            answers[f"no stock {hook}"] = [found] * 2
-        return answers
-
-    def _both(self, hook: str, ask: Callable[[_Offers], Any], calls: int = 1) -> list[Any]:
-        answers = self._complete(announcements := self._offers(hook, False), ask, calls)
-        if not (self._market.products and announcements.read & {PRODUCT, DISCOUNT}):
-            return [answers, answers]
-        return [answers, self._complete(self._offers(hook, True), ask, calls)]
-
-    def _complete(self, offers: _Offers, ask: Callable[[_Offers], Any], calls: int = 1) -> Any:
-        """`ask`, again with more axes for as long as the rule reads further fields."""
-        while True:
-            self._require_room(math.prod(offers.shape) * max(calls // 2, 1))
-            try:
-                return ask(offers)
-            except Unread as unread:
-                fields = unread.args
-            for field in fields:
-                offers.widen(field)
-
-    def _allows(self, memory: Hashable, offers: _Offers) -> Bools:
-        allows = self._hooks.allows
-        answers = [offer is not None and allows(memory, offer) for offer in offers.each()]
-        return np.array(answers, dtype=bool).reshape(offers.shape)
-
-    def _without_stock(self, hook: str, row: int, offers: _Offers) -> Any:
-        ask = partial(self._hooks.without_stock, hook, self._memories.values[row])
-        answers: Any = [ask(offer) for offer in offers.each() if offer]
-        if hook == "remember":
-            answers = np.array([self._number(row, each) for each in answers], dtype=np.int32)
-        return np.reshape(answers, (*offers.shape, -1))
-
-    @cached_property
-    def _decisions(self) -> list[list[Decision]]:
-        """Every action in the action set, by price."""
-        action_set, products = self._action_set, self._market.products
-        if (count := action_set.combinations.sum()) > _MOST_DECISIONS:
+    def _decisions(self, offers: partial[Offers]) -> Answers:
+        """The verdicts of `allows_decision`, with all actions along the price's axis."""
+        action_set = self._action_set
+        count = action_set.combinations.sum()
+        if count > _MOST_DECISIONS:
             raise TooLargeError(
-                f"{self._name} sees the price with all its discounts, and there are {count:.3g} "
+                f"{self.name} sees the price with all its discounts, and there are {count:.3g} "
                 f"such decisions. The limit is {_MOST_DECISIONS:,}.\n"
                 "Use a short price ladder or a cap on discounts, or fewer regular products."
             )
-        return [
-            [
-                decision_of(row, products)
-                for row in action_set.offers(action_set.actions([price])).tolist()
-            ]
-            for price in range(len(action_set.prices))
-        ]
+        terms = action_set.offers(action_set.actions())
+        price = _along(PRICE, terms[:, 0])
+        every = offers(
+            ANNOUNCEMENT,
+            decisions=[decision_of(row, self._market.products) for row in terms.tolist()],
+            decision=_along(PRICE, np.arange(len(terms))),
+            price=price,
+            net_price=price,
+        )
+        memory = _along(-1, np.arange(len(self.memories.values)))
+        table = self.tabulate("allows_decision", memory, every, _EVERYWHERE)
+        return Answers(table, table)
 
-    def _whole(self, memory: Hashable, offers: _Offers) -> Bools:
-        allows, situations = self._hooks.allows, offers.shape[:PRICE]
-        self._require_room(math.prod(situations) * sum(map(len, self._decisions)))
-        answers = [
-            offer is not None and allows(memory, offer, each)
-            for offer, decisions in zip(offers.each(), itertools.cycle(self._decisions))
-            for each in decisions
-        ]
-        return np.array(answers, dtype=bool).reshape(*situations, -1, 1, 1)
-
-    def _number(self, parent: int, branches: Branches) -> int:
-        memories, depth = self._memories, self._depth[parent] + 1
-        if depth == self._market.periods and not all(each in memories for each, _ in branches):
-            return parent  # first reached when the season is over, where memory no longer matters
-        if 0 <= (number := memories.number(branches)) < len(self._depth):
-            return number  # it is not new
-        self._depth += [depth] * (len(memories.values) - len(self._depth))
-        if len(memories.values) > MAX_MEMORIES:
+    def _number(self, memory: Any, after: Branches) -> int:
+        if self._is_last_period and not all(each in self.memories for each, _ in after):
+            after = [(memory, 1.0)]  # once the season is over, memory no longer matters
+        number = self.memories.number(after)
+        if len(self.memories.values) > MAX_MEMORIES:
             raise TooLargeError(
-                f"The memory of {self._name} grows past {MAX_MEMORIES:,} values, "
-                f"such as {shown(memories.values[-1])}.\n"
+                f"The memory of {self.name} grows past {MAX_MEMORIES:,} values, "
+                f"such as {shown(self.memories.values[-1])}.\n"
                 "A memory must stay within a small set: remember less, cap what it counts, "
                 "or use fewer prices."
             )
         return number
 
-    def _require_room(self, cells: int) -> None:
-        memories, periods = len(self._memories.values), self._market.periods
-        reviews = " Or hold the terms between reviews, with --review-days." * bool(
-            self._market.season.periods_per_day
-        )
-        advice = "Use a price ladder or a larger --price-step, or have it remember less, or use "
-        advice += f"fewer units.{reviews}"
+    def _require_room(self, offers: Offers, read: set[str], width: int) -> None:
+        states, memories = self._states, len(self.memories.values)
+        if "regular_stock" in read and states.ample_stock:
+            raise NeedsStates(states.with_ample_stock())
+        if ("stock" in read or self.counting) and states.levels:
+            raise NeedsStates(replace(states, levels=None))
+        shape = np.broadcast_shapes(*(each.shape for each in offers.varying(read)))
+        cells = math.prod(shape) * max(width // 2, 1)
         if cells * memories > _MOST_CALLS:
             raise TooLargeError(
-                f"{self._name} would have to be asked about {cells:,} offers for each of at least "
+                f"{self.name} would have to be asked about {cells:,} offers for each of at least "
                 f"{memories:,} values of its memory, and the limit is {_MOST_CALLS:,} in all.\n"
-                + advice
+                + self._advice
             )
-        # Every state is in each period's policy and, with a memory, in each price's arrays.
-        each = 20.0 * periods + 48.0 * len(self._action_set.prices) * (memories > 1)
-        what = f"{periods:,} periods, with {memories:,} values of {self._name}'s memory,"
-        require_memory(each * self._states.size * memories, what, advice)
+        self._require_memory()
+
+    def _require_memory(self) -> None:
+        """Every state is in each period's policy and, with a memory, in each price's arrays."""
+        memories, periods = len(self.memories.values), self._market.periods
+        per_state = 20.0 * periods
+        if memories > 1:
+            per_state += 48.0 * len(self._action_set.prices)
+        what = f"{periods:,} periods, with {memories:,} values of {self.name}'s memory,"
+        require_memory(per_state * self._states.size * memories, what, self._advice)
+
+    @property
+    def _advice(self) -> str:
+        advice = (
+            "Use a price ladder or a larger --price-step, or have it remember less, or use "
+            "fewer units."
+        )
+        if self._market.season.periods_per_day:
+            return f"{advice} Or hold the terms between reviews, with --review-days."
+        return advice
 
 
-def _by_offer(memories: list[Any], masks: list[Any]) -> tuple[Any, Any]:
-    """(..., 2, outcomes): the next memory after the announcement and after an upsell offer.
+def _along(axis: int, values: Any) -> Any:
+    """`values` along one of a table's axes. That of the memory is -1."""
+    shape = [1] * 7
+    shape[1 + axis] = -1
+    return np.reshape(values, shape)
 
-    And (..., 2): whether each of those is allowed.
+
+def _stacked(hook: str, waves: list[dict[str, Answers]], sizes: list[int]) -> Answers:
+    """One hook's answers for all memories, from those for each wave.
+
+    A rule may begin to count units in a later wave. Before that, it pays nothing for them, and its
+    next memory is that after a refusal.
     """
-    allowed = np.stack(np.broadcast_arrays(masks[0], masks[0] & masks[1]), axis=-1)
-    return np.stack(np.broadcast_arrays(*memories), axis=-2), allowed
+    last = waves[-1][hook]
+    nothing = np.zeros_like(last.announcement[:1])
+    found = [wave.get(hook, Answers(nothing, nothing)) for wave in waves]
 
+    def joined(tables: list[Any]) -> Any:
+        outcomes = last.announcement.shape[7:]
+        tables = [x if x.shape[7:] == outcomes else x[..., :1] for x in tables]
+        shape = np.max([each.shape[1:] for each in tables], axis=0)
+        pairs = zip(tables, sizes, strict=True)
+        return np.concatenate([np.broadcast_to(each, (size, *shape)) for each, size in pairs])
 
-def _tabulated(
-    answer: Callable[[Offer], Any], forbidden: Any, masks: list[Any], offers: _Offers
-) -> Any:
-    """The row of answers for each allowed offer, and the row `forbidden` for the others."""
-    unread = tuple(axis for axis, length in enumerate(offers.shape) if length == 1)
-    allowed = masks[offers.upsell].any(axis=unread, keepdims=True)
-    wanted = np.broadcast_to(allowed, offers.shape).ravel()
-    asked = itertools.compress(offers.each(), wanted.tolist())
-    table = np.tile(forbidden, (len(wanted), 1))
-    rows = [forbidden if offer is None else answer(offer) for offer in asked]
-    table[wanted] = np.reshape(rows, (-1, len(forbidden)))
-    return table.reshape(*offers.shape, -1)
-
-
-def _stacked(rows: list[list[Any]]) -> Answers:
-    announcement = np.stack(np.broadcast_arrays(*(row[0] for row in rows)))
-    if all(row[0] is row[1] for row in rows):
+    announcement = joined([each.announcement for each in found])
+    if not last.tells_apart:
         return Answers(announcement, announcement)
-    return Answers(announcement, np.stack(np.broadcast_arrays(*(row[1] for row in rows))))
-
-
-def probe(name: str, constraint: Constraint, law: Law, action_set: ActionSet) -> Probed:
-    """Ask `constraint` about everything that can matter to it."""
-    return _Prober(name, constraint, law, action_set).run()
+    return Answers(announcement, joined([each.upsell for each in found]))

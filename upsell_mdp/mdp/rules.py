@@ -1,4 +1,8 @@
-"""All constraints together: their answers for arrays of states and actions."""
+"""All constraints together: their answers for arrays of states and actions.
+
+Each rule is first written out as tables, by `probing.py`. Here those are looked up, and the rules'
+memories are joined into the one that the states have. Without rules, everything is allowed.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -10,9 +14,9 @@ import numpy as np
 from upsell_mdp.checks import MAX_MEMORIES
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import TooLargeError
-from upsell_mdp.mdp.action_set import ActionSet
-from upsell_mdp.mdp.asking import NEUTRAL
-from upsell_mdp.mdp.law import Law
+from upsell_mdp.mdp.asking import NEUTRAL, Answers
+from upsell_mdp.mdp.grid import ActionSet
+from upsell_mdp.mdp.laws import Law
 from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Effects
 from upsell_mdp.mdp.probing import (
     DISCOUNT,
@@ -21,19 +25,16 @@ from upsell_mdp.mdp.probing import (
     PRODUCT,
     REGULAR,
     STOCK,
-    Answers,
     Probed,
-    probe,
+    Prober,
 )
 from upsell_mdp.mdp.states import JointNumbering, aligned, counts_units, labelled, refined
 from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.constraint import Constraint, by_name, has_rule
 
-# The combinations of several constraints' memories that a season can reach.
-
 
 class JointMemories:
-    """Numbers them breadth first, from the opening one.
+    """The combinations of the rules' memories that a season can reach, numbered breadth first.
 
     A *code* is one number for a combination of the rules' own next memories, lotteries included.
     """
@@ -128,7 +129,9 @@ class Rules:
     def __init__(self, constraints: Sequence[Constraint], law: Law, action_set: ActionSet) -> None:
         self._periods, self._action_set = law.market.periods, action_set
         named = by_name(constraints).items()
-        self.probed = [probe(name, each, law, action_set) for name, each in named if has_rule(each)]
+        self.probed = [
+            Prober(name, each, law, action_set).run() for name, each in named if has_rule(each)
+        ]
         self._memories = JointMemories(self.probed, self._periods)
         self.states = replace(
             law.states, memories=self._memories.by_name(), lotteries=self._memories.lotteries

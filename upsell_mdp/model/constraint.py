@@ -5,7 +5,9 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, is_dataclass
+from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -372,10 +374,11 @@ def overrides(constraint: Constraint, hook: str) -> bool:
     method = getattr(constraint, hook)
     if getattr(method, "__func__", None) is getattr(Constraint, hook):
         return False
-    return hook != "reward" or _takes(method, 3)
+    return hook != "reward" or takes(method, 3)
 
 
-def _takes(method: Any, arguments: int) -> bool:
+def takes(method: Any, arguments: int) -> bool:
+    """Whether `method` can be called with so many arguments."""
     try:
         return bool(inspect.signature(method).bind(*[None] * arguments))
     except (TypeError, ValueError):
@@ -384,7 +387,7 @@ def _takes(method: Any, arguments: int) -> bool:
 
 def _changes_demand(rule: Constraint) -> bool:
     """A helper may take two arguments as well, so the answer to a made-up offer decides."""
-    if not (hasattr(rule, "demand") and _takes(rule.demand, 2)):
+    if not (hasattr(rule, "demand") and takes(rule.demand, 2)):
         return False
     try:
         offer = Offer(1.0, 0.0, 1.0, None, 1, 1, 1, 1.0, 1, {})
@@ -417,3 +420,112 @@ def by_name(constraints: Iterable[Constraint]) -> dict[str, Constraint]:
             name = f"{constraint.name}_{copy}"
         named[name] = constraint
     return named
+
+
+_NEAR = 0.72  # difflib's similarity; any lower, and helpers' names are taken for typos
+_GENERATED = {"__eq__", "__hash__", "__repr__", "__lt__", "__le__", "__gt__", "__ge__", "__init__"}
+"""Methods that mention every field, whether or not anything uses it."""
+_OF_FORMULATIONS = ("static_price", "static_discount", "discount_multiples", "constraints")
+_WRAPPED = "fget", "func", "__func__", "__wrapped__"
+"""Where a property or a decorator keeps its function."""
+_SIGNATURES = {
+    "reward": "it must take memory, offer and outcome.",
+    "demand": "it must take memory and offer, and always return a Demand.",
+}
+
+
+def misspellings(instance: Any, base: type) -> list[str]:
+    """A warning for each unread attribute of a user's class that looks meant for the package.
+
+    Args:
+        instance: A constraint, a formulation or a solver.
+        base: The class of the package that it derives from.
+    """
+    return [f"{instance.name}{text}" for text in _unread(instance, base).values() if text]
+
+
+def unused(instance: Any, base: type) -> list[str]:
+    """A warning for each other unread attribute. It may serve code that is out of sight."""
+    return [
+        f"{instance.name} defines `{name}`, which neither the package nor its own methods read. "
+        "If that is as you meant, start its name with an underscore."
+        for name, text in _unread(instance, base).items()
+        if not (text or name.isupper())  # a constant may be read in the body of the class
+    ]
+
+
+def _unread(instance: Any, base: type) -> dict[str, str | None]:
+    """Each such attribute, with what is wrong if that can be told."""
+    if type(instance).__module__.startswith(("upsell_mdp.", "upsell_formulations.")):
+        return {}
+    interface = ExpectationConstraint if isinstance(instance, ExpectationConstraint) else base
+    known = set(dir(interface))
+    if base is Constraint:
+        known |= set(HOOKS)
+    kinds = [each for each in type(instance).__mro__ if each not in interface.__mro__]
+    own = getattr(instance, "__dict__", {})
+    declared = {name: x for each in (*map(vars, kinds), own) for name, x in each.items()}
+    unset = sorted(name for name in known - {*declared, "name"} if not name.startswith("_"))
+    if base is Constraint:
+        known -= {hook for hook in _SIGNATURES if not overrides(instance, hook)}
+    known |= _mentioned([*kinds, *own.values()])
+    in_constructor = _mentioned([each.__dict__.get("__init__") for each in kinds])
+    found = {}
+    for name, value in declared.items():
+        if name in known or name.startswith("_") or isinstance(value, classmethod):
+            continue
+        close = get_close_matches(name.lower(), unset, 1, _NEAR)
+        # A constructor of the user's own may read what it sets, so there only a near miss counts.
+        if close or name not in in_constructor or is_dataclass(instance):
+            found[name] = _mistake(instance, base, name, close)
+    return found
+
+
+def _mistake(instance: Any, base: type, name: str, close: list[str]) -> str | None:
+    is_method = callable(getattr(instance, name, None))
+    limits = [each.name for each in fields(Limits)]
+    cure = f"Did you mean `{close[0]}`?" if close else None
+    if base is Constraint:
+        if name in _SIGNATURES:
+            return f": `{name}` is not used: {_SIGNATURES[name]}" if is_method else None
+        if name == "measure" and is_method:
+            return ": `measure` is not used: subclass ExpectationConstraint."
+        if name in (*_OF_FORMULATIONS, "parameters", "fix"):
+            cure = "Such a setting belongs on a Formulation."
+        elif name in (*limits, "price_ladder"):
+            cure = f"Declare it as `limits = Limits({name.removeprefix('price_')}=...)`."
+    elif hasattr(base, "discount_multiples"):  # a formulation
+        if name == "static_discount":
+            cure = "Set `discount_multiples = (0, 1)` for one coupon, or `(1,)` to give it always."
+        elif name in (*dir(Constraint), *HOOKS, "measure", *limits):
+            cure = "It belongs on a Constraint, which the formulation lists in `constraints`."
+    return cure and f" defines `{name}`, which is never used. {cure}"
+
+
+def _mentioned(members: list[Any]) -> set[Any]:
+    """The names and strings in some classes and functions, and in the helpers that they name."""
+    names: set[Any] = set()
+    seen = set()
+    for value in members:  # the list grows
+        if id(value) in seen:
+            continue
+        seen.add(id(value))
+        if inspect.isclass(value):
+            members += [x for name, x in vars(value).items() if name not in _GENERATED]
+        elif inspect.iscode(value):
+            names.update(value.co_names)
+            if "getattr" in value.co_names:  # a name may then be a string, or in a tuple of them
+                for each in value.co_consts:
+                    names.update(each if isinstance(each, tuple) else [each])
+            members += filter(inspect.iscode, value.co_consts)
+        elif inspect.isfunction(value):
+            members.append(value.__code__)
+            for helper in map(value.__globals__.get, _mentioned([value.__code__])):
+                if getattr(helper, "__module__", None) == value.__module__:
+                    members.append(helper)
+            with suppress(ValueError):  # a cell may be empty
+                members += [cell.cell_contents for cell in value.__closure__ or ()]
+        else:
+            wrapped = (getattr(value, key, None) for key in _WRAPPED)
+            members += filter(inspect.isroutine, wrapped)
+    return names

@@ -6,24 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.checks import MAX_MEMORIES, Cost, work_seconds
+from upsell_mdp.checks import MAX_MEMORIES, require_memory
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, TooLargeError
 from upsell_mdp.mdp.asking import NEUTRAL, Hooks
-from upsell_mdp.mdp.laws import transition_law
 from upsell_mdp.mdp.policy import MEMORY, Policy, StoredPolicy
 from upsell_mdp.mdp.states import branches, counts_units
-from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name, overrides
+from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.formulation import Formulation, StaticDecision
 from upsell_mdp.model.market import Market
-from upsell_mdp.solution.constraint_evaluator import ConstraintEvaluator, Period
+from upsell_mdp.solution.audit import ConstraintEvaluator, MemoryPairs, Period
 from upsell_mdp.solution.functions import LAST_PRICE, FromFunction
-from upsell_mdp.solution.memory_pairs import MemoryPairs
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.solver import SolverResult, Values
 
+_MOST_CALLS = 100_000_000  # of a user's function
 _ADVICE = (
     "Round the policy's prices to a ladder, hold them between reviews with review_days, "
     "or use fewer periods or units."
@@ -42,7 +41,7 @@ def rules_to_follow(policy: Policy, constraints: Sequence[Constraint]) -> dict[s
     rules = {
         name: each
         for name, each in named
-        if "memory" in reads or Hooks(name, each).amounts or overrides(each, "demand")
+        if "memory" in reads or Hooks(name, each).has & {"reward", "measure", "demand"}
     }
     return rules | ({LAST_PRICE: _LastPrice()} if LAST_PRICE in reads else {})
 
@@ -97,7 +96,7 @@ class _Tabulation:
 
     def __init__(self, policy: Policy, market: Market, rules: dict[str, Constraint]) -> None:
         self._policy, self._market, self._own = policy, market, policy.states
-        self._evaluator = ConstraintEvaluator(rules, transition_law(market, self._own))
+        self._evaluator = ConstraintEvaluator(rules, market, self._own)
         self._pairs = MemoryPairs(self._own, self._evaluator)
         self._live = list(range(len(self._own.draw)))
         self._inventory = np.flatnonzero(self._own.live[: self._own.inventories])
@@ -109,17 +108,16 @@ class _Tabulation:
             raise TooLargeError(
                 f"The policy's memory grows past {MAX_MEMORIES:,} values.\n{_ADVICE}"
             )
-        cells, audiences = (
-            self._market.periods * self._own.inventories,
-            self._distinct_offers[0].shape[1],
-        )
-        calls = cells * len(self._live) * isinstance(self._policy, FromFunction)
-        cost = Cost(
-            40.0 * cells * len(self._pairs.values), work_seconds(steps=calls * (audiences + 1) / 2)
-        )
-        cost.require(
-            f"Writing out a policy for {cells * len(self._pairs.values):,} states", _ADVICE
-        )
+        cells = self._market.periods * self._own.inventories
+        states = cells * len(self._pairs.values)
+        what = f"Writing out a policy for {states:,} states"
+        require_memory(40.0 * states, what, _ADVICE)
+        calls = cells * len(self._live)
+        if isinstance(self._policy, FromFunction) and calls > _MOST_CALLS:
+            raise TooLargeError(
+                f"{what} would call it {calls:,} times, and the limit is {_MOST_CALLS:,}.\n"
+                + _ADVICE
+            )
 
     def _offers(self, periods_left: int, state: Ints, memory: Ints) -> Floats:
         policy = self._policy
