@@ -9,6 +9,7 @@ import upsell_mdp as um
 from tests.combinations import random_market
 from tests.markets import reference
 from upsell_mdp.mdp.pruning_bound import Gaps, peak_probability
+from upsell_mdp.solvers.toolbox import Toolbox
 
 pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
 
@@ -99,3 +100,40 @@ def test_a_rule_that_reads_prices_loses_little_by_pruning(rule, monkeypatch):
     pruned = um.solve(problem, price_step=12)
     assert "thinning_loss_bound" in pruned.details.keys() - every.details.keys()
     assert pruned.expected_revenue == pytest.approx(every.expected_revenue, rel=2e-4)
+
+
+@pytest.mark.parametrize("listed", [0, 20_000], ids=["from the hull", "from all actions"])
+@pytest.mark.parametrize("seed", range(12))
+def test_pruning_loses_little_against_all_actions(seed, listed, monkeypatch):
+    problem, step = random_market(seed, True, products=2, stock=1 + seed % 4), 16
+    if seed % 2:
+        problem, step = problem.replace(constraints={"price_ladder": range(20, 130, 15)}), None
+    every = um.solve(problem, price_step=step)
+    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_ACTIONS", 0)
+    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_CANDIDATES", listed)
+    pruned = um.solve(problem, price_step=step)
+    assert "thinning_loss_bound" not in every.details
+    assert pruned.expected_revenue == pytest.approx(every.expected_revenue, rel=1e-3)
+
+
+def test_the_bound_allows_for_audiences_that_come_on_different_days(monkeypatch):
+    """Two actions with equal sales and payoff differ in what the first day's shoppers pay."""
+    segments = [{"distribution": "table", "prices": [40, 60], "accept": [1, 2 / 3]}]
+    buyers = {"price": 1, "segments": segments}
+    problem = um.Problem(
+        days=2,
+        review_days=2,
+        promotional={"stock": 2, "visits_per_day": 0, "segments": segments},
+        regular=[
+            {"name": "early", "visits_per_day": [2, 0], **buyers},
+            {"name": "late", "visits_per_day": [0, 2], **buyers},
+        ],
+        constraints={"price_ladder": [40, 60]},
+    )
+    dear_first, cheap_first = (
+        um.evaluate(lambda days_left, stock, offs=offs: (60, offs), problem)
+        for offs in ({"early": 0, "late": 20}, {"early": 20, "late": 0})
+    )
+    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_ACTIONS", 0)
+    at_the_end = Toolbox().solve(um.Task(problem, um.Formulation())).loss[0]
+    assert 1 < dear_first - cheap_first <= at_the_end
