@@ -75,9 +75,9 @@ def test_a_coarsely_pruned_season_loses_something_and_no_more_than_its_bound(
     rules = {"price_ladder": range(30, 100, 15), "markdown_only": seed % 3 == 0}
     problem = random_market(seed, True, products=3, stock=6).replace(constraints=rules)
     exact = um.solve(problem)
-    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_ACTIONS", 0)
-    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_CANDIDATES", listed)
-    monkeypatch.setattr("upsell_mdp.mdp.review_actions._HEIGHT", 0.05)
+    monkeypatch.setattr("upsell_mdp.mdp.pruning._LISTED_ACTIONS", 0)
+    monkeypatch.setattr("upsell_mdp.mdp.pruning._LISTED_CANDIDATES", listed)
+    monkeypatch.setattr("upsell_mdp.mdp.pruning._HEIGHT", 0.05)
     monkeypatch.setattr("upsell_mdp.mdp.grid._CURVATURE_LOSS", 0.05)
     pruned = um.solve(problem)
     assert "thinning_loss_bound" not in exact.details
@@ -96,7 +96,7 @@ def test_a_rule_that_reads_prices_loses_little_by_pruning(rule, monkeypatch):
         days=6, review_days=3, promotional=own, regular=[shirt], constraints=[rule]
     )
     every = um.solve(problem, price_step=12)
-    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_ACTIONS", 0)
+    monkeypatch.setattr("upsell_mdp.mdp.pruning._LISTED_ACTIONS", 0)
     pruned = um.solve(problem, price_step=12)
     assert "thinning_loss_bound" in pruned.details.keys() - every.details.keys()
     assert pruned.expected_revenue == pytest.approx(every.expected_revenue, rel=2e-4)
@@ -105,12 +105,12 @@ def test_a_rule_that_reads_prices_loses_little_by_pruning(rule, monkeypatch):
 @pytest.mark.parametrize("listed", [0, 20_000], ids=["from the hull", "from all actions"])
 @pytest.mark.parametrize("seed", range(12))
 def test_pruning_loses_little_against_all_actions(seed, listed, monkeypatch):
-    problem, step = random_market(seed, True, products=2, stock=1 + seed % 4), 16
+    problem, step = random_market(seed, True, products=2, stock=1 + seed % 4), 25
     if seed % 2:
         problem, step = problem.replace(constraints={"price_ladder": range(20, 130, 15)}), None
     every = um.solve(problem, price_step=step)
-    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_ACTIONS", 0)
-    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_CANDIDATES", listed)
+    monkeypatch.setattr("upsell_mdp.mdp.pruning._LISTED_ACTIONS", 0)
+    monkeypatch.setattr("upsell_mdp.mdp.pruning._LISTED_CANDIDATES", listed)
     pruned = um.solve(problem, price_step=step)
     assert "thinning_loss_bound" not in every.details
     assert pruned.expected_revenue == pytest.approx(every.expected_revenue, rel=1e-3)
@@ -134,6 +134,6 @@ def test_the_bound_allows_for_audiences_that_come_on_different_days(monkeypatch)
         um.evaluate(lambda days_left, stock, offs=offs: (60, offs), problem)
         for offs in ({"early": 0, "late": 20}, {"early": 20, "late": 0})
     )
-    monkeypatch.setattr("upsell_mdp.mdp.review_actions._LISTED_ACTIONS", 0)
+    monkeypatch.setattr("upsell_mdp.mdp.pruning._LISTED_ACTIONS", 0)
     at_the_end = Toolbox().solve(um.Task(problem, um.Formulation())).loss[0]
     assert 1 < dear_first - cheap_first <= at_the_end

@@ -34,7 +34,7 @@ class Belief:
 
     @classmethod
     def on_grid(
-        cls, forecast: Market, count: int, prices: tuple[float, float, float], most: Floats
+        cls, forecast: Market, count: int, prices: tuple[float, float, float], factors: Floats
     ) -> Self:
         """With knots over all the exposures that a period can start with.
 
@@ -43,11 +43,11 @@ class Belief:
         Args:
             forecast: A market with a `forecast_error`.
             count: The number of knots.
-            prices: The highest price, a likely one, and the lowest.
-            most: (2, 2): the least and the most traffic and valuation factors of the rules.
+            prices: The highest net price, a likely one, and the lowest.
+            factors: (n, 3): each traffic, valuation and noise that the rules can give together.
         """
         left, k = range(forecast.periods, 0, -1), forecast.forecast_error**-2
-        traffic, valuation = np.array([most[0], [1.0, 1.0], most[1]]).T
+        traffic, valuation, _ = np.quantile(factors, [0, 0.5, 1], axis=0).T
         offers = np.outer(np.divide(prices, valuation), np.ones(len(forecast.products) + 1))
         sales = traffic * np.array([expected_units(forecast, t, offers) for t in left])
         sales[:, 0] *= not forecast.offer_costs.any()  # offers may be withheld

@@ -1,31 +1,150 @@
-"""A problem on its price grid: a finite MDP, which an encoding then writes as arrays."""
+"""A problem on its price grid: a finite MDP, which an encoding then writes as arrays.
+
+`Discretisation` chooses the grid and the states. Its `problem` is a `DiscreteProblem`: states,
+actions, the rules on them, and the transition law. `Points` sums up that problem's actions by their
+sales and payoff, so that the best of them can be found without listing them all.
+"""
 
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from upsell_mdp.checks import require_memory
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InfeasibleError
-from upsell_mdp.mdp import payoff
-from upsell_mdp.mdp.action_set import ActionSet
 from upsell_mdp.mdp.belief import Belief
-from upsell_mdp.mdp.grid import Grid, ReviewGrid, price_grid
-from upsell_mdp.mdp.law import MEASURED, is_money
-from upsell_mdp.mdp.laws import transition_law
+from upsell_mdp.mdp.grid import ActionSet, Grid, ReviewGrid, price_grid
+from upsell_mdp.mdp.laws import (
+    MEASURED,
+    discount_factor,
+    is_money,
+    offer_payoff,
+    present_value,
+    rule_extra,
+    transition_law,
+)
 from upsell_mdp.mdp.policy import Actions, amounts_in
 from upsell_mdp.mdp.probing import NeedsStates
 from upsell_mdp.mdp.risk import computable
 from upsell_mdp.mdp.rules import Rules
+from upsell_mdp.mdp.sales import entries_per_action
 from upsell_mdp.mdp.states import States, refined
 from upsell_mdp.mdp.traits import Trait, declared_traits, grouped, market_traits
 from upsell_mdp.model.constraint import NO_LIMITS, Constraint, by_name, combined_limits, has_rule
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.formulation import Formulation, StaticDecision
 from upsell_mdp.model.market import Market
+
+_DYNAMIC = StaticDecision()  # nothing is fixed for the season
+_INVENTORIES = 2000  # a belief's knots times the levels of stock
+_MOST_VALUATION = 4.0  # the default grid follows each rule's factor this far, up or down
+_REMEMBERED_ENTRIES = 6e7  # the most transitions of a period, where each price is a state
+_CHUNK = 500_000  # gains compared at once, which bounds the memory used
+
+
+class Discretisation:
+    """The price grid and the states that a market, its constraints and a formulation call for.
+
+    Args:
+        market: The market to optimise for.
+        states: Its states, before any memory or belief: see `States.to_solve`.
+        constraints: All of them, the formulation's included.
+        formulation: The class of policies; by default, dynamic prices and discounts.
+        price_step: The step of the grid, if the user gave one.
+
+    Attributes:
+        grid: The prices to choose from.
+        states: With a belief, if the forecast is uncertain.
+        paid: Whether a sale can be worth more than its margin, as when a rule pays or measures.
+    """
+
+    def __init__(
+        self,
+        market: Market,
+        states: States,
+        constraints: Sequence[Constraint] = (),
+        formulation: Formulation | None = None,
+        price_step: float | None = None,
+    ) -> None:
+        self.market, self.states, self.constraints = market, states, constraints
+        self.formulation, self._step = formulation or Formulation(), price_step
+        self.limits = limits = combined_limits(constraints)
+        traits = grouped(declared_traits(constraints, self.formulation))
+        # Risk aversion too makes lower prices useful.
+        self.paid = (
+            Trait.REWARD in traits or Trait.EXPECTATION in traits or market.risk_aversion > 0
+        )
+        self.grid = price_grid(
+            market, limits, price_step, any(map(has_rule, constraints)), self.paid
+        )
+        if Trait.DEMAND in traits and limits.ladder is None:
+            self._follow_demand(_MOST_VALUATION ** len(traits[Trait.DEMAND]))
+        if market.forecast_error and len(self.grid.prices):
+            factors = self.problem().demand_factors if Trait.DEMAND in traits else np.ones((1, 3))
+            self.states = replace(states, belief=self._belief(factors))
+        if Trait.MEMORY in traits and not self.formulation.static_price:
+            self._shorten_if_remembered()
+
+    @property
+    def prices(self) -> Floats:
+        """Those that may be announced."""
+        return self.grid.announced(self.limits)
+
+    def problem(self, static: StaticDecision = _DYNAMIC) -> "DiscreteProblem":
+        """The finite MDP under a static decision."""
+        multiples = self.formulation.discount_multiples
+        return DiscreteProblem(
+            self.market, self.states, self.constraints, self.grid, multiples, static
+        )
+
+    def _follow_demand(self, most_valuation: float) -> None:
+        """Make the grid for the valuations and the traffic that the rules give at a few prices."""
+        market, (low, high) = self.market, self.grid.useful
+        positive = self.grid.prices[self.grid.prices > 0]  # a rule may divide by the price
+        useful = positive[(positive >= low) & (positive <= high)]
+        some = useful if len(useful) else positive
+        if not len(some):
+            return
+        self.grid.prices = np.unique(some[np.linspace(0, len(some) - 1, 4).astype(int)])
+        traffic, valuation, _ = self.problem().demand_factors.T
+        factors = np.union1d(np.clip(valuation, 1 / most_valuation, most_valuation), 1.0)
+        every = replace(  # its intervals are those of the season, once for each factor
+            market,
+            rates=np.tile(market.rates * traffic.max(initial=1), (len(factors), 1)),
+            valuation_factors=np.outer(factors, market.valuation_factors).ravel(),
+        )
+        self.grid = price_grid(every, self.limits, self._step, True, self.paid)
+        self.grid.prices = self.grid.prices[self.grid.prices > 0]
+
+    def _belief(self, factors: Floats) -> Belief:
+        """Its knots span the exposures of all net prices that can be offered, at all `factors`."""
+        limits, prices = self.limits, self.grid.prices
+        low, high = limits.min_price, limits.highest_price
+        if limits.ladder:  # named discounts lead below it
+            low = limits.upsell_prices(prices[0]).clip(low).min(initial=prices[0])
+        likely = np.clip(self.grid.best_single_price, low, high)
+        knots = int(np.clip(_INVENTORIES // self.states.shape[-1], 20, 96))
+        if self.states.levels:  # a small error needs few, and the room is better spent on actions
+            knots = min(knots, 4 + round(100 * self.market.forecast_error))
+        return Belief.on_grid(self.market, knots, (high, likely, low), factors)
+
+    def _shorten_if_remembered(self) -> None:
+        """Between reviews, a price that is remembered is a state with long rows of its own."""
+        full, states = self.grid, self.states
+        if not (isinstance(full, ReviewGrid) and full.adaptive and self.market.supply):
+            return
+        entries = entries_per_action(full.sales(np.array([full.best_single_price])), states)
+        most = _REMEMBERED_ENTRIES / entries / (16 if self.market.products else 1)  # its actions
+        # The first step has a row for every old price, new price and inventory.
+        if len(full.prices) ** 2 * states.inventories > 4e6:
+            most = min(most, (4e5 / states.inventories) ** 0.5)
+        self.grid = full.shortened(max(int(most), 24))
+        if self.grid.is_shortened and not self.problem().rules.remembering_price:
+            self.grid = full
 
 
 class DiscreteProblem:
@@ -37,6 +156,7 @@ class DiscreteProblem:
         limiting: The names of the constraints that set limits.
         announcing: Those of them that list the prices to announce.
         aversion: The risk aversion to compute with; 0 for the mean.
+        copies: The arrays' size against those for the mean. Risk has longer rows, and a scaled copy.
         multipliers: For each constraint in expectation, what a unit that it measures pays.
     """
 
@@ -67,15 +187,11 @@ class DiscreteProblem:
         self.states = self.rules.states
         self.law = transition_law(market, self.states)
         self.traits = grouped([*market_traits(market, self.states), *self.rules.traits()])
-        self.aversion = market.risk_aversion and computable(market.risk_aversion, grid.revenue)
-        if self.aversion and Trait.REWARD in self.traits:
-            self.traits[Trait.RISKY_OFFERS] = self.traits[Trait.REWARD]
-        self._acceptances = lru_cache(8)(partial(_acceptances, market, action_set))  # for a week
-
-    @property
-    def copies(self) -> int:
-        """The arrays' size against those for the mean. Risk has longer rows, and a scaled copy."""
-        return 3 if self.aversion else 1
+        self.aversion, self.copies = 0.0, 1
+        if market.risk_aversion:
+            self.aversion, self.copies = computable(market.risk_aversion, grid.revenue), 3
+            if Trait.REWARD in self.traits:
+                self.traits[Trait.RISKY_OFFERS] = self.traits[Trait.REWARD]
 
     def relaxed(self, multipliers: Mapping[str, float]) -> "DiscreteProblem":
         """The Lagrangian of the constraints in expectation."""
@@ -96,18 +212,23 @@ class DiscreteProblem:
         self, periods_left: int, state: Ints, indices: Ints, audiences: Ints | None = None
     ) -> Actions:
         """Rows of indices as the law takes them. Their discounts are for `audiences`, or all."""
-        offers = self.action_set.offers(indices.reshape(-1, indices.shape[-1]))
+        *shape, columns = indices.shape
+        offers = self.action_set.offers(indices.reshape(-1, columns))
         effects = self.rules.effects(periods_left, self.rules.told_apart(state), indices, audiences)
-        return Actions(offers, np.arange(len(offers)).reshape(indices.shape[:-1]), effects)
+        return Actions(offers, np.arange(len(offers)).reshape(shape), effects)
 
     def moving(self, state: Ints, allowed: Any) -> Bools:
         """Where an action leads anywhere. Without stock it does only if more can come."""
-        return np.where(self.states.stock_in(state) > 0, allowed, bool(self.states.delivered))
+        return np.where(self.states.stock_in(state) > 0, allowed, self.states.delivered > 0)
 
     def can_come(self, periods_left: int, state: Ints) -> Bools:
         """(..., products): whether its buyers can come. Only then must their offer be allowed."""
         on_sale = self.states.after_regular_sale(state[..., None], self.market.products)[0]
         return (on_sale & (self.market.offer_rates(periods_left) > 0))[..., 1:]
+
+    def allows_price(self, periods_left: int, state: Ints, price: Ints) -> Any:
+        """Whether the rules let each price be announced in `state` (memories, inventories)."""
+        return self.rules.allow(periods_left, self.rules.told_apart(state), 0, price)
 
     def allows_discounts(self, periods_left: int, state: Ints, indices: Ints) -> Any:
         """Whether the rules allow each action, given that its price may be announced."""
@@ -124,14 +245,14 @@ class DiscreteProblem:
         """The money among a step's items, and what the multipliers pay for the measures."""
         money = sum(each for key, each in items.items() if is_money(key))
         for name in self.multipliers:
-            weight = self._weight(("measure", name), periods_left)
+            weight = self.weight(("measure", name), periods_left)
             money = money + weight * items.get(MEASURED + name, 0.0)
         return money
 
     def announcement_reward(self, periods_left: int, state: Any, price: Any) -> Any:
         """The part of `reward` that the rules pay for the price alone, whoever comes."""
         due = self.rules.amounts(periods_left, state, 0, price).items()
-        return sum(self._weight(key, periods_left) * each[..., 0] for key, each in due)
+        return sum(self.weight(key, periods_left) * each[..., 0] for key, each in due)
 
     @staticmethod
     def after_announcement(actions: Actions) -> Actions:
@@ -139,167 +260,215 @@ class DiscreteProblem:
         rest = {key: x - x[..., :1, :1] for key, x in amounts_in(actions.effects).items()}
         return actions._replace(effects={**actions.effects, **rest})
 
-    def _weight(self, key: tuple[str, str], periods_left: int, discount: float = 1.0) -> float:
+    def weight(self, key: tuple[str, str], periods_left: int, discount: Any = 1.0) -> Any:
         """What a rule's amount counts for. A measure is not discounted, so that is undone."""
         hook, name = key
         if hook == "reward":
             return discount
-        return self.multipliers.get(name, 0.0) / payoff.present_value(self.market, periods_left)
+        return self.multipliers.get(name, 0.0) / present_value(self.market, periods_left)
 
-    def offer(
-        self,
-        periods_left: int,
-        state: int,
-        audience: Any,
-        price: Any,
-        discount: Any = 0,
-        day: int = 0,
-        valuation: float = 1.0,
-    ) -> tuple[Floats, Floats]:
-        """For pruning: the probability that one offer sells, and the reward that it adds.
-
-        `day` counts from the period's first, and `valuation` is the rules' factor.
-        """
-        market, action_set = self.market, self.action_set
-        factor = market.valuation_factors[market.intervals(periods_left)[day]]
-        direct, upsell = self._acceptances(factor * valuation)
-        if np.all(audience):
-            place = action_set.place(price, discount)
-            net, acceptance = action_set.net_prices[place], upsell[place, audience - 1]
-        else:
-            net, acceptance = action_set.prices[price], direct[price]
-        if self.aversion:
-            return acceptance, acceptance * self._utility(np.where(net == NO_OFFER, 0.0, net))
-        factor = market.discount_factor**day
-        total = factor * payoff.offer(market, net, acceptance, audience)
-        due = self.rules.amounts(periods_left, state, 0, price)
-        for key, made in self.rules.amounts(periods_left, state, audience, price, discount).items():
-            added = payoff.rule_extra(due[key], made, acceptance) * (net != NO_OFFER)
-            total = total + self._weight(key, periods_left, factor) * added
-        return acceptance, total
-
-    def _utility(self, net: Floats) -> Floats:
-        """What stands for a sale's margin in pruning, under risk aversion g.
-
-        An action's value depends on its sums q of acceptance and w of acceptance * exp(-g net), and
-        the best ones are corners of the hull of (q, -w). Any positive factor on w, and any multiple
-        of q added to it, leave that hull as it is. Between reviews they are chosen so that heights
-        are in money, as its tolerance is.
-        """
-        g = self.aversion
-        if Trait.REVIEWS not in self.traits:
-            return -np.exp(-g * (net - self.action_set.net_prices.min())) / g
-        centre = self.grid.best_single_price
-        return centre - self.market.unit_cost - np.expm1(np.minimum(g * (centre - net), 200)) / g
+    def period_revenue(self, periods_left: int) -> float:
+        """The size of a period's revenue: its share of the season's, by the offers made in it."""
+        share = self.market.offer_rates(periods_left).sum() / (
+            self.market.expected_offers.sum() or 1
+        )
+        return share * self.grid.revenue
 
     def schedule(self) -> Ints:
         """Each period's phase, first period first. The periods of a phase share their arrays."""
         market, left = self.market, np.arange(self.market.periods, 0, -1)
-        phases, others = self.law.period_labels(), self.rules.period_labels()
-        others += [left] * bool(self.states.belief)  # its knots move
-        others += [left == each + 1 for each in market.deliveries]
+        labels = [*self.rules.period_labels(), *(left == each + 1 for each in market.deliveries)]
+        if self.states.belief:  # its knots move
+            labels.append(left)
         if market.discount_factor != 1:
-            others.append(payoff.discount_factor(market, left) == 1)
-            others += [market.season.elapsed(left)] * (Trait.EXPECTATION in self.traits)
-        for labels in others:
-            phases = refined(phases, labels.astype(int))
+            labels.append(discount_factor(market, left) == 1)
+            if Trait.EXPECTATION in self.traits:  # see `weight`
+                labels.append(market.season.elapsed(left))
+        phases = self.law.period_labels()
+        for each in labels:
+            phases = refined(phases, each.astype(int))
         _, first, phases = np.unique(phases, return_index=True, return_inverse=True)
         return np.argsort(np.argsort(first))[phases]
 
+    @cached_property
+    def demand_factors(self) -> Floats:
+        """(n, 3): each traffic, valuation and noise that the rules, all together, can give."""
+        if Trait.DEMAND not in self.traits:
+            return np.array([[1.0, 1.0, 0.0]])
+        price = np.arange(len(self.action_set.prices))[:, None, None, None]
+        one_of_each_phase = self.market.periods - np.unique(self.schedule(), return_index=True)[1]
+        found = [
+            self.actions(periods_left, self.states.by_memory, price).with_demand()[2]
+            for periods_left in one_of_each_phase
+        ]
+        return np.unique(np.vstack(found), axis=0)
 
-def _acceptances(market: Market, action_set: ActionSet, valuation: float) -> tuple[Floats, Floats]:
-    """(prices,) for direct shoppers and (net prices, products) for buyers, at this factor."""
-    then = replace(market, valuation_factors=np.array([valuation]))
-    upsell = then.acceptance(action_set.net_prices[:, None], slice(1, None))
-    return then.acceptance(action_set.prices, 0), upsell
 
+class Points:
+    """Actions as points (expected sales q, expected payoff r) over one period, with endless stock.
 
-_INVENTORIES, _MOST_VALUATION = 2000, 4.0
+    Both are sums over audiences. So at an opportunity cost c, the action that maximises r - c q is
+    found product by product, without listing the joint actions.
 
+    Each product's sales and payoff are a table with a row for each price, and a column for each
+    discount index. Where every price allows all the upsell prices below it, and no rule tells them
+    apart, the top price's row is *shared*: a lower price has that row from some column on.
 
-class Discretisation:
-    """The grid and the states for a market, its constraints and a formulation."""
+    Args:
+        problem: The problem.
+        periods_left: The period.
+        state: The state in which to ask the rules.
+        prices: The price indices to consider: one, or all.
+
+    Attributes:
+        direct_by_day: (2, days, prices): the sales and the payoff from direct shoppers. All days
+            count as one if only the traffic varies.
+        upsells_by_day: (2, days, products, rows, columns): those from buyers.
+        upsells: Their sum over the days, with a payoff of -inf where a discount is not allowed.
+        size: The gains that are compared at one opportunity cost.
+    """
 
     def __init__(
-        self,
-        market: Market,
-        states: States,
-        constraints: Sequence[Constraint] = (),
-        formulation: Formulation | None = None,
-        price_step: float | None = None,
+        self, problem: DiscreteProblem, periods_left: int, state: int, prices: Ints
     ) -> None:
-        self.market, self.states, self.constraints = market, states, constraints
-        self.formulation, self.price_step = formulation or Formulation(), price_step
-        self.limits = combined_limits(constraints)
-        self.traits = grouped(
-            [*market_traits(market, states), *declared_traits(constraints, self.formulation)]
+        market, action_set, rules = problem.market, problem.action_set, problem.rules
+        self.problem, self.periods_left, self._state, self.prices = (
+            problem,
+            periods_left,
+            state,
+            prices,
         )
-        self.paid = bool(self.traits.keys() & {Trait.REWARD, Trait.EXPECTATION, Trait.RISK})
-        self.grid = price_grid(
-            market, self.limits, price_step, any(map(has_rule, constraints)), self.paid
+        pays_by_price = rules.pay and rules.those(lambda rule: rule.reads_price)
+        self._shared = action_set.nested and not (rules.tell_upsells_apart or pays_by_price)
+        rows = prices[-1:] if self._shared else prices
+        self._row = np.arange(len(prices)) % len(rows)
+        self._first_column = action_set.width[rows[self._row]] - action_set.width[prices]
+        self._columns = np.arange(action_set.discounts)
+
+        days = market.intervals(periods_left)
+        rates = market.rates[days]
+        if market.is_steady(periods_left):
+            days, rates = days[:1], rates.sum(axis=0, keepdims=True)
+        buyer, rows = np.arange(1, rates.shape[1])[:, None, None], rows[:, None]
+        self.size = buyer.size * (rows.size * action_set.discounts + prices.size)
+        require_memory(
+            48.0 * len(days) * self.size,
+            "Comparing these discounts",
+            f"Use {problem.grid.coarser}.",
         )
-        if Trait.DEMAND in self.traits and self.limits.ladder is None:
-            self._follow_demand()
-        if Trait.LEARNING in self.traits and len(self.grid.prices):
-            self._add_belief()
-        if Trait.MEMORY in self.traits and not self.formulation.static_price:
-            self._shorten_if_remembered()
+        # Where prices differ in the rules' demand, each of them is considered alone.
+        first = problem.actions(periods_left, np.array([state]), prices[:1, None])
+        traffic, self._valuation, _ = first.with_demand()[2][0]
+        rates = traffic * rates
 
-    @property
-    def prices(self) -> Floats:
-        """Those that may be announced."""
-        limits = self.limits
-        prices = self.grid.prices if limits.announced is None else np.array(limits.announced)
-        return prices[limits.admit(prices, prices)]
+        direct = self._offer(days[:, None], 0, prices, 0, action_set.prices[prices])
+        net = action_set.net_prices[action_set.place(rows, self._columns)]
+        upsells = self._offer(days[:, None, None, None], buyer, rows, self._columns, net)
+        self.direct_by_day, self.upsells_by_day = direct * rates[:, :1], upsells * rates[:, buyer]
+        self._direct, self.upsells = self.direct_by_day.sum(axis=1), self.upsells_by_day.sum(axis=1)
 
-    def _follow_demand(self) -> None:
-        """Make the grid for the valuations and the traffic that the rules give at a few prices."""
-        market, (low, high) = self.market, self.grid.useful
-        positive = self.grid.prices[self.grid.prices > 0]  # a rule may divide by the price
-        useful = positive[(positive >= low) & (positive <= high)]
-        if not len(some := useful if len(useful) else positive):
-            return
-        self.grid.prices = np.unique(some[np.linspace(0, len(some) - 1, 4).astype(int)])
-        traffic, valuation, _ = self.problem(StaticDecision()).rules.demand_factors().T
-        factors = np.unique(np.clip(valuation, 1 / _MOST_VALUATION, _MOST_VALUATION))
-        every = replace(  # its intervals are those of the season, once for each factor
-            market,
-            rates=np.tile(market.rates * traffic.max(), (len(factors), 1)),
-            valuation_factors=np.outer(factors, market.valuation_factors).ravel(),
+        # A buyer who cannot come needs no rule's consent.
+        allowed = np.where(
+            market.offer_rates(periods_left)[buyer] > 0,
+            rules.allow(periods_left, state, buyer, rows, self._columns),
+            net != NO_OFFER,
         )
-        self.grid = price_grid(every, self.limits, self.price_step, True, self.paid)
-        self.grid.prices = self.grid.prices[self.grid.prices > 0]
+        self.upsells[1] = np.where(allowed, self.upsells[1], -np.inf)
 
-    def _add_belief(self) -> None:
-        """Its knots span the exposures that the grid's prices and the rules' demand can give."""
-        prices = self.grid.prices
-        factors: Floats = np.ones((1, 2))
-        if Trait.DEMAND in self.traits:
-            factors = self.problem(StaticDecision()).rules.demand_factors()[:, :2]
-        low, high = (prices[0], prices[-1]) if self.limits.ladder else self.grid.useful
-        likely = min(max(self.grid.best_single_price, low), high)
-        extremes = np.array([factors.min(axis=0), factors.max(axis=0)])
-        knots = int(np.clip(_INVENTORIES // self.states.shape[-1], 20, 96))
-        if self.states.levels:  # a small error needs few, and the room is better spent on actions
-            knots = min(knots, 4 + round(100 * self.market.forecast_error))
-        belief = Belief.on_grid(self.market, knots, (high, likely, low), extremes)
-        self.states = replace(self.states, belief=belief)
+    def _offer(self, day: Ints, audience: Any, price: Ints, discount: Any, net: Floats) -> Floats:
+        """(2, days, ...): the probability that one offer sells, and the reward that it adds."""
+        problem, market, when = self.problem, self.problem.market, (self.periods_left, self._state)
+        acceptance = market.acceptance(net / self._valuation, audience, day)
+        made = net != NO_OFFER
+        if problem.aversion:
+            return np.array([acceptance, acceptance * self._utility(np.where(made, net, 0.0))])
+        weight = market.discount_factor ** np.arange(len(day)).reshape(day.shape)
+        reward = weight * offer_payoff(market, net, acceptance, audience)
+        due = problem.rules.amounts(*when, 0, price)
+        for key, amounts in problem.rules.amounts(*when, audience, price, discount).items():
+            added = rule_extra(due[key], amounts, acceptance) * made
+            reward += problem.weight(key, self.periods_left, weight) * added
+        return np.array([acceptance, reward])
 
-    def _shorten_if_remembered(self) -> None:
-        """Between reviews, a price that is remembered is a state with long rows of its own."""
-        full = self.grid
-        if not (isinstance(full, ReviewGrid) and full.adaptive and self.market.supply):
-            return
-        from upsell_mdp.mdp.review_actions import most_remembered
+    def _utility(self, net: Floats) -> Floats:
+        """What stands for a sale's margin under risk aversion g.
 
-        self.grid = short = copy.copy(full)
-        short.shorten(most_remembered(full, self.market, self.states))
-        if short.is_shortened and not self.problem(StaticDecision()).rules.remembering_price:
-            self.grid = full
+        An action's value depends on its sums q of acceptance and w of acceptance * exp(-g net), and
+        the best ones are corners of the hull of (q, -w). Any positive factor on w, and any multiple
+        of q added to it, leave that hull as it is. Between reviews they are chosen so that heights
+        are in money, as the tolerance of pruning is.
+        """
+        problem, g = self.problem, self.problem.aversion
+        if Trait.REVIEWS not in problem.traits:
+            return -np.exp(g * (problem.action_set.net_prices.min() - net)) / g
+        centre = problem.grid.best_single_price
+        return centre - problem.market.unit_cost - np.expm1(np.minimum(g * (centre - net), 200)) / g
 
-    def problem(self, static: StaticDecision = StaticDecision()) -> DiscreteProblem:
-        """The finite MDP under a static decision."""
-        multiples = self.formulation.discount_multiples
-        return DiscreteProblem(
-            self.market, self.states, self.constraints, self.grid, multiples, static
-        )
+    def count_announcements(self) -> None:
+        """Add what the rules pay for a price, or -inf if they forbid it. That suits one shopper."""
+        problem, when = self.problem, (self.periods_left, self._state)
+        paid = problem.announcement_reward(*when, self.prices)
+        self._direct[1] += np.where(problem.rules.allow(*when, 0, self.prices), paid, -np.inf)
+
+    def by_product(self, actions: Ints) -> Floats:
+        """(2, actions, products): each product's part of the sales and the payoff."""
+        _, products, rows, columns = self.upsells.shape
+        price = actions[:, :1] - self.prices[0]
+        start = self._row[price] * columns + self._first_column[price]
+        cell = np.arange(products) * (rows * columns) + start + actions[:, 1:]
+        return self.upsells.reshape(2, -1).take(cell, axis=1)
+
+    def of(self, actions: Ints) -> Floats:
+        """(actions, 2): their points. The payoff is -inf if a discount is not allowed."""
+        upsells = [self.by_product(each).sum(axis=2) for each in _chunks(actions, actions.shape[1])]
+        return (self._direct[:, actions[:, 0] - self.prices[0]] + np.hstack(upsells)).T
+
+    def _gains(self, costs: Floats) -> Floats:
+        """(costs, products, rows, columns): r - c q."""
+        sales, payoffs = self.upsells
+        return payoffs - costs[:, None, None, None] * sales
+
+    def best(self, costs: Floats) -> Ints:
+        """The best action at each opportunity cost."""
+        found, (sales, payoffs) = [], self._direct
+        for cost in _chunks(costs, self.size):
+            gains = self._gains(cost)
+            if self._shared:
+                upsells = _from_the_right(np.maximum, gains)[..., 0, self._first_column]
+            else:
+                upsells = gains.max(axis=3)
+            price = (payoffs - cost[:, None] * sales + upsells.sum(axis=1)).argmax(axis=1)
+            row, first = (
+                gains[np.arange(len(cost)), :, self._row[price]],
+                self._first_column[price, None],
+            )
+            column = np.where(self._columns >= first[..., None], row, -np.inf).argmax(axis=2)
+            found.append(np.column_stack([self.prices[price], np.maximum(column - first, 0)]))
+        return np.vstack(found)
+
+    def best_at_each_price(self, costs: Floats) -> Ints:
+        """(costs, prices, indices): each price with its best discounts, at each opportunity cost."""
+        action_set, found = self.problem.action_set, []
+        small = np.min_scalar_type(-len(action_set.prices) - action_set.discounts)  # saves memory
+        for cost in _chunks(costs, self.size):
+            gains = self._gains(cost)
+            if self._shared:  # the first column from which no later one is better
+                records = np.where(
+                    gains == _from_the_right(np.maximum, gains), self._columns, gains.size
+                )
+                column = _from_the_right(np.minimum, records)[..., 0, self._first_column]
+            else:
+                column = gains.argmax(axis=3)
+            actions = np.insert(column - self._first_column, 0, self.prices, axis=1)
+            found.append(actions.swapaxes(1, 2).astype(small))
+        return np.vstack(found)
+
+
+def _chunks(rows: Any, numbers_each: int) -> list[Any]:
+    """`rows`, in parts that take no more than `_CHUNK` numbers."""
+    return np.array_split(rows, min(len(rows) * numbers_each // _CHUNK + 1, len(rows)))
+
+
+def _from_the_right(operation: np.ufunc, table: Any) -> Any:
+    """Each cell's result over itself and the cells to its right."""
+    return np.flip(operation.accumulate(np.flip(table, -1), axis=-1), -1)

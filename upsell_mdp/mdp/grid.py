@@ -1,10 +1,11 @@
-"""The price grid, and a bound on the revenue that it gives up.
+"""The price grid, a bound on the revenue that it gives up, and the actions on it.
 
 Round every price of a continuous policy to one end of its cell, using one random number for all of
 them. That keeps each upsell price at or below the announced one, and the expected gain is the
 chord across the cell. So a grid loses, per offer, at most the gap between gain and chord.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -33,6 +34,8 @@ from upsell_mdp.model.market import (
 ACCURACY = 4e-5
 """The default grid's largest chord gap, as a share of the revenue per offer at that price."""
 MAX_PRICES = 200_000  # each is at least one action, and the toolbox loops over those in Python
+_CURVATURE_LOSS = 1e-4  # of the season's revenue; it is near its bound only as stock runs out
+_FAR_ABOVE = np.array([3.0, 5.0, 10.0])  # times the useful prices, for a rule that forbids those
 _WITHIN_CELL = np.linspace(0, 1, 9)  # where the gain is held against a cell's chord
 
 
@@ -41,47 +44,95 @@ class Grid:
 
     Attributes:
         prices: Rising.
-        useful: Without a rule that forces it, no price outside this range is needed.
-        opportunity_costs: Bounds on what a sale gives up, where no rule pays.
         adaptive: Whether the package chose the prices, and so may add some.
         is_shortened: Whether it has fewer than its accuracy asks for.
     """
+
+    is_shortened = False
 
     def __init__(
         self, market: Market, limits: Limits, step: float | None, wide: bool, paid: bool = False
     ) -> None:
         """`wide` is for rules, which may rule out all useful prices, and `paid` for their money."""
-        self._market, self.limits, curves = market, limits, market.faded_reservation_prices
+        self._market, self.limits, self._paid = market, limits, paid
         self.adaptive = limits.ladder is None and step is None
-        self._marks = landmarks(curves, limits)
-        self.opportunity_costs = opportunity_cost_range([market], self._marks)
-        self.useful = useful_range(curves, self._marks, self.opportunity_costs)
-        if paid or limits.names_discounts:
-            self.useful = limits.min_price, min(2 * self.useful[1], self._marks[-1])
-        low, high = self.useful
-        beyond = high * np.array([3.0, 5.0, 10.0] if wide else [])
         if limits.ladder is not None:
             prices = np.array(limits.ladder)
         elif step is not None:
-            prices = _multiples(step, limits, high * (2 if wide else 1), beyond)
+            prices = self._multiples(step, wide)
         else:
-            prices = self._default_prices()
-            if wide:
-                beyond = np.concatenate(
-                    [np.linspace(0, low, 20), np.geomspace(1, 2, 20) * high, beyond]
-                )
-            outside = beyond[(beyond < low) | (beyond > high)]
-            inner = self.on_ticks(np.append(prices, outside))
-            bounds = [limits.min_price, *prices[prices == limits.max_price]]
-            prices = np.union1d(inner, [*bounds, *self._capped_to_atoms()])
+            prices = self._own_prices(wide)
         self.prices: Floats = prices[replace(limits, announced=None).admit(prices, prices)]
-        self.is_shortened = False
-        stepped = step is not None and limits.ladder is None
-        if stepped and limits.min_price <= limits.max_price and not len(self.prices):
+        if (
+            step
+            and limits.ladder is None
+            and limits.min_price <= limits.max_price
+            and not len(self.prices)
+        ):
             raise InputError(
                 f"No multiple of the price step {step:g} lies between min_price and max_price. "
                 "Use a smaller step, or leave it out."
             )
+
+    @cached_property
+    def _marks(self) -> Floats:
+        return landmarks(self._market.faded_reservation_prices, self.limits)
+
+    @cached_property
+    def opportunity_costs(self) -> tuple[float, float]:
+        """Bounds on what a sale gives up, where no rule pays."""
+        return opportunity_cost_range([self._market], self._marks)
+
+    @cached_property
+    def useful(self) -> tuple[float, float]:
+        """Without a rule that forces it, no price outside this range is needed."""
+        curves = self._market.faded_reservation_prices
+        low, high = useful_range(curves, self._marks, self.opportunity_costs)
+        if self._paid or self.limits.names_discounts:
+            return self.limits.min_price, min(2 * high, self._marks[-1])
+        return low, high
+
+    @property
+    def coarser(self) -> str:
+        """What would give fewer prices, for advice."""
+        return (
+            "a shorter price ladder"
+            if self.limits.ladder
+            else "a larger --price-step or a price ladder"
+        )
+
+    def announced(self, limits: Limits, static_price: float | None = None) -> Floats:
+        """The prices that may be announced under `limits`."""
+        prices = self.prices if limits.announced is None else np.array(limits.announced)
+        if static_price is not None:
+            prices = np.array([static_price])
+        return prices[limits.admit(prices, prices)]
+
+    def _multiples(self, step: float, wide: bool) -> Floats:
+        limits, high = self.limits, self.useful[1]
+        top, beyond = (2 * high, high * _FAR_ABOVE) if wide else (high, np.zeros(0))
+        first, last = limits.min_price / step, min(top, limits.max_price) / step
+        if last - first > MAX_PRICES:
+            raise TooLargeError(
+                f"A price step of {step:g} makes a grid of {last - first:.3g} prices up to "
+                f"{top:.4g}, and the limit is {MAX_PRICES:,}.\n"
+                "Use a larger --price-step, or leave it out."
+            )
+        counts = np.union1d(
+            np.arange(math.floor(first), math.ceil(last) + 1), np.ceil(beyond / step)
+        )
+        return np.array([float(f"{price:.14g}") for price in counts * step])  # not 0.3000...04
+
+    def _own_prices(self, wide: bool) -> Floats:
+        """The default grid: adapted prices, and the edges of the bounds and caps."""
+        limits, (low, high), prices = self.limits, self.useful, self._default_prices()
+        bounds = [limits.min_price, *prices[prices == limits.max_price]]
+        if wide:
+            more = np.append(
+                np.linspace(0, low, 20), np.append(np.geomspace(1, 2, 20), _FAR_ABOVE) * high
+            )
+            prices = np.append(prices, more[(more < low) | (more > high)])
+        return np.union1d(self.on_ticks(prices), [*bounds, *self._capped_to_atoms()])
 
     def adapted(self, accuracy: float) -> Floats:
         """Prices across the useful range whose chord gaps are within `accuracy` for every segment.
@@ -200,19 +251,6 @@ class Grid:
         return gaps
 
 
-def _multiples(step: float, limits: Limits, top: float, beyond: Floats) -> Floats:
-    first, last = limits.min_price / step, min(top, limits.max_price) / step
-    if last - first > MAX_PRICES:
-        raise TooLargeError(
-            f"A price step of {step:g} makes a grid of {last - first:.3g} prices up to {top:.4g}, "
-            f"and the limit is {MAX_PRICES:,}.\nUse a larger --price-step, or leave it out."
-        )
-    counts = np.union1d(np.arange(math.floor(first), math.ceil(last) + 1), np.ceil(beyond / step))
-    return np.array(
-        [float(f"{price:.14g}") for price in counts * step]
-    )  # 0.3, not 0.30000000000000004
-
-
 def split_cells(prices: Floats, parts: Floats) -> Floats:
     """`prices`, with each cell cut into equal `parts`."""
     counts = parts.astype(int)
@@ -240,16 +278,6 @@ def _relative_gap(curve: Distribution, prices: Floats, lowest: float, floor: flo
     return gap / np.maximum(size, max(floor, 1e-200))
 
 
-# The price grid for terms that are held between reviews.
-#
-# A held price sets a whole period's sales q, and the value is concave in those. So the grid loses
-# up
-# to K (q1 - q2)^2 / 8 more between two prices (see `pruning_bound`), and needs finer steps.
-
-
-_CURVATURE_LOSS = 1e-4  # of the season's revenue; it is near its bound only as stock runs out
-
-
 def price_grid(
     market: Market,
     limits: Limits,
@@ -262,7 +290,12 @@ def price_grid(
 
 
 class ReviewGrid(Grid):
-    """Its default prices are whole cents, since a shop is to post them."""
+    """The grid for terms that are held between reviews.
+
+    A held price sets a whole period's sales q, and the value is concave in those. So the grid loses
+    up to K (q1 - q2)^2 / 8 more between two prices (see `pruning_bound`), and needs finer steps.
+    Its default prices are whole cents, since a shop is to post them.
+    """
 
     @cached_property
     def tick(self) -> float | None:
@@ -282,15 +315,18 @@ class ReviewGrid(Grid):
     def _curvature_loss(self, prices: Floats) -> float:
         return float(self.tolerance.curvature_losses(self.sales(prices)).max(initial=0))
 
-    def shorten(self, most: int) -> None:
-        """Keep so many prices, closest together near the best one for the whole season."""
-        if len(prices := self.prices) > most:
-            centre = self.best_single_price or prices[-1]
-            place = np.arcsinh((prices / centre - 1) * math.sqrt(self._market.supply))
-            low, high = np.interp(self.useful, prices, place)
-            wanted = np.linspace(low, high, most - 2)
-            kept = np.rint(np.interp(wanted, place, range(len(prices)))).astype(int)
-            self.prices, self.is_shortened = np.unique(prices[[0, *kept, -1]]), True
+    def shortened(self, most: int) -> Self:
+        """With at `most` so many prices, closest together near the best one for the season."""
+        prices = self.prices
+        if len(prices) <= most:
+            return self
+        centre = self.best_single_price or prices[-1]
+        place = np.arcsinh((prices / centre - 1) * math.sqrt(self._market.supply))
+        wanted = np.linspace(*np.interp(self.useful, prices, place), most - 2)
+        kept = np.rint(np.interp(wanted, place, range(len(prices)))).astype(int)
+        short = copy.copy(self)
+        short.prices, short.is_shortened = np.unique(prices[[0, *kept, -1]]), True
+        return short
 
     def sales(self, prices: Floats) -> Floats:
         """The demand at each price in the busiest period, when valuations are highest."""
@@ -343,46 +379,38 @@ class ActionSet:
         optional: Bools,
     ) -> Self:
         """The actions under a static decision. Prices without an upsell price are left out."""
-        prices = grid.prices if limits.announced is None else np.array(limits.announced)
-        prices = prices if static.price is None else np.array([static.price])
-        prices = prices[limits.admit(prices, prices)]
-        deepest = limits.deepest_discount(prices)
+        prices = grid.announced(limits, static.price)
         if not len(optional):  # without regular products there is no discount to limit
             multiples, limits = (0,), replace(limits, discounts=None, discount_fractions=None)
         if multiples is not None:
-            discounts = np.unique(np.multiply(multiples, static.discount or 0.0))
-            return cls._listed(prices, prices[:, None] - discounts[::-1], limits, optional)
-        if limits.names_discounts:
+            net = prices[:, None] - np.unique(np.multiply(multiples, static.discount or 0.0))[::-1]
+        elif limits.names_discounts:
             net = limits.upsell_prices(prices)
-            net[:, 1:][np.diff(net) == 0] = -1.0  # at a price of 0, all fractions are alike
-            return cls._listed(prices, net, limits, optional)
-        levels = np.union1d(grid.prices, prices)
-        if (deepest >= prices - levels[:1]).all():  # then all prices share one run
-            top = np.searchsorted(levels, prices)
-            return cls(prices, np.append(levels, NO_OFFER), top, top + 1, optional)
-        require_memory(
-            40.0 * len(prices) * len(levels),
-            "A grid this fine with a discount cap",
-            "Use a larger --price-step.",
-        )
-        net = np.tile(levels, (len(prices), 1))
-        if grid.adaptive:  # a cap that binds is met exactly
-            net = np.sort(np.column_stack([net, grid.on_ticks(prices - deepest, np.ceil)]), axis=1)
-            net[:, 1:][np.diff(net) == 0] = -1.0
-        return cls._listed(prices, net, limits, optional)
+        else:
+            levels, deepest = np.union1d(grid.prices, prices), limits.deepest_discount(prices)
+            if (deepest >= prices - levels[:1]).all():  # then all prices share one run
+                top = np.searchsorted(levels, prices)
+                return cls(prices, np.append(levels, NO_OFFER), top, top + 1, optional)
+            require_memory(
+                40.0 * len(prices) * len(levels),
+                "A grid this fine with a discount cap",
+                f"Use {grid.coarser}.",
+            )
+            net = np.tile(levels, (len(prices), 1))
+            if grid.adaptive:  # a cap that binds is met exactly
+                net = np.sort(np.column_stack([net, grid.on_ticks(prices - deepest, np.ceil)]))
 
-    @classmethod
-    def _listed(cls, prices: Floats, net: Floats, limits: Limits, optional: Bools) -> Self:
-        admitted = limits.admit_upsell(prices[:, None], net)
+        # `net` has a rising row of upsell prices for each price. Keep each admitted one once.
+        admitted = limits.admit_upsell(prices[:, None], net) & (np.diff(net, prepend=np.nan) != 0)
         width = admitted.sum(axis=1)
         levels, kept = np.maximum(net[admitted], limits.min_price), width > 0
         if limits.ladder and not limits.names_discounts:  # rounding may have missed a rung
             rungs = np.array(limits.ladder)
-            levels = rungs[np.abs(levels[:, None] - rungs).argmin(axis=1)]
+            levels = rungs[np.searchsorted((rungs[1:] + rungs[:-1]) / 2, levels)]
         top = np.cumsum(width[kept]) - 1
         return cls(prices[kept], np.append(levels, NO_OFFER), top, width[kept], optional)
 
-    @property
+    @cached_property
     def depth(self) -> int:
         """The most discounts that any price has."""
         return int(self.width.max(initial=1))

@@ -1,169 +1,194 @@
-"""Action pruning: choosing a few of a review period's actions, as points (q, r).
+"""Which actions a review period has: all where they are few, and otherwise a pruned set.
 
-The candidates are the actions that maximise r - c q at some opportunity cost c, which are the
-corners of the points' upper concave hull, and actions along its edges. Of those, enough are kept
-that the height and curvature terms of `pruning_bound` are within a `Tolerance`.
+    keep = actions_per_price(size)      # from the size of the arrays alone
+    actions = frontier(points, keep)    # those that lose least, as `pruning_bound` measures it
+
+An action is a point (q, r): its sales and payoff. The corners of the points' upper concave hull
+maximise r - c q at some opportunity cost c. But the value of held terms is not linear in q, so an
+action below the hull can be best. Actions along the hull's edges are therefore candidates too, and
+a ladder keeps every price. Where an action is no more than its point, all prices are *pooled*, and
+pruned together.
 """
 
 import heapq
+import math
+from functools import partial
 
 import numpy as np
 
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.mdp.points import Points
-from upsell_mdp.mdp.pruning_bound import NO_GAPS, Gaps, Tolerance
+from upsell_mdp.errors import TooLargeError
+from upsell_mdp.mdp.arrays import Chosen, fixed_loss
+from upsell_mdp.mdp.discrete import DiscreteProblem, Points
+from upsell_mdp.mdp.grid import ReviewGrid
+from upsell_mdp.mdp.laws import day_weights, discount_factor
+from upsell_mdp.mdp.pruning_bound import Gaps, Tolerance, timing_loss
+from upsell_mdp.mdp.sales import entries_per_action
+from upsell_mdp.mdp.traits import MARKET, RULES, UNCERTAINTY, FastPath, Trait
 
-# These trade time for closeness to the optimum. The bound holds whatever they are.
+_BOUNDED = MARKET | RULES | {Trait.REVIEWS}  # the traits under which the bound holds
+_PRUNING = FastPath(
+    "Pruning",
+    {
+        *(_BOUNDED - {Trait.DECISION_RULE, Trait.DISCOUNTS_BY_STOCK}),
+        *UNCERTAINTY,
+        Trait.DELIVERIES,
+        Trait.DEMAND,
+        Trait.RANDOM_MEMORY,
+        Trait.COUNTS_UNITS,
+        Trait.RISK,
+        Trait.RISKY_OFFERS,
+    },
+)
+
+# How many actions are kept. Sizes are in entries of the transition matrices.
+_LISTED_ACTIONS, _LISTED_ENTRIES = 6000, 2e7  # up to these, none is dropped
+_PERIOD_ENTRIES, _SEASON_ENTRIES = 3e7, 1.3e9  # the room for pruned actions; a period's is 0.4 GB
+_BELIEF_ROWS, _BELIEF_PERIODS = 1e5, 10  # the same with a belief, where no two rows are alike
+_FEWEST, _FEWEST_WITH_BELIEF = (16, 256), (3, 30)  # for one price, and for pooled prices
+_HEIGHT = 6e-5  # of a period's revenue: within this no more are kept. The grid adds 4e-5.
+
+# How many candidates are tried. The bound holds whatever these are.
+_LISTED_CANDIDATES = 20_000  # up to this, all actions are candidates
 _COSTS = 80  # opportunity costs evenly spaced, and as many again where the best offers change
 _STEPS = 16  # the most candidates along one edge of the hull
-_EDGES = 600  # the most edges to fill in, times products: a candidate takes time for each product
+_EDGES = 600  # the most edges of a pooled hull to fill in, times products
 # An edge's best interior actions are often at prices near those of its ends: so many places away.
 _NEARBY = np.array([-12, -8, -5, -3, -1, 0, 1, 3, 5, 8, 12])
 
 
-def opportunity_costs(points: Points, low: float, high: float) -> Floats:
-    """Rising costs c, from `low`, at which to find the hull's corners. No price is above `high`."""
-    switches = np.unique(np.clip(points.switching_costs(), max(low, -1e6 * high), 1e6 * high))
-    ends = [max(low, switches.min(initial=0) - high), switches.max(initial=0) + high]
-    between = (switches[1:] + switches[:-1]) / 2
-    some = between[np.linspace(0, len(between) - 1, min(len(between), _COSTS)).astype(int)]
-    costs = np.unique([*ends, *some, *np.linspace(max(low, -high), high, _COSTS)])
-    return costs[np.diff(costs, prepend=-np.inf) > 1e-6 * high]
+class ReviewActions:
+    """The actions for each group of states.
 
+    Args:
+        problem: One with terms that are held between reviews.
+        memory: (groups,): each group's memory.
+        prices: (groups, n): the price indices that each group chooses from.
 
-def of_one_price(
-    points: Points, listed: Ints | None, costs: Floats, tolerance: Tolerance
-) -> tuple[Ints, Gaps]:
-    """The discount vectors to keep at one price, and the gaps between them.
-
-    `listed` has all its discount vectors, where they are few enough to be the candidates.
+    Attributes:
+        keep: The most actions that one price keeps, or all pooled prices; None if all are kept.
+        counts: About how many actions each group has.
+        entries: About how many transitions they make in all.
     """
-    price = np.zeros(1, dtype=int)
-    if listed is not None:
-        candidates, envelopes = listed, []
-    else:
-        corners = points.best_discounts(costs)[:, 0]
-        envelopes = [_envelope(points.of(price, corners), costs)]
-        edges = _between(points, price.repeat(len(costs) - 1), corners[:-1], corners[1:], tolerance)
-        hull = np.vstack([edges[:, 1:], corners[-1:]])
-        candidates = np.vstack([hull, *points.other_rungs(hull)])
-    at = points.of(price, candidates)
-    if not (allowed := np.isfinite(at[:, 1])).any():
-        return candidates[:1], NO_GAPS
-    kept, gaps = _prune(at[allowed], envelopes, tolerance)
-    return candidates[allowed][kept], gaps
 
-
-def of_all_prices(points: Points, costs: Floats, tolerance: Tolerance) -> tuple[Ints, Gaps]:
-    """The actions to keep among all prices together, and the gaps between them."""
-    corners = points.corners(costs)
-    allowed = np.isfinite(corners[0, :, 1])
-    if not allowed.any():
-        return points.best(costs[:1]), NO_GAPS
-    price, corners = np.flatnonzero(allowed), corners[:, allowed]
-    envelopes = [_envelope(each, costs) for each in corners.swapaxes(0, 1)]
-    edges = _along_wide_edges(points, costs, price, corners, tolerance)
-    count = len(costs) * len(price)
-    at = np.vstack([corners.reshape(count, 2), points.of(edges[:, 0], edges[:, 1:])])
-    kept, gaps = _prune(at, envelopes, tolerance)
-    cost, column = np.divmod(kept[kept < count], len(price))
-    best = np.column_stack([price[column], points.best_discounts_at(costs[cost], price[column])])
-    return np.vstack([best, edges[kept[kept >= count] - count]]), gaps
-
-
-def _along_wide_edges(
-    points: Points, costs: Floats, price: Ints, corners: Floats, tolerance: Tolerance
-) -> Ints:
-    """Actions along those edges of the hull of all prices that are too wide for the tolerance.
-
-    `corners` is (costs, prices, 2): each price's best point at each cost.
-    """
-    best = (corners[..., 1] - costs[:, None] * corners[..., 0]).argmax(axis=1)
-    losses = tolerance.curvature_losses(corners[np.arange(len(costs)), best, 0])
-    most = max(_EDGES // points.products, 2) if points.products else 0
-    found = [np.zeros((0, points.products + 1), dtype=int)]
-    for edge in np.argsort(-losses)[: min(np.sum(losses > tolerance.curvature_loss), most)]:
-        near = price[np.unique(np.clip(best[edge : edge + 2, None] + _NEARBY, 0, len(price) - 1))]
-        first, last = (
-            points.best_discounts_at(np.full(len(near), c), near) for c in costs[edge : edge + 2]
+    def __init__(self, problem: DiscreteProblem, memory: Ints, prices: Ints) -> None:
+        market, states, action_set = problem.market, problem.states, problem.action_set
+        self._problem, self._prices = problem, prices
+        self._fullest = (memory + 1) * states.inventories - 1  # the states to ask the rules in
+        kept_apart = problem.grid.limits.ladder or problem.rules.those(
+            lambda x: x.judges_announcement
         )
-        found += [_between(points, near, first, last, tolerance), np.column_stack([near, last])]
-    return np.vstack(found)
+        pooled = prices.shape[1] > 1 and not kept_apart
+        self._sets = prices[:, None] if pooled else prices[..., None]  # each is pruned by itself
+        counts = action_set.combinations[self._sets].sum(axis=2)
+
+        dispersion = max(problem.demand_factors[:, 2].max(), market.demand_noise) ** 2
+        if states.belief:  # by mid-season, it has seen half the stock sell
+            dispersion += 1 / (market.forecast_error**-2 + market.stock / 2)
+        sales = _review_grid(problem).sales(action_set.prices)[prices]
+        entries = entries_per_action(sales, states, dispersion)
+        # `size` is the share of the room that one action takes.
+        if states.belief:
+            size = states.inventories / _BELIEF_ROWS * max(market.periods / _BELIEF_PERIODS, 1)
+            fewest, fits = _FEWEST_WITH_BELIEF[pooled], counts.sum() * size <= 2
+        else:
+            size = entries * problem.copies / min(_PERIOD_ENTRIES, _SEASON_ENTRIES / market.periods)
+            fewest, fits = _FEWEST[pooled], True
+
+        self.keep: int | None = None
+        few = (
+            counts.sum(axis=1).max() <= _LISTED_ACTIONS
+            and counts.sum() * entries <= _LISTED_ENTRIES
+        )
+        if counts.max() > 1 and not (few and fits):
+            if reason := _PRUNING.refusal(problem.traits):
+                raise TooLargeError(
+                    f"{reason} So every combination of a price and discounts must be an action, "
+                    f"and {counts.sum():.3g} are too many.\n"
+                    f"Use {problem.grid.coarser}, a cap on discounts, or fewer regular products."
+                )
+            self.keep = actions_per_price(size * counts.size, fewest)
+            usual = 2 * _FEWEST[pooled]  # the tolerance is mostly met with fewer
+            counts = np.minimum(counts, min(self.keep, usual))
+        self.counts, self.entries = counts.sum(axis=1).tolist(), float(counts.sum() * entries)
+
+    def choose(self, periods_left: int) -> Chosen:
+        """The actions for one period."""
+        problem, market = self._problem, self._problem.market
+        if self.keep is None:
+            return Chosen([problem.action_set.actions(each) for each in self._prices])
+        lists, gaps, once = [], [], 0.0
+        for state, sets in zip(self._fullest, self._sets, strict=True):
+            kept = []
+            for prices in sets:
+                points = Points(problem, periods_left, state, prices)
+                actions, between = frontier(points, self.keep)
+                kept.append(actions)
+                gaps.append(between)
+                once = max(once, _timing_loss(points, actions))
+            lists.append(np.unique(np.vstack(kept), axis=0).astype(int))
+        if not _BOUNDED.issuperset(problem.traits):
+            return Chosen(lists, partial(fixed_loss, math.inf))
+        every = Gaps(*map(np.concatenate, zip(*gaps, strict=True)))
+        holding = market.holding_cost * len(market.intervals(periods_left))
+        discount, memories = discount_factor(market, periods_left), len(problem.states.memories)
+        return Chosen(lists, partial(_loss, every, memories, discount, holding), once)
 
 
-def _between(points: Points, price: Ints, first: Ints, last: Ints, tolerance: Tolerance) -> Ints:
-    """Actions on the way from each discount vector in `first` to, but without, that in `last`.
-
-    Products switch from one discount to the other in the order of the payoff that they give up per
-    sale, which follows the hull. Where one product's switch is by itself too wide a step for the
-    tolerance, each action also comes with that product switched out of turn.
-    """
-    start = points.by_product(price, first)
-    sales, payoffs = np.moveaxis(start - points.by_product(price, last), -1, 0)
-    switches = (sales > 0) & np.isfinite(payoffs)
-    slopes = np.divide(payoffs, sales, out=np.full(sales.shape, np.inf), where=switches)
-    turn, count = slopes.argsort(axis=1).argsort(axis=1), switches.sum(axis=1, keepdims=True)
-    steps = np.arange(_STEPS) * (count // _STEPS + 1)
-    pair, step = np.nonzero(steps < count)
-    switched = turn[pair] < steps[pair, step, None]
-
-    curvature = tolerance.curvature(points.of(price, last)[:, :1])
-    wide = switches & (curvature * sales**2 / 8 > tolerance.curvature_loss)
-    wide &= sales > np.sum(sales * switches, axis=1, keepdims=True) / _STEPS
-    row, product = np.nonzero(wide[pair])
-    out_of_turn = switched[row] ^ (np.arange(points.products) == product[:, None])
-    pair, switched = np.append(pair, pair[row]), np.vstack([switched, out_of_turn])
-    return np.column_stack([price[pair], np.where(switched, last[pair], first[pair])])
+def actions_per_price(size: float, fewest: int) -> int:
+    """As many as there is room for, if one for each price takes this share of the room."""
+    return max(int(1 / size), fewest)
 
 
-def _envelope(corners: Floats, costs: Floats) -> Floats:
-    """A polyline, in rising q, that no point of one price is above.
+def frontier(points: Points, keep: int) -> tuple[Ints, Gaps]:
+    """At most `keep` of the actions, and the gaps between them where others were dropped."""
+    problem, tolerance = points.problem, _review_grid(points.problem).tolerance
+    if problem.action_set.combinations[points.prices].sum() <= max(
+        _LISTED_CANDIDATES, len(points.prices)
+    ):
+        candidates, envelopes = problem.action_set.actions(points.prices), []
+    else:
+        candidates, envelopes = _near_the_hull(points, tolerance)
+    at = points.of(candidates)
+    q, r = at.T
+    order = np.lexsort((-r, q))
+    order = order[np.isfinite(r[order])] if np.isfinite(r).any() else order[:1]
+    order = order[np.unique(q[order], return_index=True)[1]]  # the highest r at each q
+    at = at[order]
 
-    The best point at cost c has all others under the line of slope c through it. The polyline
-    joins those points, `corners`, through the crossings of neighbouring lines.
-    """
-    (sales, payoffs), vertices = corners.T, np.empty((2 * len(corners) - 1, 2))
-    intercepts = np.nan_to_num(payoffs, neginf=0.0) - costs * sales
-    crossing = np.clip(-np.diff(intercepts) / np.diff(costs), sales[1:], sales[:-1])
-    vertices[::2] = corners
-    vertices[1::2] = np.column_stack([crossing, intercepts[:-1] + costs[:-1] * crossing])
-    return vertices[::-1]
-
-
-def _prune(at: Floats, envelopes: list[Floats], tolerance: Tolerance) -> tuple[Ints, Gaps]:
-    """The points of `at` to keep, and the gaps. Actions not in `at` lie under `envelopes`."""
-    order = np.lexsort((-at[:, 1], at[:, 0]))
-    order = order[np.unique(at[order, 0], return_index=True)[1]]  # the highest r at each q
-    chosen = _split_worst_gaps(at[order, 0], at[order, 1], tolerance)
-    if len(chosen) == 1:
-        return order[chosen], NO_GAPS
-    kept, dropped = at[order[chosen]], np.diff(chosen) > 1
-    for each in envelopes:
-        if (low := each[0, 0]) < (high := each[-1, 0]):
-            dropped |= (low < kept[1:, 0]) & (high > kept[:-1, 0])
+    height = _HEIGHT * problem.period_revenue(points.periods_left) + 1e-100
+    chosen = _split_worst_gaps(*at.T, keep, tolerance, height)
+    kept = at[chosen]
+    dropped = (np.diff(chosen) > 1) | bool(envelopes)
     heights = _heights(kept, at, envelopes)
-    return order[chosen], Gaps(kept[:-1][dropped], kept[1:][dropped], heights[dropped])
+    return candidates[order[chosen]], Gaps(kept[:-1][dropped], kept[1:][dropped], heights[dropped])
 
 
-def _split_worst_gaps(q: Floats, r: Floats, tolerance: Tolerance) -> Ints:
-    """Keep both ends of rising `q`, then a point in the gap furthest over tolerance, and so on."""
-    kept, queue = {0, len(q) - 1}, list[tuple[float, int, int, int]]()
+def _split_worst_gaps(q: Floats, r: Floats, keep: int, tolerance: Tolerance, most: float) -> Ints:
+    """Keep both ends of rising `q`, then a point in the gap furthest over tolerance, and so on.
+
+    A gap is over it if a point stands more than `most` above its chord, or if it is too wide.
+    """
+    last = len(q) - 1
+    kept, queue = {0, last}, list[tuple[float, int, int, int]]()
 
     def consider(left: int, right: int) -> None:
         if right - left < 2:
             return
         inner, ends = slice(left + 1, right), [left, right]
-        height = r[inner] - np.interp(q[inner], q[ends], r[ends])
-        curvature = tolerance.curvature(q[left]) * (q[inner] - q[left]) * (q[right] - q[inner]) / 2
+        x, (q1, q2) = q[inner], q[ends]
+        height = r[inner] - np.interp(x, [q1, q2], r[ends])
+        curvature = tolerance.curvature(q1) * (x - q1) * (q2 - x) / 2
         curvature[height < -curvature] = 0.0  # too far below the chord ever to be the best
-        high, wide = height.max() / tolerance.height, curvature.max() / tolerance.curvature_loss
+        widest = curvature.max()
+        high, wide = height.max() / most, widest / tolerance.curvature_loss
         if high <= wide:  # too wide, more than too high: take the highest point near the middle
-            height = np.where(curvature >= 0.7 * curvature.max(), height, -np.inf)
+            height = np.where(curvature >= 0.7 * widest, height, -np.inf)
         if (excess := max(high, wide)) > 1:
-            heapq.heappush(queue, (-excess, left, left + 1 + int(height.argmax()), right))
+            heapq.heappush(queue, (-excess, left, inner.start + height.argmax(), right))
 
-    consider(0, len(q) - 1)
-    while queue and len(kept) < tolerance.max_actions:
+    consider(0, last)
+    while queue and len(kept) < keep:
         _, left, middle, right = heapq.heappop(queue)
         kept.add(middle)
         consider(left, middle)
@@ -171,16 +196,142 @@ def _split_worst_gaps(q: Floats, r: Floats, tolerance: Tolerance) -> Ints:
     return np.array(sorted(kept))
 
 
+def _near_the_hull(points: Points, tolerance: Tolerance) -> tuple[Ints, list[Floats]]:
+    """Candidates, and for each price a polyline that none of its actions is above.
+
+    They are each price's best actions at many opportunity costs, and actions between neighbours.
+    """
+    costs = _opportunity_costs(points)
+    corners = points.best_at_each_price(costs)
+    count, prices, columns = corners.shape
+    listed = corners.reshape(-1, columns)
+    q, r = points.of(listed).T.reshape(2, count, prices)
+    intercepts = r - costs[:, None] * q
+    allowed = np.flatnonzero(np.isfinite(r[0]))
+    envelopes = [_envelope(q[:, price], intercepts[:, price], costs) for price in allowed]
+
+    if prices == 1:
+        edges = np.vstack(
+            [_between(points, corners[:-1, 0], corners[1:, 0], tolerance), corners[-1]]
+        )
+        return np.vstack([listed, edges, *_other_rungs(points, edges)]), envelopes
+    # The hull of all prices: fill in its widest edges, at prices near those of their ends.
+    best = intercepts.argmax(axis=1)
+    losses = tolerance.curvature_losses(q[np.arange(count), best])
+    most = min(np.sum(losses > tolerance.curvature_loss), max(_EDGES // (columns - 1), 2))
+    edge = np.argsort(-losses)[:most, None]
+    near = np.zeros((count - 1, prices), dtype=bool)
+    near[edge, np.clip(best[[edge, edge + 1]] + _NEARBY, 0, prices - 1)] = True
+    edges = _between(points, corners[:-1][near], corners[1:][near], tolerance)
+    return np.vstack([listed, edges]), envelopes
+
+
+def _opportunity_costs(points: Points) -> Floats:
+    """Rising costs c at which to find the hull's corners."""
+    problem, market, (sales, payoffs) = points.problem, points.problem.market, points.upsells
+    high = problem.action_set.prices[-1] + sum(problem.multipliers.values()) or 1.0
+    low = market.lowest_opportunity_cost - 2 * market.unit_cost
+    if problem.rules.pay or problem.aversion or Trait.COUNTS_UNITS in problem.traits:
+        low = -1e6 * high  # a sale can then be worth anything
+    with np.errstate(all="ignore"):  # the costs at which neighbouring discounts are equally good
+        slopes = np.diff(payoffs) / np.diff(sales)
+        if problem.action_set.optional.any():  # and at which one is as good as no offer
+            slopes = np.append(slopes, payoffs / sales)
+    switches = np.unique(np.clip(slopes[np.isfinite(slopes)], low, 1e6 * high))
+    ends = [max(low, switches.min(initial=0) - high), switches.max(initial=0) + high]
+    between = (switches[1:] + switches[:-1]) / 2
+    some = between[np.linspace(0, len(between) - 1, min(len(between), _COSTS)).astype(int)]
+    costs = np.unique([*ends, *some, *np.linspace(max(low, -high), high, _COSTS)])
+    return costs[np.diff(costs, prepend=-np.inf) > 1e-6 * high]
+
+
+def _between(points: Points, first: Ints, last: Ints, tolerance: Tolerance) -> Ints:
+    """Actions on the way from each of `first` to, but without, that of `last` at the same price.
+
+    Products switch from one discount to the other in the order of the payoff that they give up per
+    sale, which follows the hull. Where one product's switch is by itself too wide a step for the
+    tolerance, each action also comes with that product switched out of turn.
+    """
+    with np.errstate(all="ignore"):
+        sales, payoffs = points.by_product(first) - points.by_product(last)
+        switches = (sales > 0) & np.isfinite(payoffs)
+        slopes = np.where(switches, payoffs / sales, np.inf)
+    turn, count = slopes.argsort(axis=1).argsort(axis=1), switches.sum(axis=1, keepdims=True)
+    steps = np.arange(_STEPS) * (count // _STEPS + 1)
+    pair, step = np.nonzero(steps < count)
+    switched = turn[pair] < steps[pair, step, None]
+
+    sales = sales * switches
+    wide = tolerance.curvature(points.of(last)[:, :1]) * sales**2 / 8 > tolerance.curvature_loss
+    wide &= sales > sales.sum(axis=1, keepdims=True) / _STEPS
+    row, product = np.nonzero(wide[pair])
+    out_of_turn = switched[row] ^ np.eye(sales.shape[1], dtype=bool)[product]
+    pair, switched = np.append(pair, pair[row]), np.vstack([switched, out_of_turn])
+    return np.where(np.insert(switched, 0, False, axis=1), last[pair], first[pair])
+
+
+def _other_rungs(points: Points, hull: Ints) -> list[Ints]:
+    """At a single price: some actions of the `hull`, with every other discount for one product.
+
+    On a coarse ladder (up to 30 rungs), a product with over a tenth of the sales that discounts
+    can move leaves wide gaps in the hull. A rung below the hull can be best there.
+    """
+    (sales, payoffs), found = points.upsells[:, :, 0], []
+    spans = np.ptp(sales, axis=1)
+    for product in np.flatnonzero(spans > 0.1 * spans.sum()):
+        discounts = np.flatnonzero(np.isfinite(payoffs[product]))
+        if len(discounts) <= 30:
+            varied = np.repeat(hull[:: len(hull) // 40 + 1], len(discounts), axis=0)
+            varied[:, 1 + product] = np.resize(discounts, len(varied))
+            found.append(varied)
+    return found
+
+
+def _envelope(q: Floats, intercepts: Floats, costs: Floats) -> Floats:
+    """(2, vertices): a polyline, in rising q, that no point of one price is above.
+
+    The best point at cost c has all others under the line of slope c through it. The polyline runs
+    from the last of those points to the first, through the crossings of neighbouring lines.
+    """
+    crossings = np.clip(-np.diff(intercepts) / np.diff(costs), q[1:], q[:-1])
+    x, line = np.concatenate([q[:1], crossings, q[-1:]]), np.append(0, np.arange(len(q)))
+    return np.array([x, intercepts[line] + costs[line] * x])[:, ::-1]
+
+
 def _heights(kept: Floats, at: Floats, envelopes: list[Floats]) -> Floats:
-    """For each chord between `kept` points: the most that `at` or an envelope is above it."""
-    found = [at]
-    for each in envelopes:  # two polylines are furthest apart at a vertex of one of them
-        q = kept[(kept[:, 0] > each[0, 0]) & (kept[:, 0] < each[-1, 0]), 0]
-        found += [each, np.column_stack([q, np.interp(q, *each.T)])]
-    at = np.vstack(found)
-    at = at[at[:, 1] > np.interp(at[:, 0], *kept.T)]
-    heights = np.zeros(len(kept) - 1)
-    for side in ("left", "right"):
-        gap = np.clip(np.searchsorted(kept[:, 0], at[:, 0], side) - 1, 0, len(heights) - 1)
-        np.maximum.at(heights, gap, at[:, 1] - np.interp(at[:, 0], *kept.T))
+    """For each chord between `kept` points: the most that `at` or an envelope is above it.
+
+    Two polylines are furthest apart at a vertex of one of them.
+    """
+    (q, r), nowhere = kept.T, -np.inf
+    if len(q) == 1:
+        return np.zeros(0)
+    ceiling = np.max([r, *(np.interp(q, *each, nowhere, nowhere) for each in envelopes)], axis=0)
+    above = ceiling - r
+    heights = np.maximum(above[:-1], above[1:])
+    x, y = np.hstack([at.T, *envelopes])
+    np.maximum.at(heights, np.searchsorted(q[1:-1], x), y - np.interp(x, q, r))
     return heights
+
+
+def _loss(gaps: Gaps, memories: int, discount: float, holding: float, later: Floats) -> float:
+    return gaps.loss(discount * later.reshape(memories, -1), holding)
+
+
+def _timing_loss(points: Points, kept: Ints) -> float:
+    """`timing_loss`, over the mean prices of the kept actions and of the deepest discount."""
+    market, action_set = points.problem.market, points.problem.action_set
+    if points.direct_by_day.shape[1] == 1:
+        return 0.0
+    means = [r / q for q, r in points.of(kept).tolist() if q > 0 and r > -np.inf] or [0.0]
+    deepest = action_set.net_prices[action_set.top + 1 - action_set.width]
+    lowest = deepest[points.prices].min() - market.unit_cost
+    means += [lowest, lowest * day_weights(market, points.periods_left)[-1]]
+    holding = market.holding_cost * market.duration
+    mean_prices = min(means) - holding, max(means) + holding
+    return timing_loss(points.direct_by_day, points.upsells_by_day, mean_prices)
+
+
+def _review_grid(problem: DiscreteProblem) -> ReviewGrid:
+    assert isinstance(problem.grid, ReviewGrid)
+    return problem.grid

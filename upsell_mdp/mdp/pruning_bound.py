@@ -20,7 +20,6 @@ whose last term is at most h times the largest Poisson probability.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -49,15 +48,11 @@ class Tolerance:
         spread: The range of prices and opportunity costs, plus a unit's holding cost for the
             season. For concave V, K is at most this times the largest Poisson probability.
         curvature_loss: The money that the curvature term may come to.
-        height: The money that the height term may come to.
-        max_actions: The most actions to keep, whatever is lost.
     """
 
     stock: int
     spread: float
     curvature_loss: float
-    height: float = math.inf
-    max_actions: float = math.inf
 
     def curvature(self, sales: Any) -> Any:
         """K, for expected sales of `sales` or more."""
@@ -103,10 +98,7 @@ class Gaps(NamedTuple):
         return float((self.height + curvature + mean_price).max())
 
 
-NO_GAPS = Gaps(np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0))
-
-
-def timing_loss(days: Sequence[Sequence[Floats]], mean_prices: tuple[float, float]) -> float:
+def timing_loss(direct: Floats, upsells: Floats, mean_prices: tuple[float, float]) -> float:
     """An allowance for a period whose days differ in more than the amount of traffic.
 
     Let A(t) and R(t) be an action's expected sales and payoff up to day t, and m = r / q. Q(q, r)
@@ -117,16 +109,16 @@ def timing_loss(days: Sequence[Sequence[Floats]], mean_prices: tuple[float, floa
     a sum over audiences, so each audience's worst offer bounds it without listing the actions.
     Here s(t) is the share of all offers' sales made by day t, and m is at either end of
     `mean_prices`. Stock runs out once, so a season has this error twice: for the optimal policy,
-    and for the pruned one. `days` are those of `Points`.
+    and for the pruned one. `direct` and `upsells` are the tables of `Points`, day by day.
     """
-    totals = [sum(parts) for parts in zip(*days, strict=True)]
-    sold = np.cumsum([direct.sum() + upsell.sum() for direct, _, upsell, _ in days])
-    worst, so_far = 0.0, [np.zeros_like(each) for each in totals]
-    for day, share in zip(days[:-1], sold / (sold[-1] or 1), strict=False):
-        so_far = [a + b for a, b in zip(so_far, day, strict=True)]
-        leads = (a - share * total for a, total in zip(so_far, totals, strict=True))
-        direct_sales, direct_payoff, upsell_sales, upsell_payoff = leads
-        for m in mean_prices:
-            upsell = np.abs(upsell_payoff - m * upsell_sales).max(axis=2).sum(axis=0)
-            worst = max(worst, float((np.abs(direct_payoff - m * direct_sales) + upsell).max()))
+    sold = np.cumsum(direct[0].sum(axis=1) + upsells[0].sum(axis=(1, 2, 3)))
+    share, worst = sold / (sold[-1] or 1), 0.0
+
+    def error(table: Floats, m: float) -> Floats:
+        so_far = np.cumsum(table[1] - m * table[0], axis=0)
+        return np.abs(so_far - np.multiply.outer(share, so_far[-1]))
+
+    for m in mean_prices:
+        errors = error(direct, m) + error(upsells, m).max(axis=3).sum(axis=1)
+        worst = max(worst, float(errors.max()))
     return 2 * worst

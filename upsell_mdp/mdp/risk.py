@@ -12,6 +12,7 @@ With stock y, the weights of n < y sales, and of selling out, are
     exp(-Q) W^n / n!      and      the integral of exp(-Q(t)) W(t)^(y-1) / (y-1)! dW(t).
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,12 @@ from scipy.special import gammaln, logsumexp
 
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UnsupportedError
-from upsell_mdp.mdp import payoff
-from upsell_mdp.mdp.law import Law, Transitions, ranges
-from upsell_mdp.mdp.policy import MEMORY, Actions, amounts_in
-from upsell_mdp.mdp.review_law import ReviewLaw
+from upsell_mdp.mdp.laws import HeldTerms, Law, Outcomes, ShopperLaw, offer_payoff
+from upsell_mdp.mdp.policy import Actions, amounts_in
 from upsell_mdp.mdp.sales import likely_demands
-from upsell_mdp.mdp.shopper_law import Outcomes, ShopperLaw
-from upsell_mdp.model.decision import NO_OFFER
+from upsell_mdp.mdp.states import Transitions, ranges
 
+_log_sum = partial(np.logaddexp.reduce, axis=-1)
 _SLIGHTEST = 1e-5  # of 1 / revenue: below this aversion, exp(-g X) is mostly rounding
 
 
@@ -42,23 +41,9 @@ def log_weights(
     if isinstance(law, ShopperLaw):
         outcomes = law.outcomes(periods_left, state, actions)
         return of_outcomes(law, aversion, state, actions, outcomes, state, moving)
-    assert isinstance(law, ReviewLaw)
     with np.errstate(divide="ignore"):
-        return _drawn(law, _of_a_review(law, aversion, periods_left, state, actions, moving))
-
-
-def _drawn(law: Law, rows: Transitions) -> Transitions:
-    """`law.drawn`, for log weights."""
-    if not law.states.lotteries:
-        return rows
-    ones = np.ones(len(rows.target), dtype=int)
-    drawn = law.drawn(Transitions(1.0 * ones, rows.target, ones))
-    logs = np.log(drawn.probability) + drawn.by_entry(rows.probability)
-    return Transitions(logs, drawn.target, np.add.reduceat(drawn.lengths, rows.starts))
-
-
-def _margins(law: Law, offers: Floats) -> Floats:
-    return np.where(offers == NO_OFFER, 0.0, offers - law.market.unit_cost)
+        rows = _of_a_review(law, aversion, periods_left, state, actions, moving)
+    return law.drawn(rows, logarithmic=True)
 
 
 def of_outcomes(
@@ -69,62 +54,48 @@ def of_outcomes(
     outcomes: Outcomes,
     otherwise: Ints,
     moving: Any,
-    buyer: int | None = None,
 ) -> Transitions:
-    """The log weights of one shopper's `outcomes`. Where not `moving`, they lead to `otherwise`.
-
-    Given a `buyer`, the outcomes are that audience's alone, and the holding cost is left out.
-    """
-    market, stock = law.market, law.states.stock_in(state)[..., None, None]
-    offers, (_, refused, accepted, target) = actions.offers[actions.choice], outcomes
-    costs = (offers != NO_OFFER) * market.offer_costs[[0, buyer] if buyer else slice(None)]
-    money = _margins(law, offers)[..., None] * np.arange(2) - costs[..., None]
-    money = money + sum(amounts_in(actions.effects).values())
-    money = money[..., 1:, :] if buyer else money + payoff.holding(market, stock)
-    with np.errstate(divide="ignore"):
-        logs = np.log(np.stack([refused, accepted], axis=-1)) - g * money * (stock > 0)
-    if target.shape[-2] == 1:  # it does not matter who came
-        logs = np.logaddexp.reduce(logs, axis=-2, keepdims=True)
-    logs, target = (each.reshape(*each.shape[:-2], -1) for each in (logs, target))
-    target = np.where(moving[..., None], target, otherwise[..., None])
-    shape = np.broadcast_shapes(logs.shape, target.shape)[:-1]
-    return _drawn(law, Transitions.of(logs, target, shape))
+    """The log weights of one shopper's `outcomes`. Where not `moving`, they lead to `otherwise`."""
+    offers, stocked = actions.offers[actions.choice], law.states.stock_in(state)[..., None] > 0
+    holding = np.expand_dims(outcomes.items.get("holding_cost", 0.0), -1)
+    comers, logs = outcomes.sold.shape[-1], []
+    for units, probability in enumerate([outcomes.refused, outcomes.sold]):
+        money = offer_payoff(law.market, offers, units, outcomes.audiences) + holding
+        for amounts in amounts_in(actions.effects).values():
+            money = money + amounts[..., units]
+        with np.errstate(divide="ignore"):
+            logs.append(np.log(probability) - g * money[..., -comers:] * stocked)
+    refused, sold = logs
+    rows = outcomes._replace(refused=refused, sold=sold).transitions(otherwise, moving, _log_sum)
+    return law.drawn(rows, logarithmic=True)
 
 
 def _of_a_review(
-    law: ReviewLaw, g: float, periods_left: int, state: Ints, actions: Actions, moving: Any
+    law: Law, g: float, periods_left: int, state: Ints, actions: Actions, moving: Any
 ) -> Transitions:
-    states, (offers, choice, factors) = law.states, actions.with_demand()
-    traffic, valuation, noise = np.broadcast_to(factors, (len(offers), 3)).T[..., None]
-    shape = np.broadcast_shapes(state.shape, choice.shape)
-
-    def flat(array: Any) -> Any:
-        return np.broadcast_to(array, shape).ravel()
-
-    due, stocked = np.zeros(1), moving & (states.stock_in(state) > 0)
+    terms = HeldTerms(law, periods_left, state, actions, moving)
+    case, stock = terms.case, terms.stock
+    due, stocked = 0.0, stock.reshape(terms.shape) > 0
     for (_, name), amounts in amounts_in(actions.effects).items():
         if ((amounts != amounts[..., :1, :1]).any(axis=(-2, -1)) & stocked).any():
             raise _refusal(f"{name}, which pays for single offers or sales")
         due = due + amounts[..., 0, 0] * stocked
-    if noise.any():
+    if terms.noise.any():
         raise _refusal("a rule's noise")
-    rates, acceptance, _ = law._days(periods_left, offers / valuation)
-    case, stock = flat(choice), flat(states.stock_in(state) * moving)
-    flows = traffic[..., None] * rates * acceptance
-    most, selling, selling_out = _sales(flows, _margins(law, offers), g, int(stock.max()))
+    flows = terms.traffic[..., None] * terms.rates * terms.acceptance
+    margins = offer_payoff(law.market, terms.offers, 1)
+    most, selling, selling_out = _sales(flows, margins, g, int(stock.max()))
 
-    lengths = np.minimum(stock, most[case]) + 1  # the units sold, from 0
-    entry = ranges(case * selling.shape[1], lengths)
-    memory = actions.effects.get(MEMORY, np.zeros((1, 2), dtype=int))[..., 0, 0]
-    empty = flat(np.where(moving, memory * states.inventories, state))
-    unsold = np.minimum(stock + flat(law._delivered(periods_left) * moving), states.stock)
-    unsold += case * selling.shape[1]
-    target = np.repeat((empty + unsold).astype(np.int32), lengths) - entry
+    # A row has an entry for each number of units sold, from 0. Each sale lowers the next state.
+    lengths, first = np.minimum(stock, most[case]) + 1, case * selling.shape[1]
+    entry = ranges(first, lengths)
+    unsold = terms.empty + np.minimum(stock + terms.delivered, law.states.stock)
+    target = np.repeat((unsold + first).astype(np.int32), lengths) - entry
     rows = Transitions(selling.take(entry), target, lengths)
-    short = np.flatnonzero(stock < lengths)
-    rows.probability[rows.starts[short] + stock[short]] = selling_out[case[short], stock[short]]
-    if due.any():
-        rows.probability[:] -= rows.by_entry(g * flat(due))
+    short = stock < lengths
+    rows.probability[(rows.starts + stock)[short]] = selling_out.take((first + stock)[short])
+    if np.any(due):
+        rows.probability[:] -= rows.by_entry(g * terms.flat(due))
     return rows
 
 

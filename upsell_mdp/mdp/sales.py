@@ -1,4 +1,12 @@
-"""Sales from a stock y while demand N arrives as a stream: min(N, y). `counts` has the symbols.
+"""Sales from a stock y while demand N arrives as a stream: min(N, y).
+
+N is Poisson, with a mean Q that is multiplied by a gamma variable. That variable has mean 1 and
+variance v, the *dispersion*. So N is negative binomial, with mean Q and variance Q + v Q^2; or
+Poisson, if v = 0. Its *repeated sums* are
+
+    F_0(y) = P(N < y),    F_{j+1}(y) = F_j(1) + ... + F_j(y),
+
+of which F_1(y) = E[max(y - N, 0)] is what is left of a stock y.
 
 As the mean demand Q grows, dF_{j+1}/dQ = -F*_j. The star weighs each value of the gamma variable by
 itself, which gives the law with mean Q (1 + v) and dispersion v / (1 + v). So over a day with
@@ -13,17 +21,11 @@ from scipy import special
 
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UnsupportedError
-from upsell_mdp.mdp.law import Transitions, ranges
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import States, Transitions, ranges
 
-# The demand N of a stretch of time: Poisson, with a mean that is multiplied by a gamma variable.
-#
-# That variable has mean 1 and variance v, the *dispersion*. So N is negative binomial, with mean Q
-# and variance Q + v Q^2; or Poisson, if v = 0. Its *repeated sums* are
-#
-#     F_0(y) = P(N < y),    F_{j+1}(y) = F_j(1) + ... + F_j(y),
-#
-# of which F_1(y) = E[max(y - N, 0)] is what is left of a stock y.
+_TAIL = 1e-11  # the probability left out at either end, for each expected sale up to ten
+_GRID_SCORE = 4.5  # on a stock grid, what is rarer than this normal score joins the nearest level
+_SLIGHT = 1e-5  # a day's demand, in standard deviations, below which a fall would be rounding
 
 
 def likely_demands(mean: Any, dispersion: Any, score: float = 7.2) -> tuple[Ints, Ints]:
@@ -89,11 +91,6 @@ def _closed_form(order: int, mean: Floats, dispersion: Floats, stock: Ints) -> F
         a_2 = mean * (1 + scale) * a_0 + (d + scale) * a_1
         found = (d * (d + 1) * a_0 - (2 * d + 1) * a_1 + a_2) / 2
     return found * (stock > 0)
-
-
-_TAIL = 1e-11  # the probability left out at either end, for each expected sale up to ten
-_GRID_SCORE = 4.5  # on a stock grid, what is rarer than this normal score joins the nearest level
-_SLIGHT = 1e-5  # a day's demand, in standard deviations, below which a fall would be rounding
 
 
 @dataclass(frozen=True)
@@ -211,3 +208,16 @@ def _by_falling_demand(mean: Floats, dispersion: Floats, stock: int) -> tuple[In
     table /= (table * kept).sum(axis=1, keepdims=True)
     rows = Transitions(table[kept], count[kept], kept.sum(axis=1))
     return rows.target[rows.starts], rows.summing_exactly()
+
+
+def entries_per_action(sales: Floats, states: States, dispersion: float = 0.0) -> float:
+    """About how many transitions an action has over all inventories, on average over `sales`."""
+    width, stock = 13 * np.sqrt(sales * (1 + dispersion * sales)) + 6, states.stock
+    if dispersion:
+        width = np.minimum(width, stock + 1)
+    selling_out = np.minimum(width, stock) * stock / (4 * sales + width + stock)
+    per_row = 1 + width * np.maximum(stock - sales, selling_out) / (stock + 1)
+    if states.levels:
+        per_row = 1.5 + 0.8 * per_row * len(states.levels) / (stock + 1)
+    knots = 2 if states.belief else 1
+    return states.most_branches * knots * states.inventories * per_row.mean()

@@ -1,10 +1,25 @@
-"""The states of a problem: the rules' memory, a belief, limited regular stock, and the stock."""
+"""The states of a problem, and distributions over next states.
+
+A state is one cell of an array with these axes, and is known by its place in that array:
+
+    memory          what the rules remember
+    knot            a belief's exposure, if the forecast is uncertain
+    regular stock   one axis for each regular product that can run out
+    stock           the promotional units on hand
+
+The paper's problem has only the last. All but the memory together are the *inventory*.
+
+A new state variable that follows from the offers and sales needs no change here: it is a rule's
+memory (see `Constraint.remember`). Any other is a field of `States` and an axis of `States.shape`,
+with its opening value in `start`, and its name in `describe` and `columns`. The `_step` of a law in
+`laws` moves it, as `ReviewLaw` does for the knot, and a `Trait` makes the fast paths decline it.
+"""
 
 import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -16,7 +31,10 @@ from upsell_mdp.mdp.belief import Belief
 from upsell_mdp.model.market import Market, deliveries
 from upsell_mdp.model.problem import Problem
 
-# Grouping equal things, so that work is done once for each group.
+_GRAIN = 2.0**-52  # multiples of it add up without rounding, as long as the sum is at most 2
+# The most units that have every level, and the levels of a larger stock. Those lose under 1e-4 of
+# the revenue; beside a belief, which multiplies the states, a few times that.
+_WITHOUT_BELIEF, _WITH_BELIEF = (2000, 400), (100, 100)
 
 
 def labelled(array: Any, axes: int) -> Ints:
@@ -47,14 +65,11 @@ def distinct(*columns: Any) -> tuple[Ints, Ints]:
     return np.unique(code, return_index=True, return_inverse=True)[1:]
 
 
-# Numbers for memories, and for random next memories.
-#
-# A *lottery* is a distribution over memories. Wherever a next memory is given by its number, the
-# number -1 - k stands for lottery k.
-
-
 Lottery: TypeAlias = tuple[tuple[int, float], ...]
-"""The numbers of some memories, each with its probability."""
+"""A random next memory: the numbers of some memories, each with its probability.
+
+Wherever a next memory is given by its number, the number -1 - k stands for lottery k.
+"""
 
 
 def branches(number: int, lotteries: Sequence[Lottery]) -> Lottery:
@@ -176,10 +191,12 @@ class States:
 
     @classmethod
     def to_solve(cls, problem: Problem, levels: int | None = None) -> "States":
-        """For a solver: with the user's number of stock `levels`, or else the default."""
-        every = cls.of(problem)
-        most, kept = (100, 100) if problem.forecast_error else (2000, 400)
-        if levels is None and every.stock > most and not problem.risk_aversion:
+        """For a solver: with the user's number of stock `levels`, or else the default.
+
+        Under risk aversion that is every level, since a split between two would itself be a risk.
+        """
+        most, kept = _WITH_BELIEF if problem.forecast_error else _WITHOUT_BELIEF
+        if levels is None and not problem.risk_aversion and cls.of(problem, most + 1).levels:
             levels = kept
         return cls.of(problem, levels)
 
@@ -230,15 +247,25 @@ class States:
         """The promotional units at the start."""
         return self.stock - self.delivered
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of states."""
         return math.prod(self.shape)
 
-    @property
+    @cached_property
     def inventories(self) -> int:
         """The number of states per memory. An *inventory* is all of a state but its memory."""
         return self.size // len(self.memories)
+
+    @property
+    def by_memory(self) -> Ints:
+        """(memories, inventories): every state."""
+        return np.arange(self.size).reshape(-1, self.inventories)
+
+    @property
+    def most_branches(self) -> int:
+        """The most memories that one random next memory can turn out to be."""
+        return max(map(len, self.lotteries), default=1)
 
     @property
     def start(self) -> int:
@@ -359,9 +386,6 @@ def most_sold(problem: Problem, periods_left: int) -> dict[str, float]:
     return dict(zip(market.products, means + 7 * np.sqrt(means) + 10 * (means > 0), strict=True))
 
 
-_GRAIN = 2.0**-52  # multiples of it add up without rounding, as long as the sum is at most 2
-
-
 class Transitions(NamedTuple):
     """P(s' | row), one row after another. A next state may stand in a row more than once."""
 
@@ -393,12 +417,18 @@ class Transitions(NamedTuple):
         """For each row, the expectation of a value that is given for each entry."""
         return np.add.reduceat(self.probability * by_entry, self.starts)
 
-    def branching(self, choice: Ints, by: "Transitions", scale: int = 1) -> Self:
-        """With each entry split as row `choice` of `by`, whose targets times `scale` are added."""
+    def branching(
+        self, choice: Ints, by: "Transitions", scale: int = 1, logarithmic: bool = False
+    ) -> Self:
+        """With each entry split as row `choice` of `by`, whose targets times `scale` are added.
+
+        If `logarithmic`, these rows hold the logarithms of their weights.
+        """
         counts = by.lengths[choice]
         branch = ranges(by.starts[choice], counts)
+        weight, share = np.repeat(self.probability, counts), by.probability[branch]
         return type(self)(
-            np.repeat(self.probability, counts) * by.probability[branch],
+            weight + np.log(share) if logarithmic else weight * share,
             np.repeat(self.target, counts) + by.target[branch] * scale,
             np.add.reduceat(counts, self.starts),
         )
@@ -421,10 +451,5 @@ def ranges(first: Ints, lengths: Ints) -> Ints:
     """For each i, the `lengths[i]` whole numbers from `first[i]`, all in one array."""
     shifts = (first + lengths - np.cumsum(lengths)).astype(np.int32)
     numbers = np.repeat(shifts, lengths)
-    numbers += _counting(len(numbers).bit_length())[: len(numbers)]
+    numbers += np.arange(len(numbers), dtype=np.int32)
     return numbers
-
-
-@lru_cache(4)
-def _counting(bits: int) -> Ints:
-    return np.arange(2**bits, dtype=np.int32)
