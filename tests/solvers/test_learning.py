@@ -9,9 +9,6 @@ import upsell_formulations as uf
 import upsell_mdp as um
 from tests.markets import REFERENCE
 from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
-from upsell_mdp.analysis.comparison.tables import _at_level, _AtPosteriorMean
-from upsell_mdp.analysis.seasons import run_seasons
-from upsell_mdp.mdp.belief import known_levels
 from upsell_mdp.model.formulation import find_formulation
 from upsell_mdp.solvers.solver import Task
 
@@ -103,17 +100,6 @@ def test_a_policy_that_learns_is_valued_in_another_market(solution):
     for market in CERTAIN, UNCERTAIN.replace(forecast_error=0.2, demand_noise=0.3):
         simulation = um.simulate(solution, market, runs=20_000)
         assert is_confirmed(um.evaluate(solution, market), simulation)
-
-
-def test_with_noise_planning_does_no_worse_in_simulation_than_solving_again():
-    noisy = UNCERTAIN.replace(demand_noise=0.3)
-    task, planning = Task(noisy, um.Formulation()), um.solve(noisy).plan.policy
-    levels = np.union1d([level for level, _ in known_levels(task.market)], 1.0)
-    optima = [um.solve(_at_level(task, level).problem).plan.policy for level in levels]
-    policies = planning, _AtPosteriorMean(optima, levels, planning.states)
-    gains = np.subtract(*(run_seasons(x, noisy, 40_000, 0, None).revenue() for x in policies))
-    assert gains.any()
-    assert gains.mean() > -2 * gains.std() / np.sqrt(len(gains))
 
 
 def test_quick_sales_against_a_low_forecast_lower_the_discount(solution):

@@ -218,7 +218,7 @@ class Encoding(ABC):
 
     @property
     def size(self) -> float:
-        """The entries that one period of backward induction goes through: the one measure of work."""
+        """The entries that one period of backward induction goes through."""
         return self.steps * self.actions * (self.states * self.entries + _PER_MATRIX)
 
     @property

@@ -156,7 +156,7 @@ class DiscreteProblem:
         limiting: The names of the constraints that set limits.
         announcing: Those of them that list the prices to announce.
         aversion: The risk aversion to compute with; 0 for the mean.
-        copies: The arrays' size against those for the mean. Risk has longer rows, and a scaled copy.
+        copies: The arrays' size against those for the mean. Risk has longer rows, and a copy.
         multipliers: For each constraint in expectation, what a unit that it measures pays.
     """
 
@@ -350,7 +350,7 @@ class Points:
         if market.is_steady(periods_left):
             days, rates = days[:1], rates.sum(axis=0, keepdims=True)
         buyer, rows = np.arange(1, rates.shape[1])[:, None, None], rows[:, None]
-        self.size = buyer.size * (rows.size * action_set.discounts + prices.size)
+        self.size = buyer.size * rows.size * action_set.discounts + rates.shape[1] * prices.size
         require_memory(
             48.0 * len(days) * self.size,
             "Comparing these discounts",
@@ -447,7 +447,7 @@ class Points:
         return np.vstack(found)
 
     def best_at_each_price(self, costs: Floats) -> Ints:
-        """(costs, prices, indices): each price with its best discounts, at each opportunity cost."""
+        """(costs, prices, indices): each price with its best discounts, at each cost."""
         action_set, found = self.problem.action_set, []
         small = np.min_scalar_type(-len(action_set.prices) - action_set.discounts)  # saves memory
         for cost in _chunks(costs, self.size):
@@ -465,8 +465,9 @@ class Points:
 
 
 def _chunks(rows: Any, numbers_each: int) -> list[Any]:
-    """`rows`, in parts that take no more than `_CHUNK` numbers."""
-    return np.array_split(rows, min(len(rows) * numbers_each // _CHUNK + 1, len(rows)))
+    """`rows`, in parts that take about `_CHUNK` numbers."""
+    step = _CHUNK // (numbers_each + 1) + 1
+    return np.split(rows, range(step, len(rows), step))
 
 
 def _from_the_right(operation: np.ufunc, table: Any) -> Any:

@@ -178,7 +178,7 @@ class PostDecision(Encoding):
         return price, allowed & (price == number)
 
     def _choices(self, policy: Ints) -> tuple[Ints, Ints]:
-        """Each period's price index (periods, states), and second action (periods, states, kinds)."""
+        """The price index (periods, states), and the second action (periods, states, kinds)."""
         last = len(self.problem.action_set.prices) - 1  # a state without stock may take any action
         price = np.minimum(policy[: self._own, ::2].T, last)
         after, reached = self._after(np.arange(self._own), price)
@@ -240,7 +240,7 @@ class Stages(PostDecision):
         return [first, *(self._discounted(periods_left, each) for each in second)]
 
     def _await_shopper(self, periods_left: int, some: Ints) -> Block:
-        """The law with every upsell offer withheld, but with buyers sent to post-decision states."""
+        """The law with every upsell offer withheld, and buyers sent to post-decision states."""
         problem, state = self.problem, self.problem.states.by_memory
         price, allowed = self._announce(periods_left, some)
         actions = problem.actions(periods_left, state, price[..., None])

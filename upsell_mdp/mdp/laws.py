@@ -518,7 +518,7 @@ class ReviewLaw(Law):
         return sales, busy * level.reshape(*terms.shape, 1)
 
     def _by_units(self, table: Any, terms: HeldTerms, rows: Transitions) -> Any:
-        """For each entry of `rows`, the cell of a table (..., 1, units) at the units that it sold."""
+        """For each entry of `rows`, the cell of a table (..., 1, units) at the units sold."""
         if self.states.levels is not None:
             raise UnsupportedError(
                 "A rule that reads outcome.units needs every stock level. Set stock_levels to more "
