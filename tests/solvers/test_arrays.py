@@ -113,5 +113,5 @@ def test_exported_arrays_solve_elsewhere(cli, name, formulation, induce):
 
 def test_long_runs_are_chained_without_a_seam(monkeypatch):
     whole = um.solve(reference("ladder-markdown")).to_frame()
-    monkeypatch.setattr("upsell_mdp.solvers.induction._RUN_CELLS", 4000)
+    monkeypatch.setattr("upsell_mdp.solvers.array_solver._RUN_CELLS", 4000)
     assert um.solve(reference("ladder-markdown")).to_frame().equals(whole)
