@@ -22,6 +22,7 @@ from upsell_mdp.mdp.arrays import Chosen, fixed_loss
 from upsell_mdp.mdp.discrete import DiscreteProblem, Points
 from upsell_mdp.mdp.grid import ReviewGrid
 from upsell_mdp.mdp.laws import day_weights, discount_factor
+from upsell_mdp.mdp.policy import MEMORY
 from upsell_mdp.mdp.pruning_bound import Gaps, Tolerance, timing_loss
 from upsell_mdp.mdp.sales import entries_per_action
 from upsell_mdp.mdp.traits import MARKET, RULES, UNCERTAINTY, FastPath, Trait
@@ -73,8 +74,7 @@ class ReviewActions:
 
     def __init__(self, problem: DiscreteProblem, memory: Ints, prices: Ints) -> None:
         market, states, action_set = problem.market, problem.states, problem.action_set
-        self._problem, self._prices = problem, prices
-        self._fullest = (memory + 1) * states.inventories - 1  # the states to ask the rules in
+        self._problem, self._memory, self._prices = problem, memory, prices
         kept_apart = problem.grid.limits.ladder or problem.rules.those(
             lambda x: x.judges_announcement
         )
@@ -114,25 +114,24 @@ class ReviewActions:
 
     def choose(self, periods_left: int) -> Chosen:
         """The actions for one period."""
-        problem, market = self._problem, self._problem.market
+        problem = self._problem
         if self.keep is None:
             return Chosen([problem.action_set.actions(each) for each in self._prices])
-        lists, gaps, once = [], [], 0.0
-        for state, sets in zip(self._fullest, self._sets, strict=True):
-            kept = []
+        lists, bounds, once = [], [], 0.0
+        for memory, sets in zip(self._memory, self._sets, strict=True):
+            state, kept, gaps = problem.states.by_memory[memory], [], []
             for prices in sets:
-                points = Points(problem, periods_left, state, prices)
+                points = Points(problem, periods_left, state[-1], prices)
                 actions, between = frontier(points, self.keep)
                 kept.append(actions)
                 gaps.append(between)
                 once = max(once, _timing_loss(points, actions))
             lists.append(np.unique(np.vstack(kept), axis=0).astype(int))
+            after = problem.rules.effects(periods_left, state, actions[:1]).get(MEMORY, 0)
+            bounds.append((Gaps(*map(np.concatenate, zip(*gaps, strict=True))), np.unique(after)))
         if not _BOUNDED.issuperset(problem.traits):
             return Chosen(lists, partial(fixed_loss, math.inf))
-        every = Gaps(*map(np.concatenate, zip(*gaps, strict=True)))
-        holding = market.holding_cost * len(market.intervals(periods_left))
-        discount, memories = discount_factor(market, periods_left), len(problem.states.memories)
-        return Chosen(lists, partial(_loss, every, memories, discount, holding), once)
+        return Chosen(lists, partial(_loss, problem, periods_left, bounds), once)
 
 
 def actions_per_price(size: float, fewest: int) -> int:
@@ -159,7 +158,11 @@ def frontier(points: Points, keep: int) -> tuple[Ints, Gaps]:
     height = _HEIGHT * problem.period_revenue(points.periods_left) + 1e-100
     chosen = _split_worst_gaps(*at.T, keep, tolerance, height)
     kept = at[chosen]
-    dropped = (np.diff(chosen) > 1) | bool(envelopes)
+    dropped = np.diff(chosen) > 1
+    for each in envelopes:  # actions that were never candidates lie under these
+        least, most = each[0, [0, -1]]
+        if least < most:
+            dropped |= (least < kept[1:, 0]) & (most > kept[:-1, 0])
     heights = _heights(kept, at, envelopes)
     return candidates[order[chosen]], Gaps(kept[:-1][dropped], kept[1:][dropped], heights[dropped])
 
@@ -314,8 +317,14 @@ def _heights(kept: Floats, at: Floats, envelopes: list[Floats]) -> Floats:
     return heights
 
 
-def _loss(gaps: Gaps, memories: int, discount: float, holding: float, later: Floats) -> float:
-    return gaps.loss(discount * later.reshape(memories, -1), holding)
+def _loss(
+    problem: DiscreteProblem, periods_left: int, bounds: list[tuple[Gaps, Ints]], later: Floats
+) -> float:
+    """The most that any group loses. `bounds` has each one's gaps, and its next memories."""
+    market = problem.market
+    values = discount_factor(market, periods_left) * later.reshape(len(problem.states.memories), -1)
+    holding = market.holding_cost * len(market.intervals(periods_left))
+    return max(gaps.loss(values[after], holding) for gaps, after in bounds)
 
 
 def _timing_loss(points: Points, kept: Ints) -> float:
