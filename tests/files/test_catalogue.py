@@ -24,11 +24,15 @@ segments = [
 """
 
 
+def products_in(path):
+    return read_catalogue(path, um.Regular, um.Segment.model_fields)
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(text):
         (path := tmp_path / "products.csv").write_text(text, encoding="utf-8")
-        return read_catalogue(path)
+        return products_in(path)
 
     return read
 
@@ -73,7 +77,7 @@ def test_names_stay_text(tmp_path, kind):
     if kind == "xlsx":
         pytest.importorskip("openpyxl")
     (frame.to_csv if kind == "csv" else frame.to_excel)(path := tmp_path / f"a.{kind}", index=False)
-    assert [product["name"] for product in read_catalogue(path)] == names
+    assert [product["name"] for product in products_in(path)] == names
 
 
 def test_every_fault_names_its_row_and_column(read):

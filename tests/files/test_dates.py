@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 from upsell_mdp import InputError
-from upsell_mdp.tables.clock import in_zone, named_zone, read_clock
-from upsell_mdp.tables.dates import one_date, read_dates
+from upsell_mdp.tables.dates import in_zone, named_zone, one_date, read_clock, read_dates
 from upsell_mdp.tables.headers import Columns
 from upsell_mdp.tables.tables import read_table
 

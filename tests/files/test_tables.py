@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 from upsell_mdp.errors import InputError, UpsellWarning
-from upsell_mdp.tables.cells import distinct_in_runs
+from upsell_mdp.tables.cells import distinct_in_runs, read_numeral
 from upsell_mdp.tables.headers import Columns, cell_text
-from upsell_mdp.tables.numerals import read_numeral
 from upsell_mdp.tables.tables import read_table
 
 COLUMNS = Columns(numeric=["price", "count"], text=["bought", "after"], required=["price"])

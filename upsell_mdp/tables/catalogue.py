@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ import numpy as np
 from upsell_mdp.checks import MAX_PRODUCTS, ROUNDING
 from upsell_mdp.errors import InputError
 from upsell_mdp.files import PathLike
-from upsell_mdp.model.problem import Regular, Segment
 from upsell_mdp.tables import vocabulary
 from upsell_mdp.tables.headers import Columns, cell_text
 from upsell_mdp.tables.tables import Table, read_table
@@ -22,15 +22,11 @@ _NUMBERS = range(1, MAX_SEGMENTS + 1)
 _RATES = ("arrival", "visits_per_day")
 _OWN = ("price", *_RATES, "stock", "offer_cost")
 _LISTS = ("prices", "accept")  # a cell cannot hold them
-_SEGMENT_KEYS = tuple(key for key in Segment.model_fields if key not in _LISTS)
 _SUFFIXES = ("", *(f"_{number}" for number in _NUMBERS))  # no number means segment 1
 _COLUMNS = Columns(
-    numeric=[
-        *_OWN,
-        *(key + end for key in _SEGMENT_KEYS if key != "distribution" for end in _SUFFIXES),
-        *(f"overlap_{row}_{column}" for row in _NUMBERS for column in _NUMBERS),
-    ],
+    numeric=[*_OWN, *(f"overlap_{row}_{column}" for row in _NUMBERS for column in _NUMBERS)],
     text=["name", *(f"distribution{end}" for end in _SUFFIXES)],
+    has_option=False,
     required=["name", "price"],
     synonyms={
         "name": ["product", "product name", "item", "item name", "sku"],
@@ -48,35 +44,47 @@ _COLUMNS = Columns(
 
 
 def read_catalogue(
-    path: PathLike, check: Any = None, segment_keys: Any = (), encoding: str | None = None
+    path: PathLike,
+    check: Callable[..., Any],
+    segment_keys: Iterable[str],
+    encoding: str | None = None,
 ) -> list[dict[str, Any]]:
     """The products in the table at `path`, each with the keys of a `[[regular]]` table.
+
+    Args:
+        path: The table.
+        check: Takes a product's keys, and raises `InputError` for what is wrong with them.
+        segment_keys: The keys of a segment.
+        encoding: As for `read_table`.
 
     Raises:
         InputError: With every fault, by row and column.
     """
-    table = read_table(path, _COLUMNS, encoding=encoding, max_bytes=MAX_BYTES)
-    _check_header(table)
+    keys = [key for key in segment_keys if key not in _LISTS]
+    numeric = [key + end for key in keys if key != "distribution" for end in _SUFFIXES]
+    known = replace(_COLUMNS, numeric=[*_COLUMNS.numeric, *numeric])
+    table = read_table(path, known, encoding=encoding, max_bytes=MAX_BYTES)
+    _check_header(table, keys)
     columns = {name: _cells(table, name) for name in table}
     _refuse_unnamed_totals(table, columns)
-    products, first_places = [], dict[str, int]()
+    products, first_places, faulty = [], dict[str, int](), table.faulty()
     for place in range(len(table)):
         row = {name: cells[place] for name, cells in columns.items() if cells[place] is not None}
         products.append(product := _product(row))
         first = first_places.setdefault(row.get("name", "").casefold(), place)
         if first != place and "name" in row:
             table.fault(place, "name", f'"{row["name"]}" is in row {table.row_number(first)} too.')
-        if not table.has_fault(place):
-            for name, cause in _faults(product, table):
+        elif place not in faulty:
+            for name, cause in _faults(product, table, check):
                 table.fault(place, name, cause)
     table.finish()
     return products
 
 
-def _check_header(table: Table) -> None:
+def _check_header(table: Table, segment_keys: list[str]) -> None:
     faults = [
         f'has both "{key}" and "{key}_1", which mean the same.'
-        for key in _SEGMENT_KEYS
+        for key in segment_keys
         if key in table and f"{key}_1" in table
     ]
     if not any(rate in table for rate in _RATES):
@@ -134,7 +142,9 @@ def _product(row: dict[str, Any]) -> dict[str, Any]:
     return product
 
 
-def _faults(product: dict[str, Any], table: Table) -> Iterator[tuple[str | None, str]]:
+def _faults(
+    product: dict[str, Any], table: Table, check: Callable[..., Any]
+) -> Iterator[tuple[str | None, str]]:
     """What is wrong with a product, by column."""
     if not any(rate in product for rate in _RATES):
         yield next(rate for rate in _RATES if rate in table), "is empty."
@@ -146,7 +156,7 @@ def _faults(product: dict[str, Any], table: Table) -> Iterator[tuple[str | None,
     if len(product.get("overlap", ())) > len(shares):
         yield f"overlap_{len(shares) + 1}_1", f"there is no segment {len(shares) + 1}."
     try:
-        Regular(**product)
+        check(**product)
     except InputError as error:
         yield from (_by_column(fault, table) for fault in error.faults)
 

@@ -1,9 +1,10 @@
-"""Looking over the cells of a long table without going row by row."""
+"""Cells: numbers as people write them, and looking over a long column without going row by row."""
 
 import operator
 import re
-from collections.abc import Callable, Collection
-from typing import Any
+import unicodedata
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,66 @@ import pandas as pd
 from upsell_mdp.tables.headers import name_key
 
 _TOTAL = r"(grand |sub[- ]?)?(totals?|totaal|totale|sum|summe|average|mean|median|gesamt|razem):?"
+_UNIT = (
+    r"[A-Z]{0,3}[$£¥€¢₠-₿฿]|(?i:usd|euros?|eur|gbp|chf|jpy|cny|rmb|inr|cad|aud|nzd|sek|nok|dkk|pln"
+    r"|czk|huf|brl|mxn|zar|ils|nis|krw|rub|try|sgd|hkd|kr\.?|fr\.?|zł|kč)|円|元"
+)
+_NUMERAL = re.compile(
+    rf"([-+]?) ?({_UNIT})? ?([-+]?)([\d.,][\d.,' ]*?)([eE][-+]?\d+)?(?:[.,]-)? ?({_UNIT}|%)?",
+    re.ASCII,
+)
+_DIGITS = {  # by decimal mark: plain digits, groups of three, or the Indian groups of two
+    mark: re.compile(
+        rf"(?=.*\d)(\d*|[1-9]\d{{0,2}}([{other}' ]\d{{3}})+"
+        rf"|[1-9]\d?([{other}]\d\d)+[{other}]\d{{3}})([{mark}]\d*)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_PLAIN = {
+    ".": str.maketrans("", "", ",' "),
+    ",": str.maketrans(",", ".", ".' "),
+}
+
+
+class Numeral(NamedTuple):
+    """A number in a cell."""
+
+    values: dict[str, float]
+    """What it is under each decimal mark that can read it. Empty if it is not a number."""
+    unit: str = ""
+
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark that it proves, if any: 12,5 does, while 12 and 1,250 do not."""
+        return next(iter(self.values)) if len(self.values) == 1 else None
+
+
+def read_numeral(text: str) -> Numeral:
+    """Every way to read `text` as a number.
+
+    >>> read_numeral("€ 1.250")
+    Numeral(values={'.': 1.25, ',': 1250.0}, unit='€')
+    """
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
+    if (text := text.strip()).endswith(")"):  # accountants write a negative amount in brackets
+        text = re.sub(r"^([^\d(]*)\((.*)\)$", r"-\1\2", text)
+    match = _NUMERAL.fullmatch(text)
+    if not match or (match[1] and match[3]):
+        return Numeral({})
+    sign, digits, exponent = match[1] or match[3], match[4], match[5] or ""
+    values = {
+        mark: float(sign + digits.translate(_PLAIN[mark]) + exponent)
+        for mark, pattern in _DIGITS.items()
+        if pattern.fullmatch(digits)
+    }
+    return Numeral(values, (match[2] or match[6] or "").upper())
+
+
+def is_total(label: Any, loosely: bool = False) -> bool:
+    """Whether a label is a word for a total (`loosely`: or has more words beside it)."""
+    pattern = rf"{_TOTAL}( \(.*| of .*| all .*)?|.* totals?" if loosely else _TOTAL
+    return bool(re.fullmatch(pattern, name_key(label)))
 
 
 def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
@@ -58,26 +119,3 @@ def filled_rows(cells: pd.DataFrame) -> pd.DataFrame:
             codes, distinct = distinct_cells(column)
             empty = empty[np.array([not str(c).strip() or c is None for c in distinct])[codes]]
     return cells.drop(index=cells.index[empty]) if len(empty) else cells
-
-
-def total_label(row: pd.Series, loosely: bool = False) -> str | None:
-    """The first text of `row`, if it is a word for a total (`loosely`: or has more words)."""
-    label = next((name_key(cell) for cell in row if isinstance(cell, str) and cell.strip()), "")
-    pattern = rf"{_TOTAL}( \(.*| of .*| all .*)?|.* totals?" if loosely else _TOTAL
-    return label if re.fullmatch(pattern, label) else None
-
-
-def first_marked_total(cells: pd.DataFrame, used: Collection[int]) -> tuple[int, str] | None:
-    """The number and label of a row that a column other than the `used` ones marks as a total.
-
-    The last rows are searched in every column, and the others in the first.
-    """
-    rows = list(cells.index[-3:])
-    if (first := cells.columns[0]) not in used and cells[first].dtype.kind == "O":
-        labels = ("Total", "Subtotal", "Sub-total", "Sub total", "Grand total")
-        spelt = [form(each) for each in labels for form in (str.title, str.upper, str.lower, str)]
-        rows[:0] = cells.index[cells[first].isin(spelt)][:1]
-    for number, row in cells.loc[rows].iterrows():
-        if row.first_valid_index() not in used and (label := total_label(row)):
-            return number, label
-    return None

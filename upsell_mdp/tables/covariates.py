@@ -10,9 +10,8 @@ import numpy as np
 from upsell_mdp.display import count
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError, suggestion
-from upsell_mdp.tables.cells import distinct_cells
+from upsell_mdp.tables.cells import distinct_cells, read_numeral
 from upsell_mdp.tables.headers import Columns, cell_text, name_key
-from upsell_mdp.tables.numerals import read_numeral
 from upsell_mdp.tables.reading import listening
 from upsell_mdp.tables.tables import MISSING, Source, Table, read_table
 from upsell_mdp.tables.vocabulary import yes_or_no

@@ -15,7 +15,7 @@ from upsell_mdp.tables.platforms import Layout
 SEARCHED_ROWS = 100
 """The header must be among this many rows."""
 
-_SMALL = re.compile(r"[\d.,]{,5}")  # a number that any column may have
+_SMALL = re.compile(r"(?!0\d)[\d.,]{,5}")  # a number that any column may have
 _SHOWN = 8  # names in a message
 _SILENT = re.compile(r"|\W?0[.,]?0*|\d\d?:[\d:]+( ?[AaPp][Mm])?")  # a blank, 0, or a time of day
 
@@ -34,8 +34,7 @@ class Columns:
         synonyms: By name, the headings that mean the same. Two of them in a header are an error.
         doubtful: By name, the headings that may mean the same. They are not read, and the user is
             asked about them if nothing else gives the column.
-        chosen: By name, the heading that the user gave, or None for a column not to be read. It is
-            None itself where users have no `--column`, and are told to rename a heading.
+        chosen: By name, the heading that the user gave, or None for a column not to be read.
         advice: By name, a further sentence for a table that lacks the column.
         diverse: The names of the text columns whose cells seldom repeat, such as order numbers.
             pandas picks their type, since categories would be many times slower.
@@ -44,6 +43,8 @@ class Columns:
             headings that could be it. If there are none, any unread column may hold that cell.
         layouts: The platforms' exports that the table may be.
         codes: The headings of columns that a reader may `adopt`, and whose cells are text.
+        has_option: Whether users have `--column`. If not, they are told to rename a heading.
+        may_have_totals: Whether the reader deals with rows of totals, which are otherwise refused.
     """
 
     numeric: Sequence[str]
@@ -51,13 +52,15 @@ class Columns:
     required: Sequence[str] = ()
     synonyms: Mapping[str, Sequence[str]] = field(default_factory=dict)
     doubtful: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    chosen: Mapping[str, str | None] | None = None
+    chosen: Mapping[str, str | None] = field(default_factory=dict)
     advice: Mapping[str, str] = field(default_factory=dict)
     diverse: Sequence[str] = ()
     ranked: Sequence[str] = ()
     sought: Mapping[str, Callable[[str], bool]] = field(default_factory=dict)
     layouts: Sequence[Layout] = ()
     codes: Sequence[str] = ()
+    has_option: bool = True
+    may_have_totals: bool = False
 
     def match(self, cell: Any) -> str | None:
         """The column that a header cell names. "Unit price (€)" also names unit_price."""
@@ -100,26 +103,22 @@ class Columns:
 
         `texts` gives the different cells of the column at a place in `header`.
         """
-        if self.chosen is None:
-            return self
-        found, keys = self.candidates(header), list(map(name_key, header))
-        places: dict[str, int] = {}
-        for name, rivals in found.items():
-            if len({keys[at] for at in rivals}) == len(rivals) > 1:
-                telling = [at for at in rivals if not all(map(_SILENT.fullmatch, texts(at)))]
-                if name in self.ranked:
-                    best = (at for h in self.synonyms[name] for at in telling if _is(keys[at], [h]))
-                    places[name] = next(best, rivals[0])
-                elif len(telling) == 1:
-                    places[name] = telling[0]
-        layout = self.layout(header)
-        listed = {n: places_of(h, header) for n, h in (layout.columns if layout else {}).items()}
-        places |= {name: each[0] for name, each in listed.items() if each}
-        unread = [n for n in self._open if layout and n not in listed and name_key(n) not in keys]
+        layout, found = self.layout(header), self.candidates(header)
+        places = {name: self._best(name, rivals, header, texts) for name, rivals in found.items()}
+        places = {name: place for name, place in places.items() if place is not None}
+        listed, unread = {}, []
+        if layout:
+            listed = {name: places_of(each, header) for name, each in layout.columns.items()}
+            keys = set(map(name_key, header))
+            unread = [
+                name for name in self._open if name not in listed and name_key(name) not in keys
+            ]
+            places = {name: place for name, place in places.items() if name not in unread}
+            places |= {name: each[0] for name, each in listed.items() if each}
         for name, is_sought in self.sought.items():
             possible = [*self.synonyms.get(name, ()), *self.doubtful.get(name, ())]
-            rivals = [*listed.get(name, ()), *found.get(name, ())]
-            rivals += [at for at, key in enumerate(keys) if _is(key, possible)]
+            named = [*listed.get(name, ()), *found.get(name, ())]
+            rivals = named + [at for at, heading in enumerate(header) if _is(heading, possible)]
             is_read = name in found or name in places
             others = [] if is_read else [at for at, h in enumerate(header) if not self.match(h)]
             cells = chain(
@@ -128,18 +127,30 @@ class Columns:
             )
             marked = (at for at, text in cells if is_sought(name_key(text)))
             if len({*rivals, *others}) > is_read and (at := next(marked, None)) is not None:
-                places[name] = at
-        headings = {name: cell_text(header[at]) for name, at in places.items()}
-        taken = {name_key(heading) for heading in self.chosen.values()}
-        free = {name: each for name, each in headings.items() if name_key(each) not in taken}
+                # Codes are read beside the names, so they do not take the names' place.
+                names = [each for each in named if not _is(header[each], self.codes)]
+                places[name] = names[0] if names and _is(header[at], self.codes) else at
+        taken = set(map(name_key, self.chosen.values()))
         free = {
-            name: each for name, each in free.items() if name not in unread or name in self.sought
+            name: header[at] for name, at in places.items() if name_key(header[at]) not in taken
         }
-        return replace(self, chosen=dict.fromkeys(unread) | free | dict(self.chosen))
+        return replace(self, chosen={**dict.fromkeys(unread), **free, **self.chosen})
+
+    def _best(
+        self, name: str, rivals: list[int], header: Sequence[Any], texts: Callable[[int], Any]
+    ) -> int | None:
+        """Of several different headings for a column, the first in rank or the only one in use."""
+        if not len({name_key(header[at]) for at in rivals}) == len(rivals) > 1:
+            return None
+        telling = [at for at in rivals if not all(map(_SILENT.fullmatch, texts(at)))]
+        if name in self.ranked:
+            best = (at for each in self.synonyms[name] for at in telling if _is(header[at], [each]))
+            return next(best, rivals[0])
+        return telling[0] if len(telling) == 1 else None
 
     def faults(self, header: Sequence[Any]) -> Iterator[str]:
         """Why `header` cannot be read: columns that are absent, or ambiguous."""
-        found, chosen = self.candidates(header), self.chosen or {}
+        found, chosen = self.candidates(header), self.chosen
         for name, (first, *others) in found.items():
             ranks = places_of(self.synonyms.get(name, ()), header)
             places = sorted((first, *others), key=lambda at: [*ranks, at].index(at))
@@ -189,7 +200,7 @@ class Columns:
 
     def cure(self, name: str, heading: str) -> str:
         """How a user has `heading` read as the column `name`, as the end of a sentence."""
-        if self.chosen is None:
+        if not self.has_option:
             return f'let it alone have the heading "{name}"'
         pair = f"{name}={heading}"
         return "give --column " + (pair if re.fullmatch(r"[\w=]+", pair) else f'"{pair}"')
@@ -201,11 +212,11 @@ class Columns:
     @cached_property
     def _open(self) -> list[str]:
         """The names that the user has said nothing about."""
-        return [name for name in (*self.numeric, *self.text) if name not in (self.chosen or {})]
+        return [name for name in (*self.numeric, *self.text) if name not in (self.chosen)]
 
     @cached_property
     def _named(self) -> dict[str, str]:
-        chosen = [(heading, name) for name, heading in (self.chosen or {}).items() if heading]
+        chosen = [(heading, name) for name, heading in (self.chosen).items() if heading]
         return _index([*((name, name) for name in self._open), *chosen])
 
     @cached_property

@@ -18,10 +18,9 @@ from upsell_mdp.display import count
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.tables import vocabulary
-from upsell_mdp.tables.cells import distinct_cells
+from upsell_mdp.tables.cells import distinct_cells, read_numeral
 from upsell_mdp.tables.dates import day_text
 from upsell_mdp.tables.headers import Columns, cell_text, choices, name_key, quoted
-from upsell_mdp.tables.numerals import read_numeral
 from upsell_mdp.tables.tables import MISSING, Source, Table, read_table
 
 POOL = "other products"

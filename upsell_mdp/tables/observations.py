@@ -17,9 +17,8 @@ import pandas as pd
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError
 from upsell_mdp.tables import vocabulary
-from upsell_mdp.tables.cells import distinct_cells
+from upsell_mdp.tables.cells import distinct_cells, read_numeral
 from upsell_mdp.tables.headers import Columns, cell_text, name_key, quoted
-from upsell_mdp.tables.numerals import read_numeral
 from upsell_mdp.tables.reading import Reading
 from upsell_mdp.tables.tables import MISSING, Source, Table, read_table
 

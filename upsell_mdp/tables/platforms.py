@@ -99,7 +99,8 @@ ORDER_LAYOUTS = (
             "unsold": ["Unfulfillable", "PendingAvailability"],
         },
     ),
-    # Sales orders, by the fields' labels or their technical names.
+    # Sales orders, by the fields' labels or their technical names. Its lines are checked against
+    # addons/sale/models/sale_order_line.py in odoo/odoo.
     Layout(
         "Odoo",
         [["Order Lines/Unit Price"], ["order_line/price_unit"]],

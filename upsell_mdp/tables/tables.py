@@ -1,15 +1,16 @@
-"""The one reader of tables, for offer logs, surveys and catalogues.
+"""The one reader of tables. `Columns` says what to look for, and a `Table` holds what was found.
 
 A cell is read as its writer meant it, or it is a fault that names its row and column. Each
 distinct cell is read once, so a long table costs little more than pandas takes to load it.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Number
-from typing import Any, TypeAlias, TypeVar
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,23 +20,19 @@ from upsell_mdp.dtypes import Bools, Floats
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files import PathLike
 from upsell_mdp.tables.cells import (
+    Numeral,
     distinct_cells,
     distinct_in_runs,
     filled_rows,
-    first_marked_total,
-    total_label,
+    is_total,
+    read_numeral,
 )
-from upsell_mdp.tables.compression import ZIP, unpacked
-from upsell_mdp.tables.delimited import read_delimited
+from upsell_mdp.tables.formats import RawTable, read_delimited, read_parquet
 from upsell_mdp.tables.headers import Columns, cell_text, name_key, places_of
-from upsell_mdp.tables.numerals import Numeral, read_numeral
-from upsell_mdp.tables.parquet import read_parquet
-from upsell_mdp.tables.raw_table import RawTable
 from upsell_mdp.tables.reading import Reading, announce
-from upsell_mdp.tables.text import decode, read_bytes
+from upsell_mdp.tables.text import ZIP, decode, read_bytes, unpacked
 from upsell_mdp.tables.vocabulary import yes_or_no
-from upsell_mdp.tables.workbooks import OLD_OFFICE, read_sheets
-from upsell_mdp.tables.worksheet import table_in
+from upsell_mdp.tables.workbooks import OLD_OFFICE, read_sheets, table_in
 
 Source: TypeAlias = "PathLike | pd.DataFrame"
 T = TypeVar("T")
@@ -47,6 +44,11 @@ MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-"})
 NOTABLE = 0.1
 """A rule that touches more than this share of the rows gets a warning."""
 
+_TOTALS = [
+    spelt(label)
+    for label in ("Total", "Subtotal", "Sub-total", "Sub total", "Grand total")
+    for spelt in (str.title, str.upper, str.lower, str)
+]
 _MAX_FAULTS = 30  # more would bury the first ones
 
 
@@ -92,33 +94,48 @@ def read_table(
     return Table(str(source), raw, columns, decimal)
 
 
+class _Fault(NamedTuple):
+    """One kind of fault: the places of its rows, its column for a message, and its cause."""
+
+    places: Sequence[int] | np.ndarray
+    column: str
+    cause: str | Callable[[int], str]
+
+
 class Table:
-    """The filled rows below a header. Faults add up as columns are read, until `finish`."""
+    """The filled rows below a header. Faults add up as columns are read, until `finish`.
+
+    Attributes:
+        source: What messages call the table.
+        header: Its headings.
+        layout: The platform whose export it is, if any.
+        kept: The rows that have not been skipped.
+    """
 
     def __init__(self, source: str, raw: RawTable, columns: Columns, decimal: str | None) -> None:
-        self.source = source
-        self._raw, self._decimal, self._chosen = raw, decimal, columns.chosen or {}
-        self._columns = columns.settled(raw.header, lambda place: _texts(raw.cells.get(place)))
-        self._faults: list[tuple[int, str]] = []
+        self.source, self.header = source, [*map(cell_text, raw.header)]
+        self.layout = columns.layout(self.header)
+        self._raw, self._decimal, self._chosen = raw, decimal, columns.chosen
+        self._columns = columns.settled(self.header, lambda place: _texts(raw.cells.get(place)))
+        self._faults: list[_Fault] = []
         self._notes = list(raw.notes)
-        self.layout = columns.layout(raw.header)
+        if faults := list(self._columns.faults(self.header)):
+            raise InputError(*faults).within(source)
         if self.layout:
             self.note(f"The layout is {self.layout.name}'s.")
-        self._places = self._find_columns()
+        else:
+            warn(f"{source}: {doubt}" for doubt in list(self._columns.doubts(self.header)))
+        found = self._columns.candidates(self.header)
+        self._places = {name: place for name, (place,) in found.items()}
         self._cells = filled_rows(raw.cells)
-        self._faulty = np.zeros(len(self._cells), dtype=bool)
         if self._cells.empty:
-            raise InputError(f"{source}: has no rows below its header.")
+            raise self.error("has no rows below its header.")
         self._rows = len(self._cells)
         self.kept = np.ones(self._rows, dtype=bool)
-        self.header = [*map(cell_text, raw.header)]
-        self._refuse_totals()
-        for name in columns.numeric:
-            if (
-                name not in columns.required
-                and self.is_guessed(name)
-                and not self._has_number(name)
-            ):
+        if not columns.may_have_totals:
+            self._refuse_totals()
+        for name in [name for name in columns.numeric if name not in columns.required]:
+            if self.is_guessed(name) and not self._has_number(name):
                 self.ignore(name, "it has no numbers.")
 
     def __len__(self) -> int:
@@ -158,26 +175,27 @@ class Table:
         """A column of yes and no, in any of the words of `vocabulary`. `advice` follows a fault."""
         return self.read(name, partial(_flag, blanks=blanks), False, advice)
 
-    def numbers(self, name: str, *, blanks: bool = False, percent: bool = False) -> Floats:
-        """A column of finite numbers, with NaN for blanks and faults."""
+    def numbers(
+        self, name: str, *, blanks: bool = False, percent: bool = False, also_blank: str = ""
+    ) -> Floats:
+        """A column of finite numbers, with NaN for faults, and for `blanks` if they are allowed."""
         column = self.cells(name)
         if column.dtype.kind in "iuf":
             values = column.to_numpy(dtype=float, na_value=np.nan)
-            self.reject(np.isnan(values) & (not blanks), name, lambda place: "is empty.")
+            self.reject(np.isnan(values) & (not blanks), name, "is empty.")
         else:
-            currency: list[str] = []
-            values = self.read(
-                name, lambda cell: self._number(cell, blanks, percent, currency), np.nan
-            )
+            empty = {*MISSING, also_blank} if blanks else ()
+            number = partial(self._number, empty=empty, percent=percent, currency=[])
+            values = self.read(name, number, np.nan)
         if blanks and self._raw.blank_caveat and column.isna().any():
             self.warn(f'"{self.heading(name)}" has empty cells. {self._raw.blank_caveat}')
         huge = np.abs(values) > 1e30
         self.reject(huge, name, lambda place: f"{values[place]:g} is too large.")
         return np.where(huge, np.nan, values)
 
-    def prices(self, name: str, *, blanks: bool = False) -> Floats:
+    def prices(self, name: str, **options: Any) -> Floats:
         """A column of numbers that are not negative."""
-        values = self.numbers(name, blanks=blanks)
+        values = self.numbers(name, **options)
         self.reject(values < 0, name, lambda at: f"cannot be negative, and is {values[at]:g}.")
         return values
 
@@ -189,43 +207,42 @@ class Table:
         return values
 
     def reject(self, rows: Bools, name: str, cause: str | Callable[[int], str]) -> None:
-        """Note a fault in each of the `rows`. `cause` words it, given the row's place."""
-        places = np.flatnonzero(rows)
-        self._faulty[places] = True
-        for place in places[: _MAX_FAULTS + 1]:
-            self.fault(place, name, cause if isinstance(cause, str) else cause(place))
+        """Note a fault in each of the `rows`. `cause` may be a function of the row's place."""
+        if np.any(rows):
+            self._faults.append(_Fault(np.flatnonzero(rows), self._column(name), cause))
 
     def fault(self, place: int, name: str | None, cause: str) -> None:
         """Note a fault in a row, and in a column if it lies in one."""
-        if name is not None and name in self and name_key(self.heading(name)) != name_key(name):
-            name = self.heading(name)
-        column = f', column "{name}"' if name else ""
-        self._faulty[place] = True
-        self._faults.append((place, f"row {self.row_number(place)}{column}: {cause}"))
+        self._faults.append(_Fault([place], self._column(name), cause))
 
-    def has_fault(self, place: int) -> bool:
-        """Whether a fault has been noted in a row."""
-        return bool(self._faulty[place])
+    def faulty(self) -> set[int]:
+        """The places of the rows in which a fault has been noted."""
+        return {place for fault in self._faults for place in fault.places}
+
+    def take_faults(self) -> dict[int, str]:
+        """By place, the first fault of each row that has one. They then stop nothing."""
+        found: dict[int, str] = {}
+        for place, text in self._worded(len(self)):
+            found.setdefault(place, text)
+        self._faults.clear()
+        return found
 
     def check(self) -> None:
         """Raise the faults so far, in the order of their rows."""
-        faults = []
-        for place, text in sorted(self._faults, key=lambda fault: fault[0])[: 10 * _MAX_FAULTS]:
-            label = total_label(self._cells.iloc[place], loosely=True)
-            faults.append(_about_total(self.row_number(place), label) if label else text)
-        faults = list(dict.fromkeys(faults))
+        worded = self._worded(_MAX_FAULTS + 1)[: 10 * _MAX_FAULTS]
+        faults = [*dict.fromkeys(self._about_total(at, True) or text for at, text in worded)]
         if len(faults) > _MAX_FAULTS:
-            faults[_MAX_FAULTS:] = [f"{self._faulty.sum():,} rows have faults in all."]
+            faults[_MAX_FAULTS:] = [f"{len(self.faulty()):,} rows have faults in all."]
         if faults:
             raise InputError(*faults).within(self.source)
 
     def heading(self, name: str) -> str:
         """The heading under which a column stands."""
-        return cell_text(self._raw.header[self._places[name]])
+        return self.header[self._places[name]]
 
     def absence(self, name: str) -> InputError:
         """The error for a column that turns out to be needed."""
-        faults = replace(self._columns, required=[name]).faults(self._raw.header)
+        faults = replace(self._columns, required=[name]).faults(self.header)
         return InputError(*faults).within(self.source)
 
     def is_guessed(self, name: str) -> bool:
@@ -248,7 +265,7 @@ class Table:
 
     def unread(self) -> Iterator[tuple[str, pd.Series]]:
         """The heading and the cells of each column that is not read."""
-        for place, heading in enumerate(map(cell_text, self._raw.header)):
+        for place, heading in enumerate(self.header):
             if heading and place not in self._places.values() and place in self._cells:
                 yield heading, self._cells[place]
 
@@ -315,8 +332,7 @@ class Table:
         self.check()
         if rows.any():
             self.note(f"{count(int(rows.sum()), 'row')} left out: {because}")
-            self._cells, self._faulty = self._cells[~rows], self._faulty[~rows]
-            self.kept = self.kept[~rows]
+            self._cells, self.kept = self._cells[~rows], self.kept[~rows]
 
     def note(self, text: str) -> None:
         """Add a sentence to the account of what was read."""
@@ -329,10 +345,10 @@ class Table:
     def finish(self) -> Reading:
         """Raise any faults, and else give the account of what was read, which commands print."""
         self.check()
-        header, used = self._raw.header, set(self._places.values())
+        used = self._places.values()
         ignored = [
             text or f"column {place + 1}"
-            for place, text in enumerate(map(cell_text, header))
+            for place, text in enumerate(self.header)
             if place not in used and (text or any(_texts(self._cells.get(place))))
         ]
         names = {self.heading(name): name for name in self}
@@ -340,28 +356,53 @@ class Table:
         announce(reading)
         return reading
 
-    def _find_columns(self) -> dict[str, int]:
-        header, columns = self._raw.header, self._columns
-        if faults := list(columns.faults(header)):
-            raise InputError(*faults).within(self.source)
-        for doubt in () if self.layout else columns.doubts(header):
-            self.warn(doubt)
-        return {name: place for name, (place,) in columns.candidates(header).items()}
+    def _column(self, name: str | None) -> str:
+        if name in self._places and name_key(self.heading(name)) != name_key(name):
+            name = self.heading(name)
+        return f', column "{name}"' if name else ""
+
+    def _worded(self, most: int) -> list[tuple[int, str]]:
+        """Places and messages in the order of the rows, up to `most` for each kind of fault."""
+        found = []
+        for places, column, cause in self._faults:
+            for place in map(int, places[:most]):
+                text = cause if isinstance(cause, str) else cause(place)
+                found.append((place, f"row {self.row_number(place)}{column}: {text}"))
+        return sorted(found, key=itemgetter(0))
 
     def _has_number(self, name: str) -> bool:
         return any(read_numeral(cell_text(cell)).values for cell in self.distinct(name))
 
     def _refuse_totals(self) -> None:
-        """A row of totals would pass for data where its label is in an ignored column."""
-        if found := first_marked_total(self._cells, self._places.values()):
-            raise InputError(f"{self.source}: {_about_total(*found)}")
+        """A row of totals would pass for data where its label is in an ignored column.
 
-    def _number(self, cell: Any, blanks: bool, percent: bool, currency: list[str]) -> float:
+        The last rows are searched in every column, and the others in the first.
+        """
+        places, used = [*range(len(self))[-3:]], self._places.values()
+        first = self._cells.iloc[:, 0]
+        if first.name not in used and first.dtype.kind == "O":
+            places[:0] = np.flatnonzero(first.isin(_TOTALS))[:1]
+        for place in places:
+            is_unread = self._cells.iloc[place].first_valid_index() not in used
+            if is_unread and (text := self._about_total(place, False)):
+                raise self.error(text)
+
+    def _about_total(self, place: int, loosely: bool) -> str | None:
+        """A message for a row whose first text is a word for a total."""
+        texts = (name_key(cell) for cell in self._cells.iloc[place] if isinstance(cell, str))
+        if not is_total(label := next(filter(None, texts), ""), loosely):
+            return None
+        row = self.row_number(place)
+        return f'row {row} is marked "{label}", so it seems to be a row of totals. Remove that row.'
+
+    def _number(
+        self, cell: Any, empty: Container[str], percent: bool, currency: list[str]
+    ) -> float:
         """The number in a cell. `currency` holds the first one that the column has shown."""
         if isinstance(cell, Number) and not isinstance(cell, bool | complex):
             return float(cell)  # type: ignore[arg-type]
         numeral = read_numeral(text := cell_text(cell))
-        if not numeral.values and blanks and text.casefold() in MISSING:
+        if not numeral.values and text.casefold() in empty:
             return math.nan
         if not numeral.values or (numeral.unit == "%" and not percent):
             raise InputError(f'"{text[:40]}" is not a number.' if text else "is empty.")
@@ -397,10 +438,6 @@ class Table:
             _, cells = distinct_cells(self.cells(name))
             marks |= {read_numeral(cell).mark for cell in cells if isinstance(cell, str)}
         return {mark for mark in marks if mark}
-
-
-def _about_total(row: int, label: str) -> str:
-    return f'row {row} is marked "{label}", so it seems to be a row of totals. Remove that row.'
 
 
 def _texts(column: pd.Series | None) -> Iterator[str]:

@@ -1,4 +1,6 @@
-"""The sheets of a workbook: xlsx through openpyxl, and xls, xlsb and ods through calamine.
+"""The table in a workbook, as a person who opens it sees it.
+
+It reads xlsx through openpyxl, and xls, xlsb and ods through calamine.
 
 A cell comes as a CSV copy would have it: an error such as #N/A, or a percentage, is text. Only
 filled cells are kept, so that one stray cell in a far corner costs nothing.
@@ -8,7 +10,8 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from importlib.util import find_spec
@@ -16,11 +19,14 @@ from itertools import product
 from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
 
-from upsell_mdp.errors import InputError
+import pandas as pd
+
+from upsell_mdp.display import count
+from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files import PathLike
-from upsell_mdp.tables.compression import ZIP
-from upsell_mdp.tables.optional import reader_module
-from upsell_mdp.tables.raw_table import require_size
+from upsell_mdp.tables.formats import RawTable, reader_module, require_size
+from upsell_mdp.tables.headers import SEARCHED_ROWS, Columns, quoted
+from upsell_mdp.tables.text import ZIP
 
 OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 MAX_CELLS = 20_000_000  # fewer than in other formats, since each is a Python object
@@ -30,6 +36,9 @@ _TABLE, _OFFICE = (
 )
 _MERGE = re.compile(rb"""mergeCell\s[^>]*?ref=["']([^"']+)""")
 _HIDDEN_ROW = re.compile(rb"""<(?:\w+:)?row\s[^>]*?hidden=["'](?:1|true)""")
+_BLANK_CAVEAT = (
+    "In this kind of workbook an error such as #N/A looks empty too. To be sure, save it as xlsx."
+)
 _ERROR = re.compile(r"#[A-Z/0]+[!?]?|Err:\d+")
 
 
@@ -59,6 +68,85 @@ class Sheet:
     def put(self, row: int, column: int, value: Any) -> None:
         """Fill a cell, unless it is filled already."""
         self.rows.setdefault(row, {}).setdefault(column, value)
+
+
+def table_in(sheets: Sequence[Sheet], path: PathLike, columns: Columns) -> RawTable:
+    """The table in the first visible sheet that best fits `columns`.
+
+    A merged cell gives its value to every filled row and column that it covers.
+
+    Raises:
+        InputError: If no visible sheet has anything in it.
+    """
+    filled = [each for each in sheets if each.rows]
+    hidden = quoted([each.name for each in filled if not each.visible])
+    visible = [each for each in filled if each.visible]
+    if not visible:
+        raise InputError(f"{path}: is empty{f', but for the hidden {hidden}' if hidden else ''}.")
+    places = {each.name: _header_place(each, columns) for each in visible}
+    known = {each.name: columns.fitness(_row(each, places[each.name]))[0] for each in visible}
+    sheet = max(visible, key=lambda each: known[each.name])
+    place, best = places[sheet.name], known.pop(sheet.name)
+    enough = min(best, len(columns.required) or best)
+    if rivals := quoted([name for name, fit in known.items() if fit >= enough > 0]):
+        warn(
+            f'{path}: only the sheet "{sheet.name}" was read, though {rivals} has such columns too.'
+        )
+    if sheet.hidden_rows:
+        warn(f"{path}: has {count(sheet.hidden_rows, 'hidden row')}. Hidden rows are read too.")
+    if hidden and not best:
+        warn(f"{path}: hidden sheets are not read: {hidden}.")
+    unread = [
+        f'"{each.name}"{"" if each.visible else " (hidden)"}'
+        for each in filled
+        if each is not sheet
+    ]
+    notes = [f'Sheet: "{sheet.name}", and not {", ".join(unread)}.'] if unread else []
+    if merges := [each for each in sheet.merges if each.rows.start > place]:
+        notes.append(f"{count(len(merges), 'merged cell')} counted in every place covered.")
+    rows, filled_columns = _extent(sheet)
+    require_size(path, len(rows) * len(filled_columns), MAX_CELLS)
+    _spread(sheet, merges)
+    rows = [row for row in rows if row > place]
+    values = {column: [sheet.rows[row].get(column) for row in rows] for column in filled_columns}
+    cells = pd.DataFrame(values, [row + 1 for row in rows], dtype=object)
+    header = _row(sheet, place)
+    header += [None] * (filled_columns[-1] + 1 - len(header))
+    return RawTable(
+        header, cells, notes=notes, blank_caveat=_BLANK_CAVEAT * (not sheet.shows_errors)
+    )
+
+
+def _header_place(sheet: Sheet, columns: Columns) -> int:
+    """The header's row. Of a header whose cells are merged over several rows, it is the last."""
+    top = sorted(sheet.rows)[:SEARCHED_ROWS]
+    merges = [each for each in sheet.merges if each.rows.start <= top[-1]]
+    _spread(sheet, [each._replace(columns=each.columns[:1]) for each in merges])
+    place = top[columns.header_place(list(sheet.rows[row].values()) for row in top)]
+    last = max((each.rows[-1] for each in merges if place in each.rows), default=place)
+    known, below = (columns.fitness(_row(sheet, row))[0] for row in (place, last))
+    return last if last in sheet.rows and below == known else place
+
+
+def _row(sheet: Sheet, row: int) -> list[Any]:
+    cells = sheet.rows.get(row, {})
+    return [cells.get(column) for column in range(max(cells, default=-1) + 1)]
+
+
+def _extent(sheet: Sheet) -> tuple[list[int], list[int]]:
+    """The rows and the columns that have a filled cell."""
+    return sorted(sheet.rows), sorted(set().union(*sheet.rows.values()))
+
+
+def _spread(sheet: Sheet, merges: Iterable[Merge]) -> None:
+    def within(filled: list[int], span: range) -> list[int]:
+        return filled[bisect_left(filled, span.start) : bisect_left(filled, span.stop)]
+
+    rows, columns = _extent(sheet)
+    for merge in merges:
+        value = sheet.rows.get(merge.rows.start, {}).get(merge.columns.start)
+        for row in within(rows, merge.rows):
+            sheet.rows[row].update(dict.fromkeys(within(columns, merge.columns), value))
 
 
 def read_sheets(data: bytes, path: PathLike, max_bytes: int) -> list[Sheet]:

@@ -1,5 +1,6 @@
 """Writing tables. Users' text stays text: a spreadsheet never takes it for a formula."""
 
+import io
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -34,7 +35,9 @@ def write_table(table: "pd.DataFrame", path: PathLike) -> None:
         elif suffix == ".xlsx":
             _write_xlsx(table, scratch, path)
         else:
-            _guarded(table).to_csv(scratch, index=False, sep="\t" if suffix == ".tsv" else ",")
+            text = _guarded(table).to_csv(index=False, sep="\t" if suffix == ".tsv" else ",")
+            # Excel takes a file without a byte-order mark to be in the local code page.
+            scratch.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
 def _guard(cell: Any) -> Any:
@@ -61,7 +64,8 @@ def _write_xlsx(table: "pd.DataFrame", scratch: Path, path: PathLike) -> None:
             f"{path}: {table.shape[0]:,} rows of {table.shape[1]:,} columns do not fit "
             "a worksheet. Use .csv or .parquet."
         )
-    with pd.ExcelWriter(scratch, engine="openpyxl") as writer:
+    # The workbook is made in memory, since openpyxl fails untidily on a full disk.
+    with pd.ExcelWriter(content := io.BytesIO(), engine="openpyxl") as writer:
         try:
             table.to_excel(writer, index=False, freeze_panes=(1, 0))
         except IllegalCharacterError:
@@ -72,3 +76,4 @@ def _write_xlsx(table: "pd.DataFrame", scratch: Path, path: PathLike) -> None:
             for cell in row:
                 if cell.data_type in ("f", "e"):
                     cell.data_type = "s"
+    scratch.write_bytes(content.getvalue())
