@@ -97,7 +97,7 @@ def test_a_row_of_totals_is_no_product(read, total):
 
 def test_codes_keep_their_zeros(tmp_path):
     (path := tmp_path / "sheet.csv").write_text("product,stock,price\n0123,1,9.5\n123,2,\n")
-    assert read_stocks(path) == {"0123": {"stock": 1, "price": 9.5}, "123": {"stock": 2}}
+    assert read_stocks(path, "price") == {"0123": {"stock": 1, "price": 9.5}, "123": {"stock": 2}}
 
 
 PRESENT = {

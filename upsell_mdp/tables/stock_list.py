@@ -128,19 +128,19 @@ def read_stock_list(
     )
 
 
-def read_stocks(source: Source, *_: str, encoding: str | None = None) -> dict[str, dict[str, Any]]:
-    """By product: its `stock` and today's `price`, where the stock list gives them.
+def read_stocks(
+    source: Source, *optional: str, encoding: str | None = None
+) -> dict[str, dict[str, Any]]:
+    """By product: its `stock` and the `optional` columns, where given. "price" is today's.
 
     Raises:
         InputError: With every fault, by row and column.
     """
     listed = read_stock_list(source, encoding=encoding)
     listed.require_usable()
-    found: dict[str, dict[str, Any]] = {name: {} for name in listed.items.index}
-    for key, column, kind in ("stock", "stock", int), ("price", "current_price", float):
-        for name, value in listed.items[column].dropna().items():
-            found[name][key] = kind(value)
-    return found
+    items = listed.items.astype({"stock": "Int64"}).rename(columns={"current_price": "price"})
+    rows = items[["stock", *optional]].to_dict("index")
+    return {name: {k: v for k, v in row.items() if pd.notna(v)} for name, row in rows.items()}
 
 
 def _reject(table: Table, rows: pd.DataFrame, wrong: Any, column: str, cause: str) -> None:
