@@ -1,13 +1,88 @@
-"""Solving several products."""
+"""`solve` for a range: one product at a time or, if the products are coupled, all together."""
 
+from collections.abc import Callable
+from itertools import repeat
 from typing import Any
 
-from upsell_mdp.solvers.assortment.solving import require_plain, solve_range
+from upsell_mdp.errors import InputError, UnsupportedError, suggestion
+from upsell_mdp.model.cautions import fit_warnings
+from upsell_mdp.model.formulation import find_formulation
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.solution.solution import (
+    DECOMPOSITION,
+    EXACT,
+    AnySolution,
+    RangeSolution,
+    Solution,
+    assembled,
+)
+from upsell_mdp.solution.summary import merged_warnings
+from upsell_mdp.solvers.array_solver import ArraySolver
+from upsell_mdp.solvers.assortment.joint import COUPLED
+from upsell_mdp.solvers.assortment.methods import in_parallel, solve_coupled
+from upsell_mdp.solvers.assortment.policy import valuation_in
+from upsell_mdp.solvers.solver import DEFAULT, AnySolver, Task, find_solver
+
+_IS_EXACT = {"auto": None, EXACT: True, DECOMPOSITION: False}
 
 
 def solve_assortment(
-    problem: Any, solve_task: Any, solver: Any, method: str, price_step: Any = None, **options: Any
-) -> Any:
-    """`solve`, for a range. Its warnings are recorded but not issued."""
-    require_plain(**options)
-    return solve_range(problem, solver, price_step, method)
+    problem: Problem,
+    solve_task: Callable[[Task, AnySolver | None], Solution],
+    solver: AnySolver | None,
+    method: str,
+    **options: Any,
+) -> AnySolution:
+    """The solution of a range. Its warnings are recorded but not issued.
+
+    Args:
+        problem: The range.
+        solve_task: The one-product path.
+        solver: As in `solve`.
+        method: As in `solve`.
+        **options: The fields of every product's `Task`, but for its problem.
+    """
+    if method not in _IS_EXACT:
+        raise InputError(f'There is no method "{method}". {suggestion(method, _IS_EXACT)}')
+    for each in problem.regular:
+        if each.price_ladder and each.stock is not None:
+            raise UnsupportedError(
+                f'"{each.name}" has a price_ladder, so its stock cannot be limited.\n'
+                "Leave out one of them."
+            )
+    named = None if solver is None else find_solver(solver)
+    tasks = [Task(problem.alone(j), **options) for j in range(len(problem.items))]
+    if not problem.is_coupled:
+        parts = in_parallel(solve_task, tasks, repeat(named))
+        if any(each.price_ladder for each in problem.regular):  # their margins count on the traffic
+            for part in parts:
+                valuation_in(part.plan.policy.effects(problem.periods, part.policy.start))
+        return assembled(problem, parts)
+
+    chosen = named or find_solver(DEFAULT)
+    if not isinstance(chosen, ArraySolver):
+        raise UnsupportedError(
+            f"The {chosen.name} solver cannot take products that share buyers, or a regular price "
+            f"that moves.\nUse an array solver, such as --solver {DEFAULT}."
+        )
+    _require_plain(tasks[0])
+    policy, details, notes = solve_coupled(problem, tasks, chosen, _IS_EXACT[method])
+    warnings = *merged_warnings(problem, notes), *fit_warnings(problem, ())
+    method = DECOMPOSITION if "upper_bound" in details else EXACT
+    return RangeSolution(problem, chosen.name, method, policy, warnings, details)
+
+
+def _require_plain(task: Task) -> None:
+    """Refuse the options that coupled products do not take."""
+    is_dynamic = type(task.formulation) is type(find_formulation("dpdd"))
+    given = {
+        f"the formulation {task.formulation.name}": not is_dynamic,
+        "ignore_purchase_info": task.ignore_purchase_info,
+        "encoding": task.encoding != "auto",
+        "static_price_step": task.static_price_step,
+    }
+    if refused := " or ".join(filter(given.get, given)):
+        raise UnsupportedError(
+            f"{COUPLED.name} does not take {refused}.\nLeave that out, or offer each regular "
+            "product's buyers one product, at a fixed regular price."
+        )

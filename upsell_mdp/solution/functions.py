@@ -1,7 +1,7 @@
-"""A user's function as a policy."""
+"""Policies that no solver made for the problem: a function, or a solution of another market."""
 
 import inspect
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 
 from upsell_mdp import checks
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.errors import InputError, suggestion, warn
+from upsell_mdp.errors import InputError, UnsupportedError, suggestion, warn
 from upsell_mdp.mdp.laws import transition_law
 from upsell_mdp.mdp.policy import MEMORY, Effects, Policy
 from upsell_mdp.mdp.states import States
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.problem import Problem, one_product, require_problem
 
 LAST_PRICE = "last_price"
 _STATE_ARGUMENTS = ("periods_left", "stock", "regular_stock", "days_left")
@@ -218,3 +218,41 @@ class InOtherMarket(Policy):
             memory = np.where(self.states.stock_in(state)[:, None, None] > 0, memory, kept)
         self._law.require_followable("this solution", memory)
         return {MEMORY: memory if memory.shape[1] == 1 else memory[:, self._audiences]}
+
+
+def own_policies(policy: Any, problem: Problem) -> Sequence[Policy]:
+    """For each product of an uncoupled `problem`, its policy on the states that it has there.
+
+    Args:
+        policy: A solution, or a function or a `Policy`; or a list of those two, one for a product.
+        problem: The problem to follow it in.
+    """
+    items = require_problem(problem).items
+    parts = getattr(policy, "parts", None)
+    if parts is None:
+        if not (isinstance(policy, list) and len(policy) == len(items)):
+            one_product(problem)
+            policy = [policy]
+        return [_as_policy(each, problem.alone(j)) for j, each in enumerate(policy)]
+    if problem.is_coupled or not parts:
+        raise UnsupportedError(
+            "Where products share buyers, or a regular price moves, a solution can be followed "
+            "only in its own problem.\nLeave out the problem, or solve this one."
+        )
+    if len(parts) > 1 or len(items) > 1:  # a lone product need not keep its name
+        by_name = {checks.name_key(each.problem.promotional.name): each for each in parts}
+        parts = [by_name.get(checks.name_key(each.name)) for each in items]
+    moved = []
+    for j, (item, part) in enumerate(zip(items, parts, strict=True)):
+        if part is None:
+            raise InputError(f'The solution does not fit this problem: it lacks "{item.name}".')
+        moved.append(InOtherMarket(part.plan.policy, part.problem, problem.alone(j)))
+    return moved
+
+
+def _as_policy(policy: Any, problem: Problem) -> Policy:
+    if isinstance(policy, Policy):
+        return policy
+    if not callable(policy):
+        raise InputError(f"A policy is a Solution or a function, not {checks.shown(policy)}.")
+    return FromFunction(policy, problem)

@@ -1,21 +1,87 @@
-"""From a state as users give it to a period and a state number."""
+"""What a one-product solution holds, and the look-up of the state that a user asks about."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from upsell_mdp import checks
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.mdp.laws import discount_factor
 from upsell_mdp.mdp.states import States, most_sold
 from upsell_mdp.model.constraint import combined_limits
+from upsell_mdp.model.decision import NO_OFFER
+from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.solvers.evaluation import occupancy
+from upsell_mdp.solvers.solver import SolverResult, Values
 
 _AS_PRINTED = 5e-4  # a price may be given as it was printed
-Occupancy = Callable[[], Mapping[int, Any]]
-"""Works out the probability of each state, by the periods left."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The data of a `Solution`, from which its tables, sheets and files are made."""
+
+    problem: Problem
+    formulation: Formulation
+    solver: str
+    ignore_purchase_info: bool
+    warnings: tuple[str, ...]
+    details: Mapping[str, Any]
+    plan: SolverResult
+    values: Values
+    """In the true market. They differ from the plan's when purchase information is ignored."""
+
+    def feasible(self, periods_left: int, state: Any) -> Bools:
+        """Whether the policy is defined in each state, and can keep the constraints from there."""
+        states = self.plan.policy.states
+        feasible = np.isfinite(self.plan.values.at(periods_left)[state])
+        if states.delivered:
+            feasible &= states.stock_in(state) <= Market.of(self.problem).most_stock(periods_left)
+        return feasible
+
+    def decisions(self, periods_left: int, state: Ints) -> Floats:
+        """(states, audiences): the price, then the discounts. A withheld offer's is NaN."""
+        states = self.plan.policy.states
+        offers = self.plan.policy.exact_offers(periods_left, state)
+        price, sold_out = offers[:, 0], states.stock_in(state) == 0
+        columns = [np.where(sold_out, np.nan, price)]
+        for product, net in zip(self.problem.regular, offers.T[1:], strict=True):
+            discount = np.where(net == NO_OFFER, np.nan, price - net)
+            columns.append(np.where(states.on_sale(state, product.name) & ~sold_out, discount, 0))
+        return np.transpose(columns)
+
+    def marginal_values(self, periods_left: int, state: Ints) -> Floats:
+        """The value of each state's last unit in the next period, in this one's money.
+
+        It is NaN with a belief: there a sale also tells of the demand to come.
+        """
+        later, states = self.values.at(periods_left - 1), self.plan.policy.states
+        if states.belief:
+            return np.full(state.shape, np.nan)
+        stock, below = states.stock_in(state), state - 1
+        with np.errstate(invalid="ignore"):  # both are -inf where constraints cannot be kept
+            slope = (later[state] - later[below]) / np.maximum(stock - states.stock_in(below), 1)
+        if self.problem.discount_factor < 1:
+            slope *= discount_factor(Market.of(self.problem), periods_left)
+        return np.where(stock, slope, np.nan)
+
+    @cached_property
+    def _occupancy(self) -> dict[int, Floats]:
+        policy = self.plan.policy
+        assert policy.states.belief
+        return {t: mass for t, mass, _ in occupancy(policy, policy.states.belief.forecast)}
+
+    def _chances(self, periods_left: int) -> Floats:
+        """With a belief: the probability of (memory, knot, level), by the policy's own forecast."""
+        states = self.plan.policy.states
+        return self._occupancy.get(periods_left, np.zeros(states.size)).reshape(states.shape)
 
 
 class Question(NamedTuple):
@@ -32,49 +98,45 @@ class Question(NamedTuple):
     """The fewest periods left that make sense."""
 
     def answer(
-        self, problem: Problem, states: States, occupancy: Occupancy = dict
+        self, problem: Problem, states: States, chances: Callable[[int], Floats] | None = None
     ) -> tuple[int, int, list[str]]:
-        """The periods left, the state's number, and warnings on what was assumed or not used."""
-        season, (period, notes) = problem.season, self._period(problem)
-        regular, given = (
-            _by_name(name, getattr(self, name)) for name in ("regular_stock", "memory")
-        )
+        """The periods left, the state's number, and warnings on what was assumed or not used.
+
+        With `Record._chances`, a forecast so far that is not given is taken to be the likeliest.
+        """
+        period, notes = self.period(problem)
+        regular = dict_of("regular_stock", self.regular_stock)
         units = _regular_stock(problem, states, period, regular)
-        most = Market.of(problem).most_stock(period) if states.delivered else states.stock
-        stock = (
-            states.opening_stock
-            if self.stock is None
-            else checks.whole(self.stock, 0, most, "stock")
-        )
-        candidates = _having(states, given)
+        stock = states.opening_stock
+        if self.stock is not None:
+            most = Market.of(problem).most_stock(period) if states.delivered else states.stock
+            stock = checks.whole(self.stock, 0, most, "stock")
+        memories = _having(states, dict_of("memory", self.memory))
         if self.price is not None:
-            candidates = _at_price(
-                problem, states, candidates, checks.number(self.price, 0, name="price"), notes
-            )
+            price = checks.number(self.price, 0, name="price")
+            memories = _at_price(problem, states, memories, price, notes)
+
         unsaid = [f"--regular-stock {name}" for name in units if name not in regular]
-        unsaid += [
-            f"--memory {name}"
-            for name in states.memories[0]
-            if len({str(states.memories[each][name]) for each in candidates}) > 1
-        ]
-        if unsaid and 0 < period < season.periods:
-            hint = " --price gives the price now." * (
-                self.price is None and any(map(_prices, states.memories))
-            )
-            notes.append(
-                f"The answer takes {' and '.join(unsaid)} to be as at the season's start.{hint}"
-            )
+        for name in states.memories[0]:
+            if len({str(states.memories[each][name]) for each in memories}) > 1:
+                unsaid.append(f"--memory {name}")
+        if unsaid and 0 < period < problem.periods:
+            note = f"The answer takes {' and '.join(unsaid)} to be as at the season's start."
+            if self.price is None and any(map(_prices, states.memories)):
+                note = f"{note} --price gives the price now."
+            notes.append(note)
+
         level, knot = int(states.level_of(stock)), []
-        if states.belief and period == season.periods and stock != states.opening_stock:
-            raise InputError(
-                f"With a forecast_error, the season opens with {states.stock:,} units: any fewer "
-                "would count as sold. Solve again with that stock."
-            )
         if states.belief:
-            knot = [self._knot(states, period, candidates, level, occupancy, notes)]
+            if period == problem.periods and stock != states.opening_stock:
+                raise InputError(
+                    f"With a forecast_error, the season opens with {states.stock:,} units: any "
+                    "fewer would count as sold. Solve again with that stock."
+                )
+            knot = [self._knot(states, period, memories, level, chances, notes)]
         elif self.forecast_so_far is not None:
             notes.append("forecast_so_far is not used: the problem has no forecast_error.")
-        cell = candidates[0], *knot, *units.values(), level
+        cell = memories[0], *knot, *units.values(), level
         return period, int(np.ravel_multi_index(cell, states.shape)), notes
 
     def _knot(
@@ -83,25 +145,28 @@ class Question(NamedTuple):
         period: int,
         memories: list[int],
         level: int,
-        occupancy: Occupancy,
+        chances: Callable[[int], Floats] | None,
         notes: list[str],
     ) -> int:
         """The knot that is nearest to what is given, or else the likeliest with this stock."""
-        belief = states.belief
-        assert belief is not None
-        if not (np.ptp(knots := belief.knots[period]) > 1e-9 and period):
+        assert states.belief
+        knots = states.belief.knots[period]
+        low, high = knots.min(), knots.max()
+        if high - low <= 1e-9 or period == 0:
             return 0
         if self.forecast_so_far is not None:
             given = checks.number(self.forecast_so_far, 0, name="forecast_so_far")
-            if not 0.99 * knots[0] <= given <= 1.01 * knots[-1]:
+            if not 0.99 * low <= given <= 1.01 * high:
                 notes.append(
-                    f"The forecast so far is taken as the nearest from {knots[0]:.4g} to "
-                    f"{knots[-1]:.4g}, which is what this solution's terms can add up to."
+                    f"The forecast so far is taken as the nearest from {low:.4g} to {high:.4g}, "
+                    "which is what this solution's terms can add up to."
                 )
-            return int(belief.nearest(period, given))
-        mass = occupancy().get(period, np.ones(states.size)).reshape(states.shape)
-        guesses = mass[memories, :, level], mass[:, :, level], mass.sum(axis=2)
-        knot = int(next((x for x in guesses if x.any()), guesses[0]).sum(axis=0).argmax())
+            return int(states.belief.nearest(period, given))
+        mass = chances(period) if chances else np.ones(states.shape)
+        for guess in mass[memories, :, level], mass[:, :, level], mass.sum(axis=2):
+            if guess.any():  # the state can be reached, or else one that is like it
+                break
+        knot = int(guess.sum(axis=0).argmax())
         notes.append(
             f"The answer takes the forecast so far to be {knots[knot]:,.4g} units, the likeliest "
             "with this stock. For your own season, add up the price sheet's Forecast units, and "
@@ -109,8 +174,8 @@ class Question(NamedTuple):
         )
         return knot
 
-    def _period(self, problem: Problem) -> tuple[int, list[str]]:
-        """A day's first period stands for it."""
+    def period(self, problem: Problem) -> tuple[int, list[str]]:
+        """The periods left, and any warning. A day's first period stands for the day."""
         season = problem.season
         if self.days_left is None:
             left = season.periods if self.periods_left is None else self.periods_left
@@ -123,7 +188,8 @@ class Question(NamedTuple):
         period = max(season.period_at(days), self.least)
         if self.periods_left not in (None, period):
             raise InputError("periods_left and days_left disagree. Give only one of them.")
-        if not season.reviews or days == (then := season.time_left(period)):
+        then = season.time_left(period)
+        if days == then or not season.reviews:
             return period, []
         return period, [
             f"There is no review with {days:g} days left. The answer is for the last one, with "
@@ -131,9 +197,11 @@ class Question(NamedTuple):
         ]
 
 
-def _by_name(name: str, given: Any) -> Mapping[str, Any]:
-    given = given.to_dict() if hasattr(given, "to_dict") else given
-    if given is not None and not isinstance(given, Mapping):
+def dict_of(name: str, given: Any) -> Mapping[str, Any]:
+    """An argument that goes by name. A pandas Series will do, and None is empty."""
+    if hasattr(given, "to_dict"):
+        return given.to_dict()
+    if not isinstance(given, Mapping | None):
         raise InputError(f"{name} must be a dict by name, not {checks.shown(given)}.")
     return given or {}
 
@@ -163,11 +231,10 @@ def _having(states: States, given: Mapping[str, Hashable]) -> list[int]:
             raise InputError(
                 f'No constraint with a memory is named "{name}". {suggestion(name, opening)}'
             )
-    if not given:
-        return list(range(len(states.memories)))
     wanted = {name: checks.scalar(value) for name, value in given.items()}
-    distances = [max(_distance(wanted[k], each[k]) for k in wanted) for each in states.memories]
-    if (nearest := min(distances)) == math.inf:
+    distances = [_distance(list(wanted.values()), tuple(map(x.get, wanted))) for x in states.memories]
+    nearest = min(distances)
+    if nearest == math.inf:
         raise InputError(f"The memory {wanted} is not of the form {dict(states.memories[-1])}.")
     if nearest > _AS_PRINTED:
         raise InputError(
@@ -175,12 +242,17 @@ def _having(states: States, given: Mapping[str, Hashable]) -> list[int]:
             f"{dict(states.memories[distances.index(nearest)])}."
         )
     found = [number for number, distance in enumerate(distances) if distance == nearest]
-    return sorted(found, key=lambda n: sum(states.memories[n][k] != opening[k] for k in opening))
+    return sorted(found, key=lambda n: len(states.memories[n].items() - opening.items()))
+
+
+def parts_of(memory: Hashable) -> tuple[Any, ...]:
+    """What one rule remembers, as a tuple."""
+    return memory if isinstance(memory, tuple) else (memory,)
 
 
 def _prices(memory: Mapping[str, Hashable]) -> list[float]:
     """The prices in a memory: its finite floats, alone or in a tuple."""
-    parts = (part for v in memory.values() for part in (v if isinstance(v, tuple) else [v]))
+    parts = (part for value in memory.values() for part in parts_of(value))
     return [part for part in parts if isinstance(part, float) and math.isfinite(part)]
 
 
@@ -207,18 +279,14 @@ def _at_price(
 
 
 def _distance(given: Any, known: Any) -> float:
+    """How far a memory is from a known one: relatively for a float, and infinite if unlike."""
     if given == known or str(given) == str(known):
         return 0.0
     if isinstance(known, tuple) and checks.is_list(given) and len(given) == len(known):
         return max(map(_distance, given, known), default=0.0)
-    if (
-        isinstance(given, int | float)
-        and isinstance(known, int | float)
-        and math.isfinite(given - known)
-    ):
-        return (
-            abs(given - known) / max(abs(given), abs(known))
-            if isinstance(known, float)
-            else abs(given - known)
-        )
-    return math.inf
+    if not (isinstance(given, int | float) and isinstance(known, int | float)):
+        return math.inf
+    gap = abs(given - known)
+    if not math.isfinite(gap):
+        return math.inf
+    return gap / max(abs(given), abs(known)) if isinstance(known, float) else gap

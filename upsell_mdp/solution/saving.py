@@ -1,10 +1,20 @@
-"""Saved solutions: an `.npz` of plain arrays with a JSON header. No pickle, and no code."""
+"""Saved solutions: an `.npz` of plain arrays with a JSON header. No pickle, and no code.
+
+One product's file holds its values, and either its policy's tables or the limits under which the
+first-order solver recovers its prices from the values. Version 2 of it added `draw`, the rules'
+amounts, and arrays that are the same for all audiences. Version 3 added `lotteries`, `levels`, a
+belief, deliveries, noise, and the rules' demand and amounts by units.
+
+A range's file holds the tables of its joint policy, or else each product's own file as bytes.
+"""
 
 import ast
+import io
 import json
 import zipfile
 import zlib
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +23,8 @@ from upsell_mdp.checks import require_memory
 from upsell_mdp.errors import InputError
 from upsell_mdp.files import PathLike, replacing
 from upsell_mdp.mdp.belief import Belief
-from upsell_mdp.mdp.policy import MEMORY, Policy, StoredPolicy
+from upsell_mdp.mdp.policy import MEMORY, StoredPolicy
 from upsell_mdp.mdp.states import States
-from upsell_mdp.mdp.traits import policy_traits
 from upsell_mdp.model.constraint import Limits, by_name, combined_limits, limits_record
 from upsell_mdp.model.formulation import StaticDecision, Structure
 from upsell_mdp.model.market import Market
@@ -26,28 +35,50 @@ from upsell_mdp.model.problem_file import (
     problem_from_record,
     problem_record,
 )
-from upsell_mdp.solution.record import Record
+from upsell_mdp.solution.lookup import Record
+from upsell_mdp.solvers.assortment.joint import JointPolicy
+from upsell_mdp.solvers.assortment.look_ahead import LookAhead, Options
+from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Separate, Totals
+from upsell_mdp.solvers.assortment.relaxation import Relaxation
 from upsell_mdp.solvers.evaluation import PolicyStep
 from upsell_mdp.solvers.first_order.solver import restored_result
 from upsell_mdp.solvers.solver import SolverResult, Step, Values
 
-FORMAT, FORMAT_VERSION = "upsell-mdp solution", 3
-"""Version 2 adds `draw`, the rules' amounts, and arrays that are the same for all audiences.
+PRODUCT, RANGE = "upsell-mdp solution", "upsell-mdp range"
+VERSIONS = {PRODUCT: 3, RANGE: 1}
+"""The version of each format that is written. All earlier ones are read."""
 
-Version 3 adds `lotteries`, `levels`, a belief, deliveries, noise, and the rules' demand and amounts
-by units. A solution that has none of those is still written as version 2.
-"""
-RANGE_FORMAT = "upsell-mdp range"
+_DAMAGE = (  # what a file that is not whole can raise
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+    *(LookupError, ValueError, TypeError, AttributeError),
+)
+_MAKE_ONE = "Make one with `solve --out FILE.npz`."
 
 
-def write_solution(solution: Record, path: PathLike) -> None:
-    """Write `solution`, whole or not at all."""
+def write_solution(solution: Any, path: PathLike) -> None:
+    """Write a `Solution` or a `RangeSolution`, whole or not at all."""
+    content = _product_file(solution) if isinstance(solution, Record) else _range_file(solution)
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def _file(kind: str, problem: Problem, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
+    """The bytes of an `.npz`, as an array."""
+    start = {"format": kind, "format_version": VERSIONS[kind], "problem": problem_record(problem)}
+    text, file = json.dumps(start | header, default=_plain), io.BytesIO()
+    np.savez_compressed(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return np.frombuffer(file.getbuffer(), np.uint8)
+
+
+def _plain(value: Any) -> Any:
+    """What JSON cannot hold: an array as a list, and a user's own parameter as text."""
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
+def _product_file(solution: Record) -> Any:
     plan, formulation = solution.plan, solution.formulation
     policy, states = plan.policy, plan.policy.states
     header = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION if _needs_version_3(solution) else 2,
-        "problem": problem_record(solution.problem),
         "periods": plan.values.periods,
         "formulation": [
             formulation.name,
@@ -59,153 +90,170 @@ def write_solution(solution: Record, path: PathLike) -> None:
         "warnings": solution.warnings,
         "details": dict(solution.details),
         "regular_stock": dict(states.regular_stock),
-        "memories": [
-            {name: repr(value) for name, value in each.items()} for each in states.memories
-        ],
+        "memories": _memory_texts(states),
         "draw": states.draw,
         "lotteries": states.lotteries,
         "levels": states.levels,
         "values_stride": plan.values.stride,
+        "true_values_stride": solution.values.stride,
     }
     arrays: dict[str, Any] = {"values": plan.values.kept}
     if states.belief:
         arrays["knots"], header["evidence_weight"] = states.belief.knots, states.belief.weight
     if solution.ignore_purchase_info:
-        arrays["true_values"], header["true_values_stride"] = (
-            solution.values.kept,
-            solution.values.stride,
-        )
+        arrays["true_values"] = solution.values.kept
     if isinstance(policy, StoredPolicy):
-        arrays |= {"menu": policy.distinct_offers, "choice": policy.choice}
-        header["amounts"] = keys = [key for key in policy.tables if key != MEMORY]
-        arrays |= {f"amounts_{n}": policy.tables[key] for n, key in enumerate(keys)}
-        arrays |= {"next_memory": policy.tables[MEMORY]} if MEMORY in policy.tables else {}
-    else:  # its prices are recovered from the values, under these limits
+        header["amounts"] = amounts = [key for key in policy.tables if key != MEMORY]
+        arrays.update(menu=policy.distinct_offers, choice=policy.choice)
+        for name, key in _table_names(amounts).items():
+            if key in policy.tables:
+                arrays[name] = policy.tables[key]
+    else:
         limits = combined_limits((*solution.problem.constraints, *formulation.constraints))
         header["limits"] = limits_record(limits)
-    text = json.dumps(header, default=_plain)
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez_compressed(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+    return _file(PRODUCT, solution.problem, header, arrays)
 
 
-def _plain(value: Any) -> Any:
-    """What JSON cannot hold: an array as a list, and a user's own parameter as text."""
-    return value.tolist() if hasattr(value, "tolist") else repr(value)
+def _table_names(amounts: Any) -> dict[str, Any]:
+    """The key of each table that a stored policy may have, by its name in one product's file."""
+    return {f"amounts_{n}": tuple(key) for n, key in enumerate(amounts)} | {"next_memory": MEMORY}
 
 
-def _needs_version_3(solution: Record) -> bool:
-    policy, problem = solution.plan.policy, solution.problem
-    demand = any(hook == "demand" for hook, _ in policy.effects(1, policy.states.openings))
-    keys = problem.promotional.deliveries, problem.forecast_error, problem.demand_noise
-    return any([demand, *keys, policy.states.levels, *policy_traits(policy)])
+def _range_file(solution: Any) -> Any:
+    policy, parts, arrays = solution.policy, solution.parts, {}
+    fields = {name: getattr(solution, name) for name in ("solver", "method", "warnings", "details")}
+    header: dict[str, Any] = {"fields": fields}
+    if isinstance(policy, JointPolicy):
+        arrays.update(rungs=policy.rungs, values=policy.values.reshape(len(policy.values), -1))
+        header.update(
+            effects=[list(each.tables) for each in policy.products],
+            memories=list(map(_memory_texts, policy.states)),
+            levels=[each.levels for each in policy.states],
+        )
+        for j, own in enumerate(policy.products):
+            arrays |= {f"offers_{j}": own.distinct_offers, f"choice_{j}": own.choice}
+            arrays |= {f"effects_{j}_{n}": each for n, each in enumerate(own.tables.values())}
+        return _file(RANGE, solution.problem, header, arrays)
+    if isinstance(policy, LookAhead):
+        header["totals"] = policy.totals()
+        for j, (levels, options) in enumerate(policy.options):
+            arrays |= {f"levels_{j}": levels, f"options_{j}": options}
+        policy = policy.relaxed
+    if not parts:  # the decomposition keeps only its products' tables
+        how = solution.formulation, solution.solver, False, (), dict[str, Any]()
+        parts = [
+            Record(alone, *how, SolverResult(own, values, StaticDecision()), values)
+            for alone, own, values in zip(policy.alone, policy.policies, policy.values, strict=True)
+        ]
+    arrays |= {f"product_{j}": _product_file(each) for j, each in enumerate(parts)}
+    return _file(RANGE, solution.problem, header, arrays)
 
 
-def read_solution(path: PathLike, of_range: Callable[[Any, Any], Any] | None = None) -> Any:
-    """The `Record` that `Solution.save` wrote, or what `of_range` makes of a range's file."""
+def read_solution(path: PathLike) -> Record | dict[str, Any]:
+    """One product's `Record`, or the fields of a `RangeSolution` with `Record`s for its parts."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            require_memory(
-                sum(each.file_size for each in archive.infolist()), f"Opening {path}", ""
-            )
-        with np.load(path, allow_pickle=False) as arrays:
-            header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
-            if header.get("format") == RANGE_FORMAT:
-                if of_range is None:
-                    raise InputError("is the solution of a range, and one product's is needed.")
-                return of_range(header, dict(arrays))
-            if header.get("format") != FORMAT:
-                raise InputError("is not a saved solution. Make one with `solve --out FILE.npz`.")
-            if header["format_version"] not in range(1, FORMAT_VERSION + 1):
-                raise InputError(
-                    f"has format version {header['format_version']}, and this release reads "
-                    f"up to version {FORMAT_VERSION}. Upgrade upsell-mdp to open a newer solution."
-                )
-            return _restored(header, dict(arrays))
+        return _read(path)
     except InputError as error:
         raise error.within(path) from None
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        LookupError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        NotImplementedError,
-        RuntimeError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(
-            f"{path}: is truncated, damaged, or not a saved solution ({error}). "
-            "Make one with `solve --out FILE.npz`."
+            f"{path}: is truncated, damaged, or not a saved solution ({error}). {_MAKE_ONE}"
         ) from None
 
 
-def _restored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
-    problem, periods = problem_from_record(header["problem"]), header["periods"]
-    if (
-        problem.season.periods_per_day and problem.periods != periods
-    ):  # another release may choose other periods
+def _read(file: Any) -> Any:
+    with zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        require_memory(sum(each.file_size for each in members), f"Opening {file}", "")
+        arrays = {
+            each.filename.removesuffix(".npy"): np.lib.format.read_array(archive.open(each))
+            for each in members
+        }
+    header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
+    kind, version = header.get("format"), header.get("format_version")
+    if kind not in VERSIONS:
+        raise InputError(f"is not a saved solution. {_MAKE_ONE}")
+    if not 1 <= version <= VERSIONS[kind]:
+        raise InputError(
+            f"has format version {version}, and this release reads up to version "
+            f"{VERSIONS[kind]}. Upgrade upsell-mdp to open a newer solution."
+        )
+    restored = _restored_product if kind == PRODUCT else _restored_range
+    return restored(problem_from_record(header["problem"]), header, arrays)
+
+
+def _restored_product(problem: Problem, header: Any, arrays: Any) -> Record:
+    periods, blind = header["periods"], "true_values" in arrays
+    if problem.season.periods_per_day and problem.periods != periods:
+        # Another release may choose other periods.
         problem = problem.replace(periods_per_day=periods // problem.season.length)
-    memories = tuple(
-        {name: memory_from_text(text) for name, text in each.items()} for each in header["memories"]
-    )
-    draw = tuple(map(tuple, header.get("draw", [(0, 1.0)])))
-    lotteries = tuple(tuple(map(tuple, each)) for each in header.get("lotteries", ()))
-    market, blind = Market.of(problem), "true_values" in arrays
+    market = Market.of(problem)
     believed = market.without_purchase_info() if blind else market
+    belief = None
+    if "knots" in arrays:
+        belief = Belief(believed, arrays["knots"], header["evidence_weight"])
     states = States(
         market.supply,
         header["regular_stock"],
-        memories,
-        draw=draw,
-        lotteries=lotteries,
+        _memories(header["memories"]),
+        draw=_tuples(header.get("draw", [[0, 1.0]])),
+        lotteries=_tuples(header.get("lotteries", [])),
         delivered=market.supply - market.stock,
-        levels=tuple(header["levels"]) if header.get("levels") else None,
-        belief=Belief(believed, arrays["knots"], header["evidence_weight"])
-        if "knots" in arrays
-        else None,
+        levels=_tuples(header.get("levels")),
+        belief=belief,
     )
-    formulation, commitment = (
-        Structure(*header["formulation"]),
-        StaticDecision(*header["commitment"]),
-    )
-    problem = _with_lost_effects(problem, formulation, header.get("amounts", ()))
+    formulation, amounts = Structure(*header["formulation"]), header.get("amounts", ())
+    commitment = StaticDecision(*header["commitment"])
+    problem = _with_lost_effects(problem, formulation, amounts)
 
-    def values(key: str, step: Step | None) -> Values:
+    def values(key: str, step: Step | None = None) -> Values:
         stride = header[f"{key}_stride"]
         if periods != problem.periods or arrays[key].shape != (periods // stride + 1, states.size):
             raise ValueError(f"{key} has the wrong shape")
         return Values(arrays[key], periods, stride, step)
 
-    policy: Policy
     if "menu" in arrays:
-        named = enumerate(header.get("amounts", ()))
-        tables = {tuple(key): arrays[f"amounts_{number}"] for number, key in named}
-        tables |= {MEMORY: arrays["next_memory"]} if "next_memory" in arrays else {}
-        policy = StoredPolicy(states, offers := arrays["menu"], arrays["choice"], tables)
-        if policy.choice.shape != (periods, states.size) or policy.choice.max() >= len(offers):
+        offers, choice = arrays["menu"], arrays["choice"]
+        if choice.shape != (periods, states.size) or choice.max() >= len(offers):
             raise ValueError("choice does not fit the offers")
-        planned = values("values", None)
+        tables = {key: arrays[n] for n, key in _table_names(amounts).items() if n in arrays}
+        policy = StoredPolicy(states, offers, choice, tables)
+        plan = SolverResult(policy, values("values"), commitment)
     else:
-        limits = Limits(**header["limits"])
-        found = restored_result(
-            believed, states, limits, formulation, commitment, lambda step: values("values", step)
-        )
-        policy, planned = found.policy, found.values
-    true = values("true_values", PolicyStep(policy, market)) if blind else planned
-    return Record(
-        problem,
-        formulation,
-        header["solver"],
-        blind,
-        tuple(header["warnings"]),
-        header["details"],
-        SolverResult(policy, planned, commitment),
-        true,
-    )
+        limits, saved = Limits(**header["limits"]), partial(values, "values")
+        plan = restored_result(believed, states, limits, formulation, commitment, saved)
+    true = values("true_values", PolicyStep(plan.policy, market)) if blind else plan.values
+    reported = tuple(header["warnings"]), header["details"]
+    return Record(problem, formulation, header["solver"], blind, *reported, plan, true)
+
+
+def _restored_range(problem: Problem, header: Any, arrays: Any) -> dict[str, Any]:
+    if not problem.is_range:
+        raise ValueError("its problem is no range")
+    items, fields, parts = range(len(problem.items)), header["fields"], []
+    policy: AssortmentPolicy
+    if "values" in arrays:
+        products = [_joint_product(problem, j, header, arrays) for j in items]
+        policy = JointPolicy(problem, products, arrays["rungs"], arrays["values"])
+    else:
+        parts = [_read(io.BytesIO(arrays.pop(f"product_{j}"))) for j in items]
+        policy = Separate.of(problem, parts)
+        if "totals" in header:
+            options = [Options(arrays[f"levels_{j}"], arrays[f"options_{j}"]) for j in items]
+            own, margins = header["totals"]
+            policy = LookAhead(Relaxation(problem), policy, options, Totals(own, np.array(margins)))
+    restored = {"problem": problem, "policy": policy, "warnings": tuple(fields["warnings"])}
+    return {**fields, **restored, "parts": [] if problem.is_coupled else parts}
+
+
+def _joint_product(problem: Problem, item: int, header: Any, arrays: Any) -> StoredPolicy:
+    levels = _tuples(header["levels"][item]) if "levels" in header else None
+    states = States(problem.items[item].stock, {}, _memories(header["memories"][item]), levels=levels)
+    keys = enumerate(header["effects"][item])
+    tables = {tuple(key): arrays[f"effects_{item}_{n}"] for n, key in keys}
+    return StoredPolicy(states, arrays[f"offers_{item}"], arrays[f"choice_{item}"], tables)
 
 
 def _with_lost_effects(problem: Problem, formulation: Structure, keys: Any) -> Problem:
@@ -224,7 +272,20 @@ def _with_lost_effects(problem: Problem, formulation: Structure, keys: Any) -> P
     return problem.replace(constraints=constraints) if names else problem
 
 
-def memory_from_text(text: str) -> Hashable:
+def _tuples(value: Any) -> Any:
+    """JSON's nested lists as tuples."""
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _memory_texts(states: States) -> list[dict[str, str]]:
+    return [{name: repr(value) for name, value in each.items()} for each in states.memories]
+
+
+def _memories(texts: list[dict[str, str]]) -> tuple[Mapping[str, Hashable], ...]:
+    return tuple({name: _memory(text) for name, text in each.items()} for each in texts)
+
+
+def _memory(text: str) -> Hashable:
     """A memory from its `repr`. One that is no literal stays text, and is matched as text."""
     try:
         return float(text) if text in ("inf", "-inf") else ast.literal_eval(text)

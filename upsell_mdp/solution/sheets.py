@@ -1,28 +1,68 @@
-"""Price sheets: a policy as a table that a shop can follow."""
+"""One product's policy as a table: of every state, or as a price sheet that a shop can follow."""
 
-from collections.abc import Hashable, Iterator, Mapping
+import math
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from upsell_mdp import checks
+from upsell_mdp.display import progress
 from upsell_mdp.checks import require_memory
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.mdp.belief import expected_units
-from upsell_mdp.mdp.law import is_money
 from upsell_mdp.mdp.policy import MEMORY, Policy
 from upsell_mdp.mdp.states import branches
 from upsell_mdp.model.market import Market
-from upsell_mdp.solution.other_market import InOtherMarket
-from upsell_mdp.solution.record import Record
+from upsell_mdp.solution.functions import InOtherMarket
+from upsell_mdp.solution.lookup import Record, parts_of
 from upsell_mdp.solution.summary import price_decimals
-from upsell_mdp.solution.tables import policy_table
 from upsell_mdp.solution.tabulation import rules_to_follow, tabulated
-from upsell_mdp.solvers.evaluation import season_totals
+from upsell_mdp.solvers.evaluation import money_in, season_totals
 
 _COLUMNS, _ROWS = 50, 366  # stock levels that can be read across, and the days of a year
 _CURRENT, _FORECAST = "Current price", "Forecast units"
+
+
+def policy_table(
+    solution: Record, periods_left: Iterable[int] | None, stock: Iterable[int] | None
+) -> pd.DataFrame:
+    """The decisions and values in the given periods and stock levels; by default in all."""
+    problem, states = solution.problem, solution.plan.policy.states
+    periods: Any = range(problem.periods, 0, -1)
+    if periods_left is not None:
+        periods = [checks.whole(t, 1, problem.periods, "periods_left") for t in periods_left]
+    levels: Any = slice(1, None)
+    if stock is not None:
+        levels = [states.level_of(checks.whole(y, 0, states.stock, "stock")) for y in stock]
+    state = np.arange(states.size).reshape(-1, len(states.stock_levels))[:, levels].ravel()
+    names = ["price", *(f"discount_{r.name}" for r in problem.regular), "value", "marginal_value"]
+    shape = len(periods), len(state)
+    rows = math.prod(shape)
+    require_memory(
+        24.0 * rows * (len(names) + len(states.shape) + 2),
+        f"A policy table of {rows:,} rows",
+        "Use the price sheet (--price-sheet), or save the solution as .npz and use `decide`.",
+    )
+    numbers, feasible = np.empty((*shape, len(names))), np.empty(shape, dtype=bool)
+    with progress("Tabulating", len(periods)) as advance:
+        for row, period in enumerate(periods if rows else []):
+            values = solution.values.at(period)[state], solution.marginal_values(period, state)
+            numbers[row] = np.column_stack([solution.decisions(period, state), *values])
+            feasible[row] = solution.feasible(period, state)
+            advance(1)
+    row, place = np.nonzero(feasible)
+    left, state = np.array(periods, dtype=int)[row], state[place]
+    table = {"periods_left": left}
+    if problem.days:
+        table["days_left"] = problem.season.time_left(left)
+    table |= states.columns(state)
+    if states.belief:
+        table["forecast_knot"] = states.exposure_in(state, left)
+    table.update(zip(names, numbers[feasible].T, strict=True))
+    return pd.DataFrame(table).rename(columns={"forecast_knot": "forecast_so_far"})
 
 
 def price_sheet(solution: Record) -> pd.DataFrame:
@@ -31,14 +71,15 @@ def price_sheet(solution: Record) -> pd.DataFrame:
 
 
 def _levels(stock: int) -> list[int]:
-    step = -(-stock // _COLUMNS) or 1
+    """The stocks that have a column: the first ten, and then evenly spaced ones."""
+    step = math.ceil(stock / _COLUMNS) or 1
     return sorted({*range(1, min(stock, 10) + 1), *range(step, stock, step), stock} - {0})
 
 
 def _by_day(solution: Record) -> pd.DataFrame:
     """The price at the start of each day, then each discount that is ever offered, by stock."""
     problem = solution.problem
-    stride = problem.season.periods_per_day or -(-problem.periods // _ROWS)
+    stride = problem.season.periods_per_day or math.ceil(problem.periods / _ROWS)
     times = range(problem.periods, 0, -stride)
     table = policy_table(solution, times, _levels(solution.plan.policy.states.stock))
 
@@ -75,7 +116,7 @@ def followed_daily(solution: Record) -> float | None:
         policy: Policy = _EachMorning(solution.plan.policy, solution.problem, daily)
         if rules := rules_to_follow(policy, constraints):
             policy = tabulated(policy, market, rules)[0]
-        return sum(x for key, x in season_totals(policy, market).items() if is_money(key))
+        return money_in(season_totals(policy, market))
     except UnsupportedError:
         return None
 
@@ -127,8 +168,7 @@ def _beliefs(
     if not states.belief:
         yield memory * states.inventories, {}
         return
-    mass = solution._occupancy.get(periods_left, np.zeros(states.size)).reshape(states.shape)
-    knots = np.flatnonzero(mass[memory, :, 1:].sum(axis=1) > 0)
+    knots = np.flatnonzero(solution._chances(periods_left)[memory, :, 1:].any(axis=1))
     inverse = states.belief.posterior(0, exposures := states.belief.knots[periods_left, knots])[0]
     # `Belief.nearest` changes knots half way in 1 / (k + w E).
     cuts = exposures[:-1] + np.diff(exposures) * inverse[1:] / (inverse[:-1] + inverse[1:])
@@ -179,7 +219,7 @@ def case_labels(solution: Record, cases: list[tuple[int, int, set[float]]]) -> l
     pairs = list(zip((memories[memory] for _, memory, _ in cases), current, strict=True))
     columns: dict[str, list[Any]] = {}
     if any(
-        price is not None and price in _parts(v) for each, price in pairs for v in each.values()
+        price is not None and price in parts_of(v) for each, price in pairs for v in each.values()
     ):
         columns[_CURRENT] = [x and round(x, decimals) for x in current]
     for name in memories[0]:
@@ -195,13 +235,9 @@ def case_labels(solution: Record, cases: list[tuple[int, int, set[float]]]) -> l
     return [{heading: each[row] for heading, each in cells.items()} for row in range(len(cases))]
 
 
-def _parts(memory: Hashable) -> tuple[Any, ...]:
-    return memory if isinstance(memory, tuple) else (memory,)
-
-
 def _besides(memory: Mapping[str, Hashable], name: str, price: float | None) -> Any:
     """What a rule remembers besides the current price; None for nothing."""
-    parts = _parts(memory[name])
+    parts = parts_of(memory[name])
     rest = [
         x for x in parts if x is not None and not (isinstance(x, float) and x in (price, np.inf))
     ]

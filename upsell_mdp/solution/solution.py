@@ -1,43 +1,110 @@
-"""The one result type of every solver, and of a policy of one's own."""
+"""What every solver gives, and what a policy of one's own becomes: a policy with its values.
+
+`AnySolution` has all that does not depend on the number of products. Its two views differ in how
+they are asked and how they answer: a `Solution` in plain numbers, and a `RangeSolution` by name.
+"""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from upsell_mdp import checks
-from upsell_mdp.checks import require_memory
-from upsell_mdp.display import Finding, Listing, count, money
-from upsell_mdp.errors import InfeasibleError, InputError, UnsupportedError, warn
+from upsell_mdp.display import FAILS, Finding, Listing, count, finding, money
+from upsell_mdp.errors import InfeasibleError, UnsupportedError, warn
 from upsell_mdp.files import PathLike
 from upsell_mdp.mdp.policy import Policy
 from upsell_mdp.model.cautions import fit_warnings
-from upsell_mdp.model.decision import NO_OFFER, Decision
-from upsell_mdp.model.formulation import Structure
+from upsell_mdp.model.decision import Decision
+from upsell_mdp.model.formulation import Formulation, Structure, find_formulation
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.problem import Problem, require_problem
+from upsell_mdp.model.parameters import unfixed
+from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution import summary
 from upsell_mdp.solution.audit import audit, breaches
-from upsell_mdp.solution.breakdown import Breakdown
-from upsell_mdp.solution.functions import FromFunction
-from upsell_mdp.solution.lookup import Question
-from upsell_mdp.solution.range_breakdown import RangeBreakdown
-from upsell_mdp.solution.range_decision import RangeDecision, look_up
-from upsell_mdp.solution.record import Record
-from upsell_mdp.solution.saving import write_solution
-from upsell_mdp.solution.summary import objective
+from upsell_mdp.solution.decision import RangeDecision, joint_table, look_up
+from upsell_mdp.solution.functions import own_policies
+from upsell_mdp.solution.lookup import Question, Record
 from upsell_mdp.solution.tabulation import result_of
 from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Separate
+from upsell_mdp.solvers.evaluation import value_of_stock
 
 if TYPE_CHECKING:
     import pandas as pd
 
+EXACT, DECOMPOSITION = "exact", "decomposition"
+_SHOWN = 20  # prices, and audiences, in a range's summary; the sheet has them all
+
 
 class AnySolution(Listing):
-    """What all solutions have."""
+    """A solution for any number of promotional products."""
+
+    problem: Problem
+    solver: str
+    method: str = EXACT
+    warnings: tuple[str, ...]
+    details: Mapping[str, Any]
+    policy: AssortmentPolicy
+    parts: tuple["Solution", ...]
+    expected_revenue: float
+
+    @property
+    def standard_error(self) -> float:
+        """The standard error of `expected_revenue`, which the decomposition simulates; else 0."""
+        return self.details.get("standard_error", 0.0)
+
+    @property
+    def upper_bound(self) -> float:
+        """No policy of its formulation, on the same prices, earns more in expectation."""
+        pruned = sum(each.details.get("thinning_loss_bound", 0.0) for each in self.parts)
+        return self.details.get("upper_bound", self.expected_revenue + pruned)
+
+    @cached_property
+    def breakdown(self) -> summary.Breakdown:
+        """The parts of `expected_revenue`, with the units sold. It costs about one `evaluate`."""
+        return summary.breakdown_of(self.problem, self.policy.totals())
+
+    def audit(self) -> Finding:
+        """Ask the constraints afresh about every offer that the policy can come to make.
+
+        Returns:
+            A finding whose `status` is "holds" or "fails", and whose `detail` names any breach.
+
+        Raises:
+            UnsupportedError: If it was loaded from a file, without the code of a constraint, or if
+                its products are coupled.
+        """
+        if not self.parts:
+            raise UnsupportedError("Coupled products are audited by `cross_check`. Use that.")
+        for part in self.parts:
+            constraints = *part.problem.constraints, *part.formulation.constraints
+            found = audit(part.plan.policy, Market.of(part.problem), constraints)
+            if len(self.parts) == 1:
+                return found
+            if found.status == FAILS:
+                return finding(found.name, False, f"{part.problem.promotional.name}: {found.detail}")
+        return finding(found.name, True, "in every product's reachable offers")
+
+    def save(self, path: PathLike) -> None:
+        """Write the solution for `load_solution`, whole or not at all.
+
+        Args:
+            path: The `.npz` file.
+
+        Raises:
+            InputError: If the file cannot be written, or a distribution cannot be saved.
+        """
+        from upsell_mdp.solution.saving import write_solution
+
+        write_solution(self, path)
+
+    def _reported(self) -> dict[str, Any]:
+        """The keys that every `to_dict` ends with."""
+        season = self.problem.season
+        reviews = {"review_days": list(season.reviews)} if season.reviews else {}
+        return {"periods": season.periods, **reviews, **self.details, "warnings": list(self.warnings)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,22 +121,15 @@ class Solution(Record, AnySolution):
         details: What the solver reports: its grid, its search, bounds and errors.
     """
 
-    method, standard_error = "exact", 0.0
-
     @cached_property
-    def policy(self) -> AssortmentPolicy:
+    def policy(self) -> AssortmentPolicy:  # type: ignore[override]
         """Its actions, in the form that all solutions share."""
         return Separate.of(self.problem, self.parts)
 
     @property
-    def parts(self) -> tuple["Solution", ...]:
+    def parts(self) -> tuple["Solution", ...]:  # type: ignore[override]
         """Itself alone."""
         return (self,)
-
-    @property
-    def upper_bound(self) -> float:
-        """No policy on the same prices earns more in expectation."""
-        return self.expected_revenue + float(np.max(self.plan.loss))
 
     @classmethod
     def from_policy(
@@ -103,18 +163,14 @@ class Solution(Record, AnySolution):
             >>> solution.decide(3, 1, price=45)
             Decision(price=45.0, discounts={'shirt': 10.0})
         """
-        market, name = Market.of(problem), name or getattr(policy, "__name__", "policy").strip("<>")
-        if callable(policy):
-            policy = FromFunction(policy, problem)
-        elif not isinstance(policy, Policy):
-            raise InputError(f"A policy is a function, not {checks.shown(policy)}.")
-        plan = result_of(policy, market, require_problem(problem).constraints)
-        notes = tuple(breaches(plan.policy, market, problem.constraints))
-        warn(notes)
-        return cls(problem, Structure(name, False, None), "", False, notes, {}, plan, plan.values)
+        solution: Any = followed(
+            policy, problem, name or getattr(policy, "__name__", "policy").strip("<>")
+        )
+        warn(solution.warnings)
+        return solution
 
     @property
-    def expected_revenue(self) -> float:
+    def expected_revenue(self) -> float:  # type: ignore[override]
         """The whole objective, V_T(stock): revenue plus salvage, less every cost."""
         return self.plan.policy.states.opening_value(self.values.at(self.values.periods))
 
@@ -137,11 +193,6 @@ class Solution(Record, AnySolution):
     def static_discount(self) -> float | None:
         """The discount chosen for the whole season, if the formulation has one."""
         return self.plan.commitment.discount
-
-    @cached_property
-    def breakdown(self) -> Breakdown:
-        """The parts of `expected_revenue`, with the units sold. It costs about one `evaluate`."""
-        return Breakdown.of(self.plan.policy, Market.of(self.problem), self.problem)
 
     @cached_property
     def sheet_revenue(self) -> float | None:
@@ -203,7 +254,7 @@ class Solution(Record, AnySolution):
         return decision
 
     def _located(self, asked: Question) -> tuple[int, int, list[str]]:
-        return asked.answer(self.problem, self.plan.policy.states, lambda: self._occupancy)
+        return asked.answer(self.problem, self.plan.policy.states, self._chances)
 
     def _decision(self, period: int, state: int) -> Decision:
         price, *discounts = self.decisions(period, np.array([state]))[0].tolist()
@@ -225,7 +276,9 @@ class Solution(Record, AnySolution):
 
         Args:
             periods_left: As in `decide`; 0 gives the salvage.
-            stock: As in `decide`. A static price stays the one chosen for the full stock.
+            stock: As in `decide`. A static price stays the one chosen for the full stock. So do
+                a formulation's parameters and the weight of a constraint in expectation, with a
+                warning at the start of the season.
             regular_stock: As in `decide`.
             days_left: As in `decide`.
             memory: As in `decide`. Where a plan is drawn, the value is that of one plan.
@@ -242,12 +295,21 @@ class Solution(Record, AnySolution):
             periods_left, days_left, stock, regular_stock, memory, price, forecast_so_far, least=0
         )
         period, state, notes = self._located(asked)
-        warn(notes)
-        values, states = self.values.at(period), self.plan.policy.states
-        if states.levels is None or stock is None or stock == states.stock_in(state):
-            return float(values[state]) + 0.0
-        pair = np.sort([state, state + np.sign(stock - states.stock_in(state))]).astype(int)
-        return float(np.interp(stock, states.stock_in(pair), values[pair]))
+        states = self.plan.policy.states
+        warn(notes + self._opening_notes(period, state))
+        return float(value_of_stock(self.values.at(period), states, state, stock)) + 0.0
+
+    def _opening_notes(self, period: int, state: int) -> list[str]:
+        """A warning if the season is to open with other stock than its terms were balanced for."""
+        states = self.plan.policy.states
+        chosen = self.details.get("target") or ", ".join(self.details.get("parameters", ()))
+        if not chosen or period < self.values.periods or state % states.inventories == states.start:
+            return []
+        return [
+            f"This is what the policy earns from there, and not the optimum for that opening "
+            f"stock: it was fitted to {chosen} with {states.opening_stock:,} units. Solve again "
+            "with that stock."
+        ]
 
     def marginal_value(
         self,
@@ -284,19 +346,6 @@ class Solution(Record, AnySolution):
         warn(notes)
         return float(self.marginal_values(period, np.array([state]))[0])
 
-    def audit(self) -> Finding:
-        """Ask the constraints afresh about every offer that the policy can come to make.
-
-        Returns:
-            A finding whose `status` is "holds" or "fails", and whose `detail` names any breach.
-
-        Raises:
-            UnsupportedError: If it was loaded from a file, without the code of a constraint.
-        """
-        market = Market.of(self.problem)
-        constraints = *self.problem.constraints, *self.formulation.constraints
-        return audit(self.plan.policy, market, constraints)
-
     def to_frame(
         self, periods_left: Iterable[int] | None = None, stock: Iterable[int] | None = None
     ) -> "pd.DataFrame":
@@ -313,7 +362,7 @@ class Solution(Record, AnySolution):
         Raises:
             TooLargeError: If the table would not fit in memory.
         """
-        from upsell_mdp.solution.tables import policy_table
+        from upsell_mdp.solution.sheets import policy_table
 
         return policy_table(self, periods_left, stock)
 
@@ -332,7 +381,6 @@ class Solution(Record, AnySolution):
     def to_dict(self) -> dict[str, Any]:
         """The summary that `solve --json` prints."""
         static = {} if self.static_discount is None else {"static_discount": self.static_discount}
-        reviews = self.problem.season.reviews
         return {
             "expected_revenue": self.expected_revenue,
             **self.opening.to_dict(),
@@ -340,22 +388,8 @@ class Solution(Record, AnySolution):
             "formulation": self.formulation.name,
             "solver": self.solver,
             "ignore_purchase_info": self.ignore_purchase_info,
-            "periods": self.values.periods,
-            **({"review_days": list(reviews)} if reviews else {}),
-            **self.details,
-            "warnings": list(self.warnings),
+            **self._reported(),
         }
-
-    def save(self, path: PathLike) -> None:
-        """Write the solution for `load_solution`, whole or not at all.
-
-        Args:
-            path: The `.npz` file.
-
-        Raises:
-            InputError: If the file cannot be written, or a distribution cannot be saved.
-        """
-        write_solution(self, path)
 
     def _title(self) -> str:
         return summary.title(self)
@@ -364,67 +398,61 @@ class Solution(Record, AnySolution):
         return summary.rows(self, self.expected_revenue, self.opening)
 
 
-EXACT, DECOMPOSITION = "exact", "decomposition"
-_SHOWN = 20  # regular products in the summary; the sheet has them all
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class RangeSolution(AnySolution):
     """What `solve` gives for several promotional products, or a regular price that moves.
+
+    With one promotional product at fixed regular prices, it also has the members of its `Solution`,
+    such as `price` and `marginal_value`.
 
     Attributes:
         problem: The problem that it answers.
         solver: The solver's name.
         method: "exact" or "decomposition".
         policy: The tables behind `decide`.
-        warnings: The caveats that were issued with it.
+        warnings: The caveats that were issued with it, one of each kind.
         details: What the method reports.
+        parts: Each product's own `Solution`, unless the products are coupled.
     """
 
     problem: Problem
     solver: str
-    method: str
+    method: str = field()  # it has no default here
     policy: AssortmentPolicy
     warnings: tuple[str, ...]
     details: Mapping[str, Any]
-
-    formulation = Structure("dpdd", False, None)
-    ignore_purchase_info = False
+    parts: tuple[Solution, ...] = ()
 
     @property
-    def parts(self) -> tuple[Solution, ...]:
-        """Each product's own solution, unless the products are coupled."""
-        return () if self.problem.is_coupled else tuple(self.policy.parts)
+    def formulation(self) -> Formulation:
+        """The class of policies that it is the best of."""
+        return unfixed(self.parts[0].formulation) if self.parts else find_formulation("dpdd")
+
+    @property
+    def ignore_purchase_info(self) -> bool:
+        """Whether it was optimised as if buyers were random shoppers."""
+        return any(each.ignore_purchase_info for each in self.parts)
+
+    def __getattr__(self, name: str) -> Any:
+        parts = vars(self).get("parts", ())  # there are none yet while it is being unpickled
+        if len(parts) != 1 or name.startswith("_"):
+            raise AttributeError(f"A RangeSolution has no {name}. See its `opening` and `parts`.")
+        return getattr(parts[0], name)
 
     @cached_property
-    def expected_revenue(self) -> float:
+    def expected_revenue(self) -> float:  # type: ignore[override]
         """The whole objective, with the margins of regular products that have a ladder."""
-        if self.method == DECOMPOSITION:
-            return self.breakdown.total
-        return self.policy.value(self.problem.periods, self.policy.start)
-
-    @property
-    def standard_error(self) -> float:
-        """The standard error of `expected_revenue`, which the decomposition simulates; else 0."""
-        return float(self.details.get("standard_error", 0.0))
-
-    @property
-    def upper_bound(self) -> float:
-        """No policy on the same prices earns more in expectation."""
-        if "upper_bound" in self.details:
-            return float(self.details["upper_bound"])
-        parts = self.policy.parts if isinstance(self.policy, Separate) else ()
-        return self.expected_revenue + sum(float(np.max(each.plan.loss)) for each in parts)
+        policy = self.policy
+        if self.parts:
+            assert isinstance(policy, Separate)
+            return sum((each.expected_revenue for each in self.parts), float(policy.margins.sum()))
+        value = policy.value(self.problem.periods, policy.start)
+        return policy.totals().revenue if math.isnan(value) else value
 
     @cached_property
     def opening(self) -> RangeDecision:
         """The decision at the start of the season."""
         return RangeDecision.of(self.problem, self.policy, self.problem.periods, self.policy.start)
-
-    @cached_property
-    def breakdown(self) -> RangeBreakdown:
-        """The parts of `expected_revenue`, in all and by product."""
-        return RangeBreakdown.of(self.problem, self.policy.totals())
 
     def decide(
         self,
@@ -434,11 +462,13 @@ class RangeSolution(AnySolution):
         days_left: float | None = None,
         memory: Mapping[str, Any] | None = None,
         price: Mapping[str, float] | float | None = None,
+        regular_stock: Mapping[str, int] | None = None,
+        forecast_so_far: Mapping[str, float] | float | None = None,
     ) -> RangeDecision:
         """Each product's price, and for each audience the product to offer and its discount.
 
-        What is left out is as at the start of the season. With one promotional product, `stock`,
-        `memory` and `price` need not be by name.
+        What is left out is as at the start of the season. With one promotional product, nothing
+        need be by its name.
 
         Args:
             periods_left: The periods left, this one included. With `review_days`, the reviews.
@@ -446,14 +476,18 @@ class RangeSolution(AnySolution):
             days_left: In place of `periods_left`, for a season in days. Today counts.
             memory: By product, what its constraints remember, by name.
             price: By product, the price now, for the constraints that remember it.
+            regular_stock: The units of limited regular products, by name.
+            forecast_so_far: By product with a `forecast_error`, as in `Solution.decide`.
 
         Raises:
             InputError: If the solution has no such state. It names the product.
             InfeasibleError: If the constraints cannot be kept from there.
         """
-        asked = periods_left, days_left, stock, memory, price
-        period, state, notes = look_up(self.problem, self.policy, *asked)
-        decision = RangeDecision.of(self.problem, self.policy, period, state)
+        asked = Question(
+            periods_left, days_left, stock, regular_stock, memory, price, forecast_so_far
+        )
+        period, state, units, notes = look_up(self.policy, self.parts, asked)
+        decision = RangeDecision.of(self.problem, self.policy, period, state, units)
         warn(notes)
         return decision
 
@@ -469,7 +503,16 @@ class RangeSolution(AnySolution):
             UnsupportedError: For the decomposition, which values only the opening state.
         """
         self._require_exact("values only the opening state")
-        return self.decide(periods_left, stock, **state).value
+        asked = Question(periods_left, stock=stock, least=0, **state)
+        period, found, units, notes = look_up(self.policy, self.parts, asked)
+        if self.parts:
+            own = (x._opening_notes(period, s) for x, s in zip(self.parts, found, strict=True))
+            notes += summary.merged_warnings(self.problem, own)
+        value = self.policy.value(period, found, units)
+        if value == -math.inf:
+            raise InfeasibleError("The constraints cannot be kept from that state.")
+        warn(notes)
+        return value
 
     def price_sheet(
         self, periods_left: int | None = None, stock: Any = None, **state: Any
@@ -486,8 +529,12 @@ class RangeSolution(AnySolution):
         """
         return self.decide(periods_left, stock, **state).to_frame()
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self, *chosen: Any, **named: Any) -> "pd.DataFrame":
         """The policy table of an exact solution.
+
+        Args:
+            *chosen: Where the products are not coupled, the arguments of `Solution.to_frame`.
+            **named: Likewise.
 
         Returns:
             A row for each period and joint state, with each product's state, `price_PRODUCT`,
@@ -499,37 +546,11 @@ class RangeSolution(AnySolution):
         """
         import pandas as pd
 
-        from upsell_mdp.solvers.assortment.joint_law import JointPolicy
-
         self._require_exact("has no table of all states")
-        policy, problem = self.policy, self.problem
-        if isinstance(policy, Separate):
-            own = {x.problem.promotional.name: x.to_frame() for x in policy.parts}
-            return pd.concat(own, names=["product"]).reset_index(0).reset_index(drop=True)
-        assert isinstance(policy, JointPolicy)
-        cells = policy.values.size * (4 * len(problem.products) + 2)
-        require_memory(24.0 * cells, "The policy table", "Use the price sheet, or `decide`.")
-        state = np.tile(policy.law.own_states(np.arange(policy.law.size)), (problem.periods, 1))
-        table: dict[str, Any] = {
-            "periods_left": np.arange(problem.periods, 0, -1).repeat(policy.law.size)
-        }
-        for item, states, part in zip(problem.items, policy.states, state.T, strict=True):
-            table |= {f"{key}_{item.name}": each for key, each in states.columns(part).items()}
-        for k, each in enumerate(problem.regular):
-            if each.price_ladder:
-                table[f"price_{each.name}"] = np.array(each.rungs)[policy.rungs[::-1, :, k].ravel()]
-            table[f"offer_{each.name}"] = np.full(len(state), None)
-            table[f"discount_{each.name}"] = np.full(len(state), np.nan)
-        for j, (item, stored) in enumerate(zip(problem.items, policy.parts, strict=True)):
-            offers = stored.distinct_offers[stored.choice[::-1].ravel()]
-            has_stock = stored.states.stock_in(state[:, j]) > 0
-            table[f"price_{item.name}"] = np.where(has_stock, offers[:, 0], np.nan)
-            for k, net in zip(problem.audiences(j), offers.T[1:], strict=True):
-                made, name = has_stock & (net != NO_OFFER), problem.regular[k].name
-                table[f"offer_{name}"][made] = item.name
-                table[f"discount_{name}"][made] = (offers[:, 0] - net)[made].round(10)
-        frame = pd.DataFrame(table | {"value": policy.values[:0:-1].ravel()})
-        return frame[frame["value"] > -math.inf].reset_index(drop=True)
+        if not self.parts:
+            return joint_table(self.policy, *chosen, **named)  # type: ignore[arg-type]
+        own = {x.problem.promotional.name: x.to_frame(*chosen, **named) for x in self.parts}
+        return pd.concat(own, names=["product"]).reset_index(0).reset_index(drop=True)
 
     def _require_exact(self, lack: str) -> None:
         if self.method == DECOMPOSITION:
@@ -539,7 +560,6 @@ class RangeSolution(AnySolution):
 
     def to_dict(self) -> dict[str, Any]:
         """The summary that `solve --json` prints."""
-        reviews = self.problem.season.reviews
         return {
             "expected_revenue": self.expected_revenue,
             "standard_error": self.standard_error,
@@ -547,37 +567,76 @@ class RangeSolution(AnySolution):
             "method": self.method,
             **self.opening.terms(),
             "solver": self.solver,
-            "periods": self.problem.periods,
-            **({"review_days": list(reviews)} if reviews else {}),
-            **self.details,
-            "warnings": list(self.warnings),
+            **self._reported(),
         }
-
-    def save(self, path: PathLike) -> None:
-        """Write the solution for `load_solution`, whole or not at all.
-
-        Args:
-            path: The `.npz` file.
-        """
-        details = {**self.details, "upper_bound": self.upper_bound}
-        fields = {"solver": self.solver, "method": self.method, "warnings": self.warnings}
-        from upsell_mdp.solution import range_saving as saving
-
-        saving.write_range(self.problem, self.policy, fields | {"details": details}, path)
 
     def _title(self) -> str:
         how = "exactly" if self.method == EXACT else "by decomposition"
         products = count(len(self.problem.items), "promotional product")
+        if not self.solver:
+            return f"{products}, under {self.formulation.name}"
         return f"{products}, solved {how} ({self.solver})"
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [(f"Expected {objective(self.problem)}", money(self.expected_revenue))]
+        revenue, bound = money(self.expected_revenue), {}
         if self.method == DECOMPOSITION:
-            gap = (self.upper_bound - self.expected_revenue) / max(abs(self.upper_bound), 0.01)
             how = f"standard error {money(self.standard_error)}"
-            how = "one fixed assignment did best" if isinstance(self.policy, Separate) else how
-            rows = [
-                (rows[0][0], f"{rows[0][1]} ({how})"),
-                ("Upper bound", f"{money(self.upper_bound)} (the policy is within {gap:.2%})"),
-            ]
-        return rows + self.opening.lines(_SHOWN)
+            if self.policy.policies:
+                how = "one fixed assignment did best"
+            revenue = f"{revenue} ({how})"
+            gap = (self.upper_bound - self.expected_revenue) / max(abs(self.upper_bound), 0.01)
+            bound = {"Upper bound": f"{money(self.upper_bound)} (the policy is within {gap:.2%})"}
+        lines = summary.revenue_rows(self.problem, revenue, self.details) | bound
+        return [*lines.items(), *self.opening.lines(_SHOWN)]
+
+
+def assembled(problem: Problem, parts: Sequence[Solution]) -> AnySolution:
+    """The solution of products that are not coupled, from each one's own."""
+    if not problem.is_range:
+        return parts[0]
+    shared = fit_warnings(problem, ())  # every product repeats them
+    repeated = set(shared)
+    notes = ([note for note in each.warnings if note not in repeated] for each in parts)
+    warnings = *summary.merged_warnings(problem, notes), *shared
+    solver = ", ".join(dict.fromkeys(each.solver for each in parts))
+    policy, details = Separate.of(problem, parts), dict(parts[0].details if len(parts) == 1 else {})
+    if "certainty_equivalent" in parts[0].details:  # each product's risk is priced on its own
+        sure = (each.details["certainty_equivalent"] for each in parts)
+        details["certainty_equivalent"] = sum(sure, float(policy.margins.sum()))
+    if policy.margins.any():
+        details.pop("upper_bound", None)  # a product's own leaves them out
+    return RangeSolution(problem, solver, EXACT, policy, warnings, details, tuple(parts))
+
+
+def followed(policy: Any, problem: Problem, name: str) -> AnySolution:
+    """What `own_policies` takes, valued in `problem`. Breaches are recorded, and not issued."""
+    formulation, parts = Structure(name, False, None), []
+    for j, own in enumerate(own_policies(policy, problem)):
+        alone = problem.alone(j)
+        market = Market.of(alone)
+        plan = result_of(own, market, alone.constraints)
+        notes = tuple(breaches(plan.policy, market, alone.constraints))
+        parts.append(Solution(alone, formulation, "", False, notes, {}, plan, plan.values))
+    return assembled(problem, parts)
+
+
+def load_solution(path: PathLike) -> Solution:
+    """Read a solution that `Solution.save` or `solve --out FILE.npz` wrote, in any release.
+
+    Args:
+        path: The `.npz` file. It holds no pickle, and runs no code.
+
+    Returns:
+        The solution. A user's own constraint is there as its policy, not as its code.
+        For a range, a `RangeSolution`.
+
+    Raises:
+        InputError: If the file is missing, damaged or from a newer release.
+    """
+    from upsell_mdp.solution.saving import read_solution
+
+    found = read_solution(path)
+    if isinstance(found, Record):
+        return Solution(**vars(found))
+    found["parts"] = tuple(Solution(**vars(each)) for each in found["parts"])
+    return RangeSolution(**found)  # type: ignore[return-value]

@@ -4,19 +4,24 @@ Under an uncertain forecast, a policy that has the market's own belief is valued
 valued at each of some known levels of traffic, and those values are averaged over the prior.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Floats
-from upsell_mdp.mdp import payoff
 from upsell_mdp.mdp.belief import at_level, known_levels
-from upsell_mdp.mdp.law import is_money
-from upsell_mdp.mdp.laws import transition_law
+from upsell_mdp.mdp.laws import (
+    discount_factor,
+    is_money,
+    present_value,
+    salvage_payoff,
+    transition_law,
+)
 from upsell_mdp.mdp.policy import Policy
+from upsell_mdp.mdp.states import States
 from upsell_mdp.model.market import Market
 from upsell_mdp.solvers.solver import SolverResult, Values
 
@@ -32,11 +37,10 @@ class PolicyStep:
 
     def __call__(self, periods_left: int, later: Floats) -> Floats:
         values, state = np.zeros(len(later)), self._state
-        if len(state):
+        if state.size:
             step = self._law.step(periods_left, state, self._policy.actions(periods_left, state))
             ahead = step.transitions.expectation(later[step.transitions.target])
-            discount = payoff.discount_factor(self._law.market, periods_left)
-            values[state] = step.payoff + discount * ahead
+            values[state] = step.payoff + discount_factor(self._law.market, periods_left) * ahead
         return values
 
 
@@ -45,7 +49,7 @@ def policy_values(policy: Policy, market: Market) -> Values:
     if markets := _at_known_levels(policy, market):
         tables = (weight * policy_values(policy, each).table() for each, weight in markets)
         return Values(sum(tables, np.zeros(1)), market.periods)
-    terminal = 1.0 * payoff.salvage(market, policy.states.stocks)
+    terminal = 1.0 * salvage_payoff(market, policy.states.stocks)
     return Values.by_induction(PolicyStep(policy, market), terminal, market.periods, "Evaluating")
 
 
@@ -54,25 +58,42 @@ def revenues_of(result: SolverResult, market: Market) -> Floats:
 
     It stays -inf where the constraints cannot be kept.
     """
-    feasible = result.values.table() > -np.inf
+    feasible = np.isfinite(result.values.table())
     return np.where(feasible, policy_values(result.policy, market).table(), -np.inf)
 
 
 def expected_revenue(policy: Policy, market: Market) -> float:
     """The value at the start of the season."""
     if _at_known_levels(policy, market):  # at one level, few states are reached
-        return sum(each for key, each in season_totals(policy, market).items() if is_money(key))
+        return money_in(season_totals(policy, market))
     return policy.states.opening_value(policy_values(policy, market).at(market.periods))
+
+
+def value_of_stock(values: Floats, states: States, state: int, stock: int | None) -> float:
+    """`values[state]`. If the `stock` is given, values are linear between the grid's levels."""
+    if stock is None or states.levels is None:
+        return values[state]
+    count = len(states.levels)
+    return np.interp(stock, states.stock_levels, values.reshape(-1, count)[state // count])
+
+
+def money_in(items: Mapping[str, Any]) -> Any:
+    """The sum of those of a law's items that are money."""
+    return sum(each for key, each in items.items() if is_money(key))
+
+
+def discounted(items: Mapping[str, Any], factor: float) -> dict[str, Any]:
+    """A law's items, with those that are money multiplied by `factor`."""
+    return {key: factor * each if is_money(key) else each for key, each in items.items()}
 
 
 def season_totals(policy: Policy, market: Market) -> dict[str, float]:
     """The expected sum of each item. Money is in the terms of the season's start."""
-    totals = defaultdict[str, float](float)
+    totals: Any = Counter()
     for each, weight in _at_known_levels(policy, market) or [(market, 1.0)]:
         for periods_left, _, items in occupancy(policy, each):
-            discount = payoff.present_value(market, periods_left)
-            for key, amount in items.items():
-                totals[key] += float(weight * amount * (discount if is_money(key) else 1))
+            for key, amount in discounted(items, present_value(market, periods_left)).items():
+                totals[key] += float(weight * amount)
     return dict(totals)
 
 
@@ -82,7 +103,8 @@ def occupancy(policy: Policy, market: Market) -> Iterator[tuple[int, Floats, dic
     mass: Any = np.bincount(states.openings, states.opening_probabilities, states.size)
     with progress("Adding up", market.periods) as advance:
         for periods_left in range(market.periods, 0, -1):
-            if not len(state := np.flatnonzero((mass > _UNREACHED) & states.live)):
+            state = np.flatnonzero((mass > _UNREACHED) & states.live)
+            if not state.size:
                 break
             actions, weights = policy.actions(periods_left, state), mass[state]
             items, transitions = law.step(periods_left, state, actions, itemised=True)
@@ -90,7 +112,7 @@ def occupancy(policy: Policy, market: Market) -> Iterator[tuple[int, Floats, dic
             flows = transitions.by_entry(weights) * transitions.probability
             mass = np.bincount(transitions.target, flows, states.size)
             advance(1)
-    yield 0, mass, {"salvage": float(mass @ payoff.salvage(market, states.stocks))}
+    yield 0, mass, {"salvage": float(mass @ salvage_payoff(market, states.stocks))}
 
 
 def _at_known_levels(policy: Policy, market: Market) -> list[tuple[Market, float]]:

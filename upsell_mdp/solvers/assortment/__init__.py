@@ -1,10 +1,11 @@
-"""A range of promotional products that compete for buyers, composed from one-product parts.
+"""An *assortment*: any number of promotional products, composed from one-product parts.
 
-Products are numbered j (`item`), and regular products k. A *rung* is a place on a regular product's
-price ladder. An audience is *contested* if several products can be offered to it.
+Promotional products are numbered j (`item`), and regular products k. A *rung* is a place on a
+regular product's price ladder. An audience is *contested* if several products can be offered to it.
 
-    entry point     solving
-    exact           joint, joint_law
-    decomposition   decomposition; relaxation, fees, bound, look_ahead, poisson
-    both            policy, products; solution, decision, breakdown, saving
+    policy          the policy of any solution, and the margins of regular products
+    joint           a small coupled assortment as one MDP; the exact value of any policy
+    relaxation      a large one's Lagrangian relaxation: its fees and its upper bound
+    look_ahead      a policy from the relaxed products' values
+    methods         which method a coupled assortment gets; solving products in parallel
 """

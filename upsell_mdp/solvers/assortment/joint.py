@@ -1,100 +1,250 @@
-"""A small range as one exact MDP.
+"""A small assortment as one exact MDP, and the exact value of any policy on its states.
 
-A state is one of every product's. An action is a rung for each regular price and one of every
+A joint state is one of every product's. An action is a rung for each regular price and one of every
 product's actions, such that no audience is offered two products. The reward is the sum of the
 products' rewards and the regular products' margins.
+
+Between reviews the products' sales are independent, given the action. So the joint transition
+matrix is the Kronecker product of the products'. With one shopper a period, at most one product
+moves, and every other one does what it does when nobody comes.
 """
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from upsell_mdp.checks import Cost, work_seconds
+from upsell_mdp.checks import SECONDS_PER_OPERATION, Cost, require_memory
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InfeasibleError
-from upsell_mdp.mdp import payoff
-from upsell_mdp.mdp.discrete import DiscreteProblem
-from upsell_mdp.mdp.encoding import Block, assemble
-from upsell_mdp.mdp.law import Transitions
+from upsell_mdp.mdp.arrays import Block, assemble
+from upsell_mdp.mdp.discrete import DiscreteProblem, Discretisation
+from upsell_mdp.mdp.laws import Law, discount_factor, salvage_payoff, transition_law
 from upsell_mdp.mdp.policy import StoredPolicy
-from upsell_mdp.mdp.states import labelled
+from upsell_mdp.mdp.states import States, Transitions, labelled
+from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, FastPath, Trait
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.formulation import StaticDecision
+from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.array_solver import ArraySolver
-from upsell_mdp.solvers.assortment.joint_law import JointLaw, JointPolicy
-from upsell_mdp.solvers.assortment.policy import RANGE, Margins, valuation_in
-from upsell_mdp.solvers.encoder import Encoder
+from upsell_mdp.solvers.assortment.policy import (
+    AssortmentActions,
+    AssortmentPolicy,
+    Margins,
+    Totals,
+    valuation_in,
+)
+from upsell_mdp.solvers.evaluation import discounted, value_of_stock
 from upsell_mdp.solvers.induction import checked_induction
 from upsell_mdp.solvers.solver import Task
 
+COUPLED = FastPath(
+    "A range with shared buyers or a regular price that moves",
+    {*MARKET, *LIMITS, *RULES, Trait.REVIEWS, Trait.DEMAND, Trait.NAMED_OFFERS, Trait.STOCK_GRID}
+    - {Trait.EXPECTATION, Trait.EXPECTATIONS},
+)
+"""What a product may have, if it is coupled to others."""
 
-def discretised(task: Task, contested: Sequence[bool] = ()) -> DiscreteProblem:
+
+def discretised(task: Task, contested: Any = False) -> DiscreteProblem:
     """A product on its price grid. It may leave its `contested` audiences to other products."""
+    market = task.market
+    COUPLED.require(task.traits)
+    grid = Discretisation(market, task.states, task.constraints, None, task.price_step).grid
     # A made-up cost gives those audiences the action "no offer". It never enters a payoff.
-    made_up = np.append(0, contested) if contested else 0
-    market = replace(task.market, offer_costs=task.market.offer_costs + made_up)
-    grid = Encoder(task).grid
+    costs = market.offer_costs.astype(float)
+    costs[1:] += contested
+    market = replace(market, offer_costs=costs)
     product = DiscreteProblem(market, task.states, task.constraints, grid, None, StaticDecision())
-    RANGE.require(product.traits)
+    COUPLED.require(product.traits)
     return product
 
 
+class JointLaw:
+    """The law on joint states, which are numbered as the cells of an array of `shape`."""
+
+    def __init__(self, problem: Problem, states: Sequence[States]) -> None:
+        self.problem, self.states, self.margins = problem, states, Margins(problem)
+        self.shape = tuple(each.size for each in states)
+        self.size = math.prod(self.shape)
+        self.markets = [Market.of(problem.alone(j)) for j in range(len(states))]
+        self._laws: dict[tuple[int, ...], Law] = {}
+
+    def own_states(self, joint: Ints) -> Ints:
+        """(states, products): each product's own state within some joint states."""
+        return np.transpose(np.unravel_index(joint, self.shape))
+
+    @cached_property
+    def row_length(self) -> float:
+        """About how many next states a joint state has under one action."""
+        if not self.problem.season.reviews:
+            return 1.0 + len(self.states)
+        length = 1.0
+        for states, market in zip(self.states, self.markets, strict=True):
+            likely_sales = 13 * math.sqrt(market.offer_rates().sum()) + 6
+            length *= min(len(states.stock_levels) / 2 + 1, likely_sales)
+        return length
+
+    def of_product(self, item: int, rungs: Ints) -> Law:
+        """A product's law, with the regular prices on these rungs."""
+        key = item, *rungs
+        if key not in self._laws:
+            prices = [x.rungs[rung] for x, rung in zip(self.problem.regular, rungs, strict=True)]
+            market = Market.of(self.problem.alone(item, prices))
+            self._laws[key] = transition_law(market, self.states[item])
+        return self._laws[key]
+
+    def joined(self, own: Sequence[Transitions], rows: Sequence[Ints]) -> Transitions:
+        """Joint transitions, each from one of the `rows` of every product's `own`."""
+        strides, shape = self.size // np.cumprod(self.shape), rows[0].shape
+        parts = zip(own, rows, strides, strict=True)
+        if self.problem.season.reviews:
+            joint = Transitions.of(np.ones(1), [0], shape)
+            for each, row, stride in parts:
+                joint = joint.branching(joint.by_entry(row), each, stride)
+            return joint
+        # The rows for one shopper have equal lengths, and start with the case that nobody comes.
+        idle, probabilities, moves = np.zeros((*shape, 1), int), [], []
+        for each, row, stride in parts:
+            probability, target = (x.reshape(len(each.lengths), -1)[row] for x in each[:2])
+            idle += stride * target[:, :1]
+            probabilities.append(probability[:, 1:])
+            moves.append(stride * (target[:, 1:] - target[:, :1]))
+        nobody = np.maximum(1 - np.hstack(probabilities).sum(axis=1, keepdims=True), 0)
+        target = idle + np.hstack([0 * idle, *moves])
+        return Transitions.of(np.hstack([nobody, *probabilities]), target, shape)
+
+    def salvage(self) -> Floats:
+        """(products, joint states): what each product's stock is worth at the end."""
+        own = self.own_states(np.arange(self.size)).T
+        stocks = map(States.stock_in, self.states, own)
+        return np.array(list(map(salvage_payoff, self.markets, stocks)))
+
+
+def exact_totals(policy: AssortmentPolicy) -> Totals:
+    """What any policy earns, from the distribution of the joint state in every period.
+
+    Raises:
+        TooLargeError: If the joint states are too many.
+    """
+    problem, law = policy.problem, JointLaw(policy.problem, policy.states)
+    require_memory(
+        40 * law.row_length * min(law.size, 1e150),
+        "Valuing the policy in every state of the range",
+        "Use `simulate`.",
+    )
+    totals: list[Any] = [Counter() for _ in law.states]
+    margins, mass = np.zeros(len(problem.regular)), np.zeros(law.size)
+    mass[np.ravel_multi_index(policy.start, law.shape)] = 1.0
+    for periods_left in range(problem.periods, 0, -1):
+        discount = problem.discount_factor ** problem.season.elapsed(periods_left)
+        reached = np.flatnonzero(mass)
+        states, chances, mass = law.own_states(reached), mass[reached], np.zeros(law.size)
+        every_rungs = policy.actions(periods_left, states).rungs
+        for rungs in np.unique(every_rungs, axis=0):  # a product's law depends on them
+            same = (every_rungs == rungs).all(axis=1)
+            state, chance, moves = states[same], chances[same], []
+            margins += discount * chance.sum() * law.margins.at_rungs(periods_left, rungs)
+            for j, actions in enumerate(policy.actions(periods_left, state).products):
+                own = state[:, j]
+                live = law.states[j].live[own]
+                items, move = law.of_product(j, rungs).step(periods_left, own, actions, live, True)
+                expected = {key: chance @ (each * live) for key, each in items.items()}
+                totals[j].update(discounted(expected, discount))
+                moves.append(move)
+            rows = law.joined(moves, [np.arange(len(state))] * len(moves))
+            mass += np.bincount(rows.target, rows.by_entry(chance) * rows.probability, law.size)
+    discount = problem.discount_factor**problem.season.length
+    salvages = zip(totals, discount * law.salvage() @ mass, strict=True)
+    return Totals([{**own, "salvage": salvage} for own, salvage in salvages], margins)
+
+
+class JointPolicy(AssortmentPolicy):
+    """A policy written out in full. All tables are by periods left and joint state.
+
+    Args:
+        problem: The assortment.
+        products: Each product's actions. Their `states` are the product's own.
+        rungs: (periods, states, regular products).
+        values: (periods + 1, states).
+    """
+
+    def __init__(
+        self, problem: Problem, products: Sequence[StoredPolicy], rungs: Ints, values: Floats
+    ) -> None:
+        self.problem, self.products, self.rungs = problem, products, rungs
+        self.states = [each.states for each in products]
+        self.shape = tuple(each.size for each in self.states)
+        self.values = values.reshape(problem.periods + 1, *self.shape)
+
+    def actions(self, periods_left: int, state: Ints, exact: bool = False) -> AssortmentActions:
+        joint = np.ravel_multi_index(state.T, self.shape)
+        products = [each.actions(periods_left, joint) for each in self.products]
+        return AssortmentActions(self.rungs[periods_left - 1, joint], products)
+
+    def value(self, periods_left: int, state: Ints, stock: Sequence[int] | None = None) -> float:
+        values = self.values[periods_left]
+        for j, states in enumerate(self.states):  # each product's axis in turn is looked up
+            values = np.apply_along_axis(
+                value_of_stock, 0, values, states, state[j], stock and stock[j]
+            )
+        return float(values)
+
+    def totals(self) -> Totals:
+        return exact_totals(self)
+
+
 class JointMDP:
-    """The arrays of a range, from its `products` on their grids."""
+    """The arrays of an assortment, from its `products` on their grids.
+
+    Attributes:
+        states: The number of joint states.
+        actions: A bound on the number of joint actions.
+        entries: About how many entries the matrices of the whole season have.
+        cost: What the guard on size sees.
+    """
 
     def __init__(self, problem: Problem, products: Sequence[DiscreteProblem]) -> None:
         self._problem, self._products = problem, products
-        self._law = JointLaw(problem, [each.states for each in products])
-        self._margins = Margins(problem)
-        season = problem.season
+        self._law = law = JointLaw(problem, [each.states for each in products])
+        periods = problem.periods
+        # A *run* is a stretch of periods with the same arrays. Its ends are in periods left.
         labels = [each.schedule() for each in products]
         if any(each.price_ladder for each in problem.regular):
-            margins = [self._margins.of_period(t).ravel() for t in range(season.periods, 0, -1)]
-            labels.append(labelled(np.array(margins), 1))
+            margins = map(law.margins.of_period, range(periods, 0, -1))
+            labels.append(labelled(np.array(list(margins)), 1))
         changes = np.flatnonzero(np.diff(labels).any(axis=0)) + 1
-        # The stretches of periods with the same arrays, in periods left.
-        self._runs = list(
-            itertools.pairwise([0, *(season.periods - changes[::-1]), season.periods])
-        )
+        self._runs = list(itertools.pairwise([0, *(periods - changes[::-1]).tolist(), periods]))
 
-    def size(self) -> tuple[float, float, float]:
-        """The number of states, a bound on that of actions, and about that of a row's entries."""
+        self.states, self.actions = float(min(law.size, 1e150)), self._most_actions()
+        # A row also has a start and a reward, and an empty matrix is as large as 125 entries.
+        one_run = self.actions * (self.states * (law.row_length + 3) + 125)
+        self.entries = one_run * len(self._runs)
+        tables = self.states * (60 * law.row_length + 40 * periods * len(products))
+        self.cost = Cost(12 * one_run + tables, one_run * periods * SECONDS_PER_OPERATION / 2)
+
+    def _most_actions(self) -> float:
+        """The product of all prices and rungs, and of the options that each audience has."""
         problem, actions = self._problem, 1.0
-        options = np.array([float(x.offer_cost > 0) for x in problem.regular])
-        options = np.maximum(options, problem.contested())
+        may_get_none = [each.offer_cost > 0 for each in problem.regular]
+        options = 1.0 * np.logical_or(may_get_none, problem.contested())
         for j, each in enumerate(self._products):
-            actions *= len(width := each.action_set.width)
-            if audiences := problem.audiences(j):  # by Hölder's inequality
-                power = np.mean((width / width.max()) ** len(audiences)) ** (1 / len(audiences))
-                options[audiences] += width.max() * power
+            width, audiences = each.action_set.width, problem.audiences(j)
+            actions *= len(width)
+            if audiences:  # the discounts of a price, on a mean that Hölder's inequality makes safe
+                power, most = len(audiences), width.max()
+                options[audiences] += most * np.mean((width / most) ** power) ** (1 / power)
         for count, regular in zip(options.tolist(), problem.regular, strict=True):
             actions *= max(count, 1) * len(regular.rungs)
-        states = math.prod(float(each.states.size) for each in self._products)
-        if not problem.season.reviews:
-            return states, actions, 1.0 + len(self._products)
-        demands = [x.market.offer_rates().sum() for x in self._products]
-        widths = [
-            min(x.states.stock / 2 + 1, 13 * math.sqrt(demand) + 6)
-            for x, demand in zip(self._products, demands, strict=True)
-        ]
-        return states, actions, math.prod(widths)
-
-    def cost(self) -> Cost:
-        """The memory and time that `solve` needs."""
-        (states, actions, entries), periods = self.size(), self._problem.periods
-        passes = periods + 15 * len(self._runs)  # building a matrix costs as much as 15 uses
-        return Cost(
-            actions * (states * (12 * entries + 36) + 1500)
-            + states * (entries * 60 + periods * 40 * len(self._products)),
-            work_seconds(actions * states * (entries + 4) * passes / 2, actions * passes),
-        )
+        return actions
 
     def solve(self, solver: ArraySolver) -> JointPolicy:
         """The optimal policy.
@@ -103,27 +253,24 @@ class JointMDP:
             InfeasibleError: If no policy keeps the constraints.
         """
         problem, size = self._problem, self._law.size
+        state = self._law.own_states(np.arange(size))
         own = [each.action_set.actions() for each in self._products]
         joint = self._compatible(own)
-        ladders = (range(len(each.rungs)) for each in problem.regular)
-        rungs = np.array(list(itertools.product(*ladders)), dtype=np.int16)
-        state = self._law.own_states(np.arange(size))
+        rungs = np.array(list(np.ndindex(*(len(x.rungs) for x in problem.regular))), np.int16)
         values = np.zeros((problem.periods + 1, size + 1))  # discounting leads to the last state
-        for each, part in zip(self._products, state.T, strict=True):
-            values[0, :size] += payoff.salvage(each.market, each.states.stock_in(part))
+        values[0, :size] = self._law.salvage().sum(axis=0)
         chosen = np.empty((problem.periods, size), dtype=int)
         with progress("Solving the range", problem.periods) as advance:
             for done, end in self._runs:
-                arrays = self._arrays(int(end), own, joint, rungs)
-                found, policy = checked_induction(solver, *arrays, int(end - done), values[done])
-                values[done : end + 1], chosen[done:end] = found.T[::-1], policy[:size].T[::-1]
-                advance(end - done)
-                del arrays
-        parts = [
-            _stored(each, own[j], joint[chosen % len(joint), j], state[:, j])
-            for j, each in enumerate(self._products)
-        ]
-        result = JointPolicy(problem, parts, rungs[chosen // len(joint)], values[:, :size])
+                steps = end - done
+                arrays = self._arrays(end, state, own, joint, rungs)
+                found, policy = checked_induction(solver, *arrays, steps, values[done])
+                values[done : end + 1], chosen[done:end] = np.flip(found.T, 0), policy.T[::-1, :size]
+                advance(steps)
+                del arrays  # before the next are built
+        which_rungs, which_offers = np.divmod(chosen, len(joint))
+        products = map(_stored, self._products, own, joint.T[:, which_offers], state.T)
+        result = JointPolicy(problem, list(products), rungs[which_rungs], values[:, :size])
         if result.value(problem.periods, result.start) == -np.inf:
             raise InfeasibleError(
                 "No policy keeps every product's constraints.\nLoosen or drop a constraint."
@@ -147,55 +294,50 @@ class JointMDP:
         return joint
 
     def _arrays(
-        self, periods_left: int, own: Sequence[Ints], joint: Ints, every_rungs: Ints
+        self, periods_left: int, state: Ints, own: Sequence[Ints], joint: Ints, every_rungs: Ints
     ) -> tuple[list[csr_array], Floats]:
         """The action with rungs m and row a of `joint` has the number m * len(joint) + a."""
         law, matrices, rewards = self._law, [], []
-        state = law.own_states(np.arange(law.size))
-        factor = payoff.discount_factor(self._products[0].market, periods_left)
-        for rungs in every_rungs.tolist():
+        factor = discount_factor(law.markets[0], periods_left)
+        for rungs in every_rungs:
             steps = [self._step(j, periods_left, each, rungs) for j, each in enumerate(own)]
-            margin = self._margins.of_period(periods_left)[np.arange(len(rungs)), rungs].sum()
+            margin = law.margins.at_rungs(periods_left, rungs).sum()
 
             def blocks(some: Ints, steps: Any = steps, margin: float = margin) -> list[Block]:
-                row = (joint[some, None] * law.shape + state).reshape(-1, len(own))
-                reward = sum(x.rewards.ravel()[r] for x, r in zip(steps, row.T, strict=True))
-                rows = law.joined([each.transitions for each in steps], row)
-                block = Block(rows, np.reshape(margin + reward, (len(some), -1)))
-                end = Transitions.of(np.ones(1), [law.size], (len(some),))
-                return [block.discounted(factor, law.size), Block(end, np.zeros((len(some), 1)))]
+                count = len(some)
+                rows = (joint[some, None] * law.shape + state).reshape(-1, len(own)).T
+                reward = margin + sum(map(np.take, (each.rewards for each in steps), rows))
+                moves = law.joined([each.transitions for each in steps], rows)
+                block = Block(moves, np.reshape(reward, (count, law.size)))
+                end = Block(Transitions.of(np.ones(1), [law.size], (count,)), np.zeros((count, 1)))
+                return [block.discounted(factor, law.size), end]
 
-            found = assemble(law.size + 1, len(joint), law.size * self.size()[2], blocks)
-            matrices += found[0]
-            rewards.append(found[1])
+            some, paid = assemble(law.size + 1, len(joint), law.size * law.row_length, blocks)
+            matrices += some
+            rewards.append(paid)
         return matrices, np.hstack(rewards)
 
-    def _step(self, item: int, periods_left: int, indices: Ints, rungs: list[int]) -> Block:
+    def _step(self, item: int, periods_left: int, indices: Ints, rungs: Ints) -> Block:
         """One product's rows for all its actions and states."""
-        product, indices = self._products[item], indices[:, None]
-        state = np.arange(product.states.size)
-        by_memory = state.reshape(-1, product.states.inventories)
-        actions = product.actions(periods_left, by_memory, indices[:, None])
+        product, indices = self._products[item], indices[:, None, None]
+        state = np.arange(product.states.size).reshape(-1, product.states.inventories)
+        actions = product.actions(periods_left, state, indices)
         valuation_in(actions.effects)  # refuses a rule that changes the traffic
-        allowed = product.allows_discounts(periods_left, by_memory, indices[:, None])
-        allowed = allowed & product.rules.allow(periods_left, by_memory, 0, indices[..., :1])
-        law, moving = self._law.of_product(item, rungs), product.moving(by_memory, allowed)
-        items, transitions = law.step(periods_left, by_memory, actions, moving)
-        reward = np.broadcast_to(
-            product.reward(periods_left, items), (len(indices), *by_memory.shape)
-        )
-        return Block.of(transitions, reward, allowed, product.states.stock_in(by_memory) > 0)
+        may_announce = product.rules.allow(periods_left, state, 0, indices[..., 0])
+        allowed = may_announce & product.allows_discounts(periods_left, state, indices)
+        law, moving = self._law.of_product(item, rungs), product.moving(state, allowed)
+        step = law.step(periods_left, state, actions, moving)
+        reward = np.broadcast_to(step.payoff, (len(indices), *state.shape))
+        return Block.of(step.transitions, reward, allowed, product.states.stock_in(state) > 0)
 
 
 def _stored(product: DiscreteProblem, actions: Ints, choice: Ints, state: Ints) -> StoredPolicy:
     """A product's policy, from its `choice` (periods, joint states) among `actions`."""
-    effects = [
-        product.rules.effects(row + 1, state, actions[chosen])
-        for row, chosen in enumerate(choice if product.rules.have_effects else ())
-    ]
-    tables = {
-        key: np.array([np.broadcast_to(x[key], (len(state), *x[key].shape[-2:])) for x in effects])
-        for key in (effects[0] if effects else ())
-    }
+    by_period: dict[Any, list[Any]] = {}
+    for periods_left, chosen in enumerate(choice, 1):
+        for key, each in product.rules.effects(periods_left, state, actions[chosen]).items():
+            in_all_states = np.broadcast_to(each, (*state.shape, *each.shape[-2:]))
+            by_period.setdefault(key, []).append(in_all_states)
+    tables = {key: np.array(each) for key, each in by_period.items()}
     offers = product.action_set.offers(actions)
     return StoredPolicy(product.states, offers, choice.astype(np.int32), tables)

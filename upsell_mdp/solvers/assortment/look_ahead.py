@@ -1,262 +1,246 @@
-"""The policy of a large range: one step of look-ahead on the relaxed products' values.
+"""The policy of a large assortment: one step of look-ahead on the relaxed products' values.
 
 Each product announces the price of its relaxed solution. The rungs, offers and discounts then
-maximise the margins plus the sum over products of r_j + E[V_j(next state)], by a local search that
-gives one audience at a time its best choice.
+maximise the margins plus the sum over products of r_j u_j + E[V_j(next state)], by a local search
+in which the products bid for one regular product's buyers at a time. `relaxation` has the symbols.
 
 The policy is valued by simulating the states. Each review counts with its expected amounts. The
 martingale sum of V_j(next state) - E[V_j(next state)], whose mean is 0, is a control variate.
 """
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from upsell_mdp.display import progress
-from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.mdp import payoff
-from upsell_mdp.mdp.action_set import ActionSet
-from upsell_mdp.mdp.law import is_money
-from upsell_mdp.mdp.laws import transition_law
+from upsell_mdp.dtypes import Bools, Floats, Ints
+from upsell_mdp.mdp.grid import ActionSet
+from upsell_mdp.mdp.laws import (
+    day_weights,
+    discount_factor,
+    present_value,
+    salvage_payoff,
+    transition_law,
+)
 from upsell_mdp.mdp.policy import MEMORY, Actions
 from upsell_mdp.model.decision import NO_OFFER
-from upsell_mdp.model.market import Market
-from upsell_mdp.solvers.assortment.policy import AssortmentActions, AssortmentPolicy, Totals
-from upsell_mdp.solvers.assortment.relaxation import (
-    Demands,
-    Relaxation,
-    sales_and_payoff,
-    without_dead_ends,
+from upsell_mdp.solvers.assortment.policy import (
+    AssortmentActions,
+    AssortmentPolicy,
+    Separate,
+    Totals,
 )
+from upsell_mdp.solvers.assortment.relaxation import Demands, Relaxation, points, without_dead_ends
+from upsell_mdp.solvers.evaluation import discounted, money_in
 
-RUNS = 500  # the standard error is then about 1e-4 of a real range's revenue
+RUNS = 500  # the standard error is then about 1e-4 of a real assortment's revenue
 _SWEEPS, _KNOTS, _DISCOUNTS = 3, 96, 16  # the search's effort; any gives a policy, valued as it is
 
 
-class _QTable(NamedTuple):
-    """What values one product's actions at one review, with a row for each of some states.
+class Options(NamedTuple):
+    """The upsell prices that the search tries for one product."""
 
-    A *point* is (q, r): expected sales and payoff with endless stock. `poisson` has the symbols.
-    """
+    levels: Floats
+    """All its prices, announced or offered. They rise."""
+    by_price: Ints
+    """(levels, options): under each announced price, some indices into `levels`."""
 
-    price: Floats
-    """(states,): the announced price, which the search does not change."""
-    net: Floats
-    """(states, options): the upsell prices to choose from."""
-    points: Floats
-    """(2, streams, states, options): the point of each."""
-    direct: Floats
-    """(2, states): the point of direct sales."""
-    relaxed: Floats
-    """(2, streams, states): the points of the relaxed solution's offers."""
-    spacing: float
-    """Of the knots, in the square root of the expected sales."""
-    tables: Floats
-    """(states, knots, 2): u, and the expected value after the period."""
+    @classmethod
+    def of(cls, actions: ActionSet) -> "Options":
+        """Evenly spaced ones among each price's discounts."""
+        levels = np.union1d(actions.prices, actions.net_prices[:-1])
+        discount = np.linspace(0, actions.width - 1, min(actions.depth, _DISCOUNTS))
+        place = actions.place(np.arange(len(actions.prices)), np.rint(discount).astype(int))
+        by_price = np.zeros((len(levels), len(place)), int)
+        announced = np.searchsorted(levels, actions.prices)
+        by_price[announced] = np.searchsorted(levels, actions.net_prices[place.T])
+        return cls(levels, by_price)
+
+
+class Estimate(NamedTuple):
+    """What simulating the policy found."""
+
+    totals: Totals
+    standard_error: float
+    offered: Floats
+    """(streams, products): at how many reviews the stream was offered the product."""
 
 
 class LookAhead(AssortmentPolicy):
     """The look-ahead policy.
 
     Args:
-        relaxation: The range's streams.
-        parts: Each product's solution with its fees.
-        options: Each product's `discount_options`.
+        relaxation: The assortment's streams.
+        relaxed: Each product's policy and values, with its fees.
+        options: Each product's `Options`.
         totals: Those of a saved solution, which spare the simulation.
     """
 
     def __init__(
         self,
         relaxation: Relaxation,
-        parts: Sequence[Any],
-        options: Sequence[tuple[Floats, Ints]],
+        relaxed: Separate,
+        options: Sequence[Options],
         totals: Totals | None = None,
     ) -> None:
-        self.relaxation, self.parts, self.options, self._totals = relaxation, parts, options, totals
-        self.problem = relaxation.problem
-        self.states = [each.plan.policy.states for each in parts]
+        self.problem, self.states = relaxation.problem, relaxed.states
+        self.relaxation, self.relaxed, self.options = relaxation, relaxed, options
+        self._totals = totals
         # For each regular product: (product, column among its streams, stream) of every offer.
-        self._links: list[list[tuple[int, int, int]]] = [[] for _ in relaxation.problem.regular]
+        self._links: list[list[tuple[int, int, int]]] = [[] for _ in self.problem.regular]
         for j, streams in enumerate(relaxation.streams):
-            for column, stream in enumerate(streams.tolist()):
+            for column, stream in enumerate(streams):
                 self._links[relaxation.regular[stream]].append((j, column, stream))
 
-    def value(self, periods_left: int, state: Ints) -> float:
-        own = (x.values.at(periods_left)[s] for x, s in zip(self.parts, state, strict=True))
-        return np.nan if np.isfinite(sum(own)) else -np.inf
+    def value(self, periods_left: int, state: Ints, stock: Sequence[int] | None = None) -> float:
+        is_feasible = np.isfinite(self.relaxed.value(periods_left, state))
+        return np.nan if is_feasible else -np.inf
 
     def totals(self) -> Totals:
-        return self._totals or self.estimate[0]
+        return self._totals or self.simulate().totals
 
     def actions(self, periods_left: int, state: Ints, exact: bool = False) -> AssortmentActions:
-        problem = self.relaxation.problem
-        rungs, offers = self._search(periods_left, state)
+        rungs, by_stream = self._search(periods_left, state)
         products = []
-        for j, each in enumerate(offers):  # of an audience's streams, at most one has an offer
-            regular = self.relaxation.regular[self.relaxation.streams[j]]
-            first = np.append(0, 1 + np.searchsorted(regular, problem.audiences(j))).astype(int)
-            merged = np.minimum.reduceat(each, first, axis=1)
-            products.append(self._actions(j, periods_left, state, merged))
+        for actions, streams in zip(by_stream, self.relaxation.streams, strict=True):
+            # Of an audience's streams, at most one has an offer. The first column is the price.
+            starts = np.flatnonzero(np.append(0, self.relaxation.rung[streams]) == 0)
+            offers = np.minimum.reduceat(actions.offers, starts, axis=1)
+            products.append(actions._replace(offers=offers))
         return AssortmentActions(rungs, products)
 
-    def _actions(self, item: int, periods_left: int, state: Ints, offers: Floats) -> Actions:
-        effects = self.parts[item].plan.policy.effects(periods_left, state[:, item])
-        return Actions(offers, np.arange(len(offers)), effects)
-
-    def _q_table(self, item: int, periods_left: int, state: Ints) -> _QTable:
-        part, market, states = self.parts[item], self.relaxation.markets[item], self.states[item]
-        state, row = np.unique(state, return_inverse=True)
-        offers, stock = part.plan.policy.offers(periods_left, state), states.stock_in(state)
-        levels, options = self.options[item]
-        days, weights = market.intervals(periods_left), payoff.day_weights(market, periods_left)
-        points = sales_and_payoff(market, days, weights, np.append(levels, NO_OFFER))
-        place = np.searchsorted(levels, offers * (1 - 1e-12))
-        spacing = (np.sqrt(points[0].max(axis=1).sum()) + 1e-6) / (_KNOTS - 1)
-        demands = Demands((spacing * np.arange(_KNOTS)) ** 2)
-        memory = part.plan.policy.effects(periods_left, state).get(MEMORY, np.zeros((1, 1), int))
-        later = without_dead_ends(part.values.at(periods_left - 1), 1e6 * levels[-1])
-        ahead = demands.next_value(later, stock, memory[..., 0, 0] * states.inventories)
-        ahead *= payoff.discount_factor(market, periods_left)
-        if market.holding_cost:
-            ahead += payoff.holding(market, demands.stock_on_hand(stock)) * weights.sum()
-        tables = np.stack([demands.time_in_stock(stock).T, ahead.T], axis=-1)
-        place = place[row]
-        allowed, streams = options[place[:, 0]], np.arange(1, place.shape[1])[:, None]
-        return _QTable(
-            offers[row, 0],
-            levels[allowed],
-            points[:, 1:, allowed],
-            points[:, 0, place[:, 0]],
-            points[:, streams, place[:, 1:].T],
-            spacing,
-            tables[row],
-        )
-
-    def _search(self, periods_left: int, state: Ints) -> tuple[Ints, list[Floats]]:
-        """The rungs, and each product's offers to its streams, for each row of `state`.
+    def _search(self, periods_left: int, state: Ints) -> AssortmentActions:
+        """The action in each state, with a column of offers for each of a product's streams.
 
         It starts from the relaxed offers. Each regular product in turn is taken from all products,
         and gets the stream, product and discount that add the most.
         """
-        relaxation, run = self.relaxation, np.arange(len(state))
-        q_tables = [self._q_table(j, periods_left, own) for j, own in enumerate(state.T)]
-        has_stock = [x.stock_in(own) > 0 for x, own in zip(self.states, state.T, strict=True)]
-        assigned = [each.relaxed.copy() for each in q_tables]
-        totals = [x.direct + x.relaxed.sum(axis=1) for x in q_tables]
-        offers = [np.full((len(run), 1 + len(x)), NO_OFFER) for x in relaxation.streams]
-        rungs = np.zeros((len(run), len(self._links)), int)
-        margins = relaxation.margins[periods_left - 1]
-        margins = margins / payoff.present_value(relaxation.markets[0], periods_left)
-        contested = relaxation.problem.contested()
-        for _, (k, links) in ((s, x) for s in range(_SWEEPS) for x in enumerate(self._links)):
+        relaxation, problem, count = self.relaxation, self.problem, len(state)
+        bidders = [_Bidder(self, j, periods_left, own) for j, own in enumerate(state.T)]
+        rungs = np.zeros((count, len(problem.regular)), int)
+        discount = present_value(relaxation.markets[0], periods_left)
+        margins, contested = relaxation.margins[periods_left - 1] / discount, problem.contested()
+        for k, links in list(enumerate(self._links)) * _SWEEPS:
             for j, column, _ in links:
-                totals[j] -= assigned[j][:, column]
-            own = margins[relaxation.regular == k]
-            # First comes no offer, at the best rung. It is open where an offer may be withheld.
-            gains, discounts = [np.full(len(run), own.max())], []
-            if links and not (contested[k] or relaxation.problem.regular[k].offer_cost):
-                gains[0][has_stock[links[0][0]]] = -np.inf
+                bidders[j].release(column)
+            # The first choice is no offer, at the best rung. It is open where one may be withheld.
+            by_rung = margins[relaxation.regular == k]
+            no_offer = np.full(count, by_rung.max())
+            if links and not (contested[k] or problem.regular[k].offer_cost):
+                only_product = links[0][0]
+                no_offer[bidders[only_product].has_stock] = -np.inf
+            gains, choices = [no_offer], [by_rung.argmax()]
             for j, column, stream in links:
-                now = totals[j][..., None]
-                q_values = _q_values(
-                    q_tables[j], np.dstack([now, now + q_tables[j].points[:, column]])
-                )
-                discounts.append(q_values[:, 1:].argmax(axis=1))
-                gain = q_values[run, 1 + discounts[-1]] - q_values[:, 0] + margins[stream]
-                gains.append(np.where(has_stock[j], gain, -np.inf))
+                gains.append(bidders[j].bid(column) + margins[stream])
+                choices.append(relaxation.rung[stream])
             best = np.argmax(gains, axis=0)
-            rungs[:, k] = np.array([own.argmax(), *(relaxation.rung[x[2]] for x in links)])[best]
-            for number, ((j, column, _), discount) in enumerate(zip(links, discounts, strict=True)):
-                won = best == number + 1
-                assigned[j][:, column] = q_tables[j].points[:, column, run, discount] * won
-                totals[j] += assigned[j][:, column]
-                offers[j][:, 1 + column] = np.where(won, q_tables[j].net[run, discount], NO_OFFER)
-        for each, q_table in zip(offers, q_tables, strict=True):
-            each[:, 0] = q_table.price
-        return rungs, offers
+            rungs[:, k] = np.take(choices, best)
+            for number, (j, column, _) in enumerate(links, 1):
+                bidders[j].take(column, best == number)
+        return AssortmentActions(rungs, [each.actions for each in bidders])
 
-    @cached_property
-    def estimate(self) -> tuple[Totals, float, Floats]:
-        """The simulated totals, the standard error of the revenue, and the assignment counts.
-
-        Those are (streams, products): at how many reviews the stream was offered the product.
-        """
-        relaxation, rng = self.relaxation, np.random.default_rng(0)
-        problem, markets = relaxation.problem, relaxation.markets
-        state, martingale = np.tile(self.start, (RUNS, 1)), np.zeros(RUNS)
-        items: list[Any] = [defaultdict(float) for _ in self.parts]
-        margins = np.zeros((RUNS, len(problem.regular)))
-        offered = np.zeros((len(relaxation.regular), len(markets)))
-        with progress("Valuing the policy", problem.periods) as advance:
-            for periods_left in range(problem.periods, 0, -1):
-                rungs, offers = self._search(periods_left, state)
-                first = np.flatnonzero(relaxation.rung == 0)
-                margins += relaxation.margins[periods_left - 1, first + rungs]
-                for j, market in enumerate(markets):
-                    offered[relaxation.streams[j], j] += (offers[j][:, 1:] != NO_OFFER).sum(axis=0)
-                    actions = self._actions(j, periods_left, state, offers[j])
-                    state[:, j], change = self._step(j, periods_left, state, actions, items[j], rng)
-                    martingale += change * payoff.present_value(market, periods_left - 1)
+    def simulate(self) -> Estimate:
+        """Value the policy on `RUNS` seasons, always the same ones."""
+        relaxation, rng, run = self.relaxation, np.random.default_rng(0), np.arange(RUNS)
+        markets, periods = relaxation.markets, self.problem.periods
+        laws = list(map(transition_law, markets, self.states))
+        state = np.repeat(self.start[:, None], RUNS, axis=1)  # (products, runs)
+        items: list[Any] = [Counter() for _ in laws]
+        martingale, margins = np.zeros(RUNS), np.zeros((RUNS, len(self.problem.regular)))
+        offered = np.zeros((len(relaxation.regular), len(laws)))
+        with progress("Valuing the policy", periods) as advance:
+            for periods_left in range(periods, 0, -1):
+                rungs, products = self._search(periods_left, state.T)
+                margins += relaxation.margins[periods_left - 1, relaxation.first + rungs]
+                now, then = (present_value(markets[0], t) for t in (periods_left, periods_left - 1))
+                for j, (law, own, actions) in enumerate(zip(laws, state, products, strict=True)):
+                    made = actions.offers[:, 1:] != NO_OFFER
+                    offered[relaxation.streams[j], j] += made.sum(axis=0)
+                    live = law.states.live[own]
+                    amounts, rows = law.step(periods_left, own, actions, live, itemised=True)
+                    items[j].update(discounted({k: x * live for k, x in amounts.items()}, now))
+                    drawn = np.searchsorted(np.cumsum(rows.probability), run + rng.random(RUNS))
+                    own[:] = rows.target[drawn.clip(rows.starts, rows.starts + rows.lengths - 1)]
+                    later = without_dead_ends(self.relaxed.values[j].at(periods_left - 1))
+                    martingale += then * (later[own] - rows.expectation(later[rows.target]))
                 advance(1)
-        for own, market, states, last in zip(items, markets, self.states, state.T, strict=True):
-            left = payoff.salvage(market, states.stock_in(last))
-            own["salvage"] = left * payoff.present_value(market, 0)
+        for amounts, law, own in zip(items, laws, state, strict=True):
+            amounts["salvage"] = then * salvage_payoff(law.market, law.states.stock_in(own))
+
+        centred = martingale - martingale.mean()
+        regression = centred / (centred @ centred or 1.0)
 
         def controlled(amounts: Floats) -> Floats:
-            centred = martingale - martingale.mean()
-            slope = centred @ amounts / (centred @ centred or 1.0)
-            return amounts - np.multiply.outer(martingale, slope)
+            return amounts - np.multiply.outer(martingale, regression @ amounts)
 
-        money = sum(x for own in items for key, x in own.items() if is_money(key))
-        error = controlled(money + margins.sum(axis=1)).std(ddof=2) / np.sqrt(RUNS)
+        revenue = controlled(sum(map(money_in, items)) + margins.sum(axis=1))
         means = [{key: float(controlled(x).mean()) for key, x in own.items()} for own in items]
-        return Totals(means, controlled(margins).mean(axis=0)), float(error), offered
-
-    def _step(
-        self,
-        item: int,
-        periods_left: int,
-        state: Ints,
-        actions: Actions,
-        items: dict[str, Any],
-        rng: np.random.Generator,
-    ) -> tuple[Ints, Floats]:
-        """Add a product's expected amounts to `items`. Gives next states, and their V - E[V]."""
-        market: Market = self.relaxation.markets[item]
-        live = self.states[item].stock_in(own := state[:, item]) > 0
-        law = transition_law(market, self.states[item])
-        amounts, rows = law.step(periods_left, own, actions, live, itemised=True)
-        for key, each in amounts.items():
-            items[key] += each * live * payoff.present_value(market, periods_left) ** is_money(key)
-        drawn = np.searchsorted(np.cumsum(rows.probability), np.arange(RUNS) + rng.random(RUNS))
-        after = rows.target[np.clip(drawn, rows.starts, rows.starts + rows.lengths - 1)]
-        later = without_dead_ends(self.parts[item].values.at(periods_left - 1))
-        return after, later[after] - rows.expectation(later[rows.target])
+        self._totals = Totals(means, controlled(margins).mean(axis=0))
+        return Estimate(self._totals, float(revenue.std(ddof=2) / RUNS**0.5), offered)
 
 
-def discount_options(action_set: ActionSet) -> tuple[Floats, Ints]:
-    """All of a product's prices; and by announced price, the indices of upsell prices to try."""
-    levels = np.union1d(action_set.prices, action_set.net_prices[:-1])
-    discount = np.linspace(0, action_set.width - 1, min(action_set.depth, _DISCOUNTS)).T
-    place = action_set.place(np.arange(len(discount))[:, None], np.rint(discount).astype(int))
-    options = np.zeros((len(levels), discount.shape[1]), int)
-    options[np.searchsorted(levels, action_set.prices)] = np.searchsorted(
-        levels, action_set.net_prices[place]
-    )
-    return levels, options
+class _Bidder:
+    """One product at one review, in many states at once, while the search changes its offers.
 
+    Attributes:
+        has_stock: For each state.
+        actions: Its price, and the offers to those of its streams that it has won.
+    """
 
-def _q_values(q_table: _QTable, points: Floats) -> Floats:
-    """r u + E[V] for points (2, states, options), by interpolation between the knots."""
-    sales, money = points
-    knots = np.maximum(sales, 0) / q_table.spacing**2
-    below = np.minimum(np.sqrt(knots).astype(int), _KNOTS - 2)
-    share = (knots - below**2) / (2 * below + 1)
-    below += _KNOTS * np.arange(len(sales))[:, None]
-    table = q_table.tables.reshape(-1, 2)
-    low, high = (table.take(below + step, axis=0) for step in (0, 1))
-    low, high = (money * each[..., 0] + each[..., 1] for each in (low, high))
-    return low + share * (high - low)
+    def __init__(self, policy: LookAhead, item: int, periods_left: int, state: Ints) -> None:
+        market, states = policy.relaxation.markets[item], policy.states[item]
+        relaxed, values = policy.relaxed.policies[item], policy.relaxed.values[item]
+        levels, by_price = policy.options[item]
+        offers, effects = relaxed.offers(periods_left, state), relaxed.effects(periods_left, state)
+        self.actions = Actions(offers, np.arange(len(state)), effects)
+        self.has_stock = states.stock_in(state) > 0
+
+        # The points of the prices to try, of the offers that it holds, and their sum.
+        days, weights = market.intervals(periods_left), day_weights(market, periods_left)
+        every = points(market, days, weights, np.append(levels, NO_OFFER))
+        place = np.searchsorted(levels, offers.T * (1 - 1e-12))  # (audiences, states)
+        options = by_price[place[0]]
+        self._net, self._points = levels[options], every[:, 1:, options]
+        held = np.take_along_axis(every, place[None], axis=2)
+        self._held, self._total = held[:, 1:], held.sum(axis=1)
+        self._bids: dict[int, Ints] = {}
+
+        # u and E[V] at some knots of q, for each distinct state. V is linear between its levels.
+        distinct, first, row = np.unique(state, return_index=True, return_inverse=True)
+        stock, units = states.stock_in(distinct), np.arange(states.stock + 1)
+        later = without_dead_ends(values.at(periods_left - 1), 1e6 * levels.max())
+        by_memory = discount_factor(market, periods_left) * later.reshape(-1, states.inventories)
+        later = np.array([np.interp(units, states.stock_levels, each) for each in by_memory])
+        memory = effects[MEMORY][first, 0, 0] if MEMORY in effects else 0
+        demands = Demands(0, every[0].max(axis=1).sum() + 1e-12, _KNOTS)
+        ahead = demands.ahead(later, stock, market.holding_cost * weights.sum(), memory)
+        self._in_stock, self._ahead = demands.time_in_stock(stock).T.copy(), ahead.T.copy()
+        self._knots, self._row_starts = demands.knots, _KNOTS * row[:, None]
+
+    def _worth(self, sales: Floats, money: Floats) -> Floats:
+        """r u + E[V] for some points (states, points), by interpolation between the knots."""
+        place = np.interp(sales, self._knots, np.arange(_KNOTS))
+        below = np.minimum(place.astype(int), _KNOTS - 2)
+        cell = self._row_starts + below
+        low, high = (money * self._in_stock.take(x) + self._ahead.take(x) for x in (cell, cell + 1))
+        return low + (place - below) * (high - low)
+
+    def release(self, column: int) -> None:
+        """Give up a stream."""
+        self._total -= self._held[:, column]
+
+    def bid(self, column: int) -> Floats:
+        """What a stream that it does not hold would add, at the best of its discounts."""
+        without = self._total[..., None]
+        gains = self._worth(*(without + self._points[:, column])) - self._worth(*without)
+        self._bids[column] = gains.argmax(axis=1)
+        return np.where(self.has_stock, gains.max(axis=1), -np.inf)
+
+    def take(self, column: int, won: Bools) -> None:
+        """Make the offer of its last bid for a stream, in the states in which that has won."""
+        state, option = self.actions.choice, self._bids[column]
+        self._held[:, column] = held = self._points[:, column, state, option] * won
+        self._total += held
+        self.actions.offers[:, 1 + column] = np.where(won, self._net[state, option], NO_OFFER)

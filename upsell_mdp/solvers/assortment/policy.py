@@ -1,4 +1,4 @@
-"""Policies for a range. Its state is a row of the products' own states."""
+"""The policy of any solution. Its state is a row of the promotional products' own states."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,18 +11,11 @@ from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.mdp.policy import Actions, Effects, Policy
 from upsell_mdp.mdp.states import States
-from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, FastPath, Trait
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.market import Market, arrivals, shares
 from upsell_mdp.model.problem import Problem, Regular
-from upsell_mdp.solvers.evaluation import season_totals
+from upsell_mdp.solvers.evaluation import money_in, season_totals, value_of_stock
 from upsell_mdp.solvers.solver import Values
-
-RANGE = FastPath(
-    "A range",
-    {*MARKET, *LIMITS, *RULES, Trait.REVIEWS, Trait.DEMAND, Trait.NAMED_OFFERS}
-    - {Trait.EXPECTATION, Trait.EXPECTATIONS},
-)
 
 
 class AssortmentActions(NamedTuple):
@@ -41,6 +34,11 @@ class Totals(NamedTuple):
     """For each product, the items of `Law.step` (revenues, costs and units), and the salvage."""
     margins: Floats
     """By regular product."""
+
+    @property
+    def revenue(self) -> float:
+        """The whole objective."""
+        return float(sum(map(money_in, self.products)) + self.margins.sum())
 
 
 class AssortmentPolicy(ABC):
@@ -70,8 +68,11 @@ class AssortmentPolicy(ABC):
         """
 
     @abstractmethod
-    def value(self, periods_left: int, state: Ints) -> float:
-        """The value of one state: -inf if constraints cannot be kept, NaN if it is not known."""
+    def value(self, periods_left: int, state: Ints, stock: Sequence[int] | None = None) -> float:
+        """The value of one state: -inf if constraints cannot be kept, NaN if it is not known.
+
+        `stock` has each product's units, which may lie between the levels of a stock grid.
+        """
 
     @abstractmethod
     def totals(self) -> Totals:
@@ -103,16 +104,17 @@ class Separate(AssortmentPolicy):
     @classmethod
     def of(cls, problem: Problem, parts: Sequence[Any]) -> "Separate":
         """The policy of some one-product solutions."""
-        found = cls(problem, *zip(*((x.problem, x.plan.policy, x.values) for x in parts)))
-        found.parts = parts
-        return found
+        alone, values = [x.problem for x in parts], [x.values for x in parts]
+        return cls(problem, alone, [x.plan.policy for x in parts], values)
 
-    def __iter__(self) -> Any:
-        return iter((self.policies[0], self.problem))
+    @cached_property
+    def margins(self) -> Floats:
+        """What each regular product earns in the whole season."""
+        return Margins(self.problem).remaining(self.problem.periods)
 
     @cached_property
     def _left_out(self) -> dict[int, Bools]:
-        """By product with contested audiences: which of its audiences are left to another."""
+        """By product: which of its audiences are left to another. Empty if none is contested."""
         contested, left_out = np.array(self.problem.contested(), bool), {}
         for j, alone in enumerate(self.alone if contested.any() else ()):
             never_come = ~arrivals(alone).any(axis=0)
@@ -126,20 +128,22 @@ class Separate(AssortmentPolicy):
                 offers, choice = policy.exact_offers(periods_left, own), np.arange(len(own))
             else:
                 offers, choice = policy.shared_offers(periods_left, own)
-            if j in self._left_out:
+            if self._left_out:
                 offers = np.where(self._left_out[j], NO_OFFER, offers)
             products.append(Actions(offers, choice, policy.effects(periods_left, own)))
         return AssortmentActions(np.zeros((len(state), len(self.problem.regular)), int), products)
 
-    def value(self, periods_left: int, state: Ints) -> float:
+    def value(self, periods_left: int, state: Ints, stock: Sequence[int] | None = None) -> float:
         if not self.values:
             return np.nan
-        own = (x.at(periods_left)[s] for x, s in zip(self.values, state, strict=True))
-        return float(sum(own) + Margins(self.problem).remaining(periods_left)[:, 0].sum())
+        total = Margins(self.problem).remaining(periods_left).sum()
+        for j, (values, states) in enumerate(zip(self.values, self.states, strict=True)):
+            total += value_of_stock(values.at(periods_left), states, state[j], stock and stock[j])
+        return float(total)
 
     def totals(self) -> Totals:
-        products = list(map(season_totals, self.policies, map(Market.of, self.alone)))
-        return Totals(products, Margins(self.problem).remaining(self.problem.periods)[:, 0])
+        products = map(season_totals, self.policies, map(Market.of, self.alone))
+        return Totals(list(products), self.margins)
 
 
 def purchase_probability(product: Regular, price: Any) -> Any:
@@ -148,10 +152,7 @@ def purchase_probability(product: Regular, price: Any) -> Any:
 
 
 class Margins:
-    """What the regular products with a ladder earn: buyers times (price - unit cost).
-
-    Tables are (regular products, rungs). A shorter ladder repeats its last rung.
-    """
+    """What the regular products with a ladder earn: buyers times (price - unit cost)."""
 
     def __init__(self, problem: Problem) -> None:
         self._season, self._discount = problem.season, problem.discount_factor
@@ -160,38 +161,46 @@ class Margins:
         self._per_shopper = np.zeros((len(problem.regular), most))
         for row, each in zip(self._per_shopper, problem.regular, strict=True):
             if each.price_ladder:
-                price = np.pad(each.rungs, (0, most - len(each.rungs)), mode="edge")
+                price = np.resize(each.rungs, most)
                 row[:] = purchase_probability(each, price) * (price - each.unit_cost)
 
+    def shoppers(self, intervals: Any) -> Floats:
+        """By regular product: its shoppers in some days or periods, discounted to the first."""
+        intervals = np.array(intervals, int)
+        weights = self._discount ** (intervals - intervals[:1])
+        return weights @ self._shoppers[intervals % len(self._shoppers)]
+
     def of_period(self, periods_left: int) -> Floats:
-        """The margins of one period, in its own money."""
-        return self._over(np.array(self._season.span(periods_left)))
+        """(regular products, rungs), in the period's own money. A short ladder starts over."""
+        return self.shoppers(self._season.span(periods_left))[:, None] * self._per_shopper
+
+    def at_rungs(self, periods_left: int, rungs: Ints) -> Floats:
+        """By regular product: `of_period`, with its price on the given rung."""
+        return self.of_period(periods_left)[np.arange(len(rungs)), rungs]
 
     def remaining(self, periods_left: int) -> Floats:
-        """The margins from the start of a period to the season's end, in that period's money."""
+        """By regular product: its margin on the first rung, from a period to the season's end."""
         season = self._season
         if season.reviews:
-            return self._over(np.arange(season.elapsed(periods_left), season.length))
-        return self._over(season.elapsed(np.arange(periods_left, 0, -1)))
-
-    def _over(self, days: Ints) -> Floats:
-        weights = self._discount ** (days - days[:1])
-        return (weights @ self._shoppers[days % len(self._shoppers)])[:, None] * self._per_shopper
+            intervals = np.arange(season.elapsed(periods_left), season.length)
+        else:
+            intervals = season.elapsed(np.arange(periods_left, 0, -1))
+        return self.shoppers(intervals) * self._per_shopper[:, 0]
 
 
 def valuation_in(effects: Effects) -> Floats | float:
     """What the rules multiply a product's reservation prices by.
 
     Raises:
-        UnsupportedError: If one changes the traffic, which the products have in common.
+        UnsupportedError: If one changes the traffic, which coupled products have in common.
     """
     factor: Floats | float = 1.0
     for (hook, name), table in effects.items():
         if hook == "demand":
             if (table[..., 0] != 1).any() or table[..., 2].any():
                 raise UnsupportedError(
-                    f"A range cannot handle {name}: a rule may change a product's valuations, but "
-                    "not the traffic, which the products share."
+                    f"A range with shared buyers or a regular price_ladder cannot handle {name}: a "
+                    "rule may change a product's valuations, but not the traffic."
                 )
             factor = factor * table[..., 0, 1]
     return factor
