@@ -9,7 +9,7 @@ import upsell_formulations as uf
 import upsell_mdp as um
 from tests.assortment.ranges import random_range, reference, scaled
 from tests.markets import REFERENCE
-from upsell_mdp.solvers.assortment.bound import upper_bound
+from upsell_mdp.solvers.assortment.relaxation import upper_bound
 from upsell_mdp.solvers.assortment.joint import discretised
 
 pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")

@@ -233,7 +233,9 @@ def look_up(
     period, notes = asked.period(problem)
     state, stock, own_notes = [], [], []
     for j, (name, states) in enumerate(zip(names, policy.states, strict=True)):
-        alone, chances = (parts[j].problem, parts[j]._chances) if parts else (problem.alone(j), None)
+        alone, chances = (
+            (parts[j].problem, parts[j]._chances) if parts else (problem.alone(j), None)
+        )
         own = {field: each.get(name) for field, each in given.items()}
         on_hand = {each.name: regular[each.name] for each in alone.regular if each.name in regular}
         question = Question(period, regular_stock=on_hand, least=asked.least, **own)

@@ -232,7 +232,9 @@ def _having(states: States, given: Mapping[str, Hashable]) -> list[int]:
                 f'No constraint with a memory is named "{name}". {suggestion(name, opening)}'
             )
     wanted = {name: checks.scalar(value) for name, value in given.items()}
-    distances = [_distance(list(wanted.values()), tuple(map(x.get, wanted))) for x in states.memories]
+    distances = [
+        _distance(list(wanted.values()), tuple(map(x.get, wanted))) for x in states.memories
+    ]
     nearest = min(distances)
     if nearest == math.inf:
         raise InputError(f"The memory {wanted} is not of the form {dict(states.memories[-1])}.")

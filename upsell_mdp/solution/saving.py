@@ -250,7 +250,9 @@ def _restored_range(problem: Problem, header: Any, arrays: Any) -> dict[str, Any
 
 def _joint_product(problem: Problem, item: int, header: Any, arrays: Any) -> StoredPolicy:
     levels = _tuples(header["levels"][item]) if "levels" in header else None
-    states = States(problem.items[item].stock, {}, _memories(header["memories"][item]), levels=levels)
+    states = States(
+        problem.items[item].stock, {}, _memories(header["memories"][item]), levels=levels
+    )
     keys = enumerate(header["effects"][item])
     tables = {tuple(key): arrays[f"effects_{item}_{n}"] for n, key in keys}
     return StoredPolicy(states, arrays[f"offers_{item}"], arrays[f"choice_{item}"], tables)

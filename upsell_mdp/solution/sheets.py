@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from upsell_mdp import checks
-from upsell_mdp.display import progress
 from upsell_mdp.checks import require_memory
+from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.mdp.belief import expected_units

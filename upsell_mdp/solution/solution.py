@@ -84,7 +84,9 @@ class AnySolution(Listing):
             if len(self.parts) == 1:
                 return found
             if found.status == FAILS:
-                return finding(found.name, False, f"{part.problem.promotional.name}: {found.detail}")
+                return finding(
+                    found.name, False, f"{part.problem.promotional.name}: {found.detail}"
+                )
         return finding(found.name, True, "in every product's reachable offers")
 
     def save(self, path: PathLike) -> None:
@@ -104,7 +106,12 @@ class AnySolution(Listing):
         """The keys that every `to_dict` ends with."""
         season = self.problem.season
         reviews = {"review_days": list(season.reviews)} if season.reviews else {}
-        return {"periods": season.periods, **reviews, **self.details, "warnings": list(self.warnings)}
+        return {
+            "periods": season.periods,
+            **reviews,
+            **self.details,
+            "warnings": list(self.warnings),
+        }
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,14 +10,14 @@ from typing import Any
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.mdp.laws import RULE
 from upsell_mdp.mdp.policy import Policy
-from upsell_mdp.model.market import Market
-from upsell_mdp.solvers.assortment.policy import Totals
-from upsell_mdp.solvers.evaluation import season_totals
 from upsell_mdp.model.cautions import from_baskets
 from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.decision import Decision
+from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.lookup import Record
+from upsell_mdp.solvers.assortment.policy import Totals
+from upsell_mdp.solvers.evaluation import season_totals
 
 COSTS = ("unit_cost", "offer_cost", "holding_cost")
 _SHOWN_PRODUCTS = 10  # a summary should fit on one screen
@@ -98,7 +98,10 @@ def rows(solution: Record, revenue: float, opening: Decision) -> list[tuple[str,
     """The revenue, the opening terms, and what the solver reports."""
     problem, details = solution.problem, solution.details
     label = "Static price" if solution.formulation.static_price else "Opening price"
-    lines = [*revenue_rows(problem, money(revenue), details).items(), *decision_rows(opening, label)]
+    lines = [
+        *revenue_rows(problem, money(revenue), details).items(),
+        *decision_rows(opening, label),
+    ]
     if (discount := solution.plan.commitment.discount) is not None:
         lines.append(("Static discount", money(discount)))
     if "parameters" in details:

@@ -34,7 +34,7 @@ from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.solvers.array_solver import ArraySolver
+from upsell_mdp.solvers.array_solver import ArraySolver, checked_induction
 from upsell_mdp.solvers.assortment.policy import (
     AssortmentActions,
     AssortmentPolicy,
@@ -43,7 +43,6 @@ from upsell_mdp.solvers.assortment.policy import (
     valuation_in,
 )
 from upsell_mdp.solvers.evaluation import discounted, value_of_stock
-from upsell_mdp.solvers.induction import checked_induction
 from upsell_mdp.solvers.solver import Task
 
 COUPLED = FastPath(
@@ -265,7 +264,10 @@ class JointMDP:
                 steps = end - done
                 arrays = self._arrays(end, state, own, joint, rungs)
                 found, policy = checked_induction(solver, *arrays, steps, values[done])
-                values[done : end + 1], chosen[done:end] = np.flip(found.T, 0), policy.T[::-1, :size]
+                values[done : end + 1], chosen[done:end] = (
+                    np.flip(found.T, 0),
+                    policy.T[::-1, :size],
+                )
                 advance(steps)
                 del arrays  # before the next are built
         which_rungs, which_offers = np.divmod(chosen, len(joint))

@@ -171,7 +171,13 @@ class _Lines:
     """
 
     def __init__(
-        self, market: Market, actions: ActionSet, price: int, days: Ints, weights: Any, costs: Floats
+        self,
+        market: Market,
+        actions: ActionSet,
+        price: int,
+        days: Ints,
+        weights: Any,
+        costs: Floats,
     ) -> None:
         net = actions.net_prices[actions.place(price, np.arange(actions.width[price]))]
         sales, money = points(market, days, weights, np.append(actions.prices[price], net))

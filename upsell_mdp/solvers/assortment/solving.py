@@ -6,12 +6,16 @@ from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.model.formulation import find_formulation
 
 
-def solve_range(problem: Any, solver: Any = None, price_step: Any = None, method: str = "auto") -> Any:
+def solve_range(
+    problem: Any, solver: Any = None, price_step: Any = None, method: str = "auto"
+) -> Any:
     from upsell_mdp.solution.assortment import solve_assortment
     from upsell_mdp.solving import solve_task
 
     dpdd = find_formulation("dpdd")
-    return solve_assortment(problem, solve_task, solver, method, formulation=dpdd, price_step=price_step)
+    return solve_assortment(
+        problem, solve_task, solver, method, formulation=dpdd, price_step=price_step
+    )
 
 
 def require_plain(formulation: Any = "dpdd", **options: Any) -> None:
