@@ -145,3 +145,48 @@ def test_an_interrupted_save_keeps_the_old_file(saved, monkeypatch):
 def test_a_solution_can_be_sent_to_another_process(solver):
     solution = um.solve(reference("dissimilar"), solver=solver, ignore_purchase_info=True)
     assert pickle.loads(pickle.dumps(solution)).to_frame().equals(solution.to_frame())
+
+
+@pytest.mark.parametrize("added_by", ["fix", "constraints"])
+def test_a_given_problem_pays_only_what_it_states(added_by):
+    class Toll(um.Constraint):
+        def reward(self, memory, offer, outcome):
+            return -1
+
+    class Searched(um.Formulation):
+        def parameters(self, problem):
+            return {"toll": [1]}
+
+        def fix(self, problem, toll):
+            return problem.constrained(Toll())
+
+    class Declared(um.Formulation):
+        constraints = (Toll(),)
+
+    problem = um.load_example("dissimilar").replace(
+        constraints={"price_ladder": [40, 50, 60, 70, 80]}
+    )
+    solution = um.solve(problem, Searched if added_by == "fix" else Declared)
+    plain = um.evaluate(lambda periods_left, stock: solution.decide(periods_left, stock), problem)
+    assert plain > solution.expected_revenue + 5
+    assert um.evaluate(solution) == pytest.approx(solution.expected_revenue)
+    assert um.evaluate(solution, problem) == pytest.approx(plain)
+    assert um.evaluate(solution, solution.problem) == pytest.approx(plain)
+    tolled = um.evaluate(solution, problem.constrained(Toll()))
+    assert tolled == pytest.approx(solution.expected_revenue)
+    simulation = um.simulate(solution, problem, runs=4000)
+    assert abs(simulation.mean - plain) < 4 * simulation.standard_error
+
+
+@pytest.mark.parametrize("as_list", [False, True])
+def test_under_a_budget_another_opening_stock_is_not_taken_for_an_optimum(as_list, recwarn):
+    problem = um.load_example("dissimilar").replace(
+        constraints={"price_ladder": [40, 50, 60, 70, 80], "discount_budget": 5}
+    )
+    solution = um.solve(problem.replace(promotional=[problem.promotional]) if as_list else problem)
+    recwarn.clear()
+    solution.value()
+    solution.value(3, 2)
+    assert not [each for each in recwarn if "optimum" in str(each.message)]
+    with pytest.warns(um.UpsellWarning, match="not the optimum.*discount_budget.*Solve again"):
+        solution.value(stock=2)

@@ -22,16 +22,13 @@ WEEKLY = REFERENCE / "range" / "two-products-weekly.toml"
         ("promotional", {"visits_per_day": [1, 2]}, '"hat": visits_per_day has 2 entries'),
         ("promotional", {"valuation_factor": [1]}, '"hat": valuation_factor has 1 entries'),
         ("promotional", {"constraints": {"max_price": -1}}, '"hat": constraints: max_price'),
-        ("promotional", {"deliveries": [{"day": 8, "units": 1}]}, '"hat": deliveries does not'),
         ("regular", {"overlap": {"cot": [[1, 0], [0, 1]]}}, 'names "cot".*mean "coat"'),
         ("regular", {"overlap": {"hat": [[1], [1]]}}, '"boots": overlap for "hat" must be 2 by 2'),
         ("regular", {"overlap": {"hat": [[1, 1], [1, 0]]}}, 'for "hat" row 1 adds up to 2'),
         ("regular", {"overlap": [[1, 0], [0, 1]]}, '"boots": overlap must be by product'),
         ("regular", {"overlap": None}, '"boots": overlap for "coat" is missing'),
-        ("regular", {"stock": 5}, '"boots": stock does not carry over'),
         ("regular", {"unit_cost": 5}, '"boots": unit_cost goes with price_ladder'),
         ("regular", {"price_ladder": []}, '"boots": price_ladder is an empty list'),
-        (None, {"forecast_error": 0.3}, "forecast_error does not carry over"),
         (None, {"promotional": []}, "promotional is empty"),
         (None, {"promotional": [3]}, "promotional 1 must be a table"),
     ],
@@ -44,6 +41,22 @@ def test_a_fault_names_its_product(part, change, said):
         del table[key]
     with pytest.raises(um.InputError, match=said):
         um.Problem(**keys)
+
+
+@pytest.mark.parametrize(
+    "part, change, said",
+    [
+        ("promotional", {"deliveries": [{"day": 8, "units": 1}]}, '"hat": .*handle deliveries'),
+        ("regular", {"stock": 5}, 'the stock of "boots"'),
+        ("regular", {"stock": 5, "price_ladder": [60]}, '"boots" has a price_ladder'),
+        (None, {"forecast_error": 0.3}, "cannot handle forecast_error"),
+    ],
+)
+def test_what_coupled_products_cannot_have_is_named(part, change, said):
+    keys = tomllib.loads(WEEKLY.read_text())
+    (keys[part][1] if part else keys).update(change)
+    with pytest.raises(um.UnsupportedError, match=said):
+        um.solve(um.Problem(**keys))
 
 
 def test_a_products_constraints_displace_the_problems_and_are_saved(tmp_path):
@@ -67,11 +80,9 @@ def test_a_products_constraints_displace_the_problems_and_are_saved(tmp_path):
         ("solve --constraint min_sell_through=0.5", "min_sell_through"),
         ("solve --method decomposition --constraint max_discounted_products=1", "max_discounted"),
         ("solve --method decomposition --out table.csv", "no table of all states"),
-        ("compare --heuristics", "policies"),
-        ("simulate --log log.csv", "no offer log"),
-        ("export --out arrays.npz", "[[promotional]]"),
-        ("sweep --vary days=7,14 --workers 1", "[[promotional]]"),
-        ("update --sales range.csv", "[[promotional]]"),
+        ("export --out arrays.npz", "one promotional product"),
+        ("sweep --vary days=7,14 --workers 1", "one promotional product"),
+        ("update --sales range.csv", "one promotional product"),
     ],
 )
 def test_what_does_not_carry_over_is_refused_by_name(cli, arguments, said):
@@ -83,13 +94,12 @@ def test_what_does_not_carry_over_is_refused_by_name(cli, arguments, said):
 def test_functions_for_one_product_refuse_a_range():
     solution = um.solve(problem := reference("regular-price"))
     for call in (
-        lambda: um.evaluate(solution),
         lambda: um.evaluate(lambda stock: 49, problem),
         lambda: um.heuristic(problem, "fluid-price"),
         lambda: um.plots.price(solution),
         lambda: um.Market.of(problem),
     ):
-        with pytest.raises(um.UnsupportedError, match="price_ladder"):
+        with pytest.raises(um.UnsupportedError, match="fixed regular prices"):
             call()
 
 

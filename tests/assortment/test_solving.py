@@ -175,3 +175,33 @@ def test_the_check_fails_a_wrong_solver():
 
     check = um.cross_check(reference("two-products-weekly"), solvers=[Boastful(), "toolbox"])
     assert not check and len(check.failures) == 4
+
+
+@pytest.mark.parametrize("method", ["exact", "decomposition"])
+def test_a_coupled_solution_is_valued_exactly(method):
+    solution = um.solve(random_range(1), method=method)
+    error = 4 * solution.standard_error
+    assert um.evaluate(solution) == pytest.approx(solution.expected_revenue, rel=1e-9, abs=error)
+
+
+@pytest.mark.parametrize("method", ["exact", "decomposition"])
+def test_coupled_products_take_a_stock_grid(method, tmp_path):
+    problem = reference("regular-price")
+    item, (shirt,) = problem.items[0], problem.regular
+    problem = problem.replace(
+        horizon=None,
+        days=21,
+        review_days=7,
+        promotional=item.replace(arrival=None, visits_per_day=6, stock=90),
+        regular=[shirt.replace(arrival=None, visits_per_day=9)],
+    )
+    full = um.solve(problem, method="exact")
+    um.solve(problem, method=method, stock_levels=30).save(tmp_path / "range.npz")
+    solution = um.load_solution(tmp_path / "range.npz")
+    assert len(solution.policy.states[0].levels) < 35
+    assert solution.expected_revenue == pytest.approx(full.expected_revenue, rel=5e-3)
+    assert solution.decide(1, 47).stock == {item.name: 47}
+    if method == "exact":
+        assert solution.value(1, 47) == pytest.approx(full.value(1, 47), rel=2e-3)
+    else:
+        assert solution.upper_bound >= full.expected_revenue

@@ -199,7 +199,7 @@ class _Bidder:
 
         # The points of the prices to try, of the offers that it holds, and their sum.
         days, weights = market.intervals(periods_left), day_weights(market, periods_left)
-        every = points(market, days, weights, np.append(levels, NO_OFFER))
+        every = points(market, days, weights, np.append(levels, NO_OFFER)[:, None])
         place = np.searchsorted(levels, offers.T * (1 - 1e-12))  # (audiences, states)
         options = by_price[place[0]]
         self._net, self._points = levels[options], every[:, 1:, options]
@@ -217,11 +217,11 @@ class _Bidder:
         demands = Demands(0, every[0].max(axis=1).sum() + 1e-12, _KNOTS)
         ahead = demands.ahead(later, stock, market.holding_cost * weights.sum(), memory)
         self._in_stock, self._ahead = demands.time_in_stock(stock).T.copy(), ahead.T.copy()
-        self._knots, self._row_starts = demands.knots, _KNOTS * row[:, None]
+        self._demands, self._row_starts = demands, _KNOTS * row[:, None]
 
     def _worth(self, sales: Floats, money: Floats) -> Floats:
         """r u + E[V] for some points (states, points), by interpolation between the knots."""
-        place = np.interp(sales, self._knots, np.arange(_KNOTS))
+        place = self._demands.place(sales)
         below = np.minimum(place.astype(int), _KNOTS - 2)
         cell = self._row_starts + below
         low, high = (money * self._in_stock.take(x) + self._ahead.take(x) for x in (cell, cell + 1))

@@ -22,7 +22,7 @@ That is exact if the period's days are alike.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -106,11 +106,11 @@ class Relaxation:
 
 
 def points(market: Market, days: Ints, weights: Any, prices: Floats) -> Floats:
-    """(2, audiences, prices): the point (q, r) of offering each price to each audience.
+    """(2, audiences, rows): the points (q, r) of some `prices` (rows, audiences or 1).
 
     It is summed over `days`, which are rows of the market's rates. `weights` discount r.
     """
-    rates, prices = market.rates[days], prices[:, None, None]
+    rates, prices = market.rates[days], prices[:, None]
     when = days if np.ptp(market.valuation_factors[days]) else days[:1]
     acceptance = market.acceptance(prices, interval=when[:, None])
     money = offer_payoff(market, prices, acceptance) * np.reshape(weights, (-1, 1))
@@ -136,6 +136,10 @@ class Demands:
         self.probability *= (units >= low) & (units <= high)
         self.probability /= self.probability.sum(axis=1, keepdims=True)
 
+    def place(self, sales: Floats) -> Floats:
+        """Where some q lie among the knots, as fractional indices."""
+        return np.interp(sales, self.knots, np.arange(len(self.knots)))
+
     def time_in_stock(self, stock: Ints) -> Floats:
         """(knots, stocks): u."""
         return self.probability @ np.minimum(stock / (self.units + 1), 1)
@@ -157,42 +161,40 @@ def without_dead_ends(values: Floats, below: float = 0.0) -> Floats:
     return np.maximum(values, values[np.isfinite(values)].min(initial=np.inf) - below)
 
 
-class _Lines:
-    """Lines r - f <= a + c q above the points of all actions with one price. f is the fees paid.
+class _Offers(NamedTuple):
+    """The best offers under one announced price, for each of some opportunity costs c.
 
-    The slope c is an opportunity cost. For each, a = max of r - f - c q is found stream by stream:
-    a stream gets the discount with the highest gain r - c q, or no offer if its fees are higher.
-
-    Attributes:
-        gains: (costs, streams): that highest gain.
-        buyers: By stream, the offers that it can get.
-        least: The least q of any action.
-        most: The greatest.
+    An audience's best discount is the one with the highest *gain* r - c q. A stream gets it, unless
+    it may go without and its fees f are higher. Those gains less fees add up to some a, and then
+    r - f <= a + c q holds for every action with this price.
     """
 
-    def __init__(
-        self,
-        market: Market,
-        actions: ActionSet,
-        price: int,
-        days: Ints,
-        weights: Any,
-        costs: Floats,
-    ) -> None:
+    gains: Floats
+    """(costs, audiences)."""
+    sales: Floats
+    """(costs, audiences): the q of those offers."""
+    extremes: Floats
+    """The least and the greatest q of any action."""
+
+    @classmethod
+    def of(
+        cls, market: Market, actions: ActionSet, price: int, days: Ints, weights: Any, costs: Floats
+    ) -> "_Offers":
         net = actions.net_prices[actions.place(price, np.arange(actions.width[price]))]
-        sales, money = points(market, days, weights, np.append(actions.prices[price], net))
+        asked = np.repeat(net[:, None], 1 + len(actions.optional), axis=1)
+        asked[:, 0] = actions.prices[price]
+        sales, money = points(market, days, weights, asked)
         gains = money - costs[:, None, None] * sales
-        self.direct, self.gains = gains[:, 0, 0], gains[:, 1:, 1:].max(axis=2)
-        self.buyers = (market.rates[days, 1:].T * weights).sum(axis=1)
-        direct, upsell = sales[0, 0], sales[1:, 1:]
-        self.least = direct + upsell.min(axis=1) @ ~actions.optional
-        self.most = direct + upsell.max(axis=1).sum()
+        least = sales.min(axis=1) @ np.append(True, ~actions.optional)
+        best = sales[np.arange(len(sales)), gains.argmax(axis=2)]
+        return cls(gains.max(axis=2), best, np.array([least, sales.max(axis=1).sum()]))
 
 
-def _intercepts(direct: Floats, net_gains: Floats, optional: Bools) -> tuple[Floats, Bools]:
-    """The a of `_Lines` from the gains net of fees (..., streams), and which streams get offers."""
-    offered = (net_gains > 0) | ~optional
-    return direct + (net_gains * offered).sum(axis=-1), offered
+def _offered(gains: Floats, fees: Floats, optional: Bools) -> tuple[Floats, Bools]:
+    """The a of `_Offers`, and which audiences get an offer. `fees` are by stream, all told."""
+    net = gains - np.insert(fees, 0, 0, axis=-1)
+    offered = (net > 0) | np.append(True, ~optional)
+    return (net * offered).sum(axis=-1), offered
 
 
 # The search's effort. Any fees give a true bound, so these decide only how close it is.
@@ -231,8 +233,8 @@ class _CoarseModel:
     """One product's MDP under given fees, made small enough to solve at every step.
 
     It has the product's limits without its rules, and all days of a period are alike. A large stock
-    is counted in lots. An action is a knot q, whose payoff is that of the lowest of the `_Lines`
-    there, at the best of a few prices.
+    is counted in lots. An action is one of a few prices with the `_Offers` for some c. It is moved
+    along its line to the nearest knot, and each knot keeps only its best action.
 
     Attributes:
         gain_per_offer: By stream: the most that an offer can earn.
@@ -245,22 +247,18 @@ class _CoarseModel:
         prices = np.unique(np.linspace(0, len(actions.prices) - 1, _PRICES).round().astype(int))
         highest = actions.prices.max()
         costs = np.linspace(market.lowest_opportunity_cost, highest, _SLOPES) - market.unit_cost
-        lines = []  # by period and price
+        periods = []
         for periods_left in range(1, market.periods + 1):
-            when = market.intervals(periods_left), day_weights(market, periods_left)
-            lines.append([_Lines(market, actions, price, *when, costs) for price in prices])
-        self._direct, self._gains, buyers, most = (
-            np.array([[getattr(each, name) for each in row] for row in lines])
-            for name in ("direct", "gains", "buyers", "most")
-        )
-        self._buyers = buyers[:, 0]
-        self._demands = Demands(0, most.max() / self._lot, _KNOTS)
+            days, weights = market.intervals(periods_left), day_weights(market, periods_left)
+            offers = [_Offers.of(market, actions, price, days, weights, costs) for price in prices]
+            gains, sales, _ = map(np.vstack, zip(*offers, strict=True))
+            periods.append((gains, sales / self._lot, weights @ market.rates[days, 1:]))
+        # The first two are (periods, actions, audiences).
+        self._gains, self._sales, self._buyers = map(np.array, zip(*periods, strict=True))
+        self._slopes = np.tile(costs, len(prices))
+        self._demands = Demands(0, self._sales.sum(axis=2).max(), _KNOTS)
         self._in_stock = self._demands.time_in_stock(self._stock)
-        sales = self._lot * self._demands.knots
-        # (periods, prices, knots, slopes): c q, or -inf where the price cannot sell so much
-        self._heights = np.multiply.outer(sales, costs)
-        self._can_sell = sales <= most[..., None]
-        per_offer = self._gains.max(axis=(1, 2)) / np.maximum(self._buyers, 1e-300)
+        per_offer = self._gains.max(axis=1)[:, 1:] / np.maximum(self._buyers, 1e-300)
         self.gain_per_offer = per_offer.max(axis=0)
 
     def buyers_paid_for(self, fees: Floats) -> Floats:
@@ -269,22 +267,23 @@ class _CoarseModel:
         Backward induction finds the policy, and a forward pass the distribution of the stock.
         """
         market, stock, demands = self._market, self._stock, self._demands
-        values, policy, knot = salvage_payoff(market, stock), [], np.arange(_KNOTS)
-        for row, due in enumerate(fees * self._buyers):
-            periods_left = row + 1
-            a, offered = _intercepts(self._direct[row], self._gains[row] - due, self._optional)
-            heights = a[:, None] + self._heights  # (prices, knots, slopes)
-            price = np.where(self._can_sell[row], heights.min(axis=2), -np.inf).argmax(axis=0)
-            heights = heights[price, knot]
-            offered = offered[price, heights.argmin(axis=1)]  # (knots, streams)
-            # In lots. The fees go on after a sell-out, unlike the payoff.
-            net, paid = np.array([heights.min(axis=1), offered @ due])[..., None] / self._lot
+        values, policy = salvage_payoff(market, stock), []
+        by_period = zip(self._gains, self._sales, fees * self._buyers, strict=True)
+        for periods_left, (gains, sales, due) in enumerate(by_period, 1):
+            a, offered = _offered(gains, due, self._optional)
+            knot = np.rint(demands.place((sales * offered).sum(axis=1))).astype(int)
+            net = a / self._lot + self._slopes * demands.knots[knot]
+            best_first = np.argsort(-net)
+            knot, first = np.unique(knot[best_first], return_index=True)
+            net, offered = net[best_first[first], None], offered[best_first[first], 1:]
+            paid = offered @ due[:, None] / self._lot  # it goes on after a sell-out
             holding = market.holding_cost * len(market.intervals(periods_left))
             later = discount_factor(market, periods_left) * values[None]
-            q_values = (net + paid) * self._in_stock - paid + demands.ahead(later, stock, holding)
+            ahead = demands.ahead(later, stock, holding)[knot]
+            q_values = (net + paid) * self._in_stock[knot] - paid + ahead
             best = q_values.argmax(axis=0)
-            values = q_values[best, stock] * (stock > 0)
-            policy.append((periods_left, best, offered[best]))
+            values = np.where(stock, q_values.max(axis=0), 0)
+            policy.append((periods_left, knot[best], offered[best]))
         mass, chances = 1.0 * (stock == stock.max()), []
         left = np.maximum(stock - demands.units, 0).ravel()
         for periods_left, best, offered in reversed(policy):
@@ -332,7 +331,7 @@ def _bounded_step(
     """At least the values before some `days` that are alike, for each row of the `later` ones.
 
     An action with fees f is worth r u - f + E[V], which is at most (r - k f) u + E[V] for any
-    k <= 1 / u. So, with one of the `_Lines` above r - k f for each cell between two knots,
+    k <= 1 / u. So, with a line a + c q of `_Offers` above r - k f for each cell between two knots,
 
         V(y) <= max over q of g(q),    g(q) = (a + c q) u(q, y) + E[V'(max(y - N, 0))]
 
@@ -345,11 +344,11 @@ def _bounded_step(
     actions, stock = product.action_set, product.states.stock_levels
     low = min(market.lowest_opportunity_cost, 0) - market.unit_cost
     costs = np.linspace(low - 1e-9, max(actions.prices[price], 1e-9), _COSTS)
-    lines = _Lines(market, actions, price, days, 1.0, costs)
-    net_gains = lines.gains - _FEE_FACTORS[:, None, None] * (fees * lines.buyers)
-    intercepts, _ = _intercepts(lines.direct, net_gains, actions.optional)  # by k and c
-    count = 2 + int((lines.most**0.5 - lines.least**0.5) / SPACING)
-    demands = Demands(lines.least, lines.most, count)
+    gains, _, extremes = _Offers.of(market, actions, price, days, 1.0, costs)
+    due = _FEE_FACTORS[:, None, None] * fees * market.rates[days, 1:].sum(axis=0)
+    intercepts, _ = _offered(gains, due, actions.optional)  # by k and c
+    least, most = extremes
+    demands = Demands(least, most, 2 + int(np.ptp(np.sqrt(extremes)) / SPACING))
     knots, in_stock = demands.knots[:, None], demands.time_in_stock(stock)
     left, right = slice(None, -1), slice(1, None)  # the cells' ends
 
