@@ -48,7 +48,6 @@ def test_a_fault_names_its_product(part, change, said):
     [
         ("promotional", {"deliveries": [{"day": 8, "units": 1}]}, '"hat": .*handle deliveries'),
         ("regular", {"stock": 5}, 'the stock of "boots"'),
-        ("regular", {"stock": 5, "price_ladder": [60]}, '"boots" has a price_ladder'),
         (None, {"forecast_error": 0.3}, "cannot handle forecast_error"),
     ],
 )

@@ -133,7 +133,9 @@ def test_a_function_is_followed_on_a_list_of_one():
 def test_in_another_market_products_are_matched_by_name():
     solution, other = um.solve(apart()), scaled(apart(), 0.5)
     total = sum(um.evaluate(each, other.alone(j)) for j, each in enumerate(solution.parts))
-    assert um.evaluate(solution, other.replace(promotional=other.items[::-1])) == pytest.approx(total)
+    assert um.evaluate(solution, other.replace(promotional=other.items[::-1])) == pytest.approx(
+        total
+    )
     with pytest.raises(um.InputError, match='lacks "hat"'):
         um.evaluate(solution.parts[0], other)
     with pytest.raises(um.UnsupportedError, match="only in its own problem"):

@@ -44,12 +44,6 @@ def solve_assortment(
     """
     if method not in _IS_EXACT:
         raise InputError(f'There is no method "{method}". {suggestion(method, _IS_EXACT)}')
-    for each in problem.regular:
-        if each.price_ladder and each.stock is not None:
-            raise UnsupportedError(
-                f'"{each.name}" has a price_ladder, so its stock cannot be limited.\n'
-                "Leave out one of them."
-            )
     named = None if solver is None else find_solver(solver)
     tasks = [Task(problem.alone(j), **options) for j in range(len(problem.items))]
     if not problem.is_coupled:
