@@ -12,7 +12,7 @@ from tests.benchmarks.measure import Figure, in_fresh_process
 from tests.benchmarks.peers import quantecon_value
 from tests.markets import REFERENCE
 from upsell_mdp.analysis.study import base_problem, value_lists
-from upsell_mdp.analysis.sweeps.grid import Grid, changed, changes_for
+from upsell_mdp.analysis.sweeps.grid import Grid, changed
 
 STUDY = json.loads((REFERENCE / "study.json").read_text())
 PEER_SAMPLE = 200
@@ -66,10 +66,9 @@ def _memory_beside_table(copies):
 def _peer(table):
     """QuantEcon's seconds for all instances, from a sample, and its relative shortfalls."""
     base = base_problem()
-    grid = Grid.of(base, value_lists())
+    grid = Grid(base, value_lists())
     sample = np.random.default_rng(0).choice(grid.size, PEER_SAMPLE, replace=False)
-    changes = changes_for(grid.keys, grid.paths)
-    problems = [changed(base, changes, values) for values in grid.values_of(sample)]
+    problems = [changed(base, grid.paths, values) for values in grid.values_of(sample)]
     quantecon_value(problems[0])  # Numba compiles on the first call
     start = time.perf_counter()
     values = [quantecon_value(problem) for problem in problems]

@@ -11,7 +11,7 @@ import pytest
 import upsell_mdp as um
 from tests.markets import reference
 from tests.sweeps.processes import PATIENCE, held_workers, start, wait_until, write_gate
-from upsell_mdp.analysis.sweeps.sweep import Chunk
+from upsell_mdp.analysis.sweeps.sweep import Work
 from upsell_mdp.analysis.sweeps.workers import fingerprint
 from upsell_mdp.cli.user_code import constraint_from_text
 from upsell_mdp.solvers.first_order import solver as first_order
@@ -26,16 +26,16 @@ def small_chunks(monkeypatch):
 
 
 def interrupt(monkeypatch, out, after):
-    solve, solved = Chunk.solve, []
+    solve, solved = Work.solve, []
 
-    def counted(chunk):
+    def counted(work, chunk):
         if len(solved) == after:
             raise KeyboardInterrupt
         solved.append(chunk)
-        return solve(chunk)
+        return solve(work, chunk)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Chunk, "solve", counted)
+        patch.setattr(Work, "solve", counted)
         um.sweep(SHOP, VARY, "spsd", out=out, workers=1)
     return out.with_name(f"{out.name}.journal")
 

@@ -1,5 +1,6 @@
 """Keys, the table, batches against single solves, and rows that fail."""
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +11,7 @@ from scipy import stats
 import upsell_mdp as um
 from tests.markets import FORMULATIONS, alone, reference, weibull, wild_market
 from upsell_formulations import MaxPrice
-from upsell_mdp.analysis.sweeps.grid import changed, changes_for, find_path
-from upsell_mdp.analysis.sweeps.sweep import Definition
+from upsell_mdp.analysis.sweeps.grid import Grid, changed, find_path
 from upsell_mdp.model.problem_file import to_table
 from upsell_mdp.solvers.first_order import solver as first_order
 
@@ -20,13 +20,13 @@ SHOP = reference("dissimilar", horizon=8)
 
 def with_values(problem, values):
     places = [find_path(problem, key) for key in values]
-    return changed(problem, changes_for(list(values), places), list(values.values()))
+    return changed(problem, places, list(values.values()))
 
 
 def assert_equals_single_solves(problem, vary, formulations=FORMULATIONS, **options):
     table = um.sweep(problem, vary, formulations, purchase_info="both", workers=1, **options)
     assert table["error"].isna().all()
-    grid = Definition.of(problem, vary, "dpdd", "with", None, solver="toolbox").grid
+    grid = Grid(problem, vary)
     for row in table.to_dict("records"):
         values = dict(zip(grid.keys, grid.values_of(np.array([row["instance"]]))[0], strict=True))
         blind = not row["purchase_info"]
@@ -189,7 +189,7 @@ def test_invalid_instances_become_rows():
         "constraints.markdown_only": [False, True],
     }
     with pytest.warns(um.UpsellWarning, match="11 of 12 rows"):
-        table = um.sweep(SHOP, vary)
+        table = um.sweep(SHOP, vary, solver="first-order")
     assert table["expected_revenue"].notna().tolist() == [True] + [False] * 11
     for row, cause in {1: "markdown_only", 2: "negative", 4: "more than 1", 8: "many"}.items():
         assert cause in table["error"][row]
@@ -236,6 +236,56 @@ def test_an_exception_in_a_rule_becomes_a_row():
     assert "ZeroDivisionError" in table["error"][0]
     assert table["expected_revenue"].notna().tolist() == [False, True]
     assert table["constraints"][1] == '["Share(divisor=10)"]'
+
+
+@pytest.mark.parametrize("looked_at", [32, 0])
+def test_a_parameter_of_ones_own_rule_needs_no_solver_named(monkeypatch, looked_at):
+    monkeypatch.setattr(sys.modules["upsell_mdp.analysis.sweeps.sweep"], "_SAMPLE", looked_at)
+    rules = [[Share(50)], [Share(10)]]
+    table = um.sweep(SHOP, {"constraints": rules}, workers=1)
+    singles = [um.solve(SHOP.replace(constraints=each)).expected_revenue for each in rules]
+    assert table["expected_revenue"].tolist() == pytest.approx(singles, rel=1e-12)
+    assert singles[0] < singles[1]
+
+
+def test_a_list_of_one_product_is_swept_as_that_product():
+    hat = SHOP.promotional.replace(name="hat")
+    expected = um.sweep(SHOP, {"promotional.stock": [1, 3]}, ["dpdd", "fs"], workers=1)
+    for given in (hat, [hat]):
+        for key in ("promotional.stock", "promotional.hat.stock", "promotional.1.stock"):
+            problem = SHOP.replace(promotional=given)
+            table = um.sweep(problem, {key: [1, 3]}, ["dpdd", "fs"], workers=1)
+            assert table.rename(columns={key: "promotional.stock"}).equals(expected)
+
+
+def test_a_ranges_rows_are_its_solutions():
+    problem = um.load_example("two-products")
+    first, second = problem.items
+    vary = {f"promotional.{first.name}.stock": [1, 2, -1], "promotional.2.stock": [2]}
+    with pytest.warns(um.UpsellWarning, match="1 of 3 rows"):
+        table = um.sweep(problem, vary, workers=1)
+    prices = [f"price_{each.name}" for each in problem.items]
+    assert list(table)[5:] == ["expected_revenue", "standard_error", *prices, "error"]
+    for row, stock in enumerate([1, 2]):
+        items = [first.replace(stock=stock), second.replace(stock=2)]
+        single = um.solve(problem.replace(promotional=items))
+        assert table["expected_revenue"][row] == single.expected_revenue
+        assert table["standard_error"][row] == single.standard_error
+        assert table.loc[row, prices].tolist() == list(single.opening.prices.values())
+    with pytest.raises(um.InputError, match=first.name):
+        um.sweep(problem, {"promotional.stock": [1]})
+
+
+def test_keys_reach_a_products_own_constraints_and_overlaps():
+    hat, cap = (SHOP.promotional.replace(name=name, arrival=0.1) for name in ("Hat", "cap"))
+    shirt = SHOP.regular[0].replace(overlap={"Hat": SHOP.regular[0].overlap})
+    base = SHOP.replace(promotional=[hat, cap], regular=[shirt], constraints={"max_price": 90})
+    keys = {"promotional.cap.constraints.max_price": 60, "regular.1.overlap.hat.2": [0.25, 0.75]}
+    for setting, caps in {False: [], None: [90], 70: [70]}.items():
+        problem = with_values(base, keys | {"promotional.hat.constraints.max_price": setting})
+        assert [each.limits.max_price for each in problem.alone(0).constraints] == caps
+        assert [each.limits.max_price for each in problem.alone(1).constraints] == [60]
+        assert problem.alone(0).regular[0].overlap == ((0, 1), (0.25, 0.75))
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import threading
 from importlib.metadata import version
 
 import pandas as pd
@@ -14,22 +15,6 @@ from upsell_mdp.analysis.sweeps import workers as pickling
 from upsell_mdp.analysis.sweeps.workers import is_user_module
 
 
-class Forgetful(um.Constraint):
-    def __init__(self, cap=1000):
-        self.cap = cap
-
-    def allows(self, memory, offer):
-        return offer.price <= self.cap
-
-    def __reduce__(self):
-        return Forgetful, ()
-
-
-class Rescaled(stats.rv_histogram):
-    def __reduce_ex__(self, protocol):
-        return Rescaled, (([1, 1], [0, 1, 2]),)
-
-
 def test_scipy_distributions_earn_the_same_in_workers():
     normal = stats.Normal(mu=50, sigma=10)
     others = [2 * normal - 40, stats.beta(2, 5, scale=100), stats.binom(60, 0.5)]
@@ -40,15 +25,16 @@ def test_scipy_distributions_earn_the_same_in_workers():
     pd.testing.assert_frame_equal(one, two)
 
 
-def test_a_rule_that_changes_on_the_way_stops_the_sweep():
-    problem = alone({"distribution": "exponential", "scale": 40}, constraints=[Forgetful(20)])
-    with pytest.raises(um.SolverError, match=r"Forgetful changed.*its cap was 20, and is 1000"):
-        um.sweep(problem, {"promotional.stock": [1, 2]}, solver="toolbox", workers=2)
+def test_a_rule_that_cannot_be_sent_is_named():
+    class Locked(um.Constraint):
+        lock = threading.Lock()
 
+        def allows(self, memory, offer):
+            return True
 
-def test_a_distribution_that_changes_on_the_way_is_an_error():
-    with pytest.raises(um.SolverError, match="other quantiles"):
-        pickling.unpack(pickling.pack([Rescaled(([1, 1], [0, 50, 100]))]))
+    problem = alone({"distribution": "exponential", "scale": 40}, constraints=[Locked()])
+    with pytest.raises(um.InputError, match=r"cannot be sent(?s:.*)--workers 1"):
+        um.sweep(problem, {"promotional.stock": [1, 2]}, workers=2)
 
 
 def test_another_release_is_an_error(monkeypatch):

@@ -1,4 +1,8 @@
-"""`replicate`: the paper's numerical study (section 6), as a sweep."""
+"""`replicate`: the paper's numerical study (section 6).
+
+Its Table 1 becomes a sweep of 24,300 instances of 20 periods. Its Tables 2 and 3 are computed from
+that sweep's revenues, and a `Replication` shows them beside the published ones.
+"""
 
 import html
 import json
@@ -19,10 +23,7 @@ from upsell_mdp.display import FAILS, Finding, count, finding
 from upsell_mdp.errors import InputError, SolverError
 from upsell_mdp.files import PathLike
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.solvers import registry
-
-# The paper's Table 1 as a sweep: 24,300 instances of 20 periods.
-
+from upsell_mdp.solvers.solver import DEFAULT
 
 _HORIZON = 20  # this and the lists below are the paper's
 _SHARES = (0.3, 0.5, 0.7)  # q_R1
@@ -89,9 +90,6 @@ def _stock(per_period: float) -> int:
 
 def _complement(probability: float) -> float:
     return round(1 - probability, 9)
-
-
-# The paper's Tables 2 and 3 as recomputed, beside the published ones.
 
 
 BINS = 10
@@ -256,7 +254,7 @@ def replicate(
     revenue = _revenues(table)
     findings = [_ordering(revenue)]
     if checked:
-        toolbox = run(instances=order[: min(checked, solved)], solver=registry.DEFAULT)
+        toolbox = run(instances=order[: min(checked, solved)], solver=DEFAULT)
         findings.append(_agreement(revenue, _revenues(toolbox)))
     return Replication(
         solved, _table2(revenue), _table3(revenue), tuple(findings), static_price_step, table

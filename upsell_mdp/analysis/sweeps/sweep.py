@@ -1,21 +1,24 @@
-"""`sweep`: solve a grid of variations on one problem."""
+"""`sweep`: solve a grid of variations on one problem, and give one table.
+
+A *variant* is a way to solve each instance: a formulation, with or without purchase information.
+The instances are cut into *chunks*, each of which one worker solves in all variants. The chunks
+depend on the sweep's definition alone. That is why the results are the same to the last digit for
+any number of workers, and after an interruption.
+"""
 
 import json
-import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, is_dataclass, replace
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from upsell_mdp import checks
-from upsell_mdp.analysis.sweeps.grid import Changes, Grid, Vary, changed, changes_for
-from upsell_mdp.analysis.sweeps.workers import Journal, fingerprint, require_workers, solved
-from upsell_mdp.checks import require_memory
+from upsell_mdp.analysis.sweeps.grid import Grid, KeyPath, Vary, changed
+from upsell_mdp.analysis.sweeps.workers import Journal, completed, fingerprint, require_workers
 from upsell_mdp.display import count, progress
 from upsell_mdp.dtypes import Ints
 from upsell_mdp.errors import InputError, UpsellError, suggestion, warn
@@ -27,207 +30,132 @@ from upsell_mdp.model.formulation import find_formulation
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.model.problem_file import to_table
 from upsell_mdp.model.schema import Part
-from upsell_mdp.solvers import registry
-from upsell_mdp.solvers.cautions import misspelt, unused_options
-from upsell_mdp.solvers.registry import AnySolver, find_solver, require_accepted
-from upsell_mdp.solvers.solver import Solver, Task
-from upsell_mdp.solving import AnyFormulation, optimise
+from upsell_mdp.solvers.solver import (
+    CONTINUOUS,
+    DEFAULT,
+    AnySolver,
+    Solver,
+    Task,
+    find_solver,
+    misspelt,
+    unused_options,
+)
+from upsell_mdp.solving import AnyFormulation, optimise, require_accepted, solution_of
 from upsell_mdp.tables.writing import require_table_format, write_table
 
-# The work of a sweep: solving a chunk of instances, in batches where the solver allows.
-
-
-Answers: TypeAlias = dict[str, list[Any]]
-"""Columns, with a row for each variant of each instance. None is an empty cell."""
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """Instances to solve, with all that a worker needs."""
-
-    solver: Solver
-    variants: tuple[Task, ...]
-    """The ways to solve each instance. They share the base problem."""
-    changes: Changes
-    values: list[list[Any]]
-    """For each instance, a value for each key."""
-
-    def solve(self) -> Answers:
-        """The answers. Whatever goes wrong for an instance is recorded in its rows."""
-        columns = _Columns(len(self.values), len(self.variants))
-        with progress("", None):  # a bar that never appears keeps the solvers' own off the screen
-            problems = dict(self._problems(columns))
-            waiting = self._solve_batches(problems, columns)
-            for instance, variant in np.argwhere(waiting).tolist():
-                self._solve_one(problems[instance], instance, variant, columns)
-        return columns.answers()
-
-    def _solve_batches(self, problems: dict[int, Problem], columns: "_Columns") -> Any:
-        """Enter what `solve_many` gives. Returns a mask (instances, variants) of what is left."""
-        numbers = np.array(list(problems), dtype=int)
-        waiting = np.zeros((len(self.values), len(self.variants)), dtype=bool)
-        waiting[numbers] = True
-        if any(Trait.PARAMETERS in each.traits for each in self.variants):
-            return waiting
-        for found in self.solver.solve_many(list(problems.values()), self.variants):
-            instances, (price, *nets) = numbers[found.problems], found.offers.T
-            discounts = {
-                product.name: np.where(net == NO_OFFER, np.nan, np.nan_to_num(price - net))
-                for product, net in zip(problems[instances[0]].regular, nets, strict=True)
-            }
-            cells = _cells(found.revenue, price, discounts, found.static_discount)
-            columns.enter(instances, found.variant, cells)
-            waiting[instances, found.variant] = False
-        return waiting
-
-    def _solve_one(
-        self, problem: Problem, instance: int, variant: int, columns: "_Columns"
-    ) -> None:
-        try:
-            found = optimise(replace(self.variants[variant], problem=problem), self.solver)
-            cells = _cells(
-                found.expected_revenue, found.price, found.discounts, found.static_discount
-            )
-            if problem.risk_aversion:
-                cells["certainty_equivalent"] = found.details["certainty_equivalent"]
-            for name, x in found.details.get("parameters", {}).items():
-                cells[f"parameter_{name}"] = x if isinstance(x, int | float | str) else repr(x)
-        except Exception as error:
-            columns.fail(instance, variant, error)
-        else:
-            columns.enter(instance, variant, cells)
-
-    def _problems(self, columns: "_Columns") -> Iterator[tuple[int, Problem]]:
-        for instance, values in enumerate(self.values):
-            try:
-                problem = changed(self.variants[0].problem, self.changes, values)
-            except Exception as error:
-                columns.fail(instance, slice(None), error)
-            else:
-                yield instance, problem
-
-
-class _Columns:
-    """Answers as they are found. Each column is (instances, variants)."""
-
-    def __init__(self, *shape: int) -> None:
-        self._columns: dict[str, Any] = defaultdict(lambda: np.full(shape, None))
-
-    def enter(self, instance: Any, variant: Any, cells: dict[str, Any]) -> None:
-        for name, value in cells.items():
-            self._columns[name][instance, variant] = value
-
-    def fail(self, instance: int, variant: Any, error: Exception) -> None:
-        kind = "" if isinstance(error, UpsellError) else f"{type(error).__name__}: "
-        self.enter(instance, variant, {"error": " ".join(f"{kind}{error}".split())})
-
-    def answers(self) -> Answers:
-        return {name: column.ravel().tolist() for name, column in self._columns.items()}
-
-
-def _cells(revenue: Any, price: Any, discounts: Any, static_discount: Any) -> dict[str, Any]:
-    return {
-        "expected_revenue": revenue,
-        "price": price,
-        **{f"discount_{product}": discount for product, discount in discounts.items()},
-        "static_discount": static_discount,
-    }
-
-
-# A checked sweep, and how it is cut into chunks.
-#
-# The chunks depend on the definition alone. That is why results are the same to the last digit for
-# any number of workers, and after an interruption.
-
+Row: TypeAlias = dict[str, Any]
+"""The answer for one variant of one instance, by column. None is an empty cell."""
 
 _IGNORES_INFO = {"with": (False,), "without": (True,), "both": (False, True)}
 _MOST_BATCHES = 16  # in a chunk, so that an interruption loses little where batches are small
-_PROBES = 16  # instances whose size is looked at, to choose the size of a chunk
+_SAMPLE = 32  # instances that are looked at beforehand, to choose the solver and a chunk's size
 
 
-@dataclass(frozen=True, eq=False)
-class Definition:
-    """What a sweep solves."""
+def sweep(
+    problem: Problem,
+    vary: Vary,
+    formulations: AnyFormulation | Iterable[AnyFormulation] = "dpdd",
+    *,
+    purchase_info: str = "with",
+    solver: AnySolver | None = None,
+    price_step: float | None = None,
+    static_price_step: float | None = None,
+    instances: Iterable[int] | None = None,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> pd.DataFrame:
+    """Solve every combination of some values, under each formulation, on all cores.
 
-    solver: Solver
-    variants: tuple[Task, ...]
-    """The base problem under each formulation, with or without purchase information."""
-    grid: Grid
-    changes: Changes
-    chosen: Ints | None
-    """The instances to solve, in rising order. None stands for all."""
+    Args:
+        problem: The problem that the values change: one promotional product, or a range.
+        vary: Lists of values by key of the problem file, such as "regular.shirt.price" or
+            "promotional.hat.stock". A tuple of keys moves together, and takes a list of rows.
+        formulations: One or several, each as in `solve`.
+        purchase_info: "with", "without" or "both".
+        solver: As in `solve`. By default the first-order solver, which takes instances in batches,
+            or the toolbox if that one cannot take some of them. A range is solved as by `solve`.
+        price_step: As in `solve`.
+        static_price_step: As in `solve`.
+        instances: The combinations to solve, by their number in the table. By default all.
+        out: A `.csv`, `.tsv`, `.parquet` or `.xlsx` file for the table. With it, an interrupted
+            sweep resumes when it is run again.
+        workers: The number of processes. By default one a core.
+        scheduler: The address of a Dask scheduler, to work there instead.
 
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        vary: Vary,
-        formulations: AnyFormulation | Iterable[AnyFormulation],
-        purchase_info: str,
-        instances: Iterable[int] | None,
-        solver: AnySolver | None,
-        **options: Any,
-    ) -> "Definition":
-        """Check the arguments of `sweep`. What would fail for every instance is refused now."""
-        grid = Grid.of(require_problem(problem), vary)
-        variants = _variants(problem, formulations, purchase_info, options)
-        changes = changes_for(grid.keys, grid.paths)
-        found = _solver(solver, variants, changes)
-        definition = cls(found, variants, grid, changes, _chosen(instances, grid.size))
-        rows, columns = definition.size * len(variants), len(grid.keys) + len(problem.regular) + 7
-        advice = "Split the sweep into several."
-        require_memory(8.0 * rows * columns, f"A table of {rows:,} rows", advice)
-        return definition
+    Returns:
+        A DataFrame with a row for each instance, formulation and use of purchase information: the
+        values, `expected_revenue` and the opening decision. For a range, that is each product's
+        price, beside the revenue's `standard_error`. A row that could not be solved has the reason
+        under `error`, and a warning counts such rows.
 
-    @property
-    def size(self) -> int:
-        """The number of instances to solve."""
-        return self.grid.size if self.chosen is None else len(self.chosen)
+    Raises:
+        InputError: If a key or an option is wrong, or `out` has the journal of another sweep.
+        UnsupportedError: If the solver would refuse every instance.
+        TooLargeError: If the table would not fit in memory.
+        SolverError: If a worker is lost, or has another release of the package.
 
-    @property
-    def chunks(self) -> int:
-        """The number of chunks."""
-        return math.ceil(self.size / self.chunk_size)
+    Example:
+        >>> from upsell_mdp import load_example
+        >>> problem = load_example("dissimilar")
+        >>> table = sweep(problem, {"promotional.stock": [0, 5]}, ["dpdd", "fs"])
+        >>> table[["promotional.stock", "formulation", "expected_revenue"]].round(1)
+           promotional.stock formulation  expected_revenue
+        0                  0        dpdd               0.0
+        1                  0          fs               0.0
+        2                  5        dpdd             197.4
+        3                  5          fs             194.6
+    """
+    options = {"price_step": price_step, "static_price_step": static_price_step}
+    grid = Grid(require_problem(problem), vary)
+    variants = _variants(problem.alone(0), formulations, purchase_info, options)
+    chosen = _chosen(instances, grid, len(variants), len(problem.products))
+    sample = _sample(problem, grid)
+    work = Work(problem, grid.paths, variants, _solver(solver, sample, variants), solver is None)
+    notes = dict.fromkeys(note for each in variants for note in misspelt(each))
+    warn([*notes, *unused_options(variants[0], work.solver)])
+    require_workers(workers, scheduler)
 
-    @cached_property
-    def chunk_size(self) -> int:
-        """Enough instances to fill batches, yet few enough that an interruption loses little."""
-        size, sizes = self.grid.size, [_MOST_BATCHES * self.grid.batch_length]
-        probes = (size - 1 + np.arange(_PROBES) * int(0.618 * size + 1)) % size
-        for values in self.grid.values_of(np.unique(probes)):  # the last, and a few scattered
-            with suppress(Exception):  # it is reported when the instance's turn comes
-                problem = changed(self.variants[0].problem, self.changes, values)
-                sizes.append(self.solver.batch_size(problem, self.variants))
-        return max(min(sizes), 1)
+    order, alike = grid.by_shape(chosen)
+    size = min(_MOST_BATCHES * alike, *(work.batch_size(each) for each in sample))
+    chunks = np.split(order, range(size, order.size, size))
+    answers = _Answers(work, grid, chosen)
 
-    @cached_property
-    def _chosen_ranks(self) -> Ints | None:
-        return None if self.chosen is None else np.sort(self.grid.ranks_of(self.chosen))
+    def run(journal: Journal | None) -> pd.DataFrame:
+        """Solve the chunks that are not in the journal. Each is the places of its instances."""
+        waiting = dict(enumerate(chunks))
+        for number, rows in journal.entries() if journal else ():
+            answers.add(chunks[number], rows)
+            waiting.pop(number, None)
+        resumed = chosen.size - sum(map(len, waiting.values()))
+        jobs = ((number, work.solve, grid.values_of(chosen[at])) for number, at in waiting.items())
+        with (
+            progress(f"Solving {count(chosen.size, 'instance')}", chosen.size) as advance,
+            closing(completed(jobs, len(waiting), workers, scheduler)) as results,
+        ):
+            advance(resumed)
+            for number, rows in results:
+                if journal:
+                    journal.record(number, rows)
+                answers.add(chunks[number], rows)
+                advance(chunks[number].size)
+        table = answers.frame()
+        table.attrs["resumed"] = resumed
+        return table
 
-    def instances_in(self, chunk: int) -> Ints:
-        """The instances of one chunk."""
-        at = np.arange(chunk * self.chunk_size, min((chunk + 1) * self.chunk_size, self.size))
-        return self.grid.instances_at(at if self._chosen_ranks is None else self._chosen_ranks[at])
-
-    def chunk(self, number: int) -> Chunk:
-        """One chunk, ready to be sent to a worker."""
-        return Chunk(
-            self.solver, self.variants, self.changes, self.grid.values_of(self.instances_in(number))
-        )
-
-
-def _solver(named: AnySolver | None, variants: Sequence[Task], changes: Changes) -> Solver:
-    """The named solver, unless it would refuse every instance; by default the quickest that can."""
-    if named is None:
-        quick = find_solver(registry.CONTINUOUS)
-        varies = "review_days" in changes or "risk_aversion" in changes
-        refused = varies or any(map(quick.refusal, variants))
-        named = registry.DEFAULT if refused else quick
-    solver, varied = find_solver(named), {"constraints": (), "review_days": None}
-    for task in variants:
-        shared = task.problem.replace(**{key: varied[key] for key in varied if key in changes})
-        require_accepted(solver, replace(task, problem=shared))
-    return solver
+    if out is None:
+        table = run(None)
+    else:
+        require_table_format(out)
+        require_writable(out)
+        with Journal(out, fingerprint(work, grid.axes, chosen.tobytes(), size)) as journal:
+            table = run(journal)
+            write_table(table, out)
+    errors = table["error"].dropna()
+    if errors.size:
+        failed = f"{errors.size:,} of {count(len(table), 'row')} could not be solved"
+        warn(f"{failed}; see the error column. The first: {errors.iloc[0]}")
+    return table
 
 
 def _variants(
@@ -250,66 +178,199 @@ def _variants(
     )
 
 
-def _chosen(instances: Any, size: int) -> Ints | None:
-    if instances is None:
-        return None
-    numbers: Sequence[float] = checks.numbers(instances, 0, size - 1, "instances")
-    return np.unique([checks.whole(each, name="instances") for each in numbers])
+def _chosen(instances: Any, grid: Grid, variants: int, products: int) -> Ints:
+    """The instances to solve, in rising order, if their table fits in memory."""
+    if instances is not None:
+        numbers = checks.numbers(instances, 0, grid.size - 1, "instances")
+        instances = np.unique([checks.whole(each, name="instances") for each in numbers])
+    rows = variants * (grid.size if instances is None else instances.size)
+    cells = rows * (len(grid.keys) + products + 6)
+    checks.require_memory(8.0 * cells, f"A table of {rows:,} rows", "Split the sweep into several.")
+    return np.arange(grid.size) if instances is None else instances
 
 
-# The result of a sweep as one tidy table.
+def _sample(problem: Problem, grid: Grid) -> list[Problem]:
+    """`problem`, and its instances: all of a small grid, and otherwise always the same few."""
+    numbers = np.random.default_rng(0).choice(grid.size, min(grid.size, _SAMPLE), replace=False)
+    sample = [problem]
+    for values in grid.values_of(numbers):
+        with suppress(Exception):  # it is reported when the instance's turn comes
+            sample.append(changed(problem, grid.paths, values))
+    return sample
 
 
-class Table:
-    """Takes the answers of chunks in any order, and puts each row in its place."""
+def _solver(named: AnySolver | None, sample: list[Problem], variants: Sequence[Task]) -> Solver:
+    """The named solver, or else the quickest that takes the whole sample.
 
-    def __init__(self, definition: Definition) -> None:
-        self._definition = definition
-        chosen = definition.chosen
-        self._instances = np.arange(definition.size) if chosen is None else chosen
-        self._shape = definition.size, len(definition.variants)
-        self._answers: dict[str, Any] = {}
+    A solver that refuses the whole sample in some variant is refused now, and not in every row.
+    """
 
-    def _column(self, name: str) -> Any:
-        if name not in self._answers:
-            is_any = name == "error" or name.startswith("parameter_")
-            self._answers[name] = np.full(self._shape, None if is_any else np.nan)
-        return self._answers[name]
+    def refusals(solver: Solver, variant: Task) -> Iterator[bool]:
+        for problem in sample:
+            with suppress(Exception):
+                yield bool(solver.refusal(replace(variant, problem=problem.alone(0))))
 
-    def add(self, chunk: int, answers: Answers) -> int:
-        """Enter one chunk's answers, and return its number of instances."""
-        at = np.searchsorted(self._instances, self._definition.instances_in(chunk))
-        for name, cells in answers.items():
-            column = self._column(name)
-            column[at] = np.array(cells, dtype=column.dtype).reshape(len(at), -1)
-        return len(at)
+    solver = find_solver(CONTINUOUS if named is None else named)
+    if named is None:
+        refused = any(each for variant in variants for each in refusals(solver, variant))
+        if refused or any(map(_is_assortment, sample)):
+            solver = find_solver(DEFAULT)
+    for variant in variants:
+        if all(refusals(solver, variant)):
+            require_accepted(solver, variant)
+    return solver
+
+
+def _is_assortment(problem: Problem) -> bool:
+    """Whether its row goes by product. A list of one product is swept as that product."""
+    return len(problem.items) > 1 or problem.is_coupled
+
+
+@dataclass(frozen=True)
+class Work:
+    """All that a worker needs to solve any chunk."""
+
+    problem: Problem
+    paths: list[KeyPath]
+    variants: tuple[Task, ...]
+    """Each instance takes the place of their problem."""
+    solver: Solver
+    may_switch: bool
+    """Whether the user named no solver, so that the default may take what `solver` refuses."""
+
+    def batch_size(self, problem: Problem) -> int:
+        """How many instances like `problem` to solve at once."""
+        with suppress(Exception):  # it is reported when the instance's turn comes
+            if not _is_assortment(problem):
+                return max(self.solver.batch_size(problem.alone(0), self.variants), 1)
+        return 1
+
+    def solve(self, instances: list[list[Any]]) -> list[Row]:
+        """A row for each variant of each instance, which is given by its values.
+
+        Whatever goes wrong for an instance is recorded in its rows.
+        """
+        problems: dict[int, Problem] = {}
+        faults: dict[int, Row] = {}
+        for instance, values in enumerate(instances):
+            try:
+                problems[instance] = changed(self.problem, self.paths, values)
+            except Exception as error:
+                faults[instance] = _failure(error)
+        with progress("", None):  # a bar that never appears keeps the solvers' own off the screen
+            batched = dict(self._in_batches(problems))
+            return [
+                faults.get(instance)
+                or batched.get((instance, number))
+                or self._singly(problems[instance], variant)
+                for instance in range(len(instances))
+                for number, variant in enumerate(self.variants)
+            ]
+
+    def _in_batches(self, problems: dict[int, Problem]) -> Iterator[tuple[tuple[int, int], Row]]:
+        """The rows that the solver's `solve_many` gives, by instance and variant."""
+        if any(Trait.PARAMETERS in each.traits for each in self.variants):
+            return
+        instances = [at for at, each in problems.items() if not _is_assortment(each)]
+        singles = [problems[at].alone(0) for at in instances]
+        for found in self.solver.solve_many(singles, self.variants):
+            price, nets = found.offers[:, 0], found.offers[:, 1:]
+            off = np.where(nets == NO_OFFER, np.nan, np.nan_to_num(price[:, None] - nets))
+            columns = found.revenue.tolist(), price.tolist(), found.static_discount, off.tolist()
+            for at, *cells, discounts in zip(found.problems, *columns, strict=True):
+                named = zip([each.name for each in singles[at].regular], discounts, strict=True)
+                yield (instances[at], found.variant), _row(*cells, discounts=named)
+
+    def _singly(self, problem: Problem, variant: Task) -> Row:
+        try:
+            if _is_assortment(problem):
+                found = solution_of(
+                    problem,
+                    variant.formulation,
+                    solver=None if self.may_switch else self.solver,
+                    price_step=variant.price_step,
+                    static_price_step=variant.static_price_step,
+                    ignore_purchase_info=variant.ignore_purchase_info,
+                )
+                row = {f"price_{name}": price for name, price in found.opening.prices.items()}
+                row["expected_revenue"] = found.expected_revenue
+                row["standard_error"] = found.standard_error
+            else:
+                task, solver = replace(variant, problem=problem), self.solver
+                if self.may_switch and solver.refusal(task):
+                    solver = find_solver(DEFAULT)
+                found = optimise(task, solver)
+                cells = found.expected_revenue, found.price, found.static_discount
+                row = _row(*cells, discounts=found.discounts.items())
+            if problem.risk_aversion:
+                row["certainty_equivalent"] = found.details["certainty_equivalent"]
+            for name, value in found.details.get("parameters", {}).items():
+                is_plain = isinstance(value, (int, float, str))
+                row[f"parameter_{name}"] = value if is_plain else repr(value)
+        except Exception as error:
+            return _failure(error)
+        return row
+
+
+def _row(*cells: Any, discounts: Iterable[tuple[str, Any]]) -> Row:
+    """One product's revenue, opening price and static discount, and its opening discounts."""
+    row = {f"discount_{product}": discount for product, discount in discounts}
+    row.update(zip(("expected_revenue", "price", "static_discount"), cells, strict=True))
+    return row
+
+
+def _failure(error: Exception) -> Row:
+    kind = "" if isinstance(error, UpsellError) else f"{type(error).__name__}: "
+    return {"error": " ".join(f"{kind}{error}".split())}
+
+
+class _Answers:
+    """Takes the rows of chunks in any order, and puts each in its place in the table."""
+
+    def __init__(self, work: Work, grid: Grid, instances: Ints) -> None:
+        self._work, self._grid, self._instances = work, grid, instances
+        self._variants = len(work.variants)
+        rows = instances.size * self._variants
+        self._numbers: dict[str, Any] = defaultdict(lambda: np.full(rows, np.nan))
+        self._others: dict[str, Any] = defaultdict(lambda: np.full(rows, None))
+
+    def add(self, places: Ints, rows: list[Row]) -> None:
+        """Enter the rows of the instances at these places."""
+        lines = np.add.outer(places * self._variants, range(self._variants))
+        for line, row in zip(lines.flat, rows, strict=True):
+            for name, cell in row.items():
+                columns = (
+                    self._others if name.startswith(("error", "parameter_")) else self._numbers
+                )
+                columns[name][line] = cell
 
     def frame(self) -> pd.DataFrame:
         """A row for each variant of each instance."""
-        grid, variants = self._definition.grid, self._definition.variants
-        instance = np.repeat(self._instances, len(variants))
-        variant = np.tile(np.arange(len(variants)), len(self._instances))
+        grid, problem, variants = self._grid, self._work.problem, self._work.variants
+        instance = np.repeat(self._instances, self._variants)
+        variant = np.arange(instance.size) % self._variants
         columns: dict[str, Any] = {"instance": instance}
         for axis, rows in zip(grid.axes, grid.rows_of(instance), strict=True):
-            for key, values in zip(axis.keys, zip(*axis.rows, strict=True), strict=True):
+            for key, *values in zip(axis.keys, *axis.rows, strict=True):
                 columns[key] = _labels(values).take(rows)
         columns["formulation"] = _labels([task.formulation.name for task in variants]).take(variant)
-        columns["purchase_info"] = np.array([not t.ignore_purchase_info for t in variants])[variant]
-        for name in ("expected_revenue", "price", *self._discounts(), "static_discount"):
-            columns[name] = self._column(name).ravel()
-        if (name := "certainty_equivalent") in self._answers:  # without aversion, it is the mean
-            sure = self._answers[name].ravel()
-            columns[name] = np.where(np.isnan(sure), columns["expected_revenue"], sure)
-        for name in sorted(each for each in self._answers if each.startswith("parameter_")):
-            columns[name] = _labels(self._answers[name].ravel().tolist())
-        columns["error"] = pd.array(self._column("error").ravel(), dtype="string")
-        return pd.DataFrame(columns, copy=False)
+        columns["purchase_info"] = np.take([not t.ignore_purchase_info for t in variants], variant)
 
-    def _discounts(self) -> list[str]:
-        """The base problem's products in their order, then any that only instances have."""
-        base = [f"discount_{each.name}" for each in self._definition.variants[0].problem.regular]
-        others = {name for name in self._answers if name.startswith("discount_")} - set(base)
-        return base + sorted(others)
+        # The problem's own columns are always there. Those that only instances have come after.
+        if _is_assortment(problem):
+            own = ["standard_error", *(f"price_{each.name}" for each in problem.items)]
+        else:
+            own = ["price", *(f"discount_{each.name}" for each in problem.regular)]
+            own.append("static_discount")
+        for name in ("expected_revenue", *own, *sorted(self._numbers)):
+            columns[name] = self._numbers[name]
+        sure = columns.get("certainty_equivalent")
+        if sure is not None:  # without aversion, it is the mean
+            np.copyto(sure, columns["expected_revenue"], where=np.isnan(sure))
+        for name in sorted(self._others.keys() - {"error"}):
+            columns[name] = _labels(self._others[name])
+        columns["error"] = pd.array(self._others["error"], dtype="string")
+        return pd.DataFrame(columns, copy=False)
 
 
 def _labels(values: Any) -> Any:
@@ -344,105 +405,3 @@ def _described(value: Any) -> Any:
         arguments = [*map(str, value.args), *(f"{k}={v}" for k, v in value.kwds.items())]
         return f"{value.dist.name}({', '.join(arguments)})"
     return type(value).__name__ if type(value).__repr__ is object.__repr__ else repr(value)
-
-
-def sweep(
-    problem: Problem,
-    vary: Vary,
-    formulations: AnyFormulation | Iterable[AnyFormulation] = "dpdd",
-    *,
-    purchase_info: str = "with",
-    solver: AnySolver | None = None,
-    price_step: float | None = None,
-    static_price_step: float | None = None,
-    instances: Iterable[int] | None = None,
-    out: PathLike | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-) -> pd.DataFrame:
-    """Solve every combination of some values, under each formulation, on all cores.
-
-    Args:
-        problem: The problem that the values change.
-        vary: Lists of values by key of the problem file, such as "regular.shirt.price". A tuple of
-            keys moves together, and takes a list of rows.
-        formulations: One or several, each as in `solve`.
-        purchase_info: "with", "without" or "both".
-        solver: As in `solve`. By default the first-order solver, which takes instances in batches,
-            or the toolbox if that one cannot take the problem.
-        price_step: As in `solve`.
-        static_price_step: As in `solve`.
-        instances: The combinations to solve, by their number in the table. By default all.
-        out: A `.csv`, `.tsv`, `.parquet` or `.xlsx` file for the table. With it, an interrupted
-            sweep resumes when it is run again.
-        workers: The number of processes. By default one a core.
-        scheduler: The address of a Dask scheduler, to work there instead.
-
-    Returns:
-        A DataFrame with a row for each instance, formulation and use of purchase information: the
-        values, `expected_revenue` and the opening decision. A row that could not be solved has the
-        reason under `error`, and a warning counts such rows.
-
-    Raises:
-        InputError: If a key or an option is wrong, or `out` has the journal of another sweep.
-        UnsupportedError: If the solver would refuse every instance.
-        TooLargeError: If the table would not fit in memory.
-        SolverError: If a worker is lost, or does not receive what was sent.
-
-    Example:
-        >>> from upsell_mdp import load_example
-        >>> problem = load_example("dissimilar")
-        >>> table = sweep(problem, {"promotional.stock": [0, 5]}, ["dpdd", "fs"])
-        >>> table[["promotional.stock", "formulation", "expected_revenue"]].round(1)
-           promotional.stock formulation  expected_revenue
-        0                  0        dpdd               0.0
-        1                  0          fs               0.0
-        2                  5        dpdd             197.4
-        3                  5          fs             194.6
-    """
-    options = {"price_step": price_step, "static_price_step": static_price_step}
-    definition = Definition.of(
-        problem, vary, formulations, purchase_info, instances, solver, **options
-    )
-    notes = dict.fromkeys(note for each in definition.variants for note in misspelt(each))
-    warn([*notes, *unused_options(definition.variants[0], definition.solver)])
-    require_workers(workers, scheduler)
-    if out is None:
-        table, resumed = _run(definition, None, workers, scheduler)
-    else:
-        with _journal(out, definition) as journal:
-            table, resumed = _run(definition, journal, workers, scheduler)
-            write_table(table, out)
-    table.attrs["resumed"] = resumed
-    if len(errors := table["error"].dropna()):
-        failed = f"{len(errors):,} of {count(len(table), 'row')} could not be solved"
-        warn(f"{failed}; see the error column. The first: {errors.iloc[0]}")
-    return table
-
-
-def _journal(out: PathLike, definition: Definition) -> Journal:
-    require_table_format(out)
-    require_writable(out)
-    chunks = definition.chosen, definition.chunk_size
-    return Journal(
-        out, fingerprint(definition.solver, definition.variants, definition.grid.axes, chunks)
-    )
-
-
-def _run(
-    definition: Definition, journal: Journal | None, workers: int | None, scheduler: str | None
-) -> tuple[pd.DataFrame, int]:
-    """The table, and how many of its instances came from the journal."""
-    table = Table(definition)
-    done = {chunk: table.add(chunk, found) for chunk, found in journal.entries()} if journal else {}
-    waiting = [chunk for chunk in range(definition.chunks) if chunk not in done]
-    with (
-        progress(f"Solving {count(definition.size, 'instance')}", definition.size) as advance,
-        closing(solved(definition.chunk, waiting, workers, scheduler)) as results,
-    ):
-        advance(resumed := sum(done.values()))
-        for chunk, answers in results:
-            if journal:
-                journal.record(chunk, answers)
-            advance(table.add(chunk, answers))
-    return table.frame(), resumed

@@ -1,4 +1,9 @@
-"""Where a sweep's chunks are solved: in this process, on this machine's cores, or on Dask."""
+"""Getting a sweep's chunks solved: by this process, joblib's or Dask's, or from a journal.
+
+A user's rules and formulations may be defined in a script, a notebook or a loose file. A worker
+cannot import those, so `pack` sends their code. And they may be edited between two runs of a sweep,
+so a `Journal` is resumed only under the same `fingerprint`, which covers that code.
+"""
 
 import dis
 import hashlib
@@ -6,224 +11,37 @@ import json
 import os
 import pickle
 import signal
-import site
 import sys
-import sysconfig
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent import futures
-from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import cache, cached_property, partial
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from importlib.metadata import distributions, version
 from io import BytesIO
 from itertools import islice
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import cloudpickle
 import numpy as np
+from joblib import Parallel, cpu_count, delayed
 
 from upsell_mdp import checks
 from upsell_mdp.errors import InputError, SolverError, UpsellError, warn
 from upsell_mdp.files import PathLike, replacing
-from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.distributions import FromScipy, keep_scipy_parameters
-from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.schema import Part
 
-if TYPE_CHECKING:
-    from upsell_mdp.analysis.sweeps.sweep import Answers, Chunk
-
-
-# Telling a user's own modules from installed libraries.
-
-
-_OURS = {"upsell_mdp", "upsell_formulations", "numpy", "scipy", "pandas", "cloudpickle"}
-_HOMES = {"site-packages", "dist-packages"}
-
-
-@cache
-def is_user_module(module: str) -> bool:
-    """Whether a module is a user's own: a script, a notebook or a loose file, and not installed.
-
-    A library counts as installed wherever it lies, a folder on `PYTHONPATH` included.
-    """
-    package = module.partition(".")[0]
-    if package in sys.stdlib_module_names | _OURS:
-        return False
-    loaded = sys.modules.get(module)
-    if module == "__main__" or not (file := getattr(loaded, "__file__", None)):
-        return package == module or is_user_module(package)
-    return not any(_is_installed(path, package) for path in {Path(file), Path(file).resolve()})
-
-
-def _is_installed(file: Path, package: str) -> bool:
-    homes = sysconfig.get_path("purelib"), site.getusersitepackages(), *site.getsitepackages()
-    if file.suffix in (".so", ".pyd") or any(map(file.is_relative_to, homes)):
-        return True
-    roots = [each.parent for each in (file.with_suffix(""), *file.parents) if each.name == package]
-    return any(
-        root.name in _HOMES or file.relative_to(root).as_posix() in _recorded(root)
-        for root in roots
-    )
-
-
-@cache
-def _recorded(folder: Path) -> frozenset[str]:
-    """The files that an installer has put in `folder`."""
-    records = (each.read_text("RECORD") or "" for each in distributions(path=[str(folder)]))
-    return frozenset(line.partition(",")[0] for text in records for line in text.splitlines())
-
-
-# Sending work to another process, and checking there that it arrived unchanged.
-#
-# A pickle can change an object without any error. So a description of each distribution, rule and
-# formulation travels with it, and the receiver describes them again.
-
-
-_ONE_WORKER = "Use one worker (--workers 1), which needs no other process."
-_SURVIVALS = np.array([0.03, 0.27, 0.52, 0.77, 0.97])  # where a copy must agree with the original
-_DEPTH = 4  # of lists within lists
-
-
-class _Description(NamedTuple):
-    kind: str
-    settings: dict[str, str]
-    quantiles: list[float]
-
-
-def pack(work: Any) -> bytes:
-    """`work` as bytes, with the code of a user's own modules, whose files a worker may not have.
-
-    Raises:
-        InputError: If a part of it cannot be pickled.
-    """
-    keep_scipy_parameters()
-    pickle.dump(_release(), packed := BytesIO())
-    pickler = _Pickler(packed)
-    try:
-        pickler.dump(work)
-        # The pickler remembers what it has sent, so these arrive as the very objects in `work`.
-        pickler.dump([(each, _described(each)) for each in tuple(pickler.watched)])
-    except (TypeError, pickle.PicklingError) as error:
-        raise InputError(
-            f"A rule or a value of the sweep cannot be sent to other processes: {error}.\n"
-            f"{_ONE_WORKER}"
-        ) from None
-    finally:
-        for module in pickler.registered:
-            cloudpickle.unregister_pickle_by_value(module)
-    return packed.getvalue()
-
-
-def unpack(packed: bytes) -> Any:
-    """The work that `pack` was given.
-
-    Raises:
-        SolverError: If it has changed on the way, or was packed by another release.
-    """
-    if (release := pickle.load(stream := BytesIO(packed))) != _release():
-        raise SolverError(
-            f"A worker has upsell-mdp {_release()}, and the sweep {release}. Install the same "
-            "release on every machine."
-        )
-    unpickler = pickle.Unpickler(stream)
-    work = unpickler.load()
-    for thing, sent in unpickler.load():
-        if change := _change(sent, _described(thing)):
-            raise SolverError(
-                f"A {sent.kind} changed on its way to a worker: {change}. It does not survive "
-                f"pickling.\n{_ONE_WORKER}"
-            )
-    return work
-
-
-@cache
-def _release() -> str:
-    return version("upsell-mdp")
-
-
-class _Pickler(cloudpickle.Pickler):
-    """Sends users' modules by value, and notes the objects whose arrival is to be checked."""
-
-    def __init__(self, file: BytesIO) -> None:
-        super().__init__(file)
-        self.registered: list[ModuleType] = []
-        self.watched: list[Any] = []
-
-    def reducer_override(self, thing: Any) -> Any:
-        name = getattr(thing, "__name__" if isinstance(thing, ModuleType) else "__module__", None)
-        module = sys.modules.get(name) if isinstance(name, str) and is_user_module(name) else None
-        if module:
-            self._by_value(module)
-        if not isinstance(thing, type | ModuleType | FunctionType) and (
-            module or isinstance(thing, Constraint | Formulation) or _quantile_function(thing)
-        ):
-            self.watched.append(thing)
-        return super().reducer_override(thing)
-
-    def _by_value(self, module: ModuleType) -> None:
-        if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
-            cloudpickle.register_pickle_by_value(module)
-            self.registered.append(module)
-
-
-def _quantile_function(thing: Any) -> Any:
-    return getattr(thing, "isf", None) or getattr(thing, "iccdf", None)
-
-
-def _described(thing: Any) -> _Description:
-    """An object's class, its public attributes that are plain data, and any quantiles."""
-    quantiles: list[float] = []
-    with suppress(Exception), np.errstate(all="ignore"):  # most objects are no distribution
-        quantiles = np.ravel(_quantile_function(thing)(_SURVIVALS)).astype(float).tolist()
-    names = {
-        name for owner in (thing, *type(thing).__mro__) for name in getattr(owner, "__dict__", ())
-    }
-    settings = {}
-    for name in () if quantiles else sorted(names):
-        declared = getattr(type(thing), name, None)
-        if name[0] != "_" and not isinstance(declared, property | cached_property):
-            with suppress(TypeError, AttributeError):
-                settings[name] = _text(getattr(thing, name), _DEPTH)
-    return _Description(type(thing).__name__, settings, quantiles)
-
-
-def _text(value: Any, depth: int) -> str:
-    """Plain data as text that is the same in every process. Anything else is a `TypeError`."""
-    if value is None or isinstance(value, str | int | float):
-        return repr(value)
-    if isinstance(value, np.ndarray | np.generic):
-        return _text(value.tolist(), depth)
-    if depth and isinstance(value, list | tuple | set | frozenset | Mapping):
-        items = value.items() if isinstance(value, Mapping) else value
-        texts = [_text(each, depth - 1) for each in items]
-        return f"[{', '.join(sorted(texts) if isinstance(value, set | frozenset) else texts)}]"
-    raise TypeError
-
-
-def _change(sent: _Description, arrived: _Description) -> str | None:
-    if sent.kind != arrived.kind:
-        return f"it arrived as a {arrived.kind}"
-    for name, text in sent.settings.items():
-        if (found := arrived.settings.get(name, "missing")) != text:
-            return f"its {name} was {text[:40]}, and is {found[:40]}"
-    if len(sent.quantiles) != len(arrived.quantiles) or not np.allclose(
-        sent.quantiles, arrived.quantiles, rtol=1e-9, atol=0, equal_nan=True
-    ):
-        return "it has other quantiles"
-    return None
-
-
-_Pool: TypeAlias = tuple[futures.Executor, Callable[[], int]]
-"""An executor, and how many chunks it can work on at the moment."""
+Job: TypeAlias = tuple[int, Callable[[Any], Any], Any]
+"""A chunk's number, a function, and its argument."""
 
 _CONNECT_SECONDS = 10  # so that a wrong address fails soon
-_ONE_THREAD = {
-    f"{library}_THREADS": "1"
-    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM")
-}
+_OURS = {"upsell_mdp", "upsell_formulations", "numpy", "scipy", "pandas", "cloudpickle"}
+_HOMES = {"site-packages", "dist-packages"}
+_SURVIVALS = np.linspace(0.01, 0.99, 15)  # where a distribution is sampled, to tell it from others
 
 
 def require_workers(workers: Any, scheduler: Any) -> None:
@@ -238,49 +56,35 @@ def require_workers(workers: Any, scheduler: Any) -> None:
         raise InputError("Give workers or a scheduler, not both: a cluster has its own workers.")
 
 
-def solved(
-    chunk: Callable[[int], "Chunk"],
-    numbers: Sequence[int],
-    workers: int | None,
-    scheduler: str | None,
-) -> Generator[tuple[int, "Answers"], None, None]:
-    """Each chunk's number and answers as they come. Closing the generator stops the workers."""
-    if not numbers:
+def completed(
+    jobs: Iterable[Job], count: int, workers: int | None, scheduler: str | None
+) -> Generator[tuple[int, Any], None, None]:
+    """The number and the result of each of `count` jobs, as they come.
+
+    Jobs are drawn as workers come free, so that only a few exist at a time. Closing the generator
+    stops the workers.
+    """
+    processes = min(count, int(workers or cpu_count()))
+    if not count or (processes == 1 and scheduler is None):
+        yield from ((number, function(argument)) for number, function, argument in jobs)
         return
-    if scheduler is not None:
-        yield from _solved_by(_cluster(scheduler), chunk, iter(numbers))
-    elif (processes := min(len(numbers), int(workers or _cores()))) > 1:
-        yield from _solved_by(_processes(processes), chunk, iter(numbers))
-    else:
-        yield from ((number, chunk(number).solve()) for number in numbers)
-
-
-def _solved_by(
-    pool: AbstractContextManager[_Pool], chunk: Callable[[int], "Chunk"], waiting: Iterator[int]
-) -> Iterator[tuple[int, "Answers"]]:
-    """Submit chunks as workers come free, so that only a few for each exist at a time."""
-    running: dict[futures.Future[Any], int] = {}
-    with pool as (executor, capacity):
-        while True:
-            for number in islice(waiting, max(2 * capacity() + 1 - len(running), 0)):
-                running[executor.submit(_solve, pack(chunk(number)))] = number
-            if not running:
-                return
-            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                yield running.pop(future), _answers(future)
-
-
-def _solve(packed: bytes) -> "Answers":
-    return unpack(packed).solve()
-
-
-def _answers(future: futures.Future[Any]) -> "Answers":
-    """A chunk catches its instances' errors, so any error here is the workers' own."""
     try:
-        return future.result()
+        if scheduler is not None:
+            yield from _on_cluster(map(pack, jobs), scheduler)
+            return
+        # Unlike those of `multiprocessing`, loky's workers do not run the user's script again.
+        parallel = Parallel(
+            processes,
+            backend="loky",
+            batch_size=1,
+            return_as="generator_unordered",
+            initializer=_exit_with,
+            initargs=(os.getpid(),),
+        )
+        yield from parallel(delayed(_run)(pack(job)) for job in jobs)
     except UpsellError:
         raise
-    except Exception as error:
+    except Exception as error:  # a chunk catches its instances' errors, so this is the workers' own
         cause = str(error).strip().partition("\n")[0] or "the connection was lost"
         raise SolverError(
             f"The sweep's workers failed ({type(error).__name__}: {cause}).\n"
@@ -288,25 +92,9 @@ def _answers(future: futures.Future[Any]) -> "Answers":
         ) from error
 
 
-def _cores() -> int:
-    """The cores that this process may use, a container's quota included."""
-    from joblib import cpu_count
-
-    return cpu_count()
-
-
-@contextmanager
-def _processes(count: int) -> Iterator[_Pool]:
-    """Unlike those of `multiprocessing`, loky's workers do not run the user's script again."""
-    from joblib.externals.loky import ProcessPoolExecutor
-
-    executor = ProcessPoolExecutor(
-        count, initializer=_exit_with, initargs=(os.getpid(),), env=_ONE_THREAD
-    )
-    try:
-        yield executor, lambda: count
-    finally:
-        executor.shutdown(kill_workers=True)
+def _run(packed: bytes) -> tuple[int, Any]:
+    number, function, argument = unpack(packed)
+    return number, function(argument)
 
 
 def _exit_with(parent: int) -> None:
@@ -322,9 +110,11 @@ def _exit_with(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-@contextmanager
-def _cluster(address: str) -> Iterator[_Pool]:
-    """Dask itself hands the chunks of a lost worker to another."""
+def _on_cluster(jobs: Iterator[bytes], address: str) -> Iterator[tuple[int, Any]]:
+    """Dask itself hands the jobs of a lost worker to another.
+
+    joblib's backend for Dask would not do: it works locally if the cluster has only one thread.
+    """
     try:
         from distributed import Client, comm
     except ImportError:
@@ -334,33 +124,112 @@ def _cluster(address: str) -> Iterator[_Pool]:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f'No Dask scheduler answers at "{address}": {error}.') from None
-
-    def capacity() -> int:
-        try:
-            return max(sum(client.nthreads().values()), 1)
-        except Exception:  # the running chunks report a lost scheduler
-            return 1
-
     with client:
         if not client.nthreads():
             warn(f"The Dask scheduler at {address} has no workers yet. Waiting for one.")
-        yield client.get_executor(pure=False), capacity
+        executor, running = client.get_executor(pure=False), set()
+        while True:
+            room = 2 * sum(client.nthreads().values()) + 1 - len(running)
+            running.update(executor.submit(_run, job) for job in islice(jobs, max(room, 0)))
+            if not running:
+                return
+            done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
+            yield from (each.result() for each in done)
 
 
-# A digest of a sweep's definition, the code of a user's rules included.
-#
-# A journal is resumed only under the same digest. A pickle would not do: its bytes differ from one
-# process to the next.
+def pack(work: Any) -> bytes:
+    """`work` as bytes, with the code of a user's own modules.
+
+    Raises:
+        InputError: If a part of it cannot be pickled.
+    """
+    keep_scipy_parameters()
+    packed = BytesIO()
+    pickle.dump(_release(), packed)
+    pickler = _Pickler(packed)
+    try:
+        pickler.dump(work)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"A rule or a value of the sweep cannot be sent to other processes: {error}.\n"
+            "Use one worker (--workers 1), which needs no other process."
+        ) from None
+    finally:
+        for module in pickler.registered:
+            cloudpickle.unregister_pickle_by_value(module)
+    return packed.getvalue()
 
 
-_SURVIVALS_FINGERPRINT = np.linspace(
-    0.01, 0.99, 15
-)  # where a distribution is sampled, to tell it from others
+def unpack(packed: bytes) -> Any:
+    """The work that `pack` was given.
+
+    Raises:
+        SolverError: If it was packed by another release.
+    """
+    stream = BytesIO(packed)
+    release = pickle.load(stream)
+    if release != _release():
+        raise SolverError(
+            f"A worker has upsell-mdp {_release()}, and the sweep {release}. Install the same "
+            "release on every machine."
+        )
+    return pickle.load(stream)
+
+
+@cache
+def _release() -> str:
+    return version("upsell-mdp")
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Has cloudpickle send a user's module by value, once something of it is met."""
+
+    def __init__(self, file: BytesIO) -> None:
+        super().__init__(file)
+        self.registered: list[ModuleType] = []
+
+    def reducer_override(self, thing: Any) -> Any:
+        name = getattr(thing, "__name__" if isinstance(thing, ModuleType) else "__module__", None)
+        module = sys.modules.get(name) if isinstance(name, str) and is_user_module(name) else None
+        if module and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(module)
+            self.registered.append(module)
+        return super().reducer_override(thing)
+
+
+@cache
+def is_user_module(module: str) -> bool:
+    """Whether a module is a user's own: a script, a notebook or a loose file, and not installed.
+
+    A library counts as installed wherever it lies, a folder on `PYTHONPATH` included.
+    """
+    package, dot, _ = module.partition(".")
+    if package in sys.stdlib_module_names | _OURS:
+        return False
+    name = getattr(sys.modules.get(module), "__file__", None)
+    if module == "__main__" or not name:
+        return not dot or is_user_module(package)
+    file = Path(name)
+    if file.suffix in (".so", ".pyd") or _HOMES & {*file.parts, *file.resolve().parts}:
+        return False
+    return not any(file in _installed_in(folder) for folder in file.parents)
+
+
+@cache
+def _installed_in(folder: Path) -> set[Path]:
+    """The files that an installer has recorded in `folder`."""
+    records = "\n".join(
+        each.read_text("RECORD") or "" for each in distributions(path=[str(folder)])
+    )
+    return {folder / line.partition(",")[0] for line in records.splitlines()}
 
 
 def fingerprint(*things: Any) -> str:
-    """Text that is the same in every run of this release, for as long as `things` are."""
-    return _digest((version("upsell-mdp"), things), {})
+    """A digest of `things`, the code of a user's rules included, and of this release.
+
+    A pickle would not do: its bytes differ from one process to the next.
+    """
+    return _digest((_release(), things), {})
 
 
 def _digest(thing: Any, seen: dict[int, tuple[Any, str]]) -> str:
@@ -381,6 +250,8 @@ def _parts(thing: Any) -> Any:
             return thing
         case Mapping():
             return list(thing.items())
+        case Part():  # its fields, and not what it has cached
+            return [type(thing), *thing]
         case np.ndarray() | np.generic():
             return [thing.tolist()]
         case ModuleType():
@@ -404,7 +275,7 @@ def _parts(thing: Any) -> Any:
         case partial():
             return [thing.func, thing.args, thing.keywords]
         case _ if FromScipy.accepts(thing):
-            return [FromScipy(thing).price_at(_SURVIVALS_FINGERPRINT)]
+            return [FromScipy(thing).price_at(_SURVIVALS)]
     return [type(thing), _state(thing)]
 
 
@@ -422,7 +293,8 @@ def _globals_read(code: CodeType) -> Iterator[str]:
 
 def _state(thing: Any) -> Any:
     """An object's attributes, or what else it would be pickled as."""
-    if isinstance(state := getattr(thing, "__dict__", None), dict):
+    state = getattr(thing, "__dict__", None)
+    if isinstance(state, dict):
         return state
     try:
         return thing.__reduce_ex__(2)[:3]
@@ -430,14 +302,12 @@ def _state(thing: Any) -> Any:
         return None
 
 
-# What a sweep has finished so far, kept beside its table until that is written.
-#
-# A journal is lines of JSON: the sweep's fingerprint, then one line for each finished chunk. A line
-# that was cut short is not valid JSON, so its chunk is simply solved again.
-
-
 class Journal:
-    """The journal of the sweep that writes `table`."""
+    """What the sweep that writes `table` has finished so far, kept until the table is written.
+
+    It is lines of JSON: the sweep's fingerprint, then one line for each finished chunk. A line that
+    was cut short is not valid JSON, so its chunk is simply solved again.
+    """
 
     def __init__(self, table: PathLike, fingerprint: str) -> None:
         """Begin a journal, or take up the one that the same sweep left."""
