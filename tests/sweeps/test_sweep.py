@@ -277,7 +277,8 @@ def test_a_ranges_rows_are_its_solutions():
 
 
 def test_keys_reach_a_products_own_constraints_and_overlaps():
-    hat, cap = (SHOP.promotional.replace(name=name, arrival=0.1) for name in ("Hat", "cap"))
+    hat = SHOP.promotional.replace(name="Hat", arrival=0.1)
+    cap = hat.replace(name="cap", segments=[weibull(2, 60)])
     shirt = SHOP.regular[0].replace(overlap={"Hat": SHOP.regular[0].overlap})
     base = SHOP.replace(promotional=[hat, cap], regular=[shirt], constraints={"max_price": 90})
     keys = {"promotional.cap.constraints.max_price": 60, "regular.1.overlap.hat.2": [0.25, 0.75]}
