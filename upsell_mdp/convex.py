@@ -42,7 +42,7 @@ def solve(
 
     # cvxpy's own method also warns of what the status says. A filter would not do: filters belong
     # to the whole process, so threads that set and restore them leave each other's in place.
-    problem.unpack_results = unpack_quietly  # type: ignore[method-assign, assignment]
+    problem.unpack_results = unpack_quietly
 
     troubles: list[str] = []
     inaccurate = []

@@ -7,7 +7,7 @@ import pytest
 import upsell_mdp as um
 from tests.markets import REFERENCE
 from upsell_formulations import DiscountBudget, MinSellThrough
-from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
+from upsell_mdp.analysis.checking.recursion import enumerated_optimum
 from upsell_mdp.analysis.checking.tiny import tiny_problems
 
 BOTH = um.load_problem(REFERENCE / "objectives/two-budgets.toml")

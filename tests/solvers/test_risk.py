@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 import upsell_mdp as um
 from tests.markets import REFERENCE
 from upsell_mdp.analysis.checking.tiny import RiseAtTheEnd, quieter, tiny_problems
-from upsell_mdp.mdp import review_actions
+from upsell_mdp.mdp import pruning
 from upsell_mdp.solvers.risk import certainty_equivalent
 
 OBJECTIVES = REFERENCE / "objectives"
@@ -127,7 +127,7 @@ def test_pruned_actions_are_as_good_as_all(g, monkeypatch):
         days=14, regular=weekly.regular[2:5], risk_aversion=g / 10
     )
     every = sure(weekly)
-    monkeypatch.setattr(review_actions, "_LISTED_ACTIONS", 0)
+    monkeypatch.setattr(pruning, "_LISTED_ACTIONS", 0)
     assert every * (1 - 2e-4) <= sure(weekly) <= every * (1 + 1e-12)
 
 

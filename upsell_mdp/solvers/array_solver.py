@@ -127,8 +127,8 @@ class ArraySolver(Solver):
     def solve(self, task: Task) -> SolverResult:
         encoder = self._encoder(task)
         try:
-            self.cost(task)
-            commitment, encoding, details = self._commit(task)
+            self.cost(task)  # it refuses what is too large
+            commitment, encoding, details = self._commit(task, encoder)
             if encoder.targets:
                 result = encoder.targets.mixed(self.meet(encoding, encoder.targets))
             else:
@@ -148,6 +148,8 @@ class ArraySolver(Solver):
             details["stock_levels"] = len(states.levels)
         if states.belief:
             details["belief_knots"] = states.shape[1]
+        if encoding.keep:
+            details["actions_kept"] = encoding.keep
         if np.any(result.loss):
             details["thinning_loss_bound"] = float(result.loss[-1])
         return replace(result, commitment=commitment, details=details | result.details)
@@ -163,9 +165,12 @@ class ArraySolver(Solver):
                 "With risk_aversion the arrays are rescaled by the values as they are solved, so "
                 "there are none to export.\nLeave it out to get those of the risk-neutral problem."
             )
-        _, encoding, details = self._commit(task)
+        encoder = self._encoder(task)
+        if encoder.searches or encoder.targets:  # otherwise nothing is solved
+            self.cost(task)
+        _, encoding, details = self._commit(task, encoder)
         notes = details["warnings"]
-        if targets := self._encoder(task).targets:
+        if targets := encoder.targets:
             prices = targets.named(self.meet(encoding, targets).shadow_prices)
             encoding = encoding.relaxed(prices)
             notes += [
@@ -202,9 +207,10 @@ class ArraySolver(Solver):
         encoder: Encoder = task.worked_out[key]
         return encoder
 
-    def _commit(self, task: Task) -> tuple[StaticDecision, Encoding, dict[str, Any]]:
+    def _commit(
+        self, task: Task, encoder: Encoder
+    ) -> tuple[StaticDecision, Encoding, dict[str, Any]]:
         """The static decision, the encoding under it, and the details so far, with warnings."""
-        encoder = self._encoder(task)
         commitment, encoding = task.commitment or StaticDecision(), encoder.largest
         details: dict[str, Any] = {"warnings": []}
         if encoder.searches:
@@ -223,7 +229,6 @@ class ArraySolver(Solver):
 
     def _search(self, task: Task, encoder: Encoder) -> tuple[StaticDecision, dict[str, Any]]:
         """The best static price and discount, and the record of the search for them."""
-        self.cost(task)
         from upsell_mdp.solvers.static.search import MAX_EVALUATIONS, StaticSearch  # imports cvxpy
 
         failures: list[InfeasibleError] = []
@@ -253,7 +258,7 @@ class ArraySolver(Solver):
 
     def cost(self, task: Task) -> Cost:
         encoder = self._encoder(task)
-        encoding, solves, advice = encoder.largest, 1, encoder.largest.advice
+        encoding, solves = encoder.largest, 1
         if encoder.searches:
             unknowns = task.formulation.static_price + (deepest_multiple(task.formulation) > 0)
             solves = min(_SOLVES_PER_UNKNOWN, len(encoder.prices)) ** unknowns
@@ -262,9 +267,8 @@ class ArraySolver(Solver):
         once = self.arrays_cost(Arrays(encoding))
         cost = Cost(once.memory, once.seconds * solves)
         repeated = f" and {solves} solves" if solves > 1 else ""
-        cost.require(
-            f"{encoding.description} over {task.market.periods:,} periods{repeated},", advice
-        )
+        what = f"{encoding.description} over {task.market.periods:,} periods{repeated},"
+        cost.require(what, encoding.advice)
         return cost
 
     def arrays_cost(self, arrays: Arrays) -> Cost:

@@ -113,7 +113,8 @@ class Fluid:
         place = np.interp(clock, clock[knots], range(_KNOTS))
         before, onward = np.divmod(place, 1)
         ends, shares = np.append(before, np.ceil(place)).astype(int), np.append(1 - onward, onward)
-        return knots, np.bincount(ends, shares), np.rint(place).astype(int)
+        counts: Any = np.bincount(ends, shares)
+        return knots, counts, np.rint(place).astype(int)
 
     @property
     def served(self) -> Floats:

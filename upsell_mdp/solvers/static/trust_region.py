@@ -113,7 +113,8 @@ class TrustRegion:
         """`point`, with first its price and then its amount off moved within the limits."""
         price, amount = point
         price = _clipped(price, self.limits.min_price, self.top)
-        return np.array([price, _clipped(amount, 0.0, self.limits.deepest_discount(price))])
+        deepest = float(self.limits.deepest_discount(price))
+        return np.array([price, _clipped(amount, 0.0, deepest)])
 
 
 def _quadratic(moves: Floats, rises: Floats) -> tuple[Floats, Floats]:
