@@ -8,13 +8,14 @@ import pytest
 
 import upsell_mdp as um
 from tests.markets import REFERENCE, reference
-from upsell_mdp.analysis.comparison import compare as comparison
-from upsell_mdp.analysis.comparison import rows, tables
-from upsell_mdp.analysis.comparison.heuristics import HEURISTICS
+from upsell_mdp.analysis import comparing
+from upsell_mdp.analysis.heuristics import HEURISTICS
+from upsell_mdp.analysis.simulation import simulated
 from upsell_mdp.checks import Cost
-from upsell_mdp.model.formulation import find_formulation, is_static
+from upsell_mdp.mdp.belief import known_levels
+from upsell_mdp.model.formulation import is_static
+from upsell_mdp.solvers.assortment.policy import Separate
 from upsell_mdp.solvers.first_order.solver import FirstOrder
-from upsell_mdp.solvers.toolbox import Toolbox
 
 LADDER = {"price_ladder": [35, 49, 59, 75, 95], "max_discount_fraction": 0.3}
 MARKDOWNS = LADDER | {"markdown_only": True}
@@ -47,7 +48,8 @@ def solves(monkeypatch):
     def counted(function):
         return lambda task, *rest, **more: tasks.append(task) or function(task, *rest, **more)
 
-    monkeypatch.setattr(tables, "optimise", counted(tables.optimise))
+    for name in "optimise", "solve_task", "solution_of":
+        monkeypatch.setattr(comparing, name, counted(getattr(comparing, name)))
     return tasks
 
 
@@ -177,26 +179,18 @@ def test_a_review_row_takes_another_solver_and_says_so():
     assert table["note"].tolist() == ["By the toolbox solver."] * 3 + [""]
 
 
-def test_rules_that_no_solver_holds_for_every_shopper_give_an_upper_bound():
-    problem = season(60, 1000, {"visits_per_day": 900}, review_days=7, constraints=MARKDOWNS)
-    row = rows.Rows([um.Task(problem, find_formulation("dpdd"))], None).reviews[rows.PER_SHOPPER]
-    assert row.upper_bound and row.note.startswith("An upper bound") and not row.task.rules
-
-
-def test_rows_that_would_take_minutes_together_go_to_the_first_order_solver(monkeypatch):
-    task, toolbox = um.Task(DISSIMILAR, find_formulation("spsd")), Toolbox()
-    monkeypatch.setattr(comparison, "BUDGET", 1.5 * toolbox.cost(task).seconds)  # for one of two
-    with pytest.warns(um.UpsellWarning, match="comparison would take minutes on the toolbox"):
-        table = um.compare(DISSIMILAR, ["spsd"]).formulations
-    best = um.solve(DISSIMILAR, "spsd", solver="first-order")
-    assert table["expected_revenue"][0] == best.expected_revenue
+def test_a_row_that_is_too_large_is_left_out_and_nothing_stands_in():
+    rules = {"price_ladder": [49, 75], "markdown_only": True}
+    problem = season(60, 1000, {"visits_per_day": 900}, review_days=30, constraints=rules)
+    row = um.compare(problem, ["dpdd"]).reviews.set_index("repricing").loc["for every shopper"]
+    assert math.isnan(row.expected_revenue) and row.note.startswith("Left out.")
 
 
 class Slow(FirstOrder):
-    """It claims 50 s for a solve, and ten times that for a static formulation."""
+    """It claims that a static formulation is large."""
 
     def cost(self, task):
-        return Cost(seconds=500 if is_static(task.formulation) else 50)
+        return Cost(seconds=500 if is_static(task.formulation) else 0)
 
 
 @pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
@@ -204,21 +198,20 @@ class Slow(FirstOrder):
     ("formulations", "filled"),
     [(None, ["dpdd"] * 2), (["fs", ...], ["fs", "fs", "dpdd", "dpdd"]), (["spsd"], ["spsd"] * 2)],
 )
-def test_rows_that_nobody_named_share_one_budget(solves, formulations, filled):
+def test_a_large_row_is_solved_only_if_it_is_named(solves, formulations, filled):
     problem = DISSIMILAR.replace(constraints={"max_price": 60, "min_price": 50})
-    result = um.compare(problem, formulations, solver=Slow())
+    result = um.compare(problem, formulations, solver=Slow(), price_step=5)
     table, costs = result.formulations, result.constraints
     empty = table["expected_revenue"].isna()
     assert table["formulation"][~empty].tolist() == filled
     assert table["note"][empty].str.startswith("Left out.").all()
-    # 120 s pay for two solves of 50: the first row's is free, and so are those that were named.
-    assert costs["cost"].notna().sum() == (formulations is None)
-    assert costs["note"].iloc[-1].startswith("Left out.")
-    assert len(solves) == len(filled) + (formulations is None)
+    # Nobody named the rows that cost the constraints, so large ones go to another solver.
+    assert costs["note"].tolist() == ["By the toolbox solver." if formulations else ""] * 3
+    assert len(solves) == len(filled) + 3
 
 
 def test_the_command_names_only_the_formulations_that_it_is_given(cli, monkeypatch):
-    monkeypatch.setattr(comparison, "BUDGET", 0)
+    monkeypatch.setattr(comparing, "is_small", lambda *arguments: False)
     given = "--example", "dissimilar", "--solver", "first-order", "--formulation", "fs", "--json"
     table = cli("compare", *given)["formulations"]
     assert [row["formulation"] for row in table if not row["note"]] == ["fs", "fs"]
@@ -262,3 +255,84 @@ def test_prices_outside_the_data_mark_their_row_and_not_the_advice():
     result = um.compare(reference("dissimilar").replace(**fitted), ["dpdd"], solver="first-order")
     assert result.constraints["note"].tolist() == ["Its prices lie outside those in the data."]
     assert not result.warnings
+
+
+def test_under_risk_aversion_rows_are_ranked_by_certainty_equivalent():
+    rules = {"price_ladder": range(40, 90, 10)}
+    problem = DISSIMILAR.replace(risk_aversion=0.02, constraints=rules)
+    best = um.solve(problem)
+    result = um.compare(problem, [best, "fs"], policies=[lambda stock: (60, 10), "fluid-price"])
+    table, (flat, fluid) = result.formulations, result.policies.itertuples()
+    top = best.details["certainty_equivalent"]
+    assert table["certainty_equivalent"][0] == top == table["certainty_equivalent"].max()
+    assert table["expected_revenue"][0] == best.expected_revenue < flat.expected_revenue
+    assert table["gain_percent"].idxmax() == 0 and fluid.gap_percent > 0
+    revenue = um.simulate(lambda stock: (60, 10), problem, runs=100_000).revenue
+    simulated_equivalent = -np.log(np.exp(-0.02 * revenue).mean()) / 0.02
+    assert flat.certainty_equivalent == pytest.approx(simulated_equivalent, rel=0.01)
+    assert flat.gap_percent == pytest.approx(100 * (1 - flat.certainty_equivalent / top))
+    (freed,) = result.constraints.itertuples()
+    assert freed.cost == pytest.approx(freed.certainty_equivalent - top) and freed.cost > 0
+    assert "Certainty equivalent" in str(result)
+
+
+NOISY = season(
+    9,
+    9,
+    review_days=3,
+    forecast_error=0.6,
+    demand_noise=0.5,
+    constraints={"price_ladder": [45, 60, 75]},
+)
+
+
+@pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
+def test_with_an_approximate_belief_all_rows_are_valued_alike():
+    best, fixed = um.solve(NOISY), um.solve(NOISY, "fs")
+    terms = fixed.price, fixed.static_discount or 0
+    result = um.compare(NOISY, [best, fixed], policies=[lambda stock: terms])
+    planned, _, held, _ = result.formulations["expected_revenue"]
+    assert held == pytest.approx(result.policies["expected_revenue"][0], rel=1e-9)
+    ignoring, again, planning, _ = result.learning["expected_revenue"]
+    assert planning == planned >= max(held, ignoring, again)
+    simulation = um.simulate(best, runs=40_000)
+    assert abs(simulation.mean - planned) < 4 * simulation.standard_error
+
+
+@pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
+def test_with_noise_planning_does_no_worse_in_simulation_than_solving_again():
+    noisy = um.load_problem(REFERENCE / "learning/uncertain.toml").replace(demand_noise=0.3)
+    task, planning = um.Task(noisy, um.Formulation()), um.solve(noisy).plan.policy
+    levels = np.union1d([level for level, _ in known_levels(task.market)], 1.0)
+    optima = [um.solve(comparing.at_known_level(task, x).problem).plan.policy for x in levels]
+    policies = planning, comparing.AtPosteriorMean(optima, levels, planning.states)
+    first, second = (simulated(Separate(noisy, [noisy], [x]), 40_000, 0) for x in policies)
+    gains = first.revenue - second.revenue
+    assert gains.any()
+    assert gains.mean() > -2 * gains.std() / np.sqrt(len(gains))
+
+
+def test_products_that_are_not_coupled_get_the_sum_of_their_own_tables():
+    coat = season(4, 3, {"name": "coat"}, review_days=2, constraints={"price_ladder": [35, 59]})
+    hat = coat.promotional.replace(name="hat", stock=2, segments=exponential().promotional.segments)
+    shirt = coat.regular[0].replace(overlap={"coat": coat.regular[0].overlap})
+    both = coat.replace(promotional=[coat.promotional, hat], regular=[shirt])
+    whole, *own = (
+        um.compare(each, ["dpdd", "spdd"], policies="fluid-price")
+        for each in (both, both.alone(0), both.alone(1))
+    )
+    columns = dict.fromkeys(["formulations", "reviews", "policies"], "expected_revenue")
+    for table, column in (columns | {"constraints": "revenue_without"}).items():
+        total = sum(getattr(each, table)[column] for each in own)
+        assert len(total) and getattr(whole, table)[column].tolist() == pytest.approx(list(total))
+    assert whole.fluid_bound == pytest.approx(sum(each.fluid_bound for each in own))
+    assert whole.to_dict()["expected_revenue"] == whole.formulations["expected_revenue"][0]
+
+
+def test_a_list_of_one_is_compared_as_the_product_is():
+    plain = DISSIMILAR.replace(constraints=LADDER)
+    listed = plain.replace(promotional=[plain.promotional])
+    policies = [*HEURISTICS, um.solve(plain.replace(horizon=30))]
+    one, other = (um.compare(each, ["dpdd", "fs"], policies=policies) for each in (plain, listed))
+    assert str(one) == str(other)
+    assert isinstance(um.heuristic(listed, "re-solving"), um.RangeSolution)

@@ -1,5 +1,8 @@
 """`make_env`."""
 
+import pickle
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -8,6 +11,7 @@ from tests.markets import REFERENCE
 from upsell_formulations import MarkdownOnly
 from upsell_mdp.analysis.checking.tiny import RiseAtTheEnd, tiny_problems
 
+gymnasium = pytest.importorskip("gymnasium")
 check_env = pytest.importorskip("gymnasium.utils.env_checker").check_env
 environment = pytest.importorskip("upsell_mdp.analysis.environment")
 
@@ -81,3 +85,67 @@ def test_a_constraint_in_expectation_is_measured_and_named():
     env.reset(seed=0)
     measures = env.step(0)[4]["measures"]
     assert measures["min_sell_through"] > 0 == measures["discount_budget"]
+
+
+@pytest.mark.parametrize("name", ["limited-regular", "state/delivery-weekly", "state/weather"])
+def test_sampled_rewards_are_what_happened_and_have_the_same_mean(name):
+    problem = um.load_problem(REFERENCE / f"{name}.toml").replace(constraints=LADDER)
+    costs = {"holding_cost": 0.3, "salvage": 5}
+    problem = problem.replace(
+        promotional=problem.promotional.replace(**costs), discount_factor=0.99
+    )
+    env = um.make_env(problem, rewards="sampled")
+    check_env(env, skip_render_check=True)
+    env.reset(seed=0)
+    returns = [season(env, arbitrary)[0] for _ in range(150)]
+    exact = env.to_solution(arbitrary).expected_revenue
+    assert abs(np.mean(returns) - exact) < 4 * np.std(returns) / 150**0.5
+
+
+def test_a_sampled_reward_is_a_price_when_a_unit_sells_and_otherwise_nothing():
+    problem = um.load_example("dissimilar").replace(constraints={"price_ladder": [45]})
+    env, rewards = um.make_env(problem, rewards="sampled"), []
+    (seen, _), over = env.reset(seed=1), False
+    while not over:
+        after, reward, over, *_ = env.step(0)
+        assert reward == 45 * (seen[-1] - after[-1])
+        seen, rewards = after, [*rewards, reward]
+    assert set(rewards) == {0, 45}
+
+
+@pytest.mark.parametrize("rewards", ["expected", "sampled"])
+def test_a_pickle_carries_on_the_same_season(rewards):
+    env = um.make_env(um.load_example("ladder-markdown"), rewards=rewards)
+    pickle.loads(pickle.dumps(env)).reset()
+    env.reset(seed=3)
+    env.step(5)
+    copy = pickle.loads(pickle.dumps(env))
+    for _ in range(10):
+        (seen, reward, *_), (other, same, *_) = env.step(5), copy.step(5)
+        assert (seen == other).all() and reward == same
+
+
+def test_gymnasium_makes_it_and_runs_it_in_a_new_process():
+    make = partial(um.make_env, TINY[0])
+    spec = gymnasium.envs.registration.EnvSpec("Upsell-v0", make)
+    assert gymnasium.make(spec, render_mode=None).reset(seed=0)[0][0] == TINY[0].periods
+    envs = gymnasium.vector.AsyncVectorEnv([make], context="spawn")
+    try:
+        envs.reset(seed=0)
+        assert envs.step([0])[0][0, 0] == TINY[0].periods - 1
+    finally:
+        envs.close()
+
+
+@pytest.mark.parametrize("options", [{"rewards": "sample"}, {"render_mode": "human"}])
+def test_a_bad_option_is_named(options):
+    with pytest.raises(um.InputError, match=next(iter(options))):
+        um.make_env(TINY[0], **options)
+
+
+def test_a_list_of_one_has_the_environment_of_its_product():
+    listed = TINY[0].replace(promotional=[TINY[0].promotional])
+    plain, other = (um.make_env(each) for each in (TINY[0], listed))
+    assert season(plain, arbitrary, 0)[0] == season(other, arbitrary, 0)[0]
+    exact = plain.to_solution(arbitrary).expected_revenue
+    assert other.to_solution(arbitrary).expected_revenue == exact

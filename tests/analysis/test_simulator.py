@@ -85,3 +85,65 @@ def test_plans_are_drawn_as_often_as_stated():
     assert len(solution.details["draw_probabilities"]) == 2
     assert result.sell_through == pytest.approx(target, abs=0.003)
     assert abs(result.mean - solution.expected_revenue) < 4 * result.standard_error
+
+
+def regular_offers(policy, problem=None):
+    log = um.simulate(policy, problem, runs=30, log_regular=True).offers
+    return log[log["product"].isin([each.name for each in (problem or policy.problem).regular])]
+
+
+@pytest.mark.parametrize("name", ["two-products", "two-products-weekly"])
+def test_policies_for_a_range_meet_the_same_shoppers(name):
+    problem = um.load_problem(REFERENCE / "range" / f"{name}.toml")
+    dear = problem.replace(promotional=[x.replace(salvage=25) for x in problem.items])
+    first, second = um.solve(problem), um.solve(dear)
+    assert first.opening.terms() != second.opening.terms()
+    logs = regular_offers(first), regular_offers(second)
+    assert len(logs[0]) > 100 and (logs[0].to_numpy() == logs[1].to_numpy()).all()
+
+
+class CheapDrawsCrowds(um.Constraint):
+    def demand(self, memory, offer):
+        return um.Demand(traffic=1.4 if offer.price < 50 else 0.6)
+
+
+@pytest.mark.parametrize("name", ["dissimilar", "state/delivery-weekly"])
+def test_a_rule_on_traffic_lets_in_more_or_fewer_shoppers(name):
+    problem = um.load_problem(REFERENCE / f"{name}.toml").replace(constraints=[CheapDrawsCrowds()])
+
+    def by_stock(stock):
+        return 45 if stock % 2 else 60
+
+    result = um.simulate(by_stock, problem, runs=20_000)
+    assert abs(result.mean - um.evaluate(by_stock, problem)) < 4 * result.standard_error
+
+
+def test_the_log_of_a_range_adds_up_with_one_offer_to_a_buyer():
+    solution = um.solve(um.load_problem(REFERENCE / "range" / "two-products.toml"))
+    result = um.simulate(solution, runs=300, log=True)
+    assert (result.revenue == um.simulate(solution, runs=300).revenue).all()
+    sold = result.offers.groupby("product")["bought"].sum()
+    assert sold.to_dict() == {name: each.sum() for name, each in result.sales.items()}
+    assert result.offers.groupby(["run", "periods_left"]).size().max() == 1
+    paths = result.stock_paths
+    assert (paths.iloc[0] - paths.iloc[-1]).sum() == sold.sum()
+
+
+def test_each_product_of_a_range_has_its_own_level_noise_and_deliveries():
+    base = um.load_problem(REFERENCE / "learning" / "uncertain.toml").replace(forecast_error=0)
+    coat = base.promotional.replace(name="coat", forecast_error=0.8)
+    hat = held(2, 0.5).promotional.replace(
+        name="hat", demand_noise=0.5, deliveries=[{"day": 8, "units": 3}], holding_cost=0.2
+    )
+    shirt = base.regular[0].replace(overlap={"coat": base.regular[0].overlap})
+    solution = um.solve(base.replace(promotional=[hat, coat], regular=[shirt]))
+    result = um.simulate(solution, runs=20_000)
+    assert abs(result.mean - solution.expected_revenue) < 4 * result.standard_error
+    assert abs(np.corrcoef(*result.sales.values())[0, 1]) < 0.03
+
+
+def test_a_list_of_one_is_simulated_as_its_product_is():
+    plain = um.load_problem(REFERENCE / "state" / "weather-weekly.toml")
+    listed = plain.replace(promotional=[plain.promotional])
+    one, other = (um.simulate(um.solve(each), runs=50, log=True) for each in (plain, listed))
+    assert (one.revenue == other.revenue).all() and one.offers.equals(other.offers)

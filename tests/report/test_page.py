@@ -10,14 +10,12 @@ import pytest
 import upsell_mdp as um
 from tests.markets import REFERENCE, reference
 from tests.report.problems import DISSIMILAR, changed, in_days
-from upsell_mdp.analysis.checking.check import check_seconds, checked, simulation_agrees
-from upsell_mdp.checks import SHARE, Cost
-from upsell_mdp.model.formulation import StaticDecision, find_formulation
-from upsell_mdp.retail import checking, comparing, contents, evidence, page, pictures, wording
+from upsell_mdp.analysis.checking.check import check_of, simulation_agrees
+from upsell_mdp.checks import Cost
+from upsell_mdp.model.formulation import find_formulation, is_static
+from upsell_mdp.retail import canvas, page, wording
+from upsell_mdp.retail import report as contents
 from upsell_mdp.solvers.first_order.solver import FirstOrder
-from upsell_mdp.solvers.registry import find_solver, seconds
-from upsell_mdp.solvers.solver import Task
-from upsell_mdp.solving import optimise
 
 QUICK = ["--example", "dissimilar", "--solver", "first-order", "--price-step", 2]
 
@@ -25,13 +23,13 @@ QUICK = ["--example", "dissimilar", "--solver", "first-order", "--price-step", 2
 @pytest.fixture
 def undrawn(monkeypatch):
     """Skips the drawing, where a test reads only the words."""
-    monkeypatch.setattr(pictures, "svg_url", lambda plot, result: "")
+    monkeypatch.setattr(canvas, "svg_url", lambda plot, result: "")
 
 
 @pytest.fixture
 def uncompared(monkeypatch):
     """Skips the comparison, where a test reads other sections."""
-    monkeypatch.setattr(contents, "compare_within", lambda *arguments: (None, ""))
+    monkeypatch.setattr(contents, "_comparison", lambda *arguments: (None, ""))
 
 
 def words(path):
@@ -39,13 +37,8 @@ def words(path):
     return " ".join(unescape(re.sub("<[^>]*>", "", body)).split())
 
 
-def task(problem, solver="toolbox", **options):
-    return Task(problem, find_formulation("dpdd"), **options), find_solver(solver)
-
-
-def solved(*given, **options):
-    wanted = task(*given, **options)
-    return *wanted, optimise(*wanted)
+def gathered(problem, **options):
+    return contents.gather(contents.Request(problem, find_formulation("dpdd"), **options))
 
 
 def test_the_page_opens_with_the_recommendation_and_has_every_section(cli, tmp_path, undrawn):
@@ -75,20 +68,17 @@ def test_a_failed_check_comes_first_and_sets_the_exit_code(
     cli, tmp_path, monkeypatch, undrawn, uncompared
 ):
     def with_a_failure(*arguments, **options):
-        check = checked(*arguments, **options)
+        check = check_of(*arguments, **options)
         return replace(check, checks=(replace(check.checks[2], status="fails"),))
 
-    monkeypatch.setattr(checking, "checked", with_a_failure)
+    monkeypatch.setattr(contents, "check_of", with_a_failure)
     assert "Prices agree FAILS" in cli("report", *QUICK, code=1).stdout
     text = words(tmp_path / "report.html")
     assert text.startswith("A check failed. Do not act on this recommendation yet. Failed: “Prices")
     assert "passed" not in text
 
 
-def test_the_page_names_what_a_rule_remembers_and_its_second_solver(
-    tmp_path, undrawn, uncompared, monkeypatch
-):
-    monkeypatch.setattr(page, "SHARE", 1)
+def test_the_page_names_what_a_rule_remembers_and_its_second_solver(tmp_path, undrawn, uncompared):
     um.write_report(reference("ladder-coupons"), tmp_path / "r.html")
     text = words(tmp_path / "r.html")
     assert "So far: max discounted sales" in text and "Lp policy earns its claim" in text
@@ -128,8 +118,8 @@ def test_a_forecast_that_missed_its_held_out_weeks_says_so():
         fit = um.fit(
             sales=pd.DataFrame({"date": dates, "price": price, "units": units}), stock=5, days=2
         )
-    assert evidence.forecast_verdict(fit.problem) == "missed its own test"
-    assert f"and {fit.backtest.sold:,.0f} sold" in " ".join(evidence.forecast(fit.problem))
+    assert wording.forecast_verdict(fit.problem) == "missed its own test"
+    assert f"and {fit.backtest.sold:,.0f} sold" in " ".join(wording.forecast(fit.problem))
 
 
 def test_with_a_unit_cost_the_objective_is_a_margin(cli, tmp_path, undrawn):
@@ -171,9 +161,9 @@ def test_a_range_with_a_regular_unit_cost_states_a_margin(tmp_path):
     shirt |= {"segments": DISSIMILAR.regular[0].segments, "price_ladder": [55, 65], "unit_cost": 9}
     problem = DISSIMILAR.replace(horizon=3, regular=[shirt], constraints={"price_ladder": [59, 79]})
     report = um.write_report(problem, tmp_path / "r.html")
-    solution, check = report.solution, report.cross_check
+    solution = report.solution
     results = report, solution, solution.opening, solution.breakdown, report.comparison
-    for text in (*map(str, (*results, check.simulation)), words(tmp_path / "r.html")):
+    for text in (*map(str, (*results, report.simulation)), words(tmp_path / "r.html")):
         assert "margin" in text and "revenue" not in text
 
 
@@ -209,7 +199,8 @@ def test_warnings_are_on_the_page(tmp_path, undrawn, uncompared):
 
 
 def test_what_is_left_out_is_said_with_commands_that_run(cli, tmp_path, monkeypatch, undrawn):
-    monkeypatch.setattr(page, "SHARE", 0)
+    monkeypatch.setattr(contents, "_COPIES", 10**12)
+    monkeypatch.setattr(contents, "_MOST_SHOPPERS", 0)
     um.save_problem(DISSIMILAR, "my shop.toml")
     given = ["my shop.toml", "--constraint", "max_price=60", "--formulation", "spdd", *QUICK[2:]]
     result = cli("report", *given, "--json")
@@ -225,13 +216,14 @@ def test_what_is_left_out_is_said_with_commands_that_run(cli, tmp_path, monkeypa
     assert cli("report", *given, "--full", "--json")["omissions"] == {}
 
 
-def test_a_large_season_gets_a_fixed_price_in_place_of_the_comparison():
-    large = solved(in_days(20, 100), solver="first-order")
-    report = contents.gather(*large, 0, budget=seconds(*large[:2]))
+def test_a_large_season_gets_a_fixed_price_in_place_of_the_comparison(monkeypatch):
+    monkeypatch.setattr(contents, "_COPIES", 10**12)
+    problem = in_days(20, 100)
+    report = gathered(problem, solver="first-order")
     price = report.solution.price
     assert report.comparison is None
     assert report.fixed_price_revenue == pytest.approx(
-        um.evaluate(lambda periods_left, stock: price, large[0].problem)
+        um.evaluate(lambda periods_left, stock: price, problem)
     )
 
 
@@ -239,36 +231,31 @@ def test_a_real_season_is_not_cross_checked():
     season = in_days(stock=1000, visits=50)
     shirt = season.regular[0].replace(visits_per_day=2.25)
     regular = [shirt.replace(name=str(k), price=30 + k / 4) for k in range(200)]
-    real, solver = task(season.replace(regular=regular), solver="first-order")
-    assert seconds(real, solver) < SHARE < check_seconds(real, [solver], StaticDecision())
+    request = contents.Request(season.replace(regular=regular), find_formulation("dpdd"))
+    check, note = contents._check(request, solution=None)
+    assert check is None and "too large" in note
 
 
-def test_every_section_asks_the_solver_what_it_costs():
-    class Slow(FirstOrder):
-        name = "first-order"
+class Slow(FirstOrder):
+    """It claims that a static formulation is large."""
 
-        def cost(self, task):
-            return Cost(seconds=SHARE + 1)
+    name = "first-order"
 
-    wanted, solver = task(DISSIMILAR, Slow())
-    report = contents.gather(wanted, solver, optimise(wanted, solver), 0, SHARE)
-    assert report.simulation and report.cross_check is None and report.breakdown is None
-    assert (
-        report.omissions["compare"] == "To save time, the comparison uses the first-order solver."
-    )
+    def cost(self, task):
+        return Cost(seconds=500 if is_static(task.formulation) else 0)
 
 
-def test_a_check_on_a_coarse_grid_is_called_partial():
-    wanted = solved(DISSIMILAR, solver="first-order")
-    whole = check_seconds(wanted[0], [wanted[1], find_solver("toolbox")], StaticDecision())
-    check, note = checking.check_within(*wanted, 0, 0.99 * whole)
-    assert "partial" in note and "in steps of 2." in note
-    assert check.toolbox.price % 2 == 0
+def test_a_comparison_leaves_out_the_rows_that_its_solver_calls_large():
+    report = gathered(DISSIMILAR, solver=Slow(), price_step=5)
+    comparison = report.comparison
+    assert report.omissions == {"compare": "To save time, the comparison leaves out 6 rows."}
+    assert not [each for each in comparison.warnings if "is empty" in each]  # the note says it
+    revenues = comparison.formulations["expected_revenue"]
+    assert len(revenues) == 8 and revenues[0] == report.solution.expected_revenue
 
 
 def test_a_policy_that_the_check_cannot_take_is_simulated_instead(uncompared):
-    blind = solved(DISSIMILAR, solver="first-order", price_step=2, ignore_purchase_info=True)
-    report = contents.gather(*blind, 0, SHARE)
+    report = gathered(DISSIMILAR, solver="first-order", price_step=2, ignore_purchase_info=True)
     assert report.status == "partial" and report.solution.ignore_purchase_info
     assert report.findings[0] == simulation_agrees(report.solution, report.simulation)
     assert report.findings[0].status == "holds"
@@ -276,31 +263,29 @@ def test_a_policy_that_the_check_cannot_take_is_simulated_instead(uncompared):
     assert simulation_agrees(other, report.simulation).status == "fails"
 
 
-def test_the_checked_solution_is_the_one_reported():
-    wanted = solved(DISSIMILAR, price_step=2)
-    check, note = checking.check_within(*wanted, 0, 25)
-    assert wanted[2] is check.toolbox and not note
+def test_the_checked_solution_is_the_one_reported(uncompared):
+    report = gathered(DISSIMILAR, price_step=2)
+    assert report.solution is report.cross_check.toolbox and not report.omissions
 
 
-def test_without_time_for_the_rest_a_comparison_still_values_learning():
-    rules = {"price_ladder": [39, 79]}
-    *wanted, solution = solved(
-        in_days(2, 3, 2).replace(review_days=1, forecast_error=0.4, constraints=rules)
-    )
-    comparison, note = comparing.compare_within(*wanted, solution, budget=0)
-    assert comparison.learning["expected_revenue"].count() == 4 and "leaves out" in note
-    assert comparison.formulations["expected_revenue"].count() == 1
+def test_a_list_of_one_gets_the_page_and_the_plots_of_its_product(tmp_path, undrawn, ax):
+    plain = DISSIMILAR.replace(horizon=8, constraints={"price_ladder": [49, 69]})
+    um.write_report(plain, tmp_path / "one.html")
+    report = um.write_report(plain.replace(promotional=[plain.promotional]), tmp_path / "list.html")
+    one, listed = (words(tmp_path / f"{x}.html").partition(" Methods ")[0] for x in ("one", "list"))
+    assert one == listed and "Price sheet" in listed and report.status == "passed"
+    for name in "price", "discount", "marginal_value", "discount_region", "price_course":
+        assert getattr(um.plots, name)(report.solution, ax).has_data()
+    um.plots.stock_paths(report.simulation, um.plots.comparison(report.comparison, ax))
 
 
-def test_a_comparison_leaves_out_its_dearest_row():
-    problem = DISSIMILAR.replace(constraints={"price_ladder": [49, 69], "markdown_only": True})
-    *wanted, solution = solved(problem)
-    comparison, note = comparing.compare_within(*wanted, solution, budget=1)
-    assert note == "To save time, the comparison leaves out 1 row."
-    assert not [each for each in comparison.warnings if "is empty" in each]  # the note says it
-    assert comparison.constraints["cost"].isna().tolist() == [True, False, False]
-    revenues = comparison.formulations["expected_revenue"]
-    assert len(revenues) == 8 and revenues[0] == solution.expected_revenue
+def test_under_risk_aversion_the_page_ranks_by_certainty_equivalent(tmp_path, undrawn):
+    rules = {"price_ladder": [49, 69]}
+    problem = DISSIMILAR.replace(horizon=8, risk_aversion=0.02, constraints=rules)
+    report = um.write_report(problem, tmp_path / "r.html")
+    best = report.solution.details["certainty_equivalent"]
+    assert f"certainty equivalent {best:.2f}" in words(tmp_path / "r.html")
+    assert (report.comparison.policies["gap_percent"] > -1e-9).all()
 
 
 @pytest.mark.parametrize(
@@ -321,7 +306,7 @@ def test_the_advice_fits_the_policy(problem, formulation, expected):
 
 def test_the_pictures_count_days_as_the_sheet_does(ax):
     problem = in_days(10, 3, 1).replace(review_days=[1, 4, 9], constraints={"price_ladder": [59]})
-    pictures._count_up(um.plots.price_course(um.solve(problem), ax), problem.season)
+    page._count_up(um.plots.price_course(um.solve(problem), ax), problem.season)
     assert [each.get_text() for each in ax.get_xticklabels()] == ["1", "4", "9"]
     assert ax.get_xticks().tolist() == ax.lines[0].get_xdata()[:-1].tolist()
 
@@ -344,6 +329,6 @@ def test_an_interrupted_report_leaves_the_old_page(cli, tmp_path, monkeypatch, u
         raise KeyboardInterrupt
 
     (old := tmp_path / "report.html").write_text("old")
-    monkeypatch.setattr(pictures, "svg_url", interrupt)
+    monkeypatch.setattr(canvas, "svg_url", interrupt)
     cli("report", *QUICK, code=130)
     assert list(tmp_path.iterdir()) == [old] and old.read_text() == "old"

@@ -11,8 +11,7 @@ import upsell_mdp as um
 from tests.markets import REFERENCE
 from tests.report.problems import DISSIMILAR, NAMES, catalogue, changed, in_days
 from tests.state_rules import Weather
-from upsell_mdp.retail.course import likely_course, simulated_course
-from upsell_mdp.retail.short_sheet import full_sheet_url, short_sheet
+from upsell_mdp.retail.sheet import full_sheet_url, likely_course, short_sheet, simulated_course
 
 LADDER = {"price_ladder": [39, 49, 59, 69, 79], "markdown_only": True}
 WEEKLY = in_days(28, 120, 8).replace(review_days=7, constraints=LADDER)

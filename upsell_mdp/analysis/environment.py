@@ -1,29 +1,39 @@
-"""A problem as a Gymnasium environment. Each period is a draw from its transition law."""
+"""A problem as a Gymnasium environment.
+
+With expected rewards, each period is a draw from the problem's transition law. With sampled ones it
+is a period of the simulator, in a shop that has one run.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, TypeAlias
 
-import gymnasium
 import numpy as np
-from gymnasium import spaces
 
 from upsell_mdp import checks
-from upsell_mdp.dtypes import Ints
-from upsell_mdp.errors import InputError, warn
+from upsell_mdp.analysis.seasons import Shop
+from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.errors import InputError, UnsupportedError, suggestion, warn
 from upsell_mdp.mdp import payoff
-from upsell_mdp.mdp.discrete import DiscreteProblem
+from upsell_mdp.mdp.discrete import DiscreteProblem, Discretisation
 from upsell_mdp.mdp.law import MEASURED, Step
+from upsell_mdp.mdp.policy import Effects, Policy
 from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.decision import Decision, decision_of
-from upsell_mdp.model.formulation import StaticDecision, Structure
-from upsell_mdp.model.problem import Problem
-from upsell_mdp.solution.audit import breaches
-from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solvers.evaluation import policy_values
-from upsell_mdp.solvers.induction import stored_policy
-from upsell_mdp.solvers.solver import SolverResult
+from upsell_mdp.model.formulation import Formulation
+from upsell_mdp.model.problem import Problem, require_problem
+from upsell_mdp.solution.solution import Solution, followed
+from upsell_mdp.solvers.array_solver import stored_policy
+from upsell_mdp.solvers.assortment.policy import Margins, Separate
+from upsell_mdp.solvers.solver import Task, misspelt, needless_options
 
+try:
+    import gymnasium
+    from gymnasium import Env
+except ImportError:  # it is an extra, and `make_env` says how to get it
+    gymnasium, Env = None, object  # type: ignore[assignment, misc]
+
+_REWARDS = "expected", "sampled"
 _MOST_ACTIONS = 100_000  # a mask over more takes longer than the rest of a step
 _KEPT_BYTES = 50_000_000  # of masks that are remembered
 
@@ -31,7 +41,73 @@ _Chosen: TypeAlias = tuple[int, ...]
 """A period's action so far, as indices: of the price, then of each product's discount."""
 
 
-class Environment(gymnasium.Env[Ints, Any]):
+def make_env(
+    problem: Problem,
+    *,
+    price_step: float | None = None,
+    rewards: str = "expected",
+    render_mode: None = None,
+) -> "Environment":
+    """The problem as a Gymnasium environment, with a dynamic price and dynamic discounts.
+
+    An episode is a season. An observation is the periods left and then the state's indices, with
+    the stock last. The action is a number, and `info["action_mask"]` marks those that are allowed;
+    a forbidden one is replaced by the nearest allowed number. The reward is the period's
+    payoff, discounted to the season's start, so the mean return is `expected_revenue`.
+
+    `env.decision(action)` gives an action's prices, and `env.to_solution(act)` values a learner's
+    policy exactly. Where prices and discounts have over 100,000 combinations, a period takes
+    `env.steps_per_period` steps: the price, and then each product's discount.
+
+    Args:
+        problem: As in `solve`.
+        price_step: As in `solve`. A ladder or a coarse step leaves a learner fewer actions.
+        rewards: "expected" gives the mean payoff of the period's terms, which shows a learner the
+            demand in one step. "sampled" gives the payoff that happened, as a shop would see it.
+        render_mode: It is for `gymnasium.make`, and must be None: there is nothing to draw.
+
+    Returns:
+        A `gymnasium.Env`.
+
+    Raises:
+        InputError: If `rewards` or `render_mode` is not as above.
+        UnsupportedError: If Gymnasium is not installed, or the problem has several products.
+        InfeasibleError: If the limits leave no offer.
+    """
+    if rewards not in _REWARDS:
+        raise InputError(f'rewards cannot be "{rewards}". {suggestion(rewards, _REWARDS)}')
+    if render_mode is not None:
+        raise InputError(f"render_mode must be None, not {checks.shown(render_mode)}.")
+    if gymnasium is None:
+        raise UnsupportedError("make_env needs Gymnasium. Run: pip install gymnasium")
+    task = Task(require_problem(problem).replace(risk_aversion=0), Formulation(), price_step)
+    env = Environment(problem, task, is_sampled=rewards == "sampled")
+    ignored = [
+        f"The environment does not enforce {name}, which holds only in expectation. "
+        'Each step has what it measures in info["measures"].'
+        for name in task.traits.get(Trait.EXPECTATION, ())
+    ]
+    if problem.risk_aversion:
+        ignored.append("risk_aversion is not used: the environment's rewards are plain payoffs.")
+    warn([*needless_options(task), *misspelt(task), *ignored])
+    return env
+
+
+class _Learner(Policy):
+    """What the simulator asks for its terms: the action that the learner took last."""
+
+    def __init__(self, mdp: DiscreteProblem) -> None:
+        self._mdp, self.states = mdp, mdp.states
+        self.chosen: _Chosen = (0,) * (len(mdp.market.products) + 1)
+
+    def offers(self, periods_left: int, state: Ints) -> Floats:
+        return self._mdp.action_set.offers(np.array([self.chosen]))
+
+    def effects(self, periods_left: int, state: Ints) -> Effects:
+        return self._mdp.actions(periods_left, state, np.array([self.chosen])).effects
+
+
+class Environment(Env):  # type: ignore[type-arg]
     """One season of a problem on its price grid. `make_env` describes it.
 
     Attributes:
@@ -39,21 +115,45 @@ class Environment(gymnasium.Env[Ints, Any]):
             each discount take a step, and an observation ends with those chosen so far, from 1.
     """
 
-    def __init__(self, problem: Problem, mdp: DiscreteProblem) -> None:
-        self._problem, self._mdp, action_set = problem, mdp, mdp.action_set
+    def __init__(self, problem: Problem, task: Task, is_sampled: bool) -> None:
+        self._problem, self._task, self._is_sampled = problem, task, is_sampled
+        grid = Discretisation(task.market, task.states, task.constraints, None, task.price_step)
+        self._mdp = mdp = grid.problem()
+        self._learner, self._margins, action_set = _Learner(mdp), Margins(problem), mdp.action_set
+        self._has_margins = any(each.price_ladder for each in problem.regular)
         self._audiences = len(mdp.market.products) + 1
         few = action_set.combinations.sum() <= _MOST_ACTIONS or Trait.DECISION_RULE in mdp.traits
         self._joint = action_set.actions() if few else None
         self.steps_per_period = 1 if few else self._audiences
         longest = max(len(action_set.prices), action_set.discounts)
         self._count = longest if self._joint is None else len(self._joint)
-        self.action_space = spaces.Discrete(self._count)
+        self.action_space = gymnasium.spaces.Discrete(self._count)
         chosen = [self._count + 1] * (self.steps_per_period - 1)
         sizes = [mdp.market.periods + 1, *mdp.states.shape, *chosen]
-        self.observation_space = spaces.MultiDiscrete(sizes)
+        self.observation_space = gymnasium.spaces.MultiDiscrete(sizes)
         self._mask = lru_cache(_KEPT_BYTES // (self._count + 500))(self._allowed)
         self._cached_step = lru_cache(10_000)(self._law_step)
         self._now: tuple[int, int, _Chosen] | None = None
+        self._seed, self._taken = 0, list[_Chosen]()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The tables are left out of a pickle, and built again. So is the simulated shop."""
+        rebuilt = "_mdp", "_learner", "_mask", "_cached_step", "_shop"
+        return {name: each for name, each in vars(self).items() if name not in rebuilt}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Environment.__init__(self, state["_problem"], state["_task"], state["_is_sampled"])
+        vars(self).update(state)
+        if self._is_sampled and self._now:
+            self._open_shop()
+
+    def _open_shop(self) -> None:
+        """Simulate the season's shoppers, up to the present under the actions that were taken."""
+        policy = Separate(self._problem, [self._task.problem], [self._learner])
+        self._shop = Shop(policy, 1, self._seed, None)
+        for elapsed, chosen in enumerate(self._taken):
+            self._learner.chosen = chosen
+            self._shop.play_period(self._problem.periods - elapsed)
 
     def _allowed(self, periods_left: int, state: int, chosen: _Chosen) -> Any:
         """The action mask. A price is allowed only if every audience then has an allowed offer."""
@@ -111,33 +211,58 @@ class Environment(gymnasium.Env[Ints, Any]):
         if not self.action_masks().any():
             names = [each.name for each in self._mdp.rules.probed]
             raise self._mdp.dead_end(names, self._mdp.states.describe(*self._now[1::-1]))
+        if self._is_sampled:
+            self._seed, self._taken = checks.seed(self.np_random), []
+            self._open_shop()
         return self._observation(*self._now), {"action_mask": self.action_masks()}
 
     def step(self, action: int) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
         """Take an action. A state in which the rules allow none ends the season, as `dead_end`."""
-        (left, state, chosen), market = self._current(), self._mdp.market
+        left, state, chosen = self._current()
         reward, measures = 0.0, {}
         if left:
             chosen = self._extended(action, left, state, chosen)
         if len(chosen) == self._audiences:
-            items, (probability, target, *_) = step = self._cached_step(left, state, chosen)
+            step = self._cached_step(left, state, chosen)
             if self._mdp.states.stock_in(state):
-                reward = float(np.sum(step.payoff) * payoff.present_value(market, left))
-                measured = (key for key in items if key.startswith(MEASURED))
-                measures = {k.removeprefix(MEASURED): float(np.sum(items[k])) for k in measured}
-            place = np.searchsorted(
-                sums := np.cumsum(probability), self.np_random.random() * sums[-1], "right"
-            )
-            left, state, chosen = left - 1, int(target[place]), ()
-            if not left:
-                salvage = payoff.salvage(market, self._mdp.states.stock_in(state))
-                reward += float(salvage * payoff.present_value(market, 0))
+                measured = (key for key in step.items if key.startswith(MEASURED))
+                measures = {
+                    k.removeprefix(MEASURED): float(np.sum(step.items[k])) for k in measured
+                }
+            if self._is_sampled:
+                reward, state = self._sampled(left, chosen)
+            else:
+                reward, state = self._expected(left, state, step)
+            left, chosen = left - 1, ()
         self._now = left, state, chosen
         info = {"action_mask": (mask := self.action_masks()), "measures": measures}
         info["dead_end"] = not mask.any()
         sold_out = not (self._mdp.states.stock_in(state) or self._mdp.states.delivered)
-        over = not left or sold_out or info["dead_end"]
+        over = not left or (sold_out and not self._has_margins) or info["dead_end"]
         return self._observation(*self._now), reward, bool(over), False, info
+
+    def _expected(self, periods_left: int, state: int, step: Step) -> tuple[float, int]:
+        """The period's mean payoff, and a next state that is drawn from the law."""
+        market, states = self._mdp.market, self._mdp.states
+        reward = np.sum(step.payoff) if states.stock_in(state) else 0.0
+        if self._has_margins:
+            reward += self._margins.of_period(periods_left).sum()
+        reward *= payoff.present_value(market, periods_left)
+        sums = np.cumsum(step.transitions.probability)
+        place = np.searchsorted(sums, self.np_random.random() * sums[-1], "right")
+        state = int(step.transitions.target[place])
+        if periods_left == 1:
+            reward += payoff.salvage(market, states.stock_in(state)) * payoff.present_value(
+                market, 0
+            )
+        return float(reward), state
+
+    def _sampled(self, periods_left: int, chosen: _Chosen) -> tuple[float, int]:
+        """What the period's simulated shoppers bring, and the state that they leave."""
+        before, self._learner.chosen = self._shop.earned()[0], chosen
+        self._taken.append(chosen)
+        self._shop.play_period(periods_left)
+        return float(self._shop.earned()[0] - before), self._shop.state(periods_left - 1).item()
 
     def decision(self, *actions: int) -> Decision:
         """The price and discounts that a period's `steps_per_period` actions stand for."""
@@ -149,7 +274,7 @@ class Environment(gymnasium.Env[Ints, Any]):
 
     def to_solution(self, act: Callable[[Ints, Any], int], name: str = "learner") -> Solution:
         """A policy as a `Solution`, valued exactly. `act(observation, mask)` gives its action."""
-        mdp, problem = self._mdp, self._problem
+        mdp = self._mdp
         indices = np.zeros((mdp.market.periods, mdp.states.size, self._audiences), dtype=int)
         for row, state in np.ndindex(indices.shape[:2]):
             left, chosen = row + 1, tuple[int, ...]()
@@ -163,7 +288,6 @@ class Environment(gymnasium.Env[Ints, Any]):
             indices.reshape(-1, self._audiences), axis=0, return_inverse=True
         )
         policy = stored_policy(mdp, actions, choice.reshape(indices.shape[:2]))
-        values = policy_values(policy, mdp.market)
-        warn(notes := tuple(breaches(policy, mdp.market, problem.constraints)))
-        plan = SolverResult(policy, values, StaticDecision())
-        return Solution(problem, Structure(name, False, None), "", False, notes, {}, plan, values)
+        solution = followed([policy], self._problem, name)
+        warn(solution.warnings)
+        return solution

@@ -75,9 +75,11 @@ class Shelf:
         self._level = self._gamma(problem.forecast_error**2)
         self.stock, self._audience_met = np.zeros((2, runs), int)
         self.sales, self.takings = np.zeros((2, runs), int), np.zeros((2, runs))
+        self.receive(0)
 
     def receive(self, step: int) -> None:
         """Take in the units that come as a step starts, and pay for holding them to the end."""
+        self._step = step
         if units := self._deliveries.pop(step, 0):
             self.stock += units
             self._other -= units * self._holding_from[step]
@@ -95,15 +97,15 @@ class Shelf:
             state = state + states.stride(name) * regular_stock[name][run]
         return state
 
-    def announce(self, periods_left: int, step: int, actions: Actions, row: Ints) -> None:
+    def announce(self, periods_left: int, actions: Actions, row: Ints) -> None:
         """Set a period's terms. `row` has each run's place in `actions`."""
         self._actions, self._row, self._rewards = actions, row, _tables(actions, "reward")
         if not (actions.effects or self._season.reviews):
             return
-        self._first_step, self._stock_before = step, self.stock.copy()
+        self._stock_before = self.stock.copy()
         for table in self._rewards:  # this much is due whoever comes
             run = np.flatnonzero(self.stock)
-            self._credit(step, run, table[row[run], 0, 0])
+            self._credit(self._step, run, table[row[run], 0, 0])
 
         # Several rules' factors multiply. So do the factors of their noise, each with mean 1.
         traffic = valuation = mean_square = np.ones(len(actions.choice))
@@ -193,7 +195,7 @@ class Shelf:
         units, row = self._stock_before - self.stock, self._row
         for table in _tables(self._actions, "reward" + BY_UNITS):
             run = np.flatnonzero(self._stock_before)
-            self._credit(self._first_step, run, table[row[run], 0, units[run]])
+            self._credit(self._step, run, table[row[run], 0, units[run]])
         if (table := self._actions.effects.get(MEMORY)) is not None:
             _, audiences, outcomes = table.shape
             memory = table[row, self._audience_met % audiences, np.minimum(units, outcomes - 1)]
@@ -204,10 +206,12 @@ class Shelf:
                 run = np.flatnonzero(self._memory == number)
                 self._memory[run] = _drawn(self._states.lotteries[-1 - number], luck[run])
 
-    def revenue(self) -> Floats:
-        """Each run's takings and salvage, less every cost, once the season is over."""
-        salvage = self._discount[-1] * self._product.salvage * self.stock
-        return self.takings.sum(axis=0) + salvage + self._other
+    def earned(self) -> Floats:
+        """Each run's takings less its costs so far, with the salvage once the season is over."""
+        per_unit = self._holding_from[self._step]  # it was paid in advance
+        if self._step == self._season.steps:
+            per_unit = self._discount[-1] * self._product.salvage
+        return self.takings.sum(axis=0) + self._other + per_unit * self.stock
 
     def _credit(self, step: int, run: Ints, amounts: Any) -> None:
         """Enter money other than takings; a cost is negative."""
@@ -305,37 +309,43 @@ class Shop:
 
     def play(self, watch: Watcher | None = None) -> None:
         """Serve all the shoppers of every run."""
-        season = self._season
-        stride = 1 if season.reviews else math.ceil(season.periods / _PATH_POINTS)
-        with progress("Simulating", season.steps) as advance:
-            for periods_left in range(season.periods, 0, -1):
-                elapsed = season.periods - periods_left
-                steps = season.span(periods_left) if season.reviews else [elapsed]
-                for shelf in self.shelves:
-                    shelf.receive(steps[0])
+        with progress("Simulating", self._season.periods) as advance:
+            for periods_left in range(self._season.periods, 0, -1):
                 if watch:
-                    watch(periods_left, self._state(periods_left, slice(None)))
-                for step, crowds in zip(steps, self._open(periods_left, steps), strict=True):
-                    if step % stride == 0:
-                        self._take_stock(season.steps - step)
-                    for crowd in crowds:
-                        self._serve(periods_left, step, crowd)
-                    advance(1)
-                for shelf in self.shelves:
-                    shelf.settle()
+                    watch(periods_left, self.state(periods_left))
+                self.play_period(periods_left)
+                advance(1)
         self._take_stock(0)
+
+    def play_period(self, periods_left: int) -> None:
+        """Set the terms, serve the shoppers, and take in what comes for the next period."""
+        season = self._season
+        steps = season.span(periods_left) if season.reviews else [season.periods - periods_left]
+        for step, crowds in zip(steps, self._open(periods_left, steps), strict=True):
+            if season.reviews or step % math.ceil(season.periods / _PATH_POINTS) == 0:
+                self._take_stock(season.steps - step)
+            for crowd in crowds:
+                self._serve(periods_left, step, crowd)
+        for shelf in self.shelves:
+            shelf.settle()
+            shelf.receive(step + 1)
+
+    def earned(self) -> Floats:
+        """Each run's payoff from the periods that were played."""
+        return self.margin + sum(each.earned() for each in self.shelves)
 
     def _take_stock(self, steps_left: int) -> None:
         self.paths[steps_left] = np.sum([each.stock[:_PATHS] for each in self.shelves], axis=0)
 
-    def _state(self, periods_left: int, run: Any) -> Ints:
+    def state(self, periods_left: int, run: Any = slice(None)) -> Ints:
+        """(runs, products): the policy's state in some runs, by default all."""
         own = [each.state(periods_left, run, self._regular_stock) for each in self.shelves]
         return np.array(own).T
 
     def _open(self, periods_left: int, steps: Any) -> list[Iterable[Crowd]]:
         """Set a period's terms, and give the shoppers of each of its steps."""
         if self._season.reviews:
-            self._announce(periods_left, steps[0], slice(None))
+            self._announce(periods_left, slice(None))
             level = np.column_stack([each.level() for each in self.shelves])
             if not (self._log or self._earns.any() or any(x.stock.any() for x in self.shelves)):
                 level[:] = 0  # everything is sold out, so no shopper matters
@@ -343,7 +353,7 @@ class Shop:
             return [self._shoppers.in_day(day, level, busiest) for day in steps]
 
         crowd = self._shoppers.in_period(steps[0], self._has_traffic)
-        self._announce(periods_left, steps[0], slice(None) if self._asks_all else crowd.run)
+        self._announce(periods_left, slice(None) if self._asks_all else crowd.run)
         if self._has_traffic and self._busiest() * self._shoppers.rates(steps[0]).sum() > 1 + 1e-9:
             raise InputError(
                 f"A rule's traffic of {self._busiest():g} takes the arrivals of period "
@@ -351,16 +361,16 @@ class Shop:
             )
         return [[crowd]]
 
-    def _announce(self, periods_left: int, step: int, run: Any) -> None:
+    def _announce(self, periods_left: int, run: Any) -> None:
         """Ask the policy for the terms of some runs."""
-        state, row = _distinct(self._state(periods_left, run))
+        state, row = _distinct(self.state(periods_left, run))
         if not len(state):
             state = self._policy.start[None]  # a policy need not take an empty list of states
         self._row = np.zeros(len(self.margin), int)
         self._row[run] = row
         self._rungs, products = self._policy.actions(periods_left, state)
         for j, shelf in enumerate(self.shelves):
-            shelf.announce(periods_left, step, products[j], self._row)
+            shelf.announce(periods_left, products[j], self._row)
             if self._is_range:
                 self.offered[self._audiences[j], j] += shelf.offered()
         if self._has_traffic:  # (rows, products)

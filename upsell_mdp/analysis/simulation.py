@@ -202,7 +202,7 @@ def simulated(
     return Simulation(
         problem,
         seed,
-        shop.margin + sum(each.revenue() for each in shop.shelves),
+        shop.earned(),
         direct_sales,
         upsell_sales,
         direct_revenue,

@@ -1,21 +1,30 @@
-"""The look that all plots share. Everything is set on the axes, and nothing globally."""
+"""The look that all plots share. Everything is set on the axes, and nothing globally.
 
+A page takes a plot as SVG inside a data URL, so that the browser sets its text, in any script.
+"""
+
+import base64
+import io
 import textwrap
 import unicodedata
-from collections.abc import Sequence
-from typing import Any, TypeVar
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.figure import Figure
 from matplotlib.font_manager import get_font_names
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 from upsell_mdp import checks
-from upsell_mdp.errors import InputError
-from upsell_mdp.model.problem import Problem, refuse_range
+from upsell_mdp.errors import InputError, UnsupportedError
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.solution.solution import AnySolution, Solution
 
 BLUE, PALE_BLUE, ORANGE, GREY, PALE_GREY = "#1f5f9e", "#a9c6e4", "#c8550f", "#69727d", "#e6e9ed"
 
@@ -28,14 +37,39 @@ _CJK_FONTS = (
     "Arial Unicode MS",
     "WenQuanYi Micro Hei",
 )
+_INCHES = (4.3, 3.5)  # small, so that the text is legible on a phone
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "upsell-mdp",
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+}
+
+
+class Picture(NamedTuple):
+    """`alt` says what it shows, and `caption` how to read it."""
+
+    url: str
+    alt: str
+    caption: str
 
 
 def require(value: Any, kind: type[_Kind]) -> _Kind:
     """`value`, or an `InputError` if it is not the `kind` of result that the plot draws."""
-    refuse_range(value)
     if not isinstance(value, kind):
         raise InputError(f"This plot draws a {kind.__name__}, not {checks.shown(value)}.")
     return value
+
+
+def one_product(solution: Any) -> Solution:
+    """The solution of one promotional product, which may have been given as a list of one."""
+    if not isinstance(solution, AnySolution):
+        return require(solution, Solution)
+    if len(solution.parts) != 1:
+        cure = "Draw one of `solution.parts`." if solution.parts else "Draw its simulation."
+        raise UnsupportedError(
+            f"This plot takes one promotional product with fixed regular prices.\n{cure}"
+        )
+    return solution.parts[0]
 
 
 def canvas(ax: Axes | None, title: str, note: str = "") -> Axes:
@@ -125,3 +159,15 @@ def time_axis(ax: Axes, problem: Problem) -> None:
 def rules(ax: Axes, axis: Any = "y") -> None:
     """Faint lines to read values by."""
     ax.grid(axis=axis, color=GREY, alpha=0.2, linewidth=0.7)
+
+
+def svg_url(plot: Callable[[Any, Axes], Axes], result: object) -> str:
+    """The `plot` of `result`, as a data URL."""
+    svg = io.BytesIO()
+    # The browser has the fonts. The filter is for this module alone, so it need not be undone.
+    warnings.filterwarnings("ignore", "Glyph .* missing", module=__name__)
+    with style.context(["default", _STYLE]):
+        figure = Figure(_INCHES, layout="constrained")
+        plot(result, figure.subplots())
+        figure.savefig(svg, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"

@@ -8,26 +8,35 @@ from importlib.metadata import version
 from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.axes import Axes
 
 from upsell_mdp import checks
-from upsell_mdp.checks import SHARE
+from upsell_mdp.analysis.outcomes import Comparison
+from upsell_mdp.analysis.simulation import Simulation, supply
 from upsell_mdp.display import FAILS, HOLDS, NOT_APPLICABLE, count, money, percent
-from upsell_mdp.errors import InputError, warn
+from upsell_mdp.errors import InputError
 from upsell_mdp.files import PathLike, replacing, require_writable
 from upsell_mdp.model import formulation as registry
 from upsell_mdp.model.cautions import extrapolation_warnings, fit_warnings, from_baskets
 from upsell_mdp.model.formulation import all_formulations, find_formulation
 from upsell_mdp.model.problem import Problem, require_problem
-from upsell_mdp.retail import contents, evidence, pictures, wording
-from upsell_mdp.retail.course import likely_course, simulated_course
-from upsell_mdp.retail.range_page import RangeReport
-from upsell_mdp.retail.result import Report
-from upsell_mdp.retail.short_sheet import full_sheet_url, short_sheet
+from upsell_mdp.model.season import Season
+from upsell_mdp.retail import canvas as cv
+from upsell_mdp.retail import policy_plots, result_plots, wording
+from upsell_mdp.retail.report import Report, Request, gather
+from upsell_mdp.retail.sheet import (
+    Snapshot,
+    full_sheet_url,
+    likely_course,
+    short_sheet,
+    simulated_course,
+)
+from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.summary import objective, price_decimals
-from upsell_mdp.solvers.assortment.solving import require_plain
-from upsell_mdp.solvers.registry import SOLVERS, AnySolver, choose_solver, find_solver
-from upsell_mdp.solvers.solver import Task
-from upsell_mdp.solving import AnyFormulation, run_solver, with_diagnostics
+from upsell_mdp.solvers.solver import SOLVERS, AnySolver, find_solver
+from upsell_mdp.solving import AnyFormulation
+
+_TICKS = 8  # more would run together
 
 
 def write_report(
@@ -45,8 +54,8 @@ def write_report(
 ) -> Report:
     """Solve a problem, and write the recommendation and its evidence as one web page.
 
-    On a large problem the simulation, the comparison and the cross-check are cut down or left
-    out. The page then says so, and gives the command for each.
+    On a large problem the simulation, the comparison and the cross-check, or some of their
+    runs and rows, are left out. The page then says so, and gives the command for each.
 
     Args:
         problem: As in `solve`.
@@ -57,7 +66,7 @@ def write_report(
         static_price_step: As in `solve`.
         ignore_purchase_info: As in `solve`.
         seed: Of the simulations.
-        full: Whether to cut nothing down to save time.
+        full: Whether to leave nothing out to save time.
         source: The arguments that stand for the problem in the commands that the page suggests.
 
     Returns:
@@ -71,74 +80,44 @@ def write_report(
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
     require_writable(path)
-    if require_problem(problem).is_range:
-        require_plain(
-            formulation,
-            static_price_step=static_price_step,
-            ignore_purchase_info=ignore_purchase_info,
-        )
-        return _write_range(problem, path, solver, price_step, seed, source)  # type: ignore[return-value]
-    task = Task(problem, formulation, price_step, static_price_step, ignore_purchase_info)
-    method, notes = choose_solver(task, solver)
-    stepped = "price_step" in method.options  # if not, the step is for the cross-check alone
-    own = task if stepped else replace(task, price_step=None)
-    solution = with_diagnostics(own, method, run_solver(own, method), notes)
-    warn(solution.warnings)
-    report = contents.gather(task, method, solution, seed, math.inf if full else SHARE)
-    _write(_render(report, _commands(task, solver, source)), path)
-    return report
-
-
-def _write_range(
-    problem: Problem,
-    path: PathLike,
-    solver: AnySolver | None,
-    price_step: float | None,
-    seed: int,
-    source: Sequence[str],
-) -> RangeReport:
-    report = RangeReport.of(problem, solver, price_step, seed)
-    options = _solver_option(solver) + _step_option("--price-step", price_step)
-    on_top = fit_warnings(problem, ())
-    page = render(
-        "range.html",
-        report=report,
-        commands=_command_lines(source, {"solve": [*options, "--out", "range.npz"]}),
-        evidence=evidence,
-        objective=objective(problem),
-        from_baskets=from_baskets(problem),
-        cautions=wording.cautions(problem),
-        warnings=[each for each in report.solution.warnings if each not in on_top],
-    )
-    _write(page, path)
-    return report
-
-
-def _write(page: str, path: PathLike) -> None:
+    steps, blind = (price_step, static_price_step), ignore_purchase_info
+    request = Request(require_problem(problem), formulation, solver, *steps, blind, seed, full)
+    report = gather(request)
+    page = _page(report, _commands(request, source))
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
+    return report
 
 
-def _commands(task: Task, named: AnySolver | None, source: Sequence[str]) -> dict[str, list[str]]:
+def _has_own_page(problem: Problem) -> bool:
+    """Whether one promotional product is all that earns, so that it gets a sheet and pictures."""
+    return len(problem.items) == 1 and not any(each.price_ladder for each in problem.regular)
+
+
+def _commands(request: Request, source: Sequence[str]) -> dict[str, list[str]]:
     """The words of the command lines that the page suggests, by command."""
-    name, kind = task.formulation.name, type(task.formulation)
+    name, kind = request.formulation.name, type(request.formulation)
     compared = kind in map(type, all_formulations())
     if not (
         name in registry.installed(registry.FORMULATIONS) and type(find_formulation(name)) is kind
     ):
         name = f"RULES.py:{kind.__name__}"
     formulation = ["--formulation", name] * (name != "dpdd")
-    solver, step = _solver_option(named), _step_option("--price-step", task.price_step)
-    static = _step_option("--static-price-step", task.static_price_step)
+    solver, step = _solver_option(request.solver), _step_option("--price-step", request.price_step)
+    static = _step_option("--static-price-step", request.static_price_step)
     policy = [*formulation, *solver, *step, *static]
-    policy += ["--ignore-purchase-info"] * task.ignore_purchase_info
+    policy += ["--ignore-purchase-info"] * request.ignore_purchase_info
+    out = ["--price-sheet", "--out", "sheet.csv"]
     options = {
-        "solve": [*policy, "--price-sheet", "--out", "sheet.csv"],
+        "solve": policy + (out if _has_own_page(request.problem) else ["--out", "range.npz"]),
         "simulate": policy,
         "compare": [*([] if compared else formulation), *solver, *step, *static],
         "check": [*formulation, *step],
     }
-    return _command_lines(source, options)
+    return {
+        key: [shlex.quote(word) for word in ("upsell-mdp", key, *source, *more)]
+        for key, more in options.items()
+    }
 
 
 def _solver_option(given: AnySolver | None) -> list[str]:
@@ -151,13 +130,6 @@ def _solver_option(given: AnySolver | None) -> list[str]:
 
 def _step_option(flag: str, step: float | None) -> list[str]:
     return [flag, f"{step:g}"] if step else []
-
-
-def _command_lines(source: Sequence[str], options: dict[str, list[str]]) -> dict[str, list[str]]:
-    return {
-        key: [shlex.quote(word) for word in ("upsell-mdp", key, *source, *more)]
-        for key, more in options.items()
-    }
 
 
 def render(template: str, **values: object) -> str:
@@ -173,33 +145,106 @@ def render(template: str, **values: object) -> str:
     return environment.get_template(template).render(version=version("upsell-mdp"), **values)
 
 
-def _render(report: Report, commands: dict[str, list[str]]) -> str:
-    solution = report.solution
-    if report.breakdown and wording.supply(solution):  # the exact course takes as long
-        course = likely_course(solution)
-    else:
-        course = simulated_course(solution, report.simulation) if report.simulation else []
+def _page(report: Report, commands: dict[str, list[str]]) -> str:
+    """The page of a range, or that of one product."""
+    problem = report.solution.problem
+    common = {
+        "commands": commands,
+        "wording": wording,
+        "objective": objective(problem),
+        "from_baskets": from_baskets(problem),
+        "findings": {
+            status: [each for each in report.findings if each.status == status]
+            for status in (FAILS, HOLDS, NOT_APPLICABLE)
+        },
+    }
+    if not _has_own_page(problem):
+        on_top = fit_warnings(problem, ())
+        warnings = [each for each in report.solution.warnings if each not in on_top]
+        cautions = wording.cautions(problem)
+        return render("range.html", report=report, warnings=warnings, cautions=cautions, **common)
+
+    (solution,), simulation, course = report.solution.parts, report.simulation, []
     problem, terms = solution.problem, (solution.price, solution.opening.net_prices)
+    if report.breakdown and supply(problem):  # the exact course is as large a job
+        course = likely_course(solution)
+    elif simulation:
+        course = simulated_course(solution, simulation)
     on_top = fit_warnings(problem, *terms)
     return render(
         "page.html",
-        report=report,
+        report=replace(
+            report, solution=solution, breakdown=report.breakdown and solution.breakdown
+        ),
         solution=solution,
         problem=problem,
-        commands=commands,
-        wording=wording,
-        pictures=pictures,
-        evidence=evidence,
-        objective=objective(problem),
-        from_baskets=from_baskets(problem),
+        supply=supply(problem),
+        pictures={
+            "of_course": _picture_of_course,
+            "of_stock": _picture_of_stock,
+            "of_revenue": _picture_of_revenue,
+            "of_comparison": _picture_of_comparison,
+        },
         cents=f"{{:,.{price_decimals(solution)}f}}".format,
         course=course,
         cautions=extrapolation_warnings(problem, *terms) + wording.cautions(problem),
         warnings=[each for each in solution.warnings if each not in on_top],
         sheet=short_sheet(solution, course) if course else None,
         full_sheet=full_sheet_url(solution),
-        findings={
-            status: [each for each in report.findings if each.status == status]
-            for status in (FAILS, HOLDS, NOT_APPLICABLE)
-        },
+        **common,
     )
+
+
+def _picture_of_course(solution: Solution, course: list[Snapshot]) -> cv.Picture:
+    """The likely course of the price."""
+    season = solution.problem.season
+    low, high = policy_plots.price_quantiles(course, 0, [0.05, 0.95])
+    return cv.Picture(
+        cv.svg_url(
+            lambda _, ax: _count_up(policy_plots.draw_course(solution, course, ax), season), None
+        ),
+        "The typical price through the season, and the range that it is likely to keep to.",
+        "Slow sales take the price towards the bottom of the band, and fast sales to the top."
+        if (high > low).any()
+        else "The price is unlikely to depend on how fast the stock sells.",
+    )
+
+
+def _picture_of_stock(simulation: Simulation) -> cv.Picture:
+    """The stock in simulated seasons."""
+    season = simulation.problem.season
+    return cv.Picture(
+        cv.svg_url(lambda _, ax: _count_up(result_plots.stock_paths(simulation, ax), season), None),
+        f"Simulated stock over time: on average {simulation.sell_through:.0%} of it sells.",
+        "Stock well outside the grey band shows that demand is not as planned for.",
+    )
+
+
+def _picture_of_revenue(simulation: Simulation) -> cv.Picture:
+    """The revenue of simulated seasons."""
+    low, high = money(simulation.revenue.min()), money(simulation.revenue.max())
+    return cv.Picture(
+        cv.svg_url(result_plots.revenue, simulation),
+        f"A histogram of simulated {objective(simulation.problem)}, from {low} to {high}.",
+        "The taller a bar, the more seasons end there.",
+    )
+
+
+def _picture_of_comparison(comparison: Comparison) -> cv.Picture:
+    """The gains over the baseline."""
+    return cv.Picture(
+        cv.svg_url(result_plots.comparison, comparison),
+        "A bar chart of each policy's gain over the baseline. A table above has the amounts.",
+        "Dark bars use what a shopper has just bought to judge what they would pay.",
+    )
+
+
+def _count_up(ax: Axes, season: Season) -> Axes:
+    """Relabel an axis of the time left with the days or periods of the price sheet, from 1."""
+    if ax.has_data():
+        weekly = season.days and season.days > 3 * 7
+        starts = season.reviews or range(1, season.length + 1, 7 if weekly else 1)
+        ticks = starts[:: math.ceil(len(starts) / _TICKS)]
+        ax.set_xticks([season.length + 1 - each for each in ticks], [f"{x:,}" for x in ticks])
+        ax.set_xlabel("Day" if season.days else "Period")
+    return ax

@@ -1,15 +1,17 @@
-"""A report's results in plain words."""
+"""A report's results in plain words: the advice, the outlook, and how far to trust them."""
 
 import math
 
-from upsell_mdp.display import count, money
+import numpy as np
+
+from upsell_mdp.analysis.simulation import Simulation, supply
+from upsell_mdp.display import HOLDS, count, money
 from upsell_mdp.model.cautions import from_baskets
 from upsell_mdp.model.formulation import Formulation, all_formulations, has_parameters
 from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.model.problem import Problem, Promotional
-from upsell_mdp.retail.evidence import range_covers
-from upsell_mdp.retail.result import Report
-from upsell_mdp.retail.short_sheet import ShortSheet
+from upsell_mdp.retail.report import Report
+from upsell_mdp.retail.sheet import ShortSheet
 from upsell_mdp.solution.solution import Solution
 from upsell_mdp.solution.summary import objective, price_decimals, sheet_note
 
@@ -37,6 +39,7 @@ _CONSTRAINTS = {
     "max_price": "the price ceiling",
     "any constraint": "any of these rules",
 }
+_RARE = 0.05  # a product that an audience is offered in fewer of the periods is not listed
 
 
 def constraint(name: str) -> str:
@@ -44,17 +47,13 @@ def constraint(name: str) -> str:
     return _CONSTRAINTS.get(name, name.replace("_", " "))
 
 
-def supply(solution: Solution) -> int:
-    """The opening stock and all deliveries."""
-    product = solution.problem.promotional
-    return product.stock + sum(each.units for each in product.deliveries)
-
-
 def season(solution: Solution) -> str:
     """The problem's size, as in "5 units over 20 periods"."""
     problem, stock = solution.problem, solution.problem.promotional.stock
     length = count(problem.days, "day") if problem.days else count(problem.periods, "period")
-    later = f" and {supply(solution) - stock:,} to come," * (supply(solution) > stock)
+    later = f" and {supply(solution.problem) - stock:,} to come," * (
+        supply(solution.problem) > stock
+    )
     reviews = f", with {count(problem.periods, 'review')}" * bool(problem.season.reviews)
     return f"{count(stock, 'unit')}{later} over {length}{reviews}"
 
@@ -62,7 +61,11 @@ def season(solution: Solution) -> str:
 def headline(solution: Solution) -> str:
     """The price to charge."""
     if math.isnan(solution.price):
-        return "Wait for the first delivery." if supply(solution) else "There is no stock to price."
+        return (
+            "Wait for the first delivery."
+            if supply(solution.problem)
+            else "There is no stock to price."
+        )
     if solution.formulation.static_price:
         return f"Charge {_amount(solution, solution.price)} all season."
     return f"Open at {_amount(solution, solution.price)}."
@@ -129,6 +132,15 @@ def _lottery(solution: Solution) -> str:
     )
 
 
+def offered(simulation: Simulation) -> dict[str, list[tuple[str, float]]]:
+    """By regular product: what its buyers are offered, in what share of the periods."""
+    problem = simulation.problem
+    return {
+        each.name: [(problem.items[j].name, row[j]) for j in np.argsort(-row) if row[j] >= _RARE]
+        for each, row in zip(problem.regular, simulation.assignment, strict=True)
+    }
+
+
 def cautions(problem: Problem) -> list[str]:
     """What limits any advice on the problem: its fit to data, and a cost that may be sunk."""
     texts = list(problem.fitted.cautions if problem.fitted else ())
@@ -193,7 +205,7 @@ def _later(solution: Solution) -> str:
 def outlook(report: Report) -> list[str]:
     """What the season is expected to bring."""
     solution, problem = report.solution, report.solution.problem
-    if not supply(solution):
+    if not supply(solution.problem):
         return []
     what = "a margin" if objective(problem) == "margin" else "revenue"
     counted = [
@@ -232,6 +244,8 @@ def _gain(report: Report) -> list[str]:
         if solution.problem.regular
         else "one price"
     )
+    if solution.problem.risk_aversion:
+        return [f"Allowing for risk, it is worth {gain:.2f}% more than a simple plan ({kind})."]
     return [f"That is {gain:.2f}% more than a simple plan ({kind})."]
 
 
@@ -267,3 +281,63 @@ def _kind(formulation: Formulation) -> str:
     if not any(multiples):
         return f"{price}, no discounts"
     return f"{price}, one coupon {'when it pays' if len(multiples) > 1 else 'on every offer'}"
+
+
+def calculation(report: Report) -> str:
+    """What the cross-check did."""
+    if report.failures:
+        return "A check of the calculation failed. The methods below have the details."
+    if len(report.solution.parts) != 1 and report.status == "passed":
+        return (
+            "Simulated shoppers, drawn from the same forecast, bring what is expected, and the "
+            "offers keep the shop's rules. This tests the arithmetic, and says nothing of the "
+            "forecast."
+        )
+    check, done = report.cross_check, []
+    held = {each.name for each in report.findings if each.status == HOLDS}
+    if check is not None and (len(check.solutions) > 1 or "Direct recursion agrees" in held):
+        version = "a simplified version" if report.status == "partial" else "the problem"
+        done.append(f"A second method solved {version}, and agrees.")
+    if "Simulation agrees" in held:
+        done.append("Simulated shoppers, drawn from the same forecast, bring what is expected.")
+    if "Constraints are kept" in held and report.solution.problem.constraints:
+        done.append("No offer breaks the shop's rules.")
+    if not done:
+        return "The calculation was not checked. The methods below say why."
+    return " ".join([*done, "This tests the arithmetic, and says nothing of the forecast."])
+
+
+def forecast_verdict(problem: Problem) -> str:
+    """The forecast's record in a few words."""
+    if problem.fitted and problem.fitted.held_out and problem.fitted.held_out.is_missed:
+        return "missed its own test"
+    if problem.forecast_error:
+        return f"may be off by {problem.forecast_error:.0%}"
+    return "fitted, and taken as exact" if problem.fitted else "not tested"
+
+
+def forecast(problem: Problem) -> list[str]:
+    """Where the forecast came from, how it has fared, and whether the plan allows for its error."""
+    if not problem.fitted:
+        texts = ["Demand is as the problem states it, and was not tested against any sales."]
+    else:
+        prices = problem.fitted.prices
+        span = f", at prices from {money(prices[0])} to {money(prices[1])}" if prices else ""
+        record = problem.fitted.held_out or "The fit's own report shows how well it matches them."
+        texts = [f"Demand was fitted to past data{span}.", str(record)]
+    if error := problem.forecast_error:
+        return [*texts, f"The plan allows for visits that are off by about {error:.0%}."]
+    if problem.is_range or problem.promotional.deliveries:  # no forecast_error then
+        return texts
+    keys = "a forecast_error" if problem.season.reviews else "review_days and a forecast_error"
+    return [*texts, f"To plan for a wrong forecast, give the problem {keys}."]
+
+
+def range_covers(problem: Problem) -> str:
+    """What the range of simulated revenue allows for."""
+    if error := problem.forecast_error:
+        return f"That range allows for a forecast of visits that is off by about {error:.0%}."
+    return (
+        "That range leaves out any error in the forecast, because none was given. "
+        "Real seasons vary more."
+    )
