@@ -9,7 +9,7 @@ import upsell_formulations as uf
 import upsell_mdp as um
 from tests.combinations import random_market, random_problem
 from upsell_mdp.analysis.checking.check import simulation_agrees
-from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
+from upsell_mdp.analysis.checking.recursion import enumerated_optimum
 from upsell_mdp.model.formulation import find_formulation
 from upsell_mdp.solvers.solver import Task
 

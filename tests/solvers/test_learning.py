@@ -8,7 +8,7 @@ import pytest
 import upsell_formulations as uf
 import upsell_mdp as um
 from tests.markets import REFERENCE
-from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
+from upsell_mdp.analysis.checking.recursion import enumerated_optimum
 from upsell_mdp.model.formulation import find_formulation
 from upsell_mdp.solvers.solver import Task
 

@@ -14,7 +14,7 @@ import upsell_mdp as um
 from tests.markets import REFERENCE
 from tests.state_rules import Bonus, Noisy, Weather, WordOfMouth, random_state_problem
 from upsell_mdp.analysis.checking.check import simulation_agrees
-from upsell_mdp.analysis.checking.enumeration import enumerated_optimum
+from upsell_mdp.analysis.checking.recursion import enumerated_optimum
 from upsell_mdp.model.formulation import find_formulation
 from upsell_mdp.solvers.solver import Task
 from upsell_mdp.testing import assert_conforms

@@ -64,3 +64,33 @@ def test_a_rule_that_reads_the_stock_keeps_every_level():
     with pytest.warns(um.UpsellWarning, match="stock_levels is not used"):
         solution = um.solve(MEDIUM.constrained(NoDeepCutsWhenLow()), stock_levels=50)
     assert solution.details["states"] == 1501
+
+
+def on_a_ladder(stock, ladder, days=56, review_days=7, load=2.0, **keys):
+    segments = [{"distribution": "weibull", "shape": 3, "scale": 70}]
+    return um.Problem(
+        days=days,
+        review_days=review_days,
+        promotional={"stock": stock, "visits_per_day": load * stock / days, "segments": segments},
+        constraints={"price_ladder": ladder} if ladder else {},
+        **keys,
+    )
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [on_a_ladder(10_000, range(50, 90, 10)), on_a_ladder(2200, range(50, 130), 60, 1)],
+    ids=["a short ladder", "many reviews"],
+)
+def test_the_default_is_close_to_exact_for_thousands_of_units(problem):
+    default, exact = um.solve(problem), um.solve(problem, stock_levels=10_001)
+    assert "stock_levels" in default.details.keys() - exact.details.keys()
+    assert default.expected_revenue == pytest.approx(exact.expected_revenue, rel=1e-4)
+
+
+def test_risk_aversion_keeps_every_level_or_gives_advice_that_works():
+    with pytest.raises(um.TooLargeError, match="a price ladder"):
+        um.solve(on_a_ladder(2500, None, 28, risk_aversion=1e-4))
+    solution = um.solve(on_a_ladder(2500, [50, 60, 70], 28, risk_aversion=1e-4))
+    assert "stock_levels" not in solution.details
+    assert 0.99 < solution.details["certainty_equivalent"] / solution.expected_revenue < 1

@@ -156,7 +156,7 @@ class DiscreteProblem:
         limiting: The names of the constraints that set limits.
         announcing: Those of them that list the prices to announce.
         aversion: The risk aversion to compute with; 0 for the mean.
-        copies: The arrays' size against those for the mean. Risk has longer rows, and a copy.
+        copies: How many copies of the arrays a solver holds. Under risk it has a scaled one too.
         multipliers: For each constraint in expectation, what a unit that it measures pays.
     """
 
@@ -189,7 +189,7 @@ class DiscreteProblem:
         self.traits = grouped([*market_traits(market, self.states), *self.rules.traits()])
         self.aversion, self.copies = 0.0, 1
         if market.risk_aversion:
-            self.aversion, self.copies = computable(market.risk_aversion, grid.revenue), 3
+            self.aversion, self.copies = computable(market.risk_aversion, grid.revenue), 2
             if Trait.REWARD in self.traits:
                 self.traits[Trait.RISKY_OFFERS] = self.traits[Trait.REWARD]
 

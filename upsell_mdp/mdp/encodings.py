@@ -50,7 +50,7 @@ class Joint(Encoding):
         apart = (
             problem.market.products if problem.rules.has_memory else problem.states.regular_stock
         )
-        self.entries = 2 * (1 + len(apart)) * problem.states.most_branches
+        self.entries = 2 * (1 + len(apart)) * problem.states.most_branches + self.end_states
 
     def choose(self, periods_left: int) -> Chosen:
         return Chosen([self.problem.action_set.actions()])
@@ -225,7 +225,8 @@ class Stages(PostDecision):
         super().__init__(problem, np.arange(states.size), offered[:, 1:])
         self._law = ShopperLaw(problem.market, states)
         self.actions = max(len(action_set.prices), action_set.discounts)
-        self.entries = (1.6 + offered.shape[1] * self._own / self.states) * states.most_branches
+        outcomes = 1.6 + offered.shape[1] * self._own / self.states
+        self.entries = outcomes * states.most_branches + self.end_states
 
     def choose(self, periods_left: int) -> Chosen:
         # The discounts are the actions' numbers, so one list serves all classes.

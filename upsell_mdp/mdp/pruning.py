@@ -24,7 +24,7 @@ from upsell_mdp.mdp.grid import ReviewGrid
 from upsell_mdp.mdp.laws import day_weights, discount_factor
 from upsell_mdp.mdp.policy import MEMORY
 from upsell_mdp.mdp.pruning_bound import Gaps, Tolerance, timing_loss
-from upsell_mdp.mdp.sales import entries_per_action
+from upsell_mdp.mdp.sales import entries_per_action, likely_demands
 from upsell_mdp.mdp.traits import MARKET, RULES, UNCERTAINTY, FastPath, Trait
 
 _BOUNDED = MARKET | RULES | {Trait.REVIEWS}  # the traits under which the bound holds
@@ -87,6 +87,9 @@ class ReviewActions:
             dispersion += 1 / (market.forecast_error**-2 + market.stock / 2)
         sales = _review_grid(problem).sales(action_set.prices)[prices]
         entries = entries_per_action(sales, states, dispersion)
+        if problem.aversion:  # its rows have every number of sales from 0, however unlikely
+            width = np.minimum(likely_demands(sales, 0)[1], states.stock)
+            entries = states.most_branches * np.mean((width + 2) * (states.stock + 1 - width / 2))
         # `size` is the share of the room that one action takes.
         if states.belief:
             size = states.inventories / _BELIEF_ROWS * max(market.periods / _BELIEF_PERIODS, 1)

@@ -28,13 +28,16 @@ from upsell_mdp.checks import MAX_STATES, gigabytes
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import TooLargeError
 from upsell_mdp.mdp.belief import Belief
+from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.market import Market, deliveries
 from upsell_mdp.model.problem import Problem
 
 _GRAIN = 2.0**-52  # multiples of it add up without rounding, as long as the sum is at most 2
-# The most units that have every level, and the levels of a larger stock. Those lose under 1e-4 of
-# the revenue; beside a belief, which multiplies the states, a few times that.
-_WITHOUT_BELIEF, _WITH_BELIEF = (2000, 400), (100, 100)
+_EXACT_UNITS, _EXACT_UNITS_WITH_BELIEF = 2000, 100  # a larger stock is kept on a grid of levels
+_FEWEST_LEVELS, _MOST_LEVELS = 400, 1500  # of that grid
+_FEW_REVIEWS = 9  # the fewest levels serve for so many
+_GRID_CELLS = 16e6  # for a short ladder: the square of the levels, times the actions
+_SMOOTHING_NOISE = 0.1  # with this much `demand_noise`, a ladder leaves no kinks
 
 
 def labelled(array: Any, axes: int) -> Ints:
@@ -193,11 +196,12 @@ class States:
     def to_solve(cls, problem: Problem, levels: int | None = None) -> "States":
         """For a solver: with the user's number of stock `levels`, or else the default.
 
-        Under risk aversion that is every level, since a split between two would itself be a risk.
+        Under risk aversion the default is every level, since a split between two would be a risk.
         """
-        most, kept = _WITH_BELIEF if problem.forecast_error else _WITHOUT_BELIEF
-        if levels is None and not problem.risk_aversion and cls.of(problem, most + 1).levels:
-            levels = kept
+        if not (levels or problem.risk_aversion):
+            exact = _EXACT_UNITS_WITH_BELIEF if problem.forecast_error else _EXACT_UNITS
+            if cls.of(problem).stock > exact:
+                levels = exact if problem.forecast_error else _enough_levels(problem)
         return cls.of(problem, levels)
 
     @classmethod
@@ -372,6 +376,20 @@ class States:
             texts = np.array([str(memory[name]) for memory in self.memories], dtype=object)
             labels[f"memory_{name}"] = texts[state // self.inventories]
         return labels
+
+
+def _enough_levels(problem: Problem) -> int:
+    """The levels of a stock grid that loses under 1e-4 of the revenue.
+
+    Each review adds an error that falls with the square of the levels. A short ladder leaves kinks
+    in the values, so it needs more levels too, and its few actions leave room for them.
+    """
+    levels = _FEWEST_LEVELS * math.sqrt(max(problem.periods / _FEW_REVIEWS, 1))
+    ladder = combined_limits(problem.constraints).ladder
+    if ladder and problem.demand_noise < _SMOOTHING_NOISE:
+        cells_per_action = _GRID_CELLS * len(ladder) ** -len(problem.products)
+        levels = max(levels, math.sqrt(cells_per_action))
+    return int(min(levels, _MOST_LEVELS))
 
 
 def most_sold(problem: Problem, periods_left: int) -> dict[str, float]:
