@@ -111,8 +111,8 @@ class Offers:
     ) -> None:
         self.kind, self.decisions, self.columns = kind, decisions, columns
         self._market, self._states = market, states
-        self._cells = dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True))
-        self.shape = self._cells["price"].shape
+        self.shape = np.broadcast(*columns.values()).shape
+        self._cells: dict[str, Any] = {}  # the columns that have been read, in that shape
         self._alike: dict[frozenset[str], Ints] = {frozenset(): np.array(0, ndmin=len(self.shape))}
 
     def field(self, cell: int, name: str) -> Any:
@@ -121,12 +121,23 @@ class Offers:
             return amount_off(self.field(cell, "price"), self.field(cell, "net_price"))
         if name in _SOURCES:
             return _time_fields(self._market, self.field(cell, "periods_left"))[name]
+        if name not in self._cells:
+            self._cells[name] = np.broadcast_to(self.columns[name], self.shape)
         value, states = self._cells[name].item(cell), self._states
         if name == "product":
             return self._market.products[value - 1] if value else None
         if name == "regular_stock":
             return {each: states.regular_stock_in(value, each) for each in states.regular_stock}
         return value
+
+    def plain(self, cell: int) -> Offer:
+        """One offer, with nothing watching it."""
+        fields = _time_fields(self._market, self.field(cell, "periods_left"))
+        return Offer(**fields, **{x: self.field(cell, x) for x in FIELDS if x not in fields})
+
+    def decision(self, cell: int) -> list[Decision]:
+        """The further argument of `allows_decision`; nothing for another hook."""
+        return [self.decisions[self.field(cell, "decision")]] if self.decisions else []
 
     def varying(self, read: set[str]) -> list[Any]:
         """The columns that these fields follow from."""
@@ -201,27 +212,23 @@ class _WatchedOffer(Offer):
         return Offer, tuple(vars(self).values())
 
 
-def plain_offer(look_up: Callable[[str], Any], read: set[str] | None = None) -> Offer:
-    """The offer that a watched one stands for. It notes nothing in `read`."""
-    return Offer(*map(look_up, FIELDS))
-
-
 class _WatchedOutcome(Outcome):
-    """One sale or none. It notes whether its `units` are read.
+    """One sale or none. It adds "units" to `uses` if they are read, and "hash" if it is hashed.
 
-    It equals the plain outcome, unless it is `unique`: no cache then has an answer for it.
+    It equals the plain outcome. One that is made after a hash does not: no cache knows it.
     """
 
-    units_were_read = was_hashed = False
-    _unique: bool
+    _uses: set[str]
+    _is_unique: bool
 
-    def __init__(self, sold: bool, unique: bool = False) -> None:
+    def __init__(self, sold: bool, uses: set[str]) -> None:
         object.__setattr__(self, "sold", sold)
-        object.__setattr__(self, "_unique", unique)
+        object.__setattr__(self, "_uses", uses)
+        object.__setattr__(self, "_is_unique", "hash" in uses)
 
     @property
     def units(self) -> int:
-        object.__setattr__(self, "units_were_read", True)
+        self._uses.add("units")
         return int(self.sold)
 
     @property  # type: ignore[misc]
@@ -241,11 +248,11 @@ class _WatchedOutcome(Outcome):
     __deepcopy__ = __copy__
 
     def __eq__(self, other: object) -> bool:
-        is_plain = type(other) is Outcome and not self._unique
+        is_plain = type(other) is Outcome and not self._is_unique
         return self is other or (is_plain and other == Outcome(self.sold))
 
     def __hash__(self) -> int:
-        object.__setattr__(self, "was_hashed", True)
+        self._uses.add("hash")
         return hash(Outcome(self.sold))
 
 
@@ -276,6 +283,8 @@ class Hooks:
             self._measure_takes_memory = not takes(rule.measure, 2)
         self.memories = Numbering(self._hashable(rule.initial_memory))
         self.counting: set[str] = set()
+        self._uses_of_outcome: set[str] = set()  # in the latest `_by_sale`
+        self._watched_outcomes = [_WatchedOutcome(x, self._uses_of_outcome) for x in (False, True)]
         self._read: dict[tuple[str, str], set[str]] = defaultdict(set)
 
     # Tables for many offers.
@@ -331,7 +340,7 @@ class Hooks:
         while True:
             known = len(read)
             try:
-                table = self._table(hook, memory, offers, wanted, read, _WatchedOffer)
+                table = self._table(hook, memory, offers, wanted, read)
             except Exception:
                 # The offer may be one that is not wanted, if it differs in a newly read field.
                 if len(read) == known:
@@ -339,15 +348,7 @@ class Hooks:
             if len(read) == known:
                 return table
 
-    def _table(
-        self,
-        hook: str,
-        memory: Ints,
-        offers: Offers,
-        wanted: Any,
-        read: set[str],
-        shown: Callable[..., Offer],
-    ) -> Any:
+    def _table(self, hook: str, memory: Ints, offers: Offers, wanted: Any, read: set[str]) -> Any:
         """One attempt at `tabulate`. It is given up, with None, if the rule adds to `read`."""
         answer, neutral = self._question(hook, offers.kind)
         self._require_room(offers, read, neutral.size)
@@ -364,10 +365,9 @@ class Hooks:
             last = None
             for cell, number in zip(cells.tolist(), own.tolist(), strict=True):
                 if cell != last:  # one offer serves all memories
-                    last, arguments = cell, [shown(partial(offers.field, cell), read)]
-                    if offers.decisions:
-                        arguments.append(offers.decisions[offers.field(cell, "decision")])
-                yield answer(values[number], *arguments)
+                    last, offer = cell, _WatchedOffer(partial(offers.field, cell), read)
+                    decision = offers.decision(cell)
+                yield answer(values[number], offer, *decision)
                 if len(read) > known:
                     return
 
@@ -409,7 +409,7 @@ class Hooks:
         read = self._read["demand", ANNOUNCEMENT]
         looks = bool(read & {"discount", "product"})
         if read.issuperset(FIELDS):  # a cache or a copy reads all, so only the answer can tell
-            plain = plain_offer(partial(offers.field, 0))
+            plain = offers.plain(0)
             demand = partial(self.rule.demand, self.memories.values[memory])
             looks = demand(plain) != demand(replace(plain, discount=plain.price or 1.0))
         if looks:
@@ -462,26 +462,24 @@ class Hooks:
         except InputError as error:
             raise error.within(self._where(hook, memory, offer)) from None
 
-    def _by_sale(self, hook: str, memory: Any, offer: Offer, counts: Any = None) -> list[Any]:
-        """`told` of a refusal and of a sale. If it reads the units, the hook joins `counts`."""
+    def _by_sale(self, hook: str, memory: Any, offer: Offer) -> list[Any]:
+        """`told` of a refusal and of a sale. It notes whether the rule reads the units."""
         if not self._many_units:
             return [self.told(hook, memory, offer, each) for each in _OUTCOMES]
-        refusal, sale = outcomes = [_WatchedOutcome(False), _WatchedOutcome(True)]
-        answers = [self.told(hook, memory, offer, refusal), self.told(hook, memory, offer, sale)]
-        if sale.was_hashed:  # a cache may have answered, without reading the units
-            outcomes.append(_WatchedOutcome(True, unique=True))
+        uses = self._uses_of_outcome
+        uses.clear()
+        answers = [self.told(hook, memory, offer, each) for each in self._watched_outcomes]
+        if "hash" in uses:  # a cache may have answered, without reading the units
             with suppress(LookupError, InputError):  # or a table by outcome did
-                self.told(hook, memory, offer, outcomes[-1])
-        for each in outcomes:
-            if each.units_were_read:
-                (self.counting if counts is None else counts).add(hook)
+                self.told(hook, memory, offer, _WatchedOutcome(True, uses))
+        if "units" in uses:
+            self.counting.add(hook)
         return answers
 
     def _by_units(self, hook: str, memory: Any, offer: Offer) -> list[Any]:
         """`told` of each number of units. An amount that does not read them here is 0."""
-        counts: set[str] = set()
-        self._by_sale(hook, memory, offer, counts)
-        if hook != "remember" and not counts:
+        self._by_sale(hook, memory, offer)
+        if hook != "remember" and "units" not in self._uses_of_outcome:
             return [0.0] * self._outcomes
         return [self.told(hook, memory, offer, Outcome(n > 0, n)) for n in range(self._outcomes)]
 

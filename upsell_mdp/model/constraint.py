@@ -126,6 +126,9 @@ class Limits:
             object.__setattr__(self, name, amount)
 
     def __and__(self, other: "Limits") -> "Limits":
+        if self is NO_LIMITS or other is NO_LIMITS:
+            return other if self is NO_LIMITS else self
+
         def common(name: str) -> list[float] | None:
             ours, theirs = getattr(self, name), getattr(other, name)
             if ours is None or theirs is None:

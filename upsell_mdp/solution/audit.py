@@ -15,14 +15,12 @@ from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.mdp.asking import (
     ANNOUNCEMENT,
-    FIELDS,
     STOCK_OUT,
     UPSELL,
     Answers,
     Hooks,
     Offers,
     Scene,
-    plain_offer,
 )
 from upsell_mdp.mdp.laws import MEASURED, transition_law
 from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Effects, Policy
@@ -59,14 +57,18 @@ class _Doubting(Hooks):
         return True
 
     def tabulate(self, hook: str, memory: Ints, offers: Offers, wanted: Any) -> Any:
-        sample = np.zeros(offers.shape, dtype=bool)
-        cells = np.flatnonzero(sample | wanted)
-        sample.flat[cells[:: len(cells) // self.plain_offers + 1]] = True
-        plain = self._table(hook, memory, offers, sample, {*FIELDS, "decision"}, plain_offer)
-        if len(cells) < self.plain_offers:
-            return plain
-        table = np.broadcast_to(super().tabulate(hook, memory, offers, wanted), plain.shape)
-        if (table[sample] != plain[sample]).any():
+        answer, neutral = self._question(hook, offers.kind)
+        table = np.full(offers.shape + neutral.shape, neutral)
+        by_cell, cells = table.reshape(-1, *neutral.shape), np.flatnonzero(wanted)
+        sample = cells[:: len(cells) // self.plain_offers + 1]
+        for cell in sample.tolist():
+            own = self.memories.values[memory.item(cell // offers.shape[1] % len(memory))]
+            by_cell[cell] = answer(own, offers.plain(cell), *offers.decision(cell))
+        if len(sample) == len(cells):
+            return table
+        plain = by_cell[sample]
+        table[:] = super().tabulate(hook, memory, offers, wanted)
+        if (by_cell[sample] != plain).any():
             raise InputError(
                 f"{self.name}: `{hook.removesuffix(BY_UNITS)}` gives different answers to offers "
                 "that agree in all that it reads. A rule's methods must depend on their arguments "
