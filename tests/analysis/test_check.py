@@ -13,7 +13,8 @@ from upsell_mdp.mdp.traits import FastPath, Trait
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
 from upsell_mdp.solvers.array_solver import ArraySolver
-from upsell_mdp.solvers.first_order import pricing, solving
+from upsell_mdp.solvers.first_order import pricing
+from upsell_mdp.solvers.first_order import solver as solving
 from upsell_mdp.solvers.toolbox import Toolbox
 
 
@@ -72,7 +73,7 @@ def test_a_poor_toolbox_search(monkeypatch):
     corrupt(
         monkeypatch,
         ArraySolver,
-        "_static_decision",
+        "_search",
         lambda found: (StaticDecision(found[0].price, 0.0), found[1]),
     )
     assert failures(formulation="spsd") == {"Static searches agree"}
@@ -163,3 +164,42 @@ def test_checks_decline_a_trait_that_they_do_not_list(unknown_trait, monkeypatch
     ]
     assert len(declined) == 13 and {each.status for each in declined} == {"does not apply"}
     assert all("cannot handle weather: it does not take rain" in each.detail for each in declined)
+
+
+def as_a_range(problem, *names):
+    """So many copies of its promotional product, which share no buyers."""
+    copies = [problem.promotional.replace(name=name) for name in names]
+    return problem.replace(promotional=copies, regular=[] if names[1:] else problem.regular)
+
+
+def outcomes(findings):
+    return [(each.name, each.status) for each in findings]
+
+
+def test_a_list_of_one_gets_every_check():
+    problem = reference("dissimilar", 6)
+    plain, listed = (um.cross_check(each, "spdd") for each in (problem, as_a_range(problem, "hat")))
+    assert outcomes(listed.findings) == outcomes(plain.findings)
+    assert listed.passed and listed.table["price"].equals(plain.table["price"])
+    assert listed.to_dict().keys() > plain.to_dict().keys()
+
+
+def test_each_uncoupled_product_gets_every_check(monkeypatch):
+    problem = as_a_range(reference("dissimilar", 6), "hat", "cap")
+    alone = um.cross_check(problem.alone(0))
+    result = um.cross_check(problem)
+    assert result.passed and "check passed" in str(result)
+    for name, status in outcomes(alone.findings):
+        labels = [""] if name == "Simulation agrees" else ["hat: ", "cap: "]
+        assert {(label + name, status) for label in labels} <= {*outcomes(result.findings)}
+    corrupt(monkeypatch, pricing.DynamicPrice, "gain", lambda gain: gain * 1.01)
+    failed = {each.name for each in um.cross_check(problem).failures}
+    assert failed >= {"hat: Grid is within its bound", "cap: Grid is within its bound"}
+
+
+def test_the_audit_of_coupled_products_catches_an_ignored_constraint(monkeypatch):
+    problem = um.load_problem(REFERENCE / "range" / "two-products-weekly.toml")
+    assert problem.is_coupled and um.cross_check(problem)
+    monkeypatch.setattr(Prober, "_verdict", lambda *asked: True)
+    (failure,) = um.cross_check(problem).failures
+    assert failure.name.startswith("Constraints are kept") and "markdown_only" in failure.detail

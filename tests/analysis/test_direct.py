@@ -8,10 +8,11 @@ import upsell_mdp as um
 from tests import brute_force
 from tests.combinations import ScarcityFloor, random_problem
 from tests.markets import REFERENCE
+from tests.state_rules import random_state_problem
 from upsell_mdp.analysis.checking.agreement import Answer, direct_findings
 from upsell_mdp.analysis.checking.recursion import enumerated_optimum
 from upsell_mdp.analysis.checking.tiny import tiny_problems
-from upsell_mdp.mdp.review_actions import ReviewActions
+from upsell_mdp.mdp.pruning import ReviewActions
 from upsell_mdp.mdp.sales import Sales
 from upsell_mdp.model.formulation import StaticDecision, find_formulation
 from upsell_mdp.solvers.solver import Task
@@ -65,12 +66,24 @@ def test_few_terms_are_all_tried(formulation):
 def test_many_terms_are_searched(problem):
     found = findings(problem)
     assert {each.status for each in found.values()} == {"holds"}
-    assert "more a review" in found[NO_BETTER].detail
+    assert found[NO_BETTER].detail.startswith("a sample of")
 
 
 @pytest.mark.parametrize("seed", range(20, 25))
 def test_random_rules_pass(seed):
     assert failures(random_problem(seed, True, targets=False), "dpdd") == set()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_it_covers_demand_random_memories_counted_units_and_deliveries(seed):
+    found = findings(random_state_problem(seed, True))
+    assert [each.status for each in found.values()] == ["holds", "holds"]
+
+
+@pytest.mark.parametrize("noise", [0.3, 1, 2])
+def test_noise_is_followed_through_the_days_of_a_review(noise):
+    found = findings(WEEKLY.replace(demand_noise=noise))
+    assert [each.status for each in found.values()] == ["holds", "holds"]
 
 
 @pytest.mark.parametrize("factor", [0.999, 1.001])
@@ -94,7 +107,7 @@ def test_too_few_discounts(monkeypatch):
 
     def none(*given):
         chosen = choose(*given)
-        for actions in chosen.actions:
+        for actions in chosen.lists:
             actions[:, 1:] = 0
         return chosen
 
@@ -111,7 +124,7 @@ def test_a_rung_below_the_hull_for_one_large_audience(monkeypatch):
         constraints={"price_ladder": [49, 69, 99, 139]},
     )
     assert failures(problem) == set()
-    monkeypatch.setattr("upsell_mdp.mdp.points.Points.other_rungs", lambda *given: ())
+    monkeypatch.setattr("upsell_mdp.mdp.pruning._other_rungs", lambda *given: [])
     assert failures(problem) == {NO_BETTER}
 
 
@@ -123,7 +136,7 @@ def test_a_rule_that_the_arrays_ignore():
     assert SAME in failures(WEEKLY, spoil=lambda plan: free)
 
 
-def test_it_says_when_asking_the_rules_would_take_too_long(monkeypatch):
+def test_it_says_when_its_arrays_would_be_too_large(monkeypatch):
     monkeypatch.setattr("upsell_mdp.analysis.checking.recursion._MOST_ENTRIES", 50_000)
     (found,) = findings(WEEKLY.constrained(ScarcityFloor())).values()
     assert (found.name, found.status) == (SAME, "does not apply")

@@ -96,3 +96,12 @@ def test_hidden_state_in_the_other_hooks_is_caught(hook, answer):
 def test_bad_arguments(given, options, message):
     with pytest.raises(um.InputError, match=message):
         assert_conforms(given, **options)
+
+
+def test_with_too_many_actions_it_tries_a_sample_and_says_so(monkeypatch):
+    monkeypatch.setattr("upsell_mdp.analysis.checking.recursion.MOST_ACTIONS", 3)
+    given = {"rule": "dpdd", "problems": tiny_problems()[2:3]}
+    with pytest.warns(um.UpsellWarning, match="a sample of others .* over 3 actions"):
+        assert_conforms(solver=Plain(), **given)
+        with pytest.raises(AssertionError, match='"Direct recursion agrees" fails'):
+            assert_conforms(solver=changed(lambda p, r, n, end: (p, r * 1.001, n, end))(), **given)

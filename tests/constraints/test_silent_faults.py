@@ -142,6 +142,47 @@ def test_the_audit_shows_a_rule_plain_offers():
     assert solution.audit().status == "holds" and seen == {um.Offer}
 
 
+def test_the_audit_of_many_offers_notices_hidden_state(monkeypatch):
+    solution = um.solve(SMALL.constrained(rule(lambda offer: type(offer) is not um.Offer)))
+    monkeypatch.setattr("upsell_mdp.solution.audit._PLAIN_OFFERS", 0)
+    with pytest.raises(um.InputError, match="mine: `allows` gives different answers"):
+        solution.audit()
+
+
+@pytest.mark.parametrize("problem", [SMALL, WEEKS], ids=["per shopper", "reviews"])
+@pytest.mark.parametrize(
+    "lifts",
+    [
+        lambda offer: offer.discount >= 20,
+        lambda offer: offer.product == "shirt",
+        lambda offer: offer.period > 1 and offer.discount > 0,
+        lambda offer: vars(offer)["discount"] > 0,
+    ],
+)
+def test_a_demand_that_looks_for_the_upsell_offer_is_told_what_it_sees(lifts, problem):
+    own = rule(demand=lambda self, memory, offer: um.Demand(1.1 if lifts(offer) else 1))
+    for use in um.solve, functools.partial(um.evaluate, lambda: 60):
+        with pytest.raises(um.InputError, match=r"mine: `demand` .* discount of 0 .*product None"):
+            use(problem.constrained(own))
+
+
+def test_a_demand_may_copy_the_offer():
+    def revenue(price):
+        own = rule(demand=lambda self, memory, offer: um.Demand(45 / max(price(offer), 45)))
+        return um.solve(SMALL.constrained(own)).expected_revenue
+
+    assert revenue(lambda offer: copy.copy(offer).price) == revenue(lambda offer: offer.price)
+
+
+def test_a_rule_may_begin_to_count_units_under_a_later_memory():
+    late = rule(
+        initial_memory=0,
+        reward=lambda self, memory, offer, outcome: -(outcome.units**2) if memory else 0,
+        remember=lambda self, memory, offer, outcome: 1 + min(outcome.units, 1) if memory else 1,
+    )
+    assert_conforms(late, problems=[WEEKS.replace(days=21)])
+
+
 def upsells(test):
     return lambda offer: offer.product is None or test(offer)
 
@@ -233,6 +274,10 @@ def test_a_measure_may_take_the_memory():
     assert first.expected_revenue < um.solve(SMALL).expected_revenue - 0.01
 
 
+def misspelling(own):
+    own.static_prize = True
+
+
 @pytest.mark.parametrize(
     ("base", "members", "cure"),
     [
@@ -243,6 +288,7 @@ def test_a_measure_may_take_the_memory():
         (um.Formulation, {"constraints": [rule(allow=lambda *_: False)]}, "mean `allows`"),
         (um.Constraint, {"static_price": True}, "belongs on a Formulation"),
         (um.Constraint, {"max_discount": 5}, r"Limits\(max_discount"),
+        (um.Formulation, {"__init__": misspelling}, "mean `static_price`"),
         (um.Constraint, {"forbids": lambda *_: True}, None),
     ],
 )

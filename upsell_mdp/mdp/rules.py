@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.checks import MAX_MEMORIES
-from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.dtypes import Ints
 from upsell_mdp.errors import TooLargeError
-from upsell_mdp.mdp.asking import NEUTRAL, Answers
+from upsell_mdp.mdp.asking import Answers
 from upsell_mdp.mdp.grid import ActionSet
 from upsell_mdp.mdp.laws import Law
 from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Effects
@@ -198,11 +198,6 @@ class Rules:
             if ever.shape[1] > 1 and len(set(ever[:, 1:][exists].tolist())) > 1:
                 names.append(each.name)
         return names
-
-    def demand_factors(self) -> Floats:
-        """(n, 3): the traffic, valuation and noise that each rule can give, each once."""
-        tables = [each.demand.announcement.reshape(-1, 3) for each in self.probed if each.demand]
-        return np.unique(np.vstack([NEUTRAL, *tables]), axis=0)
 
     def period_labels(self) -> list[Ints]:
         """Labels for the periods, first period first: equal labels get equal answers."""

@@ -90,7 +90,7 @@ class Recursion:
         entries: The size of its arrays, over the season.
 
     Raises:
-        UnsupportedError: For risk aversion, or an uncertain forecast beside noise.
+        UnsupportedError: For risk aversion, or an uncertain forecast beside noise or deliveries.
         TooLargeError: If the arrays would be too large.
     """
 
@@ -210,8 +210,8 @@ class Recursion:
             sales = np.stack([refused, sold], axis=-1).reshape(cells, -1)
             memory = np.broadcast_to(memory, (*made.shape, 2))
         if market.forecast_error:  # the level of traffic has a gamma posterior
-            if variance.any():
-                raise UnsupportedError("With noise, no exact posterior is enumerated.")
+            if variance.any() or market.deliveries:
+                raise UnsupportedError("With noise or deliveries, no exact posterior is enumerated.")
             prior = market.forecast_error**-2
             shape = prior + market.stock - stock
             level, exposure = shape / (prior + exposure), exposure + sales.sum(axis=1)
