@@ -185,7 +185,7 @@ def test_a_list_of_one_gets_every_check():
 
 
 def test_each_uncoupled_product_gets_every_check(monkeypatch):
-    problem = as_a_range(reference("dissimilar", 6), "hat", "cap")
+    problem = as_a_range(reference("no-upsell", 6), "hat", "cap")
     alone = um.cross_check(problem.alone(0))
     result = um.cross_check(problem)
     assert result.passed and "check passed" in str(result)
@@ -198,8 +198,12 @@ def test_each_uncoupled_product_gets_every_check(monkeypatch):
 
 
 def test_the_audit_of_coupled_products_catches_an_ignored_constraint(monkeypatch):
-    problem = um.load_problem(REFERENCE / "range" / "two-products-weekly.toml")
+    class Cheap(um.Constraint):
+        def allows(self, memory, offer):
+            return offer.price < 45
+
+    problem = um.load_problem(REFERENCE / "range" / "two-products-weekly.toml").constrained(Cheap())
     assert problem.is_coupled and um.cross_check(problem)
     monkeypatch.setattr(Prober, "_verdict", lambda *asked: True)
     (failure,) = um.cross_check(problem).failures
-    assert failure.name.startswith("Constraints are kept") and "markdown_only" in failure.detail
+    assert failure.name.startswith("Constraints are kept") and "cheap forbids" in failure.detail

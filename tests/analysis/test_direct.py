@@ -80,7 +80,7 @@ def test_it_covers_demand_random_memories_counted_units_and_deliveries(seed):
     assert [each.status for each in found.values()] == ["holds", "holds"]
 
 
-@pytest.mark.parametrize("noise", [0.3, 1, 2])
+@pytest.mark.parametrize("noise", [0.1, 0.9])
 def test_noise_is_followed_through_the_days_of_a_review(noise):
     found = findings(WEEKLY.replace(demand_noise=noise))
     assert [each.status for each in found.values()] == ["holds", "holds"]

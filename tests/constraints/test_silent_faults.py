@@ -143,7 +143,8 @@ def test_the_audit_shows_a_rule_plain_offers():
 
 
 def test_the_audit_of_many_offers_notices_hidden_state(monkeypatch):
-    solution = um.solve(SMALL.constrained(rule(lambda offer: type(offer) is not um.Offer)))
+    moody = rule(lambda offer: type(offer) is not um.Offer or offer.period == 1)
+    solution = um.solve(SMALL.constrained(moody))
     monkeypatch.setattr("upsell_mdp.solution.audit._PLAIN_OFFERS", 0)
     with pytest.raises(um.InputError, match="mine: `allows` gives different answers"):
         solution.audit()
