@@ -1,7 +1,7 @@
 """One constraint as tables, for all that a solver might offer in any state."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -116,7 +116,9 @@ class Prober(Hooks):
             "product": _along(PRODUCT, 0),
             "net_price": prices,
         }
-        offers = partial(Offers, market=self._market, states=states, **columns)
+        offers: Callable[..., Offers] = partial(
+            Offers, market=self._market, states=states, **columns
+        )
         upsells, exists = None, _EVERYWHERE
         if products:
             price = _along(PRICE, np.arange(prices.size))
@@ -173,7 +175,7 @@ class Prober(Hooks):
         made = np.broadcast_arrays(allowed.announcement, allowed.announcement & allowed.upsell)
         self._law.require_followable(self.name, np.stack(memories, -2), np.stack(made, -1))
 
-    def _decisions(self, offers: partial[Offers]) -> Answers:
+    def _decisions(self, offers: Callable[..., Offers]) -> Answers:
         """The verdicts of `allows_decision`, with all actions along the price's axis."""
         action_set = self._action_set
         count = action_set.combinations.sum()

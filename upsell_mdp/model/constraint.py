@@ -1,4 +1,7 @@
-"""The interface for rules: on which offers may be made, what they pay, and how demand moves."""
+"""The interface for rules: on which offers may be made, what they pay, and how demand moves.
+
+It ends with the warnings for a user's class whose methods or settings nothing will read.
+"""
 
 import inspect
 import math
@@ -232,7 +235,8 @@ class Constraint:
     was one, and otherwise the announcement. Without stock no offer is made.
 
     A rule changes demand with a method `demand(memory, offer)`, which is asked once a period about
-    the announcement, and returns a `Demand`.
+    the announcement, and returns a `Demand`. It sees no upsell offer, so it is an error for it to
+    read `offer.discount` or `offer.product`.
 
     Every method must depend on its arguments alone. The package watches which fields of `offer`
     it reads, and reuses each answer wherever those fields are the same.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from upsell_mdp.dtypes import Bools, Floats
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple
 from upsell_mdp.solvers.solver import Task
@@ -53,7 +53,7 @@ class Menu:
                 self._nets[price] = [or_none if each else nets for each in self._optional]
         self.size = sum(math.prod(map(len, each)) for each in self._nets.values())
 
-    def _is_coupon(self, discount: Floats) -> Bools:
+    def _is_coupon(self, discount: Floats) -> Any:
         """Whether the static discount, if there is one, allows each amount off."""
         if self._discounts is None:
             return np.ones(discount.shape, dtype=bool)
@@ -94,7 +94,7 @@ class Menu:
         return np.unique(rows, axis=0)
 
 
-def _stepped(levels: Floats, values: Floats, steps: Floats) -> Floats:
+def _stepped(levels: Floats, values: Floats, steps: Any) -> Floats:
     """The levels that are so many steps from the ones nearest to `values`."""
     nearest = np.searchsorted((levels[1:] + levels[:-1]) / 2, values, side="right")
     return levels[np.clip(nearest + steps, 0, len(levels) - 1).astype(int)]

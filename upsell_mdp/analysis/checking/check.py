@@ -32,8 +32,8 @@ from upsell_mdp.solution.audit import ConstraintEvaluator, Period, forbidden
 from upsell_mdp.solution.solution import DECOMPOSITION, EXACT, Solution
 from upsell_mdp.solution.summary import objective
 from upsell_mdp.solvers.array_solver import Encoder
-from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.diagnosis import missed_offers
+from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.solver import (
     CONTINUOUS,
     DEFAULT,
@@ -229,18 +229,16 @@ def cross_check(
         >>> cross_check(load_example("ladder-markdown"), solvers=["toolbox", "lp"]).passed
         True
     """
-    seed, given = checks.seed(seed), solvers if checks.is_list(solvers) else [solvers]
-    named = [find_solver(DEFAULT if each is None else each) for each in given]  # type: ignore[union-attr]
+    seed = checks.seed(seed)
+    given: Any = solvers if checks.is_list(solvers) else [solvers]
+    named = [find_solver(DEFAULT if each is None else each) for each in given]
     if not named:
         raise InputError("There is no solver to check.")
     for task in _tasks(require_problem(problem), formulation, price_step):
         for solver in named:
             require_accepted(solver, task)
         _require_room(task, task.states)
-    if solvers is None and problem.is_coupled:  # the method for a range picks its own
-        first, seconds = _timed(problem, formulation, None, price_step)
-    else:
-        first, seconds = _timed(problem, formulation, named[0], price_step)
+    first, seconds = _timed(problem, formulation, named[0], price_step)
     result = _checked(first, seconds, named, price_step, seed)
     warn(first.warnings)
     return result
@@ -263,9 +261,9 @@ def _tasks(problem: Problem, formulation: AnyFormulation, price_step: float | No
 
 
 def _timed(
-    problem: Problem, formulation: AnyFormulation, solver: Solver | None, price_step: float | None
+    problem: Problem, formulation: AnyFormulation, solver: Solver, price_step: float | None
 ) -> tuple[Any, float]:
-    if solver and "price_step" not in solver.options:
+    if "price_step" not in solver.options:
         price_step = None
     start = time.perf_counter()
     solution = solution_of(problem, formulation, solver=solver, price_step=price_step)

@@ -12,7 +12,7 @@ all stocks at once: the expectation over N is a convolution.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -60,11 +60,15 @@ class _Moves(NamedTuple):
     after: Ints
     """(moves, outcomes or units or 1): a row of `_Stage.lotteries`."""
 
+    def rows(self, index: Any) -> "_Moves":
+        """Some of the moves."""
+        return self._make(each[index] for each in self)
+
 
 class _Stage(NamedTuple):
     """One period. A *cell* is a context, a stock and an action that is allowed there."""
 
-    choices: list[tuple[int, slice, Ints]]
+    choices: Sequence[tuple[int, slice, Ints]]
     """A context, some stocks, and the cells among which they choose."""
     due: Floats
     """(cells, amounts): what the rules give for the announcement alone."""
@@ -103,8 +107,9 @@ class Recursion:
             self.states = self.states.with_ample_stock()
         named = by_name(task.constraints)
         self.rules = ConstraintEvaluator(named, market, self.states)
-        self._targets = [k for k, each in named.items() if isinstance(each, ExpectationConstraint)]
-        self.least = np.array([named[k].least(market.supply) for k in self._targets], float)  # type: ignore[attr-defined]
+        targets = {k: each for k, each in named.items() if isinstance(each, ExpectationConstraint)}
+        self._targets = list(targets)
+        self.least = np.array([float(each.least(market.supply)) for each in targets.values()])
         self._by_stock, self.entries = bool(market.forecast_error), 0
         self._stages: dict[int, _Stage] = {}
         self.contexts = {market.periods: [(0, self.states.start - market.stock, 0.0)]}
@@ -118,7 +123,9 @@ class Recursion:
         """Ask the rules about one stock for all or, if they tell stocks apart, about each."""
         market, contexts = self._market, self.contexts[left]
         top = market.most_stock(left)
-        stocks = list(range(1, top + 1))[0 if self._by_stock else -1 :]
+        stocks = list(range(1, top + 1))
+        if not self._by_stock:
+            stocks = stocks[-1:]
         if market.deliveries:
             stocks.append(0)
         shape = len(contexts), len(stocks), len(actions)
@@ -129,7 +136,7 @@ class Recursion:
             return
         context, level, action = np.indices(shape).reshape(3, -1)
         memory, regular, exposure = (np.array(x)[context] for x in zip(*contexts, strict=True))
-        cells = memory, regular + np.array(stocks)[level], actions[action]
+        cells: Any = memory, regular + np.array(stocks)[level], actions[action]
         allowed = np.ones(len(action), dtype=bool)
         for broken in self.rules.objections(Period(left, *cells)).values():
             allowed &= ~broken.any(axis=1)
@@ -154,8 +161,7 @@ class Recursion:
             lowest = stock if self._by_stock else min(stock, 1)
             if len(own):
                 choices.append((context, slice(lowest, stock + 1), own))
-        moves = _Moves(*(each[first] for each in moves))
-        self._stages[left] = _Stage(choices, due, move, moves, lotteries)
+        self._stages[left] = _Stage(choices, due, move, moves.rows(first), lotteries)
 
     def _count(self, left: int, entries: int) -> None:
         """Add a period's entries, unless as many in each later period would be too many."""
@@ -211,7 +217,9 @@ class Recursion:
             memory = np.broadcast_to(memory, (*made.shape, 2))
         if market.forecast_error:  # the level of traffic has a gamma posterior
             if variance.any() or market.deliveries:
-                raise UnsupportedError("With noise or deliveries, no exact posterior is enumerated.")
+                raise UnsupportedError(
+                    "With noise or deliveries, no exact posterior is enumerated."
+                )
             prior = market.forecast_error**-2
             shape = prior + market.stock - stock
             level, exposure = shape / (prior + exposure), exposure + sales.sum(axis=1)
@@ -256,7 +264,8 @@ class Recursion:
         """
         market, weights = self._market, np.append(1.0, multipliers)
         discounting = market.discount_factor ** np.arange(market.duration + 1.0)
-        stocks, values = np.arange(market.supply + 1), {}
+        stocks = np.arange(market.supply + 1)
+        values: dict[int, Floats] = {}
         for left in range(market.periods + 1):
             best = values[left] = np.zeros((len(self.contexts[left]), len(weights), len(stocks)))
             if not left:
@@ -270,10 +279,8 @@ class Recursion:
             later = np.array([sum(p * values[left - 1][c] for c, p in x) for x in stage.lotteries])
             later = later[..., np.minimum(stocks + market.deliveries.get(left - 1, 0), stocks[-1])]
             step = _CHUNK // (len(stocks) * stage.moves.after.shape[1]) + 1
-            chunks = (
-                _Moves(*(each[start : start + step] for each in stage.moves))
-                for start in range(0, len(stage.moves.after), step)
-            )
+            starts = range(0, len(stage.moves.after), step)
+            chunks = (stage.moves.rows(slice(start, start + step)) for start in starts)
             totals = np.concatenate([self._totals(each, worth, later) for each in chunks])
             for context, levels, cells in stage.choices:
                 own = (
@@ -325,11 +332,12 @@ class Recursion:
         def plane(multipliers: Floats) -> tuple[float, Floats]:
             amounts = self.opening(multipliers)
             excess = amounts[1:] - least
-            return float(amounts[0]), np.where(np.abs(excess) <= _MET * np.abs(least), 0.0, excess)
+            is_met = np.isclose(amounts[1:], least, _MET, _MET / 100)
+            return float(amounts[0]), np.where(is_met, 0.0, excess)
 
         planes = [plane(0 * least)]
         lowest, excess = planes[0]
-        if (excess >= -_NOBODY).all() or lowest <= above:
+        if (excess >= 0).all() or lowest <= above:
             return lowest
         from scipy.optimize import linprog
 
