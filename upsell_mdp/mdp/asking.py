@@ -528,6 +528,3 @@ def _branches(distribution: Mapping[Any, Any]) -> Branches:
     if abs(total - 1) > checks.ROUNDING:
         raise InputError(f"the probabilities of the next memories add up to {total:.7g}, not 1.")
     return [(memory, each / total) for memory, each in found if each > 0]
-
-
-from upsell_mdp.model.constraint import misspellings, unused  # noqa

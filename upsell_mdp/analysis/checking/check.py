@@ -495,20 +495,3 @@ def _audit_of_visits(solution: Any, visited: Sequence[tuple[int, Ints]]) -> Find
             return finding(name, False, f"{buyers} are offered two products.")
     asked = count(sum(len(state) for _, state in visited), "simulated state")
     return finding(name, True, f"in {asked}")
-
-
-# BRIDGE: until the report has moved to `check_of`.
-def solvers_for(task, named):
-    return [find_solver(DEFAULT)]
-
-
-def evaluation_seconds(task, solver, commitment):
-    return 0.0 if is_small(task, solver) else math.inf
-
-
-def check_seconds(task, solvers, commitment):
-    return evaluation_seconds(task, solvers[0], commitment)
-
-
-def checked(task, solvers, seed, known=None):
-    return check_of(known or optimise(task, solvers[0]), solvers[0], task.price_step, seed)
