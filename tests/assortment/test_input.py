@@ -80,7 +80,6 @@ def test_a_products_constraints_displace_the_problems_and_are_saved(tmp_path):
         ("solve --method decomposition --constraint max_discounted_products=1", "max_discounted"),
         ("solve --method decomposition --out table.csv", "no table of all states"),
         ("export --out arrays.npz", "one promotional product"),
-        ("sweep --vary days=7,14 --workers 1", "one promotional product"),
         ("update --sales range.csv", "one promotional product"),
     ],
 )

@@ -50,12 +50,14 @@ class Record:
         """(states, audiences): the price, then the discounts. A withheld offer's is NaN."""
         states = self.plan.policy.states
         offers = self.plan.policy.exact_offers(periods_left, state)
-        price, sold_out = offers[:, 0], states.stock_in(state) == 0
-        columns = [np.where(sold_out, np.nan, price)]
-        for product, net in zip(self.problem.regular, offers.T[1:], strict=True):
-            discount = np.where(net == NO_OFFER, np.nan, price - net)
-            columns.append(np.where(states.on_sale(state, product.name) & ~sold_out, discount, 0))
-        return np.transpose(columns)
+        decisions = np.where(offers == NO_OFFER, np.nan, offers[:, :1] - offers)
+        for k, product in enumerate(self.problem.regular, 1):
+            if product.name in states.regular_stock:
+                decisions[~states.on_sale(state, product.name), k] = 0.0
+        has_stock = states.stock_in(state) > 0
+        decisions[~has_stock] = 0.0
+        decisions[:, 0] = np.where(has_stock, offers[:, 0], np.nan)
+        return decisions
 
     def marginal_values(self, periods_left: int, state: Ints) -> Floats:
         """The value of each state's last unit in the next period, in this one's money.
@@ -225,6 +227,8 @@ def _regular_stock(
 
 def _having(states: States, given: Mapping[str, Hashable]) -> list[int]:
     """The memories with the `given` values, those most like the opening one first."""
+    if not given:
+        return list(range(len(states.memories)))
     opening = states.memories[0]
     for name in given:
         if name not in opening:

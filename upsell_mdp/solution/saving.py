@@ -15,7 +15,7 @@ import zipfile
 import zlib
 from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,29 @@ _DAMAGE = (  # what a file that is not whole can raise
 _MAKE_ONE = "Make one with `solve --out FILE.npz`."
 
 
+class _Header(NamedTuple):
+    """One product's, besides its problem. The defaults stand for what older versions lack."""
+
+    periods: int
+    formulation: tuple[Any, ...]
+    """The arguments of `Structure`."""
+    solver: str
+    commitment: StaticDecision
+    warnings: tuple[str, ...]
+    details: dict[str, Any]
+    regular_stock: dict[str, int]
+    memories: list[dict[str, str]]
+    values_stride: int
+    true_values_stride: int = 1
+    draw: Any = ((0, 1.0),)
+    lotteries: Any = ()
+    levels: Any = None
+    evidence_weight: float = 1.0
+    amounts: Any = ()
+    """The keys of the policy's tables, but for that of the memory."""
+    limits: Any = None
+
+
 def write_solution(solution: Any, path: PathLike) -> None:
     """Write a `Solution` or a `RangeSolution`, whole or not at all."""
     content = _product_file(solution) if isinstance(solution, Record) else _range_file(solution)
@@ -78,49 +101,50 @@ def _plain(value: Any) -> Any:
 def _product_file(solution: Record) -> Any:
     plan, formulation = solution.plan, solution.formulation
     policy, states = plan.policy, plan.policy.states
-    header = {
-        "periods": plan.values.periods,
-        "formulation": [
-            formulation.name,
-            formulation.static_price,
-            Structure.of(formulation).discount_multiples,
-        ],
-        "solver": solution.solver,
-        "commitment": plan.commitment,
-        "warnings": solution.warnings,
-        "details": dict(solution.details),
-        "regular_stock": dict(states.regular_stock),
-        "memories": _memory_texts(states),
-        "draw": states.draw,
-        "lotteries": states.lotteries,
-        "levels": states.levels,
-        "values_stride": plan.values.stride,
-        "true_values_stride": solution.values.stride,
-    }
     arrays: dict[str, Any] = {"values": plan.values.kept}
     if states.belief:
-        arrays["knots"], header["evidence_weight"] = states.belief.knots, states.belief.weight
+        arrays.update(knots=states.belief.knots)
     if solution.ignore_purchase_info:
-        arrays["true_values"] = solution.values.kept
+        arrays.update(true_values=solution.values.kept)
+    amounts, limits = [], None
     if isinstance(policy, StoredPolicy):
-        header["amounts"] = amounts = [key for key in policy.tables if key != MEMORY]
+        amounts = [key for key in policy.tables if key != MEMORY]
+        names = _table_names(amounts)
         arrays.update(menu=policy.distinct_offers, choice=policy.choice)
-        for name, key in _table_names(amounts).items():
-            if key in policy.tables:
-                arrays[name] = policy.tables[key]
+        arrays.update({names[key]: table for key, table in policy.tables.items()})
     else:
-        limits = combined_limits((*solution.problem.constraints, *formulation.constraints))
-        header["limits"] = limits_record(limits)
-    return _file(PRODUCT, solution.problem, header, arrays)
+        constraints = *solution.problem.constraints, *formulation.constraints
+        limits = limits_record(combined_limits(constraints))
+    structure = Structure.of(formulation)
+    header = _Header(
+        periods=plan.values.periods,
+        formulation=(structure.name, structure.static_price, structure.discount_multiples),
+        solver=solution.solver,
+        commitment=plan.commitment,
+        warnings=solution.warnings,
+        details=dict(solution.details),
+        regular_stock=dict(states.regular_stock),
+        memories=_memory_texts(states),
+        values_stride=plan.values.stride,
+        true_values_stride=solution.values.stride,
+        draw=states.draw,
+        lotteries=states.lotteries,
+        levels=states.levels,
+        evidence_weight=states.belief.weight if states.belief else 1.0,
+        amounts=amounts,
+        limits=limits,
+    )
+    return _file(PRODUCT, solution.problem, header._asdict(), arrays)
 
 
-def _table_names(amounts: Any) -> dict[str, Any]:
-    """The key of each table that a stored policy may have, by its name in one product's file."""
-    return {f"amounts_{n}": tuple(key) for n, key in enumerate(amounts)} | {"next_memory": MEMORY}
+def _table_names(amounts: Any) -> dict[Any, str]:
+    """For each table that a stored policy may have, its name in one product's file."""
+    return {MEMORY: "next_memory", **{tuple(x): f"amounts_{n}" for n, x in enumerate(amounts)}}
 
 
 def _range_file(solution: Any) -> Any:
-    policy, parts, arrays = solution.policy, solution.parts, {}
+    policy, parts = solution.policy, solution.parts
+    arrays: dict[str, Any] = {}
     fields = {name: getattr(solution, name) for name in ("solver", "method", "warnings", "details")}
     header: dict[str, Any] = {"fields": fields}
     if isinstance(policy, JointPolicy):
@@ -172,7 +196,7 @@ def _read(file: Any) -> Any:
             for each in members
         }
     header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
-    kind, version = header.get("format"), header.get("format_version")
+    kind, version = header.pop("format", None), header.pop("format_version", 0)
     if kind not in VERSIONS:
         raise InputError(f"is not a saved solution. {_MAKE_ONE}")
     if not 1 <= version <= VERSIONS[kind]:
@@ -181,52 +205,51 @@ def _read(file: Any) -> Any:
             f"{VERSIONS[kind]}. Upgrade upsell-mdp to open a newer solution."
         )
     restored = _restored_product if kind == PRODUCT else _restored_range
-    return restored(problem_from_record(header["problem"]), header, arrays)
+    return restored(problem_from_record(header.pop("problem")), header, arrays)
 
 
-def _restored_product(problem: Problem, header: Any, arrays: Any) -> Record:
-    periods, blind = header["periods"], "true_values" in arrays
-    if problem.season.periods_per_day and problem.periods != periods:
-        # Another release may choose other periods.
+def _restored_product(problem: Problem, fields: Any, arrays: Any) -> Record:
+    header, blind = _Header(**fields), "true_values" in arrays
+    periods = header.periods
+    if problem.periods != periods:  # another release may cut the days into other periods
         problem = problem.replace(periods_per_day=periods // problem.season.length)
     market = Market.of(problem)
     believed = market.without_purchase_info() if blind else market
-    belief = None
-    if "knots" in arrays:
-        belief = Belief(believed, arrays["knots"], header["evidence_weight"])
+    knots = arrays.get("knots")
     states = States(
         market.supply,
-        header["regular_stock"],
-        _memories(header["memories"]),
-        draw=_tuples(header.get("draw", [[0, 1.0]])),
-        lotteries=_tuples(header.get("lotteries", [])),
+        header.regular_stock,
+        _memories(header.memories),
+        draw=_tuples(header.draw),
+        lotteries=_tuples(header.lotteries),
         delivered=market.supply - market.stock,
-        levels=_tuples(header.get("levels")),
-        belief=belief,
+        levels=_tuples(header.levels),
+        belief=None if knots is None else Belief(believed, knots, header.evidence_weight),
     )
-    formulation, amounts = Structure(*header["formulation"]), header.get("amounts", ())
-    commitment = StaticDecision(*header["commitment"])
-    problem = _with_lost_effects(problem, formulation, amounts)
+    formulation, commitment = Structure(*header.formulation), StaticDecision(*header.commitment)
+    problem = _with_lost_effects(problem, formulation, header.amounts)
 
-    def values(key: str, step: Step | None = None) -> Values:
-        stride = header[f"{key}_stride"]
-        if periods != problem.periods or arrays[key].shape != (periods // stride + 1, states.size):
-            raise ValueError(f"{key} has the wrong shape")
-        return Values(arrays[key], periods, stride, step)
+    def values(kept: Any, stride: int, step: Step | None) -> Values:
+        if periods != problem.periods or kept.shape != (periods // stride + 1, states.size):
+            raise ValueError("its values have the wrong shape")
+        return Values(kept, periods, stride, step)
 
-    if "menu" in arrays:
+    planned = partial(values, arrays["values"], header.values_stride)
+    if header.limits is None:
         offers, choice = arrays["menu"], arrays["choice"]
         if choice.shape != (periods, states.size) or choice.max() >= len(offers):
             raise ValueError("choice does not fit the offers")
-        tables = {key: arrays[n] for n, key in _table_names(amounts).items() if n in arrays}
-        policy = StoredPolicy(states, offers, choice, tables)
-        plan = SolverResult(policy, values("values"), commitment)
+        tables = {key: arrays[n] for key, n in _table_names(header.amounts).items() if n in arrays}
+        plan = SolverResult(StoredPolicy(states, offers, choice, tables), planned(None), commitment)
     else:
-        limits, saved = Limits(**header["limits"]), partial(values, "values")
-        plan = restored_result(believed, states, limits, formulation, commitment, saved)
-    true = values("true_values", PolicyStep(plan.policy, market)) if blind else plan.values
-    reported = tuple(header["warnings"]), header["details"]
-    return Record(problem, formulation, header["solver"], blind, *reported, plan, true)
+        limits = Limits(**header.limits)
+        plan = restored_result(believed, states, limits, formulation, commitment, planned)
+    true = plan.values
+    if blind:
+        step = PolicyStep(plan.policy, market)
+        true = values(arrays["true_values"], header.true_values_stride, step)
+    warnings = tuple(header.warnings)
+    return Record(problem, formulation, header.solver, blind, warnings, header.details, plan, true)
 
 
 def _restored_range(problem: Problem, header: Any, arrays: Any) -> dict[str, Any]:

@@ -53,8 +53,8 @@ def policy_table(
             numbers[row] = np.column_stack([solution.decisions(period, state), *values])
             feasible[row] = solution.feasible(period, state)
             advance(1)
-    row, place = np.nonzero(feasible)
-    left, state = np.array(periods, dtype=int)[row], state[place]
+    when, place = np.nonzero(feasible)
+    left, state = np.array(periods, dtype=int)[when], state[place]
     table = {"periods_left": left}
     if problem.days:
         table["days_left"] = problem.season.time_left(left)

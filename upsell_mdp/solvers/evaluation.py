@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 
 from upsell_mdp.display import progress
-from upsell_mdp.dtypes import Floats
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.mdp.belief import at_level, known_levels
 from upsell_mdp.mdp.laws import (
+    Law,
+    Step,
     discount_factor,
     is_money,
     present_value,
     salvage_payoff,
     transition_law,
 )
-from upsell_mdp.mdp.policy import Policy
+from upsell_mdp.mdp.policy import Actions, Policy
 from upsell_mdp.mdp.states import States
 from upsell_mdp.model.market import Market
 from upsell_mdp.solvers.solver import SolverResult, Values
@@ -69,7 +71,7 @@ def expected_revenue(policy: Policy, market: Market) -> float:
     return policy.states.opening_value(policy_values(policy, market).at(market.periods))
 
 
-def value_of_stock(values: Floats, states: States, state: int, stock: int | None) -> float:
+def value_of_stock(values: Floats, states: States, state: int, stock: Any) -> float:
     """`values[state]`. If the `stock` is given, values are linear between the grid's levels."""
     if stock is None or states.levels is None:
         return values[state]
@@ -82,9 +84,12 @@ def money_in(items: Mapping[str, Any]) -> Any:
     return sum(each for key, each in items.items() if is_money(key))
 
 
-def discounted(items: Mapping[str, Any], factor: float) -> dict[str, Any]:
-    """A law's items, with those that are money multiplied by `factor`."""
-    return {key: factor * each if is_money(key) else each for key, each in items.items()}
+def itemised_step(law: Law, periods_left: int, state: Ints, actions: Actions) -> Step:
+    """`law.step` for states that may be sold out, with money in the terms of the season's start."""
+    live, discount = law.states.live[state], present_value(law.market, periods_left)
+    items, transitions = law.step(periods_left, state, actions, live, itemised=True)
+    counted = {key: each * live * (discount if is_money(key) else 1) for key, each in items.items()}
+    return Step(counted, transitions)
 
 
 def season_totals(policy: Policy, market: Market) -> dict[str, float]:
@@ -92,8 +97,9 @@ def season_totals(policy: Policy, market: Market) -> dict[str, float]:
     totals: Any = Counter()
     for each, weight in _at_known_levels(policy, market) or [(market, 1.0)]:
         for periods_left, _, items in occupancy(policy, each):
-            for key, amount in discounted(items, present_value(market, periods_left)).items():
-                totals[key] += float(weight * amount)
+            discount = present_value(market, periods_left)
+            for key, amount in items.items():
+                totals[key] += float(weight * amount * (discount if is_money(key) else 1))
     return dict(totals)
 
 

@@ -26,7 +26,7 @@ from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InfeasibleError
 from upsell_mdp.mdp.arrays import Block, assemble
 from upsell_mdp.mdp.discrete import DiscreteProblem, Discretisation
-from upsell_mdp.mdp.laws import Law, discount_factor, salvage_payoff, transition_law
+from upsell_mdp.mdp.laws import Law, discount_factor, present_value, salvage_payoff, transition_law
 from upsell_mdp.mdp.policy import StoredPolicy
 from upsell_mdp.mdp.states import States, Transitions, labelled
 from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, FastPath, Trait
@@ -42,7 +42,7 @@ from upsell_mdp.solvers.assortment.policy import (
     Totals,
     valuation_in,
 )
-from upsell_mdp.solvers.evaluation import discounted, value_of_stock
+from upsell_mdp.solvers.evaluation import itemised_step, value_of_stock
 from upsell_mdp.solvers.solver import Task
 
 COUPLED = FastPath(
@@ -101,7 +101,7 @@ class JointLaw:
             self._laws[key] = transition_law(market, self.states[item])
         return self._laws[key]
 
-    def joined(self, own: Sequence[Transitions], rows: Sequence[Ints]) -> Transitions:
+    def joined(self, own: Sequence[Transitions], rows: Any) -> Transitions:
         """Joint transitions, each from one of the `rows` of every product's `own`."""
         strides, shape = self.size // np.cumprod(self.shape), rows[0].shape
         parts = zip(own, rows, strides, strict=True)
@@ -124,8 +124,8 @@ class JointLaw:
     def salvage(self) -> Floats:
         """(products, joint states): what each product's stock is worth at the end."""
         own = self.own_states(np.arange(self.size)).T
-        stocks = map(States.stock_in, self.states, own)
-        return np.array(list(map(salvage_payoff, self.markets, stocks)))
+        parts = zip(self.markets, self.states, own, strict=True)
+        return np.array([salvage_payoff(market, x.stock_in(state)) for market, x, state in parts])
 
 
 def exact_totals(policy: AssortmentPolicy) -> Totals:
@@ -144,7 +144,7 @@ def exact_totals(policy: AssortmentPolicy) -> Totals:
     margins, mass = np.zeros(len(problem.regular)), np.zeros(law.size)
     mass[np.ravel_multi_index(policy.start, law.shape)] = 1.0
     for periods_left in range(problem.periods, 0, -1):
-        discount = problem.discount_factor ** problem.season.elapsed(periods_left)
+        discount = present_value(law.markets[0], periods_left)
         reached = np.flatnonzero(mass)
         states, chances, mass = law.own_states(reached), mass[reached], np.zeros(law.size)
         every_rungs = policy.actions(periods_left, states).rungs
@@ -153,11 +153,9 @@ def exact_totals(policy: AssortmentPolicy) -> Totals:
             state, chance, moves = states[same], chances[same], []
             margins += discount * chance.sum() * law.margins.at_rungs(periods_left, rungs)
             for j, actions in enumerate(policy.actions(periods_left, state).products):
-                own = state[:, j]
-                live = law.states[j].live[own]
-                items, move = law.of_product(j, rungs).step(periods_left, own, actions, live, True)
-                expected = {key: chance @ (each * live) for key, each in items.items()}
-                totals[j].update(discounted(expected, discount))
+                own = law.of_product(j, rungs)
+                items, move = itemised_step(own, periods_left, state[:, j], actions)
+                totals[j].update({key: chance @ each for key, each in items.items()})
                 moves.append(move)
             rows = law.joined(moves, [np.arange(len(state))] * len(moves))
             mass += np.bincount(rows.target, rows.by_entry(chance) * rows.probability, law.size)
@@ -185,16 +183,17 @@ class JointPolicy(AssortmentPolicy):
         self.values = values.reshape(problem.periods + 1, *self.shape)
 
     def actions(self, periods_left: int, state: Ints, exact: bool = False) -> AssortmentActions:
-        joint = np.ravel_multi_index(state.T, self.shape)
+        joint: Any = np.ravel_multi_index(state.T, self.shape)
         products = [each.actions(periods_left, joint) for each in self.products]
         return AssortmentActions(self.rungs[periods_left - 1, joint], products)
 
     def value(self, periods_left: int, state: Ints, stock: Sequence[int] | None = None) -> float:
-        values = self.values[periods_left]
+        values: Any = self.values[periods_left]
         for j, states in enumerate(self.states):  # each product's axis in turn is looked up
-            values = np.apply_along_axis(
-                value_of_stock, 0, values, states, state[j], stock and stock[j]
-            )
+            if stock and states.levels:
+                values = np.apply_along_axis(value_of_stock, 0, values, states, state[j], stock[j])
+            else:
+                values = values[state[j]]
         return float(values)
 
     def totals(self) -> Totals:

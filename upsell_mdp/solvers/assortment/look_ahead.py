@@ -33,7 +33,7 @@ from upsell_mdp.solvers.assortment.policy import (
     Totals,
 )
 from upsell_mdp.solvers.assortment.relaxation import Demands, Relaxation, points, without_dead_ends
-from upsell_mdp.solvers.evaluation import discounted, money_in
+from upsell_mdp.solvers.evaluation import itemised_step, money_in
 
 RUNS = 500  # the standard error is then about 1e-4 of a real assortment's revenue
 _SWEEPS, _KNOTS, _DISCOUNTS = 3, 96, 16  # the search's effort; any gives a policy, valued as it is
@@ -154,30 +154,28 @@ class LookAhead(AssortmentPolicy):
             for periods_left in range(periods, 0, -1):
                 rungs, products = self._search(periods_left, state.T)
                 margins += relaxation.margins[periods_left - 1, relaxation.first + rungs]
-                now, then = (present_value(markets[0], t) for t in (periods_left, periods_left - 1))
+                discount = present_value(markets[0], periods_left - 1)
                 for j, (law, own, actions) in enumerate(zip(laws, state, products, strict=True)):
                     made = actions.offers[:, 1:] != NO_OFFER
                     offered[relaxation.streams[j], j] += made.sum(axis=0)
-                    live = law.states.live[own]
-                    amounts, rows = law.step(periods_left, own, actions, live, itemised=True)
-                    items[j].update(discounted({k: x * live for k, x in amounts.items()}, now))
+                    amounts, rows = itemised_step(law, periods_left, own, actions)
+                    items[j].update(amounts)
                     drawn = np.searchsorted(np.cumsum(rows.probability), run + rng.random(RUNS))
                     own[:] = rows.target[drawn.clip(rows.starts, rows.starts + rows.lengths - 1)]
                     later = without_dead_ends(self.relaxed.values[j].at(periods_left - 1))
-                    martingale += then * (later[own] - rows.expectation(later[rows.target]))
+                    martingale += discount * (later[own] - rows.expectation(later[rows.target]))
                 advance(1)
         for amounts, law, own in zip(items, laws, state, strict=True):
-            amounts["salvage"] = then * salvage_payoff(law.market, law.states.stock_in(own))
+            amounts["salvage"] = discount * salvage_payoff(law.market, law.states.stock_in(own))
 
+        # Regressing an amount on the martingale, and taking that part off, reweights the runs.
         centred = martingale - martingale.mean()
-        regression = centred / (centred @ centred or 1.0)
-
-        def controlled(amounts: Floats) -> Floats:
-            return amounts - np.multiply.outer(martingale, regression @ amounts)
-
-        revenue = controlled(sum(map(money_in, items)) + margins.sum(axis=1))
-        means = [{key: float(controlled(x).mean()) for key, x in own.items()} for own in items]
-        self._totals = Totals(means, controlled(margins).mean(axis=0))
+        slope = centred / (centred @ centred or 1.0)
+        weights = 1 / RUNS - martingale.mean() * slope
+        means = [{key: float(weights @ x) for key, x in own.items()} for own in items]
+        self._totals = Totals(means, weights @ margins)
+        revenue = sum(map(money_in, items), margins.sum(axis=1))
+        revenue -= martingale * (slope @ revenue)
         return Estimate(self._totals, float(revenue.std(ddof=2) / RUNS**0.5), offered)
 
 

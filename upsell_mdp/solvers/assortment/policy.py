@@ -122,7 +122,8 @@ class Separate(AssortmentPolicy):
         return left_out
 
     def actions(self, periods_left: int, state: Ints, exact: bool = False) -> AssortmentActions:
-        products = []
+        products: list[Actions] = []
+        choice: Ints
         for j, (policy, own) in enumerate(zip(self.policies, state.T, strict=True)):
             if exact:
                 offers, choice = policy.exact_offers(periods_left, own), np.arange(len(own))
