@@ -97,7 +97,7 @@ def test_functions_for_one_product_refuse_a_range():
         lambda: um.plots.price(solution),
         lambda: um.Market.of(problem),
     ):
-        with pytest.raises(um.UnsupportedError, match="fixed regular prices"):
+        with pytest.raises(um.UnsupportedError, match="regular price"):
             call()
 
 

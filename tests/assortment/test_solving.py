@@ -9,8 +9,8 @@ import upsell_formulations as uf
 import upsell_mdp as um
 from tests.assortment.ranges import random_range, reference, scaled
 from tests.markets import REFERENCE
-from upsell_mdp.solvers.assortment.relaxation import upper_bound
 from upsell_mdp.solvers.assortment.joint import discretised
+from upsell_mdp.solvers.assortment.relaxation import upper_bound
 
 pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
 EXPECTED = json.loads((REFERENCE / "range" / "expected.json").read_text())

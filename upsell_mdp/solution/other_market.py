@@ -1,3 +1,0 @@
-"""Moved."""
-
-from upsell_mdp.solution.functions import InOtherMarket  # noqa: F401
