@@ -102,18 +102,34 @@ def test_a_rule_that_reads_prices_loses_little_by_pruning(rule, monkeypatch):
     assert pruned.expected_revenue == pytest.approx(every.expected_revenue, rel=2e-4)
 
 
+def bargain_hunters(seed):
+    """A small season whose shoppers pay little or much, so that its hull has wide edges."""
+    rng = np.random.default_rng(seed)
+    prices = np.sort(rng.choice(np.arange(20, 130, 10), 4, replace=False))
+    accept = np.sort(rng.random(4) ** 2)[::-1]
+    segments = [{"distribution": "table", "prices": prices, "accept": accept}]
+    buyers = {"price": 1, "segments": segments}
+    stock = int(rng.integers(2, 12))
+    direct, *others = rng.uniform(0, 2 * stock, 3)
+    return um.Problem(
+        days=int(rng.integers(1, 3)),
+        review_days=1,
+        promotional={"stock": stock, "visits_per_day": direct, "segments": segments},
+        regular=[{"name": f"p{k}", "visits_per_day": x, **buyers} for k, x in enumerate(others)],
+        constraints={"price_ladder": prices} if seed % 2 else {},
+    )
+
+
 @pytest.mark.parametrize("listed", [0, 20_000], ids=["from the hull", "from all actions"])
-@pytest.mark.parametrize("seed", range(12))
-def test_pruning_loses_little_against_all_actions(seed, listed, monkeypatch):
-    problem, step = random_market(seed, True, products=2, stock=1 + seed % 4), 25
-    if seed % 2:
-        problem, step = problem.replace(constraints={"price_ladder": range(20, 130, 15)}), None
-    every = um.solve(problem, price_step=step)
+def test_pruning_loses_little_against_all_actions(listed, monkeypatch):
+    problems = [(bargain_hunters(seed), None) for seed in range(30)]
+    problems += [(random_market(seed, True, products=2, stock=seed), 25) for seed in range(1, 7)]
+    every = [um.solve(problem, price_step=step) for problem, step in problems]
+    assert not any("thinning_loss_bound" in each.details for each in every)
     monkeypatch.setattr("upsell_mdp.mdp.pruning._LISTED_ACTIONS", 0)
     monkeypatch.setattr("upsell_mdp.mdp.pruning._LISTED_CANDIDATES", listed)
-    pruned = um.solve(problem, price_step=step)
-    assert "thinning_loss_bound" not in every.details
-    assert pruned.expected_revenue == pytest.approx(every.expected_revenue, rel=1e-3)
+    pruned = [um.solve(problem, price_step=step).expected_revenue for problem, step in problems]
+    assert pruned == pytest.approx([each.expected_revenue for each in every], rel=2e-4)
 
 
 def test_the_bound_allows_for_audiences_that_come_on_different_days(monkeypatch):

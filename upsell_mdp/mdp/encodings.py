@@ -74,7 +74,7 @@ class Efficient(Joint):
         super().__init__(problem)
         action_set, (low, high) = problem.action_set, problem.grid.useful
         prices, levels = (
-            1 + np.count_nonzero((each >= low) & (each <= high))
+            1 + int(np.sum((each >= low) & (each <= high)))
             for each in (action_set.prices, action_set.net_prices)
         )
         levels = min(levels, max(prices, action_set.discounts))
@@ -368,8 +368,8 @@ class ReviewsInTwoSteps(_BetweenReviews, PostDecision):
         if len(self._waiting):
             empty = self._waiting[:, None]
             blocks.append(self._period(periods_left, empty, actions[:, :1], exists[:, :1]))
-        blocks.append(self._period(periods_left, *self._origins, actions, exists, announced=True))
-        return blocks
+        (held,) = self._origins
+        return [*blocks, self._period(periods_left, held, actions, exists, announced=True)]
 
     def decode(self, phase: Phase, policy: Ints) -> tuple[Ints, Ints]:
         (price, number), (_, groups, columns) = self._choices(policy), phase.indices.shape

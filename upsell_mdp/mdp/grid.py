@@ -322,7 +322,8 @@ class ReviewGrid(Grid):
             return self
         centre = self.best_single_price or prices[-1]
         place = np.arcsinh((prices / centre - 1) * math.sqrt(self._market.supply))
-        wanted = np.linspace(*np.interp(self.useful, prices, place), most - 2)
+        low, high = np.interp(self.useful, prices, place)
+        wanted = np.linspace(low, high, most - 2)
         kept = np.rint(np.interp(wanted, place, range(len(prices)))).astype(int)
         short = copy.copy(self)
         short.prices, short.is_shortened = np.unique(prices[[0, *kept, -1]]), True

@@ -145,10 +145,10 @@ def actions_per_price(size: float, fewest: int) -> int:
 def frontier(points: Points, keep: int) -> tuple[Ints, Gaps]:
     """At most `keep` of the actions, and the gaps between them where others were dropped."""
     problem, tolerance = points.problem, _review_grid(points.problem).tolerance
-    if problem.action_set.combinations[points.prices].sum() <= max(
-        _LISTED_CANDIDATES, len(points.prices)
-    ):
-        candidates, envelopes = problem.action_set.actions(points.prices), []
+    envelopes: list[Floats] = []
+    count = problem.action_set.combinations[points.prices].sum()
+    if count <= max(_LISTED_CANDIDATES, len(points.prices)):
+        candidates = problem.action_set.actions(points.prices)
     else:
         candidates, envelopes = _near_the_hull(points, tolerance)
     at = points.of(candidates)
@@ -159,7 +159,7 @@ def frontier(points: Points, keep: int) -> tuple[Ints, Gaps]:
     at = at[order]
 
     height = _HEIGHT * problem.period_revenue(points.periods_left) + 1e-100
-    chosen = _split_worst_gaps(*at.T, keep, tolerance, height)
+    chosen = _split_worst_gaps(at, keep, tolerance, height)
     kept = at[chosen]
     dropped = np.diff(chosen) > 1
     for each in envelopes:  # actions that were never candidates lie under these
@@ -170,12 +170,12 @@ def frontier(points: Points, keep: int) -> tuple[Ints, Gaps]:
     return candidates[order[chosen]], Gaps(kept[:-1][dropped], kept[1:][dropped], heights[dropped])
 
 
-def _split_worst_gaps(q: Floats, r: Floats, keep: int, tolerance: Tolerance, most: float) -> Ints:
-    """Keep both ends of rising `q`, then a point in the gap furthest over tolerance, and so on.
+def _split_worst_gaps(at: Floats, keep: int, tolerance: Tolerance, most: float) -> Ints:
+    """Keep both ends of points in rising q, then a point in the gap furthest over tolerance, and so on.
 
     A gap is over it if a point stands more than `most` above its chord, or if it is too wide.
     """
-    last = len(q) - 1
+    (q, r), last = at.T, len(at) - 1
     kept, queue = {0, last}, list[tuple[float, int, int, int]]()
 
     def consider(left: int, right: int) -> None:
@@ -191,7 +191,7 @@ def _split_worst_gaps(q: Floats, r: Floats, keep: int, tolerance: Tolerance, mos
         if high <= wide:  # too wide, more than too high: take the highest point near the middle
             height = np.where(curvature >= 0.7 * widest, height, -np.inf)
         if (excess := max(high, wide)) > 1:
-            heapq.heappush(queue, (-excess, left, inner.start + height.argmax(), right))
+            heapq.heappush(queue, (-excess, left, inner.start + int(height.argmax()), right))
 
     consider(0, last)
     while queue and len(kept) < keep:
@@ -312,7 +312,7 @@ def _heights(kept: Floats, at: Floats, envelopes: list[Floats]) -> Floats:
     (q, r), nowhere = kept.T, -np.inf
     if len(q) == 1:
         return np.zeros(0)
-    ceiling = np.max([r, *(np.interp(q, *each, nowhere, nowhere) for each in envelopes)], axis=0)
+    ceiling = np.max([r, *(np.interp(q, x, y, nowhere, nowhere) for x, y in envelopes)], axis=0)
     above = ceiling - r
     heights = np.maximum(above[:-1], above[1:])
     x, y = np.hstack([at.T, *envelopes])
