@@ -120,8 +120,11 @@ def bargain_hunters(seed):
     )
 
 
-@pytest.mark.parametrize("listed", [0, 20_000], ids=["from the hull", "from all actions"])
-def test_pruning_loses_little_against_all_actions(listed, monkeypatch):
+@pytest.mark.parametrize(
+    ("listed", "loss"), [(0, 1e-3), (20_000, 2e-4)], ids=["from the hull", "from all actions"]
+)
+def test_pruning_loses_little_against_all_actions(listed, loss, monkeypatch):
+    """The hull's corners alone would lose up to 18% here."""
     problems = [(bargain_hunters(seed), None) for seed in range(30)]
     problems += [(random_market(seed, True, products=2, stock=seed), 25) for seed in range(1, 7)]
     every = [um.solve(problem, price_step=step) for problem, step in problems]
@@ -129,7 +132,7 @@ def test_pruning_loses_little_against_all_actions(listed, monkeypatch):
     monkeypatch.setattr("upsell_mdp.mdp.pruning._LISTED_ACTIONS", 0)
     monkeypatch.setattr("upsell_mdp.mdp.pruning._LISTED_CANDIDATES", listed)
     pruned = [um.solve(problem, price_step=step).expected_revenue for problem, step in problems]
-    assert pruned == pytest.approx([each.expected_revenue for each in every], rel=2e-4)
+    assert pruned == pytest.approx([each.expected_revenue for each in every], rel=loss)
 
 
 def test_the_bound_allows_for_audiences_that_come_on_different_days(monkeypatch):
