@@ -126,7 +126,7 @@ def solve(
             warn("method is not used: it is for several promotional products.")
         task = Task(problem, find_formulation(formulation), **options)
         chosen, notes = choose_solver(task, solver)
-        solution = with_diagnostics(task, chosen, run_solver(task, chosen), notes)
+        solution = _with_diagnostics(task, chosen, run_solver(task, chosen), notes)
     warn(solution.warnings)
     return solution
 
@@ -226,12 +226,12 @@ def solution_of(
 def solve_task(task: Task, solver: AnySolver | None = None) -> Solution:
     """What `solve` returns, for one product."""
     chosen, notes = choose_solver(task, solver)
-    return with_diagnostics(task, chosen, run_solver(task, chosen), notes)
+    return _with_diagnostics(task, chosen, run_solver(task, chosen), notes)
 
 
-def optimise(task: Task, solver: Solver, errors: bool = False) -> Solution:
+def optimise(task: Task, solver: Solver) -> Solution:
     """The same for a caller that solves many tasks, and can do without estimates of error."""
-    return with_diagnostics(task, solver, run_solver(task, solver), errors=errors)
+    return _with_diagnostics(task, solver, run_solver(task, solver), errors=False)
 
 
 # Which solver takes a task.
@@ -286,7 +286,7 @@ def _size(task: Task, solver: Solver) -> float:
 # What is added to a solver's answer.
 
 
-def with_diagnostics(
+def _with_diagnostics(
     task: Task,
     solver: Solver,
     result: SolverResult,

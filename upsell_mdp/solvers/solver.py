@@ -40,7 +40,7 @@ from upsell_mdp.model.formulation import (
     is_static,
 )
 from upsell_mdp.model.market import Market, arrivals
-from upsell_mdp.model.parameters import unfixed
+from upsell_mdp.model.parameters import Fixed
 from upsell_mdp.model.problem import Problem, one_product
 
 
@@ -391,7 +391,7 @@ def needless_options(task: Task) -> list[str]:
 
 def misspelt(task: Task) -> list[str]:
     """A warning for each method or setting of the task's rules that nothing will read."""
-    own = unfixed(task.formulation)
+    own = task.formulation.source if isinstance(task.formulation, Fixed) else task.formulation
     rules = [*((each, Constraint) for each in task.constraints), (own, Formulation)]
     notes = [text for rule in rules for text in (*misspellings(*rule), *unused(*rule))]
     if type(own).fix is not Formulation.fix and not has_parameters(own):
