@@ -179,3 +179,9 @@ def test_thousands_of_units_are_solved_on_a_stock_grid():
     decision = solution.decide(1, {"coat": 1234, "hat": 0})
     assert decision.stock == {"coat": 1234, "hat": 0} and math.isnan(decision.prices["hat"])
     assert decision.value == solution.parts[0].value(1, 1234)
+
+
+def test_options_that_have_nothing_to_do_are_named():
+    assert "method is not used" in um.solve(apart(), method="decomposition").warnings[-1]
+    coupled = um.solve(reference("two-products"), stock_levels=5)
+    assert "coat, hat: stock_levels is not used" in " ".join(coupled.warnings)

@@ -1,6 +1,7 @@
 """`solve` for a range: one product at a time or, if the products are coupled, all together."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import repeat
 from typing import Any
 
@@ -51,7 +52,11 @@ def solve_assortment(
         if any(each.price_ladder for each in problem.regular):  # their margins count on the traffic
             for part in parts:
                 valuation_in(part.plan.policy.effects(problem.periods, part.policy.start))
-        return assembled(problem, parts)
+        solution: Any = assembled(problem, parts)
+        if method == DECOMPOSITION:
+            note = "method is not used: the products are not coupled, so each is solved exactly."
+            return replace(solution, warnings=(*solution.warnings, note))
+        return solution
 
     chosen = named or find_solver(DEFAULT)
     if not isinstance(chosen, ArraySolver):

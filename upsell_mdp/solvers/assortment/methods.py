@@ -27,7 +27,7 @@ from upsell_mdp.solvers.assortment.joint import COUPLED, JointMDP, discretised
 from upsell_mdp.solvers.assortment.look_ahead import RUNS, LookAhead, Options
 from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Separate
 from upsell_mdp.solvers.assortment.relaxation import SPACING, Relaxation, search_fees, upper_bound
-from upsell_mdp.solvers.solver import SolverResult, Task, cautions
+from upsell_mdp.solvers.solver import SolverResult, Task, cautions, needless_options
 
 _DECOMPOSABLE = FastPath(
     "The decomposition", {*COUPLED.handles} - {Trait.DEMAND, Trait.DECISION_RULE}
@@ -35,6 +35,7 @@ _DECOMPOSABLE = FastPath(
 _MOST_ENTRIES = 1e9  # in the season's joint matrices, for the exact method to be chosen unasked
 _PRICES = 25  # with no ladder or step, the decomposition's step is at most the top price over this
 _MANY_PRODUCTS, _MANY_VALUES = 200, 200_000  # from either on, starting workers is worth its cost
+_MOST_KEPT = 4_000_000  # values that a solution keeps; its solver guards against a larger policy
 
 
 class Answer(NamedTuple):
@@ -65,7 +66,7 @@ def in_parallel(function: Callable[..., Any], tasks: Sequence[Task], *columns: A
     """
     from joblib import Parallel, delayed, parallel
 
-    values = sum(each.problem.periods * each.states.size for each in tasks)
+    values = sum(min(each.problem.periods * each.states.size, _MOST_KEPT) for each in tasks)
     require_memory(12.0 * values, "The products' policies", "Solve them in several files.")
     backend, workers = parallel.get_active_backend()
     if workers is None and len(tasks) > 1:
@@ -97,7 +98,7 @@ def solve_coupled(
         for j, task in enumerate(tasks)
     ]
     joint, refusal = JointMDP(problem, products), _why_not_decomposed(problem, products)
-    notes = [cautions(task, solver) for task in tasks]
+    notes = [needless_options(task) + cautions(task, solver) for task in tasks]
     if exact is None:
         is_small = joint.entries <= _MOST_ENTRIES and joint.cost.memory <= memory_limit() / 4
         exact = is_small or refusal is not None
