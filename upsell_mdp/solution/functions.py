@@ -193,7 +193,7 @@ class InOtherMarket(Policy):
             else most
             for name, most in own.regular_stock.items()
         ]
-        knot = [here.knot_in(state)] * bool(own.belief)
+        knot = [here.knot_in(state)] if own.belief else []
         cell = state // here.inventories, *knot, *regular, own.level_of(here.stock_in(state))
         if self._home.days and self._here.days:
             periods_left = max(self._home.period_at(self._here.time_left(periods_left)), 1)

@@ -1,7 +1,7 @@
 """One product's policy as a table: of every state, or as a price sheet that a shop can follow."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -125,25 +125,27 @@ def _by_review(solution: Record) -> pd.DataFrame:
     """A row for each review, case and range of stock over which the terms are the same."""
     problem = solution.problem
     terms = ["Price", *(f"Discount after {each.name}" for each in problem.regular)]
-    cases, parts, cells, decimals = list(_cases(solution)), [], 0, price_decimals(solution)
+    cases, blocks, cells, decimals = list(_cases(solution)), [], 0, price_decimals(solution)
     for (periods_left, memory, _), labels in zip(cases, case_labels(solution, cases), strict=True):
-        days_left = int(problem.season.time_left(periods_left))
-        when = {"Day": problem.season.length + 1 - days_left, "Days left": days_left}
+        passed = int(problem.season.elapsed(periods_left))
+        when = {"Day": passed + 1, "Days left": problem.season.length - passed}
         for empty, exposures in _beliefs(solution, periods_left, memory):
             ranges, state = _ranges(solution, periods_left, empty)
-            keys = pd.DataFrame(when | labels | exposures | ranges)
-            if solution.plan.policy.states.belief:
-                keys[_FORECAST] = _forecast_units(solution, periods_left, state).round(2)
-            parts.append((keys, solution.decisions(periods_left, state).round(decimals)))
-            cells += parts[-1][1].size
+            decisions = solution.decisions(periods_left, state).round(decimals)
+            cells += decisions.size
             require_memory(40.0 * cells, "The price sheet", "Use a price ladder, or `decide`.")
-    if not parts:
+            block = {**when, **labels, **exposures, **ranges}
+            block.update(zip(terms, decisions.T, strict=True))
+            if exposures:
+                block[_FORECAST] = _forecast_units(solution, periods_left, state).round(2)
+            blocks.append(pd.DataFrame(block))
+    if not blocks:
         return pd.DataFrame(columns=["Day", "Days left", "Stock from", "Stock to", *terms])
-    table = pd.DataFrame(np.vstack([each for _, each in parts]), columns=terms)
-    for name in table.columns[table.isna().any()]:
-        table[name] = table[name].astype(object).where(table[name].notna(), "no offer")
-    sheet = pd.concat([pd.concat([each for each, _ in parts], ignore_index=True), table], axis=1)
-    return sheet[sorted(sheet, key=_FORECAST.__eq__)]
+    sheet = pd.concat(blocks, ignore_index=True)
+    for name in terms:
+        if sheet[name].hasnans:
+            sheet[name] = sheet[name].astype(object).fillna("no offer")
+    return sheet
 
 
 def _ranges(solution: Record, periods_left: int, empty: int) -> tuple[dict[str, Ints], Ints]:
@@ -171,7 +173,7 @@ def _beliefs(
     knots = np.flatnonzero(solution._chances(periods_left)[memory, :, 1:].any(axis=1))
     inverse = states.belief.posterior(0, exposures := states.belief.knots[periods_left, knots])[0]
     # `Belief.nearest` changes knots half way in 1 / (k + w E).
-    cuts = exposures[:-1] + np.diff(exposures) * inverse[1:] / (inverse[:-1] + inverse[1:])
+    cuts = exposures[:-1] + np.diff(exposures) / (1 + inverse[:-1] / inverse[1:])
     ends = np.round([0, *cuts, states.belief.knots[periods_left, -1]], 2)
     for knot, low, high in zip(knots, ends, ends[1:], strict=False):
         empty = memory * states.inventories + int(knot) * states.shape[-1]
@@ -182,7 +184,7 @@ def _forecast_units(solution: Record, periods_left: int, state: Ints) -> Floats:
     """What the forecast expects these states' terms to sell until the next review."""
     policy = solution.plan.policy
     assert policy.states.belief is not None
-    if not len(state):
+    if not state.size:
         return np.zeros(0)
     offers, row, demand = policy.actions(periods_left, state).with_demand()
     units = expected_units(policy.states.belief.forecast, periods_left, offers / demand[:, 1:2])
@@ -214,33 +216,28 @@ def _cases(solution: Record) -> Iterator[tuple[int, int, set[float]]]:
 
 def case_labels(solution: Record, cases: list[tuple[int, int, set[float]]]) -> list[dict[str, Any]]:
     """What a manager must know to tell each case from the others at its review."""
-    memories, decimals = solution.plan.policy.states.memories, price_decimals(solution)
-    current = [next(iter(prices)) if len(prices) == 1 else None for _, _, prices in cases]
-    pairs = list(zip((memories[memory] for _, memory, _ in cases), current, strict=True))
-    columns: dict[str, list[Any]] = {}
-    if any(
-        price is not None and price in parts_of(v) for each, price in pairs for v in each.values()
-    ):
-        columns[_CURRENT] = [x and round(x, decimals) for x in current]
-    for name in memories[0]:
-        heading = (
-            "Plan"
-            if name == solution.details.get("target")
-            else f"So far: {name.replace('_', ' ')}"
-        )
-        rest = [_besides(each, name, price if columns else None) for each, price in pairs]
-        if len({each for each, case in zip(rest, cases, strict=True) if case[2]}) > 1:
-            columns[heading] = rest
-    cells = {k: [np.nan if each is None else each for each in v] for k, v in columns.items()}
-    return [{heading: each[row] for heading, each in cells.items()} for row in range(len(cases))]
+    memories = [solution.plan.policy.states.memories[memory] for _, memory, _ in cases]
+    current = [min(prices) if len(prices) == 1 else np.nan for _, _, prices in cases]
+    pairs, columns = list(zip(memories, current, strict=True)), {}
+    if any(price in parts_of(value) for each, price in pairs for value in each.values()):
+        decimals = price_decimals(solution)
+        columns[_CURRENT] = [round(price, decimals) for price in current]
+    for name in solution.plan.policy.states.memories[0]:
+        rest = [_besides(each[name], price) for each, price in pairs]
+        after_opening = {each for each, (*_, prices) in zip(rest, cases, strict=True) if prices}
+        if len(after_opening) > 1:
+            is_draw = name == solution.details.get("target")
+            columns["Plan" if is_draw else f"So far: {name.replace('_', ' ')}"] = rest
+    return [{heading: each[row] for heading, each in columns.items()} for row in range(len(cases))]
 
 
-def _besides(memory: Mapping[str, Hashable], name: str, price: float | None) -> Any:
-    """What a rule remembers besides the current price; None for nothing."""
-    parts = parts_of(memory[name])
+def _besides(memory: Hashable, price: float) -> Any:
+    """What a rule remembers besides the current price; NaN for nothing."""
     rest = [
-        x for x in parts if x is not None and not (isinstance(x, float) and x in (price, np.inf))
+        each
+        for each in parts_of(memory)
+        if each is not None and not (isinstance(each, float) and each in (price, np.inf))
     ]
     if len(rest) == 1 and isinstance(rest[0], int | float):
         return rest[0]
-    return ", ".join(map(str, rest)) or None
+    return ", ".join(map(str, rest)) or np.nan
