@@ -16,13 +16,14 @@ from upsell_mdp.tables.histories import (
     POOL,
     History,
     Request,
+    latest,
     read_controls,
     read_products,
     read_stores,
     sums,
 )
 from upsell_mdp.tables.order_lines import ORDERS, paid_lines
-from upsell_mdp.tables.periods import read_periods, warn_of_a_quiet_end
+from upsell_mdp.tables.periods import Periods, read_periods, warn_of_a_quiet_end
 from upsell_mdp.tables.reading import Reading
 from upsell_mdp.tables.shelf import IMPLAUSIBLE, Grid, means, on_sale, open_cells
 from upsell_mdp.tables.tables import NOTABLE, Source, Table
@@ -58,24 +59,16 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
     lines = paid_lines(table, periods.days, products, request)
     lines, stores, chosen = _by_store(table, lines, request, periods.span)
 
-    sold, is_partial = lines[lines["promoted"]], lines["day"].isin(periods.partial)
-    latest = sold[sold["day"] == sold.groupby("product")["day"].transform("max")]
-    today = sold[sold["day"].isin(periods.partial) & (sold["day"] == np.nanmax(periods.days))]
-    has_sold = np.isin(range(len(names)), lines["product"][~is_partial])
-    if not (has_sold.any() if request.is_list else has_sold.all()):
-        when = " on a whole day" if len(today) else ""
-        raise table.error(f'has no paid sale of "{names[has_sold.argmin()]}"{when}.')
-    if is_partial.any():
-        lines = lines[~is_partial]
+    lines, last_price, partial_units = _whole_periods(table, lines, periods, request, names)
     if not request.under_way:
         lines = _while_on_sale(table, lines, names)
 
     grid = Grid.of(periods, len(stores))
     slot = grid.key(0, lines["store"].to_numpy(), lines["day"].to_numpy())
     audience, regular = _audiences(table, lines, products.names, request)
-    orders = pd.DataFrame({"slot": -1, "audience": audience})
-    orders.iloc[lines["order"], 0] = slot
-    orders = orders[orders["slot"] >= 0]
+    order_slot = np.full(len(audience), -1)
+    order_slot[lines["order"]] = slot
+    orders = pd.DataFrame({"slot": order_slot, "audience": audience}, copy=False)[order_slot >= 0]
     if request.under_way and not periods.partial:
         by_day = grid.cells(orders["slot"])["day"].value_counts().sort_index()
         warn_of_a_quiet_end(table, by_day, "orders", grid.span)
@@ -83,7 +76,8 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
     sales = lines[lines["promoted"]]
     key = sales["product"] * grid.slots + slot[lines["promoted"]]
     sales = sales.assign(key=key, audience=audience[sales["order"]])
-    _check_lines(table, sales)
+    sales["orders"] = _count_orders(table, sales)
+    _refuse_line_totals(table, sales)
     sales = _without_bulk_rates(table, sales)
     known, usual_ratios = _shelf_prices(table, sales, names, [*regular])
     listed = known.index.to_numpy()
@@ -97,7 +91,7 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
     apart = 1 + np.flatnonzero(is_apart if request.is_range else np.ones(len(regular)))
     pairs = pd.MultiIndex.from_product([range(len(names)), apart]).union(usual_ratios.index)
     pairs = pairs.set_names(["product", "audience"]).to_frame(index=False).astype(int)
-    rows = _rows(table, grid, cells, sales, orders, pairs, usual_ratios)
+    rows = _rows(grid, cells, sales, orders, pairs, usual_ratios)
     used = np.union1d(0, pairs["audience"])
     regular = {name: regular[name] for k, name in enumerate(regular, 1) if k in used}
 
@@ -110,8 +104,8 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
         span=grid.span,
         is_dated=periods.is_dated,
         extent=(int(np.nanmin(periods.days)), periods.today - grid.span),
-        last_price=latest.groupby("product")["listed"].max(),  # offers and coupons only lower it
-        partial_units=today.groupby("product")["quantity"].sum(),
+        last_price=last_price,
+        partial_units=partial_units,
         regular=tuple(regular),
         regular_prices=tuple(regular.values()),
         from_baskets=True,
@@ -120,6 +114,27 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
         controls={name: np.where(has_sale, by_cell[name], by_slot[name]) for name in controls},
     )
     return history, table.finish()
+
+
+def _whole_periods(
+    table: Table, lines: pd.DataFrame, periods: Periods, request: Request, names: list[str]
+) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
+    """The lines of whole periods, and by product the last price and the units sold since then.
+
+    Raises:
+        InputError: If a product that is not from a list has no such line.
+    """
+    sold = lines.loc[lines["promoted"], ["product", "day", "listed", "quantity"]]
+    last_price = latest(sold).groupby("product")["listed"].max()  # offers only lower it
+    is_partial = sold["day"].isin(periods.partial)
+    today = sold[is_partial & (sold["day"] == np.nanmax(periods.days))]
+    lines_of = np.bincount(sold["product"][~is_partial], minlength=len(names))
+    if not (lines_of.any() if request.is_list else lines_of.all()):
+        when = " on a whole day" if is_partial.any() else ""
+        raise table.error(f'has no paid sale of "{names[lines_of.argmin()]}"{when}.')
+    if periods.partial:
+        lines = lines[~lines["day"].isin(periods.partial)]
+    return lines, last_price, today.groupby("product")["quantity"].sum()
 
 
 def _by_store(
@@ -250,16 +265,29 @@ def _add_ons(order: Ints, product: Ints, has_promoted: Bools, products: int) -> 
     return goes_with_others & is_seldom_alone & (due > IMPLAUSIBLE)
 
 
-def _check_lines(table: Table, sales: pd.DataFrame) -> None:
-    """Warn of lines that are there twice, and refuse a price that is the total of its line."""
+def _count_orders(table: Table, sales: pd.DataFrame) -> Ints:
+    """1 for each order's first line of a product, and 0 for its others. Repeats get a warning."""
     order = sales["order"].to_numpy()
-    shared = sales[np.bincount(order)[order] > 1]
+    is_shared = np.bincount(order)[order] > 1
+    shared, counts = sales[is_shared], np.ones(len(sales), dtype=int)
+    counts[is_shared] = ~shared.duplicated(["order", "product"])
     repeats = shared.duplicated(["order", "variant", "price", "quantity"]).sum()
     if repeats > _REPEATED * len(sales):
         table.warn(
             f"{count(repeats, 'line')} of the promotional product repeat another in "
             "their order, and count as further units. If exports overlap, remove the copies."
         )
+    units = sums(order, sales["quantity"])
+    if several := np.sum((units != 1) & (units > 0)):
+        table.note(
+            f"{count(several, 'order')} took other than one unit. All units count: the mean order "
+            f"took {units[units > 0].mean():.3g}."
+        )
+    return counts
+
+
+def _refuse_line_totals(table: Table, sales: pd.DataFrame) -> None:
+    """Refuse a price column that holds the total of its line."""
     several = sales[sales["quantity"] >= 2]
     if "price" in table and len(several):
         ratio = several["price"] / several["key"].map(_medians(sales[sales["quantity"] == 1]))
@@ -354,16 +382,24 @@ def _shelf_prices(
         By key, the price, units and orders. And by product and audience with a discount, its usual
         price over the shelf's.
     """
-    key, pair = sales["key"], [sales["product"], sales["audience"]]
-    ratio = sales["price"] / key.map(_medians(sales[sales["audience"] == 0]))
-    is_less, is_more = ratio < 1 - 1e-6, ratio > 1 + 1e-6
-    by_coupon = sales["product"].map(is_less[sales["audience"] == 0].groupby(pair[0]).mean())
-    tally = pd.DataFrame({"less": is_less, "more": is_more, "due": by_coupon * ratio.notna()})
-    less, more, due = tally.groupby(pair).transform("sum").to_numpy(float).T
-    is_favoured = (less >= _ENOUGH_LINES) & (more <= _HARDLY * less) & (less > 2 * due)
-    usual = ratio[is_favoured].groupby(pair).median()
-    undone = sales.assign(price=(sales["price"] / ratio.groupby(pair).transform("median")).round(6))
-    price = _medians(sales[~is_favoured]).combine_first(_medians(undone[is_favoured]))
+    key, pair = sales["key"], ["product", "audience"]
+    is_direct = sales["audience"] == 0
+    ratio = sales["price"] / key.map(_medians(sales[is_direct]))
+    tally = sales[pair].assign(ratio=ratio, less=ratio < 1 - 1e-6, more=ratio > 1 + 1e-6)
+    tally = tally.groupby(pair).agg(
+        less=("less", "sum"),
+        more=("more", "sum"),
+        lines=("ratio", "count"),
+        usual=("ratio", "median"),
+    )
+    share = tally["less"] / tally["lines"]
+    by_coupon = share.groupby("product").transform("first")  # of the direct shoppers, who lead
+    is_habit = (tally["less"] >= _ENOUGH_LINES) & (tally["more"] <= _HARDLY * tally["less"])
+    usual = tally["usual"][is_habit & (share > 2 * by_coupon)]
+    discount = sales.join(usual, on=pair)["usual"] if len(usual) else np.nan * ratio
+    is_favoured = discount.notna()
+    undone = sales[is_favoured].assign(price=(sales["price"] / discount).round(6)[is_favoured])
+    price = _medians(sales[~is_favoured]).combine_first(_medians(undone))
 
     relative = (sales["price"] / key.map(price)).mask(is_favoured, 1)
     if odd := (relative != 1).sum():
@@ -381,12 +417,11 @@ def _shelf_prices(
             f'Buyers of {count(len(audiences), "product")}, such as "{regular[audiences[0] - 1]}", '
             "paid less than direct shoppers, and count as offered the prices that they paid."
         )
-    known = sales.groupby("key").agg(units=("quantity", "sum"), orders=("order", "nunique"))
+    known = sales.groupby("key").agg(units=("quantity", "sum"), orders=("orders", "sum"))
     return known.assign(price=price), usual
 
 
 def _rows(
-    table: Table,
     grid: Grid,
     cells: pd.DataFrame,
     sales: pd.DataFrame,
@@ -400,16 +435,12 @@ def _rows(
     have units of the product. The share of offers that are taken is then the share of orders.
     """
     pair, row = ["product", "audience"], ["key", "audience"]
-    is_apart = pd.MultiIndex.from_frame(sales[pair]).isin(pd.MultiIndex.from_frame(pairs))
-    sales = sales.assign(audience=sales["audience"].where(is_apart, 0))
-    taken = sales.groupby([*pair, "order"])["quantity"].sum()
-    if several := (taken != 1).sum():
-        table.note(
-            f"{count(several, 'order')} took other than one unit. All units count: the mean order "
-            f"took {taken.mean():.3g}."
-        )
-    size = pairs.join(taken.groupby(pair).mean(), on=pair)["quantity"]
-    size = size.fillna(pairs["product"].map(taken.groupby("product").mean()))
+    sold = sales.groupby(["product", *row], as_index=False)[["quantity", "orders"]].sum()
+    is_apart = sold.set_index(pair).index.isin(pairs.set_index(pair).index)
+    sold["audience"] = sold["audience"].where(is_apart, 0)
+    own, overall = (sold.groupby(by)[["quantity", "orders"]].sum() for by in (pair, "product"))
+    size = pairs.join((own["quantity"] / own["orders"]).rename("size"), on=pair)["size"]
+    size = size.fillna(pairs["product"].map(overall["quantity"] / overall["orders"]))
 
     buyers = orders.groupby(["slot", "audience"], as_index=False).size()
     buyers = buyers.merge(pairs.assign(units_each=size), on="audience")
@@ -419,13 +450,13 @@ def _rows(
     )
     rows = pd.concat([pd.DataFrame({"key": cells.index, "audience": 0}), buyers[[*row, "offers"]]])
     rows = rows.join(cells, on="key", how="inner").sort_values(row, ignore_index=True)
-    units = rows.join(sales.groupby(row)["quantity"].sum(), on=row)["quantity"].fillna(0.0)
+    units = rows.join(sold.groupby(row)["quantity"].sum(), on=row)["quantity"].fillna(0.0)
 
     # On a day without a sale, an audience has the discount that it had last.
     price = rows["shelf"]
     if len(usual_ratios):
         paid = rows.join(_medians(sales, row), on=row)["price"]
         ratio = (paid / price).groupby([rows["product"], rows["store"], rows["audience"]]).ffill()
-        usual = rows.join(usual_ratios.rename("usual"), on=pair)["usual"]
+        usual = rows.join(usual_ratios, on=pair)["usual"]
         price = paid.fillna((price * ratio.fillna(usual)).round(6)).where(usual.notna(), price)
     return rows.assign(units=units, price=price)

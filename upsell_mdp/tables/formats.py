@@ -22,6 +22,7 @@ MAX_CELLS = 100_000_000  # at 8 bytes each, with room for a copy in a few gigaby
 _MAX_UNPACKED = 1_000_000_000  # bytes of a Parquet file
 _ROW_BYTES = 300  # what a fit to order lines needs
 _SAMPLE = 1_000_000  # characters in which the header is looked for
+_BLOCK = 2**17  # rows that are parsed at a time
 _CODE = re.compile(r"0\d+|\d{16,}")  # as a number, it would lose its zeros or its last digits
 
 
@@ -114,20 +115,21 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
     # pandas parses numbers several times faster than `Table` would, if it knows the decimal mark.
     texts = {at for at, name in names.items() if name not in columns.diverse}
     texts |= {at for at, cell in filled if _CODE.fullmatch(cell)}
-    texts |= {*places_of(columns.codes, header), width - 1}
+    texts |= {*places_of(columns.codes, header)}
     if mark not in (None, separator):
         texts -= numeric
 
-    # It skips rows without regard to their quotes, so the title and header go as plain ones.
-    stream = io.StringIO(text[:_SAMPLE])
-    next(islice(_rows(iter(stream.readline, ""), separator), place, None))
-    body = text[stream.tell() :]
+    # It skips rows without regard to their quotes, so it gets only what is below the header.
+    head = io.StringIO(text[:_SAMPLE])
+    next(islice(_rows(iter(head.readline, ""), separator), place, None))
+    start, first_row = head.tell(), place + 2
+    body = io.BytesIO(text.encode())
+    body.seek(len(text[:start].encode()))
     try:
-        cells = pd.read_csv(
-            io.BytesIO(b"-\n" * (place + 1) + body.encode()),
+        blocks = pd.read_csv(
+            body,
             sep=separator,
             decimal=mark or ".",
-            skiprows=place + 1,
             header=None,
             names=range(width),
             dtype=dict.fromkeys(texts, "str"),
@@ -135,20 +137,23 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
             na_values=[""],
             skip_blank_lines=False,
             skipinitialspace=True,
-            low_memory=False,  # or each block of rows would get types of its own
+            chunksize=_BLOCK,  # as `low_memory` would, but without a warning where types differ
+            low_memory=False,
         )
+        cells = pd.concat(blocks)
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw", str(error)):
-            raise _too_many_cells(path, int(found[1]), separator) from None
+            raise _too_many_cells(path, int(found[1]) + first_row - 1, separator) from None
         found = re.search(r"starting at row (\d+)", str(error))
-        cause = f"row {int(found[1]) + 1} has a quote that never closes" if found else error
+        cause = f"row {int(found[1]) + first_row} has a quote that never closes" if found else error
         raise InputError(f"{path}: {cause}.") from None
-    cells.index = pd.RangeIndex(place + 2, place + 2 + len(cells))
-    if row := cells.iloc[:, len(header) :].first_valid_index():
-        raise _too_many_cells(path, row, separator)
-    if '"' in body and body.count("\n") >= len(cells):
+    cells.index = pd.RangeIndex(first_row, first_row + len(cells))
+    for _, spilled in cells.iloc[:, len(header) :].items():
+        if spilled.notna().any():
+            raise _too_many_cells(path, spilled.first_valid_index(), separator)
+    if '"' in text and text.count("\n", start) >= len(cells):
         _refuse_swallowed(cells, path, separator, len(header))
-    return RawTable(header, cells, proven, usual)
+    return RawTable(header, cells.iloc[:, : len(header)], proven, usual)
 
 
 def _rows(lines: Any, separator: str) -> Any:

@@ -95,8 +95,8 @@ class History:
         """The history with these `rows`. Facts by product are Series, in which some may lack."""
         usual = {"audience": 0, "shelf": rows["price"], "offers": np.nan, "sold_out": False}
         rows = rows.assign(**{name: each for name, each in usual.items() if name not in rows})
-        latest = rows["day"] == rows.groupby("product")["day"].transform("max")
-        facts.setdefault("last_price", rows[latest].groupby("product")["shelf"].median())
+        if "last_price" not in facts:
+            facts["last_price"] = latest(rows).groupby("product")["shelf"].median()
         for name, lacking in ("last_price", np.nan), ("last_stock", np.nan), ("partial_units", 0.0):
             known = pd.Series(facts.get(name), dtype=float)
             facts[name] = known.reindex(range(len(products)), fill_value=lacking).to_numpy()
@@ -118,6 +118,11 @@ class History:
         if self.span and self.is_dated == day_text(start).startswith("day"):
             kind = "date" if self.is_dated else "number"
             raise InputError(f"start must be a {kind}, as in the table.")
+
+
+def latest(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows of each product's last day."""
+    return rows[rows["day"] == rows.groupby("product")["day"].transform("max")]
 
 
 def sums(groups: Ints, values: Floats | Bools | Ints, count: int = 0) -> Floats:
@@ -288,14 +293,14 @@ def _variants(table: Table) -> tuple[Ints, pd.DataFrame]:
     A row without a SKU has the identity that its name has in other rows.
     """
     name, names = read_names(table, "product")
-    sku, skus = np.full(len(table), -1), list[str]()
+    variant, skus = name + 1, [""]
+    pairs = np.arange(len(names) + 1)  # each is sku * (len(names) + 1) + name, with 0 for a blank
     if not table.is_chosen("product") and table.adopt("sku", vocabulary.SKU):
-        sku, skus = read_names(table, "sku")
-        if len(skus) == 1 < len(names):  # one code for everything tells nothing apart
-            skus = [""]
-    variant, pairs = pd.factorize((name + 1) * (len(skus) + 1) + sku + 1)
-    name, sku = np.divmod(pairs, len(skus) + 1)
-    skus = ["" if name_key(each) in MISSING else each for each in ("", *skus)]
+        sku, codes = read_names(table, "sku")
+        if len(codes) > 1 or len(names) == 1:  # one code for everything tells nothing apart
+            skus += ["" if name_key(each) in MISSING else each for each in codes]
+            variant, pairs = pd.factorize((sku + 1) * len(pairs) + variant)
+    sku, name = np.divmod(pairs, len(names) + 1)
     variants = pd.DataFrame({"name": np.array(["", *names], object)[name]}, dtype=object)
     variants["sku"] = np.array(skus, object)[sku]
     variants = variants.iloc[np.argsort(-np.bincount(variant), kind="stable")]

@@ -339,6 +339,8 @@ def ask_about_unread(table: Table, order: Ints, value: Floats) -> None:
         order: Each row's order.
         value: What each row is taken to have cost in all.
     """
+    if not any(table.unread()):
+        return
     is_kept = sums(order, table.kept) > 0
     rows = np.flatnonzero(is_kept)[:: table.kept.sum() // _SAMPLE + 1]
     rows = np.flatnonzero(np.isin(order, rows))

@@ -81,9 +81,12 @@ def means(columns: dict[str, Floats], rows: Any, key: Any, wanted: Any) -> dict[
     """The mean of each column in the `wanted` cells, or 0, from some `rows` with these keys."""
     if not columns:
         return {}
-    values = pd.DataFrame({name: each[rows] for name, each in columns.items()})
-    found = values.groupby(np.asarray(key)).mean().reindex(wanted, fill_value=0.0)
-    return {name: found[name].to_numpy() for name in columns}
+    cell, keys = pd.factorize(np.asarray(key))
+    place, sizes = pd.Index(keys).get_indexer(wanted), np.bincount(cell)
+    return {
+        name: np.append(np.bincount(cell, each[rows]) / sizes, 0.0)[place]
+        for name, each in columns.items()
+    }
 
 
 def open_cells(table: Table, grid: Grid, listed: Ints, traffic: Ints, under_way: bool) -> Ints:

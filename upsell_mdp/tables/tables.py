@@ -89,7 +89,9 @@ def read_table(
     elif data.startswith(b"PAR1"):
         raw = read_parquet(data, source)
     else:
-        raw = read_delimited(decode(data, source, encoding), source, columns, decimal)
+        text = decode(data, source, encoding)
+        del data  # which may be large
+        raw = read_delimited(text, source, columns, decimal)
     raw = raw._replace(notes=[*notes, *raw.notes])
     return Table(str(source), raw, columns, decimal)
 
