@@ -46,6 +46,10 @@ def test_codes_are_text(tmp_path, heading):
     assert (history.products, history.regular) == (("00555",), ("0123", "123"))
 
 
+def test_a_code_that_was_saved_as_a_decimal_is_the_same_code():
+    assert read(LINES.assign(product=np.where(IS_MUG, "555.0", "7.0")), name="555")[0] == CLEAN
+
+
 @pytest.mark.parametrize("kind", ["csv", "parquet"])
 def test_long_order_numbers_beside_a_blank_and_binary_text(tmp_path, kind):
     order = pd.array([*(2**60 + LINES["order"]), None], "Int64")
@@ -245,7 +249,8 @@ def test_a_workbook_on_a_full_disk_is_an_error_that_loses_nothing(tmp_path, monk
 
 
 def test_copies_of_a_file_never_replace_each_other(tmp_path):
-    assert keep_copy(path := tmp_path / "fit.toml") is None
+    path = tmp_path / "fit.toml"
+    assert keep_copy(path) is None
     for text in "first", "second":
         path.write_text(text)
         keep_copy(path)

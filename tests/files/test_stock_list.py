@@ -140,7 +140,7 @@ def test_shopify(read, tmp_path, renamed):
 
 
 def test_woocommerce(read):
-    listed = read(WOOCOMMERCE)
+    listed = read(WOOCOMMERCE.replace("0,variable", "0.0,variable") + "Total,,,,,,,,24,,,,\n")
     assert prices(listed) == {
         "Tee": (9, 25, 20, "Shirts"),
         "Cap": (6, 15, 15, "Hats"),

@@ -226,7 +226,7 @@ def _audiences(
     listed = np.bincount(order, minlength=len(has_promoted))
     ranks = pd.DataFrame({"price": -prices, "name": [names[k] for k in prices.index]})
     ranked = ranks.sort_values(["price", "name"]).index
-    taken = np.count_nonzero(listed[has_promoted])
+    taken = int(np.count_nonzero(listed[has_promoted]))
     enough = _ENOUGH_SALES * np.count_nonzero(listed) / max(taken, 1)
     for _ in range(2):  # a product may lose so many orders to dearer ones that too few are left
         common = sizes[sizes >= _ENOUGH_ORDERS].nlargest(0 if request.under_way else _MOST_PRODUCTS)
@@ -238,12 +238,12 @@ def _audiences(
         audience = np.where(listed > 0, first, 0)
         sizes = pd.Series(np.bincount(audience, minlength=len(kept) + 2)[1:-1], kept)
     regular = {names[number]: float(prices[number]) for number in kept}
-    if several := np.sum(listed > 1):
+    if several := int(np.sum(listed > 1)):
         table.note(
             f"{count(several, 'order')} had several regular products. Each is one chance to "
             "upsell, after the dearest product that is not pooled."
         )
-    if pooled := np.sum(audience > len(kept)):
+    if pooled := int(np.sum(audience > len(kept))):
         name = f"{POOL}*" if POOL in map(name_key, regular) else POOL
         regular[name] = float(prices.drop(kept).median())
         table.note(

@@ -114,7 +114,7 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
 
     # pandas parses numbers several times faster than `Table` would, if it knows the decimal mark.
     texts = {at for at, name in names.items() if name not in columns.diverse}
-    texts |= {at for at, cell in filled if _CODE.fullmatch(cell)}
+    texts |= {at for at, cell in filled if _CODE.fullmatch(cell) and names.get(at) != "date"}
     texts |= {*places_of(columns.codes, header)}
     if mark not in (None, separator):
         texts -= numeric
@@ -140,7 +140,7 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
             chunksize=_BLOCK,  # as `low_memory` would, but without a warning where types differ
             low_memory=False,
         )
-        cells = pd.concat(blocks)
+        cells = pd.concat(map(_with_flags_apart, blocks))
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw", str(error)):
             raise _too_many_cells(path, int(found[1]) + first_row - 1, separator) from None
@@ -154,6 +154,11 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
     if '"' in text and text.count("\n", start) >= len(cells):
         _refuse_swallowed(cells, path, separator, len(header))
     return RawTable(header, cells.iloc[:, : len(header)], proven, usual)
+
+
+def _with_flags_apart(block: pd.DataFrame) -> pd.DataFrame:
+    """A column of TRUE and FALSE would become 1 and 0 when it is joined to a block of numbers."""
+    return block.astype(dict.fromkeys(block.select_dtypes(bool), object))
 
 
 def _rows(lines: Any, separator: str) -> Any:

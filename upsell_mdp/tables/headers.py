@@ -104,8 +104,8 @@ class Columns:
         `texts` gives the different cells of the column at a place in `header`.
         """
         layout, found = self.layout(header), self.candidates(header)
-        places = {name: self._best(name, rivals, header, texts) for name, rivals in found.items()}
-        places = {name: place for name, place in places.items() if place is not None}
+        best = {name: self._best(name, rivals, header, texts) for name, rivals in found.items()}
+        places = {name: place for name, place in best.items() if place is not None}
         listed, unread = {}, []
         if layout:
             listed = {name: places_of(each, header) for name, each in layout.columns.items()}
@@ -325,6 +325,12 @@ def cell_text(cell: Any) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def code_text(cell: Any) -> str:
+    """A name or a code as text. A program that took 123 for a number may have saved it as 123.0."""
+    text = cell_text(cell)
+    return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
+
+
 def name_key(cell: Any) -> str:
     """What two spellings of one name have in common."""
-    return " ".join(unicodedata.normalize("NFKC", cell_text(cell)).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", code_text(cell)).casefold().split())

@@ -20,7 +20,7 @@ from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.tables import vocabulary
 from upsell_mdp.tables.cells import distinct_cells, read_numeral
 from upsell_mdp.tables.dates import day_text
-from upsell_mdp.tables.headers import Columns, cell_text, choices, name_key, quoted
+from upsell_mdp.tables.headers import Columns, cell_text, choices, code_text, name_key, quoted
 from upsell_mdp.tables.tables import MISSING, Source, Table, read_table
 
 POOL = "other products"
@@ -234,7 +234,7 @@ class Products(NamedTuple):
 def read_names(table: Table, column: str) -> tuple[Ints, list[str]]:
     """Each row's place among a column's names, or -1 for a blank, and their usual spellings."""
     codes, cells = table.codes(column)
-    names = pd.Series([cell_text(cell) or None for cell in cells], dtype=object)
+    names = pd.Series([code_text(cell) or None for cell in cells], dtype=object)
     numbers = pd.factorize(names.map(name_key, "ignore"))[0]
     sizes = np.bincount(codes + 1, minlength=len(names) + 1)[1:]
     usual = names.iloc[np.argsort(-sizes, kind="stable")].dropna()

@@ -69,8 +69,8 @@ def paid_lines(table: Table, day: Floats, products: Products, request: Request) 
     """The paid lines, indexed by their places in the table.
 
     Returns:
-        Each line's order, day, product, variant, quantity and price, its price before the order's own
-        discount ("listed"), and whether it is "promoted".
+        Each line's order, day, product, variant, quantity and price, its price before the
+        order's own discount ("listed"), and whether it is "promoted".
     """
     product, names = products.number, products.names
     promoted = (product >= 0) & (product < products.promotional)
@@ -142,7 +142,7 @@ def _orders(table: Table, day: Floats, product: Ints) -> tuple[Ints, Floats]:
     if not np.isnan(day).any():
         return order, day
     continues = np.isnan(day) & (order < 0)
-    if number := np.sum(continues & (product >= 0)):
+    if number := (continues & (product >= 0)).sum():
         table.note(f"{count(number, 'line')} without an order or a date belong to the order above.")
         order = order[np.maximum.accumulate(np.arange(len(order)) * ~continues)]
     return order, pd.Series(day).groupby(order).ffill().groupby(order).bfill().to_numpy()
@@ -311,7 +311,7 @@ def _less_order_discounts(
     goods = np.maximum(sums(order, value * ~is_charge), 1e-12)
     share = (np.nan_to_num(whole).round(6) / goods).clip(0, 1)
     if share.any():
-        orders = count(np.count_nonzero(share), "order")
+        orders = count((share > 0).sum(), "order")
         text = (
             f'"{table.heading("order_discount")}" of {orders} is shared over their lines, by value.'
         )

@@ -223,7 +223,7 @@ def _possible_cells(
     keys = open_cells(table, grid, np.sort(listed), listed % grid.slots, under_way)
     is_missing = ~np.isin(keys, listed)
     lists_zeros = np.isin(keys // grid.slots, known.index[known["units"] == 0] // grid.slots)
-    if unknown := np.sum(is_missing & lists_zeros):
+    if unknown := int(np.sum(is_missing & lists_zeros)):
         table.note(f"{count(unknown, grid.noun)} without a row are not counted.")
     return keys[np.isin(keys, known.index) | (is_missing & ~lists_zeros)]
 

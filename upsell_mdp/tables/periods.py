@@ -241,7 +241,7 @@ class Hours:
         clock = self._clock(slice(None))
         if np.isinf(clock.offsets).any():
             raise self._table.error(
-                f'the times in "{heading}" name a zone that is not known, or may be one of several. '
+                f'the times in "{heading}" name a zone that is not known, or is ambiguous. '
                 "Export them with an offset such as +05:30, or leave out --time-zone."
             )
         is_bare = bool(np.isnan(clock.offsets).all())

@@ -18,7 +18,7 @@ from upsell_mdp.errors import InputError, suggestion, warn
 from upsell_mdp.files import PathLike, replacing
 from upsell_mdp.tables import vocabulary
 from upsell_mdp.tables.cells import is_total
-from upsell_mdp.tables.headers import Columns, cell_text, name_key, quoted
+from upsell_mdp.tables.headers import Columns, cell_text, code_text, name_key, quoted
 from upsell_mdp.tables.platforms import PRODUCT_LAYOUTS
 from upsell_mdp.tables.reading import Reading
 from upsell_mdp.tables.tables import Source, Table, read_table
@@ -107,8 +107,11 @@ def read_stock_list(
         read = table.numbers if name in ("stock", "salvage") else table.prices
         rows[name] = read(name, blanks=True, also_blank="parent" if platform else "")
     rows["list_price"] = rows["list_price"].where(rows["list_price"] > 0)
-    shape = {"Shopify": _from_shopify, "WooCommerce": _from_woocommerce, None: _from_plain}
-    rows = shape[platform](table, rows)
+    rows["title"] = rows["style"]
+    if platform:
+        rows = (_from_shopify if platform == "Shopify" else _from_woocommerce)(table, rows)
+    table.skip(_among(table, rows, _totals(rows)), "totals", usual=True)
+    rows = rows[table.kept[rows.index]]
 
     rows["variant"] = _variant_names(table, rows)
     is_uncountable = (rows["stock"] < 0) | (rows["stock"] % 1 > 0)
@@ -143,28 +146,29 @@ def read_stocks(
     return {name: {k: v for k, v in row.items() if pd.notna(v)} for name, row in rows.items()}
 
 
+def _among(table: Table, rows: pd.DataFrame, marked: Any) -> Bools:
+    """The table's rows that are among the `marked` ones of some `rows`."""
+    return np.isin(np.arange(len(table)), rows.index[marked])
+
+
 def _reject(table: Table, rows: pd.DataFrame, wrong: Any, column: str, cause: str) -> None:
-    """Note a fault in those of the `rows` that are `wrong`."""
-    table.reject(np.isin(range(len(table)), rows.index[wrong]), column, cause)
-
-
-def _from_plain(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
-    """The rows that are no totals. A style's name is its own."""
-    table.skip(_totals(rows), "totals", usual=True)
-    return rows.assign(title=rows["style"])[table.kept]
+    table.reject(_among(table, rows, wrong), column, cause)
 
 
 def _totals(rows: pd.DataFrame) -> Bools:
-    """The rows that are called a total, or have no other name and add up some rows above."""
-    found, running, earlier = [], 0.0, set[float]()
-    for name, sku, stock in rows[["product", "sku", "stock"]].itertuples(index=False):
-        label = name or sku
-        is_sum = running - stock in earlier and (not label or is_total(label, loosely=True))
-        found.append(is_sum or is_total(label))
-        if stock > 0 and not found[-1]:
-            earlier.add(running)
-            running += stock
-    return np.array(found)
+    """The rows that are called a total, or that add up those above and have no name of their own.
+
+    They add up all rows above, or those since the last total.
+    """
+    found, overall, lately = [], 0.0, 0.0
+    for name, sku, stock in rows[["product", "sku", "stock"]].to_numpy():
+        is_unnamed = not sku and (not name or is_total(name, loosely=True))
+        found.append(is_total(name or sku) or (is_unnamed and stock in (overall, lately)))
+        if found[-1]:
+            lately = 0.0
+        elif not np.isnan(stock):
+            overall, lately = overall + stock, lately + stock
+    return np.array(found, dtype=bool)
 
 
 def _from_shopify(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
@@ -173,7 +177,8 @@ def _from_shopify(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     is_variant = rows["current_price"].notna() | (rows.filter(["sku", *_OPTIONS]) != "").any(axis=1)
     table.skip(~is_variant.to_numpy(), "further images", usual=True)
     shared = rows.filter(["product", "category", "status"])
-    shared = shared.mask(shared == "").groupby(rows["style"]).transform("first").fillna("")
+    shared = shared.mask(shared == "").groupby(rows["style"].map(name_key)).transform("first")
+    shared = shared.fillna({"product": rows["style"]}).fillna("")
     is_hidden = shared.filter(["status"]).map(name_key).isin(["draft", "archived"]).any(axis=1)
     _reject(table, rows, is_hidden, "status", "the product is not on sale.")
     _reject(table, rows, rows["current_price"].isna(), "current_price", "is empty.")
@@ -193,7 +198,7 @@ def _from_shopify(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
 
 def _from_woocommerce(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     """A variable product has a row without a price. Its variants name it by its SKU or its ID."""
-    parent = rows.get("parent", rows["style"])
+    parent, rows["id"] = rows.get("parent", rows["style"]), rows["id"].map(code_text)
     own = rows["sku"].where(rows["sku"] != "", "id:" + rows["id"])
     rows["style"] = parent.where(parent != "", own)
     is_parent = rows["kind"].str.contains("variable|grouped")
@@ -206,13 +211,11 @@ def _from_woocommerce(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     _reject(table, rows, rows["list_price"].isna(), "list_price", "is empty.")
 
     # The stock that variants share counts once.
-    is_first = ~rows["style"][rows["stock"].isna()].duplicated()
+    is_first = ~rows["style"].where(rows["stock"].isna()).duplicated()
     return rows.assign(
         title=above["product"].fillna(rows["product"]),
         category=above["category"].fillna(rows["category"]),
-        stock=rows["stock"].fillna(
-            above["stock"].where(is_first.reindex(rows.index, fill_value=False))
-        ),
+        stock=rows["stock"].fillna(above["stock"].where(is_first)),
         current_price=rows["current_price"].fillna(rows["list_price"]),
     )
 
@@ -321,7 +324,7 @@ def price_import(listed: StockList, prices: Mapping[str, float]) -> pd.DataFrame
 
 
 def write_price_import(listed: StockList, prices: Mapping[str, float], path: PathLike) -> None:
-    """Write `price_import` as CSV. It is for a platform and no spreadsheet, so no text is guarded."""
+    """Write `price_import` as CSV. Its text stays as it is, since a guard would be imported too."""
     table = price_import(listed, prices)
     with replacing(path) as scratch:
         table.to_csv(scratch, index=False, lineterminator="\n")

@@ -318,7 +318,7 @@ class Table:
 
     def skip(self, rows: Bools, because: str, usual: bool = False) -> None:
         """Take `rows` out of those `kept`. The account counts them, and a warning too if many."""
-        if number := np.sum(self.kept & rows):
+        if number := int(np.sum(self.kept & rows)):
             text = f"{count(number, 'row')} left out: {because}."
             self.note(text)
             if not usual and number > NOTABLE * self.kept.sum():
