@@ -183,6 +183,7 @@ def test_a_search_that_reaches_its_limit_says_so(monkeypatch):
     cut = um.solve(problem.constrained(Bonus(1)), "spsd")
     assert (cut.details["evaluations"], cut.details["ruled_out"]) == (5, 0)
     assert "stopped after 5. The best found is not proven" in cut.warnings[0]
+    assert um.solve(shop(visits=0.4, horizon=6), "spdd", static_price_step=7).price % 7 == 0
 
 
 @pytest.mark.parametrize(("formulation", "step"), [("spdd", 7), ("spsd", 10), ("fs", 8)])

@@ -60,7 +60,8 @@ class StaticSearch:
         discrete: The task on its price grid.
         evaluate: The MDP's value under a static decision, or -inf if it cannot be kept.
         noise: The share of the revenue by which pruning may make R uneven.
-        max_evaluations: The most calls of `evaluate`. A search that needs more says so.
+        max_evaluations: The most calls of `evaluate` before step 5. A search that needs more
+            says so.
     """
 
     def __init__(
@@ -98,6 +99,7 @@ class StaticSearch:
             step = step or self._grid.tick
         best = self._best(self._seen)
         if step and self._revenue(best) > -math.inf:
+            self._max_evaluations += len(self._seen)  # the step must be kept in any case
             best = self._on_lattice(best, step)
 
         troubles = dict.fromkeys(text for each in self._outcomes for text in each.troubles)
