@@ -308,8 +308,11 @@ def _checked(
 
 def _second_opinion(tasks: list[Task], first: Solver) -> list[Solver]:
     """The first other built-in solver for which the tasks are small, if there is one."""
-    copies = _COPIES_BESIDE_RECURSION if _has_direct_recursion(tasks[0]) else _COPIES
-    for other in map(find_solver, SECOND_OPINIONS):
+    copies, names = _COPIES, list(SECOND_OPINIONS)
+    if _has_direct_recursion(tasks[0]):
+        copies = _COPIES_BESIDE_RECURSION
+        names.pop()  # the last resort compiles its loops, however small the problem
+    for other in map(find_solver, names):
         if other.name != first.name and all(is_small(x, other, copies * len(tasks)) for x in tasks):
             return [other]
     return []

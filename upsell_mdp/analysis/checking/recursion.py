@@ -62,7 +62,8 @@ class _Moves(NamedTuple):
 
     def rows(self, index: Any) -> "_Moves":
         """Some of the moves."""
-        return self._make(each[index] for each in self)
+        parts: Any = (each[index] for each in self)
+        return _Moves(*parts)
 
 
 class _Stage(NamedTuple):
