@@ -193,7 +193,7 @@ def joint_table(policy: "JointPolicy") -> "pd.DataFrame":
         values = policy.values[periods_left]
         state = np.argwhere(feasible := np.isfinite(values))
         terms = _Terms.of(policy, periods_left, state)
-        table: dict[str, Any] = {"periods_left": periods_left}
+        table: dict[str, Any] = {"periods_left": np.full(len(state), periods_left)}
         for item, states, own in zip(problem.items, policy.states, state.T, strict=True):
             table |= {f"{key}_{item.name}": each for key, each in states.columns(own).items()}
         for name, offers in terms.offers.items():
@@ -202,8 +202,8 @@ def joint_table(policy: "JointPolicy") -> "pd.DataFrame":
             table[f"offer_{name}"] = offers
             table[f"discount_{name}"] = terms.discounts[name].astype(float)
         table |= {f"price_{name}": each for name, each in terms.prices.items()}
-        tables.append(pd.DataFrame({**table, "value": values[feasible]}))
-    return pd.concat(tables, ignore_index=True).infer_objects()
+        tables.append({**table, "value": values[feasible]})
+    return pd.DataFrame({key: np.concatenate([x[key] for x in tables]) for key in tables[0]})
 
 
 def look_up(

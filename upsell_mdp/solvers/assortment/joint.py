@@ -104,7 +104,7 @@ class JointLaw:
     def joined(self, own: Sequence[Transitions], rows: Any) -> Transitions:
         """Joint transitions, each from one of the `rows` of every product's `own`."""
         strides, shape = self.size // np.cumprod(self.shape), rows[0].shape
-        parts = zip(own, rows, strides, strict=True)
+        parts = zip(own, rows, strides.tolist(), strict=True)  # NumPy's would widen the targets
         if self.problem.season.reviews:
             joint = Transitions.of(np.ones(1), [0], shape)
             for each, row, stride in parts:
