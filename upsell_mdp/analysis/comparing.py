@@ -41,7 +41,7 @@ from upsell_mdp.model.formulation import (
 from upsell_mdp.model.market import Market, direct_shares
 from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.model.problem import Problem, require_problem
-from upsell_mdp.solution.solution import AnySolution, Solution, followed
+from upsell_mdp.solution.solution import AnySolution, RangeSolution, Solution, followed
 from upsell_mdp.solvers.assortment.policy import Margins
 from upsell_mdp.solvers.evaluation import season_totals
 from upsell_mdp.solvers.risk import certainty_equivalent, risk_refusal
@@ -123,18 +123,19 @@ def compare(
         [1.8]
     """
     require_problem(problem)
-    given = [...] if formulations is None else _listed(formulations)
+    given: list[Any] = [...] if formulations is None else _listed(formulations)
     if not given:
         raise InputError("There is no formulation to compare.")
     named, known, others = [], [], []
     for each in given:
-        if not isinstance(each, AnySolution | EllipsisType):
-            named.append(find_formulation(each))
-        elif each is not ... and each.solver and each.problem == problem:
-            named.append(unfixed(each.formulation))
-            known.append(each)
+        if isinstance(each, Solution | RangeSolution):
+            if each.solver and each.problem == problem:
+                named.append(unfixed(each.formulation))
+                known.append(each)
+            else:
+                others.append(each)
         elif each is not ...:
-            others.append(each)
+            named.append(find_formulation(each))
     rest = [each for each in all_formulations() if type(each) not in map(type, named)]
     chosen = named + rest if ... in given else named or rest[:1]
     comparer = Comparer(problem, chosen, solver, price_step, static_price_step, known)
@@ -167,11 +168,14 @@ class Comparer:
         solver: AnySolver | None,
         price_step: float | None,
         static_price_step: float | None,
-        known: Sequence[AnySolution] = (),
+        known: Sequence[Any] = (),
         copies: int = 1,
     ) -> None:
         self._problem, self._formulations, self._named = problem, formulations, solver
-        self._steps = {"price_step": price_step, "static_price_step": static_price_step}
+        self._steps: dict[str, Any] = {
+            "price_step": price_step,
+            "static_price_step": static_price_step,
+        }
         self._known, self._copies = known, copies * len(problem.items)
         products = range(0 if problem.is_coupled else len(problem.items))
         steps = price_step, static_price_step
@@ -199,23 +203,19 @@ class Comparer:
 
         with progress("Comparing", None) as self._advance:
             formulations, constraints = self._formulation_rows(best, named), self._constraint_rows()
-            others = self._review_rows(), self._learning_rows(), self._range_rows(solution)
-        bounds = [fluid_bound(Task(x.problem, Formulation())) for x in self.tasks if policies]
-        bound = None if None in bounds or not bounds else sum(bounds, self._margin)  # type: ignore[arg-type]
-        notes = [
-            *self._notes(formulations, constraints),
-            *(best.warnings if problem.is_coupled else ()),
+            reviews, learning = self._review_rows(), self._learning_rows()
+            narrower = self._range_rows(solution)
+        notes = dict.fromkeys(self._notes(formulations, constraints))
+        for rows in formulations, constraints, reviews:
+            for place, row in enumerate(rows):
+                if row.solver not in ("", best.solver):
+                    rows[place] = row.noting(f"By the {row.solver} solver.")
+        bounds: list[Any] = [
+            fluid_bound(Task(x.problem, Formulation())) for x in self.tasks if given
         ]
-        return tabulated(
-            solution,
-            best,
-            formulations,
-            constraints,
-            *others,
-            given,
-            bound,
-            tuple(dict.fromkeys(notes)),
-        )
+        bound = sum(bounds, self._margin) if bounds and None not in bounds else None
+        tables = formulations, constraints, reviews, learning, narrower, given
+        return tabulated(solution, best, *tables, bound, tuple(notes))
 
     def _solution(self, problem: Problem, formulation: Formulation) -> Any:
         return solution_of(problem, formulation, solver=self._named, **self._steps)
@@ -235,30 +235,28 @@ class Comparer:
             if solver is None:
                 refusals = [each.refusal(task) for each in solvers]
                 return Outcome.empty(refusals[0] if all(refusals) else LEFT_OUT)
-            jobs.append((task, solver, own))
+            jobs.append((task, solver))
         try:
-            for task, solver, own in jobs:
+            for task, solver in jobs:
                 if _key(task) not in self._found:
                     # Only the row for every shopper needs an estimate, that of its periods' error.
                     is_new = task.problem.season.periods_per_day and self._problem.season.reviews
-                    solution = (solve_task if is_new else optimise)(task, solver)
-                    note = "" if solver is own else f"By the {solver.name} solver."
-                    self._record(task, solver, solution, note)
+                    self._record(task, solver, (solve_task if is_new else optimise)(task, solver))
                     self._advance(1)
         except UpsellError as error:
             return Outcome.empty(str(error))
         return Outcome.total([self._found[_key(task)] for task in tasks], self._margin)
 
-    def _record(self, task: Task, solver: Solver, solution: Solution, note: str = "") -> None:
+    def _record(self, task: Task, solver: Solver, solution: Solution) -> None:
         """Keep a task's outcome. What is true of this row alone is its note, and no warning."""
         outside = extrapolation_warnings(task.problem, solution.price, solution.opening.net_prices)
         broken = list(solution.details.get("breaches", ()))
         unused = needless_options(task) + unused_options(task, solver)
         self._unused.append({text.split()[0]: text for text in unused})
-        caveats = [note, *["Its prices lie outside those in the data."] * len(outside), *broken]
+        caveats = ["Its prices lie outside those in the data."] * len(outside) + broken
         warnings = [each for each in solution.warnings if each not in outside + broken + unused]
         self._found[_key(task)] = replace(
-            _outcome(solution), note=" ".join(caveats).strip(), warnings=warnings
+            _outcome(solution), note=" ".join(caveats), warnings=warnings
         )
 
     def _outcome(self, solution: Any) -> Outcome:
@@ -379,7 +377,7 @@ class Comparer:
         """The row of a given policy. One that is too large to value, or cannot be, is empty."""
         if isinstance(policy, str):
             name = heuristic_name(policy)
-        elif isinstance(policy, AnySolution):
+        elif isinstance(policy, Solution | RangeSolution):
             name = policy.formulation.name
         elif callable(policy):
             name = str(getattr(policy, "__name__", "policy")).strip("<>")

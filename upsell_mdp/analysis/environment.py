@@ -107,7 +107,7 @@ class _Learner(Policy):
         return self._mdp.actions(periods_left, state, np.array([self.chosen])).effects
 
 
-class Environment(Env):  # type: ignore[type-arg]
+class Environment(Env):
     """One season of a problem on its price grid. `make_env` describes it.
 
     Attributes:
@@ -288,6 +288,6 @@ class Environment(Env):  # type: ignore[type-arg]
             indices.reshape(-1, self._audiences), axis=0, return_inverse=True
         )
         policy = stored_policy(mdp, actions, choice.reshape(indices.shape[:2]))
-        solution = followed([policy], self._problem, name)
+        solution: Any = followed([policy], self._problem, name)
         warn(solution.warnings)
         return solution

@@ -168,7 +168,7 @@ class Comparison(Listing):
             f"What learning the level of traffic is worth to {first}.": self.learning,
             f"What the constraints cost {first}.": self.constraints,
             f"What repricing more often is worth to {first}.": self.reviews,
-            f"What the range's flexibility is worth. The full policy expects a {earned} of {full}.": (
+            f"What the range's flexibility is worth. Its expected {earned} is {full}.": (
                 self.table.reset_index()
             ),
             f"Other policies. {mark}.": self.policies,

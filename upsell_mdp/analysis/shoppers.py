@@ -205,7 +205,7 @@ def accepts(reservation: Floats, price: Floats) -> Bools:
     return reservation >= price * (1 - ATOM_WIDTH)
 
 
-def groups(labels: Ints, count: int) -> list[Ints]:
+def groups(labels: Ints, count: int) -> Sequence[Ints]:
     """For each label from 0 to `count` - 1, the places that have it, in order."""
     labels = labels.astype(np.min_scalar_type(-count - 1))  # NumPy sorts short ones in linear time
     order = np.argsort(labels, kind="stable")
