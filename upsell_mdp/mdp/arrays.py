@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 _AT_ONCE = 1_000_000  # entries; so few stay in the processor's cache
 _PER_MATRIX = 2000  # a matrix counts as so many entries more, since solvers loop over the matrices
+_WITH_BELIEF = 20  # an entry then counts as so many, since every period computes it afresh
 _KEPT_BYTES = 1.2e9  # of phases that will come back
 _LONGEST_HEADER = 9000  # `np.load` refuses one of more than 10,000 bytes
 
@@ -219,7 +220,8 @@ class Encoding(ABC):
     @property
     def size(self) -> float:
         """The entries that one period of backward induction goes through."""
-        return self.steps * self.actions * (self.states * self.entries + _PER_MATRIX)
+        entries = self.entries * (_WITH_BELIEF if self.problem.states.belief else 1)
+        return self.steps * self.actions * (self.states * entries + _PER_MATRIX)
 
     @property
     def memory(self) -> float:
