@@ -90,6 +90,7 @@ def test_odoos_technical_discount_is_a_percentage():
     [
         ({"Returned?": status("N", "Y")}, "cancelled"),
         ({"refund_date": status(None, "2026-05-01")}, "cancelled"),
+        ({"Void reason": status(None, "voided")}, "cancelled"),
         ({"Stage": status("done", "cancelled")}, "status"),
     ],
 )
@@ -101,7 +102,7 @@ def test_an_ignored_mark_of_refunds_is_named_with_a_cure_that_works(more, cure):
 
 def test_harmless_columns_get_no_warning():
     more = {"Refunded Amount": 0.0, "Returning customer": "yes", "Returnable": "yes", "Tax": 0}
-    more |= {"Unit": "EUR", "Shipping": 4.95, "Total": ORDER_VALUE + 4.95, "Tax rate id": None}
+    more |= {"Unit": "EUR", "Shipping": 4.95, "Total": ORDER_VALUE + 4.95, "Total visits": 900}
     assert read(LINES.assign(**more))[:2] == (CLEAN, "")
     for total in VALUE, ORDER_VALUE, ORDER_VALUE.where(IS_FIRST):
         assert read(LINES.assign(Total=total))[:2] == (CLEAN, "")
@@ -228,6 +229,13 @@ def test_in_a_range_only_buyers_with_a_discount_stay_apart():
         history.shelf[history.audience == 0].tolist()
         == [11, 13, 15, 17, 11, 13, 15, 17, 11, 13] * 2
     )
+
+
+@pytest.mark.parametrize("reader", [read_orders, read_sales])
+def test_a_table_with_nothing_left_names_the_product(reader):
+    for table in LINES.assign(price=0), LINES.assign(quantity=-1, store="A", Note="x"):
+        with pytest.raises(InputError, match=r'has no (paid sale of|row with).* "Mug"'):
+            read(table, reader)
 
 
 def test_a_sheet_with_accents_opens_in_excel(tmp_path):

@@ -3,7 +3,12 @@
 For one promotional product, the buyers of each common regular product are an audience. For several
 products, buyers stay apart only where they had a discount or the user names them, so that the
 history has about as many rows as the same lines added up.
+
+`read_orders` takes these steps: the paid lines, their stores, each order's audience, the shelf's
+price on each day, and the rows. A *key* and a *slot* number the days as in `shelf.Grid`.
 """
+
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -86,15 +91,12 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
     keys = open_cells(table, grid, listed, orders["slot"].to_numpy(), request.under_way)
     cells = on_sale(table, grid, known, keys, request, names).rename(columns={"price": "shelf"})
 
-    # The pairs of a product and an audience that have rows of their own
-    is_apart = np.array([name_key(each) in map(name_key, request.regular) for each in regular])
-    apart = 1 + np.flatnonzero(is_apart if request.is_range else np.ones(len(regular)))
-    pairs = pd.MultiIndex.from_product([range(len(names)), apart]).union(usual_ratios.index)
-    pairs = pairs.set_names(["product", "audience"]).to_frame(index=False).astype(int)
+    pairs = _pairs_apart(request, len(names), [*regular], usual_ratios)
     rows = _rows(grid, cells, sales, orders, pairs, usual_ratios)
     used = np.union1d(0, pairs["audience"])
     regular = {name: regular[name] for k, name in enumerate(regular, 1) if k in used}
 
+    # A control is the mean over the product's own lines, or over all lines on a day without any.
     by_slot = means(controls, lines.index, slot, rows["key"] % grid.slots)
     by_cell = means(controls, sales.index, sales["key"], rows["key"])
     has_sale = rows["key"].isin(known.index)
@@ -419,6 +421,18 @@ def _shelf_prices(
         )
     known = sales.groupby("key").agg(units=("quantity", "sum"), orders=("orders", "sum"))
     return known.assign(price=price), usual
+
+
+def _pairs_apart(
+    request: Request, products: int, regular: list[str], usual_ratios: pd.Series
+) -> pd.DataFrame:
+    """The pairs of a "product" and an "audience" of buyers that have rows of their own."""
+    named = set(map(name_key, request.regular))
+    audiences = [
+        k for k, name in enumerate(regular, 1) if not request.is_range or name_key(name) in named
+    ]
+    pairs = [*itertools.product(range(products), audiences), *usual_ratios.index]
+    return pd.DataFrame(sorted(set(pairs)), columns=["product", "audience"], dtype=int)
 
 
 def _rows(

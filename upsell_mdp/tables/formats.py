@@ -103,23 +103,16 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
     if len(text) * width > MAX_CELLS:  # short rows are filled up to the header's width
         require_size(path, text.count("\n") * (width - 1))
 
-    known = columns.settled(header, lambda at: ()) if columns.layout(header) else columns
-    names = {at: name for name, places in known.candidates(header).items() for at in places}
-    numeric = {at for at, name in names.items() if name in columns.numeric}
-    filled = [(at, cell) for row in sample for at, cell in enumerate(row) if cell]
-    marks = {read_numeral(cell).mark for at, cell in filled if at in numeric} - {None}
+    texts, numeric = _kinds_of_column(header, sample, columns)
+    numerals = (read_numeral(c) for row in sample for at, c in enumerate(row) if at in numeric)
+    marks = {numeral.mark for numeral in numerals} - {None}
     proven = marks.pop() if len(marks) == 1 else None
     usual = "." if separator == "," else None
     mark = decimal or proven or usual
-
-    # pandas parses numbers several times faster than `Table` would, if it knows the decimal mark.
-    texts = {at for at, name in names.items() if name not in columns.diverse}
-    texts |= {at for at, cell in filled if _CODE.fullmatch(cell) and names.get(at) != "date"}
-    texts |= {*places_of(columns.codes, header)}
-    if mark not in (None, separator):
+    if mark not in (None, separator):  # pandas then parses numbers far faster than `Table` would
         texts -= numeric
 
-    # It skips rows without regard to their quotes, so it gets only what is below the header.
+    # pandas skips rows without regard to their quotes, so it gets only what is below the header.
     head = io.StringIO(text[:_SAMPLE])
     next(islice(_rows(iter(head.readline, ""), separator), place, None))
     start, first_row = head.tell(), place + 2
@@ -154,6 +147,18 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
     if '"' in text and text.count("\n", start) >= len(cells):
         _refuse_swallowed(cells, path, separator, len(header))
     return RawTable(header, cells.iloc[:, : len(header)], proven, usual)
+
+
+def _kinds_of_column(
+    header: list[str], sample: list[list[str]], columns: Columns
+) -> tuple[set[int], set[int]]:
+    """The places of the columns whose type pandas must not guess, and of those with numbers."""
+    known = columns.settled(header, lambda at: ()) if columns.layout(header) else columns
+    names = {at: name for name, places in known.candidates(header).items() for at in places}
+    texts = {at for at, name in names.items() if name not in columns.diverse}
+    coded = {at for row in sample for at, cell in enumerate(row) if _CODE.fullmatch(cell)}
+    texts |= {at for at in (*coded, *places_of(columns.codes, header)) if names.get(at) != "date"}
+    return texts, {at for at, name in names.items() if name in columns.numeric}
 
 
 def _with_flags_apart(block: pd.DataFrame) -> pd.DataFrame:

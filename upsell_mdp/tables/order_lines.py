@@ -59,8 +59,10 @@ _UNDONE = re.compile(  # anywhere in a status or a heading
     r"(cancel|void|refund|return(?!ing cus)|reject|storn|annul|retoure|charge ?back)(?![a-z]*able)"
 )
 _TAX = re.compile(r"(?<![a-z])(tax(es)?|vat|gst|mwst)(?![a-z]| ?(id|no|number|code|class|exempt))")
-_TOTAL = re.compile(r"total|amount|net sales|revenue")
-_NO_TOTAL = re.compile(r"tax|vat|ship|disc|refund|coupon|weight|qty|quantity|units|items|fee|tip")
+_TOTAL = re.compile(  # a heading that has only words for sums of money
+    r"(?=.*(total|amount|revenue|net sales))"
+    r"((sub)?total|amount|revenue|sales|value|price|paid|net|gross|grand|order|lines?|row|item|\W)+"
+)
 _ON_TOP = re.compile(r"tax|vat|ship|postage|delivery|tip|fee")
 _SAMPLE = 5000  # rows that are enough to show a fault that would move a price
 
@@ -104,7 +106,9 @@ def paid_lines(table: Table, day: Floats, products: Products, request: Request) 
     is_gift = table.kept & promoted & ~(price > 0)
     table.skip(price == 0, "free items")
     table.skip(np.isnan(price), "no price is given")
-    got_a_gift = (sums(order, is_gift)[order] > 0) & ~promoted  # so it was no chance to upsell
+    got_a_gift = sums(order, is_gift)[order] > 0  # so that it was no chance to upsell
+    if request.is_range:  # whose products all count, as they would in a table of sales
+        got_a_gift &= ~promoted
     table.skip(got_a_gift, "in orders that got the promotional product without a price")
     keep_one_currency(table, request.currency, order)
     ask_about_unread(table, order, np.where(is_part, 0, price * ordered))
@@ -341,20 +345,15 @@ def ask_about_unread(table: Table, order: Ints, value: Floats) -> None:
     """
     if not any(table.unread()):
         return
-    is_kept = sums(order, table.kept) > 0
-    rows = np.flatnonzero(is_kept)[:: table.kept.sum() // _SAMPLE + 1]
-    rows = np.flatnonzero(np.isin(order, rows))
-    kept, order = table.kept[rows], np.unique(order[rows], return_inverse=True)[1]
-    paid = sums(order, np.nan_to_num(value[rows]))
-    has_extras = any(_ON_TOP.search(name_key(heading)) for heading in table.header)
-    is_as_shown = table.layout is not None and not table.layout.is_before_tax
+    sampled = np.flatnonzero(sums(order, table.kept))[:: table.kept.sum() // _SAMPLE + 1]
+    rows = np.flatnonzero(np.isin(order, sampled))
     taxes, totals = [], {}
     for heading, column in table.unread():
         key, column = name_key(heading).replace("_", " "), column.iloc[rows]
-        codes, cells = distinct_cells(column[kept])
+        codes, cells = distinct_cells(column[table.kept[rows]])
         words = {name_key(cells[code]) for code in np.unique(codes)} - {""}
-        is_flag = _UNDONE.search(key) and any(map(_is_mark, words))
-        is_status = any(_UNDONE.match(word) for word in words & {*vocabulary.UNSOLD})
+        is_flag = _UNDONE.search(key) and any("reason" in key or _is_mark(each) for each in words)
+        is_status = any(map(_UNDONE.match, words.intersection(vocabulary.UNSOLD)))
         if (is_flag or is_status) and not table.is_declined("status"):
             name = "cancelled" if is_flag else "status"
             table.warn(
@@ -369,23 +368,34 @@ def ask_about_unread(table: Table, order: Ints, value: Floats) -> None:
             )
         elif _TAX.search(key) and "incl" not in key and rough_sizes(column).any():
             taxes.append(heading)
-        elif _TOTAL.search(key) and not _NO_TOTAL.search(key) and rough_sizes(column).any():
-            # It may be a line's total, or the order's. Shipping and tax can only add to it.
-            sizes = rough_sizes(column)
-            excess = np.array([sums(order, sizes), _largest(order, sizes)]) - np.abs(paid)
-            excess = np.minimum(excess[1], 0) * (excess[0] < 0) if has_extras else excess
-            totals[heading] = np.mean(
-                np.abs(np.atleast_2d(excess)).min(axis=0) > 0.01 * paid + 0.01
-            )
-    if taxes and not is_as_shown and "price_with_tax" not in table:
+        elif _TOTAL.fullmatch(key) and (stated := rough_sizes(column)).any():
+            totals[heading] = stated
+    if totals:
+        _check_totals(table, totals, np.searchsorted(sampled, order[rows]), value[rows])
+    is_as_shown = "price_with_tax" in table or (table.layout and not table.layout.is_before_tax)
+    if taxes and not is_as_shown:
         table.warn(
             f'has tax in "{taxes[0]}", which is not added to the prices. If they are before tax, '
             "so is the advice: add the tax to it where the shelf's prices include it."
         )
-    if totals and min(totals.values()) > NOTABLE:
-        heading = min(totals, key=totals.__getitem__)
+
+
+def _check_totals(table: Table, totals: dict[str, Floats], order: Ints, value: Floats) -> None:
+    """Warn unless one of the `totals`, which may be a line's or an order's, agrees with `value`."""
+    paid = np.abs(sums(order, np.nan_to_num(value)))
+    rounding = 0.01 * paid + 0.01
+    has_extras = any(_ON_TOP.search(name_key(heading)) for heading in table.header)
+    shares = {}
+    for heading, stated in totals.items():
+        as_lines, as_order = sums(order, stated) - paid, _largest(order, stated) - paid
+        differs = np.minimum(np.abs(as_lines), np.abs(as_order)) > rounding
+        if has_extras:  # shipping and tax explain a total above the lines, but none below
+            differs &= as_lines < 0
+        shares[heading] = differs.mean()
+    heading = min(shares, key=shares.__getitem__)
+    if shares[heading] > NOTABLE:
         table.warn(
-            f'the prices and quantities do not add up to "{heading}" in {totals[heading]:.0%} of '
+            f'the prices and quantities do not add up to "{heading}" in {shares[heading]:.0%} of '
             "the cases, so a discount or a tax may be missing. If it is what each row cost, give "
             f'--column "amount={heading}".'
         )

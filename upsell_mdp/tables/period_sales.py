@@ -99,28 +99,23 @@ def read_sales(source: Source, request: Request) -> tuple[History, Reading]:
     table.check()
     _ask_about_stock(table, units, day + 1e7 * line)
 
+    # A period that is not whole is left out. If it is the last, its units still left the stock.
     begin = int(day[table.kept].min(initial=periods.today))
     is_partial = table.kept & np.isin(day, periods.partial)
     is_today = is_partial & (day == np.nanmax(day))
     partial_units = pd.Series(units[is_today].clip(0)).groupby(product[is_today]).sum()
     table.kept = listed = table.kept & ~is_partial
-    table.skip(np.isnan(units), "no units are given")
-    table.skip((units < 0) | (price < 0), "returns, with negative units or prices")
-    table.skip((units > 0) & np.isnan(price), "sales without a price")
-    table.skip((units > 0) & (price == 0), "free items")
+    _skip_non_sales(table, units, price)
     priced = np.bincount(product[table.kept & (price > 0)], minlength=len(names))
     if not (priced.any() if request.is_list else priced.all()):
         raise table.error(f'has no row with a price and units for "{names[priced.argmin()]}".')
     ask_about_unread(table, np.arange(len(table)), price * units)
 
+    # From rows to cells: one product in one store and period
     grid = Grid.of(periods, len(stores))
     key = grid.key(product, store, np.nan_to_num(day))
-    rows = pd.DataFrame({"line": line, "units": units, "price": np.where(price > 0, price, np.nan)})
-    for name in {"visits", "stock"} & {*table}:
-        rows[name] = table.numbers(name, blanks=True)
-    if "sold_out" in table:
-        advice = "--column sold_out= leaves it unread."
-        rows["sold_out"] = 1.0 * table.flags("sold_out", advice, blanks=True)
+    rows = _stock_and_visits(table).assign(line=line, units=units)
+    rows["price"] = np.where(price > 0, price, np.nan)
     known = _added_up(table, rows.set_axis(key)[table.kept], grid.noun)
     keys = _possible_cells(table, grid, known, key[listed], request.under_way)
     cells = on_sale(table, grid, known, keys, request, names)
@@ -157,6 +152,24 @@ def read_sales(source: Source, request: Request) -> tuple[History, Reading]:
         ignored=means(ignored, table.kept, key[table.kept], cells.index),
     )
     return history, table.finish()
+
+
+def _skip_non_sales(table: Table, units: Floats, price: Floats) -> None:
+    table.skip(np.isnan(units), "no units are given")
+    table.skip((units < 0) | (price < 0), "returns, with negative units or prices")
+    table.skip((units > 0) & np.isnan(price), "sales without a price")
+    table.skip((units > 0) & (price == 0), "free items")
+
+
+def _stock_and_visits(table: Table) -> pd.DataFrame:
+    """Those of the columns "visits", "stock" and "sold_out" that the table has, as numbers."""
+    rows = pd.DataFrame(index=range(len(table)))
+    for name in {"visits", "stock"} & {*table}:
+        rows[name] = table.numbers(name, blanks=True)
+    if "sold_out" in table:
+        advice = "--column sold_out= leaves it unread."
+        rows["sold_out"] = 1.0 * table.flags("sold_out", advice, blanks=True)
+    return rows
 
 
 def _products(table: Table, request: Request, when: Floats) -> Products:
