@@ -54,3 +54,10 @@ def test_arrays_can_be_pickled(problem):
     unbuilt, rewards = pickle.dumps(arrays), arrays.phase(0).rewards
     for each in unbuilt, pickle.dumps(arrays):
         np.testing.assert_array_equal(pickle.loads(each).phase(0).rewards, rewards)
+
+
+def test_no_more_actions_are_kept_than_the_details_say(monkeypatch):
+    problem = SHOP.replace(review_days=14, regular=SHOP.regular[:2])
+    monkeypatch.setattr("upsell_mdp.mdp.pruning.actions_per_price", lambda size, fewest: 7)
+    assert um.solve(problem).details["actions_kept"] == len(um.build_arrays(problem).actions) == 7
+    assert "actions_kept" not in um.solve(WEEKLY).details
