@@ -171,7 +171,7 @@ def frontier(points: Points, keep: int) -> tuple[Ints, Gaps]:
 
 
 def _split_worst_gaps(at: Floats, keep: int, tolerance: Tolerance, most: float) -> Ints:
-    """Keep both ends of points in rising q, then a point in the gap furthest over tolerance, and so on.
+    """Of points in rising q, keep both ends, then one in the gap most over tolerance, and so on.
 
     A gap is over it if a point stands more than `most` above its chord, or if it is too wide.
     """
