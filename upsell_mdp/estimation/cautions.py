@@ -1,4 +1,4 @@
-"""What the data cannot tell, and where the fit is at odds with them, in plain words."""
+"""What a log or a survey cannot tell, and where the fit is at odds with it, in plain words."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from upsell_mdp.estimation.convex import Step
-from upsell_mdp.estimation.intervals import Estimate
+from upsell_mdp.estimation.result import Estimate, listed
 from upsell_mdp.estimation.posterior import Posterior
-from upsell_mdp.estimation.sampling import Draws
+from upsell_mdp.estimation.search import Draws, Step
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.tables.observations import Audience, Observations
 from upsell_mdp.tables.offer_log import SALES_ALONE
@@ -46,7 +45,7 @@ def about_gaps(problem: Problem, data: Observations) -> Iterator[str]:
             p.name for k, p in enumerate(problem.products) if data.outcomes(k) == {outcome}
         ]:
             yield (
-                f"The log has no {lacking} of {_listed(names)}. Unless there truly were none, the "
+                f"The log has no {lacking} of {listed(names)}. Unless there truly were none, the "
                 f"fit is misled: a log needs every offer, taken or not. {SALES_ALONE * outcome}"
             ).rstrip()
     if len(promotional.segments) == 1:
@@ -58,18 +57,18 @@ def about_gaps(problem: Problem, data: Observations) -> Iterator[str]:
         )
     if unlinked := [name for k, name in regular.items() if not data.links(k)]:
         yield (
-            f"There are no upsell rows or joint survey answers for {_listed(unlinked)}, so the "
+            f"There are no upsell rows or joint survey answers for {listed(unlinked)}, so the "
             "data cannot identify the overlap. It comes from the prior."
         )
     if held := [name for k, name in regular.items() if not len(data.prices(k))]:
         yield (
-            f"The shares of {_listed(held)} are kept from the template, and the intervals take "
+            f"The shares of {listed(held)} are kept from the template, and the intervals take "
             "them as exact. Rows with that name in the product column would inform them."
         )
     only_logged = [k for k in regular if data.links(k) and not data.surveyed_with(k)]
     if many := [regular[k] for k in only_logged if sizes[k] > 2]:
         yield (
-            f"With more than two segments for {_listed(many)}, a log identifies the buyers' mix, "
+            f"With more than two segments for {listed(many)}, a log identifies the buyers' mix, "
             "which is what prices depend on, but not each row of the overlap."
         )
 
@@ -88,7 +87,7 @@ def about_segments(problem: Problem, data: Observations) -> Iterator[str]:
                 alike.setdefault((i, j), []).append(product.name)
     for (i, j), names in alike.items():
         yield (
-            f"Segments {i} and {j} of {_listed(names)} look alike at the prices in the data, which "
+            f"Segments {i} and {j} of {listed(names)} look alike at the prices in the data, which "
             "therefore cannot identify their shares or overlap. One segment may do for both."
         )
 
@@ -127,14 +126,14 @@ def about_distributions(problem: Problem, posterior: Posterior, step: Step) -> I
             few.append(product.name)
     if kept:
         yield (
-            f"The distributions of {_listed(kept)} are kept from the template: fitting them needs "
+            f"The distributions of {listed(kept)} are kept from the template: fitting them needs "
             "data at several prices, and continuous distributions of the file format."
         )
     if few:
-        yield f"Too few distinct prices: the data cannot identify the curves of {_listed(few)}."
+        yield f"Too few distinct prices: the data cannot identify the curves of {listed(few)}."
     if limited:
         yield (
-            f"A segment of {_listed(limited)} is as narrow, wide, cheap or dear as the fit allows, "
+            f"A segment of {listed(limited)} is as narrow, wide, cheap or dear as the fit allows, "
             "so the data do not identify it. Try fewer segments or another distribution."
         )
 
@@ -144,7 +143,7 @@ def about_precision(estimates: Iterable[Estimate], draws: Draws, step: Step) -> 
     chances = (each for each in estimates if each.is_chance)
     if vague := list(dict.fromkeys(e.product for e in chances if e.high - e.low > _VAGUE)):
         yield (
-            f"The data say little about the shares or overlap of {_listed(vague)}: an interval "
+            f"The data say little about the shares or overlap of {listed(vague)}: an interval "
             f"is more than {_VAGUE} wide."
         )
     if draws.r_hat > _DISAGREEING:
@@ -179,10 +178,3 @@ def _remedy(fitted_distributions: bool) -> str:
     if fitted_distributions:
         return "Try more segments or another distribution, and check the data at that price."
     return "Check the template's distributions, or try --fit-distributions."
-
-
-def _listed(names: Sequence[str]) -> str:
-    quoted = [f'"{name}"' for name in names[:4]]
-    if len(names) > 4:
-        quoted.append(f"{len(names) - 4} more")
-    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))

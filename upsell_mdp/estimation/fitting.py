@@ -2,31 +2,39 @@
 
 import dataclasses
 import datetime as dt
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import partial
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from upsell_mdp import checks
-from upsell_mdp.errors import InputError, UpsellWarning, warn
-from upsell_mdp.estimation.posterior_fit import fit_observations
-from upsell_mdp.estimation.ranges import fit_range, is_range
+from upsell_mdp.display import count
+from upsell_mdp.errors import InputError, recording, suggestion, warn
+from upsell_mdp.estimation import screening
+from upsell_mdp.estimation import template as templates
+from upsell_mdp.estimation.pooled import PooledFit
 from upsell_mdp.estimation.result import Fit
-from upsell_mdp.estimation.settings import Settings
-from upsell_mdp.estimation.shop.fitting import fit_history, read_history
-from upsell_mdp.estimation.sources import product_names, read_observations
-from upsell_mdp.estimation.template import Template, stated_keys
+from upsell_mdp.estimation.template import Keys, Settings, Template
 from upsell_mdp.model.cautions import extrapolation_warnings
-from upsell_mdp.model.fitted import Fitted
+from upsell_mdp.tables.baskets import read_orders
 from upsell_mdp.tables.dates import one_date
-from upsell_mdp.tables.headers import cell_text, name_key
-from upsell_mdp.tables.shop import Request
-from upsell_mdp.tables.tables import Source
+from upsell_mdp.tables.headers import Columns, cell_text, choices, name_key
+from upsell_mdp.tables.histories import History, Request
+from upsell_mdp.tables.numerals import read_numeral
+from upsell_mdp.tables.observations import LOG_COLUMNS, Observations, read_offers, read_survey
+from upsell_mdp.tables.period_sales import read_log, read_sales
+from upsell_mdp.tables.reading import Reading, listening
+from upsell_mdp.tables.stock_list import StockList, read_stock_list
+from upsell_mdp.tables.tables import Source, read_table
 
 __all__ = ["Fit", "fit"]
+
+_READERS = {"sales": read_sales, "orders": read_orders, "offers": read_log}
+_OWN_KEYS = ["stock", "salvage", "unit_cost"]  # columns of a stock list that are keys of a product
+_LABEL = re.compile(
+    r"(^|[ _])id$|^(unnamed|column \d)|^(respondent|person|subject|participant|row|index|no|age)$"
+)
 
 
 def fit(
@@ -38,7 +46,7 @@ def fit(
     survey: "Source | None" = None,
     promotional: str | int | Sequence[str] | None = None,
     stock: Any = None,
-    products: "Source | None" = None,
+    products: "Source | StockList | None" = None,
     days: int | None = None,
     visits: float | None = None,
     start: str | int | dt.date | None = None,
@@ -56,6 +64,9 @@ def fit(
     date_order: str | None = None,
     time_zone: str | dt.tzinfo | None = None,
     seed: int | np.random.Generator = 0,
+    markdowns: Sequence[float] | None = None,
+    ending: float | None = None,
+    currency: str | None = None,
 ) -> Fit:
     """Estimate a problem from sales, order lines, an offer log or a survey, and say how sure it is.
 
@@ -74,10 +85,11 @@ def fit(
         offers: One with `price` and `bought`, and optionally `after`, `count` and `product`.
         survey: One with a row a person and a column of prices a product. It may go with `offers`.
         promotional: The name of the product to price, where the data have several. A list of names
-            fits a range.
+            fits a range. A pattern such as "Mug*" prices all that it matches as one product.
         stock: The units to sell in the season ahead. For a range, by name or in the names' order.
-        products: In place of both, a table with `product` and `stock`, and optionally `salvage`
-            and `unit_cost`.
+        products: In place of both, a stock list: a table with `product` and `stock`, and optionally
+            `list_price`, `current_price`, `category`, `style`, `salvage`, `unit_cost` and
+            `min_price`.
         days: That season's length.
         visits: Its direct shoppers a day, for data that do not tell.
         start: Its first day, which places the weekly pattern. By default the day after the data.
@@ -101,17 +113,19 @@ def fit(
         date_order: "dmy", "mdy" or "ymd", likewise.
         time_zone: The shop's, such as "America/Chicago", if the table's times are in another.
         seed: Fixes the starts and the draws.
+        markdowns: The percentages off its list price that a product may have, such as [20, 30, 50].
+            Its price then never rises, and may stay as it is today. If a range has an `ending`, or
+            its stock list has prices, they are 10 to 70 in tens by default.
+        ending: What prices end in, such as 0.99. Markdowns are rounded down to it.
+        currency: The one whose rows count, if the table has several.
 
     Returns:
         The problem, ready for `solve`, with its demand curve, intervals and cautions. For a range,
-        its `problem`, and each product's own fit in `fits`.
+        its `problem`, `product_table()` and `backtest`, and each product's own fit in `fits`.
 
     Raises:
         InputError: If a table or the template has faults, or the data are too few.
     """
-    arguments = dict(locals())
-    if is_range(template, promotional, stock, products, encoding):
-        return fit_range(fit, **arguments)  # type: ignore[return-value]
     tables = {"sales": sales, "orders": orders, "offers": offers, "survey": survey}
     given = {kind: table for kind, table in tables.items() if table is not None}
     if not given:
@@ -131,50 +145,117 @@ def fit(
         None if start is None else one_date(start, "start"),
         np.random.default_rng(checks.seed(seed)),
         season == "repeats",
+        None if markdowns is None else checks.numbers(markdowns, 0, 99, "markdowns"),
+        None if ending is None else checks.number(ending, 0, name="ending"),
     )
     options, columns = {"encoding": encoding, "decimal": decimal}, columns or {}
-    with _kept_warnings() as kept:
-        with _kept_warnings() as about_tables:
-            keys = stated_keys(template, encoding, promotional, stock, days, visits)
-            if review_days is not None:
-                keys["review_days"] = review_days
-            if survey is not None or (offers is not None and "segments" in keys["promotional"]):
-                _refuse_unused(
-                    "stated segments or a survey",
-                    start=start,
-                    date_order=date_order,
-                    season=season,
-                    time_zone=time_zone,
-                )
-                names = product_names(keys, survey, columns, **options)
-                data, readings = read_observations(names, offers, survey, columns, **options)
-                estimate = partial(fit_observations, keys, data)
-            else:
-                _refuse_unused("sales, orders or a log alone", prior_weight=prior_weight or None)
-                regular = [each["name"] for each in keys["regular"]]
-                name = keys["promotional"].get("name")
-                request = Request(
-                    name,
-                    regular,
-                    columns,
-                    date_order,
-                    options,
-                    controls=headings,
-                    store=None if store is None else cell_text(store),
-                    time_zone=time_zone,
-                )
-                history, reading = read_history(*given.popitem(), request)
-                estimate, readings = partial(fit_history, keys, history), (reading,)
-        result = estimate(settings)
-        held_out = result.backtest.record() if result.backtest else None
-        cautions = (*about_tables, *result.warnings)
-        fitted = (result.problem.fitted or Fitted()).replace(cautions=cautions, held_out=held_out)
-        problem, beyond = result.problem.replace(fitted=fitted), []
-        if advice := result.recommendation:
+    with recording() as about_tables:
+        keys, stock_list = _stated(
+            templates.template_keys(template, encoding),
+            {"days": days, "review_days": review_days},
+            promotional,
+            stock,
+            products,
+            options,
+        )
+        is_range = isinstance(keys["promotional"], list)
+        items = keys["promotional"] if is_range else [keys["promotional"]]
+        if visits is not None:
+            for item in items:
+                item["visits_per_day"] = checks.positive(visits, "visits")
+        if is_range and (offers is not None or survey is not None):
+            raise InputError("Several promotional products are fitted to orders or sales alone.")
+        is_history = survey is None and (offers is None or "segments" not in items[0])
+        if is_history:
+            _refuse_unused("sales, orders or a log alone", prior_weight=prior_weight or None)
+            styles = stock_list.names if stock_list else {}
+            names = [cell_text(each["name"]) for each in items if "name" in each]
+            request = Request(
+                {name: styles.get(name, [name]) for name in names},
+                regular=[each["name"] for each in keys["regular"]],
+                columns=columns,
+                date_order=date_order,
+                controls=headings,
+                store=None if store is None else cell_text(store),
+                time_zone=time_zone,
+                currency=currency,
+                is_list=stock_list is not None,
+                **options,
+            )
+            history, *readings = _read_history(*given.popitem(), request)
+            pooled = PooledFit(keys, history, stock_list and stock_list.items, settings)
+        else:
+            _refuse_unused(
+                "stated segments or a survey",
+                start=start,
+                date_order=date_order,
+                season=season,
+                time_zone=time_zone,
+                markdowns=markdowns,
+                ending=ending,
+                currency=currency,
+            )
+            names = _product_names(keys, survey, columns, **options)
+            data, readings = _read_observations(names, offers, survey, columns, **options)
+    if is_range:
+        return pooled.of_range(about_tables, readings)  # type: ignore[return-value]
+    if is_history:
+        result = pooled.of_product(0)
+    else:
+        from upsell_mdp.estimation.segment_fit import fit_observations  # which imports cvxpy
+
+        result = fit_observations(keys, data, settings)
+    return _finished(result, about_tables, readings)
+
+
+def _stated(
+    keys: Keys, season: Keys, promotional: Any, stock: Any, products: Any, options: Keys
+) -> tuple[Keys, StockList | None]:
+    """The template's `keys` with the options in their places, and the stock list if there is one."""
+    keys |= {key: value for key, value in season.items() if value is not None}
+    several = (promotional, stock, keys.get("promotional"))
+    if products is None and not (any(map(checks.is_list, several)) or isinstance(stock, Mapping)):
+        return templates.one_product_keys(keys, promotional, stock), None
+    listed = []
+    if products is not None:
+        if not isinstance(products, StockList):
+            products = read_stock_list(products, **options)
+            products.require_usable()
+        for name, row in products.items[_OWN_KEYS].to_dict("index").items():
+            listed.append({"name": name} | {k: v for k, v in row.items() if not np.isnan(v)})
+    return templates.range_keys(keys, promotional, stock, listed), products
+
+
+def _read_history(kind: str, source: Source, request: Request) -> tuple[History, Reading]:
+    """The history in a table of "sales", "orders" or "offers", and the account of the table.
+
+    Raises:
+        InputError: If it has faults, is too short, or lacks a regular product that is asked for.
+    """
+    history, reading = _READERS[kind](source, request)
+    screening.require_enough(history, reading.source)
+    screening.require_distinct(history, reading.source)
+    known = history.regular
+    for name in request.regular:
+        if name_key(name) not in map(name_key, known):
+            hint = suggestion(name, known) if known else "Upsells are fitted from --orders."
+            raise InputError(f'{reading.source}: has no buyers of the template\'s "{name}". {hint}')
+    return history, reading
+
+
+def _finished(result: Fit, about_tables: list[str], readings: Sequence[Reading]) -> Fit:
+    """`result` with its advice worked out. Its problem keeps the cautions that outlast a season."""
+    assert result.problem.fitted is not None
+    cautions = tuple(dict.fromkeys([*about_tables, *result.warnings]))
+    problem = result.problem.replace(fitted=result.problem.fitted.replace(cautions=cautions))
+    with recording() as later:
+        advice = result.recommendation
+        warn(result.warnings)
+        if advice:
             net = [advice.price - each for each in advice.discounts.values() if each is not None]
-            beyond = extrapolation_warnings(problem, advice.price, net)
-        warn([*result.warnings, *beyond])
-    return dataclasses.replace(result, problem=problem, warnings=tuple(kept), readings=readings)
+            warn(extrapolation_warnings(problem, advice.price, net))
+    said = tuple(dict.fromkeys([*about_tables, *later]))
+    return dataclasses.replace(result, problem=problem, warnings=said, readings=tuple(readings))
 
 
 def _headings(controls: str | Sequence[str] | None) -> list[str]:
@@ -190,14 +271,84 @@ def _refuse_unused(kind: str, **options: object) -> None:
         raise InputError(f"{unused[0]} has no effect on a fit with {kind}. Leave it out.")
 
 
-@contextmanager
-def _kept_warnings() -> Iterator[list[str]]:
-    """Yield a list that has, after the block, the texts of the package's warnings in it."""
-    kept: list[str] = []
-    try:
-        with warnings.catch_warnings(record=True, action="always", category=UpsellWarning) as seen:
-            yield kept
-    finally:
-        kept += dict.fromkeys(str(w.message) for w in seen if w.category is UpsellWarning)
-        for each in seen:
-            warnings.warn(each.message, stacklevel=4)
+def _read_observations(
+    names: Sequence[str],
+    offers: "Source | None",
+    survey: "Source | None",
+    columns: Mapping[str, str | None],
+    **options: Any,
+) -> tuple[Observations, list[Reading]]:
+    """Read a log, a survey or both.
+
+    Args:
+        names: The products that the tables speak of, the promotional one first.
+        offers, survey: Files or DataFrames.
+        columns: By column, the table's own heading, or None for a column not to be read.
+        options: As for `read_table`.
+
+    Returns:
+        The data, and the account of each table.
+
+    Raises:
+        InputError: If a table has faults.
+    """
+    known = {name_key(name) for name in (*LOG_COLUMNS, *names)}
+    if survey is not None and isinstance(columns, Mapping):  # any heading may be left unread
+        columns = {n: h for n, h in columns.items() if h or name_key(n) in known}
+    in_log, in_survey = choices(
+        columns, LOG_COLUMNS if offers is not None else (), names if survey is not None else ()
+    )
+    data, readings = Observations({}, {}), []
+    if offers is not None:
+        logged, reading = read_offers(offers, names, in_log, **options)
+        data.offers.update(logged)
+        readings.append(reading)
+    if survey is not None:
+        answers, reading = read_survey(survey, names, in_survey, **options)
+        data.answers.update(answers)
+        readings.append(reading)
+    return data, readings
+
+
+def _product_names(
+    keys: Keys, survey: "Source | None", columns: Mapping[str, str | None], **options: Any
+) -> list[str]:
+    """The template's products or, if it has no segments or regular products, the survey's too.
+
+    Those are its columns of numbers, less a row number and any that `columns` leaves unread. They
+    are added to `keys`.
+
+    Raises:
+        InputError: If it is unclear which column is the promotional product.
+    """
+    promotional = keys["promotional"]
+    if survey is not None and not keys["regular"] and "segments" not in promotional:
+        chosen = {name_key(each) for pair in columns.items() for each in pair}
+        found = [h for h in _price_headings(survey, options) if name_key(h) not in chosen]
+        found += [name for name, heading in columns.items() if heading and name not in LOG_COLUMNS]
+        if "name" not in promotional and len(found) != 1:
+            listed = ", ".join(f'"{name}"' for name in found[:8]) or "it has no column of prices"
+            raise InputError(f"Name the survey's product to price with --promotional: {listed}.")
+        name = promotional.setdefault("name", found[0] if found else "")
+        others = [each for each in found if not Columns([name]).match(each)]
+        if len(others) == len(found):
+            raise InputError(f'The survey has no prices for "{name}". {suggestion(name, found)}')
+        keys["regular"] = [{"name": each} for each in others]
+        if others:
+            text = (
+                f'{count(len(others), "other column")} of the survey, such as "{others[0]}", count '
+                "as regular products, priced at the median answer. --column NAME= leaves one out."
+            )
+            warn(text)
+    names = [promotional.get("name", "promotional"), *(each["name"] for each in keys["regular"])]
+    return list(map(cell_text, names))
+
+
+def _price_headings(survey: Source, options: Mapping[str, Any]) -> list[str]:
+    with listening(lambda reading: None), recording(quiet=True):
+        headings = read_table(survey, Columns(()), label="survey", **options).finish().ignored
+        wanted = [each for each in headings if not _LABEL.search(name_key(each))]
+        table = read_table(survey, Columns(wanted), label="survey", **options)
+    cells = {name: map(cell_text, table.distinct(name)) for name in table}
+    numeric = {name: [bool(read_numeral(c).values) for c in each] for name, each in cells.items()}
+    return [name for name, flags in numeric.items() if 2 * sum(flags) > len(flags)]

@@ -13,9 +13,7 @@ from upsell_mdp import checks
 from upsell_mdp.display import Listing, money
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError, warn
-from upsell_mdp.estimation.demand_curve import DemandCurve
-from upsell_mdp.estimation.intervals import Estimate, Interval
-from upsell_mdp.estimation.policy import Recommendation
+from upsell_mdp.estimation.advice import Advice, Interval, Recommendation
 from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.fitted import HeldOut
 from upsell_mdp.model.market import overlap
@@ -29,11 +27,29 @@ _SHOWN_PRICES = 5  # enough to show the curve's shape in a summary
 Row = tuple[str, str, str]
 
 
+class Estimate(NamedTuple):
+    """One fitted number. Segments count from 1."""
+
+    product: str
+    segment: int | None
+    parameter: str
+    """A key of the segment, "overlap", or "attach_rate", which is of no segment."""
+    promotional_segment: int | None
+    """For an overlap, its column."""
+    estimate: float
+    low: float
+    high: float
+
+    @property
+    def is_chance(self) -> bool:
+        return self.parameter in ("share", "overlap")
+
+
 class Diagnostics(NamedTuple):
     """How the computation went."""
 
     solver: str
-    """The solver that cvxpy used for the last convex step."""
+    """The solver that cvxpy used for the last convex step or, for a history, "Newton"."""
     status: str
     global_mode: bool
     """Whether the problem was concave. If not, the mode is the best of several starts."""
@@ -74,7 +90,6 @@ class Fit(Listing):
             segments of sales, orders or a log, it is Poisson's.
         probability_dissimilar: By regular product, the probability that its buyers value the
             promotional product less than others do, so that a discount suits them.
-        recommendation: The best policy's revenue and opening terms, or None if it was not solved.
         level: The probability that each interval holds.
         diagnostics: How the computation went.
         warnings: What the data cannot tell, and where the fit is at odds with them.
@@ -88,7 +103,7 @@ class Fit(Listing):
     problem: Problem
     log_likelihood: float
     probability_dissimilar: dict[str, float]
-    recommendation: Recommendation | None
+    _advice: Advice
     level: float
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
@@ -96,12 +111,14 @@ class Fit(Listing):
     backtest: Backtest | None = field(default=None, kw_only=True)
     forecast_error: float | None = field(default=None, kw_only=True)
     demand_noise: float | None = field(default=None, kw_only=True)
-    _forecast: Callable[[Floats, float], pd.DataFrame] | None = field(default=None, kw_only=True)
-    _effects: Sequence[tuple[str, str, float, float, float]] = field(default=(), kw_only=True)
-    _course: Mapping[str, np.ndarray] | None = field(default=None, kw_only=True)
     _estimates: tuple[Estimate, ...] = field(kw_only=True)
     _acceptance: pd.DataFrame = field(kw_only=True)
-    _demand: DemandCurve = field(kw_only=True)
+    _curve: Callable[[Floats], pd.DataFrame] = field(kw_only=True)
+
+    @property
+    def recommendation(self) -> Recommendation | None:
+        """The best policy's revenue and opening terms, or None if it was not solved."""
+        return self._advice.recommendation
 
     def demand(self, prices: Any = None) -> pd.DataFrame:
         """The units sold on an average day at each price, with ample stock and no upsell discount.
@@ -119,7 +136,7 @@ class Fit(Listing):
         Raises:
             InputError: If a price is negative or not a number.
         """
-        return self._demand.table(self._prices(prices), self.level)
+        return self._curve(self._prices(prices))
 
     def forecast(self, prices: Any = None) -> pd.DataFrame:
         """The units that the whole season would sell at one price, with ample stock.
@@ -134,9 +151,7 @@ class Fit(Listing):
         Raises:
             InputError: If a price is not valid, or the fit was not to a history with dates.
         """
-        if self._forecast is None:
-            raise InputError("A forecast needs a fit to sales, orders, or a dated log alone.")
-        return self._forecast(self._prices(prices), self.level)
+        raise InputError("A forecast needs a fit to sales, orders, or a dated log alone.")
 
     def effects(self) -> pd.DataFrame:
         """What moves sales besides the price, in a fit to a history.
@@ -147,7 +162,7 @@ class Fit(Listing):
             against 0, and that of a "weekday" against a mean open day. That of a "store" is its
             share of `demand`.
         """
-        return pd.DataFrame(self._effects, columns=["kind", "name", "factor", "low", "high"])
+        return pd.DataFrame(columns=["kind", "name", "factor", "low", "high"])
 
     def course(self) -> pd.DataFrame:
         """The level of demand over time, where a mean day of the season ahead is 1.
@@ -156,7 +171,11 @@ class Fit(Listing):
             A row for each day or week of the data, and then for each day of the season: `day`,
             `fitted`, and `observed`, which is the sales net of all other effects, or NaN.
         """
-        return pd.DataFrame(self._course, columns=["day", "fitted", "observed"])
+        return pd.DataFrame(columns=["day", "fitted", "observed"])
+
+    def _shown_effects(self) -> pd.DataFrame:
+        """`effects`, with each control at a value that it has in the data."""
+        return self.effects()
 
     def _prices(self, prices: Any) -> Floats:
         low, high = (self.problem.fitted and self.problem.fitted.prices) or (0, math.inf)
@@ -177,7 +196,7 @@ class Fit(Listing):
             A row for each day or week: `day`, `price`, `units_per_day` (scaled to a mean day of
             the season), `fitted` and `sold_out`.
         """
-        return self._demand.sales.copy()
+        return pd.DataFrame(columns=["day", "price", "units_per_day", "fitted", "sold_out"])
 
     def to_frame(self) -> pd.DataFrame:
         """The fitted numbers: shares, overlaps and parameters or, from orders, attach rates.
@@ -214,6 +233,7 @@ class Fit(Listing):
             The estimates, demand, intervals, diagnostics and warnings, as plain dicts and lists.
         """
         regular, advice, test = self.problem.regular, self.recommendation, self.backtest
+        is_dated = self.forecast_error is not None
         return {
             "overlap": {each.name: overlap(each).tolist() for each in regular},
             "promotional_segments": to_table(self.problem.promotional.segments),
@@ -225,7 +245,7 @@ class Fit(Listing):
             "price": advice and advice.price,
             "discounts": advice and dict(advice.discounts),
             "effects": self.effects().to_dict("records"),
-            "forecast": self.forecast().to_dict("records") if self._forecast else [],
+            "forecast": self.forecast().to_dict("records") if is_dated else [],
             "backtest": test
             and {
                 "days": test.days,
@@ -332,11 +352,13 @@ class Summary(NamedTuple):
 
     rows: list[Row]
     notes: list[str]
+    effects: pd.DataFrame
+    """As `Fit.effects`, but each control is at its largest value, which its name then has."""
 
 
 def summary(fit: Fit) -> Summary:
     """What `fit` prints, in parts."""
-    return Summary(fit._rows(), fit._file_notes())
+    return Summary(fit._rows(), fit._file_notes(), fit._shown_effects())
 
 
 def row(
@@ -352,3 +374,11 @@ def row(
 def chance_text(value: float) -> str:
     """A probability in the summary."""
     return f"{value:.3f}"
+
+
+def listed(names: Sequence[str]) -> str:
+    """A few of the `names` in quotes, and how many more there are."""
+    quoted = [f'"{name}"' for name in names[:4]]
+    if len(names) > 4:
+        quoted.append(f"{len(names) - 4:,} more")
+    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))

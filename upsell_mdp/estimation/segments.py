@@ -1,20 +1,111 @@
-"""A product's segments as functions of coordinates, with distributions given or free.
+"""A product's segments as functions of coordinates, with distributions that are given or free.
 
-Coordinates `x` have a row for each of many points, which are evaluated together.
+Coordinates `x` have a row for each of many points, which are evaluated together. A free
+distribution is varied through an anchor and a spread. Those are in units of price for every family,
+so one set of limits and starts serves all. They need only be roughly its mean and its deviation.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+from upsell_mdp.model import distributions
+from upsell_mdp.model.distributions import Distribution
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
-
 import numpy as np
-
 from upsell_mdp.dtypes import Floats
-from upsell_mdp.estimation.families import FITTED_FAMILIES, Family
-from upsell_mdp.estimation.tails import log_chances
-from upsell_mdp.estimation.terms import Seen, Sightings
-from upsell_mdp.model.distributions import Distribution
 from upsell_mdp.model.problem import Segment
+import math
+from scipy import special
+from upsell_mdp.dtypes import Floats, Ints
+
+
+class Seen(IntEnum):
+    """What was seen of a reservation price, in relation to a price."""
+
+    NOTHING = 0
+    ABOVE = 1
+    BELOW = 2
+    EQUAL = 3
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """What each term saw of one product. Term n saw `seen[index[n]]` at `price[index[n]]`."""
+
+    seen: Ints
+    price: Floats
+    index: Ints | slice
+
+    @classmethod
+    def distinct(cls, seen: Floats, price: Floats) -> "Sightings":
+        """The same, with repeats listed once."""
+        pairs, index = np.unique(np.column_stack([seen, price]), axis=0, return_inverse=True)
+        return cls(pairs[:, 0].astype(int), pairs[:, 1], index.ravel())
+
+
+# Each family's parameter for about one standard deviation.
+_WEIBULL, _LOGISTIC, _UNIFORM = 1.1, 1.8, 3.5
+
+
+class Family(NamedTuple):
+    """A family of distributions. `parameters` and `curve` take arrays, for many at once."""
+
+    parameters: Callable[[Any, Any], dict[str, Any]]
+    """From an anchor and a spread to the keys of the problem file."""
+    summary: Callable[..., tuple[float, ...]]
+    """From those keys to the anchor, and to the spread if the family has one of its own."""
+    curve: Callable[..., Distribution]
+    lowest_anchor: float | None = None
+    """For a family whose anchor need not be positive, its least multiple of the typical price."""
+    offset: float = 0.0
+    """How many spreads the centre lies above the anchor."""
+
+
+FITTED_FAMILIES = {
+    "weibull": Family(
+        lambda anchor, spread: {"shape": _WEIBULL * anchor / spread, "scale": anchor},
+        lambda shape, scale: (scale, _WEIBULL * scale / shape),
+        distributions.Weibull,
+    ),
+    "gamma": Family(
+        lambda anchor, spread: {"shape": (anchor / spread) ** 2, "scale": spread**2 / anchor},
+        lambda shape, scale: (shape * scale, shape**0.5 * scale),
+        distributions.Gamma,
+    ),
+    "lognormal": Family(
+        lambda anchor, spread: {"shape": spread / anchor, "scale": anchor},
+        lambda shape, scale: (scale, shape * scale),
+        distributions.Lognormal,
+    ),
+    "exponential": Family(
+        lambda anchor, spread: {"scale": anchor},
+        lambda scale: (scale,),
+        distributions.Exponential,
+    ),
+    "uniform": Family(
+        lambda anchor, spread: {"low": anchor, "high": anchor + _UNIFORM * spread},
+        lambda low, high: (low, (high - low) / _UNIFORM),
+        distributions.Uniform,
+        lowest_anchor=0.0,
+        offset=_UNIFORM / 2,
+    ),
+    "logistic": Family(
+        lambda anchor, spread: {"location": anchor, "scale": spread / _LOGISTIC},
+        lambda location, scale: (location, _LOGISTIC * scale),
+        distributions.Logistic,
+        lowest_anchor=-30.0,
+    ),
+    "normal": Family(
+        lambda anchor, spread: {"location": anchor, "scale": spread},
+        lambda location, scale: (location, scale),
+        distributions.Normal,
+        lowest_anchor=-30.0,
+    ),
+}
+
 
 _FAINT = 1e-100  # a chance whose product with another may underflow
 _CANCELLED = 1e-8  # a chance of refusal that has lost half its digits, as 1 less the survival
@@ -168,3 +259,70 @@ def _coordinates(family: Family, summary: Floats) -> Floats:
         return np.array([np.arcsinh(anchor), np.log(spread)])
     anchor = max(anchor, 1e-9)
     return np.log([anchor, spread / anchor])
+
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_SMALLEST = 1e-290  # below this, a probability is about to underflow
+_Logs = tuple[Any, Any, Any]  # of the survival, the distribution function and the density
+
+
+def log_chances(curve: Distribution, seen: Ints, price: Floats) -> Floats:
+    """The log of the chance, or density, of each sighting; minus infinity outside the support."""
+    with np.errstate(all="ignore"):
+        above, below, equal = _logs(curve, price)
+    logs = np.where(seen == Seen.ABOVE, above, np.where(seen == Seen.BELOW, below, equal))
+    return np.where(np.isnan(logs), -np.inf, logs)
+
+
+def _logs(curve: Distribution, price: Floats) -> _Logs:
+    match curve:
+        case distributions.Exponential(scale):
+            return _weibull(1.0, scale, price)
+        case distributions.Weibull(shape, scale):
+            return _weibull(shape, scale, price)
+        case distributions.Gamma(shape, scale):
+            return _gamma(shape, scale, price)
+        case distributions.Lognormal(shape, scale):
+            z = np.log(price / scale) / shape
+            density = -z * z / 2 - _LOG_ROOT_TWO_PI - np.log(shape * price)
+            return special.log_ndtr(-z), special.log_ndtr(z), density
+        case distributions.Logistic(location, scale):
+            z = (price - location) / scale
+            above, below = special.log_expit(-z), special.log_expit(z)
+            return above, below, above + below - np.log(scale)
+        case distributions.Normal(location, scale):
+            return _truncated_normal(location, scale, price)
+        case distributions.FromScipy(source) if hasattr(source, "logpdf"):
+            above = source.logsf if hasattr(source, "logsf") else source.logccdf
+            return above(price), source.logcdf(price), source.logpdf(price)
+    survival, density, _ = curve.curves(price)
+    return np.log(survival), np.log1p(-survival), np.log(density)
+
+
+def _weibull(shape: Any, scale: Any, price: Floats) -> _Logs:
+    log_hazard = shape * np.log(price / scale)
+    hazard = np.exp(np.minimum(log_hazard, 600))  # cumulative
+    below = np.where(log_hazard < -40, log_hazard, np.log(-np.expm1(-hazard)))
+    return -hazard, below, np.log(shape / price) + log_hazard - hazard
+
+
+def _gamma(shape: Any, scale: Any, price: Floats) -> _Logs:
+    """Where SciPy's integrals underflow, the first terms of their continued fractions serve."""
+    z = price / scale
+    kernel = shape * np.log(z) - z - special.gammaln(shape)
+    above, below = special.gammaincc(shape, z), special.gammainc(shape, z)
+    far_above = kernel - np.log(z + 1 - shape - (1 - shape) / (z + 3 - shape))
+    far_below = kernel - np.log(shape - shape * z / (shape + 1 + z / (shape + 2 - z)))
+    return (
+        np.where(above > _SMALLEST, np.log(above), far_above),
+        np.where(below > _SMALLEST, np.log(below), far_below),
+        kernel - np.log(price),
+    )
+
+
+def _truncated_normal(location: Any, scale: Any, price: Floats) -> _Logs:
+    z, mass = (price - location) / scale, special.log_ndtr(location / scale)
+    above, lower = special.log_ndtr(-z) - mass, special.log_ndtr(z)
+    far_below = lower + np.log(-np.expm1(special.log_ndtr(-location / scale) - lower)) - mass
+    below = np.where(z < 0, far_below, np.log(-np.expm1(above)))
+    return above, below, -z * z / 2 - _LOG_ROOT_TWO_PI - np.log(scale) - mass

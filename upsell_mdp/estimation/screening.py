@@ -1,0 +1,363 @@
+"""What a history cannot tell, or would tell wrongly.
+
+Before the fit, too little data and useless controls are refused, the wobble of average prices is
+taken out, and closed weekdays are found. After it come the cautions, in plain words.
+"""
+
+import calendar
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from upsell_mdp.display import count, money
+from upsell_mdp.dtypes import Bools, Floats, Ints
+from upsell_mdp.errors import InputError, warn
+from upsell_mdp.estimation.demand import Demand
+from upsell_mdp.estimation.result import listed
+from upsell_mdp.model.fitted import BASKETS
+from upsell_mdp.tables.dates import day_text
+from upsell_mdp.tables.histories import History, sums
+
+MOVED = 1.05
+"""The least ratio of the highest price to the lowest at which a price counts as having moved."""
+FEWEST_UNITS = 20
+"""With fewer, even the level of demand is off by a quarter."""
+_FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
+_EXACT = 1e-4  # the share of a control's variance that may be left, when another term explains it
+_WOBBLE, _REACH = 0.1, 5  # the most that coupons move a log price by; so many of that span its band
+_MANY = 30  # units that are no matter of chance
+_MOSTLY = 0.75
+_OUTCOME = re.compile(
+    r"(?i)revenue|sales|sold|turnover|profit|margin|cost|cogs|tax|vat\b|total|amount|value|orders"
+    r"|transactions|returns|refund|stock|inventory|units|qty|quantity|customers|buyers"
+)
+
+
+def require_enough(history: History, source: str) -> None:
+    """Raise `InputError`, with all that is missing, if the history is too short for a fit."""
+    noun, lacking = _noun(history), []
+    periods, fewest = len(np.unique(history.day)), _FEWEST_PERIODS[history.span]
+    if periods < fewest and len(history.products) == 1:
+        lacking.append(f"{count(periods, noun)}, and at least {fewest} are needed")
+    if (units := history.units.sum()) < FEWEST_UNITS:
+        lacking.append(f"{count(int(units), 'unit')} sold, and at least {FEWEST_UNITS} are needed")
+    if history.sold_out.any() and (stocked := int(np.sum(~history.sold_out))) < 4:
+        lacking.append(f"{count(stocked, noun)} that did not sell out, and at least 4 are needed")
+    if not history.price.any():
+        lacking.append("no price above 0")
+    if lacking:
+        start = f"{source}: too little data for {listed(history.products)}: it has"
+        raise InputError(*(f"{start} {text}." for text in lacking))
+
+
+def require_distinct(history: History, source: str) -> None:
+    """Raise `InputError` if a control never varies, moves with another term, or follows sales."""
+    earlier: dict[str, Floats] = {}
+    for name, values in history.controls.items():
+        if cause := _confounder(history, values, earlier):
+            raise InputError(f'{source}: the control "{name}" {cause}. Leave it out.')
+        earlier[name] = values
+
+
+def _confounder(history: History, values: Floats, earlier: dict[str, Floats]) -> str | None:
+    def follows(labels: Ints | Floats, trials: int) -> bool:
+        """Whether it is a function of labels that recur, among so many independent `trials`."""
+        group, distinct = pd.factorize(labels)
+        between = sums(group, centred) ** 2 @ (1 / np.bincount(group))
+        return bool(2 * len(distinct) <= trials and between > (1 - _EXACT) * total)
+
+    def is_linear_in(*columns: Floats) -> bool:
+        basis = np.array([each - each.mean() for each in columns])
+        products = basis @ centred
+        return products @ np.linalg.lstsq(basis @ basis.T, products)[0] > (1 - _EXACT) * total
+
+    if np.ptp(values) <= 1e-12 * np.abs(values).max():
+        return f"never varies: it is {values[0]:g} throughout, so its effect cannot be measured"
+    centred, price, periods = values - values.mean(), history.price, len(pd.unique(history.day))
+    total = centred @ centred
+    if follows(price, periods) or is_linear_in(price, np.log(price)):
+        return "moves exactly with the price, so its effect cannot be told from the price's"
+    if follows(history.store, len(values)):
+        return "never varies within a store, and each store has a level of its own already"
+    if history.span == 1 and follows(history.day % 7, periods):
+        return "moves exactly with the weekday, whose pattern is fitted already"
+    if is_linear_in(1.0 * history.day):
+        return "moves exactly with time, whose trend is fitted already"
+    if earlier and is_linear_in(*earlier.values()):
+        return f"moves exactly with {listed(list(earlier))}"
+    if _is_outcome(history, values):
+        return "seems to count the sales or their buyers, so it would absorb the effect of price"
+    return None
+
+
+def _is_outcome(history: History, values: Floats) -> bool:
+    """Whether a column results from the sales, as their revenue or their buyers do.
+
+    It is then 0 just when nothing sold, and either all but proportional to the units or the
+    takings, or a part of the units that rises and falls with them.
+    """
+    units = history.units
+    if len(pd.unique(values)) <= 4 or np.mean((values > 0) == (units > 0)) < 0.95:
+        return False
+    with np.errstate(invalid="ignore"):  # the units may never vary
+        _, with_units, with_takings = np.corrcoef([values, units, units * history.price])[0]
+    is_part = np.mean(values <= units) > 0.95 and np.mean(values % 1 == 0) > 0.95
+    return max(with_units, with_takings) > 0.98 or (is_part and with_units > 0.7)
+
+
+def without_wobble(history: History) -> History:
+    """`history` at its shelf prices, if its own are averages that a few coupons move.
+
+    Such prices seldom repeat, and jitter from one period to the next. From the top down, they are
+    put in bands a few jitters wide, and each band's top is taken for the shelf price. But real
+    changes of price may look the same. So the bands stand only if the sales within them are better
+    explained by no response to price than by a usual one.
+    """
+    logs, series = np.log(history.price), history.product * len(history.stores) + history.store
+    steps, is_inner = np.diff(logs), series[2:] == series[:-2]
+    if history.regular or not history.span or is_inner.sum() < 3:
+        return history
+    jitter = np.median(abs(np.diff(steps))[is_inner]) / np.sqrt(3)
+    turns = np.mean((steps[1:] * steps[:-1] < 0)[is_inner])
+    distinct = pd.Series(logs).groupby(series).nunique()
+    repeats = distinct.sum() <= min(len(logs) / 2, 10 * len(distinct))
+    if repeats or turns < 1 / 3 or not 0 < jitter < _WOBBLE:
+        return history
+    shelf, left = history.price.copy(), np.arange(len(logs))
+    while len(left):
+        top = pd.Series(history.price[left]).groupby(series[left]).transform("max").to_numpy()
+        shelf[left] = top
+        left = left[np.log(top) - logs[left] > min(_REACH * jitter, 0.25)]
+
+    bands = pd.DataFrame({"off": np.log(shelf) - logs, "units": history.units})
+    off, means = bands.groupby([series, shelf]).transform("mean").to_numpy().T
+    off, residuals = bands["off"].to_numpy() - off, history.units - means
+    dispersion = max(residuals @ residuals / max(means.sum(), 1), 1)
+    score, information = off @ residuals / dispersion, off**2 @ means / dispersion
+    # The log of Bayes's factor for an elasticity that is N(2, 1), against one of 0.
+    evidence = ((score + 2) ** 2 / (1 + information) - 4 - np.log1p(information)) / 2
+    if evidence > 1:
+        return history
+    warn(
+        f"The prices wobble by about {jitter:.0%} and the sales do not follow, as where coupons "
+        "move an average price. The top of each band of prices is taken for the shelf price."
+    )
+    return replace(history, price=shelf, shelf=shelf)
+
+
+def open_weekdays(history: History) -> Bools:
+    """(7,): by a day's number modulo 7, whether the shop is open.
+
+    A weekday is closed if it has sold nothing for the last three weeks or more, and either much
+    was due or the table never lists it.
+    """
+    is_open = np.ones(7, dtype=bool)
+    if history.span != 1 or np.ptp(history.day) < 20:
+        return is_open
+    selling = np.unique(history.day[history.units > 0])
+    for weekday in range(7):
+        last = selling[selling % 7 == weekday].max(initial=0)
+        since = max(last, history.day.min())
+        weeks, due = (selling[-1] - since) // 7, history.units[history.day > since].sum() / 7
+        is_listed = (history.day % 7 == weekday).any()
+        is_open[weekday] = is_listed and (weeks < 3 or due < 10)
+        if last and not is_open[weekday]:
+            warn(
+                f"Nothing has sold on a {weekday_name(history, weekday)} since {day_text(last)}, "
+                "so the season ahead takes the shop to be shut on that weekday."
+            )
+    return is_open
+
+
+def weekday_name(history: History, weekday: int) -> str:
+    """The name of the days whose number is `weekday` modulo 7."""
+    return calendar.day_name[(weekday - 1) % 7] if history.is_dated else f"day {weekday or 7}"
+
+
+def _noun(history: History) -> str:
+    return "week" if history.span == 7 else "day"
+
+
+class Caution(NamedTuple):
+    """A `text` about one `product`. Those of one `kind` are said once for a range."""
+
+    product: int
+    kind: str
+    text: str
+
+
+def grouped(cautions: Sequence[Caution], names: Sequence[str]) -> list[str]:
+    """One warning for each kind, with a count, a few names, and the first product's own text."""
+    kinds: dict[str, list[Caution]] = {}
+    for each in cautions:
+        kinds.setdefault(each.kind, []).append(each)
+    texts = []
+    for first, *others in kinds.values():
+        some = [names[each.product] for each in (first, *others)]
+        lead = f"{count(len(some), 'product')} ({listed(some)}). For " if others else "For "
+        texts.append(f'{lead}"{some[0]}": {first.text}')
+    return texts
+
+
+def about_product(demand: Demand, product: int) -> Iterator[Caution]:
+    """Prices and periods of one product that may mislead its fit."""
+    history, rows = demand.history, slice(*demand.starts[product : product + 2])
+    prices, level = np.unique(history.price[rows], return_inverse=True)
+    for k in np.flatnonzero(prices[1:] > 4 * prices[:-1])[-1:]:
+        usual = np.median(history.price[rows])
+        stray = prices[k + 1] if prices[k] >= usual else prices[k]
+        text = (
+            f"A price of {money(stray)} is far from the usual {money(usual)}. If it is a slip, "
+            "correct it: it bends the curve and widens the bounds on prices."
+        )
+        yield Caution(product, "stray", text)
+    for price in prices[sums(level, history.sold_out[rows]) > np.bincount(level) / 2][:1]:
+        text = (
+            f"At a price of {money(price)} the stock ran out more often than not, so demand there "
+            "is partly a guess, and may be much higher."
+        )
+        yield Caution(product, "sold out", text)
+
+    days, period = np.unique(history.day[rows], return_inverse=True)
+    units, noun = sums(period, history.units[rows]), _noun(history)
+    if len(days) < 12:
+        return
+    if units.max() > max(5 * np.sort(units)[-3], _MANY):
+        text = (
+            f"The {noun} of {day_text(days[units.argmax()])} sold {units.max():,.0f} units, "
+            f"against a usual {np.median(units):,.0f}, and sways the fit. If that was a slip, a "
+            "bulk order or one that was returned, take it out."
+        )
+        yield Caution(product, "spike", text)
+    runs, silent = np.cumsum(units > 0, dtype=int), units == 0
+    lengths = sums(runs, silent)
+    run = lengths.argmax()
+    if lengths[run] >= 3 and lengths[run] * np.median(units) > _MANY:
+        text = (
+            f"Nothing sold for {count(int(lengths[run]), noun)} from "
+            f"{day_text(days[silent & (runs == run)][0])}, which counts as no demand. If the "
+            "product was out of stock or the shop shut, take those rows out."
+        )
+        yield Caution(product, "silent", text)
+
+
+def about_curves(demand: Demand, ends: Floats, level: float) -> Iterator[Caution]:
+    """Demand that is vague, or does not fall, between the `ends` of each product's prices."""
+    prices = np.geomspace(*ends.T, 3, axis=1)
+    product = np.arange(len(prices)).repeat(3)
+    units, variance = (each.reshape(-1, 3) for each in demand.at(product, prices.ravel()))
+    reach = np.exp(special.ndtri((1 + level) / 2) * np.sqrt(variance))
+    for j in np.flatnonzero(reach.min(axis=1) ** 2 > 2):
+        low, high = units[j, 1] / reach[j, 1], units[j, 1] * reach[j, 1]
+        text = (
+            f"The data say little about demand: at {money(prices[j, 1])} it may be anywhere from "
+            f"{money(low)} to {money(high)} units a day."
+        )
+        yield Caution(j, "vague", text)
+    text = (
+        "Sales did not fall as the price rose, so the highest price will be advised. If prices "
+        "were raised at busy times, the data hide their true effect."
+    )
+    is_flat = (ends[:, 1] >= MOVED * ends[:, 0]) & (units[:, 2] > 0.95 * units[:, 0])
+    yield from (Caution(j, "flat", text) for j in np.flatnonzero(is_flat))
+
+
+def about_prices(demand: Demand) -> Iterator[str]:
+    """The ways in which the prices of a lone product were not an experiment."""
+    history = demand.history
+    prices = np.unique(history.shelf)
+    if len(prices) == 1:
+        yield (
+            f"The price never moved from {money(prices[0])}, so the data cannot tell how demand "
+            "changes with price. The curve is assumed, not fitted. Try other prices first."
+        )
+        return
+    if prices[-1] < MOVED * prices[0]:
+        yield "The price hardly moved, by less than 5%, so its effect on demand is a guess."
+    elif len(prices) == 2:
+        yield "The data have only two prices, so the shape of the curve between them is assumed."
+    if pd.Series(history.shelf).groupby(history.store).nunique().max() == 1:
+        yield (
+            "The price never moved within a store, so its effect cannot be told from the "
+            "stores' sizes. The curve is a guess. Try other prices first."
+        )
+    if demand.price_follows_time > 0.97:
+        yield (
+            "The price moved with time, and sales at a held price are too few to show a trend. So "
+            "a trend in demand, such as fading interest, cannot be told from the effect of price, "
+            "and the curve may be wrong. Prices that go up as well as down would settle it."
+        )
+    daily = pd.Series(history.shelf).groupby(history.day).max()
+    changes = np.diff(daily)[np.diff(daily) != 0]
+    has_rounds = (changes > np.ptp(daily) / 2).any() and 3 <= len(changes) <= len(daily) / 2
+    if has_rounds and np.mean(changes < 0) >= _MOSTLY:
+        yield (
+            "The price went through several rounds of markdowns. If interest faded within each "
+            "round, the fit may miss that, and understate the effect of price. Fit one round."
+        )
+    by_weekday = daily.groupby(daily.index % 7).transform("mean")
+    if history.span == 1 and len(daily) >= 21 and by_weekday.var() > _MOSTLY * daily.var() > 0:
+        yield "The price follows the weekday, so a busy day may pass for the effect of its price."
+
+
+def about_shop(demand: Demand) -> Iterator[str]:
+    """What concerns all products: baskets, controls, stores and the season."""
+    history, season, fit = demand.history, demand.season, demand.fit
+    if history.from_baskets and history.audience.any():
+        yield from _about_baskets(history)
+    for name, values in history.ignored.items():
+        if np.ptp(values) and not _OUTCOME.search(name):
+            column = np.pad((values - values.mean()) / values.std(), (0, len(fit.means) - len(values)))
+            evidence = fit.evidence(column)  # the residuals have a variance of 1 a row
+            share = min(evidence / len(values), 0.99)
+            if share > 0.1 and special.chdtrc(1, evidence) < 1e-3 and not _is_outcome(history, values):
+                yield (
+                    f'The ignored column "{name}" explains {share:.0%} of the variation in sales '
+                    "that the fit leaves, and its effect may pass for the price's. If it marks a "
+                    f"promotion, a holiday or the like, give --control {shlex.quote(name)}."
+                )
+    for name, values in history.controls.items():
+        if base := demand.design.base[name]:
+            yield f'Next to nothing sold with "{name}" at 0, so the season has it at {base:g}.'
+        elif np.abs(values).min() > np.ptp(values) / 10:
+            yield (
+                f'The season is forecast with "{name}" at 0, but in the data it lies between '
+                f"{values.min():g} and {values.max():g}. Subtract the value that you expect."
+            )
+    shut = np.setdiff1d(history.store, np.flatnonzero(demand.priced))
+    if history.chosen_store is None and len(shut):
+        yield (
+            f"The season leaves out {count(len(shut), 'store')}, such as "
+            f'"{history.stores[shut[0]]}", with no row in the last quarter of the data.'
+        )
+    length = demand.design.length
+    if season.repeats and abs(season.days - length) > max(7, length / 10):
+        yield (
+            f"The season has {count(season.days, 'day')} and the data {length:,}. It repeats them "
+            "day for day from their start" + ", and then stays level" * (season.days > length) + "."
+        )
+
+
+def _about_baskets(history: History) -> Iterator[str]:
+    name, is_buyer = listed(history.products), history.audience > 0
+    units, offers = history.units[is_buyer], history.offers[is_buyer]
+    if units.all() and units.sum() > 0.9 * offers.sum():
+        yield (
+            f"Nearly every order has {name}. If the export was filtered to such orders, the "
+            "upsell curves are wrong: export all orders."
+        )
+    if not units.any():
+        yield (
+            f"No order has {name} with another product, so no upsell discount is worth giving. "
+            "Check that the lines of one order share their order number."
+        )
+    yield (
+        f"{BASKETS}, not the effect of an offer: what sells together, and how that moves with the "
+        "price. Making an offer may do more or less. Try it on some orders."
+    )

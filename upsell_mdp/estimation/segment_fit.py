@@ -1,0 +1,342 @@
+"""Fitting the segments of a template, or those chosen for a survey, by their posterior.
+
+`fit_observations` finds the mode and draws about it (search.py), turns those points back into
+markets, and sets the observed acceptance beside the fitted.
+"""
+
+from collections.abc import Collection, Iterator
+import numpy as np
+import pandas as pd
+from upsell_mdp.dtypes import Floats
+from upsell_mdp.model.constraint import combined_limits
+from upsell_mdp.model.fitted import Fitted
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.tables.observations import Observations
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.model.problem import Problem, Segment
+from collections.abc import Iterator
+from typing import NamedTuple
+from upsell_mdp.model.market import Market, shares
+from upsell_mdp.tables.observations import Audience, Observations, Offers
+from upsell_mdp.estimation import cautions, template as templates
+from upsell_mdp.estimation.advice import Advice, Interval, centred, equal_tailed
+from upsell_mdp.estimation.posterior import Posterior, exact_log_likelihood, template_tables
+from upsell_mdp.estimation.result import Diagnostics, Estimate, Fit
+from upsell_mdp.estimation.search import Mode, find_mode, posterior_draws
+from upsell_mdp.estimation.template import Keys, Settings
+from upsell_mdp.estimation.terms import condensed
+
+_CURVE_DRAWS = 200  # enough for the ends of a 90% band
+
+
+def fit_observations(keys: Keys, data: Observations, settings: Settings) -> Fit:
+    """The fit, whose `warnings` are the cautions that hold whatever season is solved."""
+    binned, level = condensed(data), settings.level
+    assumed = list(_with_traffic(keys, data))
+    template, posterior, mode = min(_candidates(keys, binned, settings), key=_information_criterion)
+    step = mode.step
+    point = (
+        step.point if settings.prior_weight else _without_unseen_links(posterior, step.point, data)
+    )
+    orders = segment_orders(posterior, point)
+    draws = posterior_draws(posterior, mode, orders, settings.rng)
+    prices = data.prices(0)
+    span = (prices.min(), prices.max()) if len(prices) else None
+    policy_draws = settings.policy_draws
+    if span and "segments" not in keys["promotional"]:
+        bounds = templates.bounds(combined_limits(template.constraints), *span)
+        template = template.constrained(*bounds).replace(fitted=Fitted())
+        policy_draws = policy_draws or 0
+    best, drawn = (Markets(template, posterior, x, orders) for x in (point[None], draws.points))
+    problem, numbers = best.problem(0), tuple(estimates(best, drawn, level))
+    acceptance = Acceptance(problem)
+    logged, searched = acceptance.of_offers(binned), bool(_free(keys, settings))
+    warnings = (
+        *assumed,
+        *cautions.about_unknowns(posterior, searched),
+        *cautions.about_gaps(problem, binned),
+        *cautions.about_segments(problem, binned),
+        *(cautions.about_distributions(problem, posterior, step) if searched else ()),
+        *cautions.about_precision(numbers, draws, step),
+        *cautions.about_misfit(logged, searched),
+    )
+    return Fit(
+        problem.replace(fitted=Fitted(prices=span)),
+        exact_log_likelihood(template, posterior, point, data),
+        {each.name: drawn.probability_dissimilar(k) for k, each in enumerate(problem.regular, 1)},
+        Advice(problem, drawn.problems, level, policy_draws),
+        level,
+        Diagnostics(
+            step.solver, step.status, mode.is_global, drawn.count, draws.effective, draws.r_hat
+        ),
+        warnings=warnings,
+        _estimates=numbers,
+        _acceptance=pd.concat([*logged, *acceptance.of_survey(data)], ignore_index=True),
+        _curve=_Curve(problem, drawn, level),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """What `Fit.demand` gives. An interval has equal tails, but always holds the estimate."""
+
+    problem: Problem
+    drawn: "Markets"
+    level: float
+
+    @cached_property
+    def _markets(self) -> list[Market]:
+        return list(map(Market.of, [self.problem, *self.drawn.problems(_CURVE_DRAWS)]))
+
+    def __call__(self, prices: Floats) -> pd.DataFrame:
+        sold = [each.acceptance(prices[:, None]) @ each.expected_offers for each in self._markets]
+        best, *drawn = np.array(sold) / self.problem.season.length
+        low, high = equal_tailed(np.array(drawn), self.level)
+        ends = {"low": np.minimum(low, best), "high": np.maximum(high, best)}
+        return pd.DataFrame({"price": prices, "units_per_day": best, **ends})
+
+
+def _with_traffic(keys: Keys, data: Observations) -> Iterator[str]:
+    """Put visits in `keys` for each product that has none, and say what was assumed."""
+    products = templates.products(keys)
+    lacking = [each for each in products if not {"visits_per_day", "arrival"} & each.keys()]
+    if not lacking or "days" not in keys or not len(prices := data.prices(0)):
+        return
+    if "visits_per_day" not in products[0]:  # about half accept the median price
+        audiences = 1 + len(keys["regular"]) / 2
+        visits = float(f"{2 * max(products[0]['stock'], 1) / keys['days'] / audiences:.3g}")
+        products[0]["visits_per_day"] = visits
+        yield templates.assumed_traffic(visits, float(np.median(prices)))
+    if regular := [each for each in lacking if each is not products[0]]:
+        yield (
+            "Each regular product without visits_per_day is assumed to have as many shoppers as "
+            "the promotional one. Edit those lines."
+        )
+    for each in regular:
+        each["visits_per_day"] = products[0]["visits_per_day"]
+
+
+def _free(keys: Keys, settings: Settings) -> Collection[int]:
+    """The products whose distributions are to be fitted."""
+    return [
+        number
+        for number, product in enumerate(templates.products(keys))
+        if settings.fit_distributions or templates.lacks_parameters(product)
+    ]
+
+
+def _candidates(
+    keys: Keys, data: Observations, settings: Settings
+) -> Iterator[tuple[Problem, Posterior, Mode]]:
+    """The modes with one segment and with two for the products that state none."""
+    products = templates.products(keys)
+    prices = [data.prices(number) for number in range(len(products))]
+    for count in (2,) if any("segments" in each for each in products) else (1, 2):
+        template = Problem(**templates.completed(keys, prices, count))
+        posterior = Posterior(template, data, _free(keys, settings), settings.prior_weight)
+        yield template, posterior, find_mode(posterior, template_tables(template), settings.rng)
+
+
+def _information_criterion(candidate: tuple[Problem, Posterior, Mode]) -> float:
+    """Schwarz's: lower is better."""
+    _, posterior, mode = candidate
+    log_density = posterior.log_density(mode.step.point[None]).sum()
+    return (
+        len(posterior.limits) * np.log(posterior.sample_size / len(posterior.blocks))
+        - 2 * log_density
+    )
+
+
+def _without_unseen_links(posterior: Posterior, point: Floats, data: Observations) -> Floats:
+    """Make a product independent of the promotion where no data say otherwise.
+
+    The likelihood is the same for any overlap there, and this one suggests no discount.
+    """
+    tables = [table[0] for table, _ in posterior.tables(point[None])]
+    for product in range(1, len(tables)):
+        if not data.links(product):
+            tables[product] = np.outer(tables[product].sum(axis=1), tables[0])
+    return posterior.with_tables(point, tables)
+
+
+@dataclass(frozen=True)
+class Product:
+    """One product in each of many markets. Every array has the market as its first axis."""
+
+    template: list[Segment]
+    segments: list[dict[str, Floats]]
+    """The keys of each segment that were fitted."""
+    table: Floats
+    centres: Floats
+
+    @cached_property
+    def overlap(self) -> Floats:
+        return self.table / self.table.sum(axis=2, keepdims=True)
+
+    def segments_in(self, market: int) -> list[Segment]:
+        return [
+            stated.replace(**{key: _tidy(values[market], key) for key, values in fitted.items()})
+            for stated, fitted in zip(self.template, self.segments, strict=True)
+        ]
+
+
+class Markets:
+    """The markets at some points, with each product's segments put in the given `orders`."""
+
+    def __init__(
+        self, template: Problem, posterior: Posterior, points: Floats, orders: Sequence[Ints]
+    ) -> None:
+        self.template, self.count, self.products = template, len(points), list[Product]()
+        stated = template.products
+        for number, (table, _) in enumerate(posterior.tables(points)):
+            block, order = posterior.blocks[number], orders[number]
+            x = points[:, block.segment_span]
+            fitted = block.segments.parameters(x)
+            if block.shares.held is None:
+                fitted = [{"share": table[:, i].sum(axis=1)} | f for i, f in enumerate(fitted)]
+            self.products.append(
+                Product(
+                    [stated[number].segments[i] for i in order],
+                    [fitted[i] for i in order],
+                    table[:, order][:, :, orders[0] if number else [0]],
+                    block.segments.centres(x)[:, order],
+                )
+            )
+
+    def problem(self, market: int) -> Problem:
+        """The template with one market's numbers."""
+        promotional, *regular = self.products
+        return self.template.replace(
+            promotional=self.template.promotional.replace(segments=promotional.segments_in(market)),
+            regular=[
+                stated.replace(
+                    segments=fitted.segments_in(market),
+                    overlap=[list(map(_tidy, row)) for row in fitted.overlap[market]],
+                )
+                for stated, fitted in zip(self.template.regular, regular, strict=True)
+            ],
+        )
+
+    def problems(self, count: int) -> list[Problem]:
+        """At most so many of the markets, evenly spaced."""
+        places = np.linspace(0, self.count - 1, min(count, self.count), dtype=int)
+        return list(map(self.problem, places))
+
+    def probability_dissimilar(self, product: int) -> float:
+        """The share of markets in which the two reservation prices are negatively correlated.
+
+        With two segments a side this is the paper's Definition 1, by its Proposition 1.
+        """
+        own, table = self.products[product], self.products[product].table
+        if min(table.shape[1:]) == 1:
+            return 0.0
+        excess = table - table.sum(axis=2, keepdims=True) * table.sum(axis=1, keepdims=True)
+        worth = [_untied(each.centres) for each in (own, self.products[0])]
+        return float(np.mean(np.einsum("mi,mij,mj->m", worth[0], excess, worth[1]) < 0))
+
+
+def segment_orders(posterior: Posterior, point: Floats) -> list[Ints]:
+    """Each product's segments, from dearest to cheapest if fitted, and else as they stand."""
+    return [
+        np.argsort(-block.segments.centres(point[None, block.segment_span])[0], kind="stable")
+        if len(block.segments.limits)
+        else np.arange(len(block.prior))
+        for block in posterior.blocks
+    ]
+
+
+def _untied(centres: Floats) -> Floats:
+    """Centres from 0, where of two equal segments the first counts as the dearer."""
+    return centres - centres[:, :1] - 1e-9 * np.arange(centres.shape[1])
+
+
+def _tidy(value: Any, key: str = "share") -> float:
+    """A fitted number without the digits that mean nothing."""
+    return round(float(value), 8) if key == "share" else float(f"{value:.9g}")
+
+
+def estimates(best: Markets, drawn: Markets, level: float) -> Iterator[Estimate]:
+    """Every number that was fitted, with its interval."""
+    names = [product.name for product in best.template.products]
+    for name, mode, draws in zip(names, best.products, drawn.products, strict=True):
+        for i, segment in enumerate(mode.segments):
+            for key, (value,) in segment.items():
+                interval = _of_chance if key == "share" else _of_parameter
+                ends = interval(draws.segments[i][key], value, level)
+                yield Estimate(name, i + 1, key, None, float(value), *ends)
+        if mode is not best.products[0]:
+            for (i, j), value in np.ndenumerate(mode.overlap[0]):
+                ends = _of_chance(draws.overlap[:, i, j], value, level)
+                yield Estimate(name, i + 1, "overlap", j + 1, float(value), *ends)
+
+
+def _of_chance(draws: Floats, mode: float, level: float) -> Interval:
+    low, high = centred(draws, mode, level)
+    return max(low, 0.0), min(high, 1.0)
+
+
+def _of_parameter(draws: Floats, mode: float, level: float) -> Interval:
+    low, high = equal_tailed(draws, level)
+    return float(min(low, mode)), float(max(high, mode))
+
+
+_GROUPS = 10  # of prices: few enough that each has a visible share
+_COLUMNS = ["product", "after", "price", "count", "observed", "fitted"]
+
+
+class Acceptance:
+    """Tables of observed and fitted acceptance, with a row for each audience and price."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.market = problem, Market.of(problem)
+
+    def of_offers(self, data: Observations) -> list[pd.DataFrame]:
+        """A table for each audience of condensed `data`, with neighbouring prices put together."""
+        return [self._of_audience(each, data.offers[each]) for each in sorted(data.offers)]
+
+    def of_survey(self, data: Observations) -> Iterator[pd.DataFrame]:
+        """The same for a survey, as if each person had been offered each of some prices."""
+        for product, answers in data.answers.items():
+            yield self._of_answers(Audience(product, 0), answers)
+            if product and data.surveyed_with(product):
+                buyers = data.answers[0][answers >= self.problem.regular[product - 1].price]
+                if np.isfinite(buyers).any():
+                    yield self._of_answers(Audience(0, product), buyers)
+
+    def _of_audience(self, audience: Audience, offers: Offers) -> pd.DataFrame:
+        price, bought, count, bins = offers
+        bins = np.unique(np.asarray(bins), return_inverse=True)[1]
+        if bins.max() >= _GROUPS:
+            sizes = np.bincount(bins, count)
+            groups = np.floor(_GROUPS * (sizes.cumsum() - sizes / 2) / sizes.sum())
+            bins = np.unique(groups, return_inverse=True)[1][bins]
+        total = np.bincount(bins, count)
+        price, observed, fitted = (
+            np.bincount(bins, count * each) / total
+            for each in (price, bought, self._fitted(audience, price))
+        )
+        return self._table(audience, price, total.astype(np.int64), observed, fitted)
+
+    def _of_answers(self, audience: Audience, answers: Floats) -> pd.DataFrame:
+        answers = answers[~np.isnan(answers)]
+        prices = np.unique(np.quantile(answers, (np.arange(_GROUPS) + 0.5) / _GROUPS))
+        observed = (answers >= prices[:, None]).mean(axis=1)
+        return self._table(audience, prices, len(answers), observed, self._fitted(audience, prices))
+
+    def _fitted(self, audience: Audience, prices: Floats) -> Floats:
+        product = self.problem.products[audience.product]
+        mix = (
+            shares(product)
+            if audience.product
+            else self.market.segment_probabilities[audience.after]
+        )
+        return mix @ [segment.curve.survival(prices) for segment in product.segments]
+
+    def _table(self, audience: Audience, *columns: object) -> pd.DataFrame:
+        stated = self.problem.products
+        names = stated[audience.product].name, stated[audience.after].name if audience.after else ""
+        return pd.DataFrame(dict(zip(_COLUMNS, (*names, *columns), strict=True)))

@@ -1,1 +1,0 @@
-"""From a shop's sales, orders or offers to a problem, on a dictionary of demand curves."""
