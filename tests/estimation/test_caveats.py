@@ -9,8 +9,7 @@ import upsell_mdp as um
 from tests.files.test_containers import SAMPLES
 from tests.files.test_headings import CLEAN, SCARF
 from tests.markets import alone, weibull
-from upsell_mdp.estimation.tails import log_chances
-from upsell_mdp.estimation.terms import Seen
+from upsell_mdp.estimation.segments import Seen, log_chances
 from upsell_mdp.model.cautions import fit_warnings
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 import upsell_mdp as um
 from tests.estimation.shoppers import DISSIMILAR, EVEN, shop, survey, weibulls
 from tests.outside import DATA, needs_data
-from upsell_mdp.estimation.families import FITTED_FAMILIES
+from upsell_mdp.estimation.segments import FITTED_FAMILIES
 from upsell_mdp.model.distributions import FAMILIES
 
 SEGMENTS = {

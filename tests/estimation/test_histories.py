@@ -18,11 +18,6 @@ FADING = 0.25 ** ((np.arange(84) + 0.5) / 84)
 INSEPARABLE = "cannot be told from the effect of price"
 
 
-@pytest.fixture(autouse=True)
-def few_draws(monkeypatch):
-    monkeypatch.setattr("upsell_mdp.estimation.shop.draws.DRAWS", 60)
-
-
 def fit(**options):
     return um.fit(**{"stock": 100_000, "days": 84} | options)
 

@@ -8,8 +8,9 @@ from scipy import stats
 import upsell_mdp as um
 from tests.estimation import shoppers
 from tests.estimation.shoppers import DISSIMILAR, EVEN, SIMILAR, offer_log, shop, weibulls
-from upsell_mdp.estimation import policy, sampling
-from upsell_mdp.estimation.shares import HeldShares
+from upsell_mdp.estimation import advice as advising
+from upsell_mdp.estimation import search
+from upsell_mdp.estimation.posterior import HeldShares
 
 
 def test_the_sampler_finds_a_skewed_and_dependent_density():
@@ -19,7 +20,7 @@ def test_the_sampler_finds_a_skewed_and_dependent_density():
         return np.column_stack([*parts, -((x[:, 2] + first) ** 2) / 2])
 
     spans, rng = [slice(k, k + 1) for k in range(3)], np.random.default_rng(0)
-    draws = sampling.sample(log_density, spans, np.full((1, 3), 1.0), 1e-3, 500, rng)
+    draws = search.sample(log_density, spans, np.full((1, 3), 1.0), 1e-3, 500, rng)
     x = draws.points
     assert stats.kstest(np.exp(x[:, 0]), stats.gamma(2).cdf).statistic < 0.04
     assert stats.kstest(10 * (x[:, 1] - x[:, 0]), stats.norm.cdf).statistic < 0.04
@@ -29,10 +30,10 @@ def test_the_sampler_finds_a_skewed_and_dependent_density():
 
 def test_the_diagnostic_notices_chains_that_disagree():
     history = np.random.default_rng(0).normal(size=(60, 64, 2))
-    r_hat, effective = sampling.diagnose(history)
+    r_hat, effective = search.diagnose(history)
     assert r_hat < 1.01 and effective > 3000
     history[:, :8, 1] += 4
-    r_hat, effective = sampling.diagnose(history)
+    r_hat, effective = search.diagnose(history)
     assert r_hat > 1.5 and effective < 300
 
 
@@ -74,14 +75,15 @@ def test_dissimilarity_goes_by_prices_and_not_by_the_order_of_segments():
 @pytest.mark.parametrize("name", ["dissimilar", "limited-regular", "ladder-markdown"])
 def test_drawn_markets_are_valued_as_evaluate_and_solve_would(name):
     problem = um.load_example(name)
-    solution = policy._solve(problem)
+    solution = um.solve(problem, solver=None if "ladder" in name else "first-order")
     others = [
         problem.replace(regular=[problem.regular[0].replace(overlap=o)]) for o in (EVEN, SIMILAR)
     ]
     revenues = [um.evaluate(solution, other) for other in others]
     prices = [um.solve(other, solver=solution.solver).price for other in others]
-    assert policy._revenues(solution, others) == pytest.approx(revenues)
-    assert policy._best_prices(solution, others) == pytest.approx(prices)
+    assert np.array(advising._tried(solution, others)) == pytest.approx(
+        np.array([revenues, prices])
+    )
 
 
 def test_policy_intervals_narrow_with_more_data():

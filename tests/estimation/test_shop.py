@@ -20,11 +20,6 @@ SHOP.week = WEEK
 SALES, ORDERS = SHOP.sales(0), SHOP.orders(0)
 
 
-@pytest.fixture(autouse=True)
-def few_draws(monkeypatch):
-    monkeypatch.setattr("upsell_mdp.estimation.shop.draws.DRAWS", 60)
-
-
 def fit(template=None, **options):
     season = {"promotional": "mug", "stock": 300, "days": 28}
     return um.fit(template, **season | options)
@@ -257,7 +252,7 @@ def test_a_survey_needs_no_template():
 
 
 @needs_data
-def test_tuna_is_predicted_as_well_as_by_a_log_log_regression(monkeypatch):
+def test_tuna_is_predicted_as_well_as_by_a_log_log_regression():
     tuna = pd.read_csv(DATA / "tuna_weekly.csv")
     folds, own, regression = np.random.default_rng(11).permutation(len(tuna)) % 5, 0, 0
     for fold in range(5):
@@ -273,7 +268,6 @@ def test_tuna_is_predicted_as_well_as_by_a_log_log_regression(monkeypatch):
         predicted = np.exp(np.polyval(line, np.log(held["price"])))
         regression += special.kl_div(held["units"], predicted).sum()
     assert own <= 1.1 * regression
-    monkeypatch.undo()
     table = fit(sales=tuna, season="repeats", days=2786).demand([0.6, 0.8])
     assert ((table["high"] - table["low"]) / [9753 - 6549, 2686 - 2083]).between(0.5, 2).all()
 

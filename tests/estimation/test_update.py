@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import upsell_mdp as um
 from tests.estimation.shops import WEEK, Shop
-from upsell_mdp.estimation.updating.prior import Prior
+from upsell_mdp.estimation.revision import Prior
 
 MUG = {"name": "mug", "stock": 60, "segments": [{"distribution": "exponential", "scale": 20}]}
 SEASON = um.Problem(

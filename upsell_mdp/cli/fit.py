@@ -1,6 +1,7 @@
 """`upsell-mdp fit`."""
 
 import textwrap
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -20,8 +21,11 @@ from upsell_mdp.cli.common import (
     show,
     single,
 )
+from upsell_mdp.errors import warn
+from upsell_mdp.files import keep_copy, replacing
 
 _FILE = click.Path(path_type=Path)
+_SEAL = b"\n# If this file is edited, the next fit keeps a copy of it. Checksum: "
 time_zone_option = click.option(
     "--time-zone",
     metavar="NAME",
@@ -61,6 +65,7 @@ def table_options(command: Command) -> Command:
         click.option(
             "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt."
         ),
+        click.option("--currency", metavar="CODE", help="The one whose rows count, of several."),
         click.option(
             "--date-order",
             type=click.Choice(["dmy", "mdy", "ymd"]),
@@ -80,6 +85,25 @@ def table_options(command: Command) -> Command:
     return command
 
 
+def _markdowns(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(each.strip(" %")) for each in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f'"{text}" is not a list of percentages, like 20,30,50.') from None
+
+
+def shelf_options(command: Command) -> Command:
+    """Give a command --markdowns and --ending."""
+    ending = click.option("--ending", type=float, metavar="X", help="What prices end in, like .99.")
+    markdowns = click.option(
+        "--markdowns",
+        metavar="LIST",
+        callback=_markdowns,
+        help="The percentages off the list price, like 20,30,50. A price then never rises.",
+    )
+    return markdowns(ending(command))
+
+
 @click.command("fit")
 @click.argument("template", type=_FILE, required=False)
 @sales_options
@@ -90,7 +114,8 @@ def table_options(command: Command) -> Command:
     multiple=True,
     metavar="NAME",
     callback=lambda ctx, param, names: list(names) if len(names) > 1 else next(iter(names), None),
-    help="The product to price, if there are several. Repeat it for a range.",
+    help="The product to price, if there are several. Repeat it for a range. A pattern such as "
+    '"Mug*" prices its matches together.',
 )
 @click.option(
     "--stock",
@@ -99,7 +124,14 @@ def table_options(command: Command) -> Command:
     callback=by_product(click.IntRange(0)),
     help="Units to sell in the season. For a range, one for each product.",
 )
-@click.option("--products", type=_FILE, metavar="TABLE", help="A range: product, stock.")
+@click.option(
+    "--products",
+    type=_FILE,
+    metavar="TABLE",
+    help="A range's stock list: product, stock; optionally list_price, current_price, category, "
+    "style, salvage, unit_cost, min_price.",
+)
+@shelf_options
 @click.option("--days", type=click.IntRange(1), metavar="N", help="The length of the season.")
 @click.option("--start", metavar="DATE", help="Its first day. [default: the day after the data]")
 @click.option("--visits", type=float, metavar="N", help="Direct shoppers a day, if data lack them.")
@@ -177,28 +209,41 @@ def command(
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise click.UsageError(f"{report}: a report is a web page. End its name in .html.")
 
-    from upsell_mdp.estimation.fitting import fit
-    from upsell_mdp.estimation.ranges import is_range
+    from upsell_mdp.estimation.fitting import Fit, fit
     from upsell_mdp.estimation.result import summary
-    from upsell_mdp.model.problem_file import save_problem
 
     if not isinstance(options["promotional"], list) and isinstance(options["stock"], list):
         options["stock"] = single("--stock", options["stock"])
-    chosen = (options[key] for key in ("promotional", "stock", "products", "encoding"))
-    if (whole := is_range(template, *chosen)) and report:
-        raise click.UsageError("--report takes one product. Fit each alone for its page.")
     result = fit(template, **options)
+    if report and not isinstance(result, Fit):
+        raise click.UsageError("--report takes one product. Fit each alone for its page.")
     if out:
         heading = f"Fitted to {' and '.join(table.name for table in tables)}."
-        notes = [heading, *(() if whole else summary(result).notes)]
+        notes = [heading, *(summary(result).notes if isinstance(result, Fit) else ())]
         comment = "\n".join(textwrap.fill(_printable(note), 96) for note in notes)
-        save_problem(result.problem, out, comment=comment)
+        _save(result.problem, out, comment)
     if report:
         from upsell_mdp.retail.fit_page import write_fit_report
 
         write_fit_report(result, report)
     # The readings were printed as they were read.
-    show(result if whole else replace(result, readings=()), as_json, written)
+    show(replace(result, readings=()), as_json, written)
+
+
+def _save(problem: Any, out: Path, comment: str) -> None:
+    """Write the problem file. Its last line has a checksum, by which a later fit sees any edits."""
+    from upsell_mdp.model.problem_file import save_problem
+
+    old = out.read_bytes() if out.is_file() else b""
+    with replacing(out) as scratch:
+        save_problem(problem, scratch, comment=comment)
+        scratch.write_bytes(_sealed(scratch.read_bytes()))
+        if old and old != _sealed(old.rpartition(_SEAL)[0]):
+            warn(f"{out} is not as a fit left it, so the old file is kept as {keep_copy(out)}.")
+
+
+def _sealed(text: bytes) -> bytes:
+    return b"%b%b%08x\n" % (text, _SEAL, zlib.crc32(text))
 
 
 def _printable(text: str) -> str:

@@ -50,7 +50,7 @@ def command(problem: Any, as_json: bool, **options: Any) -> None:
     valuations and its trend, and it is solved again for the stock and the days that are left. No
     file is changed.
     """
-    from upsell_mdp.estimation.updating.today import update
+    from upsell_mdp.estimation.today import update
 
     encoding = click.get_current_context().params["encoding"]
     common.show(update(problem, encoding=encoding, **options), as_json)

@@ -17,8 +17,7 @@ from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.evaluation import evaluate
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solvers.encoder import APPROXIMATE_BELIEF
-from upsell_mdp.solvers.solver import CONTINUOUS, Task, find_solver
+from upsell_mdp.solvers.solver import APPROXIMATE_BELIEF, CONTINUOUS, Task, find_solver
 from upsell_mdp.solving import solution_of
 
 Interval = tuple[float, float]

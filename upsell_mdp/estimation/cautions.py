@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from upsell_mdp.estimation.result import Estimate, listed
 from upsell_mdp.estimation.posterior import Posterior
+from upsell_mdp.estimation.result import Estimate, listed
 from upsell_mdp.estimation.search import Draws, Step
 from upsell_mdp.model.problem import Problem
-from upsell_mdp.tables.observations import Audience, Observations
-from upsell_mdp.tables.offer_log import SALES_ALONE
+from upsell_mdp.tables.observations import SALES_ALONE, Audience, Observations
 
 _ALIKE = 0.05  # a gap in acceptance that no ordinary log can resolve
 _VAGUE = 0.5  # the width of an interval on a chance

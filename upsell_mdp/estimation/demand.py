@@ -118,7 +118,9 @@ class Demand:
         time = np.minimum(elapsed, 1) if season.repeats else 1 + elapsed
         product = products.repeat(len(time))
         x, levels = self._terms(design.course(product, np.tile(time, len(products))))
-        course = Sum.of(x, levels * np.tile(np.bincount(node), len(products)) / season.days, product)
+        course = Sum.of(
+            x, levels * np.tile(np.bincount(node), len(products)) / season.days, product
+        )
         self.course = levels.reshape(len(products), -1)[:, node] / course.totals[:, None]
         self._drift = np.zeros(len(products))
         self.has_course = len(products) > 1 or self.price_follows_time > _FOLLOWS
@@ -190,7 +192,9 @@ class Demand:
 
     def total(self, product: Ints, price: Floats) -> Sum:
         """The units a day of each `product` at its `price`, to all audiences with no discount."""
-        first, stop = (np.searchsorted(self.design.product, each) for each in (product, product + 1))
+        first, stop = (
+            np.searchsorted(self.design.product, each) for each in (product, product + 1)
+        )
         asked = np.arange(len(product)).repeat(stop - first)
         market = first[asked] + np.arange(len(asked)) - np.searchsorted(asked, asked)
         curve = Sum.of(*self.by_market(market, price[asked]), asked)
@@ -290,7 +294,9 @@ def sales_interval(units: Floats, variance: Floats, level: float) -> dict[str, F
     """
     size = 1 / np.clip(variance, 1e-6, 4)
     tails = np.array([[1 - level], [1 + level]]) / 2
-    low, high = np.ceil(special.nbdtrik(tails, size, size / (size + np.maximum(units, 1e-6))) - 1e-6)
+    low, high = np.ceil(
+        special.nbdtrik(tails, size, size / (size + np.maximum(units, 1e-6))) - 1e-6
+    )
     return {"low": np.minimum(low, np.floor(units)) + 0.0, "high": np.maximum(high, np.ceil(units))}
 
 

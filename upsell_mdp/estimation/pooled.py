@@ -69,8 +69,12 @@ class PooledFit:
         if settings.start is not None:
             history.check_start(start := settings.start)
         is_open = screening.open_weekdays(history)
-        history = screening.without_wobble(history.rows(is_open[history.day % 7]))
-        season = Season(start, checks.whole(keys["days"], 1, name="days"), settings.repeats, is_open)
+        if not is_open.all():
+            history = history.rows(is_open[history.day % 7])
+        history = screening.without_wobble(history)
+        season = Season(
+            start, checks.whole(keys["days"], 1, name="days"), settings.repeats, is_open
+        )
 
         self.keys, self.settings = keys, settings
         self.is_range = isinstance(keys["promotional"], list)
@@ -88,8 +92,12 @@ class PooledFit:
             self._markdowns = settings.markdowns or _MARKDOWNS
         ends = facts[["lowest", "highest"]].to_numpy()
         self._ladders = [self._ladder(each) for each in facts.itertuples()]
-        allowed = np.array([(x[0], x[-1]) if x else own for x, own in zip(self._ladders, ends, strict=True)])
-        self._writer = problems.Writer(demand, keys, self.items, allowed, settings.fit_distributions)
+        allowed = np.array(
+            [(x[0], x[-1]) if x else own for x, own in zip(self._ladders, ends, strict=True)]
+        )
+        self._writer = problems.Writer(
+            demand, keys, self.items, allowed, settings.fit_distributions
+        )
         self.errors = self._errors(allowed)
         self.problem = self._problem()
         self.general = [*self._writer.assumed, *screening.about_shop(demand)]
@@ -107,7 +115,11 @@ class PooledFit:
         """sqrt(v), and sqrt(n) for a review period or else a week, over the `allowed` prices."""
         demand, reviews = self.demand, self.keys.get("review_days", 7)
         days = demand.season.days
-        self._reviews = len(reviews) if checks.is_list(reviews) else -(-days // checks.whole(reviews, 1, name="review_days"))
+        self._reviews = (
+            len(reviews)
+            if checks.is_list(reviews)
+            else -(-days // checks.whole(reviews, 1, name="review_days"))
+        )
         product = np.arange(len(allowed))
         at = demand.at(product.repeat(3), np.linspace(*allowed.T, 3, axis=1).ravel())
         units, lasting = (each.reshape(-1, 3) for each in at)
@@ -130,7 +142,9 @@ class PooledFit:
         if tabled:
             product = np.repeat(tabled, [len(ladders[j]) for j in tabled])
             units = demand.total(product, np.concatenate([ladders[j] for j in tabled])).totals
-            for j, own in zip(tabled, np.split(units, np.flatnonzero(np.diff(product)) + 1), strict=True):
+            for j, own in zip(
+                tabled, np.split(units, np.flatnonzero(np.diff(product)) + 1), strict=True
+            ):
                 tables[j] = writer.on_a_ladder(j, ladders[j], own)
         if others := [j for j in range(len(self.items)) if j not in tables]:
             written, regular = writer.products(others)
@@ -192,7 +206,9 @@ class PooledFit:
         for j, (rests_on, has_price) in enumerate(self.facts[["rests_on", "has_price"]].to_numpy()):
             yield from screening.about_product(self.demand, j)
             if len(self.items) > 1 and "own prices" not in rests_on:
-                text = f"Its own data are too few or at one price, so its curve rests on {rests_on}."
+                text = (
+                    f"Its own data are too few or at one price, so its curve rests on {rests_on}."
+                )
                 yield Caution(j, rests_on, text)
             if not has_price:
                 text = "No price is known, so that of like products is assumed. Give a list_price."
@@ -254,7 +270,9 @@ class PooledFit:
         problem = self.problem.alone(product)
         rows, markets = slice(*demand.starts[product : product + 2]), demand.markets(product)
         units, means = demand.units[rows], demand.means[rows]
-        names = np.array(["", *demand.history.regular], dtype=object)[demand.design.audience[markets]]
+        names = np.array(["", *demand.history.regular], dtype=object)[
+            demand.design.audience[markets]
+        ]
         steeper = dict(zip(names, special.ndtr(demand.steeper(product)).tolist(), strict=True))
         steeper.pop("", None)
         errors = self.errors[product].tolist() if demand.history.span else (None, None)
@@ -287,9 +305,15 @@ class PooledFit:
         offers = history.offers[rows]
         offers = np.where(np.isnan(offers), demand.days[rows] * traffic, offers)
         rates = demand.means[rows] / np.maximum(demand.days[rows], 1e-12) * demand.scale[market]
-        sold = {"price": price * offers, "observed": demand.units[rows], "fitted": rates / traffic * offers}
+        sold = {
+            "price": price * offers,
+            "observed": demand.units[rows],
+            "fitted": rates / traffic * offers,
+        }
         level = pd.cut(np.log(price), _LEVELS, labels=False) if len(set(price)) > _LEVELS else price
-        cells = pd.DataFrame(sold | {"count": offers}).groupby([history.audience[rows], level]).sum()
+        cells = (
+            pd.DataFrame(sold | {"count": offers}).groupby([history.audience[rows], level]).sum()
+        )
         cells = cells[cells["count"] > 0]
         table = cells.div(cells["count"], axis=0).assign(
             product=problem.promotional.name,
@@ -315,16 +339,17 @@ def _facts(history: History, stock_list: pd.DataFrame | None) -> pd.DataFrame:
     names = pd.Index(history.products, name="product")
     facts = pd.DataFrame(stock_list).reindex(index=names, columns=[*_PRICES, "category"])
     facts = facts.reset_index().fillna({"category": "", "min_price": 0.0})
-    rows = pd.DataFrame({"price": history.price, "shelf": history.shelf, "day": history.day})
-    shelf, paid = (rows[name].groupby(history.product) for name in ("shelf", "price"))
-    is_last = rows["day"] == rows["day"].groupby(history.product).transform("max")
-    last = rows["shelf"][is_last].groupby(history.product[is_last]).median()
+    shelf, paid = (pd.Series(x).groupby(history.product) for x in (history.shelf, history.price))
+    last = pd.Series(history.last_price)
     usual = facts["list_price"].fillna(shelf.quantile(0.5, interpolation="higher"))
     usual = usual.fillna(facts["current_price"])
     facts["has_price"] = usual.notna()
     category = facts["category"] = facts["category"].astype(str)
     usual = usual.fillna(usual.groupby(category).transform("median")).fillna(usual.median())
-    facts["list_price"], facts["current_price"] = usual, facts["current_price"].fillna(last).fillna(usual)
+    facts["list_price"], facts["current_price"] = (
+        usual,
+        facts["current_price"].fillna(last).fillna(usual),
+    )
     facts["lowest"], facts["highest"] = paid.min(), paid.max()
     has_rows = facts["lowest"].notna()
     facts = facts.fillna({"lowest": facts["current_price"], "highest": facts["current_price"]})
@@ -472,7 +497,9 @@ class HistoryFit(Fit):
             rows.append((f"... ({count(more, 'more product')} in --json and to_frame())", "", ""))
         if test := self.backtest:
             label, whole = f"Last {test.days:,} days", "{:,.0f}".format
-            rows.append(row(f"{label}: forecast from the rest", test.forecast, test.interval, whole))
+            rows.append(
+                row(f"{label}: forecast from the rest", test.forecast, test.interval, whole)
+            )
             rows.append((f"{label}: sold", whole(test.sold), f"{test.error:+.1%} on the forecast"))
         if self.forecast_error is not None:
             rows.append(("Forecast error, for the season", f"{self.forecast_error:.1%}", ""))
@@ -587,7 +614,9 @@ class RangeFit(Listing):
         """
         test, names = self._pooled.test, self._pooled.facts.index
         if not len(test.rows):
-            return pd.DataFrame(index=names[:0], columns=["days", "sold", "forecast", "low", "high"])
+            return pd.DataFrame(
+                index=names[:0], columns=["days", "sold", "forecast", "low", "high"]
+            )
         product = self._pooled.demand.history.product[test.rows]
         table = test.table(slice(None), product, self._pooled.settings.level)
         return table.set_axis(names[table.index])

@@ -12,20 +12,21 @@ Block 0 is the promotional product's. Given its coordinates, the other blocks ar
 which the search and the sampler use to move them all at once.
 """
 
-from typing import Any
-import numpy as np
-from scipy import special
-from upsell_mdp.dtypes import Floats
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError
-from upsell_mdp.model import market
-from upsell_mdp.model.problem import Problem
-from upsell_mdp.tables.observations import Observations
-from upsell_mdp.tables.offer_log import no_refusals
 from upsell_mdp.estimation.segments import FreeSegments, GivenSegments, Seen, can_be_fitted
 from upsell_mdp.estimation.terms import Terms, every_term, merged_terms
+from upsell_mdp.model import market
+from upsell_mdp.model.problem import Problem
+from upsell_mdp.tables.observations import Observations, no_refusals
 
 _EDGE = 25.0  # coordinates stay within this, so that no share is exactly 0
 _TINY = 1e-300  # keeps divisions and logarithms finite

@@ -182,11 +182,17 @@ class Writer:
             table, reach = self._regular[k - 1] if k else (items[j], 1.0)
             if "visits_per_day" in table:
                 visits = np.atleast_1d(table["visits_per_day"])
-                self._given[market] = reach * np.mean(checks.numbers(visits, 0, name="visits_per_day"))
-        offers, days = (sums(design.market, x, len(self._given)) for x in (history.offers, demand.days))
+                self._given[market] = reach * np.mean(
+                    checks.numbers(visits, 0, name="visits_per_day")
+                )
+        offers, days = (
+            sums(design.market, x, len(self._given)) for x in (history.offers, demand.days)
+        )
         counted = np.where(offers > 0, offers, np.nan) / np.maximum(days, 1e-12)
         self.assumed = [] if history.span else list(self._without_dates(counted))
-        demand.scale = np.where(np.isnan(self._given / counted), demand.scale, self._given / counted)
+        demand.scale = np.where(
+            np.isnan(self._given / counted), demand.scale, self._given / counted
+        )
         known = np.where(np.isnan(counted), self._given, counted * demand.scale)
         self.traffic = np.where(np.isnan(known), np.inf, known)
         self.grid = price_grid(ends)
@@ -257,7 +263,9 @@ class Writer:
         demand, item, markets = self._demand, self._items[product], self._demand.markets(product)
         traffic, is_buyer = self.traffic[markets], demand.design.audience[markets] > 0
         if not is_buyer[0] and units[0, _INSIDE.start] > 1.1 * self._given[markets[0]]:
-            raise InputError(f'visits_per_day is less than the units of "{item["name"]}" sold a day.')
+            raise InputError(
+                f'visits_per_day is less than the units of "{item["name"]}" sold a day.'
+            )
         is_apart = (demand.steeper(product) > CLEAR) & is_buyer
         group: Ints = np.unique(is_apart * markets + is_apart, return_inverse=True)[1]
         members = group == np.arange(group.max() + 1)[:, None]
@@ -305,7 +313,9 @@ def _with_non_buyers(mix: Floats, segments: list[Keys], lowest: float) -> list[l
     """Rounded shares that add up to 1. If some never buy, they are added to the `segments`."""
     if (rest := 1 - mix.sum(axis=1)).max() > _NEGLIGIBLE:
         shape = max(1.0, *(each.get("shape", 1.0) for each in segments))
-        segments.append({"distribution": "weibull", "shape": shape, "scale": _short(lowest / 100, 1)})
+        segments.append(
+            {"distribution": "weibull", "shape": shape, "scale": _short(lowest / 100, 1)}
+        )
         mix = np.column_stack([mix, np.where(rest > 1e-6, rest, 0)])
     rows = [[round(_short(share), 9) for share in row] for row in mix]
     for row in rows:

@@ -148,7 +148,8 @@ def without_wobble(history: History) -> History:
         f"The prices wobble by about {jitter:.0%} and the sales do not follow, as where coupons "
         "move an average price. The top of each band of prices is taken for the shelf price."
     )
-    return replace(history, price=shelf, shelf=shelf)
+    latest = pd.Series(shelf).groupby(history.product).last().reindex(range(len(history.products)))
+    return replace(history, price=shelf, shelf=shelf, last_price=latest.to_numpy())
 
 
 def open_weekdays(history: History) -> Bools:
@@ -313,10 +314,16 @@ def about_shop(demand: Demand) -> Iterator[str]:
         yield from _about_baskets(history)
     for name, values in history.ignored.items():
         if np.ptp(values) and not _OUTCOME.search(name):
-            column = np.pad((values - values.mean()) / values.std(), (0, len(fit.means) - len(values)))
+            column = np.pad(
+                (values - values.mean()) / values.std(), (0, len(fit.means) - len(values))
+            )
             evidence = fit.evidence(column)  # the residuals have a variance of 1 a row
             share = min(evidence / len(values), 0.99)
-            if share > 0.1 and special.chdtrc(1, evidence) < 1e-3 and not _is_outcome(history, values):
+            if (
+                share > 0.1
+                and special.chdtrc(1, evidence) < 1e-3
+                and not _is_outcome(history, values)
+            ):
                 yield (
                     f'The ignored column "{name}" explains {share:.0%} of the variation in sales '
                     "that the fit leaves, and its effect may pass for the price's. If it marks a "

@@ -15,19 +15,18 @@ proposes from a normal approximation to the round before, and only the last is k
 in length until the chains agree or the work allowed is spent.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
+
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
+
 from upsell_mdp import convex
-from upsell_mdp.dtypes import Floats
-from scipy import optimize
 from upsell_mdp.display import progress
-from upsell_mdp.model.distributions import Uniform
-from collections.abc import Sequence
 from upsell_mdp.dtypes import Bools, Floats, Ints
-from collections.abc import Callable, Sequence
 from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior
+from upsell_mdp.model.distributions import Uniform
 
 SOLVERS: dict[str, dict[str, float]] = {
     "CLARABEL": {
@@ -208,6 +207,16 @@ def _difference_steps(posterior: Posterior) -> tuple[Floats, tuple[np.ndarray, n
     return _DIFFERENCE * (np.arange(rows.max() + 1)[:, None] == rows), (rows, blocks)
 
 
+class Draws(NamedTuple):
+    """Points from the posterior, and how far they can be trusted."""
+
+    points: Floats
+    r_hat: float
+    """The worst split R-hat of any coordinate. It is near 1 when the chains agree."""
+    effective: float
+    """About how many independent draws they are worth, for the worst coordinate."""
+
+
 _SAMPLING_BUDGET = 4e6  # terms times sweeps, in the longest round
 _BLOCK_COST = 150  # the overhead of a block, in terms
 _FITTED_COST = 4  # of a term when distributions vary
@@ -251,16 +260,6 @@ _AGREED = 1.05  # the usual limit on split R-hat
 _TAILS = 5  # the degrees of freedom of the independent proposals
 
 LogDensity = Callable[[Floats], Floats]
-
-
-class Draws(NamedTuple):
-    """Points from the posterior, and how far they can be trusted."""
-
-    points: Floats
-    r_hat: float
-    """The worst split R-hat of any coordinate. It is near 1 when the chains agree."""
-    effective: float
-    """About how many independent draws they are worth, for the worst coordinate."""
 
 
 def sample(

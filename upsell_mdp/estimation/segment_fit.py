@@ -4,31 +4,28 @@
 markets, and sets the observed acceptance beside the fitted.
 """
 
-from collections.abc import Collection, Iterator
-import numpy as np
-import pandas as pd
-from upsell_mdp.dtypes import Floats
-from upsell_mdp.model.constraint import combined_limits
-from upsell_mdp.model.fitted import Fitted
-from upsell_mdp.model.problem import Problem
-from upsell_mdp.tables.observations import Observations
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+
+import numpy as np
+import pandas as pd
+
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.model.problem import Problem, Segment
-from collections.abc import Iterator
-from typing import NamedTuple
-from upsell_mdp.model.market import Market, shares
-from upsell_mdp.tables.observations import Audience, Observations, Offers
-from upsell_mdp.estimation import cautions, template as templates
+from upsell_mdp.estimation import cautions
+from upsell_mdp.estimation import template as templates
 from upsell_mdp.estimation.advice import Advice, Interval, centred, equal_tailed
 from upsell_mdp.estimation.posterior import Posterior, exact_log_likelihood, template_tables
 from upsell_mdp.estimation.result import Diagnostics, Estimate, Fit
 from upsell_mdp.estimation.search import Mode, find_mode, posterior_draws
 from upsell_mdp.estimation.template import Keys, Settings
 from upsell_mdp.estimation.terms import condensed
+from upsell_mdp.model.constraint import combined_limits
+from upsell_mdp.model.fitted import Fitted
+from upsell_mdp.model.market import Market, shares
+from upsell_mdp.model.problem import Problem, Segment
+from upsell_mdp.tables.observations import Audience, Observations, Offers
 
 _CURVE_DRAWS = 200  # enough for the ends of a 90% band
 

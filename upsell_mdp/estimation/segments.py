@@ -5,21 +5,20 @@ distribution is varied through an anchor and a spread. Those are in units of pri
 so one set of limits and starts serves all. They need only be roughly its mean and its deviation.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import pairwise
 from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.model import distributions
 from upsell_mdp.model.distributions import Distribution
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
-from typing import Any
-import numpy as np
-from upsell_mdp.dtypes import Floats
 from upsell_mdp.model.problem import Segment
-import math
-from scipy import special
-from upsell_mdp.dtypes import Floats, Ints
 
 
 class Seen(IntEnum):

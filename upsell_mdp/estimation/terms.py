@@ -13,16 +13,16 @@ and refusals, so the error in the log-likelihood is of second order in the bins'
 of bins grows with the fourth root of the data, which keeps that error a small part of the noise.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
+
 import numpy as np
+
 from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.estimation.segments import Seen, Sightings
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.tables.observations import Audience, Observations, Offers
-from collections.abc import Sequence
-from upsell_mdp.tables.observations import Observations, Offers
-from upsell_mdp.estimation.segments import Seen, Sightings
+
 
 class Terms(NamedTuple):
     """The terms in one product's table."""

@@ -37,7 +37,9 @@ def course(fit: "Fit", ax: Axes) -> Axes:
 
 def effects(fit: "Fit", ax: Axes) -> Axes:
     """The factors of the trend, the controls and the weekdays."""
-    table = fit.effects().query("kind != 'store'")
+    from upsell_mdp.estimation.result import summary  # other plots do without the estimators
+
+    table = summary(fit).effects.query("kind != 'store'")
     labels = [
         cv.quoted(name) if kind == "control" else name.capitalize()
         for kind, name in table[["kind", "name"]].to_numpy()

@@ -64,7 +64,7 @@ def _of_history(fit: Fit) -> Iterator[Picture]:
         yield Picture(
             svg_url(fit_effect_plots.effects, fit),
             "The factor by which the trend, each control and each weekday multiplies sales.",
-            "A control counts at 1 against 0, and a weekday against an average day.",
+            "A control counts against 0, and a weekday against an average day.",
         )
     if "store" in kinds:
         yield Picture(
