@@ -63,7 +63,7 @@ class Design:
         self.history, self.catalogue = history, catalogue
         self.products = len(history.products)
         self.first = int(history.day.min())
-        self.length = end - self.first
+        self.length = int(end) - self.first
         self._halvings = int(np.clip(np.log2(self.length / _FINEST), 1, 5))
         self.resolution = self.length / 2**self._halvings
 
@@ -94,9 +94,12 @@ class Design:
         offers = np.nan_to_num(history.offers)
         shares = offers / np.maximum(sums(self.visit, offers), 1e-12)[self.visit]
         shares[np.isnan(history.offers)] = 1
-        periods = sums(history.product, 1 / np.bincount(self.visit)[self.visit])[history.product]
-        total = np.maximum(sums(self.market, shares), 1e-12)[self.market]
-        return max(history.span, 1) * periods * shares / total
+        # In each store, a market's rows stand for all the periods in which the product was on sale.
+        listing = history.product * len(history.stores) + history.store
+        periods = sums(listing, 1 / np.bincount(self.visit)[self.visit])[listing]
+        cell = self.market * len(history.stores) + history.store
+        shares /= np.maximum(sums(cell, shares), 1e-12)[cell]
+        return max(history.span, 1) * periods * shares + 1e-9
 
     def time(self, day: Ints) -> Floats:
         """u at the middle of the history's periods that start on `day`."""
@@ -140,6 +143,7 @@ class Design:
 
     def course(self, product: Ints, time: Floats, is_sale: Bools | bool = True) -> list[Block]:
         """The blocks for trend and drift. After the history, the trend goes on and dies away."""
+        time = time if self.history.span else np.full(len(time), 0.5)
         carried = np.minimum(time, 1) - _DAMPING * np.expm1(-np.maximum(time - 1, 0) / _DAMPING)
         u = carried - 0.5
         tents, heights = self._tents(np.minimum(time, 1), self._halvings)

@@ -227,6 +227,7 @@ class PooledFit:
         """Advice if it is asked for, or if all products together are small and have no rules."""
         level, draws = self.settings.level, self.settings.policy_draws or 0
         drawn = partial(self._drawn, product)
+        problem = problem.replace(fitted=Fitted())  # of which the paper's assumptions are not asked
         if draws:  # they are the doubt about the level, which would count twice
             return Advice(problem.replace(forecast_error=0.0), drawn, level, draws)
         visits = sum(np.mean(each.visits_per_day or 0.0) for each in problem.products)
@@ -308,7 +309,7 @@ class PooledFit:
         sold = {
             "price": price * offers,
             "observed": demand.units[rows],
-            "fitted": rates / traffic * offers,
+            "fitted": np.minimum(rates / traffic, 1) * offers,
         }
         level = pd.cut(np.log(price), _LEVELS, labels=False) if len(set(price)) > _LEVELS else price
         cells = (
@@ -338,13 +339,13 @@ def _facts(history: History, stock_list: pd.DataFrame | None) -> pd.DataFrame:
     """What `PooledFit.facts` has. A product without a price takes its category's usual one."""
     names = pd.Index(history.products, name="product")
     facts = pd.DataFrame(stock_list).reindex(index=names, columns=[*_PRICES, "category"])
-    facts = facts.reset_index().fillna({"category": "", "min_price": 0.0})
+    facts = facts.reset_index().fillna({"min_price": 0.0})
     shelf, paid = (pd.Series(x).groupby(history.product) for x in (history.shelf, history.price))
     last = pd.Series(history.last_price)
     usual = facts["list_price"].fillna(shelf.quantile(0.5, interpolation="higher"))
     usual = usual.fillna(facts["current_price"])
     facts["has_price"] = usual.notna()
-    category = facts["category"] = facts["category"].astype(str)
+    category = facts["category"] = facts["category"].map(str, "ignore").astype(object).fillna("")
     usual = usual.fillna(usual.groupby(category).transform("median")).fillna(usual.median())
     facts["list_price"], facts["current_price"] = (
         usual,

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import optimize
 
 from upsell_mdp import checks
-from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError
 from upsell_mdp.estimation import template as templates
 from upsell_mdp.estimation.demand import CLEAR, Demand
@@ -258,7 +258,8 @@ class Writer:
         """A product's segments, each market's shoppers of each a day, and its shoppers in all.
 
         Fitted one by one, noise would make about half of the audiences more elastic than the rest,
-        and earn them a discount. So those that are not clearly so share one curve.
+        and earn them a discount. So an audience has its own curve only if it clearly differs. The
+        others follow the sum of all who pay the announced price.
         """
         demand, item, markets = self._demand, self._items[product], self._demand.markets(product)
         traffic, is_buyer = self.traffic[markets], demand.design.audience[markets] > 0
@@ -266,12 +267,12 @@ class Writer:
             raise InputError(
                 f'visits_per_day is less than the units of "{item["name"]}" sold a day.'
             )
-        is_apart = (demand.steeper(product) > CLEAR) & is_buyer
-        group: Ints = np.unique(is_apart * markets + is_apart, return_inverse=True)[1]
-        members = group == np.arange(group.max() + 1)[:, None]
-        sales = units[:, _INSIDE].sum(axis=1)
-        part = sales / sums(group, sales)[group]
-        pooled = members @ units
+        steeper = demand.steeper(product) * is_buyer
+        is_apart = np.where(is_buyer, abs(steeper) > CLEAR, steeper.min() < -CLEAR)
+        pooled = np.vstack([units[steeper <= CLEAR].sum(axis=0), units[is_apart]])
+        group = is_apart.cumsum() * is_apart
+        members = group == np.arange(len(pooled))[:, None]
+        part = units[:, _INSIDE].sum(axis=1) / pooled[group, _INSIDE].sum(axis=1)
         # A group's weights must leave room in each member's traffic, but not at the curve's cost.
         room = np.where(members, traffic / part, np.inf).min(axis=1)
         target = Target(self.grid[product], pooled, np.maximum(room, pooled[:, _INSIDE.start]))

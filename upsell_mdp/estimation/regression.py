@@ -204,7 +204,8 @@ def regress(blocks: Sequence[Block], counts: Counts, like: Regression | None = N
         noise = like.noise
     prior, precision = np.zeros((2, layout.size))
     offset = np.log(counts.exposure)
-    logs = np.log((counts.units + np.median(counts.units)) / 2 + 0.1)
+    usual = (np.median(counts.units) + 0.2) / counts.exposure.mean()
+    logs = np.log((counts.units + usual * counts.exposure) / 2)
     for _ in range(_ROUNDS):
         for block in blocks:
             prior[layout.places[block.name]] = block.mean
