@@ -17,7 +17,7 @@ Where the shoppers for one product were counted, those counts are further rows o
 They share the shop's course, weekdays and shocks, so that a busy day is not credited to its price.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,8 +28,9 @@ from upsell_mdp.tables.histories import History, sums
 
 YEAR = 364
 """The days over which a drift has the standard deviation that its block states."""
-_KNOTS = 9  # prices at which the curve may bend
+_KNOTS = 3  # prices at which the curve may bend
 _FINEST = 14  # days: the least between the knots of a drift. Quicker changes are shocks.
+_CHASE = 1.5  # the trend in log demand that is expected for each unit of trend in the log price
 _DAMPING = 0.5  # a trend goes on for the equivalent of this share of the history's length
 
 
@@ -83,9 +84,9 @@ class Design:
         self._ends = x.min(), x.max()
         self._knots = np.linspace(*self._ends, _KNOTS + 2)[1:-1]
         self._centre = np.median(x)
-        # Shops cut prices as demand fades, so the trend is expected to be that of the log price.
+        # Shops cut prices as demand fades, so the two are expected to have fallen together.
         time = self.time(history.day) - self.time(history.day).mean()
-        self._fading = -(time @ x) / max(time @ time, 1e-9)
+        self._fading = -_CHASE * (time @ x) / max(time @ time, 1e-9)
         self.base = {name: _base(each, history.units) for name, each in history.controls.items()}
 
     def _exposure(self) -> Floats:
@@ -119,13 +120,13 @@ class Design:
         x, bent = (within * is_sale + beyond), (within - self._centre) * is_sale
         # Each hinge opens away from the middle of the data, where the slope is then e_j.
         sides = np.where(self._knots > self._centre, 1, -1)
-        hinges = np.maximum(sides * (bent[:, None] + self._centre - self._knots), 0)
+        hinges = np.maximum(sides * (bent[:, None] + self._centre - self._knots), 0) ** 2
         one, knots = np.zeros_like(market), np.broadcast_to(np.arange(_KNOTS), hinges.shape)
         blocks = [
             Block("level", 1, one, is_sale, 10.0, is_learned=False),
             Block("elasticity", 1, one, x, 1.0, mean=2.0, is_learned=False),
             Block("curvature", 1, one, bent**2, 1.5, mean=-0.5, is_learned=False),
-            Block("bends", _KNOTS, knots, hinges, 0.5),
+            Block("bends", _KNOTS, knots, hinges, 1.0),
             Block("beyond", 1, one, np.log1p(abs(beyond)), 1.0, is_learned=False),
             *self._by_product("level", product, is_sale, 1.0),
         ]
@@ -148,7 +149,7 @@ class Design:
         u = carried - 0.5
         tents, heights = self._tents(np.minimum(time, 1), self._halvings)
         blocks = [
-            Block("trend", 1, np.zeros_like(product), u, 1.0, self._fading, is_learned=False),
+            Block("trend", 1, np.zeros_like(product), u, 0.4, self._fading),
             Block("drift", 2**self._halvings - 1, tents, heights, 0.2),
         ]
         if self.products > 1 or self.has_traffic:
@@ -236,17 +237,16 @@ class Design:
     def data(self, rows: Ints) -> tuple[list[Block], Counts]:
         """The regression for some `rows` of the history, followed by any rows of traffic."""
         history = self.history
-        counts = Counts(
-            history.units[rows], self.exposure[rows], history.sold_out[rows], np.zeros_like(rows)
-        )
+        columns: Any = history.units[rows], self.exposure[rows], history.sold_out[rows], 0 * rows
         if self.has_traffic:
             visits, places = np.unique(self.visit[rows], return_index=True)
             offers = sums(self.visit, np.nan_to_num(history.offers))[visits]
             store = history.store[rows[places]]
             usual = sums(store, offers)[store] / np.bincount(store)[store] + 1e-9
             traffic = offers, usual, np.zeros(len(visits), dtype=bool), np.ones_like(visits)
-            counts = Counts(*map(np.append, counts, traffic))
+            columns = tuple(map(np.append, columns, traffic))
             rows = np.append(rows, rows[places])
+        counts = Counts(*columns, poisson=not history.span)  # without dates, no shock can show
         is_sale = counts.kind == 0
         blocks = [*self.lasting(rows, is_sale), *self.shocks(history.day[rows], is_sale)]
         if self.has_traffic:

@@ -18,10 +18,10 @@ from upsell_mdp.estimation.result import Fit
 from upsell_mdp.estimation.template import Keys, Settings, Template
 from upsell_mdp.model.cautions import extrapolation_warnings
 from upsell_mdp.tables.baskets import read_orders
+from upsell_mdp.tables.cells import read_numeral
 from upsell_mdp.tables.dates import one_date
 from upsell_mdp.tables.headers import Columns, cell_text, choices, name_key
 from upsell_mdp.tables.histories import History, Request
-from upsell_mdp.tables.numerals import read_numeral
 from upsell_mdp.tables.observations import LOG_COLUMNS, Observations, read_offers, read_survey
 from upsell_mdp.tables.period_sales import read_log, read_sales
 from upsell_mdp.tables.reading import Reading, listening

@@ -107,7 +107,7 @@ class Target(NamedTuple):
     def weibulls(self) -> list[Distribution]:
         """Few segments that come close. One shape keeps the paper's assumptions A1 to A3."""
         low, high = self.prices[_INSIDE][[0, -1]]
-        tried = []
+        tried, close = [], _CLOSE * len(self.units)  # each of several curves is known less well
         for shape in _SHAPES:
             reach = np.log(_RAREST / _FLATTEST) + shape * np.log(high / low)
             steps = np.linspace(reach, 0, min(int(reach / _SPACING), 40))
@@ -115,13 +115,15 @@ class Target(NamedTuple):
             accepted = np.exp(-((self.prices[:, None] / scales) ** shape))
             misfit, weights = self.matched(accepted)
             tried.append((misfit, shape, scales, accepted, np.flatnonzero(weights.any(axis=0))))
-            if misfit < _CLOSE / 2:
+            if misfit < close / 2:
                 break
         misfit, shape, scales, accepted, kept = min(tried, key=lambda each: each[0])
-        for segment in kept:
-            fewer = kept[kept != segment]
-            if len(fewer) and self.matched(accepted[:, fewer])[0] < np.hypot(misfit, _CLOSE):
-                kept = fewer
+        while len(kept) > 1:
+            fewer = [kept[kept != segment] for segment in kept]
+            misfits = [self.matched(accepted[:, each])[0] for each in fewer]
+            if min(misfits) > np.hypot(misfit, close):
+                break
+            kept = fewer[np.argmin(misfits)]
         return [Weibull(_short(shape), _short(scale)) for scale in scales[kept]]
 
     def stated(self, product: Keys, fit_distributions: bool) -> list[Distribution]:

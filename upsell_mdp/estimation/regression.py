@@ -25,6 +25,7 @@ from upsell_mdp.dtypes import Bools, Floats, Ints
 
 _ROUNDS = 40  # the most; the means usually settle in 10 to 20
 _SETTLED = 0.003  # the root mean square change in log mu at which they have
+_BELIEF = 0.5  # k: the prior on a sigma weighs as much as so many coefficients
 _STRIDE = 2.0  # the most that a round may change a row's log mu, so that Newton cannot overshoot
 _SAMPLE = 10_000  # rows that are enough to tell phi and alpha, and that fit in the cache
 
@@ -56,12 +57,16 @@ class Block(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """The data, by row. Where `sold_out`, y was at least `units`. Each `kind` has its own noise."""
+    """The data, by row. Where `sold_out`, y was at least `units`.
+
+    Each `kind` of row has its own phi and alpha, unless the counts are known to be `poisson`.
+    """
 
     units: Floats
     exposure: Floats
     sold_out: Bools
     kind: Ints
+    poisson: bool = False
 
 
 class Layout:
@@ -198,7 +203,7 @@ def regress(blocks: Sequence[Block], counts: Counts, like: Regression | None = N
     x = layout.matrix(blocks)
     transposed = x.T.tocsr()
     deviations = {each.name: each.scale for each in blocks}
-    noise = np.tile([1.0, 0.1], (counts.kind.max() + 1, 1))
+    noise = np.tile([1.0, 0.0 if counts.poisson else 0.1], (counts.kind.max() + 1, 1))
     if like:
         deviations.update(like.deviations)
         noise = like.noise
@@ -233,7 +238,7 @@ def regress(blocks: Sequence[Block], counts: Counts, like: Regression | None = N
                     sigma, trace = deviations[block.name], covariance.trace(own)
                     deviations[block.name] = _deviation(block, sigma, theta[own], trace)
             squares = (demand - np.exp(logs)) ** 2 + doubt
-            for kind in range(len(noise)):
+            for kind in range(0 if counts.poisson else len(noise)):
                 rows = _some(np.flatnonzero(counts.kind == kind))
                 leverage = weights[rows] * covariance.variances(x[rows])
                 noise[kind] = _noise(squares[rows], means[rows], variances[rows], leverage)
@@ -251,12 +256,14 @@ def _deviation(block: Block, sigma: float, theta: Floats, trace: float) -> float
 
     The data determine gamma = size - trace / sigma^2 of the coefficients, and the marginal
     likelihood is highest where sigma^2 = sum (theta - m)^2 / gamma. sigma has the prior density
-    sigma * exp(-sigma / scale), which adds a term above and one below. So a few quiet periods
+    (sigma * exp(-sigma / scale))^k, which adds a term above and one below. So a few quiet periods
     never prove that sigma is 0.
     """
     determined = max(block.size - trace / sigma**2, 0.0)
     squares = np.sum((theta - block.mean) ** 2)
-    return float(np.sqrt((squares + sigma**2) / (determined + sigma / block.scale)))
+    return float(
+        np.sqrt((squares + _BELIEF * sigma**2) / (determined + _BELIEF * sigma / block.scale))
+    )
 
 
 def _noise(squares: Floats, means: Floats, variances: Floats, leverage: Floats) -> Floats:

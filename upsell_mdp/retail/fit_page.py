@@ -6,8 +6,8 @@ from dataclasses import replace
 from upsell_mdp.estimation.result import Fit, summary
 from upsell_mdp.files import PathLike, replacing
 from upsell_mdp.retail import fit_effect_plots, fit_plots
+from upsell_mdp.retail.canvas import Picture, svg_url
 from upsell_mdp.retail.page import render
-from upsell_mdp.retail.pictures import Picture, svg_url
 
 
 def write_fit_report(fit: Fit, path: PathLike) -> None:
