@@ -58,6 +58,12 @@ def test_continuous_and_mixed_demand_earn_their_claim_and_beat_any_grid(seed, fo
     assert um.evaluate(solution) == close(solution.expected_revenue, 2e-8)
 
 
+def test_a_static_price_keeps_the_peaks_below_it_as_valuations_change():
+    problem = wide_market(28, 0.4)
+    best = optimum(problem, "spdd", [*atoms(problem), *np.linspace(20, 300, 57), 135.57, 124.72])
+    assert best <= solve(problem, "spdd").expected_revenue <= best * 1.005
+
+
 @pytest.mark.parametrize("formulation", ["dpdd", "spsd"])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_batch_gives_each_problem_its_own_answer(seed, formulation):

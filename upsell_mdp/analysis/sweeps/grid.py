@@ -89,9 +89,9 @@ def changed(problem: Problem, paths: Sequence[KeyPath], values: Sequence[Any]) -
         *way, last = path
         for step in way:  # each part on the way becomes a plain copy
             part = owner[step]
-            copy = list(part) if isinstance(part, tuple | list) else dict(part)
-            owner[step] = copy
-            owner = copy
+            if type(part) not in (list, dict):
+                part = owner[step] = list(part) if isinstance(part, tuple) else dict(part)
+            owner = part
         if way[-1:] == ["constraints"]:
             _set_constraint(owner, str(last), value, of_product=len(way) > 1)
         else:

@@ -276,10 +276,10 @@ class Work:
         for found in self.solver.solve_many(singles, self.variants):
             price, nets = found.offers[:, 0], found.offers[:, 1:]
             off = np.where(nets == NO_OFFER, np.nan, np.nan_to_num(price[:, None] - nets))
-            columns = found.revenue.tolist(), price.tolist(), found.static_discount, off.tolist()
-            for at, *cells, discounts in zip(found.problems, *columns, strict=True):
-                named = zip([each.name for each in singles[at].regular], discounts, strict=True)
-                yield (instances[at], found.variant), _row(*cells, discounts=named)
+            names = _own_columns(singles[found.problems[0]])
+            columns = found.revenue.tolist(), price.tolist(), *off.T.tolist(), found.static_discount
+            for at, *cells in zip(found.problems, *columns, strict=True):
+                yield (instances[at], found.variant), dict(zip(names, cells, strict=True))
 
     def _singly(self, problem: Problem, variant: Task) -> Row:
         try:
@@ -292,16 +292,16 @@ class Work:
                     static_price_step=variant.static_price_step,
                     ignore_purchase_info=variant.ignore_purchase_info,
                 )
-                row = {f"price_{name}": price for name, price in found.opening.prices.items()}
-                row["expected_revenue"] = found.expected_revenue
-                row["standard_error"] = found.standard_error
+                prices = [found.opening.prices[each.name] for each in problem.items]
+                cells = found.expected_revenue, found.standard_error, *prices
             else:
                 task, solver = replace(variant, problem=problem), self.solver
                 if self.may_switch and solver.refusal(task):
                     solver = find_solver(DEFAULT)
                 found = optimise(task, solver)
-                cells = found.expected_revenue, found.price, found.static_discount
-                row = _row(*cells, discounts=found.discounts.items())
+                problem, discounts = task.problem, found.discounts.values()
+                cells = found.expected_revenue, found.price, *discounts, found.static_discount
+            row = dict(zip(_own_columns(problem), cells, strict=True))
             if problem.risk_aversion:
                 row["certainty_equivalent"] = found.details["certainty_equivalent"]
             for name, value in found.details.get("parameters", {}).items():
@@ -312,11 +312,13 @@ class Work:
         return row
 
 
-def _row(*cells: Any, discounts: Iterable[tuple[str, Any]]) -> Row:
-    """One product's revenue, opening price and static discount, and its opening discounts."""
-    row = {f"discount_{product}": discount for product, discount in discounts}
-    row.update(zip(("expected_revenue", "price", "static_discount"), cells, strict=True))
-    return row
+def _own_columns(problem: Problem) -> list[str]:
+    """The columns of a problem's revenue and opening decision."""
+    if _is_assortment(problem):
+        prices = [f"price_{each.name}" for each in problem.items]
+        return ["expected_revenue", "standard_error", *prices]
+    discounts = [f"discount_{each.name}" for each in problem.regular]
+    return ["expected_revenue", "price", *discounts, "static_discount"]
 
 
 def _failure(error: Exception) -> Row:
@@ -357,12 +359,7 @@ class _Answers:
         columns["purchase_info"] = np.take([not t.ignore_purchase_info for t in variants], variant)
 
         # The problem's own columns are always there. Those that only instances have come after.
-        if _is_assortment(problem):
-            own = ["standard_error", *(f"price_{each.name}" for each in problem.items)]
-        else:
-            own = ["price", *(f"discount_{each.name}" for each in problem.regular)]
-            own.append("static_discount")
-        for name in ("expected_revenue", *own, *sorted(self._numbers)):
+        for name in (*_own_columns(problem), *sorted(self._numbers)):
             columns[name] = self._numbers[name]
         sure = columns.get("certainty_equivalent")
         if sure is not None:  # without aversion, it is the mean

@@ -127,7 +127,8 @@ def _on_cluster(jobs: Iterator[bytes], address: str) -> Iterator[tuple[int, Any]
     with client:
         if not client.nthreads():
             warn(f"The Dask scheduler at {address} has no workers yet. Waiting for one.")
-        executor, running = client.get_executor(pure=False), set()
+        executor = client.get_executor(pure=False)
+        running: set[futures.Future[Any]] = set()
         while True:
             room = 2 * sum(client.nthreads().values()) + 1 - len(running)
             running.update(executor.submit(_run, job) for job in islice(jobs, max(room, 0)))

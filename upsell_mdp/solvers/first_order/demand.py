@@ -26,6 +26,10 @@ from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import ATOM_WIDTH, Curves, Distribution, Scaled
 from upsell_mdp.model.market import Market, kinks, landmarks, opportunity_cost_range
 
+FINE, ROUGH = 2e-5, 5e-4
+"""Relative lengths of Newton's last step. The price then errs by about its square, and the height
+of the peak by its cube, so the longer one will do where only the height is wanted."""
+
 
 class DemandCurves:
     """The curves W(p) of several mixtures of the same segments.
@@ -116,10 +120,12 @@ class DemandCurves:
 
     def _mixed(self, price: Floats, mixture: Ints) -> Curves:
         """W, w and w', for each mixture."""
-        total: Any = 0.0, 0.0, 0.0
-        for share, curve in zip(self.mixes.take(mixture, axis=1), self.curves, strict=True):
-            parts = zip(total, curve.curves(price), strict=True)
-            total = [so_far + share * part for so_far, part in parts]
+        first, *others = zip(self.mixes.take(mixture, axis=1), self.curves, strict=True)
+        share, curve = first
+        total: Any = [share * part for part in curve.curves(price)]
+        for share, curve in others:
+            for so_far, part in zip(total, curve.curves(price), strict=True):
+                so_far += share * part
         return total
 
     def gain(self, price: Floats, mixture: Ints, marginal: Floats) -> Curves:
@@ -129,7 +135,7 @@ class DemandCurves:
         return survival * margin, survival - density * margin, -2 * density - density_slope * margin
 
     def _key(self, value: Floats) -> Floats:
-        """An increasing map of v or m into (-1, 1)."""
+        """An increasing map of p, v or m into (-1, 1), which undoes any valuation factor."""
         return np.arcsinh(value / self._scale) / 256
 
     def _find_branches(self, prices: Floats, floor: float) -> None:
@@ -156,6 +162,7 @@ class DemandCurves:
         shift = 3 * np.cumsum(starts)
         self._cell_key, self._cell_rise = keys[at] + shift, rise[at]
         self._cell_low, self._cell_high = prices[cell], prices[cell + 1]
+        self._cell_place = self._key(self._cell_low) + shift
 
         owner, ends = mixture[starts], np.roll(starts, -1)
         rank = np.arange(len(owner)) - np.searchsorted(owner, owner)
@@ -164,21 +171,35 @@ class DemandCurves:
         table[:, rank, owner] = keys[at][starts], keys[mixture, cell + 1][ends], shift[starts]
         self._from, self._to, self._shift = table
 
-    def peaks(self, mixture: Ints, marginal: Floats, below: Any = np.inf) -> tuple[Floats, Floats]:
+    def ceiling(self, mixture: Ints, price: Floats) -> Floats:
+        """For each branch, a key of m above which its peak is not below `price`."""
+        shift = self._shift[:, mixture]
+        cell = self._cell_place.searchsorted(self._key(price) + shift) - 1
+        return np.minimum(
+            self._cell_key[cell] + self._cell_rise[cell] - shift + 1e-9, self._to[:, mixture]
+        )
+
+    def peaks(
+        self, mixture: Ints, marginal: Floats, ceiling: Any = None, last_step: float = FINE
+    ) -> tuple[Floats, Floats]:
         """The price and gain of each peak, lowest price first, along a new first axis.
 
-        Absent peaks have the gain -inf. Peaks well above the price `below` are left out.
+        Absent peaks have the gain -inf. So have those above a `ceiling`, if one is given.
+        `last_step` is as in `local_maxima`.
         """
         key = self._key(marginal)
-        present = (self._from[:, mixture] < key) & (key <= self._to[:, mixture])
-        target = key + self._shift[:, mixture]
-        cell = self._cell_key.searchsorted(target, side="right") - 1
-        place = np.flatnonzero(present & (self._cell_low.take(cell) < below / self._factor))
+        highest = self._to[:, mixture] if ceiling is None else ceiling
+        present = (self._from[:, mixture] < key) & (key <= highest)
+        place = np.flatnonzero(present)
 
         def of_peaks(array: Any) -> Any:
-            return np.broadcast_to(array, present.shape).take(place)
+            spread = np.empty(present.shape, array.dtype)
+            spread[...] = array
+            return spread.take(place)
 
-        cell, target, mixture, marginal = map(of_peaks, (cell, target, mixture, marginal))
+        target = (key + self._shift[:, mixture]).take(place)
+        mixture, marginal = of_peaks(mixture), of_peaks(marginal)
+        cell = self._cell_key.searchsorted(target, side="right") - 1
         low, high = self._cell_low[cell], self._cell_high[cell]
         if self._fades:  # a peak beyond a bound moves onto it
             low, high = np.clip(self._factor * np.array([low, high]), self.low, self.high)
@@ -189,24 +210,30 @@ class DemandCurves:
             low + share * (high - low),
             low,
             high,
+            last_step,
         )
         return price, gain
 
 
 def local_maxima(
-    local: Callable[[Floats, Any], Curves], price: Floats, low: Floats, high: Floats
+    local: Callable[[Floats, Any], Curves],
+    price: Floats,
+    low: Floats,
+    high: Floats,
+    last_step: float = FINE,
 ) -> tuple[Floats, Floats]:
     """A local maximum and its height in each of many brackets, starting from `price`.
 
     `local(price, which)` gives the value, slope and curvature of the functions indexed by `which`.
     Each rises at `low` and falls at `high`. A Newton step is taken while it at least halves the
-    step before; otherwise the bracket is bisected.
+    step before; otherwise the bracket is bisected. The method ends with a step that is shorter
+    than the share `last_step` of the price, and short within the bracket too.
     """
     peak, height = np.empty_like(price), np.empty_like(price)
     which: Any = slice(None)
-    width, closed = high - low, 1e-13 * high
-    # After a Newton step this short, the error in price is about 1e-9 and in height 1e-14.
-    short = np.minimum(1e-3 * width, 2e-5 * price)
+    width = high - low
+    closed: Floats = 1e-13 * high
+    short: Floats = last_step * np.minimum(50 * width, price)
     last_move = 2 * width
     for _ in range(300):  # a safeguard: bisection alone closes a bracket in under 50
         value, slope, curvature = local(price, which)
@@ -214,7 +241,7 @@ def local_maxima(
         low, high = np.where(rising, price, low), np.where(rising, high, price)
         with np.errstate(over="ignore"):
             target = price - slope / np.where(concave, curvature, -1.0)
-        move = np.clip(target, low, high) - price
+        move: Floats = np.minimum(np.maximum(target, low), high) - price
         length = np.abs(move)
         converged = concave & (length <= short)
         final_move = move * converged
@@ -262,7 +289,7 @@ class Batch:
 
         def stacked(name: str) -> Floats:
             arrays = np.array([getattr(market, name) for market in markets])
-            return np.moveaxis(arrays, 0, -1).copy()
+            return arrays.transpose(*range(1, arrays.ndim), 0).copy()
 
         layout, fields = markets[0], {name: stacked(name) for name in _MARKET_FIELDS}
         shares = stacked("segment_probabilities").swapaxes(1, 2)

@@ -77,17 +77,18 @@ class Induction:
         `later` holds those with one period fewer than `first`.
         """
         flat = later.copy()
-        values, current = flat.reshape(self._shape), None
-        for periods_left in range(first, self._periods + 1):
-            interval = self._interval(periods_left)
-            if interval != current:
-                current, add_gain = interval, self._period(interval, values)
-            if self._is_discounted(periods_left):
-                values *= self.batch.discount_factor
-            add_gain()
-            if self._holds:
-                values -= self._holding
-            yield flat
+        values = flat.reshape(self._shape)
+        for interval in range(self._interval(first), -1, -1):
+            add_gain = self._period(interval, values)
+            end = self._periods - interval * self._interval_length + 1
+            for periods_left in range(first, end):
+                if self._discounts and self._ends_a_day(periods_left):
+                    values *= self.batch.discount_factor
+                add_gain()
+                if self._holds:
+                    values -= self._holding
+                yield flat
+            first = end
 
     def step(self, periods_left: int, later: Floats, count: int = 1) -> Floats:
         """The values after `count` of the `steps`."""
@@ -127,13 +128,13 @@ class Induction:
         """The row of the rates and valuation factors that is in force."""
         return (self._periods - periods_left) // self._interval_length
 
-    def _is_discounted(self, periods_left: int) -> Any:
-        return self._discounts and (periods_left - 1) % self._day == 0
+    def _ends_a_day(self, periods_left: int) -> bool:
+        return (periods_left - 1) % self._day == 0
 
     def _present(self, periods_left: int, later: Floats) -> Floats:
         """U in the first market, as (states, members)."""
         values = later.reshape(self._shape)[0]
-        return values * self.batch.discount_factor if self._is_discounted(periods_left) else values
+        return values * self.batch.discount_factor if self._ends_a_day(periods_left) else values
 
     def _period(self, interval: int, values: Floats) -> Callable[[], None]:
         """The function that adds the gain of one period in `interval` to `values`, which are U."""
@@ -356,12 +357,15 @@ def shared_gains(rates: Floats, market: Market, states: States) -> tuple[Ints, F
     return shared[kind], totals / totals[first[kind]]
 
 
-def is_long(batch: Batch, multiples: Any = None) -> bool:
-    """Whether each member takes a `TabulatedInduction` of its own, under these coupons if any."""
+def is_long(batch: Batch, multiples: Any = None, copies: int = 1) -> bool:
+    """Whether each member takes a `TabulatedInduction` of its own.
+
+    `multiples` are those of any static discount. `copies` of the batch would be solved at once.
+    """
     market, states = batch.layout, batch.states
     offers = market.periods * states.size * len(batch.mixture)
     most = _LONG_OFFERS if multiples is None else _LONG_COUPONS
-    if offers <= most and market.periods <= _LONG_PERIODS * batch.size:
+    if offers <= most and market.periods <= _LONG_PERIODS * copies * batch.size:
         return False
     shared, _ = shared_gains(batch.rates[..., 0], market, states)
     return shared.max() >= 0

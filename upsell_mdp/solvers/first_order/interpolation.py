@@ -32,7 +32,7 @@ from upsell_mdp.solvers.first_order.pricing import FiniteDiscounts, Pricing, spl
 FEW_TABLES = 8
 """Enough for a weekly pattern. The prices of so many tables are kept in memory."""
 _NARROWEST = 1e-13  # of the range: rounding would hide the shape of a narrower cell
-_TRUE_TOLERANCE = 1e-7  # of a cell's largest error, so that the true revenue is good to as much
+_TRUE_TOLERANCE = 5e-8  # of a cell's largest error, so that the true revenue is good to 1e-7
 
 
 class Table:
@@ -41,7 +41,7 @@ class Table:
     def __init__(self, knots: Floats, parts: Any) -> None:
         self.knots, self._parts = knots, parts
 
-    def gain(self, multiple: float, unit_cost: float) -> Callable[..., Floats]:
+    def gain(self, multiple: float, unit_cost: float) -> Callable[..., Any]:
         """A multiple of the gain, as a function of m and optionally m', which is otherwise m.
 
         It is called once a period, so it takes them less the unit cost, as differences of values.

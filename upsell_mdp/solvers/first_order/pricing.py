@@ -25,7 +25,7 @@ import numpy as np
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Curves
-from upsell_mdp.solvers.first_order.demand import Batch, DemandCurves, local_maxima
+from upsell_mdp.solvers.first_order.demand import FINE, ROUGH, Batch, DemandCurves, local_maxima
 
 _CHUNK = 120_000  # prices compared in one call, which bounds the memory used
 _SAME_PRICE = 1e-8  # the relative accuracy to which peaks are located
@@ -134,22 +134,23 @@ class StaticPrice(Pricing):
     def __init__(self, batch: Batch, demand: DemandCurves, price: Floats) -> None:
         super().__init__(batch, demand, demand.branches)
         self._price, self._accept = price, demand.acceptance(price, self.mixture)
+        self._ceiling = demand.ceiling(self.mixture[1:], price)
 
-    def _best(self, marginal: Floats) -> tuple[Floats, Floats]:
+    def _best(self, marginal: Floats, last_step: float) -> tuple[Floats, Floats]:
         """The upsell prices, and every audience's gain before costs."""
         gains = self._accept * (self._price - marginal)
         of_upsells = marginal[1:] if len(marginal) > 1 else marginal
-        peaks = self.demand.peaks(self.mixture[1:], of_upsells, below=self._price)
+        peaks = self.demand.peaks(self.mixture[1:], of_upsells, self._ceiling, last_step)
         prices, gains[1:] = _best_up_to(self._price, gains[1:], *peaks)
         return prices, gains
 
     def _gain(self, rates: Floats, marginal: Floats) -> Floats:
-        _, gains = self._best(marginal)
+        _, gains = self._best(marginal, ROUGH)
         gains, _ = self._after_costs(gains)
         return (rates * gains).sum(axis=0)
 
     def _prices(self, rates: Floats, marginal: Floats) -> Floats:
-        upsell_prices, gains = self._best(marginal)
+        upsell_prices, gains = self._best(marginal, FINE)
         _, withheld = self._after_costs(gains)
         prices = np.full(gains.shape, self._price)
         prices[1:] = upsell_prices
@@ -236,7 +237,7 @@ class _PooledPrice:
 
     def _local(self, price: Floats, case: Any) -> tuple[Curves, Floats]:
         """T with its slope and curvature, and the best net prices."""
-        arrays = self.mixture, self.rates, self.marginal, self.peaks, self.heights
+        arrays: Any = self.mixture, self.rates, self.marginal, self.peaks, self.heights
         mixture, rates, marginal, peaks, heights = (each[..., case] for each in arrays)
         gain, slope, curvature = self.demand.gain(price, mixture, marginal)
         prices, gain = _best_up_to(price, gain, peaks, heights)
@@ -286,7 +287,7 @@ class FiniteDiscounts(Pricing):
             withheld = np.where(self._is_costly, NO_OFFER, self._net[:1])
             self._net = np.concatenate([self._net, withheld])
         self._payoff, self._accept = self.outcome(self._net)
-        self._lines: tuple[Any, Any, Any] = None, None, None
+        self._lines: tuple[Any, ...] = None, None, None
 
     def _prices(self, rates: Floats, marginal: Floats) -> Floats:
         return _chosen(self._net, _first_best(rates * (self._payoff - self._accept * marginal)))
@@ -413,7 +414,7 @@ def is_near_best(group: Ints, values: Floats, margin: float) -> Any:
     return values >= best - margin * np.abs(best)
 
 
-def first_of_each(group: Ints, *keys: Floats) -> Ints:
+def first_of_each(group: Ints, *keys: Any) -> Ints:
     """The place of each group's first entry, in the order of `keys`."""
     order = np.lexsort((*reversed(keys), group))
     _, first = np.unique(group[order], return_index=True)

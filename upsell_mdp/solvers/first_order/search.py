@@ -77,7 +77,7 @@ class Revenue:
         self._advance, self.evaluations = advance, 0
         self.coupons = sorted({*(multiples or ())} - {0}) if len(batch.mixture) > 1 else []
         self._deepest = max(self.coupons, default=1)
-        self._is_long = is_long(batch, multiples)
+        self._is_long = is_long(batch, multiples, copies=4)  # a round of a climb has four prices
 
         curves, limits = batch.layout.faded_reservation_prices, batch.limits
         is_discrete, has_ladder = batch.demand.rungs is not None, limits.ladder is not None
@@ -99,7 +99,7 @@ class Revenue:
                 beside = np.outer([curve.support for curve in curves], [0.98, 1.02])
                 scan = np.union1d(scan, np.clip(beside, self.low, self.high))
             low, high = useful_range(curves, prices, batch.marginal_values)
-            first = max(np.searchsorted(scan, low, side="right"), 1) - 1
+            first = np.searchsorted(scan[1:], low, side="right")
             self.levels = scan[first : np.searchsorted(scan, high) + 1]
         if step:
             self._keep_to_multiples(step)
@@ -256,7 +256,7 @@ def best_static_prices(revenue: Revenue) -> FixedDecisions:
         found = _along_ridges(revenue, found)
         found += _along_kinks(revenue, found.winners())
     elif not revenue.is_finite:  # the climb has the last word, so it is made finer
-        _climb(revenue, found, slice(None), revenue.accuracy / 1e3)
+        _climb(revenue, found, slice(None), revenue.accuracy / 30)
     top = found.winners()
     if revenue.coupons:
         found += _valued(revenue, top.member, top.price, np.inf)
