@@ -69,7 +69,7 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
         lines = _while_on_sale(table, lines, names)
 
     grid = Grid.of(periods, len(stores))
-    slot = grid.key(0, lines["store"].to_numpy(), lines["day"].to_numpy())
+    slot = grid.key(0, lines.pop("store").to_numpy(), lines["day"].to_numpy())
     audience, regular = _audiences(table, lines, products.names, request)
     order_slot = np.full(len(audience), -1)
     order_slot[lines["order"]] = slot
@@ -78,7 +78,7 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
         by_day = grid.cells(orders["slot"])["day"].value_counts().sort_index()
         warn_of_a_quiet_end(table, by_day, "orders", grid.span)
 
-    sales = lines[lines["promoted"]]
+    sales = lines.loc[lines["promoted"], ["order", "product", "variant", "quantity", "price"]]
     key = sales["product"] * grid.slots + slot[lines["promoted"]]
     sales = sales.assign(key=key, audience=audience[sales["order"]])
     sales["orders"] = _count_orders(table, sales)
@@ -148,7 +148,7 @@ def _by_store(
     fewer than half of their days count as one, and a chosen store among them is fitted alone.
     """
     store, names, chosen = read_stores(table, request.store)
-    lines = lines.assign(store=0)
+    lines = lines.assign(store=np.int32(0))
     if "store" not in table or lines.empty:
         return lines, ("",), None
     order = lines["order"].to_numpy()
@@ -189,10 +189,11 @@ def _one_store_an_order(order: Ints, store: Ints, blank: int) -> tuple[Ints, Int
 
 def _while_on_sale(table: Table, lines: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """The lines from each store's first sale of a promotional product to its last."""
-    selling = lines[lines["promoted"]].groupby("store")["day"].agg(["min", "max"])
-    first, last = selling.reindex(range(lines["store"].max() + 1)).to_numpy()[lines["store"]].T
+    selling = lines.loc[lines["promoted"], ["store", "day"]].groupby("store")["day"]
+    day, store = lines["day"], lines["store"]
+    is_outside = ~(day >= store.map(selling.min())) | (day > store.map(selling.max()))
     because = f"from before the first sale of {quoted(names)}, or after the last"
-    return _without(table, lines, ~lines["day"].between(first, last).to_numpy(), because)
+    return _without(table, lines, is_outside.to_numpy(), because)
 
 
 def _without(table: Table, lines: pd.DataFrame, rows: Bools, because: str) -> pd.DataFrame:

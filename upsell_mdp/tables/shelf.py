@@ -66,8 +66,8 @@ class Grid(NamedTuple):
 
     def key(self, product: Any, store: Any, day: Any) -> Any:
         """The keys of cells."""
-        period = (day - self.first) // self.span
-        return ((product * self.stores + store) * self.periods + period).astype(int)
+        period = (day - self.first).astype(int) // self.span
+        return (product * self.stores + store) * self.periods + period
 
     def cells(self, key: Any) -> pd.DataFrame:
         """The product, store and day of each key, indexed by it."""

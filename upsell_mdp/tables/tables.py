@@ -290,7 +290,8 @@ class Table:
             column, places = pd.Series(column.cat.categories), column.cat.codes.to_numpy()
         if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
             column = column.map(cell_text, "ignore")
-        codes, distinct = distinct_in_runs(shortened(column))
+        number = distinct_in_runs if name in self._columns.diverse else pd.factorize
+        codes, distinct = number(shortened(column))
         return codes if places is None else np.append(codes, -1)[places], distinct
 
     def cells(self, name: str) -> pd.Series:
