@@ -25,7 +25,7 @@ from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InputError, TooLargeError, UnsupportedError, UpsellError, warn
 from upsell_mdp.mdp.belief import at_level, known_levels
 from upsell_mdp.mdp.discrete import Discretisation
-from upsell_mdp.mdp.law import is_money
+from upsell_mdp.mdp.laws import is_money
 from upsell_mdp.mdp.policy import Effects, Policy
 from upsell_mdp.mdp.states import States
 from upsell_mdp.mdp.traits import Trait, grouped, market_traits

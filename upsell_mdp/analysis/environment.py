@@ -14,9 +14,9 @@ from upsell_mdp import checks
 from upsell_mdp.analysis.seasons import Shop
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InputError, UnsupportedError, suggestion, warn
-from upsell_mdp.mdp import payoff
+from upsell_mdp.mdp import laws
 from upsell_mdp.mdp.discrete import DiscreteProblem, Discretisation
-from upsell_mdp.mdp.law import MEASURED, Step
+from upsell_mdp.mdp.laws import MEASURED, Step
 from upsell_mdp.mdp.policy import Effects, Policy
 from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.decision import Decision, decision_of
@@ -247,12 +247,12 @@ class Environment(Env):
         reward = np.sum(step.payoff) if states.stock_in(state) else 0.0
         if self._has_margins:
             reward += self._margins.of_period(periods_left).sum()
-        reward *= payoff.present_value(market, periods_left)
+        reward *= laws.present_value(market, periods_left)
         sums = np.cumsum(step.transitions.probability)
         place = np.searchsorted(sums, self.np_random.random() * sums[-1], "right")
         state = int(step.transitions.target[place])
         if periods_left == 1:
-            reward += payoff.salvage(market, states.stock_in(state)) * payoff.present_value(
+            reward += laws.salvage_payoff(market, states.stock_in(state)) * laws.present_value(
                 market, 0
             )
         return float(reward), state

@@ -21,7 +21,7 @@ from upsell_mdp.model.distributions import ATOM_WIDTH, Distribution
 from upsell_mdp.model.market import arrivals, direct_shares, overlap, shares
 from upsell_mdp.model.problem import Problem
 
-_AT_ONCE = 30_000  # shoppers, or periods times runs, for each product: they fit a processor's cache
+_AT_ONCE = 60_000  # shoppers, or periods times runs, for each product: they fit a processor's cache
 _MOST_AT_ONCE = 2_000_000  # the same for all products together, which bounds the memory
 
 
@@ -133,7 +133,7 @@ class Shoppers:
     def _periods_from(self, step: int, may_be_busier: bool) -> Iterator[Crowd]:
         """The crowds of some periods with the same rates, which are drawn together for speed."""
         alike = self._season.periods // len(self._rates)
-        periods = min(math.ceil(self._at_once / self._runs), alike - step % alike)
+        periods = min(max(self._at_once // self._runs, 1), alike - step % alike)
         limits = np.cumsum(self.rates(step))
         luck = self._rng.random(periods * self._runs)
         if may_be_busier and limits[-1]:
