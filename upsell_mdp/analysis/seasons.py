@@ -149,7 +149,7 @@ class Shelf:
         made = (price != NO_OFFER) & (self.stock[run] > 0)
         if self._season.reviews:
             made &= time <= self._sold_out_at(run, time, bought & made)[run]
-        sale = np.flatnonzero(bought & made)
+        sale = (bought & made).nonzero()[0]
         self._sell(step, run[sale], time[sale], audience[sale], price[sale])
         if self._actions.effects or self._offer_costs.any():
             self._follow_up(step, run[made], audience[made], bought[made])
@@ -436,4 +436,4 @@ def _distinct(state: Ints) -> tuple[Ints, Ints]:
         found, place = np.unique(number, return_inverse=True)
         return found[:, None], place
     seen = np.bincount(number) > 0
-    return np.flatnonzero(seen)[:, None], (np.cumsum(seen) - 1)[number]
+    return seen.nonzero()[0][:, None], (seen.cumsum() - 1)[number]

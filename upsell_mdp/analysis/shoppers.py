@@ -86,16 +86,14 @@ class Shoppers:
         self.slots = max(map(len, offered))
 
         # Curves are numbered, so that each is sampled once for all the shoppers who have it.
-        self._curves: dict[Distribution, int] = {}
-        curves = [
-            np.array([self._curves.setdefault(x.curve, len(self._curves)) for x in each.segments])
-            for each in problem.products
-        ]
+        self._promotional_curves, curves = _numbered(problem.items)
+        self._regular_curves, regular_curves = _numbered(problem.regular)
         kinds, links = [], []
         for source in np.argsort(self.owner, kind="stable").tolist():
             segments = [(1.0, -1)]
             if source >= len(alone):
-                segments = list(zip(shares(problem.products[source]), curves[source], strict=True))
+                k = source - len(alone)
+                segments = list(zip(shares(problem.regular[k]), regular_curves[k], strict=True))
             for segment, (share, curve) in enumerate(segments):
                 # One uniform number picks a segment of every product. That ties them together,
                 # which does no harm since only one is offered. Each stretch of it is a kind.
@@ -176,7 +174,7 @@ class Shoppers:
 
     def _drawn(self, rng: np.random.Generator, kind: Ints, threshold: Floats | None) -> Any:
         """For shoppers of these kinds: whose each row is, and the last four columns of `Crowd`."""
-        regular = self._reservation_prices(rng, self._regular_curve[kind])
+        regular = _sampled(rng, self._regular_curves, self._regular_curve[kind])
         may_buy = accepts(regular, self._lowest[kind])
         who = np.arange(len(kind)) if self._everyone else np.flatnonzero(may_buy)
         link = kind[who]
@@ -189,15 +187,26 @@ class Shoppers:
         if self._everyone:  # the others draw nothing, so keeping them changes nobody's luck
             curve[~may_buy[who]] = -1
         threshold = np.broadcast_to(0.0, len(who)) if threshold is None else threshold[who]
-        return who, link, self._reservation_prices(rng, curve), regular[who], threshold
+        return who, link, _sampled(rng, self._promotional_curves, curve), regular[who], threshold
 
-    def _reservation_prices(self, rng: np.random.Generator, curve: Ints) -> Floats:
-        """A draw from the curve that each entry numbers; 0 where it is -1."""
-        drawn = np.zeros(len(curve))
-        for each, which in zip(self._curves, groups(curve, len(self._curves)), strict=True):
-            if len(which):
-                drawn[which] = each.sample(rng, len(which))
-        return drawn
+
+def _numbered(products: Sequence[Any]) -> tuple[list[Distribution], list[Ints]]:
+    """The distinct curves of some products, and by product the number of each segment's."""
+    curves: dict[Distribution, int] = {}
+    numbers = [
+        np.array([curves.setdefault(segment.curve, len(curves)) for segment in each.segments])
+        for each in products
+    ]
+    return list(curves), numbers
+
+
+def _sampled(rng: np.random.Generator, curves: list[Distribution], number: Ints) -> Floats:
+    """A reservation price from the curve that each entry numbers; 0 where it is -1."""
+    drawn = np.zeros(len(number))
+    for curve, which in zip(curves, groups(number, len(curves)), strict=True):
+        if len(which):
+            drawn[which] = curve.sample(rng, len(which))
+    return drawn
 
 
 def accepts(reservation: Floats, price: Floats) -> Bools:
