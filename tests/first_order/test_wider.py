@@ -61,7 +61,8 @@ def test_continuous_and_mixed_demand_earn_their_claim_and_beat_any_grid(seed, fo
 def test_a_static_price_keeps_the_peaks_below_it_as_valuations_change():
     problem = wide_market(28, 0.4)
     best = optimum(problem, "spdd", [*atoms(problem), *np.linspace(20, 300, 57), 135.57, 124.72])
-    assert best <= solve(problem, "spdd").expected_revenue <= best * 1.005
+    solution = solve(problem, "spdd")
+    assert best <= solution.expected_revenue == close(um.evaluate(solution), 2e-8)
 
 
 @pytest.mark.parametrize("formulation", ["dpdd", "spsd"])

@@ -187,7 +187,7 @@ class DynamicPrice(Pricing):
 
         binds = highest > announced * (1 + _SAME_PRICE)
         if binds.any():
-            arrays = (*np.broadcast_arrays(self.mixture, rates, marginal), peaks, heights)
+            arrays = *np.broadcast_arrays(self.mixture, rates, prices)[:2], marginal, peaks, heights
             pooled = _PooledPrice(self.demand, *(each[..., binds] for each in arrays))
             announced[binds], prices[:, binds] = pooled.best(announced[binds])
         prices = np.where(comes & (prices < announced * (1 - _SAME_PRICE)), prices, announced)
@@ -222,11 +222,13 @@ class _PooledPrice:
         case, offset = runs(np.maximum(np.searchsorted(scan, end) - first, 1) + 1)
         points = scan.take(first[case] + offset, mode="clip")
         points[offset == 0], points[np.roll(offset == 0, -1)] = start, end
-        points, case, rising = self._scanned(points, case)
+        points, case = self._with_jumps(points, case)
 
-        # Whatever rounding says, T rises at a case's first point and falls at its last.
-        is_first = np.diff(case, prepend=-1) > 0
-        rising = (rising | is_first) & ~np.roll(is_first, -1)
+        # T rises at a case's first point and falls at its last, so only the others are in doubt.
+        rising = np.diff(case, append=-1) == 0
+        inner = rising & np.roll(rising, 1)
+        (_, slope, _), _ = self._local(points[inner], case[inner])
+        rising[inner] = slope > 0
         cell = np.flatnonzero(rising[:-1] & ~rising[1:])
         low, high, case = points[cell], points[cell + 1], case[cell]
         price, total = local_maxima(
@@ -246,24 +248,27 @@ class _PooledPrice:
         total, slope, curvature = (each.sum(axis=0) for each in terms)
         return (total, slope, curvature), prices
 
-    def _scanned(self, points: Floats, case: Ints) -> tuple[Floats, Ints, Any]:
-        """`points`, with more where an upsell price jumps; their cases; and where T rises.
+    def _with_jumps(self, points: Floats, case: Ints) -> tuple[Floats, Ints]:
+        """`points` and their cases, with more where an upsell price jumps up from a lower peak.
 
-        T has a convex kink where an upsell price jumps up from a lower peak, so one cell can hold
-        a peak on either side of it. Such a cell is cut in sixteen, twice, if it might win.
+        T has a convex kink there, so one cell can hold a peak on either side of it. Such a cell is
+        cut in sixteen, twice, if it might win.
         """
-        for cuts_left in (2, 1, 0):
-            (total, slope, _), prices = self._local(points, case)
+        has_several_peaks = (np.isfinite(self.heights).sum(axis=0) > 1).any(axis=0)
+        for _ in range(2):
+            at = np.flatnonzero(has_several_peaks[case])
+            price, its_case = points[at], case[at]
+            (total, _, _), prices = self._local(price, its_case)
             before, after = prices[:, :-1], prices[:, 1:]
-            jumps = ((before < points[:-1]) & (after != before)).any(axis=0) & (np.diff(case) == 0)
-            contends = is_near_best(case, total, 0.02)
-            cell = np.flatnonzero(jumps & (contends[:-1] | contends[1:]))
-            if not (cuts_left and cell.size):
+            jumps = ((before < price[:-1]) & (after != before)).any(axis=0)
+            contends = is_near_best(its_case, total, 0.02)
+            cell = at[:-1][jumps & (np.diff(its_case) == 0) & (contends[:-1] | contends[1:])]
+            if not cell.size:
                 break
             place = np.repeat(cell + 1, 15)
             points = np.insert(points, place, split(points, cell, np.full(cell.size, 16)))
             case = np.insert(case, place, case[place])
-        return points, case, slope > 0
+        return points, case
 
 
 class FiniteDiscounts(Pricing):
