@@ -116,7 +116,8 @@ def read_sales(source: Source, request: Request) -> tuple[History, Reading]:
     key = grid.key(product, store, np.nan_to_num(day))
     rows = _stock_and_visits(table).assign(line=line, units=units)
     rows["price"] = np.where(price > 0, price, np.nan)
-    known = _added_up(table, rows.set_axis(key)[table.kept], grid.noun)
+    known = _added_up(table, rows.set_axis(key)[table.kept], grid.noun).drop(columns="line")
+    del rows, line  # which may be large
     keys = _possible_cells(table, grid, known, key[listed], request.under_way)
     cells = on_sale(table, grid, known, keys, request, names)
     cells = cells.join(known.drop(columns="price")).fillna({"units": 0.0})
@@ -131,7 +132,7 @@ def read_sales(source: Source, request: Request) -> tuple[History, Reading]:
     is_empty = cells["sold_out"] & (cells["units"] == 0)
     if is_empty.any():
         table.note(f"{count(is_empty.sum(), grid.noun)} left out: there was no stock.")
-    cells = cells[~is_empty]
+        cells = cells[~is_empty]
     store, present = pd.factorize(cells["store"], sort=True)
     if chosen is not None and chosen not in present:
         raise table.error(f'the store "{stores[chosen]}" has no sales of "{names[0]}".')
