@@ -263,3 +263,11 @@ def test_copies_of_a_file_never_replace_each_other(tmp_path):
         path.write_text(text)
         keep_copy(path)
     assert [(tmp_path / f"fit.{k}.toml").read_text() for k in (1, 2)] == ["first", "second"]
+
+
+def test_pooled_sizes_add_their_stock_and_sell_out_together():
+    table = pd.DataFrame({"day": [1, 1, 2, 2], "product": ["Tee S", "Tee M"] * 2, "price": 20})
+    table = table.assign(units=[2, 3, 0, 1], stock=[0, 4, 0, 3], sold_out=[1, 0, 1, 0])
+    _, said, history, _ = read(table, read_sales, "Tee*")
+    assert (history.units.tolist(), history.last_stock.tolist(), said) == ([5, 1], [3], "")
+    assert not history.sold_out.any()
