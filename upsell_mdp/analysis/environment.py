@@ -131,29 +131,20 @@ class Environment(Env):
         chosen = [self._count + 1] * (self.steps_per_period - 1)
         sizes = [mdp.market.periods + 1, *mdp.states.shape, *chosen]
         self.observation_space = gymnasium.spaces.MultiDiscrete(sizes)
+        self._now: tuple[int, int, _Chosen] | None = None
+        self._start_caches()
+
+    def _start_caches(self) -> None:
         self._mask = lru_cache(_KEPT_BYTES // (self._count + 500))(self._allowed)
         self._cached_step = lru_cache(10_000)(self._law_step)
-        self._now: tuple[int, int, _Chosen] | None = None
-        self._seed, self._taken = 0, list[_Chosen]()
 
     def __getstate__(self) -> dict[str, Any]:
-        """The tables are left out of a pickle, and built again. So is the simulated shop."""
-        rebuilt = "_mdp", "_learner", "_mask", "_cached_step", "_shop"
-        return {name: each for name, each in vars(self).items() if name not in rebuilt}
+        """A cache cannot be pickled, so a copy starts its own."""
+        return vars(self) | {"_mask": None, "_cached_step": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Environment.__init__(self, state["_problem"], state["_task"], state["_is_sampled"])
         vars(self).update(state)
-        if self._is_sampled and self._now:
-            self._open_shop()
-
-    def _open_shop(self) -> None:
-        """Simulate the season's shoppers, up to the present under the actions that were taken."""
-        policy = Separate(self._problem, [self._task.problem], [self._learner])
-        self._shop = Shop(policy, 1, self._seed, None)
-        for elapsed, chosen in enumerate(self._taken):
-            self._learner.chosen = chosen
-            self._shop.play_period(self._problem.periods - elapsed)
+        self._start_caches()
 
     def _allowed(self, periods_left: int, state: int, chosen: _Chosen) -> Any:
         """The action mask. A price is allowed only if every audience then has an allowed offer."""
@@ -212,8 +203,8 @@ class Environment(Env):
             names = [each.name for each in self._mdp.rules.probed]
             raise self._mdp.dead_end(names, self._mdp.states.describe(*self._now[1::-1]))
         if self._is_sampled:
-            self._seed, self._taken = checks.seed(self.np_random), []
-            self._open_shop()
+            policy = Separate(self._problem, [self._task.problem], [self._learner])
+            self._shop = Shop(policy, 1, checks.seed(self.np_random), None)
         return self._observation(*self._now), {"action_mask": self.action_masks()}
 
     def step(self, action: int) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
@@ -260,7 +251,6 @@ class Environment(Env):
     def _sampled(self, periods_left: int, chosen: _Chosen) -> tuple[float, int]:
         """What the period's simulated shoppers bring, and the state that they leave."""
         before, self._learner.chosen = self._shop.earned()[0], chosen
-        self._taken.append(chosen)
         self._shop.play_period(periods_left)
         return float(self._shop.earned()[0] - before), self._shop.state(periods_left - 1).item()
 

@@ -12,6 +12,7 @@ then be offered. A *link* is a kind and one of those products.
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,7 +73,7 @@ class Shoppers:
         self._rates, self._products = arrivals(problem), len(alone)
         self._at_once = min(_AT_ONCE * len(alone), _MOST_AT_ONCE)
         self._rng = np.random.default_rng(seed)
-        self._block: Iterator[Crowd] = iter(())
+        self._block: list[Crowd] = []
         ladders = [(0.0,)] * len(alone) + [each.rungs for each in problem.regular]
         self.rungs = _padded(ladders, np.inf)
 
@@ -122,13 +123,11 @@ class Shoppers:
             may_be_busier: Whether rules may raise the traffic. Every run then has a shopper, whose
                 `threshold` says how much traffic it takes to come.
         """
-        crowd = next(self._block, None)
-        if crowd is None:
-            self._block = self._periods_from(step, may_be_busier)
-            return next(self._block)
-        return crowd
+        if not self._block:
+            self._block = self._periods_from(step, may_be_busier)[::-1]
+        return self._block.pop()
 
-    def _periods_from(self, step: int, may_be_busier: bool) -> Iterator[Crowd]:
+    def _periods_from(self, step: int, may_be_busier: bool) -> list[Crowd]:
         """The crowds of some periods with the same rates, which are drawn together for speed."""
         alike = self._season.periods // len(self._rates)
         periods = min(max(self._at_once // self._runs, 1), alike - step % alike)
@@ -144,8 +143,7 @@ class Shoppers:
         cell = cell[who]
         crowd = Crowd(cell % self._runs, np.broadcast_to(1.0, len(who)), *drawn)
         ends = np.searchsorted(cell, self._runs * np.arange(periods + 1)).tolist()
-        for period in range(periods):
-            yield crowd.some(slice(ends[period], ends[period + 1]))
+        return [crowd.some(slice(*each)) for each in pairwise(ends)]
 
     def in_day(self, day: int, level: Floats, busiest: int | None) -> Iterator[Crowd]:
         """A Poisson stream of shoppers, in parts that follow one another through the day.
