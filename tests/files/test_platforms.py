@@ -10,7 +10,7 @@ import upsell_mdp as um
 from upsell_mdp.tables.baskets import read_orders
 from upsell_mdp.tables.histories import Request
 from upsell_mdp.tables.period_sales import read_sales
-from upsell_mdp.tables.platforms import ORDER_LAYOUTS
+from upsell_mdp.tables.vocabulary import ORDER_LAYOUTS
 
 START = pd.Timestamp("2026-03-16")
 

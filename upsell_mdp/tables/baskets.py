@@ -5,7 +5,7 @@ products, buyers stay apart only where they had a discount or the user names the
 history has about as many rows as the same lines added up.
 
 `read_orders` takes these steps: the paid lines, their stores, each order's audience, the shelf's
-price on each day, and the rows. A *key* and a *slot* number the days as in `shelf.Grid`.
+price on each day, and the rows. A *key* and a *slot* number the days as in `periods.Grid`.
 """
 
 import itertools
@@ -28,9 +28,17 @@ from upsell_mdp.tables.histories import (
     sums,
 )
 from upsell_mdp.tables.order_lines import ORDERS, paid_lines
-from upsell_mdp.tables.periods import Periods, read_periods, warn_of_a_quiet_end
+from upsell_mdp.tables.periods import (
+    IMPLAUSIBLE,
+    Grid,
+    Periods,
+    means,
+    on_sale,
+    open_cells,
+    read_periods,
+    warn_of_a_quiet_end,
+)
 from upsell_mdp.tables.reading import Reading
-from upsell_mdp.tables.shelf import IMPLAUSIBLE, Grid, means, on_sale, open_cells
 from upsell_mdp.tables.tables import NOTABLE, Source, Table
 
 _ENOUGH_ORDERS, _MOST_PRODUCTS = 50, 200  # rarer products tell little alone, and are pooled

@@ -7,10 +7,9 @@ from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property, lru_cache
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 from upsell_mdp.errors import InputError, suggestion
-from upsell_mdp.tables.platforms import Layout
 
 SEARCHED_ROWS = 100
 """The header must be among this many rows."""
@@ -18,6 +17,28 @@ SEARCHED_ROWS = 100
 _SMALL = re.compile(r"(?!0\d)[\d.,]{,5}")  # a number that any column may have
 _SHOWN = 8  # names in a message
 _SILENT = re.compile(r"|\W?0[.,]?0*|\d\d?:[\d:]+( ?[AaPp][Mm])?")  # a blank, 0, or a time of day
+
+
+class Layout(NamedTuple):
+    """One platform's export.
+
+    Attributes:
+        name: The platform.
+        marks: Sets of headings. A header that has all of one set is in this layout.
+        columns: By column, its headings, best first. A `discount` is for the whole line, and is
+            listed only if the price is before it. A column that is not listed is read only under
+            its own name.
+        statuses: The platform's own "sold" and "unsold" statuses, beside those in `vocabulary`.
+        is_before_tax: Whether its prices leave out a tax even where the shop shows them with it.
+        has_percent_discount: Whether its discount is a percentage.
+    """
+
+    name: str
+    marks: Sequence[Sequence[str]]
+    columns: Mapping[str, Sequence[str]]
+    statuses: Mapping[str, Sequence[str]] = {}
+    is_before_tax: bool = False
+    has_percent_discount: bool = False
 
 
 @dataclass(frozen=True)

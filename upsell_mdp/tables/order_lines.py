@@ -1,6 +1,6 @@
 """Which lines of an export are paid sales, and what one unit cost on each.
 
-What an export's columns mean is in `platforms`. For other exports there are general guards: a
+What an export's columns mean is in `vocabulary`. For other exports there are general guards: a
 column that is not read, and that seems to bear on the sales, is named in a warning.
 """
 
@@ -18,8 +18,8 @@ from upsell_mdp.tables.headers import Columns, cell_text, name_key, quoted
 from upsell_mdp.tables.histories import Products, Request, keep_one_currency, sums
 from upsell_mdp.tables.observations import discounted, is_percentage, rough_sizes
 from upsell_mdp.tables.periods import CYCLES, TIMES
-from upsell_mdp.tables.platforms import ORDER_LAYOUTS
 from upsell_mdp.tables.tables import NOTABLE, Table
+from upsell_mdp.tables.vocabulary import ORDER_LAYOUTS
 
 _STATUSES = ("status", "payment_status", "item_status")
 _TAKEN_BACK = ("cancelled_quantity", "refunded_quantity")

@@ -24,9 +24,18 @@ from upsell_mdp.tables.histories import (
 )
 from upsell_mdp.tables.observations import LOG, log_rows
 from upsell_mdp.tables.order_lines import ORDERS, ask_about_unread, read_prices
-from upsell_mdp.tables.periods import BUSY, CYCLES, TIMES, read_periods, warn_of_a_quiet_end
+from upsell_mdp.tables.periods import (
+    BUSY,
+    CYCLES,
+    TIMES,
+    Grid,
+    means,
+    on_sale,
+    open_cells,
+    read_periods,
+    warn_of_a_quiet_end,
+)
 from upsell_mdp.tables.reading import Reading
-from upsell_mdp.tables.shelf import Grid, means, on_sale, open_cells
 from upsell_mdp.tables.tables import MISSING, Source, Table
 
 _STOCK_AT_A_TIME = [

@@ -19,9 +19,9 @@ from upsell_mdp.files import PathLike, replacing
 from upsell_mdp.tables import vocabulary
 from upsell_mdp.tables.cells import is_total
 from upsell_mdp.tables.headers import Columns, cell_text, code_text, name_key, quoted
-from upsell_mdp.tables.platforms import PRODUCT_LAYOUTS
 from upsell_mdp.tables.reading import Reading
 from upsell_mdp.tables.tables import Source, Table, read_table
+from upsell_mdp.tables.vocabulary import PRODUCT_LAYOUTS
 
 _NUMBERS = ("stock", "list_price", "current_price", "salvage", "unit_cost", "min_price")
 _TEXTS = ("product", "sku", "category", "style")

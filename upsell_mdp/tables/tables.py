@@ -27,12 +27,18 @@ from upsell_mdp.tables.cells import (
     is_total,
     read_numeral,
 )
-from upsell_mdp.tables.formats import RawTable, read_delimited, read_parquet
+from upsell_mdp.tables.formats import (
+    OLD_OFFICE,
+    RawTable,
+    read_delimited,
+    read_parquet,
+    read_sheets,
+    table_in,
+)
 from upsell_mdp.tables.headers import Columns, cell_text, name_key, places_of
 from upsell_mdp.tables.reading import Reading, announce
 from upsell_mdp.tables.text import ZIP, decode, read_bytes, unpacked
 from upsell_mdp.tables.vocabulary import yes_or_no
-from upsell_mdp.tables.workbooks import OLD_OFFICE, read_sheets, table_in
 
 Source: TypeAlias = "PathLike | pd.DataFrame"
 T = TypeVar("T")
