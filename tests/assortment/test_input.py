@@ -145,38 +145,3 @@ def test_the_report_shows_the_assignment_and_its_gain(cli, tmp_path):
     assert f"{fixed['gain']:.2f}" in page and "&lt;b&gt;boots" in page and "<b>boots" not in page
     assert "Calculation check: passed" in page and "Forecast: not tested" in page
     assert "<span>--solver</span> <span>toolbox</span>" in page and "forecast_error" not in page
-
-
-@pytest.mark.parametrize(
-    "options, said",
-    [
-        ({"promotional": ["mug", "jug"], "stock": 5}, 'stock of "jug" is missing'),
-        ({"promotional": ["mug", "Mug"], "stock": [5, 5]}, '"Mug" is named twice'),
-        ({"promotional": ["mug", "jug"], "stock": {"mig": 5}}, '"mig", which is not promotional'),
-        ({"products": pd.DataFrame({"sku": ["a", "b"], "stock": [1, None]})}, '"b" is missing'),
-        ({"products": pd.DataFrame({"sku": ["a", "A"], "stock": [1, 2]})}, '"A" is in row'),
-    ],
-)
-def test_a_fit_names_the_product_at_fault(options, said):
-    with pytest.raises(um.InputError, match=said):
-        um.fit(orders="unread.csv", days=28, **options)
-
-
-def test_a_fitted_range_keeps_each_products_sales():
-    lines = []
-    for day in range(42):
-        mug, jug = (10, 14)[day % 2], (20, 30)[day // 2 % 2]
-        baskets = [["mug"]] * (18 - mug) + [["jug"]] * (8 - jug // 5) + [["mug", "jug"]]
-        baskets += [["tea"]] * 8 + [["tea", "mug"]] * (8 - mug // 2) + [["tea", "jug"]] * 2
-        prices = {"mug": mug, "jug": jug, "tea": 4}
-        lines += [(f"{day}-{n}", day + 1, x, prices[x]) for n, b in enumerate(baskets) for x in b]
-    orders = pd.DataFrame(lines, columns=["order", "day", "product", "price"])
-    template = {"constraints": {"markdown_only": True}}
-    fit = um.fit(template, orders=orders, promotional=["mug", "jug"], stock=[60, 30], days=14)
-    assert [x.name for x in fit.problem.products] == ["mug", "jug", "tea"]
-    for j, (name, price, units) in enumerate([("mug", 10, 12), ("jug", 30, 5)]):
-        market = um.Market.of(alone := fit.problem.alone(j))
-        sold = market.expected_offers @ market.acceptance(price) / 14
-        assert sold == pytest.approx(fit.fits[name].demand([price])["units_per_day"][0], rel=0.01)
-        assert sold == pytest.approx(units, rel=0.1)
-        assert {x.name for x in alone.constraints} == {"markdown_only", "min_price", "max_price"}

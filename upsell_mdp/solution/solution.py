@@ -536,12 +536,14 @@ class RangeSolution(AnySolution):
         """
         return self.decide(periods_left, stock, **state).to_frame()
 
-    def to_frame(self, *chosen: Any, **named: Any) -> "pd.DataFrame":
+    def to_frame(
+        self, periods_left: Iterable[int] | None = None, stock: Iterable[int] | None = None
+    ) -> "pd.DataFrame":
         """The policy table of an exact solution.
 
         Args:
-            *chosen: Where the products are not coupled, the arguments of `Solution.to_frame`.
-            **named: Likewise.
+            periods_left: Where the products are not coupled, the periods to show. By default all.
+            stock: Likewise the stock levels.
 
         Returns:
             A row for each period and joint state, with each product's state, `price_PRODUCT`,
@@ -555,8 +557,11 @@ class RangeSolution(AnySolution):
 
         self._require_exact("has no table of all states")
         if not self.parts:
-            return joint_table(self.policy, *chosen, **named)  # type: ignore[arg-type]
-        own = {x.problem.promotional.name: x.to_frame(*chosen, **named) for x in self.parts}
+            if periods_left is not None or stock is not None:
+                raise UnsupportedError("Coupled products have one table. Filter its rows instead.")
+            return joint_table(self.policy)  # type: ignore[arg-type]
+        chosen = [None if each is None else list(each) for each in (periods_left, stock)]
+        own = {x.problem.promotional.name: x.to_frame(*chosen) for x in self.parts}
         return pd.concat(own, names=["product"]).reset_index(0).reset_index(drop=True)
 
     def _require_exact(self, lack: str) -> None:
