@@ -98,10 +98,22 @@ def test_the_first_order_solver_and_the_arrays_share_nothing_of_each_other():
 
 @pytest.mark.parametrize(
     "check",
-    ["solvers/first_order", "analysis/seasons.py", "analysis/checking/enumeration.py"],
+    [
+        "solvers/first_order",
+        "analysis/seasons.py",
+        "analysis/shoppers.py",
+        "analysis/checking/recursion.py",
+    ],
 )
 def test_the_checks_keep_their_own_arithmetic(check):
-    shared = "model.payoff", "laws", "arrays", "solvers.evaluation"
+    shared = (
+        "mdp.laws",
+        "mdp.shopper",
+        "mdp.review",
+        "mdp.sales",
+        "mdp.arrays",
+        "solvers.evaluation",
+    )
     assert not reaching(f"upsell_mdp/{check}", *(f"upsell_mdp.{each}" for each in shared))
 
 
@@ -114,7 +126,7 @@ def test_only_the_registry_knows_a_solver_by_name():
         if isinstance(node, ast.Constant) and node.value in names
     }
     # The check's result has a released JSON key "toolbox", and a solver may name itself.
-    assert homes == {"solvers.registry", "analysis.checking.result", "solvers.quantecon"}
+    assert homes == {"solvers.solver", "analysis.checking.check", "solvers.quantecon"}
 
 
 def test_cvxpy_is_called_in_one_place():

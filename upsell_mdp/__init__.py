@@ -11,12 +11,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from upsell_mdp.analysis.checking.check import cross_check
-    from upsell_mdp.analysis.checking.result import CrossCheck
-    from upsell_mdp.analysis.comparison.compare import compare
-    from upsell_mdp.analysis.comparison.heuristics import heuristic
-    from upsell_mdp.analysis.comparison.result import Comparison
-    from upsell_mdp.analysis.make_env import make_env
+    from upsell_mdp.analysis.checking.check import CrossCheck, cross_check
+    from upsell_mdp.analysis.comparing import compare
+    from upsell_mdp.analysis.environment import make_env
+    from upsell_mdp.analysis.heuristics import heuristic
+    from upsell_mdp.analysis.outcomes import Comparison
     from upsell_mdp.analysis.simulation import Simulation, simulate
     from upsell_mdp.analysis.study import Replication, replicate
     from upsell_mdp.analysis.sweeps.sweep import sweep
@@ -32,8 +31,7 @@ if TYPE_CHECKING:
     )
     from upsell_mdp.estimation.fitting import fit
     from upsell_mdp.estimation.result import Fit
-    from upsell_mdp.estimation.updating.result import Update
-    from upsell_mdp.estimation.updating.today import update
+    from upsell_mdp.estimation.today import Update, update
     from upsell_mdp.mdp.arrays import Arrays
     from upsell_mdp.model.constraint import (
         Constraint,
@@ -50,25 +48,22 @@ if TYPE_CHECKING:
     from upsell_mdp.model.problem import Problem, Promotional, Regular, Segment
     from upsell_mdp.model.problem_file import load_example, load_problem, save_problem
     from upsell_mdp.retail.page import write_report
-    from upsell_mdp.retail.result import Report
-    from upsell_mdp.solution.breakdown import Breakdown
+    from upsell_mdp.retail.report import Report
+    from upsell_mdp.solution.decision import RangeDecision
     from upsell_mdp.solution.evaluation import evaluate
-    from upsell_mdp.solution.loading import load_solution
-    from upsell_mdp.solution.range_decision import RangeDecision
-    from upsell_mdp.solution.range_solution import RangeSolution
-    from upsell_mdp.solution.solution import Solution
+    from upsell_mdp.solution.solution import RangeSolution, Solution, load_solution
+    from upsell_mdp.solution.summary import Breakdown
     from upsell_mdp.solvers.array_solver import ArraySolver
     from upsell_mdp.solvers.solver import Solver, Task
     from upsell_mdp.solving import build_arrays, solve
 else:
     # Names load on first use, so that the command line starts without NumPy or pandas.
     _NAMES = {
-        "analysis.checking.check": ["cross_check"],
-        "analysis.checking.result": ["CrossCheck"],
-        "analysis.comparison.compare": ["compare"],
-        "analysis.comparison.heuristics": ["heuristic"],
-        "analysis.comparison.result": ["Comparison"],
-        "analysis.make_env": ["make_env"],
+        "analysis.checking.check": ["CrossCheck", "cross_check"],
+        "analysis.comparing": ["compare"],
+        "analysis.environment": ["make_env"],
+        "analysis.heuristics": ["heuristic"],
+        "analysis.outcomes": ["Comparison"],
         "analysis.simulation": ["Simulation", "simulate"],
         "analysis.study": ["Replication", "replicate"],
         "analysis.sweeps.sweep": ["sweep"],
@@ -84,8 +79,7 @@ else:
         ],
         "estimation.fitting": ["fit"],
         "estimation.result": ["Fit"],
-        "estimation.updating.result": ["Update"],
-        "estimation.updating.today": ["update"],
+        "estimation.today": ["Update", "update"],
         "mdp.arrays": ["Arrays"],
         "model.constraint": [
             "Constraint",
@@ -102,13 +96,11 @@ else:
         "model.problem": ["Problem", "Promotional", "Regular", "Segment"],
         "model.problem_file": ["load_example", "load_problem", "save_problem"],
         "retail.page": ["write_report"],
-        "retail.result": ["Report"],
-        "solution.breakdown": ["Breakdown"],
+        "retail.report": ["Report"],
+        "solution.decision": ["RangeDecision"],
         "solution.evaluation": ["evaluate"],
-        "solution.loading": ["load_solution"],
-        "solution.range_decision": ["RangeDecision"],
-        "solution.range_solution": ["RangeSolution"],
-        "solution.solution": ["Solution"],
+        "solution.solution": ["RangeSolution", "Solution", "load_solution"],
+        "solution.summary": ["Breakdown"],
         "solvers.array_solver": ["ArraySolver"],
         "solvers.solver": ["Solver", "Task"],
         "solving": ["build_arrays", "solve"],

@@ -46,8 +46,8 @@ def command(
     Solves every formulation with and without purchase information, and costs each constraint.
     For a season in days it also shows what repricing more often is worth.
     """
-    from upsell_mdp.analysis.comparison.compare import compare
-    from upsell_mdp.analysis.comparison.heuristics import HEURISTICS
+    from upsell_mdp.analysis.comparing import compare
+    from upsell_mdp.analysis.heuristics import HEURISTICS
     from upsell_mdp.cli.user_code import policy_from_text
 
     first = [common.named_formulation(name) for name in extra]

@@ -70,8 +70,7 @@ def command(
     answer is for the start of the season.
     """
     from upsell_mdp.cli.advice import Advice
-    from upsell_mdp.solution.loading import load_solution
-    from upsell_mdp.solution.solution import Solution
+    from upsell_mdp.solution.solution import Solution, load_solution
 
     encoding = state.pop("encoding")
     if isinstance(state["price"], list):

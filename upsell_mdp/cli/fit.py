@@ -209,8 +209,8 @@ def command(
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise click.UsageError(f"{report}: a report is a web page. End its name in .html.")
 
-    from upsell_mdp.estimation.fitting import Fit, fit
-    from upsell_mdp.estimation.result import summary
+    from upsell_mdp.estimation.fitting import fit
+    from upsell_mdp.estimation.result import Fit, summary
 
     if not isinstance(options["promotional"], list) and isinstance(options["stock"], list):
         options["stock"] = single("--stock", options["stock"])

@@ -12,7 +12,7 @@ def command(as_json: bool) -> None:
     """Show the formulations, constraints, solvers and examples."""
     from upsell_mdp.model import formulation as registry
     from upsell_mdp.model.problem_file import example_summaries
-    from upsell_mdp.solvers.registry import SOLVERS
+    from upsell_mdp.solvers.solver import SOLVERS
 
     groups = {
         "formulations": registry.FORMULATIONS,

@@ -17,14 +17,14 @@ from upsell_mdp.cli import common
     show_default=True,
     help="The page to write.",
 )
-@click.option("--full", is_flag=True, help="Cut nothing down to save time, however long it takes.")
+@click.option("--full", is_flag=True, help="Leave nothing out, however long it takes.")
 @common.seed_option
 @common.json_option
 def command(problem: Any, out: Path, as_json: bool, **options: Any) -> None:
     """Write the recommendation as one HTML page.
 
     It has the opening prices, a price sheet to print, what to expect, and how far to trust it. On
-    a large problem, slow parts are cut down or left out, and the page says so. Exits with 1 if a
+    a large problem, slow parts are left out, and the page says so. Exits with 1 if a
     check fails.
     """
     from upsell_mdp.retail.page import write_report

@@ -13,8 +13,7 @@ from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model import formulation as registry
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.formulation import Formulation
-from upsell_mdp.solvers.registry import find_solver
-from upsell_mdp.solvers.solver import Solver
+from upsell_mdp.solvers.solver import Solver, find_solver
 
 
 def formulation_from_text(text: str) -> Formulation:
@@ -31,7 +30,7 @@ def solver_from_text(text: str) -> Solver:
 def policy_from_text(text: str) -> Any:
     """The function for `my_policy.py:name`, the solution in a `.npz` file, or else the name."""
     if text.lower().endswith(".npz"):
-        from upsell_mdp.solution.loading import load_solution
+        from upsell_mdp.solution.solution import load_solution
 
         return load_solution(text)
     if ".py" not in text:

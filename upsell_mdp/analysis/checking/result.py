@@ -1,1 +1,0 @@
-from upsell_mdp.analysis.checking.check import CrossCheck  # noqa: F401

@@ -1,1 +1,0 @@
-"""Formulations, heuristics and learning, side by side."""

@@ -1,5 +1,0 @@
-"""Moved to `analysis.comparing`."""
-
-from upsell_mdp.analysis.comparing import compare
-
-__all__ = ["compare"]

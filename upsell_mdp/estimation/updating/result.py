@@ -1,5 +1,0 @@
-"""Moved."""
-
-from upsell_mdp.estimation.today import Update
-
-__all__ = ["Update"]

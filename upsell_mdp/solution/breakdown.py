@@ -1,3 +1,0 @@
-"""Moved."""
-
-from upsell_mdp.solution.summary import Breakdown  # noqa: F401

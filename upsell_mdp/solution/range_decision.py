@@ -1,3 +1,0 @@
-"""Moved."""
-
-from upsell_mdp.solution.decision import RangeDecision  # noqa: F401
