@@ -145,3 +145,44 @@ class Shop:
                 "price": np.where(product == 0, prices[day[order]], usual[product]),
             }
         )
+
+
+@dataclass
+class Clearance:
+    """A simulated catalogue. Weekly demand is level * fading * exp(elasticity * share off)."""
+
+    products: pd.DataFrame
+    sales: pd.DataFrame
+    level: np.ndarray
+    elasticity: np.ndarray
+    fading: np.ndarray
+
+    @classmethod
+    def random(cls, seed, size=60, weeks=12):
+        """In five categories. Half of the products never leave their list price."""
+        rng = np.random.default_rng([seed, 4])
+        category, listed = rng.integers(5, size=size), rng.integers(10, 90, size) * 1.0
+        level = rng.lognormal(1.8 + 0.3 * category, 0.8)
+        elasticity = 1 + 0.6 * category + rng.normal(0, 0.3, size)
+        fading = rng.normal(0.02, 0.02, size)
+        names = [f"item {j}" for j in range(size)]
+        stock = np.ceil(8 * level * rng.lognormal(0.3, 0.5, size))
+        products = {"product": names, "category": [f"group {k}" for k in category]}
+        products |= {"stock": stock, "list_price": listed, "current_price": listed}
+        shop = cls(pd.DataFrame(products), None, level, elasticity, fading)
+        off = rng.choice([0, 0.2, 0.4], (weeks, size), p=[0.6, 0.2, 0.2]) * (np.arange(size) % 2)
+        week = np.arange(-weeks, 0)[:, None]
+        shocks = rng.lognormal(0, 0.1, (weeks, 1)) * rng.gamma(25, 1 / 25, (weeks, size))
+        shop.sales = pd.DataFrame(
+            {
+                "date": (MONDAY + pd.to_timedelta(7 * week.ravel(), "D")).repeat(size),
+                "product": np.tile(names, weeks),
+                "price": (listed * (1 - off)).round(2).ravel(),
+                "units": rng.poisson(shop.demand(off, week) * shocks).ravel(),
+            }
+        )
+        return shop
+
+    def demand(self, off, week=0):
+        """Each product's mean units in a week, where week 0 is the first after the sales."""
+        return self.level * np.exp(self.elasticity * off - self.fading * week)
