@@ -10,16 +10,15 @@ import pandas as pd
 
 import upsell_mdp as um
 from tests.benchmarks.measure import Figure, in_fresh_process
+from tests.benchmarks.seasons import unit
 from tests.estimation.shops import MONDAY, Clearance, Shop
-
-_UNIT = 3.1  # seconds: the unit of time in docs/performance.md
 
 
 def many_products(sizes=(2000, 20_000)):
     """From 20 weeks of sales to a range, with a ladder for each product and with none."""
     for label, options in ("markdowns", {"markdowns": [20, 30, 50, 70]}), ("any price", {}):
         (few, _, peak), (many, _, _) = (in_fresh_process(_seconds, n, options) for n in sizes)
-        yield Figure(f"{label}: {sizes[0]:,} products, in units of time", few / _UNIT, at_most=5)
+        yield Figure(f"{label}: {sizes[0]:,} products, in units of time", few / unit(), at_most=5)
         yield Figure(f"{label}: their peak memory", peak / 1e9, "GB", at_most=2)
         yield Figure(f"{label}: {sizes[1]:,} products, over that time", many / few, "x", at_most=15)
 

@@ -457,3 +457,14 @@ def test_a_target_is_for_the_days_that_are_left():
     rest = um.solve(target(restocked(130).replace(days=14)))
     assert today.solution.expected_revenue == pytest.approx(rest.expected_revenue)
     assert today.decision.price == rest.price
+
+
+def test_a_price_below_the_ladder_is_named():
+    problem = COAT.replace(constraints={"price_ladder": [39, 49], "markdown_only": True})
+    with pytest.raises(um.InfeasibleError, match=r"price of 35\.00, which is below .* 39\.00"):
+        um.update(problem, sales=sales([9] * 7, 35))
+
+
+def test_a_list_of_one_product_is_updated_as_that_product():
+    table, listed = sales([12] * 7, 48), COAT.replace(promotional=[COAT.promotional])
+    assert um.update(listed, sales=table).to_dict() == um.update(COAT, sales=table).to_dict()

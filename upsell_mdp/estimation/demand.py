@@ -27,7 +27,9 @@ CLEAR = 3.0
 """The standard deviations by which the data must show a pattern, for the problem to state it."""
 _SHOCKS = "day", "week", "sales' week"
 _TINY = 1e-12  # keeps divisions and logarithms finite
+_CLEAR_COURSE = 4.0  # the same for a course, which is sought at many times and which shocks mimic
 _FOLLOWS = 0.4  # of the log price's variance. If time explains more, a trend is always kept.
+_SETTLING = 10_000  # rows that settle the priors, as many products do: the test then keeps those
 _HELD_OUT = 0.25  # the most of a history that its test may take
 
 
@@ -81,6 +83,7 @@ class Demand:
         self.design = design = Design(history, catalogue, history.day.max() + max(history.span, 1))
         rows = np.arange(len(history.day))
         self.fit = fit = regress(*design.data(rows))
+        design.is_concave = fit.coefficients[fit.layout.places["curvature"]].item() < 0
         lasting = fit.coefficients.copy()
         for name in fit.deviations.keys() & _SHOCKS:
             lasting[fit.layout.places[name]] = 0
@@ -128,7 +131,7 @@ class Demand:
             x, levels = self._terms(design.course(np.zeros(33, dtype=int), np.linspace(0, 1, 33)))
             usual = Sum.of(x, levels / 33, np.zeros(33, dtype=int))
             gaps, errors = self.fit.estimate(x - usual.slopes[[0] * 33])
-            self.has_course = bool((abs(gaps) > CLEAR * errors).any())
+            self.has_course = bool((abs(gaps) > _CLEAR_COURSE * errors).any())
         if not self.has_course:
             self._drift += np.log(course.totals / usual.totals) ** 2 / 2
             course, self.course = usual, np.ones_like(self.course)
@@ -322,8 +325,8 @@ class HeldOutTest:
         if not len(self.rows):
             return
         design = Design(history, demand.design.catalogue, self._first)
-        # Many products settle the priors so well that one week would hardly move them.
-        self._fit = regress(*design.data(earlier), like=demand.fit if design.products > 1 else None)
+        is_settled = design.products > 1 or len(earlier) > _SETTLING
+        self._fit = regress(*design.data(earlier), like=demand.fit if is_settled else None)
         self._x = self._fit.layout.matrix(design.lasting(self.rows))
         rates = np.exp(np.clip(self._x @ self._fit.coefficients, -50, 50))
         self._means = rates * design.exposure[self.rows] * _mean_shock(self._fit) + _TINY

@@ -57,6 +57,8 @@ class Design:
         exposure: The days' worth of its market's shoppers that each row stands for.
         first, length: The first day, and the days until the `end`.
         resolution: The days between the knots of a drift.
+        is_concave: Whether the fit found that cuts in price do less and less. No row of the
+            history depends on it.
         base: By control, its value in the season ahead.
     """
 
@@ -84,6 +86,7 @@ class Design:
         self._ends = x.min(), x.max()
         self._knots = np.linspace(*self._ends, _KNOTS + 2)[1:-1]
         self._centre = np.median(x)
+        self.is_concave = False
         # Shops cut prices as demand fades, so the two are expected to have fallen together.
         time = self.time(history.day) - self.time(history.day).mean()
         self._fading = -_CHASE * (time @ x) / max(time @ time, 1e-9)
@@ -109,8 +112,10 @@ class Design:
     def curve(self, market: Ints, price: Floats, is_sale: Bools | bool = True) -> list[Block]:
         """The blocks for the level and the response to price.
 
-        Beyond the prices in the data the bends stop, and x goes on as a straight line in the price
-        itself. So demand stays finite as the price falls to 0. The block "beyond" has no data,
+        Beyond the prices in the data, x goes on as a straight line in the price itself, so demand
+        stays finite as the price falls to 0. The slope there is that of the middle of the data, or
+        that at their end if the curve `is_concave`: never one that runs away.
+        The block "beyond" has no data,
         and only widens the intervals there.
         """
         product, is_buyer = self.product[market], (self.audience[market] > 0) * is_sale
@@ -121,11 +126,12 @@ class Design:
         # Each hinge opens away from the middle of the data, where the slope is then e_j.
         sides = np.where(self._knots > self._centre, 1, -1)
         hinges = np.maximum(sides * (bent[:, None] + self._centre - self._knots), 0) ** 2
+        curved = bent**2 + 2 * bent * beyond * self.is_concave
         one, knots = np.zeros_like(market), np.broadcast_to(np.arange(_KNOTS), hinges.shape)
         blocks = [
             Block("level", 1, one, is_sale, 10.0, is_learned=False),
             Block("elasticity", 1, one, x, 1.0, mean=2.0, is_learned=False),
-            Block("curvature", 1, one, bent**2, 1.5, mean=-0.5, is_learned=False),
+            Block("curvature", 1, one, curved, 1.5, mean=-0.5, is_learned=False),
             Block("bends", _KNOTS, knots, hinges, 1.0),
             Block("beyond", 1, one, np.log1p(abs(beyond)), 1.0, is_learned=False),
             *self._by_product("level", product, is_sale, 1.0),
@@ -176,10 +182,10 @@ class Design:
         return count - 1 + tent, heights
 
     def week(self, day: Ints, is_sale: Bools | bool = True) -> list[Block]:
-        """The blocks for the weekday. Weekly rows all take the same coefficient."""
-        weekday = day % 7 * (self.history.span == 1)
-        blocks = [Block("weekday", 7, weekday, 1.0, 0.2)]
-        if self.has_traffic:
+        """The blocks for the weekday, which weekly rows take nothing of."""
+        weekday, is_daily = day % 7, self.history.span == 1
+        blocks = [Block("weekday", 7, weekday, is_daily, 0.2)]
+        if self.has_traffic and is_daily:
             blocks.append(Block("sales' weekday", 7, weekday, is_sale, 0.05))
         return blocks
 
@@ -188,7 +194,8 @@ class Design:
     ) -> list[Block]:
         """The blocks for the store, and for those `controls` that are given."""
         history = self.history
-        blocks = [Block("store", len(history.stores), store, is_sale, 1.0)]
+        size = len(history.stores)
+        blocks = [Block("store", size, store, is_sale * (size > 1), 1.0)]
         if self.products > 1 and history.chosen_store is not None:
             blocks += self._by_product("store", product, store == history.chosen_store, 0.5)
         for name, values in controls.items():

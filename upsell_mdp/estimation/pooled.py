@@ -98,7 +98,11 @@ class PooledFit:
         self._writer = problems.Writer(
             demand, keys, self.items, allowed, settings.fit_distributions
         )
-        self.errors = self._errors(allowed)
+        # After markdowns, the doubt that counts is that at today's price and at the next one down.
+        at_stake = (
+            np.array([x[-2:][:1] + x[-1:] for x in self._ladders]) if self._markdowns else ends
+        )
+        self.errors = self._errors(at_stake)
         self.problem = self._problem()
         self.general = [*self._writer.assumed, *screening.about_shop(demand)]
         self.cautions = [*self._cautions(), *screening.about_curves(demand, ends, settings.level)]
@@ -111,8 +115,8 @@ class PooledFit:
             return problems.ladder(facts.list_price, today, least, self._markdowns, ending)
         return [] if ending is None else problems.ended_between(facts.lowest, facts.highest, ending)
 
-    def _errors(self, allowed: Floats) -> Floats:
-        """sqrt(v), and sqrt(n) for a review period or else a week, over the `allowed` prices."""
+    def _errors(self, ends: Floats) -> Floats:
+        """sqrt(v), and sqrt(n) for a review period or else a week, between two `ends` each."""
         demand, reviews = self.demand, self.keys.get("review_days", 7)
         days = demand.season.days
         self._reviews = (
@@ -120,8 +124,8 @@ class PooledFit:
             if checks.is_list(reviews)
             else -(-days // checks.whole(reviews, 1, name="review_days"))
         )
-        product = np.arange(len(allowed))
-        at = demand.at(product.repeat(3), np.linspace(*allowed.T, 3, axis=1).ravel())
+        product = np.arange(len(ends))
+        at = demand.at(product.repeat(3), np.linspace(*ends.T, 3, axis=1).ravel())
         units, lasting = (each.reshape(-1, 3) for each in at)
         passing = demand.passing(product, units.mean(axis=1), days / self._reviews)
         variances = np.column_stack([np.average(lasting, axis=1, weights=units), passing])

@@ -27,7 +27,9 @@ _ROUNDS = 40  # the most; the means usually settle in 10 to 20
 _SETTLED = 0.003  # the root mean square change in log mu at which they have
 _BELIEF = 0.5  # k: the prior on a sigma weighs as much as so many coefficients
 _STRIDE = 2.0  # the most that a round may change a row's log mu, so that Newton cannot overshoot
-_SAMPLE = 10_000  # rows that are enough to tell phi and alpha, and that fit in the cache
+_STALE = 0.1  # X'WX is worked out again if weights move by so much. The mode does not depend on it.
+_SAMPLE = 400  # rows that are enough to tell the mean leverage
+_CHUNK = 5000  # rows whose variances are worked out at once
 
 
 class Block(NamedTuple):
@@ -122,11 +124,12 @@ class Covariance:
         self._local = n = layout.local
         own = hessian[:n, :n].tobsr((layout.width, layout.width))
         own.data = np.linalg.inv(own.data)
-        between = hessian[:n, n:]
+        between: Any = hessian[:n, n:]
+        if between.nnz > np.prod(between.shape) / 10:  # dense products are far quicker
+            between = between.toarray()
         self._own = own.tocsr()  # inv(A)
         self._following = self._own @ between  # M
-        schur = hessian[n:, n:] - between.T @ self._following
-        self._shared = np.linalg.inv(schur.toarray())  # inv(S)
+        self._shared = np.linalg.inv(hessian[n:, n:].toarray() - between.T @ self._following)
 
     def times(self, vector: Floats) -> Floats:
         """inv(H) times a vector."""
@@ -137,12 +140,13 @@ class Covariance:
     def variances(self, rows: sparse.csr_array) -> Floats:
         """The variance of c . theta, for each of the `rows` c."""
         found = [np.zeros(0)]
-        for first in range(0, rows.shape[0], _SAMPLE):
-            some = rows[first : first + _SAMPLE]
+        for first in range(0, rows.shape[0], _CHUNK):
+            some = rows[first : first + _CHUNK]
             local = some[:, : self._local]
-            g = some[:, self._local :] - local @ self._following
-            own = local.multiply(local @ self._own).sum(axis=1)
-            found.append(own + g.multiply(g @ self._shared).sum(axis=1))
+            g = some[:, self._local :].toarray() - local @ self._following
+            found.append(
+                (local @ self._own * local).sum(axis=1) + (g @ self._shared * g).sum(axis=1)
+            )
         return np.maximum(np.concatenate(found), 1e-12)
 
     def between(self, rows: sparse.csr_array) -> Floats:
@@ -154,7 +158,7 @@ class Covariance:
         if columns[0] >= self._local:
             return self._shared.diagonal()[columns - self._local].sum()
         following = self._following[columns]
-        shared = (following.T @ following).multiply(self._shared).sum()
+        shared = (following.T @ following * self._shared).sum()
         return self._own.diagonal()[columns].sum() + shared
 
 
@@ -211,6 +215,7 @@ def regress(blocks: Sequence[Block], counts: Counts, like: Regression | None = N
     offset = np.log(counts.exposure)
     usual = (np.median(counts.units) + 0.2) / counts.exposure.mean()
     logs = np.log((counts.units + usual * counts.exposure) / 2)
+    weights = np.zeros(len(logs))
     for _ in range(_ROUNDS):
         for block in blocks:
             prior[layout.places[block.name]] = block.mean
@@ -221,9 +226,12 @@ def regress(blocks: Sequence[Block], counts: Counts, like: Regression | None = N
         phi, alpha = noise[counts.kind].T
         variances = phi * means + alpha * means**2
         demand, doubt = uncensored(counts.units, counts.sold_out, means, variances)
-        weights = means**2 / variances * np.clip(1 - doubt / variances, 0.02, 1)
+        latest = means**2 / variances * np.clip(1 - doubt / variances, 0.02, 1)
+        if (abs(latest - weights) > _STALE * latest).mean() > 0.01:
+            weights = latest
+            information = transposed @ (sparse.diags_array(weights) @ x)
         scores = (demand - means) * means / variances
-        hessian = transposed @ (sparse.diags_array(weights) @ x) + sparse.diags_array(precision)
+        hessian = information + sparse.diags_array(precision)
         covariance = Covariance(hessian.tocsr(), layout)
         theta = covariance.times(
             transposed @ (weights * (logs - offset) + scores) + precision * prior
@@ -231,6 +239,7 @@ def regress(blocks: Sequence[Block], counts: Counts, like: Regression | None = N
         step = np.clip(offset + x @ theta - logs, -_STRIDE, _STRIDE)
         logs = logs + step
 
+        earlier = np.array([*deviations.values()])
         if not like:
             for block in blocks:
                 if block.is_learned:
@@ -239,10 +248,18 @@ def regress(blocks: Sequence[Block], counts: Counts, like: Regression | None = N
                     deviations[block.name] = _deviation(block, sigma, theta[own], trace)
             squares = (demand - np.exp(logs)) ** 2 + doubt
             for kind in range(0 if counts.poisson else len(noise)):
-                rows = _some(np.flatnonzero(counts.kind == kind))
-                leverage = weights[rows] * covariance.variances(x[rows])
+                rows = np.flatnonzero(counts.kind == kind)
+                some = (
+                    np.random.default_rng(0).choice(rows, _SAMPLE) if len(rows) > _SAMPLE else rows
+                )
+                leverage = weights[some] * covariance.variances(x[some])
+                if len(rows) > _SAMPLE:
+                    leverage = leverage.mean()
                 noise[kind] = _noise(squares[rows], means[rows], variances[rows], leverage)
-        if np.average(step**2, weights=weights) < _SETTLED**2 and abs(step).max() < _STRIDE:
+        is_settled = (
+            np.average(step**2, weights=weights) < _SETTLED**2 and abs(step).max() < _STRIDE
+        )
+        if is_settled and np.allclose([*deviations.values()], earlier, rtol=0.05):
             break
     means = np.exp(logs)
     scores -= weights * step
@@ -273,13 +290,6 @@ def _noise(squares: Floats, means: Floats, variances: Floats, leverage: Floats) 
     columns = np.column_stack([means, means**2]) * (kept * weights)[:, None]
     excess = optimize.nnls(columns, (squares - kept * means) * weights)[0]
     return np.add(excess, [1, 0])
-
-
-def _some(rows: Ints) -> Ints:
-    """All of a few `rows`, or a fixed sample of many."""
-    if len(rows) <= _SAMPLE:
-        return rows
-    return np.random.default_rng(0).choice(rows, _SAMPLE, replace=False)
 
 
 def uncensored(
