@@ -8,8 +8,7 @@ from scipy import stats
 import upsell_mdp as um
 from tests.estimation import shoppers
 from tests.estimation.shoppers import DISSIMILAR, EVEN, SIMILAR, offer_log, shop, weibulls
-from upsell_mdp.estimation import advice as advising
-from upsell_mdp.estimation import search
+from upsell_mdp.estimation import result, search
 from upsell_mdp.estimation.posterior import HeldShares
 
 
@@ -81,9 +80,7 @@ def test_drawn_markets_are_valued_as_evaluate_and_solve_would(name):
     ]
     revenues = [um.evaluate(solution, other) for other in others]
     prices = [um.solve(other, solver=solution.solver).price for other in others]
-    assert np.array(advising._tried(solution, others)) == pytest.approx(
-        np.array([revenues, prices])
-    )
+    assert np.array(result._tried(solution, others)) == pytest.approx(np.array([revenues, prices]))
 
 
 def test_policy_intervals_narrow_with_more_data():

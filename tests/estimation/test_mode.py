@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import upsell_mdp as um
 from tests.estimation.shoppers import DISSIMILAR, EVEN, SIMILAR, UNRELATED, offer_log, shop, survey
-from upsell_mdp.estimation import search, terms
+from upsell_mdp.estimation import posterior, search
 from upsell_mdp.estimation.posterior import WEAK_PRIOR
 from upsell_mdp.model import market
 
@@ -142,7 +142,7 @@ def test_binning_moves_no_estimate_by_a_hundredth_of_its_interval(monkeypatch):
     log = offer_log(ONE, 2000, 0, prices=lambda rng, count: rng.lognormal(4, 0.7, count))
     answers = survey(ONE, 1100, 0)
     binned = [fit(ONE, offers=log), fit(ONE, survey=answers)]
-    monkeypatch.setattr(terms, "_MIN_BINS", 10**6)
+    monkeypatch.setattr(posterior, "_MIN_BINS", 10**6)
     for rough, exact in zip(binned, [fit(ONE, offers=log), fit(ONE, survey=answers)], strict=True):
         frame = exact.to_frame()
         errors = abs(rough.to_frame()["estimate"] - frame["estimate"]) / (frame.high - frame.low)

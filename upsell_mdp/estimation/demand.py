@@ -242,9 +242,9 @@ class Demand:
         history, design, matrix = self.history, self.design, self.fit.layout.matrix
         twice, change = np.full(2, product), sparse.csr_array([[-1.0, 1.0]])
         if self.has_course:
-            yield "trend", ["end over start"], change @ matrix(design.course(twice, np.arange(2)))
+            yield "trend", ["end over start"], change @ matrix(design.course(twice, np.arange(2.0)))
         for name in history.controls:
-            blocks = design.setting(twice, 0 * twice, {name: np.arange(2)})
+            blocks = design.setting(twice, 0 * twice, {name: np.arange(2.0)})
             yield "control", [name], change @ matrix(blocks)
         if self.has_week:
             yield "weekday", np.flatnonzero(self.season.is_open).tolist(), self.weekdays()

@@ -138,7 +138,7 @@ class Design:
         ]
         if self.products > 1:
             blocks += self._by_product("elasticity", product, x, 0.5)
-        if buyers := np.count_nonzero(self.audience):
+        if buyers := int(np.count_nonzero(self.audience)):
             own = np.maximum(np.cumsum(self.audience > 0) - 1, 0)[market]
             blocks += [
                 Block("audience's level", buyers, own, is_buyer, 3.0, is_learned=False),
@@ -199,8 +199,8 @@ class Design:
         if self.products > 1 and history.chosen_store is not None:
             blocks += self._by_product("store", product, store == history.chosen_store, 0.5)
         for name, values in controls.items():
-            size = np.ptp(history.controls[name])
-            scaled, label = (values - self.base[name]) / size, f"control {name}"
+            extent = np.ptp(history.controls[name])
+            scaled, label = (values - self.base[name]) / extent, f"control {name}"
             blocks.append(Block(label, 1, np.zeros_like(store), scaled, 3.0, is_learned=False))
             if self.products > 1 or self.has_traffic:
                 blocks += self._by_product(label, product, scaled * is_sale, 0.3)
@@ -253,7 +253,7 @@ class Design:
             traffic = offers, usual, np.zeros(len(visits), dtype=bool), np.ones_like(visits)
             columns = tuple(map(np.append, columns, traffic))
             rows = np.append(rows, rows[places])
-        counts = Counts(*columns, poisson=not history.span)  # without dates, no shock can show
+        counts = Counts(*columns)._replace(poisson=not history.span)  # no shock shows without dates
         is_sale = counts.kind == 0
         blocks = [*self.lasting(rows, is_sale), *self.shocks(history.day[rows], is_sale)]
         if self.has_traffic:

@@ -13,6 +13,7 @@ from upsell_mdp.display import count
 from upsell_mdp.errors import InputError, recording, suggestion, warn
 from upsell_mdp.estimation import screening
 from upsell_mdp.estimation import template as templates
+from upsell_mdp.estimation.history_fit import product_fit, range_fit
 from upsell_mdp.estimation.pooled import PooledFit
 from upsell_mdp.estimation.result import Fit
 from upsell_mdp.estimation.template import Keys, Settings, Template
@@ -148,7 +149,8 @@ def fit(
         None if markdowns is None else checks.numbers(markdowns, 0, 99, "markdowns"),
         None if ending is None else checks.number(ending, 0, name="ending"),
     )
-    options, columns = {"encoding": encoding, "decimal": decimal}, columns or {}
+    options: Keys = {"encoding": encoding, "decimal": decimal}
+    columns = columns or {}
     with recording() as about_tables:
         keys, stock_list = _stated(
             templates.template_keys(template, encoding),
@@ -198,9 +200,9 @@ def fit(
             names = _product_names(keys, survey, columns, **options)
             data, readings = _read_observations(names, offers, survey, columns, **options)
     if is_range:
-        return pooled.of_range(about_tables, readings)  # type: ignore[return-value]
+        return range_fit(pooled, about_tables, readings)  # type: ignore[return-value]
     if is_history:
-        result = pooled.of_product(0)
+        result = product_fit(pooled, 0)
     else:
         from upsell_mdp.estimation.segment_fit import fit_observations  # which imports cvxpy
 
@@ -211,7 +213,7 @@ def fit(
 def _stated(
     keys: Keys, season: Keys, promotional: Any, stock: Any, products: Any, options: Keys
 ) -> tuple[Keys, StockList | None]:
-    """The template's `keys` with the options in their places, and the stock list if there is one."""
+    """The template's `keys` with the options in their places, and any stock list."""
     keys |= {key: value for key, value in season.items() if value is not None}
     several = (promotional, stock, keys.get("promotional"))
     if products is None and not (any(map(checks.is_list, several)) or isinstance(stock, Mapping)):

@@ -237,7 +237,7 @@ class Writer:
         for j, (_, _, sizes) in fits.items():
             for k, size in zip(design.audience[demand.markets(j)], sizes, strict=True):
                 buyers[k] = max(buyers.get(k, (size, j)), (size, j))
-        regular = {}
+        regular: dict[int, Keys] = {}
         for k in sorted(buyers.keys() - {0}):
             (table, reach), (size, j) = self._regular[k - 1], buyers[k]
             regular[k] = {"visits_per_day": self._visits(j, size / reach)} | table | {"overlap": {}}

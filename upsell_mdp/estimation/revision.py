@@ -22,8 +22,8 @@ from upsell_mdp import checks
 from upsell_mdp.display import money
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, warn
-from upsell_mdp.estimation.advice import Interval
 from upsell_mdp.estimation.regression import uncensored
+from upsell_mdp.estimation.result import Interval
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.tables.headers import name_key

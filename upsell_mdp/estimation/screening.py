@@ -30,7 +30,8 @@ FEWEST_UNITS = 20
 """With fewer, even the level of demand is off by a quarter."""
 _FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
 _EXACT = 1e-4  # the share of a control's variance that may be left, when another term explains it
-_WOBBLE, _REACH = 0.1, 5  # the most that coupons move a log price by; so many of that span its band
+_WOBBLE = 0.1  # the most that coupons move a log price by, from one period to the next
+_GAP, _WIDEST = 3, 12  # in such moves: the gap that parts two bands of prices, and a band's width
 _MANY = 30  # units that are no matter of chance
 _MOSTLY = 0.75
 _OUTCOME = re.compile(
@@ -108,16 +109,15 @@ def _is_outcome(history: History, values: Floats) -> bool:
     with np.errstate(invalid="ignore"):  # the units may never vary
         _, with_units, with_takings = np.corrcoef([values, units, units * history.price])[0]
     is_part = np.mean(values <= units) > 0.95 and np.mean(values % 1 == 0) > 0.95
-    return max(with_units, with_takings) > 0.98 or (is_part and with_units > 0.7)
+    return bool(max(with_units, with_takings) > 0.98 or (is_part and with_units > 0.7))
 
 
 def without_wobble(history: History) -> History:
     """`history` at its shelf prices, if its own are averages that a few coupons move.
 
-    Such prices seldom repeat, and jitter from one period to the next. From the top down, they are
-    put in bands a few jitters wide, and each band's top is taken for the shelf price. But real
-    changes of price may look the same. So the bands stand only if the sales within them are better
-    explained by no response to price than by a usual one.
+    Such prices seldom repeat, and jitter from one period to the next. They are put in bands that
+    clear gaps part, and each band's top is taken for the shelf price. But real changes of price may
+    look the same. So the bands stand unless the sales within them respond to the price.
     """
     logs, series = np.log(history.price), history.product * len(history.stores) + history.store
     steps, is_inner = np.diff(logs), series[2:] == series[:-2]
@@ -129,11 +129,11 @@ def without_wobble(history: History) -> History:
     repeats = distinct.sum() <= min(len(logs) / 2, 10 * len(distinct))
     if repeats or turns < 1 / 3 or not 0 < jitter < _WOBBLE:
         return history
-    shelf, left = history.price.copy(), np.arange(len(logs))
-    while len(left):
-        top = pd.Series(history.price[left]).groupby(series[left]).transform("max").to_numpy()
-        shelf[left] = top
-        left = left[np.log(top) - logs[left] > min(_REACH * jitter, 0.25)]
+    order = np.lexsort((-logs, series))
+    is_top = np.append(True, (np.diff(series[order]) > 0) | (-np.diff(logs[order]) > _GAP * jitter))
+    shelf = np.empty_like(logs)
+    shelf[order] = history.price[order][is_top][is_top.cumsum() - 1]
+    shelf = np.where(np.log(shelf) - logs < _WIDEST * jitter, shelf, history.price)
 
     bands = pd.DataFrame({"off": np.log(shelf) - logs, "units": history.units})
     off, means = bands.groupby([series, shelf]).transform("mean").to_numpy().T
@@ -211,7 +211,7 @@ def about_product(demand: Demand, product: int) -> Iterator[Caution]:
     history, rows = demand.history, slice(*demand.starts[product : product + 2])
     prices, level = np.unique(history.price[rows], return_inverse=True)
     for k in np.flatnonzero(prices[1:] > 4 * prices[:-1])[-1:]:
-        usual = np.median(history.price[rows])
+        usual = float(np.median(history.price[rows]))
         stray = prices[k + 1] if prices[k] >= usual else prices[k]
         text = (
             f"A price of {money(stray)} is far from the usual {money(usual)}. If it is a slip, "
@@ -250,11 +250,11 @@ def about_product(demand: Demand, product: int) -> Iterator[Caution]:
 
 def about_curves(demand: Demand, ends: Floats, level: float) -> Iterator[Caution]:
     """Demand that is vague, or does not fall, between the `ends` of each product's prices."""
-    prices = np.geomspace(*ends.T, 3, axis=1)
+    prices = np.geomspace(ends[:, 0], ends[:, 1], 3, axis=1)
     product = np.arange(len(prices)).repeat(3)
     units, variance = (each.reshape(-1, 3) for each in demand.at(product, prices.ravel()))
     reach = np.exp(special.ndtri((1 + level) / 2) * np.sqrt(variance))
-    for j in np.flatnonzero(reach.min(axis=1) ** 2 > 2):
+    for j in np.flatnonzero(reach.min(axis=1) ** 2 > 2).tolist():
         low, high = units[j, 1] / reach[j, 1], units[j, 1] * reach[j, 1]
         text = (
             f"The data say little about demand: at {money(prices[j, 1])} it may be anywhere from "
@@ -266,7 +266,7 @@ def about_curves(demand: Demand, ends: Floats, level: float) -> Iterator[Caution
         "were raised at busy times, the data hide their true effect."
     )
     is_flat = (ends[:, 1] >= MOVED * ends[:, 0]) & (units[:, 2] > 0.95 * units[:, 0])
-    yield from (Caution(j, "flat", text) for j in np.flatnonzero(is_flat))
+    yield from (Caution(j, "flat", text) for j in np.flatnonzero(is_flat).tolist())
 
 
 def about_prices(demand: Demand) -> Iterator[str]:

@@ -17,7 +17,7 @@ import numpy as np
 from upsell_mdp import checks
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.errors import InfeasibleError, InputError, UnsupportedError, suggestion, warn
-from upsell_mdp.estimation.advice import Interval
+from upsell_mdp.estimation.result import Interval
 from upsell_mdp.estimation.revision import (
     Evidence,
     Posterior,
