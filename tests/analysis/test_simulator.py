@@ -147,3 +147,27 @@ def test_a_list_of_one_is_simulated_as_its_product_is():
     listed = plain.replace(promotional=[plain.promotional])
     one, other = (um.simulate(um.solve(each), runs=50, log=True) for each in (plain, listed))
     assert (one.revenue == other.revenue).all() and one.offers.equals(other.offers)
+
+
+def test_many_runs_are_played_in_batches_with_shoppers_of_their_own(monkeypatch):
+    monkeypatch.setattr("upsell_mdp.analysis.simulation._BATCH_BYTES", 3e5)
+    solution = um.solve(um.load_problem(REFERENCE / "range" / "two-products-weekly.toml"))
+    result = um.simulate(solution, runs=3000, log=True)
+    assert abs(result.mean - solution.expected_revenue) < 4 * result.standard_error
+    sold = result.offers.query("bought == 1")
+    units = np.bincount(sold["run"] - 1, minlength=3000)
+    assert (units == sum(result.sales.values())).all()
+    assert (units == result.direct_sales + result.upsell_sales).all()
+    paths = result.stock_paths_of("Hat")
+    batch = paths.shape[1]
+    assert ((paths.iloc[0] - paths.iloc[-1]) == result.sales["hat"][:batch]).all()
+    repeats = np.correlate(result.revenue - result.mean, result.revenue[:300] - result.mean)
+    assert repeats[1:].max() < 0.5 * repeats[0]
+    with pytest.raises(um.InputError, match='"hat"'):
+        result.stock_paths_of("hut")
+
+
+def test_a_simulation_has_the_certainty_equivalent_of_a_risk_averse_seller():
+    solution = um.solve(um.load_example("dissimilar").replace(risk_aversion=0.02))
+    found = um.simulate(solution, runs=40_000).to_dict()["certainty_equivalent"]
+    assert found == pytest.approx(solution.details["certainty_equivalent"], rel=0.015)

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from upsell_mdp.analysis.shoppers import Crowd, Shoppers, accepts, groups
+from upsell_mdp.checks import MAX_STATES
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError
@@ -126,10 +127,11 @@ class Shelf:
         mean_square = self._mean_square[self._row] * (1 + self._problem.demand_noise**2)
         return self._level * self._gamma(mean_square - 1)
 
-    def offered(self) -> Ints:
+    def offered(self) -> Floats:
         """For each regular audience, the runs in which it is offered this product."""
-        choice = self._actions.choice[self._row[self.stock > 0]]
-        return (self._actions.offers[choice, 1:] != NO_OFFER).sum(axis=0)
+        offers, choice, _ = self._actions
+        runs = np.bincount(choice[self._row], self.stock > 0, len(offers))
+        return runs @ (offers[:, 1:] != NO_OFFER)
 
     def offer(
         self, step: int, run: Ints, time: Floats, audience: Ints, reservation: Floats
@@ -219,6 +221,8 @@ class Shelf:
 
     def _gamma(self, variance: Any) -> Floats:
         """For each run, a gamma variable with mean 1."""
+        if not np.any(variance):
+            return np.ones(len(self._other))
         variance = np.maximum(variance, 1e-30)
         return self._market_luck.gamma(1 / variance, variance, len(self._other))
 
@@ -235,20 +239,26 @@ def _drawn(lottery: Lottery, luck: Floats) -> Ints:
 
 
 class OfferLog:
-    """The offers of simulated seasons. With `regular`, the regular products' own are kept too."""
+    """The offers of simulated seasons.
+
+    Attributes:
+        regular: Whether the regular products' own are kept too.
+        first_run: The number, from 1, of the first run of the batch that is being played.
+    """
 
     def __init__(self, problem: Problem, regular: bool) -> None:
-        self._problem, self.regular = problem, regular
+        self._problem, self.regular, self.first_run = problem, regular, 1
         self._parts = [
             [np.zeros(0, kind) for kind in (int, int, int, float, int, int, float, bool)]
         ]
 
-    def add(self, made: Bools, *columns: Any) -> None:
+    def add(self, made: Bools, run: Ints, *others: Any) -> None:
         """Offers: the run, periods left, step, time, product, earlier purchase, price and outcome.
 
         Only those that were `made` are kept. Products are numbered as sources, and -1 is none.
         """
-        self._parts.append([each[made] for each in np.broadcast_arrays(*columns)])
+        columns = np.broadcast_arrays(self.first_run + run, *others)
+        self._parts.append([each[made] for each in columns])
 
     def frame(self) -> "pd.DataFrame":
         """The table that `fit` reads, by run and then in order of time."""
@@ -258,7 +268,7 @@ class OfferLog:
         run, periods_left, step, time, product, after, price, bought = joined
         names = np.array([*(each.name for each in self._problem.products), ""], dtype=object)
         columns = {
-            "run": run + 1,
+            "run": run,
             "periods_left": periods_left,
             **({"day": step + 1} if self._problem.season.reviews else {}),
             "product": names[product],
@@ -278,7 +288,7 @@ class Shop:
         margin: (runs,): what the regular products with a ladder earn.
         offered: (regular products, promotional products): for a range, the periods of all runs in
             which the buyers of one are offered the other.
-        paths: By the steps left, the units of all products in the first runs.
+        paths: By the steps left, (products, runs): the stock in the first runs.
     """
 
     def __init__(
@@ -335,7 +345,7 @@ class Shop:
         return self.margin + sum(each.earned() for each in self.shelves)
 
     def _take_stock(self, steps_left: int) -> None:
-        self.paths[steps_left] = np.sum([each.stock[:_PATHS] for each in self.shelves], axis=0)
+        self.paths[steps_left] = np.array([each.stock[:_PATHS] for each in self.shelves])
 
     def state(self, periods_left: int, run: Any = slice(None)) -> Ints:
         """(runs, products): the policy's state in some runs, by default all."""
@@ -346,9 +356,9 @@ class Shop:
         """Set a period's terms, and give the shoppers of each of its steps."""
         if self._season.reviews:
             self._announce(periods_left, slice(None))
-            level = np.column_stack([each.level() for each in self.shelves])
+            level = np.array([each.level() for each in self.shelves])
             if not (self._log or self._earns.any() or any(x.stock.any() for x in self.shelves)):
-                level[:] = 0  # everything is sold out, so no shopper matters
+                return [()] * len(steps)  # everything is sold out, so no shopper matters
             busiest = max(math.ceil(self._busiest()), 1) if self._has_traffic else None
             return [self._shoppers.in_day(day, level, busiest) for day in steps]
 
@@ -427,13 +437,15 @@ class Shop:
 def _distinct(state: Ints) -> tuple[Ints, Ints]:
     """The states to ask the policy about, and each given one's place among them.
 
-    Runs of one product share few states. Those of several seldom share any.
+    Runs share few states, unless there are many products. Then every run is asked about.
     """
-    if state.shape[1] > 1:
+    shape = (state.max(axis=0, initial=0) + 1).tolist()
+    if math.prod(shape) > MAX_STATES:
         return state, np.arange(len(state))
-    number = state[:, 0]
-    if number.max(initial=0) > 4 * len(number) + 1000:  # counting would take longer than sorting
+    number = np.ravel_multi_index(tuple(state.T), shape)
+    if math.prod(shape) > 4 * len(state) + 1000:  # counting would take longer than sorting
         found, place = np.unique(number, return_inverse=True)
-        return found[:, None], place
-    seen = np.bincount(number) > 0
-    return seen.nonzero()[0][:, None], (seen.cumsum() - 1)[number]
+    else:
+        seen = np.bincount(number) > 0
+        found, place = seen.nonzero()[0], (seen.cumsum() - 1)[number]
+    return np.transpose(np.unravel_index(found, shape)), place

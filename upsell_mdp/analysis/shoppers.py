@@ -70,7 +70,7 @@ class Shoppers:
         self, problem: Problem, alone: Sequence[Problem], runs: int, seed: int, everyone: bool
     ) -> None:
         self._season, self._runs, self._seed, self._everyone = problem.season, runs, seed, everyone
-        self._rates, self._products = arrivals(problem), len(alone)
+        self._rates = arrivals(problem)
         self._at_once = min(_AT_ONCE * len(alone), _MOST_AT_ONCE)
         self._rng = np.random.default_rng(seed)
         self._block: list[Crowd] = []
@@ -150,25 +150,26 @@ class Shoppers:
 
         Args:
             day: The day, from 0.
-            level: (runs, products): the luck of the traffic, as a factor on the forecast.
+            level: (products, runs): the luck of the traffic, as a factor on the forecast.
             busiest: A bound on what the rules multiply the traffic by. So many times the shoppers
                 are drawn, with thresholds up to it. None if there is no such rule.
         """
-        rng, rates = np.random.default_rng([self._seed, day, 1]), self.rates(day)
-        limits = np.cumsum(rates)
-        # A product's kinds are neighbours, and take up a stretch of `limits`.
-        width = np.bincount(self.owner[self._source], rates, self._products)
-        start = np.cumsum(width) - width
-        expected = ((busiest or 1) * width * level).ravel()
-        parts = math.ceil(expected.sum() / max(self._at_once, 4 * len(expected)))
+        rng, owner = np.random.default_rng([self._seed, day, 1]), self.owner[self._source]
+        expected = (busiest or 1) * self.rates(day) * level.sum(axis=1)[owner]  # in all runs
+        parts = math.ceil(expected.sum() / max(self._at_once, 4 * level.size))
+        is_even = (level == 1).all()
         for part in range(parts):
-            cell = np.repeat(np.arange(len(expected)), rng.poisson(expected / parts))
-            product = cell % self._products if self._products > 1 else 0
-            kind = _bins(start[product] + rng.random(len(cell)) * width[product], limits)
-            threshold = busiest * rng.random(len(cell)) if busiest else None
-            time = rng.random(len(cell))
+            counts = rng.poisson(expected / parts)
+            kind = np.repeat(np.arange(len(counts)), counts)
+            if is_even:
+                run = rng.integers(self._runs, size=len(kind))
+            else:  # a product's kinds are neighbours
+                by_product = zip(np.bincount(owner, counts), level, strict=True)
+                run = np.concatenate([_shared_out(rng, *each) for each in by_product])
+            threshold = busiest * rng.random(len(kind)) if busiest else None
+            time = rng.uniform(part / parts, (part + 1) / parts, len(kind))
             who, *drawn = self._drawn(rng, kind, threshold)
-            yield Crowd(cell[who] // self._products, (part + time[who]) / parts, *drawn)
+            yield Crowd(run[who], time[who], *drawn)
 
     def _drawn(self, rng: np.random.Generator, kind: Ints, threshold: Floats | None) -> Any:
         """For shoppers of these kinds: whose each row is, and the last four columns of `Crowd`."""
@@ -186,6 +187,12 @@ class Shoppers:
             curve[~may_buy[who]] = -1
         threshold = np.broadcast_to(0.0, len(who)) if threshold is None else threshold[who]
         return who, link, _sampled(rng, self._promotional_curves, curve), regular[who], threshold
+
+
+def _shared_out(rng: np.random.Generator, shoppers: float, level: Floats) -> Ints:
+    """The run of each of so many shoppers, drawn in proportion to the runs' levels of traffic."""
+    by_run = rng.multinomial(int(shoppers), level / (level.sum() or 1))
+    return rng.permutation(np.repeat(np.arange(len(level)), by_run))
 
 
 def _numbered(products: Sequence[Any]) -> tuple[list[Distribution], list[Ints]]:
@@ -216,8 +223,8 @@ def groups(labels: Ints, count: int) -> Sequence[Ints]:
     """For each label from 0 to `count` - 1, the places that have it, in order."""
     labels = labels.astype(np.min_scalar_type(-count - 1))  # NumPy sorts short ones in linear time
     order = np.argsort(labels, kind="stable")
-    starts = np.searchsorted(labels[order], np.arange(count, dtype=labels.dtype))
-    return np.split(order, starts)[1:]
+    edges = np.searchsorted(labels, np.arange(count + 1, dtype=labels.dtype), sorter=order)
+    return [order[start:end] for start, end in pairwise(edges.tolist())]
 
 
 def _bins(values: Floats, limits: Floats) -> Ints:

@@ -10,10 +10,10 @@ import numpy as np
 from upsell_mdp import checks
 from upsell_mdp.analysis.seasons import OfferLog, Shop, Watcher
 from upsell_mdp.analysis.shoppers import expected_shoppers
-from upsell_mdp.checks import require_memory
+from upsell_mdp.checks import name_key, require_memory
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.errors import InputError
+from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.evaluation import AnyPolicy, bind
 from upsell_mdp.solution.summary import objective, sales_labels
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)  # the quartiles, and the ends of a 90% range
 _MOST_SHOPPERS = 20_000_000  # in all the runs of a simulation that nobody asked for by name
 _FEWEST_RUNS = 200  # enough to show a spread
+_BATCH_BYTES = 250e6  # of the runs that are played together
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +73,19 @@ class Simulation(Listing):
         return float(self.revenue.std(ddof=1)) / math.sqrt(runs) if runs > 1 else math.nan
 
     @property
+    def certainty_equivalent(self) -> float:
+        """-log(mean of exp(-g X)) / g, for the revenues X and the `risk_aversion` g; or the mean.
+
+        It is too high if the runs are too few to show the rare bad seasons that g gives weight to.
+        """
+        aversion, worst = self.problem.risk_aversion, self.revenue.min()
+        if not aversion:
+            return self.mean
+        return float(
+            worst - np.log1p(np.expm1(aversion * (worst - self.revenue)).mean()) / aversion
+        )
+
+    @property
     def quantiles(self) -> dict[float, float]:
         """Quantiles of revenue."""
         return dict(zip(_QUANTILES, np.quantile(self.revenue, _QUANTILES).tolist(), strict=True))
@@ -88,10 +102,28 @@ class Simulation(Listing):
 
         Its index is `periods_left` or, with `review_days`, `days_left`.
         """
+        return self._frame([each.sum(axis=0) for each in self._paths.values()])
+
+    def stock_paths_of(self, product: str) -> "pd.DataFrame":
+        """`stock_paths` for one promotional product.
+
+        Args:
+            product: Its name.
+
+        Raises:
+            InputError: If there is no such product.
+        """
+        for j, name in enumerate(self.sales):
+            if name_key(name) == name_key(str(product)):
+                return self._frame([each[j] for each in self._paths.values()])
+        hint = suggestion(product, self.sales)
+        raise InputError(f'There is no promotional product "{product}". {hint}')
+
+    def _frame(self, stocks: list[Ints]) -> "pd.DataFrame":
         import pandas as pd
 
         name = "days_left" if self.problem.season.reviews else "periods_left"
-        return pd.DataFrame(list(self._paths.values()), pd.Index(list(self._paths), name=name))
+        return pd.DataFrame(stocks, pd.Index(list(self._paths), name=name))
 
     @property
     def offers(self) -> "pd.DataFrame":
@@ -116,6 +148,8 @@ class Simulation(Listing):
             "sell_through": self.sell_through,
             **{name: float(getattr(self, name).mean()) for name in means},
         }
+        if self.problem.risk_aversion:
+            summary["certainty_equivalent"] = self.certainty_equivalent
         if self.problem.is_range:
             summary["regular_margin"] = float(self.regular_margin.mean())
             summary["sales"] = {name: float(each.mean()) for name, each in self.sales.items()}
@@ -137,6 +171,8 @@ class Simulation(Listing):
             (direct, sales(self.direct_sales, self.direct_revenue)),
             (upsell, sales(self.upsell_sales, self.upsell_revenue)),
         ]
+        if self.problem.risk_aversion:
+            rows.insert(1, ("Certainty equivalent", money(self.certainty_equivalent)))
         if any(each.price_ladder for each in self.problem.regular):
             rows.append(("Regular margin", money(self.regular_margin.mean())))
         if self.problem.is_range:
@@ -185,34 +221,38 @@ def simulated(
     watch: Watcher | None = None,
     log: OfferLog | None = None,
 ) -> Simulation:
-    """`simulate`, for a policy that is bound to its problem."""
-    problem, products = policy.problem, range(len(policy.states))
-    bytes_a_run, what = 100.0 + 150 * len(products), f"Simulating {runs:,} runs"
-    if len(products) > 1:  # each run then has its own row of offers
-        bytes_a_run += 16 * sum(len(problem.audiences(j)) for j in products)
+    """`simulate`, for a policy that is bound to its problem. Many runs are played in batches."""
+    problem, products = policy.problem, len(policy.states)
+    kept, what = 100.0 + 20 * products, f"Simulating {runs:,} runs"  # in bytes a run
     if log:
-        bytes_a_run, what = bytes_a_run + 150 * expected_shoppers(problem), f"{what} with their log"
-    require_memory(runs * bytes_a_run, what, "Use fewer --runs.")
+        kept, what = kept + 150 * expected_shoppers(problem), f"{what} with their log"
+    require_memory(runs * kept, what, "Use fewer --runs.")
+    in_play = 100 + 150 * products
+    if products > 1:  # each run may then have its own row of offers
+        in_play += 16 * sum(len(problem.audiences(j)) for j in range(products))
+    size = math.ceil(_BATCH_BYTES / in_play)
 
-    shop = Shop(policy, runs, seed, log)
-    shop.play(watch)
-    units = np.array([each.sales for each in shop.shelves])
-    direct_sales, upsell_sales = units.sum(axis=0)
-    direct_revenue, upsell_revenue = np.sum([each.takings for each in shop.shelves], axis=0)
-    return Simulation(
-        problem,
-        seed,
-        shop.earned(),
-        direct_sales,
-        upsell_sales,
-        direct_revenue,
-        upsell_revenue,
-        dict(zip([each.name for each in problem.items], units.sum(axis=1), strict=True)),
-        shop.margin,
-        shop.offered / (runs * problem.periods),
-        shop.paths,
-        log,
-    )
+    revenue, margin = np.zeros((2, runs))
+    units, takings = np.zeros((2, runs), int), np.zeros((2, runs))  # direct, and by upsell
+    by_product, paths = np.zeros((products, runs), int), dict[int, Ints]()
+    offered = np.zeros((len(problem.regular), products))
+    for first in range(0, runs, size):
+        batch = slice(first, first + size)
+        own_seed = checks.seed(np.random.default_rng([seed, first, 3])) if first else seed
+        if log:
+            log.first_run = first + 1
+        shop = Shop(policy, min(size, runs - first), own_seed, log)
+        shop.play(watch)
+        revenue[batch], margin[batch] = shop.earned(), shop.margin
+        for j, shelf in enumerate(shop.shelves):
+            units[:, batch] += shelf.sales
+            takings[:, batch] += shelf.takings
+            by_product[j, batch] = shelf.sales.sum(axis=0)
+        offered, paths = offered + shop.offered, paths or shop.paths
+    sales = dict(zip([each.name for each in problem.items], by_product, strict=True))
+    shares = offered / (runs * problem.periods)
+    sold = units[0], units[1], takings[0], takings[1]
+    return Simulation(problem, seed, revenue, *sold, sales, margin, shares, paths, log)
 
 
 def affordable_runs(problem: Problem, most: int) -> int:

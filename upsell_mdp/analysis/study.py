@@ -84,7 +84,7 @@ def value_lists() -> dict[Any, list[Any]]:
 
 
 def _stock(per_period: float) -> int:
-    """Rounded down, which the paper does not say: see docs/replication.md."""
+    """Rounded down, which the paper does not say: see docs/published.md."""
     return math.floor(round(per_period * _HORIZON, 9))
 
 
