@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from upsell_mdp.model.problem import Problem, Promotional, Regular, Segment
     from upsell_mdp.model.problem_file import load_example, load_problem, save_problem
     from upsell_mdp.retail.page import write_report
+    from upsell_mdp.retail.plan import Plan, plan
     from upsell_mdp.retail.report import Report
     from upsell_mdp.solution.decision import RangeDecision
     from upsell_mdp.solution.evaluation import evaluate
@@ -96,6 +97,7 @@ else:
         "model.problem": ["Problem", "Promotional", "Regular", "Segment"],
         "model.problem_file": ["load_example", "load_problem", "save_problem"],
         "retail.page": ["write_report"],
+        "retail.plan": ["Plan", "plan"],
         "retail.report": ["Report"],
         "solution.decision": ["RangeDecision"],
         "solution.evaluation": ["evaluate"],

@@ -15,6 +15,7 @@ from upsell_mdp.errors import UpsellError, UpsellWarning
 from upsell_mdp.tables.reading import listening
 
 _COMMANDS = (
+    "plan",
     "solve",
     "check",
     "compare",
@@ -110,5 +111,7 @@ def _warn_of_repeats(ctx: click.Context, args: list[str]) -> None:
 def main() -> None:
     """Price limited stock that is also offered to people who just bought something else.
 
+    \b
     Start with: upsell-mdp solve --example dissimilar
+    For a shop: upsell-mdp plan --example
     """

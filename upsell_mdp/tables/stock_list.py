@@ -78,6 +78,12 @@ class StockList:
     platform: str | None
     variants: pd.DataFrame
 
+    def set_aside(self) -> pd.DataFrame:
+        """The `unusable` rows: their `product` and `cause`, and those cells that could be read."""
+        rows = self.variants.loc[self.variants["item"] == "", ["category", *_NUMBERS]]
+        ordered = sorted(self.unusable, key=lambda each: each.row)
+        return rows.assign(product=[x.product for x in ordered], cause=[x.cause for x in ordered])
+
     def require_usable(self) -> None:
         """Refuse a list with unusable rows. A platform's export has some as a rule, so it warns."""
         causes = [each.cause for each in self.unusable]
@@ -88,9 +94,16 @@ class StockList:
 
 
 def read_stock_list(
-    source: Source, *, encoding: str | None = None, decimal: str | None = None
+    source: Source,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    to_price: bool = False,
 ) -> StockList:
     """The products in a stock list, or in Shopify's or WooCommerce's export of products.
+
+    With `to_price` the list must tell all: a row is also set aside if it has no stock, or if its
+    new price could not be imported.
 
     Raises:
         InputError: If the file cannot be read, or has no column of products or of stock.
@@ -121,6 +134,11 @@ def read_stock_list(
     if platform:
         is_counted = rows["stock"].notna().groupby(rows["style"]).transform("any")
         _reject(table, rows, ~is_counted, "stock", "is not tracked.")
+    elif to_price:
+        _reject(table, rows, rows["stock"].isna(), "stock", "is empty.")
+    if to_price and platform == "Shopify":  # its import lists all of a product's variants
+        lacks_one = rows["current_price"].isna().groupby(rows["style"]).transform("any")
+        _reject(table, rows, lacks_one, "current_price", "is missing for another of its variants.")
     causes = {place: cause for place, cause in table.take_faults().items() if place in rows.index}
     unusable = [Unusable(rows["variant"][k], table.row_number(k), causes[k]) for k in causes]
     usable = rows.drop(index=list(causes))
