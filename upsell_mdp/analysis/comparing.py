@@ -7,7 +7,7 @@ has a task of its own and their outcomes add up, so one product is the case of o
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from types import EllipsisType
@@ -186,8 +186,22 @@ class Comparer:
         self._found: dict[Hashable, Outcome] = {}
         self._unused: list[dict[str, str]] = []
 
-    def comparison(self, policies: Sequence[AnyPolicy], named: int) -> Comparison:
-        """All the tables. The first `named` formulations are solved whatever their size."""
+    def comparison(
+        self,
+        policies: Sequence[AnyPolicy],
+        named: int,
+        *,
+        kept: Collection[str] = (),
+        blind: bool = True,
+    ) -> Comparison:
+        """All the tables.
+
+        Args:
+            policies: As in `compare`.
+            named: So many formulations, from the first, are solved whatever their size.
+            kept: The names of constraints that are in every row, and are not costed.
+            blind: Whether there are rows without purchase information.
+        """
         problem, first = self._problem, self._formulations[0]
         given = [self._followed(each) for each in policies]  # first, so that a fault is found early
         own = (x for x in self._known if not x.ignore_purchase_info)
@@ -196,13 +210,14 @@ class Comparer:
         for each in solution, *self._known:
             for task, solver, part in zip(self.tasks, self._solvers, each.parts, strict=False):
                 formulation = first if each is solution else unfixed(each.formulation)
-                blind = each.ignore_purchase_info
-                task = replace(task, formulation=formulation, ignore_purchase_info=blind)
+                ignores = each.ignore_purchase_info
+                task = replace(task, formulation=formulation, ignore_purchase_info=ignores)
                 self._record(task, solver, part)
         best = self._outcome(solution) if problem.is_coupled else self._optimum(self.tasks)
 
         with progress("Comparing", None) as self._advance:
-            formulations, constraints = self._formulation_rows(best, named), self._constraint_rows()
+            formulations = self._formulation_rows(best, named, blind)
+            constraints = self._constraint_rows(kept)
             reviews, learning = self._review_rows(), self._learning_rows()
             narrower = self._range_rows(solution)
         notes = dict.fromkeys(self._notes(formulations, constraints))
@@ -272,36 +287,35 @@ class Comparer:
     def _changed(self, **keys: Any) -> list[Task]:
         return [replace(task, problem=task.problem.replace(**keys)) for task in self.tasks]
 
-    def _formulation_rows(self, best: Outcome, named: int) -> list[Outcome]:
-        """Each formulation with purchase information, and then without."""
+    def _formulation_rows(self, best: Outcome, named: int, blind: bool) -> list[Outcome]:
+        """Each formulation with purchase information and then, if `blind` is set, without."""
         if self._problem.is_coupled:
             for each in self._formulations[1:named]:
                 self._solution(self._problem, each)  # it says what coupled products do not take
             return [replace(best, name=self._formulations[0].name)]
         rows = []
         for place, each in enumerate(self._formulations):
-            for blind in False, True:
+            for ignores in (False, True) if blind else (False,):
                 tasks = [
-                    replace(x, formulation=each, ignore_purchase_info=blind) for x in self.tasks
+                    replace(x, formulation=each, ignore_purchase_info=ignores) for x in self.tasks
                 ]
                 found = self._optimum(tasks, place < named, only=self._named is not None)
-                rows.append(replace(found, name=each.name, purchase_info=not blind))
+                rows.append(replace(found, name=each.name, purchase_info=not ignores))
         return rows
 
-    def _constraint_rows(self) -> list[Outcome]:
+    def _constraint_rows(self, kept: Collection[str]) -> list[Outcome]:
         """Without each constraint, on all the products that have it, and without any."""
         own = [by_name(task.problem.constraints) for task in self.tasks]
-        names, rows = dict.fromkeys(itertools.chain(*own)), []
-        for name in names:
+        lifted = {name: [name] for name in itertools.chain(*own) if name not in kept}
+        if len(lifted) > 1:
+            lifted["any constraint"] = list(lifted)
+        rows = []
+        for label, names in lifted.items():
             tasks = []
             for task, constraints in zip(self.tasks, own, strict=True):
-                kept = [each for other, each in constraints.items() if other != name]
-                tasks.append(replace(task, problem=task.problem.replace(constraints=kept)))
-            rows.append(replace(self._optimum(tasks), name=name))
-        if len(names) > 1:
-            rows.append(
-                replace(self._optimum(self._changed(constraints=[])), name="any constraint")
-            )
+                others = [each for name, each in constraints.items() if name not in names]
+                tasks.append(replace(task, problem=task.problem.replace(constraints=others)))
+            rows.append(replace(self._optimum(tasks), name=label))
         return rows
 
     def _review_rows(self) -> list[Outcome]:
@@ -410,7 +424,8 @@ class Comparer:
             if math.isnan(row.score):
                 yield f"The row without {row.name} is empty. {row.note}"
             yield from row.warnings
-        yield from _grid_artefacts(zip(self._formulations, formulations[::2], strict=False))
+        informed = [row for row in formulations if row.purchase_info]
+        yield from _grid_artefacts(zip(self._formulations, informed, strict=False))
         for option, text in self._unused[0].items() if self._unused else ():
             if all(option in each for each in self._unused):
                 yield text

@@ -213,10 +213,10 @@ def tabulated(
         return [0.0 - each for each in gains(policies, best)]
 
     solved = [each for each in formulations if not math.isnan(each.score)]
-    baseline, blind = solved[-1], [*formulations[1:], Outcome()]
+    baseline, blind = solved[-1], {x.name: x.score for x in formulations if not x.purchase_info}
     from_info = [
-        _gain(row.score, without.score) if row.purchase_info else math.nan
-        for row, without in zip(formulations, blind, strict=True)
+        _gain(row.score, blind.get(row.name, math.nan)) if row.purchase_info else math.nan
+        for row in formulations
     ]
     for place, row in enumerate(constraints):
         if math.isclose(row.score, first.score, rel_tol=1e-12):  # they differ by rounding
