@@ -144,6 +144,19 @@ def test_the_last_week_is_forecast_from_the_weeks_before(catalogue):
     assert products["sold"].between(products["low"], products["high"]).mean() > 0.8
 
 
+def test_products_that_mostly_sell_out_do_not_unsettle_the_others(catalogue):
+    sold = SHOP.sales["units"]
+    capped = SHOP.sales.assign(units=sold.clip(upper=15), sold_out=sold >= 15)
+    table = um.fit(sales=capped, products=PRODUCTS, days=28).product_table()
+    ratios = table["units"] / catalogue.product_table()["units"]
+    assert ratios.quantile([0.25, 0.75]).between(0.85, 1.15).all()
+
+
+def test_a_log_may_have_offers_at_a_price_of_0():
+    log = pd.DataFrame({"price": [0, 5, 10, 20], "offers": 1000, "bought": [900, 600, 300, 50]})
+    assert units(fit(offers=log, visits=10), [5, 10, 20]) == pytest.approx([6, 3, 0.5], rel=0.1)
+
+
 def test_warnings_are_grouped_by_kind(catalogue):
     assert len(catalogue.warnings) <= 4
     assert said(catalogue, 'products ("item 0", "item 2", "item 4", "item 6" and ')

@@ -74,7 +74,7 @@ def _acceptance(pooled: PooledFit, product: int, problem: Problem) -> pd.DataFra
     rows = slice(*demand.starts[product : product + 2])
     market, price = demand.design.market[rows], history.price[rows]
     traffic = pooled.writer.traffic[market]
-    traffic[np.isinf(traffic)] = np.mean(problem.promotional.visits_per_day)
+    traffic[np.isinf(traffic)] = np.mean(problem.promotional.visits_per_day) + 1e-12
     offers = history.offers[rows]
     offers = np.where(np.isnan(offers), demand.days[rows] * traffic, offers)
     rates = demand.means[rows] / np.maximum(demand.days[rows], 1e-12) * demand.scale[market]

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from upsell_mdp import checks
 from upsell_mdp.checks import MAX_PERIODS
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError, warn
@@ -54,16 +53,15 @@ class PooledFit:
     ) -> None:
         if "days" not in keys:
             raise InputError("A fit without stated segments needs a season in days, not a horizon.")
+        self._reviews = templates.reviews(keys)
         start = int(history.day.max()) + history.span
         if settings.start is not None:
             history.check_start(start := settings.start)
         is_open = screening.open_weekdays(history)
         if not is_open.all():
             history = history.rows(is_open[history.day % 7])
-        history = screening.without_wobble(history)
-        season = Season(
-            start, checks.whole(keys["days"], 1, name="days"), settings.repeats, is_open
-        )
+        history = screening.without_wobble(screening.without_gifts(history))
+        season = Season(start, int(keys["days"]), settings.repeats, is_open)
 
         self.keys, self.settings = keys, settings
         self.is_range = isinstance(keys["promotional"], list)
@@ -104,13 +102,7 @@ class PooledFit:
 
     def _errors(self, ends: Floats) -> Floats:
         """sqrt(v), and sqrt(n) for a review period or else a week, between two `ends` each."""
-        demand, reviews = self.demand, self.keys.get("review_days", 7)
-        days = demand.season.days
-        self._reviews = (
-            len(reviews)
-            if checks.is_list(reviews)
-            else -(-days // checks.whole(reviews, 1, name="review_days"))
-        )
+        demand, days = self.demand, self.demand.season.days
         product = np.arange(len(ends))
         at = demand.at(product.repeat(3), np.linspace(ends[:, 0], ends[:, 1], 3, axis=1).ravel())
         units, lasting = (each.reshape(-1, 3) for each in at)

@@ -226,8 +226,10 @@ def regress(blocks: Sequence[Block], counts: Counts, like: Regression | None = N
         phi, alpha = noise[counts.kind].T
         variances = phi * means + alpha * means**2
         demand, doubt = uncensored(counts.units, counts.sold_out, means, variances)
-        latest = means**2 / variances * np.clip(1 - doubt / variances, 0.02, 1)
-        if (abs(latest - weights) > _STALE * latest).mean() > 0.01:
+        told = np.clip(1 - doubt / variances, 0.02, 1)
+        latest = told * means**2 / variances
+        moves = abs(latest - weights) / latest
+        if np.quantile(moves, 0.99) > _STALE or moves.max() > 5 * _STALE:
             weights = latest
             information = transposed @ (sparse.diags_array(weights) @ x)
         scores = (demand - means) * means / variances
@@ -246,19 +248,13 @@ def regress(blocks: Sequence[Block], counts: Counts, like: Regression | None = N
                     own = layout.places[block.name]
                     sigma, trace = deviations[block.name], covariance.trace(own)
                     deviations[block.name] = _deviation(block, sigma, theta[own], trace)
-            squares = (demand - np.exp(logs)) ** 2 + doubt
+            squares = (demand - np.where(counts.sold_out, means, np.exp(logs))) ** 2 + doubt
             for kind in range(0 if counts.poisson else len(noise)):
                 rows = np.flatnonzero(counts.kind == kind)
-                some = (
-                    np.random.default_rng(0).choice(rows, _SAMPLE) if len(rows) > _SAMPLE else rows
-                )
-                leverage = weights[some] * covariance.variances(x[some])
-                if len(rows) > _SAMPLE:
-                    leverage = leverage.mean()
+                leverage = told[rows] * _leverage(rows, x, weights, covariance)
                 noise[kind] = _noise(squares[rows], means[rows], variances[rows], leverage)
-        is_settled = (
-            np.average(step**2, weights=weights) < _SETTLED**2 and abs(step).max() < _STRIDE
-        )
+        typical_step = np.sqrt(np.average(step**2, weights=weights))
+        is_settled = typical_step < _SETTLED and abs(step).max() < 30 * _SETTLED
         if is_settled and np.allclose([*deviations.values()], earlier, rtol=0.05):
             break
     means = np.exp(logs)
@@ -281,6 +277,14 @@ def _deviation(block: Block, sigma: float, theta: Floats, trace: float) -> float
     return float(
         np.sqrt((squares + _BELIEF * sigma**2) / (determined + _BELIEF * sigma / block.scale))
     )
+
+
+def _leverage(rows: Ints, x: sparse.csr_array, weights: Floats, covariance: Covariance) -> Any:
+    """The share of each row's own noise that its fit takes up. For many rows, the mean share."""
+    if len(rows) <= _SAMPLE:
+        return weights[rows] * covariance.variances(x[rows])
+    some = np.random.default_rng(0).choice(rows, _SAMPLE)
+    return _leverage(some, x, weights, covariance).mean()
 
 
 def _noise(squares: Floats, means: Floats, variances: Floats, leverage: Floats) -> Floats:

@@ -112,6 +112,13 @@ def _is_outcome(history: History, values: Floats) -> bool:
     return bool(max(with_units, with_takings) > 0.98 or (is_part and with_units > 0.7))
 
 
+def without_gifts(history: History) -> History:
+    """`history` with a low price in the place of a log's price of 0, which has no logarithm."""
+    least = history.price[history.price > 0].min() / 4
+    price, shelf = np.maximum(history.price, least), np.maximum(history.shelf, least)
+    return replace(history, price=price, shelf=shelf)
+
+
 def without_wobble(history: History) -> History:
     """`history` at its shelf prices, if its own are averages that a few coupons move.
 

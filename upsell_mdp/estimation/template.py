@@ -22,6 +22,11 @@ from upsell_mdp.tables.headers import cell_text, name_key
 
 Template: TypeAlias = "Problem | Mapping[str, Any] | PathLike"
 Keys: TypeAlias = dict[str, Any]
+_ANY_PRODUCT: Keys = {  # with which a problem checks its other keys
+    "stock": 0,
+    "visits_per_day": 0,
+    "segments": [{"distribution": "exponential", "scale": 1}],
+}
 _WEEKLY = 7  # a range needs reviews, and most shops reprice once a week
 
 
@@ -219,8 +224,13 @@ def rules(stated: Any) -> tuple[Constraint, ...]:
     """A `constraints` key as checked objects, including those that lift a rule."""
     if not stated:
         return ()
-    anything = [{"distribution": "exponential", "scale": 1}]
-    return Promotional(stock=0, segments=anything, constraints=stated).constraints
+    return Promotional(**_ANY_PRODUCT, constraints=stated).constraints
+
+
+def reviews(keys: Keys) -> int:
+    """The number of reviews in a season of days or, if it has none, of weeks."""
+    season = {"days": keys["days"], "review_days": keys.get("review_days", _WEEKLY)}
+    return Problem(**season, promotional=_ANY_PRODUCT).periods
 
 
 def made(settings: Mapping[str, Any]) -> list[Constraint]:
