@@ -20,19 +20,17 @@ from upsell_mdp.errors import (
     UpsellError,
     warn,
 )
-from upsell_mdp.mdp.traits import Trait, grouped, market_traits
+from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.cautions import fit_warnings
 from upsell_mdp.model.constraint import has_rule
 from upsell_mdp.model.formulation import Formulation, Structure, find_formulation
-from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.solution.audit import breaches
 from upsell_mdp.solution.functions import FromFunction
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solution.tabulation import result_of, static_decision_of
+from upsell_mdp.solution.tabulation import result_of, risk_details, static_decision_of
 from upsell_mdp.solvers.evaluation import policy_values
 from upsell_mdp.solvers.parameter_search import ParameterSearch
-from upsell_mdp.solvers.risk import certainty_equivalent, risk_refusal
 from upsell_mdp.solvers.solver import (
     CONTINUOUS,
     DEFAULT,
@@ -40,7 +38,6 @@ from upsell_mdp.solvers.solver import (
     Solver,
     SolverResult,
     Task,
-    Values,
     cautions,
     find_solver,
     misspelt,
@@ -159,9 +156,7 @@ def run_solver(task: Task, solver: Solver) -> SolverResult:
         raise SolverError(f"The solver {solver.name} returned a faulty policy. {error}") from None
     notes = breaches(found.policy, task.market, task.constraints)
     details: dict[str, Any] = {"breaches": notes} if notes else {}
-    return replace(
-        found, commitment=commitment, details=details | _risk(found, found.values, task.market)
-    )
+    return replace(found, commitment=commitment, details=details | risk_details(found, task.market))
 
 
 def build_arrays(
@@ -303,7 +298,7 @@ def _with_diagnostics(
     values = result.values
     if blind:
         values = result.true_values or policy_values(result.policy, task.true_market)
-        details |= _risk(result, values, task.true_market)
+        details |= risk_details(replace(result, values=values), task.true_market)
         if "target" in details:  # it holds in the market that was believed in
             broken = breaches(result.policy, task.true_market, task.constraints)
             details |= {"breaches": broken} if broken else {}
@@ -323,16 +318,6 @@ def _with_diagnostics(
     if problem.fitted:
         notes += fit_warnings(problem, solution.price, solution.opening.net_prices)
     return replace(solution, warnings=tuple(notes))
-
-
-def _risk(result: SolverResult, values: Values, market: Market) -> dict[str, float]:
-    """Under risk aversion, the certainty equivalent of a policy with these values in `market`."""
-    if not market.risk_aversion:
-        return {}
-    if reason := risk_refusal(market, grouped(market_traits(market, result.policy.states))):
-        raise UnsupportedError(reason)
-    mean = replace(result, values=values).revenue
-    return {"certainty_equivalent": certainty_equivalent(result.policy, market, mean)}
 
 
 def _pruning_loss(task: Task, result: SolverResult) -> float:

@@ -3,7 +3,7 @@
 Nothing here reads the tables that a solver made of the rules, so the audit is a check on those.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -28,10 +28,12 @@ from upsell_mdp.mdp.states import JointNumbering, States, distinct
 from upsell_mdp.model.constraint import Constraint, by_name
 from upsell_mdp.model.decision import NO_OFFER, decision_of
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.evaluation import season_totals
 from upsell_mdp.solvers.expectation import Expectation
 
 _PLAIN_OFFERS = 20_000  # that the audit puts to each hook, over the season
+_FORGOTTEN = np.zeros((1, 1, 2), np.int32)
 _NAME = "Constraints are kept"
 _BREACH = "The policy breaks a constraint, and is valued all the same: "
 
@@ -252,42 +254,113 @@ def _text(memory: Mapping[str, Hashable]) -> tuple[Hashable, ...]:
     return tuple(x if type(x) in plain else repr(x) for x in memory.values())
 
 
+class Follower:
+    """Shows one product's offers to some rules, as a policy makes them.
+
+    Args:
+        own: The policy's states.
+        market: Where it is followed.
+        rules: By name.
+        doubting: As in `ConstraintEvaluator`.
+
+    Attributes:
+        states: Their memories pair the policy's own with the rules'. The lists of memories and of
+            lotteries grow as these arise, so that no table of all states is ever needed.
+    """
+
+    def __init__(
+        self, own: States, market: Market, rules: Mapping[str, Constraint], doubting: bool = False
+    ) -> None:
+        self._own, self.evaluator = own, ConstraintEvaluator(rules, market, own, doubting)
+        self._pairs = MemoryPairs(own, self.evaluator)
+        self._memories: Any = []
+        self._list_memories()
+        draw = tuple((number, each) for number, (_, each) in enumerate(own.draw))
+        lotteries: Any = self._pairs.lotteries
+        self.states = replace(own, memories=self._memories, draw=draw, lotteries=lotteries)
+        self.inventories = self.states.inventories  # it is cached now, before the memories grow
+
+    def _list_memories(self) -> None:
+        for own, other in self._pairs.values[len(self._memories) :]:
+            self._memories.append({**self._own.memories[own], **self.evaluator.memory(other)})
+
+    @property
+    def so_far(self) -> States:
+        """`states` as they stand now, with the right size."""
+        memories, lotteries = tuple(self._memories), tuple(self._pairs.lotteries)
+        return replace(self.states, memories=memories, lotteries=lotteries)
+
+    def split(self, state: Ints) -> tuple[Ints, Ints]:
+        """For some of its `states`: the policy's own, and the evaluator's memories."""
+        pair, inventory = np.divmod(state, self.inventories)
+        own, memory = np.array(self._pairs.values)[pair].T
+        return own * self.inventories + inventory, memory
+
+    def effects(self, now: Period, own: Effects) -> Effects:
+        """What the rules make of the offers. Of the policy's `own` effects, its memory counts."""
+        effects = dict(self.evaluator.effects(now))
+        after = own.get(MEMORY, 0), effects[MEMORY]
+        # No memory is read after the last period, and to number them would only add states.
+        table = self._pairs.of_tables(after) if now.periods_left > 1 else _FORGOTTEN
+        effects[MEMORY] = np.broadcast_to(table, (len(now.state), *table.shape[1:]))
+        self._list_memories()
+        return effects
+
+
+class Auditor(Follower):
+    """A follower of all the constraints, which notes the first offer that breaks one."""
+
+    def __init__(self, own: States, market: Market, constraints: Sequence[Constraint]) -> None:
+        super().__init__(own, market, by_name(constraints), doubting=True)
+        self.targets = Expectation.all_of(constraints, market)
+        self.fault: str | None = None
+        self.offers = 0
+
+    def effects(self, now: Period, own: Effects) -> Effects:
+        self.fault = self.fault or forbidden(self.evaluator, now, self._own)
+        effects, made = super().effects(now, own), self.evaluator.made(now)
+        self.fault = self.fault or _miscounted(own, effects, made, now, self._own)
+        self.offers += int(made.sum())
+        return effects
+
+    def finding(self, totals: Mapping[str, float]) -> Finding:
+        """The verdict at the end of the season. `totals` has what the `targets` measure."""
+        if self.fault:
+            return finding(_NAME, False, self.fault)
+        for each in self.targets:
+            if not each.holds(total := totals.get(MEASURED + each.name, 0.0)):
+                wanted, reached = map(each.describe, (each.least, total))
+                return finding(_NAME, False, f"{each.name} asks for {wanted}, and gets {reached}")
+        return finding(_NAME, True, f"in all {count(self.offers, 'reachable offer')}")
+
+
 def audit(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> Finding:
     """Follow `policy` into every state that it can reach."""
-    states, offers = policy.states, 0
-    evaluator = ConstraintEvaluator(by_name(constraints), market, states, doubting=True)
-    pairs = MemoryPairs(states, evaluator)
-    # A node is a state whose memory is the number of a pair.
-    nodes = states.start + states.inventories * np.arange(len(states.draw))
+    states, auditor = policy.states, Auditor(policy.states, market, constraints)
+    reached = auditor.states.openings
     for periods_left in range(market.periods, 0, -1):
         if not states.delivered:
-            nodes = nodes[states.stock_in(nodes) > 0]
-        if not len(nodes):
+            reached = reached[states.stock_in(reached) > 0]
+        if auditor.fault or not len(reached):
             break
-        pair, inventory = np.divmod(nodes, states.inventories)
-        own, memory = np.array(pairs.values)[pair].T
-        state = own * states.inventories + inventory
+        state, memory = auditor.split(reached)
         now = Period(periods_left, memory, state, policy.exact_offers(periods_left, state))
         actions = policy.actions(periods_left, state)
-        if fault := forbidden(evaluator, now, states):
-            return finding(_NAME, False, fault)
-        effects, made = evaluator.effects(now), evaluator.made(now)
-        if fault := _miscounted(actions.effects, effects, made, now, states):
-            return finding(_NAME, False, fault)
-        offers += int(made.sum())
-        if periods_left == 1:
-            break
-        after = pairs.of_tables([actions.effects.get(MEMORY, 0), effects[MEMORY]])
-        law = transition_law(market, replace(states, lotteries=tuple(pairs.lotteries)))
-        step = law.step(periods_left, state, actions._replace(effects={**effects, MEMORY: after}))
-        nodes = np.flatnonzero(np.bincount(step.transitions.target, step.transitions.probability))
-    targets = Expectation.all_of(constraints, market)
-    totals = season_totals(policy, market) if targets else {}
-    for each in targets:
-        if not each.holds(total := totals.get(MEASURED + each.name, 0.0)):
-            wanted, reached = map(each.describe, (each.least, total))
-            return finding(_NAME, False, f"{each.name} asks for {wanted}, and gets {reached}")
-    return finding(_NAME, True, f"in all {count(offers, 'reachable offer')}")
+        actions = actions._replace(effects=auditor.effects(now, actions.effects))
+        law = transition_law(market, replace(states, lotteries=tuple(auditor.states.lotteries)))
+        moves = law.step(periods_left, state, actions).transitions
+        reached = np.flatnonzero(np.bincount(moves.target, moves.probability))
+    return auditor.finding(season_totals(policy, market) if auditor.targets else {})
+
+
+def of_all_products(problem: Problem, findings: Sequence[Finding]) -> Finding:
+    """Each product's finding as one: the first that fails, with its product's name."""
+    if len(findings) == 1:
+        return findings[0]
+    for item, found in zip(problem.items, findings, strict=True):
+        if found.status == FAILS:
+            return finding(_NAME, False, f"{item.name}: {found.detail}")
+    return finding(_NAME, True, "in every product's reachable offers")
 
 
 def forbidden(evaluator: ConstraintEvaluator, now: Period, states: States) -> str | None:
@@ -321,10 +394,13 @@ def _miscounted(
 
 def breaches(policy: Policy, market: Market, constraints: Sequence[Constraint]) -> list[str]:
     """A warning if the policy breaks a constraint, or if that cannot be found out."""
+    return warnings_of(partial(audit, policy, market, constraints)) if constraints else []
+
+
+def warnings_of(audited: Callable[[], Finding]) -> list[str]:
+    """The same, for any audit."""
     try:
-        kept = audit(policy, market, constraints) if constraints else None
+        kept = audited()
     except UnsupportedError as error:
         return [f"The policy was not audited. {error}"]
-    if kept and kept.status == FAILS:
-        return [f"{_BREACH}{kept.detail}."]
-    return []
+    return [f"{_BREACH}{kept.detail}."] if kept.status == FAILS else []

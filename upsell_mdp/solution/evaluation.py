@@ -9,10 +9,11 @@ from upsell_mdp.model.constraint import has_rule
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.solution.audit import breaches
-from upsell_mdp.solution.functions import own_policies
+from upsell_mdp.solution.following import breaches_in_range, jointly, own_policies
 from upsell_mdp.solution.solution import AnySolution
 from upsell_mdp.solution.summary import merged_warnings
 from upsell_mdp.solution.tabulation import rules_to_follow, tabulated
+from upsell_mdp.solvers.assortment.joint import exact_totals
 from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Separate
 from upsell_mdp.solvers.evaluation import expected_revenue
 
@@ -45,11 +46,12 @@ def evaluate(policy: AnyPolicy, problem: Problem | None = None) -> float:
         194.32
     """
     bound = bind(policy, problem)
+    kept = _known_to_keep(policy, bound.problem)
     if not isinstance(bound, Separate):
-        from upsell_mdp.solvers.assortment.joint import exact_totals
-
-        return exact_totals(bound).revenue
-    revenue, notes, kept = float(bound.margins.sum()), [], _known_to_keep(policy, bound.problem)
+        revenue = exact_totals(bound, is_given=not kept).revenue
+        warn([] if kept else breaches_in_range(bound))
+        return revenue
+    revenue, notes = float(bound.margins.sum()), []
     for alone, own in zip(bound.alone, bound.policies, strict=True):
         market = Market.of(alone)
         notes.append([] if kept else breaches(own, market, alone.constraints))
@@ -68,7 +70,7 @@ def _known_to_keep(policy: AnyPolicy, problem: Problem) -> bool:
     return all(each in own.constraints and not has_rule(each) for each in problem.constraints)
 
 
-def bind(policy: AnyPolicy, problem: Problem | None = None) -> AssortmentPolicy:
+def bind(policy: AnyPolicy | AssortmentPolicy, problem: Problem | None = None) -> AssortmentPolicy:
     """`policy` on the states of `problem`, with what the constraints of that problem pay.
 
     Without a problem, a solution keeps its own, together with the rules of its formulation.
@@ -80,7 +82,10 @@ def bind(policy: AnyPolicy, problem: Problem | None = None) -> AssortmentPolicy:
         if problem is None or (is_own and not any(map(has_rule, added))):
             return policy.policy
     problem, alone, policies = require_problem(problem), [], []
-    for j, each in enumerate(own_policies(policy, problem)):
+    separate = own_policies(policy, problem)
+    if separate is None:
+        return jointly(policy, problem)
+    for j, each in enumerate(separate):
         alone.append(product := problem.alone(j))
         market, rules = Market.of(product), rules_to_follow(each, product.constraints)
         transition_law(market, each.states)  # refuses states that it cannot follow

@@ -1,7 +1,7 @@
 """Policies that no solver made for the problem: a function, or a solution of another market."""
 
 import inspect
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 
 from upsell_mdp import checks
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.errors import InputError, UnsupportedError, suggestion, warn
+from upsell_mdp.errors import InputError, suggestion, warn
 from upsell_mdp.mdp.laws import transition_law
 from upsell_mdp.mdp.policy import MEMORY, Effects, Policy
 from upsell_mdp.mdp.states import States
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.market import Market
-from upsell_mdp.model.problem import Problem, one_product, require_problem
+from upsell_mdp.model.problem import Problem
 
 LAST_PRICE = "last_price"
 _STATE_ARGUMENTS = ("periods_left", "stock", "regular_stock", "days_left")
@@ -32,7 +32,7 @@ def _reads_history(parameter: inspect.Parameter) -> bool:
     )
 
 
-def _arguments(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
+def arguments_of(function: Callable[..., Any], problem: Problem) -> tuple[list[str], list[str]]:
     """What to pass by position, and what by name.
 
     A parameter with a known name gets that. Any other is the periods left if it comes first, the
@@ -62,6 +62,8 @@ def _arguments(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
             raise InputError(
                 f'It is unclear what the policy\'s parameter "{each.name}" stands for. {_NAMES}'
             )
+    if "days_left" in known and "periods_left" not in known + positional and not problem.days:
+        raise InputError("The policy takes days_left, but the problem is stated in periods.")
     return positional, [name for name in known if name not in positional]
 
 
@@ -71,10 +73,8 @@ class FromFunction(Policy):
     def __init__(self, function: Callable[..., Any], problem: Problem) -> None:
         self._function, self._season = function, problem.season
         self._optional = {product.name: product.offer_cost > 0 for product in problem.regular}
-        self._positional, self._named = _arguments(function)
+        self._positional, self._named = arguments_of(function, problem)
         self.reads = {*self._positional, *self._named}
-        if "periods_left" not in self.reads and "days_left" in self.reads and not problem.days:
-            raise InputError("The policy takes days_left, but the problem is stated in periods.")
         self.states = States.to_value(problem)
         if "regular_stock" in self.reads and not self._season.reviews:
             self.states = self.states.with_ample_stock()
@@ -130,21 +130,26 @@ class FromFunction(Policy):
         return price - checks.number(discount, 0, price, f'the discount after "{product}"')
 
 
-class InOtherMarket(Policy):
-    """`policy`, which was made for `home`, on the states of `problem`.
+class Transfer:
+    """How a product's states in `problem` stand to those, its `own`, of a policy made for `home`.
 
     Two seasons in days are matched by the clock, whatever periods each has. So with `review_days`,
     a policy for every shopper is looked up at each review, and its terms are then held.
+
+    Attributes:
+        states: Those in `problem`. They have the policy's memories.
+        audiences: For each audience in `problem`, its number at home; -1 if it is a `stranger`.
     """
 
-    def __init__(self, policy: Policy, home: Problem, problem: Problem) -> None:
-        self._policy, self._home, self._here = policy, home.season, problem.season
-        own = policy.states
+    def __init__(
+        self, own: States, home: Problem, problem: Problem, strangers: Container[str] = ()
+    ) -> None:
+        self._own, self._home, self._here = own, home.season, problem.season
         known = {product.name: k for k, product in enumerate(home.regular, 1)}
         faults = [
             f'it has no offer for buyers of "{r.name}"'
             for r in problem.regular
-            if r.name not in known
+            if r.name not in known and r.name not in strangers
         ]
         here = States.to_value(problem)
         if here.stock > own.stock:
@@ -167,11 +172,11 @@ class InOtherMarket(Policy):
             ample_stock={},
         )
         self._law = transition_law(Market.of(problem), self.states)
-        self._audiences = [0, *(known[product.name] for product in problem.regular)]
+        self.audiences = np.array([0, *(known.get(each.name, -1) for each in problem.regular)])
 
     def _calendar_faults(self) -> list[str]:
         home, here = self._home, self._here
-        by_clock, remembers = home.days and here.days, len(self._policy.states.memories) > 1
+        by_clock, remembers = home.days and here.days, len(self._own.memories) > 1
         if (here.length > home.length) if by_clock else (here.periods > home.periods):
             return ["it covers a shorter season"]
         if home.reviews:
@@ -186,7 +191,7 @@ class InOtherMarket(Policy):
 
     def at_home(self, periods_left: int, state: Ints) -> tuple[int, Ints]:
         """The period and the states in which the policy is looked up."""
-        here, own = self.states, self._policy.states
+        here, own = self.states, self._own
         regular = [
             np.minimum(here.regular_stock_in(state, name), most)
             if name in here.regular_stock
@@ -199,60 +204,43 @@ class InOtherMarket(Policy):
             periods_left = max(self._home.period_at(self._here.time_left(periods_left)), 1)
         return periods_left, np.ravel_multi_index(cell, own.shape)
 
+    def carried(self, state: Ints, effects: Effects) -> Effects:
+        """Of a policy's effects at home, its memory goes with it. What its rules paid does not."""
+        if (memory := effects.get(MEMORY)) is None:
+            return {}
+        if not self._own.delivered:  # at home a stock-out was the end
+            kept = (state // self.states.inventories)[:, None, None]
+            memory = np.where(self.states.stock_in(state)[:, None, None] > 0, memory, kept)
+        self._law.require_followable("this solution", memory)
+        return {MEMORY: memory if memory.shape[1] == 1 else memory[:, self.audiences]}
+
+
+class InOtherMarket(Transfer, Policy):
+    """One product's `policy`, which was made for `home`, on the states of `problem`."""
+
+    def __init__(self, policy: Policy, home: Problem, problem: Problem) -> None:
+        super().__init__(policy.states, home, problem)
+        self._policy = policy
+
     def offers(self, periods_left: int, state: Ints) -> Floats:
-        return self._policy.offers(*self.at_home(periods_left, state))[:, self._audiences]
+        return self._policy.offers(*self.at_home(periods_left, state))[:, self.audiences]
 
     def shared_offers(self, periods_left: int, state: Ints) -> tuple[Floats, Ints]:
         period, state = self.at_home(periods_left, state)
         distinct, place = np.unique(state, return_inverse=True)
         offers, row = self._policy.shared_offers(period, distinct)
-        return offers[:, self._audiences], row[place]
+        return offers[:, self.audiences], row[place]
 
     def effects(self, periods_left: int, state: Ints) -> Effects:
-        """Its memory goes with it. What its rules paid at home does not."""
-        period, at_home = self.at_home(periods_left, state)
-        if (memory := self._policy.effects(period, at_home).get(MEMORY)) is None:
-            return {}
-        if not self._policy.states.delivered:  # at home a stock-out was the end
-            kept = (state // self.states.inventories)[:, None, None]
-            memory = np.where(self.states.stock_in(state)[:, None, None] > 0, memory, kept)
-        self._law.require_followable("this solution", memory)
-        return {MEMORY: memory if memory.shape[1] == 1 else memory[:, self._audiences]}
+        return self.carried(state, self._policy.effects(*self.at_home(periods_left, state)))
 
 
-def own_policies(policy: Any, problem: Problem) -> Sequence[Policy]:
-    """For each product of an uncoupled `problem`, its policy on the states that it has there.
-
-    Args:
-        policy: A solution, or a function or a `Policy`; or a list of those two, one for a product.
-        problem: The problem to follow it in.
-    """
-    items = require_problem(problem).items
-    parts = getattr(policy, "parts", None)
-    if parts is None:
-        if not (isinstance(policy, list) and len(policy) == len(items)):
-            one_product(problem)
-            policy = [policy]
-        return [_as_policy(each, problem.alone(j)) for j, each in enumerate(policy)]
-    if problem.is_coupled or not parts:
-        raise UnsupportedError(
-            "Where products share buyers, or a regular price moves, a solution can be followed "
-            "only in its own problem.\nLeave out the problem, or solve this one."
-        )
-    if len(parts) > 1 or len(items) > 1:  # a lone product need not keep its name
-        by_name = {checks.name_key(each.problem.promotional.name): each for each in parts}
-        parts = [by_name.get(checks.name_key(each.name)) for each in items]
-    moved = []
-    for j, (item, part) in enumerate(zip(items, parts, strict=True)):
-        if part is None:
-            raise InputError(f'The solution does not fit this problem: it lacks "{item.name}".')
-        moved.append(InOtherMarket(part.plan.policy, part.problem, problem.alone(j)))
-    return moved
-
-
-def _as_policy(policy: Any, problem: Problem) -> Policy:
-    if isinstance(policy, Policy):
-        return policy
-    if not callable(policy):
-        raise InputError(f"A policy is a Solution or a function, not {checks.shown(policy)}.")
-    return FromFunction(policy, problem)
+def namesakes(home: Problem, problem: Problem) -> list[int]:
+    """For each product of `problem`, its number in `home`. A lone one need not keep its name."""
+    if len(home.items) == len(problem.items) == 1:
+        return [0]
+    known = {checks.name_key(each.name): j for j, each in enumerate(home.items)}
+    for each in problem.items:
+        if checks.name_key(each.name) not in known:
+            raise InputError(f'The solution does not fit this problem: it lacks "{each.name}".')
+    return [known[checks.name_key(each.name)] for each in problem.items]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from upsell_mdp.display import FAILS, Finding, Listing, count, finding, money
+from upsell_mdp.display import Finding, Listing, count, money
 from upsell_mdp.errors import InfeasibleError, UnsupportedError, warn
 from upsell_mdp.files import PathLike
 from upsell_mdp.mdp.policy import Policy
@@ -23,18 +23,17 @@ from upsell_mdp.model.market import Market
 from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution import summary
-from upsell_mdp.solution.audit import audit, breaches
+from upsell_mdp.solution.audit import audit, breaches, of_all_products
 from upsell_mdp.solution.decision import RangeDecision, joint_table, look_up
-from upsell_mdp.solution.functions import own_policies
 from upsell_mdp.solution.lookup import Question, Record
-from upsell_mdp.solution.tabulation import result_of
+from upsell_mdp.solution.tabulation import result_of, risk_details
 from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Separate
 from upsell_mdp.solvers.evaluation import value_of_stock
 
 if TYPE_CHECKING:
     import pandas as pd
 
-EXACT, DECOMPOSITION = "exact", "decomposition"
+EXACT, DECOMPOSITION, SIMULATED = "exact", "decomposition", "simulated"
 _SHOWN = 20  # prices, and audiences, in a range's summary; the sheet has them all
 
 
@@ -66,6 +65,49 @@ class AnySolution(Listing):
         """The parts of `expected_revenue`, with the units sold. It costs about one `evaluate`."""
         return summary.breakdown_of(self.problem, self.policy.totals())
 
+    @classmethod
+    def from_policy(
+        cls, policy: Callable[..., Any] | Policy, problem: Problem, *, name: str | None = None
+    ) -> "Solution":
+        """A function as a solution, to be tabulated, plotted, saved and compared like any other.
+
+        It is valued exactly, and audited: breaking a constraint gives a warning that names it.
+
+        Args:
+            policy: A function whose parameters are named from `periods_left`, `days_left`, `stock`,
+                `regular_stock` (by product), `memory` (by constraint) and `last_price` (its own;
+                None at the start). Other names stand, by place, for the periods left, the stock
+                and the regular stock. It returns a price, a `Decision`, or `(price, discounts)`
+                with one discount for all or a dict by product. None withholds a costly offer.
+                For a range, `stock`, `memory` and `last_price` are by product. It returns a
+                `RangeDecision`, or a dict with its `prices` and `offers`, and optionally its
+                `discounts` and `regular_prices`.
+            problem: The problem to follow it in.
+            name: Its name in tables. By default the function's.
+
+        Returns:
+            The solution. It is defined at every stock, under each memory that can arise. For a
+            range, a `RangeSolution`.
+
+        Raises:
+            InputError: If the function's parameters or answers are not as above.
+            TooLargeError: If it has too many states, as when its last price can be anything.
+                `simulate` takes a range of any size.
+
+        Example:
+            >>> from upsell_mdp import load_example
+            >>> def hold_then_cut(periods_left, stock, last_price):
+            ...     return 45 if last_price == 45 or periods_left < 2 * stock else 65, 10
+            >>> solution = Solution.from_policy(hold_then_cut, load_example("dissimilar"))
+            >>> solution.decide(3, 1, price=45)
+            Decision(price=45.0, discounts={'shirt': 10.0})
+        """
+        solution: Any = followed(
+            policy, problem, name or getattr(policy, "__name__", "policy").strip("<>")
+        )
+        warn(solution.warnings)
+        return solution
+
     def audit(self) -> Finding:
         """Ask the constraints afresh about every offer that the policy can come to make.
 
@@ -73,21 +115,18 @@ class AnySolution(Listing):
             A finding whose `status` is "holds" or "fails", and whose `detail` names any breach.
 
         Raises:
-            UnsupportedError: If it was loaded from a file, without the code of a constraint, or if
-                its products are coupled.
+            UnsupportedError: If it was loaded from a file, without the code of a constraint.
+            TooLargeError: If coupled products have too many joint states.
         """
         if not self.parts:
-            raise UnsupportedError("Coupled products are audited by `cross_check`. Use that.")
+            from upsell_mdp.solution.following import audit_range
+
+            return audit_range(self.policy)
+        found = []
         for part in self.parts:
             constraints = *part.problem.constraints, *part.formulation.constraints
-            found = audit(part.plan.policy, Market.of(part.problem), constraints)
-            if len(self.parts) == 1:
-                return found
-            if found.status == FAILS:
-                return finding(
-                    found.name, False, f"{part.problem.promotional.name}: {found.detail}"
-                )
-        return finding(found.name, True, "in every product's reachable offers")
+            found.append(audit(part.plan.policy, Market.of(part.problem), constraints))
+        return of_all_products(self.problem, found)
 
     def save(self, path: PathLike) -> None:
         """Write the solution for `load_solution`, whole or not at all.
@@ -137,44 +176,6 @@ class Solution(Record, AnySolution):
     def parts(self) -> tuple["Solution", ...]:  # type: ignore[override]
         """Itself alone."""
         return (self,)
-
-    @classmethod
-    def from_policy(
-        cls, policy: Callable[..., Any] | Policy, problem: Problem, *, name: str | None = None
-    ) -> "Solution":
-        """A function as a solution, to be tabulated, plotted, saved and compared like any other.
-
-        It is valued exactly, and audited: breaking a constraint gives a warning that names it.
-
-        Args:
-            policy: A function whose parameters are named from `periods_left`, `days_left`, `stock`,
-                `regular_stock` (by product), `memory` (by constraint) and `last_price` (its own;
-                None at the start). Other names stand, by place, for the periods left, the stock
-                and the regular stock. It returns a price, a `Decision`, or `(price, discounts)`
-                with one discount for all or a dict by product. None withholds a costly offer.
-            problem: The problem to follow it in.
-            name: Its name in tables. By default the function's.
-
-        Returns:
-            The solution. It is defined at every stock, under each memory that can arise.
-
-        Raises:
-            InputError: If the function's parameters or answers are not as above.
-            TooLargeError: If it has too many states, as when its last price can be anything.
-
-        Example:
-            >>> from upsell_mdp import load_example
-            >>> def hold_then_cut(periods_left, stock, last_price):
-            ...     return 45 if last_price == 45 or periods_left < 2 * stock else 65, 10
-            >>> solution = Solution.from_policy(hold_then_cut, load_example("dissimilar"))
-            >>> solution.decide(3, 1, price=45)
-            Decision(price=45.0, discounts={'shirt': 10.0})
-        """
-        solution: Any = followed(
-            policy, problem, name or getattr(policy, "__name__", "policy").strip("<>")
-        )
-        warn(solution.warnings)
-        return solution
 
     @property
     def expected_revenue(self) -> float:  # type: ignore[override]
@@ -415,7 +416,7 @@ class RangeSolution(AnySolution):
     Attributes:
         problem: The problem that it answers.
         solver: The solver's name.
-        method: "exact" or "decomposition".
+        method: "exact" or "decomposition"; "simulated" for a heuristic with too many states.
         policy: The tables behind `decide`.
         warnings: The caveats that were issued with it, one of each kind.
         details: What the method reports.
@@ -433,7 +434,11 @@ class RangeSolution(AnySolution):
     @property
     def formulation(self) -> Formulation:
         """The class of policies that it is the best of."""
-        return unfixed(self.parts[0].formulation) if self.parts else find_formulation("dpdd")
+        if self.parts:
+            return unfixed(self.parts[0].formulation)
+        if self.solver:
+            return find_formulation("dpdd")
+        return Structure(self.details.get("policy", "policy"), False, None)
 
     @property
     def ignore_purchase_info(self) -> bool:
@@ -565,9 +570,10 @@ class RangeSolution(AnySolution):
         return pd.concat(own, names=["product"]).reset_index(0).reset_index(drop=True)
 
     def _require_exact(self, lack: str) -> None:
-        if self.method == DECOMPOSITION:
+        if self.method != EXACT:
+            what = "The decomposition" if self.method == DECOMPOSITION else "A simulated policy"
             raise UnsupportedError(
-                f"The decomposition {lack}.\nUse the price sheet (--price-sheet), or `decide`."
+                f"{what} {lack}.\nUse the price sheet (--price-sheet), or `decide`."
             )
 
     def to_dict(self) -> dict[str, Any]:
@@ -591,11 +597,12 @@ class RangeSolution(AnySolution):
 
     def _rows(self) -> list[tuple[str, str]]:
         revenue, bound = money(self.expected_revenue), {}
-        if self.method == DECOMPOSITION:
+        if self.method != EXACT:
             how = f"standard error {money(self.standard_error)}"
             if self.policy.policies:
                 how = "one fixed assignment did best"
             revenue = f"{revenue} ({how})"
+        if self.method == DECOMPOSITION:
             gap = (self.upper_bound - self.expected_revenue) / max(abs(self.upper_bound), 0.01)
             bound = {"Upper bound": f"{money(self.upper_bound)} (the policy is within {gap:.2%})"}
         lines = summary.revenue_rows(self.problem, revenue, self.details) | bound
@@ -621,14 +628,22 @@ def assembled(problem: Problem, parts: Sequence[Solution]) -> AnySolution:
 
 
 def followed(policy: Any, problem: Problem, name: str) -> AnySolution:
-    """What `own_policies` takes, valued in `problem`. Breaches are recorded, and not issued."""
+    """What `bind` takes, written out and valued in `problem`. Breaches are recorded, not issued."""
+    from upsell_mdp.solution import following
+
+    own = following.own_policies(policy, problem)
+    if own is None:
+        joint, details = following.written_out(following.jointly(policy, problem))
+        notes = tuple(following.breaches_in_range(joint))
+        return RangeSolution(problem, "", EXACT, joint, notes, {"policy": name, **details})
     formulation, parts = Structure(name, False, None), []
-    for j, own in enumerate(own_policies(policy, problem)):
+    for j, each in enumerate(own):
         alone = problem.alone(j)
         market = Market.of(alone)
-        plan = result_of(own, market, alone.constraints)
+        plan = result_of(each, market, alone.constraints)
         notes = tuple(breaches(plan.policy, market, alone.constraints))
-        parts.append(Solution(alone, formulation, "", False, notes, {}, plan, plan.values))
+        details = risk_details(plan, market)
+        parts.append(Solution(alone, formulation, "", False, notes, details, plan, plan.values))
     return assembled(problem, parts)
 
 

@@ -1,7 +1,6 @@
 """Writing out any policy, with the memories and the payments of a problem's constraints."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,17 +8,19 @@ import numpy as np
 from upsell_mdp.checks import MAX_MEMORIES, require_memory
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Bools, Floats, Ints
-from upsell_mdp.errors import InputError, TooLargeError
+from upsell_mdp.errors import InputError, TooLargeError, UnsupportedError
 from upsell_mdp.mdp.asking import NEUTRAL, Hooks
-from upsell_mdp.mdp.policy import MEMORY, Policy, StoredPolicy
-from upsell_mdp.mdp.states import branches, counts_units
+from upsell_mdp.mdp.policy import MEMORY, Actions, Effects, Policy, StoredPolicy
+from upsell_mdp.mdp.states import States, branches, counts_units
+from upsell_mdp.mdp.traits import grouped, market_traits
 from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.formulation import Formulation, StaticDecision
 from upsell_mdp.model.market import Market
-from upsell_mdp.solution.audit import ConstraintEvaluator, MemoryPairs, Period
+from upsell_mdp.solution.audit import Follower, Period
 from upsell_mdp.solution.functions import LAST_PRICE, FromFunction
 from upsell_mdp.solvers.evaluation import policy_values
+from upsell_mdp.solvers.risk import certainty_equivalent, risk_refusal
 from upsell_mdp.solvers.solver import SolverResult, Values
 
 _MOST_CALLS = 100_000_000  # of a user's function
@@ -34,9 +35,9 @@ class _LastPrice(Constraint):
         return offer.price
 
 
-def rules_to_follow(policy: Policy, constraints: Sequence[Constraint]) -> dict[str, Constraint]:
+def rules_to_follow(policy: Any, constraints: Sequence[Constraint]) -> dict[str, Constraint]:
     """The rules that pay, measure or change demand, and those whose memory the policy reads."""
-    reads = policy.reads if isinstance(policy, FromFunction) else ()
+    reads = getattr(policy, "reads", ())
     named = by_name(constraints).items()
     rules = {
         name: each
@@ -69,6 +70,20 @@ def result_of(policy: Policy, market: Market, constraints: Sequence[Constraint])
     return SolverResult(stored, Values(values, market.periods), StaticDecision())
 
 
+def risk_details(result: SolverResult, market: Market) -> dict[str, float]:
+    """Under risk aversion, the certainty equivalent of a result whose values are in `market`."""
+    if not market.risk_aversion:
+        return {}
+    require_risk_valued(market, result.policy.states)
+    return {"certainty_equivalent": certainty_equivalent(result.policy, market, result.revenue)}
+
+
+def require_risk_valued(market: Market, states: States) -> None:
+    """Refuse a market in which no policy has a certainty equivalent that can be computed."""
+    if reason := risk_refusal(market, grouped(market_traits(market, states))):
+        raise UnsupportedError(reason)
+
+
 def static_decision_of(result: SolverResult, formulation: Formulation) -> StaticDecision:
     """The static price and discount of a `result_of`, which must be a policy of `formulation`."""
     assert isinstance(result.policy, StoredPolicy)
@@ -92,24 +107,23 @@ def static_decision_of(result: SolverResult, formulation: Formulation) -> Static
 
 
 class _Tabulation:
-    """Its memories are pairs of the policy's own and the evaluator's."""
+    """Asks a policy about all its states, period by period."""
 
     def __init__(self, policy: Policy, market: Market, rules: dict[str, Constraint]) -> None:
-        self._policy, self._market, self._own = policy, market, policy.states
-        self._evaluator = ConstraintEvaluator(rules, market, self._own)
-        self._pairs = MemoryPairs(self._own, self._evaluator)
-        self._live = list(range(len(self._own.draw)))
-        self._inventory = np.flatnonzero(self._own.live[: self._own.inventories])
-        self._distinct_offers: list[Floats] = [np.zeros((1, len(market.products) + 1))]
-        self._periods: list[tuple[int, Ints, dict[Any, Any]]] = []
+        self._policy, self._market, own = policy, market, policy.states
+        self._follower = Follower(own, market, rules)
+        self._live = list(range(len(own.draw)))
+        self._inventory = np.flatnonzero(own.live[: own.inventories])
+        self._periods: list[tuple[int, Ints, Actions]] = []
 
     def _require_room(self) -> None:
-        if len(self._pairs.values) > MAX_MEMORIES:
+        memories = len(self._follower.states.memories)
+        if memories > MAX_MEMORIES:
             raise TooLargeError(
                 f"The policy's memory grows past {MAX_MEMORIES:,} values.\n{_ADVICE}"
             )
-        cells = self._market.periods * self._own.inventories
-        states = cells * len(self._pairs.values)
+        cells = self._market.periods * self._follower.inventories
+        states = cells * memories
         what = f"Writing out a policy for {states:,} states"
         require_memory(40.0 * states, what, _ADVICE)
         calls = cells * len(self._live)
@@ -123,7 +137,7 @@ class _Tabulation:
         policy = self._policy
         if not isinstance(policy, FromFunction):
             return policy.exact_offers(periods_left, state)
-        values, levels = self._evaluator.memory, self._inventory
+        values, levels = self._follower.evaluator.memory, self._inventory
         return np.vstack(
             [policy.offers(periods_left, levels, values(m)) for m in memory[:: len(levels)]]
         )
@@ -131,51 +145,55 @@ class _Tabulation:
     def add(self, periods_left: int) -> None:
         """Ask about the next period."""
         self._require_room()
-        if not (size := len(self._inventory)):
+        if not len(self._inventory):
             return
-        own, memory = np.array(self._pairs.values)[self._live].repeat(size, axis=0).T
-        inventory = np.tile(self._inventory, len(self._live))
-        state = own * self._own.inventories + inventory
+        follower = self._follower
+        place = np.add.outer(np.multiply(self._live, follower.inventories), self._inventory).ravel()
+        state, memory = follower.split(place)
         now = Period(periods_left, memory, state, self._offers(periods_left, state, memory))
-        cells: dict[Any, Any] = dict(self._evaluator.effects(now))
-        after = self._policy.effects(periods_left, state).get(MEMORY, 0), cells[MEMORY]
-        cells[MEMORY] = (
-            self._pairs.of_tables(after) if periods_left > 1 else np.zeros((1, 1, 2), np.int32)
-        )
+        effects = follower.effects(now, self._policy.effects(periods_left, state))
         rows, choice = np.unique(now.offers, axis=0, return_inverse=True)
-        cells["choice"] = (choice.ravel() + sum(map(len, self._distinct_offers))).astype(np.int32)
-        self._distinct_offers.append(rows)
-        place = np.repeat(self._live, size) * self._own.inventories + inventory
-        self._periods.append((periods_left - 1, place, cells))
-        reached = (branches(n, self._pairs.lotteries) for n in np.unique(cells[MEMORY]).tolist())
-        self._live = sorted({*range(len(self._own.draw)), *(m for x in reached for m, _ in x)})
+        self._periods.append((periods_left, place, Actions(rows, choice.ravel(), effects)))
+        self._live = live_memories(follower.states, effects)
 
     def stored(self) -> tuple[StoredPolicy, Bools]:
         """What `tabulated` returns."""
-        memories: tuple[dict[str, Hashable], ...] = tuple(
-            {**self._own.memories[own], **self._evaluator.memory(other)}
-            for own, other in self._pairs.values
-        )
-        draw = tuple((n, each) for n, (_, each) in enumerate(self._own.draw))
-        states = replace(
-            self._own, memories=memories, draw=draw, lotteries=tuple(self._pairs.lotteries)
-        )
-        shape = self._market.periods, states.size
-        tables: dict[Any, Any] = {"choice": np.zeros(shape, dtype=np.int32)}
-        for key in dict.fromkeys(key for _, _, cells in self._periods for key in cells):
-            parts = [
-                (row, place, cells[key]) for row, place, cells in self._periods if key in cells
-            ]
-            widths = np.max([each.shape[1:] for *_, each in parts], axis=0).astype(int)
-            table = tables[key] = np.zeros((*shape, *widths), parts[0][2].dtype)
-            for row, place, each in parts:
-                by_sale = key == MEMORY and counts_units(table) and not counts_units(each)
-                table[row, place] = each[..., :1] if by_sale else each
-        for (hook, _), table in (each for each in tables.items() if each[0] != "choice"):
-            if hook == "demand":  # where the policy is not defined, it must still be a demand
-                table[tables["choice"] == 0] = NEUTRAL
-        choice = tables.pop("choice")
-        if len(memories) == 1:
-            tables.pop(MEMORY, None)
-        policy = StoredPolicy(states, np.vstack(self._distinct_offers), choice, tables)
-        return policy, (choice > 0) | ~states.live
+        states = self._follower.so_far
+        policy = stored(states, self._market, states.size, self._periods)
+        return policy, (policy.choice > 0) | ~states.live
+
+
+def live_memories(states: States, effects: Effects) -> list[int]:
+    """The opening memories, and all that some actions with these effects can lead to."""
+    reached = (branches(n, states.lotteries) for n in np.unique(effects.get(MEMORY, 0)).tolist())
+    return sorted({*range(len(states.draw)), *(m for each in reached for m, _ in each)})
+
+
+def stored(
+    states: States, market: Market, size: int, periods: Sequence[tuple[int, Ints, Actions]]
+) -> StoredPolicy:
+    """One product's tables, from the periods left, some of `size` states, and their actions.
+
+    Where no action is given, the choice is row 0, which has prices of 0.
+    """
+    shape, offers = (market.periods, size), [np.zeros((1, len(market.products) + 1))]
+    choice, rows = np.zeros(shape, np.int32), 1
+    by_key: dict[Any, list[tuple[int, Ints, Any]]] = {}
+    for periods_left, place, actions in periods:
+        choice[periods_left - 1, place] = rows + actions.choice
+        offers.append(actions.offers)
+        rows += len(actions.offers)
+        for key, each in actions.effects.items():
+            by_key.setdefault(key, []).append((periods_left - 1, place, each))
+    if len(states.memories) == 1:
+        by_key.pop(MEMORY, None)
+    tables = {}
+    for key, parts in by_key.items():
+        widths = np.max([each.shape[1:] for *_, each in parts], axis=0).astype(int)
+        table = tables[key] = np.zeros((*shape, *widths), parts[0][2].dtype)
+        if key[0] == "demand":  # where the policy is not defined, it must still be a demand
+            table[:] = NEUTRAL
+        for row, place, each in parts:
+            by_sale = key == MEMORY and counts_units(table) and not counts_units(each)
+            table[row, place] = each[..., :1] if by_sale else each
+    return StoredPolicy(states, np.vstack(offers), choice, tables)

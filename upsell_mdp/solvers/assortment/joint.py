@@ -12,10 +12,10 @@ moves, and every other one does what it does when nobody comes.
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -23,11 +23,20 @@ from scipy.sparse import csr_array
 from upsell_mdp.checks import SECONDS_PER_OPERATION, Cost, require_memory
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.errors import InfeasibleError, TooLargeError, UnsupportedError
 from upsell_mdp.mdp.arrays import Block, assemble
 from upsell_mdp.mdp.discrete import DiscreteProblem, Discretisation
-from upsell_mdp.mdp.laws import Law, discount_factor, present_value, salvage_payoff, transition_law
-from upsell_mdp.mdp.policy import StoredPolicy
+from upsell_mdp.mdp.laws import (
+    Law,
+    discount_factor,
+    holding_payoff,
+    is_money,
+    present_value,
+    salvage_payoff,
+    transition_law,
+)
+from upsell_mdp.mdp.policy import Actions, StoredPolicy, amounts_in
+from upsell_mdp.mdp.risk import computable, log_weights
 from upsell_mdp.mdp.states import States, Transitions, labelled
 from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, FastPath, Trait
 from upsell_mdp.model.decision import NO_OFFER
@@ -42,7 +51,7 @@ from upsell_mdp.solvers.assortment.policy import (
     Totals,
     valuation_in,
 )
-from upsell_mdp.solvers.evaluation import itemised_step, value_of_stock
+from upsell_mdp.solvers.evaluation import money_in, value_of_stock
 from upsell_mdp.solvers.solver import Task
 
 COUPLED = FastPath(
@@ -51,6 +60,9 @@ COUPLED = FastPath(
     - {Trait.EXPECTATION, Trait.EXPECTATIONS},
 )
 """What a product may have, if it is coupled to others."""
+
+_MOST_STATES, _MOST_ENTRIES = 5e6, 2e9  # over all periods, for valuing a policy that is given
+_SIMULATE = "Use `simulate`, which takes a range of any size."
 
 
 def discretised(task: Task, contested: Any = False) -> DiscreteProblem:
@@ -67,12 +79,32 @@ def discretised(task: Task, contested: Any = False) -> DiscreteProblem:
     return product
 
 
+class JointStep(NamedTuple):
+    """One period, for some states that have the same regular prices. Money is in its own terms."""
+
+    rows: Ints
+    """Which of the states that were asked about."""
+    items: list[dict[str, Any]]
+    """For each product, the items of `Law.step`."""
+    margins: Floats
+    """By regular product."""
+    transitions: Transitions
+    """To the numbers of joint states."""
+
+    @property
+    def payoff(self) -> Floats:
+        """r(s, a)."""
+        return sum(map(money_in, self.items), self.margins.sum())
+
+
 class JointLaw:
     """The law on joint states, which are numbered as the cells of an array of `shape`."""
 
     def __init__(self, problem: Problem, states: Sequence[States]) -> None:
-        self.problem, self.states, self.margins = problem, states, Margins(problem)
-        self.shape = tuple(each.size for each in states)
+        self.problem, self.margins = problem, Margins(problem)
+        # A policy may number its memories as they arise. This law is for those known by now.
+        self.states = [replace(each, memories=tuple(each.memories)) for each in states]
+        self.shape = tuple(each.size for each in self.states)
         self.size = math.prod(self.shape)
         self.markets = [Market.of(problem.alone(j)) for j in range(len(states))]
         self._laws: dict[tuple[int, ...], Law] = {}
@@ -92,6 +124,65 @@ class JointLaw:
             length *= min(len(states.stock_levels) / 2 + 1, likely_sales)
         return length
 
+    def require_exact(self, is_given: bool = True) -> None:
+        """Refuse to value a policy on these states, if this law cannot or they are too many.
+
+        A policy that `is_given` must be asked about each state, so its time is limited too.
+        """
+        for item, market, states in zip(self.problem.items, self.markets, self.states, strict=True):
+            if market.forecast_error or states.belief or states.lotteries or states.draw[1:]:
+                raise UnsupportedError(
+                    f'promotional "{item.name}": a policy for the whole range has no exact value '
+                    f"with a forecast_error, or with a memory or a plan that is drawn.\n{_SIMULATE}"
+                )
+        size = float(min(self.size, 1e150))
+        what, asked = f"Valuing a policy in {size:.3g} joint states", size * self.problem.periods
+        require_memory(40 * self.row_length * size, what, _SIMULATE)
+        if is_given and (asked > _MOST_STATES or asked * self.row_length > _MOST_ENTRIES):
+            raise TooLargeError(f"{what}, in every period, is past the limit.\n{_SIMULATE}")
+
+    def step(
+        self, periods_left: int, state: Ints, actions: AssortmentActions
+    ) -> Iterator[JointStep]:
+        """What a period brings in the rows of `state` (states, products), and where it leads."""
+        for rungs, rows, products in self._by_rungs(state, actions):
+            items, moves = [], []
+            for law, own, chosen in products:
+                amounts, move = law.step(periods_left, own, chosen, itemised=True)
+                has_stock = law.states.stock_in(own) > 0
+                items.append({key: each * has_stock for key, each in amounts.items()})
+                moves.append(move)
+            margins = self.margins.at_rungs(periods_left, rungs)
+            yield JointStep(rows, items, margins, self.joined(moves))
+
+    def weights(
+        self, item: int, g: float, periods_left: int, state: Ints, actions: AssortmentActions
+    ) -> Iterator[tuple[Ints, Transitions]]:
+        """The rows and transitions of `step`, weighted by exp(-g * one product's payoff)."""
+        for _, rows, products in self._by_rungs(state, actions):
+            moves = [law.step(periods_left, x, chosen).transitions for law, x, chosen in products]
+            law, own, chosen = products[item]
+            logs = log_weights(law, g, periods_left, own, chosen, own >= 0)
+            # What it pays whoever comes is due in every outcome, another product's sale included.
+            stock = law.states.stock_in(own)
+            due = sum(each[:, 0, 0] for each in amounts_in(chosen.effects).values()) * (stock > 0)
+            due = g * (due + holding_payoff(law.market, stock))
+            moves[item] = logs._replace(probability=np.exp(logs.probability + logs.by_entry(due)))
+            joint = self.joined(moves)
+            yield rows, joint._replace(probability=joint.probability / joint.by_entry(np.exp(due)))
+
+    def _by_rungs(
+        self, state: Ints, actions: AssortmentActions
+    ) -> Iterator[tuple[Ints, Ints, list[tuple[Law, Ints, Actions]]]]:
+        """Each choice of rungs, the rows that make it, and each product's law, state and action."""
+        for rungs in np.unique(actions.rungs, axis=0):
+            rows, products = np.flatnonzero((actions.rungs == rungs).all(axis=1)), []
+            for j, (offers, choice, effects) in enumerate(actions.products):
+                used, choice = np.unique(choice[rows], return_inverse=True)
+                own = Actions(offers[used], choice, {key: x[rows] for key, x in effects.items()})
+                products.append((self.of_product(j, rungs), state[rows, j], own))
+            yield rungs, rows, products
+
     def of_product(self, item: int, rungs: Ints) -> Law:
         """A product's law, with the regular prices on these rungs."""
         key = item, *rungs
@@ -101,8 +192,10 @@ class JointLaw:
             self._laws[key] = transition_law(market, self.states[item])
         return self._laws[key]
 
-    def joined(self, own: Sequence[Transitions], rows: Any) -> Transitions:
-        """Joint transitions, each from one of the `rows` of every product's `own`."""
+    def joined(self, own: Sequence[Transitions], rows: Any = None) -> Transitions:
+        """Joint transitions, each from one of the `rows` of every product's `own`, or the same."""
+        if rows is None:
+            rows = [np.arange(len(own[0].lengths))] * len(own)
         strides, shape = self.size // np.cumprod(self.shape), rows[0].shape
         parts = zip(own, rows, strides.tolist(), strict=True)  # NumPy's would widen the targets
         if self.problem.season.reviews:
@@ -111,13 +204,14 @@ class JointLaw:
                 joint = joint.branching(joint.by_entry(row), each, stride)
             return joint
         # The rows for one shopper have equal lengths, and start with the case that nobody comes.
-        idle, probabilities, moves = np.zeros((*shape, 1), int), [], []
+        idle, somebody, probabilities, moves = np.zeros((*shape, 1), int), 0.0, [], []
         for each, row, stride in parts:
             probability, target = (x.reshape(len(each.lengths), -1)[row] for x in each[:2])
             idle += stride * target[:, :1]
+            somebody += 1 - probability[:, :1]
             probabilities.append(probability[:, 1:])
             moves.append(stride * (target[:, 1:] - target[:, :1]))
-        nobody = np.maximum(1 - np.hstack(probabilities).sum(axis=1, keepdims=True), 0)
+        nobody = np.maximum(1 - somebody, 0)
         target = idle + np.hstack([0 * idle, *moves])
         return Transitions.of(np.hstack([nobody, *probabilities]), target, shape)
 
@@ -128,37 +222,32 @@ class JointLaw:
         return np.array([salvage_payoff(market, x.stock_in(state)) for market, x, state in parts])
 
 
-def exact_totals(policy: AssortmentPolicy) -> Totals:
+def exact_totals(policy: AssortmentPolicy, is_given: bool = False) -> Totals:
     """What any policy earns, from the distribution of the joint state in every period.
 
     Raises:
-        TooLargeError: If the joint states are too many.
+        TooLargeError: If the joint states are too many: see `JointLaw.require_exact`.
     """
     problem, law = policy.problem, JointLaw(policy.problem, policy.states)
-    require_memory(
-        40 * law.row_length * min(law.size, 1e150),
-        "Valuing the policy in every state of the range",
-        "Use `simulate`.",
-    )
+    law.require_exact(is_given)
     totals: list[Any] = [Counter() for _ in law.states]
-    margins, mass = np.zeros(len(problem.regular)), np.zeros(law.size)
-    mass[np.ravel_multi_index(policy.start, law.shape)] = 1.0
+    margins, state, chance = np.zeros(len(problem.regular)), policy.start[None], np.ones(1)
     for periods_left in range(problem.periods, 0, -1):
-        discount = present_value(law.markets[0], periods_left)
+        actions = policy.actions(periods_left, state)
+        pairs = zip(policy.states, law.states, strict=True)
+        if any(len(now.memories) > len(before.memories) for now, before in pairs):
+            law = JointLaw(problem, policy.states)
+            law.require_exact(is_given)
+        discount, mass = present_value(law.markets[0], periods_left), np.zeros(law.size)
+        for rows, items, margin, moves in law.step(periods_left, state, actions):
+            margins += discount * chance[rows].sum() * margin
+            for total, own in zip(totals, items, strict=True):
+                for key, each in own.items():
+                    total[key] += chance[rows] @ each * (discount if is_money(key) else 1)
+            flows = moves.by_entry(chance[rows]) * moves.probability
+            mass += np.bincount(moves.target, flows, law.size)
         reached = np.flatnonzero(mass)
-        states, chances, mass = law.own_states(reached), mass[reached], np.zeros(law.size)
-        every_rungs = policy.actions(periods_left, states).rungs
-        for rungs in np.unique(every_rungs, axis=0):  # a product's law depends on them
-            same = (every_rungs == rungs).all(axis=1)
-            state, chance, moves = states[same], chances[same], []
-            margins += discount * chance.sum() * law.margins.at_rungs(periods_left, rungs)
-            for j, actions in enumerate(policy.actions(periods_left, state).products):
-                own = law.of_product(j, rungs)
-                items, move = itemised_step(own, periods_left, state[:, j], actions)
-                totals[j].update({key: chance @ each for key, each in items.items()})
-                moves.append(move)
-            rows = law.joined(moves, [np.arange(len(state))] * len(moves))
-            mass += np.bincount(rows.target, rows.by_entry(chance) * rows.probability, law.size)
+        state, chance = law.own_states(reached), mass[reached]
     discount = problem.discount_factor**problem.season.length
     salvages = zip(totals, discount * law.salvage() @ mass, strict=True)
     return Totals([{**own, "salvage": salvage} for own, salvage in salvages], margins)
@@ -198,6 +287,41 @@ class JointPolicy(AssortmentPolicy):
 
     def totals(self) -> Totals:
         return exact_totals(self)
+
+    def _defined(self, periods_left: int) -> tuple[Ints, Ints, AssortmentActions]:
+        """The states that have a finite value, as numbers and by product, and their actions."""
+        finite = np.isfinite(self.values[periods_left])
+        state = np.argwhere(finite)
+        return np.flatnonzero(finite), state, self.actions(periods_left, state)
+
+    def fill_values(self, law: JointLaw) -> None:
+        """Put its own values, by backward recursion, wherever `values` is finite."""
+        values = self.values.reshape(len(self.values), -1)
+        values[0] = law.salvage().sum(axis=0)
+        for periods_left in range(1, len(values)):
+            joint, state, actions = self._defined(periods_left)
+            later = discount_factor(law.markets[0], periods_left) * values[periods_left - 1]
+            for step in law.step(periods_left, state, actions):
+                ahead = step.transitions.expectation(later[step.transitions.target])
+                values[periods_left, joint[step.rows]] = step.payoff + ahead
+
+    def certainty_equivalent(self, law: JointLaw) -> float:
+        """The margins, and the sum over products of -log E[exp(-g X_j)] / g.
+
+        That is the objective of a range, which prices each product's risk on its own.
+        """
+        mean, aversion = self.totals(), self.problem.risk_aversion
+        premium, g = 0.0, computable(aversion, mean.revenue)
+        for j, salvage in enumerate(law.salvage()):
+            logs = -g * salvage
+            for periods_left in range(1, len(self.values)):
+                joint, state, actions = self._defined(periods_left)
+                later = logs.copy()
+                for rows, moves in law.weights(j, g, periods_left, state, actions):
+                    terms = np.log(np.maximum(moves.probability, 1e-320)) + later[moves.target]
+                    logs[joint[rows]] = np.logaddexp.reduceat(terms, moves.starts)
+            premium += money_in(mean.products[j]) + logs.reshape(self.shape)[*self.start] / g
+        return float(mean.revenue - premium * aversion / g)
 
 
 class JointMDP:

@@ -44,6 +44,9 @@ class Totals(NamedTuple):
 class AssortmentPolicy(ABC):
     """A policy for any number of promotional products, which acts in many states at once.
 
+    A new one needs `problem`, `states` and `actions`. Of the effects it need give only the course
+    of a memory of its own: `bind` adds what the problem's rules make of its offers.
+
     Attributes:
         problem: The problem in which it is followed.
         states: Each product's own state space. Where a product draws its plan at the start of the
@@ -67,16 +70,16 @@ class AssortmentPolicy(ABC):
         Some policies interpolate their prices for speed, unless they are to be `exact`.
         """
 
-    @abstractmethod
     def value(self, periods_left: int, state: Ints, stock: Sequence[int] | None = None) -> float:
         """The value of one state: -inf if constraints cannot be kept, NaN if it is not known.
 
         `stock` has each product's units, which may lie between the levels of a stock grid.
         """
+        return np.nan
 
-    @abstractmethod
     def totals(self) -> Totals:
-        """The expected revenues, costs and units of a season under this policy."""
+        """The expected revenues, costs and units of a season under a solution's policy."""
+        raise NotImplementedError("`exact_totals` takes any policy.")
 
 
 class Separate(AssortmentPolicy):
