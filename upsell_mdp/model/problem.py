@@ -583,10 +583,3 @@ def one_product(value: Any) -> Problem:
             "`problem.alone(j)` is product j of a range as such a problem."
         )
     return value.alone(0)
-
-
-def refuse_range(value: Any) -> None:
-    """Raise `UnsupportedError` if `value` is a range, or a result that has one as its `problem`."""
-    problem = getattr(value, "problem", value)
-    if isinstance(problem, Problem) and problem.is_range:
-        raise UnsupportedError("This takes one promotional product with fixed regular prices.")
