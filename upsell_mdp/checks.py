@@ -1,4 +1,10 @@
-"""Checks of single values, with the messages that users read."""
+"""Checks of single values and of the size of work, with the messages that users read.
+
+Work is sized before anything large is allocated, by one formula: the entries of its arrays, times
+the periods, times a constant. That serves only to refuse what is far too large, and to leave out
+what nobody asked for by name. It never sets the accuracy of an answer, and no clock is read, so
+every machine computes the same.
+"""
 
 import math
 import os
@@ -157,35 +163,14 @@ def _fault(name: str, cause: str) -> InputError:
     return InputError(f"{name} {cause}".lstrip())
 
 
-# The count of work, the limits on it, and the budget for work that nobody asked for by name.
-#
-# Work is counted from a problem's size, before anything large is allocated:
-#
-#     seconds = (operations + 1000 * steps) * 5e-9
-#
-# An *operation* is one array element in one arithmetic pass. A *step* is one NumPy call, or one
-# short
-# Python function, whatever its size. A count is good to a factor of a few. No clock is read, so
-# every
-# machine makes the same choices.
-
-
-# Far above any shop's season. Past them, the estimate of the work would itself take too long.
+# Far above any shop's season. Past them, even sizing the work would take too long.
 MAX_PERIODS = 5_000_000
 MAX_STOCK = 1_000_000
-MAX_PRODUCTS = 5_000
+MAX_PRODUCTS = 5_000  # regular ones
 MAX_STATES = 20_000_000
 MAX_MEMORIES = 20_000
 MAX_SECONDS = 1000.0  # work that is counted at more is refused, with advice on making it less
-SECONDS_PER_OPERATION = 5e-9  # on one ordinary core, with arrays too large for its cache
-OPERATIONS_PER_STEP = 1000  # a call costs the interpreter about 5 microseconds
-BUDGET = 120.0
-"""The seconds that one command may spend on work that its user did not name."""
-SHARE = BUDGET / 4
-"""What one part of that work may take, such as each of a report's four sections."""
-QUICK = BUDGET / 30
-"""Work that is too short to be worth saving."""
-TOO_LONG = "It would take too long on a problem of this size."
+SECONDS_PER_OPERATION = 5e-9  # for an entry, on one core, with arrays too large for its cache
 _MEMORY_VARIABLE = "UPSELL_MDP_MEMORY_GB"
 _DEFAULT_GIGABYTES = 4.0  # half of an ordinary laptop
 
@@ -209,11 +194,6 @@ def require_memory(size: float, what: str, advice: str) -> None:
             f"{what} would take about {gigabytes(size)} of memory, and the limit is "
             f"{gigabytes(limit)} (set {_MEMORY_VARIABLE} to change it).\n{advice}"
         )
-
-
-def work_seconds(operations: float = 0.0, steps: float = 0.0) -> float:
-    """The time for a count of work, as `Cost.seconds` has it."""
-    return (operations + OPERATIONS_PER_STEP * steps) * SECONDS_PER_OPERATION
 
 
 @dataclass(frozen=True)
