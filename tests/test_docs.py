@@ -24,7 +24,7 @@ from upsell_mdp.cli.main import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)([^\n]*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-IN_A_SHELL = {"README.md", "own-solver.md"}  # the others' commands spare the start of a process
+IN_A_SHELL = {"README.md"}  # the others' commands spare the start of a process
 RUNNABLE = [
     page
     for page in PAGES
@@ -76,16 +76,29 @@ def test_the_navigation_names_every_page_once():
     assert sorted(listed) == sorted(pages)
 
 
-def test_the_tutorials_rules_take_at_most_25_lines():
+def test_a_rule_a_formulation_and_a_solver_take_at_most_25_lines_each():
     blocks = BLOCK.findall((ROOT / "docs" / "extending.md").read_text())
     rules = [body for _, more, body in blocks if "title" in more and "class " in body]
-    assert len(rules) == 2 and all(len(body.splitlines()) <= 25 for body in rules)
+    assert len(rules) == 3 and all(len(body.splitlines()) <= 25 for body in rules)
+
+
+def test_the_papers_arrays_are_built_without_the_package_in_about_20_lines():
+    _, _, body = BLOCK.findall((ROOT / "docs" / "by-hand.md").read_text())[0]
+    assert "upsell_mdp" not in body and len([line for line in body.splitlines() if line]) <= 20
+
+
+def anchors(page):
+    """The names that GitHub and the site give to a page's headings."""
+    headings = re.findall(r"^#+ (.+)", BLOCK.sub("", page.read_text()), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert not [target for target in targets if not (page.parent / target).exists()]
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
 
 
 def test_the_reference_lists_every_public_name_and_command():

@@ -93,7 +93,7 @@ def _write_pages(app: Sphinx) -> None:
 
 
 def _list_pages(app: Sphinx, name: str, source: list[str]) -> None:
-    if name == "api":
+    if name == "reference":
         pages = "\n".join(f"api/{page}" for page in _TOPICS)
         source[0] += f"\n```{{toctree}}\n:maxdepth: 1\n{pages}\n```\n"
 
