@@ -36,6 +36,9 @@ HOMES = {
     "update_losses": "updating",
     "update_elsewhere": "updating",
     "shop_update": "updating",
+    "clearance": "plan",
+    "catalogue": "plan",
+    "pages": "pages",
 }
 
 
