@@ -177,6 +177,20 @@ def test_ladders_have_the_ending_and_todays_price_and_nothing_above_it():
         um.fit({"constraints": {"price_ladder": [5]}}, **options)
 
 
+def test_a_season_may_be_given_by_its_last_day(tmp_path):
+    problem = um.fit(sales=SHOP.sales, products=PRODUCTS[:2], until="2025-01-19").problem
+    assert (problem.days, problem.fitted.start) == (14, MONDAY.date())
+    um.save_problem(problem, tmp_path / "range.toml")
+    assert um.load_problem(tmp_path / "range.toml").fitted.start == MONDAY.date()
+    for options, message in (
+        ({"until": "2025-01-19", "days": None}, "starts on 2025-06-23"),
+        ({"until": 9, "days": None}, "until must be a date"),
+        ({"until": "2026-01-19"}, "not both"),
+    ):
+        with pytest.raises(um.InputError, match=message):
+            fit(sales=DAYS, **options)
+
+
 def test_one_product_takes_an_ending():
     (rule,) = fit(sales=DAYS, ending=0.95).problem.constraints
     assert rule.limits.ladder == (10.95, 11.95, 12.95, 13.95, 14.95, 15.95)

@@ -104,6 +104,56 @@ def shelf_options(command: Command) -> Command:
     return markdowns(ending(command))
 
 
+def history_options(command: Command) -> Command:
+    """Give a command the options that state the season, and what else moved past sales."""
+    options = (
+        click.option(
+            "--days", type=click.IntRange(1), metavar="N", help="The length of the season."
+        ),
+        click.option("--until", metavar="DATE", help="In place of --days, its last day."),
+        click.option(
+            "--start", metavar="DATE", help="Its first day. [default: the day after the data]"
+        ),
+        click.option(
+            "--visits", type=float, metavar="N", help="Direct shoppers a day, if data lack them."
+        ),
+        click.option(
+            "--control",
+            "controls",
+            multiple=True,
+            metavar="HEADING",
+            help="A column that shifts demand, such as a feature or a holiday. May be repeated.",
+        ),
+        click.option(
+            "--store", metavar="NAME", help="The store to price for. [default: all together]"
+        ),
+        click.option(
+            "--season",
+            type=click.Choice(["continues", "repeats"]),
+            help="Whether the season starts where the data end, or repeats their course. "
+            "[default: continues]",
+        ),
+        click.option(
+            "--review-days",
+            metavar="N|LIST",
+            callback=_review_days,
+            help="Review the terms every Nth day, or on days such as 1,8,10. The file then also "
+            "states how far off the forecast may be.",
+        ),
+        click.option(
+            "--level",
+            type=click.FloatRange(0.5, 0.999),
+            default=0.9,
+            show_default=True,
+            metavar="P",
+            help="The chance that each interval holds.",
+        ),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
 @click.command("fit")
 @click.argument("template", type=_FILE, required=False)
 @sales_options
@@ -132,30 +182,7 @@ def shelf_options(command: Command) -> Command:
     "style, salvage, unit_cost, min_price.",
 )
 @shelf_options
-@click.option("--days", type=click.IntRange(1), metavar="N", help="The length of the season.")
-@click.option("--start", metavar="DATE", help="Its first day. [default: the day after the data]")
-@click.option("--visits", type=float, metavar="N", help="Direct shoppers a day, if data lack them.")
-@click.option(
-    "--control",
-    "controls",
-    multiple=True,
-    metavar="HEADING",
-    help="A column that shifts demand, such as a feature or a holiday. May be repeated.",
-)
-@click.option("--store", metavar="NAME", help="The store to price for. [default: all together]")
-@click.option(
-    "--season",
-    type=click.Choice(["continues", "repeats"]),
-    help="Whether the season starts where the data end, or repeats their course. "
-    "[default: continues]",
-)
-@click.option(
-    "--review-days",
-    metavar="N|LIST",
-    callback=_review_days,
-    help="Review the terms every Nth day, or on days such as 1,8,10. The file then also states how "
-    "far off the forecast may be.",
-)
+@history_options
 @click.option("--out", type=OutputPath(), help="Write the fitted problem file.")
 @click.option("--report", type=OutputPath(), help="Write the fit and its pictures as an HTML page.")
 @click.option("--fit-distributions", is_flag=True, help="Fit the template's distributions too.")
@@ -165,14 +192,6 @@ def shelf_options(command: Command) -> Command:
     default=0.0,
     metavar="N",
     help="Trust the template's shares and overlaps as much as N shoppers. By default, not at all.",
-)
-@click.option(
-    "--level",
-    type=click.FloatRange(0.5, 0.999),
-    default=0.9,
-    show_default=True,
-    metavar="P",
-    help="The chance that each interval holds.",
 )
 @click.option(
     "--policy-draws",

@@ -68,6 +68,7 @@ def fit(
     markdowns: Sequence[float] | None = None,
     ending: float | None = None,
     currency: str | None = None,
+    until: str | int | dt.date | None = None,
 ) -> Fit:
     """Estimate a problem from sales, order lines, an offer log or a survey, and say how sure it is.
 
@@ -119,6 +120,7 @@ def fit(
             its stock list has prices, they are 10 to 70 in tens by default.
         ending: What prices end in, such as 0.99. Markdowns are rounded down to it.
         currency: The one whose rows count, if the table has several.
+        until: In place of `days`, the season's last day.
 
     Returns:
         The problem, ready for `solve`, with its demand curve, intervals and cautions. For a range,
@@ -135,6 +137,10 @@ def fit(
         raise InputError(f"Give one of {' and '.join(given)}. Only offers and a survey combine.")
     if season not in (None, "continues", "repeats"):
         raise InputError(f'season must be "continues" or "repeats", not {checks.shown(season)}.')
+    if until is not None:
+        if days is not None:
+            raise InputError("Give days or until, not both.")
+        days = 1  # until the history tells when the season starts
     headings = _headings(controls)
     if sales is None and orders is None:
         _refuse_unused("a log or a survey", controls=headings or None, store=store)
@@ -148,6 +154,7 @@ def fit(
         season == "repeats",
         None if markdowns is None else checks.numbers(markdowns, 0, 99, "markdowns"),
         None if ending is None else checks.number(ending, 0, name="ending"),
+        None if until is None else one_date(until, "until"),
     )
     options: Keys = {"encoding": encoding, "decimal": decimal}
     columns = columns or {}
@@ -193,6 +200,7 @@ def fit(
                 date_order=date_order,
                 season=season,
                 time_zone=time_zone,
+                until=until,
                 markdowns=markdowns,
                 ending=ending,
                 currency=currency,

@@ -40,6 +40,7 @@ def product_fit(pooled: PooledFit, product: int) -> Fit:
         cautions=cautions,
         held_out=test and test.record(),
         weekly=demand.history.span == 7,
+        first_day=pooled.first_day,
     )
     problem = pooled.problem.alone(product)
     rows, markets = slice(*demand.starts[product : product + 2]), demand.markets(product)
@@ -103,7 +104,7 @@ def range_fit(
     grouped = screening.grouped(pooled.cautions, pooled.facts.index)
     warn(own := (*grouped, *pooled.general, *_about_test(test)))
     cautions = tuple(dict.fromkeys((*about_tables, *own)))
-    fitted = Fitted(cautions=cautions, held_out=test and test.record())
+    fitted = Fitted(cautions=cautions, held_out=test and test.record(), first_day=pooled.first_day)
     problem = pooled.problem.replace(fitted=fitted)
     return RangeFit(problem, _Fits(pooled), cautions, test, tuple(readings), pooled)
 

@@ -22,6 +22,7 @@ from upsell_mdp.estimation.screening import Caution
 from upsell_mdp.estimation.template import Keys, Settings
 from upsell_mdp.model.constraint import Constraint, combined_limits
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.tables.dates import day_text
 from upsell_mdp.tables.histories import History, sums
 
 _MARKDOWNS = 10, 20, 30, 40, 50, 60, 70
@@ -43,6 +44,7 @@ class PooledFit:
             data, its `list_price`, `current_price` and `min_price`, and what its curve `rests_on`.
         errors: (products, 2): each one's `forecast_error` and `demand_noise`.
         test: The fit's test of itself: on a season's length for one product, and else on a week.
+        first_day: The date on which the season starts, if the history has dates.
         writer: What wrote the products of the `problem`.
         cautions: Those about single products.
         general: Those about all.
@@ -53,10 +55,13 @@ class PooledFit:
     ) -> None:
         if "days" not in keys:
             raise InputError("A fit without stated segments needs a season in days, not a horizon.")
-        self._reviews = templates.reviews(keys)
         start = int(history.day.max()) + history.span
         if settings.start is not None:
             history.check_start(start := settings.start)
+        if settings.until is not None:
+            keys = keys | {"days": _days_until(settings.until, start, history)}
+        self._reviews = templates.reviews(keys)
+        self.first_day = day_text(start) if history.is_dated else None
         is_open = screening.open_weekdays(history)
         if not is_open.all():
             history = history.rows(is_open[history.day % 7])
@@ -216,6 +221,22 @@ class PooledFit:
         variance = lasting + demand.passing(product, daily, days)
         ends = sales_interval(units, variance, self.settings.level)
         return pd.DataFrame({"price": prices, "units": units, **ends})
+
+
+def _days_until(last: int, first: int, history: History) -> int:
+    """The days of a season from its `first` day to its `last`."""
+    if not history.span:
+        raise InputError("until needs a table with dates. Give the season's length with --days N.")
+    if history.is_dated == day_text(last).startswith("day"):
+        raise InputError(
+            f"until must be a {'date' if history.is_dated else 'number'}, as in the table."
+        )
+    if last < first:
+        raise InputError(
+            f"The season starts on {day_text(first)}, so it cannot end on {day_text(last)}. "
+            "Give a later --until, or an earlier --start."
+        )
+    return last - first + 1
 
 
 def _facts(history: History, stock_list: pd.DataFrame | None) -> pd.DataFrame:

@@ -43,6 +43,7 @@ class Settings(NamedTuple):
     """Whether `season` is "repeats"."""
     markdowns: Sequence[float] | None
     ending: float | None
+    until: int | None
 
 
 def template_keys(template: "Template | None", encoding: str | None) -> Keys:
@@ -129,7 +130,7 @@ def _as_list(value: Any) -> list[Any]:
 
 def _require_season(keys: Keys, lacking: list[str]) -> None:
     if not {"days", "horizon"} & keys.keys():
-        lacking.append("--days N, the length of the season")
+        lacking.append("--days N, the length of the season, or --until DATE, its last day")
     if lacking:
         raise InputError(f"The data cannot tell the season ahead. Give {', and '.join(lacking)}.")
 

@@ -1,5 +1,6 @@
 """What a fitted problem remembers of its data."""
 
+import datetime as dt
 from typing import Annotated, Any
 
 from pydantic import PlainValidator
@@ -27,6 +28,13 @@ def _sentences(value: Any) -> tuple[str, ...]:
     if checks.is_list(value) and all(isinstance(each, str) for each in value):
         return tuple(map(str, value))
     raise InputError(f"must be a list of sentences in quotes, not {checks.shown(value)}.")
+
+
+def _date(value: Any) -> str | None:
+    try:
+        return None if value is None else dt.date.fromisoformat(str(value)).isoformat()
+    except ValueError:
+        raise InputError(f"must be a date such as 2026-03-31, not {checks.shown(value)}.") from None
 
 
 class HeldOut(Part):
@@ -72,9 +80,16 @@ class Fitted(Part):
         cautions: What the fit warned of.
         held_out: How its forecast of the end of a history fared.
         weekly: Whether the data came by the week, so that `update` does not take a row for a day.
+        first_day: The date of the season's day 1, as in "2026-03-31", if the data had dates.
     """
 
     prices: Annotated[tuple[float, float] | None, PlainValidator(_price_range)] = None
     cautions: Annotated[tuple[str, ...], PlainValidator(_sentences)] = ()
     held_out: HeldOut | None = None
     weekly: Annotated[bool, PlainValidator(lambda value: checks.flag(value))] = False
+    first_day: Annotated[str | None, PlainValidator(_date)] = None
+
+    @property
+    def start(self) -> dt.date | None:
+        """`first_day` as a date."""
+        return dt.date.fromisoformat(self.first_day) if self.first_day else None
