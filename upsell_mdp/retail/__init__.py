@@ -1,1 +1,1 @@
-"""Pictures and the HTML report."""
+"""For those who set the prices: the weekly plan, the pages, and the plots."""

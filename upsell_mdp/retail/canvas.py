@@ -5,11 +5,12 @@ A page takes a plot as SVG inside a data URL, so that the browser sets its text,
 
 import base64
 import io
+import math
 import textwrap
 import unicodedata
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib import style
@@ -24,6 +25,7 @@ from matplotlib.transforms import ScaledTranslation
 from upsell_mdp import checks
 from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.retail.sheet import date_of
 from upsell_mdp.solution.solution import AnySolution, Solution
 
 BLUE, PALE_BLUE, ORANGE, GREY, PALE_GREY = "#1f5f9e", "#a9c6e4", "#c8550f", "#69727d", "#e6e9ed"
@@ -37,20 +39,13 @@ _CJK_FONTS = (
     "Arial Unicode MS",
     "WenQuanYi Micro Hei",
 )
+_TICKS = 5  # more dates would run together
 _INCHES = (4.3, 3.5)  # small, so that the text is legible on a phone
 _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "upsell-mdp",
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
 }
-
-
-class Picture(NamedTuple):
-    """`alt` says what it shows, and `caption` how to read it."""
-
-    url: str
-    alt: str
-    caption: str
 
 
 def require(value: Any, kind: type[_Kind]) -> _Kind:
@@ -161,13 +156,26 @@ def rules(ax: Axes, axis: Any = "y") -> None:
     ax.grid(axis=axis, color=GREY, alpha=0.2, linewidth=0.7)
 
 
-def svg_url(plot: Callable[[Any, Axes], Axes], result: object) -> str:
-    """The `plot` of `result`, as a data URL."""
+def count_up(ax: Axes, problem: Problem) -> None:
+    """Relabel an axis of the time left with the dates, days or periods of the price sheet."""
+    season = problem.season
+    is_weekly = season.days and season.days > 3 * 7
+    starts = season.reviews or range(1, season.length + 1, 7 if is_weekly else 1)
+    ticks = starts[:: math.ceil(len(starts) / _TICKS)]
+    labels = [date_of(problem, day) or f"{day:,}" for day in ticks]
+    ax.set_xticks([season.length + 1 - day for day in ticks], labels)
+    ax.set_xlabel("Day" if season.days else "Period")
+
+
+def svg_url(plot: Callable[..., Axes], *results: object, calendar: Problem | None = None) -> str:
+    """The `plot` of the `results`, as a data URL. With a `calendar`, its time counts up."""
     svg = io.BytesIO()
     # The browser has the fonts. The filter is for this module alone, so it need not be undone.
     warnings.filterwarnings("ignore", "Glyph .* missing", module=__name__)
     with style.context(["default", _STYLE]):
         figure = Figure(_INCHES, layout="constrained")
-        plot(result, figure.subplots())
+        ax = plot(*results, figure.subplots())
+        if calendar and ax.has_data():
+            count_up(ax, calendar)
         figure.savefig(svg, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"

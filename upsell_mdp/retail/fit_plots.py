@@ -1,4 +1,4 @@
-"""Pictures of a fit."""
+"""Pictures of a fit: its curves over the data and, for a history, what else moves the sales."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.lines import Line2D
 
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.retail import canvas as cv
-from upsell_mdp.retail.fit_effect_plots import day_axis
 
 if TYPE_CHECKING:
     from upsell_mdp.estimation.result import Fit
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 _ACCEPTANCE_KEY = "Fitted lines; observed dots ± 2 standard errors"
 _AUDIENCE_COLOURS = (cv.BLUE, cv.ORANGE, "#2a8a57", "#8a4fa8")
 _POINTS, _GROUPS = 80, 16  # for a smooth curve; and for means that stand apart
+_MOST_ROWS = 12  # more labels would overlap
+_MOST_POINTS = 400  # more would hide one another
 
 
 def demand(fit: "Fit", ax: Axes | None = None) -> Axes:
@@ -82,7 +84,7 @@ def history(fit: "Fit", ax: Axes | None = None) -> Axes:
     lines += ax.plot(sales["day"], 100 * gap - 100, color=cv.ORANGE)
     ax.axhline(0, color=cv.GREY, linewidth=0.7)
     cv.legend(ax, lines, ["Price", "Sales, smoothed" if window > 1 else "Sales"], ncols=2)
-    day_axis(ax, sales["day"])
+    _day_axis(ax, sales["day"])
     cv.label(ax.yaxis, "Above or below (%)")
     cv.rules(ax)
     return ax
@@ -153,3 +155,88 @@ def _audience(ax: Axes, rows: pd.DataFrame, colour: str) -> Line2D:
     (line,) = ax.plot(price, 100 * fitted, color=colour, marker="_" * (len(rows) == 1), ms=14)
     ax.errorbar(price, 100 * observed, 100 * error, fmt="o", color=colour, ms=4, elinewidth=1)
     return line
+
+
+# What only the fit's page shows.
+
+
+def course(fit: "Fit", ax: Axes) -> Axes:
+    """The level of demand in the data and in the season ahead."""
+    table = fit.course()
+    past, ahead = table[: -fit.problem.season.length], table[-fit.problem.season.length :]
+    note = "Net of other effects. The season's mean is 100."
+    ax = cv.canvas(ax, "The course of demand", note)
+    means = past.groupby(np.arange(len(past)) // -(-len(past) // _MOST_POINTS)).mean()
+    lines = ax.plot(means["day"], 100 * means["observed"], ".", color=cv.GREY, alpha=0.5, mew=0)
+    lines += ax.plot(past["day"], 100 * past["fitted"], color=cv.BLUE)
+    lines += ax.plot(ahead["day"], 100 * ahead["fitted"], color=cv.ORANGE)
+    top = max(means["observed"].quantile(0.98), table["fitted"].max())
+    ax.set_ylim(0, 115 * top)
+    cv.legend(ax, lines, ["Sales", "Fitted", "Season ahead"], ncols=3)
+    _day_axis(ax, table["day"])
+    cv.label(ax.yaxis, "Level of demand")
+    cv.rules(ax)
+    return ax
+
+
+def effects(table: pd.DataFrame, level: float, ax: Axes) -> Axes:
+    """The factors of the trend, the controls and the weekdays, from a table like `Fit.effects`."""
+    table = table.query("kind != 'store'")
+    labels = [
+        cv.quoted(name) if kind == "control" else name.capitalize()
+        for kind, name in table[["kind", "name"]].to_numpy()
+    ]
+    ax = cv.canvas(ax, "What else moves sales", f"With {level * 100:g}% intervals")
+    ax.axvline(1, color=cv.GREY, linewidth=0.7)
+    return _dots(ax, table, labels, 1, "Sales are multiplied by")
+
+
+def stores(table: pd.DataFrame, ax: Axes) -> Axes:
+    """The largest stores' sales at one price, from the same table."""
+    table = table.query("kind == 'store'")
+    shown = table.nlargest(_MOST_ROWS, "factor")
+    some = f"The largest {len(shown)} of {len(table):,}" if len(shown) < len(table) else ""
+    ax = cv.canvas(ax, "Stores, at the same price", some)
+    return _dots(ax, shown, [*map(cv.quoted, shown["name"])], 100, "Share of the demand (%)")
+
+
+def backtest(fit: "Fit", ax: Axes) -> Axes:
+    """The held-out weeks against their forecast."""
+    assert fit.backtest is not None
+    weeks = fit.backtest.weeks
+    note = "Forecast by a fit to the data before them"
+    ax = cv.canvas(ax, f"The last {fit.backtest.days:,} days, held out", note)
+    band = ax.vlines(weeks["day"], weeks["low"], weeks["high"], color=cv.PALE_BLUE, linewidth=7)
+    lines = ax.plot(weeks["day"], weeks["forecast"], "_", color=cv.BLUE, ms=11, mew=2)
+    lines += ax.plot(weeks["day"], weeks["sold"], "o", color=cv.ORANGE, ms=5)
+    labels = ["Forecast", "Sold", f"{fit.level * 100:g}% interval"]
+    cv.legend(ax, [*lines, band], labels, ncols=3)
+    _day_axis(ax, weeks["day"])
+    if len(weeks) <= 5:
+        days = weeks["day"]
+        ax.set_xticks(days, days.dt.strftime("%d %b") if days.dtype.kind == "M" else days)
+    ax.set_ylim(bottom=0)
+    cv.label(ax.yaxis, "Units a week")
+    cv.rules(ax)
+    return ax
+
+
+def _day_axis(ax: Axes, days: pd.Series) -> None:
+    """Tick the horizontal axis with dates, or with the table's own numbers of days."""
+    if days.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        cv.label(ax.xaxis, "Day", whole=True)
+
+
+def _dots(ax: Axes, table: pd.DataFrame, labels: list[str], unit: float, axis: str) -> Axes:
+    rows = np.arange(len(table))
+    ax.hlines(rows, unit * table["low"], unit * table["high"], color=cv.PALE_BLUE, linewidth=5)
+    ax.plot(unit * table["factor"], rows, "o", color=cv.BLUE, ms=5)
+    ax.set_yticks(rows, labels, parse_math=False, fontsize=9)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.set_xlim(0, 1.1 * unit * min(max(table["high"].max(), 1 / unit), 5 * table["factor"].max()))
+    cv.label(ax.xaxis, axis)
+    cv.rules(ax, "x")
+    return ax

@@ -1,42 +1,60 @@
-"""The report: one HTML page that needs no network and runs no scripts."""
+"""The pages: of a report, a fit and a plan. Each is one HTML file, with no network and no scripts.
 
-import math
+All extend the layout in page.html, which fixes their order: the decision, the prices, the warnings,
+and then the evidence. The templates hold the sentences, and this file finds what goes into them.
+Everything is escaped there, so users' text stays text. A plan's page has no plot, and so does not
+wait for matplotlib.
+"""
+
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
+from itertools import groupby
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.axes import Axes
 
 from upsell_mdp import checks
-from upsell_mdp.analysis.outcomes import Comparison
 from upsell_mdp.analysis.simulation import Simulation, supply
-from upsell_mdp.display import FAILS, HOLDS, NOT_APPLICABLE, count, money, percent
+from upsell_mdp.display import count, money, percent
 from upsell_mdp.errors import InputError
 from upsell_mdp.files import PathLike, replacing, require_writable
 from upsell_mdp.model import formulation as registry
-from upsell_mdp.model.cautions import extrapolation_warnings, fit_warnings, from_baskets
-from upsell_mdp.model.formulation import all_formulations, find_formulation
+from upsell_mdp.model.cautions import from_baskets
+from upsell_mdp.model.formulation import (
+    Formulation,
+    all_formulations,
+    find_formulation,
+    has_parameters,
+)
+from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.model.problem import Problem, require_problem
-from upsell_mdp.model.season import Season
-from upsell_mdp.retail import canvas as cv
-from upsell_mdp.retail import policy_plots, result_plots, wording
 from upsell_mdp.retail.report import Report, Request, gather
 from upsell_mdp.retail.sheet import (
-    Snapshot,
+    date_of,
     full_sheet_url,
     likely_course,
     short_sheet,
     simulated_course,
 )
 from upsell_mdp.solution.solution import Solution
-from upsell_mdp.solution.summary import objective, price_decimals
+from upsell_mdp.solution.summary import objective, price_decimals, sheet_note
 from upsell_mdp.solvers.solver import SOLVERS, AnySolver, find_solver
 from upsell_mdp.solving import AnyFormulation
 
-_TICKS = 8  # more would run together
+if TYPE_CHECKING:
+    from upsell_mdp.estimation.history_fit import RangeFit
+    from upsell_mdp.estimation.result import Fit
+    from upsell_mdp.retail.plan import Plan
+
+_RARE = 0.05  # a product that an audience is offered in fewer of the periods is not listed
+_SUNK_COST = (
+    "The margin is after a cost for each unit sold. If you have already paid that for the stock, "
+    "take unit_cost out of the file: it raises prices, and leaves stock unsold."
+)
 
 
 def write_report(
@@ -77,46 +95,188 @@ def write_report(
         UpsellError: As `solve` does.
     """
     formulation, seed = find_formulation(formulation), checks.seed(seed)
-    if Path(path).suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
-    require_writable(path)
+    require_page(path)
     steps, blind = (price_step, static_price_step), ignore_purchase_info
     request = Request(require_problem(problem), formulation, solver, *steps, blind, seed, full)
     report = gather(request)
-    page = _page(report, _commands(request, source))
-    with replacing(path) as scratch:
-        scratch.write_text(page, encoding="utf-8", errors="replace")
+    warnings = list(report.warnings)
+    if any(each.unit_cost for each in problem.items):
+        warnings.append(_SUNK_COST)
+    values = {
+        "report": report,
+        "solution": report.solution,
+        "problem": problem,
+        "warnings": warnings,
+        "commands": _commands(request, source),
+        "kinds": {each.name: _kind(each) for each in (*all_formulations(), formulation)},
+        "from_baskets": from_baskets(problem),
+    }
+    if _is_one_product(problem):
+        _write(path, "product.html", **values | _of_product(report))
+    else:
+        offered = _offered(report.simulation) if report.simulation else {}
+        _write(path, "range.html", **values, offered=offered)
     return report
 
 
-def _has_own_page(problem: Problem) -> bool:
+def write_page(result: "Plan | Fit | RangeFit", path: PathLike) -> None:
+    """Write a plan or a fit as one web page.
+
+    Args:
+        result: What `plan` or `fit` gave.
+        path: The `.html` file. It is written whole or not at all.
+
+    Raises:
+        InputError: If `result` is neither, or `path` is not an `.html` file that can be written.
+    """
+    from upsell_mdp.estimation.history_fit import RangeFit
+    from upsell_mdp.estimation.result import Fit
+    from upsell_mdp.retail.plan import Plan
+
+    require_page(path)
+    if isinstance(result, Plan):
+        template, values = "plan.html", _of_plan(result)
+    elif isinstance(result, RangeFit):
+        template, values = "range_fit.html", _of_range_fit(result)
+    elif isinstance(result, Fit):
+        template, values = "fit.html", _of_fit(result)
+    else:
+        raise InputError(
+            f"write_page takes a Plan or a Fit, not {checks.shown(result)}. For a problem, use "
+            "write_report."
+        )
+    _write(path, template, result.problem, warnings=result.warnings, **values)
+
+
+def require_page(path: PathLike) -> None:
+    """Refuse a destination that is no web page or cannot be written, before any work is spent."""
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
+    require_writable(path)
+
+
+def _write(path: PathLike, template: str, problem: Problem, **values: Any) -> None:
+    """Fill in a template of this package, and save the page."""
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "money": money,
+        "counted": count,
+        "percent": percent,
+        "whole": "{:,.0f}".format,
+        "share": "{:.0%}".format,
+        "date": partial(date_of, problem),
+    }
+    page = environment.get_template(template).render(
+        values,
+        problem=problem,
+        objective=objective(problem),
+        supply=supply(problem),
+        version=version("upsell-mdp"),
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+# A report.
+
+
+def _is_one_product(problem: Problem) -> bool:
     """Whether one promotional product is all that earns, so that it gets a sheet and pictures."""
     return len(problem.items) == 1 and not any(each.price_ladder for each in problem.regular)
+
+
+def _of_product(report: Report) -> dict[str, Any]:
+    """What product.html needs. The product may have been given as a list of one."""
+    from upsell_mdp.retail import canvas, policy_plots, result_plots
+
+    (solution,), course = report.solution.parts, []
+    if report.breakdown and supply(solution.problem):  # the exact course is as large a job
+        course = likely_course(solution)
+    elif report.simulation:
+        course = simulated_course(solution, report.simulation)
+    decimals = price_decimals(solution)
+    return {
+        "solution": solution,
+        "problem": solution.problem,
+        "breakdown": report.breakdown and solution.breakdown,
+        "offers": _offers(solution, decimals),
+        "cents": f"{{:,.{decimals}f}}".format,
+        "course": course,
+        "sheet": course and short_sheet(solution, course),
+        "full_sheet": full_sheet_url(solution),
+        "sheet_note": sheet_note,
+        "draw": canvas.svg_url,
+        "policy_plots": policy_plots,
+        "result_plots": result_plots,
+    }
+
+
+def _offers(solution: Solution, decimals: int) -> list[dict[str, Any]]:
+    """The opening offers, the deepest discount first. An offer that is withheld has None `off`.
+
+    What is `off` and what is left to `pay` are in whole cents, and add up to the price.
+    """
+    price, offers = round(solution.price, decimals), []
+    for name, discount in solution.discounts.items():
+        off = discount and round(discount, decimals)
+        offers.append({"after": name, "off": off, "pay": price - (off or 0)})
+    return sorted(offers, key=lambda each: each["pay"])
+
+
+def _offered(simulation: Simulation) -> dict[str, list[tuple[str, float]]]:
+    """By regular product: what its buyers are offered, and in what share of the periods."""
+    problem, offered = simulation.problem, {}
+    for each, shares in zip(problem.regular, simulation.assignment, strict=True):
+        frequent = [j for j in (-shares).argsort() if shares[j] >= _RARE]
+        offered[each.name] = [(problem.items[j].name, shares[j]) for j in frequent]
+    return offered
+
+
+def _kind(formulation: Formulation) -> str:
+    """What a formulation is, as a shop would say it."""
+    if has_parameters(unfixed(formulation)):
+        return f"The {formulation.name} plan"
+    price = "One price" if formulation.static_price else "Changing price"
+    multiples = formulation.discount_multiples
+    if multiples is None:
+        return f"{price}, changing discounts"
+    if not any(multiples):
+        return f"{price}, no discounts"
+    return f"{price}, one coupon {'when it pays' if len(multiples) > 1 else 'on every offer'}"
 
 
 def _commands(request: Request, source: Sequence[str]) -> dict[str, list[str]]:
     """The words of the command lines that the page suggests, by command."""
     name, kind = request.formulation.name, type(request.formulation)
-    compared = kind in map(type, all_formulations())
-    if not (
-        name in registry.installed(registry.FORMULATIONS) and type(find_formulation(name)) is kind
-    ):
+    is_installed = name in registry.installed(registry.FORMULATIONS)
+    if not (is_installed and type(find_formulation(name)) is kind):
         name = f"RULES.py:{kind.__name__}"
-    formulation = ["--formulation", name] * (name != "dpdd")
-    solver, step = _solver_option(request.solver), _step_option("--price-step", request.price_step)
-    static = _step_option("--static-price-step", request.static_price_step)
-    policy = [*formulation, *solver, *step, *static]
-    policy += ["--ignore-purchase-info"] * request.ignore_purchase_info
-    out = ["--price-sheet", "--out", "sheet.csv"]
+    formulation = [] if name == "dpdd" else ["--formulation", name]
+    step = _step_option("--price-step", request.price_step)
+    static_step = _step_option("--static-price-step", request.static_price_step)
+    method = [*_solver_option(request.solver), *step, *static_step]
+    policy = [*formulation, *method]
+    if request.ignore_purchase_info:
+        policy.append("--ignore-purchase-info")
+    out = ["--out", "range.npz"]
+    if _is_one_product(request.problem):
+        out = ["--price-sheet", "--out", "sheet.csv"]
+    is_compared = kind in map(type, all_formulations())
     options = {
-        "solve": policy + (out if _has_own_page(request.problem) else ["--out", "range.npz"]),
+        "solve": [*policy, *out],
         "simulate": policy,
-        "compare": [*([] if compared else formulation), *solver, *step, *static],
+        "compare": method if is_compared else [*formulation, *method],
         "check": [*formulation, *step],
     }
     return {
-        key: [shlex.quote(word) for word in ("upsell-mdp", key, *source, *more)]
-        for key, more in options.items()
+        command: [*map(shlex.quote, ("upsell-mdp", command, *source, *words))]
+        for command, words in options.items()
     }
 
 
@@ -132,119 +292,57 @@ def _step_option(flag: str, step: float | None) -> list[str]:
     return [flag, f"{step:g}"] if step else []
 
 
-def render(template: str, **values: object) -> str:
-    """The page that a template of this package makes of `values`, whose text is escaped."""
-    environment = Environment(
-        loader=PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"money": money, "counted": count, "percent": percent}
-    return environment.get_template(template).render(version=version("upsell-mdp"), **values)
+# A fit.
 
 
-def _page(report: Report, commands: dict[str, list[str]]) -> str:
-    """The page of a range, or that of one product."""
-    problem = report.solution.problem
-    common = {
-        "commands": commands,
-        "wording": wording,
-        "objective": objective(problem),
-        "from_baskets": from_baskets(problem),
-        "findings": {
-            status: [each for each in report.findings if each.status == status]
-            for status in (FAILS, HOLDS, NOT_APPLICABLE)
-        },
+def _of_fit(fit: "Fit") -> dict[str, Any]:
+    """What fit.html needs."""
+    from upsell_mdp.estimation.result import summary
+    from upsell_mdp.retail import canvas, fit_plots
+
+    return {
+        "fit": fit,
+        "summary": summary(fit),
+        "readings": _readings(fit.readings),
+        "draw": canvas.svg_url,
+        "plots": fit_plots,
     }
-    if not _has_own_page(problem):
-        on_top = fit_warnings(problem, ())
-        warnings = [each for each in report.solution.warnings if each not in on_top]
-        cautions = wording.cautions(problem)
-        return render("range.html", report=report, warnings=warnings, cautions=cautions, **common)
-
-    (solution,), simulation, course = report.solution.parts, report.simulation, []
-    problem, terms = solution.problem, (solution.price, solution.opening.net_prices)
-    if report.breakdown and supply(problem):  # the exact course is as large a job
-        course = likely_course(solution)
-    elif simulation:
-        course = simulated_course(solution, simulation)
-    on_top = fit_warnings(problem, *terms)
-    return render(
-        "page.html",
-        report=replace(
-            report, solution=solution, breakdown=report.breakdown and solution.breakdown
-        ),
-        solution=solution,
-        problem=problem,
-        supply=supply(problem),
-        pictures={
-            "of_course": _picture_of_course,
-            "of_stock": _picture_of_stock,
-            "of_revenue": _picture_of_revenue,
-            "of_comparison": _picture_of_comparison,
-        },
-        cents=f"{{:,.{price_decimals(solution)}f}}".format,
-        course=course,
-        cautions=extrapolation_warnings(problem, *terms) + wording.cautions(problem),
-        warnings=[each for each in solution.warnings if each not in on_top],
-        sheet=short_sheet(solution, course) if course else None,
-        full_sheet=full_sheet_url(solution),
-        **common,
-    )
 
 
-def _picture_of_course(solution: Solution, course: list[Snapshot]) -> cv.Picture:
-    """The likely course of the price."""
-    season = solution.problem.season
-    low, high = policy_plots.price_quantiles(course, 0, [0.05, 0.95])
-    return cv.Picture(
-        cv.svg_url(
-            lambda _, ax: _count_up(policy_plots.draw_course(solution, course, ax), season), None
-        ),
-        "The typical price through the season, and the range that it is likely to keep to.",
-        "Slow sales take the price towards the bottom of the band, and fast sales to the top."
-        if (high > low).any()
-        else "The price is unlikely to depend on how fast the stock sells.",
-    )
+def _of_range_fit(fit: "RangeFit") -> dict[str, Any]:
+    """What range_fit.html needs, and a plan's page too: the fit's record on the last week."""
+    week = fit.last_week().astype(float)
+    week["miss"] = (week["sold"] - week["forecast"]).abs()
+    week["holds"] = week["sold"].between(week["low"], week["high"])
+    return {"fit": fit, "last_week": week, "readings": _readings(fit.readings)}
 
 
-def _picture_of_stock(simulation: Simulation) -> cv.Picture:
-    """The stock in simulated seasons."""
-    season = simulation.problem.season
-    return cv.Picture(
-        cv.svg_url(lambda _, ax: _count_up(result_plots.stock_paths(simulation, ax), season), None),
-        f"Simulated stock over time: on average {simulation.sell_through:.0%} of it sells.",
-        "Stock well outside the grey band shows that demand is not as planned for.",
-    )
+def _readings(readings: Sequence[Any]) -> list[tuple[Any, Sequence[str]]]:
+    """The account of each table, apart from its notes."""
+    return [(replace(each, notes=()), each.notes) for each in readings]
 
 
-def _picture_of_revenue(simulation: Simulation) -> cv.Picture:
-    """The revenue of simulated seasons."""
-    low, high = money(simulation.revenue.min()), money(simulation.revenue.max())
-    return cv.Picture(
-        cv.svg_url(result_plots.revenue, simulation),
-        f"A histogram of simulated {objective(simulation.problem)}, from {low} to {high}.",
-        "The taller a bar, the more seasons end there.",
-    )
+# A plan.
 
 
-def _picture_of_comparison(comparison: Comparison) -> cv.Picture:
-    """The gains over the baseline."""
-    return cv.Picture(
-        cv.svg_url(result_plots.comparison, comparison),
-        "A bar chart of each policy's gain over the baseline. A table above has the amounts.",
-        "Dark bars use what a shopper has just bought to judge what they would pay.",
-    )
+def _of_plan(plan: "Plan") -> dict[str, Any]:
+    """What plan.html needs. Products come in the order of their gains."""
+    sheet = plan.to_frame().sort_values("gain", ascending=False, kind="stable")
+    solved = sheet.dropna(subset="leftover")
+    paths = plan.price_paths.loc[solved["product"]].to_numpy().tolist()
+    steps = map(_steps, paths, solved["list_price"])
+    return _of_range_fit(plan.fit) | {
+        "plan": plan,
+        "sheet": sheet,
+        "changed": sheet.query("new_price < current_price"),
+        "paths": list(zip(solved.itertuples(), steps, strict=True)),
+        "readings": _readings([plan.stock_list.reading, *plan.fit.readings]),
+    }
 
 
-def _count_up(ax: Axes, season: Season) -> Axes:
-    """Relabel an axis of the time left with the days or periods of the price sheet, from 1."""
-    if ax.has_data():
-        weekly = season.days and season.days > 3 * 7
-        starts = season.reviews or range(1, season.length + 1, 7 if weekly else 1)
-        ticks = starts[:: math.ceil(len(starts) / _TICKS)]
-        ax.set_xticks([season.length + 1 - each for each in ticks], [f"{x:,}" for x in ticks])
-        ax.set_xlabel("Day" if season.days else "Period")
-    return ax
+def _steps(path: list[float], list_price: float) -> Iterator[tuple[str, int, int]]:
+    """Each price of a path in turn: its text, its reviews, and the tenths off the list price."""
+    for text, same in groupby(path, money):
+        prices = list(same)
+        depth = 1 - prices[0] / list_price  # NaN once the stock is gone
+        yield text, len(prices), round(10 * depth) if depth > 0 else 0

@@ -17,6 +17,7 @@ from matplotlib.patches import Patch
 from upsell_mdp import checks
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.model.problem import Problem
 from upsell_mdp.retail import canvas as cv
 from upsell_mdp.retail.sheet import UNLIKELY, Snapshot, likely_course, quantile_index
 from upsell_mdp.solution.lookup import Question
@@ -243,12 +244,12 @@ def price_course(solution: Solution, ax: Axes | None = None) -> Axes:
         The axes.
     """
     solution = cv.one_product(solution)
-    return draw_course(solution, likely_course(solution), ax)
+    return draw_course(solution.problem, likely_course(solution), ax)
 
 
-def draw_course(solution: Solution, course: list[Snapshot], ax: Axes | None) -> Axes:
+def draw_course(problem: Problem, course: list[Snapshot], ax: Axes | None) -> Axes:
     """`price_course`, from the solution's snapshots."""
-    problem, stocked = solution.problem, [each for each in course if len(each.state)]
+    stocked = [each for each in course if len(each.state)]
     ax = cv.canvas(ax, "The likely price", "While stock lasts" if stocked else "")
     if not stocked:
         return cv.blank(ax, "There is no stock.")

@@ -5,6 +5,7 @@ likely stocks, in a few ranges at each review, and leaves the rest to the full s
 """
 
 import base64
+import datetime as dt
 import math
 from collections.abc import Iterator
 from itertools import pairwise
@@ -20,6 +21,7 @@ from upsell_mdp.errors import TooLargeError
 from upsell_mdp.mdp.laws import transition_law
 from upsell_mdp.mdp.states import States
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.problem import Problem
 from upsell_mdp.model.season import Season
 from upsell_mdp.solution.sheets import case_labels
 from upsell_mdp.solution.solution import Solution
@@ -98,6 +100,15 @@ def simulated_course(solution: Solution, simulation: Simulation) -> list[Snapsho
         decisions = solution.decisions(periods_left, state) if len(state) else np.zeros((0, 1))
         snapshots.append(Snapshot(periods_left, state, probability, decisions, {}))
     return snapshots
+
+
+def date_of(problem: Problem, day: int, with_year: bool = False) -> str:
+    """A day of the season, counted from 1, as in "4 Jul". Empty unless a fit knew the dates."""
+    start = getattr(problem.fitted, "start", None)
+    if start is None:
+        return ""
+    date = start + dt.timedelta(day - 1)
+    return f"{date.day} {date:%b %Y}" if with_year else f"{date.day} {date:%b}"
 
 
 def _stride(season: Season) -> int:
