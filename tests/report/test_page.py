@@ -13,7 +13,7 @@ from tests.report.problems import DISSIMILAR, changed, in_days
 from upsell_mdp.analysis.checking.check import check_of, simulation_agrees
 from upsell_mdp.checks import Cost
 from upsell_mdp.model.formulation import find_formulation, is_static
-from upsell_mdp.retail import canvas, page, wording
+from upsell_mdp.retail import canvas
 from upsell_mdp.retail import report as contents
 from upsell_mdp.solvers.first_order.solver import FirstOrder
 
@@ -23,13 +23,20 @@ QUICK = ["--example", "dissimilar", "--solver", "first-order", "--price-step", 2
 @pytest.fixture
 def undrawn(monkeypatch):
     """Skips the drawing, where a test reads only the words."""
-    monkeypatch.setattr(canvas, "svg_url", lambda plot, result: "")
+    monkeypatch.setattr(canvas, "svg_url", lambda *arguments, **options: "")
 
 
 @pytest.fixture
 def uncompared(monkeypatch):
     """Skips the comparison, where a test reads other sections."""
     monkeypatch.setattr(contents, "_comparison", lambda *arguments: (None, ""))
+
+
+@pytest.fixture
+def unchecked(monkeypatch, undrawn, uncompared):
+    """Skips all but the solve, where a test reads only the advice."""
+    monkeypatch.setattr(contents, "_check", lambda *arguments: (None, ""))
+    monkeypatch.setattr(contents, "_simulation", lambda *arguments: (None, ""))
 
 
 def words(path):
@@ -108,7 +115,7 @@ def test_a_page_on_baskets_claims_no_upsell_sales_and_no_gain(tmp_path, undrawn)
         assert "Bought with another product" in printed and "Upsell" not in printed
 
 
-def test_a_forecast_that_missed_its_held_out_weeks_says_so():
+def test_a_forecast_that_missed_its_held_out_weeks_says_so(tmp_path, unchecked):
     dates = pd.date_range("2026-01-05", periods=112)
     price = np.resize([9, 12, 15], 112)
     units = np.random.default_rng(0).poisson(
@@ -118,8 +125,10 @@ def test_a_forecast_that_missed_its_held_out_weeks_says_so():
         fit = um.fit(
             sales=pd.DataFrame({"date": dates, "price": price, "units": units}), stock=5, days=2
         )
-    assert wording.forecast_verdict(fit.problem) == "missed its own test"
-    assert f"and {fit.backtest.sold:,.0f} sold" in " ".join(wording.forecast(fit.problem))
+        um.write_report(fit.problem, tmp_path / "r.html", solver="first-order")
+    text = words(tmp_path / "r.html")
+    assert "Forecast: missed its own test" in text
+    assert f"and {fit.backtest.sold:,.0f} sold" in text.partition("How far to trust")[2]
 
 
 def test_with_a_unit_cost_the_objective_is_a_margin(cli, tmp_path, undrawn):
@@ -138,7 +147,7 @@ def test_with_a_unit_cost_the_objective_is_a_margin(cli, tmp_path, undrawn):
     assert "Expected margin" in printed and "revenue" not in printed.lower()
     text = words(tmp_path / "report.html")
     assert "Expect a margin of" in text and "revenue" not in text.lower()
-    assert "take unit_cost out" in text.partition("Through the season")[0]
+    assert "take unit_cost out" in text.partition("What to expect")[0].rpartition("warning")[2]
     assert "expected_revenue" in cli("solve", *given[:3], "--json")
 
 
@@ -298,15 +307,14 @@ def test_under_risk_aversion_the_page_ranks_by_certainty_equivalent(tmp_path, un
         (DISSIMILAR, "fs", "Change nothing during the season."),
     ],
 )
-def test_the_advice_fits_the_policy(problem, formulation, expected):
-    assert expected in " ".join(
-        wording.advice(um.solve(problem, formulation, solver="first-order"))
-    )
+def test_the_advice_fits_the_policy(problem, formulation, expected, tmp_path, unchecked):
+    um.write_report(problem, tmp_path / "r.html", formulation, solver="first-order")
+    assert expected in words(tmp_path / "r.html").partition("Through the season")[0]
 
 
 def test_the_pictures_count_days_as_the_sheet_does(ax):
     problem = in_days(10, 3, 1).replace(review_days=[1, 4, 9], constraints={"price_ladder": [59]})
-    page._count_up(um.plots.price_course(um.solve(problem), ax), problem.season)
+    canvas.count_up(um.plots.price_course(um.solve(problem), ax), problem)
     assert [each.get_text() for each in ax.get_xticklabels()] == ["1", "4", "9"]
     assert ax.get_xticks().tolist() == ax.lines[0].get_xdata()[:-1].tolist()
 
@@ -325,7 +333,7 @@ def test_a_bad_destination_is_refused(cli, out, message):
 
 
 def test_an_interrupted_report_leaves_the_old_page(cli, tmp_path, monkeypatch, uncompared):
-    def interrupt(*arguments):
+    def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
     (old := tmp_path / "report.html").write_text("old")
