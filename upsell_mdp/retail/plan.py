@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from upsell_mdp.checks import MAX_STOCK
 from upsell_mdp.display import Listing, count, money, some
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InputError, UpsellError, recording, warn
@@ -109,7 +110,7 @@ class Plan(Listing):
     @property
     def prices(self) -> dict[str, float]:
         """Each product's price until the next review. One that is not priced keeps its own."""
-        rows = self._sheet.drop_duplicates("product").dropna(subset="new_price")
+        rows = self._sheet[self._sheet["new_price"].notna() & (self._sheet["product"] != "")]
         return dict(zip(rows["product"], rows["new_price"], strict=True))
 
     @property
@@ -436,7 +437,10 @@ def _sheet(
     )
     aside = listed.set_aside().rename(columns={"cause": "note"})
     sheet = pd.concat([priced, aside] if len(aside) else [priced], ignore_index=True)
-    sheet["new_price"] = sheet["new_price"].fillna(sheet["current_price"])
+    is_repeat = sheet["product"].duplicated() & (sheet["product"] != "")  # one name, one price
+    sheet["new_price"] = sheet["new_price"].fillna(sheet["current_price"]).mask(is_repeat)
+    is_whole = (sheet["stock"] % 1 == 0) & (sheet["stock"].abs() <= MAX_STOCK)
+    sheet["stock"] = sheet["stock"].where(is_whole).astype("Int64")
     sheet["percent_off"] = 100 * (1 - sheet["new_price"] / sheet["list_price"]).clip(lower=0)
     sheet = sheet.round({name: places for name, places in _SHEET.items() if places is not None})
     return sheet[list(_SHEET)].fillna({"rests_on": ""})
@@ -444,7 +448,7 @@ def _sheet(
 
 def _offers(outlooks: dict[str, Outlook]) -> pd.DataFrame:
     rows = [
-        (after, name, each.prices[0], discount, round(each.prices[0] - discount, 10))
+        (after, name, each.prices[0], round(discount, 10), round(each.prices[0] - discount, 10))
         for name, each in outlooks.items()
         for after, discount in each.discounts.items()
     ]

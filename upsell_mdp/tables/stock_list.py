@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from upsell_mdp.checks import MAX_STOCK
 from upsell_mdp.display import count
 from upsell_mdp.dtypes import Bools
 from upsell_mdp.errors import InputError, suggestion, warn
@@ -131,6 +132,8 @@ def read_stock_list(
     for place, units, name in rows.loc[is_uncountable, ["stock", "variant"]].itertuples():
         table.fault(place, "stock", f'must be 0, 1, 2, ..., and is {units:g} for "{name}".')
     _reject(table, rows, rows["current_price"] == 0, "current_price", "must be above 0.")
+    is_endless = rows["stock"] > MAX_STOCK  # such as a barcode, or a platform's "unlimited"
+    _reject(table, rows, is_endless, "stock", f"must be at most {MAX_STOCK:,}.")
     if platform:
         is_counted = rows["stock"].notna().groupby(rows["style"]).transform("any")
         _reject(table, rows, ~is_counted, "stock", "is not tracked.")
