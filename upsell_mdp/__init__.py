@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from upsell_mdp.model.parameters import Range
     from upsell_mdp.model.problem import Problem, Promotional, Regular, Segment
     from upsell_mdp.model.problem_file import load_example, load_problem, save_problem
-    from upsell_mdp.retail.page import write_report
+    from upsell_mdp.retail.page import write_page, write_report
     from upsell_mdp.retail.plan import Plan, plan
     from upsell_mdp.retail.report import Report
     from upsell_mdp.solution.decision import RangeDecision
@@ -96,7 +96,7 @@ else:
         "model.parameters": ["Range"],
         "model.problem": ["Problem", "Promotional", "Regular", "Segment"],
         "model.problem_file": ["load_example", "load_problem", "save_problem"],
-        "retail.page": ["write_report"],
+        "retail.page": ["write_page", "write_report"],
         "retail.plan": ["Plan", "plan"],
         "retail.report": ["Report"],
         "solution.decision": ["RangeDecision"],

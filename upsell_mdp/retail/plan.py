@@ -100,7 +100,7 @@ class Plan(Listing):
     def start(self) -> dt.date | None:
         """The first day of these prices, or None if the sales have no dates."""
         assert self.problem.fitted is not None
-        return getattr(self.problem.fitted, "start", None)
+        return self.problem.fitted.start
 
     @property
     def until(self) -> dt.date | None:
@@ -282,8 +282,6 @@ def plan(
         raise InputError(f"plan does not take {name}. It reads a stock list, and sales or orders.")
     if (sales is None) == (orders is None):
         raise InputError("Give either --sales TABLE or --orders TABLE.")
-    if until is not None:
-        options["until"] = until
     with recording() as warnings:
         reading = {name: options.get(name) for name in ("encoding", "decimal")}
         listed = read_stock_list(products, to_price=True, **reading)
@@ -295,11 +293,12 @@ def plan(
             orders=orders,
             products=listed,
             days=days,
+            until=until,
             markdowns=_MARKDOWNS if markdowns is None else markdowns,
             ending=ending,
             **options,
         )
-        problem, table = fitted.problem, fitted.product_table()
+        problem, table = fitted.problem, _known_of(fitted, listed)
         outlooks, causes = _solve_each(problem, table["current_price"])
         sheet = _sheet(problem, table, outlooks, causes, listed)
         warn(_about_unpriced(sheet))
@@ -317,6 +316,14 @@ def plan(
         sheet,
         tuple(Path(each).resolve() for each in sources if isinstance(each, str | os.PathLike)),
     )
+
+
+def _known_of(fitted: RangeFit, listed: StockList) -> pd.DataFrame:
+    """The fit's table of products, without the prices that it had to take from like products."""
+    table, prices = fitted.product_table(), ["list_price", "current_price"]
+    is_unlisted = listed.items[prices].reindex(table.index).isna().all(axis=1)
+    table.loc[is_unlisted & ~table["rests_on"].str.startswith("own"), prices] = np.nan
+    return table
 
 
 class Outlook(NamedTuple):
@@ -374,6 +381,8 @@ def _solve_each(problem: Problem, today: pd.Series) -> tuple[dict[str, Outlook],
 
 
 def _outlook_or_cause(task: Task, today: float) -> Outlook | str:
+    if np.isnan(today):
+        return "It has no price, in the stock list or in the sales. Give its list_price."
     try:
         return _outlook(task, today)
     except UpsellError as error:
