@@ -133,7 +133,7 @@ class Demand:
             gaps, errors = self.fit.estimate(x - usual.slopes[[0] * 33])
             self.has_course = bool((abs(gaps) > _CLEAR_COURSE * errors).any())
         if not self.has_course:
-            self._drift += np.log(course.totals / usual.totals) ** 2 / 2
+            self._drift += np.log(course.totals / usual.totals) ** 2
             course, self.course = usual, np.ones_like(self.course)
         if self.history.span and not season.repeats:
             carried = np.log(self.course[:, 0])  # the trend may as well stop, or go on undamped
