@@ -225,8 +225,10 @@ def command(
         )
     written = [path for path in (out, report) if path]
     require_distinct(filter(None, [template, options["products"], *tables]), written)
-    if report and report.suffix.lower() not in (".html", ".htm"):
-        raise click.UsageError(f"{report}: a report is a web page. End its name in .html.")
+    if report:
+        from upsell_mdp.retail import page
+
+        page.require_page(report)
 
     from upsell_mdp.estimation.fitting import fit
     from upsell_mdp.estimation.result import Fit, summary
@@ -234,17 +236,13 @@ def command(
     if not isinstance(options["promotional"], list) and isinstance(options["stock"], list):
         options["stock"] = single("--stock", options["stock"])
     result = fit(template, **options)
-    if report and not isinstance(result, Fit):
-        raise click.UsageError("--report takes one product. Fit each alone for its page.")
     if out:
         heading = f"Fitted to {' and '.join(table.name for table in tables)}."
         notes = [heading, *(summary(result).notes if isinstance(result, Fit) else ())]
         comment = "\n".join(textwrap.fill(_printable(note), 96) for note in notes)
         _save(result.problem, out, comment)
     if report:
-        from upsell_mdp.retail.fit_page import write_fit_report
-
-        write_fit_report(result, report)
+        page.write_page(result, report)
     # The readings were printed as they were read.
     show(replace(result, readings=()), as_json, written)
 
