@@ -12,11 +12,11 @@ what one policy does offer.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, lru_cache, partial
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from upsell_mdp import checks
 from upsell_mdp.dtypes import Ints
 from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.mdp.policy import BY_UNITS
-from upsell_mdp.mdp.states import Numbering, States, distinct
+from upsell_mdp.mdp.states import Numbering, States, coded
 from upsell_mdp.model.constraint import (
     HOOKS,
     Constraint,
@@ -37,6 +37,7 @@ from upsell_mdp.model.constraint import (
 )
 from upsell_mdp.model.decision import Decision, amount_off
 from upsell_mdp.model.market import Market
+from upsell_mdp.model.season import Season
 
 FIELDS = tuple(each.name for each in fields(Offer))
 NEUTRAL = 1.0, 1.0, 0.0
@@ -49,6 +50,7 @@ Branches = list[tuple[Hashable, float]]
 _PRICES = {"price", "discount", "net_price"}
 _OF_THE_UPSELL = {"product", "discount", "net_price"}
 _OUTCOMES = Outcome(sold=False), Outcome(sold=True)
+_COLUMNS = "periods_left", "stock", "regular_stock", "product", "price", "net_price"
 # The columns of `Offers` that a field follows from, unless it is a column itself.
 _SOURCES = {
     "period": ["periods_left"],
@@ -67,26 +69,29 @@ def offer_fields(
     price: float,
     net_price: float,
 ) -> dict[str, Any]:
-    """The fields of the `Offer` to one audience."""
+    """The fields of the `Offer` to one audience, in their order."""
+    period, day, days_left = _calendar(market.season, int(periods_left))
     return {
         "price": price,
-        "discount": amount_off(price, net_price),
+        "discount": amount_off(price, net_price) if net_price < price else 0.0,
         "net_price": net_price,
         "product": market.products[audience - 1] if audience else None,
+        "period": period,
+        "periods_left": periods_left,
+        "day": day,
+        "days_left": days_left,
         "stock": stock,
         "regular_stock": regular_stock,
-        **_time_fields(market, periods_left),
     }
 
 
-def _time_fields(market: Market, periods_left: int) -> dict[str, Any]:
-    season = market.season
-    return {
-        "period": season.periods - periods_left + 1,
-        "periods_left": periods_left,
-        "day": int(season.elapsed(periods_left)) + 1 if season.days else None,
-        "days_left": float(season.time_left(periods_left)) if season.days else None,
-    }
+@lru_cache(maxsize=64)
+def _calendar(season: Season, periods_left: int) -> tuple[int, int | None, float | None]:
+    """The period, the day and the days left."""
+    period = season.periods - periods_left + 1
+    if not season.days:
+        return period, None, None
+    return period, int(season.elapsed(periods_left)) + 1, float(season.time_left(periods_left))
 
 
 class Offers:
@@ -109,52 +114,33 @@ class Offers:
         decisions: Sequence[Decision] = (),
         **columns: Any,
     ) -> None:
-        self.kind, self.decisions, self.columns = kind, decisions, columns
+        self.kind, self.decisions, self._columns = kind, decisions, columns
         self._market, self._states = market, states
         self.shape = np.broadcast(*columns.values()).shape
-        self._cells: dict[str, Any] = {}  # the columns that have been read, in that shape
-        self._alike: dict[frozenset[str], Ints] = {frozenset(): np.array(0, ndmin=len(self.shape))}
 
-    def field(self, cell: int, name: str) -> Any:
-        """One field of one offer."""
-        if name == "discount":
-            return amount_off(self.field(cell, "price"), self.field(cell, "net_price"))
-        if name in _SOURCES:
-            return _time_fields(self._market, self.field(cell, "periods_left"))[name]
-        if name not in self._cells:
-            self._cells[name] = np.broadcast_to(self.columns[name], self.shape)
-        value, states = self._cells[name].item(cell), self._states
-        if name == "product":
-            return self._market.products[value - 1] if value else None
-        if name == "regular_stock":
-            return {each: states.regular_stock_in(value, each) for each in states.regular_stock}
-        return value
+    @cached_property
+    def _by_cell(self) -> dict[str, Any]:
+        return dict(zip(self._columns, np.broadcast_arrays(*self._columns.values()), strict=True))
+
+    def fields(self, cell: int) -> dict[str, Any]:
+        """Those of one offer."""
+        periods_left, stock, state, *terms = [self._by_cell[x].item(cell) for x in _COLUMNS]
+        states = self._states
+        regular = {name: states.regular_stock_in(state, name) for name in states.regular_stock}
+        return offer_fields(self._market, periods_left, stock, regular, *terms)
 
     def plain(self, cell: int) -> Offer:
         """One offer, with nothing watching it."""
-        fields = _time_fields(self._market, self.field(cell, "periods_left"))
-        return Offer(**fields, **{x: self.field(cell, x) for x in FIELDS if x not in fields})
+        return Offer(**self.fields(cell))
 
     def decision(self, cell: int) -> list[Decision]:
         """The further argument of `allows_decision`; nothing for another hook."""
-        return [self.decisions[self.field(cell, "decision")]] if self.decisions else []
+        return [self.decisions[self._by_cell["decision"].item(cell)]] if self.decisions else []
 
     def varying(self, read: set[str]) -> list[Any]:
         """The columns that these fields follow from."""
         names = {source for name in read for source in _SOURCES.get(name, [name])}
-        return [column for name, column in self.columns.items() if name in names]
-
-    def alike(self, read: set[str]) -> Ints:
-        """For each offer, the flat index in this array of the first that agrees in some fields.
-
-        The array has length 1 along the axes that those fields do not vary on.
-        """
-        key = frozenset(read)
-        if key not in self._alike:
-            columns = np.broadcast_arrays(*self.varying(read))
-            first, group = distinct(*(each.ravel() for each in columns))
-            self._alike[key] = first[group].reshape(columns[0].shape)
-        return self._alike[key]
+        return [column for name, column in self._columns.items() if name in names]
 
 
 class Scene(NamedTuple):
@@ -179,68 +165,67 @@ class Answers:
         return self.upsell is not self.announcement
 
 
-class _WatchedOffer(Offer):
-    """It gets a field from `look_up` when that is first read, and adds its name to `read`.
+def anywhere(mask: Any, shape: tuple[int, ...]) -> Any:
+    """`mask` in the `shape` of a table. Along an axis of length 1, any true cell is enough."""
+    unread = tuple(axis for axis, length in enumerate(shape) if length == 1)
+    return np.ones(shape, dtype=bool) & mask.any(axis=unread, keepdims=True)
 
-    To copying, comparing and `vars` it is a plain `Offer`, all of whose fields are read.
+
+class _Watched:
+    """It takes a field from `values` when that is first read, and adds the name to `read`.
+
+    To copying, comparing and `vars` it is a plain object, all of whose fields are read.
     """
 
-    _look_up: Callable[[str], Any]
+    _plain: ClassVar[type]
+    _values: dict[str, Any]
     _read: set[str]
 
-    def __init__(self, look_up: Callable[[str], Any], read: set[str]) -> None:
-        object.__setattr__(self, "_look_up", look_up)
+    def __init__(self, values: dict[str, Any], read: set[str]) -> None:
+        object.__setattr__(self, "_values", values)
         object.__setattr__(self, "_read", read)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in FIELDS:
-            raise AttributeError(f"An offer has no {name!r}. Its fields are: {', '.join(FIELDS)}.")
+        if name not in self._values:
+            kind, known = self._plain.__name__.lower(), ", ".join(self._values)
+            raise AttributeError(f"An {kind} has no {name!r}. Its fields are: {known}.")
         self._read.add(name)
-        value = self._look_up(name)
+        value = self._values[name]
         object.__setattr__(self, name, value)
         return value
 
     @property  # type: ignore[misc]
     def __class__(self) -> Any:
-        return Offer
+        return self._plain
 
     @property
     def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
-        return {name: getattr(self, name) for name in FIELDS}
+        self._read.update(self._values)
+        return dict(self._values)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return Offer, tuple(vars(self).values())
+        return self._plain, tuple(vars(self).values())
 
 
-class _WatchedOutcome(Outcome):
-    """One sale or none. It adds "units" to `uses` if they are read, and "hash" if it is hashed.
+class _WatchedOffer(_Watched, Offer):
+    _plain = Offer
+
+
+class _WatchedOutcome(_Watched, Outcome):
+    """One sale or none. Being hashed counts as reading "hash".
 
     It equals the plain outcome. One that is made after a hash does not: no cache knows it.
     """
 
-    _uses: set[str]
-    _is_unique: bool
+    _plain = Outcome
 
-    def __init__(self, sold: bool, uses: set[str]) -> None:
-        object.__setattr__(self, "sold", sold)
-        object.__setattr__(self, "_uses", uses)
-        object.__setattr__(self, "_is_unique", "hash" in uses)
+    def __init__(self, sold: bool, read: set[str]) -> None:
+        super().__init__({"sold": sold, "units": int(sold)}, read)
+        object.__setattr__(self, "_is_unique", "hash" in read)
 
     @property
-    def units(self) -> int:
-        self._uses.add("units")
-        return int(self.sold)
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> Any:
-        return Outcome
-
-    @property
-    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
-        return {"sold": self.sold, "units": self.units}
-
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return Outcome, (self.sold, self.units)
+    def units(self) -> Any:
+        return vars(self)["units"]
 
     def __copy__(self, *memo: Any) -> Outcome:
         return self
@@ -252,7 +237,7 @@ class _WatchedOutcome(Outcome):
         return self is other or (is_plain and other == Outcome(self.sold))
 
     def __hash__(self) -> int:
-        self._uses.add("hash")
+        self._read.add("hash")
         return hash(Outcome(self.sold))
 
 
@@ -330,7 +315,7 @@ class Hooks:
 
         Args:
             hook: One of the `HOOKS` or "measure". With `BY_UNITS`, for each number of units sold.
-            memory: Numbers among `memories`. They broadcast against the offers.
+            memory: Numbers among `memories`. They run along the first of the offers' axes.
             offers: What to ask about.
             wanted: Where an answer is needed. Elsewhere it may be a neutral one.
         """
@@ -352,30 +337,26 @@ class Hooks:
         """One attempt at `tabulate`. It is given up, with None, if the rule adds to `read`."""
         answer, neutral = self._question(hook, offers.kind)
         self._require_room(offers, read, neutral.size)
-        alike = offers.alike(read)
-        pair = alike * len(self.memories.values) + memory
-        others = tuple(axis for axis, length in enumerate(pair.shape) if length == 1)
-        wanted = np.ones(pair.shape, dtype=bool) & wanted.any(axis=others, keepdims=True)
-        asked, place = np.unique(pair[wanted], return_inverse=True)
-        first, own = np.divmod(asked, len(self.memories.values))
-        cells = np.ravel_multi_index(np.unravel_index(first, alike.shape), offers.shape)
-        known, values = len(read), self.memories.values
+        # Cells with the same code ask the same question, and only the first of them is asked.
+        code = coded(*offers.varying(read), memory)
+        wanted = anywhere(wanted, code.shape)
+        _, first, question = np.unique(code[wanted], return_index=True, return_inverse=True)
+        asked = np.unravel_index(np.flatnonzero(wanted)[first], code.shape)
+        cells = np.ravel_multi_index(asked, offers.shape, mode="clip")
+        numbers = memory.take(asked[0], mode="clip")
 
-        def each_answer() -> Iterator[Any]:
-            last = None
-            for cell, number in zip(cells.tolist(), own.tolist(), strict=True):
-                if cell != last:  # one offer serves all memories
-                    last, offer = cell, _WatchedOffer(partial(offers.field, cell), read)
-                    decision = offers.decision(cell)
-                yield answer(values[number], offer, *decision)
-                if len(read) > known:
-                    return
-
-        found = np.fromiter(each_answer(), np.dtype((neutral.dtype, neutral.shape)))
-        if len(read) > known:
-            return None
-        table = np.full(pair.shape + neutral.shape, neutral)
-        table[wanted] = found[place]
+        found = np.empty(first.shape + neutral.shape, neutral.dtype)
+        known, last = len(read), None
+        for row in np.lexsort((numbers, cells)):
+            cell, number = cells.item(row), numbers.item(row)
+            if cell != last:  # one offer serves all memories
+                last, offer = cell, _WatchedOffer(offers.fields(cell), read)
+                decision = offers.decision(cell)
+            found[row] = answer(self.memories.values[number], offer, *decision)
+            if len(read) > known:
+                return None
+        table = np.full(code.shape + neutral.shape, neutral)
+        table[wanted] = found[question]
         return table
 
     def _require_room(self, offers: Offers, read: set[str], width: int) -> None:
@@ -501,10 +482,9 @@ class Hooks:
         return memory
 
     def _where(self, hook: str, memory: Any, offer: Offer) -> str:
-        field = getattr(offer, "_look_up", offer.__getattribute__)  # the rule has not read these
-        left, stock, price = map(field, ("periods_left", "stock", "price"))
-        priced = f", at the price {price:g}" if stock else ""
-        state = f"{left} periods left, stock {stock}, memory {memory!r}"
+        seen = _unread(offer)
+        priced = f", at the price {seen['price']:g}" if seen["stock"] else ""
+        state = f"{seen['periods_left']} periods left, stock {seen['stock']}, memory {memory!r}"
         return f"{self.name}: `{hook}`, with {state}{priced}"
 
 
@@ -512,11 +492,19 @@ def _unless_priced(ask: Callable[[Offer], Any], offer: Offer) -> Any:
     """A rule's answer in a stock-out, or None if it reads a price: it then changes nothing."""
     read: set[str] = set()
     try:
-        answer = ask(_WatchedOffer(partial(getattr, offer), read))
+        answer = ask(_WatchedOffer(_unread(offer), read))
     except Exception:
         if not read & _PRICES:
             raise
+    finally:
+        for name in read:  # so that whoever watches `offer` knows of them
+            getattr(offer, name)
     return None if read & _PRICES else answer
+
+
+def _unread(offer: Offer) -> dict[str, Any]:
+    """An offer's fields, without counting as a reading of them."""
+    return offer._values if isinstance(offer, _Watched) else vars(offer)
 
 
 def _branches(distribution: Mapping[Any, Any]) -> Branches:

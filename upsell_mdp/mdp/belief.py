@@ -106,8 +106,14 @@ def expected_units(market: Market, periods_left: int, offers: Floats) -> Floats:
 
 
 def known_levels(market: Market) -> list[tuple[float, float]]:
-    """Levels with their weights, to average over the prior: the trapezoid rule in normal scores."""
-    scores, k = np.linspace(-4.5, 4.5, 31), market.forecast_error**-2
+    """Levels with their weights, to average over the prior: the trapezoid rule in normal scores.
+
+    Sales of y units blur the level by about 1 / sqrt(y), so a season's value is smooth on that
+    scale. The scores are as far apart as that allows, from 0.3 to 1.
+    """
+    k = market.forecast_error**-2
+    step = np.clip(1.5 / np.sqrt(1 + (market.supply + 10) / k), 0.3, 1)
+    scores = np.linspace(-4.5, 4.5, 1 + int(np.ceil(9 / step - 1e-9)))
     levels, weights = special.gammaincinv(k, special.ndtr(scores)) / k, np.exp(-(scores**2) / 2)
     return list(zip(levels.tolist(), (weights / weights.sum()).tolist(), strict=True))
 

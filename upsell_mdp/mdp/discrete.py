@@ -6,7 +6,7 @@ sales and payoff, so that the best of them can be found without listing them all
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -32,7 +32,7 @@ from upsell_mdp.mdp.probing import NeedsStates
 from upsell_mdp.mdp.risk import computable
 from upsell_mdp.mdp.rules import Rules
 from upsell_mdp.mdp.sales import entries_per_action
-from upsell_mdp.mdp.states import States, refined
+from upsell_mdp.mdp.states import States, distinct
 from upsell_mdp.mdp.traits import Trait, declared_traits, grouped, market_traits
 from upsell_mdp.model.constraint import NO_LIMITS, Constraint, by_name, combined_limits, has_rule
 from upsell_mdp.model.decision import NO_OFFER
@@ -74,13 +74,10 @@ class Discretisation:
         self.formulation, self._step = formulation or Formulation(), price_step
         self.limits = limits = combined_limits(constraints)
         traits = grouped(declared_traits(constraints, self.formulation))
-        # Risk aversion too makes lower prices useful.
-        self.paid = (
-            Trait.REWARD in traits or Trait.EXPECTATION in traits or market.risk_aversion > 0
-        )
-        self.grid = price_grid(
-            market, limits, price_step, any(map(has_rule, constraints)), self.paid
-        )
+        pays = Trait.REWARD in traits or Trait.EXPECTATION in traits
+        self.paid = pays or market.risk_aversion > 0  # that too makes lower prices useful
+        has_rules = any(map(has_rule, constraints))
+        self.grid = price_grid(market, limits, price_step, has_rules, self.paid)
         if Trait.DEMAND in traits and limits.ladder is None:
             self._follow_demand(_MOST_VALUATION ** len(traits[Trait.DEMAND]))
         if market.forecast_error and len(self.grid.prices):
@@ -269,10 +266,8 @@ class DiscreteProblem:
 
     def period_revenue(self, periods_left: int) -> float:
         """The size of a period's revenue: its share of the season's, by the offers made in it."""
-        share = self.market.offer_rates(periods_left).sum() / (
-            self.market.expected_offers.sum() or 1
-        )
-        return share * self.grid.revenue
+        in_season = self.market.expected_offers.sum() or 1
+        return self.market.offer_rates(periods_left).sum() / in_season * self.grid.revenue
 
     def schedule(self) -> Ints:
         """Each period's phase, first period first. The periods of a phase share their arrays."""
@@ -284,10 +279,7 @@ class DiscreteProblem:
             labels.append(discount_factor(market, left) == 1)
             if Trait.EXPECTATION in self.traits:  # see `weight`
                 labels.append(market.season.elapsed(left))
-        phases = self.law.period_labels()
-        for each in labels:
-            phases = refined(phases, each.astype(int))
-        _, first, phases = np.unique(phases, return_index=True, return_inverse=True)
+        first, phases = distinct(self.law.period_labels(), *labels)
         return np.argsort(np.argsort(first))[phases]
 
     @cached_property
@@ -296,7 +288,7 @@ class DiscreteProblem:
         if Trait.DEMAND not in self.traits:
             return np.array([[1.0, 1.0, 0.0]])
         price = np.arange(len(self.action_set.prices))[:, None, None, None]
-        one_of_each_phase = self.market.periods - np.unique(self.schedule(), return_index=True)[1]
+        one_of_each_phase = self.market.periods - distinct(self.schedule())[0]
         found = [
             self.actions(periods_left, self.states.by_memory, price).with_demand()[2]
             for periods_left in one_of_each_phase
@@ -332,12 +324,8 @@ class Points:
         self, problem: DiscreteProblem, periods_left: int, state: int, prices: Ints
     ) -> None:
         market, action_set, rules = problem.market, problem.action_set, problem.rules
-        self.problem, self.periods_left, self._state, self.prices = (
-            problem,
-            periods_left,
-            state,
-            prices,
-        )
+        self.problem, self.periods_left, self.prices = problem, periods_left, prices
+        self._state = state
         pays_by_price = rules.pay and rules.those(lambda rule: rule.reads_price)
         self._shared = action_set.nested and not (rules.tell_upsells_apart or pays_by_price)
         rows = prices[-1:] if self._shared else prices
@@ -423,45 +411,40 @@ class Points:
         upsells = [self.by_product(each).sum(axis=2) for each in _chunks(actions, actions.shape[1])]
         return (self._direct[:, actions[:, 0] - self.prices[0]] + np.hstack(upsells)).T
 
-    def _gains(self, costs: Floats) -> Floats:
-        """(costs, products, rows, columns): r - c q."""
-        sales, payoffs = self.upsells
-        return payoffs - costs[:, None, None, None] * sales
+    def _best_discounts(self, costs: Floats) -> Iterator[tuple[Ints, Floats]]:
+        """A few costs at a time: each price's best discounts, and the r - c q of that action.
+
+        They are (costs, products, prices) and (costs, prices). Of equal discounts the least wins.
+        """
+        (sales, payoffs), (direct_sales, direct_payoffs) = self.upsells, self._direct
+        for cost in _chunks(costs[:, None], self.size):
+            gains = payoffs - cost[..., None, None] * sales
+            if self._shared:  # the best is the first column after which none is better
+                highest = _from_the_right(np.maximum, gains)
+                records = np.where(gains == highest, self._columns, self._columns[-1])
+                column = _from_the_right(np.minimum, records)[..., 0, self._first_column]
+                best = highest[..., 0, self._first_column]
+            else:
+                column, best = gains.argmax(axis=3), gains.max(axis=3)
+            direct = direct_payoffs - cost * direct_sales
+            yield column - self._first_column, direct + best.sum(axis=1)
 
     def best(self, costs: Floats) -> Ints:
         """The best action at each opportunity cost."""
-        found, (sales, payoffs) = [], self._direct
-        for cost in _chunks(costs, self.size):
-            gains = self._gains(cost)
-            if self._shared:
-                upsells = _from_the_right(np.maximum, gains)[..., 0, self._first_column]
-            else:
-                upsells = gains.max(axis=3)
-            price = (payoffs - cost[:, None] * sales + upsells.sum(axis=1)).argmax(axis=1)
-            row, first = (
-                gains[np.arange(len(cost)), :, self._row[price]],
-                self._first_column[price, None],
-            )
-            column = np.where(self._columns >= first[..., None], row, -np.inf).argmax(axis=2)
-            found.append(np.column_stack([self.prices[price], np.maximum(column - first, 0)]))
+        found = []
+        for discounts, gains in self._best_discounts(costs):
+            price = gains.argmax(axis=1)
+            own = discounts[np.arange(len(price)), :, price]
+            found.append(np.column_stack([self.prices[price], own]))
         return np.vstack(found)
 
     def best_at_each_price(self, costs: Floats) -> Ints:
         """(costs, prices, indices): each price with its best discounts, at each cost."""
         action_set, found = self.problem.action_set, []
         small = np.min_scalar_type(-len(action_set.prices) - action_set.discounts)  # saves memory
-        for cost in _chunks(costs, self.size):
-            gains = self._gains(cost)
-            if self._shared:  # the first column from which no later one is better
-                records = np.where(
-                    gains == _from_the_right(np.maximum, gains), self._columns, gains.size
-                )
-                column = _from_the_right(np.minimum, records)[..., 0, self._first_column]
-            else:
-                column = gains.argmax(axis=3)
-            actions = np.insert(column - self._first_column, 0, self.prices, axis=1)
-            found.append(actions.swapaxes(1, 2).astype(small))
-        return np.vstack(found)
+        for discounts, _ in self._best_discounts(costs):
+            found.append(np.insert(discounts.astype(small), 0, self.prices, axis=1))
+        return np.vstack(found).swapaxes(1, 2)
 
 
 def _chunks(rows: Any, numbers_each: int) -> list[Any]:

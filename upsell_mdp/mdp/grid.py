@@ -18,6 +18,7 @@ from upsell_mdp.checks import require_memory
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, TooLargeError
 from upsell_mdp.mdp.pruning_bound import Tolerance
+from upsell_mdp.mdp.states import ranges
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Distribution
@@ -56,23 +57,14 @@ class Grid:
         """`wide` is for rules, which may rule out all useful prices, and `paid` for their money."""
         self._market, self.limits, self._paid = market, limits, paid
         self.adaptive = limits.ladder is None and step is None
+        self._unlisted = replace(limits, announced=None)  # upsell prices are on the grid too
         if limits.ladder is not None:
             prices = np.array(limits.ladder)
         elif step is not None:
             prices = self._multiples(step, wide)
         else:
             prices = self._own_prices(wide)
-        self.prices: Floats = prices[replace(limits, announced=None).admit(prices, prices)]
-        if (
-            step
-            and limits.ladder is None
-            and limits.min_price <= limits.max_price
-            and not len(self.prices)
-        ):
-            raise InputError(
-                f"No multiple of the price step {step:g} lies between min_price and max_price. "
-                "Use a smaller step, or leave it out."
-            )
+        self.prices: Floats = prices[self._unlisted.admit(prices, prices)]
 
     @cached_property
     def _marks(self) -> Floats:
@@ -95,11 +87,9 @@ class Grid:
     @property
     def coarser(self) -> str:
         """What would give fewer prices, for advice."""
-        return (
-            "a shorter price ladder"
-            if self.limits.ladder
-            else "a larger --price-step or a price ladder"
-        )
+        if self.limits.ladder:
+            return "a shorter price ladder"
+        return "a larger --price-step or a price ladder"
 
     def announced(self, limits: Limits, static_price: float | None = None) -> Floats:
         """The prices that may be announced under `limits`."""
@@ -121,17 +111,21 @@ class Grid:
         counts = np.union1d(
             np.arange(math.floor(first), math.ceil(last) + 1), np.ceil(beyond / step)
         )
-        return np.array([float(f"{price:.14g}") for price in counts * step])  # not 0.3000...04
+        prices = np.array([float(f"{price:.14g}") for price in counts * step])  # not 0.3000...04
+        if limits.min_price <= limits.max_price and not self._unlisted.admit(prices, prices).any():
+            raise InputError(
+                f"No multiple of the price step {step:g} lies between min_price and max_price. "
+                "Use a smaller step, or leave it out."
+            )
+        return prices
 
     def _own_prices(self, wide: bool) -> Floats:
         """The default grid: adapted prices, and the edges of the bounds and caps."""
         limits, (low, high), prices = self.limits, self.useful, self._default_prices()
         bounds = [limits.min_price, *prices[prices == limits.max_price]]
         if wide:
-            more = np.append(
-                np.linspace(0, low, 20), np.append(np.geomspace(1, 2, 20), _FAR_ABOVE) * high
-            )
-            prices = np.append(prices, more[(more < low) | (more > high)])
+            below, above = np.linspace(0, low, 20), high * np.geomspace(1, 2, 20)
+            prices = np.concatenate([prices, below[:-1], above[1:], high * _FAR_ABOVE])
         return np.union1d(self.on_ticks(prices), [*bounds, *self._capped_to_atoms()])
 
     def adapted(self, accuracy: float) -> Floats:
@@ -142,9 +136,8 @@ class Grid:
         market, span, marks = self._market, self.useful, self._marks
         curves = market.faded_reservation_prices
         # A smooth segment's other valuation factors need no cells of their own.
-        seeds = [
-            quantiles(c)[::10] for c in curves[:: len(curves) // len(market.reservation_prices)]
-        ]
+        factors = len(curves) // len(market.reservation_prices)
+        seeds = [quantiles(curve)[::10] for curve in curves[::factors]]
         prices = np.unique(np.concatenate([[0.0], kinks(curves), *seeds]))
         top = max(2 * span[1], prices[-1] * 2)
         prices = _spanning(np.append(prices, top), span)
@@ -156,10 +149,10 @@ class Grid:
         lowest = market.lowest_opportunity_cost
         for _ in range(6 if floors else 0):
             excess = np.max([_relative_gap(c, prices, lowest, f) for c, f in floors.items()], 0)
-            parts = np.clip(np.ceil(np.sqrt(excess / accuracy) - 1e-6), 1, 40).astype(int)
+            parts = _parts(excess / accuracy)
             if (parts == 1).all():
                 break
-            prices = _spanning(split_cells(prices, parts), span)
+            prices = _spanning(_split_cells(prices, parts), span)
         return np.unique(np.clip(prices, self.limits.min_price, self.limits.max_price))
 
     def _capped_to_atoms(self) -> Floats:
@@ -187,10 +180,8 @@ class Grid:
         """`prices`, rounded to the tick if there is one."""
         if self.tick is None:
             return prices
-        return np.round(
-            rounding(np.round(prices / self.tick, 6)) * self.tick,
-            1 - math.floor(math.log10(self.tick)),
-        )
+        ticks = rounding(np.round(prices / self.tick, 6))
+        return ticks / round(1 / self.tick)  # a division gives the float nearest to the decimal
 
     @property
     def _discrete(self) -> bool:
@@ -218,9 +209,8 @@ class Grid:
     def loss_per_period(self, static_price: float | None = None) -> Floats:
         """The most that each period, the first one first, loses against continuous prices."""
         market = self._market
-        if self.limits.ladder is not None or (
-            self.adaptive and self._discrete and not self.is_shortened
-        ):
+        has_every_atom = self.adaptive and self._discrete and not self.is_shortened
+        if self.limits.ladder is not None or has_every_atom:
             return np.zeros(market.periods)
         prices = self.prices if static_price is None else np.union1d(self.prices, [static_price])
         (low, high), curves = self.useful, market.faded_reservation_prices
@@ -251,12 +241,15 @@ class Grid:
         return gaps
 
 
-def split_cells(prices: Floats, parts: Floats) -> Floats:
+def _parts(excess: Floats) -> Floats:
+    """Into how many to cut cells that lose so many times too much: a loss goes by width squared."""
+    return np.clip(np.ceil(np.sqrt(excess) - 1e-6), 1, 40)
+
+
+def _split_cells(prices: Floats, parts: Floats) -> Floats:
     """`prices`, with each cell cut into equal `parts`."""
-    counts = parts.astype(int)
-    cell = np.repeat(np.arange(len(counts)), counts)
-    position = (np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]) / counts[cell]
-    return np.append(prices[cell] + np.diff(prices)[cell] * position, prices[-1])
+    places = np.append(0, np.cumsum(parts))  # of the given prices, among the new ones
+    return np.interp(np.arange(places[-1] + 1), places, prices)
 
 
 def _spanning(prices: Floats, span: tuple[float, float]) -> Floats:
@@ -310,7 +303,7 @@ class ReviewGrid(Grid):
         if self._discrete or len(prices) < 2:
             return prices
         excess = self.tolerance.curvature_losses(self.sales(prices)) / self.tolerance.curvature_loss
-        return split_cells(prices, np.clip(np.ceil(np.sqrt(excess)), 1, 40))
+        return _split_cells(prices, _parts(excess))
 
     def _curvature_loss(self, prices: Floats) -> float:
         return float(self.tolerance.curvature_losses(self.sales(prices)).max(initial=0))
@@ -448,7 +441,7 @@ class ActionSet:
         """Every action with one of `prices`, in the order of ties."""
         counts = self.combinations[prices].astype(int)
         price = np.repeat(np.arange(len(self.prices))[prices], counts)
-        rank = np.arange(len(price)) - np.repeat(np.cumsum(counts) - counts, counts)
+        rank = ranges(0, counts)
         discounts = []
         for optional in self.optional[::-1]:
             rank, discount = np.divmod(rank, self.width[price] + optional)

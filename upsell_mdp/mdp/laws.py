@@ -362,8 +362,8 @@ class HeldTerms:
     ) -> None:
         market, states = law.market, law.states
         self.offers, self.choice, factors = actions.with_demand()
-        factors = np.broadcast_to(factors, (len(self.offers), 3))
-        self.traffic, self.valuation, self.noise = factors.T[..., None]
+        by_case = np.full((len(self.offers), 3), factors)
+        self.traffic, self.valuation, self.noise = by_case.T[..., None]
 
         days = market.intervals(periods_left)
         self.rates, self.discount = market.rates[days], day_weights(market, periods_left)
@@ -374,7 +374,7 @@ class HeldTerms:
         felt = self.offers / self.valuation
         self.acceptance = market.acceptance(felt[:, None], interval=days[:, None])
 
-        self.shape = np.broadcast_shapes(state.shape, self.choice.shape)
+        self.shape = np.broadcast(state, self.choice).shape
         self.memory = actions.effects.get(MEMORY, _NO_MEMORY)
         self.case = self.flat(self.choice)
         self.stock = self.flat(states.stock_in(state) * moving)
@@ -383,7 +383,7 @@ class HeldTerms:
 
     def flat(self, by_pair: Any) -> Any:
         """A value for each row, from an array that broadcasts to the pairs."""
-        return np.broadcast_to(by_pair, self.shape).ravel()
+        return np.full(self.shape, by_pair).ravel()
 
     def by_day(self, per_offer: Floats) -> Floats:
         """(..., days): the daily rate of an amount that each offer (..., days, audiences) adds."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.mdp.states import Lottery, States, distinct
+from upsell_mdp.mdp.states import Lottery, States, coded, distinct
 
 Effects: TypeAlias = Mapping[tuple[str, str], Any]
 """What the rules make of some actions, by hook and rule. Each is an array (..., audiences, n).
@@ -52,11 +52,10 @@ class Actions(NamedTuple):
         every = np.array(np.broadcast_arrays(*tables))
         noise = np.sqrt(np.prod(1 + every[..., 2:] ** 2, axis=0) - 1)
         demand = np.concatenate([every[..., :2].prod(axis=0), noise], axis=-1)
-        first, kind = distinct(*demand.reshape(-1, 3).T)
-        pairs = self.choice * len(first) + kind.reshape(demand.shape[:-1])
-        used, choice = np.unique(pairs, return_inverse=True)
-        row, kind = np.divmod(used, len(first))
-        return self.offers[row], choice.reshape(pairs.shape), demand.reshape(-1, 3)[first[kind]]
+        factors: Any = np.moveaxis(demand, -1, 0)
+        first, choice = distinct(self.choice, coded(*factors))
+        row, *factors = (each.flat[first] for each in np.broadcast_arrays(self.choice, *factors))
+        return self.offers[row], choice, np.transpose(factors)
 
 
 class Policy(ABC):

@@ -71,10 +71,19 @@ class Probed:
         """Whether its demand depends on the announced price."""
         return self.demand is not None and self.demand.announcement.shape[1 + PRICE] > 1
 
+    @property
+    def upsell_arrays(self) -> list[Any]:
+        """Its answers to upsell offers, where those are not the ones to the announcement."""
+        return [each.upsell for each in self.tables if each.tells_apart]
+
+    @property
+    def arrays(self) -> list[Any]:
+        """All its answers."""
+        return [each.announcement for each in self.tables] + self.upsell_arrays
+
     def reads(self, axis: int, upsells_only: bool = False) -> bool:
         """Whether some answer, or some answer of its own to an upsell offer, depends on `axis`."""
-        arrays = [each.upsell for each in self.tables if each.tells_apart]
-        arrays += [] if upsells_only else [each.announcement for each in self.tables]
+        arrays = self.upsell_arrays if upsells_only else self.arrays
         return any(array.shape[1 + axis] > 1 for array in arrays)
 
     @property

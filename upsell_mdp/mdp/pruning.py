@@ -73,44 +73,24 @@ class ReviewActions:
     """
 
     def __init__(self, problem: DiscreteProblem, memory: Ints, prices: Ints) -> None:
-        market, states, action_set = problem.market, problem.states, problem.action_set
         self._problem, self._memory, self._prices = problem, memory, prices
-        kept_apart = problem.grid.limits.ladder or problem.rules.those(
-            lambda x: x.judges_announcement
-        )
-        pooled = prices.shape[1] > 1 and not kept_apart
+        judged = problem.rules.those(lambda rule: rule.judges_announcement)
+        pooled = prices.shape[1] > 1 and not (problem.grid.limits.ladder or judged)
         self._sets = prices[:, None] if pooled else prices[..., None]  # each is pruned by itself
-        counts = action_set.combinations[self._sets].sum(axis=2)
-
-        dispersion = max(problem.demand_factors[:, 2].max(), market.demand_noise) ** 2
-        if states.belief:  # by mid-season, it has seen half the stock sell
-            dispersion += 1 / (market.forecast_error**-2 + market.stock / 2)
-        sales = _review_grid(problem).sales(action_set.prices)[prices]
-        entries = entries_per_action(sales, states, dispersion)
-        if problem.aversion:  # its rows have every number of sales from 0, however unlikely
-            width = np.minimum(likely_demands(sales, 0)[1], states.stock)
-            entries = states.most_branches * np.mean((width + 2) * (states.stock + 1 - width / 2))
-        # `size` is the share of the room that one action takes.
-        if states.belief:
-            size = states.inventories / _BELIEF_ROWS * max(market.periods / _BELIEF_PERIODS, 1)
-            fewest, fits = _FEWEST_WITH_BELIEF[pooled], counts.sum() * size <= 2
-        else:
-            size = entries * problem.copies / min(_PERIOD_ENTRIES, _SEASON_ENTRIES / market.periods)
-            fewest, fits = _FEWEST[pooled], True
+        counts = problem.action_set.combinations[self._sets].sum(axis=2)  # (groups, sets)
+        entries = _entries_per_action(problem, prices)
+        size = _share_of_room(problem, entries)
 
         self.keep: int | None = None
-        few = (
-            counts.sum(axis=1).max() <= _LISTED_ACTIONS
-            and counts.sum() * entries <= _LISTED_ENTRIES
-        )
-        if counts.max() > 1 and not (few and fits):
+        if not _can_be_listed(problem, counts, entries, size):
             if reason := _PRUNING.refusal(problem.traits):
                 raise TooLargeError(
                     f"{reason} So every combination of a price and discounts must be an action, "
                     f"and {counts.sum():.3g} are too many.\n"
                     f"Use {problem.grid.coarser}, a cap on discounts, or fewer regular products."
                 )
-            self.keep = actions_per_price(size * counts.size, fewest)
+            fewest = _FEWEST_WITH_BELIEF if problem.states.belief else _FEWEST
+            self.keep = actions_per_price(size * counts.size, fewest[pooled])
             usual = 2 * _FEWEST[pooled]  # the tolerance is mostly met with fewer
             counts = np.minimum(counts, min(self.keep, usual))
         self.counts, self.entries = counts.sum(axis=1).tolist(), float(counts.sum() * entries)
@@ -135,6 +115,37 @@ class ReviewActions:
         if not _BOUNDED.issuperset(problem.traits):
             return Chosen(lists, partial(fixed_loss, math.inf))
         return Chosen(lists, partial(_loss, problem, periods_left, bounds), once)
+
+
+def _entries_per_action(problem: DiscreteProblem, prices: Ints) -> float:
+    """About how many transitions an action has in one group, on average over `prices`."""
+    market, states = problem.market, problem.states
+    sales = _review_grid(problem).sales(problem.action_set.prices)[prices]
+    if problem.aversion:  # its rows have every number of sales from 0, however unlikely
+        width = np.minimum(likely_demands(sales, 0)[1], states.stock)
+        return states.most_branches * np.mean((width + 2) * (states.stock + 1 - width / 2))
+    dispersion = max(problem.demand_factors[:, 2].max(), market.demand_noise) ** 2
+    if states.belief:  # by mid-season, it has seen half the stock sell
+        dispersion += 1 / (market.forecast_error**-2 + market.stock / 2)
+    return entries_per_action(sales, states, dispersion)
+
+
+def _share_of_room(problem: DiscreteProblem, entries: float) -> float:
+    """The share of the room for pruned actions that one of them takes, with so many entries."""
+    states, periods = problem.states, problem.market.periods
+    if states.belief:
+        return states.inventories / _BELIEF_ROWS * max(periods / _BELIEF_PERIODS, 1)
+    return entries * problem.copies / min(_PERIOD_ENTRIES, _SEASON_ENTRIES / periods)
+
+
+def _can_be_listed(problem: DiscreteProblem, counts: Floats, entries: float, size: float) -> bool:
+    """Whether no action need be dropped. With a belief, they may take twice the room."""
+    if counts.max() <= 1:
+        return True
+    total = counts.sum()
+    if problem.states.belief and total * size > 2:
+        return False
+    return counts.sum(axis=1).max() <= _LISTED_ACTIONS and total * entries <= _LISTED_ENTRIES
 
 
 def actions_per_price(size: float, fewest: int) -> int:
@@ -217,9 +228,8 @@ def _near_the_hull(points: Points, tolerance: Tolerance) -> tuple[Ints, list[Flo
     envelopes = [_envelope(q[:, price], intercepts[:, price], costs) for price in allowed]
 
     if prices == 1:
-        edges = np.vstack(
-            [_between(points, corners[:-1, 0], corners[1:, 0], tolerance), corners[-1]]
-        )
+        hull = corners[:, 0]
+        edges = np.vstack([_between(points, hull[:-1], hull[1:], tolerance), hull[-1]])
         return np.vstack([listed, edges, *_other_rungs(points, edges)]), envelopes
     # The hull of all prices: fill in its widest edges, at prices near those of their ends.
     best = intercepts.argmax(axis=1)

@@ -1,4 +1,4 @@
-"""A bound on what action pruning loses in a review period. docs/pruning.md derives it in full.
+"""A bound on what action pruning loses in a review period.
 
 An action is a point (q, r): its expected sales and payoff with endless stock. With y units, Poisson
 demand N of mean q, and V the next review's values, it is worth
@@ -12,11 +12,21 @@ better of the two by at most the sum of
     curvature   K w^2 / 8, where K bounds -g'' for g(q) = m q tau(q) + W(q), at its mean price m;
     mean price  (q1 r2 - q2 r1)+ w / (max(q2, 2) max(q2, 4 q1)), as g charges m at both ends.
 
-With D(k) = V(k) - V(k - 1), and h the cost of holding a unit for the period,
+Height. Actions that were never listed lie under the tangents of the hull, so those count as well.
+
+Curvature. For Poisson N, the second derivative of E[f(N)] in q is the expected second difference of
+f. So with D(k) = V(k) - V(k - 1), and h the cost of holding a unit for the period,
 
     -g''(q) = P(N = y - 1) (m - D(1)) + sum_k P(N = y - 1 - k) (D(k) - D(k + 1)) + holding,
 
-whose last term is at most h times the largest Poisson probability.
+whose last term is at most h times the largest Poisson probability. At mean x, none is above
+1 / sqrt(2 e x). The mean price m lies between r1 / q1 and r2 / q2.
+
+Mean price. With q = q1 + s w, the chord of g rises by
+
+    s (1 - s) / q * (q1 r2 - q2 r1) (tau(q1) - tau(q2)),
+
+which is bounded because q >= max(q1, s q2), -1/2 <= tau' <= 0, and q tau(q) rises.
 """
 
 import math

@@ -4,7 +4,7 @@ Each rule is first written out as tables, by `probing.py`. Here those are looked
 memories are joined into the one that the states have. Without rules, everything is allowed.
 """
 
-import math
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 from upsell_mdp.checks import MAX_MEMORIES
 from upsell_mdp.dtypes import Ints
 from upsell_mdp.errors import TooLargeError
-from upsell_mdp.mdp.asking import Answers
+from upsell_mdp.mdp.asking import Answers, anywhere
 from upsell_mdp.mdp.grid import ActionSet
 from upsell_mdp.mdp.laws import Law
 from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Effects
@@ -28,7 +28,15 @@ from upsell_mdp.mdp.probing import (
     Probed,
     Prober,
 )
-from upsell_mdp.mdp.states import JointNumbering, aligned, counts_units, labelled, refined
+from upsell_mdp.mdp.states import (
+    JointNumbering,
+    aligned,
+    coded,
+    counts_units,
+    distinct,
+    for_each_cell,
+    labelled,
+)
 from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.constraint import Constraint, by_name, has_rule
 
@@ -36,16 +44,22 @@ from upsell_mdp.model.constraint import Constraint, by_name, has_rule
 class JointMemories:
     """The combinations of the rules' memories that a season can reach, numbered breadth first.
 
-    A *code* is one number for a combination of the rules' own next memories, lotteries included.
+    Attributes:
+        rules: Those that have more than one memory.
+        lotteries: The random next joint memories.
     """
 
     def __init__(self, probed: Sequence[Probed], periods: int) -> None:
         self.rules = rules = [each for each in probed if len(each.memories) > 1]
-        self._radix = [len(each.memories) + len(each.lotteries) for each in rules]
+        # The joint number of each tuple of the rules' own next memories. One that is never reached
+        # arises only where the next memory does not matter.
+        self._numbers: dict[tuple[int, ...], int] = defaultdict(int)
         if len(rules) > 1:
-            self._search(periods)
+            joint = self._search(periods)
+            self._own: Ints = np.array(joint.values)
+            self.lotteries = tuple(joint.lotteries)
         else:  # the rule's own numbers serve
-            self._own: Ints = np.arange(len(rules[0].memories) if rules else 1)[:, None]
+            self._own = np.arange(len(rules[0].memories) if rules else 1)[:, None]
             self.lotteries = tuple(rules[0].lotteries if rules else ())
 
     def __len__(self) -> int:
@@ -64,55 +78,38 @@ class JointMemories:
 
     def joined(self, own: Sequence[Any]) -> Ints:
         """The joint next memory, from tables of each remembering rule's own."""
-        if len(own) == 1:
-            return own[0]
-        # A combination that was never reached arises only where the next memory does not matter.
-        place = np.searchsorted(self._codes, self._code(own))
-        return self._numbers[np.minimum(place, len(self._codes) - 1)]
+        return own[0] if len(own) == 1 else for_each_cell(self._numbers.__getitem__, own)
 
-    def _code(self, own: Sequence[Any]) -> Ints:
-        return np.asarray(np.ravel_multi_index(tuple(aligned(own)), self._radix, mode="wrap"))
-
-    def _search(self, periods: int) -> None:
-        names = " and ".join(each.name for each in self.rules)
-        if math.prod(self._radix) > 2**62:
-            raise TooLargeError(
-                f"The memories of {names} are too many to combine. Drop one of them."
-            )
+    def _search(self, periods: int) -> JointNumbering:
         joint = JointNumbering([each.lotteries for each in self.rules], (0,) * len(self.rules))
-        numbers, done = {0: 0}, 0
-        counts = np.array([len(each.memories) for each in self.rules])
+        done = 0
         for _ in range(periods - 1):
             frontier, done = joint.values[done:], len(joint.values)
             for memory in frontier:
-                for code in sorted(self._next_codes(memory).difference(numbers)):
-                    own = np.array(np.unravel_index(code, self._radix))
-                    numbers[code] = joint.of((own - (own >= counts) * self._radix).tolist())
+                for own in sorted(self._successors(memory).difference(self._numbers)):
+                    self._numbers[own] = joint.of(own)
                 if len(joint.values) > 5 * MAX_MEMORIES:
+                    names = " and ".join(each.name for each in self.rules)
                     raise TooLargeError(
                         f"The joint memory of {names} grows past {5 * MAX_MEMORIES:,} values.\n"
                         "Use a price ladder or a larger --price-step, or drop one of them."
                     )
-            if not frontier:
-                break
-        self._own, self.lotteries = np.array(joint.values), tuple(joint.lotteries)
-        self._codes = np.array(sorted(numbers))
-        self._numbers = np.array([numbers[code] for code in self._codes.tolist()], dtype=np.int32)
+        return joint
 
-    def _next_codes(self, memory: tuple[int, ...]) -> set[int]:
+    def _successors(self, memory: tuple[int, ...]) -> set[tuple[int, ...]]:
+        """The rules' own next memories, after each offer that they all allow and each stock-out."""
         pairs = list(zip(self.rules, memory, strict=True))
-        reached: set[int] = set()
+        reached: set[tuple[int, ...]] = set()
         allowed: Any = True
         for kind in ("announcement", "upsell"):
             for each, own in pairs:
                 allowed = allowed & getattr(each.allowed, kind)[own][..., None]
-            codes = self._code([getattr(each.successor, kind)[own] for each, own in pairs])
-            unread = tuple(axis for axis, length in enumerate(codes.shape) if length == 1)
-            possible = np.broadcast_to(allowed.any(axis=unread, keepdims=True), codes.shape)
-            reached.update(codes[possible].tolist())
-        if all("remember" in each.without_stock for each in self.rules):
-            tables = [each.without_stock["remember"].announcement[own] for each, own in pairs]
-            reached.update(self._code(tables).ravel().tolist())
+            tables = aligned([getattr(each.successor, kind)[own] for each, own in pairs])
+            possible = anywhere(allowed, tables[0].shape)
+            reached.update(zip(*(each[possible].tolist() for each in tables), strict=True))
+        if all(each.without_stock for each in self.rules):
+            tables = aligned([x.without_stock["remember"].announcement[own] for x, own in pairs])
+            reached.update(zip(*(each.flat for each in tables), strict=True))
         return reached
 
 
@@ -187,7 +184,7 @@ class Rules:
     @property
     def tell_upsells_apart(self) -> bool:
         """Whether an upsell offer can get another answer than its announcement."""
-        return any(table.tells_apart for each in self.probed for table in each.tables)
+        return any(each.upsell_arrays for each in self.probed)
 
     def restricting_discounts(self) -> list[str]:
         """The rules that, with their opening memory, allow some discounts but never others."""
@@ -204,8 +201,7 @@ class Rules:
         return [
             labelled(np.moveaxis(array, 1 + PERIOD, 0), 1)
             for each in self.probed
-            for table in each.tables
-            for array in (table.announcement, table.upsell)[: 1 + table.tells_apart]
+            for array in each.arrays
             if array.shape[1 + PERIOD] > 1
         ]
 
@@ -221,22 +217,19 @@ class Rules:
         joint, price = np.arange(len(self._memories)), np.arange(len(self._action_set.prices))
         if not self.has_memory:
             return price[None], 0 * price, price
-        shape = len(joint), len(price)
-        classes: Ints = np.broadcast_to(price, shape)
-        ever = np.ones(shape, dtype=bool)
+        labels, ever = [price], np.ones((len(joint), len(price)), dtype=bool)
         others = tuple(1 + axis for axis in (PERIOD, STOCK, REGULAR, PRODUCT, DISCOUNT))
-        for each in self._memories.rules:
-            own = self._memories.own(each, joint)
-            ever &= each.allowed.announcement.any(axis=others)[own]
-            found = [labelled(np.moveaxis(x, 1 + PRICE, 1), 2) for x in _after_announcement(each)]
-            found += [labelled(each.decisions.announcement, 1)[:, None]] if each.decisions else []
-            for labels in found:
-                classes = refined(classes, labels[own])
+        for rule in self._memories.rules:
+            own = self._memories.own(rule, joint)
+            ever &= rule.allowed.announcement.any(axis=others)[own]
+            for table in _after_announcement(rule):
+                labels.append(labelled(np.moveaxis(table, 1 + PRICE, 1), 2)[own])
+            if rule.decisions:
+                labels.append(labelled(rule.decisions.announcement, 1)[own, None])
         ever.flat[0] |= not ever.any()
-        _, first, labels = np.unique(classes[ever], return_index=True, return_inverse=True)
-        classes = np.zeros(shape, dtype=int)
-        classes[ever] = labels
-        memory, price = np.divmod(np.flatnonzero(ever)[first], shape[1])
+        classes = np.zeros(ever.shape, dtype=int)
+        first, classes[ever] = distinct(coded(*labels)[ever])
+        memory, price = np.argwhere(ever)[first].T
         return classes, memory, price
 
     def told_apart(self, state: Ints) -> Ints:
@@ -353,8 +346,10 @@ def _after_announcement(rule: Probed) -> list[Any]:
     """The tables of what a remembering rule makes of a period once its price is announced."""
     assert rule.successor is not None
     arrays = [rule.successor.announcement, rule.successor.upsell]
-    arrays += [rule.allowed.upsell] * rule.allowed.tells_apart
-    arrays += [rule.demand.announcement] if rule.demand else []
+    if rule.allowed.tells_apart:
+        arrays.append(rule.allowed.upsell)
+    if rule.demand:
+        arrays.append(rule.demand.announcement)
     for hook, table in rule.amounts.items():
         due = 0 if hook.endswith(BY_UNITS) else table.announcement[..., :1]
         arrays += [table.announcement - due, table.upsell - due]

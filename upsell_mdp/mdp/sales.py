@@ -21,7 +21,7 @@ from scipy import special
 
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UnsupportedError
-from upsell_mdp.mdp.states import States, Transitions, ranges
+from upsell_mdp.mdp.states import GRAIN, States, Transitions, ranges
 
 _TAIL = 1e-11  # the probability left out at either end, for each expected sale up to ten
 _GRID_SCORE = 4.5  # on a stock grid, what is rarer than this normal score joins the nearest level
@@ -37,20 +37,17 @@ def likely_demands(mean: Any, dispersion: Any, score: float = 7.2) -> tuple[Ints
 
 def probabilities(mean: Floats, dispersion: Floats, count: Ints) -> Floats:
     """A table of P(N = count). `dispersion` has a value for each case, along the first axis."""
-    counts, mean = np.arange(count.max(initial=0) + 1), np.maximum(mean, 1e-300)
-    if not dispersion.any():
-        logs: Floats = np.log(mean) * count
-        logs -= mean
-        logs -= special.gammaln(counts + 1)[count]
-        return np.exp(logs, out=logs)
-    # P(n) = (1 + v Q)^(-1/v) (Q / (1 + v Q))^n times the product over i < n of (1 + v i) / (i + 1)
-    values, kind = np.unique(np.maximum(dispersion, 1e-30), return_inverse=True)
-    kind = kind.reshape(-1, *[1] * (mean.ndim - 1))
-    terms = np.log1p(values[:, None] * counts) - np.log(counts + 1)
+    # P(n) = (1 + v Q)^(-1/v) (Q / (1 + v Q))^n times the product over i < n of (1 + v i) / (i + 1).
+    # Many cases have the same v, and a Poisson law is the limit of a tiny one.
+    dispersion, mean = np.maximum(dispersion, 1e-30), np.maximum(mean, 1e-300)
+    values, i = np.unique(dispersion), np.arange(count.max(initial=0) + 1)
+    kind = values.searchsorted(dispersion).reshape(-1, *[1] * (mean.ndim - 1))
+    terms = np.log1p(values[:, None] * i)
+    products = terms.cumsum(axis=1) - terms - special.gammaln(i + 1)
     growth = np.log1p(values[kind] * mean)
-    logs = (np.log(mean) - growth) * count
+    logs: Floats = (np.log(mean) - growth) * count
     logs -= growth / values[kind]
-    logs += (np.cumsum(terms, axis=1) - terms)[kind, count]
+    logs += products[kind, count]
     return np.exp(logs, out=logs)
 
 
@@ -125,21 +122,22 @@ class Sales:
 
     def _daily_means(self, order: int, means: Floats) -> Floats:
         """The mean of F*_order over each day. `means` has it for the rows that cannot sell out."""
-        so_far = np.cumsum(np.pad(self.demand, [(0, 0), (1, 0)]), axis=1)
         means[self.stock == 0] = 0.0
-        more = 1 + self.dispersion
-        starred = so_far * more[:, None], self.dispersion / more
-        most = likely_demands(starred[0][:, -1], starred[1])[1]
-        rows = np.flatnonzero((self.stock <= most[self.case]) & (self.stock > 0))
+        so_far, more = self.demand.cumsum(axis=1), 1 + self.dispersion
+        most = likely_demands(so_far[:, -1] * more, self.dispersion / more)[1]
+        (rows,) = np.nonzero((self.stock <= most[self.case]) & (self.stock > 0))
         if not len(rows):
             return means
         case, stock = self.case[rows], self.stock[rows]
-        slight = self.demand <= _SLIGHT * np.sqrt(so_far[:, 1:] + 1)
-        falls = -np.diff(repeated_sum(order + 1, so_far, self.dispersion, case, stock))
+        at_night = repeated_sum(order + 1, so_far, self.dispersion, case, stock)
+        at_first = stock * (stock + 1) / 2 if order else stock  # before any demand
+        slight = self.demand <= _SLIGHT * np.sqrt(so_far + 1)
+        falls = np.column_stack([at_first, at_night[:, :-1]]) - at_night
         found = falls / np.where(slight, 1.0, self.demand)[case]
         if slight.any():
-            ends = repeated_sum(order, *starred, case, stock)
-            found = np.where(slight[case], (ends[:, :-1] + ends[:, 1:]) / 2, found)
+            by_noon = (so_far - self.demand / 2) * more[:, None]
+            at_noon = repeated_sum(order, by_noon, self.dispersion / more, case, stock)
+            found = np.where(slight[case], at_noon, found)
         means[rows] = found
         return means
 
@@ -177,37 +175,32 @@ class Sales:
         return rows._replace(probability=np.maximum(from_here - above, 0.0))
 
     def _on_every_level(self, stock: Ints, empty: Ints) -> Transitions:
+        """A row has the likely sales from the most down. The most takes all higher demand too.
+
+        Every probability is a multiple of `GRAIN`, so that each row adds up to exactly 1.
+        """
+        mean = self.demand.sum(axis=1)
+        least, most = np.minimum(likely_demands(mean, self.dispersion), stock.max())
+        count = least[:, None] + np.arange((most - least).max() + 1)
+        table = np.ceil(probabilities(mean[:, None], self.dispersion, count) / GRAIN) * GRAIN
+        # Leave out both tails, which keeps the rows short.
+        tail = _TAIL * np.minimum(mean + 1, 10)[:, None]
+        is_rare = table.cumsum(axis=1) <= tail
+        table[is_rare] = 0.0
+        below = table.cumsum(axis=1) - table
+        fewest = least + is_rare.sum(axis=1)
+        most = np.minimum(least - 1 + (below < 1 - 2 * tail).sum(axis=1), most)
+
         case = self.case
-        most, table = _by_falling_demand(self.demand.sum(axis=1), self.dispersion, int(stock.max()))
-        first = table.starts
-        # A row is the end of its case's table. Its first entry takes all that sells out.
-        skipped = np.clip(most[case] - stock, 0, table.lengths[case] - 1)
-        lengths, start = table.lengths[case] - skipped, first[case] + skipped
+        sold = np.minimum(most[case], stock)
+        lengths = np.maximum(sold - fewest[case], 0) + 1
+        # The tables are read backward, since a row's next states must rise.
+        start = table.size - 1 - (case * table.shape[1] + np.maximum(sold - least[case], 0))
         entry = ranges(start, lengths)
-        left = Transitions(table.probability.take(entry), entry, lengths, is_tidy=True)
-        left.target[:] += left.by_entry((empty + stock - (most + first)[case]).astype(np.int32))
-        heads = left.starts
-        # Each case adds up to exactly 1, so taking that off starts the running sum afresh.
-        so_far = table.probability.copy()
-        so_far[first[1:]] -= 1
-        left.probability[heads] = np.cumsum(so_far)[start]
-        left.target[heads] = np.maximum(left.target[heads], empty)
-        return left
-
-
-def _by_falling_demand(mean: Floats, dispersion: Floats, stock: int) -> tuple[Ints, Transitions]:
-    """For each case, the most demand up to `stock`, and the probabilities from there down."""
-    least, most = (np.minimum(each, stock) for each in likely_demands(mean, dispersion))
-    count = most[:, None] - np.arange((most - least).max() + 1)
-    table = probabilities(mean[:, None], dispersion, np.maximum(count, 0))
-    table *= count >= least[:, None]
-    table[:, 0] = 1 - repeated_sum(0, mean[:, None], dispersion, np.arange(len(most)), most)[:, 0]
-    above = np.cumsum(table, axis=1)
-    tail = _TAIL * np.clip(mean, 1, 10)[:, None]  # it keeps rows short
-    kept = (above > tail) & (above - table < above[:, -1:] - tail)
-    table /= (table * kept).sum(axis=1, keepdims=True)
-    rows = Transitions(table[kept], count[kept], kept.sum(axis=1))
-    return rows.target[rows.starts], rows.summing_exactly()
+        rows = Transitions(np.flip(table).take(entry), entry, lengths, is_tidy=True)
+        rows.probability[rows.starts] = 1 - np.flip(below).take(start)
+        rows.target[:] += rows.by_entry((empty + stock - sold - start).astype(np.int32))
+        return rows
 
 
 def entries_per_action(sales: Floats, states: States, dispersion: float = 0.0) -> float:

@@ -17,7 +17,7 @@ with its opening value in `start`, and its name in `describe` and `columns`. The
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -32,7 +32,7 @@ from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.market import Market, deliveries
 from upsell_mdp.model.problem import Problem
 
-_GRAIN = 2.0**-52  # multiples of it add up without rounding, as long as the sum is at most 2
+GRAIN = 2.0**-52  # multiples of it add up without rounding, as long as the sum is at most 2
 _EXACT_UNITS, _EXACT_UNITS_WITH_BELIEF = 2000, 100  # a larger stock is kept on a grid of levels
 _FEWEST_LEVELS, _MOST_LEVELS = 400, 1500  # of that grid
 _FEW_REVIEWS = 9  # the fewest levels serve for so many
@@ -49,23 +49,33 @@ def labelled(array: Any, axes: int) -> Ints:
     )
 
 
-def refined(labels: Ints, more: Ints) -> Ints:
-    """Labels that are equal where both of these are."""
-    both = labels * (more.max() + 1) + more
-    return np.unique(both, return_inverse=True)[1].reshape(both.shape)
+def coded(*columns: Any) -> Ints:
+    """A whole number for each combination of values in some arrays, which broadcast.
+
+    The numbers have the order of the combinations, with gaps.
+    """
+    code: Any = 0
+    for column in columns:
+        column = _ranks(column) if column.dtype.kind == "f" else column.astype(np.int64)
+        column -= column.min()
+        code = code * (column.max() + 1) + column
+        if code.max() > 2**30:  # numbered afresh, so that the next product cannot overflow
+            code = _ranks(code)
+    return code
+
+
+def _ranks(values: Any) -> Ints:
+    return np.sort(values, axis=None).searchsorted(values)
 
 
 def distinct(*columns: Any) -> tuple[Ints, Ints]:
-    """The first row with each combination of the columns' values, and each row's combination."""
-    code: Any = 0
-    for column in columns:
-        if column.dtype.kind == "f":
-            column = np.unique(column, return_inverse=True)[1]
-        column = column.astype(np.int64) - column.min()
-        code = code * (int(column.max()) + 1) + column
-        if code.max() > 2**30:  # numbered afresh, so that the next product cannot overflow
-            code = np.unique(code, return_inverse=True)[1]
-    return np.unique(code, return_index=True, return_inverse=True)[1:]
+    """The first flat cell with each combination of some arrays' values, and each cell's number.
+
+    The arrays broadcast, and the combinations are numbered in their order.
+    """
+    code = coded(*columns)
+    _, first, number = np.unique(code, return_index=True, return_inverse=True)
+    return first, number.reshape(np.shape(code))
 
 
 Lottery: TypeAlias = tuple[tuple[int, float], ...]
@@ -87,9 +97,18 @@ def counts_units(memory: Ints) -> bool:
 
 def aligned(tables: Sequence[Any]) -> Sequence[Ints]:
     """Tables of next memories, broadcast together. Beside one that counts units, none has sales."""
-    if any(np.ndim(each) and counts_units(each) for each in tables):
-        tables = [x if not np.ndim(x) or counts_units(x) else x[..., :1] for x in tables]
+    tables = list(map(np.atleast_1d, tables))
+    if any(map(counts_units, tables)):
+        tables = [each if counts_units(each) else each[..., :1] for each in tables]
     return np.broadcast_arrays(*tables)
+
+
+def for_each_cell(number: Callable[[Any], int], tables: Sequence[Any]) -> Ints:
+    """`number` of the tuple in each cell of some tables of next memories. It is asked once each."""
+    tables = aligned(tables)
+    first, kind = distinct(*tables)
+    combinations = zip(*(each.flat[first].tolist() for each in tables), strict=True)
+    return np.fromiter(map(number, combinations), np.int32)[kind]
 
 
 class Numbering:
@@ -106,16 +125,16 @@ class Numbering:
 
     def number(self, distribution: Sequence[tuple[Hashable, float]]) -> int:
         """The number of a next memory, from its values and their probabilities."""
-        if len(distribution) == 1 and distribution[0][0] in self._numbers:
-            return self._numbers[distribution[0][0]]
         merged: dict[int, float] = {}
         for value, probability in distribution:
-            if (number := self._numbers.setdefault(value, len(self.values))) == len(self.values):
+            number = self._numbers.setdefault(value, len(self.values))
+            if number == len(self.values):
                 self.values.append(value)
             merged[number] = merged.get(number, 0.0) + probability
         if len(merged) == 1:
             return number
-        if (lottery := tuple(sorted(merged.items()))) not in self._lottery_numbers:
+        lottery = tuple(sorted(merged.items()))
+        if lottery not in self._lottery_numbers:
             self.lotteries.append(lottery)
             self._lottery_numbers[lottery] = -len(self.lotteries)
         return self._lottery_numbers[lottery]
@@ -134,10 +153,7 @@ class JointNumbering(Numbering):
 
     def of_tables(self, own: Sequence[Any]) -> Ints:
         """`of`, for each cell of the parts' tables."""
-        tables = aligned(own)
-        first, group = distinct(*(each.ravel() for each in tables))
-        found = zip(*(each.ravel()[first].tolist() for each in tables), strict=True)
-        return np.array(list(map(self.of, found)), dtype=np.int32)[group].reshape(tables[0].shape)
+        return for_each_cell(self.of, own)
 
     def _together(self, own: Sequence[int]) -> list[tuple[tuple[int, ...], float]]:
         combinations = itertools.product(*map(branches, own, self._parts))
@@ -457,7 +473,7 @@ class Transitions(NamedTuple):
         Entries are rounded up to multiples of 2**-52, so what is positive stays so. The largest
         entry of a row takes up the difference.
         """
-        starts, probability = self.starts, np.ceil(self.probability / _GRAIN) * _GRAIN
+        starts, probability = self.starts, np.ceil(self.probability / GRAIN) * GRAIN
         tops = np.flatnonzero(
             probability == self.by_entry(np.maximum.reduceat(probability, starts))
         )
@@ -465,7 +481,7 @@ class Transitions(NamedTuple):
         return self._replace(probability=probability)
 
 
-def ranges(first: Ints, lengths: Ints) -> Ints:
+def ranges(first: Any, lengths: Ints) -> Ints:
     """For each i, the `lengths[i]` whole numbers from `first[i]`, all in one array."""
     shifts = (first + lengths - np.cumsum(lengths)).astype(np.int32)
     numbers = np.repeat(shifts, lengths)

@@ -12,8 +12,7 @@ from enum import Enum
 from typing import TypeAlias
 
 from upsell_mdp.errors import UnsupportedError
-from upsell_mdp.mdp.policy import BY_UNITS, Policy
-from upsell_mdp.mdp.states import States, counts_units
+from upsell_mdp.mdp.states import States
 from upsell_mdp.model.constraint import (
     NO_LIMITS,
     Constraint,
@@ -161,12 +160,3 @@ def declared_traits(
             yield Trait.EXPECTATION, name
             if sum(isinstance(each, ExpectationConstraint) for each in constraints) > 1:
                 yield Trait.EXPECTATIONS, name
-
-
-def policy_traits(policy: Policy) -> Iterator[tuple[Trait, str]]:
-    """Those that a solver found out by asking the rules, as far as its policy shows them."""
-    if policy.states.lotteries:
-        yield Trait.RANDOM_MEMORY, "`remember`"
-    for (hook, name), table in policy.effects(1, policy.states.openings).items():
-        if hook.endswith(BY_UNITS) or (hook == "remember" and counts_units(table)):
-            yield Trait.COUNTS_UNITS, name or "`remember`"

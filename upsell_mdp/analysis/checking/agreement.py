@@ -11,8 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from upsell_mdp.analysis.checking.actions import Menu, ladder_commitments
-from upsell_mdp.analysis.checking.recursion import Recursion
+from upsell_mdp.analysis.checking.recursion import Menu, Recursion, ladder_commitments
 from upsell_mdp.display import NOT_APPLICABLE, Finding, count, finding
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import TooLargeError, UnsupportedError

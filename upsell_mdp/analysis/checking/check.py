@@ -245,13 +245,18 @@ def cross_check(
 
 
 def check_of(
-    solution: Any, solver: AnySolver | None, price_step: float | None = None, seed: int = 0
+    solution: Any,
+    solver: AnySolver | None,
+    price_step: float | None = None,
+    seed: int = 0,
+    simulation: Simulation | None = None,
 ) -> CrossCheck:
-    """The cross-check of a solution that is at hand, without its warnings.
+    """The cross-check of a solution that is at hand, with any `simulation` of it. It is quiet.
 
     It must have been solved with purchase information, and with no step on static prices.
     """
-    return _checked(solution, 0.0, [find_solver(solver or solution.solver)], price_step, seed)
+    solvers = [find_solver(solver or solution.solver)]
+    return _checked(solution, 0.0, solvers, price_step, seed, simulation)
 
 
 def _tasks(problem: Problem, formulation: AnyFormulation, price_step: float | None) -> list[Task]:
@@ -271,7 +276,12 @@ def _timed(
 
 
 def _checked(
-    first: Any, seconds: float, solvers: list[Solver], price_step: float | None, seed: int
+    first: Any,
+    seconds: float,
+    solvers: list[Solver],
+    price_step: float | None,
+    seed: int,
+    simulation: Simulation | None = None,
 ) -> CrossCheck:
     """The first solver has chosen any parameters, and the others solve the problem so fixed."""
     problem, solutions, times = first.problem, [first], [seconds]
@@ -297,8 +307,9 @@ def _checked(
         label = f"{product.name}: " if len(tasks) > 1 else ""
         found += [replace(each, name=label + each.name) for each in own]
         theorems += [replace(each, name=label + each.name) for each in results]
-    runs = affordable_runs(problem, _MOST_RUNS)
-    simulation = simulated(first.policy, runs, seed, watch=None if tasks else watch)
+    if not (tasks and simulation):  # coupled products are audited as they are simulated
+        runs = affordable_runs(problem, _MOST_RUNS)
+        simulation = simulated(first.policy, runs, seed, watch=None if tasks else watch)
     found.append(simulation_agrees(first, simulation))
     if not tasks:
         found += _of_coupled_products(solutions, solvers, price_step)

@@ -1,4 +1,4 @@
-"""The first-order solver: backward induction on continuous prices. See docs/first-order.md.
+"""The first-order solver: backward induction on continuous prices. See docs/solvers.md.
 
 Throughout, W(p) is the probability that an audience accepts the net price p, and m is what a sale
 gives up: the marginal value of a unit, plus the unit cost. An offer's *gain* is W(p) (p - m).

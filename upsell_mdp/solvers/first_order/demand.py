@@ -21,7 +21,7 @@ import numpy as np
 
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import SolverError
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import States, distinct, labelled
 from upsell_mdp.model.constraint import Limits
 from upsell_mdp.model.distributions import ATOM_WIDTH, Curves, Distribution, Scaled
 from upsell_mdp.model.market import Market, kinks, landmarks, opportunity_cost_range
@@ -342,6 +342,4 @@ def nearest(levels: Floats, values: Floats) -> Floats:
 
 def distinct_rows(rows: Floats) -> tuple[Ints, Ints]:
     """Where each distinct row first appears, and the place of each row among those."""
-    seen: dict[bytes, int] = {}
-    first = [seen.setdefault(row.tobytes(), at) for at, row in enumerate(rows)]
-    return np.unique(first, return_inverse=True)
+    return distinct(labelled(rows, 1))

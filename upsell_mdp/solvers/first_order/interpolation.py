@@ -27,7 +27,7 @@ import numpy as np
 
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.solvers.first_order.demand import Batch
-from upsell_mdp.solvers.first_order.pricing import FiniteDiscounts, Pricing, split
+from upsell_mdp.solvers.first_order.pricing import Pricing, split
 
 FEW_TABLES = 8
 """Enough for a weekly pattern. The prices of so many tables are kept in memory."""
@@ -80,12 +80,9 @@ class GainTable(Table):
         low, high = batch.marginal_values
         # Uneven ends keep a kink from the exact middle of a cell, where the defect misses it.
         high += ((high - low) or 1.0) / 97.3
-        if isinstance(pricing, FiniteDiscounts):
-            knots, parts, sales = pricing.envelope(rates, low, high)
-        else:
-            further = _kinks if pricing.is_linear else self._where_not_a_parabola
-            knots, payoff, sales = self._refined(np.linspace(low, high, 48), pricing, further)
-            parts = payoff - knots * sales
+        further = _kinks if pricing.is_linear else self._where_not_a_parabola
+        knots, payoff, sales = self._refined(np.linspace(low, high, 48), pricing, further)
+        parts = payoff - knots * sales
         if not pricing.is_linear:
             parts = parts + (knots - 1j) * sales / 2
         super().__init__(knots, parts)

@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.mdp.states import ranges
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.distributions import Curves
 from upsell_mdp.solvers.first_order.demand import FINE, ROUGH, Batch, DemandCurves, local_maxima
@@ -312,30 +313,6 @@ class FiniteDiscounts(Pricing):
             np.maximum(best, other, out=best)
         return best[0] if len(best) == 1 else best.sum(axis=0)
 
-    def envelope(self, rates: Floats, low: float, high: float) -> tuple[Floats, Floats, Floats]:
-        """For a batch of one, G(m) from m = `low` to `high`.
-
-        Returns:
-            The two ends and the kinks; G there; and the probability of a sale, -G', to the right.
-        """
-        payoff, accept = (rates * np.array([self._payoff, self._accept]))[..., 0, 0]
-        at_low = payoff - accept * low
-        line, each = at_low.argmax(axis=0), np.arange(len(rates))
-        knots, changes = [[low, high]], [[accept[line, each].sum(), 0.0]]
-        while each.size:  # each audience moves on to the first flatter line that overtakes its own
-            flatter = accept[line, each] - accept[:, each]
-            with np.errstate(all="ignore"):
-                meets = (payoff[line, each] - payoff[:, each]) / flatter
-            meets[flatter <= 0] = np.inf
-            moves = np.flatnonzero(meets.min(axis=0) < high)
-            line, each = meets.argmin(axis=0)[moves], each[moves]
-            knots.append(np.maximum(meets[line, moves], low))
-            changes.append(-flatter[line, moves])
-        marginal, place = np.unique(np.concatenate(knots), return_inverse=True)
-        sales = np.bincount(place, np.concatenate(changes)).cumsum()
-        fall = np.cumsum(sales[:-1] * np.diff(marginal))
-        return marginal, at_low.max(axis=0).sum() - np.append(0, fall), sales
-
 
 class LadderPrice(Pricing):
     """The announced price is any rung, and each upsell price a rung within the caps below it.
@@ -395,8 +372,7 @@ def _chosen(options: Floats, choice: Ints) -> Floats:
 
 def runs(lengths: Ints) -> tuple[Ints, Ints]:
     """For runs of these lengths, laid end to end: each entry's run, and its place within that."""
-    run = np.repeat(np.arange(lengths.size), lengths)
-    return run, np.arange(run.size) - (lengths.cumsum() - lengths)[run]
+    return np.repeat(np.arange(lengths.size), lengths), ranges(0, lengths)
 
 
 def split(points: Floats, cell: Ints, parts: Floats) -> Floats:
