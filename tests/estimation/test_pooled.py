@@ -191,6 +191,14 @@ def test_a_season_may_be_given_by_its_last_day(tmp_path):
             fit(sales=DAYS, **options)
 
 
+def test_a_very_large_history_is_fitted_from_its_last_two_years(monkeypatch):
+    monkeypatch.setattr("upsell_mdp.estimation.screening._MOST_ROWS", 150)
+    weeks = DAYS.assign(date=pd.date_range(MONDAY, periods=168, freq="7D"))
+    result = fit(sales=weeks)
+    assert len(result.sales()) == 105 and said(result, "only its last 2 years")
+    assert len(fit(sales=weeks, season="repeats").sales()) == 168
+
+
 def test_one_product_takes_an_ending():
     (rule,) = fit(sales=DAYS, ending=0.95).problem.constraints
     assert rule.limits.ladder == (10.95, 11.95, 12.95, 13.95, 14.95, 15.95)

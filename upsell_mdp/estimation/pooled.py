@@ -62,6 +62,8 @@ class PooledFit:
             keys = keys | {"days": _days_until(settings.until, start, history)}
         self._reviews = templates.reviews(keys)
         self.first_day = day_text(start) if history.is_dated else None
+        if not settings.repeats:
+            history = screening.recent(history)
         is_open = screening.open_weekdays(history)
         if not is_open.all():
             history = history.rows(is_open[history.day % 7])

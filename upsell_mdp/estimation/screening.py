@@ -32,6 +32,7 @@ _FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
 _EXACT = 1e-4  # the share of a control's variance that may be left, when another term explains it
 _WOBBLE = 0.1  # the most that coupons move a log price by, from one period to the next
 _GAP, _WIDEST = 3, 12  # in such moves: the gap that parts two bands of prices, and a band's width
+_MOST_ROWS, _RECENT_YEARS = 500_000, 2  # of a history with more rows, only so many years count
 _MANY = 30  # units that are no matter of chance
 _MOSTLY = 0.75
 _OUTCOME = re.compile(
@@ -110,6 +111,18 @@ def _is_outcome(history: History, values: Floats) -> bool:
         _, with_units, with_takings = np.corrcoef([values, units, units * history.price])[0]
     is_part = np.mean(values <= units) > 0.95 and np.mean(values % 1 == 0) > 0.95
     return bool(max(with_units, with_takings) > 0.98 or (is_part and with_units > 0.7))
+
+
+def recent(history: History) -> History:
+    """A very large `history` without its oldest years, which say little of the season ahead."""
+    is_recent = history.day > history.day.max() - _RECENT_YEARS * 365
+    if len(history.day) <= _MOST_ROWS or is_recent.all():
+        return history
+    warn(
+        f"The history has {len(history.day):,} rows, so only its last {_RECENT_YEARS} years are "
+        f"fitted, from {day_text(history.day[is_recent].min())}."
+    )
+    return history.rows(is_recent)
 
 
 def without_gifts(history: History) -> History:
