@@ -17,16 +17,11 @@ _TOPICS = {
         ("solving", "solution", "model.decision"),
     ),
     "analysis": (
-        "Simulating, comparing and checking",
+        "Simulating, comparing, checking and sweeping",
         "upsell_mdp",
         ("analysis",),
     ),
-    "fitting": ("Fitting", "upsell_mdp", ("estimation",)),
-    "experiments": (
-        "Sweeps and reports",
-        "upsell_mdp",
-        ("analysis.sweeps", "analysis.study", "retail"),
-    ),
+    "fitting": ("Plans, fits and reports", "upsell_mdp", ("estimation", "retail")),
     "rules": (
         "Rules of your own",
         "upsell_mdp",
