@@ -15,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -50,7 +50,7 @@ Branches = list[tuple[Hashable, float]]
 _PRICES = {"price", "discount", "net_price"}
 _OF_THE_UPSELL = {"product", "discount", "net_price"}
 _OUTCOMES = Outcome(sold=False), Outcome(sold=True)
-_COLUMNS = "periods_left", "stock", "regular_stock", "product", "price", "net_price"
+_COLUMNS = "periods_left", "stock", "regular_stock", "product", "price", "net_price", "decision"
 # The columns of `Offers` that a field follows from, unless it is a column itself.
 _SOURCES = {
     "period": ["periods_left"],
@@ -117,16 +117,20 @@ class Offers:
         self.kind, self.decisions, self._columns = kind, decisions, columns
         self._market, self._states = market, states
         self.shape = np.broadcast(*columns.values()).shape
+        arrays = [columns.get(name, 0) for name in _COLUMNS]
+        self._cursor = np.nditer(arrays, ["zerosize_ok"], order="C")
 
-    @cached_property
-    def _by_cell(self) -> dict[str, Any]:
-        return dict(zip(self._columns, np.broadcast_arrays(*self._columns.values()), strict=True))
+    def _row(self, cell: int) -> list[Any]:
+        """One offer's entry in each of the `_COLUMNS`."""
+        self._cursor.iterindex = cell
+        return list(map(np.ndarray.item, self._cursor.value))
 
     def fields(self, cell: int) -> dict[str, Any]:
         """Those of one offer."""
-        periods_left, stock, state, *terms = [self._by_cell[x].item(cell) for x in _COLUMNS]
-        states = self._states
-        regular = {name: states.regular_stock_in(state, name) for name in states.regular_stock}
+        periods_left, stock, state, *terms, _ = self._row(cell)
+        regular = {}
+        for name in self._states.regular_stock:
+            regular[name] = self._states.regular_stock_in(state, name)
         return offer_fields(self._market, periods_left, stock, regular, *terms)
 
     def plain(self, cell: int) -> Offer:
@@ -135,7 +139,7 @@ class Offers:
 
     def decision(self, cell: int) -> list[Decision]:
         """The further argument of `allows_decision`; nothing for another hook."""
-        return [self.decisions[self._by_cell["decision"].item(cell)]] if self.decisions else []
+        return [self.decisions[self._row(cell)[-1]]] if self.decisions else []
 
     def varying(self, read: set[str]) -> list[Any]:
         """The columns that these fields follow from."""
@@ -172,7 +176,7 @@ def anywhere(mask: Any, shape: tuple[int, ...]) -> Any:
 
 
 class _Watched:
-    """It takes a field from `values` when that is first read, and adds the name to `read`.
+    """Stands in for a dataclass with these `values`, and adds each field that is read to `read`.
 
     To copying, comparing and `vars` it is a plain object, all of whose fields are read.
     """
@@ -181,18 +185,13 @@ class _Watched:
     _values: dict[str, Any]
     _read: set[str]
 
+    def __init_subclass__(cls) -> None:
+        for field in fields(cls._plain):
+            setattr(cls, field.name, _watched_field(field.name))
+
     def __init__(self, values: dict[str, Any], read: set[str]) -> None:
         object.__setattr__(self, "_values", values)
         object.__setattr__(self, "_read", read)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self._values:
-            kind, known = self._plain.__name__.lower(), ", ".join(self._values)
-            raise AttributeError(f"An {kind} has no {name!r}. Its fields are: {known}.")
-        self._read.add(name)
-        value = self._values[name]
-        object.__setattr__(self, name, value)
-        return value
 
     @property  # type: ignore[misc]
     def __class__(self) -> Any:
@@ -207,8 +206,19 @@ class _Watched:
         return self._plain, tuple(vars(self).values())
 
 
+def _watched_field(name: str) -> property:
+    def read(watched: _Watched) -> Any:
+        watched._read.add(name)
+        return watched._values[name]
+
+    return property(read)
+
+
 class _WatchedOffer(_Watched, Offer):
     _plain = Offer
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"An offer has no {name!r}. Its fields are: {', '.join(FIELDS)}.")
 
 
 class _WatchedOutcome(_Watched, Outcome):
@@ -218,14 +228,11 @@ class _WatchedOutcome(_Watched, Outcome):
     """
 
     _plain = Outcome
+    _is_unique: bool
 
     def __init__(self, sold: bool, read: set[str]) -> None:
         super().__init__({"sold": sold, "units": int(sold)}, read)
         object.__setattr__(self, "_is_unique", "hash" in read)
-
-    @property
-    def units(self) -> Any:
-        return vars(self)["units"]
 
     def __copy__(self, *memo: Any) -> Outcome:
         return self
@@ -497,8 +504,7 @@ def _unless_priced(ask: Callable[[Offer], Any], offer: Offer) -> Any:
         if not read & _PRICES:
             raise
     finally:
-        for name in read:  # so that whoever watches `offer` knows of them
-            getattr(offer, name)
+        getattr(offer, "_read", read).update(read)  # for whoever watches `offer` itself
     return None if read & _PRICES else answer
 
 

@@ -33,6 +33,7 @@ from upsell_mdp.model.market import Market, deliveries
 from upsell_mdp.model.problem import Problem
 
 GRAIN = 2.0**-52  # multiples of it add up without rounding, as long as the sum is at most 2
+_FEW = 1000  # numbers that are sorted in no time
 _EXACT_UNITS, _EXACT_UNITS_WITH_BELIEF = 2000, 100  # a larger stock is kept on a grid of levels
 _FEWEST_LEVELS, _MOST_LEVELS = 400, 1500  # of that grid
 _FEW_REVIEWS = 9  # the fewest levels serve for so many
@@ -55,17 +56,21 @@ def coded(*columns: Any) -> Ints:
     The numbers have the order of the combinations, with gaps.
     """
     code: Any = 0
+    bound = 1
     for column in columns:
-        column = _ranks(column) if column.dtype.kind == "f" else column.astype(np.int64)
-        column -= column.min()
-        code = code * (column.max() + 1) + column
-        if code.max() > 2**30:  # numbered afresh, so that the next product cannot overflow
-            code = _ranks(code)
+        if column.dtype.kind == "f" or column.size <= _FEW:
+            digit, base = _ranks(column), column.size
+        else:  # many whole numbers are quicker to shift than to sort
+            digit = np.subtract(column, column.min(), dtype=np.int64)
+            base = int(digit.max()) + 1
+        code, bound = code * base + digit, bound * base
+        if bound > 2**30:  # numbered afresh, so that the next product cannot overflow
+            code, bound = _ranks(code), code.size
     return code
 
 
 def _ranks(values: Any) -> Ints:
-    return np.sort(values, axis=None).searchsorted(values)
+    return np.sort(values.ravel()).searchsorted(values)
 
 
 def distinct(*columns: Any) -> tuple[Ints, Ints]:
@@ -358,8 +363,9 @@ class States:
         """
         if not self.regular_stock:
             return np.ones(state.shape, dtype=bool), state % self.inventories
-        columns = [True, *(self.on_sale(state, product) for product in products)]
-        on_sale = np.concatenate([np.broadcast_to(each, state.shape) for each in columns], axis=-1)
+        on_sale = np.ones((*state.shape[:-1], 1 + len(products)), dtype=bool)
+        for audience, product in enumerate(products, 1):
+            on_sale[..., audience] = self.on_sale(state[..., 0], product)
         return on_sale, state % self.inventories - on_sale * [0, *map(self.stride, products)]
 
     def successor(self, inventory: Any, memory: Any, sold: Any, delivered: int = 0) -> Ints:

@@ -216,9 +216,8 @@ def _among(amount: Any, values: Sequence[float] | None, slack: Any) -> Any:
     if values is None:
         return np.True_
     padded = np.array([*values, math.inf])
-    return (
-        padded[np.minimum(np.searchsorted(padded, amount - slack), len(values))] <= amount + slack
-    )
+    next_up = padded.take(padded.searchsorted(amount - slack), mode="clip")
+    return next_up <= amount + slack
 
 
 def limits_record(limits: Limits) -> dict[str, Any]:
