@@ -169,6 +169,8 @@ def build_arrays(
 ) -> "Arrays":
     """The MDP that the array solvers solve. For a static formulation, the one at its best prices.
 
+    A range, coupled or not, is one MDP on the products' joint states, with dynamic prices.
+
     Args:
         problem: As in `solve`.
         formulation: As in `solve`.
@@ -189,6 +191,12 @@ def build_arrays(
     solver = find_solver(DEFAULT)
     assert isinstance(solver, ArraySolver)
     steps = price_step, static_price_step
+    if require_problem(problem).items[1:] or any(each.price_ladder for each in problem.regular):
+        from upsell_mdp.solution.assortment import arrays_of_range
+
+        encoding = "auto" if encoding == "joint" else encoding
+        first = Task(problem.alone(0), find_formulation(formulation), *steps, encoding=encoding)
+        return arrays_of_range(problem, first)
     task = Task(problem, find_formulation(formulation), *steps, encoding=encoding)
     if Trait.PARAMETERS in task.traits:
         task = run_solver(task, solver).task or task

@@ -10,7 +10,6 @@ The law (see `laws`) computes the first two lines, and gives a row for each stat
 action. `Arrays` holds the result for every period, and `save_arrays` exports it.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -180,7 +179,7 @@ def fixed_loss(amount: float, later: Floats) -> float:
     return amount
 
 
-class Encoding(ABC):
+class Encoding:
     """One way to write a problem as arrays. A subclass says which actions there are.
 
     As it stands here a period is one step, the MDP's states are the problem's own, and each memory
@@ -255,9 +254,9 @@ class Encoding(ABC):
         """The same for the Lagrangian of the constraints in expectation."""
         return type(self)(self.problem.relaxed(multipliers))
 
-    @abstractmethod
     def choose(self, periods_left: int) -> Chosen:
-        """The actions of one period."""
+        """The actions of one period, for `build`."""
+        raise NotImplementedError
 
     def build(self, periods_left: int) -> Phase:
         """The arrays for one period. Action a is the a-th of each group's list, if it has one."""
@@ -330,6 +329,17 @@ class Encoding(ABC):
         group = np.arange(states.size) // states.inventories % groups
         return phase.indices.reshape(-1, columns), policy[: states.size].T * groups + group
 
+    def season(self) -> tuple[Ints, int, Floats]:
+        """Each period's phase, the opening state, and the last values of the problem's states."""
+        problem = self.problem
+        salvage = salvage_payoff(problem.market, problem.states.stocks)
+        return problem.schedule(), problem.states.start, salvage
+
+    def memories(self) -> list[Mapping[str, Any]]:
+        """For each state but an end state, what the rules remember."""
+        states = self.problem.states
+        return [states.memories[each] for each in self.origins() // states.inventories]
+
     def origins(self) -> Ints:
         """For each state but an end state, one of the problem's own that leads to it."""
         return np.arange(self.problem.states.size)
@@ -370,6 +380,8 @@ class Arrays(Listing):
       fall between the price and the upsell. Set the problem's `discount_factor` instead.
     - "reviews" may have dropped actions, and has periods of many days, in one step or two.
 
+    A range is always "joint". Its labels go by product, as in `stock_coat` and `offer_shirt`.
+
     Attributes:
         encoding: "joint", "efficient", "stages" or "reviews".
         start: The opening state.
@@ -382,14 +394,13 @@ class Arrays(Listing):
 
     def __init__(self, encoding: Encoding) -> None:
         require_memory(encoding.memory, encoding.description, encoding.advice)
-        self.source, problem = encoding, encoding.problem
+        self.source = encoding
         self.encoding: str = encoding.name
         self.steps_per_period: int = encoding.steps
-        self.schedule: Ints = problem.schedule()
+        self.schedule, self.start, salvage = encoding.season()
         self.steps: int = encoding.steps * len(self.schedule)
-        self.start: int = problem.states.start
         self.terminal: Floats = np.zeros(encoding.states)
-        self.terminal[: problem.states.size] = salvage_payoff(problem.market, problem.states.stocks)
+        self.terminal[: len(salvage)] = salvage
         self.phases: int = int(self.schedule.max()) + 1
         self._built: dict[int, Phase] = {}
 
@@ -457,10 +468,9 @@ class Arrays(Listing):
         """A row for each state, with the value of each constraint's memory as the rule made it."""
         import pandas as pd
 
-        states = self.source.problem.states
-        table = pd.DataFrame(list(states.memories), index=range(len(states.memories)), dtype=object)
-        origins = np.pad(self.source.origins(), (0, self.source.end_states))
-        return table.iloc[origins // states.inventories].reset_index(drop=True)
+        rows = self.source.memories()
+        rows += rows[: self.source.end_states]
+        return pd.DataFrame(rows, index=range(len(rows)), dtype=object)
 
     @property
     def actions(self) -> "pd.DataFrame":

@@ -1,18 +1,19 @@
-"""`solve` for a range: one product at a time or, if the products are coupled, all together."""
+"""`solve` for a range: each product on its own, but for those that are coupled."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import repeat
 from typing import Any
 
-from upsell_mdp.errors import InputError, UnsupportedError, suggestion
+from upsell_mdp.errors import InputError, UnsupportedError, suggestion, warn
+from upsell_mdp.mdp.arrays import Arrays
 from upsell_mdp.model.cautions import fit_warnings
 from upsell_mdp.model.formulation import find_formulation
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.solution import (
     DECOMPOSITION,
     EXACT,
-    AnySolution,
     RangeSolution,
     Solution,
     assembled,
@@ -20,8 +21,8 @@ from upsell_mdp.solution.solution import (
 from upsell_mdp.solution.summary import merged_warnings
 from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.assortment.joint import COUPLED
-from upsell_mdp.solvers.assortment.methods import in_parallel, solve_coupled
-from upsell_mdp.solvers.assortment.policy import valuation_in
+from upsell_mdp.solvers.assortment.methods import in_parallel, joint_mdp, solve_coupled
+from upsell_mdp.solvers.assortment.policy import Grouped, groups, valuation_in
 from upsell_mdp.solvers.solver import DEFAULT, AnySolver, Task, find_solver
 
 _IS_EXACT = {"auto": None, EXACT: True, DECOMPOSITION: False}
@@ -33,7 +34,7 @@ def solve_assortment(
     solver: AnySolver | None,
     method: str,
     **options: Any,
-) -> AnySolution:
+) -> Any:
     """The solution of a range. Its warnings are recorded but not issued.
 
     Args:
@@ -46,6 +47,12 @@ def solve_assortment(
     if method not in _IS_EXACT:
         raise InputError(f'There is no method "{method}". {suggestion(method, _IS_EXACT)}')
     named = None if solver is None else find_solver(solver)
+    if problem.is_coupled and len(apart := groups(problem)) > 1:
+        found = [
+            solve_assortment(x, solve_task, named, method if x.is_coupled else "auto", **options)
+            for x in apart
+        ]
+        return _joined(problem, found)
     tasks = [Task(problem.alone(j), **options) for j in range(len(problem.items))]
     if not problem.is_coupled:
         parts = in_parallel(solve_task, tasks, repeat(named))
@@ -65,14 +72,37 @@ def solve_assortment(
             f"that moves.\nUse an array solver, such as --solver {DEFAULT}."
         )
     _require_plain(tasks[0])
-    policy, details, notes = solve_coupled(problem, tasks, chosen, _IS_EXACT[method])
+    policy, is_exact, details, notes = solve_coupled(problem, tasks, chosen, _IS_EXACT[method])
     warnings = *merged_warnings(problem, notes), *fit_warnings(problem, ())
-    method = DECOMPOSITION if "upper_bound" in details else EXACT
+    method = EXACT if is_exact else DECOMPOSITION
     return RangeSolution(problem, chosen.name, method, policy, warnings, details)
 
 
+def _joined(problem: Problem, found: Sequence[RangeSolution]) -> RangeSolution:
+    """The solution of a range, from those of its `groups`. Their errors are independent."""
+    details: dict[str, Any] = {"groups": len(found)}
+    method = EXACT
+    if any(each.method == DECOMPOSITION for each in found):
+        method = DECOMPOSITION
+        details["standard_error"] = math.hypot(*(each.standard_error for each in found))
+    details["upper_bound"] = sum(each.upper_bound for each in found)
+    details["own_grid"] = any(each.details.get("own_grid") for each in found)
+    solver = ", ".join(dict.fromkeys(each.solver for each in found))
+    warnings = tuple(dict.fromkeys(note for each in found for note in each.warnings))
+    policy = Grouped(problem, [each.policy for each in found])
+    return RangeSolution(problem, solver, method, policy, warnings, details, groups=tuple(found))
+
+
+def arrays_of_range(problem: Problem, first: Task) -> Arrays:
+    """`build_arrays` for a range. The options are those of the `first` product's task."""
+    _require_plain(first)
+    joint, notes = joint_mdp(problem, first.price_step)
+    warn(merged_warnings(problem, notes))
+    return Arrays(joint)
+
+
 def _require_plain(task: Task) -> None:
-    """Refuse the options that coupled products do not take."""
+    """Refuse the options that a range does not take as a whole."""
     is_dynamic = type(task.formulation) is type(find_formulation("dpdd"))
     given = {
         f"the formulation {task.formulation.name}": not is_dynamic,
@@ -82,6 +112,6 @@ def _require_plain(task: Task) -> None:
     }
     if refused := " or ".join(filter(given.get, given)):
         raise UnsupportedError(
-            f"{COUPLED.name} does not take {refused}.\nLeave that out, or offer each regular "
-            "product's buyers one product, at a fixed regular price."
+            f"{COUPLED.name} does not take {refused}.\nLeave that out, or take each product "
+            "on its own: `problem.alone(j)` is product j with its buyers to itself."
         )

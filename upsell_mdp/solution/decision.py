@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,46 +12,13 @@ from upsell_mdp.checks import name_key, require_memory
 from upsell_mdp.display import Listing, money, situation
 from upsell_mdp.dtypes import Ints
 from upsell_mdp.errors import InfeasibleError, InputError, suggestion
-from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.lookup import Question, Record, dict_of
 from upsell_mdp.solution.summary import merged_warnings, objective
-from upsell_mdp.solvers.assortment.policy import AssortmentPolicy
+from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Terms, state_columns
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from upsell_mdp.solvers.assortment.joint import JointPolicy
-
-
-class _Terms(NamedTuple):
-    """The fields of a `RangeDecision`, with an array over some states for each product."""
-
-    prices: dict[str, Any]
-    offers: dict[str, Any]
-    discounts: dict[str, Any]
-    regular_prices: dict[str, Any]
-
-    @classmethod
-    def of(cls, policy: AssortmentPolicy, periods_left: int, state: Ints) -> "_Terms":
-        problem, terms = policy.problem, cls({}, {}, {}, {})
-        rungs, products = policy.actions(periods_left, state, exact=True)
-        for each, rung in zip(problem.regular, rungs.T, strict=True):
-            terms.offers[each.name], terms.discounts[each.name] = np.full((2, len(state)), None)
-            if each.price_ladder:
-                terms.regular_prices[each.name] = np.take(each.rungs, rung)
-        for j, (item, states, actions) in enumerate(
-            zip(problem.items, policy.states, products, strict=True)
-        ):
-            own, (price, *upsell) = state[:, j], actions.offers[actions.choice].T
-            has_stock = states.stock_in(own) > 0
-            terms.prices[item.name] = np.where(has_stock, price, np.nan)
-            for k, net in zip(problem.audiences(j), upsell, strict=True):
-                name = problem.regular[k].name
-                made = has_stock & states.on_sale(own, name) & (net != NO_OFFER)
-                terms.offers[name][made] = item.name
-                terms.discounts[name][made] = np.round(price - net, 10)[made]
-        return terms
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,7 +70,7 @@ class RangeDecision(Listing):
             raise InfeasibleError(
                 "The constraints cannot be kept from that state. The policy never gets there."
             )
-        terms = _Terms.of(policy, periods_left, state[None])
+        terms = Terms.in_states(policy, periods_left, state[None])
         prices, offers, discounts, regular = ({k: x.item() for k, x in t.items()} for t in terms)
         units = dict(zip(prices, stock, strict=True))
         days = float(problem.season.time_left(periods_left)) if problem.days else None
@@ -121,7 +88,7 @@ class RangeDecision(Listing):
 
     def terms(self) -> dict[str, Any]:
         """The prices, offers and discounts as plain data."""
-        return {key: dict(getattr(self, key)) for key in _Terms._fields}
+        return {key: dict(getattr(self, key)) for key in Terms._fields}
 
     def to_dict(self) -> dict[str, Any]:
         """What `decide --json` prints."""
@@ -182,38 +149,32 @@ class RangeDecision(Listing):
         return [*self.lines(), (f"Expected {self._objective} from here", money(self.value))]
 
 
-def joint_table(policy: "JointPolicy") -> "pd.DataFrame":
+def joint_table(policy: AssortmentPolicy) -> "pd.DataFrame":
     """A row for each period, and each joint state from which the constraints can be kept."""
     import pandas as pd
 
     problem, tables = policy.problem, []
-    cells = policy.values.size * (4 * len(problem.products) + 2)
+    states = min(math.prod(each.size for each in policy.states), 1e150)
+    cells = states * (problem.periods + 1) * (4 * len(problem.products) + 2)
     require_memory(40.0 * cells, "The policy table", "Use the price sheet, or `decide`.")
     for periods_left in range(problem.periods, 0, -1):
-        values = policy.values[periods_left]
+        values = policy.table(periods_left)
         state = np.argwhere(feasible := np.isfinite(values))
-        terms = _Terms.of(policy, periods_left, state)
         table: dict[str, Any] = {"periods_left": np.full(len(state), periods_left)}
-        for item, states, own in zip(problem.items, policy.states, state.T, strict=True):
-            table |= {f"{key}_{item.name}": each for key, each in states.columns(own).items()}
-        for name, offers in terms.offers.items():
-            if name in terms.regular_prices:
-                table[f"price_{name}"] = terms.regular_prices[name]
-            table[f"offer_{name}"] = offers
-            table[f"discount_{name}"] = terms.discounts[name].astype(float)
-        table |= {f"price_{name}": each for name, each in terms.prices.items()}
+        table |= state_columns(problem, policy.states, state)
+        table |= Terms.in_states(policy, periods_left, state).columns()
         tables.append({**table, "value": values[feasible]})
     return pd.DataFrame({key: np.concatenate([x[key] for x in tables]) for key in tables[0]})
 
 
 def look_up(
-    policy: AssortmentPolicy, parts: Sequence[Record], asked: Question
+    policy: AssortmentPolicy, parts: Sequence[Record | None], asked: Question
 ) -> tuple[int, Ints, list[int], list[str]]:
     """`Question.answer` for every product: the periods left, the state, the stocks, and warnings.
 
     Args:
         policy: A range's policy.
-        parts: Its products' own solutions, if it has them.
+        parts: For each product, its own solution if it has one.
         asked: The arguments of `RangeSolution.decide`, which go by product.
     """
     problem, memory = policy.problem, dict_of("memory", asked.memory)
@@ -233,9 +194,8 @@ def look_up(
     period, notes = asked.period(problem)
     state, stock, own_notes = [], [], []
     for j, (name, states) in enumerate(zip(names, policy.states, strict=True)):
-        alone, chances = (
-            (parts[j].problem, parts[j]._chances) if parts else (problem.alone(j), None)
-        )
+        part = parts[j]
+        alone, chances = (part.problem, part._chances) if part else (problem.alone(j), None)
         own = {field: each.get(name) for field, each in given.items()}
         on_hand = {each.name: regular[each.name] for each in alone.regular if each.name in regular}
         question = Question(period, regular_stock=on_hand, least=asked.least, **own)

@@ -46,6 +46,8 @@ def evaluate(policy: AnyPolicy, problem: Problem | None = None) -> float:
         194.32
     """
     bound = bind(policy, problem)
+    if isinstance(policy, AnySolution) and policy.groups and bound is policy.policy:
+        return sum(map(evaluate, policy.groups))
     kept = _known_to_keep(policy, bound.problem)
     if not isinstance(bound, Separate):
         revenue = exact_totals(bound, is_given=not kept).revenue

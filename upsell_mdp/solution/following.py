@@ -9,6 +9,7 @@ joint states are few, `written_out` makes a table of it, and `audit_range` check
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ from upsell_mdp.solvers.assortment.policy import (
 )
 
 _KEYS = "prices", "offers", "discounts", "regular_prices"
+_OF_SHOPPERS = {Trait.LEARNING, Trait.REGULAR_STOCK}  # coupled products would have them in common
 _STATES_SHOWN = 6  # products, in a message
 
 
@@ -124,12 +126,14 @@ class Following(AssortmentPolicy):
         self.problem = problem = policy.problem
         self._policy = policy
         self.followers: list[Any] = []
+        shared = np.logical_or(problem.contested(), [len(x.rungs) > 1 for x in problem.regular])
+        self._is_coupled = [shared[problem.audiences(j)].any() for j in range(len(problem.items))]
         for j, own in enumerate(policy.states):
             alone = problem.alone(j)
             market, rules = Market.of(alone), rules_to_follow(policy, alone.constraints)
-            if problem.is_coupled:
+            if self._is_coupled[j]:
                 traits = grouped(market_traits(market, own))
-                COUPLED.require({key: x for key, x in traits.items() if key != Trait.DELIVERIES})
+                COUPLED.require({key: traits[key] for key in _OF_SHOPPERS & traits.keys()})
             if auditing:
                 self.followers.append(Auditor(own, market, alone.constraints))
             else:
@@ -147,8 +151,8 @@ class Following(AssortmentPolicy):
         for follower, (own, memory), actions in zip(self.followers, split, wanted, strict=True):
             now = Period(periods_left, memory, own, actions.offers[actions.choice])
             products.append(actions._replace(effects=follower.effects(now, actions.effects)))
-            if self.problem.is_coupled:
-                valuation_in(products[-1].effects)  # refuses a rule that changes the traffic
+        for each in compress(products, self._is_coupled):
+            valuation_in(each.effects)  # refuses a rule that changes the traffic
         return AssortmentActions(rungs, products)
 
 

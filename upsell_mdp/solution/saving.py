@@ -6,6 +6,7 @@ amounts, and arrays that are the same for all audiences. Version 3 added `lotter
 belief, deliveries, noise, and the rules' demand and amounts by units.
 
 A range's file holds the tables of its joint policy, or else each product's own file as bytes.
+Version 2 of it added deliveries and regular stock to the joint states, and the files of `groups`.
 """
 
 import ast
@@ -14,6 +15,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -38,14 +40,14 @@ from upsell_mdp.model.problem_file import (
 from upsell_mdp.solution.lookup import Record
 from upsell_mdp.solvers.assortment.joint import JointPolicy
 from upsell_mdp.solvers.assortment.look_ahead import LookAhead, Options
-from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Separate, Totals
+from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Grouped, Separate, Totals
 from upsell_mdp.solvers.assortment.relaxation import Relaxation
 from upsell_mdp.solvers.evaluation import PolicyStep
 from upsell_mdp.solvers.first_order.solver import restored_result
 from upsell_mdp.solvers.solver import SolverResult, Step, Values
 
 PRODUCT, RANGE = "upsell-mdp solution", "upsell-mdp range"
-VERSIONS = {PRODUCT: 3, RANGE: 1}
+VERSIONS = {PRODUCT: 3, RANGE: 2}
 """The version of each format that is written. All earlier ones are read."""
 
 _DAMAGE = (  # what a file that is not whole can raise
@@ -147,12 +149,16 @@ def _range_file(solution: Any) -> Any:
     arrays: dict[str, Any] = {}
     fields = {name: getattr(solution, name) for name in ("solver", "method", "warnings", "details")}
     header: dict[str, Any] = {"fields": fields}
+    if solution.groups:
+        arrays = {f"group_{n}": _range_file(each) for n, each in enumerate(solution.groups)}
+        return _file(RANGE, solution.problem, header, arrays)
     if isinstance(policy, JointPolicy):
         arrays.update(rungs=policy.rungs, values=policy.values.reshape(len(policy.values), -1))
         header.update(
             effects=[list(each.tables) for each in policy.products],
             memories=list(map(_memory_texts, policy.states)),
             levels=[each.levels for each in policy.states],
+            regular_stock=[dict(each.regular_stock) for each in policy.states],
         )
         for j, own in enumerate(policy.products):
             arrays |= {f"offers_{j}": own.distinct_offers, f"choice_{j}": own.choice}
@@ -257,7 +263,10 @@ def _restored_range(problem: Problem, header: Any, arrays: Any) -> dict[str, Any
         raise ValueError("its problem is no range")
     items, fields, parts = range(len(problem.items)), header["fields"], []
     policy: AssortmentPolicy
-    if "values" in arrays:
+    groups = [_read(io.BytesIO(each)) for key, each in arrays.items() if key.startswith("group_")]
+    if groups:
+        policy = Grouped(problem, [each["policy"] for each in groups])
+    elif "values" in arrays:
         products = [_joint_product(problem, j, header, arrays) for j in items]
         policy = JointPolicy(problem, products, arrays["rungs"], arrays["values"])
     else:
@@ -268,13 +277,18 @@ def _restored_range(problem: Problem, header: Any, arrays: Any) -> dict[str, Any
             own, margins = header["totals"]
             policy = LookAhead(Relaxation(problem), policy, options, Totals(own, np.array(margins)))
     restored = {"problem": problem, "policy": policy, "warnings": tuple(fields["warnings"])}
-    return {**fields, **restored, "parts": [] if problem.is_coupled else parts}
+    return {**fields, **restored, "groups": groups, "parts": [] if problem.is_coupled else parts}
 
 
 def _joint_product(problem: Problem, item: int, header: Any, arrays: Any) -> StoredPolicy:
     levels = _tuples(header["levels"][item]) if "levels" in header else None
-    states = States(
-        problem.items[item].stock, {}, _memories(header["memories"][item]), levels=levels
+    regular_stock = header["regular_stock"][item] if "regular_stock" in header else {}
+    states = replace(
+        States.of(problem.alone(item)),
+        regular_stock=regular_stock,
+        ample_stock={},
+        memories=_memories(header["memories"][item]),
+        levels=levels,
     )
     keys = enumerate(header["effects"][item])
     tables = {tuple(key): arrays[f"effects_{item}_{n}"] for n, key in keys}

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from upsell_mdp.display import Finding, Listing, count, money
+from upsell_mdp.display import FAILS, Finding, Listing, count, money
 from upsell_mdp.errors import InfeasibleError, UnsupportedError, warn
 from upsell_mdp.files import PathLike
 from upsell_mdp.mdp.policy import Policy
@@ -27,7 +27,7 @@ from upsell_mdp.solution.audit import audit, breaches, of_all_products
 from upsell_mdp.solution.decision import RangeDecision, joint_table, look_up
 from upsell_mdp.solution.lookup import Question, Record
 from upsell_mdp.solution.tabulation import result_of, risk_details
-from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Separate
+from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Grouped, Separate
 from upsell_mdp.solvers.evaluation import value_of_stock
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ class AnySolution(Listing):
     details: Mapping[str, Any]
     policy: AssortmentPolicy
     parts: tuple["Solution", ...]
+    groups: tuple["RangeSolution", ...] = ()
     expected_revenue: float
 
     @property
@@ -118,6 +119,9 @@ class AnySolution(Listing):
             UnsupportedError: If it was loaded from a file, without the code of a constraint.
             TooLargeError: If coupled products have too many joint states.
         """
+        if self.groups:
+            findings = [each.audit() for each in self.groups]
+            return next((each for each in findings if each.status == FAILS), findings[0])
         if not self.parts:
             from upsell_mdp.solution.following import audit_range
 
@@ -139,6 +143,10 @@ class AnySolution(Listing):
         """
         from upsell_mdp.solution.saving import write_solution
 
+        if self.method == SIMULATED:
+            raise UnsupportedError(
+                "A simulated policy has no tables to save. Make it again instead."
+            )
         write_solution(self, path)
 
     def _reported(self) -> dict[str, Any]:
@@ -421,6 +429,7 @@ class RangeSolution(AnySolution):
         warnings: The caveats that were issued with it, one of each kind.
         details: What the method reports.
         parts: Each product's own `Solution`, unless the products are coupled.
+        groups: Where only some are coupled: the solutions of the parts that share no buyers.
     """
 
     problem: Problem
@@ -430,6 +439,7 @@ class RangeSolution(AnySolution):
     warnings: tuple[str, ...]
     details: Mapping[str, Any]
     parts: tuple[Solution, ...] = ()
+    groups: tuple["RangeSolution", ...] = ()
 
     @property
     def formulation(self) -> Formulation:
@@ -458,8 +468,19 @@ class RangeSolution(AnySolution):
         if self.parts:
             assert isinstance(policy, Separate)
             return sum((each.expected_revenue for each in self.parts), float(policy.margins.sum()))
+        if self.groups:
+            return sum(each.expected_revenue for each in self.groups)
+        if self.method == SIMULATED and "expected_revenue" in self.details:
+            return self.details["expected_revenue"]
         value = policy.value(self.problem.periods, policy.start)
         return policy.totals().revenue if math.isnan(value) else value
+
+    @cached_property
+    def _own_solutions(self) -> Sequence[Solution | None]:
+        """For each product, its own solution; None if it is coupled."""
+        if isinstance(self.policy, Grouped):
+            return self.policy.in_order(each._own_solutions for each in self.groups)
+        return self.parts or [None] * len(self.problem.items)
 
     @cached_property
     def opening(self) -> RangeDecision:
@@ -498,7 +519,7 @@ class RangeSolution(AnySolution):
         asked = Question(
             periods_left, days_left, stock, regular_stock, memory, price, forecast_so_far
         )
-        period, state, units, notes = look_up(self.policy, self.parts, asked)
+        period, state, units, notes = look_up(self.policy, self._own_solutions, asked)
         decision = RangeDecision.of(self.problem, self.policy, period, state, units)
         warn(notes)
         return decision
@@ -516,7 +537,7 @@ class RangeSolution(AnySolution):
         """
         self._require_exact("values only the opening state")
         asked = Question(periods_left, stock=stock, least=0, **state)
-        period, found, units, notes = look_up(self.policy, self.parts, asked)
+        period, found, units, notes = look_up(self.policy, self._own_solutions, asked)
         if self.parts:
             own = (x._opening_notes(period, s) for x, s in zip(self.parts, found, strict=True))
             notes += summary.merged_warnings(self.problem, own)
@@ -564,7 +585,7 @@ class RangeSolution(AnySolution):
         if not self.parts:
             if periods_left is not None or stock is not None:
                 raise UnsupportedError("Coupled products have one table. Filter its rows instead.")
-            return joint_table(self.policy)  # type: ignore[arg-type]
+            return joint_table(self.policy)
         chosen = [None if each is None else list(each) for each in (periods_left, stock)]
         own = {x.problem.promotional.name: x.to_frame(*chosen) for x in self.parts}
         return pd.concat(own, names=["product"]).reset_index(0).reset_index(drop=True)
@@ -602,7 +623,9 @@ class RangeSolution(AnySolution):
             if self.policy.policies:
                 how = "one fixed assignment did best"
             revenue = f"{revenue} ({how})"
-        if self.method == DECOMPOSITION:
+        if self.method == DECOMPOSITION or (
+            self.upper_bound > self.expected_revenue and not self.parts
+        ):
             gap = (self.upper_bound - self.expected_revenue) / max(abs(self.upper_bound), 0.01)
             bound = {"Upper bound": f"{money(self.upper_bound)} (the policy is within {gap:.2%})"}
         lines = summary.revenue_rows(self.problem, revenue, self.details) | bound
@@ -662,8 +685,11 @@ def load_solution(path: PathLike) -> Solution:
     """
     from upsell_mdp.solution.saving import read_solution
 
-    found = read_solution(path)
+    return _solution(read_solution(path))
+
+
+def _solution(found: Record | dict[str, Any]) -> Any:
     if isinstance(found, Record):
         return Solution(**vars(found))
-    found["parts"] = tuple(Solution(**vars(each)) for each in found["parts"])
-    return RangeSolution(**found)  # type: ignore[return-value]
+    inner = {key: tuple(map(_solution, found[key])) for key in ("parts", "groups")}
+    return RangeSolution(**found | inner)

@@ -12,7 +12,7 @@ moves, and every other one does what it does when nobody comes.
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ from upsell_mdp.checks import SECONDS_PER_OPERATION, Cost, require_memory
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InfeasibleError, TooLargeError, UnsupportedError
-from upsell_mdp.mdp.arrays import Block, assemble
+from upsell_mdp.mdp.arrays import Block, Encoding, Phase, assemble
 from upsell_mdp.mdp.discrete import DiscreteProblem, Discretisation
 from upsell_mdp.mdp.laws import (
     Law,
@@ -48,16 +48,19 @@ from upsell_mdp.solvers.assortment.policy import (
     AssortmentActions,
     AssortmentPolicy,
     Margins,
+    Terms,
     Totals,
+    state_columns,
     valuation_in,
 )
 from upsell_mdp.solvers.evaluation import money_in, value_of_stock
 from upsell_mdp.solvers.solver import Task
 
 COUPLED = FastPath(
-    "A range with shared buyers or a regular price that moves",
+    "A range that is solved as a whole, as with shared buyers or a regular price that moves,",
     {*MARKET, *LIMITS, *RULES, Trait.REVIEWS, Trait.DEMAND, Trait.NAMED_OFFERS, Trait.STOCK_GRID}
-    - {Trait.EXPECTATION, Trait.EXPECTATIONS},
+    - {Trait.EXPECTATION, Trait.EXPECTATIONS}
+    | {Trait.DELIVERIES, Trait.NOISE},
 )
 """What a product may have, if it is coupled to others."""
 
@@ -120,8 +123,11 @@ class JointLaw:
             return 1.0 + len(self.states)
         length = 1.0
         for states, market in zip(self.states, self.markets, strict=True):
-            likely_sales = 13 * math.sqrt(market.offer_rates().sum()) + 6
-            length *= min(len(states.stock_levels) / 2 + 1, likely_sales)
+            demand, levels = market.offer_rates().sum(), len(states.stock_levels)
+            likely_sales = 13 * math.sqrt(demand * (1 + demand * market.demand_noise**2)) + 6
+            if states.levels:
+                likely_sales = 2 + likely_sales * levels / states.stock
+            length = min(length * min(levels / 2 + 1, likely_sales), 1e150)
         return length
 
     def require_exact(self, is_given: bool = True) -> None:
@@ -288,6 +294,9 @@ class JointPolicy(AssortmentPolicy):
     def totals(self) -> Totals:
         return exact_totals(self)
 
+    def table(self, periods_left: int) -> Floats:
+        return self.values[periods_left]
+
     def _defined(self, periods_left: int) -> tuple[Ints, Ints, AssortmentActions]:
         """The states that have a finite value, as numbers and by product, and their actions."""
         finite = np.isfinite(self.values[periods_left])
@@ -324,34 +333,73 @@ class JointPolicy(AssortmentPolicy):
         return float(mean.revenue - premium * aversion / g)
 
 
-class JointMDP:
+class JointMDP(Encoding):
     """The arrays of an assortment, from its `products` on their grids.
 
+    An action is a row of rungs and one of each product's own. The last state is an end state.
+
     Attributes:
-        states: The number of joint states.
-        actions: A bound on the number of joint actions.
-        entries: About how many entries the matrices of the whole season have.
+        law: The law on the joint states.
+        actions: A bound on the number of joint actions, which is known before they are listed.
+        entries: About how many entries the matrices of one period have.
+        runs: The stretches of periods with the same arrays. Their ends are in periods left.
         cost: What the guard on size sees.
     """
 
+    name = "joint"
+
     def __init__(self, problem: Problem, products: Sequence[DiscreteProblem]) -> None:
-        self._problem, self._products = problem, products
-        self._law = law = JointLaw(problem, [each.states for each in products])
-        periods = problem.periods
-        # A *run* is a stretch of periods with the same arrays. Its ends are in periods left.
+        self._problem, self._products, periods = problem, products, problem.periods
+        self.law = law = JointLaw(problem, [each.states for each in products])
         labels = [each.schedule() for each in products]
         if any(each.price_ladder for each in problem.regular):
             margins = map(law.margins.of_period, range(periods, 0, -1))
             labels.append(labelled(np.array(list(margins)), 1))
-        changes = np.flatnonzero(np.diff(labels).any(axis=0)) + 1
-        self._runs = list(itertools.pairwise([0, *(periods - changes[::-1]).tolist(), periods]))
+        self._schedule = labelled(np.transpose(labels), 1)
+        changes = np.flatnonzero(np.diff(self._schedule)) + 1
+        self.runs = list(itertools.pairwise([0, *(periods - changes[::-1]).tolist(), periods]))
 
-        self.states, self.actions = float(min(law.size, 1e150)), self._most_actions()
+        self.states, self.end_states, self.actions = law.size + 1, 1, self._most_actions()
+        states = float(min(law.size, 1e150))
         # A row also has a start and a reward, and an empty matrix is as large as 125 entries.
-        one_run = self.actions * (self.states * (law.row_length + 3) + 125)
-        self.entries = one_run * len(self._runs)
-        tables = self.states * (60 * law.row_length + 40 * periods * len(products))
-        self.cost = Cost(12 * one_run + tables, one_run * periods * SECONDS_PER_OPERATION / 2)
+        self.entries = self.actions * (states * (law.row_length + 3) + 125)
+        tables = states * (60 * law.row_length + 40 * periods * len(products))
+        seconds = self.entries * periods * SECONDS_PER_OPERATION / 2
+        self.cost = Cost(12 * self.entries + tables, seconds)
+
+    @property
+    def memory(self) -> float:
+        return self.cost.memory
+
+    @property
+    def description(self) -> str:
+        return (
+            f"One exact MDP for the range, with {min(self.law.size, 1e150):.3g} states and about "
+            f"{self.actions:.3g} actions,"
+        )
+
+    @property
+    def advice(self) -> str:
+        return (
+            "Use short price ladders or a larger --price-step, fewer products or less stock. "
+            "`simulate` values a policy on a range of any size."
+        )
+
+    def season(self) -> tuple[Ints, int, Floats]:
+        start = np.ravel_multi_index([each.start for each in self.law.states], self.law.shape)
+        return self._schedule, int(start), self.law.salvage().sum(axis=0)
+
+    def state_labels(self) -> dict[str, Any]:
+        return state_columns(self._problem, self.law.states, self._state)
+
+    def memories(self) -> list[Mapping[str, Any]]:
+        rows: list[Any] = [{} for _ in self._state]
+        for item, states, own in zip(
+            self._problem.items, self.law.states, self._state.T, strict=True
+        ):
+            for row, number in zip(rows, own // states.inventories, strict=True):
+                row |= {f"{key}_{item.name}": x for key, x in states.memories[number].items()}
+        return rows
 
     def _most_actions(self) -> float:
         """The product of all prices and rungs, and of the options that each audience has."""
@@ -374,41 +422,59 @@ class JointMDP:
         Raises:
             InfeasibleError: If no policy keeps the constraints.
         """
-        problem, size = self._problem, self._law.size
-        state = self._law.own_states(np.arange(size))
-        own = [each.action_set.actions() for each in self._products]
-        joint = self._compatible(own)
-        rungs = np.array(list(np.ndindex(*(len(x.rungs) for x in problem.regular))), np.int16)
-        values = np.zeros((problem.periods + 1, size + 1))  # discounting leads to the last state
-        values[0, :size] = self._law.salvage().sum(axis=0)
+        problem, size = self._problem, self.law.size
+        values = np.zeros((problem.periods + 1, self.states))
+        values[0, :size] = self.law.salvage().sum(axis=0)
         chosen = np.empty((problem.periods, size), dtype=int)
         with progress("Solving the range", problem.periods) as advance:
-            for done, end in self._runs:
-                steps = end - done
-                arrays = self._arrays(end, state, own, joint, rungs)
-                found, policy = checked_induction(solver, *arrays, steps, values[done])
-                values[done : end + 1], chosen[done:end] = (
-                    np.flip(found.T, 0),
-                    policy.T[::-1, :size],
-                )
-                advance(steps)
+            for done, end in self.runs:
+                arrays = self._arrays(end)
+                found, policy = checked_induction(solver, *arrays, end - done, values[done])
+                values[done : end + 1] = found.T[::-1]
+                chosen[done:end] = policy.T[::-1, :size]
+                advance(end - done)
                 del arrays  # before the next are built
-        which_rungs, which_offers = np.divmod(chosen, len(joint))
-        products = map(_stored, self._products, own, joint.T[:, which_offers], state.T)
-        result = JointPolicy(problem, list(products), rungs[which_rungs], values[:, :size])
+        which_rungs, which_offers = np.divmod(chosen, len(self._offers))
+        choices = self._offers.T[:, which_offers]
+        products = list(map(_stored, self._products, self._own, choices, self._state.T))
+        result = JointPolicy(problem, products, self._rungs[which_rungs], values[:, :size])
         if result.value(problem.periods, result.start) == -np.inf:
             raise InfeasibleError(
                 "No policy keeps every product's constraints.\nLoosen or drop a constraint."
             )
         return result
 
-    def _compatible(self, own: Sequence[Ints]) -> Ints:
-        """(actions, products): the rows of `own` that offer each audience at most one product."""
+    def build(self, periods_left: int) -> Phase:
+        """The action with row m of the rungs and row a of the A offers has the number m A + a."""
+        number = np.arange(len(self._rungs) * len(self._offers))
+        which_rungs, which_offers = np.divmod(number, len(self._offers))
+        parts = zip(self._products, self._own, self._offers[which_offers].T, strict=True)
+        products = [Actions(each.action_set.offers(own), row, {}) for each, own, row in parts]
+        terms = Terms.of(self._problem, AssortmentActions(self._rungs[which_rungs], products))
+        for offers in terms.offers.values():  # an exported file has no place for None
+            offers[:] = [each or "" for each in offers]
+        return Phase(*self._arrays(periods_left), terms.columns(), number[:, None, None])
+
+    @cached_property
+    def _state(self) -> Ints:
+        return self.law.own_states(np.arange(self.law.size))
+
+    @cached_property
+    def _own(self) -> list[Ints]:
+        return [each.action_set.actions() for each in self._products]
+
+    @cached_property
+    def _rungs(self) -> Ints:
+        return np.array(list(np.ndindex(*(len(x.rungs) for x in self._problem.regular))), np.int16)
+
+    @cached_property
+    def _offers(self) -> Ints:
+        """(actions, products): the rows of `_own` that offer each audience at most one product."""
         bits = np.array(self._problem.contested(), dtype=int)  # one for each contested audience
         bits <<= np.cumsum(bits)
         joint, taken = np.zeros((1, 0), int), np.zeros(1, int)
         for j, each in enumerate(self._products):
-            offered = each.action_set.offers(own[j])[:, 1:] != NO_OFFER
+            offered = each.action_set.offers(self._own[j])[:, 1:] != NO_OFFER
             wanted = offered @ bits[self._problem.audiences(j)]
             pairs = [
                 np.meshgrid(np.flatnonzero(taken & mask == 0), np.flatnonzero(wanted == mask))
@@ -418,19 +484,16 @@ class JointMDP:
             joint, taken = np.column_stack([joint[earlier], new]), taken[earlier] | wanted[new]
         return joint
 
-    def _arrays(
-        self, periods_left: int, state: Ints, own: Sequence[Ints], joint: Ints, every_rungs: Ints
-    ) -> tuple[list[csr_array], Floats]:
-        """The action with rungs m and row a of `joint` has the number m * len(joint) + a."""
-        law, matrices, rewards = self._law, [], []
+    def _arrays(self, periods_left: int) -> tuple[list[csr_array], Floats]:
+        law, state, joint, matrices, rewards = self.law, self._state, self._offers, [], []
         factor = discount_factor(law.markets[0], periods_left)
-        for rungs in every_rungs:
-            steps = [self._step(j, periods_left, each, rungs) for j, each in enumerate(own)]
+        for rungs in self._rungs:
+            steps = [self._step(j, periods_left, rungs) for j in range(len(self._products))]
             margin = law.margins.at_rungs(periods_left, rungs).sum()
 
             def blocks(some: Ints, steps: Any = steps, margin: float = margin) -> list[Block]:
                 count = len(some)
-                rows = (joint[some, None] * law.shape + state).reshape(-1, len(own)).T
+                rows = (joint[some, None] * law.shape + state).reshape(-1, len(steps)).T
                 reward = margin + sum(map(np.take, (each.rewards for each in steps), rows))
                 moves = law.joined([each.transitions for each in steps], rows)
                 block = Block(moves, np.reshape(reward, (count, law.size)))
@@ -442,15 +505,15 @@ class JointMDP:
             rewards.append(paid)
         return matrices, np.hstack(rewards)
 
-    def _step(self, item: int, periods_left: int, indices: Ints, rungs: Ints) -> Block:
+    def _step(self, item: int, periods_left: int, rungs: Ints) -> Block:
         """One product's rows for all its actions and states."""
-        product, indices = self._products[item], indices[:, None, None]
-        state = np.arange(product.states.size).reshape(-1, product.states.inventories)
+        product, indices = self._products[item], self._own[item][:, None, None]
+        state = product.states.by_memory
         actions = product.actions(periods_left, state, indices)
         valuation_in(actions.effects)  # refuses a rule that changes the traffic
         may_announce = product.rules.allow(periods_left, state, 0, indices[..., 0])
         allowed = may_announce & product.allows_discounts(periods_left, state, indices)
-        law, moving = self._law.of_product(item, rungs), product.moving(state, allowed)
+        law, moving = self.law.of_product(item, rungs), product.moving(state, allowed)
         step = law.step(periods_left, state, actions, moving)
         reward = np.broadcast_to(step.payoff, (len(indices), *state.shape))
         return Block.of(step.transitions, reward, allowed, product.states.stock_in(state) > 0)

@@ -32,7 +32,14 @@ from upsell_mdp.solvers.assortment.policy import (
     Separate,
     Totals,
 )
-from upsell_mdp.solvers.assortment.relaxation import Demands, Relaxation, points, without_dead_ends
+from upsell_mdp.solvers.assortment.relaxation import (
+    KEPT,
+    Demands,
+    Relaxation,
+    before_delivery,
+    points,
+    without_dead_ends,
+)
 from upsell_mdp.solvers.evaluation import itemised_step, money_in
 
 RUNS = 500  # the standard error is then about 1e-4 of a real assortment's revenue
@@ -211,8 +218,9 @@ class _Bidder:
         later = without_dead_ends(values.at(periods_left - 1), 1e6 * levels.max())
         by_memory = discount_factor(market, periods_left) * later.reshape(-1, states.inventories)
         later = np.array([np.interp(units, states.stock_levels, each) for each in by_memory])
+        later = before_delivery(market, periods_left, later)
         memory = effects[MEMORY][first, 0, 0] if MEMORY in effects else 0
-        demands = Demands(0, every[0].max(axis=1).sum() + 1e-12, _KNOTS)
+        demands = Demands(0, every[0].max(axis=1).sum() + 1e-12, _KNOTS, market.demand_noise, KEPT)
         ahead = demands.ahead(later, stock, market.holding_cost * weights.sum(), memory)
         self._in_stock, self._ahead = demands.time_in_stock(stock).T.copy(), ahead.T.copy()
         self._demands, self._row_starts = demands, _KNOTS * row[:, None]

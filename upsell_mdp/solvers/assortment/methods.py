@@ -5,35 +5,64 @@ A small assortment is one exact MDP (`joint`). A large one between reviews is de
 1. `relaxation` lets every product have any audience for a fee, and searches for the fees.
 2. The chosen solver solves each product with them, and its optimum is bounded from above.
 3. `look_ahead` makes a feasible policy from the products' values, and simulates it.
+
+Where the exact method is the only one, or is asked for, grids that the user left open are made as
+coarse as it needs them, with a warning.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from upsell_mdp.checks import SECONDS_PER_OPERATION, Cost, memory_limit, require_memory
+from upsell_mdp.checks import MAX_SECONDS, memory_limit, require_memory
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError, UnsupportedError, UpsellError
 from upsell_mdp.mdp.discrete import DiscreteProblem
 from upsell_mdp.mdp.traits import FastPath, Trait
+from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.array_solver import ArraySolver
 from upsell_mdp.solvers.assortment.joint import COUPLED, JointMDP, discretised
 from upsell_mdp.solvers.assortment.look_ahead import RUNS, LookAhead, Options
 from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Separate
-from upsell_mdp.solvers.assortment.relaxation import SPACING, Relaxation, search_fees, upper_bound
-from upsell_mdp.solvers.solver import SolverResult, Task, cautions, needless_options
+from upsell_mdp.solvers.assortment.relaxation import Relaxation, search_fees, upper_bound
+from upsell_mdp.solvers.solver import (
+    DEFAULT,
+    SolverResult,
+    Task,
+    cautions,
+    find_solver,
+    needless_options,
+)
 
 _DECOMPOSABLE = FastPath(
     "The decomposition", {*COUPLED.handles} - {Trait.DEMAND, Trait.DECISION_RULE}
 )
 _MOST_ENTRIES = 1e9  # in the season's joint matrices, for the exact method to be chosen unasked
+# The exact method's own grids are the first of these whose arrays for a period are within limits.
+_GRIDS = (
+    (60, 400),
+    (40, 280),
+    (30, 200),
+    (24, 140),
+    (19, 100),
+    (15, 80),
+    (12, 64),
+    (10, 50),
+    (8, 40),
+    (6, 30),
+)
+"""About how many prices, and how many levels of stock."""
+_OWN_GRID_ACTIONS, _OWN_GRID_ENTRIES = 50_000, 1e8
 _PRICES = 25  # with no ladder or step, the decomposition's step is at most the top price over this
+_DIGITS = 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8  # of the exact method's steps
+_STEPS = "With no price_ladder or --price-step, prices are multiples of"
 _MANY_PRODUCTS, _MANY_VALUES = 200, 200_000  # from either on, starting workers is worth its cost
 _MOST_KEPT = 4_000_000  # values that a solution keeps; its solver guards against a larger policy
 
@@ -42,8 +71,8 @@ class Answer(NamedTuple):
     """What a method found."""
 
     policy: AssortmentPolicy
+    is_exact: bool
     details: dict[str, Any]
-    """It has an "upper_bound" unless the method is exact."""
     notes: list[list[str]]
     """Each product's warnings."""
 
@@ -92,36 +121,107 @@ def solve_coupled(
         solver: What solves the arrays.
         exact: Whether to take the joint MDP, or else the decomposition.
     """
-    contested = np.array(problem.contested())
-    products = [
-        for_product(discretised, task, contested[problem.audiences(j)])
-        for j, task in enumerate(tasks)
-    ]
+    products = _discretised(problem, tasks)
     joint, refusal = JointMDP(problem, products), _why_not_decomposed(problem, products)
     notes = [needless_options(task) + cautions(task, solver) for task in tasks]
+    is_small = joint.entries * len(joint.runs) <= _MOST_ENTRIES
+    is_small &= joint.memory <= memory_limit() / 4
     if exact is None:
-        is_small = joint.entries <= _MOST_ENTRIES and joint.cost.memory <= memory_limit() / 4
         exact = is_small or refusal is not None
     if exact:
-        joint.cost.require(
-            f"One exact MDP for the range, with {joint.states:.3g} states and about "
-            f"{joint.actions:.3g} actions,",
-            "Use short price ladders or a larger --price-step, fewer products or less stock. "
-            + (refusal or "Or use --method decomposition."),
-        )
-        return Answer(joint.solve(solver), {"states": int(joint.states)}, notes)
+        coarse = tasks
+        if not is_small:
+            coarse, joint = _affordable(problem, tasks, products, joint)
+        advice = f"{joint.advice} {refusal or 'Or use --method decomposition.'}"
+        joint.cost.require(joint.description, advice)
+        details: dict[str, Any] = {"states": joint.law.size}
+        if any(losses := list(map(_what_it_loses, tasks, coarse))):
+            details["own_grid"] = True
+        # Values on a grid of stocks are a little low, so they bound nothing. The relaxation does.
+        if any(each.levels for each in joint.law.states) and not refusal:
+            details["upper_bound"] = _relaxed(problem, coarse, solver, [[] for _ in tasks])[1]
+        return Answer(joint.solve(solver), True, details, list(map(add, notes, losses)))
     if refusal:
         raise UnsupportedError(refusal)
     stepped = []
     for task, product, own in zip(tasks, products, notes, strict=True):
         step = task.price_step
         if product.grid.adaptive:
-            step = _round_step(product)
-            own.append(f"With no price_ladder or --price-step, prices are multiples of {step:g}.")
+            step = _round_step(product, _PRICES, (1, 2, 5))
+            own.append(f"{_STEPS} {step:g}.")
         stepped.append(replace(task, price_step=step))
-    policy, details = _decomposed(problem, stepped, solver, notes)
+    policy, found = _decomposed(problem, stepped, solver, notes)
     own_grid = any(each.grid.adaptive for each in products)
-    return Answer(policy, details | {"own_grid": own_grid}, notes)
+    return Answer(policy, False, found | {"own_grid": own_grid}, notes)
+
+
+def joint_mdp(
+    problem: Problem, price_step: float | None = None
+) -> tuple[JointMDP, list[list[str]]]:
+    """Any range as one MDP, on grids that it can afford. The notes say what those may lose.
+
+    Raises:
+        TooLargeError: If its arrays would not fit in memory even so.
+    """
+    items = range(len(problem.items))
+    tasks = [Task(problem.alone(j), Formulation(), price_step) for j in items]
+    products = _discretised(problem, tasks)
+    coarse, joint = _affordable(problem, tasks, products, JointMDP(problem, products))
+    require_memory(joint.memory, joint.description, joint.advice)
+    return joint, list(map(_what_it_loses, tasks, coarse))
+
+
+def _discretised(problem: Problem, tasks: Sequence[Task]) -> list[DiscreteProblem]:
+    contested = np.array(problem.contested(), bool)
+    own = (contested[problem.audiences(j)] for j in range(len(tasks)))
+    return [for_product(discretised, *each) for each in zip(tasks, own, strict=True)]
+
+
+def _affordable(
+    problem: Problem, tasks: Sequence[Task], products: Sequence[DiscreteProblem], full: JointMDP
+) -> tuple[Sequence[Task], JointMDP]:
+    """The tasks and the MDP on coarser grids, where the user set none; or else the `full` one.
+
+    That is kept if it is within the limits on size and has no grid of the package's choosing, or
+    if no coarser one is.
+    """
+
+    def fits(joint: JointMDP) -> bool:
+        is_quick = joint.actions <= _OWN_GRID_ACTIONS and joint.entries <= _OWN_GRID_ENTRIES
+        return is_quick and joint.entries * len(joint.runs) <= _MOST_ENTRIES
+
+    is_open = any(each.grid.adaptive or each.states.levels for each in products)
+    is_possible = full.memory <= memory_limit() and full.cost.seconds <= MAX_SECONDS
+    if fits(full) or (is_possible and not is_open):
+        return tasks, full
+    for prices, levels in _GRIDS:
+        coarse = []
+        for task, product in zip(tasks, products, strict=True):
+            if product.grid.adaptive:
+                task = replace(task, price_step=_round_step(product, prices, _DIGITS))
+            if problem.season.reviews and not task.stock_levels:
+                task = replace(task, stock_levels=levels)
+            coarse.append(task)
+        if math.prod(each.states.size for each in coarse) > _OWN_GRID_ENTRIES:
+            continue  # without the work of asking the rules
+        joint = JointMDP(problem, _discretised(problem, coarse))
+        if fits(joint):
+            return coarse, joint
+    return tasks, full
+
+
+def _what_it_loses(task: Task, coarse: Task) -> list[str]:
+    """A warning on a product's grids, with what they lose when it has all its buyers to itself."""
+    changes = []
+    if coarse.price_step != task.price_step:
+        changes.append(f"{_STEPS} {coarse.price_step:g}.")
+    if coarse.states.levels != task.states.levels:
+        changes.append(f"The range can afford {coarse.states.shape[-1]} levels of its stock.")
+    if not changes:
+        return []
+    best, found = (_solved(each, find_solver(DEFAULT)).revenue for each in (task, coarse))
+    loss = max(best - found, 0) / (abs(best) or 1)
+    return [f"{' '.join(changes)} On its own, the product would lose {loss:.2%} by that."]
 
 
 def _why_not_decomposed(problem: Problem, products: Sequence[DiscreteProblem]) -> str | None:
@@ -145,27 +245,32 @@ def _sees_single_sales(rule: Any) -> bool:
     return pays_for_sales or any(table.tells_apart for table in rule.tables)
 
 
-def _round_step(product: DiscreteProblem) -> float:
-    """A price step of 1, 2 or 5 times a power of ten."""
+def _round_step(product: DiscreteProblem, prices: int, digits: Sequence[float]) -> float:
+    """A step that leaves at least so many `prices`: one of the `digits` times a power of ten."""
     limits = product.grid.limits
     high = min(product.grid.useful[1], limits.max_price) or 1.0
-    wanted = min(high / _PRICES, (limits.max_price - limits.min_price) / 8 or math.inf)
+    wanted = min(high / prices, (limits.max_price - limits.min_price) / (prices // 3) or math.inf)
     power = 10.0 ** math.floor(math.log10(wanted))
-    return power * max(each for each in (1, 2, 5) if each * power <= wanted * (1 + 1e-9))
+    return power * max(each for each in digits if each * power <= wanted * (1 + 1e-9))
 
 
-def _decomposed(
+def _relaxed(
     problem: Problem, tasks: Sequence[Task], solver: ArraySolver, notes: list[list[str]]
-) -> tuple[AssortmentPolicy, dict[str, Any]]:
-    """The better of two policies, and the details. The solver's warnings are added to `notes`."""
+) -> tuple[LookAhead, float]:
+    """The look-ahead policy, and the upper bound. The solver's warnings are added to `notes`."""
     relaxation = Relaxation(problem)
+    links = sum(map(len, relaxation.streams))
+    require_memory(
+        RUNS * (2000.0 * len(tasks) + 300 * links),  # to simulate the policy
+        f"Decomposing {len(tasks):,} products with {links:,} overlaps",
+        "Split the range into departments that share few buyers.",
+    )
 
     def charged(fees: Floats) -> list[Task]:
         return [replace(x, problem=relaxation.charged(j, fees)) for j, x in enumerate(tasks)]
 
     # Any positive fee gives a product the same actions.
     action_sets = [discretised(task).action_set for task in charged(1e-9 * relaxation.has_fee)]
-    _require_capacity(relaxation, [len(each.prices) for each in action_sets])
     fees = search_fees(relaxation, action_sets)
     own_fees = [fees[:, streams] for streams in relaxation.streams]
 
@@ -177,19 +282,27 @@ def _decomposed(
     for own, result in zip(notes, results, strict=True):
         own += result.details.get("warnings", ())
     policy = LookAhead(relaxation, _separate(problem, relaxed, results), options)
+    return policy, sum(bounds) + relaxation.seller_value(fees)[0]
+
+
+def _decomposed(
+    problem: Problem, tasks: Sequence[Task], solver: ArraySolver, notes: list[list[str]]
+) -> tuple[AssortmentPolicy, dict[str, Any]]:
+    """The better of two policies, and the details."""
+    policy, bound = _relaxed(problem, tasks, solver, notes)
     estimate = policy.simulate()
     details = {
         "policy": "look-ahead",
         "standard_error": estimate.standard_error,
-        "upper_bound": sum(bounds) + relaxation.seller_value(fees)[0],
+        "upper_bound": bound,
     }
-    if relaxation.rung.any():  # a regular price moves
+    if policy.relaxation.rung.any():  # a regular price moves
         return policy, details
 
     # Where the assignment hardly needs to move, prices that are solved for it can earn more.
     winners = estimate.offered.argmax(axis=1)
     assigned = [_with_audiences_won(x, problem, j, winners) for j, x in enumerate(tasks)]
-    fixed = _separate(problem, assigned, in_parallel(_solved, assigned, solvers))
+    fixed = _separate(problem, assigned, in_parallel(_solved, assigned, [solver] * len(tasks)))
     if fixed.value(problem.periods, fixed.start) <= estimate.totals.revenue:
         return policy, details
     return fixed, details | {"policy": "fixed assignment", "standard_error": 0.0}
@@ -205,7 +318,7 @@ def _solved_and_bounded(
     task: Task, solver: ArraySolver, free: Market, fees: Floats
 ) -> tuple[SolverResult, Options, float]:
     """A product's solution and `Options`, and its bound in the `free` market with these fees."""
-    product = discretised(replace(task, stock_levels=free.stock + 2))  # the bound needs them all
+    product = discretised(replace(task, stock_levels=None))  # a small stock has a tighter bound so
     return _solved(task, solver), Options.of(product.action_set), upper_bound(product, free, fees)
 
 
@@ -221,20 +334,3 @@ def _with_audiences_won(task: Task, problem: Problem, item: int, winners: Any) -
         is_lost = contested[k] and winners[k] != item
         regular.append(each.replace(visits_per_day=0) if is_lost else each)
     return replace(task, problem=task.problem.replace(regular=regular))
-
-
-def _require_capacity(relaxation: Relaxation, prices: Sequence[int]) -> None:
-    """Refuse a decomposition that is past the limits. The bounds' tables are its largest part."""
-    products, links = len(relaxation.streams), sum(map(len, relaxation.streams))
-    memory, entries = RUNS * (2000.0 * products + 300 * links), 0.0
-    for market, count in zip(relaxation.markets, prices, strict=True):
-        demand = market.offer_rates().sum()
-        table = (demand + math.sqrt(demand) / SPACING + 50) * market.stock  # N and knots, by stock
-        memory = max(memory, 50 * table)
-        entries += table * count * market.periods * (1 + math.sqrt(demand))
-    Cost(memory, entries * SECONDS_PER_OPERATION).require(
-        f"Decomposing {products:,} products with {links:,} overlaps",
-        "Count large stocks in lots: divide every stock and all visits by 10, say, and the revenue "
-        "is then for a tenth. Or use fewer reviews or shorter ladders, or split the range into "
-        "departments that share few buyers.",
-    )

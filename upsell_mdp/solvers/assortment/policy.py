@@ -1,11 +1,13 @@
 """The policy of any solution. Its state is a row of the promotional products' own states."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from functools import cached_property, partial, reduce
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import UnsupportedError
@@ -25,6 +27,63 @@ class AssortmentActions(NamedTuple):
     """(states, regular products): each price, as an index into that product's ladder."""
     products: list[Actions]
     """Each product's offers to its own audiences; `NO_OFFER` where it is not the one offered."""
+
+
+class Terms(NamedTuple):
+    """The fields of a `RangeDecision`, with an array over some actions for each product."""
+
+    prices: dict[str, Any]
+    offers: dict[str, Any]
+    discounts: dict[str, Any]
+    regular_prices: dict[str, Any]
+
+    @classmethod
+    def of(cls, problem: Problem, actions: AssortmentActions) -> "Terms":
+        """Those of some actions. A product whose price is NaN is offered to nobody."""
+        terms, count = cls({}, {}, {}, {}), len(actions.rungs)
+        for each, rung in zip(problem.regular, actions.rungs.T, strict=True):
+            terms.offers[each.name], terms.discounts[each.name] = np.full((2, count), None)
+            if each.price_ladder:
+                terms.regular_prices[each.name] = np.take(each.rungs, rung)
+        for j, (item, own) in enumerate(zip(problem.items, actions.products, strict=True)):
+            price, *upsell = own.offers[own.choice].T
+            terms.prices[item.name] = price
+            for k, net in zip(problem.audiences(j), upsell, strict=True):
+                name, made = problem.regular[k].name, ~np.isnan(price) & (net != NO_OFFER)
+                terms.offers[name][made] = item.name
+                terms.discounts[name][made] = np.round(price - net, 10)[made]
+        return terms
+
+    @classmethod
+    def in_states(cls, policy: "AssortmentPolicy", periods_left: int, state: Ints) -> "Terms":
+        """A policy's, without the prices and offers of what is sold out."""
+        problem, (rungs, products) = policy.problem, policy.actions(periods_left, state, exact=True)
+        for j, (states, own) in enumerate(zip(policy.states, state.T, strict=True)):
+            offers = products[j].offers[products[j].choice].astype(float)
+            offers[states.stock_in(own) == 0, 0] = np.nan
+            for column, k in enumerate(problem.audiences(j), 1):
+                on_sale = states.on_sale(own, problem.regular[k].name)
+                offers[:, column] = np.where(on_sale, offers[:, column], NO_OFFER)
+            products[j] = Actions(offers, np.arange(len(own)), {})
+        return cls.of(problem, AssortmentActions(rungs, products))
+
+    def columns(self) -> dict[str, Any]:
+        """As the columns of a table."""
+        table = {}
+        for name, offers in self.offers.items():
+            if name in self.regular_prices:
+                table[f"price_{name}"] = self.regular_prices[name]
+            table[f"offer_{name}"] = offers
+            table[f"discount_{name}"] = self.discounts[name].astype(float)
+        return table | {f"price_{name}": each for name, each in self.prices.items()}
+
+
+def state_columns(problem: Problem, states: Sequence[States], state: Ints) -> dict[str, Any]:
+    """The labels of the rows of `state` (states, products), as the columns of a table."""
+    table = {}
+    for item, each, own in zip(problem.items, states, state.T, strict=True):
+        table |= {f"{key}_{item.name}": column for key, column in each.columns(own).items()}
+    return table
 
 
 class Totals(NamedTuple):
@@ -80,6 +139,10 @@ class AssortmentPolicy(ABC):
     def totals(self) -> Totals:
         """The expected revenues, costs and units of a season under a solution's policy."""
         raise NotImplementedError("`exact_totals` takes any policy.")
+
+    def table(self, periods_left: int) -> Floats:
+        """The value of every state under an exact solution's policy, with an axis a product."""
+        raise NotImplementedError
 
 
 class Separate(AssortmentPolicy):
@@ -148,6 +211,82 @@ class Separate(AssortmentPolicy):
     def totals(self) -> Totals:
         products = map(season_totals, self.policies, map(Market.of, self.alone))
         return Totals(list(products), self.margins)
+
+    def table(self, periods_left: int) -> Floats:
+        margins = Margins(self.problem).remaining(periods_left).sum()
+        return reduce(np.add.outer, [each.at(periods_left) for each in self.values], margins)
+
+
+class Grouped(AssortmentPolicy):
+    """Each of the `groups` of a problem follows a policy of its own, which loses nothing."""
+
+    def __init__(self, problem: Problem, policies: Sequence[AssortmentPolicy]) -> None:
+        self.problem, self._policies = problem, policies
+        # The numbers of each group's products, and where each product is if they stand in a row.
+        items, regular = zip(*map(partial(_numbers, problem), policies), strict=True)
+        self._items = items
+        self._item_order, self._regular_order = (np.argsort(np.hstack(x)) for x in (items, regular))
+        self.states = self.in_order([each.states for each in policies])
+
+    def in_order(self, by_group: Iterable[Sequence[Any]]) -> list[Any]:
+        """What each group has for each of its products, in the order of the problem's."""
+        in_a_row = [each for own in by_group for each in own]
+        return [in_a_row[place] for place in self._item_order]
+
+    def actions(self, periods_left: int, state: Ints, exact: bool = False) -> AssortmentActions:
+        groups = zip(self._policies, self._items, strict=True)
+        found = [policy.actions(periods_left, state[:, own], exact) for policy, own in groups]
+        rungs = np.hstack([each.rungs for each in found])[:, self._regular_order]
+        return AssortmentActions(rungs, self.in_order(each.products for each in found))
+
+    def value(self, periods_left: int, state: Ints, stock: Sequence[int] | None = None) -> float:
+        values = [
+            policy.value(periods_left, state[own], stock and [stock[j] for j in own])
+            for policy, own in zip(self._policies, self._items, strict=True)
+        ]
+        return -np.inf if -np.inf in values else sum(values)
+
+    def totals(self) -> Totals:
+        products, margins = zip(*(each.totals() for each in self._policies), strict=True)
+        return Totals(self.in_order(products), np.hstack(margins)[self._regular_order])
+
+    def table(self, periods_left: int) -> Floats:
+        tables = [each.table(periods_left) for each in self._policies]
+        return reduce(np.add.outer, tables).transpose(self._item_order)
+
+
+def _numbers(problem: Problem, group: AssortmentPolicy) -> tuple[list[int], list[int]]:
+    """The numbers in `problem` of a group's promotional products, and of its regular ones."""
+    names = {each.name for each in group.problem.products}
+    items = [j for j, each in enumerate(problem.items) if each.name in names]
+    return items, [k for k, each in enumerate(problem.regular) if each.name in names]
+
+
+def groups(problem: Problem) -> list[Problem]:
+    """The parts of a coupled range that share no buyers, each as a range.
+
+    Products are linked by the audiences that they share. All that are coupled to nothing make one
+    group. A regular product whose buyers get no offer goes with the first promotional one.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    count, size = len(problem.items), len(problem.products)
+    links = [(j, count + k) for j in range(count) for k in problem.audiences(j)]
+    links += [(0, each) for each in set(range(count, size)) - {node for _, node in links}]
+    graph = csr_array((np.ones(len(links)), np.transpose(links)), shape=(size, size))
+    label = connected_components(graph, directed=False)[1]
+    couples = np.logical_or(problem.contested(), [len(x.rungs) > 1 for x in problem.regular])
+    label[~np.isin(label, label[count:][couples])] = -1
+    if not np.ptp(label):
+        return [problem]
+    return [
+        problem.replace(
+            promotional=list(compress(problem.items, label[:count] == each)),
+            regular=list(compress(problem.regular, label[count:] == each)),
+            periods_per_day=problem.season.periods_per_day,
+        )
+        for each in np.unique(label)
+    ]
 
 
 def purchase_probability(product: Regular, price: Any) -> Any:

@@ -10,7 +10,7 @@ multiplier f_ti, for each of the n_ti buyers expected until the next review. The
 
 That holds for any fees f >= 0. V_j(f) is the optimum of product j alone, net of its fees, and m_ti
 is the regular product's margin from stream i. `search_fees` looks for the fees that make the right
-side least, and `upper_bound` bounds each V_j(f).
+side least. `upper_bound` bounds each V_j(f): stock by stock where it can, and else by lines.
 
 Both see an action only through its *point* (q, r): the sales and the payoff that it would bring in
 a period with endless stock. The period's demand N is Poisson with mean q. With stock y the payoff
@@ -21,6 +21,7 @@ comes only for the share u of the period for which the stock lasts, so the actio
 That is exact if the period's days are alike.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -40,6 +41,7 @@ from upsell_mdp.mdp.laws import (
 from upsell_mdp.mdp.policy import MEMORY
 from upsell_mdp.mdp.pruning_bound import peak_probability
 from upsell_mdp.mdp.sales import likely_demands, probabilities
+from upsell_mdp.mdp.states import distinct
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.assortment.policy import Margins, purchase_probability
@@ -126,14 +128,21 @@ class Demands:
         probability: (knots, n).
     """
 
-    def __init__(self, least: float, most: float, count: int) -> None:
-        # The knots are evenly spaced in standard deviations of N.
-        self.knots = knots = np.linspace(np.sqrt(least), np.sqrt(most), count) ** 2
-        low, high = likely_demands(knots[:, None], 0)
+    def __init__(
+        self, least: float, most: float, count: int, noise: float = 0.0, kept: float = np.inf
+    ) -> None:
+        """Of more than `kept` values of N, so many stand for their neighbours too."""
+        # The knots are evenly spaced in standard deviations of N, and so are the values kept.
+        self.knots = np.linspace(np.sqrt(least), np.sqrt(most), count) ** 2
+        means = np.maximum(self.knots[:, None], 1e-12)
+        low, high = likely_demands(means, noise**2)
         units = np.arange(low.min(), high.max() + 1)
+        if len(units) > kept:
+            roots = np.linspace(*np.sqrt(units[[0, -1]]), int(kept))
+            units = np.union1d(np.rint(roots**2).astype(int), units[:2])
         self.units: Ints = units[:, None]
-        self.probability = probabilities(knots[:, None], np.zeros(count), units)
-        self.probability *= (units >= low) & (units <= high)
+        self.probability = probabilities(means, np.full(count, noise**2), units)
+        self.probability *= np.gradient(units) * ((units >= low) & (units <= high))
         self.probability /= self.probability.sum(axis=1, keepdims=True)
 
     def place(self, sales: Floats) -> Floats:
@@ -142,7 +151,7 @@ class Demands:
 
     def time_in_stock(self, stock: Ints) -> Floats:
         """(knots, stocks): u."""
-        return self.probability @ np.minimum(stock / (self.units + 1), 1)
+        return self.probability @ np.minimum(self.units, stock) / (self.probability @ self.units)
 
     def ahead(self, later: Floats, stock: Ints, holding: float, memory: Any = 0) -> Floats:
         """(knots, stocks): E[V(max(y - N, 0))], less `holding` times the mean stock on hand.
@@ -154,6 +163,13 @@ class Demands:
             parts = np.minimum(self.units + 1, stock)
             outcomes -= holding * parts * (stock - (parts - 1) / 2) / (self.units + 1)
         return self.probability @ outcomes
+
+
+def before_delivery(market: Market, periods_left: int, values: Floats, lot: float = 1.0) -> Floats:
+    """The next period's `values` (..., stocks), by the stock that is left before any delivery."""
+    stock = np.arange(values.shape[-1])
+    delivered = round(market.deliveries.get(periods_left - 1, 0) / lot)
+    return values[..., np.minimum(stock + delivered, stock[-1])]
 
 
 def without_dead_ends(values: Floats, below: float = 0.0) -> Floats:
@@ -200,6 +216,7 @@ def _offered(gains: Floats, fees: Floats, optional: Bools) -> tuple[Floats, Bool
 # The search's effort. Any fees give a true bound, so these decide only how close it is.
 STEPS = 40  # of the subgradient method; each solves every product's coarse model once
 _FIRST_STEP, _DECAY = 0.15, 0.03  # as a share of an offer's best gain; the last step over the first
+KEPT = 1000  # values of N, wherever no bound rests on them
 _STOCK, _PRICES, _SLOPES, _KNOTS = 200, 12, 64, 96  # the size of a coarse model
 
 
@@ -242,8 +259,8 @@ class _CoarseModel:
 
     def __init__(self, market: Market, actions: ActionSet) -> None:
         self._market, self._optional = market, actions.optional
-        self._stock = np.arange(min(market.stock, _STOCK) + 1)
-        self._lot = max(market.stock / _STOCK, 1.0)
+        self._stock = np.arange(min(market.supply, _STOCK) + 1)
+        self._lot = max(market.supply / _STOCK, 1.0)
         prices = np.unique(np.linspace(0, len(actions.prices) - 1, _PRICES).round().astype(int))
         highest = actions.prices.max()
         costs = np.linspace(market.lowest_opportunity_cost, highest, _SLOPES) - market.unit_cost
@@ -256,7 +273,7 @@ class _CoarseModel:
         # The first two are (periods, actions, audiences).
         self._gains, self._sales, self._buyers = map(np.array, zip(*periods, strict=True))
         self._slopes = np.tile(costs, len(prices))
-        self._demands = Demands(0, self._sales.sum(axis=2).max(), _KNOTS)
+        self._demands = Demands(0, self._sales.sum(axis=2).max(), _KNOTS, market.demand_noise, KEPT)
         self._in_stock = self._demands.time_in_stock(self._stock)
         per_offer = self._gains.max(axis=1)[:, 1:] / np.maximum(self._buyers, 1e-300)
         self.gain_per_offer = per_offer.max(axis=0)
@@ -278,17 +295,19 @@ class _CoarseModel:
             net, offered = net[best_first[first], None], offered[best_first[first], 1:]
             paid = offered @ due[:, None] / self._lot  # it goes on after a sell-out
             holding = market.holding_cost * len(market.intervals(periods_left))
-            later = discount_factor(market, periods_left) * values[None]
-            ahead = demands.ahead(later, stock, holding)[knot]
+            later = before_delivery(market, periods_left, values, self._lot)
+            later = discount_factor(market, periods_left) * later
+            ahead = demands.ahead(later[None], stock, holding)[knot]
             q_values = (net + paid) * self._in_stock[knot] - paid + ahead
             best = q_values.argmax(axis=0)
-            values = np.where(stock, q_values.max(axis=0), 0)
+            values = np.where(stock, q_values.max(axis=0), later[0])
             policy.append((periods_left, knot[best], offered[best]))
-        mass, chances = 1.0 * (stock == stock.max()), []
+        mass, chances = 1.0 * (stock == round(market.stock / self._lot)), []
         left = np.maximum(stock - demands.units, 0).ravel()
         for periods_left, best, offered in reversed(policy):
             chances.append(present_value(market, periods_left) * mass[1:] @ offered[1:])
-            mass = np.bincount(left, (demands.probability[best].T * mass).ravel())
+            after = before_delivery(market, periods_left, stock, self._lot)[left]
+            mass = np.bincount(after, (demands.probability[best].T * mass).ravel(), len(stock))
         return np.flip(chances, 0) * self._buyers
 
 
@@ -297,31 +316,101 @@ SPACING = 0.02  # of the knots, in the square root of q
 _COSTS, _FEE_FACTORS = 200, np.append(1, 1 + np.geomspace(0.01, 4, 20))  # the c and the k to try
 
 
+_MOST_ENTRIES, _MOST_CELLS = 3e10, 4e6  # of the bound stock by stock: in all, and in one table
+_LINES = 1000
+
+
 def upper_bound(product: DiscreteProblem, market: Market, fees: Floats) -> float:
     """A bound on V_j(f) over all actions, for `fees` (periods, streams) beside the market's costs.
 
-    Every stock must be a state of the product, and its rules must read only the announcement. Where
-    a period's days differ, the offers may change every day, which can only raise the value.
+    The product's rules must read only the announcement. Where a period's days differ, the offers
+    may change every day, which can only raise the value.
     """
+    demand = max(market.offer_rates(each).sum() for each in range(1, market.periods + 1))
+    cells = (demand + math.sqrt(demand) / SPACING + 50) * market.supply  # N and knots, by stock
+    entries = cells * len(product.action_set.prices) * market.periods * (1 + math.sqrt(demand))
+    is_large = product.states.levels or cells > _MOST_CELLS or entries > _MOST_ENTRIES
+    if is_large or market.demand_noise:
+        return _bound_by_lines(product, market, fees)
+    return _bound_by_stock(product, market, fees)
+
+
+def _stretches(market: Market, periods_left: int) -> Any:
+    """A period's days in stretches within which they are alike, the last one first."""
+    days = market.intervals(periods_left)
+    is_steady = market.is_steady(periods_left) and not market.holding_cost
+    return [days] if is_steady else days[::-1, None]
+
+
+def _memory_after(product: DiscreteProblem, periods_left: int, price: int) -> Ints:
+    """For every state, the memory that follows the announcement of a price."""
+    state = np.arange(product.states.size)
+    effects = product.rules.effects(periods_left, state, np.full((len(state), 1), price))
+    return np.broadcast_to(effects.get(MEMORY, np.zeros((1, 1), int))[..., 0, 0], state.shape)
+
+
+def _bound_by_lines(product: DiscreteProblem, market: Market, fees: Floats) -> float:
+    """The bound from lines V(m, y) <= A(m, c) + c y, with m the memory, for many slopes c.
+
+    If the line holds after some days in which q u units sell, whatever the law of the demand,
+
+        V(m, y) <= (r - f - c q) u + A + c y <= max(a, 0) + A + c y,
+
+    with the a of `_Offers`. A delivery of d adds c d to A. The stock that is left is never
+    negative, so a line also holds with any higher slope. The work does not grow with the stock,
+    and the bound gets tighter as it does.
+    """
+    states, actions, state = product.states, product.action_set, np.arange(product.states.size)
+    memory, has_stock = state // states.inventories, states.stocks > 0
+    # The steepest line is still above the highest price once it has come back to the first day.
+    steepest = actions.prices.max() + market.holding_cost * market.duration
+    steepest /= max(market.discount_factor**market.duration, 1e-3)
+    slopes = np.linspace(market.salvage, max(steepest, market.salvage), _LINES)
+    heights = np.zeros((len(states.memories), _LINES))
+    for periods_left, due in enumerate(fees, 1):
+        delivered = market.deliveries.get(periods_left - 1, 0)
+        later = np.minimum.accumulate(heights + slopes * delivered, axis=1)
+        later *= discount_factor(market, periods_left)
+        gains = np.zeros((len(actions.prices), _LINES))
+        for days in _stretches(market, periods_left):
+            slopes = market.discount_factor * slopes - market.holding_cost
+            gains *= market.discount_factor
+            for price, gain in enumerate(gains):
+                offers = _Offers.of(market, actions, price, days, 1.0, slopes)
+                paid = due * market.rates[days, 1:].sum(axis=0)
+                gain += np.maximum(_offered(offers.gains, paid, actions.optional)[0], 0)
+        # A memory's line must hold at each of its stocks, and the rules may tell those apart.
+        heights = np.full(later.shape, -np.inf)
+        for price, gain in enumerate(gains):
+            after = _memory_after(product, periods_left, price)
+            allowed = product.rules.allow(periods_left, state, 0, price) | ~has_stock
+            reward = product.announcement_reward(periods_left, state, price) * has_stock * 1.0
+            rows = distinct(memory, after, reward, allowed, has_stock)[0]
+            rows = rows[allowed[rows]]
+            worth = reward[rows, None] + gain * has_stock[rows, None] + later[after[rows]]
+            np.maximum.at(heights, memory[rows], worth)
+    return float((heights[0] + slopes * states.opening_stock).min())
+
+
+def _bound_by_stock(product: DiscreteProblem, market: Market, fees: Floats) -> float:
+    """The bound by backward induction on `_bounded_step`. Every stock must be a state."""
     states, rules = product.states, product.rules
     state = np.arange(states.size)
     stock, values = states.stocks, salvage_payoff(market, states.stocks)
     for periods_left, due in enumerate(fees, 1):
-        days = market.intervals(periods_left)
-        steady = market.is_steady(periods_left) and not market.holding_cost
-        stretches = [days] if steady else days[::-1, None]
         later = without_dead_ends(values).reshape(-1, states.inventories)
+        later = before_delivery(market, periods_left, later)
         by_price = []
         for price in range(len(product.action_set.prices)):
-            effects = rules.effects(periods_left, state, np.full((states.size, 1), price))
-            after = effects.get(MEMORY, np.zeros((1, 1), int))[..., 0, 0]
+            after = _memory_after(product, periods_left, price)
             memories, row = np.unique(after, return_inverse=True)
             found = later[memories]
-            for stretch in stretches:
+            for stretch in _stretches(market, periods_left):
                 found = _bounded_step(product, market, price, stretch, due, found)
-            worth = product.announcement_reward(periods_left, state, price) + found[row, stock]
-            by_price.append(np.where(rules.allow(periods_left, state, 0, price), worth, -np.inf))
-        values = np.where(stock > 0, np.max(by_price, axis=0), 0.0)
+            reward = product.announcement_reward(periods_left, state, price) * (stock > 0)
+            allowed = rules.allow(periods_left, state, 0, price) | (stock == 0)
+            by_price.append(np.where(allowed, reward + found[row, stock], -np.inf))
+        values = np.max(by_price, axis=0)
     return float(values[states.start])
 
 
@@ -369,4 +458,4 @@ def _bounded_step(
         spread -= np.minimum(c, marginal.min(initial=np.inf))
         at_ends = np.maximum(now[0] + ahead[left], now[1] + ahead[right])
         bounds.append((at_ends + slack * (spread + own_range)).max(axis=0))
-    return np.where(stock > 0, bounds, 0.0)
+    return np.where(stock > 0, bounds, market.discount_factor * later[:, :1])
