@@ -66,6 +66,13 @@ def test_a_saved_range(method, revenue):
     assert decision.offers == {"shirt": "hat", "boots": "coat"}
 
 
+def test_a_saved_range_with_deliveries_and_groups():
+    solution = um.load_solution(FIXTURES / "range-v2-groups.npz")
+    assert len(solution.groups) == 2 and solution.problem.items[0].deliveries
+    assert um.evaluate(solution) == pytest.approx(solution.expected_revenue, rel=1e-9)
+    assert um.solve(solution.problem).opening.terms() == solution.opening.terms()
+
+
 @pytest.mark.parametrize("name", EXPECTED)
 def test_problem_files_round_trip(name, tmp_path):
     um.save_problem(reference(name), tmp_path / "copy.toml", comment="Two\nlines")

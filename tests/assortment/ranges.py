@@ -20,6 +20,31 @@ def scaled(problem, factor):
     return problem.replace(promotional=items, regular=regular)
 
 
+def changed(problem, item, **changes):
+    """With some keys of one promotional product changed."""
+    items = list(problem.items)
+    items[item] = items[item].replace(**changes)
+    return problem.replace(promotional=items)
+
+
+def apart(name="two-products-weekly", **changes):
+    """A reference range in which each audience can be offered only one product."""
+    problem = reference(name)
+    shirt, boots = problem.regular
+    shirt = shirt.replace(overlap={"hat": shirt.overlap["hat"]})
+    boots = boots.replace(overlap={"coat": boots.overlap["coat"]})
+    return problem.replace(regular=[shirt, boots], **changes)
+
+
+def with_a_stranger(problem, **changes):
+    """With a third product between the two, which has an audience of its own."""
+    coat, hat = problem.items
+    belt = problem.regular[0]
+    belt = belt.replace(name="belt", overlap={"scarf": belt.overlap["coat"]})
+    scarf = coat.replace(name="scarf", stock=2, deliveries=(), **changes)
+    return problem.replace(promotional=[coat, scarf, hat], regular=[belt, *problem.regular])
+
+
 def random_range(seed):
     """Two products with their own ladders, costs and rules, small enough to solve exactly."""
     rng = np.random.default_rng(seed)

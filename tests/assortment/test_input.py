@@ -79,7 +79,7 @@ def test_a_products_constraints_displace_the_problems_and_are_saved(tmp_path):
         ("solve --constraint min_sell_through=0.5", "min_sell_through"),
         ("solve --method decomposition --constraint max_discounted_products=1", "max_discounted"),
         ("solve --method decomposition --out table.csv", "no table of all states"),
-        ("export --out arrays.npz", "one promotional product"),
+        ("export --formulation spsd --out arrays.npz", "the formulation spsd"),
         ("update --sales range.csv", "one promotional product"),
     ],
 )
@@ -89,28 +89,37 @@ def test_what_does_not_carry_over_is_refused_by_name(cli, arguments, said):
     assert said in printed and "Traceback" not in printed
 
 
-def test_functions_for_one_product_refuse_a_range():
-    solution = um.solve(problem := reference("regular-price"))
-    for call in (
-        lambda: um.evaluate(lambda stock: 49, problem),
-        lambda: um.heuristic(problem, "fluid-price"),
-        lambda: um.plots.price(solution),
-        lambda: um.Market.of(problem),
-    ):
-        with pytest.raises(um.UnsupportedError, match="regular price"):
-            call()
+def test_a_market_holds_one_product_at_fixed_regular_prices():
+    with pytest.raises(um.UnsupportedError, match="regular price"):
+        um.Market.of(reference("regular-price"))
 
 
 def test_a_range_too_large_for_either_method_says_what_to_change():
     problem = um.load_example("clearance-20")
     with pytest.raises(um.TooLargeError, match="needs review_days"):
         um.solve(problem.replace(review_days=None))
-    with pytest.raises(um.TooLargeError, match="in lots"):
-        um.solve(
-            problem.replace(
-                promotional=[x.replace(stock=9000, visits_per_day=5000) for x in problem.items]
-            )
-        )
+    with pytest.raises(um.TooLargeError, match="--method decomposition"):
+        um.solve(problem, method="exact")
+
+
+@pytest.mark.parametrize("sheet", ["sheet.csv", "sheet.xlsx"])
+@pytest.mark.parametrize("form", ["range", "list of one", "one"])
+def test_decide_reads_its_own_sheet_with_padded_codes(cli, tmp_path, sheet, form):
+    problem = reference("two-products-weekly").constrained(uf.MarkdownOnly())
+    items = [x.replace(name=f"00{n}") for n, x in enumerate(problem.items, 7)]
+    given = {"range": items, "list of one": items[:1], "one": items[0].replace(constraints=())}
+    rows = problem.regular[0].overlap["coat"]
+    overlap = rows if form == "one" else {x.name: rows for x in given[form]}
+    regular = [problem.regular[0].replace(name="0010", overlap=overlap)]
+    problem = problem.replace(promotional=given[form], regular=regular)
+    um.solve(problem).save(tmp_path / "saved.npz")
+    stock = [each for x in problem.items for each in ("--stock", f"{x.name}=2")]
+    decide = "decide", tmp_path / "saved.npz", "--days-left", "14", "--json"
+    first = cli(*decide, *stock, "--out", tmp_path / sheet)
+    again = cli(*decide, "--stock", tmp_path / sheet)
+    assert again["stock"] == (2 if form == "one" else {x.name: 2 for x in problem.items})
+    assert all(again.get(key) == first.get(key) for key in ("price", "prices", "discounts"))
+    assert ("marginal_value" in again) == (form != "range")
 
 
 def test_from_solve_to_the_next_reviews_sheet(cli):

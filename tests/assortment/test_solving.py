@@ -7,7 +7,8 @@ import pytest
 
 import upsell_formulations as uf
 import upsell_mdp as um
-from tests.assortment.ranges import random_range, reference, scaled
+from tests.assortment import enumeration
+from tests.assortment.ranges import changed, random_range, reference, scaled, with_a_stranger
 from tests.markets import REFERENCE
 from upsell_mdp.solvers.assortment.joint import discretised
 from upsell_mdp.solvers.assortment.relaxation import upper_bound
@@ -205,3 +206,85 @@ def test_coupled_products_take_a_stock_grid(method, tmp_path):
         assert solution.value(1, 47) == pytest.approx(full.value(1, 47), rel=2e-3)
     else:
         assert solution.upper_bound >= full.expected_revenue
+
+
+SMALL = changed(changed(reference("two-products-weekly"), 0, stock=3), 1, stock=2)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        changed(SMALL, 1, stock=1, deliveries=[{"day": 15, "units": 2}]),
+        changed(SMALL, 0, stock=0, deliveries=[{"day": 8, "units": 2}]),
+        SMALL.replace(demand_noise=0.6),
+        changed(reference("two-products"), 1, stock=1, deliveries=[{"period": 6, "units": 1}]),
+    ],
+    ids=["delivery", "no opening stock", "noise", "one shopper"],
+)
+def test_coupled_products_take_deliveries_and_noise(problem):
+    ladders = {"coat": [55, 75], "hat": [39, 55]}
+    items = [x.replace(constraints={"price_ladder": ladders[x.name]}) for x in problem.items]
+    problem = problem.replace(promotional=items)
+    every = list(enumeration.all_terms(problem, ladders))
+    best, exact = enumeration.value(problem, lambda *_: every), um.solve(problem)
+    assert exact.expected_revenue == pytest.approx(best, rel=1e-8)
+    assert agrees(um.simulate(exact, runs=3000), exact)
+    if problem.days:
+        relaxed = um.solve(problem, method="decomposition")
+        assert 0.97 * best < um.evaluate(relaxed) <= best + 1e-6 <= relaxed.upper_bound < 1.3 * best
+        assert agrees(um.simulate(relaxed, runs=3000), relaxed)
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_either_bound_holds_with_a_delivery(seed, noise):
+    """With noise the bound is by lines. Here the stock is large enough for that to be tight."""
+    alone = random_range(seed).alone(0)
+    delivery = [{"day": 7, "units": 30}] if seed % 2 else []
+    visits = np.multiply(alone.promotional.visits_per_day, 40).tolist()
+    item = alone.promotional.replace(stock=50, visits_per_day=visits, deliveries=delivery)
+    task = um.Task(alone.replace(promotional=item, demand_noise=noise), uf.DPDD())
+    fees = np.zeros((3, len(alone.regular)))
+    bound = upper_bound(discretised(task), task.market, fees)
+    assert 1 <= bound / um.solve(task.problem).expected_revenue < 1.08
+
+
+def test_coupled_products_take_a_large_stock_by_both_methods():
+    problem = scaled(reference("two-products-weekly"), 15_000)
+    problem = changed(problem, 1, stock=50_000, deliveries=[{"day": 8, "units": 25_000}])
+    exact, relaxed = (um.solve(problem, method=each) for each in ("exact", "decomposition"))
+    assert any("levels of its stock" in each for each in exact.warnings)
+    for each in exact, relaxed:
+        assert each.expected_revenue == pytest.approx(exact.expected_revenue, rel=5e-3)
+        assert exact.expected_revenue < each.upper_bound < 1.04 * exact.expected_revenue
+        assert um.simulate(each, runs=4).mean == pytest.approx(each.expected_revenue, rel=5e-3)
+
+
+def test_a_small_range_without_ladders_gets_a_grid_that_it_can_afford():
+    ladders = reference("two-products").replace(horizon=15)
+    ladders = changed(ladders, 0, stock=3)
+    solution = um.solve(ladders.replace(constraints=[]))
+    assert solution.method == "exact" and solution.details["states"] == 16
+    assert any("multiples of" in each and "would lose 0." in each for each in solution.warnings)
+    assert solution.expected_revenue > um.solve(ladders).expected_revenue
+
+
+@pytest.mark.parametrize("method", ["exact", "decomposition"])
+def test_a_product_that_shares_no_buyers_is_solved_apart(method, tmp_path):
+    pair = reference("two-products-weekly")
+    problem = with_a_stranger(pair, forecast_error=0.3 * (method != "exact"))
+    um.solve(problem, method=method).save(tmp_path / "range.npz")
+    solution = um.load_solution(tmp_path / "range.npz")
+    both, scarf = um.solve(pair, method=method), um.solve(problem.alone(1))
+    total = both.expected_revenue + scarf.expected_revenue
+    assert (solution.expected_revenue, solution.breakdown.total) == pytest.approx((total, total))
+    assert um.evaluate(solution) == pytest.approx(um.evaluate(both) + scarf.expected_revenue)
+    assert agrees(um.simulate(solution, runs=3000), solution)
+    assert solution.audit().status == "holds"
+    decision = solution.decide(1, {"coat": 1, "scarf": 2, "hat": 4})
+    assert decision.prices == both.decide(1, {"coat": 1, "hat": 4}).prices | {
+        "scarf": scarf.decide(1, 2).price
+    }
+    if method == "exact":
+        state = "periods_left == 1 and stock_coat == 1 and stock_scarf == 2 and stock_hat == 4"
+        assert solution.to_frame().query(state)["value"].item() == pytest.approx(decision.value)

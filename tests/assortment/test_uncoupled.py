@@ -9,16 +9,7 @@ import pytest
 
 import upsell_formulations as uf
 import upsell_mdp as um
-from tests.assortment.ranges import reference, scaled
-
-
-def apart(name="two-products-weekly", **changes):
-    """A reference range in which each audience can be offered only one product."""
-    problem = reference(name)
-    shirt, boots = problem.regular
-    shirt = shirt.replace(overlap={"hat": shirt.overlap["hat"]})
-    boots = boots.replace(overlap={"coat": boots.overlap["coat"]})
-    return problem.replace(regular=[shirt, boots], **changes)
+from tests.assortment.ranges import apart, reference, scaled
 
 
 def listed(problem):
@@ -138,8 +129,8 @@ def test_in_another_market_products_are_matched_by_name():
     )
     with pytest.raises(um.InputError, match='lacks "hat"'):
         um.evaluate(solution.parts[0], other)
-    with pytest.raises(um.UnsupportedError, match="only in its own problem"):
-        um.evaluate(solution, reference("two-products-weekly"))
+    shared = um.evaluate(solution, reference("two-products-weekly"))  # the offers stay as they were
+    assert shared == pytest.approx(solution.expected_revenue)
 
 
 def test_an_audit_names_the_product():

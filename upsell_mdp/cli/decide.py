@@ -1,10 +1,13 @@
 import ast
+import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import click
 
 from upsell_mdp.cli import common
+from upsell_mdp.display import Listing, money, situation
 from upsell_mdp.tables.writing import write_table
 
 
@@ -40,8 +43,8 @@ def state_options(command: common.Command) -> common.Command:
     multiple=True,
     required=True,
     metavar="[PRODUCT=]N|TABLE",
-    help="Promotional units on hand. For a range, one for each product, or a table with the "
-    "columns product, stock and optionally price.",
+    help="Promotional units on hand, for each product; or a table, such as the last sheet, with "
+    "the columns product, stock and optionally price.",
 )
 @click.option("--days-left", type=float, help="Days left, today included.")
 @click.option("--periods-left", type=int, help="Periods left, this one included.")
@@ -52,10 +55,12 @@ def state_options(command: common.Command) -> common.Command:
     callback=common.by_product(click.FLOAT),
     help="The price now, for a rule such as markdown_only.",
 )
-@click.option("--out", type=common.OutputPath(), help="For a range: write the terms as a sheet.")
+@click.option("--out", type=common.OutputPath(), help="Write the terms as a sheet.")
 @click.option(
     "--forecast-so-far",
-    type=float,
+    multiple=True,
+    metavar="[PRODUCT=]UNITS",
+    callback=common.by_product(click.FLOAT),
     help="With a forecast_error: the units that the forecast expected at the terms held so far.",
 )
 @state_options
@@ -69,35 +74,72 @@ def command(
     SAVED comes from `solve --out FILE.npz`. Nothing is solved again. Without a time left, the
     answer is for the start of the season.
     """
-    from upsell_mdp.cli.advice import Advice
-    from upsell_mdp.solution.solution import Solution, load_solution
+    from upsell_mdp.solution.solution import EXACT, RangeSolution, load_solution
 
     encoding = state.pop("encoding")
-    if isinstance(state["price"], list):
-        state["price"] = common.single("--price", state["price"])
+    for key in "price", "forecast_so_far":
+        if isinstance(state[key], list):
+            state[key] = common.single(f"--{key.replace('_', '-')}", state[key])
     is_table = len(stock) == 1 and "=" not in stock[0] and Path(stock[0]).suffix[1:2].isalpha()
     if encoding and not is_table:
         raise click.UsageError("--encoding is for a table given as --stock.")
-    units = None if is_table else _units(stock)
+    state["stock"] = None if is_table else _units(stock)
     solution: Any = load_solution(saved)
-    if isinstance(solution, Solution):
-        if out or not isinstance(units, int) or isinstance(state["price"], dict):
-            raise click.UsageError(
-                f"{saved} is for one product. Give --stock and --price as numbers, and no --out."
-            )
-        return common.show(Advice(solution, stock=units, **state), as_json)
-    for name in ("regular_stock", "forecast_so_far"):
-        if state.pop(name):
-            raise click.UsageError(f"A range takes no --{name.replace('_', '-')}.")
-    common.require_distinct([saved, *map(Path, stock)], [out] if out else [])
+    problem, written = solution.problem, [out] if out else []
+    common.require_distinct([saved, *map(Path, stock)], written)
     if is_table:
-        units, state["price"] = _from_table(stock[0], state["price"], solution.problem, encoding)
-    if len(solution.problem.items) > 1:
+        state["stock"], state["price"] = _from_table(stock[0], state["price"], problem, encoding)
+    if len(problem.items) > 1:
         state["memory"] = _memories(state["memory"])
-    decision = solution.decide(stock=units, **state)
+
+    # A lone product has advice of its own, and the sheet of a range of one.
+    advice = _Advice(solution.parts[0], state) if len(solution.parts) == 1 else None
+    if not problem.is_range:
+        solution = RangeSolution(problem, "", EXACT, solution.policy, (), {}, solution.parts)
+    with warnings.catch_warnings(action="ignore") if advice else nullcontext():  # they were given
+        decision = solution.decide(**state)
     if out:
         write_table(decision.to_frame(), out)
-    common.show(decision, as_json, written=[out] if out else [])
+    if advice and not problem.is_range:
+        return common.show(advice, as_json, written=written)
+    more = {k: x for k, x in advice.to_dict().items() if k not in vars(decision)} if advice else {}
+    common.show(decision, as_json, written=written, **more)
+
+
+class _Advice(Listing):
+    """One product's decision with its context, for the `state` that the options give."""
+
+    def __init__(self, solution: Any, state: dict[str, Any]) -> None:
+        from upsell_mdp.solution.decision import by_product
+        from upsell_mdp.solution.lookup import Question
+
+        self._problem = problem = solution.problem
+        name, own = problem.promotional.name, dict(state)
+        for key in "stock", "price", "forecast_so_far":
+            own[key] = by_product(key, state[key], [name]).get(name)
+        if own["stock"] is None:
+            raise click.UsageError(f'The stock of "{name}" is missing.')
+        self._decision, left = solution.decide(**own), Question(**own).period(problem)[0]
+        self._context = {
+            "value": solution.value(**own),
+            "marginal_value": solution.marginal_value(**own),
+            "stock": own["stock"],
+            "periods_left": left,
+            "days_left": float(problem.season.time_left(left)) if problem.days else None,
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `decide --json` prints."""
+        return self._decision.to_dict() | self._context
+
+    def _title(self) -> str:
+        return situation(*(self._context[key] for key in ("stock", "periods_left", "days_left")))
+
+    def _rows(self) -> list[tuple[str, str]]:
+        from upsell_mdp.solution.summary import decision_rows, objective
+
+        value = f"Expected {objective(self._problem)} from here", money(self._context["value"])
+        return [*decision_rows(self._decision, "Price", most=None), value]
 
 
 def _units(texts: tuple[str, ...]) -> Any:

@@ -182,7 +182,7 @@ def look_up(
     if len(names) == 1 and not all(isinstance(each, Mapping) for each in memory.values()):
         asked = asked._replace(memory={names[0]: memory})
     fields = "stock", "memory", "price", "forecast_so_far"
-    given = {field: _by_product(field, getattr(asked, field), names) for field in fields}
+    given = {field: by_product(field, getattr(asked, field), names) for field in fields}
     missing = [name for name in names if given["stock"].get(name) is None]
     if missing and asked.stock is not None:
         raise InputError(*(f'The stock of "{name}" is missing.' for name in missing))
@@ -210,7 +210,7 @@ def look_up(
     return period, np.array(state), stock, notes + merged_warnings(problem, own_notes)
 
 
-def _by_product(what: str, given: Any, names: list[str]) -> dict[str, Any]:
+def by_product(what: str, given: Any, names: list[str]) -> dict[str, Any]:
     """An argument by the products' own names. With one product it may be a bare value."""
     if not (isinstance(given, Mapping | None) or hasattr(given, "to_dict")):
         if len(names) > 1:

@@ -238,8 +238,8 @@ class RangeFunction(AssortmentPolicy):
             offer = offers.get(name, rivals[0] if len(rivals) == 1 else None)
             if offer is not None and (not isinstance(offer, str) or offer not in rivals):
                 raise InputError(
-                    f'buyers of "{name}" cannot be offered {checks.shown(offer)}. '
-                    f"They can be offered {', '.join([*rivals, 'or None'])}."
+                    f'buyers of "{name}" cannot be offered {offer!r}. '
+                    f"The choices are {', '.join(map(repr, [*rivals, None]))}."
                 )
             if offer is None or not stock[offer]:
                 offered.append(-1)

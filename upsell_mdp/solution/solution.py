@@ -2,15 +2,14 @@
 
 `AnySolution` has all that does not depend on the number of products. Its two views differ in how
 they are asked and how they answer: a `Solution` in plain numbers, and a `RangeSolution` by name.
+One product's look-ups of a state are those of its `Record`.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from upsell_mdp.display import FAILS, Finding, Listing, count, money
 from upsell_mdp.errors import InfeasibleError, UnsupportedError, warn
@@ -28,7 +27,6 @@ from upsell_mdp.solution.decision import RangeDecision, joint_table, look_up
 from upsell_mdp.solution.lookup import Question, Record
 from upsell_mdp.solution.tabulation import result_of, risk_details
 from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Grouped, Separate
-from upsell_mdp.solvers.evaluation import value_of_stock
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -144,9 +142,7 @@ class AnySolution(Listing):
         from upsell_mdp.solution.saving import write_solution
 
         if self.method == SIMULATED:
-            raise UnsupportedError(
-                "A simulated policy has no tables to save. Make it again instead."
-            )
+            raise UnsupportedError("A simulated policy has no tables to save.")
         write_solution(self, path)
 
     def _reported(self) -> dict[str, Any]:
@@ -223,144 +219,6 @@ class Solution(Record, AnySolution):
         from upsell_mdp.solution.sheets import followed_daily
 
         return followed_daily(self)
-
-    def decide(
-        self,
-        periods_left: int | None = None,
-        stock: int | None = None,
-        regular_stock: Mapping[str, int] | None = None,
-        *,
-        days_left: float | None = None,
-        memory: Mapping[str, Hashable] | None = None,
-        price: float | None = None,
-        forecast_so_far: float | None = None,
-    ) -> Decision:
-        """The price to announce and the discounts to offer in a state.
-
-        Whatever is left out of the state is as at the start of the season, with a warning where
-        that matters.
-
-        Args:
-            periods_left: The periods left, this one included. With `review_days`, the reviews.
-            stock: The promotional units on hand.
-            regular_stock: The units of limited regular products, by name.
-            days_left: In place of `periods_left`, for a season in days. Today counts.
-            memory: What the constraints remember, by name.
-            price: The price that is announced now, for the constraints that remember it.
-            forecast_so_far: With a `forecast_error`: the units that the forecast expected at the
-                terms held so far. By default the likeliest with this stock.
-
-        Returns:
-            The decision. Without stock its price is NaN.
-
-        Raises:
-            InputError: If the solution has no such state.
-            InfeasibleError: If the constraints cannot be kept from there.
-        """
-        asked = Question(
-            periods_left, days_left, stock, regular_stock, memory, price, forecast_so_far
-        )
-        period, state, notes = self._located(asked)
-        if not self.feasible(period, state):
-            where = self.plan.policy.states.describe(state, period)
-            cause = "The constraints cannot be kept from" if self.solver else "No terms are set for"
-            raise InfeasibleError(f"{cause} {where}. The policy never gets there.")
-        decision = self._decision(period, state)
-        warn(notes + fit_warnings(self.problem, decision.price, decision.net_prices))
-        return decision
-
-    def _located(self, asked: Question) -> tuple[int, int, list[str]]:
-        return asked.answer(self.problem, self.plan.policy.states, self._chances)
-
-    def _decision(self, period: int, state: int) -> Decision:
-        price, *discounts = self.decisions(period, np.array([state]))[0].tolist()
-        pairs = zip(self.problem.regular, discounts, strict=True)
-        return Decision(price, {r.name: None if math.isnan(d) else d for r, d in pairs})
-
-    def value(
-        self,
-        periods_left: int | None = None,
-        stock: int | None = None,
-        regular_stock: Mapping[str, int] | None = None,
-        *,
-        days_left: float | None = None,
-        memory: Mapping[str, Hashable] | None = None,
-        price: float | None = None,
-        forecast_so_far: float | None = None,
-    ) -> float:
-        """The value function, the paper's V_t(y): the expected revenue from a state to the end.
-
-        Args:
-            periods_left: As in `decide`; 0 gives the salvage.
-            stock: As in `decide`. A static price stays the one chosen for the full stock. So do
-                a formulation's parameters and the weight of a constraint in expectation, with a
-                warning at the start of the season.
-            regular_stock: As in `decide`.
-            days_left: As in `decide`.
-            memory: As in `decide`. Where a plan is drawn, the value is that of one plan.
-            price: As in `decide`.
-            forecast_so_far: As in `decide`.
-
-        Returns:
-            The value in that period's money; -inf if the constraints cannot be kept from there.
-
-        Raises:
-            InputError: If the solution has no such state.
-        """
-        asked = Question(
-            periods_left, days_left, stock, regular_stock, memory, price, forecast_so_far, least=0
-        )
-        period, state, notes = self._located(asked)
-        states = self.plan.policy.states
-        warn(notes + self._opening_notes(period, state))
-        return float(value_of_stock(self.values.at(period), states, state, stock)) + 0.0
-
-    def _opening_notes(self, period: int, state: int) -> list[str]:
-        """A warning if the season is to open with other stock than its terms were balanced for."""
-        states = self.plan.policy.states
-        chosen = self.details.get("target") or ", ".join(self.details.get("parameters", ()))
-        if not chosen or period < self.values.periods or state % states.inventories == states.start:
-            return []
-        return [
-            f"This is what the policy earns from there, and not the optimum for that opening "
-            f"stock: it was fitted to {chosen} with {states.opening_stock:,} units. Solve again "
-            "with that stock."
-        ]
-
-    def marginal_value(
-        self,
-        periods_left: int | None = None,
-        stock: int | None = None,
-        regular_stock: Mapping[str, int] | None = None,
-        *,
-        days_left: float | None = None,
-        memory: Mapping[str, Hashable] | None = None,
-        price: float | None = None,
-        forecast_so_far: float | None = None,
-    ) -> float:
-        """The opportunity cost of a unit, V_{t-1}(y) - V_{t-1}(y-1), in this period's money.
-
-        Args:
-            periods_left: As in `decide`.
-            stock: As in `decide`.
-            regular_stock: As in `decide`.
-            days_left: As in `decide`.
-            memory: As in `decide`.
-            price: As in `decide`.
-            forecast_so_far: As in `decide`.
-
-        Returns:
-            What a sale gives up, apart from the unit cost; NaN without stock, or with a belief.
-
-        Raises:
-            InputError: If the solution has no such state.
-        """
-        asked = Question(
-            periods_left, days_left, stock, regular_stock, memory, price, forecast_so_far
-        )
-        period, state, notes = self._located(asked)
-        warn(notes)
-        return float(self.marginal_values(period, np.array([state]))[0])
 
     def to_frame(
         self, periods_left: Iterable[int] | None = None, stock: Iterable[int] | None = None
@@ -521,6 +379,9 @@ class RangeSolution(AnySolution):
         )
         period, state, units, notes = look_up(self.policy, self._own_solutions, asked)
         decision = RangeDecision.of(self.problem, self.policy, period, state, units)
+        if len(self.parts) == 1:
+            asked_for = filter(math.isfinite, map(decision.upsell_price, decision.offers))
+            notes += fit_warnings(self.problem, decision.price, list(asked_for))
         warn(notes)
         return decision
 
@@ -623,9 +484,8 @@ class RangeSolution(AnySolution):
             if self.policy.policies:
                 how = "one fixed assignment did best"
             revenue = f"{revenue} ({how})"
-        if self.method == DECOMPOSITION or (
-            self.upper_bound > self.expected_revenue and not self.parts
-        ):
+        is_on_a_grid = not self.parts and self.upper_bound > self.expected_revenue
+        if self.method == DECOMPOSITION or is_on_a_grid:
             gap = (self.upper_bound - self.expected_revenue) / max(abs(self.upper_bound), 0.01)
             bound = {"Upper bound": f"{money(self.upper_bound)} (the policy is within {gap:.2%})"}
         lines = summary.revenue_rows(self.problem, revenue, self.details) | bound

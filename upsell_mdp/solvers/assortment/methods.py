@@ -46,20 +46,10 @@ _DECOMPOSABLE = FastPath(
 )
 _MOST_ENTRIES = 1e9  # in the season's joint matrices, for the exact method to be chosen unasked
 # The exact method's own grids are the first of these whose arrays for a period are within limits.
-_GRIDS = (
-    (60, 400),
-    (40, 280),
-    (30, 200),
-    (24, 140),
-    (19, 100),
-    (15, 80),
-    (12, 64),
-    (10, 50),
-    (8, 40),
-    (6, 30),
-)
-"""About how many prices, and how many levels of stock."""
-_OWN_GRID_ACTIONS, _OWN_GRID_ENTRIES = 50_000, 1e8
+_GRID_PRICES = 60, 40, 30, 24, 19, 15, 12, 10, 8, 6
+_GRID_LEVELS = 400, 280, 200, 140, 100, 80, 64, 50, 40, 30  # of stock
+_OWN_GRID_ACTIONS = 400_000  # times the periods; to build and check a matrix counts as 20 of those
+_OWN_GRID_ENTRIES = 1e8
 _PRICES = 25  # with no ladder or step, the decomposition's step is at most the top price over this
 _DIGITS = 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8  # of the exact method's steps
 _STEPS = "With no price_ladder or --price-step, prices are multiples of"
@@ -158,7 +148,7 @@ def solve_coupled(
 def joint_mdp(
     problem: Problem, price_step: float | None = None
 ) -> tuple[JointMDP, list[list[str]]]:
-    """Any range as one MDP, on grids that it can afford. The notes say what those may lose.
+    """Any range as one MDP, on grids that it can afford, and notes on what those may lose.
 
     Raises:
         TooLargeError: If its arrays would not fit in memory even so.
@@ -182,19 +172,21 @@ def _affordable(
 ) -> tuple[Sequence[Task], JointMDP]:
     """The tasks and the MDP on coarser grids, where the user set none; or else the `full` one.
 
-    That is kept if it is within the limits on size and has no grid of the package's choosing, or
-    if no coarser one is.
+    That is kept if it is within the limits on size and has no grid of the package's choosing. If
+    no grid is small enough, the coarsest is left to those limits.
     """
 
     def fits(joint: JointMDP) -> bool:
-        is_quick = joint.actions <= _OWN_GRID_ACTIONS and joint.entries <= _OWN_GRID_ENTRIES
-        return is_quick and joint.entries * len(joint.runs) <= _MOST_ENTRIES
+        has_few_actions = joint.actions * max(problem.periods, 20) <= _OWN_GRID_ACTIONS
+        is_small = joint.entries <= _OWN_GRID_ENTRIES
+        return has_few_actions and is_small and joint.entries * len(joint.runs) <= _MOST_ENTRIES
 
     is_open = any(each.grid.adaptive or each.states.levels for each in products)
     is_possible = full.memory <= memory_limit() and full.cost.seconds <= MAX_SECONDS
+    found = tasks, full
     if fits(full) or (is_possible and not is_open):
-        return tasks, full
-    for prices, levels in _GRIDS:
+        return found
+    for prices, levels in zip(_GRID_PRICES, _GRID_LEVELS, strict=True):
         coarse = []
         for task, product in zip(tasks, products, strict=True):
             if product.grid.adaptive:
@@ -204,10 +196,10 @@ def _affordable(
             coarse.append(task)
         if math.prod(each.states.size for each in coarse) > _OWN_GRID_ENTRIES:
             continue  # without the work of asking the rules
-        joint = JointMDP(problem, _discretised(problem, coarse))
-        if fits(joint):
-            return coarse, joint
-    return tasks, full
+        found = coarse, JointMDP(problem, _discretised(problem, coarse))
+        if fits(found[1]):
+            break
+    return found
 
 
 def _what_it_loses(task: Task, coarse: Task) -> list[str]:

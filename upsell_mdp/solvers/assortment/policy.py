@@ -58,14 +58,15 @@ class Terms(NamedTuple):
     def in_states(cls, policy: "AssortmentPolicy", periods_left: int, state: Ints) -> "Terms":
         """A policy's, without the prices and offers of what is sold out."""
         problem, (rungs, products) = policy.problem, policy.actions(periods_left, state, exact=True)
+        shown = []
         for j, (states, own) in enumerate(zip(policy.states, state.T, strict=True)):
             offers = products[j].offers[products[j].choice].astype(float)
             offers[states.stock_in(own) == 0, 0] = np.nan
             for column, k in enumerate(problem.audiences(j), 1):
                 on_sale = states.on_sale(own, problem.regular[k].name)
                 offers[:, column] = np.where(on_sale, offers[:, column], NO_OFFER)
-            products[j] = Actions(offers, np.arange(len(own)), {})
-        return cls.of(problem, AssortmentActions(rungs, products))
+            shown.append(Actions(offers, np.arange(len(own)), {}))
+        return cls.of(problem, AssortmentActions(rungs, shown))
 
     def columns(self) -> dict[str, Any]:
         """As the columns of a table."""
