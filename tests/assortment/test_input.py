@@ -46,7 +46,7 @@ def test_a_fault_names_its_product(part, change, said):
 @pytest.mark.parametrize(
     "part, change, said",
     [
-        ("promotional", {"deliveries": [{"day": 8, "units": 1}]}, '"hat": .*handle deliveries'),
+        ("promotional", {"forecast_error": 0.2}, '"hat": .*handle forecast_error'),
         ("regular", {"stock": 5}, 'the stock of "boots"'),
         (None, {"forecast_error": 0.3}, "cannot handle forecast_error"),
     ],

@@ -108,7 +108,7 @@ def _is_by_product(policy: Any, problem: Problem) -> bool:
     function = RangeFunction(policy, problem)
     start = [each.start for each in function.states]
     try:
-        answer = function.answer(problem.periods, start, [{}])
+        _, answer = function.answer(problem.periods, start, [{}])
     except (TypeError, AttributeError, IndexError, InputError):  # it took the stock for a number
         return False
     return isinstance(answer, Mapping | RangeDecision)
@@ -173,6 +173,8 @@ class RangeFunction(AssortmentPolicy):
         for j, item in enumerate(problem.items):
             for k in problem.audiences(j):
                 self._rivals[problem.regular[k].name].append(item.name)
+        self._only_offer = {name: own[0] for name, own in self._rivals.items() if len(own) == 1}
+        self._moving = [each.name for each in problem.regular if each.rungs[1:]]
 
     def actions(self, periods_left: int, state: Ints, exact: bool = False) -> AssortmentActions:
         return self.asked(periods_left, state, self.states)
@@ -184,16 +186,12 @@ class RangeFunction(AssortmentPolicy):
         table = []
         for numbers, own in zip(memory.tolist(), inventory.tolist(), strict=True):
             memories = [each.memories[n] for each, n in zip(states, numbers, strict=True)]
-            answer = self.answer(periods_left, own, memories)
+            stock, answer = self.answer(periods_left, own, memories)
             try:
-                table.append(self._terms(answer, self._stock(own)))
+                table.append(self._terms(answer, stock))
             except InputError as error:
-                stock = [f'"{k}" stock {n}' for k, n in self._stock(own).items()]
-                if stock[_STATES_SHOWN:]:  # then it names first those that the fault is about
-                    stock.sort(key=lambda text: text.rpartition(" stock ")[0] not in str(error))  # noqa: F821
-                    stock[_STATES_SHOWN:] = ["and others"]
-                where = f"The policy, with {periods_left} periods left, {', '.join(stock)}"
-                raise error.within(where) from None
+                where = _in_words(periods_left, stock, str(error))
+                raise error.within(f"The policy, with {where}") from None
 
         prices, offered, net, rungs = map(np.array, zip(*table, strict=True))
         products = []
@@ -203,14 +201,12 @@ class RangeFunction(AssortmentPolicy):
             products.append(Actions(np.column_stack([price, upsell]), row.ravel(), {}))
         return AssortmentActions(rungs.astype(int)[row.ravel()], products)
 
-    def _stock(self, inventory: Sequence[int]) -> dict[str, int]:
-        parts = zip(self._numbers, inventory, self.states, strict=True)
-        return {name: number % (states.stock + 1) for name, number, states in parts}
-
     def answer(self, periods_left: int, inventory: Sequence[int], memories: Sequence[Any]) -> Any:
-        """What the function returns, given each product's inventory and memory."""
+        """The stocks by name, and what the function returns, given each inventory and memory."""
         season, names = self.problem.season, self._numbers
-        known: dict[str, Any] = {"periods_left": periods_left, "stock": self._stock(inventory)}
+        parts = zip(names, inventory, self.states, strict=True)
+        stock = {name: number % (states.stock + 1) for name, number, states in parts}
+        known: dict[str, Any] = {"periods_left": periods_left, "stock": dict(stock)}
         if "days_left" in self.reads:
             known["days_left"] = float(season.time_left(periods_left)) if season.days else None
         if LAST_PRICE in self.reads:
@@ -223,7 +219,7 @@ class RangeFunction(AssortmentPolicy):
             for states, own in zip(self.states, inventory, strict=True):
                 units |= states.ample_stock
                 units |= {name: states.regular_stock_in(own, name) for name in states.regular_stock}
-        return self._function(
+        return stock, self._function(
             *map(known.get, self._positional), **{name: known[name] for name in self._named}
         )
 
@@ -233,9 +229,9 @@ class RangeFunction(AssortmentPolicy):
         price = {}
         for name, units in stock.items():  # one that is sold out needs none
             price[name] = _amount(prices.get(name), math.inf, "price of", name) if units else 0.0
-        offered, net, rungs = [], [], []
+        offered, net = [], []
         for name, rivals in self._rivals.items():
-            offer = offers.get(name, rivals[0] if len(rivals) == 1 else None)
+            offer = offers.get(name, self._only_offer.get(name))
             if offer is not None and (not isinstance(offer, str) or offer not in rivals):
                 raise InputError(
                     f'buyers of "{name}" cannot be offered {offer!r}. '
@@ -244,13 +240,15 @@ class RangeFunction(AssortmentPolicy):
             if offer is None or not stock[offer]:
                 offered.append(-1)
                 net.append(NO_OFFER)
-            else:
-                discount = discounts.get(name)
-                discount = 0.0 if discount is None else discount
-                offered.append(self._numbers[offer])
-                net.append(price[offer] - _amount(discount, price[offer], "discount after", name))
-            rungs.append(_rung(self._regular[name], regular_prices.get(name)))
-        return list(price.values()), offered, net, rungs
+                continue
+            offered.append(self._numbers[offer])
+            net.append(price[offer])
+            if (discount := discounts.get(name)) is not None:
+                net[-1] -= _amount(discount, price[offer], "discount after", name)
+        rungs = dict.fromkeys(self._regular, 0)
+        for name in *self._moving, *regular_prices:
+            rungs[name] = _rung(self._regular[name], regular_prices.get(name))
+        return list(price.values()), offered, net, list(rungs.values())
 
     def _parts(self, answer: Any) -> list[Mapping[str, Any]]:
         """The four dicts of an answer, none of which has a name that is not known."""
@@ -263,7 +261,7 @@ class RangeFunction(AssortmentPolicy):
             )
         for key in answer.keys() - _KEYS:
             raise InputError(f'its answer cannot have the key "{key}". {suggestion(key, _KEYS)}')
-        if "offers" not in answer and any(self.problem.contested()):
+        if answer.get("offers") is None and any(self.problem.contested()):
             raise InputError('"offers" is missing: which product does each audience get?')
         parts = [dict_of(key, answer.get(key)) for key in _KEYS]
         for key, part in zip(_KEYS, parts, strict=True):
@@ -274,6 +272,15 @@ class RangeFunction(AssortmentPolicy):
                     f'in its {key}, there is no {kind} product "{name}". {suggestion(name, known)}'
                 )
         return parts
+
+
+def _in_words(periods_left: int, stock: Mapping[str, int], fault: str) -> str:
+    """A state for a message. Of many products, those that the `fault` names come first."""
+    names = list(stock)
+    if names[_STATES_SHOWN:]:
+        names.sort(key=lambda name: f'"{name}"' not in fault)
+    shown = ", ".join(f'"{name}" stock {stock[name]}' for name in names[:_STATES_SHOWN])
+    return f"{periods_left} periods left, {shown}{' and others' if names[_STATES_SHOWN:] else ''}"
 
 
 def _amount(value: Any, most: float, what: str, product: str) -> float:

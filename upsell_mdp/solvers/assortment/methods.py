@@ -24,6 +24,7 @@ from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError, UnsupportedError, UpsellError
 from upsell_mdp.mdp.discrete import DiscreteProblem
 from upsell_mdp.mdp.traits import FastPath, Trait
+from upsell_mdp.model.constraint import FixedLimits, Limits
 from upsell_mdp.model.formulation import Formulation
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
@@ -32,6 +33,7 @@ from upsell_mdp.solvers.assortment.joint import COUPLED, JointMDP, discretised
 from upsell_mdp.solvers.assortment.look_ahead import RUNS, LookAhead, Options
 from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Separate
 from upsell_mdp.solvers.assortment.relaxation import Relaxation, search_fees, upper_bound
+from upsell_mdp.solvers.evaluation import occupancy
 from upsell_mdp.solvers.solver import (
     DEFAULT,
     SolverResult,
@@ -46,11 +48,12 @@ _DECOMPOSABLE = FastPath(
 )
 _MOST_ENTRIES = 1e9  # in the season's joint matrices, for the exact method to be chosen unasked
 # The exact method's own grids are the first of these whose arrays for a period are within limits.
-_GRID_PRICES = 60, 40, 30, 24, 19, 15, 12, 10, 8, 6
+_GRID_PRICES = 60, 40, 28, 20, 15, 11, 8, 6, 4, 3
 _GRID_LEVELS = 400, 280, 200, 140, 100, 80, 64, 50, 40, 30  # of stock
 _OWN_GRID_ACTIONS = 400_000  # times the periods; to build and check a matrix counts as 20 of those
 _OWN_GRID_ENTRIES = 1e8
 _PRICES = 25  # with no ladder or step, the decomposition's step is at most the top price over this
+_LIKELY = 0.01  # of the probability of the likeliest state
 _DIGITS = 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8  # of the exact method's steps
 _STEPS = "With no price_ladder or --price-step, prices are multiples of"
 _MANY_PRODUCTS, _MANY_VALUES = 200, 200_000  # from either on, starting workers is worth its cost
@@ -137,7 +140,7 @@ def solve_coupled(
     for task, product, own in zip(tasks, products, notes, strict=True):
         step = task.price_step
         if product.grid.adaptive:
-            step = _round_step(product, _PRICES, (1, 2, 5))
+            step = _round_step(product)
             own.append(f"{_STEPS} {step:g}.")
         stepped.append(replace(task, price_step=step))
     policy, found = _decomposed(problem, stepped, solver, notes)
@@ -186,20 +189,48 @@ def _affordable(
     found = tasks, full
     if fits(full) or (is_possible and not is_open):
         return found
+    fewest = _GRID_LEVELS[-1] if problem.season.reviews else math.inf
+    if math.prod(min(each.states.shape[-1], fewest) for each in products) > _OWN_GRID_ENTRIES / 100:
+        return found  # too many products for any grid
+    spans = [
+        _span(x) if own.grid.adaptive else None for x, own in zip(tasks, products, strict=True)
+    ]
     for prices, levels in zip(_GRID_PRICES, _GRID_LEVELS, strict=True):
         coarse = []
-        for task, product in zip(tasks, products, strict=True):
-            if product.grid.adaptive:
-                task = replace(task, price_step=_round_step(product, prices, _DIGITS))
+        for task, span in zip(tasks, spans, strict=True):
+            if span:
+                task = _with_prices(task, *span, prices)
             if problem.season.reviews and not task.stock_levels:
                 task = replace(task, stock_levels=levels)
             coarse.append(task)
-        if math.prod(each.states.size for each in coarse) > _OWN_GRID_ENTRIES:
-            continue  # without the work of asking the rules
         found = coarse, JointMDP(problem, _discretised(problem, coarse))
         if fits(found[1]):
             break
     return found
+
+
+def _span(task: Task) -> tuple[float, float]:
+    """The prices that matter to a product, from its optimum with all its buyers to itself.
+
+    With fewer buyers it has more stock left. So they reach from the least that it asks at any
+    stock, up to the most that it asks at a likely one.
+    """
+    policy, low, high = _solved(task, find_solver(DEFAULT)).policy, math.inf, 0.0
+    stocked = np.arange(1, policy.states.inventories)  # with the opening memory
+    for periods_left, mass, _ in occupancy(policy, task.market):
+        likely = np.flatnonzero((mass > _LIKELY * mass.max()) & (policy.states.stocks > 0))
+        if periods_left and len(likely):
+            low = min(low, policy.offers(periods_left, stocked).min())
+            high = max(high, policy.offers(periods_left, likely)[:, 0].max())
+    return (min(low, high), high) if high else (1.0, 1.0)
+
+
+def _with_prices(task: Task, low: float, high: float, count: int) -> Task:
+    """With about `count` round prices, which reach from `low` to `high`."""
+    step = _round(max(high - low, high / 10) / count, _DIGITS)
+    ends = {"min_price": step * math.floor(low / step), "max_price": step * math.ceil(high / step)}
+    problem = task.problem.constrained(FixedLimits("the range's grid", Limits(**ends)))
+    return replace(task, problem=problem, price_step=step)
 
 
 def _what_it_loses(task: Task, coarse: Task) -> list[str]:
@@ -237,13 +268,17 @@ def _sees_single_sales(rule: Any) -> bool:
     return pays_for_sales or any(table.tells_apart for table in rule.tables)
 
 
-def _round_step(product: DiscreteProblem, prices: int, digits: Sequence[float]) -> float:
-    """A step that leaves at least so many `prices`: one of the `digits` times a power of ten."""
+def _round_step(product: DiscreteProblem) -> float:
+    """The decomposition's price step."""
     limits = product.grid.limits
     high = min(product.grid.useful[1], limits.max_price) or 1.0
-    wanted = min(high / prices, (limits.max_price - limits.min_price) / (prices // 3) or math.inf)
-    power = 10.0 ** math.floor(math.log10(wanted))
-    return power * max(each for each in digits if each * power <= wanted * (1 + 1e-9))
+    return _round(min(high / _PRICES, (limits.max_price - limits.min_price) / 8 or math.inf))
+
+
+def _round(most: float, digits: Sequence[float] = (1, 2, 5)) -> float:
+    """The greatest number up to `most` that is one of the `digits` times a power of ten."""
+    power = 10.0 ** math.floor(math.log10(most))
+    return power * max(each for each in digits if each * power <= most * (1 + 1e-9))
 
 
 def _relaxed(
