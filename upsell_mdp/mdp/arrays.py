@@ -390,6 +390,7 @@ class Arrays(Listing):
         steps_per_period: 1 or 2.
         schedule: (periods,): each period's phase.
         phases: The number of phases.
+        source: What builds them.
     """
 
     def __init__(self, encoding: Encoding) -> None:

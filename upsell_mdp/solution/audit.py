@@ -273,11 +273,12 @@ class Follower:
     ) -> None:
         self._own, self.evaluator = own, ConstraintEvaluator(rules, market, own, doubting)
         self._pairs = MemoryPairs(own, self.evaluator)
-        self._memories: Any = []
+        memories: Any = []
+        self._memories = memories
         self._list_memories()
         draw = tuple((number, each) for number, (_, each) in enumerate(own.draw))
         lotteries: Any = self._pairs.lotteries
-        self.states = replace(own, memories=self._memories, draw=draw, lotteries=lotteries)
+        self.states = replace(own, memories=memories, draw=draw, lotteries=lotteries)
         self.inventories = self.states.inventories  # it is cached now, before the memories grow
 
     def _list_memories(self) -> None:

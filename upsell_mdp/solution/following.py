@@ -215,7 +215,7 @@ class RangeFunction(AssortmentPolicy):
             rules = ({k: x for k, x in each.items() if k != LAST_PRICE} for each in memories)
             known["memory"] = dict(zip(names, rules, strict=True))
         if "regular_stock" in self.reads:
-            known["regular_stock"] = units = {}
+            known["regular_stock"] = units = dict[str, Any]()
             for states, own in zip(self.states, inventory, strict=True):
                 units |= states.ample_stock
                 units |= {name: states.regular_stock_in(own, name) for name in states.regular_stock}

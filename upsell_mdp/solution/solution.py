@@ -551,5 +551,5 @@ def load_solution(path: PathLike) -> Solution:
 def _solution(found: Record | dict[str, Any]) -> Any:
     if isinstance(found, Record):
         return Solution(**vars(found))
-    inner = {key: tuple(map(_solution, found[key])) for key in ("parts", "groups")}
+    inner: Any = {key: tuple(map(_solution, found[key])) for key in ("parts", "groups")}
     return RangeSolution(**found | inner)

@@ -176,7 +176,8 @@ def stored(
 
     Where no action is given, the choice is row 0, which has prices of 0.
     """
-    shape, offers = (market.periods, size), [np.zeros((1, len(market.products) + 1))]
+    shape = market.periods, size
+    offers: list[Floats] = [np.zeros((1, len(market.products) + 1))]
     choice, rows = np.zeros(shape, np.int32), 1
     by_key: dict[Any, list[tuple[int, Ints, Any]]] = {}
     for periods_left, place, actions in periods:

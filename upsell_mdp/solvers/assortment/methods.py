@@ -228,8 +228,8 @@ def _span(task: Task) -> tuple[float, float]:
 def _with_prices(task: Task, low: float, high: float, count: int) -> Task:
     """With about `count` round prices, which reach from `low` to `high`."""
     step = _round(max(high - low, high / 10) / count, _DIGITS)
-    ends = {"min_price": step * math.floor(low / step), "max_price": step * math.ceil(high / step)}
-    problem = task.problem.constrained(FixedLimits("the range's grid", Limits(**ends)))
+    ends = Limits(min_price=step * math.floor(low / step), max_price=step * math.ceil(high / step))
+    problem = task.problem.constrained(FixedLimits("the range's grid", ends))
     return replace(task, problem=problem, price_step=step)
 
 
@@ -335,7 +335,7 @@ def _decomposed(
     return fixed, details | {"policy": "fixed assignment", "standard_error": 0.0}
 
 
-def _solved(task: Task, solver: ArraySolver) -> SolverResult:
+def _solved(task: Task, solver: Any) -> SolverResult:
     if reason := solver.refusal(task):
         raise UnsupportedError(reason)
     return solver.solve(task)

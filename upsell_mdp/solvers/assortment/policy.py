@@ -70,7 +70,7 @@ class Terms(NamedTuple):
 
     def columns(self) -> dict[str, Any]:
         """As the columns of a table."""
-        table = {}
+        table: dict[str, Any] = {}
         for name, offers in self.offers.items():
             if name in self.regular_prices:
                 table[f"price_{name}"] = self.regular_prices[name]

@@ -138,7 +138,7 @@ class Demands:
         low, high = likely_demands(means, noise**2)
         units = np.arange(low.min(), high.max() + 1)
         if len(units) > kept:
-            roots = np.linspace(*np.sqrt(units[[0, -1]]), int(kept))
+            roots = np.linspace(math.sqrt(units[0]), math.sqrt(units[-1]), int(kept))
             units = np.union1d(np.rint(roots**2).astype(int), units[:2])
         self.units: Ints = units[:, None]
         self.probability = probabilities(means, np.full(count, noise**2), units)
@@ -165,7 +165,7 @@ class Demands:
         return self.probability @ outcomes
 
 
-def before_delivery(market: Market, periods_left: int, values: Floats, lot: float = 1.0) -> Floats:
+def before_delivery(market: Market, periods_left: int, values: Any, lot: float = 1.0) -> Any:
     """The next period's `values` (..., stocks), by the stock that is left before any delivery."""
     stock = np.arange(values.shape[-1])
     delivered = round(market.deliveries.get(periods_left - 1, 0) / lot)
@@ -366,7 +366,7 @@ def _bound_by_lines(product: DiscreteProblem, market: Market, fees: Floats) -> f
     steepest = actions.prices.max() + market.holding_cost * market.duration
     steepest /= max(market.discount_factor**market.duration, 1e-3)
     slopes = np.linspace(market.salvage, max(steepest, market.salvage), _LINES)
-    heights = np.zeros((len(states.memories), _LINES))
+    heights: Floats = np.zeros((len(states.memories), _LINES))
     for periods_left, due in enumerate(fees, 1):
         delivered = market.deliveries.get(periods_left - 1, 0)
         later = np.minimum.accumulate(heights + slopes * delivered, axis=1)
