@@ -8,8 +8,6 @@ history has about as many rows as the same lines added up.
 price on each day, and the rows. A *key* and a *slot* number the days as in `periods.Grid`.
 """
 
-import itertools
-
 import numpy as np
 import pandas as pd
 
@@ -21,18 +19,18 @@ from upsell_mdp.tables.histories import (
     POOL,
     History,
     Request,
+    largest,
     latest,
     read_controls,
     read_products,
     read_stores,
+    require_sales,
     sums,
 )
 from upsell_mdp.tables.order_lines import ORDERS, paid_lines
 from upsell_mdp.tables.periods import (
     IMPLAUSIBLE,
     Grid,
-    Periods,
-    means,
     on_sale,
     open_cells,
     read_periods,
@@ -50,6 +48,7 @@ _REPEATED = 0.05  # of the lines
 _ENOUGH_LINES = 10  # to show a habit in prices
 _HARDLY = 0.05  # of what is usual
 _CHEAPER = 0.99  # of a price: less than this is more than rounding
+_PAIR = ["item", "audience"]
 _EXCESS = 0.25  # how much more often than small lines the large ones must be cheaper
 
 
@@ -68,48 +67,64 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
             raise
         unsold = "If none has sold yet, give --sales with each day's price and 0 units."
         raise InputError(*error.faults, unsold) from None
-    names = products.names[: products.promotional]
+    names = products.promotional
     lines = paid_lines(table, periods.days, products, request)
     lines, stores, chosen = _by_store(table, lines, request, periods.span)
 
-    lines, last_price, partial_units = _whole_periods(table, lines, periods, request, names)
+    sales = lines.loc[lines.promoted, ["item", "day", "listed", "units"]]
+    last_price = latest(sales).groupby("item").listed.max()  # offers only lower it
+    partial_units, is_whole = periods.sold_since(sales), ~sales.day.isin(periods.partial)
+    lack = (
+        'has no paid sale of "{}".'
+        if is_whole.all()
+        else 'has no paid sale of "{}" on a whole day.'
+    )
+    require_sales(table, request, names, sales.item[is_whole], lack)
+    lines = lines[~lines.day.isin(periods.partial)]
     if not request.under_way:
         lines = _while_on_sale(table, lines, names)
 
     grid = Grid.of(periods, len(stores))
-    slot = grid.key(0, lines.pop("store").to_numpy(), lines["day"].to_numpy())
     audience, regular = _audiences(table, lines, products.names, request)
-    order_slot = np.full(len(audience), -1)
-    order_slot[lines["order"]] = slot
-    orders = pd.DataFrame({"slot": order_slot, "audience": audience}, copy=False)[order_slot >= 0]
+    lines["slot"] = grid.key(0, lines.store.to_numpy(), lines.day)
+    orders = pd.DataFrame({"slot": largest(lines.order, lines.slot), "audience": audience})
+    orders = orders.dropna().astype(int)
     if request.under_way and not periods.partial:
-        by_day = grid.cells(orders["slot"])["day"].value_counts().sort_index()
+        by_day = grid.cells(orders.slot.to_numpy()).day.value_counts().sort_index()
         warn_of_a_quiet_end(table, by_day, "orders", grid.span)
 
-    sales = lines.loc[lines["promoted"], ["order", "product", "variant", "quantity", "price"]]
-    key = sales["product"] * grid.slots + slot[lines["promoted"]]
-    sales = sales.assign(key=key, audience=audience[sales["order"]])
+    sales = lines.loc[lines.promoted, ["order", "item", "variant", "units", "price", "slot"]]
+    sales["key"] = sales.item * np.int64(grid.slots) + sales.slot
+    sales["audience"] = audience[sales.order]
     sales["orders"] = _count_orders(table, sales)
     _refuse_line_totals(table, sales)
-    sales = _without_bulk_rates(table, sales)
-    known, usual_ratios = _shelf_prices(table, sales, names, [*regular])
+    sales["price"] = _without_bulk_rates(table, sales)
+    discounts = _discounts(table, sales, list(regular))
+    sales = sales.join(discounts, on=_PAIR)
+    known = sales.groupby("key")[["units", "orders"]].sum()
+    known["price"] = _shelf_prices(table, sales, names)
+
     listed = known.index.to_numpy()
     if request.under_way:  # it was on sale from the first order
-        listed = np.union1d(listed, np.unique(sales["product"]) * grid.slots + slot.min())
-    keys = open_cells(table, grid, listed, orders["slot"].to_numpy(), request.under_way)
-    cells = on_sale(table, grid, known, keys, request, names).rename(columns={"price": "shelf"})
+        listed = np.union1d(listed, listed - listed % grid.slots + orders.slot.min())
+    keys = open_cells(table, grid, listed, orders.slot.to_numpy(), request.under_way)
+    cells = on_sale(table, grid, known, keys, request, names)
 
-    pairs = _pairs_apart(request, len(names), [*regular], usual_ratios)
-    rows = _rows(grid, cells, sales, orders, pairs, usual_ratios)
-    used = np.union1d(0, pairs["audience"])
-    regular = {name: regular[name] for k, name in enumerate(regular, 1) if k in used}
+    named = set(map(name_key, request.regular if request.is_range else regular))
+    apart = [k for k, name in enumerate(regular, 1) if name_key(name) in named]
+    pairs = pd.MultiIndex.from_product([range(len(names)), apart], names=_PAIR)
+    pairs = discounts.reindex(pairs.union(discounts.index))
+    rows = _rows(grid, cells, sales, orders, pairs)
+    used = np.union1d(0, pairs.index.unique("audience").astype(int))
+    regular = {name: price for k, (name, price) in enumerate(regular.items(), 1) if k in used}
 
     # A control is the mean over the product's own lines, or over all lines on a day without any.
-    by_slot = means(controls, lines.index, slot, rows["key"] % grid.slots)
-    by_cell = means(controls, sales.index, sales["key"], rows["key"])
-    has_sale = rows["key"].isin(known.index)
+    for heading, values in controls.items():
+        own = rows.key.map(pd.Series(values).groupby(sales.key).mean())
+        overall = (rows.key % grid.slots).map(pd.Series(values).groupby(lines.slot).mean())
+        controls[heading] = np.nan_to_num(own.fillna(overall))
     history = History.of(
-        rows.assign(audience=np.searchsorted(used, rows["audience"])),
+        rows.assign(audience=np.searchsorted(used, rows.audience)),
         names,
         span=grid.span,
         is_dated=periods.is_dated,
@@ -121,30 +136,9 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
         from_baskets=True,
         stores=stores,
         chosen_store=chosen,
-        controls={name: np.where(has_sale, by_cell[name], by_slot[name]) for name in controls},
+        controls=controls,
     )
     return history, table.finish()
-
-
-def _whole_periods(
-    table: Table, lines: pd.DataFrame, periods: Periods, request: Request, names: list[str]
-) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
-    """The lines of whole periods, and by product the last price and the units sold since then.
-
-    Raises:
-        InputError: If a product that is not from a list has no such line.
-    """
-    sold = lines.loc[lines["promoted"], ["product", "day", "listed", "quantity"]]
-    last_price = latest(sold).groupby("product")["listed"].max()  # offers only lower it
-    is_partial = sold["day"].isin(periods.partial)
-    today = sold[is_partial & (sold["day"] == np.nanmax(periods.days))]
-    lines_of = np.bincount(sold["product"][~is_partial], minlength=len(names))
-    if not (lines_of.any() if request.is_list else lines_of.all()):
-        when = " on a whole day" if is_partial.any() else ""
-        raise table.error(f'has no paid sale of "{names[lines_of.argmin()]}"{when}.')
-    if periods.partial:
-        lines = lines[~lines["day"].isin(periods.partial)]
-    return lines, last_price, today.groupby("product")["quantity"].sum()
 
 
 def _by_store(
@@ -156,58 +150,54 @@ def _by_store(
     fewer than half of their days count as one, and a chosen store among them is fitted alone.
     """
     store, names, chosen = read_stores(table, request.store)
-    lines = lines.assign(store=np.int32(0))
+    lines["store"] = np.int32(0)
     if "store" not in table or lines.empty:
         return lines, ("",), None
-    order = lines["order"].to_numpy()
-    lines["order"], store = _one_store_an_order(order, store[lines.index], len(names) - 1)
-    selling = lines["day"].where(lines["promoted"]).groupby(store).nunique()
-    days = lines["day"].groupby(store)
-    needed = np.maximum((days.max() - days.min() + span) / span / 2, _FEWEST_DAYS)
-    apart = selling.index[(selling >= needed) & (not request.under_way)]
-    if chosen is not None and chosen not in apart:
+    lines["order"], store = _one_store_an_order(lines.order.to_numpy(), store[lines.index], names)
+    selling = lines.day.where(lines.promoted).groupby(store).nunique()
+    days = lines.day.groupby(store)
+    needed = ((days.max() - days.min() + span) / span / 2).clip(_FEWEST_DAYS)
+    apart = [] if request.under_way else list(selling.index[selling >= needed])
+    if chosen not in (None, *apart):
         return _without(table, lines, store != chosen, "of other stores"), ("",), None
-    if apart.empty or len(selling) == 1:
+    if not apart or len(selling) == 1:
         return lines, ("",), None
     stores, places = tuple(names[each] for each in apart), np.full(len(names), len(apart))
-    places[apart] = np.arange(len(apart))
+    places[apart] = range(len(apart))
     if small := (selling > 0).sum() - len(apart):
         table.note(f'"{_SMALL}" stands for {count(small, "store")} with sales on few days.')
         stores += (_SMALL,)
     lines["store"] = places[store]
     unsold = np.isin(store, selling.index[selling == 0])
     lines = _without(table, lines, unsold, "of stores that never sold the product")
-    return lines, stores, None if chosen is None else int(places[chosen])
+    return lines, stores, None if chosen is None else apart.index(chosen)
 
 
-def _one_store_an_order(order: Ints, store: Ints, blank: int) -> tuple[Ints, Ints]:
-    """Each line's order and store.
+def _one_store_an_order(order: Ints, store: Ints, names: list[str]) -> tuple[Ints, Ints]:
+    """Each line's order and store. The last of the stores' `names` is the blank.
 
     Exports may name the store on one line of an order only, or a warehouse on each. But stores may
     also use the same order numbers. So lines with one number part only if they also stand apart.
     """
-    named = np.full(order.max() + 1, blank)
-    np.minimum.at(named, order, store)
+    named = -largest(order, -store)[order].astype(int)
     starts = np.diff(order, prepend=-1) != 0
-    store = np.where(store == blank, named[order], store)[starts][starts.cumsum() - 1]
-    if (store == named[order]).all():
+    store = np.where(store == len(names) - 1, named, store)[starts][starts.cumsum() - 1]
+    if (store == named).all():
         return order, store
-    return pd.factorize(order * (blank + 1) + store)[0], store
+    return pd.factorize(order * len(names) + store)[0], store
 
 
 def _while_on_sale(table: Table, lines: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """The lines from each store's first sale of a promotional product to its last."""
-    selling = lines.loc[lines["promoted"], ["store", "day"]].groupby("store")["day"]
-    day, store = lines["day"], lines["store"]
-    is_outside = ~(day >= store.map(selling.min())) | (day > store.map(selling.max()))
+    store, selling = lines.store, lines.day.where(lines.promoted)
+    is_inside = lines.day.between(-largest(store, -selling)[store], largest(store, selling)[store])
     because = f"from before the first sale of {quoted(names)}, or after the last"
-    return _without(table, lines, is_outside.to_numpy(), because)
+    return _without(table, lines, ~is_inside, because)
 
 
 def _without(table: Table, lines: pd.DataFrame, rows: Bools, because: str) -> pd.DataFrame:
-    if not rows.any():
-        return lines
-    table.note(f"{count(rows.sum(), 'row')} left out: {because}.")
+    if rows.any():
+        table.note(f"{count(rows.sum(), 'row')} left out: {because}.")
     return lines[~rows]
 
 
@@ -218,91 +208,102 @@ def _audiences(
 
     An order counts once, for the dearest of its products that has enough orders.
     """
-    order, product = lines["order"].to_numpy(), lines["product"].to_numpy()
-    is_new = np.bincount(order)[order] == 1  # only the other lines can repeat a product
-    is_new[~is_new] = ~pd.Index(order[~is_new] * len(names) + product[~is_new]).duplicated()
-    is_promoted = lines["promoted"].to_numpy()
-    has_promoted = sums(order, is_promoted) > 0
-    is_named = np.isin([*map(name_key, names)], [*map(name_key, request.regular)])
-    is_add_on = _add_ons(order[is_new], product[is_new], has_promoted, len(names)) & ~is_named
-    is_add_on[product[is_promoted]] = False
-    if is_add_on.any():
-        add_ons = quoted([names[each] for each in np.flatnonzero(is_add_on)])
-        table.note(f"Add-ons, which are not bought alone, bring no chance to upsell: {add_ons}.")
-    is_regular = ~is_promoted & ~is_add_on[product]
-    prices = lines["price"][is_regular].groupby(product[is_regular]).median()
-    order, product = order[is_new & is_regular], product[is_new & is_regular]
+    order, item, promoted = (lines[name].to_numpy() for name in ("order", "item", "promoted"))
+    is_shared = np.bincount(order)[order] > 1  # only such lines can repeat a product
+    is_new = ~is_shared
+    is_new[is_shared] = ~pd.Index(order[is_shared] * len(names) + item[is_shared]).duplicated()
+    has_promoted = sums(order, promoted) > 0
+    is_named = np.isin(list(map(name_key, names)), list(map(name_key, request.regular)))
+    is_add_on = _add_ons(order[is_new], item[is_new], has_promoted, len(names)) & ~is_named
+    if add_ons := [names[each] for each in np.flatnonzero(is_add_on)]:
+        listed = quoted(add_ons)
+        table.note(f"Add-ons, which are not bought alone, bring no chance to upsell: {listed}.")
+    is_regular = ~(promoted | is_add_on[item])
+    prices = lines.price[is_regular].groupby(item[is_regular]).median()
+    ranked = prices.loc[sorted(prices.index, key=names.__getitem__)]
+    ranked = ranked.sort_values(ascending=False, kind="stable").index
+    is_new &= is_regular
+    order, item = order[is_new], item[is_new]
 
-    sizes = pd.Series(np.bincount(product))[prices.index]
-    listed = np.bincount(order, minlength=len(has_promoted))
-    ranks = pd.DataFrame({"price": -prices, "name": [names[k] for k in prices.index]})
-    ranked = ranks.sort_values(["price", "name"]).index
-    taken = int(np.count_nonzero(listed[has_promoted]))
-    enough = _ENOUGH_SALES * np.count_nonzero(listed) / max(taken, 1)
+    held = np.bincount(order, minlength=len(has_promoted))  # each order's regular products
+    has_regular = held > 0
+    enough = _ENOUGH_SALES * has_regular.sum() / max(has_regular[has_promoted].sum(), 1)
+    sizes = pd.Series(np.bincount(item))
     for _ in range(2):  # a product may lose so many orders to dearer ones that too few are left
         common = sizes[sizes >= _ENOUGH_ORDERS].nlargest(0 if request.under_way else _MOST_PRODUCTS)
-        common = common[(common >= enough) | (np.arange(len(common)) < _FEW_PRODUCTS)]
-        kept = ranked[ranked.isin(common.index) | is_named[ranked]]
-        numbers, first = np.full(len(names), len(kept) + 1), np.full(len(listed), len(kept) + 1)
-        numbers[kept] = 1 + np.arange(len(kept))
-        np.minimum.at(first, order, numbers[product])
-        audience = np.where(listed > 0, first, 0)
-        sizes = pd.Series(np.bincount(audience, minlength=len(kept) + 2)[1:-1], kept)
-    regular = {names[number]: float(prices[number]) for number in kept}
-    if several := int(np.sum(listed > 1)):
+        common = [*common.index[:_FEW_PRODUCTS], *common.index[common >= enough]]
+        kept = ranked[ranked.isin(common) | is_named[ranked]]
+        pool = len(kept) + 1
+        numbers, audience = np.full(len(names), pool), np.where(held, pool, 0)
+        numbers[kept] = range(1, pool)
+        np.minimum.at(audience, order, numbers[item])
+        _, *own, pooled = np.bincount(audience, minlength=pool + 1)
+        sizes = pd.Series(own, kept, int)
+    regular = {names[each]: float(prices[each]) for each in kept}
+    if several := (held > 1).sum():
         table.note(
             f"{count(several, 'order')} had several regular products. Each is one chance to "
             "upsell, after the dearest product that is not pooled."
         )
-    if pooled := int(np.sum(audience > len(kept))):
+    if pooled:
         name = f"{POOL}*" if POOL in map(name_key, regular) else POOL
-        regular[name] = float(prices.drop(kept).median())
+        rare = prices.drop(kept)
+        regular[name] = float(rare.median())
         table.note(
-            f"{count(len(prices) - len(kept), 'product')} with few orders of their own are pooled "
-            f'as "{name}", which has {count(pooled, "order")}.'
+            f"{count(len(rare), 'product')} with few orders of their own are pooled as "
+            f'"{name}", which has {count(pooled, "order")}.'
         )
     return audience, regular
 
 
-def _add_ons(order: Ints, product: Ints, has_promoted: Bools, products: int) -> Bools:
+def _add_ons(order: Ints, item: Ints, has_promoted: Bools, products: int) -> Bools:
     """By product, whether it goes with any other and is hardly ever bought alone, like insurance.
 
-    Its buyers have chosen the rest of their order already, so they are no audience.
+    Its buyers have chosen the rest of their order already, so they are no audience. A promotional
+    product is never one, since it is in no order without a promotional product.
     """
     is_alone = np.bincount(order)[order] == 1
-    due = is_alone.mean() * np.bincount(product, minlength=products)
-    goes_with_others = sums(product, ~has_promoted[order], products) > 0
-    is_seldom_alone = sums(product, is_alone, products) < _HARDLY * due
+    due = is_alone.mean() * np.bincount(item, minlength=products)
+    goes_with_others = sums(item, ~has_promoted[order], products) > 0
+    is_seldom_alone = sums(item, is_alone, products) < _HARDLY * due
     return goes_with_others & is_seldom_alone & (due > IMPLAUSIBLE)
 
 
-def _count_orders(table: Table, sales: pd.DataFrame) -> Ints:
+def _count_orders(table: Table, sales: pd.DataFrame) -> pd.Series:
     """1 for each order's first line of a product, and 0 for its others. Repeats get a warning."""
-    order = sales["order"].to_numpy()
-    is_shared = np.bincount(order)[order] > 1
-    shared, counts = sales[is_shared], np.ones(len(sales), dtype=int)
-    counts[is_shared] = ~shared.duplicated(["order", "product"])
-    repeats = shared.duplicated(["order", "variant", "price", "quantity"]).sum()
+    shared = sales[np.bincount(sales.order)[sales.order] > 1]
+    repeats = shared.duplicated(["order", "variant", "price", "units"]).sum()
     if repeats > _REPEATED * len(sales):
         table.warn(
             f"{count(repeats, 'line')} of the promotional product repeat another in "
             "their order, and count as further units. If exports overlap, remove the copies."
         )
-    units = sums(order, sales["quantity"])
-    if several := np.sum((units != 1) & (units > 0)):
+    units = sums(sales.order, sales.units)
+    units = units[units > 0]
+    if several := np.sum(units != 1):
         table.note(
             f"{count(several, 'order')} took other than one unit. All units count: the mean order "
-            f"took {units[units > 0].mean():.3g}."
+            f"took {units.mean():.3g}."
         )
-    return counts
+    return 1 - shared.duplicated(["order", "item"]).reindex(sales.index, fill_value=False)
+
+
+def _medians(sales: pd.DataFrame, by: str | list[str] = "key") -> pd.Series:
+    """The middle price of each cell's lines. It is one that was paid, and not a mean of two."""
+    return sales.groupby(by).price.quantile(0.5, interpolation="higher")
+
+
+def _price_of(sales: pd.DataFrame, rows: pd.Series) -> pd.Series:
+    """For each line, the middle price of some `rows` in its cell, or NaN if it has none."""
+    return sales.key.map(_medians(sales.loc[rows, ["key", "price"]]))
 
 
 def _refuse_line_totals(table: Table, sales: pd.DataFrame) -> None:
     """Refuse a price column that holds the total of its line."""
-    several = sales[sales["quantity"] >= 2]
-    if "price" in table and len(several):
-        ratio = several["price"] / several["key"].map(_medians(sales[sales["quantity"] == 1]))
-        grows = (ratio > several["quantity"] ** 0.5)[ratio.notna()]
+    is_several = sales.units >= 2
+    if "price" in table and is_several.any():
+        ratio = sales.price / _price_of(sales, sales.units == 1)
+        grows = (ratio > sales.units**0.5)[is_several & ratio.notna()]
         if len(grows) > 4 and grows.mean() > 0.7:
             heading = table.heading("price")
             raise table.error(
@@ -311,175 +312,147 @@ def _refuse_line_totals(table: Table, sales: pd.DataFrame) -> None:
             )
 
 
-def _medians(sales: pd.DataFrame, by: str | list[str] = "key") -> pd.Series:
-    """The middle price of each cell's lines. It is one that was paid, and not a mean of two."""
-    return sales.groupby(by)["price"].quantile(0.5, interpolation="higher")
-
-
-def _without_bulk_rates(table: Table, sales: pd.DataFrame) -> pd.DataFrame:
-    """The sales, with one price a day where large lines are cheaper than small ones.
+def _without_bulk_rates(table: Table, sales: pd.DataFrame) -> pd.Series:
+    """The prices, with one for each day on which large lines are cheaper than small ones.
 
     A standing rate is no change of price, though a day with large orders would pass for one. So
     its lines count at the small lines' price. A rate that comes and goes is a promotion, such as
     two for one, and all of that day's lines count at it.
     """
-    product, key, quantity, price = (sales[c] for c in ("product", "key", "quantity", "price"))
-    if quantity.min() == quantity.max():
-        return sales
-    is_bulk = quantity >= product.map(_bulk_quantities(sales))
+    item, units, price = sales.item, sales.units, sales.price
+    if units.nunique() == 1:
+        return price
+    is_bulk = units >= item.map(_bulk_quantities(sales))
     if not is_bulk.any():
-        return sales
-    listed = key.map(_medians(sales[~is_bulk]))
+        return price
+    listed = _price_of(sales, ~is_bulk)
     is_cheap = is_bulk & ~(price >= _CHEAPER * listed)
 
     # A rate comes and goes if it is absent from long runs of days, in which it was often due.
-    days = sales.assign(cheap=is_cheap).groupby(["product", "key"])["cheap"].agg(["sum", "size"])
-    totals = days.groupby("product").transform("sum")
-    due = (days["size"] * totals["sum"] / totals["size"]).where(days["sum"] == 0, 0)
-    is_lull = due.groupby(["product", (days["sum"] > 0).cumsum()]).transform("sum") > IMPLAUSIBLE
-    lulls = (days["size"] / totals["size"])[is_lull & (days["sum"] == 0)].groupby("product").sum()
-    is_promotion = product.map(lulls) > NOTABLE
-    offered = key.map(_medians(sales[is_promotion & is_cheap]))
-    if offered.notna().any():
+    days = is_cheap.groupby([item, sales.key]).agg(cheap="sum", lines="size")
+    totals, is_absent = days.groupby("item").transform("sum"), days.cheap == 0
+    share = (days.lines / totals.lines).where(is_absent, 0)
+    due = (share * totals.cheap).groupby(["item", (~is_absent).cumsum()]).transform("sum")
+    is_promotion = item.map(share[due > IMPLAUSIBLE].groupby("item").sum()) > NOTABLE
+    offered = _price_of(sales, is_promotion & is_cheap)
+    if promotions := sales.key[offered.notna()].nunique():
         table.warn(
-            f"on {count(key[offered.notna()].nunique(), 'day')}, larger lines paid less for each "
-            "unit. That rate comes and goes, so it counts as a promotion, and as that day's price."
+            f"on {count(promotions, 'day')}, larger lines paid less for each unit. That rate "
+            "comes and goes, so it counts as a promotion, and as that day's price."
         )
     price, is_bulk = offered.fillna(price), is_bulk & ~is_promotion
     if not is_bulk.any():
-        return sales.assign(price=price)
+        return price
 
     # A day with only bulk lines gets the list price that lies nearest to theirs, less their rate.
     ratio = (price / listed).where(is_bulk)
-    rates = ratio.groupby([product, quantity]).transform("median")
-    guessed = price / rates.fillna(ratio.groupby(product).transform("median"))
+    rates = ratio.groupby([item, units]).transform("median")
+    guessed = price / rates.fillna(ratio.groupby(item).transform("median"))
     lacking = sales.assign(price=guessed)[is_bulk & listed.isna()].sort_values("price")
-    known = sales.assign(price=listed, near=listed)[["product", "price", "near"]].dropna()
+    known = pd.DataFrame({"item": item, "price": listed, "near": listed}).dropna()
     nearest = pd.merge_asof(
-        lacking, known.sort_values("price"), on="price", by="product", direction="nearest"
+        lacking, known.sort_values("price"), on="price", by="item", direction="nearest"
     )
-    listed[lacking.index] = nearest["near"].to_numpy()
     table.warn(
         f"the price follows the quantity: {count(is_bulk.sum(), 'line')} of "
-        f"{quantity[is_bulk].min():g} or more units paid about {1 - ratio.median():.0%} less than "
+        f"{units[is_bulk].min():g} or more units paid about {1 - ratio.median():.0%} less than "
         "smaller ones that day. That is not a change of price, so they count at the smaller "
         "lines' price."
     )
-    return sales.assign(price=price.mask(is_bulk, listed))
+    return price.mask(is_bulk, listed.fillna(nearest.near.set_axis(lacking.index)))
 
 
 def _bulk_quantities(sales: pd.DataFrame) -> pd.Series:
     """By product, the quantity from which lines are cheaper than their day's smallest, if any."""
-    product, key, quantity, price = (sales[c] for c in ("product", "key", "quantity", "price"))
-    is_small = quantity == quantity.groupby(key).transform("min")
-    is_cheaper = price < _CHEAPER * key.map(_medians(sales[is_small]))
-    by_chance = product.map(is_cheaper[is_small].groupby(product).mean())
-    excess = (is_cheaper - by_chance - _EXCESS)[~is_small].groupby([product, quantity])
-    tails = excess.agg(["sum", "size"])[::-1].groupby("product").cumsum()
-    best = tails.loc[tails["sum"].groupby("product").idxmax()].reset_index("quantity")
-    is_sure = (best["size"] >= 3) & (best["sum"] > np.sqrt(best["size"]))  # two standard errors
-    return best["quantity"][is_sure]
+    item, units = sales.item, sales.units
+    is_small = units == units.groupby(sales.key).transform("min")
+    is_cheaper = sales.price < _CHEAPER * _price_of(sales, is_small)
+    by_chance = item.map(is_cheaper[is_small].groupby(item).mean())
+    excess = (is_cheaper - by_chance - _EXCESS)[~is_small].groupby([item, units])
+    tails = excess.agg(excess="sum", lines="size")[::-1].groupby("item").cumsum()
+    best = tails.loc[tails.groupby("item").excess.idxmax()].reset_index("units")
+    is_sure = (best.lines >= 3) & (best.excess > np.sqrt(best.lines))  # two standard errors
+    return best.units[is_sure]
 
 
-def _shelf_prices(
-    table: Table, sales: pd.DataFrame, names: list[str], regular: list[str]
-) -> tuple[pd.DataFrame, pd.Series]:
-    """The cells that have a sale, and the audiences that had a discount.
+def _discounts(table: Table, sales: pd.DataFrame, regular: list[str]) -> pd.Series:
+    """By item and audience that had a discount, its "usual" price over the shelf's.
 
-    A cell's price is the median of its lines. Buyers of a product who often paid less than direct
-    shoppers on the same day, and hardly ever more, had a discount, and their lines do not count.
-
-    Returns:
-        By key, the price, units and orders. And by product and audience with a discount, its usual
-        price over the shelf's.
+    These buyers often paid less than direct shoppers on the same day, and hardly ever more.
     """
-    key, pair = sales["key"], ["product", "audience"]
-    is_direct = sales["audience"] == 0
-    ratio = sales["price"] / key.map(_medians(sales[is_direct]))
-    tally = sales[pair].assign(ratio=ratio, less=ratio < 1 - 1e-6, more=ratio > 1 + 1e-6)
-    tally = tally.groupby(pair).agg(
-        less=("less", "sum"),
-        more=("more", "sum"),
-        lines=("ratio", "count"),
-        usual=("ratio", "median"),
-    )
-    share = tally["less"] / tally["lines"]
-    by_coupon = share.groupby("product").transform("first")  # of the direct shoppers, who lead
-    is_habit = (tally["less"] >= _ENOUGH_LINES) & (tally["more"] <= _HARDLY * tally["less"])
-    usual = tally["usual"][is_habit & (share > 2 * by_coupon)]
-    discount = sales.join(usual, on=pair)["usual"] if len(usual) else np.nan * ratio
-    is_favoured = discount.notna()
-    undone = sales[is_favoured].assign(price=(sales["price"] / discount).round(6)[is_favoured])
-    price = _medians(sales[~is_favoured]).combine_first(_medians(undone))
-
-    relative = (sales["price"] / key.map(price)).mask(is_favoured, 1)
-    if odd := (relative != 1).sum():
-        table.note(f"{count(odd, 'line')} at another price count at their day's median price.")
-    apart = ((relative - 1).abs() > _APART).groupby(sales["product"]).mean()
-    if len(apart := apart[apart > _APART]):
-        table.warn(
-            f"{apart.mean():.0%} of the lines of {quoted([names[each] for each in apart.index])} "
-            "are far from their day's price. If it is several items, or sold in several shops, "
-            "the curve shows their mix rather than the effect of price. Fit one at a time."
-        )
-    if len(usual):
-        audiences = usual.index.unique("audience")
+    ratio = sales.price / _price_of(sales, sales.audience == 0)
+    lines = sales[_PAIR].assign(ratio=ratio, less=ratio < 1 - 1e-6, more=ratio > 1 + 1e-6)
+    pairs = lines.groupby(_PAIR)
+    less = pairs.less.sum()
+    share = less / pairs.ratio.count()
+    by_coupon = share.groupby("item").transform("first")  # of the direct shoppers, who lead
+    is_habit = (less >= _ENOUGH_LINES) & (pairs.more.sum() <= _HARDLY * less)
+    usual = pairs.ratio.median()[is_habit & (share > 2 * by_coupon)].rename("usual")
+    if buyers := [regular[each - 1] for each in usual.index.unique("audience")]:
         table.note(
-            f'Buyers of {count(len(audiences), "product")}, such as "{regular[audiences[0] - 1]}", '
-            "paid less than direct shoppers, and count as offered the prices that they paid."
+            f'Buyers of {count(len(buyers), "product")}, such as "{buyers[0]}", paid less than '
+            "direct shoppers, and count as offered the prices that they paid."
         )
-    known = sales.groupby("key").agg(units=("quantity", "sum"), orders=("orders", "sum"))
-    return known.assign(price=price), usual
+    return usual
 
 
-def _pairs_apart(
-    request: Request, products: int, regular: list[str], usual_ratios: pd.Series
-) -> pd.DataFrame:
-    """The pairs of a "product" and an "audience" of buyers that have rows of their own."""
-    named = set(map(name_key, request.regular))
-    audiences = [
-        k for k, name in enumerate(regular, 1) if not request.is_range or name_key(name) in named
-    ]
-    pairs = [*itertools.product(range(products), audiences), *usual_ratios.index]
-    return pd.DataFrame(sorted(set(pairs)), columns=["product", "audience"], dtype=int)
+def _shelf_prices(table: Table, sales: pd.DataFrame, names: list[str]) -> pd.Series:
+    """By key, the middle price of the lines without a discount, or else of the others before it."""
+    is_favoured = sales.usual.notna()
+    undone = sales.assign(price=(sales.price / sales.usual).round(6))[is_favoured]
+    price = _medians(sales[~is_favoured]).combine_first(_medians(undone))
+    off = (sales.price / sales.key.map(price) - 1).abs().mask(is_favoured, 0)
+    if odd := (off > 0).sum():
+        table.note(f"{count(odd, 'line')} at another price count at their day's median price.")
+    apart = (off > _APART).groupby(sales.item).mean()
+    apart = apart[apart > _APART]
+    if mixed := [names[each] for each in apart.index]:
+        table.warn(
+            f"{apart.mean():.0%} of the lines of {quoted(mixed)} are far from their day's price. "
+            "If it is several items, or sold in several shops, the curve shows their mix rather "
+            "than the effect of price. Fit one at a time."
+        )
+    return price
 
 
 def _rows(
-    grid: Grid,
-    cells: pd.DataFrame,
-    sales: pd.DataFrame,
-    orders: pd.DataFrame,
-    pairs: pd.DataFrame,
-    usual_ratios: pd.Series,
+    grid: Grid, cells: pd.DataFrame, sales: pd.DataFrame, orders: pd.DataFrame, pairs: pd.Series
 ) -> pd.DataFrame:
     """The history's rows: each cell's direct shoppers, and the audiences in `pairs` with an order.
 
     The model's shopper buys one unit, so an order counts as many offers as its audience's orders
     have units of the product. The share of offers that are taken is then the share of orders.
-    """
-    pair, row = ["product", "audience"], ["key", "audience"]
-    sold = sales.groupby(["product", *row], as_index=False)[["quantity", "orders"]].sum()
-    is_apart = sold.set_index(pair).index.isin(pairs.set_index(pair).index)
-    sold["audience"] = sold["audience"].where(is_apart, 0)
-    own, overall = (sold.groupby(by)[["quantity", "orders"]].sum() for by in (pair, "product"))
-    size = pairs.join((own["quantity"] / own["orders"]).rename("size"), on=pair)["size"]
-    size = size.fillna(pairs["product"].map(overall["quantity"] / overall["orders"]))
 
-    buyers = orders.groupby(["slot", "audience"], as_index=False).size()
-    buyers = buyers.merge(pairs.assign(units_each=size), on="audience")
-    buyers = buyers.assign(
-        key=buyers["product"] * grid.slots + buyers["slot"],
-        offers=buyers["size"] * buyers["units_each"],
-    )
-    rows = pd.concat([pd.DataFrame({"key": cells.index, "audience": 0}), buyers[[*row, "offers"]]])
-    rows = rows.join(cells, on="key", how="inner").sort_values(row, ignore_index=True)
-    units = rows.join(sold.groupby(row)["quantity"].sum(), on=row)["quantity"].fillna(0.0)
+    Args:
+        grid: The table's grid.
+        cells: The cells in which a product was on sale.
+        sales: The lines of promotional products.
+        orders: Each order's slot and audience.
+        pairs: By item and audience with rows of its own, its usual price as in `_discounts`.
+    """
+
+    def units_an_order(by: list[str]) -> pd.Series:
+        totals = sold.groupby(by)[["units", "orders"]].sum()
+        return totals.units / totals.orders
+
+    row = ["key", "audience"]
+    sold = sales.groupby(row).agg({"item": "first", "units": "sum", "orders": "sum"}).reset_index()
+    sold["audience"] = sold.audience.where(sold.set_index(_PAIR).index.isin(pairs.index), 0)
+    buyers = pairs.to_frame().assign(each=units_an_order(_PAIR)).reset_index()
+    buyers = buyers.fillna({"each": buyers.item.map(units_an_order(["item"]))})
+    buyers = orders[orders.audience > 0].value_counts().reset_index(name="orders").merge(buyers)
+    buyers["key"] = buyers.pop("item") * np.int64(grid.slots) + buyers.slot
+    buyers["offers"] = buyers.orders * buyers.each
+
+    direct = pd.DataFrame({"key": cells.index, "audience": 0})
+    rows = pd.concat([direct, buyers[[*row, "offers", "usual"]]])
+    rows = rows.join(cells[["series", "item", "store", "day", "price"]], on="key", how="inner")
+    rows = rows.join(sold.groupby(row).units.sum(), on=row).fillna({"units": 0.0})
+    rows = rows.sort_values(row, ignore_index=True)
 
     # On a day without a sale, an audience has the discount that it had last.
-    price = rows["shelf"]
-    if len(usual_ratios):
-        paid = rows.join(_medians(sales, row), on=row)["price"]
-        ratio = (paid / price).groupby([rows["product"], rows["store"], rows["audience"]]).ffill()
-        usual = rows.join(usual_ratios, on=pair)["usual"]
-        price = paid.fillna((price * ratio.fillna(usual)).round(6)).where(usual.notna(), price)
-    return rows.assign(units=units, price=price)
+    shelf, favoured = rows.price, rows.dropna(subset="usual")
+    paid = favoured[row].join(_medians(sales.dropna(subset="usual"), row), on=row).price
+    ratio = (paid / favoured.price).groupby([favoured.series, favoured.audience]).ffill()
+    price = paid.fillna((shelf * ratio.fillna(favoured.usual)).round(6))
+    return rows.assign(shelf=shelf, price=price.combine_first(shelf))

@@ -1,16 +1,26 @@
-"""Cells: numbers as people write them, and looking over a long column without going row by row."""
+"""Cells as people write them, and the `Column` that holds them.
 
-import operator
+A column reads each of its different cells once and maps the result back to the rows, so that a
+million rows cost little more than pandas takes to load them.
+"""
+
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from upsell_mdp.tables.headers import name_key
+from upsell_mdp.dtypes import Bools, Floats, Ints
+from upsell_mdp.tables.headers import cell_text, code_text, name_key
+from upsell_mdp.tables.vocabulary import yes_or_no
 
+MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-"})
+"""What stands for a blank where a number is expected."""
+
+_ODD = (bool, np.bool_, list, dict, set, np.ndarray)
 _TOTAL = r"(grand |sub[- ]?)?(totals?|totaal|totale|sum|summe|average|mean|median|gesamt|razem):?"
 _UNIT = (
     r"[A-Z]{0,3}[$£¥€¢₠-₿฿]|(?i:usd|euros?|eur|gbp|chf|jpy|cny|rmb|inr|cad|aud|nzd|sek|nok|dkk|pln"
@@ -27,10 +37,6 @@ _DIGITS = {  # by decimal mark: plain digits, groups of three, or the Indian gro
     )
     for mark, other in (".,", ",.")
 }
-_PLAIN = {
-    ".": str.maketrans("", "", ",' "),
-    ",": str.maketrans(",", ".", ".' "),
-}
 
 
 class Numeral(NamedTuple):
@@ -40,11 +46,6 @@ class Numeral(NamedTuple):
     """What it is under each decimal mark that can read it. Empty if it is not a number."""
     unit: str = ""
 
-    @property
-    def mark(self) -> str | None:
-        """The decimal mark that it proves, if any: 12,5 does, while 12 and 1,250 do not."""
-        return next(iter(self.values)) if len(self.values) == 1 else None
-
 
 def read_numeral(text: str) -> Numeral:
     """Every way to read `text` as a number.
@@ -52,20 +53,29 @@ def read_numeral(text: str) -> Numeral:
     >>> read_numeral("€ 1.250")
     Numeral(values={'.': 1.25, ',': 1250.0}, unit='€')
     """
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
-    if (text := text.strip()).endswith(")"):  # accountants write a negative amount in brackets
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'").strip()
+    if text.endswith(")"):  # accountants write a negative amount in brackets
         text = re.sub(r"^([^\d(]*)\((.*)\)$", r"-\1\2", text)
-    match = _NUMERAL.fullmatch(text)
-    if not match or (match[1] and match[3]):
+    if not (match := _NUMERAL.fullmatch(text)):
         return Numeral({})
-    sign, digits, exponent = match[1] or match[3], match[4], match[5] or ""
-    values = {
-        mark: float(sign + digits.translate(_PLAIN[mark]) + exponent)
-        for mark, pattern in _DIGITS.items()
-        if pattern.fullmatch(digits)
-    }
-    return Numeral(values, (match[2] or match[6] or "").upper())
+    outer_sign, before, sign, digits, exponent, after = match.groups("")
+    values = {}
+    for mark, pattern in _DIGITS.items():
+        if pattern.fullmatch(digits) and not (outer_sign and sign):
+            plain = re.sub(rf"[^\d{mark}]", "", digits).replace(mark, ".")
+            values[mark] = float(f"{outer_sign}{sign}{plain}{exponent}")
+    return Numeral(values, (before or after).upper())
+
+
+def proven_marks(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks that some text among `cells` proves: 12,5 does, but not 12 or 1,250."""
+    readings = (read_numeral(cell).values for cell in cells if isinstance(cell, str))
+    return {mark for values in readings if len(values) == 1 for mark in values}
+
+
+def is_flag(text: str) -> bool:
+    """Whether a cell is a yes, a no or a blank."""
+    return yes_or_no(text) is not None or name_key(text) in MISSING
 
 
 def is_total(label: Any, loosely: bool = False) -> bool:
@@ -74,48 +84,77 @@ def is_total(label: Any, loosely: bool = False) -> bool:
     return bool(re.fullmatch(pattern, name_key(label)))
 
 
-def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Each row's place among the distinct cells, and those cells. A blank is None, at place -1."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.codes.to_numpy(), [*column.cat.categories.tolist(), None]
-    if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
-        # True equals 1, and would be taken for it.
-        column = column.map(lambda cell: str(cell) if isinstance(cell, bool | np.bool_) else cell)
-    try:
-        codes, cells = pd.factorize(column)
-    except TypeError:  # cells that are lists or the like
-        codes, cells = pd.factorize(column.map(str, na_action="ignore"))
-    return codes, [*cells.tolist(), None]
+class Column:
+    """One column of a table. Looking at it notes no fault.
+
+    Attributes:
+        heading: Its heading.
+        cells: Its cells as they were loaded.
+        is_numeric: Whether they were loaded as numbers.
+    """
+
+    def __init__(self, cells: pd.Series, heading: str = "") -> None:
+        self.cells, self.heading = cells, heading
+        self.is_numeric = cells.dtype.kind in "iuf"
+
+    @cached_property
+    def factors(self) -> tuple[Ints, list[Any]]:
+        """Each row's place among the different cells, and those. A blank is None, at place -1."""
+        cells = self.cells
+        if cells.dtype == object and pd.api.types.infer_dtype(cells).startswith("mixed"):
+            # True equals 1, and would be taken for it. A list cannot be hashed.
+            cells = cells.map(lambda cell: str(cell) if isinstance(cell, _ODD) else cell)
+        codes, distinct = pd.factorize(cells)
+        return codes.astype(np.int32), [*distinct.tolist(), None]
+
+    def texts(self) -> Iterator[str]:
+        """The different cells as text, without blanks."""
+        _, distinct = self.factors
+        return filter(None, map(cell_text, distinct))
+
+    def each(self, meaning: Callable[[str], Any], dtype: Any = None) -> np.ndarray:
+        """The `meaning` of each row's text."""
+        codes, distinct = self.factors
+        return np.array([meaning(cell_text(cell)) for cell in distinct], dtype)[codes]
+
+    def blanks(self) -> Bools:
+        """The rows that have nothing but spaces."""
+        return self.cells.isna().to_numpy() if self.is_numeric else ~self.each(bool)
+
+    def floats(self) -> Floats:
+        """The cells of a column that `is_numeric`, with NaN for blanks."""
+        return self.cells.to_numpy(dtype=float, na_value=np.nan)
+
+    def sizes(self) -> Floats:
+        """Roughly, the size of the number in each row, or 0."""
+        if self.is_numeric:
+            return np.abs(np.nan_to_num(self.floats()))
+        return np.abs(self.each(lambda text: min(read_numeral(text).values.values(), default=0.0)))
+
+    def flags(self) -> Floats | None:
+        """1 for yes, 0 for no and NaN for a blank, or None if the column has anything else."""
+        return self.each(yes_or_no, float) if all(map(is_flag, self.texts())) else None
+
+    def names(self) -> tuple[Ints, list[str]]:
+        """Each row's place among the names, and their usual spellings. A blank is "", at -1."""
+        codes, distinct = self.factors
+        spellings = pd.Series(map(code_text, distinct), dtype=object).replace("", None)
+        numbers, _ = pd.factorize(spellings.map(name_key, "ignore"))
+        rows = np.bincount(codes % len(distinct), minlength=len(distinct))
+        by_use = spellings.iloc[np.argsort(-rows, kind="stable")].dropna()
+        usual = by_use.groupby(numbers[by_use.index]).first()
+        return numbers.astype(np.int32)[codes], [*usual, ""]
 
 
-def distinct_in_runs(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+def distinct_in_runs(cells: pd.Series) -> tuple[Ints, pd.Index]:
     """`pd.factorize` for labels that come in runs, often sorted. Comparing beats hashing them."""
-    is_new = np.append(True, _pairs(column, operator.ne, True))[: len(column)]
-    run, firsts = is_new.cumsum() - 1, column[is_new]
-    if isinstance(firsts.dtype, pd.StringDtype) and not firsts.hasnans:
-        longer = np.sign(np.diff(firsts.str.len()))
-        rises = np.where(longer, longer > 0, _pairs(firsts, operator.gt, False))
-        if rises.all() or not rises.any():
-            return run, pd.Index(firsts)
+    if not isinstance(cells.dtype, pd.StringDtype) or cells.hasnans:
+        return pd.factorize(cells)
+    is_new = np.append(True, cells.array[1:] != cells.array[:-1]).astype(bool)
+    run, firsts = is_new.cumsum() - 1, pd.Index(cells[is_new])
+    longer = np.diff(firsts.str.len())
+    rises = np.where(longer, longer > 0, firsts[1:] > firsts[:-1])
+    if rises.all() or not rises.any():
+        return run, firsts
     codes, distinct = pd.factorize(firsts)
     return codes[run], distinct
-
-
-def _pairs(column: pd.Series, relation: Callable[[Any, Any], Any], blank: bool) -> np.ndarray:
-    """Whether each cell stands in `relation` to the one before."""
-    return pd.Series(relation(column.array[1:], column.array[:-1])).to_numpy(bool, na_value=blank)
-
-
-def filled_rows(cells: pd.DataFrame) -> pd.DataFrame:
-    """The rows in which some cell is not blank."""
-    empty = np.arange(len(cells))
-    for name in sorted(cells, key=lambda name: cells[name].dtype.kind not in "iufb"):
-        if not len(empty):
-            break
-        column = cells[name].iloc[empty] if len(empty) < len(cells) else cells[name]
-        if column.dtype.kind in "iufb":
-            empty = empty[column.isna().to_numpy()]
-        else:
-            codes, distinct = distinct_cells(column)
-            empty = empty[np.array([not str(c).strip() or c is None for c in distinct])[codes]]
-    return cells.drop(index=cells.index[empty]) if len(empty) else cells

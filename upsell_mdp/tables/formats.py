@@ -7,28 +7,31 @@ percentage, is text. Only filled cells are kept, so that a stray one in a far co
 
 import csv
 import io
+import math
 import re
 import warnings
 import zipfile
-from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
 from importlib import import_module
 from importlib.util import find_spec
-from itertools import islice, product
+from itertools import islice, product, zip_longest
+from operator import itemgetter
 from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 
 from upsell_mdp.checks import require_memory
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files import PathLike
-from upsell_mdp.tables.cells import read_numeral
-from upsell_mdp.tables.headers import SEARCHED_ROWS, Columns, name_key, places_of, quoted
-from upsell_mdp.tables.text import ZIP
+from upsell_mdp.tables.cells import proven_marks
+from upsell_mdp.tables.headers import SEARCHED_ROWS, Columns, is_one_of, name_key, quoted
+from upsell_mdp.tables.text import ZIP, decode, read_bytes
 
 MAX_ROWS = 20_000_000  # of a Parquet file, since a tiny one can declare any number
 MAX_CELLS = 100_000_000  # at 8 bytes each, with room for a copy in a few gigabytes
@@ -39,75 +42,61 @@ _SAMPLE = 1_000_000  # characters in which the header is looked for
 _BLOCK = 2**17  # rows that are parsed at a time
 _CODE = re.compile(r"0\d+|\d{16,}")  # as a number, it would lose its zeros or its last digits
 
-OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 _MAX_SHEET_CELLS = 20_000_000  # fewer than in other formats, since each is a Python object
-
-_TABLE, _OFFICE = (
-    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("table", "office")
-)
-_MERGE = re.compile(rb"""mergeCell\s[^>]*?ref=["']([^"']+)""")
-_HIDDEN_ROW = re.compile(rb"""<(?:\w+:)?row\s[^>]*?hidden=["'](?:1|true)""")
-_BLANK_CAVEAT = (
-    "In this kind of workbook an error such as #N/A looks empty too. To be sure, save it as xlsx."
-)
-_ERROR = re.compile(r"#[A-Z/0]+[!?]?|Err:\d+")
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
 
 
-def require_size(source: object, cells: int, most: int = MAX_CELLS) -> None:
+class RawTable(NamedTuple):
+    """A header and the cells below it.
+
+    Attributes:
+        header: The heading of each column.
+        cells: Columns by their place, and rows by the number that a spreadsheet would show.
+        marks: The decimal marks that cells have proved which are numbers already.
+        usual_mark: The decimal mark to take for granted in this kind of file, or "".
+        notes: What the user should know of how the cells were found.
+        hides_errors: Whether a cell with an error such as #N/A has come as an empty one.
+    """
+
+    header: Sequence[Any]
+    cells: pd.DataFrame
+    marks: Iterable[str] = ()
+    usual_mark: str = "."
+    notes: Sequence[str] = ()
+    hides_errors: bool = False
+
+
+def read_file(
+    path: PathLike, columns: Columns, encoding: str | None, decimal: str | None, max_bytes: int
+) -> RawTable:
+    """The table in a file. Its content tells the format, whatever its name. See `read_table`."""
+    notes: list[str] = []
+    data = read_bytes(path, max_bytes, notes)
+    if data.startswith((ZIP, _OLD_OFFICE)):
+        raw = _best_sheet(_read_sheets(data, path, max_bytes), path, columns, notes)
+    elif data.startswith(b"PAR1"):
+        raw = _read_parquet(data, path)
+    else:
+        text = decode(data, path, encoding)
+        del data  # so that no more than two copies of a long file are held
+        data = text.encode()
+        del text
+        raw = _read_delimited(data, path, columns, decimal)
+    return raw._replace(notes=notes)
+
+
+def _require_size(path: PathLike, cells: int, most: int = MAX_CELLS) -> None:
     """Refuse a table of more than `most` cells, before they are loaded."""
     if cells > most:
         raise InputError(
-            f"{source}: spans {cells:,} cells, and the limit is {most:,}. Save it with only the "
+            f"{path}: spans {cells:,} cells, and the limit is {most:,}. Save it with only the "
             "rows and columns that are needed."
         )
 
 
-class RawTable(NamedTuple):
-    """A header and the cells below it."""
-
-    header: Sequence[Any]
-    cells: pd.DataFrame
-    """Columns by position, and rows by the number that a spreadsheet would show."""
-    proven_mark: str | None = None
-    """The decimal mark of the cells that are numbers already."""
-    usual_mark: str | None = "."
-    """The decimal mark to take for granted in this kind of file."""
-    notes: Sequence[str] = ()
-    """What the user should know of how the cells were found."""
-    blank_caveat: str = ""
-    """A warning for a column of numbers with blanks, if its reader also gives errors as blanks."""
-
-    @classmethod
-    def of(cls, frame: pd.DataFrame) -> "RawTable":
-        """The cells of `frame`, with rows counted from 1. Its index counts among the columns."""
-        header, rows = list(frame.columns), range(1, len(frame) + 1)
-        cells = frame.set_axis(range(len(header)), axis=1).set_axis(rows)
-        is_dated = any(each.kind == "M" for each in frame.dtypes) or "date" in map(name_key, header)
-        for level, name in enumerate(frame.index.names):
-            labels = frame.index.get_level_values(level)
-            if name is None and labels.dtype.kind in "iu":
-                continue
-            is_copy = (labels.equals(pd.Index(cells[k])) for k, h in enumerate(header) if h == name)
-            if not any(is_copy):
-                cells[len(header)] = pd.Series(labels, index=rows)
-                unnamed = "date" if labels.dtype.kind == "M" and not is_dated else "(index)"
-                header.append(unnamed if name is None else name)
-        for place, column in list(cells.items()):
-            cells[place] = _without_arrow(column)
-        return cls(header, cells)
-
-
-def _without_arrow(column: pd.Series) -> pd.Series:
-    """A column in pandas' own types. Whole numbers stay, since a blank would make them floats.
-
-    With Arrow's types, pandas 2 drops a zone by converting to UTC, and dates have no `dt` methods.
-    """
-    if not isinstance(column.dtype, pd.ArrowDtype) or column.dtype.kind in "iu":
-        return column
-    return column.array.__arrow_array__().to_pandas(date_as_object=False).set_axis(column.index)
-
-
-def reader_module(module: str, kind: str, path: PathLike) -> Any:
+def _library(module: str, kind: str, path: PathLike) -> Any:
     """The `module` that reads files of a `kind`, or an `InputError` that says what to install."""
     try:
         return import_module(module)
@@ -118,33 +107,99 @@ def reader_module(module: str, kind: str, path: PathLike) -> Any:
         ) from None
 
 
-def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | None) -> RawTable:
-    """The table in `text`. Its separator and its header are those that best fit `columns`."""
-    if not text or text.isspace():
-        raise InputError(f"{path}: is empty.")
-    if re.match(r"\s*<(\?xml|!doctype|html|table|meta)\b", text[:1000], re.IGNORECASE):
-        raise InputError(f"{path}: is HTML or XML. Open it in a spreadsheet, and save it as CSV.")
-    separator, place, top = _first_rows(text[:_SAMPLE], path, columns)
-    header, sample = top[place], top[place + 1 :]
-    width = max(map(len, top[: place + 2])) + 1  # one more, for rows that end in a separator
-    if len(text) * width > MAX_CELLS:  # short rows are filled up to the header's width
-        require_size(path, text.count("\n") * (width - 1))
+# DataFrames and Parquet files
 
-    texts, numeric = _kinds_of_column(header, sample, columns)
-    numerals = (read_numeral(c) for row in sample for at, c in enumerate(row) if at in numeric)
-    marks = {numeral.mark for numeral in numerals} - {None}
-    proven = marks.pop() if len(marks) == 1 else None
-    usual = "." if separator == "," else None
-    mark = decimal or proven or usual
-    if mark not in (None, separator):  # pandas then parses numbers far faster than `Table` would
-        texts -= numeric
+
+def read_frame(frame: pd.DataFrame) -> RawTable:
+    """The cells of `frame`, with rows counted from 1. Its index counts among the columns."""
+    columns = [(heading, cells.reset_index(drop=True)) for heading, cells in frame.items()]
+    is_dated = any(each.dtype.kind == "M" or name_key(name) == "date" for name, each in columns)
+    for level, name in enumerate(frame.index.names):
+        labels = pd.Series(frame.index.get_level_values(level))
+        is_copy = any(labels.equals(cells) for heading, cells in columns if heading == name)
+        if is_copy or (name is None and labels.dtype.kind in "iu"):
+            continue
+        unnamed = "date" if labels.dtype.kind == "M" and not is_dated else "(index)"
+        columns.append((unnamed if name is None else name, labels))
+    cells = {place: _without_arrow(each) for place, (_, each) in enumerate(columns)}
+    table = pd.DataFrame(cells, copy=False)
+    table.index += 1
+    return RawTable([heading for heading, _ in columns], table)
+
+
+def _without_arrow(cells: pd.Series) -> pd.Series:
+    """A column in pandas' own types. Whole numbers stay, since a blank would make them floats.
+
+    With Arrow's types, pandas 2 drops a zone by converting to UTC, and dates have no `dt` methods.
+    """
+    if not isinstance(cells.dtype, pd.ArrowDtype) or cells.dtype.kind in "iu":
+        return cells
+    return cells.array.__arrow_array__().to_pandas(date_as_object=False)
+
+
+def _read_parquet(data: bytes, path: PathLike) -> RawTable:
+    parquet = _library("pyarrow.parquet", "Parquet", path)
+    try:
+        about = parquet.read_metadata(io.BytesIO(data))
+        _require_declared_size(about, path)
+        # Text is read as categories. A long label that repeats would otherwise fill the memory.
+        texts = [each.path for each in about.schema if each.physical_type == "BYTE_ARRAY"]
+        table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read()
+        whole = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}  # as floats they lose digits
+        frame = table.to_pandas(
+            self_destruct=True,
+            split_blocks=True,
+            date_as_object=False,
+            types_mapper=lambda kind: whole.get(str(kind)),
+        )
+    except InputError:
+        raise
+    except (OSError, ValueError, NotImplementedError) as error:
+        raise InputError(f"{path}: is not a readable Parquet file: {error}") from None
+    return read_frame(frame)
+
+
+def _require_declared_size(about: Any, path: PathLike) -> None:
+    if about.num_rows > MAX_ROWS:
+        raise InputError(f"{path}: has more than the limit of {MAX_ROWS:,} rows.")
+    groups = map(about.row_group, range(about.num_row_groups))
+    chunks = [group.column(k) for group in groups for k in range(group.num_columns)]
+    _require_size(path, sum(each.num_values for each in chunks))
+    if sum(each.total_uncompressed_size for each in chunks) > _MAX_UNPACKED:
+        limit = f"the limit of {_MAX_UNPACKED / 1e6:g} MB"
+        raise InputError(f"{path}: unpacked, it is larger than {limit}.")
+    what = f"{path}: its {about.num_rows:,} rows"
+    require_memory(_ROW_BYTES * about.num_rows, what, "Save it with only the rows that are needed.")
+
+
+# Delimited text
+
+
+def _read_delimited(data: bytes, path: PathLike, columns: Columns, decimal: str | None) -> RawTable:
+    """The table in UTF-8 text. Its separator and its header are those that best fit `columns`."""
+    head = data[:_SAMPLE].decode(errors="ignore")
+    if not head.strip():
+        raise InputError(f"{path}: is empty.")
+    if re.match(r"(?i)\s*<(\?xml|!doctype|html|table|meta)\b", head):
+        raise InputError(f"{path}: is HTML or XML. Open it in a spreadsheet, and save it as CSV.")
+    _, separator, place, rows, lines = max(_splits(head, path, columns), key=itemgetter(0))
+    header, *sample = rows[place:]
+    first_row = place + 2
+    width = max(map(len, rows[:first_row])) + 1  # one more, for rows that end in a separator
+    _require_size(path, data.count(b"\n") * (width - 1))  # short rows are filled up
+
+    # pandas parses numbers far faster than `Table` would, once their decimal mark is known.
+    numeric, texts, marks = _kinds_of_column(header, sample, columns)
+    usual = "." if separator == "," else ""
+    mark = decimal or ("".join(marks) if len(marks) == 1 else usual)
+    if mark in ("", separator):
+        texts |= numeric
 
     # pandas skips rows without regard to their quotes, so it gets only what is below the header.
-    head = io.StringIO(text[:_SAMPLE])
-    next(islice(_rows(iter(head.readline, ""), separator), place, None))
-    start, first_row = head.tell(), place + 2
-    body = io.BytesIO(text.encode())
-    body.seek(len(text[:start].encode()))
+    body = io.BytesIO(data)
+    for _ in range(lines):
+        body.readline()
+    start = body.tell()
     try:
         blocks = pd.read_csv(
             body,
@@ -160,63 +215,64 @@ def read_delimited(text: str, path: PathLike, columns: Columns, decimal: str | N
             chunksize=_BLOCK,  # as `low_memory` would, but without a warning where types differ
             low_memory=False,
         )
-        cells = pd.concat(map(_with_flags_apart, blocks))
+        # A block of TRUE and FALSE would become 1 and 0 when it is joined to one of numbers.
+        cells = pd.concat(b.astype(dict.fromkeys(b.select_dtypes(bool), object)) for b in blocks)
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw", str(error)):
             raise _too_many_cells(path, int(found[1]) + first_row - 1, separator) from None
         found = re.search(r"starting at row (\d+)", str(error))
         cause = f"row {int(found[1]) + first_row} has a quote that never closes" if found else error
         raise InputError(f"{path}: {cause}.") from None
-    cells.index = pd.RangeIndex(first_row, first_row + len(cells))
-    for _, spilled in cells.iloc[:, len(header) :].items():
-        if spilled.notna().any():
+    cells.index = pd.RangeIndex(len(cells)) + first_row
+    for spilled in map(cells.pop, range(len(header), width)):
+        if spilled.count():
             raise _too_many_cells(path, spilled.first_valid_index(), separator)
-    if '"' in text and text.count("\n", start) >= len(cells):
-        _refuse_swallowed(cells, path, separator, len(header))
-    return RawTable(header, cells.iloc[:, : len(header)], proven, usual)
+    if b'"' in data and data.count(b"\n", start) >= len(cells):
+        _refuse_swallowed(cells, path, separator)
+    return RawTable(header, cells, marks if len(marks) == 1 else (), usual)
+
+
+def _splits(head: str, path: PathLike, columns: Columns) -> list[tuple[Any, ...]]:
+    """For each separator: its score, itself, the header's place, the rows, and its last line."""
+    splits = []
+    for separator in ";,\t|":  # a lone column is split at semicolons, to keep its decimal commas
+        reader = csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True)
+        with suppress(csv.Error):
+            numbered = [(row, reader.line_num) for row in islice(reader, SEARCHED_ROWS)]
+            rows = [row for row, _ in numbered]
+            place = columns.header_place(rows)
+            header, line = numbered[place]
+            splits.append(((columns.fitness(header), len(header)), separator, place, rows, line))
+    if not splits:
+        raise InputError(f"{path}: is not a table, or has a quote near the top that never closes.")
+    return splits
 
 
 def _kinds_of_column(
     header: list[str], sample: list[list[str]], columns: Columns
-) -> tuple[set[int], set[int]]:
-    """The places of the columns whose type pandas must not guess, and of those with numbers."""
-    known = columns.settled(header, lambda at: ()) if columns.layout(header) else columns
-    names = {at: name for name, places in known.candidates(header).items() for at in places}
-    texts = {at for at, name in names.items() if name not in columns.diverse}
-    coded = {at for row in sample for at, cell in enumerate(row) if _CODE.fullmatch(cell)}
-    texts |= {at for at in (*coded, *places_of(columns.codes, header)) if names.get(at) != "date"}
-    return texts, {at for at, name in names.items() if name in columns.numeric}
+) -> tuple[set[int], set[int], set[str]]:
+    """The places of the numbers and of the text, and the decimal marks that the `sample` proves.
+
+    pandas may guess the type of the other columns.
+    """
+    numeric, texts, marks = set(), set(), set()
+    for place, (heading, *cells) in enumerate(zip_longest(header, *sample, fillvalue="")):
+        role = columns.role(heading)
+        is_code = any(map(_CODE.fullmatch, cells)) or is_one_of(heading, columns.codes)
+        if role in columns.numeric:
+            numeric.add(place)
+            marks |= proven_marks(cells)
+        elif role not in (None, *columns.diverse) or (is_code and role != "date"):
+            texts.add(place)
+    return numeric, texts, marks
 
 
-def _with_flags_apart(block: pd.DataFrame) -> pd.DataFrame:
-    """A column of TRUE and FALSE would become 1 and 0 when it is joined to a block of numbers."""
-    return block.astype(dict.fromkeys(block.select_dtypes(bool), object))
-
-
-def _rows(lines: Any, separator: str) -> Any:
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
-
-
-def _first_rows(head: str, path: PathLike, columns: Columns) -> tuple[str, int, list[list[str]]]:
-    """The separator, the place of the header, and the first rows."""
-    options = []
-    for separator in ";,\t|":  # a lone column is split at semicolons, to keep its decimal commas
-        try:
-            rows = list(islice(_rows(io.StringIO(head), separator), SEARCHED_ROWS))
-        except csv.Error:
-            continue
-        place = columns.header_place(rows)
-        options.append(((*columns.fitness(rows[place]), len(rows[place])), separator, place, rows))
-    if not options:
-        raise InputError(f"{path}: is not a table, or has a quote near the top that never closes.")
-    return max(options, key=lambda option: option[0])[1:]
-
-
-def _refuse_swallowed(cells: pd.DataFrame, path: PathLike, separator: str, width: int) -> None:
+def _refuse_swallowed(cells: pd.DataFrame, path: PathLike, separator: str) -> None:
     """A cell may have line breaks, but not whole rows that a stray quote has taken in."""
+    in_a_row = max(len(cells.columns) - 1, 1)
     for _, column in cells.select_dtypes(exclude="number").items():
-        for row, cell in column.dropna().items():
-            if "\n" in str(cell) and cell.count(separator) >= max(width - 1, 1):
+        for row, cell in column.dropna().drop_duplicates().items():
+            if "\n" in str(cell) and cell.count(separator) >= in_a_row:
                 raise InputError(f"{path}: row {row} has a quote that runs on into later rows.")
 
 
@@ -225,91 +281,72 @@ def _too_many_cells(path: PathLike, row: int, separator: str) -> InputError:
     return InputError(f"{path}: row {row} has more cells than the header.{advice}")
 
 
-def read_parquet(data: bytes, path: PathLike) -> RawTable:
-    """The table in the `data` of a Parquet file, or an `InputError` that names its `path`."""
-    parquet = reader_module("pyarrow.parquet", "Parquet", path)
-    try:
-        about = parquet.read_metadata(io.BytesIO(data))
-        _require_declared_size(about, path)
-        # Text is read as categories. A long label that repeats would otherwise fill the memory.
-        texts = [each.path for each in about.schema if each.physical_type == "BYTE_ARRAY"]
-        table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read()
-        frame = table.to_pandas(
-            self_destruct=True, split_blocks=True, date_as_object=False, types_mapper=_whole_type
-        )
-        return RawTable.of(frame)
-    except InputError:
-        raise
-    except (OSError, ValueError, NotImplementedError) as error:
-        raise InputError(f"{path}: is not a readable Parquet file: {error}") from None
+# Workbooks
 
 
-def _whole_type(kind: Any) -> Any:
-    """Long whole numbers stay so beside a blank. As floats they would lose their last digits."""
-    return {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}.get(str(kind))
+class _Merge(NamedTuple):
+    """Cells that show as one, by their first and last columns and rows, counted from 0."""
 
-
-def _require_declared_size(about: Any, path: PathLike) -> None:
-    if about.num_rows > MAX_ROWS:
-        raise InputError(f"{path}: has more than the limit of {MAX_ROWS:,} rows.")
-    groups = [about.row_group(k) for k in range(about.num_row_groups)]
-    chunks = [group.column(k) for group in groups for k in range(group.num_columns)]
-    require_size(path, sum(each.num_values for each in chunks))
-    if sum(each.total_uncompressed_size for each in chunks) > _MAX_UNPACKED:
-        raise InputError(
-            f"{path}: unpacked, it is larger than the limit of {_MAX_UNPACKED / 1e6:g} MB."
-        )
-    what = f"{path}: its {about.num_rows:,} rows"
-    require_memory(_ROW_BYTES * about.num_rows, what, "Save it with only the rows that are needed.")
-
-
-class Merge(NamedTuple):
-    """Cells that show as one, by their rows and columns, counted from 0."""
-
-    rows: range
-    columns: range
+    left: int
+    top: int
+    right: int
+    bottom: int
 
 
 @dataclass
-class Sheet:
-    """One worksheet.
+class _Sheet:
+    """One worksheet. `rows` has the filled cells by row and then by column, counted from 0."""
 
-    Attributes:
-        rows: The filled cells, by row and then by column, both counted from 0.
-        shows_errors: False if the reader gives a cell with an error as an empty one.
-    """
-
-    name: str
-    visible: bool = True
-    rows: dict[int, dict[int, Any]] = field(default_factory=dict)
-    merges: list[Merge] = field(default_factory=list)
+    name: str = ""
+    is_visible: bool = True
+    rows: dict[int, dict[int, Any]] = field(default_factory=lambda: defaultdict(dict))
+    merges: list[_Merge] = field(default_factory=list)
     hidden_rows: int = 0
-    shows_errors: bool = True
+    hides_errors: bool = False
 
     def put(self, row: int, column: int, value: Any) -> None:
         """Fill a cell, unless it is filled already."""
-        self.rows.setdefault(row, {}).setdefault(column, value)
+        self.rows[row].setdefault(column, value)
+
+    def grid(self, path: PathLike, header: float, most: int | None = None) -> pd.DataFrame:
+        """The first filled rows. A merged cell fills all that it covers, but down to the row of
+        the `header` only its first column, so that no heading is doubled.
+        """
+        rows = pd.Index(sorted(self.rows)[:most])
+        filled = list(map(self.rows.__getitem__, rows))
+        columns = pd.Index(sorted(set().union(*filled)))
+        _require_size(path, len(rows) * len(columns), _MAX_SHEET_CELLS)
+        cells = np.array([list(map(row.get, columns)) for row in filled], dtype=object)
+        for left, top, right, bottom in self.merges:
+            across = columns.slice_indexer(left, right if top > header else left)
+            cells[rows.slice_indexer(top, bottom), across] = self.rows.get(top, {}).get(left)
+        return pd.DataFrame(cells, rows, columns, dtype=object)
+
+    def header(self, path: PathLike, columns: Columns) -> tuple[int, int]:
+        """How many known columns the header has, and its row: the last, if it is merged."""
+        top = self.grid(path, math.inf, SEARCHED_ROWS)
+        scores = {row: columns.fitness(cells) for row, *cells in top.itertuples()}
+        row = max(scores, key=scores.__getitem__)
+        last = max(
+            (each.bottom for each in self.merges if each.top <= row <= each.bottom), default=row
+        )
+        (known, _), (below, _) = scores[row], scores.get(last, (None, 0))
+        return known, last if below == known else row
 
 
-def table_in(sheets: Sequence[Sheet], path: PathLike, columns: Columns) -> RawTable:
-    """The table in the first visible sheet that best fits `columns`.
-
-    A merged cell gives its value to every filled row and column that it covers.
-
-    Raises:
-        InputError: If no visible sheet has anything in it.
-    """
-    filled = [each for each in sheets if each.rows]
-    hidden = quoted([each.name for each in filled if not each.visible])
-    visible = [each for each in filled if each.visible]
-    if not visible:
+def _best_sheet(
+    sheets: Iterable[_Sheet], path: PathLike, columns: Columns, notes: list[str]
+) -> RawTable:
+    """The table in the first visible sheet that best fits `columns`."""
+    filled = {each.name: each for each in sheets if each.rows}
+    hidden = quoted([name for name, each in filled.items() if not each.is_visible])
+    headers = {name: each.header(path, columns) for name, each in filled.items() if each.is_visible}
+    if not headers:
         raise InputError(f"{path}: is empty{f', but for the hidden {hidden}' if hidden else ''}.")
-    places = {each.name: _header_place(each, columns) for each in visible}
-    known = {each.name: columns.fitness(_row(each, places[each.name]))[0] for each in visible}
-    sheet = max(visible, key=lambda each: known[each.name])
-    place, best = places[sheet.name], known.pop(sheet.name)
+    sheet = filled.pop(max(headers, key=lambda name: headers[name][0]))
+    best, row = headers.pop(sheet.name)
     enough = min(best, len(columns.required) or best)
-    if rivals := quoted([name for name, fit in known.items() if fit >= enough > 0]):
+    if rivals := quoted([name for name, (known, _) in headers.items() if known >= enough > 0]):
         warn(
             f'{path}: only the sheet "{sheet.name}" was read, though {rivals} has such columns too.'
         )
@@ -317,141 +354,102 @@ def table_in(sheets: Sequence[Sheet], path: PathLike, columns: Columns) -> RawTa
         warn(f"{path}: has {count(sheet.hidden_rows, 'hidden row')}. Hidden rows are read too.")
     if hidden and not best:
         warn(f"{path}: hidden sheets are not read: {hidden}.")
-    unread = [
-        f'"{each.name}"{"" if each.visible else " (hidden)"}'
-        for each in filled
-        if each is not sheet
-    ]
-    notes = [f'Sheet: "{sheet.name}", and not {", ".join(unread)}.'] if unread else []
-    if merges := [each for each in sheet.merges if each.rows.start > place]:
-        notes.append(f"{count(len(merges), 'merged cell')} counted in every place covered.")
-    rows, filled_columns = _extent(sheet)
-    require_size(path, len(rows) * len(filled_columns), _MAX_SHEET_CELLS)
-    _spread(sheet, merges)
-    rows = [row for row in rows if row > place]
-    values = {column: [sheet.rows[row].get(column) for row in rows] for column in filled_columns}
-    cells = pd.DataFrame(values, [row + 1 for row in rows], dtype=object)
-    header = _row(sheet, place)
-    header += [None] * (filled_columns[-1] + 1 - len(header))
-    return RawTable(
-        header, cells, notes=notes, blank_caveat=_BLANK_CAVEAT * (not sheet.shows_errors)
-    )
+    if filled:
+        unread = (f'"{name}"' if name in headers else f'"{name}" (hidden)' for name in filled)
+        notes.append(f'Sheet: "{sheet.name}", and not {", ".join(unread)}.')
+    if merges := sum(each.top > row for each in sheet.merges):
+        notes.append(f"{count(merges, 'merged cell')} counted in every place covered.")
+    cells = sheet.grid(path, row).loc[row:]
+    cells.index += 1
+    return RawTable(list(cells.iloc[0]), cells.iloc[1:], hides_errors=sheet.hides_errors)
 
 
-def _header_place(sheet: Sheet, columns: Columns) -> int:
-    """The header's row. Of a header whose cells are merged over several rows, it is the last."""
-    top = sorted(sheet.rows)[:SEARCHED_ROWS]
-    merges = [each for each in sheet.merges if each.rows.start <= top[-1]]
-    _spread(sheet, [each._replace(columns=each.columns[:1]) for each in merges])
-    place = top[columns.header_place(list(sheet.rows[row].values()) for row in top)]
-    last = max((each.rows[-1] for each in merges if place in each.rows), default=place)
-    known, below = (columns.fitness(_row(sheet, row))[0] for row in (place, last))
-    return last if last in sheet.rows and below == known else place
-
-
-def _row(sheet: Sheet, row: int) -> list[Any]:
-    cells = sheet.rows.get(row, {})
-    return [cells.get(column) for column in range(max(cells, default=-1) + 1)]
-
-
-def _extent(sheet: Sheet) -> tuple[list[int], list[int]]:
-    """The rows and the columns that have a filled cell."""
-    return sorted(sheet.rows), sorted(set().union(*sheet.rows.values()))
-
-
-def _spread(sheet: Sheet, merges: Iterable[Merge]) -> None:
-    def within(filled: list[int], span: range) -> list[int]:
-        return filled[bisect_left(filled, span.start) : bisect_left(filled, span.stop)]
-
-    rows, columns = _extent(sheet)
-    for merge in merges:
-        value = sheet.rows.get(merge.rows.start, {}).get(merge.columns.start)
-        for row in within(rows, merge.rows):
-            sheet.rows[row].update(dict.fromkeys(within(columns, merge.columns), value))
-
-
-def read_sheets(data: bytes, path: PathLike, max_bytes: int) -> list[Sheet]:
-    """The sheets in the `data` of a workbook. A formula gives its saved value.
-
-    Raises:
-        InputError: If the workbook is damaged, locked or too large, or its reader is not installed.
-    """
-    is_xlsx = data.startswith(ZIP) and not re.search(rb"xl/workbook\.bin|META-INF/manifest", data)
-    kind = "xlsx" if is_xlsx else "xls, xlsb or ods"
-    reader = reader_module("openpyxl" if is_xlsx else "python_calamine", kind, path)
+def _read_sheets(data: bytes, path: PathLike, max_bytes: int) -> list[_Sheet]:
+    """The sheets of a workbook. A formula gives its saved value."""
+    is_zip = data.startswith(ZIP)
+    is_xlsx = is_zip and not re.search(rb"xl/workbook\.bin|META-INF/manifest", data)
+    module, kind = ("openpyxl", "xlsx") if is_xlsx else ("python_calamine", "xls, xlsb or ods")
+    library = _library(module, kind, path)
     try:
-        archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(ZIP) else None
-        if archive and sum(each.file_size for each in archive.infolist()) > max_bytes:
-            raise ValueError(f"unpacked, it is larger than the limit of {max_bytes / 1e6:g} MB")
+        unreported: Iterable[_Sheet] = ()  # what calamine omits: errors, percentages, hidden rows
+        if is_zip:
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            if sum(each.file_size for each in archive.infolist()) > max_bytes:
+                raise ValueError(f"unpacked, it is larger than the limit of {max_bytes / 1e6:g} MB")
+            if "content.xml" in archive.namelist():
+                unreported = _ods_sheets(archive.open("content.xml"), path)
+        elif find_spec("xlrd"):
+            unreported = _xls_sheets(data)
+        if not is_xlsx:
+            return list(_calamine_sheets(library, data, {each.name: each for each in unreported}))
         with warnings.catch_warnings(action="ignore"):  # openpyxl's, about styles
-            if is_xlsx:
-                return list(_xlsx_sheets(reader, data))
-            return list(_calamine_sheets(reader, data, _unreported(data, archive, path)))
+            return list(_xlsx_sheets(library, data))
     except InputError:
         raise
     except Exception as error:  # a damaged workbook can fail in any of several XML and zip layers
-        kind += " workbook or zip archive" if is_xlsx else " workbook"
-        advice = " If it has a password, save a copy without." * data.startswith(OLD_OFFICE)
-        raise InputError(f"{path}: is not a readable {kind}: {error}.{advice}") from None
+        what = "xlsx workbook or zip archive" if is_xlsx else f"{kind} workbook"
+        advice = "" if is_zip else " If it has a password, save a copy without."
+        raise InputError(f"{path}: is not a readable {what}: {error}.{advice}") from None
 
 
-@lru_cache(maxsize=256)
-def _percent_scale(number_format: str) -> int:
-    """What a format multiplies a number by before it shows % after it, or 0 if it shows none."""
+def _as_shown(number: float, number_format: str) -> Any:
+    """A number as the text of a percentage, if its format shows one, and else itself."""
+    if "%" not in number_format:
+        return number
     if "%" in re.sub(r'"[^"]*"|[\\_*].|\[[^]]*]', "", number_format):
-        return 100
-    return int(bool(re.search(r'%\s*"|\\%', number_format)))  # a literal sign
+        return f"{100 * number:.15g}%"
+    has_literal_sign = re.search(r'%\s*"|\\%', number_format)
+    return f"{number:.15g}%" if has_literal_sign else number
 
 
-def _percentage(number: float, scale: int) -> str:
-    return f"{number * scale:.15g}%"
-
-
-def _xlsx_sheets(openpyxl: Any, data: bytes) -> Iterator[Sheet]:
+def _xlsx_sheets(openpyxl: Any, data: bytes) -> Iterator[_Sheet]:
     """In read-only mode, since the other makes an object of every empty or merged cell."""
 
     def load(data_only: bool) -> list[Any]:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
-        for each in book.worksheets:
-            each.reset_dimensions()  # some programs state them too small, which loses rows
-        return list(book.worksheets)
+        return book.worksheets
+
+    def stored(worksheet: Any) -> Iterator[Any]:
+        worksheet.reset_dimensions()  # some programs state them too small, which loses rows
+        empty = openpyxl.cell.read_only.EMPTY_CELL
+        return (cell for row in worksheet.rows for cell in row if cell is not empty)
 
     for place, saved in enumerate(load(data_only=True)):
         with saved._get_source() as source:  # that mode reports no merged cells or hidden rows
             xml = source.read()
-        sheet = Sheet(saved.title, saved.sheet_state == "visible")
-        sheet.hidden_rows = len(_HIDDEN_ROW.findall(xml))
-        for cells in _MERGE.findall(xml):
-            left, top, right, bottom = openpyxl.utils.range_boundaries(cells.decode())
-            sheet.merges.append(Merge(range(top - 1, bottom), range(left - 1, right)))
-        empty, unsaved = openpyxl.cell.read_only.EMPTY_CELL, set()
-        for row, cells in enumerate(saved.rows):
-            for cell in [cell for cell in cells if cell is not empty]:
-                if (value := cell.value) is not None:
-                    scale = type(value) in (int, float) and _percent_scale(cell.number_format)
-                    sheet.put(row, cell.column - 1, _percentage(value, scale) if scale else value)
-                elif cell.data_type == "n":
-                    unsaved.add((row, cell.column - 1))
+        sheet, unsaved = _Sheet(saved.title, saved.sheet_state == "visible"), set()
+        sheet.hidden_rows = len(re.findall(rb"""<(?:\w+:)?row\s[^>]*?hidden=["'](?:1|true)""", xml))
+        for cells in re.findall(rb"""mergeCell\s[^>]*?ref=["']([^"']+)""", xml):
+            bounds = openpyxl.utils.range_boundaries(cells.decode())
+            sheet.merges.append(_Merge(*(each - 1 for each in bounds)))
+        for cell in stored(saved):
+            value, at = cell.value, (cell.row - 1, cell.column - 1)
+            if type(value) in (int, float):
+                value = _as_shown(value, cell.number_format)
+            if value is not None:
+                sheet.put(*at, value)
+            elif cell.data_type == "n":
+                unsaved.add(at)
         if unsaved and re.search(rb"<(\w+:)?f[ >/]", xml):
             # A formula that was never worked out stays text, and so becomes a fault.
-            for row, values in enumerate(load(data_only=False)[place].values):
-                for column, formula in enumerate(values):
-                    if formula is not None and (row, column) in unsaved:
-                        sheet.put(row, column, formula)
+            for cell in stored(load(data_only=False)[place]):
+                at = cell.row - 1, cell.column - 1
+                if cell.value is not None and at in unsaved:
+                    sheet.put(*at, cell.value)
         yield sheet
 
 
-def _calamine_sheets(calamine: Any, data: bytes, begun: dict[str, Sheet]) -> Iterator[Sheet]:
+def _calamine_sheets(calamine: Any, data: bytes, begun: dict[str, _Sheet]) -> Iterator[_Sheet]:
     """The sheets, with calamine's values in the cells that `begun` leaves empty."""
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
     for about in book.sheets_metadata:
         if about.typ != calamine.SheetTypeEnum.WorkSheet:
             continue
-        sheet = begun.get(about.name) or Sheet(about.name, shows_errors=False)
-        sheet.visible = about.visible == calamine.SheetVisibleEnum.Visible
+        sheet = begun.get(about.name) or _Sheet(about.name, hides_errors=True)
+        sheet.is_visible = about.visible == calamine.SheetVisibleEnum.Visible
         found = book.get_sheet_by_name(about.name)
         for (top, left), (bottom, right) in found.merged_cell_ranges or ():
-            sheet.merges.append(Merge(range(top, bottom + 1), range(left, right + 1)))
+            sheet.merges.append(_Merge(left, top, right, bottom))
         for row, values in enumerate(found.to_python(skip_empty_area=False)):
             for column, value in enumerate(values):
                 if value != "":
@@ -459,17 +457,8 @@ def _calamine_sheets(calamine: Any, data: bytes, begun: dict[str, Sheet]) -> Ite
         yield sheet
 
 
-def _unreported(data: bytes, archive: zipfile.ZipFile | None, path: PathLike) -> dict[str, Sheet]:
-    """By name, sheets with only what calamine does not report: errors, percentages and the like."""
-    if archive and "content.xml" in archive.namelist():
-        with archive.open("content.xml") as content:
-            return {each.name: each for each in _ods_sheets(content, path)}
-    if archive is None and find_spec("xlrd"):
-        return {each.name: each for each in _xls_sheets(data)}
-    return {}
-
-
-def _xls_sheets(data: bytes) -> Iterator[Sheet]:
+def _xls_sheets(data: bytes) -> Iterator[_Sheet]:
+    """The sheets with their errors and their numbers as shown."""
     import xlrd
 
     try:
@@ -478,60 +467,62 @@ def _xls_sheets(data: bytes) -> Iterator[Sheet]:
         )
     except Exception:  # calamine is less strict, and says what is wrong if it fails too
         return
-    formats = {key: each.format_str or "" for key, each in book.format_map.items()}
-    scales = [_percent_scale(formats.get(each.format_key, "")) for each in book.xf_list]
+    formats = {key: each.format_str for key, each in book.format_map.items()}
     for found in book.sheets():
-        sheet = Sheet(found.name, hidden_rows=sum(r.hidden for r in found.rowinfo_map.values()))
+        sheet = _Sheet(found.name, hidden_rows=sum(r.hidden for r in found.rowinfo_map.values()))
         for row, cells in enumerate(found.get_rows()):
             for column, cell in enumerate(cells):
                 if cell.ctype == xlrd.XL_CELL_ERROR:
                     sheet.put(row, column, xlrd.error_text_from_code.get(cell.value, "#N/A"))
-                elif cell.ctype == xlrd.XL_CELL_NUMBER and scales[cell.xf_index]:
-                    sheet.put(row, column, _percentage(cell.value, scales[cell.xf_index]))
+                elif cell.ctype == xlrd.XL_CELL_NUMBER:
+                    number_format = formats.get(book.xf_list[cell.xf_index].format_key) or ""
+                    sheet.put(row, column, _as_shown(cell.value, number_format))
         yield sheet
 
 
-def _ods_sheets(content: IO[bytes], path: PathLike) -> Iterator[Sheet]:
-    """It also refuses a sheet too large for calamine, which fills in every cell up to the last."""
+def _ods_sheets(content: IO[bytes], path: PathLike) -> Iterator[_Sheet]:
+    """The sheets with their errors, percentages and merged cells.
+
+    It also refuses a sheet too large for calamine, which fills in every cell up to the last.
+    """
 
     def number(element: Any, name: str) -> int:
         return int(element.get(f"{_TABLE}number-{name}", 1))
 
-    sheet, top, width = Sheet(""), 0, 0
+    sheet, top, width = _Sheet(), 0, 0
     for _, element in ElementTree.iterparse(content):
         if element.tag == f"{_TABLE}table":
             sheet.name = element.get(f"{_TABLE}name", "")
             yield sheet
-            sheet, top, width = Sheet(""), 0, 0
+            sheet, top, width = _Sheet(), 0, 0
         elif element.tag == f"{_TABLE}table-row":
-            rows, left = range(top, top := top + number(element, "rows-repeated")), 0
+            rows, left = range(top, top + number(element, "rows-repeated")), 0
             for cell in element:
-                columns = range(left, left := left + number(cell, "columns-repeated"))
+                columns = range(left, left + number(cell, "columns-repeated"))
                 if len(cell) or cell.get(f"{_OFFICE}value-type"):
-                    require_size(path, top * (width := max(width, left)), _MAX_SHEET_CELLS)
-                down, across = number(cell, "rows-spanned"), number(cell, "columns-spanned")
-                if down * across > 1:
-                    row, column = rows.start, columns.start
-                    sheet.merges.append(
-                        Merge(range(row, row + down), range(column, column + across))
-                    )
+                    width = max(width, columns.stop)
+                    _require_size(path, rows.stop * width, _MAX_SHEET_CELLS)
+                down, across = number(cell, "rows-spanned") - 1, number(cell, "columns-spanned") - 1
+                if down or across:
+                    sheet.merges.append(_Merge(left, top, left + across, top + down))
                 if text := _ods_text(cell):
                     for row, column in product(rows, columns):
                         sheet.put(row, column, text)
+                left = columns.stop
             if element.get(f"{_TABLE}visibility", "visible") != "visible":
                 sheet.hidden_rows += len(rows) * any(map(len, element))
+            top = rows.stop
             element.clear()
 
 
 def _ods_text(cell: Any) -> str | None:
     """The text of a percentage or an error, or of a formula that was never worked out."""
-    kind, formula = cell.get(f"{_OFFICE}value-type"), cell.get(f"{_TABLE}formula")
+    kind, formula = cell.get(f"{_OFFICE}value-type"), cell.get(f"{_TABLE}formula", "")
+    shown = "".join(cell.itertext()).strip()
     if kind == "percentage":
-        return _percentage(float(cell.get(f"{_OFFICE}value")), 100)
-    if formula or "error" in cell.attrib.values():
-        shown = "".join(cell.itertext()).strip()
-        if _ERROR.fullmatch(shown) or "error" in cell.attrib.values():
-            return shown or "#N/A"
-        if kind is None and not len(cell):
-            return formula.removeprefix("of:")
-    return None
+        return _as_shown(float(cell.get(f"{_OFFICE}value")), "%")
+    if "error" in cell.attrib.values() or (
+        formula and re.fullmatch(r"#[A-Z/0]+[!?]?|Err:\d+", shown)
+    ):
+        return shown or "#N/A"
+    return None if kind or len(cell) else formula.removeprefix("of:")

@@ -1,22 +1,37 @@
-"""Finding a table's header, and matching names however they were typed."""
+"""Which column of a table is which. `Columns` specifies a kind of table, and `Layout` a platform.
+
+Names and headings are matched however they were typed.
+"""
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property, lru_cache
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from upsell_mdp.errors import InputError, suggestion
 
 SEARCHED_ROWS = 100
 """The header must be among this many rows."""
 
-_SMALL = re.compile(r"(?!0\d)[\d.,]{,5}")  # a number that any column may have
 _SHOWN = 8  # names in a message
-_SILENT = re.compile(r"|\W?0[.,]?0*|\d\d?:[\d:]+( ?[AaPp][Mm])?")  # a blank, 0, or a time of day
+_SMALL = re.compile(r"(?!0\d)[\d.,]{,5}")  # a number that any column may have
+_SILENT = re.compile(r"\W?0[.,]?0*|\d\d?:[\d:]+( ?[AaPp][Mm])?")  # 0, or a time of day
+
+
+class Headed(Protocol):
+    """A column of a table, as far as it matters here. `cells.Column` is one."""
+
+    heading: str
+
+    def texts(self) -> Iterator[str]:
+        """Its different cells, without blanks."""
+
+
+H = TypeVar("H", bound=Headed)
 
 
 class Layout(NamedTuple):
@@ -58,7 +73,7 @@ class Columns:
         chosen: By name, the heading that the user gave, or None for a column not to be read.
         advice: By name, a further sentence for a table that lacks the column.
         diverse: The names of the text columns whose cells seldom repeat, such as order numbers.
-            pandas picks their type, since categories would be many times slower.
+            pandas picks their type, since numbers are many times faster than text.
         ranked: The names whose synonyms are listed best first, so that two are no error.
         sought: By name, a test for the `name_key` of a cell that marks the column among the
             headings that could be it. If there are none, any unread column may hold that cell.
@@ -83,185 +98,179 @@ class Columns:
     has_option: bool = True
     may_have_totals: bool = False
 
-    def match(self, cell: Any) -> str | None:
-        """The column that a header cell names. "Unit price (€)" also names unit_price."""
-        return _lookup(self._named, cell) or _lookup(self._synonymous, cell)
+    def match(self, heading: str) -> str | None:
+        """The column that a heading names. "Unit price (€)" also names unit_price."""
+        return _lookup(self._named, heading) or _lookup(self._synonymous, heading)
 
-    def fitness(self, row: Sequence[Any]) -> tuple[int, int]:
+    def role(self, heading: str) -> str | None:
+        """The column that a heading names, here or in one of the `layouts`."""
+        return self.match(heading) or _lookup(self._in_layouts, heading)
+
+    def is_synonym(self, heading: str) -> bool:
+        """Whether the heading of a column that is read has no better claim than a synonym's."""
+        return not _lookup(self._named, heading)
+
+    def fitness(self, row: Iterable[Any]) -> tuple[int, int]:
         """How much `row` looks like the header: its known names, then its filled cells."""
-        filled = [cell for cell in row if cell is not None and str(cell).strip()]
-        known = {self.match(cell) or _lookup(self._in_layouts, cell) for cell in filled}
-        return len(known - {None}), len(filled)
+        filled = list(filter(None, map(cell_text, row)))
+        return len(set(map(self.role, filled)) - {None}), len(filled)
 
-    def layout(self, header: Sequence[Any]) -> Layout | None:
-        """The first of the `layouts` whose marks are in `header`."""
-        marked = (
-            layout
-            for layout in self.layouts
-            for marks in layout.marks
-            if len(places_of(marks, header)) >= len(marks)
-        )
-        return next(marked, None)
-
-    def header_place(self, rows: Iterable[Sequence[Any]]) -> int:
+    def header_place(self, rows: Iterable[Iterable[Any]]) -> int:
         """The place of the first row that looks most like the header."""
-        scores = [self.fitness(row) for row in rows]
+        scores = list(map(self.fitness, rows))
         return scores.index(max(scores))
 
-    def candidates(self, header: Sequence[Any]) -> dict[str, list[int]]:
-        """By name, the places in `header` with the best claim to it. Several are an ambiguity."""
-        named: dict[str, list[int]] = {}
-        synonymous: dict[str, list[int]] = {}
-        for place, cell in enumerate(header):
-            if name := _lookup(self._named, cell):
-                named.setdefault(name, []).append(place)
-            elif name := _lookup(self._synonymous, cell):
-                synonymous.setdefault(name, []).append(place)
-        return dict(sorted((synonymous | named).items(), key=lambda item: item[1]))
+    def layout(self, header: Sequence[Headed]) -> Layout | None:
+        """The first of the `layouts` whose marks are in `header`."""
+        for layout in self.layouts:
+            if any(all(under([mark], header) for mark in marks) for marks in layout.marks):
+                return layout
+        return None
 
-    def settled(self, header: Sequence[Any], texts: Callable[[int], Iterable[str]]) -> "Columns":
-        """These columns, with a heading chosen wherever the table itself settles a doubt.
+    def claims(self, header: Sequence[H]) -> dict[str, list[H]]:
+        """By name, the columns with the best claim to it. Several are an ambiguity."""
+        named: dict[str, list[H]] = defaultdict(list)
+        synonymous: dict[str, list[H]] = defaultdict(list)
+        for column in header:
+            if name := self.match(column.heading):
+                claimants = synonymous if self.is_synonym(column.heading) else named
+                claimants[name].append(column)
+        return synonymous | named
 
-        `texts` gives the different cells of the column at a place in `header`.
-        """
-        layout, found = self.layout(header), self.candidates(header)
-        best = {name: self._best(name, rivals, header, texts) for name, rivals in found.items()}
-        places = {name: place for name, place in best.items() if place is not None}
-        listed, unread = {}, []
+    def settled(self, header: Sequence[Headed], layout: Layout | None) -> "Columns":
+        """These columns, with a heading chosen wherever the table itself settles a doubt."""
+        claims, unread = self.claims(header), []
+        options = {name: self._best(name, rivals) for name, rivals in claims.items()}
         if layout:
-            listed = {name: places_of(each, header) for name, each in layout.columns.items()}
-            keys = set(map(name_key, header))
-            unread = [
-                name for name in self._open if name not in listed and name_key(name) not in keys
-            ]
-            places = {name: place for name, place in places.items() if name not in unread}
-            places |= {name: each[0] for name, each in listed.items() if each}
-        for name, is_sought in self.sought.items():
-            possible = [*self.synonyms.get(name, ()), *self.doubtful.get(name, ())]
-            named = [*listed.get(name, ()), *found.get(name, ())]
-            rivals = named + [at for at, heading in enumerate(header) if _is(heading, possible)]
-            is_read = name in found or name in places
-            others = [] if is_read else [at for at, h in enumerate(header) if not self.match(h)]
-            cells = chain(
-                ((at, text) for at in rivals for text in texts(at)),
-                ((at, text) for at in others for text in texts(at) if not _SMALL.fullmatch(text)),
-            )
-            marked = (at for at, text in cells if is_sought(name_key(text)))
-            if len({*rivals, *others}) > is_read and (at := next(marked, None)) is not None:
-                # Codes are read beside the names, so they do not take the names' place.
-                names = [each for each in named if not _is(header[each], self.codes)]
-                places[name] = names[0] if names and _is(header[at], self.codes) else at
+            own = [name_key(column.heading) for column in header]
+            unread = [each for each in self._open if each not in (*layout.columns, *own)]
+            for name in unread:
+                options.pop(name, None)
+            for name, headings in layout.columns.items():
+                options[name] = under(headings, header) or options.get(name, [])
+        for name in self.sought:
+            named = [*options.get(name, ()), *claims.get(name, ())]
+            options[name] = self._holding(name, named, header) or options.get(name, [])
         taken = set(map(name_key, self.chosen.values()))
-        free = {
-            name: header[at] for name, at in places.items() if name_key(header[at]) not in taken
-        }
+        picks = {name: columns[0].heading for name, columns in options.items() if columns}
+        free = {name: heading for name, heading in picks.items() if name_key(heading) not in taken}
         return replace(self, chosen={**dict.fromkeys(unread), **free, **self.chosen})
 
-    def _best(
-        self, name: str, rivals: list[int], header: Sequence[Any], texts: Callable[[int], Any]
-    ) -> int | None:
-        """Of several different headings for a column, the first in rank or the only one in use."""
-        if not len({name_key(header[at]) for at in rivals}) == len(rivals) > 1:
-            return None
-        telling = [at for at in rivals if not all(map(_SILENT.fullmatch, texts(at)))]
+    def _best(self, name: str, rivals: list[H]) -> list[H]:
+        """The rivals for a column, best first, if their rank or their cells decide among them."""
+        if not len({name_key(each.heading) for each in rivals}) == len(rivals) > 1:
+            return []
+        telling = [each for each in rivals if not all(map(_SILENT.fullmatch, each.texts()))]
         if name in self.ranked:
-            best = (at for each in self.synonyms[name] for at in telling if _is(header[at], [each]))
-            return next(best, rivals[0])
-        return telling[0] if len(telling) == 1 else None
+            return self._in_rank(name, telling) or rivals
+        return telling if len(telling) == 1 else []
 
-    def faults(self, header: Sequence[Any]) -> Iterator[str]:
-        """Why `header` cannot be read: columns that are absent, or ambiguous."""
-        found, chosen = self.candidates(header), self.chosen
-        for name, (first, *others) in found.items():
-            ranks = places_of(self.synonyms.get(name, ()), header)
-            places = sorted((first, *others), key=lambda at: [*ranks, at].index(at))
-            rivals = [cell_text(header[place]) for place in places]
-            if len(set(map(name_key, rivals))) > 1:
+    def _in_rank(self, name: str, rivals: list[H]) -> list[H]:
+        synonyms = self.synonyms.get(name, ())
+        return [c for each in synonyms for c in rivals if is_one_of(c.heading, [each])] or rivals
+
+    def _holding(self, name: str, named: list[H], header: Sequence[H]) -> list[H]:
+        """The column with the cell that is `sought`, if there is a choice. It may be any unknown
+        column, unless some are `named` for it.
+        """
+        possible = [*self.synonyms.get(name, ()), *self.doubtful.get(name, ())]
+        rivals = named + [each for each in header if is_one_of(each.heading, possible)]
+        others = [] if named else [each for each in header if not self.match(each.heading)]
+        if {*rivals, *others} == set(named[:1]):
+            return []
+        for column in rivals + others:
+            texts = (t for t in column.texts() if column in rivals or not _SMALL.fullmatch(t))
+            if any(map(self.sought[name], map(name_key, texts))):
+                # Codes are read beside the names, so they do not take the names' place.
+                names = [each for each in named if not is_one_of(each.heading, self.codes)]
+                return names if names and is_one_of(column.heading, self.codes) else [column]
+        return []
+
+    def faults(self, header: Sequence[Headed]) -> Iterator[str]:
+        """Why `header` cannot be read: columns that are ambiguous, or absent."""
+        claims = self.claims(header)
+        for name, rivals in claims.items():
+            first, *others = (each.heading for each in self._in_rank(name, rivals))
+            if others and name_key(first) != name_key(others[-1]):
                 yield (
-                    f'has two columns that could be "{name}": "{rivals[0]}" and "{rivals[-1]}". '
-                    f"If it is the first, {self.cure(name, rivals[0])}."
+                    f'has two columns that could be "{name}": "{first}" and "{others[-1]}". '
+                    f"If it is the first, {self._cure(name, first)}."
                 )
-            elif others:
-                yield f'has two columns named "{chosen.get(name) or name}".'
-        wanted = dict.fromkeys([*self.required, *(name for name in chosen if chosen[name])])
-        if absent := [name for name in wanted if name not in found]:
-            listed = " or ".join(f'"{chosen.get(name) or name}"' for name in absent)
-            hunches = (cell_text(c) for c in header if _is(c, self.doubtful.get(absent[0], ())))
-            guess = self._guesses(header).get(absent[0]) or next(hunches, None)
-            if chosen.get(absent[0]):
-                hint = suggestion(chosen[absent[0]], map(cell_text, header))
-                yield f"has no column {listed}. {hint}"
-                return
-            subject = f'"{guess}" is that column' if guess else "it has another heading"
-            cure = self.cure(absent[0], guess or "HEADING")
-            text = f"has no column {listed}. {_shown(header)} If {subject}, {cure}."
-            yield f"{text} {self.advice.get(absent[0], '')}".rstrip()
-        elif not found and self.numeric:
-            listed = ", ".join(f'"{name}"' for name in self.numeric[:5])
-            cure = self.cure(self.numeric[0], "HEADING")
+            elif len(rivals) > 1:
+                yield f'has two columns named "{self.chosen.get(name) or name}".'
+        wanted = dict.fromkeys([*self.required, *filter(self.chosen.get, self.chosen)])
+        if absent := [name for name in wanted if name not in claims]:
+            yield self.absence(header, *absent)
+        elif not claims and self.numeric:
+            cure = self._cure(self.numeric[0], "HEADING")
+            listed = quoted(self.numeric)
             yield f"has none of the columns {listed}. {_shown(header)} For another heading, {cure}."
 
-    def doubts(self, header: Sequence[Any]) -> Iterator[str]:
-        """Questions about the ignored headings that may have been meant as known columns."""
-        found = self.candidates(header)
-        for name, heading in self._guesses(header).items():
-            cure = self.cure(name, heading)
-            yield f'the column "{heading}" is ignored. Did you mean "{name}"? Then {cure}.'
-        for place, cell in enumerate(header):
-            if (
-                (name := self.match(cell) or "")
-                and place not in found[name]
-                and not _is(cell, self.codes)
-            ):
-                yield (
-                    f'the column "{cell_text(cell)}" is ignored in favour of '
-                    f'"{cell_text(header[found[name][0]])}". To read it instead, '
-                    f"{self.cure(name, cell_text(cell))}."
-                )
+    def absence(self, header: Sequence[Headed], name: str, *more: str) -> str:
+        """That `header` lacks some columns, and what to do about the first."""
+        headings = [column.heading for column in header]
+        listed = " or ".join(f'"{self.chosen.get(each) or each}"' for each in (name, *more))
+        if chosen := self.chosen.get(name):
+            return f"has no column {listed}. {suggestion(chosen, headings)}"
+        hunches = (each for each in headings if is_one_of(each, self.doubtful.get(name, ())))
+        guess = self._guesses(header).get(name) or next(hunches, None)
+        subject = f'"{guess}" is that column' if guess else "it has another heading"
+        cure = f"If {subject}, {self._cure(name, guess or 'HEADING')}. {self.advice.get(name, '')}"
+        return f"has no column {listed}. {_shown(header)} {cure.rstrip()}"
 
-    def cure(self, name: str, heading: str) -> str:
+    def doubts(self, header: Sequence[Headed]) -> Iterator[str]:
+        """Questions about the ignored headings that may have been meant as known columns."""
+        for name, heading in self._guesses(header).items():
+            cure = self._cure(name, heading)
+            yield f'the column "{heading}" is ignored. Did you mean "{name}"? Then {cure}.'
+        for name, (read,) in self.claims(header).items():
+            for heading in (each.heading for each in header if each is not read):
+                if self.match(heading) == name and not is_one_of(heading, self.codes):
+                    yield (
+                        f'the column "{heading}" is ignored in favour of "{read.heading}". '
+                        f"To read it instead, {self._cure(name, heading)}."
+                    )
+
+    def _guesses(self, header: Sequence[Headed]) -> dict[str, str]:
+        """For absent columns, an unknown heading that is doubtful or looks like a misspelling."""
+        claims = self.claims(header)
+        absent = [name for name in self._open if name not in claims]
+        doubtful = _index({name: self.doubtful.get(name, ()) for name in absent})
+        usual = [name for name in absent if not self.layouts or name in self.synonyms]
+        spelt = {name_key(h): name for name in usual for h in (*self.synonyms.get(name, ()), name)}
+        guesses: dict[str, str] = {}
+        for heading in (each.heading for each in header if not self.match(each.heading)):
+            close = map(spelt.get, get_close_matches(name_key(heading), spelt, cutoff=0.8))
+            if name := _lookup(doubtful, heading) or next(close, None):
+                guesses.setdefault(name, heading)
+        return guesses
+
+    def _cure(self, name: str, heading: str) -> str:
         """How a user has `heading` read as the column `name`, as the end of a sentence."""
         if not self.has_option:
             return f'let it alone have the heading "{name}"'
         pair = f"{name}={heading}"
-        return "give --column " + (pair if re.fullmatch(r"[\w=]+", pair) else f'"{pair}"')
-
-    def is_synonym(self, cell: Any) -> bool:
-        """Whether a heading is read on the strength of a synonym alone."""
-        return not _lookup(self._named, cell) and bool(self.match(cell))
+        return (
+            f"give --column {pair}" if re.fullmatch(r"[\w=]+", pair) else f'give --column "{pair}"'
+        )
 
     @cached_property
     def _open(self) -> list[str]:
         """The names that the user has said nothing about."""
-        return [name for name in (*self.numeric, *self.text) if name not in (self.chosen)]
+        return [name for name in (*self.numeric, *self.text) if name not in self.chosen]
 
     @cached_property
     def _named(self) -> dict[str, str]:
-        chosen = [(heading, name) for name, heading in (self.chosen).items() if heading]
-        return _index([*((name, name) for name in self._open), *chosen])
+        headings = {**{name: name for name in self._open}, **self.chosen}
+        return _index({name: [heading] for name, heading in headings.items() if heading})
 
     @cached_property
     def _synonymous(self) -> dict[str, str]:
-        return _index([(each, name) for name in self._open for each in self.synonyms.get(name, ())])
+        return _index({name: self.synonyms.get(name, ()) for name in self._open})
 
     @cached_property
     def _in_layouts(self) -> dict[str, str]:
-        columns = (pair for layout in self.layouts for pair in layout.columns.items())
-        return _index([(heading, name) for name, headings in columns for heading in headings])
-
-    def _guesses(self, header: Sequence[Any]) -> dict[str, str]:
-        """For absent columns, an unknown heading that is doubtful or looks like a misspelling."""
-        found = self.candidates(header)
-        absent = [name for name in self._open if name not in found]
-        doubtful = _index([(each, name) for name in absent for each in self.doubtful.get(name, ())])
-        usual = [name for name in absent if not self.layouts or name in self.synonyms]
-        spelt = {name_key(h): name for name in usual for h in (*self.synonyms.get(name, ()), name)}
-        guesses: dict[str, str] = {}
-        for cell in (cell for cell in header if not self.match(cell)):
-            close = get_close_matches(name_key(cell), spelt, n=1, cutoff=0.8)
-            if name := _lookup(doubtful, cell) or (close and spelt[close[0]]):
-                guesses.setdefault(name, cell_text(cell))
-        return guesses
+        return _index(*(layout.columns for layout in self.layouts))
 
 
 def choices(given: Mapping[str, Any], *tables: Sequence[str]) -> list[dict[str, str | None]]:
@@ -293,45 +302,49 @@ def choices(given: Mapping[str, Any], *tables: Sequence[str]) -> list[dict[str, 
     return shared
 
 
-def places_of(headings: Sequence[str], header: Sequence[Any]) -> list[int]:
-    """The first place in `header` of each of the `headings` that it has, in their order."""
-    keys = [_run_together(name_key(cell)) for cell in header]
-    wanted = (_run_together(name_key(heading)) for heading in headings)
-    return [keys.index(key) for key in wanted if key in keys]
+def under(headings: Sequence[str], header: Sequence[H]) -> list[H]:
+    """The columns with one of the `headings`, in the order of those. A bracket matters here."""
+    return [c for each in headings for c in header if _joined(c.heading) == _joined(each)]
 
 
-def _index(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
-    """Names by the spellings of their headings. An exact spelling beats a run-together one."""
-    exact = {name_key(heading): name for heading, name in pairs}
-    return {_run_together(key): name for key, name in exact.items()} | exact
+def _index(*tables: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """Names by the spellings of their headings. An exact spelling beats a joined one."""
+    exact = {name_key(h): name for each in tables for name in each for h in each[name]}
+    return {_joined(key): name for key, name in exact.items()} | exact
 
 
-def _lookup(index: Mapping[str, str], cell: Any) -> str | None:
-    key = name_key(cell)
-    bare = re.sub(r" ?[(\[].*[)\]]$", "", key)
-    spellings = (key, _run_together(key), bare, _run_together(bare))
-    return next((index[each] for each in spellings if each and each in index), None)
+def _lookup(index: Mapping[str, str], heading: str) -> str | None:
+    return next(filter(None, map(index.get, _spellings(heading))), None)
 
 
-def _is(cell: Any, headings: Sequence[str]) -> bool:
-    return bool(_lookup(_index([(each, each) for each in headings]), cell))
+def is_one_of(heading: str, headings: Sequence[str]) -> bool:
+    """Whether `heading` is one of some `headings`, but for its spelling and a unit in brackets."""
+    return any(_joined(each) in _spellings(heading) for each in headings)
 
 
 @lru_cache(maxsize=4096)
-def _run_together(key: str) -> str:
+def _spellings(heading: str) -> list[str]:
+    """The keys under which a heading is looked up: with its unit in brackets, and then without."""
+    key = name_key(heading)
+    bare = re.sub(r" ?[(\[].*[)\]]$", "", key) or key
+    return [key, _joined(key), bare, _joined(bare)]
+
+
+@lru_cache(maxsize=4096)
+def _joined(heading: str) -> str:
     """Without the marks between words, but with one between numbers: overlap1_2."""
-    return re.sub(r"(?<!\d)_|_(?!\d)", "", re.sub(r"[-\s_.:?*]+", "_", key))
+    return re.sub(r"(?<!\d)_|_(?!\d)", "", re.sub(r"[-\s_.:?*]+", "_", name_key(heading)))
 
 
-def _shown(header: Sequence[Any]) -> str:
-    cells = [f'"{text[:30]}"' for text in map(cell_text, header) if text]
-    return f"Its header seems to be: {', '.join(cells[:12])}{', ...' * (len(cells) > 12)}."
+def _shown(header: Sequence[Headed]) -> str:
+    headings = [column.heading for column in header if column.heading]
+    return f"Its header seems to be: {quoted(headings, most=12)}."
 
 
-def quoted(names: Sequence[str], mark: str = '"') -> str:
+def quoted(names: Sequence[str], mark: str = '"', most: int = _SHOWN) -> str:
     """The first few of some names, for a message."""
-    shown = [f"{mark}{name[:60]}{mark}" for name in names[:_SHOWN]]
-    return ", ".join(shown) + (", ..." if len(names) > _SHOWN else "")
+    shown = ", ".join(f"{mark}{name:.60}{mark}" for name in names[:most])
+    return f"{shown}, ..." if len(names) > most else shown
 
 
 def cell_text(cell: Any) -> str:
@@ -349,7 +362,8 @@ def cell_text(cell: Any) -> str:
 def code_text(cell: Any) -> str:
     """A name or a code as text. A program that took 123 for a number may have saved it as 123.0."""
     text = cell_text(cell)
-    return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
+    whole = text.removesuffix(".0")
+    return whole if whole.isdecimal() else text
 
 
 def name_key(cell: Any) -> str:

@@ -1,11 +1,12 @@
 """A shop's history: what it sold of each product, to whom, when and at what price.
 
 Tables of sales, order lines and offer logs all become one `History`. This file has that form, the
-user's `Request`, and the steps that the three readers share: finding the products, stores and
-controls in a table, and giving a price to the periods in which nothing sold.
+user's `Request`, and the steps that the three readers share: finding the products, stores,
+currency and controls in a table. In their DataFrames, a product's number is its "item".
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from difflib import get_close_matches
@@ -18,10 +19,10 @@ from upsell_mdp.display import count
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.tables import vocabulary
-from upsell_mdp.tables.cells import distinct_cells, read_numeral
-from upsell_mdp.tables.dates import day_text
-from upsell_mdp.tables.headers import Columns, cell_text, choices, code_text, name_key, quoted
-from upsell_mdp.tables.tables import MISSING, Source, Table, read_table
+from upsell_mdp.tables.cells import MISSING, is_flag, read_numeral
+from upsell_mdp.tables.dates import EXCEL
+from upsell_mdp.tables.headers import Columns, choices, name_key, quoted
+from upsell_mdp.tables.tables import Source, Table, read_table
 
 POOL = "other products"
 """The name under which regular products with few orders count as one."""
@@ -93,10 +94,10 @@ class History:
     @classmethod
     def of(cls, rows: pd.DataFrame, products: Sequence[str], **facts: Any) -> "History":
         """The history with these `rows`. Facts by product are Series, in which some may lack."""
-        usual = {"audience": 0, "shelf": rows["price"], "offers": np.nan, "sold_out": False}
-        rows = rows.assign(**{name: each for name, each in usual.items() if name not in rows})
+        usual = {"audience": 0, "shelf": rows.price, "offers": np.nan, "sold_out": False}
+        rows = pd.DataFrame({**usual, **rows, "product": rows.item}, copy=False)
         if "last_price" not in facts:
-            facts["last_price"] = latest(rows).groupby("product")["shelf"].median()
+            facts["last_price"] = latest(rows).groupby("item").shelf.median()
         for name, lacking in ("last_price", np.nan), ("last_stock", np.nan), ("partial_units", 0.0):
             known = pd.Series(facts.get(name), dtype=float)
             facts[name] = known.reindex(range(len(products)), fill_value=lacking).to_numpy()
@@ -115,19 +116,26 @@ class History:
 
     def check_start(self, start: int) -> None:
         """Raise `InputError` unless the season's first day is in the table's own terms."""
-        if self.span and self.is_dated == day_text(start).startswith("day"):
+        if self.span and self.is_dated != (start >= EXCEL):
             kind = "date" if self.is_dated else "number"
             raise InputError(f"start must be a {kind}, as in the table.")
 
 
 def latest(rows: pd.DataFrame) -> pd.DataFrame:
     """The rows of each product's last day."""
-    return rows[rows["day"] == rows.groupby("product")["day"].transform("max")]
+    return rows[rows.day == largest(rows.item, rows.day)[rows.item]]
 
 
 def sums(groups: Ints, values: Floats | Bools | Ints, count: int = 0) -> Floats:
     """The sums of `values` in each of at least `count` numbered `groups`."""
     return np.bincount(groups, values, count).astype(float, copy=False)
+
+
+def largest(groups: Ints, values: Floats | Ints) -> Floats:
+    """The largest of the `values` in each of some numbered `groups`, or NaN if it has none."""
+    found = np.full(np.max(np.asarray(groups), initial=0) + 1, np.nan)
+    np.fmax.at(found, np.asarray(groups), np.asarray(values, dtype=float))
+    return found
 
 
 @dataclass(frozen=True)
@@ -198,12 +206,9 @@ class Request:
             sought["product"] = lambda key: match(key) is not None
         if self.store:
             sought["store"] = name_key(self.store).__eq__
+        text, diverse = [*columns.text, *controls], [*columns.diverse, *controls]
         extended = replace(
-            columns,
-            text=[*columns.text, *controls],
-            diverse=[*columns.diverse, *controls],
-            chosen=chosen | controls,
-            sought=sought,
+            columns, text=text, diverse=diverse, chosen=chosen | controls, sought=sought
         )
         table = read_table(
             source, extended, label=label, encoding=self.encoding, decimal=self.decimal
@@ -219,26 +224,34 @@ class Products(NamedTuple):
     """The products in a table.
 
     Attributes:
-        number: Each row's place among `names`, or -1 for a blank.
+        item: Each row's place among `names`, or -1 for a blank.
         variant: A number for each row's SKU and name, which tells pooled sizes and colours apart.
-        names: The promotional products, and then all the others.
-        promotional: How many are promotional.
+        promotional: The names of the promotional products.
+        names: Those, and then all the others.
     """
 
-    number: Ints
+    item: Ints
     variant: Ints
+    promotional: list[str]
     names: list[str]
-    promotional: int
+
+    @property
+    def is_promoted(self) -> Bools:
+        """The rows of promotional products."""
+        return (self.item >= 0) & (self.item < len(self.promotional))
 
 
-def read_names(table: Table, column: str) -> tuple[Ints, list[str]]:
-    """Each row's place among a column's names, or -1 for a blank, and their usual spellings."""
-    codes, cells = table.codes(column)
-    names = pd.Series([code_text(cell) or None for cell in cells], dtype=object)
-    numbers = pd.factorize(names.map(name_key, "ignore"))[0]
-    sizes = np.bincount(codes + 1, minlength=len(names) + 1)[1:]
-    usual = names.iloc[np.argsort(-sizes, kind="stable")].dropna()
-    return np.append(numbers, -1)[codes], usual.groupby(numbers[usual.index]).first().tolist()
+class _Variant(NamedTuple):
+    """A pair of a name and a SKU that some rows have."""
+
+    number: int
+    name: str
+    sku: str
+
+    def spellings(self) -> list[str]:
+        """What a user may call it. "[MUG-01] Mug" also goes by either part."""
+        coded = re.fullmatch(r"\[(.+?)\] (.+)", self.name)
+        return [self.sku, self.name, *(coded.groups() if coded else ())]
 
 
 def read_products(table: Table, request: Request) -> Products:
@@ -247,85 +260,98 @@ def read_products(table: Table, request: Request) -> Products:
     Raises:
         InputError: If the table lacks a product that is not from a list.
     """
-    variant, variants = _variants(table)
-    if variants.empty:
+    variant, families = _variants(table)
+    usual = {name_key(first.name): first.name for first, *_ in families}
+    known = list(dict.fromkeys(each.name for family in families for each in family))
+    if not known:
         raise table.error(f'the column "{table.heading("product")}" is empty.')
-    usual = {identity: name for identity, name, _ in variants[::-1].itertuples(index=False)}
     if not request.products:
-        if len({*map(name_key, usual.values())}) > 1:
-            raise table.error(
-                f"name the product to price with --promotional: {quoted(variants['name'].unique())}"
-            )
-        request = replace(request, products=[*usual.values()][:1])
+        if len(usual) > 1:
+            raise table.error(f"name the product to price with --promotional: {quoted(known)}")
+        request = replace(request, products=known[:1])
 
-    names, match, numbers = list(request.products), request.matcher(), dict[str, int]()
-    for identity, name, sku in variants.itertuples(index=False):
-        coded = re.fullmatch(r"\[(.+?)\] (.+)", name)  # "[MUG-01] Mug" goes by either part
-        for spelling in (sku, name, *(coded.groups() if coded else ())):
+    wanted, match = list(request.products), request.matcher()
+    item = np.full(variant.max() + 1, -1, np.int32)
+    members, others = defaultdict[int, set[str]](set), dict[str, int]()
+    for family in families:
+        numbers, names, _ = zip(*family, strict=True)
+        for spelling in (text for each in family for text in each.spellings()):
             if (place := match(name_key(spelling))) is not None:
-                numbers.setdefault(identity, place)
-                if name_key(spelling) == name_key(names[place]) and not request.is_list:
-                    names[place] = spelling
-    found = set(numbers.values())
-    absent = [name for place, name in enumerate(names) if place not in found]
-    if absent and not (request.is_list and found):
-        raise _unknown_product(table, absent[0], variants["name"].unique())
-    pooled = variants["name"].groupby(variants["identity"].map(numbers)).nunique()
-    for place, size in pooled[pooled > 1].head(1).items():
-        table.note(
-            f"The rows of {count((pooled > 1).sum(), 'product')} have several names, and count "
-            f'together. "{names[int(place)]}" has {size:,}.'
+                members[place].update(names)
+                if name_key(spelling) == name_key(wanted[place]) and not request.is_list:
+                    wanted[place] = spelling
+                break
+        else:
+            place = others.setdefault(name_key(names[0]), len(wanted) + len(others))
+        item.put(numbers, place)
+
+    absent = [name for place, name in enumerate(wanted) if place not in members]
+    if request.is_list and not members:
+        raise table.error(
+            f'has none of the stock list\'s products, such as "{wanted[0]}". It has '
+            f"{quoted(known)}. Both need the same names or SKUs."
         )
+    if absent and not request.is_list:
+        raise _unknown_product(table, absent[0], known)
+    if pooled := [place for place in sorted(members) if len(members[place]) > 1]:
+        first = pooled[0]
+        table.note(
+            f"The rows of {count(len(pooled), 'product')} have several names, and count together. "
+            f'"{wanted[first]}" has {len(members[first]):,}.'
+        )
+    return Products(item[variant], variant, wanted, [*wanted, *map(usual.__getitem__, others)])
 
-    others: dict[str, int] = {}
-    for identity, name in usual.items():
-        if identity not in numbers:
-            numbers[identity] = others.setdefault(name_key(name), len(names))
-            if numbers[identity] == len(names):
-                names.append(name)
-    number = variants["identity"].map(numbers).reindex(range(variant.max() + 1), fill_value=-1)
-    return Products(number.to_numpy()[variant], variant, names, len(request.products))
 
+def _variants(table: Table) -> tuple[Ints, list[list[_Variant]]]:
+    """Each row's variant, and the variants in families of one SKU, all with the commonest first.
 
-def _variants(table: Table) -> tuple[Ints, pd.DataFrame]:
-    """Each row's pair of a name and a SKU, and the pairs' identity, name and SKU, commonest first.
-
-    A row without a SKU has the identity that its name has in other rows.
+    A row without a SKU has the one that its name has in other rows.
     """
-    name, names = read_names(table, "product")
-    variant, skus = name + 1, [""]
-    pairs = np.arange(len(names) + 1)  # each is sku * (len(names) + 1) + name, with 0 for a blank
-    if not table.is_chosen("product") and table.adopt("sku", vocabulary.SKU):
-        sku, codes = read_names(table, "sku")
-        if len(codes) > 1 or len(names) == 1:  # one code for everything tells nothing apart
-            skus += ["" if name_key(each) in MISSING else each for each in codes]
-            variant, pairs = pd.factorize((sku + 1) * len(pairs) + variant)
-    sku, name = np.divmod(pairs, len(names) + 1)
-    variants = pd.DataFrame({"name": np.array(["", *names], object)[name]}, dtype=object)
-    variants["sku"] = np.array(skus, object)[sku]
-    variants = variants.iloc[np.argsort(-np.bincount(variant), kind="stable")]
-    variants["name"] = variants["name"].mask(variants["name"] == "", variants["sku"])
-    code = ("sku " + variants["sku"]).where(variants["sku"] != "")
-    identity = code.fillna(code.groupby(variants["name"]).transform("first"))
-    variants.insert(0, "identity", identity.fillna("name " + variants["name"]))
-    return variant, variants[variants["name"] != ""]
+    if not table.is_chosen("product"):
+        table.adopt("sku", vocabulary.SKU)
+    (name, names), (sku, skus) = table["product"].names(), table["sku"].names()
+    is_telling = len(skus) > 2 or len(names) == 2  # one code for everything tells nothing apart
+    skus = [each if is_telling and name_key(each) not in MISSING else "" for each in skus]
+    variant, pairs = pd.factorize(sku * np.int64(len(names)) + name % len(names))
+    variants, sku_of = [], dict[str, str]()
+    for number in np.argsort(-np.bincount(variant), kind="stable"):
+        in_skus, in_names = divmod(pairs[number], len(names))
+        each = _Variant(number, names[in_names] or skus[in_skus], skus[in_skus])
+        if each.name:
+            variants.append(each)
+        if each.sku:
+            sku_of.setdefault(each.name, each.sku)
+    families = defaultdict(list)
+    for each in variants:
+        code = each.sku or sku_of.get(each.name)
+        families[code, "" if code else each.name].append(each)
+    return variant.astype(np.int32), list(families.values())
+
+
+def _resembling(wanted: str, names: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The names that are like the one `wanted` or contain it, and the keys of the latter."""
+    key, spelt = name_key(wanted), {name_key(name): name for name in names}
+    within = [each for each in spelt if key and key in each]
+    return [
+        spelt[each] for each in dict.fromkeys([*get_close_matches(key, spelt), *within])
+    ], within
 
 
 def _unknown_product(table: Table, wanted: str, names: Sequence[str]) -> InputError:
-    key, spelt = name_key(wanted), {name_key(name): name for name in names}
-    for heading, cells in table.unread():
-        if cells.dtype.kind == "O" and key in map(name_key, distinct_cells(cells)[1]):
+    key = name_key(wanted)
+    for column in table.unread():
+        if not column.is_numeric and key in map(name_key, column.texts()):
             return table.error(
                 f'"{wanted}" is not in the column "{table.heading("product")}", but in '
-                f'"{heading}". To read products from there, give --column "product={heading}".'
+                f'"{column.heading}". To read products from there, give '
+                f'--column "product={column.heading}".'
             )
-    within = [each for each in spelt if key and key in each]
-    close = [spelt[each] for each in dict.fromkeys([*get_close_matches(key, spelt), *within])]
+    close, within = _resembling(wanted, names)
+    hint = (
+        f"It has {quoted(names)}\nIf the name is in another column, give --column product=HEADING."
+    )
     if close:
         hint = f"Did you mean {quoted(close)}?"
-    else:
-        hint = f"It has {quoted(names)}\nIf the name is in another column, give "
-        hint += "--column product=HEADING."
     if len(within) > 1:
         pattern = f"{wanted}*" if all(each.startswith(key) for each in within) else f"*{wanted}*"
         hint += (
@@ -335,29 +361,36 @@ def _unknown_product(table: Table, wanted: str, names: Sequence[str]) -> InputEr
     return table.error(f'has no product "{wanted}". {hint}')
 
 
+def require_sales(table: Table, request: Request, names: list[str], sold: Ints, lack: str) -> None:
+    """Refuse a table in which a product is not among the items `sold`. Of a list, one will do.
+
+    `lack` says what the table has none of. A product's name fills its {}.
+    """
+    rows = np.bincount(sold, minlength=len(names))
+    if not (rows.any() if request.is_list else rows.all()):
+        raise table.error(lack.format(names[rows.argmin()]))
+
+
 def read_stores(table: Table, wanted: str | None) -> tuple[Ints, list[str], int | None]:
     """Each row's store number, the names, and the number of the store `wanted`, if any.
 
     Rows without a store count as one more, the last, whose name is empty.
     """
-    if "store" not in table:
-        if wanted:
-            raise table.absence("store")
-        return np.zeros(len(table), dtype=int), [""], None
-    store, names = read_names(table, "store")
-    store, key = np.where(store < 0, len(names), store), name_key(wanted)
-    keys = [*map(name_key, names), ""]
+    if wanted and "store" not in table:
+        raise table.absence("store")
+    store, names = table["store"].names()
+    keys, key = list(map(name_key, names)), name_key(wanted)
     if key not in keys:
-        close = [*get_close_matches(key, keys), *(each for each in keys if key in each)]
-        listed = quoted([names[keys.index(each)] for each in dict.fromkeys(close)])
-        hint = f"Did you mean {listed}?" if close else suggestion(wanted, names)
-        if (store == len(names)).any():
+        close, _ = _resembling(key, names)
+        hint = f"Did you mean {quoted(close)}?" if close else suggestion(wanted, names[:-1])
+        if store.min() < 0:
             hint += ' For the rows without a store, give --store "".'
         raise table.error(f'has no store "{wanted}". {hint}')
-    return store, [*names, ""], None if wanted is None else keys.index(key)
+    is_chosen = wanted is not None and "store" in table
+    return store % len(names), names, keys.index(key) if is_chosen else None
 
 
-def keep_one_currency(table: Table, wanted: str | None, order: Ints) -> None:
+def keep_one_currency(table: Table, wanted: str | None, order: Ints | None = None) -> None:
     """Skip the rows in other currencies than the one `wanted`. A blank takes its `order`'s.
 
     Raises:
@@ -367,19 +400,19 @@ def keep_one_currency(table: Table, wanted: str | None, order: Ints) -> None:
         if wanted:
             table.warn("--currency is not used: it has no column of currencies.")
         return
-    currency, names = read_names(table, "currency")
-    stated = np.full(order.max() + 1, -1)
-    np.maximum.at(stated, order, currency)
-    currency, keys = np.where(currency < 0, stated[order], currency), list(map(name_key, names))
-    if wanted and name_key(wanted) not in keys:
-        raise table.error(f'has no prices in "{wanted}". It has {quoted(names) or "none"}.')
+    currency, (*names, _) = table["currency"].names()
+    if order is not None:
+        currency = np.where(currency < 0, largest(order, currency)[order], currency)
+    keys, key, is_stated = list(map(name_key, names)), name_key(wanted), currency >= 0
     if wanted:
-        is_other = (currency >= 0) & (currency != keys.index(name_key(wanted)))
-        table.skip(is_other, "in other currencies", usual=True)
-    elif len(used := np.unique(currency[table.kept & (currency >= 0)])) > 1:
+        if key not in keys:
+            raise table.error(f'has no prices in "{wanted}". It has {quoted(names) or "none"}.')
+        table.skip(is_stated & (currency != keys.index(key)), "in other currencies", usual=True)
+    used = [names[int(each)] for each in np.unique(currency[table.kept & is_stated])]
+    if len(used) > 1:
         raise table.error(
-            f'"{table.heading("currency")}" has {quoted([names[each] for each in used])}, whose '
-            f"prices cannot be mixed. Choose one, as with --currency {names[used[0]]}."
+            f'"{table.heading("currency")}" has {quoted(used)}, whose prices cannot be mixed. '
+            f"Choose one, as with --currency {used[0]}."
         )
 
 
@@ -392,33 +425,18 @@ def read_controls(table: Table, request: Request) -> dict[str, Floats]:
     found = {}
     for place in range(len(request.controls)):
         name = f"control {place}"
-        heading, values = table.heading(name), plain_values(table.cells(name))
+        column = table[name]
+        values = None if column.is_numeric else column.flags()
         if values is None:
-            for cell in table.distinct(name):
-                if not (_is_flag(cell) or read_numeral(cell_text(cell)).values):
+            for text in () if column.is_numeric else column.texts():
+                if not (is_flag(text) or read_numeral(text).values):
                     raise table.error(
-                        f'the control "{heading}" must be a number, or yes and no, but has '
-                        f'"{cell_text(cell)[:40]}". For several kinds, make a column of yes and no '
-                        "for each."
+                        f'the control "{column.heading}" must be a number, or yes and no, but has '
+                        f'"{text:.40}". For several kinds, make a column of yes and no for each.'
                     )
-        if values is None or np.abs(values).max() > 1:
             values = table.numbers(name, blanks=True, percent=True)
-        table.check()
+            table.check()
         if blank := np.isnan(values).sum():
-            table.note(f'"{heading}" is blank in {count(blank, "row")}, which counts as 0.')
-        found[heading] = np.nan_to_num(values)
+            table.note(f'"{column.heading}" is blank in {count(blank, "row")}, which counts as 0.')
+        found[column.heading] = np.nan_to_num(values)
     return found
-
-
-def plain_values(column: pd.Series) -> Floats | None:
-    """A column that was loaded as numbers, or has only yes, no and blanks. Otherwise None."""
-    if column.dtype.kind in "iufb":
-        return column.to_numpy(dtype=float, na_value=np.nan).clip(-1e30, 1e30)
-    codes, cells = distinct_cells(column)
-    if all(map(_is_flag, cells)):
-        return np.array([*map(vocabulary.yes_or_no, cells)], dtype=float)[codes]
-    return None
-
-
-def _is_flag(cell: Any) -> bool:
-    return vocabulary.yes_or_no(cell) is not None or name_key(cell) in MISSING

@@ -5,6 +5,7 @@ column that is not read, and that seems to bear on the sales, is named in a warn
 """
 
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,10 @@ import pandas as pd
 from upsell_mdp.display import count
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.tables import vocabulary
-from upsell_mdp.tables.cells import distinct_cells
-from upsell_mdp.tables.headers import Columns, cell_text, name_key, quoted
-from upsell_mdp.tables.histories import Products, Request, keep_one_currency, sums
-from upsell_mdp.tables.observations import discounted, is_percentage, rough_sizes
+from upsell_mdp.tables.cells import Column, distinct_in_runs
+from upsell_mdp.tables.headers import Columns, name_key, quoted
+from upsell_mdp.tables.histories import Products, Request, keep_one_currency, largest, sums
+from upsell_mdp.tables.observations import discounted, is_percentage
 from upsell_mdp.tables.periods import CYCLES, TIMES
 from upsell_mdp.tables.tables import NOTABLE, Table
 from upsell_mdp.tables.vocabulary import ORDER_LAYOUTS
@@ -71,27 +72,26 @@ def paid_lines(table: Table, day: Floats, products: Products, request: Request) 
     """The paid lines, indexed by their places in the table.
 
     Returns:
-        Each line's order, day, product, variant, quantity and price, its price before the
-        order's own discount ("listed"), and whether it is "promoted".
+        Each line's order, day, item, variant, units and price, its price before the order's own
+        discount ("listed"), and whether it is "promoted".
     """
-    product, names = products.number, products.names
-    promoted = (product >= 0) & (product < products.promotional)
-    label, day = _orders(table, day, product)
+    item, promoted = products.item, products.is_promoted
+    label, day = _orders(table, day, item)
     order = _one_a_day(label, np.nan_to_num(day))
-    wanted = {*map(name_key, (*names[: products.promotional], *request.regular))}
-    charges = [key not in wanted and bool(_CHARGE.fullmatch(key)) for key in map(name_key, names)]
-    is_charge = np.append(charges, False)[product]
+    wanted = set(map(name_key, (*products.promotional, *request.regular)))
+    keys = map(name_key, (*products.names, ""))
+    is_charge = np.array([key not in wanted and bool(_CHARGE.fullmatch(key)) for key in keys])[item]
 
     ordered = table.numbers("quantity", blanks=True) if "quantity" in table else np.ones(len(day))
     listed = read_prices(table, ordered)
     price = _less_order_discounts(table, listed, ordered, order, is_charge)
-    quantity = ordered
+    units = ordered
     for name in {*_TAKEN_BACK} & {*table}:
-        quantity = quantity - np.abs(np.nan_to_num(table.numbers(name, blanks=True)))
+        units = units - np.abs(np.nan_to_num(table.numbers(name, blanks=True)))
     table.check()
 
-    is_part = _is_filled(table, "parent_line")
-    is_off = _called_off(table, order) | ((ordered > 0) & (quantity <= 0))
+    is_part = table["parent_line"].each(_is_mark)
+    is_off = _called_off(table, order) | ((ordered > 0) & (units <= 0))
     if promoted.any() and is_part[promoted].all():
         raise table.error(
             "the product is only a part of other lines, as the column "
@@ -99,76 +99,77 @@ def paid_lines(table: Table, day: Floats, products: Products, request: Request) 
         )
     table.skip(is_charge, "shipping, tax or tips", usual=True)
     table.skip(is_part, "parts of another line", usual=True)
-    table.skip((label < 0) | (product < 0) | np.isnan(day), "no order, product or date is given")
+    table.skip((label < 0) | (item < 0) | np.isnan(day), "no order, product or date is given")
     table.skip(is_off, "cancelled or failed orders, unpaid ones, or refunds")
-    table.skip((quantity < 0) | (price < 0), "returns, with a negative quantity or price")
-    table.skip(~(quantity > 0), "the quantity is 0 or blank")
+    table.skip((units < 0) | (price < 0), "returns, with a negative quantity or price")
+    table.skip(~(units > 0), "the quantity is 0 or blank")
     is_gift = table.kept & promoted & ~(price > 0)
     table.skip(price == 0, "free items")
     table.skip(np.isnan(price), "no price is given")
-    got_a_gift = sums(order, is_gift)[order] > 0  # so that it was no chance to upsell
+    got_a_gift = in_orders_with(order, is_gift)  # so that it was no chance to upsell
     if request.is_range:  # whose products all count, as they would in a table of sales
         got_a_gift &= ~promoted
     table.skip(got_a_gift, "in orders that got the promotional product without a price")
     keep_one_currency(table, request.currency, order)
     ask_about_unread(table, order, np.where(is_part, 0, price * ordered))
 
-    columns = {
+    columns: dict[str, Any] = {
         "order": order,
         "day": day,
-        "product": product,
-        "promoted": promoted,
+        "item": item,
         "variant": products.variant,
     }
-    columns |= {"quantity": quantity, "price": price, "listed": listed}
-    lines = pd.DataFrame(columns, copy=False)
-    return lines if table.kept.all() else lines[table.kept]
+    columns |= {"units": units, "price": price, "listed": listed, "promoted": promoted}
+    return pd.DataFrame(columns, copy=False)[table.kept]
 
 
-def _orders(table: Table, day: Floats, product: Ints) -> tuple[Ints, Floats]:
+def in_orders_with(order: Ints, is_marked: Bools) -> Bools:
+    """The lines of the orders that have a marked line."""
+    return np.isin(order, order[is_marked])
+
+
+def _orders(table: Table, day: Floats, item: Ints) -> tuple[Ints, Floats]:
     """Each line's order number or -1, and its day. Some exports give both only on a first line."""
-    order, cells = table.codes("order")
-    heading = table.heading("order")
+    column = table["order"]
+    cells = column.cells
     if cells.dtype.kind == "f" and cells.max() > 2**53:
         raise table.error(
-            f'the numbers in "{heading}" are too long to be stored as decimals, and have lost '
-            "their last digits. Export or load that column as text."
+            f'the numbers in "{column.heading}" are too long to be stored as decimals, and have '
+            "lost their last digits. Export or load that column as text."
         )
-    if cells.dtype.kind not in "iuf":
-        labels = cells.astype(str).str.strip()
-        if not labels.equals(cells) or (labels == "").any():
-            order = np.append(np.where(labels == "", -1, pd.factorize(labels)[0]), -1)[order]
-    if (order < 0).all():
+    if isinstance(cells.dtype, pd.StringDtype):
+        cells = cells.str.strip().replace("", None)
+    elif not column.is_numeric:
+        cells = pd.Series(column.each(lambda text: text or None, object))
+    order, _ = distinct_in_runs(cells)
+    if order.max() < 0:
         raise table.error(
-            f'the column "{heading}" is empty. If another one has the orders\' numbers, give '
-            "--column order=HEADING."
+            f'the column "{column.heading}" is empty. If another one has the orders\' numbers, '
+            "give --column order=HEADING."
         )
-    if not np.isnan(day).any():
+    is_undated = np.isnan(day)
+    if not is_undated.any():
         return order, day
-    continues = np.isnan(day) & (order < 0)
-    if number := (continues & (product >= 0)).sum():
+    continues = is_undated & (order < 0)
+    if number := (continues & (item >= 0)).sum():
         table.note(f"{count(number, 'line')} without an order or a date belong to the order above.")
-        order = order[np.maximum.accumulate(np.arange(len(order)) * ~continues)]
+        order = pd.Series(order).mask(continues).ffill().to_numpy(int, na_value=-1)
     return order, pd.Series(day).groupby(order).ffill().groupby(order).bfill().to_numpy()
 
 
 def _one_a_day(label: Ints, day: Floats) -> Ints:
     """A number for each pair of a label and a day, since tills may start again each morning."""
-    last = np.zeros(label.max() + 2)
-    last[label] = day
-    return label + 1 if (last[label] == day).all() else pd.factorize(label * 1e6 + day)[0]
+    order = label + 1
+    return (
+        order if (largest(order, day)[order] == day).all() else pd.factorize(order * 1e6 + day)[0]
+    )
 
 
-def _is_filled(table: Table, name: str) -> Bools:
-    """The lines that have a yes, a date or a number in a column, if the table has it."""
-    return table.read(name, _is_mark, False) if name in table else np.zeros(len(table), dtype=bool)
-
-
-def _is_mark(cell: Any) -> bool:
-    if (meaning := vocabulary.yes_or_no(cell)) is not None:
+def _is_mark(text: str) -> bool:
+    """Whether a cell has a yes, a date or a number."""
+    if (meaning := vocabulary.yes_or_no(text)) is not None:
         return meaning
-    key = name_key(cell)
-    return key in ("x", *vocabulary.UNSOLD) or bool(re.search("[1-9]", key))
+    return name_key(text) in ("x", *vocabulary.UNSOLD) or bool(re.search("[1-9]", text))
 
 
 def _called_off(table: Table, order: Ints) -> Bools:
@@ -178,40 +179,43 @@ def _called_off(table: Table, order: Ints) -> Bools:
         if table.is_declined("status") and not table.is_chosen(name):
             table.ignore(name)
         if name in table:
-            marked = _is_filled(table, name) if name == "cancelled" else _is_unsold(table, name)
-            is_blank = table.read(name, lambda cell: not name_key(cell), False)
-            is_off |= marked | (is_blank & (sums(order, marked)[order] > 0))
+            column = table[name]
+            marked = column.each(_is_mark) if name == "cancelled" else _is_unsold(table, column)
+            is_off |= marked | (column.blanks() & in_orders_with(order, marked))
     return is_off
 
 
-def _is_unsold(table: Table, name: str) -> Bools:
+def _is_unsold(table: Table, column: Column) -> Bools:
     """The lines whose status is not that of a sale. An unknown one counts, with a warning."""
     meanings = {"": "sold"}
     for words in (vocabulary.STATUSES, table.layout.statuses if table.layout else {}):
         meanings |= {_status_key(word): kind for kind in words for word in words[kind]}
 
-    def meaning(cell: Any) -> str:
+    def meaning(status: str) -> str | None:
         """What is said anywhere of a return counts. Otherwise "Shipped - Late" is "Shipped"."""
-        status = name_key(cell).replace("_", " ")
-        if known := meanings.get(_status_key(cell)):
+        if known := meanings.get(_status_key(status)):
             return known
-        if _UNDONE.search(status):
+        if _UNDONE.search(_words(status)):
             return "unsold"
-        return meanings.get(_status_key(re.split(r" - | ?[(:]", status)[0]), "unknown")
+        return meanings.get(_status_key(re.sub(r"( - | ?[(:]).*", "", status)))
 
-    found = table.read(name, meaning, "")
-    unknown = table.cells(name)[found == "unknown"].astype(object).value_counts()
-    if len(unknown):
-        listed = [f'"{cell_text(cell)[:40]}" ({count(n, "row")})' for cell, n in unknown.items()]
+    is_unknown = column.each(lambda status: not meaning(status))
+    unknown = Counter(column.each(str, object)[is_unknown]).most_common()
+    if listed := [f'"{status:.40}" ({count(rows, "row")})' for status, rows in unknown]:
         table.warn(
-            f'these statuses in "{table.heading(name)}" are not known, and count as sales: '
+            f'these statuses in "{column.heading}" are not known, and count as sales: '
             f"{quoted(listed, '')}. If some were not sold, take those orders out."
         )
-    return np.equal(found, "unsold")
+    return column.each(lambda status: meaning(status) == "unsold")
 
 
-def _status_key(status: Any) -> str:
+def _status_key(status: str) -> str:
     return re.sub(r"^wc-|[-_ ]", "", name_key(status))
+
+
+def _words(text: str) -> str:
+    """A heading or a status in small letters, with spaces between its words, as in isVoid."""
+    return name_key(re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", text))
 
 
 def read_prices(table: Table, quantity: Floats) -> Floats:
@@ -223,7 +227,7 @@ def read_prices(table: Table, quantity: Floats) -> Floats:
         values = _as_on_the_shelf(table, values)
     if table.is_chosen("discount") or (table.is_in_layout("discount") and _is_gross(table)):
         heading = table.heading("discount")
-        if table.is_in_layout("order_discount", heading):
+        if table.is_in_layout("discount", "order_discount"):
             raise table.error(
                 f'"{heading}" is the discount of a whole order. Leave out --column discount, and '
                 "it is shared over the order's lines."
@@ -245,11 +249,9 @@ def read_prices(table: Table, quantity: Floats) -> Floats:
 
 def _as_on_the_shelf(table: Table, prices: Floats) -> Floats:
     """The prices with tax if the discounts include it, since the shop then shows them so."""
-    with_tax, heading = (
-        table.numbers("price_with_tax", blanks=True),
-        table.heading("price_with_tax"),
-    )
-    if "tax_in_discount" in table and rough_sizes(table.cells("tax_in_discount")).any():
+    with_tax = table.numbers("price_with_tax", blanks=True)
+    heading = table.heading("price_with_tax")
+    if table["tax_in_discount"].sizes().any():
         table.note(f'The discounts include tax, so the price is "{heading}".')
         return with_tax
     reason = (
@@ -268,9 +270,7 @@ def _ask_about(table: Table, discount: str) -> None:
         f'"{paid}" is taken to be what was paid. If it is before the discount, give '
         f'--column "{discount}={heading}". If not, --column {discount}= ends this warning.'
     )
-    table.ignore(
-        discount, reason if not is_net and rough_sizes(table.cells(discount)).any() else ""
-    )
+    table.ignore(discount, reason if not is_net and table[discount].sizes().any() else "")
 
 
 def _is_gross(table: Table) -> bool:
@@ -285,7 +285,7 @@ def _is_by_line(table: Table, price: Floats, units: Floats) -> bool:
     if table.is_in_layout("discount"):
         return True
     rows = (units > 0) & (price > 0)
-    price, sizes = price[rows], rough_sizes(table.cells("discount"))[rows]
+    price, sizes = price[rows], table["discount"].sizes()[rows]
     by_unit, by_line = price - sizes, price - sizes / units[rows]
     if (by_unit < 0).any():
         return bool((by_line >= 0).all())
@@ -306,11 +306,11 @@ def _less_order_discounts(
         _ask_about(table, "order_discount")
         return price
     value = np.nan_to_num(price * quantity).clip(0)
-    whole = _largest(order, np.abs(table.numbers("order_discount", blanks=True)))
+    whole = largest(order, np.abs(table.numbers("order_discount", blanks=True)))
     if "discount" in table:
-        whole -= sums(order, rough_sizes(table.cells("discount")))
+        whole -= sums(order, table["discount"].sizes())
     if "subtotal" in table:
-        subtotal = _largest(order, table.numbers("subtotal", blanks=True))
+        subtotal = largest(order, table.numbers("subtotal", blanks=True))
         whole = np.fmin(np.nan_to_num(whole), sums(order, value) - subtotal)
     goods = np.maximum(sums(order, value * ~is_charge), 1e-12)
     share = (np.nan_to_num(whole).round(6) / goods).clip(0, 1)
@@ -328,13 +328,6 @@ def _less_order_discounts(
     return np.where(is_charge, price, np.round(price * (1 - share[order]), 6))
 
 
-def _largest(order: Ints, values: Floats) -> Floats:
-    """Each order's largest value, or NaN if it has none."""
-    largest = np.full(order.max() + 1, np.nan)
-    np.fmax.at(largest, order, values)
-    return largest
-
-
 def ask_about_unread(table: Table, order: Ints, value: Floats) -> None:
     """Warn of unread columns that seem to show refunds, currencies, tax, or other sums paid.
 
@@ -343,15 +336,14 @@ def ask_about_unread(table: Table, order: Ints, value: Floats) -> None:
         order: Each row's order.
         value: What each row is taken to have cost in all.
     """
-    if not any(table.unread()):
+    if not table.unread():
         return
     sampled = np.flatnonzero(sums(order, table.kept))[:: table.kept.sum() // _SAMPLE + 1]
     rows = np.flatnonzero(np.isin(order, sampled))
     taxes, totals = [], {}
-    for heading, column in table.unread():
-        key, column = name_key(heading).replace("_", " "), column.iloc[rows]
-        codes, cells = distinct_cells(column[table.kept[rows]])
-        words = {name_key(cells[code]) for code in np.unique(codes)} - {""}
+    for whole in table.unread():
+        heading, key, column = whole.heading, _words(whole.heading), Column(whole.cells.iloc[rows])
+        words = set(map(name_key, Column(column.cells[table.kept[rows]]).texts()))
         is_flag = _UNDONE.search(key) and any("reason" in key or _is_mark(each) for each in words)
         is_status = any(map(_UNDONE.match, words.intersection(vocabulary.UNSOLD)))
         if (is_flag or is_status) and not table.is_declined("status"):
@@ -361,15 +353,15 @@ def ask_about_unread(table: Table, order: Ints, value: Floats) -> None:
                 "Those rows count as sales. Take them out, or in order lines give "
                 f'--column "{name}={heading}".'
             )
-        elif len(words) > 1 and words <= {*vocabulary.CURRENCIES}:
+        elif len(words) > 1 and words.issubset(vocabulary.CURRENCIES):
             table.warn(
                 f'the column "{heading}" is ignored, and has several currencies. If the prices are '
                 f'in them, give --column "currency={heading}" and choose one with --currency.'
             )
-        elif _TAX.search(key) and "incl" not in key and rough_sizes(column).any():
+        elif _TAX.search(key) and "incl" not in key and column.sizes().any():
             taxes.append(heading)
-        elif _TOTAL.fullmatch(key) and (stated := rough_sizes(column)).any():
-            totals[heading] = stated
+        elif _TOTAL.fullmatch(key) and column.sizes().any():
+            totals[heading] = column.sizes()
     if totals:
         _check_totals(table, totals, np.searchsorted(sampled, order[rows]), value[rows])
     is_as_shown = "price_with_tax" in table or (table.layout and not table.layout.is_before_tax)
@@ -384,10 +376,10 @@ def _check_totals(table: Table, totals: dict[str, Floats], order: Ints, value: F
     """Warn unless one of the `totals`, which may be a line's or an order's, agrees with `value`."""
     paid = np.abs(sums(order, np.nan_to_num(value)))
     rounding = 0.01 * paid + 0.01
-    has_extras = any(_ON_TOP.search(name_key(heading)) for heading in table.header)
+    has_extras = any(_ON_TOP.search(_words(column.heading)) for column in table.header)
     shares = {}
     for heading, stated in totals.items():
-        as_lines, as_order = sums(order, stated) - paid, _largest(order, stated) - paid
+        as_lines, as_order = sums(order, stated) - paid, largest(order, stated) - paid
         differs = np.minimum(np.abs(as_lines), np.abs(as_order)) > rounding
         if has_extras:  # shipping and tax explain a total above the lines, but none below
             differs &= as_lines < 0

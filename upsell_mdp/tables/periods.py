@@ -14,7 +14,7 @@ on at once, by the cells' keys in a `Grid`.
 
 import datetime as dt
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,11 +22,11 @@ import pandas as pd
 from scipy import optimize, special
 
 from upsell_mdp.display import count
-from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError
 from upsell_mdp.tables.dates import Clock, day_text, in_zone, named_zone, read_clock, read_dates
 from upsell_mdp.tables.headers import name_key, quoted
-from upsell_mdp.tables.histories import Request
+from upsell_mdp.tables.histories import Request, largest
 from upsell_mdp.tables.tables import NOTABLE, Table
 
 TIMES = ("date", "day", "week")
@@ -46,6 +46,8 @@ IMPLAUSIBLE = 10.0
 _ENOUGH_DAYS = 40  # with a sale, to tell that a weekday never has one
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the interval from 0 to 1
 
+_Hours = Callable[[Ints], Floats]  # the times of day of some rows, which are read only on demand
+
 
 class Periods(NamedTuple):
     """The period of each row.
@@ -56,13 +58,19 @@ class Periods(NamedTuple):
         span: The days in a period: 1 or 7.
         partial: Those of the `days` whose period the table has only in part.
         today: The first day that the table does not have whole.
+        unfinished: The last of the `days` if it is `partial`, and else NaN.
     """
 
     days: Floats
     is_dated: bool
     span: int
-    partial: list[float]
+    partial: list[int]
     today: int
+    unfinished: float
+
+    def sold_since(self, rows: pd.DataFrame) -> pd.Series:
+        """By item, the units of the unfinished period. It is left out, but they left the stock."""
+        return rows[rows.day == self.unfinished].groupby("item").units.sum()
 
 
 def read_periods(table: Table, request: Request, units: Floats | None = None) -> Periods:
@@ -71,7 +79,7 @@ def read_periods(table: Table, request: Request, units: Floats | None = None) ->
     Args:
         table: The table, in which faults are noted.
         request: Gives the order of dates, the time zone, and whether the season is under way.
-        units: Each row's sales. Two busy rows a week apart are weeks, and two quiet ones are days.
+        units: Each row's sales. Two busy dates a week apart are weeks, and quiet ones are days.
 
     Raises:
         InputError: If a date has a fault, or the rows stand for more than a week.
@@ -81,39 +89,38 @@ def read_periods(table: Table, request: Request, units: Floats | None = None) ->
     table.check()
     heading = table.heading(name)
     if np.isnan(days).all():
-        raise InputError(f'{table.source}: the column "{heading}" is empty.')
+        raise table.error(f'the column "{heading}" is empty.')
     unused = {*TIMES, *CYCLES} - {name}
-    says_week = "week" in name_key(f"{name} {heading}")
     says_end = is_dated and bool(re.search(r"w(ee)?k.?end|^w/?e$", name_key(heading)))
-    if name == "week" and np.nanmax(days) <= 53 and _varies(table, "year"):
+    says_week = says_end or "week" in name_key(f"{name} {heading}")
+    if name == "week" and np.nanmax(days) <= 53 and len(table.distinct("year")) > 1:
         days, is_dated = table.read("year", _first_monday, np.nan) + 7 * (days - 1), True
         table.check()
         unused.remove("year")
     elif not is_dated:
         days = _numbered(table, name, days)
-    for other in unused & {*table}:
+    for other in unused:
         table.ignore(other)
-    hours = Hours(table, name, days, request.time_zone)
-    is_busy = units is not None and bool(np.nansum(units) >= BUSY * len(units))
-    if _is_weekly(table, days := hours.days, says_week or says_end, is_busy):
-        return _weeks(table, days, is_dated, says_end)
-    partial, last = [], int(np.nanmax(days))
+
+    days, hours = _local_times(table, name, days, request.time_zone)
+    distinct = _known(pd.unique(days)).astype(int)
+    first, last = distinct[[0, -1]].tolist()
+    is_busy = units is not None and float(np.nansum(units)) >= BUSY * len(distinct)
+    if _is_weekly(table, distinct, says_week, is_busy):
+        return _weeks(table, days, distinct, is_dated, says_end)
     # A season that opened at noon has a short first day, which is a fact and not a cut.
-    for day, time in hours.cut_days((-1,) if request.under_way else (-1, 1)):
-        partial.append(day)
-        text = f"it {'ends' if day == last else 'begins'} at {time} on {day_text(day)}"
-        _say_partial(table, f"{text}, so that day is not whole.", request.under_way)
-    return Periods(days, is_dated, 1, partial, last + (last not in partial))
-
-
-def _say_partial(table: Table, text: str, is_today: bool = False) -> None:
-    if is_today:
-        table.warn(f"{text} It counts as today, and its sales only come off the stock.")
-    table.note(f"{text[0].upper()}{text[1:]} It is left out.")
-
-
-def _varies(table: Table, name: str) -> bool:
-    return name in table and len(table.distinct(name)) > 1
+    ends = {"ends": last} if request.under_way else {"ends": last, "begins": first}
+    partial = []
+    for end, day in ends.items():
+        if hours and (time := _time_of_cut(table, days, hours, day, end == "ends")):
+            partial.append(day)
+            text = f"{end} at {time} on {day_text(day)}, so that day is not whole."
+            table.note(f"It {text} It is left out.")
+            if request.under_way:
+                table.warn(f"it {text} It counts as today, and its sales only come off the stock.")
+    if last in partial:
+        return Periods(days, is_dated, 1, partial, last, last)
+    return Periods(days, is_dated, 1, partial, last + 1, np.nan)
 
 
 def _first_monday(cell: object) -> float:
@@ -128,53 +135,56 @@ def _numbered(table: Table, name: str, numbers: Floats) -> Floats:
         return 7 * numbers - 6
     for cycle, length in ("week", 7), ("month", 31), ("year", 366):
         if cycle in table and np.nanmax(numbers) <= length:
-            cycles = pd.Series(table.codes(cycle)[0]).groupby(numbers).nunique()
-            if cycles.max() > 1:
-                raise InputError(
-                    f'{table.source}: "{table.heading(name)}" starts again each {cycle}. Put the '
-                    'whole date in a column "date", or number the days through.'
+            codes, _ = table[cycle].factors
+            if pd.Series(codes).groupby(numbers).nunique().max() > 1:
+                raise table.error(
+                    f'"{table.heading(name)}" starts again each {cycle}. Put the whole date in a '
+                    'column "date", or number the days through.'
                 )
     return numbers
 
 
-def _is_weekly(table: Table, days: Floats, says_week: bool, is_busy: bool) -> bool:
-    distinct = np.sort(pd.unique(days[~np.isnan(days)]))
-    steps, weekdays = np.diff(distinct), np.bincount(distinct.astype(int) % 7)
-    usual = np.median(steps) if len(steps) > 2 else 0
+def _is_weekly(table: Table, distinct: Ints, says_week: bool, is_busy: bool) -> bool:
+    """Whether the `distinct` days of a table, which are in order, stand for weeks."""
+    steps, on_one_weekday = np.diff(distinct), np.bincount(distinct % 7).max() / len(distinct)
+    is_long = len(steps) > 2
+    usual = np.median(steps) if is_long else 0
     if usual > 12 and np.mean(np.abs(steps - usual) <= usual / 10) >= _MOST:
         apart = "a month" if 28 < usual <= 31 else f"{usual:.0f} days"
-        raise InputError(f"{table.source}: its dates are {apart} apart. Export days or weeks.")
-    if weekdays.max() == len(distinct):
-        return says_week or len(steps) > 2 or (is_busy and len(steps) > 0)
+        raise table.error(f"its dates are {apart} apart. Export days or weeks.")
+    if on_one_weekday == 1:
+        return says_week or is_long or (is_busy and bool(len(steps)))
+    if len(steps) == 1:
+        return says_week and steps.item() > 1
     # The export's start and end may each cut a week, which then has another weekday.
-    inner = steps[1:-1] if len(steps) > 2 else steps[1:]
-    if (says_week or is_busy or len(inner) > 2) and (inner % 7 == 0).all() and 7 in inner:
+    inner = steps[1:-1] if is_long else steps[1:]
+    if (says_week or is_busy or len(inner) > 2) and 7 in inner and not any(inner % 7):
         return True
-    if says_week and len(steps) == 1 and steps[0] > 1:
-        return True
-    return bool(weekdays.max() >= _MOST * len(distinct) and usual >= 6)
+    return bool(on_one_weekday >= _MOST and usual >= 6)
 
 
-def _weeks(table: Table, days: Floats, is_dated: bool, says_end: bool) -> Periods:
+def _weeks(table: Table, days: Floats, distinct: Ints, is_dated: bool, says_end: bool) -> Periods:
     """Weeks, of which the first and the last may be short, and others shifted or split in two."""
     table.note("Each date stands for a week.")
-    distinct = np.sort(pd.unique(days[~np.isnan(days)]))
-    votes = np.bincount(distinct.astype(int) % 7, minlength=7).astype(float)
-    votes[int(distinct[0 if says_end else -1]) % 7] += 0.5  # the end that no export cuts
-    weekday, steps = votes.argmax(), np.diff(distinct)
-    ends = zip(distinct[[0, -1]], steps[[0, -1]], strict=True) if len(steps) else ()
-    short = [day for day, step in ends if step < 7 and day % 7 != weekday]
-    shift = (days - weekday + 3) % 7 - 3
-    # A week that a new month or year splits has two rows, and the second may lie nearer the next.
-    within = -((weekday - days) % 7) if says_end else (days - weekday) % 7
-    shift = np.where(np.isin(days - shift, distinct), within, shift) * ~np.isin(days, short)
-    if moved := int(np.sum(np.abs(shift) > 0)):
-        table.note(f"The nearest week is taken for {count(moved, 'row')} on another weekday.")
+    first, last = distinct[[0, -1]].tolist()
+    votes = np.bincount(distinct % 7, minlength=7).astype(float)
+    votes[(first if says_end else last) % 7] += 0.5  # the end that no export cuts
+    weekday = votes.argmax()
+    short = [d for d in (first, last) if d % 7 != weekday and np.sum(abs(distinct - d) < 7) > 1]
     for day in short:
-        _say_partial(table, f"the week of {day_text(day)} is not whole.")
-    starts, back = days - shift, 6 * says_end
-    today = np.nanmax(starts) + (1 if distinct[-1] in short else 7 - back)
-    return Periods(starts - back, is_dated, 7, [day - back for day in short], int(today))
+        table.note(f"The week of {day_text(day)} is not whole. It is left out.")
+
+    # A week that a new month or year splits has two rows, and the second may lie nearer the next.
+    nearest = days - (days - weekday + 3) % 7 + 3
+    own = days + (weekday - days) % 7 if says_end else days - (days - weekday) % 7
+    weeks = np.select([np.isin(days, short), np.isin(nearest, distinct)], [days, own], nearest)
+    if moved := (abs(weeks - days) > 0).sum():
+        table.note(f"The nearest week is taken for {count(moved, 'row')} on another weekday.")
+    back, latest = 6 if says_end else 0, int(np.nanmax(weeks))
+    starts, partial = weeks - back, [day - back for day in short]
+    if last in short:
+        return Periods(starts, is_dated, 7, partial, latest + 1, last - back)
+    return Periods(starts, is_dated, 7, partial, latest - back + 7, np.nan)
 
 
 def warn_of_a_quiet_end(table: Table, sold: pd.Series, noun: str, span: int) -> None:
@@ -192,116 +202,100 @@ def warn_of_a_quiet_end(table: Table, sold: pd.Series, noun: str, span: int) -> 
         )
 
 
-class Hours:
-    """The rows' days in the shop's time zone, and their times, which are read only on demand.
+def _local_times(table: Table, name: str, days: Floats, zone: Any) -> tuple[Floats, _Hours | None]:
+    """Each row's day in the shop's time `zone`, and its hours if the table has times."""
 
-    Attributes:
-        days: Each row's day.
-    """
+    def hours(rows: Ints) -> Floats:
+        return read_clock(table[name].cells.iloc[rows]).hours
 
-    def __init__(self, table: Table, name: str, days: Floats, time_zone: Any) -> None:
-        self._table, self._name, self.days = table, name, days
-        self._hours: Floats | None = None
-        sample = _sampled(np.flatnonzero(~np.isnan(days)))
-        self.are_given = self._has_times(sample)
-        if "time" in table and not self.are_given:
-            self._name = "time"
-            self.are_given = self._has_times(sample)
-        elif "time" in table:
-            table.ignore("time")
-        if time_zone is not None:
-            self._convert(named_zone(time_zone), sample)
-        if self.are_given:
-            self._check_night(sample, time_zone)
+    sample = _sampled(np.isfinite(days))
+    if "time" in table and not (hours(sample) > 0).any():  # midnights are dates, and no times
+        name = "time"
+    else:
+        table.ignore("time")
+    has_times, heading = (hours(sample) > 0).any(), table.heading(name)
+    known_zone = None if zone is None else named_zone(zone)
+    if not has_times:
+        if known_zone:
+            table.warn(f'--time-zone is not used: "{heading}" has no times of day.')
+        return days, None
 
-    def cut_days(self, ends: tuple[int, ...]) -> Iterator[tuple[float, str]]:
-        """The days at which the export was cut, each with the time of its first or last row.
-
-        Args:
-            ends: Where to look: -1 for the last day, and 1 for the first.
-        """
-        for inward in ends if self.are_given else ():
-            day = np.nanmax(self.days) if inward < 0 else np.nanmin(self.days)
-            near = np.flatnonzero(self.days >= day - 21 if inward < 0 else self.days <= day + 21)
-            apart = np.abs(self.days[near] - day)
-            # The same weekday has the same opening hours.
-            others = [7, 14, 21] if (apart == 21).any() else np.unique(apart[apart > 0])[:7]
-            rows = [near[apart == 0], *(_sampled(near[apart == each]) for each in others)]
-            hours = np.split(self._at(np.concatenate(rows)), np.cumsum([*map(len, rows)])[:-1])
-            own, *usual = (np.unique(each[~np.isnan(each)]) for each in hours)  # an order is one
-            if not len(own):
-                continue
-            edge = own[-1] if inward < 0 else own[0]
-            beyond = [np.sum(inward * (edge - each) > 0) for each in usual]
-            due, share = np.median(beyond or 0), sum(beyond) / max(sum(map(len, usual)), 1)
-            if (due > _SURE and share > 0.1) or (due > _LIKELY and share > 0.5):
-                yield float(day), _time_text(edge)
-            elif not usual and inward < 0 and np.ptp(self.days[near]) == 0 and edge < 12:
-                self._table.warn(
-                    f"its only day ends at {_time_text(edge)}, and counts as whole. If that is "
-                    "today, leave the table out and give the units left with --stock."
-                )
-
-    def _clock(self, rows: Any) -> Clock:
-        return read_clock(self._table.cells(self._name).iloc[rows])
-
-    def _at(self, rows: Any) -> Floats:
-        return self._clock(rows).hours if self._hours is None else self._hours[rows]
-
-    def _has_times(self, sample: Any) -> bool:
-        """Dates are often stored as midnights, which are no times."""
-        return bool((self._at(sample) > 0).any())
-
-    def _convert(self, zone: Any, sample: Any) -> None:
-        heading = self._table.heading(self._name)
-        if not self.are_given:
-            self._table.warn(f'--time-zone is not used: "{heading}" has no times of day.')
-            return
-        clock = self._clock(slice(None))
-        if np.isinf(clock.offsets).any():
-            raise self._table.error(
+    local_hours: _Hours = hours
+    if known_zone:
+        written, offsets = read_clock(table[name].cells)
+        if np.isinf(offsets).any():
+            raise table.error(
                 f'the times in "{heading}" name a zone that is not known, or is ambiguous. '
                 "Export them with an offset such as +05:30, or leave out --time-zone."
             )
-        is_bare = bool(np.isnan(clock.offsets).all())
-        offsets = np.zeros(len(self.days)) if is_bare else clock.offsets
-        days, hours = in_zone(self.days, Clock(clock.hours, offsets), zone)
-        if is_bare and np.sum(hours[sample] < _NIGHT) >= np.sum(clock.hours[sample] < _NIGHT):
-            self._table.warn(
+        is_bare = np.isnan(offsets).all()
+        clock = Clock(written, np.zeros_like(offsets) if is_bare else offsets)
+        local_days, local = in_zone(days, clock, known_zone)
+        if is_bare and np.sum(local[sample] < _NIGHT) >= np.sum(written[sample] < _NIGHT):
+            table.warn(
                 f'--time-zone is not used. The times in "{heading}" state no zone, and are quiet '
                 "at night as they stand, so they seem to be the shop's own."
             )
-            return
-        moved = int(np.sum(np.abs(days - self.days) > 0))
-        origin = ", taken to be in UTC," if is_bare else ""
-        self._table.note(f"The times{origin} are read in {zone}, which moves the day of {moved:,}.")
-        self.days, self._hours = days, hours
-
-    def _check_night(self, sample: Any, time_zone: Any) -> None:
-        """Warn if midnight falls in the busy hours, so that it splits the shop's days."""
-        moments = np.unique(self.days[sample] * 24 + self._at(sample))
-        counts = np.bincount((moments[~np.isnan(moments)] % 24).astype(int), minlength=24)
-        spans = np.sum([np.roll(counts, -k) for k in range(_NIGHT)], axis=0)
-        quiet, is_spread = int(spans.argmin()), np.count_nonzero(counts) >= 6
-        if is_spread and counts[23] and spans[0] > 3 * spans[quiet] + max(counts.sum() / 20, 6):
-            cure = "Check --time-zone" if time_zone else "Give the shop's with --time-zone"
-            self._table.warn(
-                f"its quietest hours are from {quiet:02}:00 to {(quiet + _NIGHT) % 24:02}:00, and "
-                "midnight is busy. The times may be in another zone, which puts orders on the "
-                f"wrong day. {cure}, such as America/Los_Angeles."
+        else:
+            moved = np.sum(abs(local_days - days) > 0)
+            origin = ", taken to be in UTC," if is_bare else ""
+            table.note(
+                f"The times{origin} are read in {known_zone}, which moves the day of {moved:,}."
             )
+            days, local_hours = local_days, local.take
+    _check_night(table, _known(24 * days[sample] + local_hours(sample)), zone)
+    return days, local_hours
 
 
-def _sampled(rows: Any) -> Any:
+def _check_night(table: Table, moments: Floats, zone: Any) -> None:
+    """Warn if midnight falls in the busy hours, so that it splits the shop's days."""
+    counts = np.bincount(moments.astype(int) % 24, minlength=24)
+    spans = np.sum([np.roll(counts, -hour) for hour in range(_NIGHT)], axis=0)
+    quiet, is_spread = np.argmin(spans), np.count_nonzero(counts) >= 6
+    if is_spread and counts[23] and spans[0] > 3 * spans[quiet] + max(len(moments) / 20, 6):
+        cure = "Check --time-zone" if zone else "Give the shop's with --time-zone"
+        table.warn(
+            f"its quietest hours are from {quiet:02}:00 to {(quiet + _NIGHT) % 24:02}:00, and "
+            "midnight is busy. The times may be in another zone, which puts orders on the "
+            f"wrong day. {cure}, such as America/Los_Angeles."
+        )
+
+
+def _time_of_cut(table: Table, days: Floats, hours: _Hours, day: int, is_last: bool) -> str | None:
+    """The time at which the export cuts its first or last `day`, if other days go well past it."""
+    own = _known(hours(np.flatnonzero(days == day)))
+    if not len(own):
+        return None
+    edge = own.max() if is_last else own.min()
+    time = "{:02}:{:02}".format(*divmod(int(edge * 60 + 1e-6), 60))
+    apart = abs(days - day)
+    near = _known(pd.unique(apart))[1:]
+    others = [7, 14, 21] if 21 in near else near[near <= 21][:7]  # a weekday has its own hours
+    usual = [_known(hours(_sampled(apart == each))) for each in others]
+    beyond = [np.sum(each > edge if is_last else each < edge) for each in usual]
+    due, share = np.median(beyond or 0), sum(beyond) / max(sum(map(len, usual)), 1)
+    if (due > _SURE and share > 0.1) or (due > _LIKELY and share > 0.5):
+        return time
+    if is_last and not usual and edge < 12:
+        table.warn(
+            f"its only day ends at {time}, and counts as whole. If that is today, leave the table "
+            "out and give the units left with --stock."
+        )
+    return None
+
+
+def _sampled(is_wanted: Bools) -> Ints:
+    rows = np.flatnonzero(is_wanted)
     return rows[:: len(rows) // _SAMPLE + 1]
 
 
-def _time_text(hour: float) -> str:
-    return "{:02}:{:02}".format(*divmod(int(hour * 60 + 1e-6), 60))
+def _known(values: Floats) -> Floats:
+    """The different values in order, without NaN. The lines of an order have one time."""
+    return np.unique(values[~np.isnan(values)])
 
 
 class Grid(NamedTuple):
-    """Numbers for cells: key = (product * stores + store) * periods + period.
+    """Numbers for cells: key = (item * stores + store) * periods + period.
 
     Attributes:
         first: The first day of period 0.
@@ -332,29 +326,18 @@ class Grid(NamedTuple):
         """What messages call a period."""
         return "day" if self.span == 1 else "week"
 
-    def key(self, product: Any, store: Any, day: Any) -> Any:
+    def key(self, item: Any, store: Any, day: Any) -> Ints:
         """The keys of cells."""
-        period = (day - self.first).astype(int) // self.span
-        return (product * self.stores + store) * self.periods + period
+        period = np.asarray(day - self.first, np.int64) // self.span
+        return (np.asarray(item, np.int64) * self.stores + store) * self.periods + period
 
-    def cells(self, key: Any) -> pd.DataFrame:
-        """The product, store and day of each key, indexed by it."""
-        series, period = np.divmod(np.asarray(key), self.periods)
-        product, store = np.divmod(series, self.stores)
+    def cells(self, keys: Ints) -> pd.DataFrame:
+        """The series, item, store and day of each key, indexed by it."""
+        series, period = np.divmod(keys, self.periods)
+        item, store = np.divmod(series, self.stores)
         day = self.first + self.span * period
-        return pd.DataFrame({"product": product, "store": store, "day": day}, index=key)
-
-
-def means(columns: dict[str, Floats], rows: Any, key: Any, wanted: Any) -> dict[str, Floats]:
-    """The mean of each column in the `wanted` cells, or 0, from some `rows` with these keys."""
-    if not columns:
-        return {}
-    cell, keys = pd.factorize(np.asarray(key))
-    place, sizes = pd.Index(keys).get_indexer(wanted), np.bincount(cell)
-    return {
-        name: np.append(np.bincount(cell, each[rows]) / sizes, 0.0)[place]
-        for name, each in columns.items()
-    }
+        columns = {"series": series, "item": item, "store": store, "day": day}
+        return pd.DataFrame(columns, index=keys, copy=False)
 
 
 def open_cells(table: Table, grid: Grid, listed: Ints, traffic: Ints, under_way: bool) -> Ints:
@@ -366,28 +349,27 @@ def open_cells(table: Table, grid: Grid, listed: Ints, traffic: Ints, under_way:
     Args:
         table: The table, in whose account the days are counted.
         grid: Its grid.
-        listed: The cells that the table has, in order.
+        listed: The cells that the table has.
         traffic: The slot of each order or row. A busy store without any was shut.
         under_way: Whether the season is under way.
     """
-    series, period = np.divmod(listed, grid.periods)
-    last = np.full(grid.stores, grid.periods - 1 if under_way else 0)
-    np.maximum.at(last, series % grid.stores, period)
-    starts = np.flatnonzero(np.diff(series, prepend=-1))
-    lengths = last[series[starts] % grid.stores] - period[starts] + 1
-    keys = np.repeat(listed[starts] - lengths.cumsum() + lengths, lengths) + np.arange(
-        lengths.sum()
-    )
+    first = pd.Series(listed).groupby(listed // grid.periods).min().to_numpy()
+    store, start = np.divmod(first % grid.slots, grid.periods)
+    last = largest(*np.divmod(listed % grid.slots, grid.periods))[store].astype(int)
+    lengths = (grid.periods if under_way else last + 1) - start
+    keys = np.repeat(first + lengths - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+
+    def by_store_and_period(slots: Ints) -> Ints:
+        return np.bincount(slots, minlength=grid.slots).reshape(grid.stores, grid.periods)
 
     slot = keys % grid.slots
-    is_wanted = np.bincount(slot, minlength=grid.slots).reshape(grid.stores, -1) > 0
-    visits = np.bincount(traffic, minlength=grid.slots).reshape(grid.stores, -1) * is_wanted
-    is_busy = visits.sum(axis=1) > BUSY * is_wanted.sum(axis=1)
-    is_shut = is_wanted & (visits == 0) & is_busy[:, None]
-    if is_shut.any():
-        shut = count(is_shut.sum(), grid.noun)
-        table.note(f"{shut} without any order left out: the shop seems shut.")
-    return keys[~is_shut.ravel()[slot]]
+    is_wanted = by_store_and_period(slot) > 0
+    visits = by_store_and_period(traffic) * is_wanted
+    is_busy = visits.sum(axis=1, keepdims=True) > BUSY * is_wanted.sum(axis=1, keepdims=True)
+    is_shut = is_wanted & is_busy & (visits == 0)
+    if shut := is_shut.sum():
+        table.note(f"{count(shut, grid.noun)} without any order left out: the shop seems shut.")
+    return keys[~is_shut.take(slot)]
 
 
 def on_sale(
@@ -398,7 +380,9 @@ def on_sale(
     request: Request,
     names: Sequence[str],
 ) -> pd.DataFrame:
-    """The product, store, day and price of the cells in which a product seems to have been on sale.
+    """The cells in which a product seems to have been on sale, each with a price.
+
+    They have the columns of `Grid.cells` and of `known`.
 
     Args:
         table: The table, in whose account the periods are counted.
@@ -408,61 +392,58 @@ def on_sale(
         request: The request.
         names: The promotional products.
     """
-    known = known.dropna(subset="price")
-    keys = keys[np.isin(keys // grid.periods, known.index // grid.periods)]
-    known = known.reindex(keys)
-    cells = grid.cells(keys).assign(series=keys // grid.periods, price=known["price"])
-    sales = known.get("orders", known["units"])
+    cells = grid.cells(keys).assign(**known.reindex(keys))
+    is_priced = cells.price.notna()
+    sales = cells.get("orders", cells.units)
     if request.is_range:
         # Order lines and their sums must agree, so both go by the units. Units that come in
         # batches vary more than counts of buyers, by about the size of a batch.
-        units = known["units"].groupby(cells["series"])
+        units = cells.units.where(is_priced).groupby(cells.series)
         batch = units.transform("var") / units.transform("mean")
-        sales = known["units"] / batch.fillna(1).clip(1)
-    cells["sales"] = sales.clip(1)
-    if cells["price"].hasnans:
-        cells = _with_silent_cells(table, grid, cells)
+        sales = cells.units / batch.fillna(1).clip(1)
+    cells["sales"] = sales.clip(1).where(is_priced)
+    if not is_priced.all():
+        cells = _with_silent_cells(table, grid, cells[cells.series.isin(cells.series[is_priced])])
     _warn_of_silent_products(table, grid, cells, names)
-    return cells[["product", "store", "day", "price"]]
+    return cells
 
 
 def _with_silent_cells(table: Table, grid: Grid, cells: pd.DataFrame) -> pd.DataFrame:
     """The cells, where those without a price have got one or are left out."""
-    is_silent = cells["price"].isna()
+    is_priced = cells.price.notna()
+    if is_priced.all():
+        return cells
     options = _chances_of_no_sale(cells)
-    by_cell = options["chance"].groupby(level=0)
+    by_cell = options.groupby(level=0).chance
     total = by_cell.sum()
 
     # The prices are shared out by their chances, since the likeliest alone would get too many.
     quantile = (0.5 + _GOLDEN * np.arange(len(total))) % 1
     is_reached = by_cell.cumsum() >= (quantile * total).reindex(options.index)
-    drawn = options["price"][is_reached.to_numpy()].groupby(level=0).first()
+    drawn = options.price[is_reached].groupby(level=0).first()
 
-    run = (~is_silent | (cells["series"].diff() != 0)).cumsum()[is_silent]
-    is_absent = (-np.log(total)).groupby(run).transform("sum") > IMPLAUSIBLE
-    weekday_sells = (~is_silent).groupby(7 * cells["series"] + cells["day"] % 7).transform("any")
-    is_long = (~is_silent).groupby(cells["series"]).transform("sum") >= _ENOUGH_DAYS
-    is_absent |= (is_long & ~weekday_sells)[is_silent]
+    run = (is_priced | (cells.series.diff() != 0)).cumsum()
+    is_absent = np.log(total).groupby(run).transform("sum") < -IMPLAUSIBLE
+    weekday_sells = is_priced.groupby([cells.series, cells.day % 7]).transform("any")
+    is_long = is_priced.groupby(cells.series).transform("sum") >= _ENOUGH_DAYS
+    is_absent |= (is_long & ~weekday_sells)[total.index]
 
-    noun = grid.noun
-    if is_absent.any():
-        first = day_text(cells["day"][is_absent.idxmax()])
+    noun, is_present = grid.noun, ~is_absent
+    if absent := is_absent.sum():
         text = (
-            f"{count(is_absent.sum(), noun)} left out, the first {first}: no sale where many were "
-            "due, so the product seems not to have been on sale."
+            f"{count(absent, noun)} left out, the first {day_text(cells.day[is_absent.idxmax()])}: "
+            "no sale where many were due, so the product seems not to have been on sale."
         )
         table.note(text)
-        if 2 * is_absent.sum() > len(cells):
+        if 2 * absent > len(cells):
             table.warn(f"{text} That is most of them, so check the dates.")
-    if not is_absent.all():
-        text = f"{count((~is_absent).sum(), noun)} without a sale got a price from the {noun}s "
-        table.note(f"{text}around.")
+    if present := is_present.sum():
+        text = f"{count(present, noun)} without a sale got a price from the {noun}s around."
+        table.note(text)
         doubt = 1 - by_cell.max() / total
-        if doubt[~is_absent].sum() > NOTABLE * len(cells):
-            table.warn(
-                f"{text}around. That is often a guess. --sales with every day's price needs none."
-            )
-    return cells.fillna({"price": drawn[~is_absent]}).dropna(subset="price")
+        if doubt[is_present].sum() > NOTABLE * len(cells):
+            table.warn(f"{text} That is often a guess. --sales with every day's price needs none.")
+    return cells.fillna({"price": drawn[is_present]}).dropna(subset="price")
 
 
 def _chances_of_no_sale(cells: pd.DataFrame) -> pd.DataFrame:
@@ -473,59 +454,55 @@ def _chances_of_no_sale(cells: pd.DataFrame) -> pd.DataFrame:
     chance h, and is otherwise drawn anew with its usual frequency u(p). So a price q that was seen
     d periods away multiplies the odds of p by 1 - h^d + h^d [p = q] / u(p).
     """
-    series = cells["series"]
-    level = np.round(100 * np.log(cells["price"]))  # prices within 1% count as one
-    levels = cells.groupby([series, level.rename("level")]).agg(
-        price=("price", "max"), size=("price", "size"), mean=("sales", "mean")
+    cells = cells.assign(level=np.round(100 * np.log(cells.price)))  # prices within 1% are one
+    levels = cells.groupby(["series", "level"]).agg(
+        price=("price", "max"), seen=("price", "size"), sales=("sales", "mean")
     )
-    levels = levels.reset_index()
     # Sales fall as the price rises. An offset keeps the series apart in one regression for all.
-    offset = levels["mean"].max() * pd.factorize(levels["series"])[0]
+    offset = levels.sales.max() * levels.groupby("series").ngroup()
     falling = optimize.isotonic_regression(
-        levels["mean"] - offset, weights=levels["size"], increasing=False
+        levels.sales - offset, weights=levels.seen, increasing=False
     )
     mean = (falling.x + offset).clip(1.02)
-    levels["rate"] = mean + special.lambertw(-mean * np.exp(-mean)).real
-    periods = levels["size"] / -np.expm1(-levels["rate"])
-    levels["usual"] = periods / periods.groupby(levels["series"]).transform("sum")
+    rate = mean + np.real(special.lambertw(-mean * np.exp(-mean)))
+    periods = levels.seen / -np.expm1(-rate)
+    usual = periods / periods.groupby("series").transform("sum")
 
-    steps = level.groupby(series).diff()
-    changes = ((steps.abs() > 0).groupby(series).sum() + 0.5) / (steps.groupby(series).count() + 1)
-    differs = 1 - (levels["usual"] ** 2).groupby(levels["series"]).sum()
-    holding = series.map(1 - changes / differs.clip(0.01)).clip(0)
+    steps = cells.level.groupby(cells.series).diff().abs().clip(upper=1).groupby(cells.series)
+    changes = (steps.sum() + 0.5) / (steps.count() + 1)
+    differs = 1 - (usual**2).groupby("series").sum()
+    holding = cells.series.map(1 - changes / differs.clip(0.01)).clip(0)
 
+    options = cells.series[cells.level.isna()].reset_index(name="series")
+    options = options.merge(levels.assign(rate=rate, usual=usual).reset_index()).set_index("index")
     place = pd.Series(np.arange(len(cells)), cells.index)
-    seen = pd.DataFrame({"level": level, "place": place.where(level.notna())}).groupby(series)
-    silent = cells[["series"]].assign(key=cells.index)
-    for side, near in ("before", seen.ffill()), ("after", seen.bfill()):
-        silent[side] = near["level"]
-        silent[f"held {side}"] = (holding ** (place - near["place"]).abs()).fillna(0)
-    options = silent[level.isna()].merge(levels, on="series").set_index("key").rename_axis(None)
-    prior = options["usual"].to_numpy()
-    for side in "before", "after":
-        held, is_same = options[f"held {side}"], options[side] == options["level"]
-        prior = prior * (1 - held + held * is_same / options["usual"])
+    seen = cells.assign(place=place.where(cells.level.notna())).groupby("series")[
+        ["level", "place"]
+    ]
+    prior = options.usual
+    for near in seen.ffill(), seen.bfill():
+        held = (holding ** abs(place - near.place)).fillna(0).reindex(options.index)
+        is_same = near.level.reindex(options.index) == options.level
+        prior = prior * (1 - held + held * is_same / options.usual)
     prior /= prior.groupby(level=0).transform("sum")
-    return options[["price"]].assign(chance=prior * np.exp(-options["rate"].clip(upper=500)))
+    return options.assign(chance=prior * np.exp(-options.rate.clip(upper=500)))
 
 
 def _warn_of_silent_products(
     table: Table, grid: Grid, cells: pd.DataFrame, names: Sequence[str]
 ) -> None:
     """Name the products that have no cell, and those whose cells stop well before the table."""
-    products = cells.groupby("product").agg(
-        first=("day", "min"), last=("day", "max"), sales=("sales", "sum")
-    )
-    if unsold := [names[each] for each in np.setdiff1d(range(len(names)), products.index)]:
+    products = cells.groupby("item")
+    first, last = products.day.min(), products.day.max()
+    if unsold := [name for item, name in enumerate(names) if item not in last]:
         table.warn(f"has no sale of {count(len(unsold), 'product')}: {quoted(unsold)}.")
     end = grid.first + grid.span * (grid.periods - 1)
-    silence = end - products["last"]
-    due = silence * products["sales"] / (products["last"] - products["first"] + grid.span)
-    stale = products["last"][(silence >= 7) & (due > IMPLAUSIBLE)]
-    if len(stale):
-        listed = [f'"{names[each]}" on {day_text(day)}' for each, day in stale.head(3).items()]
+    silence = end - last
+    due = silence * products.sales.sum() / (last - first + grid.span)
+    stale = last[(silence >= 7) & (due > IMPLAUSIBLE)]
+    if listed := [f'"{names[item]}" on {day_text(day)}' for item, day in stale.items()]:
         table.warn(
-            f"runs to {day_text(end)}, but the sales of {count(len(stale), 'product')} stop "
-            f"earlier: {', '.join(listed)}. The time since counts as out of stock. If it was on "
-            "sale, demand is now far lower than the fit has it."
+            f"runs to {day_text(end)}, but the sales of {count(len(listed), 'product')} stop "
+            f"earlier: {', '.join(listed[:3])}. The time since counts as out of stock. If it was "
+            "on sale, demand is now far lower than the fit has it."
         )
