@@ -40,3 +40,28 @@ def simulator():
         Figure("plain loop that calls `decide` / simulate", plain / ours, "x", at_least=30),
         Figure("the same loop with decisions cached / simulate", cached / ours, "x"),
     ]
+
+
+def plain_policy(problem):
+    """For any range: prices fall by rungs while stock is behind, and the most stock is offered."""
+    opening = {each.name: each.stock for each in problem.items}
+    ladders = {each.name: each.constraints[0].limits.ladder for each in problem.items}
+    rivals = {x.name: [y.name for y in problem.items if x.may_offer(y)] for x in problem.regular}
+
+    def policy(periods_left, stock):
+        share = periods_left / problem.periods
+        prices = {x: ladders[x][2 if stock[x] > share * opening[x] else 4] for x in stock}
+        offers = {name: max(each, key=stock.get) for name, each in rivals.items()}
+        return {"prices": prices, "offers": offers}
+
+    return policy
+
+
+def range_simulator():
+    problem = um.load_example("clearance-20")
+    solving = best_time(lambda: um.solve(problem), 1)
+    simulating = best_time(lambda: um.simulate(plain_policy(problem), problem, runs=2000), 1)
+    return [
+        Figure("clearance-20, 2,000 seasons under a Python function", simulating, "s"),
+        Figure("solving it / that", solving / simulating, "x", at_least=1),
+    ]

@@ -16,9 +16,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from upsell_mdp import checks
-from upsell_mdp.analysis.heuristics import heuristic_name, heuristic_solution
+from upsell_mdp.analysis.heuristics import OFFERING, heuristic_name, heuristic_policy
 from upsell_mdp.analysis.outcomes import Comparison, Outcome, tabulated
-from upsell_mdp.analysis.simulation import simulated
+from upsell_mdp.analysis.simulation import simulated, valued
 from upsell_mdp.checks import name_key
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Floats, Ints
@@ -28,7 +28,7 @@ from upsell_mdp.mdp.discrete import Discretisation
 from upsell_mdp.mdp.laws import is_money
 from upsell_mdp.mdp.policy import Effects, Policy
 from upsell_mdp.mdp.states import States
-from upsell_mdp.mdp.traits import Trait, grouped, market_traits
+from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.cautions import extrapolation_warnings
 from upsell_mdp.model.constraint import FixedLimits, Limits, by_name
 from upsell_mdp.model.formulation import (
@@ -41,10 +41,9 @@ from upsell_mdp.model.formulation import (
 from upsell_mdp.model.market import Market, direct_shares
 from upsell_mdp.model.parameters import unfixed
 from upsell_mdp.model.problem import Problem, require_problem
-from upsell_mdp.solution.solution import AnySolution, RangeSolution, Solution, followed
+from upsell_mdp.solution.solution import AnySolution, RangeSolution, Solution
 from upsell_mdp.solvers.assortment.policy import Margins
 from upsell_mdp.solvers.evaluation import season_totals
-from upsell_mdp.solvers.risk import certainty_equivalent, risk_refusal
 from upsell_mdp.solvers.solver import (
     CONTINUOUS,
     DEFAULT,
@@ -95,7 +94,7 @@ def compare(
     says so. With `risk_aversion`, gains and gaps are those of the certainty equivalent.
 
     A range is also solved with one fixed assignment, and with its regular prices held at list. If
-    its products are coupled, those are its only other rows.
+    its products are coupled, those and the `policies` are its only other rows.
 
     Args:
         problem: As in `solve`.
@@ -103,8 +102,10 @@ def compare(
             a list adds the rest of them. The last that can be solved, without the information, is
             the baseline for gains. What `solve` gave for this problem stands for its formulation,
             and is not solved again; any other `Solution` joins `policies`.
-        policies: To be valued exactly, beside the optimum and the fluid bound: names that
-            `heuristic` takes, functions as `Solution.from_policy` takes them, and `Solution`s.
+        policies: To be valued beside the optimum and a bound: names that `heuristic` takes,
+            functions as `Solution.from_policy` takes them, and `Solution`s. Where a range has too
+            many joint states for an exact value, all are simulated on the same shoppers. Where
+            products share buyers, the default is "myopic" and "depletion".
         solver: As in `solve`. A varied problem that it refuses takes another, and says so.
         price_step: As in `solve`.
         static_price_step: As in `solve`.
@@ -126,7 +127,7 @@ def compare(
     given: list[Any] = [...] if formulations is None else _listed(formulations)
     if not given:
         raise InputError("There is no formulation to compare.")
-    named, known, others = [], [], []
+    named, known, others = [], [], list[Any]()
     for each in given:
         if isinstance(each, Solution | RangeSolution):
             if each.solver and each.problem == problem:
@@ -139,7 +140,10 @@ def compare(
     rest = [each for each in all_formulations() if type(each) not in map(type, named)]
     chosen = named + rest if ... in given else named or rest[:1]
     comparer = Comparer(problem, chosen, solver, price_step, static_price_step, known)
-    result = comparer.comparison(others + _listed(policies), len(named))
+    others += _listed(policies)
+    if not others and any(problem.contested()):
+        others += OFFERING
+    result = comparer.comparison(others, len(named))
     warn(result.warnings)
     return result
 
@@ -207,7 +211,7 @@ class Comparer:
         own = (x for x in self._known if not x.ignore_purchase_info)
         solution = next((x for x in own if x.formulation.name == first.name), None)
         solution = solution or self._solution(problem, first)
-        for each in solution, *self._known:
+        for each in dict.fromkeys([solution, *self._known]):
             for task, solver, part in zip(self.tasks, self._solvers, each.parts, strict=False):
                 formulation = first if each is solution else unfixed(each.formulation)
                 ignores = each.ignore_purchase_info
@@ -281,25 +285,33 @@ class Comparer:
             margin = revenue - sum(each.expected_revenue for each in parts)
             found = Outcome.total([_outcome(each) for each in parts], margin)
         else:
-            found = Outcome(revenue, revenue, solution.standard_error, solver=solution.solver)
+            score = solution.details.get("certainty_equivalent", revenue)
+            found = Outcome(revenue, score, solution.standard_error, solver=solution.solver)
         return replace(found, warnings=solution.warnings)
 
     def _changed(self, **keys: Any) -> list[Task]:
         return [replace(task, problem=task.problem.replace(**keys)) for task in self.tasks]
 
     def _formulation_rows(self, best: Outcome, named: int, blind: bool) -> list[Outcome]:
-        """Each formulation with purchase information and then, if `blind` is set, without."""
+        """Each formulation with purchase information and then, if `blind` is set, without.
+
+        The second is there to show what the information gains, so it is left out with the first.
+        Only the last formulation's is not: it is the baseline.
+        """
         if self._problem.is_coupled:
             for each in self._formulations[1:named]:
                 self._solution(self._problem, each)  # it says what coupled products do not take
             return [replace(best, name=self._formulations[0].name)]
-        rows = []
+        rows: list[Outcome] = []
         for place, each in enumerate(self._formulations):
             for ignores in (False, True) if blind else (False,):
                 tasks = [
                     replace(x, formulation=each, ignore_purchase_info=ignores) for x in self.tasks
                 ]
-                found = self._optimum(tasks, place < named, only=self._named is not None)
+                if ignores and rows[-1].note == LEFT_OUT and each is not self._formulations[-1]:
+                    found = Outcome.empty(LEFT_OUT)
+                else:
+                    found = self._optimum(tasks, place < named, only=self._named is not None)
                 rows.append(replace(found, name=each.name, purchase_info=not ignores))
         return rows
 
@@ -400,9 +412,9 @@ class Comparer:
             raise InputError(f"A policy is {kinds}, not {checks.shown(policy)}.")
         try:
             if isinstance(policy, str):
-                policy = heuristic_solution(self._problem, name)
-            elif getattr(policy, "problem", None) != self._problem:
-                policy = followed(policy, self._problem, name)
+                policy = heuristic_policy(self._problem, name)
+            if not (isinstance(policy, AnySolution) and policy.problem == self._problem):
+                policy = valued(policy, self._problem, name)
             found = self._outcome(policy)
         except (TooLargeError, UnsupportedError) as error:
             return Outcome(name=name, note=" ".join(str(error).splitlines()))
@@ -433,11 +445,8 @@ class Comparer:
 
 def _key(task: Task) -> Hashable:
     """The same for those tasks of one comparison that must have the same answer."""
-    mix, formulation, problem = (
-        task.true_market.segment_probabilities,
-        task.formulation,
-        task.problem,
-    )
+    formulation, problem = task.formulation, task.problem
+    mix = task.true_market.segment_probabilities
     blind = task.ignore_purchase_info and bool((mix != mix[0]).any())
     multiples = formulation.discount_multiples if problem.regular else None
     own = Trait.PARAMETERS in task.traits and id(formulation)
@@ -450,15 +459,9 @@ def _outcome(solution: Solution) -> Outcome:
     """What one product's solution earns, valued as any other policy would be."""
     market, policy = Market.of(solution.problem), solution.plan.policy
     revenue = solution.expected_revenue
-    if (
-        market.demand_noise and policy.states.belief
-    ):  # the belief, and so that value, is approximate
+    if market.demand_noise and policy.states.belief:  # the belief is then approximate
         revenue = _over_levels(policy, market)
     score = solution.details.get("certainty_equivalent", revenue)
-    if market.risk_aversion and not solution.solver:
-        if reason := risk_refusal(market, grouped(market_traits(market, policy.states))):
-            raise UnsupportedError(reason)
-        score = certainty_equivalent(policy, market, revenue)
     discount, error = solution.static_discount, solution.details.get("period_error")
     if discount is None:
         discount = max((each or 0.0 for each in solution.discounts.values()), default=0.0)
@@ -501,13 +504,13 @@ def _learning(task: Task, solver: Solver, planning: Outcome, copies: int) -> lis
     # The level 1 has no weight, but it is the posterior mean at the opening, so it must be there.
     levels, weights = zip(*sorted([*known_levels(task.market), (1.0, 0.0)]), strict=True)
 
-    def valued(policy: Policy, price: float) -> Outcome:
+    def row(policy: Policy, price: float) -> Outcome:
         revenue = _over_levels(policy, task.market)
         return Outcome(revenue, revenue, price=price)
 
     try:
         certain = optimise(at_known_level(task, 1.0), solver)
-        ignoring = valued(certain.plan.policy, certain.price)
+        ignoring = row(certain.plan.policy, certain.price)
         # The optima at all levels must share their states: the stocks, and any remembered prices.
         own = Discretisation(
             task.market, task.states, task.constraints, task.formulation, task.price_step
@@ -526,9 +529,7 @@ def _learning(task: Task, solver: Solver, planning: Outcome, copies: int) -> lis
             )
             if not (is_static(task.formulation) or Trait.EXPECTATION in task.traits):
                 policies = [each.plan.policy for each in optima]
-                again = valued(
-                    AtPosteriorMean(policies, np.array(levels), own.states), certain.price
-                )
+                again = row(AtPosteriorMean(policies, np.array(levels), own.states), certain.price)
     except UpsellError as error:
         again = knowing = Outcome.empty(str(error))
         ignoring = again if math.isnan(ignoring.score) else ignoring

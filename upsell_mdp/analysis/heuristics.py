@@ -9,32 +9,44 @@ prices p that maximise
 Its sales fall as m rises, so the solution for a stock y is the one whose expected sales equal y.
 `FluidSolutions` traces them for all stocks at once. Each heuristic chooses the stages and says when
 to look a solution up, and `_repaired` then makes it keep rules such as markdowns only.
+
+Where products share buyers, each sets its terms in that way for the share of them that it expects.
+`_Offering` then gives each audience the offer that has the highest score.
 """
 
-import heapq
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from upsell_mdp import checks
+from upsell_mdp.analysis.simulation import valued
 from upsell_mdp.checks import SECONDS_PER_OPERATION, Cost, require_memory
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.errors import InfeasibleError, InputError, UnsupportedError, suggestion, warn
+from upsell_mdp.errors import InfeasibleError, InputError, suggestion, warn
 from upsell_mdp.mdp.discrete import DiscreteProblem
 from upsell_mdp.mdp.grid import ACCURACY, price_grid
-from upsell_mdp.mdp.policy import MEMORY, Effects, Policy
+from upsell_mdp.mdp.laws import offer_payoff
+from upsell_mdp.mdp.policy import MEMORY, Actions, Effects, Policy
 from upsell_mdp.mdp.probing import REGULAR, STOCK
 from upsell_mdp.mdp.states import States
 from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, UNCERTAINTY, FastPath, Trait
 from upsell_mdp.model.constraint import Constraint, Limits, by_name, overrides
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.formulation import Formulation, StaticDecision
-from upsell_mdp.model.problem import Problem, require_problem
-from upsell_mdp.solution.solution import Solution, followed
+from upsell_mdp.model.market import Market
+from upsell_mdp.model.problem import Problem, Regular, require_problem
+from upsell_mdp.solution.solution import Solution
+from upsell_mdp.solvers.assortment.policy import (
+    AssortmentActions,
+    AssortmentPolicy,
+    purchase_probability,
+)
 from upsell_mdp.solvers.solver import Task
 from upsell_mdp.solvers.static.fluid import Fluid
 
@@ -85,26 +97,20 @@ class FluidSolutions:
         self.offers, self.sales, self.gains = map(np.array, zip(*solutions, strict=True))
 
     def _traced(self, repeats: Any, most: int) -> list[_FluidSolution]:
-        """Halve the range of shadow prices across which the season's sales fall most."""
+        """Halve the gaps between shadow prices, until the season's sales fall little in each."""
         top = self._fluid.most_per_unit(float(self._fluid.levels[-1]))
         solutions = {shadow: self._solve(shadow) for shadow in (0.0, top)}
-        gaps: list[tuple[float, float, float]] = []
-
-        def consider(low: float, high: float) -> None:
-            more, fewer = (solutions[each][1] @ repeats + 0.5 for each in (low, high))
-            if more > fewer * (1 + _SALES_APART) and high - low > _SHADOWS_APART * high:
-                heapq.heappush(
-                    gaps, (-math.log(more / fewer) * (1 - low / high) ** 0.25, low, high)
-                )
-
-        consider(0.0, top)
-        while gaps and len(solutions) < most:
-            _, low, high = heapq.heappop(gaps)
-            if high > 1e-9 * top:
-                middle = (low + high) / 2
+        while room := most - len(solutions):
+            wide = []
+            for low, high in pairwise(sorted(solutions)):
+                more, fewer = (solutions[each][1] @ repeats + 0.5 for each in (low, high))
+                is_long = high - low > _SHADOWS_APART * high and high > 1e-9 * top
+                if is_long and more > fewer * (1 + _SALES_APART):
+                    wide.append((fewer / more, (low + high) / 2))
+            if not wide:
+                break
+            for _, middle in sorted(wide)[: math.ceil(room / 2)]:  # where they fall most
                 solutions[middle] = self._solve(middle)
-                consider(low, middle)
-                consider(middle, high)
         return [solutions[shadow] for shadow in sorted(solutions)]
 
     def _solve(self, shadow: float) -> _FluidSolution:
@@ -215,11 +221,8 @@ class _RepairedPolicy(Policy):
         self, policy: Policy, problem: DiscreteProblem, within_limits: Callable[[Floats], Floats]
     ) -> None:
         self._policy, self._within_limits = policy, within_limits
-        self.states, self._rules, self._prices = (
-            problem.states,
-            problem.rules,
-            problem.action_set.prices,
-        )
+        self.states, self._rules = problem.states, problem.rules
+        self._prices = problem.action_set.prices
 
     def _choices(self, periods_left: int, state: Ints) -> tuple[Floats, Ints]:
         """The action that the policy wants, and the index of the price that it gets."""
@@ -245,11 +248,9 @@ class _RepairedPolicy(Policy):
     def effects(self, periods_left: int, state: Ints) -> Effects:
         price = self._choices(periods_left, state)[1]
         after = self._rules.effects(periods_left, state, price[:, None]).get(MEMORY)
-        return (
-            {}
-            if after is None
-            else {MEMORY: np.broadcast_to(after, (len(state), 1, after.shape[-1]))}
-        )
+        if after is None:
+            return {}
+        return {MEMORY: np.broadcast_to(after, (len(state), 1, after.shape[-1]))}
 
 
 _MARKDOWNS = np.array([1, 0.9, 0.8, 0.7])  # of the opening price, in each quarter of the season
@@ -346,12 +347,102 @@ HEURISTICS: dict[str, Callable[[Fluid, States], _Heuristic]] = {
 }
 
 
+def _payoff_now(market: Market, periods_left: int, stock: Ints, offers: Floats) -> Floats:
+    """What each offer earns on average, as if the unit were worth nothing later."""
+    accepted = market.acceptance(offers, interval=market.interval(periods_left))
+    return offer_payoff(market, offers, accepted)[:, 1:]
+
+
+def _cover(market: Market, periods_left: int, stock: Ints, offers: Floats) -> Floats:
+    """The stock, over the direct shoppers who are still to come."""
+    to_come = np.arange(market.season.elapsed(periods_left), market.season.length)
+    return stock[:, None] / (market.rates[to_come % len(market.rates), 0].sum() + _TRACE)
+
+
+OFFERING = {"myopic": _payoff_now, "depletion": _cover}
+"""The heuristics that choose among products at each review, by a score for each offer."""
+
+
+class _Offering(AssortmentPolicy):
+    """A heuristic for coupled products. Each regular price stays where its own margin is most.
+
+    Those of `OFFERING` re-solve, each product for an equal share of any audience that it can have.
+    The others plan for `_assigned` audiences, which go to a rival only once that is sold out.
+    """
+
+    def __init__(self, problem: Problem, name: str) -> None:
+        self.problem, self._score = problem, OFFERING.get(name)
+        self._rungs = np.array([_best_rung(each) for each in problem.regular], int)
+        prices = [each.rungs[rung] for each, rung in zip(problem.regular, self._rungs, strict=True)]
+        alone = [problem.alone(j, prices) for j in range(len(problem.items))]
+        self._markets = list(map(Market.of, alone))
+        self._audiences = list(map(problem.audiences, range(len(alone))))
+
+        buyers = np.zeros((len(alone), len(problem.regular)))  # that each product can be offered to
+        for row, own, market in zip(buyers, self._audiences, self._markets, strict=True):
+            row[own] = market.expected_offers[1:] + _TRACE
+        if self._score:
+            self._shares = buyers / np.maximum(buyers.sum(axis=0), _TRACE)
+        else:
+            self._shares = _assigned(self._markets, buyers)
+        self._own = [
+            _policy(each, name, np.append(1, shares[own]))
+            for each, shares, own in zip(alone, self._shares, self._audiences, strict=True)
+        ]
+        self.states = [each.states for each in self._own]
+
+    def actions(self, periods_left: int, state: Ints, exact: bool = False) -> AssortmentActions:
+        shape, products = (len(state), len(self._rungs)), []
+        best, winner = np.full(shape, -np.inf), np.full(shape, -1)
+        for j, (policy, own) in enumerate(zip(self._own, self._audiences, strict=True)):
+            distinct, row = np.unique(state[:, j], return_inverse=True)
+            stock, offers = policy.states.stock_in(distinct), policy.offers(periods_left, distinct)
+            score = self._shares[j, own]
+            if self._score:
+                score = self._score(self._markets[j], periods_left, stock, offers)
+            is_made = (stock[:, None] > 0) & (offers[:, 1:] != NO_OFFER)
+            score = np.where(is_made, score, -np.inf)[row]
+            winner[:, own] = np.where(score > best[:, own], j, winner[:, own])
+            best[:, own] = np.maximum(score, best[:, own])
+            effects = policy.effects(periods_left, state[:, j])
+            products.append(Actions(offers[row], np.arange(len(state)), effects))
+        for j, (actions, own) in enumerate(zip(products, self._audiences, strict=True)):
+            actions.offers[:, 1:][winner[:, own] != j] = NO_OFFER
+        return AssortmentActions(np.broadcast_to(self._rungs, shape), products)
+
+
+def _best_rung(product: Regular) -> int:
+    prices = np.array(product.rungs)
+    return int(np.argmax(purchase_probability(product, prices) * (prices - product.unit_cost)))
+
+
+def _assigned(markets: list[Market], buyers: Floats) -> Floats:
+    """(products, regular products): 1 where an audience goes to a product for the whole season.
+
+    Each in turn, from the largest, goes to the one with the most stock for its shoppers so far.
+    """
+    stock = np.array([each.stock for each in markets])
+    shoppers = np.array([each.expected_offers[0] for each in markets]) + _TRACE
+    shares = np.zeros(buyers.shape)
+    for k in np.argsort(-buyers.max(axis=0), kind="stable"):
+        j = np.argmax(np.where(buyers[:, k], stock / shoppers, -1))
+        shares[j, k] = 1
+        shoppers[j] += buyers[j, k]
+    return shares
+
+
+def heuristics_for(problem: Problem) -> list[str]:
+    """The names of those that differ on a problem. Without a choice of product, some coincide."""
+    return [*HEURISTICS, *(OFFERING if any(problem.contested()) else ())]
+
+
 def heuristic_name(name: object) -> str:
-    """The key of `HEURISTICS` that `name` stands for."""
+    """The key of `HEURISTICS` or `OFFERING` that `name` stands for."""
     if not isinstance(name, str):
         raise InputError(f"A heuristic's name is text, not {checks.shown(name)}.")
-    if (key := name.lower().replace("_", "-")) not in HEURISTICS:
-        raise InputError(f'There is no heuristic "{name}". {suggestion(key, HEURISTICS)}')
+    key, known = name.lower().replace("_", "-"), [*HEURISTICS, *OFFERING]
+    if key not in known:
+        raise InputError(f'There is no heuristic "{name}". {suggestion(key, known)}')
     return key
 
 
@@ -363,14 +454,18 @@ def heuristic(problem: Problem, name: str) -> Solution:
     warning names that.
 
     Args:
-        problem: The problem to follow it in. Products that are not coupled each follow their own.
+        problem: The problem to follow it in: one product, or any range.
         name: "fluid-price" holds the one price and set of discounts whose expected sales equal
             the stock. "re-solving" solves that problem again in every period, for the stock and the
             time that remain. "markdown-schedule" takes 10%, 20% and 30% off the opening price after
             each quarter of the season, and opens where the expected sales then equal the stock.
+            Where products share buyers, these three give each audience one product for the season.
+            "myopic" and "depletion" re-solve, and choose the product at each review: the one whose
+            offer earns most now, or the one with the most stock for its remaining direct demand.
 
     Returns:
-        The policy, valued exactly. For a range, a `RangeSolution`.
+        The policy, valued exactly. For a range, a `RangeSolution`; if its joint states are too
+        many, the value is simulated, and has a `standard_error`.
 
     Raises:
         InputError: If there is no such heuristic.
@@ -383,24 +478,24 @@ def heuristic(problem: Problem, name: str) -> Solution:
         >>> round(heuristic(load_example("dissimilar"), "re-solving").expected_revenue)
         194
     """
-    solution = heuristic_solution(require_problem(problem), heuristic_name(name))
+    name = heuristic_name(name)
+    solution: Any = valued(heuristic_policy(require_problem(problem), name), problem, name)
     warn(solution.warnings)
     return solution
 
 
-def heuristic_solution(problem: Problem, name: str) -> Any:
-    """`heuristic`, with its warnings recorded but not issued."""
+def heuristic_policy(problem: Problem, name: str) -> AssortmentPolicy | list[Policy]:
+    """The heuristic as `bind` takes it, before it is valued."""
     if problem.is_coupled:
-        raise UnsupportedError(
-            f"{name} cannot take products that share buyers, or a regular price that moves.\n"
-            "`problem.alone(j)` is product j with its buyers to itself."
-        )
-    policies = [_policy(problem.alone(j), name) for j in range(len(problem.items))]
-    return followed(policies, problem, name)
+        return _Offering(problem, name)
+    return [_policy(problem.alone(j), name) for j in range(len(problem.items))]
 
 
-def _policy(problem: Problem, name: str) -> Policy:
-    """A heuristic for one product. It plans for the mean, whatever the risk aversion."""
+def _policy(problem: Problem, name: str, shares: Any = 1.0) -> Policy:
+    """A heuristic for one product, which expects these `shares` of its audiences.
+
+    It plans for the mean, whatever the risk aversion.
+    """
     task = Task(problem.replace(risk_aversion=0), Formulation())
     market, cells = task.market, task.market.periods * task.states.size
     _FAST_PATH.require(task.traits)
@@ -411,9 +506,9 @@ def _policy(problem: Problem, name: str) -> Policy:
     )
     # Prices as fine as the number of audiences and of distinct rates allows.
     accuracy = ACCURACY * np.clip((market.rates.size / 400) ** 2, 0.01, 1)
-    fluid = Fluid(market, task.states, task.limits, accuracy)
+    fluid = Fluid(replace(market, rates=market.rates * shares), task.states, task.limits, accuracy)
     if not len(fluid.levels) or task.limits.min_price > task.limits.max_price:
         raise InfeasibleError("The ladder and the bounds on prices leave no price to announce.")
-    policy = HEURISTICS[name](fluid, task.states)
+    policy = HEURISTICS.get(name, _resolving)(fluid, task.states)
     prices = fluid.levels if task.limits.ladder else np.unique(policy.prices)
     return _repaired(policy, task, prices, policy.solutions.within_limits)

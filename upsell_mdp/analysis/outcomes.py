@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from upsell_mdp.display import Listing, money, percent
+from upsell_mdp.solution.solution import DECOMPOSITION
 from upsell_mdp.solution.summary import objective
 
 
@@ -77,8 +78,8 @@ _COLUMNS = {
     "reviews": "repricing=name reviews expected_revenue certainty_equivalent=score gain_percent "
     "upper_bound solver note",
     "learning": "policy=name expected_revenue certainty_equivalent=score gain_percent price note",
-    "policies": "policy=name expected_revenue certainty_equivalent=score gap_percent "
-    "fluid_gap_percent price discount discounts keeps_constraints note",
+    "policies": "policy=name expected_revenue certainty_equivalent=score standard_error "
+    "gap_percent fluid_gap_percent price discount discounts keeps_constraints note",
     "table": "name expected_revenue certainty_equivalent=score standard_error "
     "gain gain_percent note",
 }
@@ -103,10 +104,11 @@ class Comparison(Listing):
             formulation's `expected_revenue` from Poisson shoppers, and its `gain_percent` over
             never repricing.
         policies: A row for each given `policy`. Its revenue is `gap_percent` below the best row of
-            `formulations`, and `fluid_gap_percent` below `fluid_bound`. Unless `keeps_constraints`
-            is set, it may beat both.
+            `formulations`, and `fluid_gap_percent` below `fluid_bound` or, for coupled products,
+            the decomposition's `upper_bound`. Unless `keeps_constraints` is set, it may beat both.
+            Its `standard_error` is 0 unless it was simulated.
         fluid_bound: The most that any policy can earn if stock binds only on average. None if no
-            policy was given, or if a rule may pay a reward.
+            policy was given, if a rule may pay a reward, or if the products are coupled.
         learning: With a `forecast_error`, a row for each `policy` towards it, from ignoring it to
             knowing the level: the first formulation's `expected_revenue`, its `gain_percent` over
             ignoring it, and the opening `price`.
@@ -158,6 +160,9 @@ class Comparison(Listing):
         best = table.loc[table[score].idxmax()]
         verb = "has a certainty equivalent of" if problem.risk_aversion else "earns"
         mark = f"{best.formulation.upper()} {verb} {money(best[score])}"
+        if self.solution.method == DECOMPOSITION:
+            bound = money(self.solution.upper_bound)
+            mark = f"The decomposition earns {money(best[score])}, and its bound is {bound}"
         if self.fluid_bound is not None:
             mark += f", and the fluid bound {money(self.fluid_bound)}"
         earned, full = objective(problem), money(self.solution.expected_revenue)
@@ -224,6 +229,7 @@ def tabulated(
         elif -0.1 < _gain(row.score, first.score) < -1e-7:
             constraints[place] = row.noting("A loss this small can come from the solver's grid.")
     over_narrower = [round(first.score - each.score, 9) for each in narrower]
+    highest = solution.upper_bound if solution.method == DECOMPOSITION else bound
     informed = "with" if baseline.purchase_info else "without"
     return Comparison(
         formulations=table(
@@ -250,7 +256,7 @@ def tabulated(
             "policies",
             policies,
             gap_percent=gaps(max(each.score for each in solved)),
-            fluid_gap_percent=gaps(bound or math.nan),
+            fluid_gap_percent=gaps(highest or math.nan),
         ),
         fluid_bound=bound,
         learning=table(
@@ -300,13 +306,20 @@ _PRINTED: dict[str, tuple[str, Any]] = {
     "discount": ("Discount", money),
     "note": ("", str),
 }
+_OPTIONAL = (
+    "standard_error",
+    "price",
+    "discount",
+    "fluid_gap_percent",
+)  # not printed if they have no figure
 
 
 class _PrintedTable(Listing):
     def __init__(self, title: str, table: pd.DataFrame, earned: str) -> None:
         self._text, columns = title, []
         for name, cells in table.items():
-            if name in _PRINTED:
+            is_idle = not cells.any() if name == "standard_error" else cells.isna().all()
+            if name in _PRINTED and not (name in _OPTIONAL and is_idle):
                 heading, shown = _PRINTED[str(name)]
                 columns.append([heading.format(earned.capitalize()), *map(shown, cells)])
         self._lines = list(zip(*columns, strict=True))

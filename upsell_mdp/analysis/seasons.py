@@ -312,7 +312,11 @@ class Shop:
 
         opening = policy.actions(problem.periods, policy.start[None])
         hooks = {hook for each in opening.products for hook, _ in each.effects}
-        self._has_traffic, self._is_range = "demand" in hooks, problem.is_range
+        # A product's noise is on the buyers who are offered it. Where that is the policy's choice,
+        # more shoppers are drawn and then thinned out, as for a rule on traffic.
+        self._thins_noise = problem.is_coupled and any(each.demand_noise for each in alone)
+        self._has_traffic, self._is_range = "demand" in hooks or self._thins_noise, problem.is_range
+        self._traffic: Floats = np.ones((len(alone), runs))  # the factors on a period's visits
         self._watches_regular = bool(self._earns.any() or tracked or self._has_traffic or log)
         # Otherwise only the runs that have a shopper need terms, which saves most of a quiet day.
         self._asks_all = bool(hooks or self._season.reviews or self._is_range)
@@ -359,6 +363,8 @@ class Shop:
             level = np.array([each.level() for each in self.shelves])
             if not (self._log or self._earns.any() or any(x.stock.any() for x in self.shelves)):
                 return [()] * len(steps)  # everything is sold out, so no shopper matters
+            if self._thins_noise:
+                self._traffic, level = self._traffic * level, np.ones_like(level)
             busiest = max(math.ceil(self._busiest()), 1) if self._has_traffic else None
             return [self._shoppers.in_day(day, level, busiest) for day in steps]
 
@@ -383,10 +389,10 @@ class Shop:
             shelf.announce(periods_left, products[j], self._row)
             if self._is_range:
                 self.offered[self._audiences[j], j] += shelf.offered()
-        if self._has_traffic:  # (rows, products)
+        if self._has_traffic:
             usual = np.ones(len(state))
             factors = [usual if each.traffic is None else each.traffic for each in self.shelves]
-            self._traffic = np.column_stack(factors)
+            self._traffic = np.array(factors)[:, self._row]
 
     def _busiest(self) -> float:
         """The most that the rules multiply the traffic of any run by."""
@@ -423,7 +429,7 @@ class Shop:
             margin = price[sale] - self._unit_costs[source[sale]]
             np.add.at(self.margin, run[sale], self._problem.discount_factor**day * margin)
         if self._has_traffic:
-            is_served = threshold < self._traffic[self._row[run], shoppers.owner[source]]
+            is_served = threshold < self._traffic[shoppers.product[link], run]
         for name, units in self._regular_stock.items():  # only where a period has one shopper
             wants = source == self._sources[name]
             is_served &= ~wants | (units[run] > 0)

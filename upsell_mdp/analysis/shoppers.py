@@ -58,7 +58,6 @@ class Shoppers:
 
     Attributes:
         rungs: (sources, rungs): the prices that each source can have; 0 for a direct shopper's.
-        owner: By source, the promotional product whose level of traffic it shares.
         slots: The links of kind k are numbered from k * slots, so a shopper's first row is the one
             whose link is a multiple of this.
         source: By link.
@@ -83,14 +82,15 @@ class Shoppers:
             offered[j].append((j, 0, direct_shares(own)[None]))
             for audience, k in enumerate(problem.audiences(j), 1):
                 offered[len(alone) + k].append((j, audience, overlap(own.regular[audience - 1])))
-        self.owner = np.array([each[0][0] if each else 0 for each in offered])
+        # By source, the promotional product whose level of traffic it shares.
+        self._owner = np.array([each[0][0] if each else 0 for each in offered])
         self.slots = max(map(len, offered))
 
         # Curves are numbered, so that each is sampled once for all the shoppers who have it.
         self._promotional_curves, curves = _numbered(problem.items)
         self._regular_curves, regular_curves = _numbered(problem.regular)
         kinds, links = [], []
-        for source in np.argsort(self.owner, kind="stable").tolist():
+        for source in np.argsort(self._owner, kind="stable").tolist():
             segments = [(1.0, -1)]
             if source >= len(alone):
                 k = source - len(alone)
@@ -154,7 +154,7 @@ class Shoppers:
             busiest: A bound on what the rules multiply the traffic by. So many times the shoppers
                 are drawn, with thresholds up to it. None if there is no such rule.
         """
-        rng, owner = np.random.default_rng([self._seed, day, 1]), self.owner[self._source]
+        rng, owner = np.random.default_rng([self._seed, day, 1]), self._owner[self._source]
         expected = (busiest or 1) * self.rates(day) * level.sum(axis=1)[owner]  # in all runs
         parts = math.ceil(expected.sum() / max(self._at_once, 4 * level.size))
         is_even = (level == 1).all()

@@ -13,9 +13,11 @@ from upsell_mdp.analysis.shoppers import expected_shoppers
 from upsell_mdp.checks import name_key, require_memory
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.dtypes import Floats, Ints
-from upsell_mdp.errors import InputError, suggestion
+from upsell_mdp.errors import InputError, TooLargeError, UnsupportedError, suggestion
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.evaluation import AnyPolicy, bind
+from upsell_mdp.solution.following import Following
+from upsell_mdp.solution.solution import SIMULATED, AnySolution, RangeSolution, followed
 from upsell_mdp.solution.summary import objective, sales_labels
 from upsell_mdp.solvers.assortment.policy import AssortmentPolicy
 
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)  # the quartiles, and the ends of a 90% range
 _MOST_SHOPPERS = 20_000_000  # in all the runs of a simulation that nobody asked for by name
 _FEWEST_RUNS = 200  # enough to show a spread
+_VALUING_RUNS, _AUDITED_RUNS = 1000, 50  # for a policy that has no exact value
 _BATCH_BYTES = 250e6  # of the runs that are played together
 
 
@@ -58,6 +61,7 @@ class Simulation(Listing):
     sales: Mapping[str, Ints]
     regular_margin: Floats
     assignment: Floats
+    _earned: Floats
     _paths: dict[int, Ints]
     _log: OfferLog | None
 
@@ -74,16 +78,16 @@ class Simulation(Listing):
 
     @property
     def certainty_equivalent(self) -> float:
-        """-log(mean of exp(-g X)) / g, for the revenues X and the `risk_aversion` g; or the mean.
+        """-log(mean of exp(-g X)) / g for the revenue X and the `risk_aversion` g; or the mean.
 
-        It is too high if the runs are too few to show the rare bad seasons that g gives weight to.
+        In a range, each product's risk is priced on its own. It is too high if the runs are too
+        few to show the rare bad seasons that g gives weight to.
         """
-        aversion, worst = self.problem.risk_aversion, self.revenue.min()
-        if not aversion:
+        if not (aversion := self.problem.risk_aversion):
             return self.mean
-        return float(
-            worst - np.log1p(np.expm1(aversion * (worst - self.revenue)).mean()) / aversion
-        )
+        worst = self._earned.min(axis=1)
+        weights = np.expm1(aversion * (worst[:, None] - self._earned)).mean(axis=1)
+        return float(self.regular_margin.mean() + np.sum(worst - np.log1p(weights) / aversion))
 
     @property
     def quantiles(self) -> dict[float, float]:
@@ -223,7 +227,7 @@ def simulated(
 ) -> Simulation:
     """`simulate`, for a policy that is bound to its problem. Many runs are played in batches."""
     problem, products = policy.problem, len(policy.states)
-    kept, what = 100.0 + 20 * products, f"Simulating {runs:,} runs"  # in bytes a run
+    kept, what = 100.0 + 24 * products, f"Simulating {runs:,} runs"  # in bytes a run
     if log:
         kept, what = kept + 150 * expected_shoppers(problem), f"{what} with their log"
     require_memory(runs * kept, what, "Use fewer --runs.")
@@ -232,7 +236,7 @@ def simulated(
         in_play += 16 * sum(len(problem.audiences(j)) for j in range(products))
     size = math.ceil(_BATCH_BYTES / in_play)
 
-    revenue, margin = np.zeros((2, runs))
+    earned, margin = np.zeros((products, runs)), np.zeros(runs)
     units, takings = np.zeros((2, runs), int), np.zeros((2, runs))  # direct, and by upsell
     by_product, paths = np.zeros((products, runs), int), dict[int, Ints]()
     offered = np.zeros((len(problem.regular), products))
@@ -243,16 +247,43 @@ def simulated(
             log.first_run = first + 1
         shop = Shop(policy, min(size, runs - first), own_seed, log)
         shop.play(watch)
-        revenue[batch], margin[batch] = shop.earned(), shop.margin
+        margin[batch] = shop.margin
         for j, shelf in enumerate(shop.shelves):
             units[:, batch] += shelf.sales
             takings[:, batch] += shelf.takings
-            by_product[j, batch] = shelf.sales.sum(axis=0)
+            by_product[j, batch], earned[j, batch] = shelf.sales.sum(axis=0), shelf.earned()
         offered, paths = offered + shop.offered, paths or shop.paths
     sales = dict(zip([each.name for each in problem.items], by_product, strict=True))
     shares = offered / (runs * problem.periods)
-    sold = units[0], units[1], takings[0], takings[1]
-    return Simulation(problem, seed, revenue, *sold, sales, margin, shares, paths, log)
+    revenue, sold = margin + earned.sum(axis=0), (units[0], units[1], takings[0], takings[1])
+    return Simulation(problem, seed, revenue, *sold, sales, margin, shares, earned, paths, log)
+
+
+def valued(policy: Any, problem: Problem, name: str) -> AnySolution:
+    """A given policy as a solution: valued exactly or, in a range too large for that, simulated.
+
+    All that are simulated in one problem meet the same shoppers. The rules are then asked about the
+    offers of some seasons, in place of every offer that can arise.
+    """
+    try:
+        return followed(policy, problem, name)
+    except (TooLargeError, UnsupportedError):
+        if not problem.is_range:
+            raise
+    bound = bind(policy, problem)
+    found = simulated(bound, affordable_runs(problem, _VALUING_RUNS), 0)
+    details = {"policy": name, "expected_revenue": found.mean}
+    details["standard_error"] = found.standard_error
+    if problem.risk_aversion:
+        details["certainty_equivalent"] = found.certainty_equivalent
+    audited = Following(bound, auditing=True)
+    simulated(audited, _AUDITED_RUNS, 0)
+    notes = tuple(
+        f"The policy breaks a constraint, and is valued all the same: {item.name}: {auditor.fault}."
+        for item, auditor in zip(problem.items, audited.followers, strict=True)
+        if auditor.fault
+    )
+    return RangeSolution(problem, "", SIMULATED, bound, notes[:1], details)
 
 
 def affordable_runs(problem: Problem, most: int) -> int:

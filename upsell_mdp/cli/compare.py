@@ -19,7 +19,8 @@ from upsell_mdp.cli import common
 @click.option(
     "--heuristics",
     is_flag=True,
-    help="Also value the fluid price, re-solving and a markdown schedule.",
+    help="Also value the fluid price, re-solving and a markdown schedule; "
+    "where products share buyers, also myopic and depletion.",
 )
 @click.option(
     "--policy",
@@ -47,10 +48,10 @@ def command(
     For a season in days it also shows what repricing more often is worth.
     """
     from upsell_mdp.analysis.comparing import compare
-    from upsell_mdp.analysis.heuristics import HEURISTICS
+    from upsell_mdp.analysis.heuristics import heuristics_for
     from upsell_mdp.cli.user_code import policy_from_text
 
     first = [common.named_formulation(name) for name in extra]
-    names = dict.fromkeys([*(HEURISTICS if heuristics else ()), *policies])
+    names = dict.fromkeys([*(heuristics_for(problem) if heuristics else ()), *policies])
     others = [policy_from_text(name) for name in names]
     common.show(compare(problem, [*first, ...], policies=others, **options), as_json)

@@ -11,6 +11,11 @@ from upsell_mdp.tables.writing import require_table_format, write_table
 @common.problem_input
 @common.policy_options
 @click.option(
+    "--policy",
+    metavar="NAME",
+    help="Follow a heuristic, my_policy.py:function or a saved solution.npz, and solve nothing.",
+)
+@click.option(
     "--runs", type=click.IntRange(1), default=10_000, show_default=True, help="Seasons to simulate."
 )
 @common.seed_option
@@ -25,6 +30,7 @@ from upsell_mdp.tables.writing import require_table_format, write_table
 @common.json_option
 def command(
     problem: Any,
+    policy: str | None,
     runs: int,
     seed: int,
     log: Path | None,
@@ -32,8 +38,10 @@ def command(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Play out seasons under the optimal policy."""
+    """Play out seasons under the optimal policy, or another."""
+    from upsell_mdp.analysis.heuristics import heuristic_name, heuristic_policy
     from upsell_mdp.analysis.simulation import simulate
+    from upsell_mdp.cli.user_code import policy_from_text
     from upsell_mdp.display import money
     from upsell_mdp.solving import solve
 
@@ -41,17 +49,24 @@ def command(
         require_table_format(log)
     elif log_regular:
         raise click.UsageError("--log-regular needs --log FILE.")
-    solution = solve(problem, **options)
-    result = simulate(solution, runs=runs, seed=seed, log=log is not None, log_regular=log_regular)
+    more: dict[str, Any] = {}
+    if policy is None:
+        solution = solve(problem, **options)
+        given: Any = solution, None
+        more = {"expected_revenue": solution.expected_revenue, "warnings": solution.warnings}
+    else:
+        context = click.get_current_context()
+        for name in options:
+            if context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE:
+                flag = "--" + name.replace("_", "-")
+                raise click.UsageError(f"{flag} is for solving, and --policy solves nothing.")
+        own = policy_from_text(policy)
+        if isinstance(own, str):
+            own = heuristic_policy(problem, heuristic_name(own))
+        given = own, problem
+    result = simulate(*given, runs=runs, seed=seed, log=log is not None, log_regular=log_regular)
     if log:
         write_table(result.offers, log)
-    expected = solution.expected_revenue
-    common.show(
-        result,
-        as_json,
-        written=[log] if log else [],
-        expected_revenue=expected,
-        warnings=solution.warnings,
-    )
-    if not as_json:
-        click.echo(f"The solver expects {money(expected)}.")
+    common.show(result, as_json, written=[log] if log else [], **more)
+    if more and not as_json:
+        click.echo(f"The solver expects {money(more['expected_revenue'])}.")
