@@ -445,13 +445,19 @@ def _distinct(state: Ints) -> tuple[Ints, Ints]:
 
     Runs share few states, unless there are many products. Then every run is asked about.
     """
-    shape = (state.max(axis=0, initial=0) + 1).tolist()
+    if state.shape[1] == 1:
+        found, place = _unique(state[:, 0])
+        return found[:, None], place
+    shape = (state.max(axis=0) + 1).tolist()
     if math.prod(shape) > MAX_STATES:
         return state, np.arange(len(state))
-    number = np.ravel_multi_index(tuple(state.T), shape)
-    if math.prod(shape) > 4 * len(state) + 1000:  # counting would take longer than sorting
-        found, place = np.unique(number, return_inverse=True)
-    else:
-        seen = np.bincount(number) > 0
-        found, place = seen.nonzero()[0], (seen.cumsum() - 1)[number]
+    found, place = _unique(np.ravel_multi_index(tuple(state.T), shape))
     return np.transpose(np.unravel_index(found, shape)), place
+
+
+def _unique(numbers: Any) -> tuple[Ints, Ints]:
+    """`np.unique` with its inverse. Numbers that are small are counted, which is quicker."""
+    if numbers.max(initial=0) > 4 * len(numbers) + 1000:
+        return np.unique(numbers, return_inverse=True)
+    seen = np.bincount(numbers) > 0
+    return seen.nonzero()[0], (seen.cumsum() - 1).take(numbers)
