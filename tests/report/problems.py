@@ -1,5 +1,8 @@
 """Problems that are awkward to draw."""
 
+import numpy as np
+import pandas as pd
+
 import upsell_mdp as um
 
 DISSIMILAR = um.load_example("dissimilar")
@@ -51,4 +54,18 @@ def in_days(days=60, stock=300, visits=30):
             stock=stock, arrival=None, visits_per_day=visits
         ),
         regular=[DISSIMILAR.regular[0].replace(arrival=None, visits_per_day=visits)],
+    )
+
+
+def small_shop(names):
+    """Ten simulated weeks to 15 March 2026, and a stock list. Later products have more stock."""
+    rng, rows = np.random.default_rng(0), []
+    for name in names:
+        for week in pd.date_range("2026-01-05", periods=10, freq="7D"):
+            price = rng.choice([12, 16, 20])
+            rows.append((week, name, price, rng.poisson(20 * (20 / price) ** 2.5)))
+    stock = {"product": names, "stock": 20 + 60 * np.arange(len(names))}
+    return (
+        pd.DataFrame(rows, columns=["date", "product", "price", "units"]),
+        pd.DataFrame(stock | {"list_price": 20, "current_price": 20}),
     )

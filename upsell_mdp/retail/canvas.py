@@ -10,7 +10,7 @@ import textwrap
 import unicodedata
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from matplotlib import style
@@ -23,14 +23,14 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 from upsell_mdp import checks
-from upsell_mdp.errors import InputError, UnsupportedError
+from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.retail.sheet import date_of
-from upsell_mdp.solution.solution import AnySolution, Solution
 
 BLUE, PALE_BLUE, ORANGE, GREY, PALE_GREY = "#1f5f9e", "#a9c6e4", "#c8550f", "#69727d", "#e6e9ed"
+RULES: dict[str, Any] = {"color": GREY, "alpha": 0.2, "linewidth": 0.7}
+"""The style of the faint lines that values are read by."""
 
-_Kind = TypeVar("_Kind")
 _NAME_WIDTH, _TITLE_WIDTH, _NOTE_WIDTH = 22, 34, 50  # in characters: what fits on a phone
 _CJK_FONTS = (
     "Noto Sans CJK SC",
@@ -48,23 +48,28 @@ _STYLE = {
 }
 
 
-def require(value: Any, kind: type[_Kind]) -> _Kind:
+def require(value: Any, kind: Any, name: str) -> Any:
     """`value`, or an `InputError` if it is not the `kind` of result that the plot draws."""
     if not isinstance(value, kind):
-        raise InputError(f"This plot draws a {kind.__name__}, not {checks.shown(value)}.")
+        raise InputError(f"This plot draws a {name}, not {checks.shown(value)}.")
     return value
 
 
-def one_product(solution: Any) -> Solution:
-    """The solution of one promotional product, which may have been given as a list of one."""
-    if not isinstance(solution, AnySolution):
-        return require(solution, Solution)
-    if len(solution.parts) != 1:
-        cure = "Draw one of `solution.parts`." if solution.parts else "Draw its simulation."
-        raise UnsupportedError(
-            f"This plot takes one promotional product with fixed regular prices.\n{cure}"
-        )
-    return solution.parts[0]
+def item_of(problem: Problem, product: str | None, among: Sequence[int] = ()) -> int:
+    """The place of a promotional product. By default, of that with the most stock `among` some."""
+    items = problem.items
+    if product is None:
+        return max(among or range(len(items)), key=lambda j: items[j].stock)
+    names = [each.name for each in items]
+    if product not in names:
+        advice = suggestion(product, names)
+        raise InputError(f'There is no promotional product "{product}". {advice}')
+    return names.index(product)
+
+
+def whose(problem: Problem, item: int) -> str:
+    """The start of a note: which product is drawn, if there are several."""
+    return f"For {quoted(problem.items[item].name)}. " if problem.items[1:] else ""
 
 
 def canvas(ax: Axes | None, title: str, note: str = "") -> Axes:
@@ -151,9 +156,11 @@ def time_axis(ax: Axes, problem: Problem) -> None:
     ax.xaxis.set_inverted(True)
 
 
-def rules(ax: Axes, axis: Any = "y") -> None:
-    """Faint lines to read values by."""
-    ax.grid(axis=axis, color=GREY, alpha=0.2, linewidth=0.7)
+def scale(axis: Axis, text: str) -> Any:
+    """Label the axis of the values, and rule it. It gives back the axes."""
+    label(axis, text)
+    axis.grid(**RULES)
+    return axis.axes
 
 
 def count_up(ax: Axes, problem: Problem) -> None:

@@ -13,6 +13,7 @@ from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.retail import canvas as cv
 
 if TYPE_CHECKING:
+    from upsell_mdp.estimation.history_fit import RangeFit
     from upsell_mdp.estimation.result import Fit
 
 _ACCEPTANCE_KEY = "Fitted lines; observed dots ± 2 standard errors"
@@ -22,17 +23,22 @@ _MOST_ROWS = 12  # more labels would overlap
 _MOST_POINTS = 400  # more would hide one another
 
 
-def demand(fit: "Fit", ax: Axes | None = None) -> Axes:
+def demand(fit: "Fit | RangeFit", ax: Axes | None = None, *, product: str | None = None) -> Axes:
     """The fitted units a day by price and their interval, over the sales if the fit has any.
 
     Args:
         fit: The result of `fit`.
         ax: Where to draw. By default on a new figure.
+        product: In a range, the promotional product. By default the one with the most stock.
 
     Returns:
         The axes.
+
+    Raises:
+        InputError: If the fit has no such product.
     """
-    problem, sales = _checked(fit).problem, fit.sales()
+    fit = _own(fit, product)
+    problem, sales = fit.problem, fit.sales()
     title = f"Demand for {cv.quoted(problem.promotional.name)}"
     if not (problem.fitted and problem.fitted.prices):
         return cv.blank(cv.canvas(ax, title), "The data have no price for it.")
@@ -58,25 +64,28 @@ def demand(fit: "Fit", ax: Axes | None = None) -> Axes:
     ax.set_ylim(bottom=0)
     cv.legend(ax, list(key.values()), list(key), ncols=2)
     cv.label(ax.xaxis, "Price")
-    cv.label(ax.yaxis, "Units a day" if problem.days else "Units a period")
-    cv.rules(ax)
-    return ax
+    return cv.scale(ax.yaxis, "Units a day" if problem.days else "Units a period")
 
 
-def history(fit: "Fit", ax: Axes | None = None) -> Axes:
+def history(fit: "Fit | RangeFit", ax: Axes | None = None, *, product: str | None = None) -> Axes:
     """The price over time, and sales against the fit. Drift in those is what the fit misses.
 
     Args:
         fit: The result of `fit`.
         ax: Where to draw. By default on a new figure.
+        product: In a range, the promotional product. By default the one with the most stock.
 
     Returns:
         The axes.
+
+    Raises:
+        InputError: If the fit has no such product.
     """
-    sales, title = _checked(fit).sales(), "Price and sales over time"
+    sales, title = _own(fit, product).sales(), "Price and sales over time"
     if sales.empty:
         return cv.blank(cv.canvas(ax, title), "The data have no dates.")
-    ax = cv.canvas(ax, title, "Price against its mean; sales against the fit")
+    whose = cv.whose(fit.problem, cv.item_of(fit.problem, product))
+    ax = cv.canvas(ax, title, f"{whose}Price against its mean; sales against the fit")
     window = max(len(sales) // 12, 1)
     sums = sales[["units_per_day", "fitted"]].rolling(window, center=True, min_periods=1).sum()
     price, gap = sales["price"] / sales["price"].mean(), sums["units_per_day"] / sums["fitted"]
@@ -85,19 +94,21 @@ def history(fit: "Fit", ax: Axes | None = None) -> Axes:
     ax.axhline(0, color=cv.GREY, linewidth=0.7)
     cv.legend(ax, lines, ["Price", "Sales, smoothed" if window > 1 else "Sales"], ncols=2)
     _day_axis(ax, sales["day"])
-    cv.label(ax.yaxis, "Above or below (%)")
-    cv.rules(ax)
-    return ax
+    return cv.scale(ax.yaxis, "Above or below (%)")
 
 
-def _checked(fit: "Fit") -> "Fit":
-    from upsell_mdp.estimation.result import Fit  # other plots do without the estimators
+def _own(fit: Any, product: str | None) -> "Fit":
+    """The fit of one promotional product."""
+    from upsell_mdp.estimation.history_fit import RangeFit  # other plots do without the estimators
+    from upsell_mdp.estimation.result import Fit
 
-    return cv.require(fit, Fit)
+    problem = cv.require(fit, Fit | RangeFit, "Fit").problem
+    name = problem.items[cv.item_of(problem, product)].name
+    return fit.fits[name] if isinstance(fit, RangeFit) else fit
 
 
 def acceptance(
-    fit: "Fit",
+    fit: "Fit | RangeFit",
     ax: Axes | None = None,
     *,
     product: str | None = None,
@@ -108,7 +119,7 @@ def acceptance(
     Args:
         fit: The result of `fit`.
         ax: Where to draw. By default on a new figure.
-        product: What was offered. By default the promotional product.
+        product: What was offered. By default the promotional product with the most stock.
         after: The audiences, by the product that they had bought, with "" for direct shoppers. By
             default the four with the most offers.
 
@@ -118,7 +129,10 @@ def acceptance(
     Raises:
         InputError: If the data have no such product or audience.
     """
-    table = _checked(fit).acceptance()
+    is_range = hasattr(fit, "fits")  # the fit of one product may have offers of regular ones too
+    table = _own(fit, product if is_range else None).acceptance()
+    if table.empty:
+        return cv.blank(cv.canvas(ax, "Who buys"), "The data have no offer of it.")
     product = table["product"].iloc[0] if product is None else product
     table = _having(table, "product", [product])
     sizes = table.groupby("after", sort=False)["count"].sum()
@@ -135,9 +149,7 @@ def acceptance(
     cv.legend(ax, list(key.values()), labels, ncols=2 if max(map(len, labels)) < 22 else 1)
     ax.set_ylim(0, min(ax.get_ylim()[1], 102))
     cv.label(ax.xaxis, "Price offered")
-    cv.label(ax.yaxis, "Offers accepted (%)")
-    cv.rules(ax)
-    return ax
+    return cv.scale(ax.yaxis, "Offers accepted (%)")
 
 
 def _having(table: pd.DataFrame, column: str, wanted: Iterable[str]) -> pd.DataFrame:
@@ -174,9 +186,7 @@ def course(fit: "Fit", ax: Axes) -> Axes:
     ax.set_ylim(0, 115 * top)
     cv.legend(ax, lines, ["Sales", "Fitted", "Season ahead"], ncols=3)
     _day_axis(ax, table["day"])
-    cv.label(ax.yaxis, "Level of demand")
-    cv.rules(ax)
-    return ax
+    return cv.scale(ax.yaxis, "Level of demand")
 
 
 def effects(table: pd.DataFrame, level: float, ax: Axes) -> Axes:
@@ -216,9 +226,7 @@ def backtest(fit: "Fit", ax: Axes) -> Axes:
         days = weeks["day"]
         ax.set_xticks(days, days.dt.strftime("%d %b") if days.dtype.kind == "M" else days)
     ax.set_ylim(bottom=0)
-    cv.label(ax.yaxis, "Units a week")
-    cv.rules(ax)
-    return ax
+    return cv.scale(ax.yaxis, "Units a week")
 
 
 def _day_axis(ax: Axes, days: pd.Series) -> None:
@@ -237,6 +245,4 @@ def _dots(ax: Axes, table: pd.DataFrame, labels: list[str], unit: float, axis: s
     ax.set_yticks(rows, labels, parse_math=False, fontsize=9)
     ax.set_ylim(len(rows) - 0.5, -0.5)
     ax.set_xlim(0, 1.1 * unit * min(max(table["high"].max(), 1 / unit), 5 * table["factor"].max()))
-    cv.label(ax.xaxis, axis)
-    cv.rules(ax, "x")
-    return ax
+    return cv.scale(ax.xaxis, axis)

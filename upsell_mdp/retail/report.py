@@ -17,6 +17,7 @@ from upsell_mdp.analysis.simulation import Simulation, affordable_runs, simulate
 from upsell_mdp.display import FAILS, Finding, Listing, count, money, percent
 from upsell_mdp.errors import UpsellError, warn
 from upsell_mdp.model.cautions import from_baskets
+from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.formulation import Formulation, StaticDecision, Structure, all_formulations
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.summary import Breakdown
@@ -104,9 +105,8 @@ class Report(Listing):
             rows.append(("Cross-check", "FAILED"))
             rows += [("", f"{each.name} FAILS: {each.detail}") for each in self.failures]
         else:
-            scope = " (it tests the calculation, and not the forecast)" * (
-                self.status != "not made"
-            )
+            is_made = self.cross_check is not None
+            scope = " (it tests the calculation, and not the forecast)" if is_made else ""
             rows.append(("Cross-check", self.status + scope))
         return rows + [("", text) for text in self.omissions.values()]
 
@@ -223,7 +223,9 @@ def _comparison(
     steps, copies = (request.price_step, request.static_price_step), 0 if request.full else _COPIES
     try:
         comparer = Comparer(problem, formulations, request.solver, *steps, [solution], copies)
-        comparison = comparer.comparison(heuristics, named=0)
+        comparison = comparer.comparison(
+            heuristics, named=0, kept=_bounds_of_data(problem), blind=not from_baskets(problem)
+        )
     except UpsellError as error:
         return None, f"The comparison was left out. {str(error).splitlines()[0]}"
     # The note counts the rows that were left out, so they need no warning each.
@@ -238,6 +240,17 @@ def _comparison(
     empty = sum(note == LEFT_OUT for each in tables for note in each["note"])
     note = f"To save time, the comparison leaves out {count(empty, 'row')}."
     return replace(comparison, warnings=warnings), note if empty else ""
+
+
+def _bounds_of_data(problem: Problem) -> list[str]:
+    """The constraints that only keep prices to those in a fit's data.
+
+    They are no rules of the shop's, and the data cannot say what lifting them would earn.
+    """
+    limits, prices = combined_limits(problem.constraints), problem.fitted and problem.fitted.prices
+    if prices == (limits.min_price, limits.max_price):
+        return ["min_price", "max_price"]
+    return []
 
 
 def _fixed_price_revenue(problem: Problem, price: float) -> float | None:

@@ -4,8 +4,8 @@ The last are Figures 2 to 4 of Aydin and Ziya (2008), from the parameters in the
 """
 
 import math
+import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,14 +19,14 @@ from upsell_mdp.display import count, money, percent
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.model.formulation import find_formulation
 from upsell_mdp.model.parameters import unfixed
-from upsell_mdp.model.problem import Problem
+from upsell_mdp.model.problem import Problem, require_problem
 from upsell_mdp.model.problem_file import load_example
 from upsell_mdp.retail import canvas as cv
 from upsell_mdp.retail.policy_plots import Slice, discount_region, edges, shade
-from upsell_mdp.solution.solution import AnySolution, Solution
+from upsell_mdp.solution.solution import AnySolution, RangeSolution, Solution
 from upsell_mdp.solution.summary import objective
 from upsell_mdp.solvers.solver import CONTINUOUS, DEFAULT, Task, find_solver
-from upsell_mdp.solving import choose_solver, optimise, run_solver, solve
+from upsell_mdp.solving import run_solver, solution_of, solve
 
 _BINS, _DRAWN_PATHS = 30, 8  # what a small picture can show
 _DEFAULT_STEPS = 6  # each halves the price step, and is slower than the last
@@ -45,7 +45,7 @@ def revenue(simulation: Simulation, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    runs = len(cv.require(simulation, Simulation).revenue)
+    runs = len(cv.require(simulation, Simulation, "Simulation").revenue)
     quantity = objective(simulation.problem).capitalize()
     ax = cv.canvas(ax, f"{quantity} in a season", count(runs, "simulated season"))
     middle = ax.axvspan(simulation.quantiles[0.05], simulation.quantiles[0.95], color=cv.PALE_GREY)
@@ -58,18 +58,27 @@ def revenue(simulation: Simulation, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def stock_paths(simulation: Simulation, ax: Axes | None = None) -> Axes:
+def stock_paths(
+    simulation: Simulation, ax: Axes | None = None, *, product: str | None = None
+) -> Axes:
     """The stock through the season: the mean, the middle 90% and a few single seasons.
 
     Args:
         simulation: The result of `simulate`.
         ax: Where to draw. By default on a new figure.
+        product: In a range, the promotional product. By default all of them together.
 
     Returns:
         The axes.
+
+    Raises:
+        InputError: If there is no such product.
     """
-    paths = cv.require(simulation, Simulation).stock_paths
-    ax = cv.canvas(ax, "How the stock sells", count(paths.shape[1], "simulated season"))
+    paths, whose = cv.require(simulation, Simulation, "Simulation").stock_paths, ""
+    if product is not None:
+        whose = cv.whose(simulation.problem, cv.item_of(simulation.problem, product))
+        paths = simulation.stock_paths_of(product)
+    ax = cv.canvas(ax, "How the stock sells", whose + count(paths.shape[1], "simulated season"))
     times, stock, season = paths.index.to_numpy(), paths.to_numpy(), simulation.problem.season
     if not season.reviews:
         times = season.time_left(times)
@@ -88,6 +97,9 @@ def stock_paths(simulation: Simulation, ax: Axes | None = None) -> Axes:
 def comparison(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """Each formulation's percent gain over the baseline, with and without purchase information.
 
+    Coupled products have one formulation. For them it is the optimum's gain over each narrower
+    policy, and over each given one.
+
     Args:
         comparison: The result of `compare`.
         ax: Where to draw. By default on a new figure.
@@ -95,32 +107,43 @@ def comparison(comparison: Comparison, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    table = cv.require(comparison, Comparison).formulations.copy()
-    table.loc[table["gain_percent"].abs() < 1e-9, "gain_percent"] = 0.0  # rounding has no side
-    ax = cv.canvas(ax, "What flexibility is worth", f"Gain over {comparison.baseline}")
-    if table["gain_percent"].isna().all():
-        return cv.blank(ax, "The baseline earns nothing, so there are no gains in percent.")
-    if comparison.solution.problem.is_coupled:
-        return cv.blank(ax, "Coupled products have one formulation.")
-    names, groups = table["formulation"][table["purchase_info"]].str.upper(), []
-    places = np.arange(len(names))
-    for informed, shift, colour in ((True, -0.2, cv.BLUE), (False, 0.2, cv.PALE_BLUE)):
-        gains = table["gain_percent"][table["purchase_info"] == informed]
-        groups.append(ax.barh(places + shift, gains.fillna(0), 0.38, color=colour))
-        texts = ["not solved" if math.isnan(g) else percent(g) for g in gains]
+    if cv.require(comparison, Comparison, "Comparison").solution.problem.is_coupled:
+        note, gains = "The optimum's gain over each", comparison.table["gain_percent"].to_dict()
+        for row in comparison.policies.to_dict("records"):  # from a gap to the gain that undoes it
+            gap = row["gap_percent"]
+            gains[row["policy"]] = 100 * gap / (100 - gap) if gap < 100 else math.nan
+        names, bars = [textwrap.fill(str(name), 16) for name in gains], [list(gains.values())]
+    else:
+        note, table = f"Gain over {comparison.baseline}", comparison.formulations
+        names = list(table["formulation"][table["purchase_info"]].str.upper())
+        by_information = table.groupby("purchase_info", sort=False)["gain_percent"]
+        bars = [list(own) for _, own in by_information]
+    ax = cv.canvas(ax, "What flexibility is worth", note)
+    widths = np.where(np.abs(bars) < 1e-9, 0.0, bars)  # rounding has no side
+    if np.isnan(widths).all():
+        return cv.blank(ax, "No baseline earns anything, so there are no gains in percent.")
+    places, groups = np.arange(len(names)), []
+    shifts = (-0.2, 0.2) if len(bars) > 1 else (0,)
+    for own, shift, colour in zip(widths, shifts, (cv.BLUE, cv.PALE_BLUE), strict=False):
+        groups.append(ax.barh(places + shift, np.nan_to_num(own), 0.38, color=colour))
+        texts = ["not solved" if math.isnan(gain) else percent(gain) for gain in own]
         ax.bar_label(groups[-1], texts, padding=3, fontsize=9)
-    low, high = min(table["gain_percent"].min(), 0), max(table["gain_percent"].max(), 0.01)
+    low, high = np.nanmin(widths, initial=0), np.nanmax(widths, initial=0.01)
     room = 0.3 * (high - low)  # for the bars' labels
-    ax.set_xlim(low - room if low < 0 else 0, high + room)
+    ax.set(xlim=(low - room if low < 0 else 0, high + room), ylim=(len(names) - 0.5, -0.5))
     ax.set_yticks(places, names, parse_math=False)
-    ax.yaxis.set_inverted(True)
-    cv.legend(ax, groups, ["With purchase information", "Without"], ncols=2)
+    if len(bars) > 1:
+        cv.legend(ax, groups, ["With purchase information", "Without"], ncols=2)
     cv.label(ax.xaxis, "Expected gain (%)")
     return ax
 
 
 def convergence(
-    solution: Solution, ax: Axes | None = None, *, price_steps: Iterable[float] | None = None
+    solution: Solution | RangeSolution,
+    ax: Axes | None = None,
+    *,
+    product: str | None = None,
+    price_steps: Iterable[float] | None = None,
 ) -> Axes:
     """The revenue that the toolbox loses on each grid. This solves the problem for each step.
 
@@ -130,29 +153,37 @@ def convergence(
     Args:
         solution: Its problem and formulation are solved again.
         ax: Where to draw. By default on a new figure.
+        product: In a range, the promotional product. By default the one with the most stock.
+            It is solved alone, with all its buyers to itself.
         price_steps: The steps of the grids, in money. By default six, each half the next.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: If a step is not a positive number.
+        InputError: If there is no such product, or a step is not a positive number.
     """
-    problem, formulation = cv.one_product(solution).problem, solution.formulation
+    whole = cv.require(solution, AnySolution, "Solution").problem
+    item = cv.item_of(whole, product)
+    problem = whole.alone(item)
+    own: Any = solution.parts[item] if solution.parts else solution
+    price = own.price if solution.parts else own.opening.prices[problem.promotional.name]
+    formulation = own.formulation
     earned = objective(problem)
     title, task = f"{earned.capitalize()} lost to the price grid", Task(problem, formulation)
     on_grid, continuous = map(find_solver, (DEFAULT, CONTINUOUS))
     if task.limits.ladder is not None:
         return cv.blank(cv.canvas(ax, title), "A price ladder takes the place of the grid.")
-    if not solution.price > 0:
+    if not price > 0:
         return cv.blank(cv.canvas(ax, title), "There is nothing to price.")
-    steps = _steps(price_steps, solution.price)
+    steps = _steps(price_steps, price)
     revenues = np.array([run_solver(Task(problem, formulation, h), on_grid).revenue for h in steps])
     if continuous.refusal(task):
         best, against = revenues.max(), "the best of these grids"
     else:
         best, against = run_solver(task, continuous).revenue, "continuous prices"
-    ax = cv.canvas(ax, title, f"{formulation.name.upper()}, against {against}")
+    note = f"{cv.whose(whole, item)}{formulation.name.upper()}, against {against}"
+    ax = cv.canvas(ax, title, note)
     ax.set_xscale("log")
     losses = np.maximum(best - revenues, 0)
     ax.set_yscale("symlog", linthresh=max(_ROUNDING * abs(best), losses.max() * 1e-5) or 1)
@@ -161,7 +192,7 @@ def convergence(
     ax.set_xticks(labelled, [cv.number(step) for step in labelled])
     ax.xaxis.set_minor_locator(NullLocator())
     ax.set(xlabel="Price step", ylabel=f"Expected {earned} lost")
-    cv.rules(ax)
+    ax.grid(axis="y", **cv.RULES)
     return ax
 
 
@@ -176,9 +207,10 @@ def _steps(given: Iterable[float] | None, price: float) -> list[float]:
 
 
 def risk(
-    source: Problem | Solution,
+    source: Problem | Solution | RangeSolution,
     ax: Axes | None = None,
     *,
+    product: str | None = None,
     aversions: Iterable[float] | None = None,
     price_step: float | None = None,
     runs: int = 5000,
@@ -190,6 +222,8 @@ def risk(
     Args:
         source: A problem, or a solution whose problem and formulation are solved again.
         ax: Where to draw. By default on a new figure.
+        product: In a range, a promotional product to be solved alone. By default the whole range,
+            which must then not be coupled.
         aversions: By default 0, and 1/2 to 4 over the risk-neutral standard deviation.
         price_step: As in `solve`.
         runs: The simulated seasons for each point. All points meet the same shoppers.
@@ -198,16 +232,20 @@ def risk(
         The axes.
 
     Raises:
-        InputError: If an aversion is negative or not a number.
+        InputError: If there is no such product, or an aversion is negative or not a number.
+        UnsupportedError: If `solve` does not take the problem with a `risk_aversion`.
     """
-    if isinstance(source, AnySolution):
-        task = Task(source.problem, unfixed(source.formulation), price_step)
-    else:
-        task = Task(source, find_formulation("dpdd"), price_step)
+    problem, formulation, whose = source, find_formulation("dpdd"), ""
+    if isinstance(source, Solution | RangeSolution):
+        problem, formulation = source.problem, unfixed(source.formulation)
+    problem = require_problem(problem)
+    if product is not None:
+        item = cv.item_of(problem, product)
+        problem, whose = problem.alone(item), cv.whose(problem, item)
 
     def point(aversion: float) -> tuple[float, float]:
-        own = replace(task, problem=task.problem.replace(risk_aversion=aversion))
-        solution = optimise(own, choose_solver(own, None)[0])
+        averse = problem.replace(risk_aversion=aversion)
+        solution = solution_of(averse, formulation, price_step=price_step)
         spread = float(np.std(simulate(solution, runs=runs, seed=0).revenue))
         return spread, solution.expected_revenue
 
@@ -218,18 +256,15 @@ def risk(
     else:
         points, aversions = {}, checks.numbers(aversions, 0, name="aversions")
     points |= {each: point(each) for each in sorted(aversions)}
-    ax = cv.canvas(
-        ax, "What a steadier season costs", "Each point is labelled with its risk aversion"
-    )
+    note = f"{whose}Each point is labelled with its risk aversion"
+    ax = cv.canvas(ax, "What a steadier season costs", note)
     ax.plot(*np.transpose(list(points.values())), "o-", color=cv.BLUE, linewidth=2)
     for place in dict.fromkeys(points.values()):  # several aversions may share a policy
         label = ", ".join(f"{each:g}" for each in points if points[each] == place)
         ax.annotate(label, place, (-6, 7), textcoords="offset points", ha="center", fontsize=9)
     ax.margins(0.14)
-    cv.label(ax.xaxis, f"Standard deviation of {objective(task.problem)} (simulated)")
-    cv.label(ax.yaxis, f"Expected {objective(task.problem)}")
-    cv.rules(ax)
-    return ax
+    cv.label(ax.xaxis, f"Standard deviation of {objective(problem)} (simulated)")
+    return cv.scale(ax.yaxis, f"Expected {objective(problem)}")
 
 
 def figure_2(ax: Axes | None = None, *, against: str = "time") -> Axes:
@@ -257,9 +292,7 @@ def figure_2(ax: Axes | None = None, *, against: str = "time") -> Axes:
     ax = cv.canvas(ax, f"Figure 2: discount by {against}", f"With {_FIXED} {fixed}")
     ax.plot(x, y, "o-", color=cv.BLUE, linewidth=2, markersize=4)
     cv.label(ax.xaxis, varied, whole=True)
-    cv.label(ax.yaxis, "Discount")
-    cv.rules(ax)
-    return ax
+    return cv.scale(ax.yaxis, "Discount")
 
 
 def figure_3(ax: Axes | None = None, *, scales: Sequence[float] = (190, 150)) -> Axes:
@@ -281,7 +314,7 @@ def figure_3(ax: Axes | None = None, *, scales: Sequence[float] = (190, 150)) ->
     solution = solve(_limited(scales), solver=CONTINUOUS)
     levels = np.arange(1, _LEVELS + 1)
     offered = [
-        Slice.of(solution, levels, {"regular": units}).discounted[0, :, -1]
+        Slice.of(solution, 0, levels, {"regular": units}).discounted[0, :, -1]
         for units in levels.tolist()
     ]
     note = f"20 periods left; promotional scales {scales[0]:g} and {scales[1]:g}"

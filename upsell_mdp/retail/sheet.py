@@ -60,21 +60,21 @@ def likely_course(solution: Solution) -> list[Snapshot]:
     states = policy.states
     market = states.belief.forecast if states.belief else Market.of(solution.problem)
     law = transition_law(market, states)
-    stride = _stride(season)
+    shown_at = snapshot_times(season)
     mass: Any = np.bincount(states.openings, states.opening_probabilities, states.size)
     snapshots, current, live = [], dict[int, set[float]](), states.live
-    for elapsed, periods_left in enumerate(range(season.periods, 0, -1)):
+    for periods_left in range(season.periods, 0, -1):
         if not len(state := np.flatnonzero((mass > _UNREACHED) & live)):
             break
         in_stock = states.stock_in(state) > 0
-        if elapsed % stride == 0:
+        if periods_left in shown_at:
             shown = state[in_stock]
             decisions = solution.decisions(periods_left, shown) if len(shown) else np.zeros((0, 1))
             snapshots.append(Snapshot(periods_left, shown, mass[shown], decisions, current))
         actions = policy.actions(periods_left, state)
         moves = law.step(periods_left, state, actions).transitions
         flows = moves.by_entry(mass[state]) * moves.probability
-        if (elapsed + 1) % stride == 0 and len(states.memories) > 1:
+        if periods_left - 1 in shown_at and len(states.memories) > 1:
             announced = moves.by_entry(
                 np.where(in_stock, actions.offers[actions.choice, 0], np.nan)
             )
@@ -91,7 +91,7 @@ def simulated_course(solution: Solution, simulation: Simulation) -> list[Snapsho
     if states.size > states.shape[-1]:
         return []
     paths, snapshots = simulation.stock_paths.sort_index(), []
-    for periods_left in range(season.periods, 0, -_stride(season)):
+    for periods_left in snapshot_times(season):
         time = season.time_left(periods_left) if season.reviews else periods_left
         stock = np.rint([np.interp(time, paths.index, run) for run in paths.to_numpy().T])
         level = states.level_of(stock[stock > 0].astype(int))
@@ -104,16 +104,17 @@ def simulated_course(solution: Solution, simulation: Simulation) -> list[Snapsho
 
 def date_of(problem: Problem, day: int, with_year: bool = False) -> str:
     """A day of the season, counted from 1, as in "4 Jul". Empty unless a fit knew the dates."""
-    start = getattr(problem.fitted, "start", None)
-    if start is None:
+    start = problem.fitted and problem.fitted.start
+    if not start:
         return ""
     date = start + dt.timedelta(day - 1)
     return f"{date.day} {date:%b %Y}" if with_year else f"{date.day} {date:%b}"
 
 
-def _stride(season: Season) -> int:
-    """The periods from one snapshot to the next."""
-    return 1 if season.reviews else season.periods_per_day or -(-season.periods // _MOST_TIMES)
+def snapshot_times(season: Season) -> range:
+    """The periods left at each review, on each morning, or at evenly spaced times."""
+    stride = 1 if season.reviews else season.periods_per_day
+    return range(season.periods, 0, -(stride or math.ceil(season.periods / _MOST_TIMES)))
 
 
 def _by_memory(memory: Ints, price: Floats) -> dict[int, set[float]]:
