@@ -7,13 +7,15 @@ import os
 import re
 import shutil
 import subprocess
+import warnings
 from xml.etree import ElementTree
 
 import matplotlib
 import pytest
 
 import upsell_mdp as um
-from tests.report.problems import NAMES, catalogue, changed, scaled
+from tests.report.problems import NAMES, catalogue, changed, scaled, small_shop
+from upsell_mdp.retail.page import write_page
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 FLAGS = [
@@ -36,7 +38,7 @@ onload = () => {
     return {
       overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
       title: page.title,
-      names: all("#offers tbody th").map(each => each.textContent),
+      names: all("#offers tbody th, #paths tbody th, #prices tbody th").map(each => each.textContent),
       active: all("script, link, iframe, object, [onerror]").length,
       links: all("[href]").map(each => each.getAttribute("href"))
         .map(href => href.startsWith("data:") || !!page.querySelector(href)),
@@ -52,15 +54,24 @@ pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on the
 
 
 @pytest.fixture(scope="module")
-def screens(tmp_path_factory):
-    """A report with hostile names and prices in the millions, measured at each width."""
+def pages(tmp_path_factory):
+    """Pages with hostile names, measured at each width. The report's prices are in the millions."""
     folder = tmp_path_factory.mktemp("browser")
     problem = changed(catalogue(NAMES[::-1], scaled(1e5)), name=NAMES[-1] + NAMES[1])
     settings = matplotlib.rcParams.copy()
     um.write_report(problem, folder / "report.html", "spdd", solver="first-order", price_step=5e5)
     assert matplotlib.rcParams == settings
-    page = html.escape((folder / "report.html").read_text(encoding="utf-8"))
-    frames = "".join(f'<iframe width={w} srcdoc="{page}"></iframe>' for w in (PHONE, DESKTOP))
+    sales, stock = small_shop(NAMES)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", um.UpsellWarning)
+        plan = um.plan(sales=sales, products=stock, days=56)
+    write_page(plan, folder / "plan.html")
+    write_page(plan.fit, folder / "fit.html")
+    keys, frames = [], ""
+    for name in "report", "plan", "fit":
+        page = html.escape((folder / f"{name}.html").read_text(encoding="utf-8"))
+        keys += [(name, width) for width in (PHONE, DESKTOP)]
+        frames += "".join(f'<iframe width={w} srcdoc="{page}"></iframe>' for w in (PHONE, DESKTOP))
     harness = folder / "harness.html"
     harness.write_text(f"<meta charset=utf-8><script>{MEASURE}</script>{frames}", encoding="utf-8")
     command = [
@@ -72,7 +83,20 @@ def screens(tmp_path_factory):
     ]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
     measured = json.loads(html.unescape(re.search("<body>(.*)</body>", dom.stdout, re.S)[1]))
-    return dict(zip((PHONE, DESKTOP), measured, strict=True))
+    return dict(zip(keys, measured, strict=True))
+
+
+@pytest.fixture
+def screens(pages):
+    """The report, by width."""
+    return {width: pages["report", width] for width in (PHONE, DESKTOP)}
+
+
+@pytest.mark.parametrize("width", [PHONE, DESKTOP])
+def test_the_pages_of_a_catalogue_fit_the_screen_and_keep_names_as_text(pages, width):
+    for page in pages["plan", width], pages["fit", width]:
+        assert (page["overflow"], page["active"]) == (0, 0) and all(page["links"])
+    assert sorted(pages["plan", width]["names"]) == sorted(NAMES)
 
 
 def svg(image):

@@ -9,7 +9,7 @@ import pytest
 
 import upsell_mdp as um
 from tests.markets import REFERENCE, reference
-from tests.report.problems import DISSIMILAR, changed, in_days
+from tests.report.problems import DISSIMILAR, catalogue, changed, in_days
 from upsell_mdp.analysis.checking.check import check_of, simulation_agrees
 from upsell_mdp.checks import Cost
 from upsell_mdp.model.formulation import find_formulation, is_static
@@ -111,6 +111,8 @@ def test_a_page_on_baskets_claims_no_upsell_sales_and_no_gain(tmp_path, undrawn)
     assert not re.search("(?i)upsell sales|more than a simple plan|coupon", text)
     assert text.count("Baskets show association") == 1
     assert set(report.comparison.formulations["formulation"]) == {"dpdd"}
+    assert "from 14 Feb 2026 to 15 Feb 2026" in text and "discounts on 15 Feb, by the" in text
+    assert re.search("Price sheet.* 1 14 Feb .* 2 15 Feb ", text)
     for printed in map(str, (report.breakdown, report.simulation)):
         assert "Bought with another product" in printed and "Upsell" not in printed
 
@@ -204,7 +206,29 @@ def test_warnings_are_on_the_page(tmp_path, undrawn, uncompared):
             solver="first-order",
             price_step=5,
         )
-    assert "A3" in report.warnings[0] and report.warnings[0] in words(tmp_path / "r.html")
+    prices, _, rest = words(tmp_path / "r.html").partition("Download the full price sheet")
+    assert "A3" in report.warnings[0] and f" {len(report.warnings)} warning" in prices
+    assert all(each in rest and each not in prices for each in report.warnings)
+
+
+@pytest.mark.parametrize(("example", "has_table"), [("similar", False), ("dissimilar", True)])
+def test_offers_get_a_table_only_if_someone_gets_a_discount(
+    example, has_table, tmp_path, unchecked
+):
+    one = catalogue(list("abcdefg"), reference(example)).replace(horizon=4)
+    segments = [each.replace(share=0.5) for each in one.promotional.segments]
+    other = one.promotional.replace(name="other", arrival=0.1, segments=segments)
+    regular = [each.replace(overlap={"promotional": each.overlap}) for each in one.regular]
+    for problem in one, one.replace(promotional=[one.promotional, other], regular=regular):
+        um.write_report(problem, tmp_path / "r.html", solver="first-order")
+        assert ("After buying" in words(tmp_path / "r.html")) == has_table
+
+
+def test_the_bounds_of_a_fits_data_are_not_costed_as_the_shops_rules():
+    rules = {"min_price": 50, "max_price": 60, "max_discount": 5}
+    problem = DISSIMILAR.replace(horizon=2, constraints=rules, fitted={"prices": [50, 60]})
+    table = gathered(problem, price_step=5).comparison.constraints
+    assert list(table["constraint"]) == ["max_discount"]
 
 
 def test_what_is_left_out_is_said_with_commands_that_run(cli, tmp_path, monkeypatch, undrawn):

@@ -58,20 +58,21 @@ def test_a_coupled_products_lines_hold_the_others_at_their_opening_stock(coupled
             assert line.get_ydata() == pytest.approx(expected, nan_ok=True)
 
 
-def test_a_coupled_products_course_is_that_of_logged_seasons(coupled, ax):
-    median = plots.price_course(coupled, ax, product="hat").lines[0].get_ydata()
+def test_a_coupled_products_course_is_that_of_logged_seasons(ax):
+    coupled = um.solve(um.load_example("two-products"))
+    median = plots.price_course(coupled, ax, product="coat").lines[0].get_ydata()
     log = um.simulate(coupled, runs=3000, seed=5, log=True).offers
-    direct = log[(log["product"] == "hat") & (log["after"].fillna("") == "")]
+    direct = log[(log["product"] == "coat") & (log["after"].fillna("") == "")]
     bounds = direct.groupby("periods_left")["price"].quantile([0.35, 0.65]).unstack()[::-1]
     assert len(set(median)) > 1
     assert ((bounds[0.35] <= median[:-1]) & (median[:-1] <= bounds[0.65])).all()
 
 
 def test_the_decomposition_and_a_regular_price_that_moves_are_drawn(ax):
-    decomposed = um.solve(TWO, method="decomposition")
+    decomposed = um.solve(um.load_example("two-products"), method="decomposition")
     line = plots.price(decomposed, ax, product="hat", stock=1).lines[0]
     stock = decomposed.opening.stock | {"hat": 1}
-    assert line.get_ydata()[2] == decomposed.decide(3, stock).prices["hat"]
+    assert line.get_ydata()[2] == decomposed.decide(2, stock).prices["hat"]
     assert "only the opening state" in note(plots.marginal_value(decomposed, ax))
     moving = um.solve(um.load_problem(REFERENCE / "range" / "regular-price.toml"))
     for plot in *BY_STOCK, plots.price_course:

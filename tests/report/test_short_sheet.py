@@ -66,6 +66,13 @@ def test_each_row_is_in_the_full_sheet_and_they_cover_most_seasons(solution):
         assert same.any()
 
 
+def test_a_sheet_that_is_longer_than_a_page_keeps_its_first_reviews_whole():
+    problem = in_days(42, 60, 3).replace(review_days=3, constraints=LADDER, forecast_error=0.4)
+    sheet = sheet_of(um.solve(problem))
+    assert 35 < len(sheet.rows) <= 45 and 0.9 < sheet.coverage <= 1
+    assert sorted({row.time for row in sheet.rows}) == list(range(1, sheet.ends_before, 3))
+
+
 def test_following_the_short_sheet_loses_little():
     solution = um.solve(WEEKLY)
     rows = sheet_of(solution).rows

@@ -1,7 +1,7 @@
 """Pictures of a fit: its curves over the data and, for a history, what else moves the sales."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd

@@ -32,9 +32,9 @@ UNLIKELY = 0.05
 """A case with a smaller probability is neither drawn nor given a row."""
 _UNREACHED = 1e-9  # a state that is less likely moves no quantile
 _MOST_TIMES = 120  # a picture shows no more
-# What a page or two hold: reviews, ranges of stock at each, the fewest ranges for one memory, and
-# columns of discounts.
-_TIMES, _ROWS_PER_TIME, _ROWS_PER_CASE, _DISCOUNT_COLUMNS = 14, 4, 2, 6
+# What a printed page holds: rows, reviews, ranges of stock at each, the fewest ranges for one
+# memory, and columns of discounts.
+_ROWS, _TIMES, _ROWS_PER_TIME, _ROWS_PER_CASE, _DISCOUNT_COLUMNS = 45, 14, 4, 2, 6
 _TAILS = [0.01, 0.99]  # a stock beyond these quantiles is left to the full sheet
 _FILE_CELLS, _FILE_BYTES = 2e7, 2e6  # a full sheet that is quick to make, in a page fit to mail
 
@@ -139,6 +139,7 @@ class Row(NamedTuple):
     stock_to: int
     terms: Floats
     """The price, then each product's discount, in whole cents; NaN where no offer is made."""
+    probability: float
 
 
 class ShortSheet(NamedTuple):
@@ -153,10 +154,16 @@ class ShortSheet(NamedTuple):
     """One time in so many is shown."""
     coverage: float
     """The probability that a look-up at one of those times, with stock on hand, finds its row."""
+    ends_before: int | None
+    """The first of those times for which the page has no room, if there is one."""
 
 
-def short_sheet(solution: Solution, course: list[Snapshot]) -> ShortSheet:
-    """For each likely memory, the middle 98% of the stock, in ranges with their median's terms."""
+def short_sheet(solution: Solution, course: list[Snapshot]) -> ShortSheet | None:
+    """For each likely memory, the middle 98% of the stock, in ranges with their median's terms.
+
+    If that is more than a page, the later times are left out: they are the least sure, and the
+    times that are shown then have no gaps. It is None if there is unlikely ever to be stock.
+    """
     states, season = solution.plan.policy.states, solution.problem.season
     stride = math.ceil(len(course) / _TIMES)
     if 2 < stride < 7 and season.days and len(course) == season.length:
@@ -169,16 +176,20 @@ def short_sheet(solution: Solution, course: list[Snapshot]) -> ShortSheet:
     labels = case_labels(
         solution, [(s.periods_left, m, s.current_prices.get(m, set())) for s, m in cases]
     )
-    rows, covered, decimals = [], 0.0, price_decimals(solution)
+    rows, decimals, in_stock = [], price_decimals(solution), {}
     for (snapshot, memory), label in zip(cases, labels, strict=True):
         time = season.length + 1 - round(float(season.time_left(snapshot.periods_left)))
-        for low, high, terms, probability in _ranges(states, snapshot, memory, decimals):
-            rows.append(Row(time, label, low, high, terms))
-            covered += probability
-    columns = _discount_columns(np.array([row.terms for row in rows])) if rows else []
-    more = sum(map(len, columns[_DISCOUNT_COLUMNS:]))
-    in_stock = sum(snapshot.probability.sum() for snapshot in course[::stride])
-    return ShortSheet(rows, sorted(columns[:_DISCOUNT_COLUMNS]), more, stride, covered / in_stock)
+        rows += [Row(time, label, *each) for each in _ranges(states, snapshot, memory, decimals)]
+        in_stock[time] = snapshot.probability.sum()
+    if not rows:
+        return None
+    ends_before = rows[_ROWS].time if rows[_ROWS:] else None
+    rows = [row for row in rows[:_ROWS] if row.time != ends_before]
+    look_ups = sum(in_stock[time] for time in {row.time for row in rows})
+    coverage = sum(row.probability for row in rows) / look_ups
+    columns = _discount_columns(np.array([row.terms for row in rows]))
+    shown, more = sorted(columns[:_DISCOUNT_COLUMNS]), sum(map(len, columns[_DISCOUNT_COLUMNS:]))
+    return ShortSheet(rows, shown, more, stride, coverage, ends_before)
 
 
 def full_sheet_url(solution: Solution) -> str | None:
