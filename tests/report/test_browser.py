@@ -55,7 +55,7 @@ pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on the
 
 @pytest.fixture(scope="module")
 def pages(tmp_path_factory):
-    """Pages with hostile names, measured at each width. The report's prices are in the millions."""
+    """Pages with hostile names, and a report's prices in the millions, measured at each width."""
     folder = tmp_path_factory.mktemp("browser")
     problem = changed(catalogue(NAMES[::-1], scaled(1e5)), name=NAMES[-1] + NAMES[1])
     settings = matplotlib.rcParams.copy()

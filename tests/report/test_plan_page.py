@@ -94,7 +94,7 @@ def test_last_week_is_on_the_plan_and_on_its_fit(plan, page):
 
 
 def test_a_short_history_without_dates_or_changes_still_has_a_page(page):
-    sales = pd.DataFrame({"day": [1, 2, 3], "product": "a", "price": 20, "units": [9, 11, 10]})
+    sales = pd.DataFrame({"day": range(1, 9), "product": "a", "price": 20, "units": [9, 11] * 4})
     text = words(page(planned(sales, pd.DataFrame({"product": ["a"], "stock": [3]}))))
     assert "Hold every price. Plan again on day 8" in text and "Forecast: not tested" in text
     assert "sold out" in text and not re.search(r"\bnan\b|None", text)

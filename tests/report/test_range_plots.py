@@ -51,7 +51,7 @@ def test_a_coupled_products_lines_hold_the_others_at_their_opening_stock(coupled
     ):
         ax.clear()
         plot(coupled, ax, product=name, **options)
-        assert note(ax) == f"For “{name}”. Only with the other products as at the start"
+        assert note(ax) == f"For “{name}”. Only with the others as at the start"
         assert len(ax.lines) == coupled.opening.stock[name]
         for units, line in enumerate(ax.lines, 1):
             expected = [truth(int(t), units) for t in line.get_xdata()]
@@ -60,12 +60,13 @@ def test_a_coupled_products_lines_hold_the_others_at_their_opening_stock(coupled
 
 def test_a_coupled_products_course_is_that_of_logged_seasons(ax):
     coupled = um.solve(um.load_example("two-products"))
-    median = plots.price_course(coupled, ax, product="coat").lines[0].get_ydata()
-    log = um.simulate(coupled, runs=3000, seed=5, log=True).offers
-    direct = log[(log["product"] == "coat") & (log["after"].fillna("") == "")]
-    bounds = direct.groupby("periods_left")["price"].quantile([0.35, 0.65]).unstack()[::-1]
-    assert len(set(median)) > 1
-    assert ((bounds[0.35] <= median[:-1]) & (median[:-1] <= bounds[0.65])).all()
+    median, upsell = plots.price_course(coupled, ax, product="coat").lines
+    log = um.simulate(coupled, runs=1000, seed=5, log=True).offers.query("product == 'coat'")
+    for line, after in (median, ""), (upsell, "shirt"):
+        prices = log[log["after"].fillna("") == after].groupby("periods_left")["price"]
+        assert list(line.get_ydata()[1:3]) == list(prices.median()[[2, 1]])
+    band = ax.collections[0].get_paths()[0].vertices
+    assert set(band[band[:, 0] == 21, 1]) == {75} and set(band[band[:, 0] == 0, 1]) == {55, 75}
 
 
 def test_the_decomposition_and_a_regular_price_that_moves_are_drawn(ax):

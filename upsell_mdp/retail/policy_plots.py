@@ -239,6 +239,7 @@ def _lines(ax: Axes, part: "Slice", values: Floats, quantity: str) -> Axes:
         style |= {"drawstyle": "steps-pre", "markevery": slice(1, None)}
     for level, row, colour in zip(part.stock, values, colours, strict=True):
         ax.plot(times, row, color=colour, label=level, **style)
+    ax.update_datalim([(time, 0) for time in times], updatey=False)  # gaps have their place too
     beside = {"loc": "center left", "bbox_to_anchor": (1.02, 0.5), "borderaxespad": 0}
     labels = [f"{level:,}" for level in part.stock]
     if len(labels) > 1 and np.allclose(values, values[0], rtol=1e-9, atol=0):
@@ -392,7 +393,7 @@ class Slice:
             table[..., column] = np.where(shown, numbers, np.nan)
         held = _held(states, sold_out, memory or {})
         if not solution.parts and solution.problem.items[1:]:
-            held.append("the other products as at the start")
+            held.append("the others as at the start")
         note = cv.whose(solution.problem, item) + (f"Only with {', '.join(held)}" if held else "")
         return cls(problem, times, levels, table[1], table[2:], table[0], note)
 

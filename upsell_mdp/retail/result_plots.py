@@ -6,6 +6,7 @@ The last are Figures 2 to 4 of Aydin and Ziya (2008), from the parameters in the
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -259,8 +260,9 @@ def risk(
     note = f"{whose}Each point is labelled with its risk aversion"
     ax = cv.canvas(ax, "What a steadier season costs", note)
     ax.plot(*np.transpose(list(points.values())), "o-", color=cv.BLUE, linewidth=2)
-    for place in dict.fromkeys(points.values()):  # several aversions may share a policy
-        label = ", ".join(f"{each:g}" for each in points if points[each] == place)
+    for _, alike in groupby(points, lambda each: f"{points[each][0]:.3g}"):
+        shared = list(alike)  # several aversions may have one policy, or nearly
+        label, place = ", ".join(map("{:g}".format, shared)), points[shared[0]]
         ax.annotate(label, place, (-6, 7), textcoords="offset points", ha="center", fontsize=9)
     ax.margins(0.14)
     cv.label(ax.xaxis, f"Standard deviation of {objective(problem)} (simulated)")
