@@ -15,7 +15,6 @@ import pytest
 
 import upsell_mdp as um
 from tests.report.problems import NAMES, catalogue, changed, scaled, small_shop
-from upsell_mdp.retail.page import write_page
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 FLAGS = [
@@ -38,7 +37,7 @@ onload = () => {
     return {
       overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
       title: page.title,
-      names: all("#offers tbody th, #paths tbody th, #prices tbody th").map(each => each.textContent),
+      names: all("#offers tbody th, #paths tbody th").map(each => each.textContent),
       active: all("script, link, iframe, object, [onerror]").length,
       links: all("[href]").map(each => each.getAttribute("href"))
         .map(href => href.startsWith("data:") || !!page.querySelector(href)),
@@ -65,8 +64,8 @@ def pages(tmp_path_factory):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", um.UpsellWarning)
         plan = um.plan(sales=sales, products=stock, days=56)
-    write_page(plan, folder / "plan.html")
-    write_page(plan.fit, folder / "fit.html")
+    um.write_page(plan, folder / "plan.html")
+    um.write_page(plan.fit, folder / "fit.html")
     keys, frames = [], ""
     for name in "report", "plan", "fit":
         page = html.escape((folder / f"{name}.html").read_text(encoding="utf-8"))

@@ -265,7 +265,7 @@ def test_a_real_season_is_not_cross_checked():
     shirt = season.regular[0].replace(visits_per_day=2.25)
     regular = [shirt.replace(name=str(k), price=30 + k / 4) for k in range(200)]
     request = contents.Request(season.replace(regular=regular), find_formulation("dpdd"))
-    check, note = contents._check(request, solution=None)
+    check, note = contents._check(request, solution=None, simulation=None)
     assert check is None and "too large" in note
 
 

@@ -12,7 +12,6 @@ import pytest
 
 import upsell_mdp as um
 from tests.report.problems import DISSIMILAR, small_shop
-from upsell_mdp.retail.page import write_page
 
 
 def planned(sales, stock):
@@ -31,7 +30,7 @@ def plan():
 @pytest.fixture
 def page(tmp_path):
     def written(result):
-        write_page(result, tmp_path / "page.html")
+        um.write_page(result, tmp_path / "page.html")
         return (tmp_path / "page.html").read_text("utf-8").partition("<body>")[2]
 
     return written
@@ -94,7 +93,7 @@ def test_last_week_is_on_the_plan_and_on_its_fit(plan, page):
 
 
 def test_a_short_history_without_dates_or_changes_still_has_a_page(page):
-    sales = pd.DataFrame({"day": range(1, 9), "product": "a", "price": 20, "units": [9, 11] * 4})
+    sales = pd.DataFrame({"day": range(1, 8), "product": "a", "price": 20, "units": 10})
     text = words(page(planned(sales, pd.DataFrame({"product": ["a"], "stock": [3]}))))
     assert "Hold every price. Plan again on day 8" in text and "Forecast: not tested" in text
     assert "sold out" in text and not re.search(r"\bnan\b|None", text)
@@ -102,9 +101,9 @@ def test_a_short_history_without_dates_or_changes_still_has_a_page(page):
 
 def test_what_has_no_page_is_refused(plan, tmp_path):
     with pytest.raises(um.InputError, match="use write_report"):
-        write_page(DISSIMILAR, tmp_path / "page.html")
+        um.write_page(DISSIMILAR, tmp_path / "page.html")
     with pytest.raises(um.InputError, match=r"ends in \.html"):
-        write_page(plan, tmp_path / "page.csv")
+        um.write_page(plan, tmp_path / "page.csv")
 
 
 def test_the_builder_does_not_import_matplotlib():

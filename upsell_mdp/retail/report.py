@@ -166,7 +166,7 @@ def gather(request: Request) -> Report:
         comparison, notes["compare"] = _comparison(request, solution, heuristics)
         if not (comparison or request.problem.is_range) and solution.price > 0:
             fixed = _fixed_price_revenue(request.problem, solution.price)
-    check, notes["check"] = _check(request, solution)
+    check, notes["check"] = _check(request, solution, simulation)
     findings = () if check is None else tuple(check.findings)
     if simulation and notes["check"]:
         findings = simulation_agrees(solution, simulation), *findings
@@ -186,7 +186,9 @@ def _simulation(request: Request, solution: Any) -> tuple[Simulation | None, str
     return simulate(solution, runs=runs, seed=request.seed), note if runs < _RUNS else ""
 
 
-def _check(request: Request, solution: Any) -> tuple[CrossCheck | None, str]:
+def _check(
+    request: Request, solution: Any, simulation: Simulation | None
+) -> tuple[CrossCheck | None, str]:
     """The cross-check, and a note if it was not made, or not of this very solution."""
     if not request.is_small(request.formulation, DEFAULT):
         return None, f"The cross-check was not made. {_TOO_LARGE}"
@@ -198,10 +200,9 @@ def _check(request: Request, solution: Any) -> tuple[CrossCheck | None, str]:
     solver = None if request.solver is None else find_solver(request.solver)
     try:
         if changes:
-            solution = replace(
-                request, ignore_purchase_info=False, static_price_step=None
-            ).solution()
-        check = check_of(solution, solver, request.price_step, request.seed)
+            simpler = replace(request, ignore_purchase_info=False, static_price_step=None)
+            solution, simulation = simpler.solution(), None
+        check = check_of(solution, solver, request.price_step, request.seed, simulation)
     except UpsellError as error:
         return None, f"The cross-check was not made. {str(error).splitlines()[0]}"
     note = f"The cross-check is partial: it solved the problem {' and '.join(changes)}."
