@@ -112,7 +112,7 @@ def test_a_page_on_baskets_claims_no_upsell_sales_and_no_gain(tmp_path, undrawn)
     assert text.count("Baskets show association") == 1
     assert set(report.comparison.formulations["formulation"]) == {"dpdd"}
     assert "from 14 Feb 2026 to 15 Feb 2026" in text and "discounts on 15 Feb, by the" in text
-    assert re.search("Price sheet.* 1 14 Feb .* 2 15 Feb ", text)
+    assert re.search("Price sheet.* 14 Feb day 1 .* 15 Feb day 2 ", text)
     for printed in map(str, (report.breakdown, report.simulation)):
         assert "Bought with another product" in printed and "Upsell" not in printed
 

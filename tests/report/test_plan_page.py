@@ -92,9 +92,10 @@ def test_last_week_is_on_the_plan_and_on_its_fit(plan, page):
     assert f"item 3 20.00 200 {own['units']:,.0f} " in words(page(plan.fit))
 
 
-def test_a_short_history_without_dates_or_changes_still_has_a_page(page):
+def test_a_plan_without_dates_changes_or_a_test_still_has_a_page(page):
     sales = pd.DataFrame({"day": range(1, 8), "product": "a", "price": 20, "units": 10})
-    text = words(page(planned(sales, pd.DataFrame({"product": ["a"], "stock": [3]}))))
+    plan = planned(sales, pd.DataFrame({"product": ["a"], "stock": [3]}))
+    text = words(page(replace(plan, fit=replace(plan.fit, backtest=None))))
     assert "Hold every price. Plan again on day 8" in text and "Forecast: not tested" in text
     assert "sold out" in text and not re.search(r"\bnan\b|None", text)
 
