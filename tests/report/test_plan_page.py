@@ -95,9 +95,10 @@ def test_last_week_is_on_the_plan_and_on_its_fit(plan, page):
 def test_a_plan_without_dates_changes_or_a_test_still_has_a_page(page):
     sales = pd.DataFrame({"day": range(1, 8), "product": "a", "price": 20, "units": 10})
     plan = planned(sales, pd.DataFrame({"product": ["a"], "stock": [3]}))
-    text = words(page(replace(plan, fit=replace(plan.fit, backtest=None))))
+    gone = plan.price_paths * [1, 1, float("nan"), float("nan")]
+    text = words(page(replace(plan, price_paths=gone, fit=replace(plan.fit, backtest=None))))
     assert "Hold every price. Plan again on day 8" in text and "Forecast: not tested" in text
-    assert "sold out" in text and not re.search(r"\bnan\b|None", text)
+    assert "20.00 sold out 0" in text and not re.search(r"\bnan\b|None", text)
 
 
 def test_what_has_no_page_is_refused(plan, tmp_path):
