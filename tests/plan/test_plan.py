@@ -137,6 +137,17 @@ def test_a_product_that_cannot_be_solved_keeps_its_price():
     assert (plan.prices["Linen dress"], plan.prices["Sundress"]) == (71.2, 59)
 
 
+class Faulty(um.Constraint):
+    def allows(self, memory, offer):
+        return 1 / (offer.price - 59) != 0
+
+
+def test_a_rule_that_fails_for_one_product_stops_no_other():
+    plan = planned(STOCK.tail(2), {"constraints": [Faulty()]})
+    assert plan.unusable["product"].tolist() == ["Sundress"] and "zero" in plan.unusable.cause[0]
+    assert plan.price_paths.index.tolist() == ["Slip dress"]
+
+
 def test_a_price_is_held_where_a_cut_gains_nothing():
     monday = SALES.assign(date=pd.to_datetime(SALES["date"]))
     days = pd.concat([monday.assign(date=monday["date"] + pd.Timedelta(days=k)) for k in range(7)])

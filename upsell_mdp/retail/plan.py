@@ -5,14 +5,16 @@ It takes three steps, and keeps no state between runs:
 1. `fit` gives every product a demand curve, and a ladder of markdowns whose top rung is today's
    price. The doubt about that curve is stated as noise, which makes the policy slower to cut.
 2. Each product is solved alone, on the toolbox's arrays, and its policy is followed forward to an
-   `Outlook`. Only that is kept, so the memory does not grow with the policies.
+   `Outlook`. Only that is kept, so the memory does not grow with the policies. Audiences are
+   fitted only where the shop gave them discounts, perhaps on several products at once. So the
+   products do not compete for them here, as they do when a range is solved as a whole.
 3. The outlooks and the rows that could not be priced make the sheet.
 """
 
 import datetime as dt
 import filecmp
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -41,7 +43,7 @@ from upsell_mdp.solvers.solver import DEFAULT, NOBODY, Task
 from upsell_mdp.solving import solve_task
 from upsell_mdp.tables.stock_list import StockList, read_stock_list, write_price_import
 from upsell_mdp.tables.tables import Source
-from upsell_mdp.tables.writing import write_table
+from upsell_mdp.tables.writing import require_table_format, write_table
 
 _MARKDOWNS = 10, 20, 30, 40, 50, 60, 70
 _STOCK_LEVELS = 100  # a larger stock is solved on a grid of so many levels
@@ -141,8 +143,7 @@ class Plan(Listing):
     @property
     def unusable(self) -> pd.DataFrame:
         """The `product` and the `cause` of each row that could not be priced."""
-        rows = self._sheet[~self._sheet["note"].isin(["", _SOLD_OUT])]
-        return rows[["product", "note"]].rename(columns={"note": "cause"}).reset_index(drop=True)
+        return _unpriced(self._sheet)
 
     def to_frame(self) -> pd.DataFrame:
         """The sheet.
@@ -171,6 +172,7 @@ class Plan(Listing):
         Raises:
             InputError: If one cannot be written, or is a table that the plan was made from.
         """
+        require_table_format(path)
         sheet, offers, imported = files_of(path)
         writers: dict[Path, Any] = {sheet: partial(write_table, self._sheet)}
         if len(self.offers) or offers.exists():  # last week's offers must not seem to stand
@@ -298,10 +300,17 @@ def plan(
             ending=ending,
             **options,
         )
+        if moving := [each.name for each in fitted.problem.regular if len(each.rungs) > 1]:
+            warn(f"The price_ladder of {some(moving)} is not used: plan moves no regular price.")
         problem, table = fitted.problem, _known_of(fitted, listed)
         outlooks, causes = _solve_each(problem, table["current_price"])
         sheet = _sheet(problem, table, outlooks, causes, listed)
-        warn(_about_unpriced(sheet))
+        if len(unpriced := _unpriced(sheet)):
+            warn(
+                f"No new price is set for {count(len(unpriced), 'row')} of the stock list "
+                f"({some(list(unpriced['product']))}). The sheet has each cause, such as: "
+                f"{unpriced['cause'][0]}"
+            )
 
     index, reviews = pd.Index(list(outlooks), name="product"), problem.season.reviews
     sources = [template, products, sales, orders]
@@ -385,8 +394,9 @@ def _outlook_or_cause(task: Task, today: float) -> Outlook | str:
         return "It has no price, in the stock list or in the sales. Give its list_price."
     try:
         return _outlook(task, today)
-    except UpsellError as error:
-        return f"It could not be solved. {' '.join(str(error).splitlines())}"
+    except Exception as error:  # whatever stops one product must not stop the others
+        cause = str(error) if isinstance(error, UpsellError) else repr(error)
+        return f"It could not be solved. {' '.join(cause.splitlines())}"
 
 
 def _outlook(task: Task, today: float) -> Outlook:
@@ -464,11 +474,6 @@ def _offers(outlooks: dict[str, Outlook]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["after", "product", "price", "discount", "offer_price"])
 
 
-def _about_unpriced(sheet: pd.DataFrame) -> Iterator[str]:
-    rows = sheet[~sheet["note"].isin(["", _SOLD_OUT])]
-    if len(rows):
-        yield (
-            f"No new price is set for {count(len(rows), 'row')} of the stock list "
-            f"({some(list(rows['product']))}). The sheet has each cause, such as: "
-            f"{rows['note'].iloc[0]}"
-        )
+def _unpriced(sheet: pd.DataFrame) -> pd.DataFrame:
+    rows = sheet.loc[~sheet["note"].isin(["", _SOLD_OUT]), ["product", "note"]]
+    return rows.rename(columns={"note": "cause"}).reset_index(drop=True)
