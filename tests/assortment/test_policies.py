@@ -11,7 +11,9 @@ import upsell_mdp as um
 from tests.assortment import enumeration
 from tests.assortment.ranges import apart, changed, random_range, reference, scaled
 
-pytestmark = pytest.mark.filterwarnings("ignore::upsell_mdp.UpsellWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::upsell_mdp.UpsellWarning", "ignore::scipy.sparse.SparseEfficiencyWarning"
+)
 WEEKLY = reference("two-products-weekly")
 PROBLEMS = {
     "one shopper": reference("two-products"),
@@ -74,9 +76,25 @@ def test_the_optimum_as_a_function_keeps_its_certainty_equivalent(problem):
         problem = changed(problem, 0, holding_cost=0.5)
     best = um.solve(problem)
     own = um.Solution.from_policy(lambda left, stock: best.decide(left, stock), problem)
-    for key in ["certainty_equivalent"]:
-        assert own.details[key] == pytest.approx(best.details[key], rel=1e-9)
+    key = "certainty_equivalent"
+    assert own.details[key] == pytest.approx(best.details[key], rel=1e-9)
     assert own.expected_revenue == pytest.approx(best.expected_revenue, rel=1e-9)
+
+
+@pytest.mark.parametrize("problem, policy", [(WEEKLY, rule), (WEEKLY.alone(0), lambda stock: 55)])
+def test_without_a_certainty_equivalent_a_policy_keeps_its_mean(problem, policy):
+    problem = problem.replace(risk_aversion=0.02, discount_factor=0.99)
+    with pytest.warns(um.UpsellWarning, match="no certainty equivalent.*discount_factor"):
+        solution = um.Solution.from_policy(policy, problem)
+    assert solution.expected_revenue == pytest.approx(um.evaluate(policy, problem))
+
+
+def test_a_function_is_not_asked_once_everything_is_sold_out():
+    def by_shares(periods_left, stock):
+        assert any(stock.values())
+        return rule(periods_left, stock)
+
+    assert um.evaluate(by_shares, WEEKLY) == um.evaluate(rule, WEEKLY)
 
 
 def test_a_regular_price_that_moves():

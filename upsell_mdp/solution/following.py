@@ -37,7 +37,6 @@ from upsell_mdp.solution.functions import (
 from upsell_mdp.solution.lookup import dict_of
 from upsell_mdp.solution.tabulation import (
     live_memories,
-    require_risk_valued,
     rules_to_follow,
     stored,
     tabulated,
@@ -106,7 +105,10 @@ def _is_by_product(policy: Any, problem: Problem) -> bool:
     if not (problem.is_range and callable(policy)):
         return False
     function = RangeFunction(policy, problem)
-    start = [each.start for each in function.states]
+    (states,) = function.states
+    start = [states.start]
+    if states.delivered and not states.opening_stock:  # it is not asked without stock
+        start[0] += 1
     try:
         _, answer = function.answer(problem.periods, start, [{}])
     except (TypeError, AttributeError, IndexError, InputError):  # it took the stock for a number
@@ -206,6 +208,8 @@ class RangeFunction(AssortmentPolicy):
         season, names = self.problem.season, self._numbers
         parts = zip(names, inventory, self.states, strict=True)
         stock = {name: number % (states.stock + 1) for name, number, states in parts}
+        if not (self._moving or any(stock.values())):  # there is nothing to decide
+            return stock, {"offers": {}}
         known: dict[str, Any] = {"periods_left": periods_left, "stock": dict(stock)}
         if "days_left" in self.reads:
             known["days_left"] = float(season.time_left(periods_left)) if season.days else None
@@ -347,8 +351,8 @@ class InOtherRange(AssortmentPolicy):
             raise error.within("The policy does not fit this problem") from None
 
 
-def written_out(policy: Following) -> tuple[JointPolicy, dict[str, float]]:
-    """The policy in full with its values, and under risk aversion its certainty equivalent.
+def written_out(policy: Following) -> JointPolicy:
+    """The policy in full, with its values.
 
     It is defined at all stocks, under the opening memories and under each that a period can have.
     """
@@ -379,11 +383,7 @@ def written_out(policy: Following) -> tuple[JointPolicy, dict[str, float]]:
     products = [stored(states, market, law.size, table) for states, market, table in parts]
     result = JointPolicy(problem, products, rungs, values)
     result.fill_values(law)
-    if not problem.risk_aversion:
-        return result, {}
-    for market, states in zip(law.markets, law.states, strict=True):
-        require_risk_valued(market, states)
-    return result, {"certainty_equivalent": result.certainty_equivalent(law)}
+    return result
 
 
 def audit_range(policy: AssortmentPolicy) -> Finding:

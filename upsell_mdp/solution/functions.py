@@ -75,7 +75,8 @@ class FromFunction(Policy):
         self._optional = {product.name: product.offer_cost > 0 for product in problem.regular}
         self._positional, self._named = arguments_of(function, problem)
         self.reads = {*self._positional, *self._named}
-        self.states = States.to_value(problem)
+        # On a grid of stocks, a split between two levels would be a risk.
+        self.states = States.of(problem) if problem.risk_aversion else States.to_value(problem)
         if "regular_stock" in self.reads and not self._season.reviews:
             self.states = self.states.with_ample_stock()
 

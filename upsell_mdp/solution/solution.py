@@ -8,7 +8,7 @@ One product's look-ups of a state are those of its `Record`.
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from upsell_mdp.display import FAILS, Finding, Listing, count, money
@@ -25,7 +25,7 @@ from upsell_mdp.solution import summary
 from upsell_mdp.solution.audit import audit, breaches, of_all_products
 from upsell_mdp.solution.decision import RangeDecision, joint_table, look_up
 from upsell_mdp.solution.lookup import Question, Record
-from upsell_mdp.solution.tabulation import result_of, risk_details
+from upsell_mdp.solution.tabulation import result_of, risk_details, with_risk
 from upsell_mdp.solvers.assortment.policy import AssortmentPolicy, Grouped, Separate
 
 if TYPE_CHECKING:
@@ -502,7 +502,7 @@ def assembled(problem: Problem, parts: Sequence[Solution]) -> AnySolution:
     warnings = *summary.merged_warnings(problem, notes), *shared
     solver = ", ".join(dict.fromkeys(each.solver for each in parts))
     policy, details = Separate.of(problem, parts), dict(parts[0].details if len(parts) == 1 else {})
-    if "certainty_equivalent" in parts[0].details:  # each product's risk is priced on its own
+    if all("certainty_equivalent" in x.details for x in parts):  # each risk is priced on its own
         sure = (each.details["certainty_equivalent"] for each in parts)
         details["certainty_equivalent"] = sum(sure, float(policy.margins.sum()))
     if policy.margins.any():
@@ -516,16 +516,17 @@ def followed(policy: Any, problem: Problem, name: str) -> AnySolution:
 
     own = following.own_policies(policy, problem)
     if own is None:
-        joint, details = following.written_out(following.jointly(policy, problem))
-        notes = tuple(following.breaches_in_range(joint))
+        joint = following.written_out(following.jointly(policy, problem))
+        details, unvalued = with_risk(joint.risk_details)
+        notes = *following.breaches_in_range(joint), *unvalued
         return RangeSolution(problem, "", EXACT, joint, notes, {"policy": name, **details})
     formulation, parts = Structure(name, False, None), []
     for j, each in enumerate(own):
         alone = problem.alone(j)
         market = Market.of(alone)
         plan = result_of(each, market, alone.constraints)
-        notes = tuple(breaches(plan.policy, market, alone.constraints))
-        details = risk_details(plan, market)
+        details, unvalued = with_risk(partial(risk_details, plan, market))
+        notes = *breaches(plan.policy, market, alone.constraints), *unvalued
         parts.append(Solution(alone, formulation, "", False, notes, details, plan, plan.values))
     return assembled(problem, parts)
 

@@ -1,6 +1,6 @@
 """Writing out any policy, with the memories and the payments of a problem's constraints."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,14 +74,17 @@ def risk_details(result: SolverResult, market: Market) -> dict[str, float]:
     """Under risk aversion, the certainty equivalent of a result whose values are in `market`."""
     if not market.risk_aversion:
         return {}
-    require_risk_valued(market, result.policy.states)
+    if reason := risk_refusal(market, grouped(market_traits(market, result.policy.states))):
+        raise UnsupportedError(reason)
     return {"certainty_equivalent": certainty_equivalent(result.policy, market, result.revenue)}
 
 
-def require_risk_valued(market: Market, states: States) -> None:
-    """Refuse a market in which no policy has a certainty equivalent that can be computed."""
-    if reason := risk_refusal(market, grouped(market_traits(market, states))):
-        raise UnsupportedError(reason)
+def with_risk(details: Callable[[], dict[str, float]]) -> tuple[dict[str, float], list[str]]:
+    """The `details` on risk, or else a warning. A given policy still has its mean."""
+    try:
+        return details(), []
+    except UnsupportedError as error:
+        return {}, [f"The policy has no certainty equivalent. {error}"]
 
 
 def static_decision_of(result: SolverResult, formulation: Formulation) -> StaticDecision:

@@ -38,7 +38,7 @@ from upsell_mdp.mdp.laws import (
 from upsell_mdp.mdp.policy import Actions, StoredPolicy, amounts_in
 from upsell_mdp.mdp.risk import computable, log_weights
 from upsell_mdp.mdp.states import States, Transitions, labelled
-from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, FastPath, Trait
+from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, FastPath, Trait, grouped, market_traits
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.formulation import StaticDecision
 from upsell_mdp.model.market import Market
@@ -54,6 +54,7 @@ from upsell_mdp.solvers.assortment.policy import (
     valuation_in,
 )
 from upsell_mdp.solvers.evaluation import money_in, value_of_stock
+from upsell_mdp.solvers.risk import risk_refusal
 from upsell_mdp.solvers.solver import Task
 
 COUPLED = FastPath(
@@ -314,12 +315,17 @@ class JointPolicy(AssortmentPolicy):
                 ahead = step.transitions.expectation(later[step.transitions.target])
                 values[periods_left, joint[step.rows]] = step.payoff + ahead
 
-    def certainty_equivalent(self, law: JointLaw) -> float:
-        """The margins, and the sum over products of -log E[exp(-g X_j)] / g.
+    def risk_details(self) -> dict[str, float]:
+        """Any certainty equivalent: the margins, and the sum of -log E[exp(-g X_j)] / g over j.
 
         That is the objective of a range, which prices each product's risk on its own.
         """
-        mean, aversion = self.totals(), self.problem.risk_aversion
+        if not (aversion := self.problem.risk_aversion):
+            return {}
+        law, mean = JointLaw(self.problem, self.states), self.totals()
+        for market, states in zip(law.markets, law.states, strict=True):
+            if reason := risk_refusal(market, grouped(market_traits(market, states))):
+                raise UnsupportedError(reason)
         premium, g = 0.0, computable(aversion, mean.revenue)
         for j, salvage in enumerate(law.salvage()):
             logs = -g * salvage
@@ -330,7 +336,7 @@ class JointPolicy(AssortmentPolicy):
                     terms = np.log(np.maximum(moves.probability, 1e-320)) + later[moves.target]
                     logs[joint[rows]] = np.logaddexp.reduceat(terms, moves.starts)
             premium += money_in(mean.products[j]) + logs.reshape(self.shape)[*self.start] / g
-        return float(mean.revenue - premium * aversion / g)
+        return {"certainty_equivalent": float(mean.revenue - premium * aversion / g)}
 
 
 class JointMDP(Encoding):

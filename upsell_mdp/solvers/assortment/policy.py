@@ -286,7 +286,7 @@ def groups(problem: Problem) -> list[Problem]:
             regular=list(compress(problem.regular, label[count:] == each)),
             periods_per_day=problem.season.periods_per_day,
         )
-        for each in np.unique(label)
+        for each in np.unique(label)[::-1]  # the coupled first, since they refuse the most
     ]
 
 
