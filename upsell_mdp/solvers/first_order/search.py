@@ -24,8 +24,9 @@ import numpy as np
 
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InfeasibleError
+from upsell_mdp.mdp.states import distinct
 from upsell_mdp.model.market import kinks, landmarks, useful_range
-from upsell_mdp.solvers.first_order.demand import Batch, allowed_rungs, distinct_rows, nearest
+from upsell_mdp.solvers.first_order.demand import Batch, allowed_rungs, nearest
 from upsell_mdp.solvers.first_order.induction import (
     ROUGH_TOLERANCE,
     Induction,
@@ -181,14 +182,9 @@ class Revenue:
             fixed = FixedDecisions(self.multiples, price, self.discount(price, net))
             costs[1:] += 1e-300  # so that it may be withheld, as when regular stock runs out
         relaxed = replace(self.batch, offer_costs=costs)
-        # Times with one valuation factor make a block. Discounting cuts the season into 16 more,
-        # each of which counts at its highest present value.
-        length, is_discounted = market.season.length, (relaxed.discount_factor < 1).any()
-        time = np.arange(length if is_discounted else len(market.rates))
-        interval = time % len(market.rates)
-        factors = market.valuation_factors[interval]
-        sixteenth = is_discounted * time * 16 // length
-        starts, block = distinct_rows(np.column_stack([factors, sixteenth]))
+        # Times with one valuation factor make a block, which counts at its highest present value.
+        factors, length = market.valuation_factors, market.season.length
+        starts, block = distinct(factors)
 
         bounds = np.empty(member.size)
         for part in chunks(relaxed, member.size, fixed):
@@ -198,10 +194,10 @@ class Revenue:
             total = shadow * market.stock
             for number, start in enumerate(starts):
                 weight = np.maximum(batch.discount_factor**start, 1e-30)
-                rates = batch.rates[interval[block == number], :, None].sum(axis=0)
+                rates = batch.rates[block == number, :, None].sum(axis=0)
                 marginal = (batch.unit_cost + shadow / weight)[None]
                 gain = own.pricing(batch, factors[start]).gain(rates, marginal)
-                total += weight * np.maximum(gain, 0) * (market.periods / time.size)
+                total += weight * np.maximum(gain, 0) * market.interval_length
             bounds[part] = total.min(axis=0)
         return bounds
 
