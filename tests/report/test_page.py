@@ -224,6 +224,13 @@ def test_offers_get_a_table_only_if_someone_gets_a_discount(
         assert ("After buying" in words(tmp_path / "r.html")) == has_table
 
 
+def test_products_that_share_buyers_are_compared_with_the_rules_for_offers(tmp_path):
+    report = um.write_report(um.load_example("two-products"), tmp_path / "r.html")
+    rows, text = report.comparison.policies, words(tmp_path / "r.html")
+    assert list(rows["policy"]) == ["myopic", "depletion"] and "that earns most now" in text
+    assert all(f"{each:.2f}" in text for each in rows["expected_revenue"])
+
+
 def test_the_bounds_of_a_fits_data_are_not_costed_as_the_shops_rules():
     rules = {"min_price": 50, "max_price": 60, "max_discount": 5}
     problem = DISSIMILAR.replace(horizon=2, constraints=rules, fitted={"prices": [50, 60]})

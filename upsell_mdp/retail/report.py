@@ -10,7 +10,7 @@ from typing import Any
 
 from upsell_mdp.analysis.checking.check import CrossCheck, check_of, simulation_agrees
 from upsell_mdp.analysis.comparing import LEFT_OUT, Comparer
-from upsell_mdp.analysis.heuristics import HEURISTICS
+from upsell_mdp.analysis.heuristics import HEURISTICS, OFFERING
 from upsell_mdp.analysis.outcomes import Comparison
 from upsell_mdp.analysis.shoppers import expected_shoppers
 from upsell_mdp.analysis.simulation import Simulation, affordable_runs, simulate, supply
@@ -20,6 +20,7 @@ from upsell_mdp.model.cautions import from_baskets
 from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.formulation import Formulation, StaticDecision, Structure, all_formulations
 from upsell_mdp.model.problem import Problem
+from upsell_mdp.solution.solution import EXACT
 from upsell_mdp.solution.summary import Breakdown
 from upsell_mdp.solvers.solver import CONTINUOUS, DEFAULT, AnySolver, Task, find_solver
 from upsell_mdp.solving import choose_solver, is_small, run_solver, solution_of
@@ -160,9 +161,11 @@ def gather(request: Request) -> Report:
         entries = 0
     if supply(request.problem) or request.problem.is_coupled:
         simulation, notes["simulate"] = _simulation(request, solution)
-        heuristics = (
-            list(HEURISTICS) if solution.parts and _COPIES * entries <= _MOST_ENTRIES else []
-        )
+        heuristics = []
+        if solution.parts and _COPIES * entries <= _MOST_ENTRIES:
+            heuristics = list(HEURISTICS)
+        elif any(request.problem.contested()) and (request.full or solution.method == EXACT):
+            heuristics = list(OFFERING)
         comparison, notes["compare"] = _comparison(request, solution, heuristics)
         if not (comparison or request.problem.is_range) and solution.price > 0:
             fixed = _fixed_price_revenue(request.problem, solution.price)
