@@ -20,6 +20,7 @@ HOMES = {
     "ranges": "ranges",
     "objectives": "objectives",
     "simulator": "simulator",
+    "range_simulator": "simulator",
     "study": "study",
     "million_rows": "fitting",
     "coverage": "fitting",

@@ -109,7 +109,7 @@ def write_inputs():
 
 
 def outputs(commands):
-    """Each command's JSON keys, and its expected revenue if it prints one."""
+    """Each command's JSON keys, and any expected revenue that it prints, with its interval."""
     found = {}
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         write_inputs()
@@ -120,6 +120,7 @@ def outputs(commands):
             found[command] = {
                 "keys": sorted(key_paths(printed)),
                 "expected_revenue": printed.get("expected_revenue"),
+                "interval": printed.get("intervals", {}).get("expected_revenue"),
             }
     return found
 

@@ -47,5 +47,11 @@ def test_commands_keep_their_json_keys_and_their_answers(released):
     now = surface.outputs(released["outputs"])
     for command, old in released["outputs"].items():
         assert set(old["keys"]) <= set(now[command]["keys"]), command
-        if (revenue := old["expected_revenue"]) is not None:
+        revenue = old["expected_revenue"]
+        if command.startswith("fit --sales") and "interval" not in old:
+            # Before 1.3.0 another model made this estimate, so it can agree only within the doubt.
+            low, high = now[command]["interval"]
+            assert low < revenue < high
+            assert now[command]["expected_revenue"] == pytest.approx(revenue, rel=0.02)
+        elif revenue is not None:
             assert now[command]["expected_revenue"] == pytest.approx(revenue, rel=1e-6)

@@ -202,9 +202,9 @@ class ArraySolver(Solver):
     def _encoder(self, task: Task) -> Encoder:
         """It is kept with the task, whose size is judged before it is solved."""
         key = Encoder, self.exhaustive_for_targets
-        if key not in task.worked_out:
-            task.worked_out[key] = Encoder(task, self.exhaustive_for_targets)
-        encoder: Encoder = task.worked_out[key]
+        if key not in task._worked_out:
+            task._worked_out[key] = Encoder(task, self.exhaustive_for_targets)
+        encoder: Encoder = task._worked_out[key]
         return encoder
 
     def _commit(

@@ -120,7 +120,7 @@ class Task:
         return grouped([*market_traits(self.market, self.states), *declared])
 
     @cached_property
-    def worked_out(self) -> dict[object, Any]:
+    def _worked_out(self) -> dict[object, Any]:
         # Where a solver keeps what it needs both to judge the task's size and to solve it.
         return {}
 
