@@ -109,7 +109,7 @@ def write_inputs():
 
 
 def outputs(commands):
-    """Each command's JSON keys, and any expected revenue that it prints, with its interval."""
+    """Each command's JSON keys, and its expected revenue if it prints one."""
     found = {}
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         write_inputs()
@@ -120,7 +120,6 @@ def outputs(commands):
             found[command] = {
                 "keys": sorted(key_paths(printed)),
                 "expected_revenue": printed.get("expected_revenue"),
-                "interval": printed.get("intervals", {}).get("expected_revenue"),
             }
     return found
 

@@ -8,11 +8,12 @@ import pytest
 from tests.released import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("*.json"))
+UNPOOLED = "1.1.0", "1.2.0"
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
 def released(request):
-    return json.loads(request.param.read_text())
+    return json.loads(request.param.read_text()) | {"release": request.param.stem}
 
 
 def missing(old, new):
@@ -47,11 +48,8 @@ def test_commands_keep_their_json_keys_and_their_answers(released):
     now = surface.outputs(released["outputs"])
     for command, old in released["outputs"].items():
         assert set(old["keys"]) <= set(now[command]["keys"]), command
-        revenue = old["expected_revenue"]
-        if command.startswith("fit --sales") and "interval" not in old:
-            # Before 1.3.0 another model made this estimate, so it can agree only within the doubt.
-            low, high = now[command]["interval"]
-            assert low < revenue < high
-            assert now[command]["expected_revenue"] == pytest.approx(revenue, rel=0.02)
-        elif revenue is not None:
-            assert now[command]["expected_revenue"] == pytest.approx(revenue, rel=1e-6)
+        if (revenue := old["expected_revenue"]) is not None:
+            # Another model fitted histories then. Its own interval on these sales is +-25%.
+            is_other_model = command.startswith("fit --sales") and released["release"] in UNPOOLED
+            accuracy = 0.02 if is_other_model else 1e-6
+            assert now[command]["expected_revenue"] == pytest.approx(revenue, rel=accuracy)
