@@ -420,6 +420,8 @@ class Comparer:
             return Outcome(name=name, note=" ".join(str(error).splitlines()))
         except InputError as error:
             raise error.within(name) from None
+        if self._problem.risk_aversion and "certainty_equivalent" not in policy.details:
+            found = replace(found, score=math.nan)  # its mean must not be ranked in place of that
         breaches = () if policy.solver else policy.warnings
         return replace(found, name=name, note=" ".join(breaches), keeps_constraints=not breaches)
 
