@@ -96,6 +96,21 @@ def test_a_product_at_one_price_borrows_its_categorys_elasticity(catalogue):
     assert 0.85 < np.mean((cut["low"].to_numpy() <= sold) & (sold <= cut["high"].to_numpy())) < 0.97
 
 
+def test_slow_sellers_that_were_cut_before_the_data_do_not_flatten_the_curves():
+    shop = Clearance.random(1, 100, weeks=4)
+    off = np.where(shop.level < np.median(shop.level), 0.3, 0)
+    sales = shop.sales.assign(
+        price=np.tile(shop.products["list_price"] * (1 - off), 4),
+        units=np.random.default_rng(0).poisson(shop.demand(off), (4, 100)).ravel(),
+    )
+    products = shop.products[["product", "stock", "list_price"]]
+    result = um.fit(sales=sales, products=products, days=7)
+    listed = products.set_index("product")["list_price"]
+    full, cut = (result.product_table(listed * share) for share in (1, 0.7))
+    assert set(full["rests_on"]) == {"own sales and an assumed elasticity"}
+    assert (cut["units"] / full["units"]).median() == pytest.approx(0.7**-2, rel=0.2)
+
+
 def test_a_product_that_never_sold_gets_its_categorys_level_and_a_wide_interval(catalogue):
     table = catalogue.product_table(days=7)
     new, peers = table.loc["new"], table[:-1].query("category == 'group 4'")
@@ -213,6 +228,7 @@ def test_one_product_takes_an_ending():
         ({"products": pd.DataFrame({"sku": ["a", "b"], "stock": [1, None]})}, '"b" is missing'),
         ({"products": pd.DataFrame({"sku": ["a", "A"], "stock": [1, 2]})}, '"A" is in row'),
         ({"products": PRODUCTS, "markdowns": [20, 100]}, "markdowns entry 2 must be at most 99"),
+        ({"products": PRODUCTS, "markdowns": [0.2, 0.5]}, "percentages: give 20, and not 0.2"),
         ({"products": PRODUCTS, "ending": -1}, "ending cannot be negative"),
     ],
 )
@@ -301,6 +317,40 @@ def test_a_result_of_the_sales_is_refused_as_a_control_and_never_suggested(colum
     with pytest.raises(um.InputError, match='"x" seems to count the sales'):
         fit(sales=table, controls="x")
     assert not fit(sales=table).warnings
+
+
+def test_a_loose_result_of_the_sales_is_pointed_out_as_a_control_and_never_suggested():
+    rng = np.random.default_rng(0)
+    sold = rng.poisson(DAYS["units"] * rng.gamma(16, 1 / 16, 168))
+    table = DAYS.assign(units=sold, x=rng.poisson(1.3 * sold))
+    assert said(fit(sales=table, controls="x"), '"x" rises and falls with the sales')
+    assert not fit(sales=table).warnings
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        (DAYS.assign(units=DAYS["units"] * (DAYS.index < 60)), "108 days from 2025-03-07"),
+        (DAYS.assign(units=DAYS["units"] * (DAYS.index >= 100)), "100 days from 2025-01-06"),
+        (DAYS[:70:7].assign(units=[280, 210] * 3 + [0] * 4), "4 weeks from 2025-02-17"),
+    ],
+)
+def test_a_time_without_sales_is_named_however_much_of_the_history_it_takes(table, words):
+    assert said(fit(sales=table), f"Nothing sold for {words}")
+
+
+def test_a_product_without_stock_sold_out_and_a_price_above_the_last_one_is_named(catalogue):
+    gone = SHOP.products["product"][10:30]
+    is_over = SHOP.sales["product"].isin(gone) & (SHOP.sales.index >= 7 * 60)
+    sales = SHOP.sales.assign(units=SHOP.sales["units"].mask(is_over, 0))
+    products = PRODUCTS.assign(stock=PRODUCTS["stock"].mask(PRODUCTS["product"].isin(gone), 0))
+    result = um.fit(sales=sales, products=products, days=28, markdowns=[20, 40])
+    ratios = result.product_table()["units"] / catalogue.product_table()["units"]
+    assert ratios[gone].median() == pytest.approx(1, abs=0.15)
+    assert ratios.drop(gone).between(0.8, 1.25).all() and not said(result, "Nothing sold")
+    raised = (SHOP.sales["price"][-60:].to_numpy() < SHOP.products["current_price"]).sum()
+    (warning,) = (text for text in catalogue.warnings if "above the last one charged" in text)
+    assert warning.startswith(f"{raised} products")
 
 
 def test_a_control_without_which_nothing_sells_stays_on():

@@ -10,7 +10,7 @@ where the first part is Poisson's. v lasts: it is that doubt about theta, and th
 n passes, and falls with D: it is the shocks to days, weeks and rows.
 """
 
-from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ CLEAR = 3.0
 _SHOCKS = "day", "week", "sales' week"
 _TINY = 1e-12  # keeps divisions and logarithms finite
 _CLEAR_COURSE = 4.0  # the same for a course, which is sought at many times and which shocks mimic
+_TIMES = 33  # those times: every knot of the finest drift
 _FOLLOWS = 0.4  # of the log price's variance. If time explains more, a trend is always kept.
 _SETTLING = 10_000  # rows that settle the priors, as many products do: the test then keeps those
 _HELD_OUT = 0.25  # the most of a history that its test may take
@@ -69,7 +70,8 @@ class Demand:
     Attributes:
         history, season, design, fit: What was fitted, and for when.
         means, units: By row: its fitted mean without shocks, and its demand, even if it sold out.
-        starts: Product j has the rows from starts[j] to starts[j + 1].
+        rows: By product, its rows of the history.
+        markets: By product, its markets, the direct shoppers' first.
         priced: (stores,): those that the demand is for.
         has_course, has_week: Whether the data show a trend or drift, and a weekly pattern.
         course: (products, days): the level of each day, without its weekday, over their mean.
@@ -89,7 +91,10 @@ class Demand:
             lasting[fit.layout.places[name]] = 0
         self.means = np.exp(fit.x @ lasting)[rows] * design.exposure * _mean_shock(fit)
         self.units = fit.demand[rows]
-        self.starts = np.searchsorted(history.product, np.arange(design.products + 1))
+        numbers = np.arange(design.products + 1)
+        self.rows = [slice(*ends) for ends in pairwise(np.searchsorted(history.product, numbers))]
+        self._first_market = np.searchsorted(design.product, numbers)
+        self.markets = [np.arange(*ends) for ends in pairwise(self._first_market)]
         self.scale = np.ones(len(design.product))
 
         course, week, stores = self._course(), self._week(), self._stores()
@@ -106,7 +111,7 @@ class Demand:
     def _terms(self, blocks: list[Block]) -> tuple[sparse.csr_array, Floats]:
         """The rows x of some blocks, and exp(x . theta) for each."""
         x = self.fit.layout.matrix(blocks)
-        return x, np.exp(np.clip(x @ self.fit.coefficients, -50, 50))
+        return x, bounded_exp(x @ self.fit.coefficients)
 
     def _course(self) -> Sum:
         """Each product's mean level in the season. It sets `course`, and the doubt about drift.
@@ -115,22 +120,26 @@ class Demand:
         than its last. That the two differ still counts as doubt.
         """
         design, season, products = self.design, self.season, np.arange(self.design.products)
-        step = 1 if len(products) == 1 else 7  # days that share a level, so that a range is quick
-        node = np.arange(season.days) // step
+        # The days of one node share a level, and so their arrays, which keeps a range quick.
+        node = np.arange(season.days)
+        if len(products) > 1:
+            node //= 7
+            if not season.repeats:  # the trend dies away, so runs of 1, 1, 2, 4, ... weeks will do
+                node = np.ceil(np.log2(node + 1)).astype(int)
         elapsed = sums(node, np.arange(season.days) + 0.5) / np.bincount(node) / design.length
         time = np.minimum(elapsed, 1) if season.repeats else 1 + elapsed
         product = products.repeat(len(time))
-        x, levels = self._terms(design.course(product, np.tile(time, len(products))))
-        course = Sum.of(
-            x, levels * np.tile(np.bincount(node), len(products)) / season.days, product
-        )
-        self.course = levels.reshape(len(products), -1)[:, node] / course.totals[:, None]
+        x, levels = self._terms(design.course(product, np.resize(time, len(product))))
+        levels = levels.reshape(len(products), -1)
+        course = Sum.of(x, (levels * np.bincount(node) / season.days).ravel(), product)
+        self.course = levels[:, node] / course.totals[:, None]
         self._drift = np.zeros(len(products))
         self.has_course = len(products) > 1 or self.price_follows_time > _FOLLOWS
         if not self.has_course:
-            x, levels = self._terms(design.course(np.zeros(33, dtype=int), np.linspace(0, 1, 33)))
-            usual = Sum.of(x, levels / 33, np.zeros(33, dtype=int))
-            gaps, errors = self.fit.estimate(x - usual.slopes[[0] * 33])
+            lone = np.zeros(_TIMES, dtype=int)
+            x, levels = self._terms(design.course(lone, np.linspace(0, 1, _TIMES)))
+            usual = Sum.of(x, levels / _TIMES, lone)
+            gaps, errors = self.fit.estimate(x - usual.slopes[lone])
             self.has_course = bool((abs(gaps) > _CLEAR_COURSE * errors).any())
         if not self.has_course:
             self._drift += np.log(course.totals / usual.totals) ** 2
@@ -151,16 +160,16 @@ class Demand:
         season = self.season
         weekday = (season.first + np.arange(season.days)) % 7
         x, factors = self._terms(self.design.week(weekday))
-        gaps, errors = self.fit.estimate(self.weekdays())
+        gaps, errors = self.weekdays(np.flatnonzero(season.is_open))
         self.has_week = bool((abs(gaps) > CLEAR * errors).any())
         shape = self.course * season.is_open[weekday] * (factors if self.has_week else 1)
         self.profile = shape / np.maximum(shape.mean(axis=1, keepdims=True), _TINY)
         return Sum.of(x, factors * season.is_open[weekday] / season.days, 0 * weekday)
 
-    def weekdays(self) -> sparse.csr_array:
-        """The rows of X for each open weekday, less their mean."""
-        x = self.fit.layout.matrix(self.design.week(np.flatnonzero(self.season.is_open)))
-        return sparse.csr_array(np.eye(x.shape[0]) - 1 / x.shape[0]) @ x
+    def weekdays(self, days: Ints) -> tuple[Floats, Floats]:
+        """The log factors of the weekdays of some `days`, less their mean, and their deviations."""
+        x = self.fit.layout.matrix(self.design.week(days))
+        return self.fit.estimate(sparse.csr_array(np.eye(len(days)) - 1 / len(days)) @ x)
 
     def _stores(self) -> Sum:
         """The sum of the levels of the priced stores that have each product. It sets `priced`."""
@@ -174,10 +183,6 @@ class Demand:
         listed[~listed.any(axis=1)] = self.priced
         product, store = np.nonzero(listed)
         return Sum.of(*self._terms(design.setting(product, store, {})), product)
-
-    def markets(self, product: int) -> Ints:
-        """The markets of one product, its direct shoppers' first."""
-        return np.arange(*np.searchsorted(self.design.product, [product, product + 1]))
 
     def by_market(self, market: Ints, price: Floats) -> tuple[sparse.csr_array, Floats]:
         """The rows of X for the curve of each `market` at its `price`, and the units a day.
@@ -195,10 +200,8 @@ class Demand:
 
     def total(self, product: Ints, price: Floats) -> Sum:
         """The units a day of each `product` at its `price`, to all audiences with no discount."""
-        first, stop = (
-            np.searchsorted(self.design.product, each) for each in (product, product + 1)
-        )
-        asked = np.arange(len(product)).repeat(stop - first)
+        first, stop = self._first_market[[product, product + 1]]
+        asked = np.arange(len(product)).repeat(stop - first)  # once for each of its markets
         market = first[asked] + np.arange(len(asked)) - np.searchsorted(asked, asked)
         curve = Sum.of(*self.by_market(market, price[asked]), asked)
         return Sum(curve.totals, curve.slopes + self._slopes[product])
@@ -207,6 +210,12 @@ class Demand:
         """The same units, and v."""
         units, slopes = self.total(product, price)
         return units, self.fit.covariance.variances(slopes) + self._drift[product]
+
+    def across(self, ends: Floats) -> Floats:
+        """(3, products, 3): the prices at and midway between each one's `ends`, the units and v."""
+        prices = np.geomspace(*ends.T, 3, axis=1)
+        units, variance = self.at(np.arange(len(prices)).repeat(3), prices.ravel())
+        return np.array([prices.ravel(), units, variance]).reshape(3, -1, 3)
 
     def passing(self, product: Any, units_per_day: Floats, days: float) -> Floats:
         """n, for sales at that rate over so many days."""
@@ -225,7 +234,7 @@ class Demand:
 
         Elasticity is measured between the 10% and the 90% quantile of the prices.
         """
-        market, own = self.markets(product), slice(*self.starts[product : product + 2])
+        market, own = self.markets[product], self.rows[product]
         if len(market) == 1:
             return np.zeros(1)
         low, high = (
@@ -237,17 +246,9 @@ class Demand:
         gaps, errors = self.fit.estimate(sparse.csr_array(contrasts) @ (low[0] - high[0]))
         return gaps / errors
 
-    def effects(self, product: int) -> Iterator[tuple[str, list[Any], sparse.csr_array]]:
-        """For each kind of effect: its name, those of its members, and their contrasts in X."""
-        history, design, matrix = self.history, self.design, self.fit.layout.matrix
-        twice, change = np.full(2, product), sparse.csr_array([[-1.0, 1.0]])
-        if self.has_course:
-            yield "trend", ["end over start"], change @ matrix(design.course(twice, np.arange(2.0)))
-        for name in history.controls:
-            blocks = design.setting(twice, 0 * twice, {name: np.arange(2.0)})
-            yield "control", [name], change @ matrix(blocks)
-        if self.has_week:
-            yield "weekday", np.flatnonzero(self.season.is_open).tolist(), self.weekdays()
+    def change(self, blocks: list[Block]) -> tuple[Floats, Floats]:
+        """The log of demand in the second row of `blocks` over the first, and its deviation."""
+        return self.fit.estimate(sparse.csr_array([[-1.0, 1.0]]) @ self.fit.layout.matrix(blocks))
 
     def store_shares(self, product: int) -> tuple[Floats, Floats]:
         """The log of each store's sales over those of the priced stores, and its deviation."""
@@ -264,6 +265,11 @@ class Demand:
         time = np.append(self.design.time(days), elapsed)
         levels = self._terms(self.design.course(np.full(len(time), product), time))[1]
         return levels[:-1] / levels[-1] * self.course[product, 0]
+
+
+def bounded_exp(logs: Any) -> Floats:
+    """The exponential, kept from 0 and from infinity."""
+    return np.exp(np.clip(logs, -50, 50))
 
 
 def _shock_variances(fit: Regression) -> tuple[float, float]:
@@ -326,9 +332,10 @@ class HeldOutTest:
             return
         design = Design(history, demand.design.catalogue, self._first)
         is_settled = design.products > 1 or len(earlier) > _SETTLING
-        self._fit = regress(*design.data(earlier), like=demand.fit if is_settled else None)
+        like = demand.fit if is_settled else None
+        self._fit = regress(*design.data(earlier), like, guess=demand.fit.means[earlier])
         self._x = self._fit.layout.matrix(design.lasting(self.rows))
-        rates = np.exp(np.clip(self._x @ self._fit.coefficients, -50, 50))
+        rates = bounded_exp(self._x @ self._fit.coefficients)
         self._means = rates * design.exposure[self.rows] * _mean_shock(self._fit) + _TINY
 
     def table(self, kept: Bools | slice, labels: Ints, level: float) -> pd.DataFrame:

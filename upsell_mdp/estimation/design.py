@@ -13,10 +13,15 @@ the product's own. The data tell how much categories and products differ, and so
 borrows. The buyers of a regular product add a level, an elasticity and a bend of their own, at the
 price that they paid.
 
+Shops cut their slow sellers most, so a comparison between products would understate e_j. Each level
+therefore has a term in the product's mean x, its "depth" (Mundlak's device), and e_j is learned only
+from changes in a product's own price.
+
 Where the shoppers for one product were counted, those counts are further rows of the regression.
 They share the shop's course, weekdays and shocks, so that a busy day is not credited to its price.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,31 +81,34 @@ class Design:
         markets = np.union1d(keys, unsold * audiences)
         self.product, self.audience = np.divmod(markets, audiences)
         self.market = np.searchsorted(markets, keys)
-        self.visit = pd.factorize(
-            (history.product * len(history.stores) + history.store) * 10**7 + history.day
-        )[0]
-        self.exposure = self._exposure()
+        listing = history.product * len(history.stores) + history.store
+        self._visit = pd.factorize(listing * 10**7 + history.day)[0]  # a listing in one period
+        self.exposure = self._exposure(listing)
         self.has_traffic = self.products == 1 and history.span > 0 and np.nansum(history.offers) > 0
 
         x = -np.log(history.price / catalogue.usual[history.product])
         self._ends = x.min(), x.max()
         self._knots = np.linspace(*self._ends, _KNOTS + 2)[1:-1]
         self._centre = np.median(x)
+        rows = np.bincount(history.product, minlength=self.products)
+        self._depths = sums(history.product, x, self.products) / np.maximum(rows, 1)
         self.is_concave = False
         # Shops cut prices as demand fades, so the two are expected to have fallen together.
-        time = self.time(history.day) - self.time(history.day).mean()
+        time = (history.day - history.day.mean()) / self.length
         self._fading = -_CHASE * (time @ x) / max(time @ time, 1e-9)
         self.base = {name: _base(each, history.units) for name, each in history.controls.items()}
 
-    def _exposure(self) -> Floats:
-        """A period's counted shoppers count by their shares. Their number is left to the model."""
+    def _exposure(self, listing: Ints) -> Floats:
+        """A period's counted shoppers count by their shares. Their number is left to the model.
+
+        Each row's `listing` numbers its product in its store.
+        """
         history = self.history
         offers = np.nan_to_num(history.offers)
-        shares = offers / np.maximum(sums(self.visit, offers), 1e-12)[self.visit]
+        shares = offers / np.maximum(sums(self._visit, offers), 1e-12)[self._visit]
         shares[np.isnan(history.offers)] = 1
         # In each store, a market's rows stand for all the periods in which the product was on sale.
-        listing = history.product * len(history.stores) + history.store
-        periods = sums(listing, 1 / np.bincount(self.visit)[self.visit])[listing]
+        periods = sums(listing, 1 / np.bincount(self._visit)[self._visit])[listing]
         cell = self.market * len(history.stores) + history.store
         shares /= np.maximum(sums(cell, shares), 1e-12)[cell]
         return max(history.span, 1) * periods * shares + 1e-9
@@ -114,9 +122,8 @@ class Design:
 
         Beyond the prices in the data, x goes on as a straight line in the price itself, so demand
         stays finite as the price falls to 0. The slope there is that of the middle of the data, or
-        that at their end if the curve `is_concave`: never one that runs away.
-        The block "beyond" has no data,
-        and only widens the intervals there.
+        that at their end if the curve `is_concave`: never one that runs away. The block
+        "beyond" has no data, and only widens the intervals there.
         """
         product, is_buyer = self.product[market], (self.audience[market] > 0) * is_sale
         ratio = price / self.catalogue.usual[product]
@@ -137,14 +144,19 @@ class Design:
             *self._by_product("level", product, is_sale, 1.0),
         ]
         if self.products > 1:
+            category, depth = self.catalogue.category, self._depths[product]
             blocks += self._by_product("elasticity", product, x, 0.5)
+            blocks.append(
+                Block("depth", category.max() + 1, category[product], depth, 3.0, is_learned=False)
+            )
         if buyers := int(np.count_nonzero(self.audience)):
             own = np.maximum(np.cumsum(self.audience > 0) - 1, 0)[market]
+            by_audience = partial(Block, size=buyers, index=own, owner="audience")
             blocks += [
-                Block("audience's level", buyers, own, is_buyer, 3.0, is_learned=False),
                 Block("buyers' elasticity", 1, one, is_buyer * x, 0.5),
-                Block("audience's elasticity", buyers, own, is_buyer * x, 0.5),
-                Block("audience's curvature", buyers, own, is_buyer * bent**2, 0.5),
+                by_audience("audience's level", values=is_buyer, scale=3.0, is_learned=False),
+                by_audience("audience's elasticity", values=is_buyer * x, scale=0.5),
+                by_audience("audience's curvature", values=is_buyer * bent**2, scale=0.5),
             ]
         return blocks
 
@@ -159,7 +171,8 @@ class Design:
             Block("drift", 2**self._halvings - 1, tents, heights, 0.2),
         ]
         if self.products > 1 or self.has_traffic:
-            width = 2 ** (halvings := min(self._halvings, 3)) - 1
+            halvings = min(self._halvings, 3)  # a product's own drift is coarser than the shop's
+            width = 2**halvings - 1
             index = product[:, None] * width + tents[:, :halvings]
             values = (heights[:, :halvings].T * is_sale).T
             size = self.products * width
@@ -209,7 +222,9 @@ class Design:
     def shocks(self, day: Ints, is_sale: Bools) -> list[Block]:
         """The blocks for what passes with a day or a week. One that has a row each is alpha's."""
         blocks = []
-        periods = {"week": (day - 1) // 7} | ({"day": day} if self.history.span == 1 else {})
+        periods = {"week": (day - 1) // 7}
+        if self.history.span == 1:
+            periods["day"] = day
         for name, labels in periods.items():
             index, distinct = pd.factorize(labels)
             if 1 < len(distinct) < len(day):
@@ -246,8 +261,8 @@ class Design:
         history = self.history
         columns: Any = history.units[rows], self.exposure[rows], history.sold_out[rows], 0 * rows
         if self.has_traffic:
-            visits, places = np.unique(self.visit[rows], return_index=True)
-            offers = sums(self.visit, np.nan_to_num(history.offers))[visits]
+            visits, places = np.unique(self._visit[rows], return_index=True)
+            offers = sums(self._visit, np.nan_to_num(history.offers))[visits]
             store = history.store[rows[places]]
             usual = sums(store, offers)[store] / np.bincount(store)[store] + 1e-9
             traffic = offers, usual, np.zeros(len(visits), dtype=bool), np.ones_like(visits)

@@ -152,7 +152,7 @@ def fit(
         None if start is None else one_date(start, "start"),
         np.random.default_rng(checks.seed(seed)),
         season == "repeats",
-        None if markdowns is None else checks.numbers(markdowns, 0, 99, "markdowns"),
+        None if markdowns is None else _percentages(markdowns),
         None if ending is None else checks.number(ending, 0, name="ending"),
         None if until is None else one_date(until, "until"),
     )
@@ -266,6 +266,15 @@ def _finished(result: Fit, about_tables: list[str], readings: Sequence[Reading])
             warn(extrapolation_warnings(problem, advice.price, net))
     said = tuple(dict.fromkeys([*about_tables, *later]))
     return dataclasses.replace(result, problem=problem, warnings=said, readings=tuple(readings))
+
+
+def _percentages(markdowns: Sequence[float]) -> Sequence[float]:
+    """The checked `markdowns`. One below 1% was surely meant as a fraction."""
+    percentages = checks.numbers(markdowns, 0, 99, "markdowns")
+    for each in percentages:
+        if 0 < each < 1:
+            raise InputError(f"markdowns are percentages: give {100 * each:g}, and not {each:g}.")
+    return percentages
 
 
 def _headings(controls: str | Sequence[str] | None) -> list[str]:

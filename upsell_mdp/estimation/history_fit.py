@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import special
 
 from upsell_mdp import checks
 from upsell_mdp.display import Listing, count, money
+from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError, suggestion, warn
 from upsell_mdp.estimation import screening
 from upsell_mdp.estimation.demand import Demand
@@ -25,6 +27,7 @@ from upsell_mdp.tables.dates import day_text
 from upsell_mdp.tables.reading import Reading
 
 _SHOWN = 10  # regular products, or products of a range, in a summary
+_FROM_MONDAY = np.array([1, 2, 3, 4, 5, 6, 0])  # the weekdays, as days' numbers modulo 7
 _LEVELS = 30  # prices that a table of acceptance tells apart
 _MOST_OFFERS = 3e7  # to weigh for advice that nobody asked for: shoppers times states and audiences
 
@@ -34,7 +37,7 @@ def product_fit(pooled: PooledFit, product: int) -> Fit:
     demand, level = pooled.demand, pooled.settings.level
     test = pooled.test.backtest(product, level)
     own = [each.text for each in pooled.cautions if each.product == product]
-    cautions = (*own, *pooled.general, *_about_test(test))
+    cautions = (*own, *pooled.general, *_about_test(test, pooled.is_range))
     fitted = Fitted(
         prices=pooled.facts[["lowest", "highest"]].iloc[product].tolist(),
         cautions=cautions,
@@ -43,7 +46,7 @@ def product_fit(pooled: PooledFit, product: int) -> Fit:
         first_day=pooled.first_day,
     )
     problem = pooled.problem.alone(product)
-    rows, markets = slice(*demand.starts[product : product + 2]), demand.markets(product)
+    rows, markets = demand.rows[product], demand.markets[product]
     units, means = demand.units[rows], demand.means[rows]
     names = np.array(["", *demand.history.regular], dtype=object)[demand.design.audience[markets]]
     steeper = dict(zip(names, special.ndtr(demand.steeper(product)).tolist(), strict=True))
@@ -72,7 +75,7 @@ def product_fit(pooled: PooledFit, product: int) -> Fit:
 def _acceptance(pooled: PooledFit, product: int, problem: Problem) -> pd.DataFrame:
     """What `Fit.acceptance` gives. Uncounted direct shoppers are as many as the file says."""
     demand, history = pooled.demand, pooled.demand.history
-    rows = slice(*demand.starts[product : product + 2])
+    rows = demand.rows[product]
     market, price = demand.design.market[rows], history.price[rows]
     traffic = pooled.writer.traffic[market]
     traffic[np.isinf(traffic)] = np.mean(problem.promotional.visits_per_day) + 1e-12
@@ -102,7 +105,8 @@ def range_fit(
     """The fit of all products. It issues their warnings, one for each kind."""
     test = pooled.test.backtest(None, pooled.settings.level)
     grouped = screening.grouped(pooled.cautions, pooled.facts.index)
-    warn(own := (*grouped, *pooled.general, *_about_test(test)))
+    own = (*grouped, *pooled.general, *_about_test(test, is_range=True))
+    warn(own)
     cautions = tuple(dict.fromkeys((*about_tables, *own)))
     fitted = Fitted(cautions=cautions, held_out=test and test.record(), first_day=pooled.first_day)
     problem = pooled.problem.replace(fitted=fitted)
@@ -113,8 +117,8 @@ def _drawn(pooled: PooledFit, product: int, draws: int) -> list[Problem]:
     """Problems with curves drawn from the posterior, and everything else as fitted."""
     writer, alone, drawn = pooled.writer, pooled.problem.alone(product), []
     for factors in pooled.demand.drawn(product, writer.grid[product], draws, pooled.settings.rng):
-        (table,), regular = writer.products([product], factors)
-        market = {"promotional": table, "regular": regular, "periods_per_day": None}
+        tables, regular = writer.products([product], factors)
+        market = {"promotional": tables[product], "regular": regular, "periods_per_day": None}
         drawn.append(alone.replace(**market, forecast_error=0.0).alone(0))
     return drawn
 
@@ -123,24 +127,25 @@ def _advice(pooled: PooledFit, product: int, problem: Problem) -> Advice:
     """Advice if it is asked for, or if all products together are small and have no rules."""
     level, draws = pooled.settings.level, pooled.settings.policy_draws or 0
     drawn = partial(_drawn, pooled, product)
-    problem = problem.replace(fitted=Fitted())  # of which the paper's assumptions are not asked
+    plain: Keys = {"fitted": Fitted()}  # of which the paper's assumptions are not asked
     if draws:  # they are the doubt about the level, which would count twice
-        return Advice(problem.replace(forecast_error=0.0), drawn, level, draws)
+        return Advice(problem.replace(**plain, forecast_error=0.0), drawn, level, draws)
     visits = sum(np.mean(each.visits_per_day or 0.0) for each in problem.products)
     offers = 1000 + States.of(problem).size * len(problem.products)
     size = len(pooled.items) * (1000 + visits * problem.season.length) * offers
     is_small = size < _MOST_OFFERS and not any(map(has_rule, problem.constraints))
-    return Advice(problem if is_small else None, drawn, level, 0)
+    return Advice(problem.replace(**plain) if is_small else None, drawn, level, 0)
 
 
-def _about_test(test: Backtest | None) -> list[str]:
+def _about_test(test: Backtest | None, is_range: bool) -> list[str]:
     """A caution if the forecast of the history's end missed its interval, and by much."""
     if not (test and test.record().is_missed):
         return []
-    return [
-        f"{test.record()} Something moves demand that the fit does not know. During the season, "
-        "fit again or use upsell-mdp update, which corrects the level."
-    ]
+    cure = "fit again or use upsell-mdp update, which corrects the level"
+    if is_range:  # which `update` does not take
+        cure = "fit or plan again each week"
+    unknown = "Something moves demand that the fit does not know."
+    return [f"{test.record()} {unknown} During the season, {cure}."]
 
 
 def _attach_rates(acceptance: pd.DataFrame, phi: float, level: float) -> Iterator[Estimate]:
@@ -174,34 +179,39 @@ class HistoryFit(Fit):
         return self._pooled.forecast(np.full(len(listed), self._product), listed, days)
 
     def effects(self) -> pd.DataFrame:
-        return self._effects({})
+        return self._effects({name: (name, 1.0) for name in self._demand.history.controls})
 
     def _shown_effects(self) -> pd.DataFrame:
         controls = self._demand.history.controls
-        return self._effects({name: max(x.min(), x.max(), key=abs) for name, x in controls.items()})
+        largest = {name: max(x.min(), x.max(), key=abs) for name, x in controls.items()}
+        return self._effects({name: (f"{name} at {x:,g}", x) for name, x in largest.items()})
 
-    def _effects(self, values: Mapping[str, float]) -> pd.DataFrame:
-        """The effects, with the controls at `values`, which their names then have, or else at 1."""
-        demand, history, rows = self._demand, self._demand.history, list[Any]()
-        for kind, names, contrasts in demand.effects(self._product):
-            if kind == "weekday":  # from Monday
-                order = np.argsort((np.array(names) - 1) % 7)
-                names = [screening.weekday_name(history, names[k]) for k in order]
-                contrasts = contrasts[order]
-            if kind == "control" and values:
-                value = values[names[0]]
-                names, contrasts = [f"{names[0]} at {value:,g}"], contrasts * value
-            factors = self._pooled.about(*demand.fit.estimate(contrasts))
-            rows += [(kind, *each) for each in zip(names, *factors, strict=True)]
+    def _effects(self, controls: Mapping[str, tuple[str, float]]) -> pd.DataFrame:
+        """The effects. Each of the `controls` has a label, and a value to set against 0."""
+        demand, history, design = self._demand, self._demand.history, self._demand.design
+        twice, rows = np.full(2, self._product), list[Any]()
+
+        def add(kind: str, names: Sequence[str], logs: tuple[Floats, Floats]) -> None:
+            rows.extend(zip(repeat(kind), names, *self._pooled.about(*logs)))
+
+        if demand.has_course:
+            add("trend", ["end over start"], demand.change(design.course(twice, np.arange(2.0))))
+        for name, (label, value) in controls.items():
+            blocks = design.setting(twice, 0 * twice, {name: np.array([0, value])})
+            add("control", [label], demand.change(blocks))
+        if demand.has_week:
+            days = _FROM_MONDAY[demand.season.is_open[_FROM_MONDAY]]
+            add(
+                "weekday", [screening.weekday_name(history, x) for x in days], demand.weekdays(days)
+            )
         if len(history.stores) > 1:
-            shares = self._pooled.about(*demand.store_shares(self._product))
-            rows += [("store", *each) for each in zip(history.stores, *shares, strict=True)]
+            add("store", history.stores, demand.store_shares(self._product))
         return pd.DataFrame(rows, columns=super().effects().columns)
 
     def _periods(self) -> pd.DataFrame:
         """By period: the mean `price`, the `units` demanded and `sold`, and the fitted `means`."""
         demand, history = self._demand, self._demand.history
-        rows = slice(*demand.starts[self._product : self._product + 2])
+        rows = demand.rows[self._product]
         columns: Keys = {"price": history.shelf, "units": demand.units, "sold": history.units}
         columns |= {"means": demand.means, "sold_out": history.sold_out}
         periods = pd.DataFrame({k: v[rows] for k, v in columns.items()}).groupby(history.day[rows])
@@ -285,10 +295,12 @@ class HistoryFit(Fit):
                 "data are an earlier season whose course will repeat, give --season repeats."
             )
         if demand.has_week or not season.is_open.all():
-            weekday = f"{screening.weekday_name(history, season.first % 7)} " * history.is_dated
+            first = day_text(season.first)
+            if history.is_dated:
+                first = f"{screening.weekday_name(history, season.first)} {first}"
             notes.append(
-                f"Traffic follows the week, in a season that starts on {weekday}"
-                f"{day_text(season.first)}. For another weekday, give --start."
+                f"Traffic follows the week, in a season that starts on {first}. For another "
+                "weekday, give --start."
             )
         if history.chosen_store is not None:
             notes.append(f'Demand is for the store "{history.stores[history.chosen_store]}" alone.')

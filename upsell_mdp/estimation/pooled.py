@@ -12,11 +12,12 @@ import pandas as pd
 from scipy import special
 
 from upsell_mdp.checks import MAX_PERIODS
+from upsell_mdp.display import money
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.estimation import problems, screening
 from upsell_mdp.estimation import template as templates
-from upsell_mdp.estimation.demand import Demand, HeldOutTest, Season, sales_interval
+from upsell_mdp.estimation.demand import Demand, HeldOutTest, Season, bounded_exp, sales_interval
 from upsell_mdp.estimation.design import Catalogue
 from upsell_mdp.estimation.screening import Caution
 from upsell_mdp.estimation.template import Keys, Settings
@@ -36,12 +37,14 @@ class PooledFit:
     Args:
         keys: What is stated of the problem. `promotional` is a list for a range.
         history: The data.
-        stock_list: By product, any of `list_price`, `current_price`, `min_price` and `category`.
+        stock_list: By product, its `stock`, and any of `list_price`, `current_price`, `min_price`
+            and `category`.
         settings: The options of `fit`.
 
     Attributes:
-        facts: By product: its `category`, the units `sold`, its `lowest` and `highest` price in the
-            data, its `list_price`, `current_price` and `min_price`, and what its curve `rests_on`.
+        facts: By product: its `category`, the units `sold`, its `lowest`, `highest` and
+            `last_price` in the data, its `list_price`, `current_price` and `min_price`, whether it
+            `has_price` of its own, and what its curve `rests_on`.
         errors: (products, 2): each one's `forecast_error` and `demand_noise`.
         test: The fit's test of itself: on a season's length for one product, and else on a week.
         first_day: The date on which the season starts, if the history has dates.
@@ -57,7 +60,8 @@ class PooledFit:
             raise InputError("A fit without stated segments needs a season in days, not a horizon.")
         start = int(history.day.max()) + history.span
         if settings.start is not None:
-            history.check_start(start := settings.start)
+            start = settings.start
+            history.check_start(start)
         if settings.until is not None:
             keys = keys | {"days": _days_until(settings.until, start, history)}
         self._reviews = templates.reviews(keys)
@@ -68,11 +72,17 @@ class PooledFit:
         if not is_open.all():
             history = history.rows(is_open[history.day % 7])
         history = screening.without_wobble(screening.without_gifts(history))
+        is_gone = np.zeros(len(history.products), dtype=bool)
+        if stock_list is not None:
+            is_gone = stock_list["stock"].reindex(history.products).to_numpy() == 0
+        if is_gone.any():
+            history = screening.until_sold_out(history, is_gone)
         season = Season(start, int(keys["days"]), settings.repeats, is_open)
 
         self.keys, self.settings = keys, settings
         self.is_range = isinstance(keys["promotional"], list)
         self.items = keys["promotional"] if self.is_range else [keys["promotional"]]
+        self._numbers = range(len(self.items))
         self.items[0].setdefault("name", history.products[0])
         self.facts = facts = _facts(history, stock_list)
         category = pd.factorize(facts["category"].str.casefold())[0]
@@ -90,14 +100,14 @@ class PooledFit:
             [(x[0], x[-1]) if x else own for x, own in zip(self._ladders, ends, strict=True)]
         )
         self.writer = problems.Writer(demand, keys, self.items, allowed, settings.fit_distributions)
-        # After markdowns, the doubt that counts is that at today's price and at the next one down.
-        at_stake = (
-            np.array([x[-2:][:1] + x[-1:] for x in self._ladders]) if self._markdowns else ends
-        )
+        at_stake = ends
+        if self._markdowns:  # the doubt that counts is that at today's price and the next one down
+            at_stake = np.array([(min(each[-2:]), each[-1]) for each in self._ladders])
         self.errors = self._errors(at_stake)
         self.problem = self._problem()
         self.general = [*self.writer.assumed, *screening.about_shop(demand)]
-        self.cautions = [*self._cautions(), *screening.about_curves(demand, ends, settings.level)]
+        cautions = *self._cautions(), *screening.about_curves(demand, ends, settings.level)
+        self.cautions = [each for each in cautions if not is_gone[each.product]]
 
     def _ladder(self, facts: Any) -> list[float]:
         """The prices that a product may have, or none if it may have any within its data's."""
@@ -108,53 +118,39 @@ class PooledFit:
         return [] if ending is None else problems.ended_between(facts.lowest, facts.highest, ending)
 
     def _errors(self, ends: Floats) -> Floats:
-        """sqrt(v), and sqrt(n) for a review period or else a week, between two `ends` each."""
-        demand, days = self.demand, self.demand.season.days
-        product = np.arange(len(ends))
-        at = demand.at(product.repeat(3), np.linspace(ends[:, 0], ends[:, 1], 3, axis=1).ravel())
-        units, lasting = (each.reshape(-1, 3) for each in at)
-        passing = demand.passing(product, units.mean(axis=1), days / self._reviews)
-        variances = np.column_stack([np.average(lasting, axis=1, weights=units), passing])
+        """sqrt(v), and sqrt(n) for a review period or else a week, between two `ends` each.
+
+        v is averaged over the units sold across those prices, by Simpson's rule.
+        """
+        demand, simpson = self.demand, [1, 4, 1]
+        _, units, lasting = demand.across(ends)
+        lasting = np.average(lasting, axis=1, weights=units * simpson)
+        usual = np.average(units, axis=1, weights=simpson)
+        passing = demand.passing(slice(None), usual, demand.season.days / self._reviews)
+        variances = np.column_stack([lasting, passing])
         return np.minimum(np.sqrt(variances), _VAGUEST).round(3)
 
     def _problem(self) -> Problem:
-        """The problem. Products with a ladder and no audience need no more than a table."""
-        demand, writer, ladders = self.demand, self.writer, self._ladders
-        tabled = [
-            j
-            for j, item in enumerate(self.items)
-            if ladders[j]
-            and self.is_range
-            and not {"segments", "visits_per_day"} & item.keys()
-            and len(demand.markets(j)) == 1
-        ]
-        tables, regular = {}, list[Keys]()
-        if tabled:
-            product = np.repeat(tabled, [len(ladders[j]) for j in tabled])
-            units = demand.total(product, np.concatenate([ladders[j] for j in tabled])).totals
-            for j, own in zip(
-                tabled, np.split(units, np.flatnonzero(np.diff(product)) + 1), strict=True
-            ):
-                tables[j] = writer.on_a_ladder(j, ladders[j], own)
-        if others := [j for j in range(len(self.items)) if j not in tables]:
-            written, regular = writer.products(others)
-            tables.update(zip(others, written, strict=True))
+        """The problem, with what the user stated of it."""
+        tables = self.writer.on_ladders(self._ladders) if self.is_range and self._markdowns else {}
+        written, regular = self.writer.products([j for j in self._numbers if j not in tables])
+        tables |= written
         if not self.is_range:
             return self._one_product(tables[0], regular)
 
         # Doubt about the level lasts, but learning it is too slow for a range. Noise that is drawn
         # afresh for each of R reviews gives the season the same variance if it has R v more.
         shared = templates.rules(self.keys.get("constraints"))
-        is_contested = any(len(each["overlap"]) > 1 or "price_ladder" in each for each in regular)
         for j, table in tables.items():
             rules = templates.rules(table.get("constraints"))
             table["constraints"] = [*rules, *self._rules(j, (*shared, *rules))]
             stated, (lasting, passing) = self.keys | table, self.errors[j]
-            lasting *= "forecast_error" not in stated
-            if "demand_noise" not in stated and not is_contested:
+            if "forecast_error" in stated:
+                lasting = 0.0
+            if "demand_noise" not in stated:
                 noise = np.sqrt(passing**2 + self._reviews * lasting**2)
                 table["demand_noise"] = round(min(noise, _VAGUEST), 3)
-        products = {"promotional": [tables[j] for j in sorted(tables)], "regular": regular}
+        products = {"promotional": [tables[j] for j in self._numbers], "regular": regular}
         return Problem(**self.keys | products)
 
     def _one_product(self, promotional: Keys, regular: list[Keys]) -> Problem:
@@ -191,18 +187,25 @@ class PooledFit:
         return templates.made({key: value for key, value in wanted.items() if key not in names})
 
     def _cautions(self) -> Iterator[Caution]:
-        if len(self.items) == 1:
+        """What may mislead about each product's data, and what its stock list leaves in doubt."""
+        is_lone = len(self.items) == 1
+        if is_lone:
             yield from (Caution(0, text, text) for text in screening.about_prices(self.demand))
-        for j, (rests_on, has_price) in enumerate(self.facts[["rests_on", "has_price"]].to_numpy()):
+        for j, facts in enumerate(self.facts.itertuples()):
             yield from screening.about_product(self.demand, j)
-            if len(self.items) > 1 and "own prices" not in rests_on:
-                text = (
-                    f"Its own data are too few or at one price, so its curve rests on {rests_on}."
-                )
-                yield Caution(j, rests_on, text)
-            if not has_price:
+            if not is_lone and "own prices" not in facts.rests_on:
+                text = "Its own data are too few or at one price, so its curve rests on"
+                yield Caution(j, "thin", f"{text} {facts.rests_on}.")
+            if not facts.has_price:
                 text = "No price is known, so that of like products is assumed. Give a list_price."
                 yield Caution(j, "no price", text)
+            if facts.current_price > screening.MOVED * facts.last_price:
+                text = (
+                    f"The stock list's current price, {money(facts.current_price)}, is above the "
+                    f"last one charged, {money(facts.last_price)}. If the list is out of date, "
+                    "the advice may raise the price."
+                )
+                yield Caution(j, "raised", text)
 
     def curve(self, product: int, prices: Floats) -> pd.DataFrame:
         """What `Fit.demand` gives."""
@@ -213,7 +216,7 @@ class PooledFit:
     def about(self, logs: Floats, errors: Floats) -> Floats:
         """Estimates and the two ends of their intervals, from `logs` with normal `errors`."""
         reach = special.ndtri((1 + self.settings.level) / 2) * errors
-        return np.exp(np.clip([logs, logs - reach, logs + reach], -50, 50))
+        return bounded_exp([logs, logs - reach, logs + reach])
 
     def forecast(self, product: Any, prices: Floats, days: int) -> pd.DataFrame:
         """`price`, `units`, `low` and `high` for each product's sales in the first `days`."""
@@ -247,16 +250,14 @@ def _facts(history: History, stock_list: pd.DataFrame | None) -> pd.DataFrame:
     facts = pd.DataFrame(stock_list).reindex(index=names, columns=[*_PRICES, "category"])
     facts = facts.reset_index().fillna({"min_price": 0.0})
     shelf, paid = (pd.Series(x).groupby(history.product) for x in (history.shelf, history.price))
-    last = pd.Series(history.last_price)
+    last = facts["last_price"] = pd.Series(history.last_price)
     usual = facts["list_price"].fillna(shelf.quantile(0.5, interpolation="higher"))
     usual = usual.fillna(facts["current_price"])
     facts["has_price"] = usual.notna()
     category = facts["category"] = facts["category"].map(str, "ignore").astype(object).fillna("")
     usual = usual.fillna(usual.groupby(category).transform("median")).fillna(usual.median())
-    facts["list_price"], facts["current_price"] = (
-        usual,
-        facts["current_price"].fillna(last).fillna(usual),
-    )
+    facts["list_price"] = usual
+    facts["current_price"] = facts["current_price"].fillna(last).fillna(usual)
     facts["lowest"], facts["highest"] = paid.min(), paid.max()
     has_rows = facts["lowest"].notna()
     facts = facts.fillna({"lowest": facts["current_price"], "highest": facts["current_price"]})

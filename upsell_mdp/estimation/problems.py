@@ -9,6 +9,7 @@ few Weibull distributions. They describe the curve, and need not be real groups 
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -179,72 +180,79 @@ class Writer:
             _regular({"name": name, "price": price} | stated.get(name_key(name), {}))
             for name, price in zip(history.regular, history.regular_prices, strict=True)
         ]
-        self._given = np.full(len(design.product), np.nan)
-        for market, (j, k) in enumerate(zip(design.product, design.audience, strict=True)):
+        given = []  # by market: the shoppers a day that the user states, or NaN
+        for j, k in zip(design.product, design.audience, strict=True):
             table, reach = self._regular[k - 1] if k else (items[j], 1.0)
-            if "visits_per_day" in table:
-                visits = np.atleast_1d(table["visits_per_day"])
-                self._given[market] = reach * np.mean(
-                    checks.numbers(visits, 0, name="visits_per_day")
-                )
-        offers, days = (
-            sums(design.market, x, len(self._given)) for x in (history.offers, demand.days)
-        )
+            given.append(reach * _stated_visits(table))
+        self._given = np.array(given)
+        offers, days = (sums(design.market, x, len(given)) for x in (history.offers, demand.days))
         counted = np.where(offers > 0, offers, np.nan) / np.maximum(days, 1e-12)
         self.assumed = [] if history.span else list(self._without_dates(counted))
-        demand.scale = np.where(
-            np.isnan(self._given / counted), demand.scale, self._given / counted
-        )
+        ratio = self._given / counted
+        demand.scale = np.where(np.isnan(ratio), demand.scale, ratio)
         known = np.where(np.isnan(counted), self._given, counted * demand.scale)
         self.traffic = np.where(np.isnan(known), np.inf, known)
         self.grid = price_grid(ends)
-        self._units: Floats | None = None
 
     def _without_dates(self, offers: Floats) -> Iterator[str]:
         """A log without dates gives only the audiences' proportions, and not their traffic."""
         demand = self._demand
         if "visits_per_day" in self._items[0]:
             direct = offers[0] if demand.design.audience[0] == 0 else np.nansum(offers)
-            demand.scale *= np.mean(self._items[0]["visits_per_day"]) / direct
+            demand.scale *= _stated_visits(self._items[0]) / direct
             return
         price = np.median(demand.history.price, keepdims=True)
         wanted = max(self._items[0]["stock"], 1) / demand.season.days
         demand.scale *= wanted / demand.total(np.zeros(1, dtype=int), price).totals
         yield templates.assumed_traffic(np.nansum(offers * demand.scale), price[0])
 
-    def on_a_ladder(self, product: int, prices: list[float], units: Floats) -> Keys:
-        """A product with no audience and a ladder: a table of its `units` at those `prices`."""
-        most = max(units[0], 1e-9)
-        accept = [_short(each) for each in np.minimum.accumulate(units) / most]
-        table = {"distribution": "table", "prices": prices, "accept": accept}
-        own = {"visits_per_day": self._visits(product, most), "segments": [table]}
-        return self._items[product] | own
+    def on_ladders(self, ladders: Sequence[list[float]]) -> dict[int, Keys]:
+        """By number, the products for which a table of the units at each rung says all.
 
-    def products(self, numbers: Sequence[int], factors: Any = 1.0) -> tuple[list[Keys], list[Keys]]:
-        """The tables of some promotional products, and of the regular ones that go with them.
+        They are those with no audience, and no segments or traffic that the user states.
+        """
+        sizes, tables = list(map(len, ladders)), {}
+        rungs = np.arange(len(sizes)).repeat(sizes), np.concatenate(ladders)
+        curves = np.split(self._demand.total(*rungs).totals, np.cumsum(sizes))
+        for j, (item, prices, units) in enumerate(zip(self._items, ladders, curves, strict=False)):
+            if len(self._demand.markets[j]) > 1 or item.keys() & {"segments", "visits_per_day"}:
+                continue
+            most = max(units[0], 1e-9)
+            accept = [_short(each) for each in np.minimum.accumulate(units) / most]
+            table = {"distribution": "table", "prices": prices, "accept": accept}
+            tables[j] = item | {"visits_per_day": self._visits(j, most), "segments": [table]}
+        return tables
+
+    @cached_property
+    def _units(self) -> Floats:
+        """(markets, prices): the fitted curves on the grid."""
+        prices = self.grid[self._demand.design.product]
+        market = np.arange(len(prices)).repeat(prices.shape[1])
+        return self._demand.by_market(market, prices.ravel())[1].reshape(prices.shape)
+
+    def products(
+        self, numbers: Sequence[int], factors: Any = 1.0
+    ) -> tuple[dict[int, Keys], list[Keys]]:
+        """The tables of some promotional products by number, and those of their regular products.
 
         Their curves are multiplied by `factors`, which go by the prices of the grid. A regular
         product's overlap goes by the names of the promotional ones.
         """
         demand, design = self._demand, self._demand.design
-        if self._units is None:
-            prices = self.grid[design.product]
-            market = np.arange(len(prices)).repeat(prices.shape[1])
-            self._units = demand.by_market(market, prices.ravel())[1].reshape(prices.shape)
-        fits = {j: self._segments(j, self._units[demand.markets(j)] * factors) for j in numbers}
+        fits = {j: self._segments(j, self._units[demand.markets[j]] * factors) for j in numbers}
         # A regular product has one number of buyers, whichever product they are offered.
         buyers: dict[int, tuple[float, int]] = {}
         for j, (_, _, sizes) in fits.items():
-            for k, size in zip(design.audience[demand.markets(j)], sizes, strict=True):
+            for k, size in zip(design.audience[demand.markets[j]], sizes, strict=True):
                 buyers[k] = max(buyers.get(k, (size, j)), (size, j))
         regular: dict[int, Keys] = {}
         for k in sorted(buyers.keys() - {0}):
             (table, reach), (size, j) = self._regular[k - 1], buyers[k]
             regular[k] = {"visits_per_day": self._visits(j, size / reach)} | table | {"overlap": {}}
 
-        promotional = []
+        promotional = {}
         for j, (curves, weights, sizes) in fits.items():
-            audiences, item = design.audience[demand.markets(j)], self._items[j]
+            audiences, item = design.audience[demand.markets[j]], self._items[j]
             sizes = np.where(audiences, [buyers[k][0] for k in audiences], sizes)
             segments = list(map(_segment, item.get("segments", repeat({})), curves))
             rows = _with_non_buyers(weights / sizes[:, None], segments, self.grid[j, 0])
@@ -253,7 +261,7 @@ class Writer:
                     regular[k]["overlap"][item["name"]] = [row] * len(regular[k]["segments"])
             visits = self._visits(j, 0.0 if audiences[0] else sizes[0])
             mix = [{"share": share} | each for share, each in zip(rows[0], segments, strict=True)]
-            promotional.append({"visits_per_day": visits} | item | {"segments": mix})
+            promotional[j] = {"visits_per_day": visits} | item | {"segments": mix}
         return promotional, list(regular.values())
 
     def _segments(self, product: int, units: Floats) -> tuple[list[Distribution], Floats, Floats]:
@@ -263,7 +271,7 @@ class Writer:
         and earn them a discount. So an audience has its own curve only if it clearly differs. The
         others follow the sum of all who pay the announced price.
         """
-        demand, item, markets = self._demand, self._items[product], self._demand.markets(product)
+        demand, item, markets = self._demand, self._items[product], self._demand.markets[product]
         traffic, is_buyer = self.traffic[markets], demand.design.audience[markets] > 0
         if not is_buyer[0] and units[0, _INSIDE.start] > 1.1 * self._given[markets[0]]:
             raise InputError(
@@ -296,6 +304,13 @@ class Writer:
         if np.ptp(visits) <= 1e-6 * mean:
             return _short(visits[0])
         return visits.round(3 - int(np.floor(np.log10(mean)))).tolist()
+
+
+def _stated_visits(table: Keys) -> float:
+    """The mean of a product's `visits_per_day`, or NaN if it has none."""
+    if "visits_per_day" not in table:
+        return np.nan
+    return np.mean(checks.numbers(np.atleast_1d(table["visits_per_day"]), 0, name="visits_per_day"))
 
 
 def _regular(table: Keys) -> tuple[Keys, float]:

@@ -195,14 +195,27 @@ class Regression:
         return rows @ self.coefficients, np.sqrt(self.covariance.variances(rows))
 
     def evidence(self, column: Floats) -> float:
-        """The score test for a further column of X: chi-squared, if it has no effect."""
+        """The score test for a further column of X: chi-squared, if it has no effect.
+
+        The column is 0 in any rows beyond its length.
+        """
+        column = np.pad(column, (0, len(self.means) - len(column)))
         shared = (self.weights * column) @ self.x
         information = self.weights @ column**2 - shared @ self.covariance.times(shared)
         return float((column @ self.scores) ** 2 / max(information, 1e-9))
 
 
-def regress(blocks: Sequence[Block], counts: Counts, like: Regression | None = None) -> Regression:
-    """Fit `counts`. With `like`, an earlier fit's sigma, phi and alpha are held, which is quick."""
+def regress(
+    blocks: Sequence[Block], counts: Counts, like: Regression | None = None, guess: Any = ()
+) -> Regression:
+    """Fit `counts`.
+
+    Args:
+        blocks: The model.
+        counts: The data.
+        like: An earlier fit, whose sigma, phi and alpha are held, which is quick.
+        guess: mu for the first rows, to start from. It saves rounds, and does not move the mode.
+    """
     layout = Layout(blocks)
     x = layout.matrix(blocks)
     transposed = x.T.tocsr()
@@ -215,6 +228,7 @@ def regress(blocks: Sequence[Block], counts: Counts, like: Regression | None = N
     offset = np.log(counts.exposure)
     usual = (np.median(counts.units) + 0.2) / counts.exposure.mean()
     logs = np.log((counts.units + usual * counts.exposure) / 2)
+    logs[: len(guess)] = np.log(guess)
     weights = np.zeros(len(logs))
     for _ in range(_ROUNDS):
         for block in blocks:

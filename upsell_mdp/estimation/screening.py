@@ -9,7 +9,7 @@ import re
 import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,7 @@ _GAP, _WIDEST = 3, 12  # in such moves: the gap that parts two bands of prices, 
 _MOST_ROWS, _RECENT_YEARS = 500_000, 2  # of a history with more rows, only so many years count
 _MANY = 30  # units that are no matter of chance
 _MOSTLY = 0.75
+_ALIKE = 0.7  # the `_likeness` from which a column may be a result of the sales
 _OUTCOME = re.compile(
     r"(?i)revenue|sales|sold|turnover|profit|margin|cost|cogs|tax|vat\b|total|amount|value|orders"
     r"|transactions|returns|refund|stock|inventory|units|qty|quantity|customers|buyers"
@@ -68,49 +69,67 @@ def require_distinct(history: History, source: str) -> None:
 
 
 def _confounder(history: History, values: Floats, earlier: dict[str, Floats]) -> str | None:
-    def follows(labels: Ints | Floats, trials: int) -> bool:
-        """Whether it is a function of labels that recur, among so many independent `trials`."""
-        group, distinct = pd.factorize(labels)
-        between = sums(group, centred) ** 2 @ (1 / np.bincount(group))
-        return bool(2 * len(distinct) <= trials and between > (1 - _EXACT) * total)
+    """Why a control with these `values` is of no use, if it is not."""
 
-    def is_linear_in(*columns: Floats) -> bool:
-        basis = np.array([each - each.mean() for each in columns])
-        products = basis @ centred
-        return products @ np.linalg.lstsq(basis @ basis.T, products)[0] > (1 - _EXACT) * total
+    def means_by(labels: Ints | Floats, trials: int) -> Floats:
+        """Its mean for each row's label. Labels that seldom recur in the `trials` prove nothing."""
+        group, distinct = pd.factorize(labels)
+        if 2 * len(distinct) > trials:
+            return np.zeros_like(values)
+        return (sums(group, values) / np.bincount(group))[group]
 
     if np.ptp(values) <= 1e-12 * np.abs(values).max():
         return f"never varies: it is {values[0]:g} throughout, so its effect cannot be measured"
-    centred, price, periods = values - values.mean(), history.price, len(pd.unique(history.day))
-    total = centred @ centred
-    if follows(price, periods) or is_linear_in(price, np.log(price)):
-        return "moves exactly with the price, so its effect cannot be told from the price's"
-    if follows(history.store, len(values)):
-        return "never varies within a store, and each store has a level of its own already"
-    if history.span == 1 and follows(history.day % 7, periods):
-        return "moves exactly with the weekday, whose pattern is fitted already"
-    if is_linear_in(1.0 * history.day):
-        return "moves exactly with time, whose trend is fitted already"
-    if earlier and is_linear_in(*earlier.values()):
-        return f"moves exactly with {listed(list(earlier))}"
-    if _is_outcome(history, values):
+    price, day, periods = history.price, history.day, len(pd.unique(history.day))
+    terms: dict[str, Any] = {
+        "moves exactly with the price, so its effect cannot be told from the price's": [
+            means_by(price, periods),
+            price,
+            np.log(price),
+        ],
+        "never varies within a store, and each store has a level of its own already": [
+            means_by(history.store, len(values))
+        ],
+        "moves exactly with the weekday, whose pattern is fitted already": [
+            means_by(day % 7, periods)
+        ],
+        "moves exactly with time, whose trend is fitted already": [day],
+    }
+    if earlier:
+        terms[f"moves exactly with {listed([*earlier])}"] = earlier.values()
+    for cause, columns in terms.items():  # each is a linear regression of the control
+        covariance = np.cov([values, *columns])
+        slopes = np.linalg.lstsq(covariance[1:, 1:], covariance[0, 1:])[0]
+        if slopes @ covariance[0, 1:] > (1 - _EXACT) * covariance[0, 0]:
+            return cause
+    # A count of buyers is a part of the units, and follows them less closely than takings do.
+    is_part = np.mean((values <= history.units) & (values % 1 == 0)) > 0.95
+    if _likeness(history, values) > (_ALIKE if is_part else 0.98):
         return "seems to count the sales or their buyers, so it would absorb the effect of price"
     return None
 
 
-def _is_outcome(history: History, values: Floats) -> bool:
-    """Whether a column results from the sales, as their revenue or their buyers do.
+def _likeness(history: History, values: Floats) -> float:
+    """How much a column looks like a result of the sales, such as their revenue or their buyers.
 
-    It is then 0 just when nothing sold, and either all but proportional to the units or the
-    takings, or a part of the units that rises and falls with them.
+    That is its correlation with the units or the takings, if it has many values and is 0 just when
+    nothing sold. Otherwise it is 0.
     """
     units = history.units
     if len(pd.unique(values)) <= 4 or np.mean((values > 0) == (units > 0)) < 0.95:
-        return False
+        return 0.0
     with np.errstate(invalid="ignore"):  # the units may never vary
         _, with_units, with_takings = np.corrcoef([values, units, units * history.price])[0]
-    is_part = np.mean(values <= units) > 0.95 and np.mean(values % 1 == 0) > 0.95
-    return bool(max(with_units, with_takings) > 0.98 or (is_part and with_units > 0.7))
+    return np.fmax(with_units, with_takings)
+
+
+def until_sold_out(history: History, is_gone: Bools) -> History:
+    """`history`, in which each product that `is_gone` today sold out with its last sale."""
+    last = np.full(len(is_gone), -np.inf)
+    np.maximum.at(last, history.product, np.where(history.units > 0, history.day, -np.inf))
+    ran_out = np.where(is_gone, last, np.inf)[history.product]
+    history = replace(history, sold_out=history.sold_out | (history.day == ran_out))
+    return history.rows(history.day <= ran_out)
 
 
 def recent(history: History) -> History:
@@ -215,20 +234,20 @@ class Caution(NamedTuple):
 
 def grouped(cautions: Sequence[Caution], names: Sequence[str]) -> list[str]:
     """One warning for each kind, with a count, a few names, and the first product's own text."""
-    kinds: dict[str, list[Caution]] = {}
-    for each in cautions:
-        kinds.setdefault(each.kind, []).append(each)
+    kinds: dict[str, dict[str, str]] = {}
+    for product, kind, text in cautions:
+        kinds.setdefault(kind, {}).setdefault(names[product], text)
     texts = []
-    for first, *others in kinds.values():
-        some = [names[each.product] for each in (first, *others)]
-        lead = f"{count(len(some), 'product')} ({listed(some)}). For " if others else "For "
-        texts.append(f'{lead}"{some[0]}": {first.text}')
+    for by_name in kinds.values():
+        first, *others = by_name
+        lead = f"{count(len(by_name), 'product')} ({listed([*by_name])}). " if others else ""
+        texts.append(f'{lead}For "{first}": {by_name[first]}')
     return texts
 
 
 def about_product(demand: Demand, product: int) -> Iterator[Caution]:
     """Prices and periods of one product that may mislead its fit."""
-    history, rows = demand.history, slice(*demand.starts[product : product + 2])
+    history, rows = demand.history, demand.rows[product]
     prices, level = np.unique(history.price[rows], return_inverse=True)
     for k in np.flatnonzero(prices[1:] > 4 * prices[:-1])[-1:]:
         usual = float(np.median(history.price[rows]))
@@ -247,32 +266,30 @@ def about_product(demand: Demand, product: int) -> Iterator[Caution]:
 
     days, period = np.unique(history.day[rows], return_inverse=True)
     units, noun = sums(period, history.units[rows]), _noun(history)
-    if len(days) < 12:
-        return
-    if units.max() > max(5 * np.sort(units)[-3], _MANY):
+    if len(days) >= 12 and units.max() > max(5 * np.sort(units)[-3], _MANY):
         text = (
             f"The {noun} of {day_text(days[units.argmax()])} sold {units.max():,.0f} units, "
             f"against a usual {np.median(units):,.0f}, and sways the fit. If that was a slip, a "
             "bulk order or one that was returned, take it out."
         )
         yield Caution(product, "spike", text)
-    runs, silent = np.cumsum(units > 0, dtype=int), units == 0
-    lengths = sums(runs, silent)
-    run = lengths.argmax()
-    if lengths[run] >= 3 and lengths[run] * np.median(units) > _MANY:
+    if not units.any():
+        return
+    runs, is_silent = np.cumsum(units > 0, dtype=int), units == 0
+    is_lull = is_silent & (runs == sums(runs, is_silent).argmax())  # the longest run of no sales
+    length = int(is_lull.sum())
+    if length >= 3 and length * np.median(units[~is_lull]) > _MANY:
         text = (
-            f"Nothing sold for {count(int(lengths[run]), noun)} from "
-            f"{day_text(days[silent & (runs == run)][0])}, which counts as no demand. If the "
-            "product was out of stock or the shop shut, take those rows out."
+            f"Nothing sold for {count(length, noun)} from {day_text(days[is_lull][0])}, which "
+            "counts as no demand. If the product was out of stock or the shop shut, take those "
+            "rows out."
         )
         yield Caution(product, "silent", text)
 
 
 def about_curves(demand: Demand, ends: Floats, level: float) -> Iterator[Caution]:
     """Demand that is vague, or does not fall, between the `ends` of each product's prices."""
-    prices = np.geomspace(ends[:, 0], ends[:, 1], 3, axis=1)
-    product = np.arange(len(prices)).repeat(3)
-    units, variance = (each.reshape(-1, 3) for each in demand.at(product, prices.ravel()))
+    prices, units, variance = demand.across(ends)
     reach = np.exp(special.ndtri((1 + level) / 2) * np.sqrt(variance))
     for j in np.flatnonzero(reach.min(axis=1) ** 2 > 2).tolist():
         low, high = units[j, 1] / reach[j, 1], units[j, 1] * reach[j, 1]
@@ -280,7 +297,7 @@ def about_curves(demand: Demand, ends: Floats, level: float) -> Iterator[Caution
             f"The data say little about demand: at {money(prices[j, 1])} it may be anywhere from "
             f"{money(low)} to {money(high)} units a day."
         )
-        yield Caution(j, "vague", text)
+        yield Caution(j, "thin", text)
     text = (
         "Sales did not fall as the price rose, so the highest price will be advised. If prices "
         "were raised at busy times, the data hide their true effect."
@@ -303,7 +320,8 @@ def about_prices(demand: Demand) -> Iterator[str]:
         yield "The price hardly moved, by less than 5%, so its effect on demand is a guess."
     elif len(prices) == 2:
         yield "The data have only two prices, so the shape of the curve between them is assumed."
-    if pd.Series(history.shelf).groupby(history.store).nunique().max() == 1:
+    shelf = pd.Series(history.shelf)
+    if shelf.groupby(history.store).nunique().max() == 1:
         yield (
             "The price never moved within a store, so its effect cannot be told from the "
             "stores' sizes. The curve is a guess. Try other prices first."
@@ -314,8 +332,9 @@ def about_prices(demand: Demand) -> Iterator[str]:
             "a trend in demand, such as fading interest, cannot be told from the effect of price, "
             "and the curve may be wrong. Prices that go up as well as down would settle it."
         )
-    daily = pd.Series(history.shelf).groupby(history.day).max()
-    changes = np.diff(daily)[np.diff(daily) != 0]
+    daily = shelf.groupby(history.day).max()
+    steps = np.diff(daily)
+    changes = steps[steps != 0]
     has_rounds = (changes > np.ptp(daily) / 2).any() and 3 <= len(changes) <= len(daily) / 2
     if has_rounds and np.mean(changes < 0) >= _MOSTLY:
         yield (
@@ -329,34 +348,10 @@ def about_prices(demand: Demand) -> Iterator[str]:
 
 def about_shop(demand: Demand) -> Iterator[str]:
     """What concerns all products: baskets, controls, stores and the season."""
-    history, season, fit = demand.history, demand.season, demand.fit
+    history, season = demand.history, demand.season
     if history.from_baskets and history.audience.any():
         yield from _about_baskets(history)
-    for name, values in history.ignored.items():
-        if np.ptp(values) and not _OUTCOME.search(name):
-            column = np.pad(
-                (values - values.mean()) / values.std(), (0, len(fit.means) - len(values))
-            )
-            evidence = fit.evidence(column)  # the residuals have a variance of 1 a row
-            share = min(evidence / len(values), 0.99)
-            if (
-                share > 0.1
-                and special.chdtrc(1, evidence) < 1e-3
-                and not _is_outcome(history, values)
-            ):
-                yield (
-                    f'The ignored column "{name}" explains {share:.0%} of the variation in sales '
-                    "that the fit leaves, and its effect may pass for the price's. If it marks a "
-                    f"promotion, a holiday or the like, give --control {shlex.quote(name)}."
-                )
-    for name, values in history.controls.items():
-        if base := demand.design.base[name]:
-            yield f'Next to nothing sold with "{name}" at 0, so the season has it at {base:g}.'
-        elif np.abs(values).min() > np.ptp(values) / 10:
-            yield (
-                f'The season is forecast with "{name}" at 0, but in the data it lies between '
-                f"{values.min():g} and {values.max():g}. Subtract the value that you expect."
-            )
+    yield from _about_columns(demand)
     shut = np.setdiff1d(history.store, np.flatnonzero(demand.priced))
     if history.chosen_store is None and len(shut):
         yield (
@@ -365,10 +360,41 @@ def about_shop(demand: Demand) -> Iterator[str]:
         )
     length = demand.design.length
     if season.repeats and abs(season.days - length) > max(7, length / 10):
+        rest = ", and then stays level" if season.days > length else ""
         yield (
             f"The season has {count(season.days, 'day')} and the data {length:,}. It repeats them "
-            "day for day from their start" + ", and then stays level" * (season.days > length) + "."
+            f"day for day from their start{rest}."
         )
+
+
+def _about_columns(demand: Demand) -> Iterator[str]:
+    """Ignored columns that should be controls, and controls that may mislead."""
+    history = demand.history
+    for name, values in history.ignored.items():
+        if not np.ptp(values) or _OUTCOME.search(name):
+            continue
+        evidence = demand.fit.evidence((values - values.mean()) / values.std())
+        share = min(evidence / len(values), 0.99)  # the residuals have a variance of 1 a row
+        is_clear = share > 0.1 and special.chdtrc(1, evidence) < 1e-3
+        if is_clear and _likeness(history, values) < _ALIKE:
+            yield (
+                f'The ignored column "{name}" explains {share:.0%} of the variation in sales '
+                "that the fit leaves, and its effect may pass for the price's. If it marks a "
+                f"promotion, a holiday or the like, give --control {shlex.quote(name)}."
+            )
+    for name, values in history.controls.items():
+        if _likeness(history, values) > _ALIKE:
+            yield (
+                f'"{name}" rises and falls with the sales. If it results from them, as a count of '
+                "orders does, leave it out: it hides the effect of price."
+            )
+        if base := demand.design.base[name]:
+            yield f'Next to nothing sold with "{name}" at 0, so the season has it at {base:g}.'
+        elif np.abs(values).min() > np.ptp(values) / 10:
+            yield (
+                f'The season is forecast with "{name}" at 0, but in the data it lies between '
+                f"{values.min():g} and {values.max():g}. Subtract the value that you expect."
+            )
 
 
 def _about_baskets(history: History) -> Iterator[str]:
