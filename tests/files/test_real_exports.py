@@ -271,3 +271,93 @@ def test_pooled_sizes_add_their_stock_and_sell_out_together():
     _, said, history, _ = read(table, read_sales, "Tee*")
     assert (history.units.tolist(), history.last_stock.tolist(), said) == ([5, 1], [3], "")
     assert not history.sold_out.any()
+
+
+@pytest.mark.parametrize(
+    ("more", "cure"),
+    [
+        ({"IsRefunded": status("false", "true")}, "cancelled"),
+        ({"Deleted": status(0, 1)}, "cancelled"),
+        ({"Remboursé": status("non", "oui")}, "cancelled"),
+        ({"Stage": status("Delivered", "Returned to sender")}, "status"),
+        ({"Payment": status("captured", "failed")}, "status"),
+        ({"Estado": status("Pagado", "Anulado")}, "status"),
+    ],
+)
+def test_other_spellings_of_a_refund_are_named_with_a_cure_that_works(more, cure):
+    table, (heading,) = plain(ALL).assign(**more), more
+    assert f'--column "{cure}={heading}"' in read(table)[1]
+    assert read(table, columns={cure: heading})[0] == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("table", "name", "heading"),
+    [
+        (LINES.assign(price=LINES["price"] + 2, Rabatt=2), "discount", "Rabatt"),
+        (LINES.assign(price=2 * LINES["price"], LineDiscountPct=50), "discount", "LineDiscountPct"),
+        (LINES.rename(columns={"quantity": "Line Item Qty"}), "quantity", "Line Item Qty"),
+        (
+            pd.DataFrame(EXPORTS["Odoo"]).rename(columns=lambda c: c.replace("ount (%)", ".%")),
+            "discount",
+            "Order Lines/Disc.%",
+        ),
+    ],
+)
+def test_a_discount_or_a_quantity_under_an_unknown_heading_is_named(table, name, heading):
+    assert f'--column "{name}={heading}"' in read(table)[1]
+    assert read(table, columns={name: heading})[:2] == (CLEAN, "")
+    assert not read(table, columns={name: None})[1]
+
+
+@pytest.mark.parametrize(
+    ("more", "said"),
+    [
+        ({"Ccy": status("THB", "MYR")}, "several currencies"),
+        ({"Paid in": status("EUR", "GBP").mask(ALL.index == 0, "ISK")}, "several currencies"),
+        ({"TaxAmount": 1.5}, 'has tax in "TaxAmount"'),
+        ({"Montant TVA": 1.5}, 'has tax in "Montant TVA"'),
+        ({"price_incl_vat": 1.2 * ALL["price"]}, 'has tax in "price_incl_vat"'),
+    ],
+)
+def test_other_spellings_of_currencies_and_tax_are_named(more, said):
+    assert said in read(plain(ALL).assign(**more))[1]
+
+
+def test_harmless_words_get_no_warning():
+    more = {"Customer": np.resize(["New", "Returning"], len(LINES)), "Qty on hand": 40}
+    more |= {"Discount code": "10", "Currency rate": np.resize([1.1, 1.2], len(LINES))}
+    assert read(LINES.assign(**more))[:2] == (CLEAN, "")
+
+
+@pytest.mark.parametrize("guarded", ["'{}", '="{}"'])
+def test_a_guarded_code_is_the_same_code(guarded):
+    codes = [guarded.format(each) for each in np.where(IS_MUG, "00555", "555")]
+    assert read(LINES.assign(product=codes), name="00555")[0] == CLEAN
+
+
+def test_codes_that_a_spreadsheet_rounded_join_no_products_or_orders(tmp_path):
+    table = pd.concat([LINES.assign(SKU="4.01235E+12"), LINES.head(1).assign(SKU="A", price=0)])
+    assert read(table.assign(product=[*LINES["product"], "Bag"]))[0] == CLEAN
+    LINES.assign(order="1.30000E+15").to_csv(path := tmp_path / "a.csv", index=False)
+    with pytest.raises(InputError, match="lost their last digits"):
+        read(path)
+
+
+def test_a_workbook_shows_the_zeros_of_a_code(tmp_path):
+    pytest.importorskip("openpyxl")
+    with pd.ExcelWriter(path := tmp_path / "a.xlsx") as book:
+        LINES.assign(product=555).to_excel(book, index=False)
+        for row in LINES.index[IS_MUG]:
+            book.book.active.cell(
+                row + 2, 1 + LINES.columns.get_loc("product")
+            ).number_format = "00000"
+    assert read(path, name="00555")[0] == CLEAN
+
+
+def test_a_few_weeks_of_slow_products_are_weeks_and_a_foreign_list_is_named():
+    week, product = np.indices((3, 6)).reshape(2, -1)
+    date = START + pd.to_timedelta(7 * week, "D")
+    table = pd.DataFrame({"date": date, "product": product, "price": 9, "units": 3})
+    assert read_sales(table, Request(list("012345"), is_list=True))[0].span == 7
+    with pytest.raises(InputError, match='none of the stock list\'s products, such as "a"'):
+        read_sales(table, Request(["a", "b"], is_list=True))

@@ -74,27 +74,26 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
     sales = lines.loc[lines.promoted, ["item", "day", "listed", "units"]]
     last_price = latest(sales).groupby("item").listed.max()  # offers only lower it
     partial_units, is_whole = periods.sold_since(sales), ~sales.day.isin(periods.partial)
-    lack = (
-        'has no paid sale of "{}".'
-        if is_whole.all()
-        else 'has no paid sale of "{}" on a whole day.'
-    )
-    require_sales(table, request, names, sales.item[is_whole], lack)
+    when = "" if is_whole.all() else " on a whole day"
+    require_sales(table, request, names, sales.item[is_whole], f'has no paid sale of "{{}}"{when}.')
     lines = lines[~lines.day.isin(periods.partial)]
     if not request.under_way:
         lines = _while_on_sale(table, lines, names)
 
     grid = Grid.of(periods, len(stores))
     audience, regular = _audiences(table, lines, products.names, request)
-    lines["slot"] = grid.key(0, lines.store.to_numpy(), lines.day)
-    orders = pd.DataFrame({"slot": largest(lines.order, lines.slot), "audience": audience})
-    orders = orders.dropna().astype(int)
+    lines["slot"] = grid.key(0, lines.pop("store").to_numpy(), lines.pop("day"))
+    slot = np.full(len(audience), -1, np.int32)  # by order
+    slot[lines.order] = lines.slot
+    orders = pd.DataFrame({"slot": slot, "audience": audience}, copy=False)[slot >= 0]
     if request.under_way and not periods.partial:
         by_day = grid.cells(orders.slot.to_numpy()).day.value_counts().sort_index()
         warn_of_a_quiet_end(table, by_day, "orders", grid.span)
 
     sales = lines.loc[lines.promoted, ["order", "item", "variant", "units", "price", "slot"]]
-    sales["key"] = sales.item * np.int64(grid.slots) + sales.slot
+    slots = lines.slot
+    del lines, products  # which may be large
+    sales["key"] = sales.item * np.int64(grid.slots) + sales.pop("slot")
     sales["audience"] = audience[sales.order]
     sales["orders"] = _count_orders(table, sales)
     _refuse_line_totals(table, sales)
@@ -121,7 +120,7 @@ def read_orders(source: Source, request: Request) -> tuple[History, Reading]:
     # A control is the mean over the product's own lines, or over all lines on a day without any.
     for heading, values in controls.items():
         own = rows.key.map(pd.Series(values).groupby(sales.key).mean())
-        overall = (rows.key % grid.slots).map(pd.Series(values).groupby(lines.slot).mean())
+        overall = (rows.key % grid.slots).map(pd.Series(values).groupby(slots).mean())
         controls[heading] = np.nan_to_num(own.fillna(overall))
     history = History.of(
         rows.assign(audience=np.searchsorted(used, rows.audience)),
@@ -189,8 +188,8 @@ def _one_store_an_order(order: Ints, store: Ints, names: list[str]) -> tuple[Int
 
 def _while_on_sale(table: Table, lines: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """The lines from each store's first sale of a promotional product to its last."""
-    store, selling = lines.store, lines.day.where(lines.promoted)
-    is_inside = lines.day.between(-largest(store, -selling)[store], largest(store, selling)[store])
+    days = lines.loc[lines.promoted, ["store", "day"]].groupby("store").day
+    is_inside = lines.day.between(lines.store.map(days.min()), lines.store.map(days.max()))
     because = f"from before the first sale of {quoted(names)}, or after the last"
     return _without(table, lines, ~is_inside, because)
 
@@ -433,14 +432,16 @@ def _rows(
 
     def units_an_order(by: list[str]) -> pd.Series:
         totals = sold.groupby(by)[["units", "orders"]].sum()
-        return totals.units / totals.orders
+        return (totals.units / totals.orders).rename("each")
 
     row = ["key", "audience"]
     sold = sales.groupby(row).agg({"item": "first", "units": "sum", "orders": "sum"}).reset_index()
     sold["audience"] = sold.audience.where(sold.set_index(_PAIR).index.isin(pairs.index), 0)
-    buyers = pairs.to_frame().assign(each=units_an_order(_PAIR)).reset_index()
+    buyers = pairs.reset_index().join(units_an_order(_PAIR), on=_PAIR)
     buyers = buyers.fillna({"each": buyers.item.map(units_an_order(["item"]))})
-    buyers = orders[orders.audience > 0].value_counts().reset_index(name="orders").merge(buyers)
+    visits, number = np.unique(orders.audience * grid.slots + orders.slot, return_counts=True)
+    audience, slot = np.divmod(visits, grid.slots)
+    buyers = pd.DataFrame({"audience": audience, "slot": slot, "orders": number}).merge(buyers)
     buyers["key"] = buyers.pop("item") * np.int64(grid.slots) + buyers.slot
     buyers["offers"] = buyers.orders * buyers.each
 

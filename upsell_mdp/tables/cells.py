@@ -20,6 +20,9 @@ from upsell_mdp.tables.vocabulary import yes_or_no
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-"})
 """What stands for a blank where a number is expected."""
 
+ROUNDED = r"\d([.,]\d+)?E\+\d\d"
+"""A long code as a spreadsheet saves it, without its last digits: 4.01235E+12."""
+
 _ODD = (bool, np.bool_, list, dict, set, np.ndarray)
 _TOTAL = r"(grand |sub[- ]?)?(totals?|totaal|totale|sum|summe|average|mean|median|gesamt|razem):?"
 _UNIT = (
@@ -105,7 +108,7 @@ class Column:
             # True equals 1, and would be taken for it. A list cannot be hashed.
             cells = cells.map(lambda cell: str(cell) if isinstance(cell, _ODD) else cell)
         codes, distinct = pd.factorize(cells)
-        return codes.astype(np.int32), [*distinct.tolist(), None]
+        return codes.astype(np.min_scalar_type(-len(distinct) - 1)), [*distinct.tolist(), None]
 
     def texts(self) -> Iterator[str]:
         """The different cells as text, without blanks."""
@@ -140,7 +143,7 @@ class Column:
         codes, distinct = self.factors
         spellings = pd.Series(map(code_text, distinct), dtype=object).replace("", None)
         numbers, _ = pd.factorize(spellings.map(name_key, "ignore"))
-        rows = np.bincount(codes % len(distinct), minlength=len(distinct))
+        rows = np.roll(np.bincount(codes + np.int32(1), minlength=len(distinct)), -1)
         by_use = spellings.iloc[np.argsort(-rows, kind="stable")].dropna()
         usual = by_use.groupby(numbers[by_use.index]).first()
         return numbers.astype(np.int32)[codes], [*usual, ""]
@@ -148,12 +151,14 @@ class Column:
 
 def distinct_in_runs(cells: pd.Series) -> tuple[Ints, pd.Index]:
     """`pd.factorize` for labels that come in runs, often sorted. Comparing beats hashing them."""
-    if not isinstance(cells.dtype, pd.StringDtype) or cells.hasnans:
+    if cells.hasnans or cells.dtype == object:
         return pd.factorize(cells)
     is_new = np.append(True, cells.array[1:] != cells.array[:-1]).astype(bool)
-    run, firsts = is_new.cumsum() - 1, pd.Index(cells[is_new])
-    longer = np.diff(firsts.str.len())
-    rises = np.where(longer, longer > 0, firsts[1:] > firsts[:-1])
+    run, firsts = is_new.cumsum() - 1, pd.Index(cells.array[is_new])
+    rises = firsts[1:] > firsts[:-1]
+    if firsts.dtype.kind == "O":  # A10 comes after A9
+        longer = np.diff(firsts.str.len())
+        rises = np.where(longer, longer > 0, rises)
     if rises.all() or not rises.any():
         return run, firsts
     codes, distinct = pd.factorize(firsts)

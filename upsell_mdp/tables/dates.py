@@ -137,6 +137,9 @@ def _to_the_hour(cells: pd.Series) -> pd.Series:
         return pd.Series(days, copy=False)
     if cells.dtype.kind == "M":
         return cells.dt.tz_localize(None).dt.normalize()
+    if cells.dtype == "category":
+        codes, distinct = pd.factorize(_to_the_hour(pd.Series(cells.cat.categories)))
+        return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[cells.cat.codes], distinct))
     if not _is_text(cells):
         return cells
     first = cells[cells.first_valid_index()].strip()
@@ -260,7 +263,7 @@ def read_clock(cells: pd.Series) -> Clock:
         utc = cells.dt.tz_convert(None) if cells.dt.tz else local.where(local.isna())
         spans = local - local.dt.normalize(), local - utc
         return Clock(*(each.dt.total_seconds().to_numpy() / 3600 for each in spans))
-    if isinstance(cells.dtype, pd.CategoricalDtype):
+    if cells.dtype == "category":
         cells = cells.astype(object)
     if _is_text(cells):  # without their dates, few of a million cells differ and have to be read
         cells = cells.str.slice(max(int(cells.str.find(":").min()) - 2, 0))

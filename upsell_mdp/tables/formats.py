@@ -29,9 +29,9 @@ from upsell_mdp.checks import require_memory
 from upsell_mdp.display import count
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.files import PathLike
-from upsell_mdp.tables.cells import proven_marks
+from upsell_mdp.tables.cells import ROUNDED, proven_marks
 from upsell_mdp.tables.headers import SEARCHED_ROWS, Columns, is_one_of, name_key, quoted
-from upsell_mdp.tables.text import ZIP, decode, read_bytes
+from upsell_mdp.tables.text import ZIP, as_utf8, read_bytes
 
 MAX_ROWS = 20_000_000  # of a Parquet file, since a tiny one can declare any number
 MAX_CELLS = 100_000_000  # at 8 bytes each, with room for a copy in a few gigabytes
@@ -40,7 +40,9 @@ _MAX_UNPACKED = 1_000_000_000  # bytes of a Parquet file
 _ROW_BYTES = 300  # what a fit to order lines needs
 _SAMPLE = 1_000_000  # characters in which the header is looked for
 _BLOCK = 2**17  # rows that are parsed at a time
-_CODE = re.compile(r"0\d+|\d{16,}")  # as a number, it would lose its zeros or its last digits
+_CODE = re.compile(rf"0\d+|\d{{16,}}|{ROUNDED}")  # as a number, it would lose its zeros or digits
+
+_DAY = re.compile(r"(\d+[-/.]\d+[-/.]\d+)?")  # without a time, so that it repeats
 
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 _MAX_SHEET_CELLS = 20_000_000  # fewer than in other formats, since each is a Python object
@@ -79,10 +81,7 @@ def read_file(
     elif data.startswith(b"PAR1"):
         raw = _read_parquet(data, path)
     else:
-        text = decode(data, path, encoding)
-        del data  # so that no more than two copies of a long file are held
-        data = text.encode()
-        del text
+        data = as_utf8(data, path, encoding)
         raw = _read_delimited(data, path, columns, decimal)
     return raw._replace(notes=notes)
 
@@ -189,11 +188,11 @@ def _read_delimited(data: bytes, path: PathLike, columns: Columns, decimal: str 
     _require_size(path, data.count(b"\n") * (width - 1))  # short rows are filled up
 
     # pandas parses numbers far faster than `Table` would, once their decimal mark is known.
-    numeric, texts, marks = _kinds_of_column(header, sample, columns)
+    numeric, types, marks = _kinds_of_column(header, sample, columns)
     usual = "." if separator == "," else ""
     mark = decimal or ("".join(marks) if len(marks) == 1 else usual)
     if mark in ("", separator):
-        texts |= numeric
+        types |= dict.fromkeys(numeric, "category")
 
     # pandas skips rows without regard to their quotes, so it gets only what is below the header.
     body = io.BytesIO(data)
@@ -207,7 +206,7 @@ def _read_delimited(data: bytes, path: PathLike, columns: Columns, decimal: str 
             decimal=mark or ".",
             header=None,
             names=range(width),
-            dtype=dict.fromkeys(texts, "str"),
+            dtype=dict.fromkeys(types, "str"),  # as categories, pandas 3.1 would make 1 of 01
             keep_default_na=False,
             na_values=[""],
             skip_blank_lines=False,
@@ -215,15 +214,16 @@ def _read_delimited(data: bytes, path: PathLike, columns: Columns, decimal: str 
             chunksize=_BLOCK,  # as `low_memory` would, but without a warning where types differ
             low_memory=False,
         )
-        # A block of TRUE and FALSE would become 1 and 0 when it is joined to one of numbers.
-        cells = pd.concat(b.astype(dict.fromkeys(b.select_dtypes(bool), object)) for b in blocks)
+        parts = [block.astype(types) for block in blocks]
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw", str(error)):
             raise _too_many_cells(path, int(found[1]) + first_row - 1, separator) from None
         found = re.search(r"starting at row (\d+)", str(error))
         cause = f"row {int(found[1]) + first_row} has a quote that never closes" if found else error
         raise InputError(f"{path}: {cause}.") from None
-    cells.index = pd.RangeIndex(len(cells)) + first_row
+    joined = {place: _joined([part.pop(place) for part in parts]) for place in range(width)}
+    cells = pd.DataFrame(joined, copy=False)
+    cells.index += first_row
     for spilled in map(cells.pop, range(len(header), width)):
         if spilled.count():
             raise _too_many_cells(path, spilled.first_valid_index(), separator)
@@ -250,21 +250,34 @@ def _splits(head: str, path: PathLike, columns: Columns) -> list[tuple[Any, ...]
 
 def _kinds_of_column(
     header: list[str], sample: list[list[str]], columns: Columns
-) -> tuple[set[int], set[int], set[str]]:
-    """The places of the numbers and of the text, and the decimal marks that the `sample` proves.
+) -> tuple[list[int], dict[int, str], set[str]]:
+    """The places of the numbers, the types that pandas must not guess, and the proven marks.
 
-    pandas may guess the type of the other columns.
+    Text that repeats is loaded as categories, which take little time and memory.
     """
-    numeric, texts, marks = set(), set(), set()
+    numeric, types, marks = [], {}, set()
     for place, (heading, *cells) in enumerate(zip_longest(header, *sample, fillvalue="")):
         role = columns.role(heading)
-        is_code = any(map(_CODE.fullmatch, cells)) or is_one_of(heading, columns.codes)
         if role in columns.numeric:
-            numeric.add(place)
+            numeric.append(place)
             marks |= proven_marks(cells)
-        elif role not in (None, *columns.diverse) or (is_code and role != "date"):
-            texts.add(place)
-    return numeric, texts, marks
+        elif role == "date":
+            if all(map(_DAY.fullmatch, cells)):
+                types[place] = "category"
+        elif role not in (None, *columns.diverse):
+            types[place] = "category"
+        elif any(map(_CODE.fullmatch, cells)) or is_one_of(heading, columns.codes):
+            types[place] = "str"
+    return numeric, types, marks
+
+
+def _joined(parts: list[pd.Series]) -> Any:
+    """One column, from its blocks of rows."""
+    if parts[0].dtype == "category":  # a blank block's categories may have another type
+        typed = [part.cat.rename_categories(part.cat.categories.astype(str)) for part in parts]
+        return pd.api.types.union_categoricals(typed)
+    # A block of TRUE and FALSE would become 1 and 0 beside one of numbers.
+    return pd.concat(part.astype(object) if part.dtype == bool else part for part in parts)
 
 
 def _refuse_swallowed(cells: pd.DataFrame, path: PathLike, separator: str) -> None:
@@ -393,7 +406,9 @@ def _read_sheets(data: bytes, path: PathLike, max_bytes: int) -> list[_Sheet]:
 
 
 def _as_shown(number: float, number_format: str) -> Any:
-    """A number as the text of a percentage, if its format shows one, and else itself."""
+    """A number as text, if its format shows a code such as 00555 or a percentage."""
+    if re.fullmatch("00+", number_format) and number % 1 == 0:
+        return f"{number:0{len(number_format)}.0f}"
     if "%" not in number_format:
         return number
     if "%" in re.sub(r'"[^"]*"|[\\_*].|\[[^]]*]', "", number_format):

@@ -19,6 +19,7 @@ SEARCHED_ROWS = 100
 
 _SHOWN = 8  # names in a message
 _SMALL = re.compile(r"(?!0\d)[\d.,]{,5}")  # a number that any column may have
+_DRESSED = re.compile(r"""^(?:'(\d+)|="(\w+)"|(\d+)\.0)$""")
 _SILENT = re.compile(r"\W?0[.,]?0*|\d\d?:[\d:]+( ?[AaPp][Mm])?")  # 0, or a time of day
 
 
@@ -360,10 +361,8 @@ def cell_text(cell: Any) -> str:
 
 
 def code_text(cell: Any) -> str:
-    """A name or a code as text. A program that took 123 for a number may have saved it as 123.0."""
-    text = cell_text(cell)
-    whole = text.removesuffix(".0")
-    return whole if whole.isdecimal() else text
+    """A name or a code as text. 0123 may be guarded as '0123 or ="0123", and 123 saved as 123.0."""
+    return _DRESSED.sub(r"\1\2\3", cell_text(cell))
 
 
 def name_key(cell: Any) -> str:

@@ -19,7 +19,7 @@ from upsell_mdp.display import count
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, suggestion
 from upsell_mdp.tables import vocabulary
-from upsell_mdp.tables.cells import MISSING, is_flag, read_numeral
+from upsell_mdp.tables.cells import MISSING, ROUNDED, is_flag, read_numeral
 from upsell_mdp.tables.dates import EXCEL
 from upsell_mdp.tables.headers import Columns, choices, name_key, quoted
 from upsell_mdp.tables.tables import Source, Table, read_table
@@ -37,7 +37,7 @@ class History:
 
     Audience 0 is the direct shoppers, who have a row in every period in which the product was on
     sale. Audience k is the buyers of `regular[k - 1]`, who have one where they had an offer. In an
-    offer log, an audience has a row for each price.
+    offer log, an audience has a row for each price. The arrays are not to be written to.
 
     Attributes:
         product: Each row's place among `products`.
@@ -101,7 +101,7 @@ class History:
         for name, lacking in ("last_price", np.nan), ("last_stock", np.nan), ("partial_units", 0.0):
             known = pd.Series(facts.get(name), dtype=float)
             facts[name] = known.reindex(range(len(products)), fill_value=lacking).to_numpy()
-        columns = (rows[name].to_numpy(copy=True) for name in _BY_ROW)
+        columns = (rows[name].to_numpy() for name in _BY_ROW)
         return cls(*columns, products=tuple(products), **facts)
 
     def rows(self, kept: Bools | Ints) -> "History":
@@ -311,12 +311,12 @@ def _variants(table: Table) -> tuple[Ints, list[list[_Variant]]]:
         table.adopt("sku", vocabulary.SKU)
     (name, names), (sku, skus) = table["product"].names(), table["sku"].names()
     is_telling = len(skus) > 2 or len(names) == 2  # one code for everything tells nothing apart
-    skus = [each if is_telling and name_key(each) not in MISSING else "" for each in skus]
-    variant, pairs = pd.factorize(sku * np.int64(len(names)) + name % len(names))
+    skus = [each if is_telling and _is_code(each) else "" for each in skus]
+    variant, pairs = pd.factorize(sku * np.int64(len(names)) + name + 1, size_hint=len(names))
     variants, sku_of = [], dict[str, str]()
     for number in np.argsort(-np.bincount(variant), kind="stable"):
         in_skus, in_names = divmod(pairs[number], len(names))
-        each = _Variant(number, names[in_names] or skus[in_skus], skus[in_skus])
+        each = _Variant(number, names[in_names - 1] or skus[in_skus], skus[in_skus])
         if each.name:
             variants.append(each)
         if each.sku:
@@ -326,6 +326,10 @@ def _variants(table: Table) -> tuple[Ints, list[list[_Variant]]]:
         code = each.sku or sku_of.get(each.name)
         families[code, "" if code else each.name].append(each)
     return variant.astype(np.int32), list(families.values())
+
+
+def _is_code(text: str) -> bool:
+    return name_key(text) not in MISSING and not re.fullmatch(ROUNDED, text)
 
 
 def _resembling(wanted: str, names: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -387,7 +391,7 @@ def read_stores(table: Table, wanted: str | None) -> tuple[Ints, list[str], int 
             hint += ' For the rows without a store, give --store "".'
         raise table.error(f'has no store "{wanted}". {hint}')
     is_chosen = wanted is not None and "store" in table
-    return store % len(names), names, keys.index(key) if is_chosen else None
+    return np.where(store < 0, len(names) - 1, store), names, keys.index(key) if is_chosen else None
 
 
 def keep_one_currency(table: Table, wanted: str | None, order: Ints | None = None) -> None:

@@ -14,8 +14,8 @@ import pandas as pd
 from upsell_mdp.display import count
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.tables import vocabulary
-from upsell_mdp.tables.cells import Column, distinct_in_runs
-from upsell_mdp.tables.headers import Columns, name_key, quoted
+from upsell_mdp.tables.cells import ROUNDED, Column, distinct_in_runs
+from upsell_mdp.tables.headers import SEARCHED_ROWS, Columns, name_key, quoted
 from upsell_mdp.tables.histories import Products, Request, keep_one_currency, largest, sums
 from upsell_mdp.tables.observations import discounted, is_percentage
 from upsell_mdp.tables.periods import CYCLES, TIMES
@@ -57,14 +57,25 @@ _CHARGE = re.compile(
 )
 _UNDONE = re.compile(  # anywhere in a status or a heading
     r"(?<!not )(?<!no )(?<!non-)(?<!partially )(?<!partly )(?<![a-z])"
-    r"(cancel|void|refund|return(?!ing cus)|reject|storn|annul|retoure|charge ?back)(?![a-z]*able)"
+    r"(cancel|void|refund|return(?!ing(?! to))|reject|charge ?back|failed|declined|unpaid|deleted"
+    r"|revers(ed|al)|storn|(ge)?ann?ul|retour|erstatt|rembours|rimbors|reembols|devol|devuelt)"
+    r"(?![a-z]*able)"
 )
-_TAX = re.compile(r"(?<![a-z])(tax(es)?|vat|gst|mwst)(?![a-z]| ?(id|no|number|code|class|exempt))")
+_TAX = re.compile(
+    r"(?<![a-z])(tax(es)?|vat|gst|mwst|ust|tva|iva|btw)(?![a-z]| ?(id|no|number|code|class|exempt))"
+)
+_CURRENCY = re.compile(r"curr(ency|\b)|ccy|devise|moneda|valuta|währung")
+_BEARING = {  # by column: words in another heading that suggest it, and a cell that changes nothing
+    "quantity": (r"^(?!.*(stock|hand|inventory)).*(qty|quantit|cantidad|menge|anzahl|aantal)", 1),
+    "discount": (r"^(?!.*(ship|code|\bid)).*(discount|disc\b|rabatt|remise|descuento|sconto)", 0),
+}
+_NET = re.compile(r"(?i)net|paid|final")  # in the heading of a price that is after its discounts
 _TOTAL = re.compile(  # a heading that has only words for sums of money
     r"(?=.*(total|amount|revenue|net sales))"
     r"((sub)?total|amount|revenue|sales|value|price|paid|net|gross|grand|order|lines?|row|item|\W)+"
 )
 _ON_TOP = re.compile(r"tax|vat|ship|postage|delivery|tip|fee")
+_FEW = 20  # different cells, as a column of statuses has at most
 _SAMPLE = 5000  # rows that are enough to show a fault that would move a price
 
 
@@ -132,12 +143,14 @@ def _orders(table: Table, day: Floats, item: Ints) -> tuple[Ints, Floats]:
     """Each line's order number or -1, and its day. Some exports give both only on a first line."""
     column = table["order"]
     cells = column.cells
-    if cells.dtype.kind == "f" and cells.max() > 2**53:
+    is_text = pd.api.types.infer_dtype(cells) == "string"
+    is_too_long = cells.dtype.kind == "f" and cells.max() > 2**53
+    if is_too_long or (is_text and cells.head(SEARCHED_ROWS).str.fullmatch(ROUNDED).any()):
         raise table.error(
             f'the numbers in "{column.heading}" are too long to be stored as decimals, and have '
             "lost their last digits. Export or load that column as text."
         )
-    if isinstance(cells.dtype, pd.StringDtype):
+    if is_text:
         cells = cells.str.strip().replace("", None)
     elif not column.is_numeric:
         cells = pd.Series(column.each(lambda text: text or None, object))
@@ -264,8 +277,8 @@ def _as_on_the_shelf(table: Table, prices: Floats) -> Floats:
 
 def _ask_about(table: Table, discount: str) -> None:
     """Ignore a column of discounts, with a warning if the price may be before them."""
-    paid, heading = table.heading(table.preferred(["price", "amount"])), table.heading(discount)
-    is_net = re.search("(?i)net|paid|final", paid) or table.is_declined("discount")
+    paid, heading = _paid_heading(table), table.heading(discount)
+    is_net = _NET.search(paid) or table.is_declined("discount")
     reason = (
         f'"{paid}" is taken to be what was paid. If it is before the discount, give '
         f'--column "{discount}={heading}". If not, --column {discount}= ends this warning.'
@@ -329,7 +342,7 @@ def _less_order_discounts(
 
 
 def ask_about_unread(table: Table, order: Ints, value: Floats) -> None:
-    """Warn of unread columns that seem to show refunds, currencies, tax, or other sums paid.
+    """Warn of unread columns that seem to show refunds, currencies, tax, discounts and the like.
 
     Args:
         table: The table. A sample of the orders with rows that are kept is looked at.
@@ -340,36 +353,63 @@ def ask_about_unread(table: Table, order: Ints, value: Floats) -> None:
         return
     sampled = np.flatnonzero(sums(order, table.kept))[:: table.kept.sum() // _SAMPLE + 1]
     rows = np.flatnonzero(np.isin(order, sampled))
-    taxes, totals = [], {}
+    lacking, taxes, totals = _lacking(table), [], {}
     for whole in table.unread():
         heading, key, column = whole.heading, _words(whole.heading), Column(whole.cells.iloc[rows])
         words = set(map(name_key, Column(column.cells[table.kept[rows]]).texts()))
+        statuses = words if len(words) <= _FEW else words.intersection(vocabulary.UNSOLD)
         is_flag = _UNDONE.search(key) and any("reason" in key or _is_mark(each) for each in words)
-        is_status = any(map(_UNDONE.match, words.intersection(vocabulary.UNSOLD)))
-        if (is_flag or is_status) and not table.is_declined("status"):
+        currencies = words if _CURRENCY.search(key) else words.intersection(vocabulary.CURRENCIES)
+        ignored = f'the column "{heading}" is ignored, and'
+        if (is_flag or any(map(_UNDONE.match, statuses))) and not table.is_declined("status"):
             name = "cancelled" if is_flag else "status"
             table.warn(
-                f'the column "{heading}" is ignored, and seems to mark cancellations or refunds. '
-                "Those rows count as sales. Take them out, or in order lines give "
-                f'--column "{name}={heading}".'
+                f"{ignored} seems to mark cancellations or refunds. Those rows count as sales. "
+                f'Take them out, or in order lines give --column "{name}={heading}".'
             )
-        elif len(words) > 1 and words.issubset(vocabulary.CURRENCIES):
+        elif len(currencies) > 1 and len(words) <= _FEW and not column.is_numeric:
             table.warn(
-                f'the column "{heading}" is ignored, and has several currencies. If the prices are '
-                f'in them, give --column "currency={heading}" and choose one with --currency.'
+                f"{ignored} has several currencies. If the prices are in them, give "
+                f'--column "currency={heading}" and choose one with --currency.'
             )
-        elif _TAX.search(key) and "incl" not in key and column.sizes().any():
+        elif _TAX.search(key) and ("incl" not in key or "price" in key) and column.sizes().any():
             taxes.append(heading)
         elif _TOTAL.fullmatch(key) and column.sizes().any():
             totals[heading] = column.sizes()
+        for name, (pattern, neutral) in lacking.items():
+            is_new = re.search(pattern, key) and not ORDERS.match(heading)
+            if is_new and column.sizes().max() > neutral:
+                table.warn(
+                    f"{ignored} seems to hold a {name}. To use it, give "
+                    f'--column "{name}={heading}". If not, --column {name}= ends this warning.'
+                )
     if totals:
         _check_totals(table, totals, np.searchsorted(sampled, order[rows]), value[rows])
-    is_as_shown = "price_with_tax" in table or (table.layout and not table.layout.is_before_tax)
-    if taxes and not is_as_shown:
+    is_as_shown = table.layout and not table.layout.is_before_tax
+    has_tax = "price_with_tax" in table or "incl" in _words(_paid_heading(table))
+    if taxes and not (is_as_shown or has_tax):
         table.warn(
             f'has tax in "{taxes[0]}", which is not added to the prices. If they are before tax, '
             "so is the advice: add the tax to it where the shelf's prices include it."
         )
+
+
+def _lacking(table: Table) -> dict[str, tuple[str, int]]:
+    """The entries of `_BEARING` for the columns that are not read, and would change the sales."""
+    has_net_prices = table.layout and "discount" not in table.layout.columns
+    is_needless = {
+        "quantity": "units" in table,
+        "discount": has_net_prices or _NET.search(_paid_heading(table)),
+    }
+    return {
+        name: sign
+        for name, sign in _BEARING.items()
+        if not (is_needless[name] or name in table or table.is_declined(name))
+    }
+
+
+def _paid_heading(table: Table) -> str:
+    return table.heading(table.preferred(["price", "amount"]))
 
 
 def _check_totals(table: Table, totals: dict[str, Floats], order: Ints, value: Floats) -> None:

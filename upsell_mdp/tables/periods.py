@@ -353,7 +353,7 @@ def open_cells(table: Table, grid: Grid, listed: Ints, traffic: Ints, under_way:
         traffic: The slot of each order or row. A busy store without any was shut.
         under_way: Whether the season is under way.
     """
-    first = pd.Series(listed).groupby(listed // grid.periods).min().to_numpy()
+    first = _known(-largest(listed // grid.periods, -listed)).astype(int)
     store, start = np.divmod(first % grid.slots, grid.periods)
     last = largest(*np.divmod(listed % grid.slots, grid.periods))[store].astype(int)
     lengths = (grid.periods if under_way else last + 1) - start

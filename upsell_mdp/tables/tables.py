@@ -230,7 +230,7 @@ class Table:
                 f'"{column.heading}" has empty cells. In this kind of workbook an error such as '
                 "#N/A looks empty too. To be sure, save it as xlsx."
             )
-        is_huge = np.abs(values) > 1e30
+        is_huge = (values > 1e30) | (values < -1e30)
         self.reject(is_huge, name, "{:g} is too large.", values)
         return np.where(is_huge, np.nan, values) if is_huge.any() else values
 

@@ -40,14 +40,15 @@ _MARKS = {  # UTF-32 comes first, because its mark begins with that of UTF-16
     codecs.BOM_UTF8: "utf-8",
 }
 _WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+_CONTROLS = re.compile(rb"[\0-\x08\x0e-\x19]")
 _SAMPLE = 65_536  # bytes that suffice to tell an encoding
 _EVIDENCE = 40  # bytes beyond ASCII, without which a detector's guess is a toss of a coin
 _ADVICE = "Save it as UTF-8, or name its encoding with --encoding (such as cp1252 or shift_jis)."
 
 
 def read_text(path: PathLike, max_bytes: int, encoding: str | None = None) -> str:
-    """The text of a file, which may be compressed, with plain line ends. See `decode`."""
-    return decode(read_bytes(path, max_bytes, []), path, encoding)
+    """The text of a file, which may be compressed, with plain line ends. See `as_utf8`."""
+    return as_utf8(read_bytes(path, max_bytes, []), path, encoding).decode()
 
 
 def read_bytes(path: PathLike, max_bytes: int, notes: list[str]) -> bytes:
@@ -156,8 +157,8 @@ def _member(members: Iterable[str], path: PathLike, notes: list[str]) -> str:
     return table
 
 
-def decode(data: bytes, source: object, encoding: str | None = None) -> str:
-    """Text with plain line ends, and with empty lines for those of a Markdown fence around it.
+def as_utf8(data: bytes, source: object, encoding: str | None = None) -> bytes:
+    """UTF-8 with plain line ends, and with empty lines for those of a Markdown fence around it.
 
     `encoding` is for files that neither have a byte-order mark nor are UTF-8, so that one option
     can serve all the files of a command. Without it, their code page is guessed, with a warning.
@@ -166,21 +167,22 @@ def decode(data: bytes, source: object, encoding: str | None = None) -> str:
         "".encode(encoding or "utf-8")
     except (LookupError, UnicodeError):
         raise InputError(f'--encoding "{encoding}" is not known. Try cp1252 or utf-16.') from None
-    text = _characters(data, source, encoding).lstrip("\ufeff")
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
+    if not data.isascii() or _CONTROLS.search(data, 0, _SAMPLE):
+        data = _characters(data, source, encoding).lstrip("\ufeff").encode()
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\0" in data:
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise InputError(f"{source}: line {line} has a NUL character, so it is not plain text.")
-    fenced = re.fullmatch(r"(?s)(\s*+)```[^\n]*+(.*\n)```\s*+", text)
-    return fenced.expand(r"\1\2") if fenced else text
+    fenced = re.fullmatch(rb"(?s)(\s*+)```[^\n]*+(.*\n)```\s*+", data)
+    return fenced.expand(rb"\1\2") if fenced else data
 
 
 def _characters(data: bytes, source: object, encoding: str | None) -> str:
     head = data[:_SAMPLE]
     evident = _evident_encoding(head)
     may_guess = not (evident or encoding)
-    if may_guess and len(re.findall(rb"[\0-\x08\x0e-\x19]", head)) > 2 + len(head) / 100:
+    if may_guess and len(_CONTROLS.findall(head)) > 2 + len(head) / 100:
         raise InputError(f"{source}: is not a text file.")
     for name in evident or "utf-8", evident or encoding or "utf-8":
         try:
