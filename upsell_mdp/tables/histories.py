@@ -105,10 +105,13 @@ class History:
         return cls(*columns, products=tuple(products), **facts)
 
     def rows(self, kept: Bools | Ints) -> "History":
-        """The history of some rows, without its ignored columns."""
-        controls = {name: values[kept] for name, values in self.controls.items()}
+        """The history of some rows."""
+        controls, ignored = (
+            {name: values[kept] for name, values in each.items()}
+            for each in (self.controls, self.ignored)
+        )
         columns = {name: getattr(self, name)[kept] for name in _BY_ROW}
-        return replace(self, **columns, controls=controls, ignored={})
+        return replace(self, **columns, controls=controls, ignored=ignored)
 
     def labels(self, days: Ints) -> np.ndarray:
         """`days` as dates, or as the table's own numbers."""
