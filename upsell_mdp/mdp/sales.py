@@ -47,7 +47,7 @@ def probabilities(mean: Floats, dispersion: Floats, count: Ints) -> Floats:
     growth = np.log1p(values[kind] * mean)
     logs: Floats = (np.log(mean) - growth) * count
     logs -= growth / values[kind]
-    logs += products[kind, count]
+    logs += products.take(kind * len(i) + count)
     return np.exp(logs, out=logs)
 
 
