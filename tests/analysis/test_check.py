@@ -1,13 +1,16 @@
 """The cross-check must fail when a solver is wrong."""
 
+import dataclasses
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import upsell_mdp as um
+from tests.assortment.ranges import random_range, scaled
 from tests.markets import EXPECTED, REFERENCE, reference, weibull
 from upsell_mdp.analysis.checking import theorems
+from upsell_mdp.analysis.checking.check import check_of, simulation_agrees
 from upsell_mdp.mdp.probing import Prober
 from upsell_mdp.mdp.traits import FastPath, Trait
 from upsell_mdp.model.formulation import StaticDecision
@@ -195,6 +198,37 @@ def test_each_uncoupled_product_gets_every_check(monkeypatch):
     corrupt(monkeypatch, pricing.DynamicPrice, "gain", lambda gain: gain * 1.01)
     failed = {each.name for each in um.cross_check(problem).failures}
     assert failed >= {"hat: Grid is within its bound", "cap: Grid is within its bound"}
+
+
+@pytest.mark.parametrize(
+    "more",
+    [{"deliveries": [{"day": 4, "units": 3}]}, {"demand_noise": 0.3}],
+    ids=["deliveries", "noise"],
+)
+def test_coupled_products_with_deliveries_or_noise(more):
+    problem = random_range(2)
+    coat, hat = problem.items
+    result = um.cross_check(problem.replace(promotional=[coat.replace(**more), hat]))
+    assert [each.status for each in result.findings] == ["holds"] * 4
+
+
+def test_coupled_products_on_a_grid_of_stocks_may_earn_more_than_they_claim():
+    weekly = um.load_problem(REFERENCE / "range" / "two-products-weekly.toml")
+    solution = um.solve(scaled(weekly, 300), method="exact")
+    result = check_of(solution, None)
+    found, error = result.simulation, result.simulation.standard_error
+    assert [each.status for each in result.findings] == ["holds"] * 5
+    claim, bound = solution.expected_revenue, solution.upper_bound
+    means = {claim - 20 * error: "fails", claim + 20 * error: "holds", bound + 20 * error: "fails"}
+    for mean, status in means.items():
+        moved = dataclasses.replace(found, revenue=found.revenue + mean - found.mean)
+        assert simulation_agrees(solution, moved).status == status
+
+
+def test_a_simulation_that_is_at_hand_is_used():
+    solution = um.solve(reference("dissimilar", 6))
+    simulation = um.simulate(solution, runs=500)
+    assert check_of(solution, None, simulation=simulation).simulation is simulation
 
 
 def test_the_audit_of_coupled_products_catches_an_ignored_constraint(monkeypatch):

@@ -118,7 +118,7 @@ class Offers:
         self._market, self._states = market, states
         self.shape = np.broadcast(*columns.values()).shape
         arrays = [columns.get(name, 0) for name in _COLUMNS]
-        self._cursor = np.nditer(arrays, ["zerosize_ok"], order="C")
+        self._cursor: Any = np.nditer(arrays, ["zerosize_ok"], order="C")
 
     def _row(self, cell: int) -> list[Any]:
         """One offer's entry in each of the `_COLUMNS`."""
@@ -128,7 +128,7 @@ class Offers:
     def fields(self, cell: int) -> dict[str, Any]:
         """Those of one offer."""
         periods_left, stock, state, *terms, _ = self._row(cell)
-        regular = {}
+        regular: dict[str, Any] = {}
         for name in self._states.regular_stock:
             regular[name] = self._states.regular_stock_in(state, name)
         return offer_fields(self._market, periods_left, stock, regular, *terms)

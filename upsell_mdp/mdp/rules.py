@@ -217,7 +217,8 @@ class Rules:
         joint, price = np.arange(len(self._memories)), np.arange(len(self._action_set.prices))
         if not self.has_memory:
             return price[None], 0 * price, price
-        labels, ever = [price], np.ones((len(joint), len(price)), dtype=bool)
+        labels: list[Ints] = [price]
+        ever = np.ones((len(joint), len(price)), dtype=bool)
         others = tuple(1 + axis for axis in (PERIOD, STOCK, REGULAR, PRODUCT, DISCOUNT))
         for rule in self._memories.rules:
             own = self._memories.own(rule, joint)

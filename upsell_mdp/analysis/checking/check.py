@@ -167,10 +167,7 @@ class CrossCheck(Listing):
 
     def _rows(self) -> list[tuple[str, str, str]]:
         def listed(findings: Sequence[Finding]) -> list[tuple[str, str, str]]:
-            rows = [
-                (f.name, f.status.upper() if f.status == FAILS else f.status, f.detail)
-                for f in findings
-            ]
+            rows = [(f.name, f.status.replace(FAILS, FAILS.upper()), f.detail) for f in findings]
             return [("", "", ""), *rows]
 
         def columns(price: str, gap: str, time: str) -> str:
@@ -344,9 +341,23 @@ def simulation_agrees(solution: Any, result: Simulation) -> Finding:
         price = policy.offers(busiest, np.array([policy.states.start]))[0, 0]
         sale += price + abs(market.salvage) + market.unit_cost
     runs, error = len(result.revenue), result.standard_error
-    holds = _is_close(solution, result.mean, error, 10 * sale / runs)
+    understated = np.clip(result.mean - solution.expected_revenue, 0, _headroom(solution))
+    holds = _is_close(solution, result.mean - understated, error, 10 * sale / runs)
     detail = f"{money(result.mean)}, standard error {money(error)}, in {runs:,} runs"
     return finding("Simulation agrees", holds, detail)
+
+
+def _headroom(solution: Any) -> float:
+    """How much more than its claim a policy may earn.
+
+    The exact method affords coupled products few levels of a large stock, and its values on those
+    are low. The policy may then earn anything up to the upper bound, if there is one.
+    """
+    for each in solution.groups or [solution]:
+        if not each.parts and each.method == EXACT and any(x.levels for x in each.policy.states):
+            has_bound = "upper_bound" in each.details
+            return solution.upper_bound - solution.expected_revenue if has_bound else math.inf
+    return 0.0
 
 
 def _is_close(solution: Any, revenue: float, error: float, slack: float) -> bool:
@@ -400,21 +411,25 @@ def _compared(task: Task, answers: list[Answer], reference: Answer) -> Iterator[
         reason = "The problem is too large for the other built-in solvers, or not of their kind."
         yield Finding("Solvers agree", NOT_APPLICABLE, reason)
     for answer in answers:
-        for each in () if answer is reference else agreement(task, answer, reference):
-            yield replace(each, name=f"{each.name}: {answer.solver.name}") if answers[2:] else each
+        if answer is reference:
+            continue
+        label = f": {answer.solver.name}" if len(answers) > 2 else ""
+        for each in agreement(task, answer, reference):
+            yield replace(each, name=each.name + label)
 
 
 def _grid_serves_the_rules(task: Task, solution: Solution) -> Iterator[Finding]:
     """Solvers that share a grid agree even if it lacks the offers that the rules want."""
     if not task.rules or task.limits.ladder is not None:
         return
-    faults = list(missed_offers(task, (grid := Encoder(task).grid)).values())
+    grid = Encoder(task).grid
+    faults = list(missed_offers(task, grid).values())
     if solution.price == 0 and solution.expected_revenue == 0 < grid.revenue:
         faults.append(
             "The policy earns nothing, at a price of 0. The grid may lack a rule's offers."
         )
-    for fault in faults[:1]:
-        yield finding("The grid has the rules' offers", False, fault)
+    if faults:
+        yield finding("The grid has the rules' offers", False, faults[0])
 
 
 def _earns_its_claim(solution: Solution, solver: Solver) -> Finding:
@@ -466,9 +481,10 @@ def _of_coupled_products(
 
     for each in solutions[1:]:
         yield agrees(f"The {each.solver} solver", each.expected_revenue, each.standard_error)
-    if first.method != EXACT:
+    if "upper_bound" in first.details:
         noise = _STANDARD_ERRORS * first.standard_error
         yield _below("The policy is below the upper bound", revenue, first.upper_bound, noise)
+    if first.method != EXACT:
         return
     yield agrees("Exact evaluation", first.breakdown.total)
     name = "The decomposition brackets the optimum"
@@ -483,7 +499,8 @@ def _of_coupled_products(
         return
     low = other.expected_revenue - _STANDARD_ERRORS * other.standard_error
     detail = f"Policy {money(other.expected_revenue)}, upper bound {money(other.upper_bound)}"
-    yield finding(name, low - slack <= revenue <= other.upper_bound + slack, detail)
+    holds = low - slack <= revenue + _headroom(first) and revenue <= other.upper_bound + slack
+    yield finding(name, holds, detail)
 
 
 def _audit_of_visits(solution: Any, visited: Sequence[tuple[int, Ints]]) -> Finding:

@@ -335,44 +335,53 @@ def _larger_beside(of_intervals: Any) -> Any:
 def _climb(revenue: Revenue, points: _Points, which: Any, accuracy: Any) -> None:
     """Step 2: move some points to a local maximum over p, each to its relative `accuracy`.
 
-    A round compares four prices: one `radius` below the centre, the centre, one above, and the
-    vertex of the parabola through those. The radius grows if the best is at the rim, and otherwise
-    shrinks, the faster if the parabola *fits*: if it predicted the value at its vertex.
+    It takes rounds of `_step_uphill` with those that have not arrived.
     """
     live = np.arange(points.member.size)[which]
     accuracy = np.broadcast_to(accuracy, points.member.shape)
     for _ in range(_MOST_ROUNDS):
         if not live.size:
             break
-        here = points[live]
-        centre, net, radius = here.price, here.net, np.maximum(here.radius, revenue.step)
-        # On a kink or a bound, the slopes on either side tell at once whether it is a peak.
-        cornered = revenue.is_corner(centre, net)
-        stride = np.where(cornered, np.minimum(radius, 1e-6 * centre + 1e-9 * radius), radius)
-        below, above = revenue.snapped(centre + [[-1], [1]] * stride, net, stride / 4)
-        price = np.array([below, centre, above])
-        value = _values_at(revenue, here, price, centre[None], here.value[None])
-        vertex, predicted = _vertex(price, value)
-        vertex = np.clip(vertex, centre - 3 * radius, centre + 3 * radius)
-        vertex = np.where(cornered, centre, revenue.snapped(vertex, net, radius / 4))
-        at_vertex = _values_at(revenue, here, vertex[None], price, value)
-
-        price, value = np.vstack([price, vertex]), np.vstack([value, at_vertex])
-        size = np.abs(value[1]) + 1e-300
-        # Rounding is no reason to leave the centre.
-        best = (value + np.outer([0, 1e-14, 0, 0], size)).argmax(axis=0), np.arange(live.size)
-        points.price[live], points.value[live] = price[best], value[best]
-        moved, spread = np.abs(price[best] - centre), np.ptp(value, axis=0) / size
-        fits = np.abs(value[3] - predicted) <= 0.03 * spread * size
-        at_rim = moved > 0.74 * radius
-        resized = np.select([fits, at_rim], [0.1 * radius, 1.5 * moved], 0.3 * radius)
-        points.radius[live] = np.where(cornered, radius, resized)
-        # A parabola leaves an error of the order of the spread squared, but not on a lattice.
-        settled = np.where(fits & (not revenue.step), 30 * spread**2, 10 * spread) <= accuracy[live]
-        at_finest = radius <= revenue.step + _TIE * centre
-        ended = np.select([cornered, at_rim], [moved == 0, fits & settled], settled | at_finest)
-        live = live[~ended]
+        to, arrived = _step_uphill(revenue, points[live], accuracy[live])
+        points.price[live], points.value[live], points.radius[live] = to.price, to.value, to.radius
+        live = live[~arrived]
     points.radius[which] = 0
+
+
+def _step_uphill(revenue: Revenue, here: _Points, accuracy: Floats) -> tuple[_Points, Bools]:
+    """The points at the best of four prices, with their next radius; and which have arrived.
+
+    The prices are one `radius` below the centre, the centre, one above, and the vertex of the
+    parabola through those. The radius grows if the best is at the rim, and otherwise shrinks, the
+    faster if the parabola *fits*: if it predicted the value at its vertex.
+    """
+    centre, net, radius = here.price, here.net, np.maximum(here.radius, revenue.step)
+    # On a kink or a bound, the slopes on either side tell at once whether it is a peak.
+    cornered = revenue.is_corner(centre, net)
+    stride = np.where(cornered, np.minimum(radius, 1e-6 * centre + 1e-9 * radius), radius)
+    below, above = revenue.snapped(centre + [[-1], [1]] * stride, net, stride / 4)
+    price = np.array([below, centre, above])
+    value = _values_at(revenue, here, price, centre[None], here.value[None])
+
+    vertex, predicted = _vertex(price, value)
+    vertex = np.clip(vertex, centre - 3 * radius, centre + 3 * radius)
+    vertex = np.where(cornered, centre, revenue.snapped(vertex, net, radius / 4))
+    at_vertex = _values_at(revenue, here, vertex[None], price, value)
+    price, value = np.vstack([price, vertex]), np.vstack([value, at_vertex])
+
+    size = np.abs(value[1]) + 1e-300
+    favour = np.outer([0, 1e-14, 0, 0], size)  # rounding is no reason to leave the centre
+    best = (value + favour).argmax(axis=0), np.arange(centre.size)
+    moved, spread = np.abs(price[best] - centre), np.ptp(value, axis=0) / size
+    fits = np.abs(value[3] - predicted) <= 0.03 * spread * size
+    at_rim = moved > 0.74 * radius
+    resized = np.select([cornered, fits, at_rim], [radius, radius / 10, 1.5 * moved], 0.3 * radius)
+
+    # A parabola leaves an error of the order of the spread squared, but not on a lattice.
+    error = np.where(fits & (not revenue.step), 30 * spread**2, 10 * spread)
+    settled, at_finest = error <= accuracy, radius <= revenue.step + _TIE * centre
+    arrived = np.select([cornered, at_rim], [moved == 0, fits & settled], settled | at_finest)
+    return replace(here, price=price[best], value=value[best], radius=resized), arrived
 
 
 def _values_at(
@@ -427,28 +436,46 @@ def _along_kinks(revenue: Revenue, peaks: _Points) -> _Points:
     return _bisected(revenue, points, "price") if ridge.size else points
 
 
+class _Ridges:
+    """The shape of f along some points, which are sorted by ridge and by their `place` on it.
+
+    Attributes:
+        joined: For each two neighbours, whether they end an interval of one ridge.
+        potential: For each of those, the share by which f may rise above the member's best in it.
+        shortfall: For each point, the share by which it is below its member's best.
+        is_peak: Whether it is above a neighbour and below none, to within `accuracy`.
+    """
+
+    def __init__(self, points: _Points, place: Floats, accuracy: float) -> None:
+        value, width = points.value, np.diff(place)
+        best = best_in_group(points.member, value)
+        size = np.abs(best) + 1e-300
+        self.shortfall = (best - value) / size
+        self.joined = (np.diff(points.ridge) == 0) & (width > 0)
+
+        rise = self.joined * np.diff(value)
+        slope = rise / np.where(self.joined, width, 1)
+        turn = np.abs(np.diff(slope, prepend=0, append=0))
+        reach = np.maximum(value[:-1], value[1:]) + width * np.maximum(turn[:-1], turn[1:]) / 4
+        self.potential = self.joined * (reach - best[1:]) / size[1:]
+
+        over_neighbours = np.array([np.append(0, rise), np.append(-rise, 0)]) / size
+        least, most = np.sort(over_neighbours, axis=0)
+        self.is_peak = (least >= -accuracy) & (most > accuracy)
+
+
 def _bisected(revenue: Revenue, points: _Points, axis: str) -> _Points:
     """`points`, which are sorted by ridge and `axis`, with those that bisection adds.
 
     A point is climbed only once it matters: if it ends an open interval, or is a high peak.
     """
     for _ in range(_MOST_ROUNDS):
-        place, value = getattr(points, axis), points.value
-        best, width = best_in_group(points.member, value), np.diff(place)
-        size = np.abs(best) + 1e-300
-        joined = (np.diff(points.ridge) == 0) & (width > 0)
-        rise = joined * np.diff(value)
-        turn = np.abs(np.diff(rise / np.where(joined, width, 1), prepend=0, append=0))
-        reach = np.maximum(value[:-1], value[1:]) + width * np.maximum(turn[:-1], turn[1:]) / 4
-        potential = joined * (reach - best[1:]) / size[1:]
-        is_open = potential > revenue.ripple
+        ridges = _Ridges(points, getattr(points, axis), revenue.accuracy)
+        is_open = ridges.potential > revenue.ripple
         # A climb need only be accurate to a tenth of what its interval might gain.
-        enough = np.clip(np.append(potential, 0) / 10, revenue.accuracy, 1e-4)
-        over_neighbours = np.array([np.append(0, rise), np.append(-rise, 0)]) / size
-        is_peak = over_neighbours.min(axis=0) >= -revenue.accuracy
-        is_peak &= over_neighbours.max(axis=0) > revenue.accuracy
-        matters = (_larger_beside(is_open) > 0) | is_peak & (value >= best - _MARGIN * size)
-        unclimbed = matters & (points.radius > 0)
+        enough = np.clip(np.append(ridges.potential, 0) / 10, revenue.accuracy, 1e-4)
+        is_high_peak = ridges.is_peak & (ridges.shortfall <= _MARGIN)
+        unclimbed = (is_high_peak | (_larger_beside(is_open) > 0)) & (points.radius > 0)
         if unclimbed.any():
             _climb(revenue, points, unclimbed, enough)
             continue
@@ -456,12 +483,12 @@ def _bisected(revenue: Revenue, points: _Points, axis: str) -> _Points:
         middle, room = _between(revenue, points[left], points[left + 1], 0.5, axis, enough[left])
         if not room.any():
             break
-        order = np.argsort(np.append(np.arange(value.size), left[room]), kind="stable")
+        order = np.argsort(np.append(np.arange(points.value.size), left[room]), kind="stable")
         points = (points + middle)[order]
 
     # One parabola finishes each peak that is within a ripple of the best.
-    is_top = is_peak & (value >= best - revenue.ripple * size)
-    left = np.flatnonzero(is_top[1:-1] & joined[:-1] & joined[1:])
+    is_top = ridges.is_peak & (ridges.shortfall <= revenue.ripple)
+    left = np.flatnonzero(is_top[1:-1] & ridges.joined[:-1] & ridges.joined[1:])
     _, _, right = three = np.add.outer([0, 1, 2], left)
     low, _, high = places = getattr(points, axis)[three]
     vertex, _ = _vertex(places, points.value[three])
