@@ -81,7 +81,7 @@ class Terms(NamedTuple):
 
 def state_columns(problem: Problem, states: Sequence[States], state: Ints) -> dict[str, Any]:
     """The labels of the rows of `state` (states, products), as the columns of a table."""
-    table = {}
+    table: dict[str, Any] = {}
     for item, each, own in zip(problem.items, states, state.T, strict=True):
         table |= {f"{key}_{item.name}": column for key, column in each.columns(own).items()}
     return table
