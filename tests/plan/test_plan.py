@@ -156,6 +156,22 @@ def test_a_price_is_held_where_a_cut_gains_nothing():
     assert plan.prices == STOCK["current_price"].to_dict()
 
 
+def test_a_product_that_sold_out_does_not_pass_for_fading_demand():
+    is_after = SALES["product"].isin(STOCK.index[1:4]) & (SALES["date"] > "2026-06-15")
+    stock = STOCK.assign(stock=[150, 0, 0, 0, 50, 200])
+    listed = planned(stock, sales=SALES.assign(units=SALES["units"].mask(is_after, 0)))
+    assert listed.to_frame().equals(planned(stock, sales=SALES[~is_after]).to_frame())
+    assert not [each for each in listed.warnings if "Nothing sold" in each or "ran out" in each]
+
+
+def test_a_stock_list_with_last_weeks_prices_gets_a_warning():
+    week = pd.DataFrame({"date": "2026-07-27", "product": STOCK.index, "units": 9})
+    sales = pd.concat([SALES, week.assign(price=[62.3, 79, 69, 99, 59, 75])])
+    assert sum("62.30" in each for each in planned(sales=sales).warnings) == 1
+    updated = planned(changed(current_price=62.3), sales=sales)
+    assert not [each for each in updated.warnings if "current_price" in each]
+
+
 def test_the_season_ends_on_a_date():
     plan = planned(days=None, until="2026-08-16")
     assert (plan.start, plan.until) == (dt.date(2026, 7, 27), dt.date(2026, 8, 16))
@@ -174,6 +190,7 @@ def test_any_backend_of_joblib_gives_the_same_sheet():
         ({"orders": SALES}, "either --sales TABLE or --orders"),
         ({"promotional": "Sundress"}, "does not take promotional"),
         ({"days": None}, "--days N"),
+        ({"markdowns": [0.2, 0.3]}, "percentages"),
     ],
 )
 def test_what_cannot_be_planned_is_refused(options, message):
