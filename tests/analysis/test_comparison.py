@@ -336,3 +336,29 @@ def test_a_list_of_one_is_compared_as_the_product_is():
     one, other = (um.compare(each, ["dpdd", "fs"], policies=policies) for each in (plain, listed))
     assert str(one) == str(other)
     assert isinstance(um.heuristic(listed, "re-solving"), um.RangeSolution)
+
+
+@pytest.mark.parametrize(
+    "name, stock, delivery, share_sold",
+    [
+        ("re-solving", 2, {"period": 31, "units": 20}, 2 / 15),  # it must last until the delivery
+        ("re-solving", 5, {"period": 5, "units": 1}, 6 / 30),
+        ("fluid-price", 2, {"period": 31, "units": 4}, 6 / 30),
+    ],
+)
+def test_heuristics_plan_for_deliveries(name, stock, delivery, share_sold):
+    problem = exponential(stock)
+    problem = problem.replace(promotional=problem.promotional.replace(deliveries=[delivery]))
+    assert um.heuristic(problem, name).price == pytest.approx(-40 * math.log(share_sold), rel=2e-3)
+
+
+@pytest.mark.parametrize("name", HEURISTICS)
+@pytest.mark.parametrize("stock", [0, 2])
+def test_heuristics_keep_markdowns_across_a_delivery(name, stock):
+    delivered = {"deliveries": [{"day": 5, "units": 6}]}
+    problem = season(stock=stock, promotional=delivered, review_days=2, constraints=MARKDOWNS)
+    own = um.heuristic(problem, name)
+    assert own.audit().status == "holds"
+    assert 0.8 < own.expected_revenue / um.solve(problem).expected_revenue <= 1
+    seasons = um.simulate(own, runs=2000)
+    assert abs(seasons.mean - own.expected_revenue) < 4 * seasons.standard_error

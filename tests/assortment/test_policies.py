@@ -193,3 +193,34 @@ def test_a_range_is_exported_without_pickle(cli, tmp_path):
     with np.load(tmp_path / "arrays.npz") as file:
         assert set(file["actions_0"]["offer_shirt"]) == {"coat", "hat", ""}
         assert file["states"]["stock_coat"][file["start"]] == 6
+
+
+@pytest.mark.parametrize("name", ["myopic", "fluid-price"])
+def test_heuristics_take_a_delivery_to_coupled_products(name):
+    problem = PROBLEMS["delivery"]
+    own = um.heuristic(problem, name)
+    assert not own.warnings and own.expected_revenue < um.solve(problem).expected_revenue
+    assert agrees(um.simulate(own, runs=2000), own.expected_revenue)
+
+
+@pytest.mark.parametrize("problem", [WEEKLY, apart()], ids=["coupled", "not coupled"])
+def test_withholding_an_offer_that_the_optimum_must_make_is_a_breach(problem):
+    def withholding(periods_left, stock):
+        return rule(periods_left, stock) | {"offers": {"shirt": "hat", "boots": None}}
+
+    with pytest.warns(um.UpsellWarning, match='coat: buyers of "boots" get no offer'):
+        um.evaluate(withholding, problem)
+
+
+def test_an_offer_with_a_rival_may_be_withheld():
+    def withholding(stock):
+        return {"prices": {"coat": 75, "hat": 45}, "offers": {"shirt": None}}
+
+    assert um.Solution.from_policy(withholding, WEEKLY).audit().status == "holds"
+
+
+def test_coupled_products_take_any_formulation_that_restricts_nothing():
+    class Free(um.Formulation):
+        pass
+
+    assert um.solve(WEEKLY, Free).expected_revenue == um.solve(WEEKLY).expected_revenue

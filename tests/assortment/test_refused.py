@@ -135,8 +135,13 @@ TRIALS = {
     "`evaluate`, `from_policy`, `simulate`, `audit`": Case.follow,
     "`build_arrays`, `make_env`": lambda x: (um.build_arrays(x.problem), um.make_env(x.problem)),
     "`build_arrays` with a static price": lambda x: um.build_arrays(x.problem, "spdd"),
+    "`build_arrays` with a `forecast_error`": lambda x: um.build_arrays(
+        x.problem.replace(forecast_error=0.3)
+    ),
+    "`build_arrays` with a constraint in expectation": lambda x: um.build_arrays(
+        x.problem.constrained(uf.MinSellThrough(0.1))
+    ),
     "`heuristic`, `compare`, `sweep`": Case.compare,
-    "`heuristic` with deliveries": lambda x: um.heuristic(x.delivered(), "re-solving"),
     "`value`, `to_frame`": lambda x: (x.solution().value(1), x.solution().to_frame()),
     "`plots.price`": lambda x: um.plots.price(x.solution(), ax=Figure().subplots()),
     "`plots.risk`": lambda x: um.plots.risk(x.problem, Figure().subplots(), aversions=[0.01]),

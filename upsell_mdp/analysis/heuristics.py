@@ -10,6 +10,9 @@ Its sales fall as m rises, so the solution for a stock y is the one whose expect
 `FluidSolutions` traces them for all stocks at once. Each heuristic chooses the stages and says when
 to look a solution up, and `_repaired` then makes it keep rules such as markdowns only.
 
+With deliveries, the sales before each one must also fit in the stock that has come by then. The
+shadow price now is the highest that any of those deadlines asks for, and so are the prices.
+
 Where products share buyers, each sets its terms in that way for the share of them that it expects.
 `_Offering` then gives each audience the offer that has the highest score.
 """
@@ -257,7 +260,7 @@ _MARKDOWNS = np.array([1, 0.9, 0.8, 0.7])  # of the opening price, in each quart
 _PER_CELL = 40.0  # bytes, and operations for each audience, to value one state in one period
 _FAST_PATH = FastPath(
     "A fluid heuristic",
-    {*MARKET, *UNCERTAINTY, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK},
+    {*MARKET, *UNCERTAINTY, *LIMITS, *RULES, Trait.REVIEWS, Trait.REGULAR_STOCK, Trait.DELIVERIES},
 )
 
 
@@ -290,8 +293,8 @@ def _stages(fluid: Fluid, stage: Ints) -> csr_array:
 
 
 def _by_calendar(shares: Floats, fluid: Fluid, states: States) -> _Heuristic:
-    """Equal stretches of the season, at these shares of one opening price."""
-    season, levels, stock = fluid.market.season, fluid.levels, np.array([fluid.market.stock])
+    """Equal stretches of the season, at these shares of one opening price for the whole supply."""
+    season, levels, stock = fluid.market.season, fluid.levels, np.array([fluid.market.supply])
     begun = season.start_times
     starts = begun[np.searchsorted(begun, np.arange(season.length), side="right") - 1]
     used, stage = np.unique(starts * len(shares) // season.length, return_inverse=True)
@@ -330,10 +333,22 @@ def _resolving(fluid: Fluid, states: States) -> _Heuristic:
     to_come = np.cumsum(each[..., stage[::-1]], axis=-1)[..., ::-1]
     parts = season.periods // len(stage)
 
-    def offers(periods_left: int, stock: Ints) -> Floats:
+    def remaining(periods_left: int) -> Any:
+        """(2, solutions): the sales and the gains of so many periods at the season's end."""
+        if not periods_left:
+            return 0.0
         now, gone = divmod(season.periods - periods_left, parts)
-        sales, gains = to_come[..., now] - gone / parts * each[..., stage[now]]
-        return solutions.within_limits(solutions.for_stock(stock, stage[now], sales, gains))
+        return to_come[..., now] - gone / parts * each[..., stage[now]]
+
+    def offers(periods_left: int, stock: Ints) -> Floats:
+        now, deliveries = (season.periods - periods_left) // parts, fluid.market.deliveries
+        deadlines = sorted([0, *(left for left in deliveries if left < periods_left)], reverse=True)
+        wanted = []
+        for deadline in deadlines:
+            sales, gains = remaining(periods_left) - remaining(deadline)
+            wanted.append(solutions.for_stock(stock, stage[now], sales, gains))
+            stock = stock + deliveries.get(deadline, 0)
+        return solutions.within_limits(np.max(wanted, axis=0))
 
     needed = 1 + np.count_nonzero(to_come[0, :, 0] > 1)
     prices = solutions.within_limits(solutions.offers[:needed, :, :1].reshape(-1, 1))
@@ -419,9 +434,9 @@ def _best_rung(product: Regular) -> int:
 def _assigned(markets: list[Market], buyers: Floats) -> Floats:
     """(products, regular products): 1 where an audience goes to a product for the whole season.
 
-    Each in turn, from the largest, goes to the one with the most stock for its shoppers so far.
+    Each in turn, from the largest, goes to the one with the most supply for its shoppers so far.
     """
-    stock = np.array([each.stock for each in markets])
+    stock = np.array([each.supply for each in markets])
     shoppers = np.array([each.expected_offers[0] for each in markets]) + _TRACE
     shares = np.zeros(buyers.shape)
     for k in np.argsort(-buyers.max(axis=0), kind="stable"):

@@ -9,7 +9,7 @@ from typing import Any
 from upsell_mdp.errors import InputError, UnsupportedError, suggestion, warn
 from upsell_mdp.mdp.arrays import Arrays
 from upsell_mdp.model.cautions import fit_warnings
-from upsell_mdp.model.formulation import find_formulation
+from upsell_mdp.model.formulation import has_parameters
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solution.solution import (
     DECOMPOSITION,
@@ -103,9 +103,11 @@ def arrays_of_range(problem: Problem, first: Task) -> Arrays:
 
 def _require_plain(task: Task) -> None:
     """Refuse the options that a range does not take as a whole."""
-    is_dynamic = type(task.formulation) is type(find_formulation("dpdd"))
+    formulation = task.formulation
+    restricts = formulation.static_price or formulation.discount_multiples is not None
+    adds = formulation.constraints or has_parameters(formulation)
     given = {
-        f"the formulation {task.formulation.name}": not is_dynamic,
+        f"the formulation {formulation.name}": restricts or adds,
         "ignore_purchase_info": task.ignore_purchase_info,
         "encoding": task.encoding != "auto",
         "static_price_step": task.static_price_step,

@@ -309,16 +309,37 @@ class Follower:
 
 
 class Auditor(Follower):
-    """A follower of all the constraints, which notes the first offer that breaks one."""
+    """A follower of all the constraints, which notes the first offer that breaks one.
 
-    def __init__(self, own: States, market: Market, constraints: Sequence[Constraint]) -> None:
+    The solvers withhold an offer only if it has a cost, or if its audience is `contested` by other
+    products. A policy that withholds any other could beat the optimum, so that is noted too.
+    """
+
+    def __init__(
+        self, own: States, market: Market, constraints: Sequence[Constraint], contested: Any = False
+    ) -> None:
         super().__init__(own, market, by_name(constraints), doubting=True)
         self.targets = Expectation.all_of(constraints, market)
         self.fault: str | None = None
         self.offers = 0
+        self._products = market.products
+        self._optional = (market.offer_costs[1:] > 0) | contested
+
+    def _withheld(self, now: Period) -> str | None:
+        """The first offer that is due and is not made, in words."""
+        possible = self.evaluator.made(now._replace(offers=np.zeros_like(now.offers)))
+        missing = (possible & (now.offers == NO_OFFER))[:, 1:] & ~self._optional
+        if not missing.any():
+            return None
+        row, product = np.argwhere(missing)[0]
+        where = self._own.describe(int(now.state[row]), now.periods_left)
+        return (
+            f'buyers of "{self._products[product]}" get no offer with {where}, though only an '
+            "offer that has a cost or a rival may be withheld"
+        )
 
     def effects(self, now: Period, own: Effects) -> Effects:
-        self.fault = self.fault or forbidden(self.evaluator, now, self._own)
+        self.fault = self.fault or forbidden(self.evaluator, now, self._own) or self._withheld(now)
         effects, made = super().effects(now, own), self.evaluator.made(now)
         self.fault = self.fault or _miscounted(own, effects, made, now, self._own)
         self.offers += int(made.sum())

@@ -94,7 +94,10 @@ def _as_policy(policy: Any, problem: Problem) -> Policy:
 
 def _function(policy: Any) -> Callable[..., Any]:
     if not callable(policy):
-        raise InputError(f"A policy is a Solution or a function, not {checks.shown(policy)}.")
+        advice = " `heuristic(problem, name)` gives a Solution." if isinstance(policy, str) else ""
+        raise InputError(
+            f"A policy is a Solution or a function, not {checks.shown(policy)}.{advice}"
+        )
     return policy
 
 
@@ -128,7 +131,8 @@ class Following(AssortmentPolicy):
         self.problem = problem = policy.problem
         self._policy = policy
         self.followers: list[Any] = []
-        shared = np.logical_or(problem.contested(), [len(x.rungs) > 1 for x in problem.regular])
+        contested = np.array(problem.contested(), bool)
+        shared = np.logical_or(contested, [len(x.rungs) > 1 for x in problem.regular])
         self._is_coupled = [shared[problem.audiences(j)].any() for j in range(len(problem.items))]
         for j, own in enumerate(policy.states):
             alone = problem.alone(j)
@@ -137,7 +141,8 @@ class Following(AssortmentPolicy):
                 traits = grouped(market_traits(market, own))
                 COUPLED.require({key: traits[key] for key in _OF_SHOPPERS & traits.keys()})
             if auditing:
-                self.followers.append(Auditor(own, market, alone.constraints))
+                has_rival = contested[problem.audiences(j)]
+                self.followers.append(Auditor(own, market, alone.constraints, has_rival))
             else:
                 self.followers.append(Follower(own, market, rules))
         self.states = [each.states for each in self.followers]
@@ -266,7 +271,10 @@ class RangeFunction(AssortmentPolicy):
         for key in answer.keys() - _KEYS:
             raise InputError(f'its answer cannot have the key "{key}". {suggestion(key, _KEYS)}')
         if answer.get("offers") is None and any(self.problem.contested()):
-            raise InputError('"offers" is missing: which product does each audience get?')
+            raise InputError(
+                '"offers" is missing: which product does each audience get? '
+                'Add "offers": {regular product: product}.'
+            )
         parts = [dict_of(key, answer.get(key)) for key in _KEYS]
         for key, part in zip(_KEYS, parts, strict=True):
             known: Any = self._numbers if key == "prices" else self._regular

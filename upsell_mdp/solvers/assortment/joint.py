@@ -58,7 +58,7 @@ from upsell_mdp.solvers.risk import risk_refusal
 from upsell_mdp.solvers.solver import Task
 
 COUPLED = FastPath(
-    "A range that is solved as a whole, as with shared buyers or a regular price that moves,",
+    "A range that is taken as a whole (with shared buyers, a moving regular price or joint arrays)",
     {*MARKET, *LIMITS, *RULES, Trait.REVIEWS, Trait.DEMAND, Trait.NAMED_OFFERS, Trait.STOCK_GRID}
     - {Trait.EXPECTATION, Trait.EXPECTATIONS}
     | {Trait.DELIVERIES, Trait.NOISE},
