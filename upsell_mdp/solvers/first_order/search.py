@@ -459,9 +459,9 @@ class _Ridges:
         reach = np.maximum(value[:-1], value[1:]) + width * np.maximum(turn[:-1], turn[1:]) / 4
         self.potential = self.joined * (reach - best[1:]) / size[1:]
 
-        over_neighbours = np.array([np.append(0, rise), np.append(-rise, 0)]) / size
-        least, most = np.sort(over_neighbours, axis=0)
-        self.is_peak = (least >= -accuracy) & (most > accuracy)
+        over_left, over_right = np.append(0, rise) / size, np.append(-rise, 0) / size
+        self.is_peak = np.minimum(over_left, over_right) >= -accuracy
+        self.is_peak &= np.maximum(over_left, over_right) > accuracy
 
 
 def _bisected(revenue: Revenue, points: _Points, axis: str) -> _Points:
