@@ -105,3 +105,14 @@ def test_a_belief_spans_prices_that_only_a_rule_makes_useful():
     ruled = um.solve(problem.constrained(Cheap()), price_step=5).expected_revenue
     on_a_ladder = revenue(problem.replace(constraints={"price_ladder": [5, 10]}))
     assert ruled == pytest.approx(on_a_ladder, rel=1e-4)
+
+
+@pytest.mark.parametrize(("stock", "error"), [(3, 0.1), (3, 0.6), (40, 0.15), (300, 0.07)])
+def test_a_policy_is_averaged_over_enough_levels_of_traffic(stock, error):
+    segments = [{"distribution": "weibull", "shape": 2, "scale": 50}]
+    mug = {"stock": stock, "visits_per_day": stock / 7, "segments": segments}
+    problem = um.Problem(days=14, review_days=7, forecast_error=error, promotional=mug)
+    # At one price, the season's demand is negative binomial.
+    mean, shape = 2 * stock * np.exp(-((40 / 50) ** 2)), error**-2
+    sold = stats.nbinom(shape, shape / (shape + mean)).sf(np.arange(stock)).sum()
+    assert um.evaluate(lambda: 40, problem) == pytest.approx(40 * sold, rel=1e-5)

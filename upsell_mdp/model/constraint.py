@@ -509,7 +509,11 @@ def _mistake(instance: Any, base: type, name: str, close: list[str]) -> str | No
 
 
 def _mentioned(members: list[Any]) -> set[Any]:
-    """The names and strings in some classes and functions, and in the helpers that they name."""
+    """The names and strings in some classes and functions, and in the helpers that they name.
+
+    Without them, a rule's own setting `max_discount` could not be told from a misplaced limit.
+    They come from the compiled code, since a class in a notebook has no source to search.
+    """
     names: set[Any] = set()
     seen = set()
     for value in members:  # the list grows
