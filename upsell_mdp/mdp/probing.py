@@ -1,6 +1,5 @@
 """One constraint as tables, for all that a solver might offer in any state."""
 
-import itertools
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -53,7 +52,7 @@ class Probed:
     demand: Answers | None
     without_stock: dict[str, Answers]
     """With deliveries: its "remember" and its "demand" in a stock-out."""
-    decisions: Answers | None = None
+    decisions: Answers | None
     """Its price axis runs over all actions."""
 
     @property
@@ -105,82 +104,87 @@ class NeedsStates(Exception):
 
 
 class Prober(Hooks):
-    """Asks a constraint about every offer, under every memory that a season can reach."""
+    """Explores a constraint's memories in waves: those that are first reached in each period."""
 
     def __init__(self, name: str, rule: Constraint, law: Law, action_set: ActionSet) -> None:
         super().__init__(name, rule, law.many_units, law.states.stock)
         self._law, self._action_set = law, action_set
-        self._market, self._states = market, states = law.market, law.states
+        self._market, self._states = law.market, law.states
         self._is_last_period = False
+
+    def run(self) -> Probed:
+        """Ask the constraint about everything that can matter to it."""
+        states, action_set, products = self._states, self._action_set, self._market.products
         self._require_memory()
         prices = _along(PRICE, action_set.prices)
-        regular_stocks = math.prod(units + 1 for units in states.regular_stock.values())
-        self._offers: Callable[..., Offers] = partial(
-            Offers,
-            market=market,
-            states=states,
-            periods_left=_along(PERIOD, np.arange(market.periods, 0, -1)),
-            stock=_along(STOCK, np.arange(max(states.stock, 1)) + 1),
-            regular_stock=_along(REGULAR, np.arange(regular_stocks) * states.shape[-1]),
-            price=prices,
-            product=_along(PRODUCT, 0),
-            net_price=prices,
+        columns = {
+            "periods_left": _along(PERIOD, np.arange(self._market.periods, 0, -1)),
+            "stock": _along(STOCK, np.arange(max(states.stock, 1)) + 1),
+            "regular_stock": _along(REGULAR, self._regular_states()),
+            "price": prices,
+            "product": _along(PRODUCT, 0),
+            "net_price": prices,
+        }
+        offers: Callable[..., Offers] = partial(
+            Offers, market=self._market, states=states, **columns
         )
-        upsells, self._exists = None, _EVERYWHERE
-        if market.products:
+        upsells, exists = None, _EVERYWHERE
+        if products:
             price = _along(PRICE, np.arange(prices.size))
             discount = _along(DISCOUNT, np.arange(action_set.depth))
             net = action_set.net_prices[action_set.place(price, discount)]
-            buyers = _along(PRODUCT, np.arange(len(market.products)) + 1)
-            upsells = self._offers(UPSELL, product=buyers, net_price=net)
-            self._exists = net != NO_OFFER
-        self._scene = Scene(self._offers(ANNOUNCEMENT), upsells)
+            buyers = _along(PRODUCT, np.arange(len(products)) + 1)
+            upsells, exists = offers(UPSELL, product=buyers, net_price=net), net != NO_OFFER
+        scene = Scene(offers(ANNOUNCEMENT), upsells)
 
-    def run(self) -> Probed:
-        """Explore the memories in waves, one for each period, and end with a wave that has all."""
-        memories, first = self.memories.values, 0
-        for period in itertools.count(1):
-            self._is_last_period = period >= self._market.periods
-            known = len(memories)
-            probed = self._ask_about(_along(-1, np.arange(first, known)))
-            new = len(memories) - known
-            if not (new or first):
-                break
-            # Where the new ones are most of them, the others cost little, and may save a wave.
-            first = known if 0 < new < known else 0
-        if "allows_decision" in self.has:
-            return replace(probed, decisions=self._decisions())
-        return probed
+        waves: list[dict[str, Answers]] = []
+        sizes: list[int] = []
+        done = 0
+        while done < len(self.memories.values):
+            memory = _along(-1, np.arange(done, len(self.memories.values)))
+            done += memory.size
+            sizes.append(memory.size)
+            self._is_last_period = len(sizes) == self._market.periods
+            allowed = self.answers("allows", memory, scene, Answers(_EVERYWHERE, exists))
+            wave = self.effects(
+                memory, scene, Answers(allowed.announcement, allowed.upsell & exists)
+            )
+            if "remember" in wave:
+                self._require_followable(wave["remember"], allowed)
+            for hook in self._through_stock_outs:
+                empty = offers(STOCK_OUT, stock=_along(STOCK, 0))
+                table = self.tabulate(hook, memory, empty, _EVERYWHERE)
+                wave[STOCK_OUT + hook] = Answers(table, table)
+            waves.append({"allows": allowed, **wave})
 
-    def _ask_about(self, memory: Ints) -> Probed:
-        """The tables for some memories."""
-        allowed = self.answers("allows", memory, self._scene, Answers(_EVERYWHERE, self._exists))
-        made = Answers(allowed.announcement, allowed.upsell & self._exists)
-        tables = self.effects(memory, self._scene, made)
-        if "remember" in tables:
-            self._require_followable(tables["remember"], allowed)
-        without_stock = {}
-        for hook in self.has & {"remember", "demand"} if self._states.delivered else ():
-            empty = self._offers(STOCK_OUT, stock=_along(STOCK, 0))
-            table = self.tabulate(hook, memory, empty, _EVERYWHERE)
-            without_stock[hook] = Answers(table, table)
+        tables = {hook: _stacked(hook, waves, sizes) for hook in waves[-1]}
         return Probed(
             self.name,
             self.memories.values,
             self.memories.lotteries,
-            allowed=allowed,
+            allowed=tables.pop("allows"),
             successor=tables.pop("remember", None),
             demand=tables.pop("demand", None),
+            decisions=self._decisions(offers) if "allows_decision" in self.has else None,
+            without_stock={hook: tables.pop(STOCK_OUT + hook) for hook in self._through_stock_outs},
             amounts=tables,
-            without_stock=without_stock,
         )
+
+    def _regular_states(self) -> Ints:
+        """A state for each combination of the regular stocks."""
+        count = math.prod(units + 1 for units in self._states.regular_stock.values())
+        return np.arange(count) * self._states.shape[-1]
+
+    @property
+    def _through_stock_outs(self) -> set[str]:
+        return self.has & {"remember", "demand"} if self._states.delivered else set()
 
     def _require_followable(self, after: Answers, allowed: Answers) -> None:
         memories = np.broadcast_arrays(after.announcement, after.upsell)
         made = np.broadcast_arrays(allowed.announcement, allowed.announcement & allowed.upsell)
         self._law.require_followable(self.name, np.stack(memories, -2), np.stack(made, -1))
 
-    def _decisions(self) -> Answers:
+    def _decisions(self, offers: Callable[..., Offers]) -> Answers:
         """The verdicts of `allows_decision`, with all actions along the price's axis."""
         action_set = self._action_set
         count = action_set.combinations.sum()
@@ -192,7 +196,7 @@ class Prober(Hooks):
             )
         terms = action_set.offers(action_set.actions())
         price = _along(PRICE, terms[:, 0])
-        every = self._offers(
+        every = offers(
             ANNOUNCEMENT,
             decisions=[decision_of(row, self._market.products) for row in terms.tolist()],
             decision=_along(PRICE, np.arange(len(terms))),
@@ -257,3 +261,26 @@ def _along(axis: int, values: Any) -> Any:
     shape = [1] * 7
     shape[1 + axis] = -1
     return np.reshape(values, shape)
+
+
+def _stacked(hook: str, waves: list[dict[str, Answers]], sizes: list[int]) -> Answers:
+    """One hook's answers for all memories, from those for each wave.
+
+    A rule may begin to count units in a later wave. Before that, it pays nothing for them, and its
+    next memory is that after a refusal.
+    """
+    last = waves[-1][hook]
+    nothing = np.zeros_like(last.announcement[:1])
+    found = [wave.get(hook, Answers(nothing, nothing)) for wave in waves]
+
+    def joined(tables: list[Any]) -> Any:
+        outcomes = last.announcement.shape[7:]
+        tables = [x if x.shape[7:] == outcomes else x[..., :1] for x in tables]
+        shape = np.max([each.shape[1:] for each in tables], axis=0)
+        pairs = zip(tables, sizes, strict=True)
+        return np.concatenate([np.broadcast_to(each, (size, *shape)) for each, size in pairs])
+
+    announcement = joined([each.announcement for each in found])
+    if not last.tells_apart:
+        return Answers(announcement, announcement)
+    return Answers(announcement, joined([each.upsell for each in found]))
