@@ -85,8 +85,9 @@ def test_shopify_gets_a_file_of_the_prices_that_change(shop):
         "linen,Linen dress,Size,S,43.99,89.0,active",
         "linen,,,M,43.99,89.0,",
     ]
-    notes = pd.read_csv("prices.csv", index_col="product")["note"].dropna()
-    assert list(notes.index) == ["Maxi dress - S", "Maxi dress - M"]
+    sheet = pd.read_csv("prices.csv", index_col="product")
+    assert sheet["skus"].tolist() == ["L1, L2", "W", "M1", "M2"]
+    assert list(sheet["note"].dropna().index) == ["Maxi dress - S", "Maxi dress - M"]
 
 
 def test_buyers_who_are_keener_on_price_get_an_offer(cli):

@@ -64,6 +64,7 @@ _SHEET = {  # its columns, with the decimals of those that are estimates
     "gain": 2,
     "rests_on": None,
     "note": None,
+    "skus": None,
 }
 
 
@@ -153,7 +154,8 @@ class Plan(Listing):
             `product`, `category`, `stock`, `list_price`, `current_price`, `new_price`, its
             `percent_off` the list price, the `units_this_week` expected until the next review, the
             expected `leftover`, the `leftover_if_held` and the `gain` over holding today's price to
-            the end, what the forecast `rests_on`, and a `note` if the row was not priced.
+            the end, what the forecast `rests_on`, a `note` if the row was not priced, and the
+            `skus` that get the price.
         """
         return self._sheet.copy()
 
@@ -451,10 +453,11 @@ def _sheet(
     )
     priced = table.join(expected).assign(
         product=table.index,
+        skus=listed.skus(),
         stock=[each.stock for each in problem.items],
         note=[causes.get(name, "") for name in table.index],
     )
-    aside = listed.set_aside().rename(columns={"cause": "note"})
+    aside = listed.set_aside().rename(columns={"cause": "note", "sku": "skus"})
     sheet = pd.concat([priced, aside] if len(aside) else [priced], ignore_index=True)
     is_repeat = sheet["product"].duplicated() & (sheet["product"] != "")  # one name, one price
     sheet["new_price"] = sheet["new_price"].fillna(sheet["current_price"]).mask(is_repeat)
@@ -462,7 +465,7 @@ def _sheet(
     sheet["stock"] = sheet["stock"].where(is_whole).astype("Int64")
     sheet["percent_off"] = 100 * (1 - sheet["new_price"] / sheet["list_price"]).clip(lower=0)
     sheet = sheet.round({name: places for name, places in _SHEET.items() if places is not None})
-    return sheet[list(_SHEET)].fillna({"rests_on": ""})
+    return sheet[list(_SHEET)].fillna({"rests_on": "", "skus": ""})
 
 
 def _offers(outlooks: dict[str, Outlook]) -> pd.DataFrame:

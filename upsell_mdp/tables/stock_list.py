@@ -79,9 +79,15 @@ class StockList:
     platform: str | None
     variants: pd.DataFrame
 
+    def skus(self) -> pd.Series:
+        """By product, its variants' SKUs in one text. A style's row without one gives its name."""
+        rows = self.variants
+        codes = rows["sku"].mask((rows["sku"] == "") & (rows["variant"] != rows["item"]))
+        return codes.fillna(rows["variant"]).groupby(rows["item"]).agg(", ".join)
+
     def set_aside(self) -> pd.DataFrame:
         """The `unusable` rows: their `product` and `cause`, and those cells that could be read."""
-        rows = self.variants.loc[self.variants["item"] == "", ["category", *_NUMBERS]]
+        rows = self.variants.loc[self.variants["item"] == "", ["sku", "category", *_NUMBERS]]
         ordered = sorted(self.unusable, key=lambda each: each.row)
         return rows.assign(product=[x.product for x in ordered], cause=[x.cause for x in ordered])
 
