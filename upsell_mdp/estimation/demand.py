@@ -134,7 +134,7 @@ class Demand:
         course = Sum.of(x, (levels * np.bincount(node) / season.days).ravel(), product)
         self.course = levels[:, node] / course.totals[:, None]
         self._drift = np.zeros(len(products))
-        self.has_course = len(products) > 1 or self.price_follows_time > _FOLLOWS
+        self.has_course = len(products) > 1 or design.price_follows_time > _FOLLOWS
         if not self.has_course:
             lone = np.zeros(_TIMES, dtype=int)
             x, levels = self._terms(design.course(lone, np.linspace(0, 1, _TIMES)))
@@ -148,12 +148,6 @@ class Demand:
             carried = np.log(self.course[:, 0])  # the trend may as well stop, or go on undamped
             self._drift += _drift(self.fit, season.days + design.resolution) + (carried / 2) ** 2
         return course
-
-    @property
-    def price_follows_time(self) -> float:
-        """The share of the log price's variance that a trend explains."""
-        logs, day = np.log(self.history.shelf), self.history.day
-        return float(np.corrcoef(logs, day)[0, 1] ** 2) if np.ptp(logs) * np.ptp(day) else 0.0
 
     def _week(self) -> Sum:
         """The mean factor of the season's weekdays. It sets `profile`."""

@@ -14,8 +14,8 @@ borrows. The buyers of a regular product add a level, an elasticity and a bend o
 price that they paid.
 
 Shops cut their slow sellers most, so a comparison between products would understate e_j. Each level
-therefore has a term in the product's mean x, its "depth" (Mundlak's device), and e_j is learned only
-from changes in a product's own price.
+therefore has a term in the product's mean x, its "depth" (Mundlak's device), and e_j is learned
+only from changes in a product's own price.
 
 Where the shoppers for one product were counted, those counts are further rows of the regression.
 They share the shop's course, weekdays and shocks, so that a busy day is not credited to its price.
@@ -64,6 +64,7 @@ class Design:
         resolution: The days between the knots of a drift.
         is_concave: Whether the fit found that cuts in price do less and less. No row of the
             history depends on it.
+        price_follows_time: The share of the variance of x that a trend explains.
         base: By control, its value in the season ahead.
     """
 
@@ -95,7 +96,9 @@ class Design:
         self.is_concave = False
         # Shops cut prices as demand fades, so the two are expected to have fallen together.
         time = (history.day - history.day.mean()) / self.length
-        self._fading = -_CHASE * (time @ x) / max(time @ time, 1e-9)
+        slope = (time @ x) / max(time @ time, 1e-9)
+        self._fading = -_CHASE * slope
+        self.price_follows_time = slope**2 * time.var() / max(x.var(), 1e-12)
         self.base = {name: _base(each, history.units) for name, each in history.controls.items()}
 
     def _exposure(self, listing: Ints) -> Floats:

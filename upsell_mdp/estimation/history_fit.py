@@ -17,7 +17,17 @@ from upsell_mdp.errors import InputError, suggestion, warn
 from upsell_mdp.estimation import screening
 from upsell_mdp.estimation.demand import Demand
 from upsell_mdp.estimation.pooled import PooledFit
-from upsell_mdp.estimation.result import Advice, Backtest, Diagnostics, Estimate, Fit, Row, row
+from upsell_mdp.estimation.result import (
+    ACCEPTANCE,
+    Advice,
+    Backtest,
+    Diagnostics,
+    Estimate,
+    Fit,
+    Row,
+    acceptance_by,
+    row,
+)
 from upsell_mdp.estimation.template import Keys
 from upsell_mdp.mdp.states import States
 from upsell_mdp.model.constraint import has_rule
@@ -82,21 +92,17 @@ def _acceptance(pooled: PooledFit, product: int, problem: Problem) -> pd.DataFra
     offers = history.offers[rows]
     offers = np.where(np.isnan(offers), demand.days[rows] * traffic, offers)
     rates = demand.means[rows] / np.maximum(demand.days[rows], 1e-12) * demand.scale[market]
-    sold = {
-        "price": price * offers,
-        "observed": demand.units[rows],
-        "fitted": np.minimum(rates / traffic, 1) * offers,
+    cells = {
+        "price": price,
+        "count": offers,
+        "observed": demand.units[rows] / np.maximum(offers, 1e-12),
+        "fitted": np.minimum(rates / traffic, 1),
     }
     level = pd.cut(np.log(price), _LEVELS, labels=False) if len(set(price)) > _LEVELS else price
-    cells = pd.DataFrame(sold | {"count": offers}).groupby([history.audience[rows], level]).sum()
-    cells = cells[cells["count"] > 0]
-    table = cells.div(cells["count"], axis=0).assign(
-        product=problem.promotional.name,
-        after=np.array(["", *history.regular], dtype=object)[cells.index.get_level_values(0)],
-        count=np.ceil(cells["count"]).astype(int),
-    )
-    columns = ["product", "after", "price", "count", "observed", "fitted"]
-    return table[columns].reset_index(drop=True)
+    table = acceptance_by([history.audience[rows], level], cells)
+    after = np.array(["", *history.regular], dtype=object)[table.index.get_level_values(0)]
+    table = table.assign(product=problem.promotional.name, after=after)
+    return table[ACCEPTANCE].reset_index(drop=True)
 
 
 def range_fit(

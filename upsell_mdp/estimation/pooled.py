@@ -190,7 +190,8 @@ class PooledFit:
         """What may mislead about each product's data, and what its stock list leaves in doubt."""
         is_lone = len(self.items) == 1
         if is_lone:
-            yield from (Caution(0, text, text) for text in screening.about_prices(self.demand))
+            for text in screening.about_prices(self.demand.history):
+                yield Caution(0, text, text)
         for j, facts in enumerate(self.facts.itertuples()):
             yield from screening.about_product(self.demand, j)
             if not is_lone and "own prices" not in facts.rests_on:

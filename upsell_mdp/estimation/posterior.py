@@ -25,8 +25,6 @@ of bins grows with the fourth root of the data, which keeps that error a small p
 """
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,7 +120,7 @@ def _answers(answers: Floats, rows: np.ndarray) -> tuple[Ints, Floats]:
 
 
 _MIN_BINS = 64  # so that a short log's prices are left as they are
-_DROPPED_BITS = 38  # of 52, so that prices within 0.006% of each other may count as one
+_TICK = 6e-5  # in the log of the price: closer prices may count as one
 _EXACT_SURVEY = 1000  # people
 
 
@@ -159,19 +157,23 @@ def _rounded(answers: Floats) -> Floats:
 
 def _bins(prices: Floats, total: float, kept: Sequence[float]) -> Ints:
     """Bins that are narrow in price, in its logarithm and in rank. `kept` prices stand alone."""
-    # The leading bits of a float are in the order of its value, which saves sorting the rows.
-    ticks = np.maximum(prices, 1e-12 * prices.max() + 1e-300).view(np.int64) >> _DROPPED_BITS
-    ticks -= (first := ticks.min())
-    used = np.flatnonzero(np.bincount(ticks))
-    place = np.arange(len(used))
-    if len(used) > (most := max(_MIN_BINS, int(5 * total**0.25))):
-        values = ((used + first) << _DROPPED_BITS).view(np.float64)
-        rulers = (values, np.log(np.maximum(values, values[1])), place)
-        position = sum((ruler - ruler[0]) / np.ptp(ruler) for ruler in rulers) / len(rulers)
-        place = np.floor(position * most).astype(int)
-    bin_of = np.zeros(used[-1] + 1, dtype=int)
-    bin_of[used] = place
-    return bin_of[ticks] + sum((prices >= each).astype(np.int8) + (prices > each) for each in kept)
+    # Counting the prices in fine ticks saves sorting the rows.
+    logs = np.log(np.maximum(prices, 1e-12 * prices.max() + 1e-300))
+    ticks = ((logs - logs.min()) / _TICK).astype(int)
+    is_used = np.bincount(ticks) > 0
+    bin_of = is_used.cumsum() - 1  # each tick's rank
+    most = max(_MIN_BINS, int(5 * total**0.25))
+    if bin_of[-1] >= most:
+        steps = np.arange(len(is_used))
+        second = np.flatnonzero(is_used)[1]  # the lowest price may be 0, which has no logarithm
+        rulers = np.exp(steps * _TICK), np.maximum(steps, second), bin_of
+        position = np.mean([(ruler - ruler[0]) / np.ptp(ruler) for ruler in rulers], axis=0)
+        bin_of = (position * most).astype(int)
+    bins = bin_of[ticks]
+    for price in kept:
+        bins += prices >= price
+        bins += prices > price
+    return bins
 
 
 def _means(prices: Floats, weights: Floats, cells: Ints) -> Floats:
@@ -264,33 +266,23 @@ WEAK_PRIOR = 0.01
 _FAR_TAIL = -1e5  # a log-probability that no sensible fit leaves to any observation
 
 
-@dataclass(frozen=True)
 class Block:
-    """One product's unknowns, where they are among the coordinates, and its evidence."""
+    """One product's unknowns, where they are among the coordinates, and its evidence.
 
-    shares: FreeShares
-    segments: GivenSegments
-    terms: Terms
-    prior: Floats
-    """The pseudo-count in each cell of the table."""
-    first: int
-    """The place of its first coordinate. Those of its shares come before its segments'."""
+    Attributes:
+        prior: The pseudo-count in each cell of the table.
+        limits: (coordinates, 2): the least and the most of each.
+        span: Its coordinates, from the `first`. Those of `share_span` come before `segment_span`.
+    """
 
-    @cached_property
-    def limits(self) -> Floats:
-        return np.concatenate([self.shares.limits, self.segments.limits])
-
-    @cached_property
-    def span(self) -> slice:
-        return slice(self.first, self.first + len(self.limits))
-
-    @cached_property
-    def share_span(self) -> slice:
-        return slice(self.first, self.first + len(self.shares.limits))
-
-    @cached_property
-    def segment_span(self) -> slice:
-        return slice(self.share_span.stop, self.span.stop)
+    def __init__(
+        self, shares: FreeShares, segments: GivenSegments, terms: Terms, prior: Floats, first: int
+    ) -> None:
+        self.shares, self.segments, self.terms, self.prior = shares, segments, terms, prior
+        self.limits = np.concatenate([shares.limits, segments.limits])
+        middle, stop = first + len(shares.limits), first + len(self.limits)
+        self.span = slice(first, stop)
+        self.share_span, self.segment_span = slice(first, middle), slice(middle, stop)
 
     @property
     def is_concave(self) -> bool:
@@ -308,29 +300,23 @@ class Posterior:
         self, template: Problem, data: Observations, free: Collection[int], prior_weight: float
     ) -> None:
         self.blocks: list[Block] = []
+        owners: list[int] = []
         for product, table in enumerate(template_tables(template)):
-            informed = product == 0 or len(data.prices(product)) > 0
             rows, columns = table.shape
-            shares = FreeShares(rows, columns) if informed else HeldShares(table.sum(1), columns)
-            possible = informed | (table.sum(axis=1, keepdims=True) > 0)
-            self.blocks.append(
-                Block(
-                    shares,
-                    _segments(template, data, product, product in free),
-                    merged_terms(template, data, product),
-                    WEAK_PRIOR * possible + prior_weight * table,
-                    first=self.blocks[-1].span.stop if self.blocks else 0,
-                )
-            )
+            shares, weak = FreeShares(rows, columns), np.array(WEAK_PRIOR)
+            if product and not len(data.prices(product)):  # nothing informs its own shares
+                shares = HeldShares(table.sum(axis=1), columns)
+                weak = WEAK_PRIOR * (table.sum(axis=1, keepdims=True) > 0)
+            segments = _segments(template, data, product, product in free)
+            terms = merged_terms(template, data, product)
+            block = Block(shares, segments, terms, weak + prior_weight * table, len(owners))
+            self.blocks.append(block)
+            owners += [product] * len(block.limits)
         self.limits = np.concatenate([block.limits for block in self.blocks])
-        sizes = [len(block.limits) for block in self.blocks]
-        self.owners = np.repeat(np.arange(len(sizes)), sizes)  # the block of each coordinate
+        self.owners = np.array(owners, dtype=int)  # the block of each coordinate
         self.sample_size = 1 + sum(np.abs(block.terms.weight).sum() for block in self.blocks)
+        self.fits_distributions = any(block.segments.is_free for block in self.blocks)
         self._fixed_designs: dict[int, Floats] = {}
-
-    @property
-    def fits_distributions(self) -> bool:
-        return any(len(block.segments.limits) for block in self.blocks)
 
     def tables(self, x: Floats) -> Iterator[tuple[Floats, Floats]]:
         """Each product's tables at the points `x`, with the log Jacobian of that map."""
@@ -351,10 +337,6 @@ class Posterior:
                 promotional = next(self.tables(point[None]))[0][0, :, 0]
         return point
 
-    def design(self, x: Floats, product: int) -> Floats:
-        """(points or 1, cells, terms): each term's coefficient on each cell, up to its factor."""
-        return self._scaled_design(x, product, None)[0]
-
     def log_chances(
         self, x: Floats, product: int, table: Floats, terms: Terms | None = None
     ) -> Floats:
@@ -363,15 +345,20 @@ class Posterior:
         For `terms` that are given it is exact, and minus infinity for what cannot happen. For the
         block's own it is finite, and lacks the factors that no coordinate changes.
         """
-        design, log_factor = self._scaled_design(x, product, terms)
+        design, log_factor = self.design(x, product, terms)
         chances = (table.reshape(len(x), 1, -1) @ design)[:, 0]
         logs = np.log(np.fmax(chances, IMPOSSIBLE))
         if terms is not None:
             return np.where(chances > 0, logs + log_factor, -np.inf)
         return logs + _softened(log_factor) if np.ndim(log_factor) else logs
 
-    def _scaled_design(self, x: Floats, product: int, terms: Terms | None) -> tuple[Floats, Any]:
-        """The design over a factor for each term, which prevents underflow, and its logarithm."""
+    def design(self, x: Floats, product: int, terms: Terms | None = None) -> tuple[Floats, Any]:
+        """Each term's coefficient on each cell, for the block's own terms or for those given.
+
+        Returns:
+            (points or 1, cells, terms): the coefficients, each term's divided by a factor that
+            prevents underflow; and the logarithms of those factors.
+        """
         if terms is None and product in self._fixed_designs:
             return self._fixed_designs[product], 0.0
         block, promotional = self.blocks[product], self.blocks[0]
@@ -381,7 +368,7 @@ class Posterior:
             second, more = promotional.segments.chances(x[:, promotional.segment_span], other)
             design, log_factor = design[:, :, None] * second[:, None], log_factor + more
             design = design.reshape(len(design), block.prior.size, -1 if design.size else 0)
-        if terms is None and not len(block.segments.limits) + len(promotional.segments.limits):
+        if terms is None and not (block.segments.is_free or promotional.segments.is_free):
             self._fixed_designs[product], log_factor = design, 0.0
         return design, log_factor
 
@@ -400,6 +387,10 @@ class Posterior:
             )
         return parts
 
+    def height(self, point: Floats) -> float:
+        """The whole log-density at one point."""
+        return self.log_density(point[None]).sum()
+
 
 def _softened(logs: Floats) -> Floats:
     """`logs`, falling only logarithmically below `_FAR_TAIL`, to keep distant gradients finite."""
@@ -415,10 +406,8 @@ def template_tables(template: Problem) -> list[Floats]:
 def _segments(template: Problem, data: Observations, product: int, free: bool) -> GivenSegments:
     """Free segments if they are wanted, have parameters, and the data can tell something."""
     segments = template.products[product].segments
-    if not (free and can_be_fitted(segments)):
-        return GivenSegments(segments)
     prices, weights = data.prices(product), data.weights(product)
-    if not len(prices):
+    if not (free and len(prices) and can_be_fitted(segments)):
         return GivenSegments(segments)
     if product == 0 and data.outcomes(0) == {True} and 0 not in data.answers:
         raise InputError(f"No distribution can be fitted: {no_refusals(template.promotional.name)}")

@@ -278,10 +278,12 @@ class Writer:
                 f'visits_per_day is less than the units of "{item["name"]}" sold a day.'
             )
         steeper = demand.steeper(product) * is_buyer
+        # The direct shoppers stand apart only if some buyers are clearly less elastic.
         is_apart = np.where(is_buyer, abs(steeper) > CLEAR, steeper.min() < -CLEAR)
         pooled = np.vstack([units[steeper <= CLEAR].sum(axis=0), units[is_apart]])
-        group = is_apart.cumsum() * is_apart
+        group = np.where(is_apart, is_apart.cumsum(), 0)  # each market's row of `pooled`
         members = group == np.arange(len(pooled))[:, None]
+        # A market's curve is its `part` of its group's.
         part = units[:, _INSIDE].sum(axis=1) / pooled[group, _INSIDE].sum(axis=1)
         # A group's weights must leave room in each member's traffic, but not at the curve's cost.
         room = np.where(members, traffic / part, np.inf).min(axis=1)
@@ -329,7 +331,8 @@ def _regular(table: Keys) -> tuple[Keys, float]:
 
 def _with_non_buyers(mix: Floats, segments: list[Keys], lowest: float) -> list[list[float]]:
     """Rounded shares that add up to 1. If some never buy, they are added to the `segments`."""
-    if (rest := 1 - mix.sum(axis=1)).max() > _NEGLIGIBLE:
+    rest = 1 - mix.sum(axis=1)
+    if rest.max() > _NEGLIGIBLE:
         shape = max(1.0, *(each.get("shape", 1.0) for each in segments))
         segments.append(
             {"distribution": "weibull", "shape": shape, "scale": _short(lowest / 100, 1)}

@@ -224,6 +224,8 @@ def regress(
     if like:
         deviations.update(like.deviations)
         noise = like.noise
+    learned = [] if like else [each for each in blocks if each.is_learned]
+    noisy_kinds = range(0 if like or counts.poisson else len(noise))
     prior, precision = np.zeros((2, layout.size))
     offset = np.log(counts.exposure)
     usual = (np.median(counts.units) + 0.2) / counts.exposure.mean()
@@ -235,46 +237,43 @@ def regress(
             prior[layout.places[block.name]] = block.mean
             precision[layout.places[block.name]] = deviations[block.name] ** -2
 
-        # Newton's step, as weighted least squares. A row that sold out tells less than a whole one.
+        # 1. Newton's step, as weighted least squares.
         means = np.exp(logs)
         phi, alpha = noise[counts.kind].T
         variances = phi * means + alpha * means**2
         demand, doubt = uncensored(counts.units, counts.sold_out, means, variances)
-        told = np.clip(1 - doubt / variances, 0.02, 1)
+        told = share_told(doubt, variances)
         latest = told * means**2 / variances
         moves = abs(latest - weights) / latest
         if np.quantile(moves, 0.99) > _STALE or moves.max() > 5 * _STALE:
             weights = latest
             information = transposed @ (sparse.diags_array(weights) @ x)
         scores = (demand - means) * means / variances
-        hessian = information + sparse.diags_array(precision)
-        covariance = Covariance(hessian.tocsr(), layout)
-        theta = covariance.times(
-            transposed @ (weights * (logs - offset) + scores) + precision * prior
-        )
+        covariance = Covariance(information + sparse.diags_array(precision), layout)
+        working = weights * (logs - offset) + scores
+        theta = covariance.times(transposed @ working + precision * prior)
         step = np.clip(offset + x @ theta - logs, -_STRIDE, _STRIDE)
         logs = logs + step
-
-        earlier = np.array([*deviations.values()])
-        if not like:
-            for block in blocks:
-                if block.is_learned:
-                    own = layout.places[block.name]
-                    sigma, trace = deviations[block.name], covariance.trace(own)
-                    deviations[block.name] = _deviation(block, sigma, theta[own], trace)
-            squares = (demand - np.where(counts.sold_out, means, np.exp(logs))) ** 2 + doubt
-            for kind in range(0 if counts.poisson else len(noise)):
-                rows = np.flatnonzero(counts.kind == kind)
-                leverage = told[rows] * _leverage(rows, x, weights, covariance)
-                noise[kind] = _noise(squares[rows], means[rows], variances[rows], leverage)
         typical_step = np.sqrt(np.average(step**2, weights=weights))
         is_settled = typical_step < _SETTLED and abs(step).max() < 30 * _SETTLED
-        if is_settled and np.allclose([*deviations.values()], earlier, rtol=0.05):
+
+        # 2. The blocks' sigma.
+        for block in learned:
+            own, sigma = layout.places[block.name], deviations[block.name]
+            deviations[block.name] = _deviation(block, sigma, theta[own], covariance.trace(own))
+            is_settled &= abs(deviations[block.name] / sigma - 1) <= 0.05
+
+        # 3. phi and alpha.
+        squares = (demand - np.where(counts.sold_out, means, np.exp(logs))) ** 2 + doubt
+        for kind in noisy_kinds:
+            rows = np.flatnonzero(counts.kind == kind)
+            leverage = told[rows] * _leverage(rows, x, weights, covariance)
+            noise[kind] = _noise(squares[rows], means[rows], variances[rows], leverage)
+        if is_settled:
             break
-    means = np.exp(logs)
     scores -= weights * step
     return Regression(
-        layout, theta, covariance, deviations, noise, means, demand, x, weights, scores
+        layout, theta, covariance, deviations, noise, np.exp(logs), demand, x, weights, scores
     )
 
 
@@ -330,3 +329,8 @@ def uncensored(
     demand, doubt = units.astype(float), np.zeros(len(units))
     demand[sold_out], doubt[sold_out] = mean, np.maximum(pairs + mean - mean**2, 0)
     return demand, doubt
+
+
+def share_told(doubt: Floats, variances: Floats) -> Floats:
+    """The share of a row's information that is left, given the `doubt` from `uncensored`."""
+    return np.clip(1 - doubt / variances, 0.02, 1)

@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -92,7 +92,9 @@ class Advice:
             solution.expected_revenue,
             solution.price,
             dict(solution.discounts),
-            tuple(equal_tailed(revenues, self.level).tolist()) if len(revenues) > 1 else None,
+            equal_tailed(revenues, solution.expected_revenue, self.level)
+            if len(revenues) > 1
+            else None,
             _of_price(prices, solution.price, self.level) if len(prices) > 1 else None,
             len(problems),
         )
@@ -141,31 +143,38 @@ def _tried(solution: Solution, problems: Sequence[Problem]) -> tuple[Floats, Flo
     return np.array(revenues), np.array(list(prices.values()))
 
 
-def equal_tailed(draws: Floats, level: float) -> Any:
-    """The ends that leave out as many draws above as below, along the first axis."""
-    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+def equal_tailed(draws: Floats, mode: Any, level: float) -> tuple[Any, Any]:
+    """The ends that leave out as many draws above as below, but never the `mode`.
+
+    The draws are the first axis.
+    """
+    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    return np.minimum(low, mode).tolist(), np.maximum(high, mode).tolist()
 
 
-def centred(draws: Floats, mode: float, level: float) -> Interval:
-    """The interval about the mode that holds `level` of the draws.
+def centred(draws: Floats, mode: float, level: float, limits: Interval = (0, 1)) -> Interval:
+    """The interval about the mode that holds `level` of the draws, within the `limits`.
 
     Where a chance is truly 0 or 1, all draws err to one side, and equal tails would miss it.
     """
-    reach = round(float(np.quantile(np.abs(draws - mode), level, method="weibull")), 12)
-    return float(mode) - reach, float(mode) + reach
+    reach = np.quantile(np.abs(draws - mode), level, method="weibull").round(12)
+    return tuple(np.clip([mode - reach, mode + reach], *limits).tolist())
 
 
 def _of_price(draws: Floats, mode: float, level: float) -> Interval:
     """Centred on a log scale, and no wider than the prices that occurred."""
     logs = np.log(np.maximum(np.append(draws, mode), 1e-300))
-    ends = np.exp(np.clip(centred(logs[:-1], logs[-1], level), logs.min(), logs.max()))
+    ends = np.exp(centred(logs[:-1], logs[-1], level, (logs.min(), logs.max())))
     low, high = (float(f"{end:.10g}") for end in ends)
     return min(low, mode), max(high, mode)
 
 
 _SHOWN = 60  # rows of the summary
+_CHANCE = "{:.3f}".format
 _SHOWN_PRICES = 5  # enough to show the curve's shape in a summary
 Row = tuple[str, str, str]
+ACCEPTANCE = ["product", "after", "price", "count", "observed", "fitted"]
+"""The columns of `Fit.acceptance`."""
 
 
 class Estimate(NamedTuple):
@@ -374,12 +383,12 @@ class Fit(Listing):
             The estimates, demand, intervals, diagnostics and warnings, as plain dicts and lists.
         """
         regular, advice, test = self.problem.regular, self.recommendation, self.backtest
-        is_dated = self.forecast_error is not None
+        is_dated, fitted = self.forecast_error is not None, self.problem.fitted
         return {
             "overlap": {each.name: overlap(each).tolist() for each in regular},
             "promotional_segments": to_table(self.problem.promotional.segments),
             "regular_segments": {each.name: to_table(each.segments) for each in regular},
-            "demand": self.demand().to_dict("records") if self._has_prices else [],
+            "demand": self.demand().to_dict("records") if fitted and fitted.prices else [],
             "log_likelihood": self.log_likelihood,
             "probability_dissimilar": dict(self.probability_dissimilar),
             "expected_revenue": advice and advice.expected_revenue,
@@ -408,10 +417,6 @@ class Fit(Listing):
 
     def _repr_html_(self) -> str:
         return super()._repr_html_() + "".join(f"<p>{escape(note)}</p>" for note in self._notes())
-
-    @property
-    def _has_prices(self) -> bool:
-        return bool(self.problem.fitted and self.problem.fitted.prices)
 
     def _title(self) -> str:
         if all(each.low == each.high for each in self._estimates):
@@ -462,18 +467,19 @@ class Fit(Listing):
             yield row("Opening price", advice.price, advice.price_interval)
 
     def _product_rows(self, product: Promotional | Regular) -> Iterator[Row]:
-        name, sizes = product.name, (len(product.segments), len(self.problem.promotional.segments))
-        if isinstance(product, Regular) and self.recommendation:
-            yield row(f"{name}: opening discount", self.recommendation.discounts[name] or 0.0)
-        if isinstance(product, Regular) and min(sizes) > 1:
-            chance = self.probability_dissimilar[name]
-            yield row(f"{name}: chance that it is dissimilar", chance, shown=chance_text)
+        name = product.name
+        if isinstance(product, Regular):
+            if self.recommendation:
+                yield row(f"{name}: opening discount", self.recommendation.discounts[name] or 0.0)
+            if min(overlap(product).shape) > 1:
+                chance = self.probability_dissimilar[name]
+                yield row(f"{name}: chance that it is dissimilar", chance, shown=_CHANCE)
         for each in self._estimates:
             if each.product == name and each.low < each.high:
                 label = f"segment {each.segment} {each.parameter}"
                 if each.promotional_segment:
                     label = f"overlap row {each.segment}, column {each.promotional_segment}"
-                shown = chance_text if each.is_chance else money
+                shown = _CHANCE if each.is_chance else money
                 yield row(f"{name}: {label}", each.estimate, (each.low, each.high), shown)
 
     def _notes(self) -> list[str]:
@@ -512,9 +518,12 @@ def row(
     return label, shown(value), " to ".join(map(shown, interval or ()))
 
 
-def chance_text(value: float) -> str:
-    """A probability in the summary."""
-    return f"{value:.3f}"
+def acceptance_by(groups: Any, cells: Mapping[str, Any]) -> pd.DataFrame:
+    """The `count` of offers in each of the `groups`, and their means of the other `cells`."""
+    table = pd.DataFrame(cells)
+    count = table["count"].groupby(groups).sum()
+    sums = table.mul(table["count"], axis=0).groupby(groups).sum()
+    return sums.div(count, axis=0).assign(count=np.ceil(count).astype(int))[count > 0]
 
 
 def listed(names: Sequence[str]) -> str:

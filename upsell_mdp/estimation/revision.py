@@ -22,7 +22,7 @@ from upsell_mdp import checks
 from upsell_mdp.display import money
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, warn
-from upsell_mdp.estimation.regression import uncensored
+from upsell_mdp.estimation.regression import share_told, uncensored
 from upsell_mdp.estimation.result import Interval
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
@@ -136,13 +136,11 @@ class Evidence:
         day, period = np.unique(history.day - first, return_inverse=True)
         units, sold_out = sums(period, history.units), sums(period, history.sold_out)
         # A discount counts only where order lines show it.
-        prices = np.repeat(
-            history.price[history.audience == 0, None], len(problem.products), axis=1
-        )
+        announced = history.price[history.audience == 0]
+        prices = np.outer(announced, np.ones(len(problem.products)))
         places = {name_key(each.name): k for k, each in enumerate(problem.regular, 1)}
-        place = np.array([0, *(places.get(name_key(x), 0) for x in history.regular)])[
-            history.audience
-        ]
+        by_audience = np.array([0, *(places.get(name_key(name), 0) for name in history.regular)])
+        place = by_audience[history.audience]
         prices[period[place > 0], place[place > 0]] = history.price[place > 0]
         # Before a delivery the shelf may be empty, and a period that it is empty for says nothing.
         is_empty = np.abs(supply(problem, day + history.span - 1) - units.cumsum()) < 0.5
@@ -246,7 +244,7 @@ class Posterior:
             if evidence.sold_out.any():  # a Newton step on the censored likelihood
                 variances = posterior.dispersion * means
                 filled, doubt = uncensored(units, evidence.sold_out, means, variances)
-                information = np.clip(1 - doubt / variances, 0.02, 1)
+                information = share_told(doubt, variances)
                 demand = np.maximum(means + (filled - means) / information, units)
             dispersion = max(least, _dispersion(evidence, means))
             posterior = cls(prior, evidence, forecasts, demand, information, dispersion)

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special
 
 from upsell_mdp.display import count, money
-from upsell_mdp.dtypes import Bools, Floats, Ints
+from upsell_mdp.dtypes import Bools, Floats
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.estimation.demand import Demand
 from upsell_mdp.estimation.result import listed
@@ -29,7 +29,7 @@ MOVED = 1.05
 FEWEST_UNITS = 20
 """With fewer, even the level of demand is off by a quarter."""
 _FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
-_EXACT = 1e-4  # the share of a control's variance that may be left, when another term explains it
+_EXACT = 1 - 1e-4  # the share of a variance that counts as all of it
 _WOBBLE = 0.1  # the most that coupons move a log price by, from one period to the next
 _GAP, _WIDEST = 3, 12  # in such moves: the gap that parts two bands of prices, and a band's width
 _MOST_ROWS, _RECENT_YEARS = 500_000, 2  # of a history with more rows, only so many years count
@@ -40,6 +40,42 @@ _OUTCOME = re.compile(
     r"(?i)revenue|sales|sold|turnover|profit|margin|cost|cogs|tax|vat\b|total|amount|value|orders"
     r"|transactions|returns|refund|stock|inventory|units|qty|quantity|customers|buyers"
 )
+
+
+class _Term(NamedTuple):
+    """A term of the model, whose effect cannot be told from that of a column that follows it.
+
+    Attributes:
+        control: Why a control that follows it exactly is refused.
+        most: The share of the log price's variance that it may explain.
+        price: The caution if it explains more.
+    """
+
+    control: str
+    most: float
+    price: str
+
+
+_TERMS = {
+    "store": _Term(
+        "never varies within a store, and each store has a level of its own already",
+        _EXACT,
+        "The price never moved within a store, so its effect cannot be told from the stores' "
+        "sizes. The curve is a guess. Try other prices first.",
+    ),
+    "weekday": _Term(
+        "moves exactly with the weekday, whose pattern is fitted already",
+        _MOSTLY,
+        "The price follows the weekday, so a busy day may pass for the effect of its price.",
+    ),
+    "time": _Term(
+        "moves exactly with time, whose trend is fitted already",
+        0.97,
+        "The price moved with time, and sales at a held price are too few to show a trend. So a "
+        "trend in demand, such as fading interest, cannot be told from the effect of price, and "
+        "the curve may be wrong. Prices that go up as well as down would settle it.",
+    ),
+}
 
 
 def require_enough(history: History, source: str) -> None:
@@ -70,43 +106,47 @@ def require_distinct(history: History, source: str) -> None:
 
 def _confounder(history: History, values: Floats, earlier: dict[str, Floats]) -> str | None:
     """Why a control with these `values` is of no use, if it is not."""
-
-    def means_by(labels: Ints | Floats, trials: int) -> Floats:
-        """Its mean for each row's label. Labels that seldom recur in the `trials` prove nothing."""
-        group, distinct = pd.factorize(labels)
-        if 2 * len(distinct) > trials:
-            return np.zeros_like(values)
-        return (sums(group, values) / np.bincount(group))[group]
-
     if np.ptp(values) <= 1e-12 * np.abs(values).max():
         return f"never varies: it is {values[0]:g} throughout, so its effect cannot be measured"
-    price, day, periods = history.price, history.day, len(pd.unique(history.day))
-    terms: dict[str, Any] = {
-        "moves exactly with the price, so its effect cannot be told from the price's": [
-            means_by(price, periods),
-            price,
-            np.log(price),
-        ],
-        "never varies within a store, and each store has a level of its own already": [
-            means_by(history.store, len(values))
-        ],
-        "moves exactly with the weekday, whose pattern is fitted already": [
-            means_by(day % 7, periods)
-        ],
-        "moves exactly with time, whose trend is fitted already": [day],
-    }
-    if earlier:
-        terms[f"moves exactly with {listed([*earlier])}"] = earlier.values()
-    for cause, columns in terms.items():  # each is a linear regression of the control
-        covariance = np.cov([values, *columns])
-        slopes = np.linalg.lstsq(covariance[1:, 1:], covariance[0, 1:])[0]
-        if slopes @ covariance[0, 1:] > (1 - _EXACT) * covariance[0, 0]:
-            return cause
+    price = history.price
+    by_price = _means_by(price, values, len(pd.unique(history.day)))
+    if _explained(values, by_price, price, np.log(price)) > _EXACT:
+        return "moves exactly with the price, so its effect cannot be told from the price's"
+    for term, share in _shares(history, values).items():
+        if share > _EXACT:
+            return _TERMS[term].control
+    if earlier and _explained(values, *earlier.values()) > _EXACT:
+        return f"moves exactly with {listed([*earlier])}"
     # A count of buyers is a part of the units, and follows them less closely than takings do.
     is_part = np.mean((values <= history.units) & (values % 1 == 0)) > 0.95
     if _likeness(history, values) > (_ALIKE if is_part else 0.98):
         return "seems to count the sales or their buyers, so it would absorb the effect of price"
     return None
+
+
+def _shares(history: History, values: Floats) -> dict[str, float]:
+    """The share of the variance of some `values` that each of the `_TERMS` explains."""
+    day = history.day
+    return {
+        "store": _explained(values, _means_by(history.store, values, len(values))),
+        "weekday": _explained(values, _means_by(day % 7, values, len(pd.unique(day)))),
+        "time": _explained(values, day),
+    }
+
+
+def _explained(values: Floats, *columns: Any) -> float:
+    """R squared, in a linear regression of `values` on the `columns`."""
+    covariance = np.cov([values, *columns])
+    slopes = np.linalg.lstsq(covariance[1:, 1:], covariance[0, 1:])[0]
+    return slopes @ covariance[0, 1:] / covariance[0, 0]
+
+
+def _means_by(labels: Any, values: Floats, trials: int) -> Floats:
+    """The mean of `values` for each row's label, or 0 if labels seldom recur in the `trials`."""
+    group, distinct = pd.factorize(labels)
+    if not 1 < len(distinct) <= trials / 2:
+        return np.zeros_like(values)
+    return (sums(group, values) / np.bincount(group))[group]
 
 
 def _likeness(history: History, values: Floats) -> float:
@@ -306,9 +346,8 @@ def about_curves(demand: Demand, ends: Floats, level: float) -> Iterator[Caution
     yield from (Caution(j, "flat", text) for j in np.flatnonzero(is_flat).tolist())
 
 
-def about_prices(demand: Demand) -> Iterator[str]:
+def about_prices(history: History) -> Iterator[str]:
     """The ways in which the prices of a lone product were not an experiment."""
-    history = demand.history
     prices = np.unique(history.shelf)
     if len(prices) == 1:
         yield (
@@ -320,19 +359,10 @@ def about_prices(demand: Demand) -> Iterator[str]:
         yield "The price hardly moved, by less than 5%, so its effect on demand is a guess."
     elif len(prices) == 2:
         yield "The data have only two prices, so the shape of the curve between them is assumed."
-    shelf = pd.Series(history.shelf)
-    if shelf.groupby(history.store).nunique().max() == 1:
-        yield (
-            "The price never moved within a store, so its effect cannot be told from the "
-            "stores' sizes. The curve is a guess. Try other prices first."
-        )
-    if demand.price_follows_time > 0.97:
-        yield (
-            "The price moved with time, and sales at a held price are too few to show a trend. So "
-            "a trend in demand, such as fading interest, cannot be told from the effect of price, "
-            "and the curve may be wrong. Prices that go up as well as down would settle it."
-        )
-    daily = shelf.groupby(history.day).max()
+    for term, share in _shares(history, np.log(history.shelf)).items():
+        if share > _TERMS[term].most:
+            yield _TERMS[term].price
+    daily = pd.Series(history.shelf).groupby(history.day).max()
     steps = np.diff(daily)
     changes = steps[steps != 0]
     has_rounds = (changes > np.ptp(daily) / 2).any() and 3 <= len(changes) <= len(daily) / 2
@@ -341,9 +371,6 @@ def about_prices(demand: Demand) -> Iterator[str]:
             "The price went through several rounds of markdowns. If interest faded within each "
             "round, the fit may miss that, and understate the effect of price. Fit one round."
         )
-    by_weekday = daily.groupby(daily.index % 7).transform("mean")
-    if history.span == 1 and len(daily) >= 21 and by_weekday.var() > _MOSTLY * daily.var() > 0:
-        yield "The price follows the weekday, so a busy day may pass for the effect of its price."
 
 
 def about_shop(demand: Demand) -> Iterator[str]:

@@ -15,6 +15,7 @@ proposes from a normal approximation to the round before, and only the last is k
 in length until the chains agree or the work allowed is spent.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -26,7 +27,6 @@ from upsell_mdp import convex
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.estimation.posterior import IMPOSSIBLE, Posterior
-from upsell_mdp.model.distributions import Uniform
 
 SOLVERS: dict[str, dict[str, float]] = {
     "CLARABEL": {
@@ -49,50 +49,45 @@ class Step(NamedTuple):
 
 
 def convex_step(posterior: Posterior, point: Floats) -> Step:
-    """The best shares for the distributions at `point`."""
-    blocks = posterior.blocks
-    theta = cp.Variable(sum(block.prior.size for block in blocks), nonneg=True)
-    sums, totals = _margins(posterior)
-    problem = cp.Problem(_objective(posterior, point, theta), [sums @ theta == totals])
+    """The best shares for the distributions at `point`.
+
+    theta holds the tables one above another, under the promotional shares as its first row.
+    """
+    owners, totals = [0], [1.0]  # by row: its product, and its sum if that is known
+    for product, block in enumerate(posterior.blocks[1:], 1):
+        held = block.shares.held
+        known = [np.nan] * len(block.prior) if held is None else [*held[:-1], np.nan]
+        owners += [product] * len(known)
+        totals += known
+    members = sparse.csr_array((np.ones(len(owners)), (owners, range(len(owners)))))
+    promotional = cp.Variable((1, posterior.blocks[0].prior.size))
+    theta = cp.Variable((len(owners), promotional.size), nonneg=True)
+    is_known = np.isfinite(totals)
+    sums = [
+        members @ theta == np.ones((len(posterior.blocks), 1)) @ promotional,
+        cp.sum(theta, axis=1)[is_known] == np.compress(is_known, totals),
+    ]
+    problem = cp.Problem(_objective(posterior, point, cp.vec(theta, order="C")), sums)
     solver, status, _ = convex.solve(problem, "the fit of the segment shares", SOLVERS)
-    values = theta.value
-    cells = np.split(np.maximum(values, 0), np.cumsum([block.prior.size for block in blocks])[:-1])
-    tables = [each.reshape(block.prior.shape) for each, block in zip(cells, blocks, strict=True)]
-    return Step(posterior.with_tables(point, tables), solver, status)
+    shares, *tables = np.split(theta.value, members.indptr[1:-1])
+    return Step(posterior.with_tables(point, [shares.T, *tables]), solver, status)
 
 
-def _objective(posterior: Posterior, point: Floats, theta: cp.Variable) -> cp.Maximize:
+def _objective(posterior: Posterior, point: Floats, theta: cp.Expression) -> cp.Maximize:
+    """The log-density of the cells `theta`, with each convex term as its tangent at `point`."""
     rows, weights, slopes = [], [], []
     for product, (table, _) in enumerate(posterior.tables(point[None])):
         block = posterior.blocks[product]
-        design = np.fmax(posterior.design(point[None], product)[0].T, IMPOSSIBLE)
+        design = np.fmax(posterior.design(point[None], product)[0][0].T, IMPOSSIBLE)
         design /= design.max(axis=1, keepdims=True)  # a constant factor, for the solver's sake
-        weight, prior = block.terms.weight, block.prior.ravel()
-        concave, negative = design[weight > 0], design[weight < 0]
-        rows.append(np.vstack([concave, np.eye(len(prior))[prior > 0]]))
-        weights += [weight[weight > 0], prior[prior > 0]]
-        slope = weight[weight < 0] / (negative @ table.ravel()) @ negative
-        slopes.append(0 * slope if block.is_concave else slope)
+        design = np.vstack([design, np.eye(table.size)])  # the prior is a term for each cell
+        weight = np.append(block.terms.weight, block.prior)
+        is_concave, is_convex = weight > 0, (weight < 0) & (not block.is_concave)
+        rows.append(design[is_concave])
+        weights.append(weight[is_concave])
+        slopes.append(weight[is_convex] / (design[is_convex] @ table.ravel()) @ design[is_convex])
     logs = np.concatenate(weights) @ cp.log(sparse.block_diag(rows, format="csr") @ theta)
     return cp.Maximize((logs + np.concatenate(slopes) @ theta) / posterior.sample_size)
-
-
-def _margins(posterior: Posterior) -> tuple[sparse.csr_array, Floats]:
-    """The linear equations that the tables obey."""
-    promotional, *regular = posterior.blocks
-    count = promotional.prior.size
-    own, shared = [np.ones((1, count))], [np.zeros((1, count))]
-    totals: list[Floats] = [np.ones(1)]
-    for block in regular:
-        rows = len(block.prior)
-        held = np.empty(0) if block.shares.held is None else block.shares.held[:-1]
-        row_sums = np.kron(np.eye(len(held), rows), np.ones(count))
-        own.append(np.vstack([np.tile(np.eye(count), rows), row_sums]))
-        shared.append(np.eye(count + len(held), count))
-        totals += [np.zeros(count), held]
-    sums = sparse.csr_array(sparse.block_diag(own))
-    first_columns = sparse.eye_array(count, sums.shape[1])
-    return sums - sparse.csr_array(np.vstack(shared)) @ first_columns, np.concatenate(totals)
 
 
 _STARTS = 12  # with free distributions the posterior has several peaks
@@ -125,11 +120,9 @@ def find_mode(posterior: Posterior, tables: list[Floats], rng: np.random.Generat
             advance(1)
     peaks = np.array(found)
     densities = posterior.log_density(peaks).sum(axis=1)
-    best = peaks[
-        np.argmax(densities > densities.max() - _NO_GAIN)
-    ]  # on a ridge, the earliest start
+    best = peaks[np.argmax(densities > densities.max() - _NO_GAIN)]  # on a ridge, the first
     step = _alternate(posterior, _best_blocks(posterior, best, peaks))
-    rivals = peaks[densities > _log_density(posterior, step.point) - _RIVAL]
+    rivals = peaks[densities > posterior.height(step.point) - _RIVAL]
     return Mode(step, False, np.vstack([step.point, rivals]))
 
 
@@ -148,63 +141,50 @@ def _start(
 
 def _best_blocks(posterior: Posterior, best: Floats, peaks: Floats) -> Floats:
     """`best`, with each regular product taken from the start that suits it most."""
-    shared, mixed = posterior.blocks[0].span, np.vstack([best, peaks])
-    mixed[:, shared] = best[shared]
+    mixed = np.where(posterior.owners == 0, best, np.vstack([best, peaks]))
     winners = posterior.log_density(mixed).argmax(axis=0)
-    pairs = zip(winners, posterior.blocks, strict=True)
-    return np.concatenate([mixed[winner, block.span] for winner, block in pairs])
+    return mixed[winners[posterior.owners], np.arange(len(best))]
 
 
 def _alternate(posterior: Posterior, point: Floats) -> Step:
     for _ in range(_ROUNDS):
         point = _local_mode(posterior, point)
         step = convex_step(posterior, point)
-        if _log_density(posterior, step.point) < _log_density(posterior, point) + _NO_GAIN:
+        if posterior.height(step.point) < posterior.height(point) + _NO_GAIN:
             break
         point = step.point
     return step
-
-
-def _log_density(posterior: Posterior, point: Floats) -> float:
-    return float(posterior.log_density(point[None]).sum())
 
 
 def _local_mode(posterior: Posterior, point: Floats) -> Floats:
     """The nearest local mode, by L-BFGS-B."""
     if not len(point):
         return point
-    moves, owners = _difference_steps(posterior)
+    # The slopes are central differences. One move serves a coordinate of every regular product,
+    # since their blocks are independent.
+    owners = posterior.owners
+    move = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    move[owners > 0] += posterior.blocks[0].span.stop
+    moves = _DIFFERENCE * (np.arange(move.max() + 1)[:, None] == move)
 
     def objective_and_gradient(x: Floats) -> tuple[float, Floats]:
-        parts = posterior.log_density(x + np.vstack([0 * x, moves, -moves]))
-        parts /= -posterior.sample_size
-        changes = (parts[1 : 1 + len(moves)] - parts[1 + len(moves) :]) / (2 * _DIFFERENCE)
-        changes[:, 0] = changes.sum(axis=1)
-        return parts[0].sum(), changes[owners]
+        parts = posterior.log_density(np.vstack([x, x + moves, x - moves])) / -posterior.sample_size
+        ahead, behind = np.split(parts[1:], 2)
+        slopes = (ahead - behind) / (2 * _DIFFERENCE)
+        slopes[:, 0] = slopes.sum(axis=1)  # the promotional product's coordinates move every block
+        return parts[0].sum(), slopes[move, owners]
 
     limits = optimize.Bounds(*posterior.limits.T)
     precise = {"ftol": 1e-14, "gtol": 1e-9, "maxiter": 500, "maxcor": 30}
     point = optimize.minimize(
         objective_and_gradient, point, jac=True, bounds=limits, options=precise
     ).x
-    free = [block.segments for block in posterior.blocks if len(block.segments.limits)]
-    if any(isinstance(curve, Uniform) for segments in free for curve in segments.given):
+    if any(block.segments.has_kinks for block in posterior.blocks):
         # The ends of a uniform distribution are kinks and jumps, at which gradients mislead.
         point = optimize.minimize(
-            lambda x: -_log_density(posterior, x), point, method="Nelder-Mead", bounds=limits
+            lambda x: -posterior.height(x), point, method="Nelder-Mead", bounds=limits
         ).x
     return point
-
-
-def _difference_steps(posterior: Posterior) -> tuple[Floats, tuple[np.ndarray, np.ndarray]]:
-    """Small moves for central differences, and the (move, block) that tells each slope.
-
-    One move serves a coordinate of every regular product, since their blocks are independent.
-    """
-    sizes = [len(block.limits) for block in posterior.blocks]
-    blocks = posterior.owners
-    rows = np.concatenate([np.arange(size) for size in sizes]) + sizes[0] * (blocks > 0)
-    return _DIFFERENCE * (np.arange(rows.max() + 1)[:, None] == rows), (rows, blocks)
 
 
 class Draws(NamedTuple):
@@ -231,8 +211,8 @@ def posterior_draws(
 
     def log_density(x: Floats) -> Floats:
         inside = x.clip(low, high)
-        allowed, outside = _in_order(posterior, orders, inside), inside != x
-        points, coordinates = np.nonzero(outside)
+        allowed = _in_order(posterior, orders, inside)
+        points, coordinates = np.nonzero(inside != x)
         allowed[points, owners[coordinates]] = False
         return np.where(allowed, posterior.log_density(inside, of_coordinates=True), -np.inf)
 
@@ -247,7 +227,7 @@ def _in_order(posterior: Posterior, orders: Sequence[Ints], x: Floats) -> Bools:
     """(points, blocks): whether fitted segments are in the given `orders`."""
     kept = np.ones((len(x), len(orders)), dtype=bool)
     for number, (block, order) in enumerate(zip(posterior.blocks, orders, strict=True)):
-        if len(block.segments.limits):
+        if block.segments.is_free:
             centres = block.segments.centres(x[:, block.segment_span])[:, order]
             kept[:, number] = (centres[:, :-1] >= centres[:, 1:]).all(axis=1)
     return kept
@@ -279,15 +259,16 @@ def sample(
     if not x.size:
         return Draws(x, 1.0, float(CHAINS))
     history: Floats = x + first_step * rng.normal(size=(_KEPT, *x.shape))
+    longer = (_KEPT * 2**doublings for doublings in itertools.count())
     with progress("Drawing from the posterior", None) as advance:
-        for sweeps in _WARM_UP:
-            x = (history := _round(log_density, spans, x, history, sweeps, rng, advance))[-1]
-        sweeps = _KEPT
-        while True:
-            x = (history := _round(log_density, spans, x, history, sweeps, rng, advance))[-1]
-            draws = Draws(history.reshape(-1, x.shape[1]), *diagnose(history))
-            if draws.r_hat <= _AGREED or (sweeps := 2 * sweeps) > max_sweeps:
-                return draws
+        for sweeps in itertools.chain(_WARM_UP, longer):
+            history = _round(log_density, spans, x, history, sweeps, rng, advance)
+            x = history[-1]
+            if sweeps >= _KEPT:
+                r_hat, effective = diagnose(history)
+                if r_hat <= _AGREED or 2 * sweeps > max_sweeps:
+                    break
+    return Draws(history.reshape(-1, x.shape[1]), r_hat, effective)
 
 
 def diagnose(history: Floats) -> tuple[float, float]:
@@ -318,8 +299,9 @@ def _round(
             moved, odds = move(x)
             moved_parts = log_density(moved)
             gain = moved_parts - parts
-            gain = odds + (gain if odds.ndim == 2 else gain.sum(axis=1))
-            accepted = (gain > -rng.standard_exponential(gain.shape)).reshape(len(x), -1)
+            if odds.shape != gain.shape:  # the blocks stand or fall together
+                gain = gain.sum(axis=1, keepdims=True)
+            accepted = gain + odds > -rng.standard_exponential(gain.shape)
             accepted = np.broadcast_to(accepted, parts.shape)
             x = np.where(accepted[:, owners], moved, x)
             parts = np.where(accepted, moved_parts, parts)
@@ -345,7 +327,9 @@ class _Proposal:
         self.slopes[:, first] = root
         rest = centred - scores @ self.slopes
         self.roots = {k: _roots(rest[:, s]) for k, s in enumerate(spans) if k and s.stop > s.start}
-        self.moves = [self._move_first] * bool(root.size) + [self._move_rest] * bool(self.roots)
+        self.moves = [self._move_first] if root.size else []
+        if self.roots:
+            self.moves.append(self._move_rest)
 
     def _scores(self, x: Floats) -> Floats:
         return (x - self.mean)[:, self.spans[0]] @ self.whitener
@@ -353,9 +337,10 @@ class _Proposal:
     def _move_first(self, x: Floats) -> tuple[Floats, Floats]:
         """Move the first block, and carry the others along."""
         step, odds = self._step(self._scores(x))
-        return x + step @ self.slopes, odds
+        return x + step @ self.slopes, odds[:, None]
 
     def _move_rest(self, x: Floats) -> tuple[Floats, Floats]:
+        """Move each of the other blocks, about what the first leads one to expect of it."""
         rest = x - self.mean - self._scores(x) @ self.slopes
         moved, odds = x.copy(), np.zeros((len(x), len(self.spans)))
         for block, (root, whitener) in self.roots.items():

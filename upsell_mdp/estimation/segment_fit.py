@@ -6,10 +6,9 @@ a survey cannot tell, and where the fit is at odds with it.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,11 +23,12 @@ from upsell_mdp.estimation.posterior import (
     template_tables,
 )
 from upsell_mdp.estimation.result import (
+    ACCEPTANCE,
     Advice,
     Diagnostics,
     Estimate,
     Fit,
-    Interval,
+    acceptance_by,
     centred,
     equal_tailed,
     listed,
@@ -42,73 +42,59 @@ from upsell_mdp.model.problem import Problem, Segment
 from upsell_mdp.tables.observations import SALES_ALONE, Audience, Observations, Offers
 
 _CURVE_DRAWS = 200  # enough for the ends of a 90% band
+_SHARE_DIGITS = 8
+_GROUPS = 10  # of prices in a table of acceptance: few enough that each has a visible share
 
 
 def fit_observations(keys: Keys, data: Observations, settings: Settings) -> Fit:
     """The fit, whose `warnings` are the cautions that hold whatever season is solved."""
-    binned, level = condensed(data), settings.level
+    binned, level, policy_draws = condensed(data), settings.level, settings.policy_draws
     assumed = list(_with_traffic(keys, data))
-    template, posterior, mode = min(_candidates(keys, binned, settings), key=_information_criterion)
-    step = mode.step
-    point = (
-        step.point if settings.prior_weight else _without_unseen_links(posterior, step.point, data)
-    )
-    orders = segment_orders(posterior, point)
+    free = [  # the products whose distributions are to be fitted
+        number
+        for number, product in enumerate(templates.products(keys))
+        if settings.fit_distributions or templates.lacks_parameters(product)
+    ]
+    template, posterior, mode = _best_mode(keys, binned, free, settings)
+    step, point = mode.step, mode.step.point
+    if not settings.prior_weight:
+        point = _without_unseen_links(posterior, point, data)
+    orders = _segment_orders(posterior, point)
     draws = posterior_draws(posterior, mode, orders, settings.rng)
+
     prices = data.prices(0)
     span = (prices.min(), prices.max()) if len(prices) else None
-    policy_draws = settings.policy_draws
-    if span and "segments" not in keys["promotional"]:
+    if span and "segments" not in keys["promotional"]:  # a chosen curve holds only within the data
         bounds = templates.bounds(combined_limits(template.constraints), *span)
         template = template.constrained(*bounds).replace(fitted=Fitted())
         policy_draws = policy_draws or 0
-    best, drawn = (Markets(template, posterior, x, orders) for x in (point[None], draws.points))
-    problem, numbers = best.problem(0), tuple(estimates(best, drawn, level))
+    markets = Markets(template, posterior, np.vstack([point, draws.points]), orders, level)
+    problem, estimates = markets.problem(0), tuple(markets.estimates())
     acceptance = Acceptance(problem)
-    logged, searched = acceptance.of_offers(binned), bool(_free(keys, settings))
+    logged = [acceptance.of_offers(*each) for each in sorted(binned.offers.items())]
     warnings = (
         *assumed,
-        *_about_unknowns(posterior, searched),
+        *_about_unknowns(posterior, bool(free)),
         *_about_gaps(problem, binned),
+        *_about_outliers(problem, binned),
         *_about_segments(problem, binned),
-        *(_about_distributions(problem, posterior, step) if searched else ()),
-        *_about_precision(numbers, draws, step),
-        *_about_misfit(logged, searched),
+        *(_about_distributions(problem, posterior, step) if free else ()),
+        *_about_precision(estimates, draws, step),
+        *_about_misfit(logged, bool(free)),
     )
+    count = len(draws.points)
     return Fit(
         problem.replace(fitted=Fitted(prices=span)),
         exact_log_likelihood(template, posterior, point, data),
-        {each.name: drawn.probability_dissimilar(k) for k, each in enumerate(problem.regular, 1)},
-        Advice(problem, drawn.problems, level, policy_draws),
+        {each.name: markets.probability_dissimilar(k) for k, each in enumerate(problem.regular, 1)},
+        Advice(problem, markets.drawn, level, policy_draws),
         level,
-        Diagnostics(
-            step.solver, step.status, mode.is_global, drawn.count, draws.effective, draws.r_hat
-        ),
+        Diagnostics(step.solver, step.status, mode.is_global, count, draws.effective, draws.r_hat),
         warnings=warnings,
-        _estimates=numbers,
+        _estimates=estimates,
         _acceptance=pd.concat([*logged, *acceptance.of_survey(data)], ignore_index=True),
-        _curve=_Curve(problem, drawn, level),
+        _curve=markets.curve,
     )
-
-
-@dataclass(frozen=True, eq=False)
-class _Curve:
-    """What `Fit.demand` gives. An interval has equal tails, but always holds the estimate."""
-
-    problem: Problem
-    drawn: "Markets"
-    level: float
-
-    @cached_property
-    def _markets(self) -> list[Market]:
-        return list(map(Market.of, [self.problem, *self.drawn.problems(_CURVE_DRAWS)]))
-
-    def __call__(self, prices: Floats) -> pd.DataFrame:
-        sold = [each.acceptance(prices[:, None]) @ each.expected_offers for each in self._markets]
-        best, *drawn = np.array(sold) / self.problem.season.length
-        low, high = equal_tailed(np.array(drawn), self.level)
-        ends = {"low": np.minimum(low, best), "high": np.maximum(high, best)}
-        return pd.DataFrame({"price": prices, "units_per_day": best, **ends})
 
 
 def _with_traffic(keys: Keys, data: Observations) -> Iterator[str]:
@@ -131,35 +117,19 @@ def _with_traffic(keys: Keys, data: Observations) -> Iterator[str]:
         each["visits_per_day"] = products[0]["visits_per_day"]
 
 
-def _free(keys: Keys, settings: Settings) -> Collection[int]:
-    """The products whose distributions are to be fitted."""
-    return [
-        number
-        for number, product in enumerate(templates.products(keys))
-        if settings.fit_distributions or templates.lacks_parameters(product)
-    ]
-
-
-def _candidates(
-    keys: Keys, data: Observations, settings: Settings
-) -> Iterator[tuple[Problem, Posterior, Mode]]:
-    """The modes with one segment and with two for the products that state none."""
-    products = templates.products(keys)
+def _best_mode(
+    keys: Keys, data: Observations, free: Collection[int], settings: Settings
+) -> tuple[Problem, Posterior, Mode]:
+    """The mode. If no product states its segments, Schwarz's criterion gives each one or two."""
+    products, found = templates.products(keys), {}
     prices = [data.prices(number) for number in range(len(products))]
     for count in (2,) if any("segments" in each for each in products) else (1, 2):
         template = Problem(**templates.completed(keys, prices, count))
-        posterior = Posterior(template, data, _free(keys, settings), settings.prior_weight)
-        yield template, posterior, find_mode(posterior, template_tables(template), settings.rng)
-
-
-def _information_criterion(candidate: tuple[Problem, Posterior, Mode]) -> float:
-    """Schwarz's: lower is better."""
-    _, posterior, mode = candidate
-    log_density = posterior.log_density(mode.step.point[None]).sum()
-    return (
-        len(posterior.limits) * np.log(posterior.sample_size / len(posterior.blocks))
-        - 2 * log_density
-    )
+        posterior = Posterior(template, data, free, settings.prior_weight)
+        mode = find_mode(posterior, template_tables(template), settings.rng)
+        penalty = len(posterior.limits) * np.log(posterior.sample_size / len(products))
+        found[penalty - 2 * posterior.height(mode.step.point)] = template, posterior, mode
+    return found[min(found)]
 
 
 def _without_unseen_links(posterior: Posterior, point: Floats, data: Observations) -> Floats:
@@ -174,19 +144,22 @@ def _without_unseen_links(posterior: Posterior, point: Floats, data: Observation
     return posterior.with_tables(point, tables)
 
 
-@dataclass(frozen=True)
-class Product:
-    """One product in each of many markets. Every array has the market as its first axis."""
+class Product(NamedTuple):
+    """One product in each of many markets. Every array has the market as its first axis.
+
+    Attributes:
+        template: Its segments as they were stated.
+        segments: The keys of each that were fitted.
+        table: The joint shares of its segments and the promotional product's.
+        overlap: The same, with rows that add up to 1.
+        centres: About what each segment would pay on average.
+    """
 
     template: list[Segment]
     segments: list[dict[str, Floats]]
-    """The keys of each segment that were fitted."""
     table: Floats
+    overlap: Floats
     centres: Floats
-
-    @cached_property
-    def overlap(self) -> Floats:
-        return self.table / self.table.sum(axis=2, keepdims=True)
 
     def segments_in(self, market: int) -> list[Segment]:
         return [
@@ -196,65 +169,104 @@ class Product:
 
 
 class Markets:
-    """The markets at some points, with each product's segments put in the given `orders`."""
+    """The markets at some points: first the mode, and then the draws.
+
+    Each product's segments are put in the given `orders`. Intervals hold with the chance `level`.
+    """
 
     def __init__(
-        self, template: Problem, posterior: Posterior, points: Floats, orders: Sequence[Ints]
+        self,
+        template: Problem,
+        posterior: Posterior,
+        points: Floats,
+        orders: Sequence[Ints],
+        level: float,
     ) -> None:
-        self.template, self.count, self.products = template, len(points), list[Product]()
-        stated = template.products
-        for number, (table, _) in enumerate(posterior.tables(points)):
-            block, order = posterior.blocks[number], orders[number]
-            x = points[:, block.segment_span]
+        self._template, self._draws, self._level = template, len(points) - 1, level
+        self._products: list[Product] = []
+        for stated, block, order, (table, _) in zip(
+            template.products, posterior.blocks, orders, posterior.tables(points), strict=True
+        ):
+            x, totals = points[:, block.segment_span], table.sum(axis=2)
             fitted = block.segments.parameters(x)
             if block.shares.held is None:
-                fitted = [{"share": table[:, i].sum(axis=1)} | f for i, f in enumerate(fitted)]
-            self.products.append(
-                Product(
-                    [stated[number].segments[i] for i in order],
-                    [fitted[i] for i in order],
-                    table[:, order][:, :, orders[0] if number else [0]],
-                    block.segments.centres(x)[:, order],
-                )
+                fitted = [{"share": w} | each for w, each in zip(totals.T, fitted, strict=True)]
+            table = table[:, order][:, :, orders[0] if self._products else [0]]
+            product = Product(
+                [stated.segments[i] for i in order],
+                [fitted[i] for i in order],
+                table,
+                table / totals[:, order, None],
+                block.segments.centres(x)[:, order],
             )
+            self._products.append(product)
 
     def problem(self, market: int) -> Problem:
         """The template with one market's numbers."""
-        promotional, *regular = self.products
-        return self.template.replace(
-            promotional=self.template.promotional.replace(segments=promotional.segments_in(market)),
+        (promotional, *regular), template = self._products, self._template
+        return template.replace(
+            promotional=template.promotional.replace(segments=promotional.segments_in(market)),
             regular=[
                 stated.replace(
                     segments=fitted.segments_in(market),
-                    overlap=[list(map(_tidy, row)) for row in fitted.overlap[market]],
+                    overlap=fitted.overlap[market].round(_SHARE_DIGITS).tolist(),
                 )
-                for stated, fitted in zip(self.template.regular, regular, strict=True)
+                for stated, fitted in zip(template.regular, regular, strict=True)
             ],
         )
 
-    def problems(self, count: int) -> list[Problem]:
-        """At most so many of the markets, evenly spaced."""
-        places = np.linspace(0, self.count - 1, min(count, self.count), dtype=int)
+    def drawn(self, count: int) -> list[Problem]:
+        """At most so many of the drawn markets, evenly spaced."""
+        places = np.linspace(1, self._draws, min(count, self._draws), dtype=int)
         return list(map(self.problem, places))
 
+    @cached_property
+    def _for_curve(self) -> list[Market]:
+        return list(map(Market.of, [self.problem(0), *self.drawn(_CURVE_DRAWS)]))
+
+    def curve(self, prices: Floats) -> pd.DataFrame:
+        """What `Fit.demand` gives."""
+        sold = [each.acceptance(prices[:, None]) @ each.expected_offers for each in self._for_curve]
+        units = np.divide(sold, self._template.season.length)
+        low, high = equal_tailed(units[1:], units[0], self._level)
+        return pd.DataFrame({"price": prices, "units_per_day": units[0], "low": low, "high": high})
+
+    def estimates(self) -> Iterator[Estimate]:
+        """Every number that was fitted, with its interval."""
+        for stated, product in zip(self._template.products, self._products, strict=True):
+            numbers: list[Any] = [
+                (i, key, None, values)
+                for i, segment in enumerate(product.segments, 1)
+                for key, values in segment.items()
+            ]
+            if stated is not self._template.promotional:
+                cells = np.ndindex(product.overlap.shape[1:])
+                numbers += [(i + 1, "overlap", j + 1, product.overlap[:, i, j]) for i, j in cells]
+            for segment, key, column, values in numbers:
+                interval: Any = centred if key in ("share", "overlap") else equal_tailed
+                mode = float(values[0])
+                ends = interval(values[1:], mode, self._level)
+                yield Estimate(stated.name, segment, key, column, mode, *ends)
+
     def probability_dissimilar(self, product: int) -> float:
-        """The share of markets in which the two reservation prices are negatively correlated.
+        """The share of draws in which the two reservation prices are negatively correlated.
 
         With two segments a side this is the paper's Definition 1, by its Proposition 1.
         """
-        own, table = self.products[product], self.products[product].table
+        own, promotional = self._products[product], self._products[0]
+        table = own.table
         if min(table.shape[1:]) == 1:
             return 0.0
         excess = table - table.sum(axis=2, keepdims=True) * table.sum(axis=1, keepdims=True)
-        worth = [_untied(each.centres) for each in (own, self.products[0])]
-        return float(np.mean(np.einsum("mi,mij,mj->m", worth[0], excess, worth[1]) < 0))
+        worths = _untied(own.centres), _untied(promotional.centres)
+        return float(np.mean(np.einsum("mij,mi,mj->m", excess, *worths)[1:] < 0))
 
 
-def segment_orders(posterior: Posterior, point: Floats) -> list[Ints]:
+def _segment_orders(posterior: Posterior, point: Floats) -> list[Ints]:
     """Each product's segments, from dearest to cheapest if fitted, and else as they stand."""
     return [
         np.argsort(-block.segments.centres(point[None, block.segment_span])[0], kind="stable")
-        if len(block.segments.limits)
+        if block.segments.is_free
         else np.arange(len(block.prior))
         for block in posterior.blocks
     ]
@@ -265,92 +277,52 @@ def _untied(centres: Floats) -> Floats:
     return centres - centres[:, :1] - 1e-9 * np.arange(centres.shape[1])
 
 
-def _tidy(value: Any, key: str = "share") -> float:
+def _tidy(value: Any, key: str) -> float:
     """A fitted number without the digits that mean nothing."""
-    return round(float(value), 8) if key == "share" else float(f"{value:.9g}")
-
-
-def estimates(best: Markets, drawn: Markets, level: float) -> Iterator[Estimate]:
-    """Every number that was fitted, with its interval."""
-    names = [product.name for product in best.template.products]
-    for name, mode, draws in zip(names, best.products, drawn.products, strict=True):
-        for i, segment in enumerate(mode.segments):
-            for key, (value,) in segment.items():
-                interval = _of_chance if key == "share" else _of_parameter
-                ends = interval(draws.segments[i][key], value, level)
-                yield Estimate(name, i + 1, key, None, float(value), *ends)
-        if mode is not best.products[0]:
-            for (i, j), value in np.ndenumerate(mode.overlap[0]):
-                ends = _of_chance(draws.overlap[:, i, j], value, level)
-                yield Estimate(name, i + 1, "overlap", j + 1, float(value), *ends)
-
-
-def _of_chance(draws: Floats, mode: float, level: float) -> Interval:
-    low, high = centred(draws, mode, level)
-    return max(low, 0.0), min(high, 1.0)
-
-
-def _of_parameter(draws: Floats, mode: float, level: float) -> Interval:
-    low, high = equal_tailed(draws, level)
-    return float(min(low, mode)), float(max(high, mode))
-
-
-_GROUPS = 10  # of prices: few enough that each has a visible share
-_COLUMNS = ["product", "after", "price", "count", "observed", "fitted"]
+    return round(float(value), _SHARE_DIGITS) if key == "share" else float(f"{value:.9g}")
 
 
 class Acceptance:
     """Tables of observed and fitted acceptance, with a row for each audience and price."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.market = problem, Market.of(problem)
+        self._products: Any = problem.products
+        self._mixes = Market.of(problem).segment_probabilities
 
-    def of_offers(self, data: Observations) -> list[pd.DataFrame]:
-        """A table for each audience of condensed `data`, with neighbouring prices put together."""
-        return [self._of_audience(each, data.offers[each]) for each in sorted(data.offers)]
-
-    def of_survey(self, data: Observations) -> Iterator[pd.DataFrame]:
-        """The same for a survey, as if each person had been offered each of some prices."""
-        for product, answers in data.answers.items():
-            yield self._of_answers(Audience(product, 0), answers)
-            if product and data.surveyed_with(product):
-                buyers = data.answers[0][answers >= self.problem.regular[product - 1].price]
-                if np.isfinite(buyers).any():
-                    yield self._of_answers(Audience(0, product), buyers)
-
-    def _of_audience(self, audience: Audience, offers: Offers) -> pd.DataFrame:
+    def of_offers(self, audience: Audience, offers: Offers) -> pd.DataFrame:
+        """The table for one audience's condensed `offers`, with neighbouring prices together."""
         price, bought, count, bins = offers
         bins = np.unique(np.asarray(bins), return_inverse=True)[1]
         if bins.max() >= _GROUPS:
             sizes = np.bincount(bins, count)
-            groups = np.floor(_GROUPS * (sizes.cumsum() - sizes / 2) / sizes.sum())
-            bins = np.unique(groups, return_inverse=True)[1][bins]
-        total = np.bincount(bins, count)
-        price, observed, fitted = (
-            np.bincount(bins, count * each) / total
-            for each in (price, bought, self._fitted(audience, price))
-        )
-        return self._table(audience, price, total.astype(np.int64), observed, fitted)
+            bins = np.floor(_GROUPS * (sizes.cumsum() - sizes / 2) / sizes.sum())[bins]
+        return self._table(audience, bins, price=price, count=count, observed=bought)
 
-    def _of_answers(self, audience: Audience, answers: Floats) -> pd.DataFrame:
-        answers = answers[~np.isnan(answers)]
-        prices = np.unique(np.quantile(answers, (np.arange(_GROUPS) + 0.5) / _GROUPS))
-        observed = (answers >= prices[:, None]).mean(axis=1)
-        return self._table(audience, prices, len(answers), observed, self._fitted(audience, prices))
+    def of_survey(self, data: Observations) -> Iterator[pd.DataFrame]:
+        """The acceptance in a survey, as if each person had been offered each of some prices."""
+        for product, own in data.answers.items():
+            asked = {Audience(product, 0): own}
+            if product and data.surveyed_with(product):
+                asked[Audience(0, product)] = data.answers[0][own >= self._products[product].price]
+            for audience, answers in asked.items():
+                given = answers[~np.isnan(answers)]
+                if len(given):
+                    prices = np.unique(np.quantile(given, (np.arange(_GROUPS) + 0.5) / _GROUPS))
+                    cells = {
+                        "count": len(given),
+                        "observed": (given >= prices[:, None]).mean(axis=1),
+                    }
+                    yield self._table(audience, prices, price=prices, **cells)
 
-    def _fitted(self, audience: Audience, prices: Floats) -> Floats:
-        product = self.problem.products[audience.product]
-        mix = (
-            shares(product)
-            if audience.product
-            else self.market.segment_probabilities[audience.after]
-        )
-        return mix @ [segment.curve.survival(prices) for segment in product.segments]
-
-    def _table(self, audience: Audience, *columns: object) -> pd.DataFrame:
-        stated = self.problem.products
-        names = stated[audience.product].name, stated[audience.after].name if audience.after else ""
-        return pd.DataFrame(dict(zip(_COLUMNS, (*names, *columns), strict=True)))
+    def _table(self, audience: Audience, groups: Any, **cells: Any) -> pd.DataFrame:
+        """One audience's table, from `cells` of price, count and observed share."""
+        product, after = self._products[audience.product], self._products[audience.after]
+        mix = self._mixes[audience.after]
+        if audience.product:
+            mix = shares(product)
+        cells["fitted"] = mix @ [each.curve.survival(cells["price"]) for each in product.segments]
+        names = {"product": product.name, "after": after.name if audience.after else ""}
+        return acceptance_by(groups, cells).assign(**names)[ACCEPTANCE]
 
 
 _ALIKE = 0.05  # a gap in acceptance that no ordinary log can resolve
@@ -379,14 +351,13 @@ def _about_gaps(problem: Problem, data: Observations) -> Iterator[str]:
             f'The data have only one price for "{promotional.name}" ({prices[0]:g}), so they '
             "cannot identify how demand changes with price. That is assumed, not fitted."
         )
-    for outcome, lacking in ((True, "refusals"), (False, "purchases")):
-        if names := [
-            p.name for k, p in enumerate(problem.products) if data.outcomes(k) == {outcome}
-        ]:
+    for outcome, lacking, hint in (True, "refusals", f" {SALES_ALONE}"), (False, "purchases", ""):
+        names = [p.name for k, p in enumerate(problem.products) if data.outcomes(k) == {outcome}]
+        if names:
             yield (
                 f"The log has no {lacking} of {listed(names)}. Unless there truly were none, the "
-                f"fit is misled: a log needs every offer, taken or not. {SALES_ALONE * outcome}"
-            ).rstrip()
+                f"fit is misled: a log needs every offer, taken or not.{hint}"
+            )
     if len(promotional.segments) == 1:
         return
     if len(prices) and Audience(0, 0) not in data.offers and 0 not in data.answers:
@@ -413,8 +384,7 @@ def _about_gaps(problem: Problem, data: Observations) -> Iterator[str]:
 
 
 def _about_segments(problem: Problem, data: Observations) -> Iterator[str]:
-    """Segments that behave alike at every price at which they were seen, and outliers."""
-    yield from _about_outliers(problem, data)
+    """Segments that behave alike at every price at which they were seen."""
     alike: dict[tuple[int, int], list[str]] = {}
     for number, product in enumerate(problem.products):
         prices = data.prices(number)
@@ -457,7 +427,7 @@ def _about_distributions(problem: Problem, posterior: Posterior, step: Step) -> 
     kept, limited, few = [], [], []
     for product, block in zip(problem.products, posterior.blocks, strict=True):
         limits, x = block.segments.limits, step.point[block.segment_span]
-        if not len(limits):
+        if not block.segments.is_free:
             kept.append(product.name)
         elif ((np.abs(limits - x[:, None]) < 1e-3) & (limits != 0)).any():
             limited.append(product.name)
@@ -506,14 +476,11 @@ def _about_misfit(tables: Sequence[pd.DataFrame], fitted_distributions: bool) ->
     if misfits:
         row = max(misfits, key=lambda misfit: misfit[0])[1]
         after = f' after "{row["after"]}"' if row["after"] else ""
+        remedy = "Check the template's distributions, or try --fit-distributions."
+        if fitted_distributions:
+            remedy = "Try more segments or another distribution, and check the data at that price."
         yield (
             f'The fit is at odds with the log: {row["observed"]:.0%} bought "{row["product"]}"'
             f"{after} at about {row['price']:.4g}, and the fit says {row['fitted']:.0%}. Do not "
-            f"trust the intervals. {_remedy(fitted_distributions)}"
+            f"trust the intervals. {remedy}"
         )
-
-
-def _remedy(fitted_distributions: bool) -> str:
-    if fitted_distributions:
-        return "Try more segments or another distribution, and check the data at that price."
-    return "Check the template's distributions, or try --fit-distributions."

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,6 +116,10 @@ _FLATTEST = 10.0  # spreads over anchors
 class GivenSegments:
     """Distributions as the template states them. They have no coordinates."""
 
+    is_free = False
+    """Whether their parameters are fitted."""
+    has_kinks = False
+    """Whether the likelihood is not smooth in those."""
     is_informed = True
     """Whether the data have enough distinct prices for the unknowns."""
 
@@ -162,7 +165,8 @@ class GivenSegments:
                 if len(offers):
                     chances[:, place, bounded] = np.abs(refused - curve.survival(offers))
             lost = ~(chances.max(axis=1) > np.where(seen == Seen.BELOW, _CANCELLED, _FAINT))
-            if not len(far := np.flatnonzero(lost.any(axis=0))):
+            far = np.flatnonzero(lost.any(axis=0))  # worked out again, in logarithms
+            if not len(far):
                 return chances[..., sightings.index], 0.0
             logs = np.empty((len(chances), len(curves), len(far)))
             for place, curve in enumerate(curves):
@@ -183,6 +187,8 @@ class FreeSegments(GivenSegments):
 
     def __init__(self, segments: Sequence[Segment], prices: Floats, weights: Floats) -> None:
         super().__init__(segments)
+        self.is_free = True
+        self.has_kinks = any(segment.distribution == "uniform" for segment in segments)
         self.unit = float(np.average(prices, weights=weights)) or 1.0
         self.prices, self.weights = prices / self.unit, weights
         self.spread = max(float(np.ptp(self._quantiles([0.1, 0.9]))) / 2.5, 0.01)
@@ -191,7 +197,6 @@ class FreeSegments(GivenSegments):
             np.array(family.summary(**vars(curve))) / self.unit
             for family, curve in zip(self.families, self.given, strict=True)
         ]
-        self.firsts = np.cumsum([0, *map(len, self.template)])
         self.limits = self._joined([self._limits(family) for family in self.families])
         self.is_informed = len(np.unique(prices)) >= len(self.limits) + len(segments) - 1
 
@@ -212,12 +217,15 @@ class FreeSegments(GivenSegments):
 
     def _summaries(self, x: Floats) -> Iterator[tuple[Family, Floats, Floats]]:
         """Each segment's family, anchor and spread."""
-        for family, (first, stop) in zip(self.families, pairwise(self.firsts), strict=True):
+        first = 0
+        for family, stated in zip(self.families, self.template, strict=True):
+            place, width = x[:, first], np.exp(x[:, first + len(stated) - 1])
+            first += len(stated)
             if family.lowest_anchor is None:
-                anchor = self.unit * np.exp(x[:, first])
-                yield family, anchor, anchor * np.exp(x[:, stop - 1])
+                anchor = self.unit * np.exp(place)
+                yield family, anchor, anchor * width
             else:
-                yield family, self.unit * np.sinh(x[:, first]), self.unit * np.exp(x[:, stop - 1])
+                yield family, self.unit * np.sinh(place), self.unit * width
 
     def _guess(self, at_random: bool, rng: np.random.Generator) -> list[Floats]:
         """Segments centred on prices in the data, the dearest first."""
@@ -241,7 +249,7 @@ class FreeSegments(GivenSegments):
 
     def _joined(self, pairs: Sequence[Floats]) -> Floats:
         """One array of a pair for each segment, less the spreads of families that have none."""
-        sizes = np.diff(self.firsts)
+        sizes = map(len, self.template)
         return np.concatenate([pair[:size] for pair, size in zip(pairs, sizes, strict=True)])
 
 

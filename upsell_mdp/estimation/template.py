@@ -72,7 +72,7 @@ def one_product_keys(keys: Keys, name: Any, stock: Any) -> Keys:
         promotional["name"] = cell_text(name)
     if stock is not None:
         promotional["stock"] = checks.whole(stock, name="stock")
-    _require_season(keys, ["--stock N, the units to sell"] * ("stock" not in promotional))
+    _require_season(keys, [] if "stock" in promotional else ["--stock N, the units to sell"])
     return keys
 
 
@@ -99,7 +99,8 @@ def range_keys(keys: Keys, promotional: Any, stock: Any, listed: Sequence[Keys])
         items.setdefault(name_key(row["name"]), dict(shared)).update(row)
 
     if stock is not None and not isinstance(stock, Mapping):
-        if len(stock := _as_list(stock)) > len(names):
+        stock = _as_list(stock)
+        if len(stock) > len(names):
             counts = f"{count(len(stock), 'stock')} for {count(len(names), 'named product')}"
             raise InputError(f"There are {counts}.")
         stock = dict(zip(names, stock, strict=False))
@@ -207,7 +208,7 @@ def completed(keys: Keys, prices: Sequence[Floats], size: int) -> Keys:
         if len(segments) > 1 and not implied and not any("share" in each for each in segments):
             product["segments"] = [each | {"share": 1 / len(segments)} for each in segments]
     columns = len(keys["promotional"]["segments"])
-    for product in keys["regular"] * (columns > 1):
+    for product in keys["regular"] if columns > 1 else ():
         product.setdefault("overlap", [[1 / columns] * columns] * len(product["segments"]))
     return keys
 

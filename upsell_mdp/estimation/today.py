@@ -121,6 +121,7 @@ class Update(Listing):
 
         errors = "traffic {traffic_error:g}, valuation {valuation_error:g}, trend {trend_error:g}"
         others = "fade probability {fade_probability:g}, demand noise {demand_noise:g}"
+        one_price = [("", "At one price, sales cannot tell traffic from valuation.")]
         return [
             *decision_rows(self.decision, "Price", most=None),
             ("Sold so far", f"{self.sold:,.0f}, against a forecast of {self.expected:,.0f}"),
@@ -129,7 +130,7 @@ class Update(Listing):
             ("Trend, end over start", estimate("trend")),
             ("Traffic from here", f"{self.remaining_traffic:.2f} times the forecast"),
             ("Moved by the sales", ", ".join(self.moved) or "none clearly"),
-            *[("", "At one price, sales cannot tell traffic from valuation.")] * self.confounded,
+            *(one_price if self.confounded else ()),
             ("Prior errors", errors.format_map(self.prior)),
             ("", others.format_map(self.prior)),
             (f"Expected {objective(self.solution.problem)} from here", money(self.value)),
@@ -205,7 +206,8 @@ def update(
         UnsupportedError: If a rule changed past demand by a memory that it drew at random.
     """
     problem = one_product(problem)
-    if (days := problem.days) is None:
+    days = problem.days
+    if days is None:
         raise InputError("An update needs a season in days. This one has a horizon.")
     if sales is not None and orders is not None:
         raise InputError("Give the sales or the orders, not both.")
@@ -219,7 +221,8 @@ def update(
     )
     left = None if days_left is None else checks.whole(days_left, 1, days, "days_left")
     history, first, passed = None, 0, days - (left or days)
-    if (source := orders if sales is None else sales) is not None:
+    read, source = (read_orders, orders) if sales is None else (read_sales, sales)
+    if source is not None:
         name = problem.promotional.name
         request = Request(
             [] if name == "promotional" else [name],
@@ -233,7 +236,6 @@ def update(
             time_zone=time_zone,
             currency=currency,
         )
-        read = read_orders if sales is None else read_sales
         history = without_wobble(read(source, request)[0])
         first, passed = _calendar(history, days, left, start)
         if history.offers[history.audience == 0].sum() > 0:
@@ -286,7 +288,8 @@ def _calendar(history: History, days: int, left: int | None, start: Any) -> tupl
     """The season's first day in the table's terms, and the days that have passed."""
     begin, today = history.extent[0], history.extent[1] + history.span
     if start is not None:
-        history.check_start(first := one_date(start, "start"))
+        first = one_date(start, "start")
+        history.check_start(first)
     else:  # days that are numbered from 1 may begin with some that sold nothing
         first = begin if today > days + 1 else min(begin, 1)
         if left is not None:  # a longer table began before the season
@@ -302,7 +305,8 @@ def _calendar(history: History, days: int, left: int | None, start: Any) -> tupl
         warn(
             f"{count(earlier, 'day')} of the table lie before {day_text(first)}, and are not used."
         )
-    if (unseen := passed - max(today - max(first, begin), 0)) > 0:
+    unseen = passed - max(today - max(first, begin), 0)
+    if unseen > 0:
         warn(
             f"The table lacks {count(unseen, 'day')} of the season so far. If nothing sold then, "
             "add rows with 0 units, or the traffic is judged too high. If anything did, add that."
@@ -319,9 +323,11 @@ def _after_last_price(
         return error
     limits, last = combined_limits(rules), evidence.prices[-1, 0]
     lowest = max(limits.min_price, min(limits.ladder or [0]))
-    below = f", which is below the lowest that the problem allows, {money(lowest)}"
+    below = ""
+    if last < lowest:
+        below = f", which is below the lowest that the problem allows, {money(lowest)}"
     return InfeasibleError(
-        f"The table ends at a price of {money(last)}{below * bool(last < lowest)}. After its "
+        f"The table ends at a price of {money(last)}{below}. After its "
         f"prices, {' and '.join(names)} can allow no further one.\n"
         f"Add {money(last)} to the allowed prices, or say with --memory where the rule stands."
     )
@@ -333,7 +339,9 @@ def _stock_left(
     """The units received less those sold, with a warning if the table ends with another stock."""
     unfitted = history.partial_units[0] if history else 0.0  # such as this morning's
     sold += unfitted
-    if (left := (received := supply(problem, passed)) - round(sold)) < 0:
+    received = supply(problem, passed)
+    left = received - round(sold)
+    if left < 0:
         raise InputError(
             f"The table has {sold:,.0f} units sold, of a stock of {received:,}. "
             "Give the units left with --stock, or the season's first day with --start."
@@ -344,7 +352,8 @@ def _stock_left(
     # The table's last stock may be that of today, of its last evening or of its last morning.
     evening, morning = (supply(problem, x) - received for x in (day + history.span - 1, day))
     gaps = 0, unfitted, unfitted + evening, unfitted + units + morning
-    if all(abs((last := history.last_stock[0]) - gap - left) >= 1 for gap in gaps):
+    last = history.last_stock[0]  # NaN, if the table has none
+    if np.abs(last - left - np.array(gaps)).min() >= 1:
         warn(
             f"The table ends with a stock of {last:,.0f}, but the file's stock less the units sold "
             f"is {left:,}, and the terms are for that. If the table is right, give --stock."
@@ -409,14 +418,16 @@ def _solve_from(passed: int, problem: Problem, formulation: Formulation) -> Solu
     # A static decision, a constraint in expectation and a belief span the whole season, so for
     # them the past days get no shoppers.
     is_chosen = is_static(formulation) or has_parameters(formulation)
-    if is_emptied := passed and (is_chosen or targets or problem.forecast_error):
+    is_emptied = passed and (is_chosen or targets or problem.forecast_error)
+    if is_emptied:
         promotional, *regular = _with_traffic(problem, np.arange(problem.season.length) >= passed)
         problem = problem.replace(promotional=promotional, regular=regular)
     # A solution would hold day 1's price against the fit's prices. `decide` does that for today's.
     unfitted = problem.replace(fitted=Fitted()) if problem.fitted else problem
     solution = solution_of(unfitted, formulation)
     moot = {APPROXIMATE_BELIEF, NOBODY if is_emptied else None}
-    warn(notes := tuple(each for each in solution.warnings if each not in moot))
+    notes = tuple(each for each in solution.warnings if each not in moot)
+    warn(notes)
     return replace(solution, problem=problem, warnings=notes)
 
 
