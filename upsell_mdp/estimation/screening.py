@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special
 
 from upsell_mdp.display import count, money
-from upsell_mdp.dtypes import Bools, Floats
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.estimation.demand import Demand
 from upsell_mdp.estimation.result import listed
@@ -31,7 +31,10 @@ FEWEST_UNITS = 20
 _FEWEST_PERIODS = {0: 0, 1: 7, 7: 4}  # by the days in a period
 _EXACT = 1 - 1e-4  # the share of a variance that counts as all of it
 _WOBBLE = 0.1  # the most that coupons move a log price by, from one period to the next
-_GAP, _WIDEST = 3, 12  # in such moves: the gap that parts two bands of prices, and a band's width
+# In such moves, the gaps that may part bands of prices, each with the log Bayes factor for a
+# response below which its bands stand. Wide ones need evidence that there is none.
+_GAPS = {12: -1, 6: -1, 3: 1}
+_WIDEST = 4  # a band's width, in gaps
 _MOST_ROWS, _RECENT_YEARS = 500_000, 2  # of a history with more rows, only so many years count
 _MANY = 30  # units that are no matter of chance
 _MOSTLY = 0.75
@@ -196,7 +199,8 @@ def without_wobble(history: History) -> History:
 
     Such prices seldom repeat, and jitter from one period to the next. They are put in bands that
     clear gaps part, and each band's top is taken for the shelf price. But real changes of price may
-    look the same. So the bands stand unless the sales within them respond to the price.
+    look the same. So the bands stand unless the sales within them respond to the price. Wide gaps
+    are tried first: a week of many coupons that passed for a markdown would flatten the curve.
     """
     logs, series = np.log(history.price), history.product * len(history.stores) + history.store
     steps, is_inner = np.diff(logs), series[2:] == series[:-2]
@@ -209,19 +213,14 @@ def without_wobble(history: History) -> History:
     if repeats or turns < 1 / 3 or not 0 < jitter < _WOBBLE:
         return history
     order = np.lexsort((-logs, series))
-    is_top = np.append(True, (np.diff(series[order]) > 0) | (-np.diff(logs[order]) > _GAP * jitter))
-    shelf = np.empty_like(logs)
-    shelf[order] = history.price[order][is_top][is_top.cumsum() - 1]
-    shelf = np.where(np.log(shelf) - logs < _WIDEST * jitter, shelf, history.price)
-
-    bands = pd.DataFrame({"off": np.log(shelf) - logs, "units": history.units})
-    off, means = bands.groupby([series, shelf]).transform("mean").to_numpy().T
-    off, residuals = bands["off"].to_numpy() - off, history.units - means
-    dispersion = max(residuals @ residuals / max(means.sum(), 1), 1)
-    score, information = off @ residuals / dispersion, off**2 @ means / dispersion
-    # The log of Bayes's factor for an elasticity that is N(2, 1), against one of 0.
-    evidence = ((score + 2) ** 2 / (1 + information) - 4 - np.log1p(information)) / 2
-    if evidence > 1:
+    for gap, most in _GAPS.items():
+        is_apart = (np.diff(series[order]) > 0) | (-np.diff(logs[order]) > gap * jitter)
+        is_top, shelf = np.append(True, is_apart), np.empty_like(logs)
+        shelf[order] = history.price[order][is_top][is_top.cumsum() - 1]
+        shelf = np.where(np.log(shelf) - logs < _WIDEST * gap * jitter, shelf, history.price)
+        if _response(history, series, shelf) <= most:
+            break
+    else:
         return history
     warn(
         f"The prices wobble by about {jitter:.0%} and the sales do not follow, as where coupons "
@@ -229,6 +228,17 @@ def without_wobble(history: History) -> History:
     )
     latest = pd.Series(shelf).groupby(history.product).last().reindex(range(len(history.products)))
     return replace(history, price=shelf, shelf=shelf, last_price=latest.to_numpy())
+
+
+def _response(history: History, series: Ints, shelf: Floats) -> float:
+    """The evidence that a series sells more at one `shelf` price if its own is further below."""
+    bands = pd.DataFrame({"off": np.log(shelf / history.price), "units": history.units})
+    off, means = bands.groupby([series, shelf]).transform("mean").to_numpy().T
+    off, residuals = bands["off"].to_numpy() - off, history.units - means
+    dispersion = max(residuals @ residuals / max(means.sum(), 1), 1)
+    score, information = off @ residuals / dispersion, off**2 @ means / dispersion
+    # The log of Bayes's factor for an elasticity that is N(2, 1), against one of 0.
+    return ((score + 2) ** 2 / (1 + information) - 4 - np.log1p(information)) / 2
 
 
 def open_weekdays(history: History) -> Bools:
