@@ -331,12 +331,32 @@ def test_a_loose_result_of_the_sales_is_pointed_out_as_a_control_and_never_sugge
     ("table", "words"),
     [
         (DAYS.assign(units=DAYS["units"] * (DAYS.index < 60)), "108 days from 2025-03-07"),
-        (DAYS.assign(units=DAYS["units"] * (DAYS.index >= 100)), "100 days from 2025-01-06"),
         (DAYS[:70:7].assign(units=[280, 210] * 3 + [0] * 4), "4 weeks from 2025-02-17"),
     ],
 )
 def test_a_time_without_sales_is_named_however_much_of_the_history_it_takes(table, words):
     assert said(fit(sales=table), f"Nothing sold for {words}")
+
+
+def test_rows_from_before_a_launch_or_from_a_shut_week_are_left_out(catalogue):
+    week, new = SHOP.sales.index // 60, SHOP.products["product"][SHOP.level > 8][::3]
+    is_off = (SHOP.sales["product"].isin(new) & (week < 6)) | (week == 9)
+    sales = SHOP.sales.assign(units=SHOP.sales["units"].mask(is_off, 0))
+    result = um.fit(sales=sales, products=PRODUCTS, days=28, markdowns=[20, 40])
+    ratios = result.product_table()["units"] / catalogue.product_table()["units"]
+    assert [ratios[new].median(), ratios.drop(new).median()] == pytest.approx([1, 1], abs=0.1)
+    assert said(result, "before the launch") and said(result, "No product sold in 1 week")
+
+
+def test_no_sales_at_a_high_price_are_evidence_and_not_a_late_launch():
+    table = DAYS[:56].assign(price=np.repeat([30, 10], 28), units=np.repeat([0, 5], 28))
+    result = fit(sales=table)
+    assert len(result.sales()) == 56 and not said(result, "launch")
+
+
+def test_one_very_bad_week_does_not_raise_the_forecast():
+    table = DAYS.assign(units=DAYS["units"].mask(DAYS.index // 7 == 11, 1))
+    assert units(fit(sales=table), 12) == pytest.approx(40 * 23 / 24, rel=0.08)
 
 
 def test_a_product_without_stock_sold_out_and_a_price_above_the_last_one_is_named(catalogue):

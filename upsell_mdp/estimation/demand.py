@@ -86,10 +86,7 @@ class Demand:
         rows = np.arange(len(history.day))
         self.fit = fit = regress(*design.data(rows))
         design.is_concave = fit.coefficients[fit.layout.places["curvature"]].item() < 0
-        lasting = fit.coefficients.copy()
-        for name in fit.deviations.keys() & _SHOCKS:
-            lasting[fit.layout.places[name]] = 0
-        self.means = np.exp(fit.x @ lasting)[rows] * design.exposure * _mean_shock(fit)
+        self.means, shock = _without_shocks(fit, len(rows))
         self.units = fit.demand[rows]
         numbers = np.arange(design.products + 1)
         self.rows = [slice(*ends) for ends in pairwise(np.searchsorted(history.product, numbers))]
@@ -98,7 +95,7 @@ class Demand:
         self.scale = np.ones(len(design.product))
 
         course, week, stores = self._course(), self._week(), self._stores()
-        self._factors = course.totals * week.totals * stores.totals * _mean_shock(fit)
+        self._factors = course.totals * week.totals * stores.totals * shock
         self._slopes = course.slopes + stores.slopes + week.slopes[[0] * design.products]
         fitted = self._terms(design.curve(design.market, history.price))[1]
         self.days = self.means / np.maximum(fitted * self._factors[history.product], _TINY)
@@ -266,21 +263,25 @@ def bounded_exp(logs: Any) -> Floats:
     return np.exp(np.clip(logs, -50, 50))
 
 
-def _shock_variances(fit: Regression) -> tuple[float, float]:
-    """Those of the shop's shock to a day, and to a week."""
-    day, week, own = (fit.deviations.get(name, 0) ** 2 for name in _SHOCKS)
-    return day, week + own
+def _without_shocks(fit: Regression, rows: int) -> tuple[Floats, float]:
+    """The means of the first `rows` with the mean shock in the place of their own, and that shock.
 
-
-def _mean_shock(fit: Regression) -> float:
-    """Shocks are normal in the log, so their mean is above 1."""
-    return np.exp(sum(_shock_variances(fit)) / 2)
+    It is taken from the fitted shocks (Duan's smearing). The mean of a lognormal would turn one
+    very bad week into a higher forecast.
+    """
+    shocks = np.zeros(fit.layout.size)
+    for name in fit.deviations.keys() & _SHOCKS:
+        shocks[fit.layout.places[name]] = 1
+    calm = (fit.means / np.exp(fit.x @ (shocks * fit.coefficients)))[:rows]
+    mean = fit.means[:rows].sum() / calm.sum()
+    return calm * mean, mean
 
 
 def _passing(fit: Regression, units: Floats, days: Any, concentration: Floats) -> Floats:
     """n, for `units` over `days`, in rows whose shares of them have that sum of squares."""
-    (phi, alpha), (day, week) = fit.noise[0], _shock_variances(fit)
-    shocks = day / days + week * np.minimum(7 / days, 1)
+    phi, alpha = fit.noise[0]
+    day, week, own_week = (fit.deviations.get(name, 0) ** 2 for name in _SHOCKS)
+    shocks = day / days + (week + own_week) * np.minimum(7 / days, 1)
     return shocks + alpha * concentration + (phi - 1) / np.maximum(units, 1)
 
 
@@ -330,7 +331,8 @@ class HeldOutTest:
         self._fit = regress(*design.data(earlier), like, guess=demand.fit.means[earlier])
         self._x = self._fit.layout.matrix(design.lasting(self.rows))
         rates = bounded_exp(self._x @ self._fit.coefficients)
-        self._means = rates * design.exposure[self.rows] * _mean_shock(self._fit) + _TINY
+        _, shock = _without_shocks(self._fit, len(earlier))
+        self._means = rates * design.exposure[self.rows] * shock + _TINY
 
     def table(self, kept: Bools | slice, labels: Ints, level: float) -> pd.DataFrame:
         """`days`, `sold`, `forecast`, `low` and `high` for the `kept` rows, by their `labels`."""

@@ -13,7 +13,7 @@ from scipy import special
 
 from upsell_mdp.checks import MAX_PERIODS
 from upsell_mdp.display import money
-from upsell_mdp.dtypes import Floats
+from upsell_mdp.dtypes import Bools, Floats
 from upsell_mdp.errors import InputError, warn
 from upsell_mdp.estimation import problems, screening
 from upsell_mdp.estimation import template as templates
@@ -66,17 +66,10 @@ class PooledFit:
             keys = keys | {"days": _days_until(settings.until, start, history)}
         self._reviews = templates.reviews(keys)
         self.first_day = day_text(start) if history.is_dated else None
-        if not settings.repeats:
-            history = screening.recent(history)
-        is_open = screening.open_weekdays(history)
-        if not is_open.all():
-            history = history.rows(is_open[history.day % 7])
-        history = screening.without_wobble(screening.without_gifts(history))
         is_gone = np.zeros(len(history.products), dtype=bool)
         if stock_list is not None:
             is_gone = stock_list["stock"].reindex(history.products).to_numpy() == 0
-        if is_gone.any():
-            history = screening.until_sold_out(history, is_gone)
+        history, is_open = _screened(history, is_gone, settings.repeats)
         season = Season(start, int(keys["days"]), settings.repeats, is_open)
 
         self.keys, self.settings = keys, settings
@@ -227,6 +220,19 @@ class PooledFit:
         variance = lasting + demand.passing(product, daily, days)
         ends = sales_interval(units, variance, self.settings.level)
         return pd.DataFrame({"price": prices, "units": units, **ends})
+
+
+def _screened(history: History, is_gone: Bools, repeats: bool) -> tuple[History, Bools]:
+    """What can be fitted of `history`, and the weekdays on which the shop is open."""
+    if not repeats:  # if it does, the whole course counts, from its slow start
+        history = screening.since_launch(screening.recent(history))
+    is_open = screening.open_weekdays(history)
+    if not is_open.all():
+        history = history.rows(is_open[history.day % 7])
+    history = screening.while_open(history)
+    if is_gone.any():
+        history = screening.until_sold_out(history, is_gone)
+    return screening.without_wobble(screening.without_gifts(history)), is_open
 
 
 def _days_until(last: int, first: int, history: History) -> int:

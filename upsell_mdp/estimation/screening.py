@@ -1,7 +1,8 @@
 """What a history cannot tell, or would tell wrongly.
 
 Before the fit, too little data and useless controls are refused, the wobble of average prices is
-taken out, and closed weekdays are found. After it come the cautions, in plain words.
+taken out, and so are the rows in which a product was not on sale. After it come the cautions, in
+plain words.
 """
 
 import calendar
@@ -37,6 +38,7 @@ _GAPS = {12: -1, 6: -1, 3: 1}
 _WIDEST = 4  # a band's width, in gaps
 _MOST_ROWS, _RECENT_YEARS = 500_000, 2  # of a history with more rows, only so many years count
 _MANY = 30  # units that are no matter of chance
+_MINUTE = 15  # minus the log of a chance that even sales in bulk do not explain
 _MOSTLY = 0.75
 _ALIKE = 0.7  # the `_likeness` from which a column may be a result of the sales
 _OUTCOME = re.compile(
@@ -164,6 +166,49 @@ def _likeness(history: History, values: Floats) -> float:
     with np.errstate(invalid="ignore"):  # the units may never vary
         _, with_units, with_takings = np.corrcoef([values, units, units * history.price])[0]
     return np.fmax(with_units, with_takings)
+
+
+def since_launch(history: History) -> History:
+    """`history` without the rows that an export lists before a product reached a store.
+
+    They would pass for a steep rise in demand. Say that k rows without a sale come first, and that
+    m later ones at no lower price sell N units. If it was on sale throughout, all N fall in those
+    with the chance (m / (k + m))^N. A slow start is believed unless that chance is minute.
+    """
+    series = history.product * len(history.stores) + history.store
+
+    def least(values: Any, among: Bools) -> Floats:
+        """For each row, the least of the `values` `among` some rows of its series."""
+        found = np.full(series.max() + 1, np.inf)
+        np.minimum.at(found, series[among], values[among].astype(float))
+        return found[series]
+
+    is_early = history.day < least(history.day, history.units > 0)
+    is_like = ~is_early & (history.shelf >= least(history.shelf, is_early))
+    k, m, units = (sums(series, each) for each in (is_early, is_like, is_like * history.units))
+    is_unlaunched = is_early & (units * np.log1p(k / np.maximum(m, 1)) > _MINUTE)[series]
+    if not is_unlaunched.any():
+        return history
+    names = [history.products[j] for j in np.unique(history.product[is_unlaunched])]
+    warn(
+        f"The first rows of {listed(names)} have no sales, at prices that sold well later. They "
+        "are taken to be from before the launch, and are left out."
+    )
+    return history.rows(~is_unlaunched)
+
+
+def while_open(history: History) -> History:
+    """The `history` of a range, without the periods in which a busy shop sold nothing at all."""
+    days, period = np.unique(history.day, return_inverse=True)
+    units = sums(period, history.units)
+    if len(history.products) == 1 or units.all() or np.median(units) <= _MANY:
+        return history
+    shut = days[units == 0]
+    warn(
+        f"No product sold in {count(len(shut), _noun(history))}, such as {day_text(shut[-1])}. The "
+        "shop is taken to have been shut, and those rows are left out."
+    )
+    return history.rows(units[period] > 0)
 
 
 def until_sold_out(history: History, is_gone: Bools) -> History:
