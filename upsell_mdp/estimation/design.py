@@ -19,6 +19,7 @@ only from changes in a product's own price.
 
 Where the shoppers for one product were counted, those counts are further rows of the regression.
 They share the shop's course, weekdays and shocks, so that a busy day is not credited to its price.
+Those rows are not `is_sale`, which zeroes their values in every block that only sales have.
 """
 
 from functools import partial
@@ -130,13 +131,16 @@ class Design:
         """
         product, is_buyer = self.product[market], (self.audience[market] > 0) * is_sale
         ratio = price / self.catalogue.usual[product]
-        within = np.clip(-np.log(np.maximum(ratio, 1e-300)), *self._ends)
-        beyond = (1 - ratio * np.exp(within)) * is_sale
-        x, bent = (within * is_sale + beyond), (within - self._centre) * is_sale
+        within = np.clip(-np.log(np.maximum(ratio, 1e-300)), *self._ends)  # x, held to the data's
+        beyond = (1 - ratio * np.exp(within)) * is_sale  # the share off the price at that end
+        x = within * is_sale + beyond
+        bent = (within - self._centre) * is_sale
+        curved = bent**2
+        if self.is_concave:
+            curved = curved + 2 * bent * beyond  # along its tangent at the end
         # Each hinge opens away from the middle of the data, where the slope is then e_j.
         sides = np.where(self._knots > self._centre, 1, -1)
         hinges = np.maximum(sides * (bent[:, None] + self._centre - self._knots), 0) ** 2
-        curved = bent**2 + 2 * bent * beyond * self.is_concave
         one, knots = np.zeros_like(market), np.broadcast_to(np.arange(_KNOTS), hinges.shape)
         blocks = [
             Block("level", 1, one, is_sale, 10.0, is_learned=False),

@@ -125,7 +125,7 @@ def _drawn(pooled: PooledFit, product: int, draws: int) -> list[Problem]:
     for factors in pooled.demand.drawn(product, writer.grid[product], draws, pooled.settings.rng):
         tables, regular = writer.products([product], factors)
         market = {"promotional": tables[product], "regular": regular, "periods_per_day": None}
-        drawn.append(alone.replace(**market, forecast_error=0.0).alone(0))
+        drawn.append(alone.replace(**market, forecast_error=0.0))
     return drawn
 
 

@@ -72,6 +72,7 @@ class PooledFit:
         history, is_open = _screened(history, is_gone, settings.repeats)
         season = Season(start, int(keys["days"]), settings.repeats, is_open)
 
+        # The fit, and its test of itself.
         self.keys, self.settings = keys, settings
         self.is_range = isinstance(keys["promotional"], list)
         self.items = keys["promotional"] if self.is_range else [keys["promotional"]]
@@ -83,19 +84,20 @@ class PooledFit:
         self.demand = demand = Demand(history, catalogue, season)
         self.test = HeldOutTest(demand, 7 if len(facts) > 1 else max(season.days, 7))
 
+        # The prices that each product may have, the problem, and what is to be said of it.
         has_prices = stock_list is not None and stock_list[_PRICES[:2]].notna().any(axis=None)
         self._markdowns = settings.markdowns
         if self.is_range and (has_prices or settings.ending is not None):
             self._markdowns = settings.markdowns or _MARKDOWNS
         ends = facts[["lowest", "highest"]].to_numpy()
         self._ladders = [self._ladder(each) for each in facts.itertuples()]
-        allowed = np.array(
-            [(x[0], x[-1]) if x else own for x, own in zip(self._ladders, ends, strict=True)]
-        )
+        allowed, at_stake = ends.copy(), ends.copy()
+        for j, ladder in enumerate(self._ladders):
+            if ladder:
+                allowed[j] = ladder[0], ladder[-1]
+            if self._markdowns:  # the doubt that counts is at today's price and the next one down
+                at_stake[j] = ladder[-2:]
         self.writer = problems.Writer(demand, keys, self.items, allowed, settings.fit_distributions)
-        at_stake = ends
-        if self._markdowns:  # the doubt that counts is that at today's price and the next one down
-            at_stake = np.array([(min(each[-2:]), each[-1]) for each in self._ladders])
         self.errors = self._errors(at_stake)
         self.problem = self._problem()
         self.general = [*self.writer.assumed, *screening.about_shop(demand)]
@@ -161,7 +163,7 @@ class PooledFit:
         busiest = sum(np.max(each["visits_per_day"]) for each in (promotional, *regular))
         if 2 * keys["days"] * (busiest + 1) > MAX_PERIODS and "periods_per_day" not in keys:
             keys.setdefault("review_days", 1)
-        problem = Problem(**keys | {"promotional": promotional, "regular": regular}).alone(0)
+        problem = Problem(**keys | {"promotional": promotional, "regular": regular})
         return problem.constrained(*self._rules(0, problem.constraints))
 
     def _rules(self, product: int, stated: Sequence[Constraint]) -> list[Constraint]:

@@ -123,7 +123,7 @@ class Covariance:
     def __init__(self, hessian: sparse.csr_array, layout: Layout) -> None:
         self._local = n = layout.local
         own = hessian[:n, :n].tobsr((layout.width, layout.width))
-        own.data = np.linalg.inv(own.data)
+        own.data = np.linalg.inv(own.data)  # block by block
         between: Any = hessian[:n, n:]
         if between.nnz > np.prod(between.shape) / 10:  # dense products are far quicker
             between = between.toarray()

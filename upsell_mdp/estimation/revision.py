@@ -143,8 +143,9 @@ class Evidence:
         place = by_audience[history.audience]
         prices[period[place > 0], place[place > 0]] = history.price[place > 0]
         # Before a delivery the shelf may be empty, and a period that it is empty for says nothing.
-        is_empty = np.abs(supply(problem, day + history.span - 1) - units.cumsum()) < 0.5
-        is_empty &= bool(problem.promotional.deliveries)
+        is_empty = np.zeros(len(day), dtype=bool)
+        if problem.promotional.deliveries:
+            is_empty = np.abs(supply(problem, day + history.span - 1) - units.cumsum()) < 0.5
         kept, sold_out = ~is_empty | (units > 0), is_empty | (sold_out > 0)
         return cls(market, day[kept], history.span, prices[kept], units[kept], sold_out[kept])
 
