@@ -108,6 +108,7 @@ def test_slow_sellers_that_were_cut_before_the_data_do_not_flatten_the_curves():
     listed = products.set_index("product")["list_price"]
     full, cut = (result.product_table(listed * share) for share in (1, 0.7))
     assert set(full["rests_on"]) == {"own sales and an assumed elasticity"}
+    assert said(result, "No product's price moved")
     assert (cut["units"] / full["units"]).median() == pytest.approx(0.7**-2, rel=0.2)
 
 

@@ -204,7 +204,7 @@ class Demand:
 
     def across(self, ends: Floats) -> Floats:
         """(3, products, 3): the prices at and midway between each one's `ends`, the units and v."""
-        prices = np.geomspace(*ends.T, 3, axis=1)
+        prices = np.geomspace(ends[:, 0], ends[:, 1], 3, axis=1)
         units, variance = self.at(np.arange(len(prices)).repeat(3), prices.ravel())
         return np.array([prices.ravel(), units, variance]).reshape(3, -1, 3)
 

@@ -28,6 +28,7 @@ from upsell_mdp.tables.histories import History, sums
 
 _MARKDOWNS = 10, 20, 30, 40, 50, 60, 70
 _PRICES = ["list_price", "current_price", "min_price"]
+_ASSUMED = "an assumed elasticity"
 _VAGUEST = 1.0  # the deviation beyond which the mode of a gamma factor on visits would be 0
 
 
@@ -101,6 +102,11 @@ class PooledFit:
         self.errors = self._errors(at_stake)
         self.problem = self._problem()
         self.general = [*self.writer.assumed, *screening.about_shop(demand)]
+        if len(facts) > 1 and facts["rests_on"].iloc[0].endswith(_ASSUMED):  # so do all
+            self.general.append(
+                "No product's price moved, so the response to price is assumed, not fitted. Fit "
+                "again after the first markdowns."
+            )
         cautions = *self._cautions(), *screening.about_curves(demand, ends, settings.level)
         self.cautions = [each for each in cautions if not is_gone[each.product]]
 
@@ -190,7 +196,7 @@ class PooledFit:
         for j, facts in enumerate(self.facts.itertuples()):
             yield from screening.about_product(self.demand, j)
             if not is_lone and "own prices" not in facts.rests_on:
-                text = "Its own data are too few or at one price, so its curve rests on"
+                text = "It has few sales or only one price, so its curve rests on"
                 yield Caution(j, "thin", f"{text} {facts.rests_on}.")
             if not facts.has_price:
                 text = "No price is known, so that of like products is assumed. Give a list_price."
@@ -281,7 +287,7 @@ def _facts(history: History, stock_list: pd.DataFrame | None) -> pd.DataFrame:
     moved = facts["highest"] >= screening.MOVED * facts["lowest"]
     prices = source(moved & (facts["sold"] >= screening.FEWEST_UNITS), moved)
     facts["rests_on"] = [
-        f"{sales} sales and {f'{price} prices' if price else 'an assumed elasticity'}"
+        f"{sales} sales and {f'{price} prices' if price else _ASSUMED}"
         for sales, price in zip(source(has_rows, has_rows), prices, strict=True)
     ]
     return facts.set_index("product")

@@ -308,7 +308,7 @@ class Writer:
         return visits.round(3 - int(np.floor(np.log10(mean)))).tolist()
 
 
-def _stated_visits(table: Keys) -> float:
+def _stated_visits(table: Keys) -> Any:
     """The mean of a product's `visits_per_day`, or NaN if it has none."""
     if "visits_per_day" not in table:
         return np.nan

@@ -134,7 +134,7 @@ class Evidence:
             return cls(market, none, 1, np.zeros((0, len(problem.products))), 1.0 * none, none > 0)
         history = history.rows(history.day >= first)
         day, period = np.unique(history.day - first, return_inverse=True)
-        units, sold_out = sums(period, history.units), sums(period, history.sold_out)
+        units, sold_out = sums(period, history.units), sums(period, history.sold_out) > 0
         # A discount counts only where order lines show it.
         announced = history.price[history.audience == 0]
         prices = np.outer(announced, np.ones(len(problem.products)))
@@ -146,7 +146,7 @@ class Evidence:
         is_empty = np.zeros(len(day), dtype=bool)
         if problem.promotional.deliveries:
             is_empty = np.abs(supply(problem, day + history.span - 1) - units.cumsum()) < 0.5
-        kept, sold_out = ~is_empty | (units > 0), is_empty | (sold_out > 0)
+        kept, sold_out = ~is_empty | (units > 0), is_empty | sold_out
         return cls(market, day[kept], history.span, prices[kept], units[kept], sold_out[kept])
 
     @property

@@ -319,6 +319,9 @@ def _noun(history: History) -> str:
     return "week" if history.span == 7 else "day"
 
 
+_ARE_THIN = "have few sales or only one price, so their curves are rough and lean on like products."
+
+
 class Caution(NamedTuple):
     """A `text` about one `product`. Those of one `kind` are said once for a range."""
 
@@ -333,10 +336,13 @@ def grouped(cautions: Sequence[Caution], names: Sequence[str]) -> list[str]:
     for product, kind, text in cautions:
         kinds.setdefault(kind, {}).setdefault(names[product], text)
     texts = []
-    for by_name in kinds.values():
+    for kind, by_name in kinds.items():
         first, *others = by_name
-        lead = f"{count(len(by_name), 'product')} ({listed([*by_name])}). " if others else ""
-        texts.append(f'{lead}For "{first}": {by_name[first]}')
+        text = f'For "{first}": {by_name[first]}'
+        if others:
+            lead = f"{count(len(by_name), 'product')} ({listed([*by_name])})"
+            text = f"{lead} {_ARE_THIN}" if kind == "thin" else f"{lead}. {text}"
+        texts.append(text)
     return texts
 
 
