@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from upsell_mdp.checks import MAX_PRODUCTS, ROUNDING
 from upsell_mdp.errors import InputError
 from upsell_mdp.files import PathLike
 from upsell_mdp.tables import vocabulary
-from upsell_mdp.tables.headers import Columns, cell_text
+from upsell_mdp.tables.headers import Columns
 from upsell_mdp.tables.tables import Table, read_table
 
 MAX_BYTES = 50_000_000  # far above any catalogue, so a larger file is the wrong one
@@ -65,18 +65,17 @@ def read_catalogue(
     known = replace(_COLUMNS, numeric=[*_COLUMNS.numeric, *numeric])
     table = read_table(path, known, encoding=encoding, max_bytes=MAX_BYTES)
     _check_header(table, keys)
-    columns = {name: _cells(table, name) for name in table}
-    _refuse_unnamed_totals(table, columns)
-    products, first_places, faulty = [], dict[str, int](), table.faulty()
-    for place in range(len(table)):
-        row = {name: cells[place] for name, cells in columns.items() if cells[place] is not None}
-        products.append(product := _product(row))
-        first = first_places.setdefault(row.get("name", "").casefold(), place)
-        if first != place and "name" in row:
-            table.fault(place, "name", f'"{row["name"]}" is in row {table.row_number(first)} too.')
+    rows = _rows(table)
+    _refuse_unnamed_totals(table, rows)
+    products, first_places, faulty = list(map(_product, rows)), dict[str, int](), table.faulty()
+    for place, product in enumerate(products):
+        name = product.get("name", "")
+        first = first_places.setdefault(name.casefold(), place)
+        if name and first != place:
+            table.fault(place, "name", f'"{name}" is in row {table.row_number(first)} too.')
         elif place not in faulty:
-            for name, cause in _faults(product, table, check):
-                table.fault(place, name, cause)
+            for column, cause in _faults(product, table, check):
+                table.fault(place, column, cause)
     table.finish()
     return products
 
@@ -87,9 +86,9 @@ def _check_header(table: Table, segment_keys: list[str]) -> None:
         for key in segment_keys
         if key in table and f"{key}_1" in table
     ]
-    if not any(rate in table for rate in _RATES):
+    if set(_RATES).isdisjoint(table):
         faults.append('has no column "arrival" or "visits_per_day".')
-    if "distribution" not in table and "distribution_1" not in table:
+    if {"distribution", "distribution_1"}.isdisjoint(table):
         faults.append('has no column "distribution_1".')
     if len(table) > MAX_PRODUCTS:
         faults.append(f"has {len(table):,} products, and the limit is {MAX_PRODUCTS:,}.")
@@ -97,48 +96,48 @@ def _check_header(table: Table, segment_keys: list[str]) -> None:
         raise InputError(*faults).within(table.source)
 
 
-def _refuse_unnamed_totals(table: Table, columns: dict[str, list[Any]]) -> None:
-    if len(table) < 2 or columns["name"][-1] is not None:
-        return
-    for *above, last in (columns[name] for name in _OWN if name in columns):
-        if last and math.isclose(last, sum(filter(None, above)), rel_tol=1e-4):
-            table.fault(
-                len(above), None, "has no name, and seems to be a row of totals. Remove it."
-            )
+def _rows(table: Table) -> list[dict[str, Any]]:
+    """Each row's filled cells, as plain values."""
+    rows: list[dict[str, Any]] = [{} for _ in table.kept]
+    for name in table:
+        if name in _COLUMNS.text:
+            values = table[name].each(lambda text: text or math.nan, object)
+        else:
+            is_chance = name.startswith(("share", "overlap", "arrival"))
+            values = table.numbers(name, blanks=True, percent=is_chance)
+        for place, value in pd.Series(values, dtype=object).dropna().items():
+            rows[place][name] = int(value) if name == "stock" and value.is_integer() else value
+    return rows
+
+
+def _refuse_unnamed_totals(table: Table, rows: list[dict[str, Any]]) -> None:
+    *above, last = rows
+    for name in () if "name" in last else last.keys() & _OWN:
+        total = sum(row.get(name, 0) for row in above)
+        if total and math.isclose(last[name], total, rel_tol=1e-4):
+            cause = "has no name, and seems to be a row of totals. Remove it."
+            table.fault(len(above), None, cause)
             table.check()
-
-
-def _cells(table: Table, name: str) -> list[Any]:
-    """A column as plain values, with None for blanks."""
-    if name in _COLUMNS.text:
-        return [text or None for text in table.read(name, cell_text, "")]
-    is_chance = name.startswith(("share", "overlap", "arrival"))
-    values = table.numbers(name, blanks=True, percent=is_chance)
-    whole = (values == np.floor(values)) & (name == "stock")
-    return [
-        None if math.isnan(value) else int(value) if is_whole else value
-        for value, is_whole in zip(values.tolist(), whole, strict=True)
-    ]
 
 
 def _product(row: dict[str, Any]) -> dict[str, Any]:
     """A row's filled cells as a `[[regular]]` table. A gap in the overlap is None."""
-    product = {key: row[key] for key in ("name", *_OWN) if key in row}
+    product: dict[str, Any] = {}
     segments: dict[int, dict[str, Any]] = {1: {}}
     overlap: dict[tuple[int, ...], float] = {}
-    for name in [name for name in row if name not in product]:
+    for name, value in row.items():
         key, *numbers = name.split("_")
-        if key == "overlap":
-            overlap[tuple(map(int, numbers))] = row[name]
+        if name in ("name", *_OWN):
+            product[name] = value
+        elif key == "overlap":
+            overlap[tuple(map(int, numbers))] = value
         else:
-            segments.setdefault(int(numbers[0]) if numbers else 1, {})[key] = row[name]
+            segments.setdefault(int(numbers[0]) if numbers else 1, {})[key] = value
     product["segments"] = [segments.get(number, {}) for number in _NUMBERS[: max(segments)]]
     if overlap:
-        height = max(*segments, *(i for i, _ in overlap))
-        width = max(j for _, j in overlap)
-        product["overlap"] = [
-            [overlap.get((i, j)) for j in _NUMBERS[:width]] for i in _NUMBERS[:height]
-        ]
+        down, across = zip(*overlap, strict=True)
+        rows, columns = _NUMBERS[: max(*segments, *down)], _NUMBERS[: max(across)]
+        product["overlap"] = [[overlap.get((i, j)) for j in columns] for i in rows]
     return product
 
 
@@ -146,7 +145,7 @@ def _faults(
     product: dict[str, Any], table: Table, check: Callable[..., Any]
 ) -> Iterator[tuple[str | None, str]]:
     """What is wrong with a product, by column."""
-    if not any(rate in product for rate in _RATES):
+    if set(_RATES).isdisjoint(product):
         yield next(rate for rate in _RATES if rate in table), "is empty."
     shares = [segment.get("share") for segment in product["segments"]]
     if len(shares) > 1 and None in shares:

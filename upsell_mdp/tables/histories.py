@@ -281,8 +281,9 @@ def read_products(table: Table, request: Request) -> Products:
         for spelling in (text for each in family for text in each.spellings()):
             if (place := match(name_key(spelling))) is not None:
                 members[place].update(names)
-                if name_key(spelling) == name_key(wanted[place]) and not request.is_list:
-                    wanted[place] = spelling
+                for written in () if request.is_list else (spelling, *names):
+                    if name_key(written) == name_key(wanted[place]):
+                        wanted[place] = written
                 break
         else:
             place = others.setdefault(name_key(names[0]), len(wanted) + len(others))
