@@ -188,8 +188,10 @@ def _one_store_an_order(order: Ints, store: Ints, names: list[str]) -> tuple[Int
 
 def _while_on_sale(table: Table, lines: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """The lines from each store's first sale of a promotional product to its last."""
-    days = lines.loc[lines.promoted, ["store", "day"]].groupby("store").day
-    is_inside = lines.day.between(lines.store.map(days.min()), lines.store.map(days.max()))
+    store, day = lines.store.to_numpy(), lines.day.to_numpy()
+    selling = np.where(lines.promoted, day, np.nan)
+    first, last = -largest(store, -selling), largest(store, selling)
+    is_inside = (first[store] <= day) & (day <= last[store])
     because = f"from before the first sale of {quoted(names)}, or after the last"
     return _without(table, lines, ~is_inside, because)
 
