@@ -219,3 +219,8 @@ def test_a_long_log_loses_no_row_and_hides_no_fault(tmp_path, row):
 def test_labels_in_runs_get_the_codes_that_hashing_gives(labels):
     found, expected = (each(pd.Series(labels)) for each in (distinct_in_runs, pd.factorize))
     assert [list(part) for part in found] == [list(part) for part in expected]
+
+
+def test_codes_stay_text_in_a_later_block_that_has_only_digits(read):
+    after = read("price,after\n" + "1,hat\n" * 2**17 + "1,007\n1,7\n")["after"]
+    assert after[-3:] == ["hat", "007", "7"]

@@ -38,8 +38,9 @@ MAX_CELLS = 100_000_000  # at 8 bytes each, with room for a copy in a few gigaby
 
 _MAX_UNPACKED = 1_000_000_000  # bytes of a Parquet file
 _ROW_BYTES = 300  # what a fit to order lines needs
-_SAMPLE = 1_000_000  # characters in which the header is looked for
+_SAMPLE = 1_000_000  # bytes in which the header is looked for
 _BLOCK = 2**17  # rows that are parsed at a time
+_TEXT = ("string", "empty")
 _CODE = re.compile(rf"0\d+|\d{{16,}}|{ROUNDED}")  # as a number, it would lose its zeros or digits
 
 _DAY = re.compile(r"(\d+[-/.]\d+[-/.]\d+)?")  # without a time, so that it repeats
@@ -176,10 +177,10 @@ def _require_declared_size(about: Any, path: PathLike) -> None:
 
 def _read_delimited(data: bytes, path: PathLike, columns: Columns, decimal: str | None) -> RawTable:
     """The table in UTF-8 text. Its separator and its header are those that best fit `columns`."""
-    head = data[:_SAMPLE].decode(errors="ignore")
+    head = data[:_SAMPLE]
     if not head.strip():
         raise InputError(f"{path}: is empty.")
-    if re.match(r"(?i)\s*<(\?xml|!doctype|html|table|meta)\b", head):
+    if re.match(rb"(?i)\s*<(\?xml|!doctype|html|table|meta)\b", head):
         raise InputError(f"{path}: is HTML or XML. Open it in a spreadsheet, and save it as CSV.")
     _, separator, place, rows, lines = max(_splits(head, path, columns), key=itemgetter(0))
     header, *sample = rows[place:]
@@ -200,21 +201,7 @@ def _read_delimited(data: bytes, path: PathLike, columns: Columns, decimal: str 
         body.readline()
     start = body.tell()
     try:
-        blocks = pd.read_csv(
-            body,
-            sep=separator,
-            decimal=mark or ".",
-            header=None,
-            names=range(width),
-            dtype=dict.fromkeys(types, "str"),  # as categories, pandas 3.1 would make 1 of 01
-            keep_default_na=False,
-            na_values=[""],
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            chunksize=_BLOCK,  # as `low_memory` would, but without a warning where types differ
-            low_memory=False,
-        )
-        parts = [block.astype(types) for block in blocks]
+        parts = _blocks(body, types, sep=separator, decimal=mark or ".", names=range(width))
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw", str(error)):
             raise _too_many_cells(path, int(found[1]) + first_row - 1, separator) from None
@@ -232,11 +219,12 @@ def _read_delimited(data: bytes, path: PathLike, columns: Columns, decimal: str 
     return RawTable(header, cells, marks if len(marks) == 1 else (), usual)
 
 
-def _splits(head: str, path: PathLike, columns: Columns) -> list[tuple[Any, ...]]:
+def _splits(head: bytes, path: PathLike, columns: Columns) -> list[tuple[Any, ...]]:
     """For each separator: its score, itself, the header's place, the rows, and its last line."""
     splits = []
     for separator in ";,\t|":  # a lone column is split at semicolons, to keep its decimal commas
-        reader = csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True)
+        lines = io.TextIOWrapper(io.BytesIO(head), "utf-8", "ignore")
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
         with suppress(csv.Error):
             numbered = [(row, reader.line_num) for row in islice(reader, SEARCHED_ROWS)]
             rows = [row for row, _ in numbered]
@@ -269,6 +257,33 @@ def _kinds_of_column(
         elif any(map(_CODE.fullmatch, cells)) or is_one_of(heading, columns.codes):
             types[place] = "str"
     return numeric, types, marks
+
+
+def _blocks(body: IO[bytes], types: dict[int, str], **layout: Any) -> list[pd.DataFrame]:
+    """The rows from here on, in blocks.
+
+    pandas 3.1 makes numbers or flags of categories that look so, and would take 01 for 1. Such
+    columns are loaded again as text.
+    """
+    start, blocks = body.tell(), []
+    for block in pd.read_csv(
+        body,
+        header=None,
+        dtype=types,
+        keep_default_na=False,
+        na_values=[""],
+        skip_blank_lines=False,
+        skipinitialspace=True,
+        chunksize=_BLOCK,  # as `low_memory` would, but without a warning where types differ
+        low_memory=False,
+        **layout,
+    ):
+        labels = {at: cells.cat.categories for at, cells in block.select_dtypes("category").items()}
+        if guessed := [at for at, each in labels.items() if each.inferred_type not in _TEXT]:
+            body.seek(start)
+            return _blocks(body, types | dict.fromkeys(guessed, "str"), **layout)
+        blocks.append(block)
+    return blocks
 
 
 def _joined(parts: list[pd.Series]) -> Any:
