@@ -224,3 +224,19 @@ def test_coupled_products_take_any_formulation_that_restricts_nothing():
         pass
 
     assert um.solve(WEEKLY, Free).expected_revenue == um.solve(WEEKLY).expected_revenue
+
+
+def test_a_function_for_a_list_of_one_has_an_exact_value_with_a_forecast_error():
+    alone = WEEKLY.alone(0).replace(forecast_error=0.4)
+    listed = alone.replace(promotional=[alone.promotional.replace(name="coat")])
+
+    def plain(stock, last_price):
+        return min(75 if stock < 3 else 55, last_price or 75), {"boots": 16}
+
+    def by_name(stock, last_price):
+        price, discounts = plain(stock["coat"], last_price["coat"])
+        return {"prices": {"coat": price}, "discounts": discounts}
+
+    expected = pytest.approx(um.evaluate(plain, alone), rel=1e-12)
+    assert um.evaluate(by_name, listed) == expected
+    assert um.Solution.from_policy(by_name, listed).expected_revenue == expected

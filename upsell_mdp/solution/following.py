@@ -68,7 +68,9 @@ def own_policies(policy: Any, problem: Problem) -> Sequence[Policy] | None:
     if problem.is_coupled or parts == () or isinstance(policy, AssortmentPolicy):
         return None
     if parts is None:
-        return None if _is_by_product(policy, problem) else [_as_policy(policy, problem.alone(0))]
+        if not _is_by_product(policy, problem):
+            return [_as_policy(policy, problem.alone(0))]
+        return None if items[1:] else [_OnlyProduct(policy, problem)]
     parts = [parts[j] for j in namesakes(policy.problem, problem)]
     return [InOtherMarket(x.plan.policy, x.problem, problem.alone(j)) for j, x in enumerate(parts)]
 
@@ -195,7 +197,7 @@ class RangeFunction(AssortmentPolicy):
             memories = [each.memories[n] for each, n in zip(states, numbers, strict=True)]
             stock, answer = self.answer(periods_left, own, memories)
             try:
-                table.append(self._terms(answer, stock))
+                table.append(self.terms(answer, stock))
             except InputError as error:
                 where = _in_words(periods_left, stock, str(error))
                 raise error.within(f"The policy, with {where}") from None
@@ -232,7 +234,7 @@ class RangeFunction(AssortmentPolicy):
             *map(known.get, self._positional), **{name: known[name] for name in self._named}
         )
 
-    def _terms(self, answer: Any, stock: Mapping[str, int]) -> tuple[list[Any], ...]:
+    def terms(self, answer: Any, stock: Mapping[str, int]) -> tuple[list[Any], ...]:
         """Each product's price, and for each regular one: the offer, its price, and the rung."""
         prices, offers, discounts, regular_prices = self._parts(answer)
         price = {}
@@ -284,6 +286,22 @@ class RangeFunction(AssortmentPolicy):
                     f'in its {key}, there is no {kind} product "{name}". {suggestion(name, known)}'
                 )
         return parts
+
+
+class _OnlyProduct(FromFunction):
+    """A function for a range of one product, as a policy for that product alone."""
+
+    def __init__(self, function: Callable[..., Any], problem: Problem) -> None:
+        super().__init__(function, problem.alone(0))
+        self._range, self._name = RangeFunction(function, problem), problem.items[0].name
+
+    def _answer(self, known: dict[str, Any]) -> Any:
+        by_product = {key: {self._name: known[key]} for key in ("stock", LAST_PRICE, "memory")}
+        return super()._answer(known | by_product)
+
+    def _prices(self, answer: Any) -> list[float]:
+        price, _, net, _ = self._range.terms(answer, {self._name: 1})
+        return [*price, *(net[k] for k in self._range.problem.audiences(0))]
 
 
 def _in_words(periods_left: int, stock: Mapping[str, int], fault: str) -> str:

@@ -103,14 +103,17 @@ class FromFunction(Policy):
             "stock": int(states.stock_in(state)),
             "regular_stock": {**states.ample_stock, **regular},
         }
-        answer = self._function(
-            *map(known.get, self._positional), **{name: known[name] for name in self._named}
-        )
+        answer = self._answer(known)
         try:
             return self._prices(answer)
         except InputError as error:
             where = states.describe(state, known["periods_left"])
             raise error.within(f"The policy, with {where}") from None
+
+    def _answer(self, known: dict[str, Any]) -> Any:
+        return self._function(
+            *map(known.get, self._positional), **{name: known[name] for name in self._named}
+        )
 
     def _prices(self, answer: Any) -> list[float]:
         if hasattr(answer, "price"):
