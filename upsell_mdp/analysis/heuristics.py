@@ -30,7 +30,7 @@ from scipy.sparse import csr_array, eye_array
 from upsell_mdp import checks
 from upsell_mdp.analysis.simulation import valued
 from upsell_mdp.checks import SECONDS_PER_OPERATION, Cost, require_memory
-from upsell_mdp.dtypes import Floats, Ints
+from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InfeasibleError, InputError, suggestion, warn
 from upsell_mdp.mdp.discrete import DiscreteProblem
 from upsell_mdp.mdp.grid import ACCURACY, price_grid
@@ -219,7 +219,20 @@ def _repaired(
     return _RepairedPolicy(policy, problem, within_limits)
 
 
+def _nearest_allowed(prices: Floats, allowed: Bools) -> Ints:
+    """(memories, prices): the index of the nearest allowed price; if none is allowed, its own."""
+    number = np.arange(len(prices))
+    below = np.maximum.accumulate(np.where(allowed, number, -1), axis=1)
+    backward = np.where(allowed, number, len(prices))[:, ::-1]
+    above = np.minimum.accumulate(backward, axis=1)[:, ::-1]
+    padded = np.append(prices, np.inf)  # a side without an allowed price is infinitely far
+    is_below = np.abs(padded[below] - prices) <= padded[above] - prices
+    return np.where(is_below, np.where(below < 0, number, below), above)
+
+
 class _RepairedPolicy(Policy):
+    """What `_repaired` returns. Its memories are those of the rules of `problem`."""
+
     def __init__(
         self, policy: Policy, problem: DiscreteProblem, within_limits: Callable[[Floats], Floats]
     ) -> None:
@@ -232,16 +245,11 @@ class _RepairedPolicy(Policy):
         prices, number, size = self._prices, np.arange(len(self._prices)), self.states.inventories
         memory, inventory = np.divmod(state, size)
         wanted = self._policy.offers(periods_left, np.arange(size))[inventory]
-        stocked = (np.arange(len(self.states.memories))[:, None] + 1) * size - 1
+        stocked = self.states.by_memory[:, -1:]  # any would do, as these rules read no stock
         allowed = self._rules.allow(periods_left, stocked, 0, number)
         allowed = np.broadcast_to(allowed, (len(stocked), len(prices)))
-        below = np.maximum.accumulate(np.where(allowed, number, -1), axis=1)
-        above = np.minimum.accumulate(np.where(allowed, number, len(prices))[:, ::-1], axis=1)
-        padded = np.append(prices, np.inf)
-        closer = np.abs(padded[below] - prices) <= padded[above[:, ::-1]] - prices
-        nearest = np.where(below < 0, number, below)  # if none is allowed, its own
-        nearest = np.where(closer, nearest, above[:, ::-1])
-        return wanted, nearest[memory, np.rint(np.interp(wanted[:, 0], prices, number)).astype(int)]
+        place = np.rint(np.interp(wanted[:, 0], prices, number)).astype(int)
+        return wanted, _nearest_allowed(prices, allowed)[memory, place]
 
     def offers(self, periods_left: int, state: Ints) -> Floats:
         wanted, price = self._choices(periods_left, state)
