@@ -67,7 +67,7 @@ _TAX = re.compile(
 _CURRENCY = re.compile(r"curr(ency|\b)|ccy|devise|moneda|valuta|währung")
 _BEARING = {  # by column: words in another heading that suggest it, and a cell that changes nothing
     "quantity": (r"^(?!.*(stock|hand|inventory)).*(qty|quantit|cantidad|menge|anzahl|aantal)", 1),
-    "discount": (r"^(?!.*(ship|code|\bid)).*(discount|disc\b|rabatt|remise|descuento|sconto)", 0),
+    "discount": (r"^(?!.*(ship|code|\bid)).*(discount|disc[.%]|rabatt|remise|descuento|sconto)", 0),
 }
 _NET = re.compile(r"(?i)net|paid|final")  # in the heading of a price that is after its discounts
 _TOTAL = re.compile(  # a heading that has only words for sums of money
@@ -360,6 +360,7 @@ def ask_about_unread(table: Table, order: Ints, value: Floats) -> None:
         statuses = words if len(words) <= _FEW else words.intersection(vocabulary.UNSOLD)
         is_flag = _UNDONE.search(key) and any("reason" in key or _is_mark(each) for each in words)
         currencies = words if _CURRENCY.search(key) else words.intersection(vocabulary.CURRENCIES)
+        is_apart = "incl" not in key or ("price" in key and not table.layout)  # from the price
         ignored = f'the column "{heading}" is ignored, and'
         if (is_flag or any(map(_UNDONE.match, statuses))) and not table.is_declined("status"):
             name = "cancelled" if is_flag else "status"
@@ -372,7 +373,7 @@ def ask_about_unread(table: Table, order: Ints, value: Floats) -> None:
                 f"{ignored} has several currencies. If the prices are in them, give "
                 f'--column "currency={heading}" and choose one with --currency.'
             )
-        elif _TAX.search(key) and ("incl" not in key or "price" in key) and column.sizes().any():
+        elif _TAX.search(key) and is_apart and column.sizes().any():
             taxes.append(heading)
         elif _TOTAL.fullmatch(key) and column.sizes().any():
             totals[heading] = column.sizes()
