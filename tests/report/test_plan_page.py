@@ -111,3 +111,11 @@ def test_what_has_no_page_is_refused(plan, tmp_path):
 def test_the_builder_does_not_import_matplotlib():
     code = "import sys, upsell_mdp.retail.page; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_longer_test_of_the_forecast_is_not_called_last_week(page):
+    sales, stock = small_shop(["mug"])
+    alone = planned(sales, stock)
+    days, text = alone.fit.backtest.days, words(page(alone))
+    assert days > 7 and "last week" not in text.lower()
+    assert f"Last {days} days: " in text and f"How well the last {days} days would" in text
