@@ -361,3 +361,8 @@ def test_a_few_weeks_of_slow_products_are_weeks_and_a_foreign_list_is_named():
     assert read_sales(table, Request(list("012345"), is_list=True))[0].span == 7
     with pytest.raises(InputError, match='none of the stock list\'s products, such as "a"'):
         read_sales(table, Request(["a", "b"], is_list=True))
+
+
+def test_an_add_on_that_goes_only_with_the_product_is_no_audience():
+    wrap = LINES[IS_MUG & (LINES["order"] % 5 < 3)].assign(product="Gift wrap", price=2, quantity=1)
+    assert read(pd.concat([LINES, wrap]))[:2] == (CLEAN, "")

@@ -216,6 +216,7 @@ def _audiences(
     has_promoted = sums(order, promoted) > 0
     is_named = np.isin(list(map(name_key, names)), list(map(name_key, request.regular)))
     is_add_on = _add_ons(order[is_new], item[is_new], has_promoted, len(names)) & ~is_named
+    is_add_on[item[promoted]] = False
     if add_ons := [names[each] for each in np.flatnonzero(is_add_on)]:
         listed = quoted(add_ons)
         table.note(f"Add-ons, which are not bought alone, bring no chance to upsell: {listed}.")
@@ -258,16 +259,16 @@ def _audiences(
 
 
 def _add_ons(order: Ints, item: Ints, has_promoted: Bools, products: int) -> Bools:
-    """By product, whether it goes with any other and is hardly ever bought alone, like insurance.
+    """By product, whether it is hardly ever bought alone, like insurance or gift wrap.
 
-    Its buyers have chosen the rest of their order already, so they are no audience. A promotional
-    product is never one, since it is in no order without a promotional product.
+    Its buyers have chosen the rest of their order already, so they are no audience. An export that
+    has only the orders with a promotional product cannot show this.
     """
     is_alone = np.bincount(order)[order] == 1
     due = is_alone.mean() * np.bincount(item, minlength=products)
-    goes_with_others = sums(item, ~has_promoted[order], products) > 0
+    is_unfiltered = not has_promoted[order].all()
     is_seldom_alone = sums(item, is_alone, products) < _HARDLY * due
-    return goes_with_others & is_seldom_alone & (due > IMPLAUSIBLE)
+    return is_seldom_alone & (due > IMPLAUSIBLE) & is_unfiltered
 
 
 def _count_orders(table: Table, sales: pd.DataFrame) -> pd.Series:
