@@ -10,6 +10,7 @@ from joblib import parallel_config
 from scipy import stats
 
 import upsell_mdp as um
+from tests.benchmarks.clearance_world import World
 from upsell_mdp.model.constraint import combined_limits
 
 EXAMPLES = files("upsell_mdp.examples")
@@ -170,6 +171,16 @@ def test_a_stock_list_with_last_weeks_prices_gets_a_warning():
     assert sum("62.30" in each for each in planned(sales=sales).warnings) == 1
     updated = planned(changed(current_price=62.3), sales=sales)
     assert not [each for each in updated.warnings if "current_price" in each]
+
+
+def test_coupons_do_not_pass_for_markdowns_that_failed():
+    world = World(21, 150)
+    world.past *= 0  # no price ever moved, and a few weeks had many coupons
+    fit = um.fit(sales=world.history(), products=world.products(world.stock, 0), days=56)
+    units = [
+        fit.product_table(dict(zip(world.names, world.list * x, strict=True))) for x in (1, 0.8)
+    ]
+    assert units[1]["units"].sum() > 1.3 * units[0]["units"].sum()  # in truth, 1.6 times
 
 
 def test_the_season_ends_on_a_date():
