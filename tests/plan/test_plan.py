@@ -212,3 +212,11 @@ def test_what_cannot_be_planned_is_refused(options, message):
 def test_a_list_without_a_usable_row_is_refused_with_the_causes():
     with pytest.raises(um.InputError, match='row 6, column "stock": "few" is not a number'):
         planned(STOCK.assign(stock="few"))
+
+
+def test_a_price_that_is_below_its_floor_already_is_held_with_a_warning():
+    with pytest.warns(um.UpsellWarning) as caught:
+        plan = planned(changed(current_price=60, min_price=70).head(2))
+    said = [str(each.message) for each in caught if "min_price" in str(each.message)]
+    assert said == ["The price of Linen dress is below its min_price already, and is not raised."]
+    assert plan.prices["Linen dress"] == 60

@@ -305,6 +305,9 @@ def plan(
         if moving := [each.name for each in fitted.problem.regular if len(each.rungs) > 1]:
             warn(f"The price_ladder of {some(moving)} is not used: plan moves no regular price.")
         problem, table = fitted.problem, _known_of(fitted, listed)
+        floors = listed.items["min_price"].reindex(table.index)
+        if too_low := list(table.index[table["current_price"] < floors]):
+            warn(f"The price of {some(too_low)} is below its min_price already, and is not raised.")
         outlooks, causes = _solve_each(problem, table["current_price"])
         sheet = _sheet(problem, table, outlooks, causes, listed)
         if len(unpriced := _unpriced(sheet)):
