@@ -1,6 +1,8 @@
 """`upsell-mdp plan`, and the files that it writes. The shops are simulated."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -107,3 +109,17 @@ def test_buyers_who_are_keener_on_price_get_an_offer(cli):
     assert (offer["after"], offer["product"], found["start"]) == ("Jeans", "Belt", None)
     assert offer["offer_price"] == found["prices"]["Belt"] - offer["discount"] < offer["price"]
     assert pd.read_csv("prices-offers.csv").to_dict("records") == [offer]
+
+
+def test_the_program_ends_without_collecting_and_loses_nothing_that_was_written(tmp_path):
+    script = """
+import atexit, gc
+atexit.register(lambda: print("frozen", gc.get_freeze_count() > 0))
+from upsell_mdp.cli.main import main
+log = open("log.txt", "w")
+log.write("never closed")
+main(["--version"])
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert printed.endswith("frozen True\n")
+    assert (tmp_path / "log.txt").read_text() == "never closed"

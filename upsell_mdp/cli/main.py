@@ -1,6 +1,8 @@
 """The command group, and the one place where errors become messages and exit codes."""
 
+import atexit
 import copy
+import gc
 import io
 import sys
 import traceback
@@ -34,6 +36,15 @@ _BAD_INPUT, _INTERRUPTED = 2, 130  # click's exit code for misuse, and the shell
 
 class _Commands(click.Group):
     """Each command is the `command` of the module with its name."""
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        """Run as a program, which then ends without a last search for garbage.
+
+        That search goes through every object of the libraries that were imported, and can take
+        longer than a solve. Files are closed by then, and the system takes back the memory.
+        """
+        atexit.register(gc.freeze)
+        return super().__call__(*args, **options)
 
     def main(self, *args: Any, **options: Any) -> Any:
         """A letter that the console's encoding lacks is printed as its escape, such as \\u0142."""
