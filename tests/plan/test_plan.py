@@ -220,3 +220,12 @@ def test_a_price_that_is_below_its_floor_already_is_held_with_a_warning():
     said = [str(each.message) for each in caught if "min_price" in str(each.message)]
     assert said == ["The price of Linen dress is below its min_price already, and is not raised."]
     assert plan.prices["Linen dress"] == 60
+
+
+def test_a_style_with_too_many_units_stops_no_other():
+    stock = STOCK.head(4).assign(stock=[50, 10**9, 600_000, 600_000], style=["a", "a", "b", "b"])
+    with pytest.warns(um.UpsellWarning):
+        plan = planned(stock)
+    assert list(plan.unusable["product"]) == list(stock.index[1:])
+    assert "must add up to at most 1,000,000 in a style" in plan.unusable["cause"][1]
+    assert plan.stock == 50

@@ -140,6 +140,10 @@ def read_stock_list(
     _reject(table, rows, rows["current_price"] == 0, "current_price", "must be above 0.")
     is_endless = rows["stock"] > MAX_STOCK  # such as a barcode, or a platform's "unlimited"
     _reject(table, rows, is_endless, "stock", f"must be at most {MAX_STOCK:,}.")
+    style = rows["style"].map(name_key)
+    of_style = rows["stock"].mask(is_endless | is_uncountable).groupby(style).transform("sum")
+    is_too_many = (of_style > MAX_STOCK) & (style != "") & ~is_endless
+    _reject(table, rows, is_too_many, "stock", f"must add up to at most {MAX_STOCK:,} in a style.")
     if platform:
         is_counted = rows["stock"].notna().groupby(rows["style"]).transform("any")
         _reject(table, rows, ~is_counted, "stock", "is not tracked.")
