@@ -26,6 +26,8 @@ from upsell_mdp.mdp.states import GRAIN, States, Transitions, ranges
 _TAIL = 1e-11  # the probability left out at either end, for each expected sale up to ten
 _GRID_SCORE = 4.5  # on a stock grid, what is rarer than this normal score joins the nearest level
 _SLIGHT = 1e-5  # a day's demand, in standard deviations, below which a fall would be rounding
+_MANY_MEANS = 500  # with so many, the overhead of a step in a loop is small beside its work
+_MOST_MEAN = 600  # up to here P(N = 0), which is at least exp(-Q), is far from underflow
 
 
 def likely_demands(mean: Any, dispersion: Any, score: float = 7.2) -> tuple[Ints, Ints]:
@@ -56,10 +58,31 @@ def repeated_sum(order: int, mean: Floats, dispersion: Floats, case: Ints, stock
     top = max(int(stock.max()), 1)
     if len(mean) * top > 25 * len(case):  # a closed form costs as much as 25 entries of a table
         return _closed_form(order, mean[case], dispersion[case, None], stock[:, None])
+    if mean.size >= _MANY_MEANS and mean.max() <= _MOST_MEAN:
+        return _by_recursion(order, mean, dispersion[:, None], top)[stock, case]
     table = probabilities(mean[..., None], dispersion, np.arange(top))
     for _ in range(order + 1):
         np.cumsum(table, axis=-1, out=table)
     return table[case, :, stock - 1] * (stock > 0)[:, None]
+
+
+def _by_recursion(order: int, mean: Floats, dispersion: Floats, top: int) -> Floats:
+    """(stocks, cases, times): F_order from 0 to `top`, a stock at a time for all means at once.
+
+    It needs no logarithms, since P(n + 1) / P(n) = Q (1 + v n) / ((1 + v Q) (n + 1)).
+    """
+    dispersion = np.maximum(dispersion, 1e-30)
+    chance = np.exp(-np.log1p(dispersion * mean) / dispersion)
+    odds = mean / (1 + dispersion * mean)
+    growth = odds * dispersion
+    table, sums = np.zeros((top + 1, *mean.shape)), np.zeros((order + 1, *mean.shape))
+    for n in range(top):
+        sums[0] += chance
+        for j in range(order):
+            sums[j + 1] += sums[j]
+        table[n + 1] = sums[order]
+        chance *= (odds + growth * n) * (1 / (n + 1))
+    return table
 
 
 def _closed_form(order: int, mean: Floats, dispersion: Floats, stock: Ints) -> Floats:
