@@ -371,3 +371,13 @@ def test_an_interrupted_report_leaves_the_old_page(cli, tmp_path, monkeypatch, u
     monkeypatch.setattr(canvas, "svg_url", interrupt)
     cli("report", *QUICK, code=130)
     assert list(tmp_path.iterdir()) == [old] and old.read_text() == "old"
+
+
+def test_an_approximate_headline_has_the_comparable_figure_beside_it(tmp_path, undrawn):
+    problem = in_days(2, 12, 12).replace(review_days=1, constraints={"price_ladder": [39, 59, 79]})
+    noisy = problem.replace(forecast_error=0.4, demand_noise=0.4)
+    with pytest.warns(um.UpsellWarning, match="approximate"):
+        report = um.write_report(noisy, tmp_path / "r.html")
+    comparable = report.comparison.formulations["expected_revenue"][0]
+    top = words(tmp_path / "r.html").partition("Calculation check")[0]
+    assert f"valued like the other plans below, it brings {comparable:,.2f}." in top
