@@ -17,7 +17,7 @@ _ROWS = {  # which of the level, the scale, the shape and the fading differ; the
     "traffic": ([1, 0, 0, 0], 2),
     "valuations": ([0, 1, 1, 0], 3),
     "fading": ([0, 0, 0, 1], 1.6),
-    "all of them": ([1, 1, 1, 1], 4.2),
+    "all of them": ([1, 1, 1, 1], 5.5),
 }
 _LOG_SDS = np.array([0.4, 0.25, 0.25, 1.0])
 

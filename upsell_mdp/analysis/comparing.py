@@ -26,8 +26,7 @@ from upsell_mdp.errors import InputError, TooLargeError, UnsupportedError, Upsel
 from upsell_mdp.mdp.belief import at_level, known_levels
 from upsell_mdp.mdp.discrete import Discretisation
 from upsell_mdp.mdp.laws import is_money
-from upsell_mdp.mdp.policy import Effects, Policy
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import Effects, Policy, States
 from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.cautions import extrapolation_warnings
 from upsell_mdp.model.constraint import FixedLimits, Limits, by_name

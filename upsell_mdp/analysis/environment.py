@@ -23,7 +23,7 @@ from upsell_mdp.dtypes import Bools, Ints
 from upsell_mdp.errors import InputError, UnsupportedError, suggestion, warn
 from upsell_mdp.mdp.discrete import DiscreteProblem, Discretisation
 from upsell_mdp.mdp.laws import MEASURED, present_value, salvage_payoff
-from upsell_mdp.mdp.policy import Actions
+from upsell_mdp.mdp.states import Actions
 from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.decision import NO_OFFER, decision_of
 from upsell_mdp.model.formulation import Formulation

@@ -35,9 +35,8 @@ from upsell_mdp.errors import InfeasibleError, InputError, suggestion, warn
 from upsell_mdp.mdp.discrete import DiscreteProblem
 from upsell_mdp.mdp.grid import ACCURACY, price_grid
 from upsell_mdp.mdp.laws import offer_payoff
-from upsell_mdp.mdp.policy import MEMORY, Actions, Effects, Policy
 from upsell_mdp.mdp.probing import REGULAR, STOCK
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import MEMORY, Actions, Effects, Policy, States
 from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, UNCERTAINTY, FastPath, Trait
 from upsell_mdp.model.constraint import Constraint, Limits, by_name, overrides
 from upsell_mdp.model.decision import NO_OFFER

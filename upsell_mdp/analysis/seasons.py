@@ -21,8 +21,7 @@ from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError
 from upsell_mdp.mdp.belief import expected_units
-from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Actions
-from upsell_mdp.mdp.states import Lottery, States
+from upsell_mdp.mdp.states import BY_UNITS, MEMORY, Actions, Lottery, States
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.assortment.policy import AssortmentPolicy

@@ -16,26 +16,27 @@ from upsell_mdp.cli.common import report_reading
 from upsell_mdp.errors import UpsellError, UpsellWarning
 from upsell_mdp.tables.reading import listening
 
-_COMMANDS = (
-    "plan",
-    "solve",
-    "check",
-    "compare",
-    "simulate",
-    "decide",
-    "report",
-    "fit",
-    "update",
-    "sweep",
-    "replicate",
-    "export",
-    "list",
-)
+# Each command, in the order of the help, and the module that has it.
+_COMMANDS = {
+    "plan": "fitting",
+    "solve": "solving",
+    "check": "analysing",
+    "compare": "analysing",
+    "simulate": "analysing",
+    "decide": "solving",
+    "report": "analysing",
+    "fit": "fitting",
+    "update": "fitting",
+    "sweep": "analysing",
+    "replicate": "analysing",
+    "export": "solving",
+    "list": "solving",
+}
 _BAD_INPUT, _INTERRUPTED = 2, 130  # click's exit code for misuse, and the shell's for Ctrl-C
 
 
 class _Commands(click.Group):
-    """Each command is the `command` of the module with its name."""
+    """A command is imported only when it is asked for."""
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         """Run as a program, which then ends without a last search for garbage.
@@ -59,7 +60,9 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        return import_module(f"upsell_mdp.cli.{cmd_name}").command
+        return getattr(
+            import_module(f"upsell_mdp.cli.{_COMMANDS[cmd_name]}"), f"{cmd_name}_command"
+        )
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)

@@ -23,8 +23,7 @@ import numpy as np
 from upsell_mdp import checks
 from upsell_mdp.dtypes import Ints
 from upsell_mdp.errors import InputError, UnsupportedError
-from upsell_mdp.mdp.policy import BY_UNITS
-from upsell_mdp.mdp.states import Numbering, States, coded
+from upsell_mdp.mdp.states import BY_UNITS, Numbering, States, coded
 from upsell_mdp.model.constraint import (
     HOOKS,
     Constraint,

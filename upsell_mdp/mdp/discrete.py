@@ -27,12 +27,11 @@ from upsell_mdp.mdp.laws import (
     rule_extra,
     transition_law,
 )
-from upsell_mdp.mdp.policy import Actions, amounts_in
 from upsell_mdp.mdp.probing import NeedsStates
 from upsell_mdp.mdp.risk import computable
 from upsell_mdp.mdp.rules import Rules
 from upsell_mdp.mdp.sales import entries_per_action
-from upsell_mdp.mdp.states import States, distinct
+from upsell_mdp.mdp.states import Actions, States, amounts_in, distinct
 from upsell_mdp.mdp.traits import Trait, declared_traits, grouped, market_traits
 from upsell_mdp.model.constraint import NO_LIMITS, Constraint, by_name, combined_limits, has_rule
 from upsell_mdp.model.decision import NO_OFFER

@@ -19,11 +19,10 @@ from upsell_mdp.errors import InputError, TooLargeError, UnsupportedError, sugge
 from upsell_mdp.mdp.arrays import Block, Chosen, Encoding, Phase, fixed_loss
 from upsell_mdp.mdp.discrete import DiscreteProblem, Points
 from upsell_mdp.mdp.laws import Outcomes, ShopperLaw
-from upsell_mdp.mdp.policy import Actions
 from upsell_mdp.mdp.probing import PERIOD, STOCK, Probed
 from upsell_mdp.mdp.pruning import ReviewActions
 from upsell_mdp.mdp.risk import of_outcomes
-from upsell_mdp.mdp.states import Transitions
+from upsell_mdp.mdp.states import Actions, Transitions
 from upsell_mdp.mdp.traits import MARKET, FastPath, Trait
 from upsell_mdp.model.decision import NO_OFFER
 

@@ -22,9 +22,18 @@ import numpy as np
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InputError, UnsupportedError
 from upsell_mdp.mdp.belief import Belief, expected_units
-from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Actions, amounts_in
 from upsell_mdp.mdp.sales import Sales
-from upsell_mdp.mdp.states import States, Transitions, counts_units, labelled, ranges
+from upsell_mdp.mdp.states import (
+    BY_UNITS,
+    MEMORY,
+    Actions,
+    States,
+    Transitions,
+    amounts_in,
+    counts_units,
+    labelled,
+    ranges,
+)
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.market import Market
 

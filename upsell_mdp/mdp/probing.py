@@ -23,8 +23,7 @@ from upsell_mdp.mdp.asking import (
 )
 from upsell_mdp.mdp.grid import ActionSet
 from upsell_mdp.mdp.laws import Law
-from upsell_mdp.mdp.policy import BY_UNITS
-from upsell_mdp.mdp.states import Lottery
+from upsell_mdp.mdp.states import BY_UNITS, Lottery
 from upsell_mdp.model.constraint import Constraint
 from upsell_mdp.model.decision import NO_OFFER, decision_of
 

@@ -22,9 +22,9 @@ from upsell_mdp.mdp.arrays import Chosen, fixed_loss
 from upsell_mdp.mdp.discrete import DiscreteProblem, Points
 from upsell_mdp.mdp.grid import ReviewGrid
 from upsell_mdp.mdp.laws import day_weights, discount_factor
-from upsell_mdp.mdp.policy import MEMORY
 from upsell_mdp.mdp.pruning_bound import Gaps, Tolerance, timing_loss
 from upsell_mdp.mdp.sales import entries_per_action, likely_demands
+from upsell_mdp.mdp.states import MEMORY
 from upsell_mdp.mdp.traits import MARKET, RULES, UNCERTAINTY, FastPath, Trait
 
 _BOUNDED = MARKET | RULES | {Trait.REVIEWS}  # the traits under which the bound holds

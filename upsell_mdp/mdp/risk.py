@@ -21,9 +21,8 @@ from scipy.special import gammaln, logsumexp
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.mdp.laws import HeldTerms, Law, Outcomes, ShopperLaw, offer_payoff
-from upsell_mdp.mdp.policy import Actions, amounts_in
 from upsell_mdp.mdp.sales import likely_demands
-from upsell_mdp.mdp.states import Transitions, ranges
+from upsell_mdp.mdp.states import Actions, Transitions, amounts_in, ranges
 
 _log_sum = partial(np.logaddexp.reduce, axis=-1)
 _SLIGHTEST = 1e-5  # of 1 / revenue: below this aversion, exp(-g X) is mostly rounding

@@ -17,7 +17,6 @@ from upsell_mdp.errors import TooLargeError
 from upsell_mdp.mdp.asking import Answers, anywhere
 from upsell_mdp.mdp.grid import ActionSet
 from upsell_mdp.mdp.laws import Law
-from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Effects
 from upsell_mdp.mdp.probing import (
     DISCOUNT,
     PERIOD,
@@ -29,6 +28,9 @@ from upsell_mdp.mdp.probing import (
     Prober,
 )
 from upsell_mdp.mdp.states import (
+    BY_UNITS,
+    MEMORY,
+    Effects,
     JointNumbering,
     aligned,
     coded,

@@ -31,8 +31,7 @@ from upsell_mdp.estimation.fitting import fit
 from upsell_mdp.estimation.history_fit import RangeFit
 from upsell_mdp.estimation.template import Template
 from upsell_mdp.files import PathLike, keep_copy, replacing
-from upsell_mdp.mdp.policy import Policy
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import Policy, States
 from upsell_mdp.model.fitted import Fitted
 from upsell_mdp.model.formulation import find_formulation
 from upsell_mdp.model.problem import Problem

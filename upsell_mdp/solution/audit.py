@@ -23,8 +23,15 @@ from upsell_mdp.mdp.asking import (
     Scene,
 )
 from upsell_mdp.mdp.laws import MEASURED, transition_law
-from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Effects, Policy
-from upsell_mdp.mdp.states import JointNumbering, States, distinct
+from upsell_mdp.mdp.states import (
+    BY_UNITS,
+    MEMORY,
+    Effects,
+    JointNumbering,
+    Policy,
+    States,
+    distinct,
+)
 from upsell_mdp.model.constraint import Constraint, by_name
 from upsell_mdp.model.decision import NO_OFFER, decision_of
 from upsell_mdp.model.market import Market

@@ -18,8 +18,7 @@ from upsell_mdp import checks
 from upsell_mdp.display import Finding, progress
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InputError, suggestion
-from upsell_mdp.mdp.policy import Actions, Policy
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import Actions, Policy, States
 from upsell_mdp.mdp.traits import Trait, grouped, market_traits
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.market import Market

@@ -11,8 +11,7 @@ from upsell_mdp import checks
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InputError, suggestion, warn
 from upsell_mdp.mdp.laws import transition_law
-from upsell_mdp.mdp.policy import MEMORY, Effects, Policy
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import MEMORY, Effects, Policy, States
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem

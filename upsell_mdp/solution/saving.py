@@ -25,8 +25,7 @@ from upsell_mdp.checks import require_memory
 from upsell_mdp.errors import InputError
 from upsell_mdp.files import PathLike, replacing
 from upsell_mdp.mdp.belief import Belief
-from upsell_mdp.mdp.policy import MEMORY, StoredPolicy
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import MEMORY, States, StoredPolicy
 from upsell_mdp.model.constraint import Limits, by_name, combined_limits, limits_record
 from upsell_mdp.model.formulation import StaticDecision, Structure
 from upsell_mdp.model.market import Market

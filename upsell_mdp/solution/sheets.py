@@ -13,8 +13,7 @@ from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.mdp.belief import expected_units
-from upsell_mdp.mdp.policy import MEMORY, Policy
-from upsell_mdp.mdp.states import branches
+from upsell_mdp.mdp.states import MEMORY, Policy, branches
 from upsell_mdp.model.market import Market
 from upsell_mdp.solution.functions import InOtherMarket
 from upsell_mdp.solution.lookup import Record, parts_of

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from upsell_mdp.display import FAILS, Finding, Listing, count, money
 from upsell_mdp.errors import InfeasibleError, UnsupportedError, warn
 from upsell_mdp.files import PathLike
-from upsell_mdp.mdp.policy import Policy
+from upsell_mdp.mdp.states import Policy
 from upsell_mdp.model.cautions import fit_warnings
 from upsell_mdp.model.decision import Decision
 from upsell_mdp.model.formulation import Formulation, Structure, find_formulation

@@ -9,7 +9,7 @@ from typing import Any
 
 from upsell_mdp.display import Listing, count, money
 from upsell_mdp.mdp.laws import RULE
-from upsell_mdp.mdp.policy import Policy
+from upsell_mdp.mdp.states import Policy
 from upsell_mdp.model.cautions import from_baskets
 from upsell_mdp.model.constraint import combined_limits
 from upsell_mdp.model.decision import Decision

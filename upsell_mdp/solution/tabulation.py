@@ -10,8 +10,16 @@ from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import InputError, TooLargeError, UnsupportedError
 from upsell_mdp.mdp.asking import NEUTRAL, Hooks
-from upsell_mdp.mdp.policy import MEMORY, Actions, Effects, Policy, StoredPolicy
-from upsell_mdp.mdp.states import States, branches, counts_units
+from upsell_mdp.mdp.states import (
+    MEMORY,
+    Actions,
+    Effects,
+    Policy,
+    States,
+    StoredPolicy,
+    branches,
+    counts_units,
+)
 from upsell_mdp.mdp.traits import grouped, market_traits
 from upsell_mdp.model.constraint import Constraint, Offer, Outcome, by_name
 from upsell_mdp.model.decision import NO_OFFER

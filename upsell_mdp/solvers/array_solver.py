@@ -27,7 +27,7 @@ from upsell_mdp.mdp import laws
 from upsell_mdp.mdp.arrays import Arrays, Encoding, Phase
 from upsell_mdp.mdp.discrete import DiscreteProblem, Discretisation
 from upsell_mdp.mdp.encodings import choose_encoding
-from upsell_mdp.mdp.policy import StoredPolicy
+from upsell_mdp.mdp.states import StoredPolicy
 from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple, is_static
 from upsell_mdp.solvers.diagnosis import dead_end, grid_warnings, with_grid_to_blame

@@ -22,8 +22,7 @@ from upsell_mdp.mdp.laws import (
     salvage_payoff,
     transition_law,
 )
-from upsell_mdp.mdp.policy import Actions, Policy
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import Actions, Policy, States
 from upsell_mdp.model.market import Market
 from upsell_mdp.solvers.solver import SolverResult, Values
 

@@ -24,7 +24,7 @@ from upsell_mdp import checks
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InfeasibleError, SolverError
 from upsell_mdp.mdp.laws import MEASURED, is_money
-from upsell_mdp.mdp.policy import mixture
+from upsell_mdp.mdp.states import mixture
 from upsell_mdp.mdp.traits import Trait
 from upsell_mdp.model.constraint import ExpectationConstraint, by_name
 from upsell_mdp.model.formulation import deepest_multiple

@@ -22,8 +22,8 @@ from upsell_mdp.errors import UnsupportedError
 from upsell_mdp.mdp import laws
 from upsell_mdp.mdp.arrays import Encoding, Phase, matrix_like
 from upsell_mdp.mdp.laws import transition_law
-from upsell_mdp.mdp.policy import Policy
 from upsell_mdp.mdp.risk import computable, log_weights
+from upsell_mdp.mdp.states import Policy
 from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, FastPath, Trait, Traits
 from upsell_mdp.model.market import Market
 from upsell_mdp.solvers.evaluation import revenues_of

@@ -20,8 +20,7 @@ from upsell_mdp.checks import Cost
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Floats
 from upsell_mdp.errors import InputError, suggestion
-from upsell_mdp.mdp.policy import Policy
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import Policy, States
 from upsell_mdp.mdp.traits import Trait, Traits, declared_traits, grouped, market_traits
 from upsell_mdp.model.cautions import assumption_warnings
 from upsell_mdp.model.constraint import (

@@ -26,8 +26,7 @@ from scipy import fft, special
 from upsell_mdp.checks import require_memory
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import TooLargeError, UnsupportedError
-from upsell_mdp.mdp.policy import BY_UNITS, MEMORY, Effects
-from upsell_mdp.mdp.states import branches, distinct, labelled
+from upsell_mdp.mdp.states import BY_UNITS, MEMORY, Effects, branches, distinct, labelled
 from upsell_mdp.model.constraint import ExpectationConstraint, by_name
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.formulation import StaticDecision, deepest_multiple, has_parameters

@@ -35,9 +35,8 @@ from upsell_mdp.mdp.laws import (
     salvage_payoff,
     transition_law,
 )
-from upsell_mdp.mdp.policy import Actions, StoredPolicy, amounts_in
 from upsell_mdp.mdp.risk import computable, log_weights
-from upsell_mdp.mdp.states import States, Transitions, labelled
+from upsell_mdp.mdp.states import Actions, States, StoredPolicy, Transitions, amounts_in, labelled
 from upsell_mdp.mdp.traits import LIMITS, MARKET, RULES, FastPath, Trait, grouped, market_traits
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.formulation import StaticDecision

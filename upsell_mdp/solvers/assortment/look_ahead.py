@@ -24,7 +24,7 @@ from upsell_mdp.mdp.laws import (
     salvage_payoff,
     transition_law,
 )
-from upsell_mdp.mdp.policy import MEMORY, Actions
+from upsell_mdp.mdp.states import MEMORY, Actions
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.solvers.assortment.policy import (
     AssortmentActions,

@@ -11,8 +11,7 @@ from scipy.sparse import csr_array
 
 from upsell_mdp.dtypes import Bools, Floats, Ints
 from upsell_mdp.errors import UnsupportedError
-from upsell_mdp.mdp.policy import Actions, Effects, Policy
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import Actions, Effects, Policy, States
 from upsell_mdp.model.decision import NO_OFFER
 from upsell_mdp.model.market import Market, arrivals, shares
 from upsell_mdp.model.problem import Problem, Regular

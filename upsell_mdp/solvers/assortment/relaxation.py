@@ -38,10 +38,9 @@ from upsell_mdp.mdp.laws import (
     present_value,
     salvage_payoff,
 )
-from upsell_mdp.mdp.policy import MEMORY
 from upsell_mdp.mdp.pruning_bound import peak_probability
 from upsell_mdp.mdp.sales import likely_demands, probabilities
-from upsell_mdp.mdp.states import distinct
+from upsell_mdp.mdp.states import MEMORY, distinct
 from upsell_mdp.model.market import Market
 from upsell_mdp.model.problem import Problem
 from upsell_mdp.solvers.assortment.policy import Margins, purchase_probability

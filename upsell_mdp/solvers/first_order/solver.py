@@ -15,8 +15,7 @@ from upsell_mdp.checks import SECONDS_PER_OPERATION, Cost
 from upsell_mdp.display import progress
 from upsell_mdp.dtypes import Floats, Ints
 from upsell_mdp.errors import InfeasibleError
-from upsell_mdp.mdp.policy import Policy
-from upsell_mdp.mdp.states import States
+from upsell_mdp.mdp.states import Policy, States
 from upsell_mdp.mdp.traits import MARKET, FastPath, Trait
 from upsell_mdp.model.constraint import Limits, combined_limits
 from upsell_mdp.model.formulation import Formulation, StaticDecision, deepest_multiple

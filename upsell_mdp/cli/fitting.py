@@ -1,4 +1,4 @@
-"""`upsell-mdp fit`."""
+"""The commands that read a shop's data: `fit`, `update` and `plan`."""
 
 import textwrap
 import zlib
@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from upsell_mdp.cli import common
 from upsell_mdp.cli.common import (
     Command,
     OutputPath,
@@ -20,7 +21,9 @@ from upsell_mdp.cli.common import (
     require_distinct,
     show,
     single,
+    workers_option,
 )
+from upsell_mdp.cli.solving import state_options
 from upsell_mdp.errors import warn
 from upsell_mdp.files import keep_copy, replacing
 
@@ -207,7 +210,7 @@ def history_options(command: Command) -> Command:
 @time_zone_option
 @encoding_option
 @json_option
-def command(
+def fit_command(
     template: Path | None, out: Path | None, report: Path | None, as_json: bool, **options: Any
 ) -> None:
     """Fit a problem to sales, order lines, an offer log or a survey.
@@ -266,3 +269,133 @@ def _sealed(text: bytes) -> bytes:
 def _printable(text: str) -> str:
     """Names may hold control characters, which a TOML comment may not."""
     return "".join(each if each.isprintable() else " " for each in text)
+
+
+def _prior_options(command: common.Command) -> common.Command:
+    """Give a command the settings of the prior."""
+    for flag, text in (
+        (
+            "--demand-noise",
+            "How much traffic varies from one review to the next. "
+            "[default: 0.1, or the file's demand_noise]",
+        ),
+        ("--fade-probability", "How likely a marked trend is to be downward. [default: 0.95]"),
+        ("--trend-error", "The same for traffic at the end over that at the start. [default: 0.8]"),
+        ("--valuation-error", "The same for what shoppers would pay. [default: 0.15]"),
+        (
+            "--traffic-error",
+            "How far off the level of traffic may be, as a standard deviation: 0.3 is 30%, "
+            "and 0 holds it at the forecast. [default: 0.4, or the file's forecast_error]",
+        ),
+    ):
+        command = click.option(flag, type=float, metavar="X", help=text)(command)
+    return command
+
+
+@click.command("update")
+@common.problem_input
+@sales_options
+@click.option("--stock", type=int, help="Units on hand. [default: those received less those sold]")
+@click.option("--days-left", type=int, help="Days left, today included. [default: from the table]")
+@click.option("--start", metavar="DATE", help="The season's first day. [default: the table's]")
+@click.option("--store", metavar="NAME", help="The store whose rows count. [default: all together]")
+@state_options
+@_prior_options
+@common.formulation_option
+@table_options
+@time_zone_option
+@common.json_option
+def update_command(problem: Any, as_json: bool, **options: Any) -> None:
+    """Give today's terms, in the light of the season's sales so far.
+
+    FILE is the whole season as it was forecast. The sales revise its level of traffic, its
+    valuations and its trend, and it is solved again for the stock and the days that are left. No
+    file is changed.
+    """
+    from upsell_mdp.estimation.today import update
+
+    encoding = click.get_current_context().params["encoding"]
+    common.show(update(problem, encoding=encoding, **options), as_json)
+
+
+_EXAMPLES = Path(__file__).parents[1] / "examples"
+_EXAMPLE_SEASON = {"days": 56}
+
+
+@click.command("plan")
+@click.argument("template", type=_FILE, required=False)
+@sales_options
+@click.option(
+    "--products",
+    type=_FILE,
+    metavar="TABLE",
+    help="The stock list: product, stock; optionally list_price, current_price, category, style, "
+    "salvage, unit_cost, min_price. Or Shopify's or WooCommerce's export of products.",
+)
+@click.option("--example", is_flag=True, help="Use a small simulated shop, in place of tables.")
+@shelf_options
+@history_options
+@click.option(
+    "--out",
+    type=OutputPath(),
+    help="Write the sheet: .csv, .tsv, .xlsx or .parquet. Any upsell offers, and the file that the "
+    "platform imports, are written beside it.",
+)
+@click.option("--report", type=OutputPath(), help="Write the plan as an HTML page.")
+@table_options
+@time_zone_option
+@encoding_option
+@workers_option
+@json_option
+def plan_command(
+    template: Path | None,
+    example: bool,
+    out: Path | None,
+    report: Path | None,
+    workers: int | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Price a whole catalogue for this week, from a sales export and a stock list.
+
+    \b
+    upsell-mdp plan --example
+    upsell-mdp plan --sales sales.csv --products stock.csv --until 2027-02-28 \\
+        --markdowns 20,30,50,70 --ending .99 --out prices.csv --report plan.html
+
+    No price ever rises. Unless they are given, reviews are weekly, and markdowns are 10% to 70% in
+    tens. Next week, run it again on the new exports. TEMPLATE is an optional part of a problem
+    file, with rules or costs for all products.
+    """
+    if example:
+        options |= _example(options)
+    elif not options["products"]:
+        raise click.UsageError("Give --products TABLE with --sales or --orders, or try --example.")
+
+    from joblib import parallel_config
+
+    from upsell_mdp.retail.page import require_page, write_page
+    from upsell_mdp.retail.plan import files_of, plan
+    from upsell_mdp.tables.writing import require_table_format
+
+    inputs = filter(None, [template, options["products"], options["sales"], options["orders"]])
+    require_distinct(inputs, filter(None, [report, *(files_of(out) if out else ())]))
+    if out:
+        require_table_format(out)
+    if report:
+        require_page(report)
+    with parallel_config(n_jobs=workers):
+        result = plan(template, **options)
+    written = result.write(out) if out else []
+    if report:
+        write_page(result, report)
+        written.append(report)
+    show(result, as_json, written)
+
+
+def _example(options: dict[str, Any]) -> dict[str, Any]:
+    """The simulated shop's tables, and its season unless the `options` have one."""
+    if options["products"] or options["sales"] or options["orders"]:
+        raise click.UsageError("--example brings its own tables. Leave out either it or yours.")
+    tables = {"sales": _EXAMPLES / "shop-sales.csv", "products": _EXAMPLES / "shop-stock.csv"}
+    return tables if options["days"] or options["until"] else tables | _EXAMPLE_SEASON

@@ -1,4 +1,7 @@
+"""The commands that solve a problem or show its parts: `solve`, `decide`, `export` and `list`."""
+
 import ast
+import inspect
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
@@ -8,7 +11,71 @@ import click
 
 from upsell_mdp.cli import common
 from upsell_mdp.display import Listing, money, situation
-from upsell_mdp.tables.writing import write_table
+from upsell_mdp.tables.writing import require_table_format, write_table
+
+
+@click.command("solve")
+@common.problem_input
+@common.policy_options
+@click.option(
+    "--out",
+    "outputs",
+    type=common.OutputPath(),
+    multiple=True,
+    help="Write the policy table (.csv, .tsv, .xlsx, .parquet), "
+    "or save the solution for `decide` (.npz). May be repeated.",
+)
+@click.option(
+    "--price-sheet", is_flag=True, help="Make the table a compact sheet, by day and stock."
+)
+@click.option("--breakdown", is_flag=True, help="Show the parts of the expected revenue.")
+@click.option(
+    "--method",
+    type=click.Choice(["auto", "exact", "decomposition"]),
+    default="auto",
+    help="For a range. [default: exact if it is small]",
+)
+@click.option(
+    "--stock-levels",
+    type=click.IntRange(2),
+    metavar="N",
+    help="With reviews: how many levels of stock are states. Fewer are quicker, and less exact.",
+)
+@common.json_option
+def solve_command(
+    problem: Any,
+    outputs: tuple[Path, ...],
+    price_sheet: bool,
+    breakdown: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Find the optimal price and discounts."""
+    from upsell_mdp.solution.solution import Solution
+    from upsell_mdp.solution.summary import sheet_note
+    from upsell_mdp.solving import solve
+
+    tables = [path for path in outputs if path.suffix.lower() != ".npz"]
+    for path in tables:
+        require_table_format(path, also=" or .npz")
+    if price_sheet and not tables:
+        raise click.UsageError("--price-sheet needs a table to write, such as --out sheet.csv.")
+    solution = solve(problem, **options)
+    has_sheet = price_sheet and isinstance(solution, Solution)  # a range's is for one review
+    for path in outputs:
+        if path not in tables:
+            solution.save(path)
+    if tables:
+        table = solution.price_sheet() if price_sheet else solution.to_frame()
+        for path in tables:
+            write_table(table, path)
+    more: dict[str, Any] = {"sheet_revenue": solution.sheet_revenue} if has_sheet else {}
+    more |= {"breakdown": solution.breakdown.to_dict()} if breakdown else {}
+    common.show(solution, as_json, written=outputs, **more)
+    if not as_json and breakdown:
+        click.echo(solution.breakdown)
+    if not as_json and has_sheet and problem.season.periods_per_day:
+        click.echo(sheet_note(solution.sheet_revenue))
 
 
 def _pairs(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
@@ -66,7 +133,7 @@ def state_options(command: common.Command) -> common.Command:
 @state_options
 @common.encoding_option
 @common.json_option
-def command(
+def decide_command(
     saved: Path, stock: tuple[str, ...], out: Path | None, as_json: bool, **state: Any
 ) -> None:
     """Look up today's price and discounts.
@@ -174,3 +241,64 @@ def _memories(given: dict[str, Any]) -> dict[str, Any]:
             raise click.UsageError(f"For a range, give --memory PRODUCT.{rule}=VALUE.")
         memories.setdefault(product, {})[rule] = value
     return memories
+
+
+@click.command("export")
+@common.problem_input
+@common.formulation_option
+@common.price_step_option
+@common.static_step_option
+@click.option(
+    "--mdp-encoding",
+    "mdp_encoding",
+    type=click.Choice(["auto", "joint", "efficient", "stages", "reviews"]),
+    default="auto",
+    show_default=True,
+    help="How to write the problem as an MDP. All give the same values.",
+)
+@click.option("--out", type=common.OutputPath(), required=True, help="The .npz file to write.")
+@common.json_option
+def export_command(
+    problem: Any, out: Path, mdp_encoding: str, as_json: bool, **options: Any
+) -> None:
+    """Write the MDP's arrays and labels as .npz."""
+    from upsell_mdp.mdp.arrays import save_arrays
+    from upsell_mdp.solving import build_arrays
+
+    arrays = build_arrays(problem, encoding=mdp_encoding, **options)
+    save_arrays(arrays, out)
+    common.show(arrays, as_json, written=[out])
+
+
+@click.command("list")
+@common.json_option
+def list_command(as_json: bool) -> None:
+    """Show the formulations, constraints, solvers and examples."""
+    from upsell_mdp.model import formulation as registry
+    from upsell_mdp.model.problem_file import example_summaries
+    from upsell_mdp.solvers.solver import SOLVERS
+
+    groups = {
+        "formulations": registry.FORMULATIONS,
+        "constraints": registry.CONSTRAINTS,
+        "solvers": SOLVERS,
+    }
+    sections = {
+        title: {name: _summary(point) for name, point in registry.installed(group).items()}
+        for title, group in groups.items()
+    } | {"examples": example_summaries()}
+    if as_json:
+        common.print_json(sections)
+        return
+    formatter = click.HelpFormatter(max_width=100)
+    for title, entries in sections.items():
+        with formatter.section(title.capitalize()):
+            formatter.write_dl(sorted(entries.items()))
+    click.echo(formatter.getvalue(), nl=False)
+
+
+def _summary(point: Any) -> str:
+    try:
+        return (inspect.getdoc(point.load()) or "").partition("\n")[0]
+    except Exception as error:  # one broken plug-in must not hide the others
+        return f"Cannot be loaded: {error!r}"
