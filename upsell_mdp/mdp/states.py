@@ -79,7 +79,7 @@ def distinct(*columns: Any) -> tuple[Ints, Ints]:
 
     The arrays broadcast, and the combinations are numbered in their order.
     """
-    code = coded(*columns)
+    code = coded(*columns) if len(columns) > 1 else columns[0]
     _, first, number = np.unique(code, return_index=True, return_inverse=True)
     return first, number.reshape(np.shape(code))
 

@@ -88,10 +88,14 @@ def read_bytes(path: PathLike, max_bytes: int, notes: list[str]) -> bytes:
 
 def _at_most(stream: Any, max_bytes: int, declared: int = 0) -> bytes:
     """All that a stream holds, or an `OverflowError`. One that is `declared` too long is unread."""
-    if declared <= max_bytes:
-        data: bytes = stream.read(max_bytes + 1)
-        if len(data) <= max_bytes:
-            return data
+    pieces, size = [], 0
+    while max(size, declared) <= max_bytes:
+        # A read reserves all that it asks for, so it does not ask for the whole limit.
+        piece = stream.read(max(declared - size, 2**20))
+        if not piece:
+            return b"".join(pieces)
+        pieces.append(piece)
+        size += len(piece)
     raise OverflowError
 
 
