@@ -114,7 +114,12 @@ def test_stock_is_drawn_for_the_whole_range_or_for_one_product(coupled, ax):
 def test_coupled_products_are_compared_with_narrower_policies(ax):
     comparison = um.compare(TWO)
     (bars,) = plots.comparison(comparison, ax).containers
-    assert [bar.get_width() for bar in bars] == comparison.table["gain_percent"].tolist()
+    narrower, *heuristics = [bar.get_width() for bar in bars]
+    assert [narrower] == comparison.table["gain_percent"].tolist()
+    earned = comparison.policies.set_index("policy")["expected_revenue"][["myopic", "depletion"]]
+    assert heuristics == pytest.approx(
+        list(100 * (comparison.solution.expected_revenue / earned - 1))
+    )
 
 
 def test_the_plots_that_solve_again_take_a_range(coupled, ax):
