@@ -44,6 +44,8 @@ def probabilities(mean: Floats, dispersion: Floats, count: Ints) -> Floats:
     dispersion, mean = np.maximum(dispersion, 1e-30), np.maximum(mean, 1e-300)
     values, i = np.unique(dispersion), np.arange(count.max(initial=0) + 1)
     kind = values.searchsorted(dispersion).reshape(-1, *[1] * (mean.ndim - 1))
+    if len(values) == 1:  # one row of products then serves the whole table, with no copy by case
+        kind = kind[:1]
     terms = np.log1p(values[:, None] * i)
     products = terms.cumsum(axis=1) - terms - special.gammaln(i + 1)
     growth = np.log1p(values[kind] * mean)
