@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _AT_ONCE = 1_000_000  # entries; so few stay in the processor's cache
+_PER_ROW = 2  # beside a row's entries: its reward, and its part in the maximum over actions
 _PER_MATRIX = 2000  # a matrix counts as so many entries more, since solvers loop over the matrices
 _WITH_BELIEF = 20  # an entry then counts as so many, since every period computes it afresh
 _KEPT_BYTES = 1.2e9  # of phases that will come back
@@ -220,7 +221,7 @@ class Encoding:
     def size(self) -> float:
         """The entries that one period of backward induction goes through."""
         entries = self.entries * (_WITH_BELIEF if self.problem.states.belief else 1)
-        return self.steps * self.actions * (self.states * entries + _PER_MATRIX)
+        return self.steps * self.actions * (self.states * (entries + _PER_ROW) + _PER_MATRIX)
 
     @property
     def memory(self) -> float:
