@@ -121,9 +121,7 @@ def solve(
     else:
         if method != "auto":
             warn("method is not used: it is for several promotional products.")
-        task = Task(problem, find_formulation(formulation), **options)
-        chosen, notes = choose_solver(task, solver)
-        solution = _with_diagnostics(task, chosen, run_solver(task, chosen), notes)
+        solution = solve_task(Task(problem, find_formulation(formulation), **options), solver)
     warn(solution.warnings)
     return solution
 
