@@ -88,7 +88,8 @@ def read_bytes(path: PathLike, max_bytes: int, notes: list[str]) -> bytes:
 
 def _at_most(stream: Any, max_bytes: int, declared: int = 0) -> bytes:
     """All that a stream holds, or an `OverflowError`. One that is `declared` too long is unread."""
-    pieces, size = [], 0
+    pieces: list[bytes] = []
+    size = 0
     while max(size, declared) <= max_bytes:
         # A read reserves all that it asks for, so it does not ask for the whole limit.
         piece = stream.read(max(declared - size, 2**20))
